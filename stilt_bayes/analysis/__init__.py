@@ -1,0 +1,1 @@
+"""What is done with an emulator: validation, calibration, sensitivity, design, and many fits."""

@@ -1,0 +1,240 @@
+"""`calibrate`: set up Kennedy and O'Hagan's model, look for its modes, and sample it."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from stilt_bayes.analysis import reduction
+from stilt_bayes.analysis.distributions import InputLaw
+from stilt_bayes.analysis.history import held_law
+from stilt_bayes.analysis.posterior import Calibration
+from stilt_bayes.analysis.result import check_emulator
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.errors import InputError, listing, warn
+from stilt_bayes.fitting.estimates import label_stats
+from stilt_bayes.fitting.sites import Overrides, log_normal
+from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.inference import nuts
+from stilt_bayes.inference.map import Search, maximise
+from stilt_bayes.inference.peaks import Hops, evaluator, find_peaks, unconstrain
+from stilt_bayes.inference.problem import Problem, Site, box
+from stilt_bayes.io.observations import Observations, read_observations
+from stilt_bayes.models.calibration import CalibrationData, calibration_model
+from stilt_bayes.options import Options
+from stilt_bayes.progress import show_progress
+
+_OWN = ("scale", "discrepancy_sd", "discrepancy_range", "control_range", "noise_sd")
+_SURVEY, _SCREENED, _STARTS = 1024, 256, 16
+_MOST_COMBINATIONS = 64
+
+
+def calibrate(
+    emulator: Emulator,
+    observations: Any,
+    *,
+    sd: Any = None,
+    covariance: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    discrepancy: bool = True,
+    scale: bool = False,
+    extrapolate: bool = False,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 300,
+    target_accept: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **reading: Any,
+) -> Calibration:
+    """Learn the inputs from observations: observation = scale × simulator + discrepancy + noise.
+
+    Args:
+        emulator: Any emulator. It is held as fitted.
+        observations: A file or a table with the columns time, value and, if known, sd. A column
+            that is named like an input is a control input: known for each observation.
+        sd: The noise's sd: a number, one for each observation, or a column's name. Where neither
+            this, a column nor `covariance` gives it, it is estimated.
+        covariance: The noise's covariance matrix, or a file that holds it.
+        priors: By input, a NumPyro distribution or a (lower, upper) range. By default uniform over
+            the runs' range. The model's own parameters take distributions too.
+        fixed: Values to hold, by input or by the name of one of the model's own parameters.
+        discrepancy: Allow for a smooth error of the simulator itself.
+        scale: Estimate a factor between the simulator and the observations, in place of 1.
+        extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
+        chains, draws, warmup, target_accept, seed, progress: As for `fit`.
+        **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
+            `encoding` and `sheet`, as for `read_ensemble`.
+    """
+    check_emulator(emulator)
+    if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
+        raise InputError(
+            "discrepancy= and scale= are True or False. To hold a size, pass "
+            'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
+        )
+    sampling = nuts.Sampling(chains, draws, warmup, target_accept, seed)
+    seen, notes = read_observations(observations, emulator.ensemble, sd=sd, covariance=covariance, **reading)
+    priors, fixed = dict(priors or {}), dict(fixed or {})
+    if both := set(priors) & set(fixed):
+        raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
+    names = [name for name in _OWN if name not in emulator.ensemble.inputs]
+    wishes = Options(
+        model="calibration",
+        priors={name: priors.pop(name) for name in names if name in priors},
+        parameters={name: fixed.pop(name) for name in names if name in fixed},
+    )
+    law = held_law(emulator, seen, priors | fixed, extrapolate)
+    scale = scale or "scale" in wishes.priors | wishes.parameters
+    with numerics(), show_progress(progress):
+        problem, survey = _pose(emulator, seen, law, wishes, discrepancy, scale, seed)
+        data = _infer(problem, law, survey, sampling)
+    result = Calibration(emulator, data.merge(seen.to_dataset()), {}, notes + law.notes)
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _pose(
+    emulator: Emulator,
+    seen: Observations,
+    law: InputLaw,
+    wishes: Options,
+    discrepancy: bool,
+    scale: bool,
+    seed: int,
+) -> tuple[Problem, reduction.Survey]:
+    space, predictor = emulator.ensemble._space, emulator._thinned(Calibration._DRAWS)
+    count = int(np.clip(2e7 // max(predictor.times, len(seen.value)), 128, _SURVEY))
+    survey = reduction.Survey.of(emulator, predictor, seen, law.sample(count, seed))
+    # The yardstick of all priors: how far the simulator's output ranges at the observations, or
+    # how far it stays from them if that is more.
+    misfit = np.sqrt(np.mean((survey.mean - seen.value) ** 2, axis=1)).min()
+    size = max(np.sqrt(np.mean(survey.mean.var(axis=0) + (survey.std**2).mean(axis=0))), misfit)
+    size = size or float(emulator.ensemble._y.std())
+
+    numeric = np.array([i for i in law.free if not space.text[i]], dtype=int)
+    text = np.array([i for i in law.free if space.text[i]], dtype=int)
+    if np.prod(law.upper[text] + 1) > _MOST_COMBINATIONS:
+        raise InputError(
+            f"The text inputs have more than {_MOST_COMBINATIONS} combinations. Hold some of "
+            f"{listing(space.names[i] for i in text)} with fixed=."
+        )
+    categories = np.array(list(itertools.product(*(np.arange(law.upper[i] + 1) for i in text))))
+    sites = _own_sites(seen, size, discrepancy, scale)
+    sites = Overrides(wishes, {}).apply(sites)
+    ends = law.lower[numeric], law.upper[numeric]
+    sites = {"theta": box(*ends, numeric.shape, scale="linear", unit=ends[1] - ends[0]), **sites}
+
+    knots, between = reduction.discrepancy_knots(emulator, seen)
+    patterns = np.empty((0, len(seen.value)))
+    if discrepancy:
+        span = np.ptp(seen.elapsed) or 1.0
+        scaled = knots / np.r_[0.15 * span, np.full(knots.shape[1] - 1, 0.3)]
+        bumps = np.exp(-np.sum((scaled[:: -(-len(knots) // 200), None] - scaled) ** 2, axis=-1))
+        patterns = size * (between @ bumps.T).T / np.sqrt(len(bumps))
+    weights, rest = reduction.reduce(seen, survey, patterns, 1e-6 * size)
+    settings = seen.groups()[0]
+    points = np.tile(law.lower, (len(settings), 1))
+    points[:, seen.controls] = settings
+    data = CalibrationData(
+        predictor.surrogate,
+        predictor.states,
+        points,
+        numeric,
+        text,
+        categories.reshape(len(categories), len(text)),
+        {str(j): law.priors[i] for j, i in enumerate(numeric) if i in law.priors},
+        reduction.series_maps(emulator, seen, weights),
+        weights @ seen.value,
+        rest,
+        knots,
+        (between.T @ weights.T).T,
+        emulator._prepare,
+    )
+    return Problem(calibration_model, data, sites, len(weights)), survey
+
+
+def _own_sites(seen: Observations, size: float, discrepancy: bool, scale: bool) -> dict[str, Site]:
+    sites = {"scale": log_normal(1.0, 0.5)} if scale else {}
+    if discrepancy:
+        prior = dist.HalfNormal(np.float64(size / 2), validate_args=False)
+        sites["discrepancy_sd"] = box(1e-6 * size, 10 * size, prior=prior, log_mode=True)
+        if span := np.ptp(seen.elapsed):
+            sites["discrepancy_range"] = log_normal(span / 2, 0.7)
+        if len(seen.groups()[0]) > 1:
+            sites["control_range"] = log_normal(0.5, 0.7)
+    if seen.sd is None:
+        sites["noise_sd"] = log_normal(size / 10, 2.0)
+    return sites
+
+
+def _starts(problem: Problem, law: InputLaw, survey: reduction.Survey) -> list[dict[str, Any]]:
+    """The likeliest points of the prior's sample that are not each other's neighbours."""
+    sites, numeric = problem.sites, np.asarray(problem.target.data.numeric)
+    middle = {name: np.sqrt(site.lower * site.upper) for name, site in sites.items() if name != "theta"}
+    for name in middle:
+        if (prior := sites[name].prior) is not None:
+            middle[name] = np.median(prior.sample(jax.random.key(0), (101,)))
+    starts = [middle | {"theta": x[numeric]} for x in survey.x[:_SCREENED]]
+    evaluate = evaluator(problem)
+    order = np.argsort([evaluate(unconstrain(problem, start))[0] for start in starts])
+    cube = ((survey.x - law.lower)[:, numeric] / (law.upper - law.lower)[numeric])[order]
+    apart = 0.7 * _STARTS ** (-1 / max(len(numeric), 1))
+    chosen = [0]
+    for i in range(1, len(order)):
+        if len(chosen) < _STARTS and np.linalg.norm(cube[chosen] - cube[i], axis=1).min() > apart:
+            chosen.append(i)
+    # A small discrepancy lets the inputs explain what they can, so half the climbs start there.
+    small = {k: v / 20 for k, v in middle.items() if k in ("discrepancy_sd", "noise_sd")}
+    return [starts[order[i]] | extra for i in chosen for extra in ([small, {}] if small and i in chosen[:4] else [small])]
+
+
+def _infer(
+    problem: Problem, law: InputLaw, survey: reduction.Survey, sampling: nuts.Sampling
+) -> xr.Dataset:
+    """Sample, and gather all that a `Calibration` needs."""
+    data: CalibrationData = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None))
+    peaks = find_peaks(problem, _starts(problem, law, survey))
+    draws = nuts.sample(problem, peaks, sampling, "Calibrating", dense=True)
+    lead = draws.z.shape[:2]
+    flat = {name: v.reshape(lead[0] * lead[1], *v.shape[2:]) for name, v in draws.values.items()}
+    tops = [peak.values(problem) for peak in peaks]
+    best = maximise(problem, tops, Search(1e-9)).values
+
+    def inputs(values: Mapping[str, np.ndarray], random: Any = None) -> np.ndarray:
+        """All inputs, with the text inputs drawn, or else at their likeliest."""
+        x = np.tile(data.points[0], (len(values["theta"]), 1))
+        x[:, data.numeric] = values["theta"]
+        if data.text.size:
+            chances = problem.derived(dict(values))["category_probability"]
+            luck = 0.0 if random is None else random.gumbel(size=chances.shape)
+            x[:, data.text] = data.categories[np.argmax(np.log(chances + 1e-300) + luck, axis=1)]
+        return x
+
+    points = inputs({name: np.stack([top[name] for top in [best, *tops]]) for name in best})
+    shares = np.bincount(Hops.between(peaks).nearest(draws.z).ravel(), minlength=len(peaks))
+    own = [name for name in problem.sites if name != "theta"]
+    found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
+    posterior = inputs(flat, np.random.default_rng(sampling.seed)).reshape(*lead, -1)
+    return found.assign(
+        posterior=(("chain", "draw", "input"), posterior),
+        **{f"own_{name}": (("chain", "draw"), draws.values[name]) for name in own},
+        prior=(("prior_draw", "input"), law.sample(2048, sampling.seed)),
+        best=("input", points[0]),
+        modes=(("mode", "input"), points[1:]),
+        mode_share=("mode", shares / shares.sum()),
+        free=("free_input", law.free),
+        points=(("setting", "input"), data.points),
+        maps=(("setting", "summary", "model_time"), data.maps),
+        summaries=("summary", data.summaries),
+        knots=(("knot", "knot_feature"), data.knots),
+        knot_maps=(("summary", "knot"), data.knot_maps),
+    )

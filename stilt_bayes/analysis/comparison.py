@@ -1,0 +1,61 @@
+"""Rank the models on one ensemble."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes import fitting
+from stilt_bayes.analysis.scores import Scores
+from stilt_bayes.analysis.validation import refitted_folds
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import FitError, InputError, check_choice, warn
+from stilt_bayes.models import SINGLE_LEVEL
+from stilt_bayes.progress import show_progress
+
+
+def compare_models(
+    ensemble: Ensemble,
+    models: Sequence[str] = SINGLE_LEVEL,
+    *,
+    folds: int = 5,
+    seed: int = 0,
+    executor: Any = None,
+    jobs: int = 1,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Score each model, with its defaults, on the same refitted folds.
+
+    Returns a row for each model, the lowest CRPS first. A model that cannot be fitted is left out
+    with a warning. The options are those of `cross_validate`.
+    """
+    fitting.check_ensemble(ensemble)
+    scores, failure = {}, InputError("Name at least one model in models=.")
+    models = [models] if isinstance(models, str) else models
+    for model in models:
+        check_choice("model", model, SINGLE_LEVEL)
+    for model in models:
+        options = fitting.make_options({"model": model, "seed": seed})
+        try:
+            with show_progress(progress):
+                scores[model] = refitted_folds(ensemble, options, min(folds, len(ensemble)), executor, jobs)
+        except (FitError, InputError) as error:
+            failure = InputError(str(error))
+            warn(f"The {model} model is left out of the comparison. {error}")
+    if not scores:
+        raise failure
+    return ranking(scores)
+
+
+def ranking(scores: Mapping[str, Scores]) -> pd.DataFrame:
+    """The scores of each model as a table, the lowest CRPS first."""
+    rows = {
+        model: found.scores() | {"coverage_worst_quarter": min(found.coverage_by_quarter or [np.nan])}
+        for model, found in scores.items()
+    }
+    columns = ["crps", "rmse", "interval_score", "coverage", "coverage_worst_quarter"]
+    table = pd.DataFrame(rows).T[columns].dropna(axis=1, how="all")
+    return table.sort_values("crps").rename_axis("model")

@@ -1,0 +1,127 @@
+"""Where to run the simulator: a first design, and the next batch."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.stats import qmc
+
+from stilt_bayes import limits
+from stilt_bayes.analysis.distributions import InputLaw
+from stilt_bayes.analysis.history import HistoryMatch
+from stilt_bayes.analysis.result import check_emulator
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.ensemble.labels import id_key
+from stilt_bayes.errors import InputError, check_choice, check_count
+from stilt_bayes.gp.conditioning import Points
+from stilt_bayes.gp.runtime import Array, compiled
+from stilt_bayes.predictor import forecasts
+
+_CANDIDATES, _DRAWS = 1024, 4
+
+
+def latin_hypercube(
+    ranges: Mapping[str, Sequence[Any]], runs: int, *, log: Sequence[str] = (), seed: int = 0
+) -> pd.DataFrame:
+    """A space-filling design, with a row for each run.
+
+    Args:
+        ranges: By input, (lower, upper), or a list of categories as text.
+        runs: The number of runs. About ten for each input is a good start.
+        log: The inputs to spread evenly in their logarithm.
+        seed: The seed of the design.
+    """
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError('Give each input a range by name, as in {"depth": (0, 10)}.')
+    limits.check_runs(check_count("runs", runs))
+    log = [log] if isinstance(log, str) else log
+    for name in log:
+        check_choice("input", name, ranges)
+    improve = "random-cd" if len(ranges) > 1 and runs > 2 else None
+    cube = qmc.LatinHypercube(len(ranges), optimization=improve, rng=seed).random(runs)
+    columns = {name: _stretch(name, ends, name in log, u) for (name, ends), u in zip(ranges.items(), cube.T)}
+    return pd.DataFrame(columns, pd.RangeIndex(runs, name="run"))
+
+
+def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
+    values = np.atleast_1d(ends)
+    if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
+        return values[(u * len(values)).astype(int)]
+    if values.dtype.kind not in "iuf" or values.shape != (2,) or not -np.inf < values[0] < values[1] < np.inf:
+        raise InputError(f"{name} needs (lower, upper) with lower below upper, not {ends!r}.")
+    if log and values[0] <= 0:
+        raise InputError(f"{name} is on a log scale, so its range must be positive, not {ends!r}.")
+    low, high = np.log(values) if log else values
+    return np.exp(low + u * (high - low)) if log else low + u * (high - low)
+
+
+@compiled
+def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, Array, Array]:
+    """For each draw and term: covariances between points, nuggets, and each point's weight."""
+    each = forecasts(surrogate, states, query)
+    gain = jnp.broadcast_to(jnp.reshape(each.gain, (-1, 1, 1)) if each.gain.ndim == 1 else each.gain, each.mean.shape)
+    weights = [jnp.einsum("dqn,dn->dq", gain**2, jax.vmap(type(t.along).diagonal)(t.along)) for t in each.terms]
+    return (
+        jnp.concatenate([term.spread for term in each.terms]),
+        jnp.concatenate([term.noise for term in each.terms]),
+        jnp.concatenate(weights),
+    )
+
+
+def suggest_runs(
+    emulator: Emulator, runs: int = 10, *, within: HistoryMatch | None = None, seed: int = 0
+) -> pd.DataFrame:
+    """The next runs: a batch that most lowers the emulator's variance, averaged over the inputs.
+
+    Runs are chosen one at a time from space-filling candidates, each as if those before it had
+    been run.
+
+    Args:
+        emulator: Any emulator.
+        runs: The size of the batch.
+        within: A history match. Then only the region that it has not ruled out counts.
+        seed: The seed of the candidates.
+    """
+    check_emulator(emulator)
+    space = emulator.ensemble._space
+    if check_count("runs", runs) > _CANDIDATES // 2:
+        raise InputError(f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube.")
+    if within is None:
+        x = InputLaw(space, None).sample(_CANDIDATES, seed)
+    elif not isinstance(within, HistoryMatch):
+        raise InputError("within= takes the result of history_match.")
+    else:
+        x = space.parse(within._candidates())[0] if len(within.samples) else np.empty((0, 0))
+        x = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
+    x = np.unique(x, axis=0) if len(x) else x
+    if len(x) < runs:
+        raise InputError(
+            f"There are only {len(x)} points to choose {runs} runs from. Ask for fewer, or give "
+            "the history match more samples= or a larger discrepancy=."
+        )
+    query = Points(emulator._prepare(x), joint=True)
+    covariance, noise, weights = emulator._thinned(_DRAWS).run(_uncertainty, query)
+    covariance = covariance - noise[:, None] * np.eye(len(x))
+    chosen: list[int] = []
+    for _ in range(runs):
+        own = np.einsum("kii->ki", covariance)
+        # A floor keeps rounding from passing for information where the variance is spent.
+        observed = np.maximum(own, 0) + noise + 1e-9 * own.max(axis=1, keepdims=True) + 1e-300
+        gain = (np.einsum("kr,krc,krc->kc", weights, covariance, covariance) / observed).sum(axis=0)
+        gain[chosen] = -np.inf
+        chosen.append(best := int(gain.argmax()))
+        for matrix, variance in zip(covariance, observed[:, best]):
+            matrix -= np.outer(matrix[best], matrix[best] / variance)
+    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble._ids, runs))
+
+
+def _next_ids(ids: np.ndarray, runs: int) -> pd.Index:
+    """Ids that go on from the ensemble's, so that the new runs can be added to it."""
+    numbers = [int(key) for key in map(id_key, ids) if key.isdigit()]
+    first = max(numbers, default=len(ids)) + 1
+    return pd.RangeIndex(first, first + runs, name="run")

@@ -1,0 +1,148 @@
+"""Uncertain inputs: how they are sampled, and the distribution of output that results."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy.stats import qmc
+
+from stilt_bayes import mixtures
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.errors import ExtrapolationError, InputError, check_level, warn
+from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.inference.problem import support
+
+_TABLE = 2**17  # draws that stand for a distribution's quantile function
+
+
+def sobol_points(dimension: int, count: int, seed: Any) -> np.ndarray:
+    """The first `count` points of a scrambled Sobol sequence in the unit cube."""
+    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
+    return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
+
+
+class InputLaw:
+    """Independent inputs: uniform over the runs' range, unless `given` says otherwise.
+
+    An input may be given a NumPyro distribution, a (lower, upper) range, or one value.
+    Distributions are cut off at the range of the runs, unless `extrapolate`.
+    """
+
+    def __init__(self, space: InputSpace, given: Any, extrapolate: bool = False) -> None:
+        if not isinstance(given, Mapping | None):
+            raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
+        self.space, self.extrapolate = space, extrapolate
+        self.lower, self.upper = space.lower.copy(), space.upper.copy()
+        self.priors: dict[int, Any] = {}
+        self.notes: list[str] = []
+        self._tables: dict[int, np.ndarray] = {}
+        for name, law in (given or {}).items():
+            i = space.index(name)
+            if hasattr(law, "log_prob") or hasattr(law, "rvs"):
+                self._distribution(i, law)
+                continue
+            ends = space.encode(i, law)
+            if len(ends) > 2 - space.text[i] or not np.isfinite(ends).all() or ends[0] > ends[-1]:
+                raise InputError(
+                    f"{name} needs a NumPyro distribution, a range (lower, upper) or one value, "
+                    f"not {law!r:.60}."
+                )
+            self.lower[i], self.upper[i] = ends[0], ends[-1]
+        if not extrapolate:
+            space.check(np.stack([self.lower, self.upper]))
+
+    def _distribution(self, i: int, prior: Any) -> None:
+        space, name = self.space, self.space.names[i]
+        low, high = support(prior, name)
+        if space.text[i] or prior.shape() != ():
+            raise InputError(f"{name} takes a distribution only if it is numeric, and then of one number.")
+        with numerics():
+            draws = np.sort(np.asarray(prior.sample(jax.random.key(i), (_TABLE,)), dtype=float))
+        if self.extrapolate:
+            reach = draws[-1] - draws[0]
+            self.lower[i], self.upper[i] = max(low, draws[0] - reach), min(high, draws[-1] + reach)
+        else:
+            self.lower[i], self.upper[i] = max(low, space.lower[i]), min(high, space.upper[i])
+            draws = draws[(draws >= self.lower[i]) & (draws <= self.upper[i])]
+            lost = 1 - len(draws) / _TABLE
+            text = f"{lost:.1%} of the distribution of {name} lies outside the range of the runs, "
+            text += space.describe(i)
+            if lost > 0.9:
+                raise ExtrapolationError(f"{text}. Check its unit, or pass extrapolate=True.")
+            if lost > 0.001:
+                self.notes.append(f"{text}, and is cut off (extrapolate=True keeps it).")
+            if lost > 0.25:
+                warn(self.notes[-1])
+        self.priors[i], self._tables[i] = prior, draws
+
+    @property
+    def free(self) -> np.ndarray:
+        """The positions of the inputs that are uncertain."""
+        return np.flatnonzero(self.upper > self.lower)
+
+    def transform(self, u: np.ndarray) -> np.ndarray:
+        """Points (point, input) from points of the unit cube, (point, free input)."""
+        cube = np.zeros((len(u), len(self.lower)))
+        cube[:, self.free] = u
+        # Each category gets an equal share of the unit interval.
+        x = self.lower + cube * (self.upper - self.lower + self.space.text)
+        x = np.minimum(np.where(self.space.text, np.floor(x), x), self.upper)
+        for i, table in self._tables.items():
+            x[:, i] = np.interp(cube[:, i], np.linspace(0, 1, len(table)), table)
+        return x
+
+    def sample(self, count: int, seed: Any) -> np.ndarray:
+        """Evenly spread points, (point, input)."""
+        free = len(self.free)
+        return self.transform(sobol_points(free, count, seed) if free else np.empty((count, 0)))
+
+
+class Spread:
+    """A distribution of output: an equal mixture of normals or Student-t's.
+
+    Attributes:
+        mean, std: DataArray (time,); a single value for scalar output.
+    """
+
+    def __init__(
+        self, ensemble: Ensemble, means: np.ndarray, variances: np.ndarray, dof: float | None = None
+    ) -> None:
+        self._ensemble, self._components = ensemble, (means, variances, dof)
+        mean, variance = mixtures.moments(means, variances)
+        self.mean, self.std = ensemble._label(mean), ensemble._label(np.sqrt(variance))
+
+    def quantile(self, q: Any) -> xr.DataArray:
+        """Quantiles: (time,) for one probability, (quantile, time) for several."""
+        levels = mixtures.check_quantiles(q)
+        found = np.stack([mixtures.quantile(*self._components, level) for level in levels])
+        labelled = self._ensemble._label(found, ("quantile",), {"quantile": levels})
+        return labelled if np.ndim(q) else labelled.isel(quantile=0, drop=True)
+
+    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
+        """The lower and upper ends of the central interval that holds `level`."""
+        tail = check_level(level)
+        return self.quantile(tail), self.quantile(1 - tail)
+
+    def to_dataset(self, level: float = 0.95) -> xr.Dataset:
+        """The mean, the standard deviation and an interval, in one dataset."""
+        lower, upper = self.interval(level)
+        parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        return xr.Dataset(parts, attrs={"level": level})
+
+    def __repr__(self) -> str:
+        return self._last()
+
+    def _last(self) -> str:
+        axis, data = self._ensemble._axis, self.to_dataset()
+        when = ""
+        if axis is not None:
+            data, when = data.isel(time=axis.nearest(None)), f" at {axis.text[axis.nearest(None)]}"
+        return (
+            f"{self._ensemble._title}{when}: {float(data['mean']):.6g}, with a 95% interval of "
+            f"{float(data['lower']):.6g} to {float(data['upper']):.6g}"
+        )

@@ -1,0 +1,116 @@
+"""Run independent tasks here, in local processes, on any executor, or on Dask."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack
+from typing import Any
+
+from stilt_bayes.errors import InputError, check_count, require
+from stilt_bayes.gp.runtime import one_blas_thread
+from stilt_bayes.progress import show_progress
+
+Task = tuple[Any, tuple[Any, ...]]  # a key, and the function's arguments
+
+# Tasks that are handed over at once: enough for a cluster, few enough to bound the memory.
+_WINDOW = 256
+
+
+def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A task's result, or its exception. One BLAS thread makes it the same wherever it runs."""
+    try:
+        with one_blas_thread(), show_progress(False):
+            return function(*arguments)
+    except Exception as error:
+        return error
+
+
+def _local_pool(jobs: int) -> Any:
+    # loky starts fresh interpreters, as JAX needs, without running the user's script again.
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(jobs)
+
+
+def _resolve(executor: Any, stack: ExitStack) -> Any:
+    if isinstance(executor, str):
+        distributed = require("distributed", "dask", "Running on a Dask scheduler")
+        try:
+            executor = stack.enter_context(distributed.Client(executor, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"No Dask scheduler answers at {executor} ({error}). Start one with `dask "
+                "scheduler`, and give the address that it prints."
+            ) from None
+    if hasattr(executor, "get_executor"):
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(
+            "executor= takes a concurrent.futures executor, a Dask client or a scheduler's "
+            "address. For a number of local processes, use jobs=."
+        )
+    return executor
+
+
+def _drain(
+    executor: Any, function: Callable[..., Any], tasks: Iterator[Task], window: int
+) -> Iterator[tuple[Task, Any]]:
+    """Each task with its outcome. Takes no further task once the executor has broken."""
+    running: dict[Future[Any], Task] = {}
+    broken = False
+    try:
+        while True:
+            for item in itertools.islice(tasks, 0 if broken else window - len(running)):
+                try:
+                    running[executor.submit(_attempt, function, *item[1])] = item
+                except BrokenExecutor as error:
+                    broken = True
+                    yield item, error
+                    break
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                outcome = future.exception() or future.result()
+                broken = broken or isinstance(outcome, BrokenExecutor)
+                yield running.pop(future), outcome
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _in_processes(
+    function: Callable[..., Any], tasks: Iterator[Task], jobs: int, retry: bool = True
+) -> Iterator[tuple[Any, Any]]:
+    """A worker that dies takes its pool down, so the tasks in hand are tried again one by one."""
+    while (first := next(tasks, None)) is not None:
+        pool, lost = _local_pool(jobs), []
+        try:
+            window = 2 * jobs if retry else 1
+            for item, outcome in _drain(pool, function, itertools.chain([first], tasks), window):
+                if retry and isinstance(outcome, BrokenExecutor):
+                    lost.append(item)
+                else:
+                    yield item[0], outcome
+        finally:
+            pool.shutdown(kill_workers=True)
+        yield from _in_processes(function, iter(lost), 1, retry=False)
+
+
+def run_all(
+    function: Callable[..., Any], tasks: Iterable[Task], executor: Any, jobs: int
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each task's key with its result or its exception, as they finish."""
+    tasks = iter(tasks)
+    if executor is not None:
+        with ExitStack() as stack:
+            for item, outcome in _drain(_resolve(executor, stack), function, tasks, _WINDOW):
+                yield item[0], outcome
+        for key, _ in tasks:
+            yield key, BrokenExecutor("the executor broke before this task could start")
+    elif check_count("jobs", jobs) > 1:
+        yield from _in_processes(function, tasks, jobs)
+    else:
+        for key, arguments in tasks:
+            yield key, _attempt(function, *arguments)

@@ -1,0 +1,284 @@
+"""History matching: rule out the inputs that cannot have produced the observations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from stilt_bayes import summaries
+from stilt_bayes.analysis.distributions import InputLaw, sobol_points
+from stilt_bayes.analysis.result import Result, check_emulator
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.ensemble.records import as_numbers
+from stilt_bayes.errors import InputError, check_count, counted
+from stilt_bayes.io.observations import Observations, brackets, model_times, read_observations
+from stilt_bayes.progress import show_progress, task
+
+_DRAWS = 16  # of a posterior
+_SURVEY = 16_384  # points spread over the whole space
+_DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
+_STAGES, _MOVES = 10, 6  # of the search for a region too small for the survey
+
+
+class HistoryMatch(Result):
+    """The inputs that are not ruled out. `history_match` makes it."""
+
+    _kind = "history_match"
+
+    @property
+    def fraction(self) -> float:
+        """The share of the input space that is not ruled out."""
+        return self._settings["fraction"]
+
+    @property
+    def cutoff(self) -> float:
+        """The implausibility above which a point is ruled out."""
+        return self._settings["cutoff"]
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return Observations.from_dataset(self._data)
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """Points spread over the region that is not ruled out, without the control inputs."""
+        space = self.emulator.ensemble._space
+        controls = [space.names[i] for i in self._observations.controls]
+        return space.table(self._data["samples"].values).drop(columns=controls)
+
+    def _candidates(self) -> pd.DataFrame:
+        """`samples`, with the controls taking the observed settings in turn."""
+        x, settings = self._data["samples"].values.copy(), self._observations.groups()[0]
+        x[:, self._observations.controls] = settings[np.arange(len(x)) % len(settings)]
+        return self.emulator.ensemble._space.table(x)
+
+    def implausibility(self, points: Any, extrapolate: bool = False) -> xr.DataArray:
+        """The implausibility of some points, (point,). Control inputs need not be given."""
+        space, controls = self.emulator.ensemble._space, self._observations.controls
+        x, labels = space.parse(points, optional=controls)
+        if not extrapolate:
+            space.check(x)
+        tolerance, rank = self._data["tolerance"].values, self._settings["rank"]
+        values = _measure(self.emulator, self._observations, tolerance, rank)(x)
+        return xr.DataArray(values, {"point": labels}, ("point",), name="implausibility")
+
+    def summary(self) -> pd.DataFrame:
+        """For each numeric input that varies, the range of the runs and the range that is left."""
+        space, x = self.emulator.ensemble._space, self._data["samples"].values
+        free = [i for i in self._data["free"].values if not space.text[i]]
+        x = x[:, free] if len(x) else np.full((1, len(free)), np.nan)
+        columns = {"runs from": space.lower[free], "runs to": space.upper[free]}
+        columns |= {"left from": x.min(axis=0), "left to": x.max(axis=0)}
+        return pd.DataFrame(columns, pd.Index([space.names[i] for i in free], name="input"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result may not be what was hoped for, with a remedy."""
+        text = (
+            "Every point is ruled out: the least implausibility found is "
+            f"{self._settings['least']:.3g}. Check the observations' unit and baseline. If they are "
+            "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
+        )
+        return [] if self.fraction else [text]
+
+    def _headline(self) -> str:
+        count = counted(len(self._observations.value), "observation")
+        return (
+            f"{self.fraction * 100:.3g}% of the input space is not ruled out by {count} "
+            f"(implausibility at most {self.cutoff:.3g})"
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"History match: {self._headline()}", *summaries.table_lines(self.summary())]
+        return "\n".join(lines + summaries.remarks(self.notes, self.warnings))
+
+
+def history_match(
+    emulator: Emulator,
+    observations: Any,
+    *,
+    sd: Any = None,
+    discrepancy: Any = None,
+    cutoff: float | None = None,
+    rank: int = 1,
+    fixed: Mapping[str, Any] | None = None,
+    samples: int = 1000,
+    seed: int = 0,
+    progress: bool | None = None,
+    **reading: Any,
+) -> HistoryMatch:
+    """Find the inputs whose output is not too far from the observations.
+
+    An observation's implausibility is its distance from the emulator's mean, over the root of the
+    summed variances of the observation, the discrepancy and the emulator.
+
+    Args:
+        emulator: Any emulator.
+        observations: As for `calibrate`.
+        sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
+        discrepancy: The sd of the simulator's own error: a number, or one for each observation.
+            By default a tenth of the runs' sd at that time.
+        cutoff: Rule out points above this. By default 3, or more where so many observations would
+            otherwise rule out the truth by chance over 1% of the time.
+        rank: Judge a point by its largest implausibility (1), its second largest (2), and so on.
+        fixed: Inputs to hold at a value, or within a (lower, upper) range, by name.
+        samples: How many points of the region to return.
+        seed: The seed of all random choices.
+        progress: As for `fit`.
+        **reading: As for `calibrate`.
+    """
+    check_emulator(emulator)
+    ensemble = emulator.ensemble
+    seen, notes = read_observations(observations, ensemble, sd=sd, **reading)
+    count = len(seen.value)
+    if check_count("rank", rank) > count:
+        raise InputError(f"rank is {rank}, but there are only {count} observations. Lower it.")
+    if cutoff is None:
+        cutoff = max(3.0, float(-special.ndtri(0.005 / count)))
+    elif not cutoff > 0:
+        raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
+    tolerance = _noise_sd(seen, notes) ** 2 + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
+    law = held_law(emulator, seen, fixed or {}, False)
+    measure = _measure(emulator, seen, tolerance, rank)
+    with show_progress(progress):
+        cube, fraction, least = _explore(
+            lambda u: measure(law.transform(u)), len(law.free), cutoff, check_count("samples", samples), seed
+        )
+    data = seen.to_dataset().assign(
+        samples=(("sample", "input"), law.transform(cube)),
+        tolerance=("observation", tolerance),
+        free=("free_input", law.free),
+    )
+    settings = {"fraction": fraction, "cutoff": float(cutoff), "rank": int(rank), "least": least}
+    return HistoryMatch(emulator, data, settings, notes + law.notes)
+
+
+def held_law(
+    emulator: Emulator, seen: Observations, given: Mapping[str, Any], extrapolate: bool
+) -> InputLaw:
+    """The inputs' distribution, with the control inputs taken out of play."""
+    space = emulator.ensemble._space
+    for name in given:
+        if space.index(name) in seen.controls:
+            raise InputError(f"{name} is a column of the observations, so it takes no value or prior.")
+    if not extrapolate:
+        x = np.tile(space.lower, (len(seen.value), 1))
+        x[:, seen.controls] = seen.settings
+        space.check(x)
+    held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
+    law = InputLaw(space, {**given, **held}, extrapolate)
+    if not law.free.size:
+        raise InputError("Every input is fixed or a control input. Leave at least one to be learnt.")
+    return law
+
+
+def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
+    if seen.sd is not None:
+        return seen.sd
+    group = seen.groups()[1]
+    order = np.lexsort((seen.elapsed, group))
+    bends = np.diff(seen.value[order], 2)[group[order][2:] == group[order][:-2]]
+    if len(bends) < 5:
+        raise InputError("The observations are too few to estimate their noise from. Give it with sd=.")
+    sd = float(np.sqrt(np.mean(bends**2) / 6))
+    notes.append(f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides).")
+    return np.full(len(group), sd)
+
+
+def _discrepancy_sd(emulator: Emulator, seen: Observations, given: Any, notes: list[str]) -> np.ndarray:
+    if given is None or given is True:
+        where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
+        notes.append("The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides).")
+        return _DEFAULT_DISCREPANCY * np.sum(emulator.ensemble._y.std(axis=0)[where] * weights, axis=0)
+    values = as_numbers(given, "discrepancy=")
+    if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
+        raise InputError(
+            f"discrepancy= needs an sd of zero or more, or one for each of the {len(seen.value)} "
+            "observations that are used."
+        )
+    return np.broadcast_to(values, seen.value.shape)
+
+
+def _measure(
+    emulator: Emulator, seen: Observations, tolerance: np.ndarray, rank: int
+) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from points (point, input) to their implausibility."""
+    predictor = emulator._thinned(_DRAWS)
+    where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
+    settings, group = seen.groups()
+    floor = (1e-9 * emulator.ensemble._y.std()) ** 2
+
+    def piece(x: np.ndarray) -> np.ndarray:
+        distances = np.empty((len(x), len(group)))
+        for g, setting in enumerate(settings):
+            x[:, seen.controls], own = setting, group == g
+            mean, std = (
+                sum(array[:, at[own]] * weight[own] for at, weight in zip(where, weights))
+                for array in emulator._batches(x, predictor).mean_and_std()
+            )
+            distances[:, own] = np.abs(seen.value[own] - mean) / np.sqrt(tolerance[own] + std**2 + floor)
+        return np.partition(distances, -rank, axis=1)[:, -rank]
+
+    def measure(x: np.ndarray) -> np.ndarray:
+        size = max(2_000_000 // max(predictor.times, len(group)), 1)
+        return np.concatenate([piece(x[i : i + size].copy()) for i in range(0, len(x), size)])
+
+    return measure
+
+
+def _explore(
+    measure: Callable[[np.ndarray], np.ndarray], dimension: int, cutoff: float, count: int, seed: int
+) -> tuple[np.ndarray, float, float]:
+    """Points of the unit cube under the cutoff, their share of it, and the least value found.
+
+    A region too small for the survey is reached by subset simulation (Au and Beck 2001): keep the
+    best tenth, spread them out again under that level, and repeat.
+    """
+    random = np.random.default_rng(seed)
+    with task("History matching", _STAGES) as advance:
+        cube = sobol_points(dimension, max(_SURVEY, count), seed)
+        values, fraction = measure(cube), 1.0
+        for _ in range(_STAGES):
+            advance(1)
+            level = max(cutoff, float(np.quantile(values, 0.1)))
+            if np.sum(values <= cutoff) >= 200:
+                level = cutoff
+            keep = values <= level
+            fraction *= float(keep.mean())
+            cube, values = cube[keep], values[keep]
+            if level == cutoff and len(cube) >= count:
+                break
+            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else 4096)
+            cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
+            if level == cutoff:
+                break
+    least = float(values.min())
+    if level > cutoff:
+        fraction, cube = fraction * float(np.mean(values <= cutoff)), cube[values <= cutoff]
+    return cube[:count], fraction, least
+
+
+def _spread_out(
+    measure: Callable[[np.ndarray], np.ndarray],
+    cube: np.ndarray,
+    values: np.ndarray,
+    level: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Metropolis moves that keep points uniform under `level`, sized by the points' own spread."""
+    step = 1.2 / np.sqrt(cube.shape[1])
+    for _ in range(_MOVES):
+        a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
+        trial = cube + step * random.uniform(0.1, 1, (len(cube), 1)) * (a - b)
+        inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
+        found = measure(np.clip(trial, 0, 1))
+        moved = inside & (found <= level)
+        cube[moved], values[moved] = trial[moved], found[moved]
+        step *= np.exp(2 * (moved.mean() - 0.4))
+    return cube, values

@@ -1,0 +1,235 @@
+"""The `Calibration`: the posterior of the inputs, and projections from it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import summaries
+from stilt_bayes.analysis.distributions import Spread
+from stilt_bayes.analysis.reduction import control_features
+from stilt_bayes.analysis.result import Result
+from stilt_bayes.errors import InputError, counted, listing
+from stilt_bayes.fitting.estimates import check_draws
+from stilt_bayes.gp.runtime import Array, compiled, numerics
+from stilt_bayes.inference import arviz, diagnostics
+from stilt_bayes.io.observations import Observations, model_times
+from stilt_bayes.models.calibration import CalibrationData, project
+from stilt_bayes.predictor import spaced
+
+_PROJECTED_DRAWS = 400
+_LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
+
+
+@compiled
+def _project(data: CalibrationData, values: Any, categories: Array, point: Array, places: Array) -> Array:
+    return jax.lax.map(lambda one: project(data, *one, point, places), (values, categories))
+
+
+class Calibration(Result):
+    """The inputs' posterior, given observations. `calibrate` makes it."""
+
+    _kind = "calibration"
+    _DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
+
+    def _prefixed(self, prefix: str) -> xr.Dataset:
+        names = {name: str(name)[len(prefix) :] for name in self._data if str(name).startswith(prefix)}
+        return self._data[list(names)].rename(names)
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return Observations.from_dataset(self._data)
+
+    @cached_property
+    def _names(self) -> dict[str, int]:
+        return {self.emulator.ensemble.inputs[i]: int(i) for i in self._data["free"].values}
+
+    def _inputs(self, name: str) -> xr.Dataset:
+        array = self._data[name]
+        return xr.Dataset({key: array.isel(input=i) for key, i in self._names.items()})
+
+    @property
+    def samples(self) -> xr.Dataset:
+        """The posterior, with a variable (chain, draw) for each input that was learnt.
+
+        A text input holds positions in `ensemble.categories`.
+        """
+        return self._inputs("posterior")
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The posterior of the scale, the discrepancy and the noise, where they are in the model."""
+        return self._prefixed("own_")
+
+    def _table(self, x: np.ndarray) -> pd.DataFrame:
+        return self.emulator.ensemble._space.table(np.atleast_2d(x))[list(self._names)]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
+        own = self._prefixed("stat_")[["lp"]].merge(self.parameters).to_dataframe().drop(columns="lp")
+        x = self._data["posterior"].values
+        return self._table(x.reshape(len(own), -1)).set_axis(own.index).join(own, rsuffix="_")
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The best-fitting inputs: those at the posterior's highest point."""
+        return self._table(self._data["best"].values).to_dict("records")[0]
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The separate sets of inputs that fit, each with its share of the posterior."""
+        share, table = self._data["mode_share"].values, self._table(self._data["modes"].values)
+        table.insert(0, "share", share, allow_duplicates=True)
+        order = np.argsort(-share)
+        kept = table.iloc[order[share[order] >= _LEAST_MODE]]
+        return kept.set_axis(pd.RangeIndex(1, len(kept) + 1, name="mode"))
+
+    @cached_property
+    def _flat(self) -> dict[str, np.ndarray]:
+        text = self.emulator.ensemble.categories
+        draws: dict[str, np.ndarray] = {}
+        for group in (self.samples, self.parameters):
+            draws |= {str(name): array.values for name, array in group.items() if name not in text}
+        return draws
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return check_draws({name: draws for name, draws in self._flat.items() if np.ptp(draws)})
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each numeric input and parameter. `narrowed` is its sd over its prior's."""
+        if not self._flat:
+            return pd.DataFrame()
+        table, prior = summaries.describe(self._flat), self._inputs("prior")
+        table["narrowed"] = table["sd"] / pd.Series({k: float(v.std()) for k, v in prior.items()})
+        return table.join(self._checks)
+
+    def probabilities(self) -> dict[str, dict[str, float]]:
+        """For each text input that was learnt, the probability of each category."""
+        found, samples = {}, self.samples
+        for name, levels in self.emulator.ensemble.categories.items():
+            if name in samples:
+                found[name] = {level: float((samples[name] == i).mean()) for i, level in enumerate(levels)}
+        return found
+
+    @cached_property
+    def _problems(self) -> list[str]:
+        return diagnostics.problems(self._checks, self._prefixed("stat_"))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler met its checks."""
+        return not self._problems
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result needs care, each with a remedy."""
+        found, count = list(self._problems), len(self.modes)
+        if count > 1:
+            found.append(
+                f"The posterior has {count} separate modes: distinct fits explain the observations. "
+                "Look at the modes and not at the mean. Priors or more observations can tell them "
+                "apart."
+            )
+        return found
+
+    def to_arviz(self) -> Any:
+        """The posterior, the prior and the sampler's statistics, as ArviZ data."""
+        prior = self._inputs("prior").rename(prior_draw="draw").expand_dims(chain=[0])
+        seen = self._observations
+        return arviz.assemble(
+            {
+                "posterior": self.samples.merge(self.parameters, compat="override"),
+                "sample_stats": self._prefixed("stat_"),
+                "prior": prior.assign_coords(draw=np.arange(prior.sizes["draw"])),
+                "observed_data": xr.Dataset({"value": ("observation", seen.value)}),
+            }
+        )
+
+    def predict(self, controls: Any = None, *, discrepancy: bool = True, noise: bool = False) -> Spread:
+        """Project over the whole record, given the observations.
+
+        Args:
+            controls: By name, the control inputs' values. Needed where several were observed.
+            discrepancy: Predict the real system. False predicts the calibrated simulator alone.
+            noise: Add the observations' typical noise, to predict a new observation.
+        """
+        means, variances = self._projection(self._setting(controls))[:, int(discrepancy)].swapaxes(0, 1)
+        if noise:
+            sd = self._observations.sd
+            variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
+        return Spread(self.emulator.ensemble, means, variances)
+
+    def _setting(self, controls: Any) -> tuple[float, ...]:
+        space, seen = self.emulator.ensemble._space, self._observations
+        settings, names = seen.groups()[0], [space.names[i] for i in seen.controls]
+        if controls is None and len(settings) == 1:
+            return tuple(settings[0])
+        given = {space.index(name): value for name, value in dict(controls or {}).items()}
+        if set(given) != set(seen.controls):
+            raise InputError(f"controls= needs one value for each control input: {listing(names) or 'there are none'}.")
+        x = space.lower[None].copy()
+        x[0, seen.controls] = [space.encode(i, given[i])[0] for i in seen.controls]
+        if not (x[0, seen.controls] == settings).all(axis=1).any():
+            space.check(x)
+        return tuple(x[0, seen.controls])
+
+    @cached_property
+    def _projections(self) -> dict[tuple[float, ...], np.ndarray]:
+        return {}
+
+    def _projection(self, setting: tuple[float, ...]) -> np.ndarray:
+        """(draw, without | with the discrepancy, mean | variance, time)."""
+        if setting in self._projections:
+            return self._projections[setting]
+        emulator, seen, saved = self.emulator, self._observations, self._data
+        points, maps = saved["points"].values, saved["maps"].values
+        matches = np.flatnonzero((points[:, seen.controls] == setting).all(axis=1))
+        if not matches.size:
+            # A setting that was not observed is one more point, on which no summary depends.
+            points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
+            points[-1, seen.controls], matches = setting, np.array([len(points) - 1])
+        free, is_text = saved["free"].values, emulator.ensemble._space.text
+        numeric, text = free[~is_text[free]], free[is_text[free]]
+        x = saved["posterior"].values.reshape(-1, points.shape[1])
+        chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _PROJECTED_DRAWS)))
+        values = {str(k): v.values.ravel()[chosen] for k, v in self.parameters.items()}
+        values["theta"] = x[chosen][:, numeric]
+        times = model_times(emulator.ensemble)
+        features = control_features(emulator, seen, np.array([setting]))
+        places = np.column_stack([times, np.tile(features, (len(times), 1))])
+        predictor = emulator._thinned(self._DRAWS)
+        fields = [saved[name].values for name in ("summaries", "knots", "knot_maps")]
+        data = CalibrationData(
+            predictor.surrogate, predictor.states, points, numeric, text, None, {}, maps,
+            fields[0], None, fields[1], fields[2], emulator._prepare,
+        )  # fmt: skip
+        with numerics():
+            found = np.asarray(_project(data, values, x[chosen][:, text], matches[0], places))
+        return self._projections.setdefault(setting, found)
+
+    def _headline(self) -> str:
+        own = self.parameters
+        parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
+        parts.append("noise estimated" if "noise_sd" in own else "noise given")
+        return f"{counted(len(self._observations.value), 'observation')}, {listing(parts)}"
+
+    def _convergence(self) -> str:
+        verdict = "Converged" if self.converged else "Did not converge"
+        return f"{verdict}: {diagnostics.headline(self._checks, self._prefixed('stat_'))}."
+
+    def __repr__(self) -> str:
+        best = listing((f"{k} = {summaries.cell('', v)}" for k, v in self.best.items()), 200)
+        lines = [f"Calibration to {self._headline()}", f"  {self._convergence()}"]
+        lines += summaries.table_lines(self.summary())
+        for name, chances in self.probabilities().items():
+            likely = sorted(chances.items(), key=lambda item: -item[1])
+            lines.append(f"  {name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
+        lines.append(f"  Best fit: {best}")
+        lines += summaries.table_lines(self.modes) if len(self.modes) > 1 else []
+        return "\n".join(lines + summaries.remarks(self.notes, self.warnings))

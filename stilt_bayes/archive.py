@@ -1,0 +1,159 @@
+"""Writing files safely, and the versioned NetCDF container that holds every saved result."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.errors import InputError, MissingFileError, StiltBayesError
+from stilt_bayes.version import __version__
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+Groups = dict[str, xr.Dataset]
+
+
+def check_destination(path: PathLike) -> Path:
+    """Refuse a path that cannot become a file, before any work is spent on it."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if not target.parent.is_dir():
+        raise MissingFileError(f"The folder {target.parent} does not exist. Create it first.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write to, which takes the place of `path` only once it is whole."""
+    target = check_destination(path)
+    if target.exists() and not target.is_file():
+        yield target  # a pipe or a device cannot be replaced
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        if isinstance(error, StiltBayesError) or error.errno is None:
+            raise
+        raise OSError(
+            error.errno,
+            f"Cannot write {path}: {error.strerror}. Any earlier file is unchanged. Free some "
+            "space, or choose another place.",
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
+    """Write a file atomically."""
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+
+
+def _marked(data: xr.Dataset) -> xr.Dataset:
+    """Record the type of a time axis that CF encoding would blur."""
+    data = data.drop_encoding()
+    if "time" in data.variables and data["time"].dtype.kind in "MmO":
+        data["time"].attrs = {"stilt_bayes_type": str(data["time"].dtype)}
+    return data
+
+
+def _unmarked(data: xr.Dataset) -> xr.Dataset:
+    kind = data["time"].attrs.pop("stilt_bayes_type", None) if "time" in data.variables else None
+    if kind is None:
+        return data
+    unit: Any = "ns" if "[ns]" in kind else "us"
+    dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "object", time_unit=unit)
+    coder = xr.coders.CFTimedeltaCoder(time_unit=unit) if kind.startswith("timedelta") else dates
+    time = coder.decode(data["time"].variable.to_base_variable(), "time")
+    decoded = time.dims, np.asarray(time.values).astype(kind)
+    return data.assign_coords(time=decoded) if "time" in data.coords else data.assign(time=decoded)
+
+
+def encode(kind: str, groups: Groups, metadata: Mapping[str, Any]) -> memoryview:
+    """A file with datasets as its groups, and JSON metadata.
+
+    It is built in memory, since HDF5 does not survive a full disk.
+    """
+    tree = xr.DataTree.from_dict({name: _marked(data) for name, data in groups.items()})
+    tree.attrs = {
+        "stilt_bayes_format": FORMAT_VERSION,
+        "stilt_bayes_version": __version__,
+        "kind": kind,
+        "metadata": json.dumps(metadata),
+    }
+    return tree.to_netcdf(engine="h5netcdf")
+
+
+def save(path: PathLike, kind: str, groups: Groups, metadata: Mapping[str, Any]) -> None:
+    """Write the file that `encode` builds."""
+    check_destination(path)
+    write_bytes(path, encode(kind, groups, metadata))
+
+
+def read(path: PathLike) -> tuple[str, Groups, dict[str, Any]]:
+    """The inverse of `save`. Everything is read into memory, and the file is closed."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise MissingFileError(f"There is no file {path}. Check the path.")
+    foreign = (
+        f"{path} was not saved by stilt_bayes, or is damaged or cut short. Give the file that "
+        "`save` or `stilt-bayes fit` wrote, or write it again."
+    )
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    options |= {"engine": "h5netcdf", "mask_and_scale": False, "create_default_indexes": False}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with xr.open_datatree(source, **options) as tree:
+                version = tree.attrs.get("stilt_bayes_format")
+                if version is None:
+                    raise InputError(foreign)
+                if version > FORMAT_VERSION:
+                    raise InputError(
+                        f"{path} has format {version}, which is newer than this stilt_bayes reads "
+                        f"({FORMAT_VERSION}). Upgrade stilt_bayes."
+                    )
+                groups = {node.path[1:]: _load(node.to_dataset(), path) for node in tree.leaves}
+                return tree.attrs["kind"], groups, json.loads(tree.attrs["metadata"])
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(foreign) from error
+
+
+def _load(data: xr.Dataset, path: PathLike) -> xr.Dataset:
+    for name, variable in data.variables.items():
+        limits.check_values(variable.shape, f"{name} in {path}", "The file cannot be opened.")
+    data = data.load().drop_encoding()
+    return _unmarked(data.assign_coords({d: data[d].variable for d in data.dims if d in data}))
+
+
+def nest(prefix: str, groups: Groups) -> Groups:
+    """Groups moved under a parent."""
+    return {f"{prefix}/{name}": data for name, data in groups.items()}
+
+
+def under(prefix: str, groups: Groups) -> Groups:
+    """The inverse of `nest`."""
+    start = f"{prefix}/"
+    return {name[len(start) :]: data for name, data in groups.items() if name.startswith(start)}

@@ -1,0 +1,98 @@
+"""The command `stilt-bayes`. Heavy imports wait inside the commands, so that --help is quick."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import platform
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stilt_bayes.cli import analyse, build, inspect
+from stilt_bayes.cli.output import tell
+from stilt_bayes.errors import StiltBayesError, StiltBayesWarning
+from stilt_bayes.progress import show_progress
+from stilt_bayes.version import __version__
+
+app = typer.Typer(
+    name="stilt-bayes",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    build.demo,
+    build.fit,
+    inspect.predict,
+    inspect.validate,
+    inspect.surface,
+    inspect.report,
+    analyse.calibrate,
+    analyse.history_match,
+    analyse.sensitivity,
+    analyse.propagate,
+    analyse.design,
+):
+    app.command()(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"stilt-bayes {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    """Emulate a slow simulator from a few hundred of its runs. Start with `stilt-bayes demo`."""
+
+
+def _keep_compiled_code() -> None:
+    """Let JAX keep compiled programs on disk. Each kind of processor gets a folder of its own."""
+    chosen = os.environ.get("STILT_BAYES_CACHE")
+    if chosen == "off" or "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    processor = platform.machine()
+    with suppress(OSError):
+        processor += "".join(re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1])
+    with suppress(OSError, RuntimeError):
+        home = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stilt-bayes")
+        folder = home / hashlib.sha256(processor.encode()).hexdigest()[:12]
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. A user's mistake ends in a message and status 1, not in a traceback."""
+    _keep_compiled_code()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError, OSError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+
+    def show(message: Warning | str, *details: object) -> None:
+        tell(f"Warning: {message}")
+
+    with warnings.catch_warnings(), show_progress(True):
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", StiltBayesWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        tell.reset()
+        try:
+            app(None if arguments is None else list(arguments))
+        except (StiltBayesError, OSError, MemoryError) as error:
+            text = f"Out of memory ({error}). Use fewer runs or points." if isinstance(error, MemoryError) else error
+            tell(f"Error: {text}")
+            raise SystemExit(1) from None

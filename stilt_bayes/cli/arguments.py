@@ -1,0 +1,128 @@
+"""Options that several commands share, and the parsing of their values."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from stilt_bayes.errors import InputError
+
+EmulatorPath = Annotated[Path, Argument(metavar="EMULATOR", help="The file that `fit` wrote.")]
+Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
+Seed = Annotated[int, Option(min=0, help="The seed of all random choices.")]
+Level = Annotated[float, Option(help="The probability of the interval.")]
+Extrapolate = Annotated[bool, Option("--extrapolate", help="Allow inputs outside the runs' range.")]
+Jobs = Annotated[int | None, Option(help="The number of local processes.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+Chains = Annotated[int, Option(help="The number of NUTS chains.")]
+Draws = Annotated[int | None, Option(help="Draws for each chain. By default 500, more if needed.")]
+Warmup = Annotated[int, Option(help="Iterations for each chain to tune itself.")]
+TargetAccept = Annotated[float | None, Option(help="NUTS's acceptance rate, such as 0.95.")]
+Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a value. Repeatable.")]
+Prior = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=LAW", help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable."),
+]
+At = Annotated[list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")]
+
+TimeName = Annotated[str | None, Option("--time", metavar="NAME", help="The time column or dimension.")]
+Variable = Annotated[str | None, Option(metavar="NAME", help="The variable, where there are several.")]
+Missing = Annotated[list[str] | None, Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")]
+DateFormat = Annotated[str | None, Option(help="The format of dates, such as %d/%m/%Y.")]
+Header = Annotated[str | None, Option(metavar="yes|no", help="Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no.")]
+Delimiter = Annotated[str | None, Option(help="The separator: one character, tab or space.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, . or ,")]
+Encoding = Annotated[str | None, Option(help="The encoding of text files.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+
+def outputs(text: str) -> Any:
+    """The repeatable option -o."""
+    return Option("--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable.")
+
+
+def value(text: str) -> Any:
+    """A number, a list a,b,c, a range a:b or a distribution Normal(a,b). Anything else is text."""
+    text = text.strip()
+    try:
+        if call := re.fullmatch(r"([A-Z][A-Za-z]+)\((.*)\)", text):
+            return _distribution(call[1], call[2])
+        if ":" in text:
+            return tuple(float(end) for end in text.split(":"))
+        return [float(part) for part in text.split(",")] if "," in text else float(text)
+    except InputError:
+        raise
+    except ValueError:
+        return text
+
+
+def _distribution(name: str, inside: str) -> Any:
+    import numpyro.distributions as dist
+
+    from stilt_bayes.gp.runtime import numerics
+    from stilt_bayes.options import distribution_class
+
+    family = dist.TruncatedNormal if name == "TruncatedNormal" else distribution_class(name)
+    if family is None:
+        raise InputError(f"NumPyro has no distribution {name}. Try Normal, LogNormal, Uniform, Gamma or Beta.")
+    parts = [part.strip().rpartition("=") for part in inside.split(",")]
+    try:
+        with numerics():
+            named = {key: float(number) for key, _, number in parts if key}
+            return family(*(float(number) for key, _, number in parts if not key), **named)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}({inside}) is not a valid distribution: {error}") from None
+
+
+def pairs(items: Sequence[str] | None, option: str, parse: Callable[[str], Any] = value) -> dict[str, Any]:
+    """NAME=VALUE options as a dict. A name may hold an = sign; only a distribution's value may."""
+    found = {}
+    for item in items or []:
+        match = re.fullmatch(r"(.+?)=(\s*[A-Z][A-Za-z]+\(.*\)|[^=]+)", item)
+        if match is None:
+            raise InputError(f"{option} takes NAME=VALUE, not {item!r}.")
+        found[match[1].strip()] = parse(match[2])
+    return found
+
+
+def by_parameter(items: Sequence[str] | None, option: str) -> dict[str, Any] | None:
+    """As `pairs`, with phi[depth]=2 gathered under phi."""
+    found: dict[str, Any] = {}
+    for name, item in pairs(items, option).items():
+        if part := re.fullmatch(r"(\w+)\[(.*)\]", name):
+            if not isinstance(found.setdefault(part[1], {}), dict):
+                raise InputError(f"{option} gives {part[1]} both whole and in part. Choose one.")
+            found[part[1]][part[2]] = item
+        else:
+            found[name] = item
+    return found or None
+
+
+def words(text: str | None) -> list[str] | None:
+    """A comma-separated list."""
+    return None if text is None else [word.strip() for word in text.split(",")]
+
+
+def yes_or_no(text: str | None, most: int = 1) -> Any:
+    """The answer to --header: one, or up to `most` as a tuple."""
+    if text is None:
+        return None
+    answers = {"yes": True, "true": True, "no": False, "false": False, "auto": None}
+    given = [word.strip().lower() for word in text.split(",")]
+    if len(given) > most or not set(given) <= set(answers):
+        raise InputError(f"--header takes yes or no, not {text!r}.")
+    return answers[given[0]] if len(given) == 1 else tuple(answers[word] for word in given)
+
+
+def open_emulator(path: Path, grid: bool = False) -> Any:
+    """The emulator in a file, which may be any saved result. With `grid`, a folder of them too."""
+    from stilt_bayes.loading import load
+
+    found = load(path)
+    if isinstance(found, dict) and not grid:
+        raise InputError(f"{path} holds a grid of emulators. Give the file of one of its cells.")
+    return getattr(found, "emulator", found)

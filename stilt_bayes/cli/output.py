@@ -1,0 +1,141 @@
+"""Where a command's words and results go."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from stilt_bayes.errors import InputError, listing
+
+FIGURES = (".png", ".pdf", ".svg")
+_RENAMED = {
+    "extrapolate=True": "--extrapolate",
+    "extrapolate=False": "--no-extrapolate",
+    "refit=True": "--refit",
+    "refit=False": "--no-refit",
+    "fix_trend=False": "--free-trend",
+    "id_column=False": "--id-column none",
+    "parameters=": "--fix",
+    "fixed=": "--fix",
+    "priors=": "--prior",
+    "executor=": "--scheduler",
+    "read_grid and fit_many": "--grid",
+}
+_KEYWORDS = (
+    "time|inputs|variable|design_variable|select|units|layout|id_column|id_pattern|match|missing|"
+    "incomplete|date_format|header|delimiter|decimal|encoding|sheet|model|method|trend|bounds|start|"
+    "starts|max_iterations|regions|chains|draws|warmup|target_accept|holdout|folds|groups|sd|"
+    "covariance|discrepancy|samples|jobs|at|within"
+)
+
+
+def as_flags(text: str) -> str:
+    """A message with Python's keywords spelled as the command line's options."""
+    text = re.sub(r'\bselect=\{"([^"]+)":\s+([^}]+)\}', r"--select \1=\2", text)
+    for keyword, flag in _RENAMED.items():
+        text = re.sub(rf"\b{keyword}", flag, text)
+
+    def spell(match: re.Match[str]) -> str:
+        value = re.sub(r'^"([\w-]+)"$', r"\1", match[2] or "")
+        return f"--{match[1].replace('_', '-')} {value}".rstrip()
+
+    return re.sub(rf'(?<![\w/.-])({_KEYWORDS})=("[^"]*"|-?\d[\d.e+]*(?<!\.)|(?=[\s.,;)]|$))', spell, text)
+
+
+class _Teller:
+    """Writes to standard error, and says each note or warning once."""
+
+    def __init__(self) -> None:
+        self.said: set[str] = set()
+
+    def reset(self) -> None:
+        self.said.clear()
+
+    def __call__(self, text: str) -> None:
+        key = "".join(text.split(":", 1)[-1].split())
+        if key not in self.said or text.startswith("Error"):
+            self.said.add(key)
+            print(as_flags(text), file=sys.stderr)
+
+
+tell = _Teller()
+
+
+def show(result: object, to_stdout: bool = True) -> None:
+    """Print a result's summary. Its notes and warnings go to standard error."""
+    summary, *remarks = re.split(r"\n(?=Note: |Warning: )", str(result))
+    if to_stdout:
+        print(summary, flush=True)
+    for remark in remarks:
+        tell(remark)
+
+
+def _json_ready(value: Any) -> Any:
+    if hasattr(value, "columns"):
+        value = value.to_dict("index")
+    elif hasattr(value, "to_numpy") or hasattr(value, "tolist"):
+        value = getattr(value, "values", value).tolist()
+    if isinstance(value, dict):
+        return {str(key): _json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_json_ready(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON: what is not a finite number becomes null."""
+    print(json.dumps(_json_ready(value), indent=2, default=str))
+
+
+def check_outputs(paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Any) -> list[Path]:
+    """Refuse, before any work, a path that cannot be written or that would replace an input."""
+    from stilt_bayes.archive import check_destination
+
+    for path in paths or []:
+        check_destination(path)
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"Cannot write {path}: its suffix must be one of {listing(suffixes)}.")
+        if path.exists() and any(source and Path(source).exists() and path.samefile(source) for source in inputs):
+            raise InputError(f"{path} is an input of this command, and would be lost. Choose another name.")
+    return list(paths or [])
+
+
+def write(
+    paths: Sequence[Path],
+    table: Callable[[], Any] | None = None,
+    netcdf: Callable[[Path], Any] | None = None,
+    figure: Callable[[Any], Any] | None = None,
+    page: Callable[[Path], Any] | None = None,
+) -> None:
+    """Write a result to each path, in the form that its suffix names. `figure` gets `sb.plots`."""
+    from stilt_bayes.io.writing import text_file, write_csv
+
+    for path in paths:
+        suffix = path.suffix.lower()
+        if suffix in FIGURES and figure is not None:
+            from stilt_bayes.reporting import plots, style
+
+            with style.offscreen():
+                style.save(figure(plots), path)
+        elif suffix == ".csv" and table is not None:
+            with text_file(path) as file:
+                write_csv(table(), file)
+        elif (save := page if suffix == ".html" else netcdf) is not None:
+            save(path)
+        tell(f"Wrote {path}")
+
+
+def dataset_writer(data: Callable[[], Any]) -> Callable[[Path], None]:
+    """A function that writes a plain dataset as NetCDF."""
+
+    def save(path: Path) -> None:
+        from stilt_bayes.archive import write_bytes
+
+        write_bytes(path, data().to_netcdf(engine="h5netcdf"))
+
+    return save

@@ -1,0 +1,301 @@
+"""The `Emulator`: one interface to every model, fitted by either method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import archive, mixtures, summaries
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import InputError
+from stilt_bayes.function import Function, as_function
+from stilt_bayes.gp.ar1 import AR1
+from stilt_bayes.gp.conditioning import Withheld
+from stilt_bayes.gp.likelihood import LOG_2PI
+from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.inference import arviz, diagnostics
+from stilt_bayes.models import surrogate_class
+from stilt_bayes.models.base import Surrogate
+from stilt_bayes.options import Options, Unsaved
+from stilt_bayes.prediction import Prediction
+from stilt_bayes.predictor import Batches, Predictor
+from stilt_bayes.progress import task
+
+_METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
+
+
+@dataclass(eq=False, repr=False)
+class Emulator:
+    """A fitted emulator. `fit`, `fit_levels` and `load` make it.
+
+    Attributes:
+        ensemble: The runs that it was fitted to.
+        parameters: Dataset of the model's parameters, led by (chain, draw) after NUTS.
+        log_likelihood: The log-likelihood at the posterior mode.
+        converged: Whether the optimiser, or after NUTS the sampler, met its checks.
+        notes: What the fit decided on the user's behalf.
+        warnings: Why the fit may not be trusted, each with a remedy.
+    """
+
+    ensemble: Ensemble
+    parameters: xr.Dataset
+    log_likelihood: float
+    converged: bool
+    notes: list[str]
+    warnings: list[str]
+    _options: Options
+    _constants: xr.Dataset
+    _checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
+    _stats: xr.Dataset | None = None
+    _lower_levels: list[Ensemble] = field(default_factory=list)
+
+    @property
+    def model(self) -> str:
+        """The model's name."""
+        return self._options.model
+
+    @property
+    def method(self) -> str:
+        """Either "map" or "nuts"."""
+        return self._options.method
+
+    def predict(self, points: Any, extrapolate: bool = False) -> Prediction:
+        """Predict the output at new inputs.
+
+        Args:
+            points: An array (point, input), or a dict or a DataFrame that names the inputs.
+            extrapolate: Allow points outside the range of the runs.
+        """
+        x, labels = self.ensemble._space.parse(points)
+        if not extrapolate:
+            self.ensemble._space.check(x)
+        return Prediction(self.ensemble, self._batches(x), x, labels)
+
+    def as_function(self) -> Function:
+        """A pure JAX function from one point (input,) to the mean and the variance, each (time,).
+
+        It works under `jit`, `grad` and `vmap`, and it does not check for extrapolation. A text
+        input is given by its position in `ensemble.categories`.
+        """
+        ensemble = self.ensemble
+        return as_function(self._predictor, ensemble._space, self._extend, ensemble._axis is None)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter, which says whether it is held fixed or sits on a bound."""
+        parts = self._sampled(), self.parameters.drop_vars(self._sampled().data_vars).drop_dims("time", errors="ignore")
+        table, fixed = (summaries.describe(summaries.flatten(part)) for part in parts)
+        table = pd.concat([table, fixed.set_axis(table.columns[:1], axis=1)]) if len(fixed) else table
+        return table.join(self._checks).fillna({"status": "derived"})
+
+    def _sampled(self) -> xr.Dataset:
+        """The parameters that were sought or sampled, without the figures derived from them."""
+        return self.parameters[list(self._surrogate.parameters)]
+
+    @property
+    def waic(self) -> pd.Series:
+        """The mixture model's WAIC for each number of regions that it tried."""
+        if "waic" not in self._constants:
+            raise AttributeError('Only model="mixture" has a WAIC table.')
+        return self._constants["waic"].to_series()
+
+    def to_arviz(self) -> Any:
+        """The fit as ArviZ data: an InferenceData or a DataTree, by ArviZ's version.
+
+        Its `log_likelihood` holds the density of each run given all the others. A MAP fit is one
+        chain of one draw.
+        """
+        posterior = self._sampled()
+        if self.method == "map":
+            posterior = posterior.expand_dims(chain=[0], draw=[0])
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": self.ensemble._ids}
+        densities = self._run_densities.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        groups = {
+            "posterior": posterior,
+            "log_likelihood": xr.Dataset({"output": (tuple(coords), densities)}, coords),
+            "observed_data": self.ensemble.output.to_dataset(name="output"),
+            "constant_data": self.ensemble.design.to_dataset(),
+        }
+        return arviz.assemble(groups | ({} if self._stats is None else {"sample_stats": self._stats}))
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write the emulator and its runs to one NetCDF file, which `load` reads."""
+        archive.save(path, "emulator", *self._pack())
+
+    def _pack(self) -> tuple[archive.Groups, dict[str, Any]]:
+        ensembles = [self.ensemble, *self._lower_levels]
+        names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self._lower_levels)))]
+        checks = {
+            name: ("parameter", column.to_numpy(dtype=str if name == "status" else float))
+            for name, column in self._checks.items()
+        }
+        groups = {name: ensemble.to_dataset() for name, ensemble in zip(names, ensembles)}
+        groups |= {"parameters": self.parameters, "constants": self._constants}
+        groups["checks"] = xr.Dataset(checks, {"parameter": self._checks.index.to_numpy(dtype=str)})
+        if self._stats is not None:
+            groups["sample_stats"] = self._stats
+        return groups, {
+            "options": self._options.to_json(),
+            "log_likelihood": self.log_likelihood,
+            "converged": self.converged,
+            "notes": self.notes,
+            "warnings": self.warnings,
+            "ensembles": {name: ensemble.notes for name, ensemble in zip(names, ensembles)},
+        }
+
+    @classmethod
+    def _unpack(
+        cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
+    ) -> Emulator:
+        top, *lower = (Ensemble._restore(groups[k], v) for k, v in metadata["ensembles"].items())
+        options = Options.from_json(metadata["options"])
+        emulator = cls(
+            top,
+            groups["parameters"],
+            metadata["log_likelihood"],
+            metadata["converged"],
+            metadata["notes"],
+            metadata["warnings"],
+            options,
+            groups["constants"],
+            groups["checks"].to_dataframe(),
+            groups.get("sample_stats"),
+            lower,
+        )
+        if isinstance(options.trend, Unsaved):
+            if trend is not None:
+                emulator._options = replace(options, trend=trend)
+                saved, given = emulator._constants["basis"].values, evaluate_basis(trend, top._x)
+            if trend is None or saved.shape != given.shape or not np.allclose(saved, given, 1e-6, 0):
+                raise InputError(
+                    f"This emulator's trend is {options.trend.description}, and a file holds no "
+                    "code. Give that same function: load(path, trend=function)."
+                )
+        return emulator
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is derived is rebuilt on the far side of a process boundary.
+        return {name: self.__dict__[name] for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _surrogate(self) -> Surrogate:
+        return surrogate_class(self.model).build(self.ensemble, self._constants, *self._lower_levels)
+
+    @cached_property
+    def _values(self) -> dict[str, np.ndarray]:
+        """The parameters that prediction needs, with one leading axis of draws."""
+        arrays = {name: self.parameters[name].values for name in self._surrogate.parameters}
+        lead = 0 if self.method == "map" else 2
+        return {name: array.reshape(-1, *array.shape[lead:]) for name, array in arrays.items()}
+
+    def _thinned(self, most: int | None) -> Predictor:
+        """A predictor with at most so many draws."""
+        if most is not None and self.method == "map":
+            return self._predictor
+        x, times = self._prepare(self.ensemble._x), self.ensemble._y.shape[1]
+        return Predictor(self._surrogate, self._values, x, times, most)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return self._thinned(None)
+
+    def _extend(self, x: Array) -> Array:
+        """Inputs that vary (q, m), followed by the terms of the user's own trend, if any."""
+        if not callable(self._options.trend):
+            return x
+        space, xp = self.ensemble._space, jnp if isinstance(x, jax.Array) else np
+        full = space.lower * (space.lower == space.upper) + x @ np.eye(len(space.names))[space.active]
+        return xp.hstack([x, evaluate_basis(self._options.trend, full)])
+
+    def _prepare(self, x: Array) -> Array:
+        """All inputs (q, input) as the surrogate takes them."""
+        return self._extend(x[:, self.ensemble._space.active])
+
+    def _batches(self, x: np.ndarray, predictor: Predictor | None = None) -> Batches:
+        return Batches.points(predictor or self._predictor, self._prepare(x))
+
+    @cached_property
+    def _run_densities(self) -> np.ndarray:
+        """log p(run | the other runs, parameters), (draw, run)."""
+        predictor, output = self._predictor, self.ensemble._y
+        query = Withheld(predictor.x, np.arange(len(output)))
+        total, parts = len(next(iter(self._values.values()))), []
+        size = max(1, min(total, 50, 4_000_000 // output.size))
+        with numerics(len(output)), task("Densities of runs", total) as advance:
+            for start in range(0, total, size):
+                rows = np.minimum(np.arange(start, start + size), total - 1)
+                values = {name: array[rows] for name, array in self._values.items()}
+                result = to_numpy(_left_out(predictor.surrogate, values, query, output))
+                if isinstance(result, tuple):
+                    result = mixtures.log_density(*result, predictor.outline.dof).sum(axis=-1)
+                parts.append(result)
+                advance(size)
+        return np.concatenate(parts)[:total]
+
+    @cached_property
+    def _advice(self) -> list[str]:
+        """A quick leave-one-out check of stilt's one variance for all times."""
+        axis, output = self.ensemble._axis, self.ensemble._y
+        if self.model != "stilt" or axis is None:
+            return []
+        mean, std = Batches.withheld(self._thinned(16), np.arange(len(output))).mean_and_std()
+        errors = (output - mean) / std
+        parts = summaries.quarters(axis.order, np.ptp(output, axis=0) > 0)
+        advice = summaries.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)
+        return [advice] if advice else []
+
+    def _headline(self) -> str:
+        return f"the {self.model} model of {self.ensemble._title}, with {_METHODS[self.method]}"
+
+    def _convergence(self) -> str:
+        text = "Converged" if self.converged else "Did not converge"
+        if self._stats is not None:
+            text += f": {diagnostics.headline(self._checks, self._stats)}"
+        return f"{text}. Log-likelihood {self.log_likelihood:.4f}."
+
+    def __repr__(self) -> str:
+        lines = [f"Emulator: {self._headline()}", f"  {self.ensemble._headline()}"]
+        lines += [f"  {self._convergence()}", *summaries.table_lines(self.summary())]
+        return "\n".join(lines + summaries.remarks(self.notes + self._advice, self.warnings))
+
+
+def evaluate_basis(function: Callable[[Array], Array], x: Array) -> Array:
+    """A user's trend at points (q, input), checked: (q, term)."""
+    traced = isinstance(x, jax.Array)
+    try:
+        with jax.enable_x64(True):
+            terms = (jnp if traced else np).asarray(function(x), dtype=float)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "This use needs the derivative of the trend function. Write it with jax.numpy in "
+            "place of numpy."
+        ) from error
+    if terms.ndim != 2 or len(terms) != len(x) or not (traced or np.isfinite(terms).all()):
+        raise InputError(
+            "The trend function must turn an array (point, input) into finite numbers (point, "
+            f"term). For shape {x.shape} it gave shape {terms.shape}, or values that are not finite."
+        )
+    return terms
+
+
+@compiled
+def _left_out(surrogate: Surrogate, values: Any, query: Withheld, output: Array) -> Any:
+    """For each draw, each run's joint density where time is AR(1); else errors and variances."""
+
+    def one(value: Any) -> Any:
+        forecast = surrogate.forecast(surrogate.condition(value), query)
+        errors, term = output - forecast.mean, forecast.terms[0]
+        if not isinstance(term.along, AR1):
+            return errors, forecast.variance()
+        squares = jnp.sum(term.along.whiten(errors) ** 2, axis=1) / term.spread
+        log_det = output.shape[1] * (LOG_2PI + jnp.log(term.spread)) + term.along.log_det()
+        return -0.5 * (squares + log_det)
+
+    return jax.lax.map(one, values)

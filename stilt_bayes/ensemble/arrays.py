@@ -1,0 +1,175 @@
+"""Recognise output in an array, labelled or not."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
+from stilt_bayes.ensemble.tables import choose_variable, note_layout, orient
+from stilt_bayes.errors import InputError, listing, unknown
+
+
+def recognise_array(output: Any, design: Design, hints: Hints) -> Output:
+    """Turn a bare array into an `Output`. A square one is (run, time), as `Ensemble` asks."""
+    if hasattr(output, "shape"):
+        limits.check_values(output.shape, "The output")
+    values = as_numbers(output, "The output")
+    if values.ndim == 1:
+        return Output(values)
+    if values.ndim != 2:
+        raise InputError(
+            f"The output must be (run, time) or (run,), but its shape is {values.shape}. Take one "
+            "series for each run, or pass an xarray.DataArray and select=."
+        )
+    layout = orient(values.shape, len(design.values), hints, "rows")
+    if layout == "columns" or values.shape[0] == values.shape[1]:
+        note_layout(hints, layout)
+    return Output(values.T if layout == "columns" else values)
+
+
+def time_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | None:
+    """The dimension along which time runs."""
+    if hints.time_name is not None:
+        if hints.time_name in data.coords and data[hints.time_name].ndim == 1:
+            return data[hints.time_name].dims[0]
+        if hints.time_name not in data.dims:
+            raise unknown("time dimension", hints.time_name, data.dims)
+        return hints.time_name
+    for dim in data.dims:
+        axis = data[dim].attrs.get("axis") if dim in data.coords else None
+        dated = dim in data.coords and data[dim].dtype.kind == "M"
+        if labels.is_time_name(dim) or axis == "T" or dated:
+            return dim
+    return next((dim for dim in data.dims if labels.is_time_name(dim, weak=True)), None)
+
+
+def run_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | None:
+    """The dimension whose name says that it counts runs."""
+    if isinstance(hints.id_column, str) and hints.id_column in data.dims:
+        return hints.id_column
+    return next((dim for dim in data.dims if labels.is_id_name(dim) or dim == "number"), None)
+
+
+def pick_variable(data: xr.Dataset, hints: Hints) -> xr.DataArray:
+    """The output variable of a dataset."""
+    names = [name for name in data.data_vars if name != "design"]
+    if hints.variable is None:
+        edges = {array.attrs.get("bounds") for array in data.variables.values()}
+        names = [name for name in names if data[name].dtype.kind in "iuf" and data[name].ndim]
+        names = [n for n in names if n not in edges and not str(n).endswith(("bnds", "bounds"))]
+        time = time_dimension(data, hints)
+        if hints.inputs is not None:
+            names = [name for name in names if name not in hints.inputs]
+        series = [name for name in names if time in data[name].dims and name != hints.time_name]
+        names = series or names
+    return data[choose_variable(names, hints)]
+
+
+def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
+    """Apply `select=`: by coordinate, to the nearest where it is numeric, or else by position."""
+    for name, value in (hints.select or {}).items():
+        if name not in array.dims and (name not in array.coords or array[name].ndim != 1):
+            raise unknown("dimension to select by", name, array.dims)
+        coordinate = array[name].values
+        if coordinate.dtype.kind in "iuf":
+            wanted = float(as_numbers(value, f"select= for {name}"))
+            slack = np.ptp(coordinate) / max(len(coordinate) - 1, 1) / 2
+            at = int(np.abs(coordinate - wanted).argmin())
+            if not coordinate.min() - slack <= wanted <= coordinate.max() + slack:
+                raise InputError(
+                    f"{name} = {value} is outside the output's {coordinate.min():g} to "
+                    f"{coordinate.max():g}. Choose a value in that range."
+                )
+        else:
+            at = labels.position(name, value, [str(label) for label in coordinate])
+        hints.notes.append(f"Selected {name} = {coordinate[at]}.")
+        array = array.isel({array[name].dims[0]: at}, drop=True)
+    return array
+
+
+def drop_further(array: xr.DataArray, keep: list[Hashable | None]) -> xr.DataArray:
+    """Squeeze out the dimensions other than `keep`, or ask which part of them is wanted."""
+    further = [dim for dim in array.dims if dim not in keep]
+    if wide := [dim for dim in further if array.sizes[dim] > 1]:
+        sizes = listing(f"{dim} ({array.sizes[dim]})" for dim in wide)
+        raise InputError(
+            f"{array.name or 'The output'} has further dimensions: {sizes}. Pick one series with "
+            f'select={{"{wide[0]}": {array[wide[0]].values[0]}}}, name the time dimension with '
+            "time=, or fit every cell with read_grid and fit_many."
+        )
+    return array.squeeze(further, drop=True)
+
+
+def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hashable, Any]:
+    """The run and time dimensions of labelled output. Scalar output has no time: None."""
+    run, time = run_dimension(array, hints), time_dimension(array, hints)
+    rest = [dim for dim in array.dims if dim not in (run, time) and array.sizes[dim] > 1]
+    if run is None and time is None and len(rest) == 2:
+        layout = orient(tuple(array.sizes[dim] for dim in rest), runs, hints, None)
+        note_layout(hints, layout)
+        return (rest[0], rest[1]) if layout == "rows" else (rest[1], rest[0])
+    if run is None:
+        fitting = rest if len(rest) == 1 else [dim for dim in rest if array.sizes[dim] == runs]
+        if len(fitting) != 1:
+            raise InputError(
+                f"None of the output's dimensions ({listing(array.dims)}) clearly counts the "
+                f"{runs} runs. Name it with id_column=. For a file a run, give a pattern such as "
+                "'runs/*.nc'."
+            )
+        run = fitting[0]
+        rest.remove(run)
+        hints.notes.append(f"Runs: along the output's dimension {run!r} (id_column= overrides).")
+    if time is None and len(rest) == 1:
+        time = rest[0]
+        hints.notes.append(f"Time: along the output's dimension {time!r} (time= overrides).")
+    return run, time
+
+
+def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: Hints) -> Output:
+    """Turn xarray data into an `Output`, loading only the part that is selected."""
+    array = select(pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
+    run, time = find_dimensions(array, len(design.values), hints)
+    limits.check_runs(array.sizes[run])
+    limits.check_values([array.sizes[dim] for dim in (run, time) if dim], "The output")
+    array = drop_further(array, [run, time])
+    values = as_numbers(array.values, "The output")
+    output = Output(values if array.dims[0] == run else values.T)
+    output.name = str(array.attrs.get("name") or array.name or "output")
+    output.unit = str(array.attrs.get("units", ""))
+    if run in array.coords:
+        output.ids = labels.tidy_ids(array[run].values.astype(str))
+    clock = hints.time_name or time
+    source = array if clock in array.coords else data
+    if clock in source.coords or (isinstance(source, xr.Dataset) and clock in source):
+        output.times = source[clock].values
+        output.time_unit = str(source[clock].attrs.get("units", ""))
+    return output
+
+
+def split_dataset(data: xr.Dataset, hints: Hints) -> tuple[xr.Dataset | xr.DataArray, xr.Dataset]:
+    """Separate a dataset that holds both the design and the output."""
+    if "design" in data:
+        return data["design"], data
+    run, time = run_dimension(data, hints), time_dimension(data, hints)
+    if run is None:
+        along = {array.dims[0] for array in data.data_vars.values() if array.ndim == 1} - {time}
+        run = along.pop() if len(along) == 1 else None
+    names = [name for name in data.variables if data[name].dims == (run,) and name != run]
+    tables = [
+        name
+        for name, array in data.data_vars.items()
+        if array.ndim == 2 and run in array.dims and time is not None and time not in array.dims
+    ]
+    if len(tables) == 1 and not names:
+        return data[tables[0]], data
+    output = pick_variable(data, hints)
+    names = [name for name in names if name != output.name]
+    if not names:
+        raise InputError("The data holds no inputs along its runs. Give the design as well.")
+    return data.reset_coords()[names], data.drop_vars(names)

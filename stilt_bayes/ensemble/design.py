@@ -1,0 +1,197 @@
+"""Recognise a design: its ids, its inputs, their units and their categories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.records import Design, Hints
+from stilt_bayes.errors import InputError, listing
+
+
+def has_header(frame: pd.DataFrame) -> bool:
+    """Whether the columns carry labels of their own."""
+    return not isinstance(frame.columns, pd.RangeIndex)
+
+
+def has_index(frame: pd.DataFrame) -> bool:
+    """Whether the rows carry labels of their own."""
+    index = frame.index
+    plain = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return not plain or index.name is not None
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether most of a column's values are not numbers."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    present = column.dropna().astype(object)
+    return bool(pd.to_numeric(present, errors="coerce").isna().mean() >= 0.5)
+
+
+def counts_rows(column: pd.Series) -> bool:
+    """Whether a column holds 0 to n - 1 or 1 to n, in any order."""
+    values = np.sort(pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan))
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
+    """The position of the column whose name says that it holds run ids."""
+    if isinstance(hints.id_column, str):
+        found = labels.locate(hints.id_column, list(frame.columns))
+        if found is not None:
+            return found
+    chosen = [str(name) for name in hints.inputs or []]
+    named = [
+        i
+        for i, name in enumerate(frame.columns)
+        if labels.is_id_name(name) and str(name) not in chosen
+    ]
+    # Of `experiment` and `member`, the one that tells more runs apart is the id. `index` is
+    # mostly a row counter, so it serves only where there is no other.
+    return max(
+        named,
+        key=lambda i: (str(frame.columns[i]).lower() != "index", frame.iloc[:, i].nunique()),
+        default=None,
+    )
+
+
+def as_table(design: Any) -> pd.DataFrame:
+    """A design, or prediction points, as a table with a row for each run."""
+    if isinstance(design, pd.DataFrame):
+        return design
+    if isinstance(design, pd.Series):
+        return design.to_frame("x1" if design.name is None else design.name)
+    if isinstance(design, xr.Dataset):
+        if "design" in design:
+            return as_table(design["design"])
+        columns = {
+            labels.with_unit(str(name), str(array.attrs.get("units", ""))): array.to_pandas()
+            for name, array in design.data_vars.items()
+            if array.ndim == 1
+        }
+        if len({design[name].dims for name in design.data_vars if design[name].ndim == 1}) != 1:
+            raise InputError("The design needs one variable for each input, all along the runs.")
+        frame = pd.DataFrame(columns)
+        return frame if frame.index.name in design.coords else frame.reset_index(drop=True)
+    if isinstance(design, xr.DataArray):
+        return _labelled_table(design)
+    try:
+        if isinstance(design, Mapping):
+            return pd.DataFrame(dict(design))
+        if np.ma.isMaskedArray(design):
+            design = np.ma.filled(design.astype(float), np.nan)
+        if np.ndim(design) in (1, 2):
+            return pd.DataFrame(design)
+    except ValueError as error:
+        raise InputError(f"Every input needs one value for each run: {error}.") from None
+    raise InputError(
+        f"The design must be an array (run, input), a DataFrame or a dict, not {design!r:.60}. "
+        "For files, use read_ensemble."
+    )
+
+
+def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
+    if array.ndim == 1:
+        return as_table(array.to_dataset(name=array.name or "x1"))
+    if array.ndim != 2:
+        raise InputError(f"The design must be (run, input), but its dimensions are {array.dims}.")
+    if labels.is_id_name(array.dims[1]) or array.dims[0] == "input":
+        array = array.T
+    run, along = array.dims
+    frame = pd.DataFrame(array.values, index=array[run].values if run in array.coords else None)
+    if along in array.coords:
+        names = [str(name) for name in array[along].values]
+        if "categories" in array.coords:
+            for i, joined in enumerate(array["categories"].values):
+                if joined:
+                    frame[i] = np.array(str(joined).split("\n"))[frame[i].to_numpy(dtype=int)]
+        units = array["units"].values if "units" in array.coords else [""] * len(names)
+        frame.columns = pd.Index([labels.with_unit(n, str(u)) for n, u in zip(names, units)])
+    return frame
+
+
+def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None:
+    if hints.id_column is False:
+        return None
+    if isinstance(hints.id_column, str) and frame.index.name != hints.id_column:
+        return labels.position("id column in the design", hints.id_column, list(frame.columns))
+    if frame.shape[1] < 2:
+        return None
+    named = named_id_column(frame, hints)
+    if named is not None and frame.iloc[:, named].is_unique | (not has_index(frame)):
+        return named
+    first = frame.iloc[:, 0]
+    if has_index(frame) or str(frame.columns[0]) in (hints.inputs or []):
+        return None
+    if labels.is_unnamed(frame.columns[0]) or (is_text(first) and first.is_unique):
+        return 0
+    return 0 if from_file and not has_header(frame) and counts_rows(first) else None
+
+
+def recognise_design(design: Any, hints: Hints) -> Design:
+    """Turn any form of design into a `Design`."""
+    frame = as_table(design)
+    if frame.empty:
+        raise InputError("The design is empty. It needs a row a run and a column an input.")
+    headed = has_header(frame)
+    ids = labels.tidy_ids(frame.index) if has_index(frame) else None
+    at = _id_column(frame, hints, "file" in frame.attrs)
+    keep = list(range(frame.shape[1]))
+    if at is not None:
+        name = frame.columns[at]
+        where = "the first column" if labels.is_unnamed(name) or not headed else f"column {name!r}"
+        hints.notes.append(f"Run ids: {where} of the design (id_column= overrides).")
+        if (blank := np.flatnonzero(frame.iloc[:, at].isna())).size:
+            raise InputError(f"Row {blank[0] + 1} of the design has no id in {where}. Give it one.")
+        ids = labels.tidy_ids(frame.iloc[:, at])
+        keep = [i for i in keep if i != at and not labels.is_unnamed(frame.columns[i])]
+    frame = frame.iloc[:, keep]
+    if not headed:
+        given = list(hints.inputs or [f"x{i + 1}" for i in range(frame.shape[1])])
+        if len(given) != frame.shape[1]:
+            raise InputError(
+                f"inputs= gives {len(given)} names for the design's {frame.shape[1]} unnamed "
+                "columns. Give one name for each."
+            )
+        frame = frame.set_axis(given, axis=1)
+    elif hints.inputs is not None:
+        columns = list(frame.columns)
+        frame = frame.iloc[:, [labels.position("input", name, columns) for name in hints.inputs]]
+    if not frame.shape[1]:
+        raise InputError("The design has ids but no input. Pass id_column=False if it has no ids.")
+    limits.check_inputs(frame.shape[1], len(frame))
+
+    names, units = labels.split_units(frame.columns)
+    if twice := labels.repeated(names):
+        raise InputError(f"The design has two inputs named {listing(twice)}. Rename one of them.")
+    values, categories = np.empty(frame.shape), {}
+    for i, name in enumerate(names):
+        values[:, i], levels = _encode(frame.iloc[:, i], name)
+        if levels:
+            categories[name] = levels
+    return Design(values, names, units, ids, categories)
+
+
+def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
+    """A column as numbers, and its categories if it is text."""
+    if column.dtype.kind in "cMm":
+        raise InputError(f"The input {name!r} is of type {column.dtype}. Convert it to numbers.")
+    if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
+        words = [None if pd.isna(word) else " ".join(str(word).split()) for word in column]
+        levels = sorted({word for word in words if word})
+        codes = {word: float(i) for i, word in enumerate(levels)}
+        return np.array([codes.get(word or "", np.nan) for word in words]), levels
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (bad := np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())).size:
+        raise InputError(
+            f"The input {name!r} is numeric, but row {bad[0] + 1} of the design holds "
+            f"{column.iloc[bad[0]]!r}. Correct it, or declare it with missing=."
+        )
+    return numbers, []

@@ -1,0 +1,121 @@
+"""Names, units and run ids as people spell them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from stilt_bayes.errors import InputError, listing, unknown
+
+_RUN_WORDS = (
+    "run|member|ens|ensemble|ensemble.?member|reali[sz]ation|sim|simulation|case|sample|exp|"
+    "experiment|trial|job|point"
+)
+_ID_NAME = re.compile(
+    rf"(?:(?:{_RUN_WORDS})s?[ _.-]?(?:id|no\.?|nr|num|number|index|name|label|#)?|id|index|#)", re.I
+)
+_TIME_NAME = re.compile(r"times?|years?|yr|dates?|datetime|timestamp|time.?step", re.I)
+# These name the time axis only in an output's first column: they are common names of inputs too.
+_WEAK_TIME_NAME = re.compile(r"t|days?|months?|hours?|seconds?|steps?|age|time[ _].*", re.I)
+_UNIT = re.compile(r"(.*\S)\s+\((.*)\)|(.*\S)\s*\[([^\[\]]*[^\[\]\d][^\[\]]*)\]")
+_NUMBERED = re.compile(r"(\D*?)(\d+)(?:\.0*)?")
+
+
+def is_id_name(name: Any) -> bool:
+    """Whether a column or a dimension of this name holds run ids."""
+    return bool(_ID_NAME.fullmatch(split_unit(name)[0]))
+
+
+def is_time_name(name: Any, weak: bool = False) -> bool:
+    """Whether a column or a dimension of this name holds times."""
+    bare = split_unit(name)[0]
+    return bool(_TIME_NAME.fullmatch(bare) or (weak and _WEAK_TIME_NAME.fullmatch(bare)))
+
+
+def is_unnamed(name: Any) -> bool:
+    """Whether a header is that of the row-name column which R and pandas write."""
+    return bool(re.fullmatch(r"|Unnamed: 0|\.\.\.1", str(name).strip()))
+
+
+def split_unit(header: Any) -> tuple[str, str]:
+    """'mass (Gt)' and 'mass [Gt]' give ('mass', 'Gt')."""
+    text = str(header).strip()
+    if match := _UNIT.fullmatch(text):
+        return match[1] or match[3], (match[2] or match[4] or "").strip()
+    return text, ""
+
+
+def split_units(headers: Iterable[Any]) -> tuple[list[str], list[str]]:
+    """Names and units of headers. Brackets that tell two headers apart stay in the names."""
+    headers = [str(header).strip() for header in headers]
+    pairs = [split_unit(header) for header in headers]
+    counts = Counter(name for name, _ in pairs)
+    pairs = [pair if counts[pair[0]] == 1 else (full, "") for pair, full in zip(pairs, headers)]
+    return [name for name, _ in pairs], [unit for _, unit in pairs]
+
+
+def with_unit(name: str, unit: str) -> str:
+    """'mass (Gt)', or 'mass' where there is no unit."""
+    return f"{name} ({unit})" if unit else name
+
+
+def locate(name: Any, names: Sequence[Any]) -> int | None:
+    """The position of a name: as spelled, or else whatever its letter case and unit."""
+    for form in (str, lambda word: split_unit(word)[0], lambda w: split_unit(w)[0].casefold()):
+        found = [i for i, other in enumerate(names) if form(other) == form(name)]
+        if len(found) == 1:
+            return found[0]
+    return None
+
+
+def position(kind: str, name: Any, names: Sequence[Any]) -> int:
+    """As `locate`, but a name that is not there is an error."""
+    found = locate(name, names)
+    if found is None:
+        raise unknown(kind, name, names)
+    return found
+
+
+def repeated(labels: Iterable[Any]) -> list[Any]:
+    """The labels that occur more than once."""
+    return [label for label, count in Counter(labels).items() if count > 1]
+
+
+def tidy_ids(labels: Iterable[Any]) -> np.ndarray:
+    """Run ids as integers where all are plain whole numbers, and as text otherwise."""
+    words = [str(label).strip() for label in labels]
+    if all(re.fullmatch(r"(0|[1-9]\d{0,17})(\.0*)?", word) for word in words):
+        return np.array([int(word.split(".")[0]) for word in words], dtype=np.int64)
+    return np.array(words, dtype=str)
+
+
+def id_key(label: Any) -> str:
+    """One spelling for 7, 007, 7.0, run7 and ID7."""
+    text = str(label).strip()
+    match = _NUMBERED.fullmatch(text)
+    return str(int(match[2])) if match else text.casefold()
+
+
+def find_ids(wanted: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
+    """For each wanted id its position among the known ones, or -1."""
+    wanted, known = [str(label) for label in wanted], [str(label) for label in known]
+    if not set(wanted) <= set(known):
+        keys = [id_key(label) for label in wanted], [id_key(label) for label in known]
+        # a1 and b1 are two runs, so the short keys serve only where they stay distinct.
+        if all(len(set(short)) == len(set(full)) for short, full in zip(keys, (wanted, known))):
+            wanted, known = keys
+    where = {label: i for i, label in enumerate(known)}
+    return np.array([where.get(label, -1) for label in wanted], dtype=int)
+
+
+def check_unique_ids(ids: Iterable[Any], side: str) -> None:
+    """Refuse an id that names two runs."""
+    if twice := repeated(str(label) for label in ids):
+        raise InputError(
+            f"The {side} has the run id {listing(twice)} more than once. Give each run an id of "
+            'its own, or pass match="position" to ignore the ids.'
+        )

@@ -1,0 +1,346 @@
+"""Recognise output in a table: wide either way, long, or beside its design."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes import limits
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.design import (
+    counts_rows,
+    has_header,
+    has_index,
+    is_text,
+    named_id_column,
+)
+from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
+from stilt_bayes.ensemble.time import looks_like_date, parse_times
+from stilt_bayes.errors import InputError, listing, unknown
+
+_STAMPED = re.compile(r"(.*?)(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
+_TIME_PREFIX = re.compile(r"(?i)(t|y|yr|year|time|day|month|step|x|v)[ _.=]?")
+_LAYOUT_QUESTION = (
+    'Say which with layout="rows" (a row for each run) or layout="columns" (a column for each run).'
+)
+
+
+def note_layout(hints: Hints, layout: str) -> None:
+    """Record which layout was recognised."""
+    words = {"rows": "a row for each run", "columns": "a column for each run"}
+    told = words.get(layout, "long, a row for each run and time")
+    hints.notes.append(f"Output layout: {told} (layout= overrides).")
+
+
+def choose_variable(names: list[Any], hints: Hints) -> Any:
+    """The one output variable: the only one, or the one that the user named."""
+    if hints.variable is not None:
+        return names[labels.position("output variable", hints.variable, names)]
+    if not names:
+        raise InputError("No output variable was found. Name it with variable=.")
+    if len(names) > 1:
+        raise InputError(
+            f"There are several output variables: {listing(names, 40)}. Pick one with variable=."
+        )
+    return names[0]
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    if not has_index(frame):
+        return frame
+    if isinstance(frame.index, pd.MultiIndex):
+        return frame.reset_index()
+    key = pd.Series(frame.index, name=frame.index.name or "")
+    joined = pd.concat([key, frame.reset_index(drop=True)], axis=1)
+    joined.attrs = {**frame.attrs, "bare_columns": not has_header(frame)}
+    return joined
+
+
+def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
+    """The position of the time column. Short names count among the `first` columns only."""
+    names = list(frame.columns)
+    if hints.time_name is not None:
+        return labels.position("time column", hints.time_name, names)
+    found = [i for i, name in enumerate(names) if labels.is_time_name(name)]
+    found = found or [i for i, name in enumerate(names[:first]) if labels.is_time_name(name, True)]
+    return max(found, key=lambda i: frame.iloc[:, i].nunique(), default=None)
+
+
+def _long_columns(frame: pd.DataFrame, hints: Hints) -> tuple[int, int] | None:
+    """The positions of the id and time columns, if the table is long."""
+    if hints.layout in ("rows", "columns"):
+        return None
+    run = named_id_column(frame, hints)
+    if run is not None and (hints.layout == "long" or not frame.iloc[:, run].is_unique):
+        time = time_column(frame, hints, frame.shape[1])
+        if time is not None:
+            return run, time
+    three = frame.shape[1] == 3 and not has_header(frame)
+    if three and (hints.layout == "long" or not frame.iloc[:, 0].is_unique):
+        pairs = frame.iloc[:, :2]
+        crossed = len(frame) > 0.5 * np.prod(pairs.nunique()) and not pairs.duplicated().any()
+        if hints.layout == "long" or (crossed and len(frame) > 3):
+            hints.notes.append("The three unnamed columns were read as run, time and value.")
+            return 0, 1
+    if hints.layout == "long":
+        raise InputError("Name the long table's columns with id_column= and time=.")
+    return None
+
+
+def _select_rows(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
+    wanted = dict(hints.select or {})
+    if "variable" in frame.columns and is_text(frame["variable"]):
+        wanted["variable"] = choose_variable(list(frame["variable"].unique()), hints)
+        frame = frame.rename(columns={"value": wanted["variable"]})
+    for name, value in wanted.items():
+        column = frame.iloc[:, labels.position("column to select by", name, list(frame.columns))]
+        numeric = pd.to_numeric(column, errors="coerce") == pd.to_numeric(value, errors="coerce")
+        keep = numeric | (column.astype(str) == str(value))
+        if not keep.any():
+            raise unknown(f"{name} of", value, column.unique())
+        frame = frame[keep].drop(columns=column.name)
+    return frame.reset_index(drop=True) if wanted else frame
+
+
+def _long_parts(
+    frame: pd.DataFrame, run: int, time: int, hints: Hints
+) -> tuple[Output, pd.DataFrame]:
+    """A long table's output, and its columns that are constant within each run."""
+    codes, ids = pd.factorize(frame.iloc[:, run])
+    slots, stamps = pd.factorize(frame.iloc[:, time])
+    if (blank := np.flatnonzero((codes < 0) | (slots < 0))).size:
+        raise InputError(f"Data row {blank[0] + 1} has no run id or no time. Fill it in.")
+    limits.check_runs(len(ids))
+    limits.check_values((len(ids), len(stamps)), "The output")
+    rest = frame.iloc[:, [i for i in range(frame.shape[1]) if i not in (run, time)]]
+    rest = rest.loc[:, [not labels.is_unnamed(name) for name in rest.columns]]
+    steady = (rest.groupby(codes).nunique() <= 1).all().to_numpy()
+    if (again := np.flatnonzero(pd.Series(codes * len(stamps) + slots).duplicated())).size:
+        raise InputError(
+            f"Run {ids[codes[again[0]]]} has the time {stamps[slots[again[0]]]} repeated, in data "
+            f"row {again[0] + 1}. Remove the repeats, or keep one series with select=."
+        )
+    names = list(rest.columns)
+    if hints.variable is None and len(names) > 1:
+        clock = [labels.is_time_name(name) or labels.is_id_name(name) for name in names]
+        names = [name for name, *out in zip(names, steady, clock) if not any(out)]
+    name = choose_variable(names, hints)
+    values = np.full((len(ids), len(stamps)), np.nan)
+    values[codes, slots] = as_numbers(rest[name], "The output")
+    times = parse_times(stamps, hints.date_format)
+    order = np.argsort(times)
+    note_layout(hints, "long")
+    title, unit = labels.split_unit(name) if has_header(frame) else ("output", "")
+    time_unit = labels.split_unit(frame.columns[time])[1]
+    output = Output(values[:, order], labels.tidy_ids(ids), times[order], title, unit, time_unit)
+    inputs = rest.loc[:, steady].drop(columns=name, errors="ignore").groupby(codes).first()
+    return output, inputs.set_axis(pd.Index(ids, name="run"))
+
+
+def _series_columns(headers: list[Any]) -> dict[str, tuple[list[int], list[Any]]]:
+    """Headers that spell times, by prefix: {'temp_': (positions, times)}. Plain times have ''."""
+    groups: dict[str, tuple[list[int], list[Any]]] = {}
+    for i, header in enumerate(headers):
+        bare = labels.split_unit(header)[0]
+        if looks_like_date(header):
+            prefix, stamp = "", header
+        elif match := _STAMPED.fullmatch(re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", bare)):
+            prefix, stamp = match.groups()
+        else:
+            continue
+        positions, stamps = groups.setdefault(prefix, ([], []))
+        positions.append(i)
+        stamps.append(stamp)
+    return groups
+
+
+def _run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, list[int]]:
+    """The output in a table with a row for each run, and the positions of its columns."""
+    headers = list(body.columns)
+    groups = {
+        prefix: group
+        for prefix, group in _series_columns(headers).items()
+        if not prefix
+        or (hints.layout == "rows" and not mixed)
+        or (len(group[0]) > 1 and (_TIME_PREFIX.fullmatch(prefix) or prefix[-1] in "_. "))
+        or len(group[0]) > 3
+    }
+    if mixed:
+        # Beside the inputs, x1, x2, ... are inputs, and plain times settle the matter.
+        small = [key for key, (_, times) in groups.items() if str(times[0]) in ("0", "1")]
+        groups = {k: v for k, v in groups.items() if not (k in small and k[:1] in tuple("xXpP"))}
+        groups = {"": groups[""]} if "" in groups else groups
+    named = hints.variable is not None and labels.locate(hints.variable, headers) is not None
+    if groups and not named:
+        titles = {prefix.strip(" _.=") or "output": prefix for prefix in groups}
+        title = choose_variable(list(titles), hints) if len(titles) > 1 else next(iter(titles))
+        columns, stamps = groups[titles[title]]
+        if not mixed and len(groups) == 1 and len(columns) < len(headers):
+            others = [str(name) for i, name in enumerate(headers) if i not in set(columns)]
+            hints.notes.append(f"Left out output columns that are not times: {listing(others)}.")
+        name = "output" if _TIME_PREFIX.fullmatch(title) else title
+        values = as_numbers(body.iloc[:, columns], "The output")
+        unit = labels.split_unit(headers[columns[0]])[1]
+        return Output(values, None, stamps, hints.variable or name, unit), columns
+    if hints.layout == "rows" and not named and not mixed and len(headers) > 1:
+        return Output(as_numbers(body, "The output")), list(range(len(headers)))
+    chosen = [labels.locate(name, headers) for name in hints.inputs or []] if mixed else []
+    header = choose_variable([name for i, name in enumerate(headers) if i not in chosen], hints)
+    name, unit = labels.split_unit(header)
+    values = as_numbers(body[header], "The output")
+    return Output(values, None, None, name, unit), [headers.index(header)]
+
+
+def _ids_in(headers: list[Any]) -> np.ndarray | None:
+    """Run ids from headers. V1, V2, ... are what R writes where there are none."""
+    names = [labels.split_unit(header)[0] for header in headers]
+    return None if names == [f"V{i + 1}" for i in range(len(names))] else labels.tidy_ids(names)
+
+
+def _share_of_ids(candidates: Any, design: Design) -> float:
+    if design.ids is None or not len(candidates):
+        return 0.0
+    found = labels.find_ids(labels.tidy_ids(candidates), design.ids) >= 0
+    return found.sum() / max(len(found), len(design.ids))
+
+
+def orient(shape: tuple[int, ...], runs: int, hints: Hints, default: str | None) -> str:
+    """The layout of unlabelled output, from its shape."""
+    if hints.layout is not None:
+        return hints.layout
+    if shape[0] == shape[1] == runs and default is None:
+        raise InputError(
+            f"The output is square ({runs} × {runs}) and its labels do not say whether the runs "
+            f"are its rows or its columns. {_LAYOUT_QUESTION}"
+        )
+    if runs not in shape:
+        raise InputError(
+            f"The design has {runs} runs, but the output is {shape[0]} × {shape[1]} and has no run "
+            "ids that match. Give both the same runs, or label the runs in both; header= and "
+            "id_column= say whether a file has labels."
+        )
+    return "rows" if shape[0] == runs else "columns"
+
+
+def _unlabelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, int | None]:
+    """The layout of a table with no header, and the position of its id or time column."""
+    runs, (rows, columns), first = len(design.values), frame.shape, frame.iloc[:, 0]
+    if "file" not in frame.attrs:
+        return orient(frame.shape, runs, hints, "rows"), None
+    dated = looks_like_date(first.iloc[0])
+    if is_text(first):
+        return hints.layout or ("columns" if dated else "rows"), 0
+    steps = np.diff(as_numbers(first, "The output"))
+    timed = columns == runs + 1 and bool((steps > 0).all() or (steps < 0).all())
+    numbered = columns > 1 and (counts_rows(first) or _share_of_ids(first, design) > 0.5)
+    numbered = numbered and hints.id_column is not False
+    if timed and rows == runs and hints.layout is None:
+        raise InputError(f"The output's first column may hold times or a run. {_LAYOUT_QUESTION}")
+    if hints.layout != "rows" and columns == runs + 1 and (timed or hints.layout):
+        return "columns", 0
+    if numbered and hints.layout != "columns" and (columns != runs or hints.layout):
+        return "rows", 0
+    if numbered and hints.layout is None and rows != runs:
+        raise InputError(
+            f"The output's first column counts up, and only {columns - 1} columns follow for "
+            f'{runs} runs. Add a header with the run ids, or pass layout="columns" if it is a run.'
+        )
+    return orient(frame.shape, runs, hints, None), None
+
+
+def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, int | None]:
+    """The layout of a table with a header, and the position of its id or time column."""
+    headers, first, runs = list(frame.columns), frame.iloc[:, 0], len(design.values)
+    time, run = time_column(frame, hints, 2), named_id_column(frame, hints)
+    if time is not None and hints.layout != "rows" and (run is None or hints.layout or time < run):
+        return "columns", time
+    if run is not None and hints.layout != "columns":
+        return "rows", run
+    bare = [labels.split_unit(header)[0] for header in headers]
+    stamps = all(looks_like_date(name) or re.fullmatch(r"[-+.\deE]+", name) for name in bare[1:])
+    odd_one = len(headers) > 1 and not re.search(r"\d", bare[0])
+    odd_one = odd_one and all(re.search(r"\d", name) for name in bare[1:])
+    if design.ids is not None and _share_of_ids(bare[1:], design) > _share_of_ids(bare, design):
+        odd_one = odd_one or _share_of_ids(bare[:1], design) == 0
+    keyed = labels.is_unnamed(headers[0]) or is_text(first) or odd_one
+    key = 0 if keyed else None
+    if hints.layout is not None:
+        return hints.layout, key
+    if len(headers) - keyed == 1 or hints.variable is not None and hints.variable in bare:
+        return "rows", key
+    if keyed and looks_like_date(first.iloc[0]):
+        return "columns", key
+    if looks_like_date(headers[-1]) or (keyed and is_text(first)):
+        return "rows", key
+    shape = len(frame), len(headers) - keyed
+    nameless = frame.attrs.get("bare_columns")
+    down = _share_of_ids(first, design) if keyed else 0.0
+    across = 0.0 if nameless else _share_of_ids(bare[keyed:], design)
+    if down != across and max(down, across) > 0.3:
+        # Labels 1..n may be times as well as ids, so a partial match yields to an exact shape.
+        layout = "rows" if down > across else "columns"
+        if shape[layout == "rows"] != runs or max(down, across) == 1:
+            return layout, key
+    if not stamps and all(labels.is_id_name(name.rstrip("0123456789_ ")) for name in bare[keyed:]):
+        return "columns", key
+    return orient(shape, runs, hints, None), key
+
+
+def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output:
+    """Turn a table of output into an `Output`."""
+    frame = _with_index_as_columns(frame)
+    if frame.empty:
+        raise InputError("The output table is empty. It needs a value for each run and time.")
+    frame = _select_rows(frame, hints)
+    if long := _long_columns(frame, hints):
+        return _long_parts(frame, *long, hints)[0]
+    headed = has_header(frame)
+    layout, key = (_labelled if headed else _unlabelled)(frame, design, hints)
+    note_layout(hints, layout)
+    keep = [i for i in range(frame.shape[1]) if i != key]
+    if key is not None and headed:
+        keep = [i for i in keep if i or not labels.is_unnamed(frame.columns[0])]
+    body = frame.iloc[:, keep]
+    headed = headed and not frame.attrs.get("bare_columns")
+    keys = None if key is None else frame.iloc[:, key]
+    if layout == "rows":
+        if headed:
+            output = _run_rows(body, hints, mixed=False)[0]
+        else:
+            values = as_numbers(body, "The output")
+            output = Output(values[:, 0] if values.shape[1] == 1 else values)
+        output.ids = None if keys is None else labels.tidy_ids(keys)
+        return output
+    output = Output(as_numbers(body, "The output").T, times=keys)
+    if keys is not None:
+        output.time_unit = labels.split_unit(keys.name)[1]
+    if headed:
+        output.ids = _ids_in(list(body.columns))
+        units = {labels.split_unit(header)[1] for header in body.columns} - {""}
+        if len(units) > 1:
+            raise InputError(f"The runs are in different units: {listing(units)}. Convert them.")
+        output.unit = "".join(units)
+    output.name = hints.variable or output.name
+    return output
+
+
+def split_table(frame: pd.DataFrame, hints: Hints) -> tuple[pd.DataFrame, Output]:
+    """Separate a table that holds both the design and the output."""
+    frame = _select_rows(_with_index_as_columns(frame), hints)
+    if long := _long_columns(frame, hints):
+        output, design = _long_parts(frame, *long, hints)
+    elif not has_header(frame) or (hints.layout != "rows" and time_column(frame, hints, 0) == 0):
+        design = frame.iloc[:, :0]
+    else:
+        output, columns = _run_rows(frame, hints, mixed=True)
+        design = frame.drop(columns=frame.columns[columns])
+        hints.notes.append(
+            f"One table: {len(columns)} of its columns are output, the others the design "
+            "(inputs= and variable= override)."
+        )
+    if all(labels.is_id_name(name) or labels.is_unnamed(name) for name in design.columns):
+        raise InputError("The table holds no named inputs. Give the design as well as the output.")
+    return design, output

@@ -1,0 +1,128 @@
+"""Fitting the conjugate model: its trend, its prior and its scales."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from stilt_bayes.emulator import Emulator, evaluate_basis
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.records import as_numbers
+from stilt_bayes.errors import InputError, listing
+from stilt_bayes.fitting.estimates import assemble, estimate
+from stilt_bayes.fitting.sites import Overrides, log_normal, named
+from stilt_bayes.fitting.trends import choose_trend, independent_columns
+from stilt_bayes.gp.likelihood import compress, effective_columns
+from stilt_bayes.gp.runtime import compiled, to_numpy
+from stilt_bayes.inference.map import maximise
+from stilt_bayes.inference.problem import Problem, Site, box
+from stilt_bayes.models.conjugate import ConjugateData, ConjugateSurrogate, conjugate_model
+from stilt_bayes.options import Options
+from stilt_bayes.predictor import spaced
+
+_SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom
+_JITTER = 1e-9  # stands in for "no nugget" while scales are sought
+
+
+@compiled
+def _estimates(surrogate: ConjugateSurrogate, values: Any) -> Any:
+    return jax.lax.map(surrogate.estimates, values)
+
+
+def _trend(ensemble: Ensemble, options: Options) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The constants that define the trend, the names of its terms, and notes."""
+    spare = _SPARE_RUNS if options.conjugate_prior is None else -len(ensemble.inputs) - 1
+    if not callable(options.trend):
+        columns, _, notes = choose_trend(ensemble, options.trend, spare)
+        names = ["intercept", *(ensemble._space.active_names[i] for i in columns)]
+        return xr.Dataset({"trend_inputs": ("trend_input", columns)}), names, notes
+    basis = evaluate_basis(options.trend, ensemble._x)
+    kept, notes = independent_columns(basis), []
+    if not kept or len(kept) < basis.shape[1] and options.conjugate_prior is not None:
+        raise InputError("The trend function's terms are collinear at the runs. Remove some.")
+    if len(kept) < basis.shape[1]:
+        lost = listing(np.delete(np.arange(basis.shape[1]), kept))
+        notes.append(f"The trend leaves out its term {lost}, which is collinear with earlier ones.")
+    constants = xr.Dataset({"basis": (("basis_run", "basis_term"), basis), "basis_columns": ("kept", kept)})
+    return constants, [f"h{i}" for i in range(basis.shape[1])], notes
+
+
+def _prior(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
+    """β | σ² ~ N(mean, σ² covariance) and σ² ~ InverseGamma(shape, scale), as constants."""
+    if set(given) != {"mean", "covariance", "shape", "scale"}:
+        raise InputError('conjugate_prior= needs the keys "mean", "covariance", "shape" and "scale".')
+    mean, matrix, shape, scale = (as_numbers(given[k], k) for k in ("mean", "covariance", "shape", "scale"))
+    size = len(terms)
+    try:
+        mean = np.broadcast_to(mean, size)
+        matrix = np.diag(np.broadcast_to(matrix, size)) if matrix.ndim < 2 else matrix.reshape(size, size)
+        np.linalg.cholesky(matrix)
+        valid = np.isfinite(mean).all() and 0 <= float(shape) < np.inf and 0 <= float(scale) < np.inf
+    except (ValueError, TypeError, np.linalg.LinAlgError):
+        valid = False
+    if not valid:
+        raise InputError(
+            f"conjugate_prior= needs a mean and a positive definite covariance for {listing(terms)}, "
+            "and a shape and a scale of zero or more."
+        )
+    return {
+        "prior_mean": ("prior_term", np.array(mean)),
+        "prior_covariance": (("prior_term", "prior_term2"), matrix),
+        "prior_shape": float(shape),
+        "prior_scale": float(scale),
+    }
+
+
+def _nugget(ensemble: Ensemble, options: Options, notes: list[str]) -> Site:
+    if len(np.unique(ensemble._x, axis=0)) < len(ensemble):
+        notes.append("Some runs share their inputs, so a nugget (zeta) is estimated.")
+        return log_normal(1e-3, 2.5)
+    given = "phi" in named(options.parameters)
+    return box(1e-10, 100, fixed=0.0 if given else _JITTER)
+
+
+def fit(options: Options, ensemble: Ensemble) -> Emulator:
+    """Fit the conjugate model."""
+    constants, terms, notes = _trend(ensemble, options)
+    if options.conjugate_prior is not None:
+        constants = constants.assign(_prior(options.conjugate_prior, terms))
+    surrogate = ConjugateSurrogate.build(ensemble, constants)
+    if surrogate.dof < _SPARE_RUNS:
+        raise InputError(
+            f"The conjugate model needs {_SPARE_RUNS} more runs than trend terms, and there are "
+            f"{len(ensemble)} runs for {len(terms)}. Add runs, or use a simpler trend=."
+        )
+    features, columns = surrogate.features, compress(surrogate.residuals)
+    if not columns.any():
+        columns = np.full_like(columns, 1e-16 * ensemble._y.std())  # the trend is exact
+    weight = effective_columns(columns)
+    data = ConjugateData(
+        features,
+        features(surrogate.x),
+        surrogate.basis(surrogate.x),
+        surrogate.ridge,
+        columns,
+        np.float64(weight),
+        np.float64(surrogate.prior_squares * ensemble._y.shape[1]),
+        np.float64(surrogate.dof),
+    )
+    reach = features.width * np.sqrt(len(features.width))
+    overrides = Overrides(options, {"phi": ensemble._space.active_names})
+    own = {"phi": log_normal(reach, 1.5, reach.shape, reach=5), "zeta": _nugget(ensemble, options, notes)}
+    sites = overrides.apply(own)
+    problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
+    starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (0.3, 1.0, 0.1, 0.02)]
+    result = estimate(problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10)), options)
+
+    # β and σ² are integrated out, so they are reported as posterior moments and not as draws.
+    flat = result.flat()
+    chosen = spaced(len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble._y.shape[1]), 1, 200)))
+    found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in flat.items()}))
+    found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))
+    derived = xr.Dataset(
+        {name: ensemble._label(found[name].mean(axis=0), ("term",)[: name != "sigma2"], units=False) for name in ("sigma2", "beta", "beta_std")}
+    ).assign_coords(term=terms)
+    return assemble([ensemble], options, result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived)

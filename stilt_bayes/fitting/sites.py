@@ -1,0 +1,148 @@
+"""Lay the user's fixed values, priors, bounds and starts over a model's own parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.errors import InputError, check_choice, listing
+from stilt_bayes.inference.problem import Site, box, support
+from stilt_bayes.options import Options
+
+_DOMAINS = {"log": (0.0, np.inf), "log1m": (0.0, 1.0), "linear": (-np.inf, np.inf)}
+
+
+def log_normal(median: Any, spread: float, shape: tuple[int, ...] = (), reach: float = 6) -> Site:
+    """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
+    median = np.broadcast_to(np.asarray(median, dtype=float), shape)
+    prior = dist.LogNormal(np.log(median), np.full(shape, spread), validate_args=False)
+    factor = np.exp(reach * spread)
+    return box(median / factor, median * factor, shape, prior=prior, log_mode=True)
+
+
+def normal(spread: float, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
+    """A real parameter with a normal prior."""
+    prior = dist.Normal(np.full(shape, mean), np.full(shape, spread), validate_args=False)
+    return box(mean - 6 * spread, mean + 6 * spread, shape, scale="linear", prior=prior)
+
+
+def named(option: Any) -> Mapping[str, Any]:
+    """An option's values by name; none where it is unset or a word."""
+    return option if isinstance(option, Mapping) else {}
+
+
+class Overrides:
+    """The user's wishes for a model's parameters.
+
+    `names` labels the last axis of each parameter that has labels. `part` is (index, count) where
+    the model is fitted in parts: a value may then have a leading axis of parts.
+    """
+
+    def __init__(
+        self,
+        options: Options,
+        names: Mapping[str, Sequence[str]],
+        part: tuple[int, int] | None = None,
+    ) -> None:
+        self.options, self.names, self.part = options, names, part
+
+    def _array(self, option: str, name: str, value: Any, default: Any, site: Site) -> np.ndarray:
+        result = np.array(np.broadcast_to(default, site.shape), dtype=float)
+        try:
+            if isinstance(value, Mapping) and name in self.names:
+                for key, item in value.items():
+                    result[..., labels.position(f"{name} for", key, self.names[name])] = item
+            else:
+                value = np.asarray(value, dtype=float)
+                if self.part is not None and value.shape == (self.part[1], *site.shape):
+                    value = value[self.part[0]]
+                result[...] = value
+                if np.isnan(result).any():
+                    raise ValueError
+        except InputError:
+            raise
+        except (ValueError, TypeError):
+            each = f", or one for each of {listing(self.names[name])}" if name in self.names else ""
+            raise InputError(f"{option}= needs one number for {name}{each}, not {value}.") from None
+        low, high = _DOMAINS[site.scale]
+        zero_is_fine = name in ("zeta", "rho") or option == "bounds"
+        wrong = (result < low) | (result >= high) | ((result == low) & (not zero_is_fine))
+        if wrong.any() or np.isinf(result).any():
+            raise InputError(f"{option}= needs {name} between {low:g} and {high:g}, not {value}.")
+        return result
+
+    def _bounded(self, name: str, site: Site, pair: Any) -> Site:
+        try:
+            low, high = (
+                ({key: ends[i] for key, ends in pair.items()} for i in (0, 1))
+                if isinstance(pair, Mapping)
+                else pair
+            )
+        except (TypeError, ValueError, IndexError):
+            raise InputError(f"bounds= needs (lower, upper) for {name}, not {pair!r}.") from None
+        lower = self._array("bounds", name, low, site.lower, site)
+        upper = self._array("bounds", name, high, site.upper, site)
+        if not (lower < upper).all():
+            raise InputError(
+                f"The lower bound of {name} must be below the upper. To hold it, use parameters=."
+            )
+        if site.scale == "log":
+            lower = np.where(lower > 0, lower, np.minimum(site.lower, upper * 1e-12))
+        return replace(site, lower=lower, upper=upper, prior=None, log_mode=False)
+
+    def _with_prior(self, name: str, site: Site, prior: Any) -> Site:
+        ends = support(prior, name)
+        low, high = _DOMAINS[site.scale]
+        if (ends[0] < low).any() or (ends[1] > high).any():
+            raise InputError(
+                f"The prior of {name} reaches outside {low:g} to {high:g}, where {name} must lie. "
+                "Choose another distribution, or truncate this one."
+            )
+        if prior.shape() not in ((), site.shape, site.shape[-1:]):
+            raise InputError(
+                f"The prior of {name} has shape {prior.shape()}, but {name} has {site.shape}."
+            )
+        # Where the prior is open-ended, look far beyond the default box.
+        lower, upper = ends
+        if site.scale == "log":
+            lower = np.where(lower > 0, lower, 1e-8 * np.minimum(site.lower, upper))
+            upper = np.where(upper < np.inf, upper, 1e8 * np.maximum(site.upper, lower))
+        elif site.scale == "log1m":
+            upper = np.minimum(upper, 1 - 1e-12)
+        return box(lower, upper, site.shape, scale=site.scale, prior=prior, unit=site.unit)
+
+    def apply(self, sites: Mapping[str, Site], others: Sequence[str] = ()) -> dict[str, Site]:
+        """The sites as the user wants them. `others` are names that the caller deals with."""
+        options, result = self.options, dict(sites)
+        for option in (options.parameters, options.priors, options.bounds, options.start):
+            for name in named(option):
+                check_choice(f"parameter of the {options.model} model named", name, [*sites, *others])
+        for name, site in sites.items():
+            if name in named(options.bounds):
+                if name in named(options.priors):
+                    raise InputError(f"Give {name} bounds or a prior, not both: truncate the prior.")
+                site = replace(self._bounded(name, site, options.bounds[name]), fixed=np.nan)
+            if name in named(options.priors):
+                site = self._with_prior(name, site, options.priors[name])
+            if name in named(options.parameters):
+                held = self._array("parameters", name, options.parameters[name], site.fixed, site)
+                site = replace(site, fixed=held)
+                if not np.isnan(held).any():
+                    # A value that is held answers to no prior, so it may lie anywhere.
+                    site = replace(sites[name], fixed=held, prior=None, log_mode=False)
+            result[name] = site
+        return result
+
+    def starts(self, sites: Mapping[str, Site], own: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """The user's start, completed from the model's best one, and then the model's own."""
+        given = {
+            name: self._array("start", name, value, own[0][name], sites[name])
+            for name, value in named(self.options.start).items()
+            if name in sites
+        }
+        return ([own[0] | given] * bool(given) + own)[: self.options.starts]

@@ -1,0 +1,215 @@
+"""Fitting stilt's model: its prior box, its starts, and the treatment of β."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import FitError, InputError, check_choice
+from stilt_bayes.fitting import make_options
+from stilt_bayes.fitting.estimates import FIXED, ON_BOUND, assemble, estimate, mode_status
+from stilt_bayes.fitting.sites import Overrides, named
+from stilt_bayes.fitting.trends import choose_trend
+from stilt_bayes.inference.map import Mode, evaluate, maximise
+from stilt_bayes.inference.problem import Problem, Site, box
+from stilt_bayes.models import stilt
+from stilt_bayes.options import Options
+
+_NEGLIGIBLE_NUGGET = 1e-4  # of kappa
+_WORTHWHILE_GAIN = 1.0  # in log-likelihood
+_DIMS = {"rho": (), "kappa": (), "zeta": (), "phi": ("input",), "beta": ("term",)}
+
+
+class _Fit:
+    """One ensemble and one set of options, on their way to an emulator."""
+
+    def __init__(self, ensemble: Ensemble, options: Options) -> None:
+        if isinstance(options.bounds, str):
+            check_choice("bounds", options.bounds, ["stilt", "scaled"])
+        self.ensemble, self.options = ensemble, options
+        columns, timed, self.notes = choose_trend(ensemble, options.trend, spare_runs=2)
+        axis, inputs = ensemble._axis, ensemble._space.active_names
+        gaps = np.empty(0) if axis is None else axis.gaps(options.time_step)
+        self.constants = xr.Dataset(
+            {"trend_inputs": ("trend_input", columns), "trend_time": timed, "gaps": ("gap", gaps)}
+        )
+        self.terms = ["intercept", *(inputs[i] for i in columns), *["time"] * timed]
+        self.surrogate = stilt.StiltSurrogate.build(ensemble, self.constants)
+        self.data = self.surrogate.data()
+        self.least_squares = self.data.to_raw @ self.data.least_squares
+        self.span = float(np.ptp(ensemble._y))
+        self.overrides = Overrides(options, {"phi": inputs, "beta": self.terms})
+
+        self.own_beta = any("beta" in named(o) for o in (options.priors, options.bounds))
+        if self.own_beta and options.fix_trend:
+            raise InputError("A fixed trend takes no prior or bounds on beta. Pass fix_trend=False.")
+        self.own_beta |= "beta" in named(options.parameters)
+        fixed = options.method == "map" if options.fix_trend is None else options.fix_trend
+        self.fixed_beta = fixed and not self.own_beta
+
+    def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
+        """stilt's box, or the one whose variances scale with the output; then the user's wishes."""
+        width = self.surrogate.features.width
+        variances = (1e-12 * self.span**2, 30 * self.span**2) if scaled else (1e-5 * self.span, 30 * self.span)
+        own = {
+            "rho": box(0, 1 - 1e-7, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
+            "kappa": box(*variances),
+            "zeta": box(*variances),
+            "phi": box(width / 1e4, 10 * width, width.shape),
+        }
+        return self.overrides.apply(own | ({"beta": beta} if beta else {}), ["beta"])
+
+    def problem(self, sites: dict[str, Site], beta: str) -> Problem:
+        return Problem(stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble._y.size)
+
+    def beta_site(self, centre: np.ndarray, unit: np.ndarray) -> Site:
+        """β as a parameter of its own, under a prior so wide that it is flat."""
+        reach = 1e3 * (np.abs(centre) + unit)
+        return box(centre - reach, centre + reach, centre.shape, scale="linear", unit=unit)
+
+    def candidates(self, problem: Problem) -> list[dict[str, Any]]:
+        """For each of several ranges its best ratio of nugget to sill, best first."""
+        residuals, width = self.surrogate.residuals, self.surrogate.features.width
+        pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, 500).astype(int).clip(0))
+        order = self.surrogate.order
+        now, then = residuals[:, order[pairs]], residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
+        variance = max(np.mean(now**2), 1e-12 * self.span**2)
+        u = np.clip(np.mean((then - now) ** 2) / (2 * variance), 1e-6, 0.9) if len(order) > 1 else 1.0
+        size = variance * u * (2 - u)
+        large = len(residuals) > 1000
+        best = []
+        for reach in (0.25, 1.0) if large else (0.05, 0.125, 0.25, 0.5, 1.0):
+            tried = []
+            for ratio in (1e-2,) if large else (1e-5, 1e-2, 1.0):
+                phi = width * reach * np.sqrt(len(width))
+                start = {"rho": 1 - u, "kappa": size, "zeta": ratio * size, "phi": phi}
+                start["beta"] = self.least_squares
+                density, slope = evaluate(problem, start)
+                # The slope in a common factor of both variances tells that factor's best value.
+                half = problem.size / 2
+                factor = max(1 + (slope["kappa"] + slope["zeta"]) / half, 1e-9)
+                if np.isfinite(density + factor):
+                    start |= {"kappa": factor * size, "zeta": factor * ratio * size}
+                    tried.append((density + half * (factor - 1 - np.log(factor)), start))
+            best += [max(tried, key=lambda pair: pair[0])] if tried else []
+        best.sort(key=lambda pair: -pair[0])
+        return [start for _, start in best] or [start]
+
+    def climb(self, scaled: bool, own: list[dict[str, Any]]) -> tuple[Problem, Mode]:
+        """The mode in one box."""
+        search, sites = self.options.search(), self.sites(scaled)
+        problem = self.problem(sites, "fixed" if self.fixed_beta else "profiled")
+        starts = self.overrides.starts(sites, own)
+        if not self.own_beta:
+            return problem, maximise(problem, starts, search)
+        held = self.sites(scaled, self.beta_site(self.least_squares, np.ones(len(self.terms)) * self.span))
+        if not np.isnan(held["beta"].held).any():
+            problem = self.problem(held, "sampled")
+            return problem, maximise(problem, starts, search)
+        # A flat prior first shows where β lies and how wide it is.
+        flat = maximise(problem, starts, search).values
+        found = problem.derived({name: value[None] for name, value in flat.items()})
+        centre, unit = found["beta_mean"][0], np.linalg.norm(found["beta_root"][0], axis=1)
+        problem = self.problem(self.sites(scaled, self.beta_site(centre, unit)), "sampled")
+        return problem, maximise(problem, [flat | {"beta": centre}], search)
+
+    def cramped(self, problem: Problem, mode: Mode) -> bool:
+        """Whether a variance ends on one of stilt's bounds in a way that may matter."""
+        values, chosen = mode.values, {*named(self.options.bounds), *named(self.options.priors)}
+        negligible = values["zeta"] < _NEGLIGIBLE_NUGGET * values["kappa"]
+        for name in {"kappa", "zeta"} - chosen:
+            status = mode_status(problem.sites[name], values[name]).item()
+            if status in ON_BOUND and not (name == "zeta" and negligible and status == ON_BOUND[0]):
+                return True
+        return False
+
+    def mode(self) -> tuple[Problem, Mode]:
+        """The mode in stilt's box, or in the scaled one where stilt's does harm."""
+        options, runs = self.options, len(self.ensemble)
+        screen = self.problem(self.sites(True), "fixed" if self.fixed_beta else "profiled")
+        own = self.candidates(screen)
+        own += _scattered(own[0], (options.starts or 0) - len(own), options.seed)
+        own = own[: options.starts or (3 if runs <= 300 else 2 if runs <= 1000 else 1)]
+        if isinstance(options.bounds, str):
+            return self.climb(options.bounds == "scaled", own)
+        try:
+            problem, mode = self.climb(False, own)
+        except FitError:
+            mode = None
+        if mode is not None and not self.cramped(problem, mode):
+            return problem, mode
+        wider, better = self.climb(True, own)
+        gain = np.inf if mode is None else better.log_likelihood - mode.log_likelihood
+        if mode is not None and gain <= _WORTHWHILE_GAIN:
+            return problem, mode
+        self.notes.append(
+            "A variance ended on one of R stilt's bounds, which depend on the output's unit. The "
+            f"fit uses wider, scaled bounds, which gain {gain:.4g} in log-likelihood "
+            '(bounds="stilt" keeps R\'s).'
+        )
+        return wider, better
+
+
+def _scattered(best: dict[str, Any], count: int, seed: int) -> list[dict[str, Any]]:
+    """Further starts, with each range drawn around the best start's."""
+    factors = np.exp(np.random.default_rng(seed).normal(size=(max(count, 0), len(best["phi"]))))
+    return [best | {"phi": best["phi"] * factor} for factor in factors]
+
+
+def fit(options: Options, ensemble: Ensemble) -> Emulator:
+    """Fit stilt's model."""
+    work = _Fit(ensemble, options)
+    problem, mode = work.mode()
+    free = problem.target.data.beta == "profiled"
+    if free and options.method == "nuts":
+        problem = work.problem(problem.sites, "integrated")
+    result = estimate(problem, mode, options)
+    shape = (*result.lead, len(work.terms))
+    if free:
+        found = problem.derived(result.flat())
+        beta = found["beta_mean"]
+        if options.method == "nuts":
+            noise = np.random.default_rng(options.seed).standard_normal(beta.shape)
+            beta = beta + np.einsum("dij,dj->di", found["beta_root"], noise)
+        result.add("beta", beta.reshape(shape), "")
+    elif work.fixed_beta:
+        result.add("beta", np.broadcast_to(work.least_squares, shape).copy(), FIXED)
+    coords = {"term": work.terms}
+    emulator = assemble([ensemble], options, result, _DIMS, coords, work.constants, work.notes)
+    emulator._surrogate = work.surrogate
+    return emulator
+
+
+def stilt_model(
+    ensemble: Ensemble,
+    *,
+    trend: Any = None,
+    fix_trend: bool = True,
+    priors: Any = None,
+    bounds: Any = "stilt",
+) -> Callable[[], None]:
+    """stilt's model of an ensemble as a NumPyro model without arguments, for one's own inference.
+
+    Its sites are rho, kappa, zeta and phi, and the factor "output". A free β is integrated out,
+    unless it has a prior or bounds. The options are those of `fit`. JAX must be in float64.
+    """
+    given = {"trend": trend, "fix_trend": fix_trend, "priors": priors, "bounds": bounds}
+    work = _Fit(ensemble, make_options(given))
+    beta = work.beta_site(work.least_squares, np.ones(len(work.terms))) if work.own_beta else None
+    sites = work.sites(bounds == "scaled", beta)
+    data = replace(work.data, beta="sampled" if beta else "fixed" if fix_trend else "integrated")
+
+    def model() -> None:
+        if not jax.enable_x64.value:
+            raise InputError("This model needs float64. Call numpyro.enable_x64() first.")
+        distributions = {name: site.distribution() for name, site in sites.items()}
+        stilt.stilt_model(jax.device_put(data), distributions)
+
+    return model

@@ -1,0 +1,60 @@
+"""Which inputs enter a linear trend."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.errors import InputError, listing
+from stilt_bayes.models.base import Basis
+
+
+def independent_columns(basis: np.ndarray) -> list[int]:
+    """The columns, taken in order, that are not combinations of earlier ones."""
+    kept: list[int] = []
+    span = np.empty((len(basis), 0))
+    for i, column in enumerate(basis.T):
+        rest = column - span @ (span.T @ column)
+        rest -= span @ (span.T @ rest)
+        if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column):
+            kept.append(i)
+            span = np.column_stack([span, rest / np.linalg.norm(rest)])
+    return kept
+
+
+def choose_trend(
+    ensemble: Ensemble, trend: Any, spare_runs: int
+) -> tuple[np.ndarray, bool, list[str]]:
+    """The trend's positions among the varying inputs, whether it has time, and notes.
+
+    The inputs are left out unless `spare_runs` runs remain beyond the number of terms.
+    """
+    space, timed = ensemble._space, ensemble._y.shape[1] > 1
+    names, notes = space.active_names, []
+    if trend is None or (isinstance(trend, str) and trend == "linear"):
+        wanted = [name for name in names if name not in space.categories]
+    else:
+        terms = ([] if trend == "constant" else [trend]) if isinstance(trend, str) else list(trend)
+        known = [*space.names, "time"]
+        found = {labels.position("trend term", term, known[: len(known) - ("time" in space.names)]) for term in terms}
+        wanted = [known[i] for i in sorted(found) if known[i] in names]
+        if len(space.names) in found and not timed:
+            raise InputError('The output has a single time, so leave "time" out of the trend.')
+        timed = len(space.names) in found
+        if text := [name for name in wanted if name in space.categories]:
+            raise InputError(f"The input {listing(text)} is text, so leave it out of the trend.")
+    x = ensemble._x[:, space.active]
+    columns = np.array([names.index(name) for name in wanted], dtype=int)
+    if len(columns) and len(x) < len(columns) + 1 + spare_runs:
+        notes.append(
+            f"{len(x)} runs are too few for a trend in {len(columns)} inputs, so the trend is "
+            "simpler and leaves the inputs out."
+        )
+        columns = columns[:0]
+    kept = np.array(independent_columns(Basis.of(x, columns)(x))[1:], dtype=int) - 1
+    if len(kept) < len(columns):
+        lost = listing(names[i] for i in np.delete(columns, kept))
+        notes.append(f"The trend leaves out {lost}, which is collinear with other inputs.")
+    return columns[kept], timed, notes

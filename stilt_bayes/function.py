@@ -1,0 +1,55 @@
+"""An emulator as a pure JAX function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.errors import InputError, listing
+from stilt_bayes.gp.conditioning import Points
+from stilt_bayes.gp.runtime import Array
+from stilt_bayes.predictor import Predictor, moments
+
+Function = Callable[[Array], tuple[Array, Array]]
+
+
+def as_function(
+    predictor: Predictor, space: InputSpace, extend: Callable[[Array], Array], scalar: bool
+) -> Function:
+    """θ -> (mean, variance), computed in float64 and returned in the caller's precision."""
+    active = space.active
+
+    def evaluate(theta: Array) -> Array:
+        query = Points(extend(theta[None]))
+        both = jnp.stack(moments(predictor.surrogate, predictor.states, query))[:, 0]
+        return both[:, 0] if scalar else both
+
+    value, jacobian = jax.jit(evaluate), jax.jit(jax.jacfwd(evaluate))
+
+    def narrowed(function: Callable[[Array], Array], theta: Array) -> Array:
+        kind = jnp.result_type(float)
+        with jax.enable_x64(True):
+            return function(jnp.asarray(theta).astype(jnp.float64)).astype(kind)
+
+    # A float32 caller would transpose the float64 steps outside their scope and lose them. Here
+    # the whole Jacobian is taken inside it.
+    guarded = jax.custom_jvp(lambda theta: narrowed(value, theta))
+    guarded.defjvps(lambda tangent, _, theta: narrowed(jacobian, theta) @ tangent)
+
+    def emulate(theta: Array) -> tuple[Array, Array]:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta))
+        theta = (jnp if traced else np).atleast_1d((jnp if traced else np).asarray(theta))
+        if theta.shape not in ((len(space.names),), (len(active),)):
+            raise InputError(
+                f"The function takes one point, with a value for each of {listing(space.names)}, "
+                f"not an array of shape {theta.shape}. For many points, use jax.vmap."
+            )
+        theta = theta if len(theta) == len(active) else theta[active]
+        both = guarded(theta) if traced and not jax.enable_x64.value else narrowed(value, theta)
+        return both[0], both[1]
+
+    return emulate

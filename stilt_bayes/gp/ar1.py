@@ -1,0 +1,138 @@
+"""The AR(1) covariance along time, Σ[j, k] = ρ^|tⱼ − tₖ| / (1 − ρ²), never as a matrix.
+
+Whitening turns a series into its innovations. Everything is written in u = 1 − ρ^gap and in
+first differences, which stay accurate as ρ nears 1.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stilt_bayes.gp.likelihood import Scatter
+from stilt_bayes.gp.runtime import Array, pytree
+
+_CHUNK = 1024  # times in one pass, so that the pass stays in the processor's cache
+
+
+def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
+    """For each gap u and the innovation's variance; and 1 − ρ²."""
+    u = -jnp.expm1(gaps * jnp.log(jnp.maximum(rho, 1e-300)))
+    first = (1 - rho) * (1 + rho)
+    return u, u * (2 - u) / first, first
+
+
+@pytree
+class AR1:
+    """Σ, for times that `order` sorts and that then lie `gaps` apart."""
+
+    rho: Array
+    gaps: Array  # (n - 1,)
+    order: Array  # (n,)
+
+    @property
+    def rank(self) -> int:
+        """The number of innovations."""
+        return self.order.shape[-1]
+
+    def diagonal(self) -> Array:
+        """The variance at each time, (n,)."""
+        return jnp.full(self.rank, 1 / ((1 - self.rho) * (1 + self.rho)))
+
+    def log_det(self) -> Array:
+        """log|Σ|."""
+        _, variances, first = _steps(self.rho, self.gaps)
+        return jnp.log(variances).sum() - jnp.log(first)
+
+    def matrix(self) -> Array:
+        """Σ, (n, n)."""
+        times = self._unsort(jnp.concatenate([jnp.zeros(1), jnp.cumsum(self.gaps)]))
+        return self.rho ** jnp.abs(times[:, None] - times) * self.diagonal()
+
+    def whiten(self, series: Array) -> Array:
+        """Series (..., n) as independent standard innovations."""
+        u, variances, first = _steps(self.rho, self.gaps)
+        series = series[..., self.order]
+        later = (jnp.diff(series) + u * series[..., :-1]) / jnp.sqrt(variances)
+        return jnp.concatenate([jnp.sqrt(first) * series[..., :1], later], axis=-1)
+
+    def colour(self, noise: Array) -> Array:
+        """Standard noise (..., n) as series with covariance Σ: the inverse of `whiten`."""
+        carry, sizes = self._recursion()
+        return self._unsort(_accumulate(carry, noise * sizes, reverse=False))
+
+    def project(self, rows: Array) -> Array:
+        """rows L, (..., n), where Σ = L Lᵀ: the transpose of `colour`."""
+        carry, sizes = self._recursion()
+        return _accumulate(jnp.roll(carry, -1), rows[..., self.order], reverse=True) * sizes
+
+    def _recursion(self) -> tuple[Array, Array]:
+        u, variances, first = _steps(self.rho, self.gaps)
+        sizes = jnp.sqrt(jnp.concatenate([1 / first[None], variances]))
+        return jnp.concatenate([jnp.zeros(1), 1 - u]), sizes
+
+    def _unsort(self, series: Array) -> Array:
+        return jnp.zeros_like(series).at[..., self.order].set(series, unique_indices=True)
+
+
+def _accumulate(carry: Array, shocks: Array, reverse: bool) -> Array:
+    def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = now[0] * state + now[1]
+        return state, state
+
+    shocks = jnp.moveaxis(shocks, -1, 0)
+    series = jax.lax.scan(step, jnp.zeros_like(shocks[0]), (carry, shocks), reverse=reverse)[1]
+    return jnp.moveaxis(series, 0, -1)
+
+
+@pytree
+class Moments:
+    """Sums over time from which R Σ⁻¹ Rᵀ follows for any ρ, at a cost that is free of n."""
+
+    gaps: Array  # (g,) the distinct gaps
+    counts: Array  # (g,)
+    products: Array  # (g, 3, r, r): D Dᵀ, D Lᵀ + L Dᵀ and L Lᵀ of differences D and lagged rows L
+    first: Array  # (r,)
+
+    def whitened(self, rho: Array, runs: int) -> tuple[Scatter, Array, Array]:
+        """The scatter of the first `runs` rows, R Σ⁻¹ Rᵀ's other columns, and log|Σ|."""
+        u, variances, first = _steps(rho, self.gaps)
+        weights = jnp.stack([jnp.ones_like(u), u, u**2], axis=1) / variances[:, None]
+        full = first * jnp.outer(self.first, self.first)
+        for group, term in np.ndindex(*weights.shape):
+            full += weights[group, term] * self.products[group, term]
+        log_det = jnp.sum(self.counts * jnp.log(variances)) - jnp.log(first)
+        return Scatter(matrix=full[:runs, :runs]), full[:, runs:], log_det
+
+
+@pytree
+class Rows:
+    """The rows themselves, whitened afresh for each ρ: for short or irregular series."""
+
+    gaps: Array  # (n - 1,)
+    rows: Array  # (r, n) in order of time
+
+    def whitened(self, rho: Array, runs: int) -> tuple[Scatter, Array, Array]:
+        """As `Moments.whitened`."""
+        along = AR1(rho, self.gaps, np.arange(self.rows.shape[1]))
+        white = along.whiten(self.rows)
+        return Scatter(columns=white[:runs]), white @ white[runs:].T, along.log_det()
+
+
+def summarise(rows: np.ndarray, gaps: np.ndarray) -> Moments | Rows:
+    """The cheaper summary of rows (r, n) that are in order of time."""
+    distinct, group, counts = np.unique(gaps, return_inverse=True, return_counts=True)
+    size, length = rows.shape
+    if length <= size or len(distinct) > min(length / 4, 32):
+        return Rows(gaps, rows)
+    products = np.zeros((len(distinct), 3, size, size))
+    for start in range(0, length - 1, _CHUNK):
+        piece, members = rows[:, start : start + _CHUNK + 1], group[start : start + _CHUNK]
+        for index in np.unique(members):
+            chosen = slice(None) if len(distinct) == 1 else members == index
+            lagged = piece[:, :-1][:, chosen]
+            steps = piece[:, 1:][:, chosen] - lagged
+            cross = steps @ lagged.T
+            products[index] += steps @ steps.T, cross + cross.T, lagged @ lagged.T
+    return Moments(distinct, counts.astype(float), products, rows[:, 0].copy())

@@ -1,0 +1,114 @@
+"""Prediction from a block, at new points or at withheld runs.
+
+Either way the answer is a set of weights on the runs and a variance, which all of the block's
+columns share.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from stilt_bayes.gp.kernels import Kernel, covariance
+from stilt_bayes.gp.likelihood import whitener
+from stilt_bayes.gp.runtime import Array, pytree, static
+
+
+class Kriging(NamedTuple):
+    """A prediction of q points from p runs: the mean of any column is weights @ column."""
+
+    weights: Array  # (q, p)
+    spread: Array  # (q,) variances, or (q, q) covariances; the nugget is in both
+    noise: Array  # (q,) the nugget's part
+
+
+@pytree
+class Block:
+    """A kernel conditioned on its runs, with the coefficients of any trend integrated out."""
+
+    kernel: Kernel
+    z: Array  # (p, c)
+    white: Array  # (p, p) L⁻¹
+    trend: Array  # (p, r) L⁻¹ H Uᵀ
+    unmix: Array  # (r, r) U, where Uᵀ U is the coefficients' posterior covariance
+    ridge: Array  # (r, r) a root of their prior precision
+
+    @classmethod
+    def condition(
+        cls, kernel: Kernel, z: Array, basis: Array | None = None, ridge: Array | None = None
+    ) -> Block:
+        """Condition on the runs at features z (p, c), with a trend basis H (p, r)."""
+        white, _ = whitener(covariance(kernel, z))
+        if basis is None:
+            return cls(kernel, z, white, jnp.zeros((len(z), 0)), *[jnp.zeros((0, 0))] * 2)
+        ridge = jnp.zeros((basis.shape[1],) * 2) if ridge is None else ridge
+        basis = white @ basis
+        unmix, _ = whitener(basis.T @ basis + ridge.T @ ridge)
+        return cls(kernel, z, white, basis @ unmix.T, unmix, ridge)
+
+    def precision(self) -> Array:
+        """K⁻¹, less what the trend explains, (p, p)."""
+        explained = self.white.T @ self.trend
+        return self.white.T @ self.white - explained @ explained.T
+
+    def coefficients(self, columns: Array) -> Array:
+        """The trend's posterior mean coefficients for columns (p, k), (r, k)."""
+        return self.unmix.T @ (self.trend.T @ (self.white @ columns))
+
+    def residuals(self, columns: Array) -> Array:
+        """R (p + r, k), such that Rᵀ R is the columns' residual sum of squares and products."""
+        white = self.white @ columns
+        misfit = white - self.trend @ (self.trend.T @ white)
+        return jnp.vstack([misfit, self.ridge @ self.coefficients(columns)])
+
+
+@pytree
+class Points:
+    """New points, one at a time or, with `joint`, with the covariance between them."""
+
+    x: Array  # (q, m)
+    joint: bool = static(default=False)
+
+    def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
+        """Predict at the points, whose features are z (q, c) and trend basis (q, r)."""
+        kernel = block.kernel
+        known = kernel.between(z, block.z) @ block.white.T
+        unknown = jnp.zeros((len(z), 0))
+        if basis is not None:
+            unknown = basis @ block.unmix.T - known @ block.trend
+        weights = (known if basis is None else known + unknown @ block.trend.T) @ block.white
+        noise = kernel.noise(z)
+        smooth = kernel.signal(z) - jnp.sum(known**2, axis=1) + jnp.sum(unknown**2, axis=1)
+        spread = jnp.maximum(smooth, 0.0) + noise
+        if self.joint:
+            between = kernel.between(z, z) - known @ known.T + unknown @ unknown.T
+            spread = jnp.where(jnp.eye(len(z), dtype=bool), spread, between)
+        return Kriging(weights, spread, noise)
+
+
+@pytree
+class Withheld:
+    """Runs, each predicted from all runs outside its group, in closed form."""
+
+    x: Array  # (q, m) the inputs of the runs at `rows`
+    rows: Array  # (q,)
+    groups: Array | None = None  # (p,) a label for each run; None leaves one out at a time
+
+    def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
+        """As `Points.krige`."""
+        precision = block.precision()
+        own = (self.rows[:, None] == jnp.arange(len(precision))).astype(float)
+        if self.groups is None:
+            inverse = own / jnp.diagonal(precision)
+            outside = 1 - own
+        else:
+            together = self.groups[:, None] == self.groups
+            inverse = cho_solve(cho_factor(jnp.where(together, precision, 0.0)), own.T).T
+            outside = ~together[self.rows]
+        weights = -(inverse @ precision) * outside
+        return Kriging(weights, jnp.sum(inverse * own, axis=1), block.kernel.noise(z))
+
+
+Query = Points | Withheld

@@ -1,0 +1,103 @@
+"""The distribution of a series, given one set of an emulator's parameters."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from stilt_bayes.gp.ar1 import AR1
+from stilt_bayes.gp.runtime import Array, pytree, static
+
+
+@pytree
+class Patterns:
+    """A covariance along time that is a sum of patterns: Σ = rowsᵀ rows. Its verbs are AR1's."""
+
+    rows: Array  # (r, n)
+
+    @property
+    def rank(self) -> int:
+        return self.rows.shape[-2]
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.rows**2, axis=0)
+
+    def matrix(self) -> Array:
+        return self.rows.T @ self.rows
+
+    def colour(self, noise: Array) -> Array:
+        return noise @ self.rows
+
+    def project(self, rows: Array) -> Array:
+        return rows @ self.rows.T
+
+
+@pytree
+class Term:
+    """One block's errors: a covariance between points times a covariance along time."""
+
+    spread: Array  # (q,), or (q, q) for a joint query
+    noise: Array  # (q,) the part of the variances that more runs cannot remove
+    along: AR1 | Patterns
+
+    @property
+    def variances(self) -> Array:
+        """(q,)."""
+        return self.spread if self.spread.ndim == 1 else jnp.diagonal(self.spread)
+
+
+@pytree
+class Forecast:
+    """q series: mean + gain × (a sum of independent terms).
+
+    The series are normal or, where `dof` is given, Student-t with the same covariance.
+    """
+
+    mean: Array  # (q, n)
+    terms: tuple[Term, ...]
+    gain: Array = 1.0  # broadcasts to (q, n)
+    dof: float | None = static(default=None)
+
+    @property
+    def rank(self) -> int:
+        """How many standard normal numbers make one series."""
+        return sum(term.along.rank for term in self.terms)
+
+    def variance(self) -> Array:
+        """(q, n)."""
+        parts = (term.variances[:, None] * term.along.diagonal() for term in self.terms)
+        return self.gain**2 * sum(parts)
+
+    def covariance(self) -> Array:
+        """The covariance along time at each point, (q, n, n)."""
+        gain = jnp.broadcast_to(self.gain, self.mean.shape)
+        parts = (term.variances[:, None, None] * term.along.matrix() for term in self.terms)
+        return gain[:, :, None] * gain[:, None, :] * sum(parts)
+
+    def errors(self, noise: Array) -> Array:
+        """Standard noise (..., q, rank) as errors (..., q, n)."""
+        total, start = 0.0, 0
+        for term in self.terms:
+            part = term.along.colour(noise[..., start : start + term.along.rank])
+            total, start = total + jnp.sqrt(term.variances)[:, None] * part, start + term.along.rank
+        return self.gain * total
+
+    def project(self, maps: Array) -> tuple[Array, Array]:
+        """Mean (r,) and covariance (r, r) of Σᵢ maps[i] @ series i, for a joint query.
+
+        `maps` is (q, r, n).
+        """
+        scaled = maps if jnp.ndim(self.gain) == 0 else maps * self.gain[:, None, :]
+        covariance = 0.0
+        for term in self.terms:
+            roots = term.along.project(scaled)
+            mixed = term.spread * roots if len(maps) == 1 else jnp.tensordot(term.spread, roots, 1)
+            covariance += jnp.einsum("qrk,qsk->rs", roots, mixed)
+        return jnp.einsum("qrn,qn->r", maps, self.mean), covariance
+
+    def cross(self, maps: Array, point: Array) -> Array:
+        """The covariance (r, n) between that same sum and the series at one of the points."""
+        gain, total = jnp.broadcast_to(self.gain, self.mean.shape), 0.0
+        for term in self.terms:
+            roots = term.along.project(maps * gain[:, None, :])
+            total += term.along.colour(jnp.tensordot(term.spread[point], roots, 1))
+        return total * gain[point]

@@ -1,0 +1,121 @@
+"""Covariances between runs."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stilt_bayes.gp.runtime import Array, pytree, static
+
+
+class Kernel(Protocol):
+    """A covariance between rows of features: a smooth part, and noise that each run has alone."""
+
+    def between(self, a: Array, b: Array) -> Array:
+        """The smooth part, (len(a), len(b))."""
+
+    def signal(self, a: Array) -> Array:
+        """The diagonal of `between(a, a)`."""
+
+    def noise(self, a: Array) -> Array:
+        """The nugget at each row."""
+
+
+def covariance(kernel: Kernel, z: Array) -> Array:
+    """K, (p, p), with the nugget and with just enough jitter to outweigh rounding."""
+    diagonal = kernel.noise(z) + 1e-15 * len(z) * kernel.signal(z)
+    return kernel.between(z, z) + jnp.where(jnp.eye(len(z), dtype=bool), diagonal, 0.0)
+
+
+@jax.custom_jvp
+def squared_distance(a: Array, b: Array) -> Array:
+    """|aᵢ − bⱼ|², (len(a), len(b)). Summed term by term, so that equal rows give exactly 0."""
+    if a.shape[1] > 24:
+        return jnp.sum((a[:, None] - b[None]) ** 2, axis=-1)
+    return sum((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T))
+
+
+@squared_distance.defjvp
+def _squared_distance_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Array:
+    # As matrix products, whose transposes never form a (p, p, c) array.
+    (a, b), (da, db) = primals, tangents
+    own = jnp.sum(a * da, axis=1)[:, None] + jnp.sum(b * db, axis=1)[None]
+    return squared_distance(a, b), 2 * (own - da @ b.T - a @ db.T)
+
+
+def squared_exponential(d2: Array) -> Array:
+    """exp(−d²). Stops at 1e-100, since subnormal numbers slow a factorisation down."""
+    return jnp.exp(-jnp.minimum(d2, 230.0))
+
+
+@jax.custom_jvp
+def matern52(d2: Array) -> Array:
+    """The Matérn 5/2 correlation, as a function of the squared distance."""
+    r = jnp.minimum(jnp.sqrt(5 * d2), 230.0)
+    return (1 + r + r**2 / 3) * jnp.exp(-r)
+
+
+@matern52.defjvp
+def _matern52_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Written out, since the square root has no derivative at zero though the correlation has.
+    r = jnp.minimum(jnp.sqrt(5 * primals[0] + 1e-300), 230.0)
+    decay = jnp.exp(-r)
+    return (1 + r + r**2 / 3) * decay, -5 / 6 * (1 + r) * decay * tangents[0]
+
+
+CORRELATIONS = {"squared_exponential": squared_exponential, "matern52": matern52}
+
+
+@pytree
+class Stationary:
+    """variance × correlation(Σ (a − b)² / ranges²), with a nugget."""
+
+    variance: Array
+    ranges: Array
+    nugget: Array
+    family: str = static(default="squared_exponential")
+
+    def between(self, a: Array, b: Array) -> Array:
+        d2 = squared_distance(a / self.ranges, b / self.ranges)
+        return self.variance * CORRELATIONS[self.family](d2)
+
+    def signal(self, a: Array) -> Array:
+        return jnp.full(len(a), self.variance)
+
+    def noise(self, a: Array) -> Array:
+        return jnp.full(len(a), self.nugget)
+
+
+@pytree
+class Features:
+    """Maps m inputs to c features: [−½, ½] for a number, and a column for each category.
+
+    Two runs of different categories are as far apart as the two ends of a numeric range.
+    """
+
+    owner: Array  # (c,) the input of each feature
+    text: Array  # (c,)
+    centre: Array  # (c,) the middle of the range, or the category's code
+    width: Array  # (m,) the range; 1 for text
+
+    @classmethod
+    def spanning(cls, x: np.ndarray, text: np.ndarray) -> Features:
+        """The features of a design (p, m), given a mask of its text inputs."""
+        middle = (x.min(axis=0) + x.max(axis=0)) / 2
+        centres = [np.unique(x[:, i]) if text[i] else middle[i : i + 1] for i in range(len(text))]
+        owner = np.repeat(np.arange(len(text)), [len(centre) for centre in centres])
+        width = np.where(text, 1.0, np.ptp(x, axis=0))
+        return cls(owner, text[owner], np.concatenate(centres), width)
+
+    def __call__(self, x: Array) -> Array:
+        """(q, m) to (q, c), for NumPy and for JAX arrays alike."""
+        offset = x[:, self.owner] - self.centre
+        chosen = (abs(offset) < 0.5) * 0.5**0.5
+        return self.text * chosen + ~self.text * offset / self.width[self.owner]
+
+    def ranges(self, phi: Array) -> Array:
+        """Ranges in the inputs' units, (m,), as ranges of the features, (c,)."""
+        return (phi / self.width)[self.owner]

@@ -1,0 +1,113 @@
+"""How JAX is run: in float64, on pytrees, with BLAS threads that suit the size."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+Array = Any  # a JAX or a NumPy array
+
+# Below this many runs, waking a second BLAS thread costs more than it saves.
+THREADED_RUNS = 300
+_KEPT_PROGRAMS = 24
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` that is part of the compiled program rather than of its data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class an immutable record that JAX can trace."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _OneThread:
+    """Holds BLAS to one thread while any caller asks for it. The setting is process-wide."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limit: Any = None
+
+    @functools.cached_property
+    def controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    @contextmanager
+    def hold(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limit.restore_original_limits()
+
+
+one_blas_thread = _OneThread().hold
+
+
+@contextmanager
+def numerics(runs: int = 0) -> Iterator[None]:
+    """Compute in float64 inside the block, and leave the caller's settings as they were."""
+    with jax.enable_x64(True):
+        if runs < THREADED_RUNS:
+            with one_blas_thread():
+                yield
+        else:
+            yield
+
+
+def to_numpy(tree: T) -> T:
+    """Wait for a result and return it as NumPy arrays."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` that keeps only the latest programs, so that memory stays flat over many shapes.
+
+    All arguments are pytrees; what must be static sits in their `static` fields.
+    """
+    programs: OrderedDict[Any, Any] = OrderedDict()
+    lock = threading.Lock()
+
+    def program_for(*arguments: Any) -> Callable[..., T]:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        with lock:
+            if key not in programs:
+                programs[key] = jax.jit(functools.wraps(function)(lambda *a: function(*a)))
+                if len(programs) > _KEPT_PROGRAMS:
+                    programs.popitem(last=False)[1].clear_cache()
+            programs.move_to_end(key)
+            return programs[key]
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return program_for(*arguments)(*arguments)
+
+    return call

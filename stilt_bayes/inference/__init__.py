@@ -1,0 +1,1 @@
+"""Inference for any of the NumPyro models: the mode, and the posterior."""

@@ -1,0 +1,75 @@
+"""The one module that knows ArviZ's versions: 0.23 with InferenceData, and 1.x with DataTree."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+
+@functools.cache
+def library() -> Any:
+    """ArviZ itself, without its notice about the next version."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    return arviz
+
+
+def _is_legacy() -> bool:
+    return library().__version__.startswith("0.")
+
+
+def assemble(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Datasets as the installed ArviZ's container."""
+    # A DataTree takes a slash in a name for a path, so a look-alike stands in.
+    groups = {
+        key: data.rename({name: str(name).replace("/", "∕") for name in data if "/" in str(name)})
+        for key, data in groups.items()
+    }
+    return library().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
+
+
+def convergence(columns: np.ndarray) -> pd.DataFrame:
+    """R-hat and bulk and tail ESS of draws (chain, draw, parameter), a row a parameter."""
+    names = ["r_hat", "ess_bulk", "ess_tail"]
+    if not columns.shape[-1]:
+        return pd.DataFrame(columns=names, dtype=float)
+    az, dims = library(), ("chain", "draw", "parameter")
+    data = halves = xr.Dataset({"x": (dims, columns)})
+    if len(columns) == 1:
+        half = columns.shape[1] // 2
+        halves = xr.Dataset({"x": (dims, columns[0, : 2 * half].reshape(2, half, -1))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        tails = az.ess(data, method="tail", prob=(0.05, 0.95))
+        found = az.rhat(halves), az.ess(data, method="bulk"), tails
+    return pd.DataFrame({name: result["x"].values for name, result in zip(names, found)})
+
+
+def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
+    """ArviZ's "trace", "rank", "pair" or "energy" plot, as a Matplotlib figure."""
+    az, data = library(), assemble({"posterior": posterior, "sample_stats": stats})
+    count = len(posterior.data_vars)
+    rows = -(-count // 3)
+    sizes = {"trace": (10, 1.6 * count + 0.5), "rank": (11, 2.5 * rows + 0.3), "energy": (7, 3.6)}
+    size = sizes.get(kind, (1.9 * count + 1,) * 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if _is_legacy():
+            options: dict[str, Any] = {
+                "rank": {"grid": (rows, min(count, 3)), "textsize": 9},
+                "pair": {"divergences": True, "textsize": 9},
+                "energy": {"textsize": 10},
+            }.get(kind, {})
+            axes = getattr(az, f"plot_{kind}")(data, figsize=size, show=False, **options)
+            return next(ax for ax in np.ravel(axes) if ax is not None).figure
+        draw = az.plot_trace_dist if kind == "trace" else getattr(az, f"plot_{kind}")
+        options = {"rank": {"col_wrap": 3}, "pair": {"visuals": {"divergence": True}}}.get(kind, {})
+        drawn = draw(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options)
+        return drawn.viz["figure"].item()

@@ -1,0 +1,82 @@
+"""Whether a posterior can be trusted, in figures and in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.errors import counted, listing
+from stilt_bayes.inference import arviz
+from stilt_bayes.inference.problem import Site
+
+MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3
+
+
+def mixed(columns: np.ndarray) -> bool:
+    """Whether draws (chain, draw, parameter) meet the limits on R-hat and ESS."""
+    table = arviz.convergence(columns)
+    return not ((table["r_hat"] >= MOST_R_HAT).any() or _few(table).any())
+
+
+def _few(table: pd.DataFrame) -> pd.Series:
+    return ~(table[["ess_bulk", "ess_tail"]].min(axis=1) > LEAST_ESS)
+
+
+def piled(site: Site, draws: np.ndarray, ends: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
+    """For each end of a prior, whether the draws (chain, draw, ...) pile up against it.
+
+    They do where over 5% lie within a quarter of their own standard deviation of it. A normal
+    that is cut off two standard deviations out has under 2% there.
+    """
+    z = site.coordinate(draws)
+    with np.errstate(invalid="ignore"):
+        reach = z.std(axis=(0, 1)) / 4
+        return [(np.abs(z - site.coordinate(e)) < reach).mean(axis=(0, 1)) > 0.05 for e in ends]
+
+
+def bfmi(energy: np.ndarray) -> np.ndarray:
+    """Each chain's Bayesian fraction of missing information, from energies (chain, draw)."""
+    return np.mean(np.diff(energy, axis=1) ** 2, axis=1) / np.maximum(energy.var(axis=1), 1e-300)
+
+
+def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
+    """What is wrong with the sampling, each with a remedy. `table` has a row a free parameter."""
+    found, draws = [], stats.sizes["draw"]
+    if (high := table["r_hat"] >= MOST_R_HAT).any():
+        found.append(
+            f"The chains disagree on {listing(table.index[high], 5)} (R-hat up to "
+            f"{table['r_hat'].max():.3f}; it should be below {MOST_R_HAT}). Sample for longer, "
+            f"with draws={2 * max(draws, 250)} and a larger warmup=. If that does not help, there "
+            "are several modes: narrow the priors, or hold a parameter fixed."
+        )
+    if (few := _few(table)).any():
+        least = table[["ess_bulk", "ess_tail"]].min().min()
+        found.append(
+            f"There are too few independent draws of {listing(table.index[few], 5)} (effective "
+            f"sample size, ESS, down to {least:.0f}; it should be above {LEAST_ESS}). Sample for "
+            f"longer, with draws={2 * max(draws, 250)} and chains=4."
+        )
+    if (share := float(stats["diverging"].mean())) >= MOST_DIVERGENT:
+        found.append(
+            f"The sampler had {counted(int(stats['diverging'].sum()), 'divergence')} ({share:.1%} "
+            "of the draws), so it may have missed part of the posterior. Pass target_accept=0.99, "
+            "or narrow the priors."
+        )
+    if (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:
+        found.append(
+            f"The sampler moves slowly between the posterior's core and its tails (BFMI "
+            f"{least:.2f}; it should be above {LEAST_BFMI}). Use a larger warmup=, or priors with "
+            "lighter tails."
+        )
+    return found
+
+
+def headline(table: pd.DataFrame, stats: xr.Dataset) -> str:
+    """The sampling in one line."""
+    return (
+        f"{counted(stats.sizes['chain'], 'chain')} × {stats.sizes['draw']} draws, R-hat at most "
+        f"{table['r_hat'].max():.3f}, ESS at least "
+        f"{table[['ess_bulk', 'ess_tail']].min().min():.0f}, "
+        f"{counted(int(stats['diverging'].sum()), 'divergence')}"
+    )

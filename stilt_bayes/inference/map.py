@@ -1,0 +1,186 @@
+"""The posterior mode: NumPyro's SVI with a Delta guide, driven by L-BFGS-B.
+
+With a Delta guide the ELBO is the log joint density in the parameters' own space, so under
+uniform priors its maximum is the maximum-likelihood estimate. SciPy takes the steps: a traced
+line search would take longer to compile than the whole fit takes to run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import SVI, Trace_ELBO
+from scipy.optimize import OptimizeResult, minimize
+
+from stilt_bayes.errors import FitError
+from stilt_bayes.gp.runtime import Array, compiled
+from stilt_bayes.inference.problem import Problem, Target, Values
+
+# Starts are compared at this tolerance, and only the best is taken to the final one.
+_ROUGH = 1e-6
+
+
+@dataclass(frozen=True)
+class Search:
+    """How hard to look. `tolerance` bounds the last step's gain for each number in the data."""
+
+    tolerance: float = 1e-12
+    max_iterations: int = 1000
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The best parameters that were found."""
+
+    values: Values
+    log_likelihood: float
+    converged: bool
+    rivals: tuple[Values, ...] = ()  # where other starts ended, if not far lower
+
+
+def _constrain(target: Target, coordinates: Array, xp: Any = jnp) -> dict[str, Array]:
+    values = {}
+    for (name, _, scale), part in zip(target.layout, target.split(coordinates).values()):
+        if scale == "linear":
+            value = part * xp.asarray(target.units[name])
+        else:
+            value = xp.exp(part) if scale == "log" else -xp.expm1(part)
+        fixed = xp.asarray(target.fixed[name])
+        values[name] = xp.where(xp.isnan(fixed), value, fixed)
+    return values
+
+
+@compiled
+def _elbo(target: Target, coordinates: Array) -> Array:
+    """The negative ELBO, the log prior and the former's gradient, in one vector."""
+
+    def loss(at: Array) -> tuple[Array, Array]:
+        def guide(data: Any, priors: Any) -> None:
+            for name, value in _constrain(target, numpyro.param("coordinates", at)).items():
+                events = len(priors[name].event_shape)
+                density = -jnp.log(value) if name in target.log_modes else 0.0
+                numpyro.sample(name, dist.Delta(value, density, events, validate_args=False))
+
+        # The optimiser only holds the state. Tracing `init` here spares running it eagerly.
+        svi = SVI(target.model, guide, numpyro.optim.SGD(0.0), Trace_ELBO())
+        state = svi.init(jax.random.key(0), target.data, target.priors)
+        values = _constrain(target, at)
+        log_prior = sum(target.priors[name].log_prob(values[name]).sum() for name in values)
+        log_prior += sum(jnp.log(values[name]).sum() for name in target.log_modes)
+        return svi.evaluate(state, target.data, target.priors), log_prior
+
+    (value, log_prior), gradient = jax.value_and_grad(loss, has_aux=True)(coordinates)
+    return jnp.concatenate([jnp.stack([value, log_prior]), gradient])
+
+
+def _limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    ends = [
+        problem.join({name: s.coordinate(getattr(s, end)) for name, s in problem.sites.items()})
+        for end in ("lower", "upper")
+    ]
+    # A hair inside, so that rounding never leaves a prior's support.
+    lower, upper = np.minimum(*ends) + 1e-12, np.maximum(*ends) - 1e-12
+    return np.where(problem.free, lower, 0.0), np.where(problem.free, upper, 0.0)
+
+
+def _coordinates(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
+    inside = {n: s.coordinate(np.clip(values[n], s.lower, s.upper)) for n, s in problem.sites.items()}
+    return np.clip(problem.join(inside), *_limits(problem))
+
+
+def evaluate(problem: Problem, values: Mapping[str, Any]) -> tuple[float, Values]:
+    """The log joint density, and its gradient in each site's search coordinate."""
+    result = np.asarray(_elbo(problem.target, _coordinates(problem, values)))
+    return -float(result[0]), problem.target.split(-result[2:])
+
+
+def descend(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    size: float,
+    search: Search,
+    bounds: np.ndarray | None = None,
+) -> OptimizeResult:
+    """Minimise by L-BFGS-B, and return the best point seen and its value.
+
+    The function is shifted to start at zero and divided by `size`. That frees the tolerance from
+    the data's units, and keeps the first step from leaping to a corner of the box.
+    """
+    best = OptimizeResult(x=start, fun=np.inf, status=2, nit=0)
+    origin = None
+
+    def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal origin
+        value, gradient = function(x)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            # Somewhat worse than the start, so that the line search backs off and goes on.
+            return 1.0, np.zeros_like(x)
+        if value < best.fun:
+            best.x, best.fun = x.copy(), value
+        origin = value if origin is None else origin
+        return (value - origin) / size, gradient / size
+
+    options = {"ftol": search.tolerance, "gtol": 1e-9, "maxiter": search.max_iterations}
+    options |= {"maxcor": 30, "maxls": 12}
+    result = minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    best.status, best.nit = result.status, result.nit
+    return best
+
+
+def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Search) -> Mode:
+    """Climb from every start, and finish the highest climb."""
+    bounds = np.column_stack(_limits(problem))
+
+    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        result = np.asarray(_elbo(problem.target, coordinates))
+        return float(result[0]), result[2:]
+
+    points = [_coordinates(problem, start) for start in starts]
+    point, converged, rivals = points[0], True, []
+    if problem.free.any():
+        if len(points) > 1:
+            rough = Search(max(search.tolerance, _ROUGH), search.max_iterations)
+            climbs = [descend(objective, x, problem.size, rough, bounds) for x in points]
+            point, top = min(((c.x, c.fun) for c in climbs), key=lambda pair: pair[1])
+            rivals = [c.x for c in climbs if top + 0.3 < c.fun < top + 30]
+        point, converged = _finish(objective, point, problem.size, search, bounds)
+
+    loss, log_prior = np.asarray(_elbo(problem.target, point))[:2]
+    if not np.isfinite(loss):
+        raise FitError(
+            "The likelihood cannot be computed at any start: the covariance between runs is "
+            "singular, or a parameter lies outside its prior. Allow a larger nugget (zeta), and "
+            "check parameters=, bounds= and priors=."
+        )
+    best, *others = (_constrain(problem.target, x, np) for x in [point, *rivals])
+    return Mode(best, -float(loss + log_prior), converged, tuple(others))
+
+
+def _finish(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    point: np.ndarray,
+    size: float,
+    search: Search,
+    bounds: np.ndarray,
+) -> tuple[np.ndarray, bool]:
+    """Climb until a fresh start from the top gains nothing that matters.
+
+    L-BFGS-B's own verdict does not serve: it stops early after a poor step, and on noiseless
+    output it reports a failed line search where only rounding is left.
+    """
+    enough = max(1e-3, size * 10 * max(search.tolerance, 1e-7))
+    climb = descend(objective, point, size, search, bounds)
+    for _ in range(8):
+        if climb.status == 1:
+            return climb.x, False
+        last, climb = climb, descend(objective, climb.x, size, search, bounds)
+        if not last.fun - climb.fun > enough:
+            return climb.x, True
+    return climb.x, False

@@ -1,0 +1,238 @@
+"""The posterior: NumPyro's NUTS, started from the mode, with a chain on each core.
+
+The sampler runs in coordinates in which the Laplace approximation is a standard normal, so a
+short warm-up is enough. Chains are threads that share one compiled program.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import ParamInfo
+
+from stilt_bayes.errors import InputError, check_count
+from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, pytree, static, to_numpy
+from stilt_bayes.inference import diagnostics
+from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
+from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.progress import task
+
+_CHUNK = 25  # iterations between two reports of progress
+_DEFAULT_DRAWS, _MOST_DRAWS = 500, 4000
+_CAREFUL = (0.95, 0.99)  # acceptance rates to fall back on after divergences
+_MAX_DEPTH = 9
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The sampler's settings. What is None is raised until the diagnostics are met."""
+
+    chains: int = 4
+    draws: int | None = None
+    warmup: int = 200
+    target_accept: float | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("chains", self.chains)
+        check_count("draws", _DEFAULT_DRAWS if self.draws is None else self.draws, 4)
+        check_count("warmup", self.warmup, 0)
+        check_count("seed", self.seed, 0)
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
+            raise InputError("target_accept must lie between 0 and 1, such as 0.95.")
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Parameters and sampler statistics, each with the leading axes (chain, draw)."""
+
+    values: Values
+    stats: Values
+    z: Any = None  # the unconstrained coordinates
+
+
+@pytree
+class _Setup:
+    """The target in whitened coordinates w: z = centre + root @ w."""
+
+    target: Target
+    centre: Array
+    root: Array
+    accept: Array
+    hops: Hops | None
+    warmup: int = static()
+    dense: bool = static()
+
+    def potential(self, w: Array) -> Array:
+        return potential(self.target, self.centre + self.root @ w)
+
+    def hop(self, state: Any) -> Any:
+        assert self.hops is not None
+        key, choice, chance = jax.random.split(state.rng_key, 3)
+        z, log_factor = self.hops.propose(self.centre + self.root @ state.z, choice)
+        w = jnp.linalg.solve(self.root, z - self.centre)
+        value, gradient = jax.value_and_grad(self.potential)(w)
+        accept = jnp.log(jax.random.uniform(chance)) < state.potential_energy - value + log_factor
+        return state._replace(
+            z=jnp.where(accept, w, state.z),
+            z_grad=jnp.where(accept, gradient, state.z_grad),
+            potential_energy=jnp.where(accept, value, state.potential_energy),
+            rng_key=key,
+        )
+
+    def begin(self, start: ParamInfo, key: Array) -> tuple[Any, Callable[..., Any]]:
+        init, step = hmc(self.potential)
+        state = init(
+            start,
+            self.warmup,
+            step_size=0.5,
+            dense_mass=self.dense,
+            target_accept_prob=self.accept,
+            trajectory_length=None,
+            max_tree_depth=_MAX_DEPTH,
+            rng_key=key,
+        )
+        return state, step
+
+
+@compiled
+def _begin(setup: _Setup, start: ParamInfo, key: Array) -> Any:
+    return setup.begin(start, key)[0]
+
+
+@compiled
+def _advance(setup: _Setup, state: Any) -> tuple[Any, tuple[Array, Values, Values]]:
+    # NumPyro builds its step function inside `init`; the state that this returns is not used.
+    step = setup.begin(ParamInfo(state.z, state.potential_energy, state.z_grad), state.rng_key)[1]
+
+    def iterate(state: Any, _: None) -> tuple[Any, tuple[Array, Values, Values]]:
+        state = step(state if setup.hops is None else setup.hop(state))
+        stats = {
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "diverging": state.diverging,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+        }
+        z = setup.centre + setup.root @ state.z
+        return state, (z, constrain(setup.target, z)[0], stats)
+
+    return jax.lax.scan(iterate, state, length=_CHUNK)
+
+
+class _Chains:
+    """Running chains, and all that they have drawn."""
+
+    def __init__(self, problem: Problem, setup: _Setup, sampling: Sampling, seed: Any) -> None:
+        self.problem, self.setup, self.sampling = problem, setup, sampling
+        self.history: list[list[Any]] = [[] for _ in range(sampling.chains)]
+        self.states = []
+        evaluate, random = evaluator(problem), np.random.default_rng(seed)
+        peak = evaluate(setup.centre)[0]
+        for _ in self.history:
+            w = random.standard_normal(len(setup.centre))
+            for _ in range(30):
+                value, gradient = evaluate(setup.centre + setup.root @ w)
+                if value < peak + 3 * len(w) + 10:
+                    break
+                w = w / 2
+            start = ParamInfo(w, np.float64(value), gradient @ setup.root)
+            self.states.append(_begin(setup, start, random.integers(2**32, size=2, dtype="uint32")))
+
+    def run(self, draws: int, title: str) -> Draws:
+        """Go on until each chain has `draws` after warm-up."""
+        warmup, stop = self.sampling.warmup, Event()
+        chunks = -(-(warmup + draws) // _CHUNK) - len(self.history[0])
+
+        def work(chain: int, count: int) -> None:
+            with numerics():
+                for _ in range(count):
+                    if not stop.is_set():
+                        self.states[chain], drawn = _advance(self.setup, self.states[chain])
+                        self.history[chain].append(to_numpy(drawn))
+                        advance(1)
+
+        chains = len(self.states)
+        with (
+            task(title, chunks * chains) as advance,
+            ThreadPoolExecutor(min(chains, 2 * cores())) as pool,
+        ):
+            try:
+                work(0, 1)  # compiles once, before the threads would each do so
+                list(pool.map(work, range(chains), [chunks - 1] + [chunks] * (chains - 1)))
+            finally:
+                stop.set()
+        joined = [jax.tree.map(lambda *x: np.concatenate(x), *chain) for chain in self.history]
+        z, values, stats = jax.tree.map(lambda *x: np.stack(x)[:, warmup:][:, :draws], *joined)
+        stats["tree_depth"] = np.floor(np.log2(np.maximum(stats["n_steps"], 1))).astype(int) + 1
+        return Draws({name: values[name] for name in self.problem.sites}, stats, z)
+
+
+def _too_many_divergences(draws: Draws) -> bool:
+    return bool(draws.stats["diverging"].mean() >= diagnostics.MOST_DIVERGENT)
+
+
+def sample(
+    problem: Problem,
+    peaks: list[Peak],
+    sampling: Sampling,
+    title: str = "Sampling",
+    stream: int = 0,
+    dense: bool = False,
+) -> Draws:
+    """Draw from the posterior. Problems that are sampled side by side each take a `stream`.
+
+    `dense` lets warm-up learn correlations too, for a posterior that is far from normal.
+    """
+    centre, root = peaks[0].centre, peaks[0].root
+    hops = Hops.between(peaks) if len(peaks) > 1 else None
+    rates = (0.85, *_CAREFUL) if sampling.target_accept is None else (sampling.target_accept,)
+    for attempt, rate in enumerate(rates):
+        setup = _Setup(problem.target, centre, root, np.float64(rate), hops, sampling.warmup, dense)
+        chains = _Chains(problem, setup, sampling, (sampling.seed, stream, attempt))
+        count, last = sampling.draws or _DEFAULT_DRAWS, attempt == len(rates) - 1
+        draws = chains.run(count, title + (", with smaller steps" if attempt else ""))
+        while sampling.draws is None and count < _MOST_DRAWS:
+            if (_too_many_divergences(draws) and not last) or _mixed(problem, draws):
+                break
+            count *= 2
+            draws = chains.run(count, f"{title}, up to {count} draws a chain")
+        if not _too_many_divergences(draws):
+            break
+        # The draws know the posterior's shape better than its curvature at the mode does.
+        flat = draws.z.reshape(-1, len(centre))
+        if hops is None and len(flat) > 20 * len(centre):
+            covariance = np.atleast_2d(np.cov(flat.T))
+            centre, root = np.median(flat, axis=0), np.linalg.cholesky(covariance + 0.05 * root @ root.T)
+    return draws
+
+
+def _mixed(problem: Problem, draws: Draws) -> bool:
+    columns = [part.reshape(*part.shape[:2], -1) for part in draws.values.values()]
+    return diagnostics.mixed(np.concatenate(columns, axis=-1)[..., problem.free])
+
+
+def combine(parts: list[Draws], stack: Callable[[list[Values]], Values]) -> Draws:
+    """Join the draws of independent problems. Longer chains are thinned to the shortest."""
+    length = min(part.stats["lp"].shape[1] for part in parts)
+
+    def windows(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(array), length, -1, *array.shape[2:])
+
+    values = [{name: windows(x)[:, :, -1] for name, x in part.values.items()} for part in parts]
+    joins: dict[str, Any] = {"energy": np.sum, "lp": np.sum, "n_steps": np.sum}
+    joins |= {"acceptance_rate": np.mean, "step_size": np.min}
+    stats = {
+        name: joins.get(name, np.max)([windows(p.stats[name])[:, :, -1] for p in parts], axis=0)
+        for name in parts[0].stats
+    }
+    return Draws(stack(values), stats)

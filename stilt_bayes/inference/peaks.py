@@ -1,0 +1,166 @@
+"""A posterior in unconstrained coordinates: its peaks, their shapes, and hops between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to, constraints
+from numpyro.distributions.transforms import AffineTransform, Transform
+from numpyro.infer.util import log_density
+
+from stilt_bayes.errors import FitError
+from stilt_bayes.gp.runtime import Array, compiled, pytree, to_numpy
+from stilt_bayes.inference.map import Search, descend
+from stilt_bayes.inference.problem import Problem, Target, Values
+
+MOST_PEAKS = 8
+_LEAST_WEIGHT = 1e-3
+_VALLEY = 1.0  # the dip in log-density that separates two peaks
+
+Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def _bijection(target: Target, name: str) -> Transform:
+    """The elementwise map from the real line onto a parameter's support."""
+    region = target.priors[name].support
+    region = getattr(region, "base_constraint", region)
+    if isinstance(region, type(constraints.real)):
+        return AffineTransform(0.0, target.units[name])
+    return biject_to(region)
+
+
+def constrain(target: Target, z: Array) -> tuple[dict[str, Array], Array]:
+    """The parameters and the log Jacobian. A held one's coordinate is an idle standard normal."""
+    values, total = {}, 0.0
+    for name, part in target.split(z).items():
+        bijection = _bijection(target, name)
+        value = bijection(part)
+        log_jacobian = bijection.log_abs_det_jacobian(part, value)
+        free = jnp.isnan(target.fixed[name])
+        values[name] = jnp.where(free, value, target.fixed[name])
+        total += jnp.sum(jnp.where(free, log_jacobian, -0.5 * part**2))
+    return values, total
+
+
+def potential(target: Target, z: Array) -> Array:
+    """The negative log posterior density of z, up to a constant."""
+    values, log_jacobian = constrain(target, z)
+    return -log_density(target.model, (target.data, target.priors), {}, values)[0] - log_jacobian
+
+
+_potential_and_gradient = compiled(jax.value_and_grad(potential, argnums=1))
+_constrain = compiled(constrain)
+
+
+@compiled
+def _unconstrain(target: Target, values: Values) -> Array:
+    parts = []
+    for name, _, _ in target.layout:
+        part = jnp.nan_to_num(_bijection(target, name).inv(values[name]), posinf=30, neginf=-30)
+        parts.append(jnp.where(jnp.isnan(target.fixed[name]), part, 0.0).ravel())
+    return jnp.concatenate(parts)
+
+
+def unconstrain(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
+    """z for some parameters. A bound is infinitely far away, so values on one step just inside."""
+    inside = {n: s.just_inside(np.broadcast_to(values[n], s.shape)) for n, s in problem.sites.items()}
+    return np.asarray(_unconstrain(problem.target, inside))
+
+
+def evaluator(problem: Problem) -> Evaluator:
+    """The potential and its gradient, on NumPy arrays."""
+
+    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _potential_and_gradient(problem.target, z)
+        return float(value), np.asarray(gradient)
+
+    return evaluate
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A local mode of z, with the Laplace approximation around it."""
+
+    centre: np.ndarray
+    root: np.ndarray  # the symmetric root of the covariance
+    weight: float  # its share of the posterior, by that approximation
+
+    def values(self, problem: Problem) -> Values:
+        """The parameters at the peak."""
+        return to_numpy(_constrain(problem.target, self.centre)[0])
+
+
+def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
+    def curvature(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = [evaluate(centre + d)[1] - evaluate(centre - d)[1] for d in directions.T]
+        hessian = np.nan_to_num(np.array(rows) @ directions / 2, posinf=0, neginf=0)
+        return np.linalg.eigh((hessian + hessian.T) / 2)
+
+    # First tiny steps, to learn the scales; then steps of half a standard deviation, which see
+    # past rounding noise. A flat direction is held to a width of 2.
+    values, vectors = curvature(1e-3 * np.eye(len(centre)))
+    root = vectors / np.sqrt(np.maximum(np.abs(values) * 1e6, 0.25))
+    values, vectors = curvature(root / 2)
+    left, sizes, _ = np.linalg.svd(root @ vectors / np.sqrt(np.maximum(4 * values, 0.5)))
+    return (left * sizes) @ left.T
+
+
+def find_peaks(problem: Problem, starts: Sequence[Mapping[str, Any]]) -> list[Peak]:
+    """The distinct peaks that the starts lead to and that hold some mass, the heaviest first."""
+    evaluate = evaluator(problem)
+    tops = [descend(evaluate, unconstrain(problem, s), 1.0, Search(1e-9, 300)) for s in starts]
+    tops = sorted((top for top in tops if np.isfinite(top.fun)), key=lambda top: top.fun)
+    if not tops:
+        raise FitError("The posterior density is zero at every start. Check the priors and fixed values.")
+    kept: list[Any] = []
+    for top in tops:
+        between = ([evaluate(top.x + t * (other.x - top.x))[0] for t in (0.1, 0.3, 0.5, 0.7, 0.9)] for other in kept)
+        if top.fun < tops[0].fun + 30 and all(not np.max(path) < top.fun + _VALLEY for path in between):
+            kept.append(top)
+    roots = [_shape(evaluate, top.x) for top in kept]
+    mass = np.array([np.linalg.slogdet(root)[1] - top.fun for root, top in zip(roots, kept)])
+    weights = np.exp(mass - np.logaddexp.reduce(mass))
+    order = np.argsort(-weights)[:MOST_PEAKS]
+    return [Peak(kept[i].x, roots[i], float(weights[i])) for i in order if weights[i] > _LEAST_WEIGHT]
+
+
+@pytree
+class Hops:
+    """Metropolis proposals that carry a point to the same place relative to another peak.
+
+    NUTS cannot cross a deep valley. With these hops every chain visits every peak, as often as
+    its mass demands.
+    """
+
+    centres: Array  # (MOST_PEAKS, d), of which `count` are in use
+    roots: Array
+    inverses: Array
+    log_dets: Array
+    count: Array
+
+    @classmethod
+    def between(cls, peaks: Sequence[Peak]) -> Hops:
+        """Padded to a fixed size, so that any number of peaks shares one compiled program."""
+        padded = [*peaks, *[peaks[0]] * (MOST_PEAKS - len(peaks))]
+        roots = np.stack([peak.root for peak in padded])
+        centres = np.stack([peak.centre for peak in padded])
+        return cls(centres, roots, np.linalg.inv(roots), np.linalg.slogdet(roots)[1], np.int64(len(peaks)))
+
+    def nearest(self, z: Array) -> Array:
+        """The peak under whose approximation z (..., d) is likeliest, for NumPy and JAX alike."""
+        offsets = self.inverses @ (z[..., None, :] - self.centres)[..., None]
+        return ((offsets**2).sum(axis=(-2, -1)) / 2 + self.log_dets).argmin(axis=-1)
+
+    def propose(self, z: Array, key: Array) -> tuple[Array, Array]:
+        """A proposal, and the log of the factor that it adds to the acceptance ratio."""
+        here = self.nearest(z)
+        there = (here + jax.random.randint(key, (), 1, self.count)) % self.count
+        moved = self.centres[there] + self.roots[there] @ (self.inverses[here] @ (z - self.centres[here]))
+        # The way back exists only from the target peak's own ground.
+        volume = self.log_dets[there] - self.log_dets[here]
+        return moved, jnp.where(self.nearest(moved) == there, volume, -jnp.inf)

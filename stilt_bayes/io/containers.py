@@ -1,0 +1,158 @@
+"""Files of named arrays: NumPy's npy and npz, MATLAB's mat and R's RData. Nothing in them is run."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.errors import InputError, require
+from stilt_bayes.io.text import open_bytes
+
+
+@dataclass
+class Item:
+    """A variable whose shape is known before it is read."""
+
+    name: str
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+
+    @functools.cached_property
+    def value(self) -> Any:
+        """The array, table or list, once its size has passed the limit."""
+        limits.check_values(self.shape, f"The variable {self.name}")
+        return self.read()
+
+    @property
+    def length(self) -> int | None:
+        """The length of a vector, however it is oriented; None for anything else."""
+        return math.prod(self.shape) if self.shape and max(self.shape) == math.prod(self.shape) else None
+
+
+Items = dict[str, Item]
+
+
+def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
+    with opener() as file:
+        version = np.lib.format.read_magic(file)
+        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        shape, _, kind = header(file)
+    if kind.hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which are never loaded since they can run code. "
+            "Save plain numeric arrays."
+        )
+
+    def read() -> Any:
+        limits.check_values((*shape, -(-kind.itemsize // 8)), f"The variable {name}")
+        with opener() as file:
+            array = np.lib.format.read_array(file, allow_pickle=False)
+        return pd.DataFrame(array) if kind.names else array
+
+    return Item(name, shape + ((len(kind.names),) if kind.names else ()), read)
+
+
+def read_npy(path: Path) -> Items:
+    """The one array of an npy file."""
+    return {path.stem: _npy_item(path.stem, lambda: path.open("rb"))}
+
+
+def read_npz(path: Path) -> Items:
+    """The arrays of an npz file."""
+
+    def member(name: str) -> IO[bytes]:
+        with zipfile.ZipFile(path) as archive:
+            return archive.open(name)
+
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return {name[:-4]: _npy_item(name[:-4], functools.partial(member, name)) for name in names}
+
+
+def read_mat(path: Path, version_73: bool) -> Items:
+    """The variables of a MATLAB file."""
+    if version_73:
+        import h5py
+
+        def dataset(name: str) -> np.ndarray:
+            with h5py.File(path) as file:
+                return np.asarray(file[name]).T  # MATLAB stores columns first
+
+        with h5py.File(path) as file:
+            shapes = {k: v.shape[::-1] for k, v in file.items() if isinstance(v, h5py.Dataset)}
+        return {k: Item(k, shape, functools.partial(dataset, k)) for k, shape in shapes.items()}
+
+    from scipy.io import loadmat, whosmat
+
+    def variable(name: str, kind: str) -> Any:
+        if kind == "cell":
+            _check_unpacked_mat(path)
+        text = kind in ("cell", "char")
+        value = loadmat(path, appendmat=False, variable_names=[name], squeeze_me=text)[name]
+        return np.char.strip(np.atleast_1d(value).astype(str)) if text else value
+
+    return {
+        name: Item(name, shape, functools.partial(variable, name, kind))
+        for name, shape, kind in whosmat(path, appendmat=False)
+        if kind not in ("struct", "object", "function", "opaque", "sparse")
+    }
+
+
+def _check_unpacked_mat(path: Path) -> None:
+    """A cell array declares no size for its contents, and zlib packs at most 1,032 to one."""
+    import zlib
+
+    total = 0
+    with path.open("rb") as file:
+        file.seek(128)
+        while len(tag := file.read(8)) == 8:
+            kind, size = np.frombuffer(tag, "<u4")
+            start = file.tell()
+            if kind == 15:  # compressed: the element inside states its own size
+                total += int(np.frombuffer(zlib.decompressobj().decompress(file.read(512), 8), "<u4")[1])
+            file.seek(start + int(size))
+    limits.check_values([total // 8], "The file, by its unpacked size,")
+
+
+def read_rdata(path: Path) -> Items:
+    """The objects of an RData or RDS file. The parts of a list are named `list$part`."""
+    rdata = require("rdata", "r", "Reading an R data file")
+    with open_bytes(path) as file:
+        workspace, size = file.read(2) == b"RD", 0
+        while piece := file.read(1 << 24):
+            size += len(piece)
+            limits.check_values([size // 8], "The file, by its unpacked size,")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        objects = rdata.read_rda(path) if workspace else {path.stem: rdata.read_rds(path)}
+    items = {}
+    for name, value in objects.items():
+        parts = {f"{name}${k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+        for key, part in parts.items():
+            if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
+                items[str(key)] = Item(str(key), part.shape, functools.partial(_from_r, part))
+    return items
+
+
+def _from_r(value: Any) -> Any:
+    """R numbers rows from 1 where they have no names; such numbers are no run ids."""
+    if isinstance(value, xr.DataArray):
+        if value.ndim != 2 or not value.coords:
+            return value.values
+        value = pd.DataFrame(value.values, *(value.indexes.get(dim) for dim in value.dims))
+    if isinstance(value, pd.DataFrame):
+        if [str(label) for label in value.index] == [str(i + 1) for i in range(len(value))]:
+            value = value.reset_index(drop=True)
+        return value.rename_axis(index=None, columns=None)
+    return value

@@ -1,0 +1,89 @@
+"""Tell a file's format from its first bytes, and decode it."""
+
+from __future__ import annotations
+
+import csv
+import lzma
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from stilt_bayes.errors import InputError, MissingFileError, StiltBayesError
+from stilt_bayes.io import containers, excel, netcdf, text
+from stilt_bayes.io.sheet import Reading
+
+# What the libraries raise for a file that is damaged.
+_DAMAGE = (OSError, ValueError, EOFError, KeyError, IndexError, TypeError, SyntaxError, RuntimeError)
+_DAMAGE += (AssertionError, csv.Error, lzma.LZMAError, struct.error, zipfile.BadZipFile, zlib.error)  # type: ignore[assignment]
+_BINARY_SUFFIXES = (".nc", ".nc4", ".xlsx", ".npy", ".npz", ".mat", ".rdata", ".rda", ".rds")
+
+
+@contextmanager
+def blaming(*paths: Any) -> Iterator[None]:
+    """Put the files' names in front of any error about their contents."""
+    names = " and ".join(str(path) for path in paths if isinstance(path, str | Path))
+    try:
+        yield
+    except StiltBayesError as error:
+        if not names or getattr(error, "blamed", False) or isinstance(error, MissingFileError):
+            raise
+        blamed = type(error)(f"{names}: {error}")
+        blamed.blamed = True  # type: ignore[attr-defined]
+        raise blamed from None
+
+
+@contextmanager
+def guarded(*paths: Any) -> Iterator[None]:
+    """As `blaming`, and a library's complaint about a damaged file becomes a clear refusal."""
+    from scipy.io.matlab import MatReadError
+
+    with blaming(*paths):
+        try:
+            yield
+        except (StiltBayesError, PermissionError):
+            raise
+        except (*_DAMAGE, MatReadError) as error:
+            raise InputError(
+                f"The file cannot be read; it may be cut short or damaged ({error!r:.120}). Copy "
+                "or write it again."
+            ) from error
+
+
+def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Any:
+    """A file as a DataFrame, a lazy Dataset, named arrays, or a workbook's tables by role.
+
+    `role` is "design", "output", "both" or "points". The file stays open until `stack` closes.
+    """
+    if not path.is_file():
+        raise MissingFileError(f"There is no file {path}. Check the path.")
+    with guarded(path):
+        with text.open_bytes(path) as file:
+            magic = file.read(16)
+        if magic[:3] == b"CDF" and magic[3:4] in b"\1\2\5" or magic.startswith(b"\x89HDF"):
+            return stack.enter_context(netcdf.open_netcdf(path, magic))
+        if magic.startswith(b"\x93NUMPY"):
+            return containers.read_npy(path)
+        if magic.startswith(b"MATLAB "):
+            return containers.read_mat(path, magic.startswith(b"MATLAB 7.3"))
+        if magic.startswith((b"RDX", b"RDA2", b"RDA3", b"X\n\0")):
+            return containers.read_rdata(path)
+        if magic.startswith(b"PK\3\4"):
+            with zipfile.ZipFile(path) as archive:
+                names = archive.namelist()
+            if any(name.startswith("xl/") for name in names):
+                return excel.read_workbook(path, reading, role)
+            if any(name.endswith(".npy") for name in names):
+                return containers.read_npz(path)
+            raise InputError("This zip file is neither xlsx nor npz. Unpack it, or save as CSV.")
+        if magic.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("This is Excel's old xls format. Save it as xlsx or CSV.")
+        if magic and path.suffix.lower() in _BINARY_SUFFIXES:
+            raise InputError(
+                f"The file does not start as a {path.suffix} file does: it is damaged, or in "
+                "another format. Write it again, or correct its suffix."
+            )
+        return text.read_text(path, reading, role)

@@ -1,0 +1,107 @@
+"""Output on a grid, as an ensemble for each cell."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.ensemble import Ensemble, arrays
+from stilt_bayes.ensemble.design import as_table
+from stilt_bayes.ensemble.records import Hints
+from stilt_bayes.errors import InputError, listing
+from stilt_bayes.io import formats, runs
+from stilt_bayes.io.reader import decode_sides, split_missing
+from stilt_bayes.io.sheet import Reading
+
+Cell = tuple[int, ...]
+
+
+class Grid(Mapping[Cell, Ensemble]):
+    """A mapping from each cell's indices to its ensemble. `read_grid` makes it.
+
+    Attributes:
+        cells: DataArray with the grid's dimensions and coordinates.
+    """
+
+    def __init__(self, design: Any, output: xr.DataArray, dims: list[Any], options: dict[str, Any]) -> None:
+        self._design, self._output, self._options = design, output, options
+        first = output.isel({dim: 0 for dim in output.dims if dim not in dims}, drop=True)
+        self.cells = xr.DataArray(np.zeros(first.shape, dtype=np.int8), first.coords, first.dims, name="cells")
+
+    def __getitem__(self, cell: Cell) -> Ensemble:
+        if np.shape(cell) != (self.cells.ndim,):
+            raise KeyError(cell)
+        output = self._output.isel(dict(zip(self.cells.dims, cell)), drop=True)
+        return Ensemble(self._design, output, **self._options)
+
+    def __iter__(self) -> Iterator[Cell]:
+        return np.ndindex(*self.cells.shape)
+
+    def __len__(self) -> int:
+        return self.cells.size
+
+    def __repr__(self) -> str:
+        sizes = listing(f"{dim} ({size})" for dim, size in self.cells.sizes.items())
+        return f"Grid of {len(self):,} cells of {self._output.name or 'output'}: {sizes}"
+
+
+def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.DataArray:
+    limits.check_runs(len(paths))
+    parts = []
+    for path in paths:
+        with ExitStack() as stack, formats.guarded(path):
+            content = formats.decode(path, Reading(), "output", stack)
+            if not isinstance(content, xr.Dataset):
+                raise InputError("Output on a grid must be NetCDF. Convert it.")
+            array = runs.run_array(content, replace(hints, notes=[]))[0]
+            limits.check_values((len(paths), *array.shape), "The output")
+            parts.append(array.copy(data=np.array(array.values)))
+    stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
+    return stacked.assign_coords(run=runs.ids_from_names(paths, pattern))
+
+
+def read_grid(
+    design: Any,
+    output: Any = None,
+    *,
+    variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    design_variable: str | None = None,
+    id_pattern: str | None = None,
+    missing: Any = None,
+    **options: Any,
+) -> Grid:
+    """Read output (run, time, further dimensions), for `fit_many` to fit cell by cell.
+
+    The design and the output are files, as for `read_ensemble`, or pandas and xarray objects. With
+    no time dimension, each cell's output is scalar. The options are those of `read_ensemble`.
+    """
+    fills, words = split_missing(missing)
+    spelled = {key: options.pop(key, None) for key in ("header", "delimiter", "decimal", "encoding", "sheet")}
+    reading = Reading(gaps=words, **spelled)
+    hints = Hints(options.get("time"), options.get("inputs"), variable, select, id_column=options.get("id_column"))
+    with ExitStack() as stack, formats.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))):
+        if (paths := runs.expand(output)) is not None:
+            output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
+        table, data = decode_sides(design, output, [reading] * 2, hints, design_variable, None, stack)
+        if data is None and isinstance(table, xr.Dataset):
+            table, data = arrays.split_dataset(table, hints)
+        if not isinstance(data, xr.Dataset | xr.DataArray):
+            raise InputError("Output on a grid must be NetCDF or xarray data with named dimensions.")
+        table = as_table(table).copy()
+        array = arrays.select(arrays.pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
+        run, time = arrays.run_dimension(array, hints), arrays.time_dimension(array, hints)
+        run = arrays.find_dimensions(array, len(table), hints)[0] if run is None else run
+        if not (dims := [dim for dim in array.dims if dim not in (run, time)]):
+            raise InputError("The output has no dimension beyond runs and time. Use read_ensemble.")
+        limits.check_values(array.shape, "The output")
+        array = array.copy(data=np.array(array.values)).rename({run: "run"})
+    return Grid(table, array, dims, options | {"missing": fills or None})

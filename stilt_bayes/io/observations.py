@@ -1,0 +1,222 @@
+"""Observations of the real system, read as forgivingly as ensembles."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.ensemble.design import has_header, has_index
+from stilt_bayes.ensemble.records import as_numbers
+from stilt_bayes.ensemble.screening import is_fill
+from stilt_bayes.errors import InputError, counted, listing
+from stilt_bayes.io import formats
+from stilt_bayes.io.reader import is_path, read_table, split_missing
+from stilt_bayes.io.sheet import Reading
+
+_VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
+_SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Observations that are placed on an ensemble's time axis."""
+
+    value: np.ndarray  # (o,)
+    elapsed: np.ndarray  # (o,) on the scale of `TimeAxis.elapsed`
+    sd: np.ndarray | None  # (o,)
+    covariance: np.ndarray | None  # (o, o)
+    controls: np.ndarray  # the positions of the control inputs
+    settings: np.ndarray  # (o, control)
+
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct settings of the controls, and each observation's position among them."""
+        if not self.controls.size:
+            return np.empty((1, 0)), np.zeros(len(self.value), dtype=int)
+        distinct, group = np.unique(self.settings, axis=0, return_inverse=True)
+        return distinct, group.ravel()
+
+    def to_dataset(self) -> xr.Dataset:
+        """The fields as variables whose names start with `observed_`."""
+        dims = {"covariance": ("observation", "observation2"), "controls": ("control",)}
+        dims["settings"] = ("observation", "control")
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        return xr.Dataset({f"observed_{k}": (dims.get(k, "observation"), v) for k, v in fields.items()})
+
+    @classmethod
+    def from_dataset(cls, data: xr.Dataset) -> Observations:
+        """The inverse of `to_dataset`."""
+        found = (data.get(f"observed_{name}") for name in cls.__dataclass_fields__)
+        return cls(*(None if array is None else array.values for array in found))  # type: ignore[arg-type]
+
+
+def brackets(grid: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Linear interpolation from a grid in any order: positions and weights, each (2, len(at))."""
+    order = np.argsort(grid)
+    place = np.interp(at, grid[order], np.arange(len(grid)))
+    left = np.floor(place).astype(int)
+    return order[[left, np.minimum(left + 1, len(grid) - 1)],], np.stack([1 - place + left, place - left])
+
+
+def model_times(ensemble: Ensemble) -> np.ndarray:
+    """The ensemble's times on the scale of `Observations.elapsed`."""
+    axis = ensemble._axis
+    return np.zeros(1) if axis is None else axis.elapsed(axis.labels)
+
+
+def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
+    if isinstance(source, xr.DataArray):
+        source = source.to_series().rename("value") if source.ndim else float(source)
+    if isinstance(source, pd.Series):
+        source = source.to_frame("value")
+    if isinstance(source, dict):
+        source = pd.DataFrame(source, index=None if any(map(np.ndim, source.values())) else [0])
+    if not is_path(source) and not hasattr(source, "keys") and np.ndim(source) < 2:
+        source = pd.DataFrame({"value": np.atleast_1d(source)})
+        if ensemble._axis is not None and len(source) == len(ensemble._axis):
+            source["time"] = ensemble._axis.labels
+    frame = read_table(source, reading)
+    if not has_header(frame):
+        names = ["time", "value", "sd"][ensemble._axis is None :]
+        if frame.shape[1] > len(names):
+            raise InputError(f"Without a header, the columns must be {listing(names)}. Add a header.")
+        reading.notes.append(f"The unnamed columns were read as {listing(names[: frame.shape[1]])}.")
+        return frame.set_axis(names[: frame.shape[1]], axis=1)
+    timed = any(labels.is_time_name(name, weak=True) for name in frame.columns)
+    if has_index(frame) and not timed and (frame.index.name or ensemble._axis is not None):
+        frame = frame.reset_index(names=frame.index.name or "time")
+    return frame
+
+
+def _column(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
+    return frame.iloc[:, labels.position(f"column, for {what}, named", name, list(frame.columns))]
+
+
+def _roles(
+    names: list[Any], ensemble: Ensemble, time: str | None, variable: str | None, sd: Any
+) -> tuple[Any, Any, Any]:
+    """The headers of the time, the value and the sd, where there are any."""
+    bare = {name: labels.split_unit(name)[0] for name in names}
+    if time is None and ensemble._axis is not None:
+        found = [name for name in names if labels.is_time_name(name)]
+        found = found or [name for name in names if labels.is_time_name(name, weak=True)]
+        if not found:
+            raise InputError(f"None of the columns ({listing(names)}) is the time. Name it with time=.")
+        time = found[0]
+    taken = [labels.locate(name, names) for name in (time, sd) if isinstance(name, str)]
+    rest = [name for i, name in enumerate(names) if i not in taken and not labels.is_time_name(name)]
+    rest = [name for name in rest if not labels.is_unnamed(name) and not labels.is_id_name(name)]
+    errors = [name for name in rest if _SD.fullmatch(bare[name])]
+    if variable is None:
+        values = [name for name in rest if name not in errors]
+        likely = [n for n in values if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble._name]) == 0]
+        if len(likely or values) != 1:
+            raise InputError(f"It is not clear which column is the value: {listing(rest)}. Name it with variable=.")
+        variable = (likely or values)[0]
+    if sd is None and errors:
+        stem = labels.split_unit(variable)[0].casefold()
+        own = [name for name in errors if (_SD.fullmatch(bare[name]) or [""] * 2)[1] in (None, "") or bare[name].casefold()[: len(stem) + 1] in (f"{stem} ", f"{stem}_")]
+        alone = len(rest) == 2
+        if len(own) != 1 and not alone:
+            raise InputError(f"It is not clear which column is the sd: {listing(errors)}. Name it with sd=.")
+        sd = (own or errors)[0]
+    return time, variable, sd
+
+
+def read_observations(
+    source: Any,
+    ensemble: Ensemble,
+    *,
+    sd: Any = None,
+    covariance: Any = None,
+    time: str | None = None,
+    variable: str | None = None,
+    missing: Any = None,
+    date_format: str | None = None,
+    **spelling: Any,
+) -> tuple[Observations, list[str]]:
+    """Observations, and notes on what was guessed or left out. `spelling` fills a `Reading`."""
+    if sd is not None and covariance is not None:
+        raise InputError("Give sd= or covariance=, not both.")
+    fills, words = split_missing(missing)
+    reading, space = Reading(gaps=words, **spelling), ensemble._space
+    with formats.blaming(source):
+        frame, notes = _table(source, reading, ensemble), reading.notes
+        names = list(frame.columns)
+        claimed = [labels.locate(name, names) for name in (time, variable, sd) if isinstance(name, str)]
+        found = {i: labels.locate(name, names) for i, name in enumerate(space.names)}
+        controls = {i: at for i, at in found.items() if at is not None and at not in claimed}
+        others = [name for at, name in enumerate(names) if at not in controls.values()]
+        time, variable, sd = _roles(others, ensemble, time, variable, sd if covariance is None else 0.0)
+        column = _column(frame, variable, "the value")
+        value, unit = as_numbers(column, "The table").copy(), labels.split_unit(column.name)[1]
+        if unit and ensemble._unit and unit != ensemble._unit:
+            raise InputError(
+                f"The observations are in {unit}, but the output is in {ensemble._unit}. Convert "
+                "them, or correct the header."
+            )
+        value[is_fill(value, fills)] = np.nan
+        if len(others) > 3:
+            notes.append(f"Observations: the column {variable!r} (variable= overrides).")
+        settings = np.empty((len(frame), len(controls)))
+        for j, (i, at) in enumerate(controls.items()):
+            settings[:, j] = space.encode(i, frame.iloc[:, at].to_numpy())
+            notes.append(f"{space.names[i]} is a column of the observations, so it is a control input.")
+        keep = np.isfinite(value) & np.isfinite(settings).all(axis=1)
+        elapsed = np.zeros(len(frame))
+        if ensemble._axis is not None:
+            stamps = _column(frame, time, "the time")
+            keep &= stamps.notna().to_numpy()
+            if keep.any():
+                elapsed[keep] = ensemble._axis.place(stamps[keep], date_format)
+        if not keep.all():
+            notes.append(f"Left out {counted(int((~keep).sum()), 'observation')} with a gap.")
+        keep &= _within_record(elapsed, keep, ensemble, notes)
+        if not keep.any():
+            record = "" if ensemble._axis is None else f" within the record, {ensemble._axis.span}"
+            raise InputError(f"No observation has a value{record}. Check the values and the unit of time.")
+        errors, matrix = _noise(frame, sd, covariance, keep)
+    positions = np.array(list(controls), dtype=int)
+    return Observations(value[keep], elapsed[keep], errors, matrix, positions, settings[keep]), notes
+
+
+def _within_record(
+    elapsed: np.ndarray, keep: np.ndarray, ensemble: Ensemble, notes: list[str]
+) -> np.ndarray:
+    times = model_times(ensemble)
+    slack = 1e-6 * np.ptp(times)
+    inside = (elapsed >= times.min() - slack) & (elapsed <= times.max() + slack)
+    if lost := int((keep & ~inside).sum()):
+        notes.append(f"Left out {counted(lost, 'observation')} outside the ensemble's record.")
+    return inside
+
+
+def _noise(
+    frame: pd.DataFrame, sd: Any, covariance: Any, keep: np.ndarray
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    count = len(frame)
+    if covariance is not None:
+        table = read_table(covariance, Reading(header=False)) if is_path(covariance) else covariance
+        matrix = as_numbers(table, "covariance=")
+        if matrix.shape != (count, count):
+            raise InputError(f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}.")
+        matrix = matrix[np.ix_(keep, keep)]
+        size = np.abs(matrix).max()
+        symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=1e-6 * size)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-6 * size:
+            raise InputError("covariance= must be symmetric and positive semi-definite. Check it.")
+        return np.sqrt(np.abs(np.diag(matrix))), matrix
+    if sd is None:
+        return None, None
+    errors = as_numbers(_column(frame, sd, "the sd") if isinstance(sd, str) else sd, "The sd")
+    if errors.shape not in ((), (count,)):
+        raise InputError(f"sd= needs one number, or one for each of the {count} observations.")
+    errors = np.broadcast_to(errors, count)
+    if (bad := np.flatnonzero(keep & ~((errors >= 0) & (errors < np.inf)))).size:
+        raise InputError(f"Observation {bad[0] + 1} has the sd {errors[bad[0]]}. Give it one of zero or more.")
+    return errors[keep], None

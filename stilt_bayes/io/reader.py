@@ -1,0 +1,168 @@
+"""`read_ensemble`: the one path from files to an `Ensemble`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import limits
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.design import as_table
+from stilt_bayes.ensemble.records import Hints
+from stilt_bayes.errors import InputError, check_choice
+from stilt_bayes.io import formats, runs, variables
+from stilt_bayes.io.containers import Item
+from stilt_bayes.io.sheet import Reading, to_number
+
+
+def is_path(source: Any) -> bool:
+    """Whether something names a file, rather than being data."""
+    return isinstance(source, str | os.PathLike)
+
+
+def _is_items(content: Any) -> bool:
+    return isinstance(content, dict) and all(isinstance(item, Item) for item in content.values())
+
+
+def split_missing(missing: Any) -> tuple[list[float], list[str]]:
+    """Declared fill values, as numbers and as words."""
+    given = [] if missing is None else [missing] if np.isscalar(missing) else list(missing)
+    numbers = [to_number(value) if isinstance(value, str) else value for value in given]
+    words = [value for value, number in zip(given, numbers) if number is None]
+    return [number for number in numbers if number is not None], words
+
+
+def read_ensemble(
+    design: Any,
+    output: Any = None,
+    *,
+    time: Any = None,
+    inputs: Sequence[str] | None = None,
+    variable: str | None = None,
+    design_variable: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    units: Mapping[str, str] | None = None,
+    layout: str | None = None,
+    id_column: str | bool | None = None,
+    id_pattern: str | None = None,
+    match: str = "id",
+    missing: float | str | Sequence[float | str] | None = None,
+    incomplete: str = "auto",
+    date_format: str | None = None,
+    header: bool | tuple[bool | None, bool | None] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Ensemble:
+    """Read an ensemble from text, NetCDF, xlsx, npy, npz, MATLAB or R files.
+
+    Printing the result shows each guess that was made. The options that are not listed here are
+    those of `Ensemble`.
+
+    Args:
+        design: The design's file. Alone, a file that holds the output as well.
+        output: The output's file; or a pattern, a folder or a list with a file for each run.
+        design_variable: The name of the design among a file's variables.
+        id_pattern: A regular expression that captures a run's id in its file's path.
+        missing: Numbers or words that mark a gap.
+        header: Whether tables have a header; or a pair, for the design and the output.
+        delimiter: The separator in text: one character, "tab" or "space".
+        decimal: The decimal mark in text, "." or ",".
+        encoding: The encoding of text.
+        sheet: The sheet of a workbook.
+    """
+    check_choice("decimal", decimal, [None, ".", ","])
+    fills, words = split_missing(missing)
+    inputs = [inputs] if isinstance(inputs, str) else inputs
+    hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
+    headers = header if isinstance(header, tuple) else (header, header)
+    spelling = [Reading(h, delimiter, decimal, encoding, sheet, words, hints.notes) for h in headers]
+    with ExitStack() as stack:
+        table, series = decode_sides(design, output, spelling, hints, design_variable, id_pattern, stack)
+        lazy = isinstance(table, xr.Dataset) or isinstance(series, xr.Dataset)
+        with (formats.guarded if lazy else formats.blaming)(design, output):
+            ensemble = Ensemble(
+                table,
+                series,
+                hints.time,
+                inputs=inputs,
+                variable=hints.variable,
+                select=hints.select,
+                units=units,
+                layout=layout,
+                id_column=id_column,
+                match=match,
+                missing=fills or None,
+                incomplete=incomplete,
+                date_format=date_format,
+            )
+    ensemble.notes[:0] = hints.notes
+    return ensemble
+
+
+def decode_sides(
+    design: Any,
+    output: Any,
+    spelling: Sequence[Reading],
+    hints: Hints,
+    design_variable: str | None,
+    id_pattern: str | None,
+    stack: ExitStack,
+) -> tuple[Any, Any]:
+    """The design and the output as objects that `Ensemble` takes. Used hints are cleared."""
+    table, series, source = design, output, None
+    if output is None and runs.expand(design) is not None:
+        raise InputError(
+            f"{design} names several files. Give the design first, then the run files: "
+            "read_ensemble('design.csv', 'runs/*.nc')."
+        )
+    if is_path(design):
+        role = "both" if output is None else "design"
+        table = formats.decode(Path(design).expanduser(), spelling[0], role, stack)
+        if isinstance(table, dict) and output is None:
+            table, series = (table, table) if _is_items(table) else (table["design"], table["output"])
+        with formats.guarded(design):
+            if _is_items(table):
+                table, source = variables.pick_design(table, design_variable)
+            elif isinstance(table, xr.Dataset) and design_variable is not None:
+                series = table.drop_vars(design_variable, errors="ignore") if output is None else series
+                check_choice("design variable", design_variable, table.data_vars)
+                table = table[design_variable]
+    if (paths := runs.expand(output)) is not None:
+        with formats.blaming(output):
+            series = runs.read_runs(paths, id_pattern, spelling[1], hints)
+        hints.time, hints.select = hints.times, None
+    elif is_path(output):
+        series = formats.decode(Path(output).expanduser(), spelling[1], "output", stack)
+    if _is_items(series):
+        with formats.guarded(output or design):
+            count = len(as_table(table))
+            limits.check_runs(count)
+            series = variables.pick_output(series, hints, count, source)
+    return table, series
+
+
+def read_table(source: Any, reading: Reading | None = None) -> pd.DataFrame:
+    """A file of points or observations as a table. A table is passed through."""
+    if not is_path(source):
+        return as_table(source)
+    with ExitStack() as stack:
+        content = formats.decode(Path(source).expanduser(), reading or Reading(), "points", stack)
+        with formats.guarded(source):
+            if _is_items(content):
+                if len(content) > 1 and len({item.length for item in content.values()}) == 1:
+                    return pd.DataFrame({key: np.ravel(item.value) for key, item in content.items()})
+                content = variables.pick_design(content, None)[0]
+            if isinstance(content, xr.Dataset):
+                for name, array in content.data_vars.items():
+                    limits.check_values(array.shape, f"The variable {name}")
+                content = content["points"] if "points" in content else content
+            return as_table(content)

@@ -1,0 +1,310 @@
+"""Rows of cells, from text or a spreadsheet, as a table: title, header, units and numbers."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.time import looks_like_date
+from stilt_bayes.errors import InputError, counted, listing
+
+Row = tuple[int, list[str]]  # the line's number, and its cells
+
+_GAPS = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–", ".", "?", "missing"}
+_GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "<na>", "nat"}
+_FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
+_COMMA_DECIMAL = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ']\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
+}
+_TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+_LOOK_AHEAD, _CHUNK_CELLS = 60, 200_000
+
+
+@dataclass
+class Reading:
+    """The user's answers about a file's spelling, and the notes that say what was guessed."""
+
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    gaps: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The number that a cell spells, NaN for a gap, or None for text."""
+    text = cell.translate(_TYPOGRAPHY).strip()
+    if text.lower() in _GAPS or set(text) == {"*"}:  # Fortran prints stars on overflow
+        return np.nan
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(r"[, ']" if decimal == "." else r"[. ']", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    if match := _FORTRAN.fullmatch(text):
+        text = f"{match[1] or match[3]}e{match[2] or match[4]}"
+    try:
+        return None if "_" in text else float(text)
+    except ValueError:
+        return None
+
+
+def unescape(cell: str) -> str:
+    """A name without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    return cell[1:] if re.match(r"'[-=+@]", cell) else cell
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
+    """The decimal mark that the cells use. An error if they could be read either way."""
+    cells = [cell.translate(_TYPOGRAPHY).strip() for cell in cells]
+    commas = [cell for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
+    points = [c for c in cells if "." in c and to_number(c, ",") is None and to_number(c) is not None]
+    if not commas or len(points) > len(commas):
+        return "."
+    if delimiter == ";" or any(not _GROUPED["."].fullmatch(cell) for cell in commas):
+        return ","
+    if points:
+        return "."
+    raise InputError(
+        f'{commas[0]!r} may have a decimal comma or a thousands mark. Say which with decimal="," '
+        'or decimal=".".'
+    )
+
+
+def _filled(cells: list[str]) -> int:
+    return sum(map(bool, cells))
+
+
+class _Preamble:
+    """Works out, from the first rows, where the data starts and what its columns are called."""
+
+    def __init__(self, rows: list[Row], decimal: str, gaps: set[str]) -> None:
+        self.rows, self.decimal, self.gaps = rows, decimal, gaps
+        self.late = [cells for _, cells in rows[len(rows) // 2 :]]
+        lengths = [len(cells) for cells in self.late]
+        self.width = max(set(lengths), key=lambda length: (lengths.count(length), length))
+        probe = [cells for cells in self.late if len(cells) == self.width][-7:]
+        kinds = [[self.kind(cell) for cell in column] for column in zip(*probe)]
+        self.numeric = [column.count("text") <= column.count("number") for column in kinds]
+        self.full = [column.count("gap") == 0 for column in kinds]
+
+    def kind(self, cell: str) -> str:
+        value = np.nan if cell in self.gaps else to_number(cell, self.decimal)
+        return "text" if value is None else "gap" if np.isnan(value) else "number"
+
+    def wordy(self, cells: list[str]) -> list[bool]:
+        """For the cells in numeric columns that are not gaps, whether each is text."""
+        kinds = [self.kind(cell) for cell, numeric in zip(cells, self.numeric) if numeric]
+        return [kind == "text" for kind in kinds if kind != "gap"]
+
+    def is_title(self, at: int) -> bool:
+        cells = self.rows[at][1]
+        if at + 2 >= len(self.rows) or all(self.kind(cell) != "text" for cell in cells):
+            return False
+        following = self.rows[at + 1][1]
+        if len(cells) < self.width - 1 or (self.width > 2 and _filled(cells) <= (self.width - 1) // 2 and cells[0]):
+            return True
+        # A line of words right above a header is a title, unless that header is a row of units.
+        return self.is_header(following) and not self.is_units(following, cells)
+
+    def is_header(self, cells: list[str]) -> bool:
+        if not self.width - 1 <= len(cells):
+            return False
+        wordy, first = self.wordy(cells), cells[0]
+        if wordy and np.mean(wordy) > 0.5:
+            return True
+        if labels.is_id_name(first) or labels.is_time_name(first, weak=True):
+            return True
+        if len(cells) == self.width - 1 or (not first and self.full[0] and len(cells) > 1):
+            return _filled(cells[1:]) == len(cells) - 1
+        if self.numeric[0]:
+            return self.kind(first) == "text" or any(looks_like_date(cell) for cell in cells[1:])
+        below = [row[0] for row in self.late if row is not cells]
+        if below and all(looks_like_date(cell) for cell in below):
+            return not looks_like_date(first)
+        numbered = bool(below) and all(re.search(r"\d", cell) for cell in below)
+        return bool(any(wordy) or (numbered and not re.search(r"\d", first))) or not any(self.numeric)
+
+    def is_units(self, cells: list[str], header: list[str]) -> bool:
+        """Whether a row under `header` holds its units."""
+        if len(cells) != len(header) or _filled(header) < len(header) - 1:
+            return False
+        kinds = [self.kind(c) for c, numeric in zip(cells, self.numeric) if numeric and c != "1"]
+        if "number" in kinds or "text" not in kinds:
+            return False
+        # Names are distinct and many; units repeat, are bracketed, or are short.
+        words = [cell for cell in cells if cell]
+        if labels.is_id_name(cells[0]) and not labels.is_id_name(header[0]):
+            return False
+        keyed = labels.is_id_name(header[0]) or labels.is_time_name(header[0], weak=True)
+        marked = any(re.search(r"^[\[(-]|[/^%°]|-\d", word) for word in words)
+        plain = len(words) < len(cells) or len(set(words)) < len(words)
+        return keyed or marked or plain or not labels.is_time_name(cells[0]) and self.delimited
+
+    delimited = True
+
+    def numbers_the_columns(self, cells: list[str]) -> bool:
+        """Whether a row is distinct whole numbers above rows that are not."""
+
+        def whole(row: list[str]) -> bool:
+            return all(re.fullmatch(r"\d+", cell) for cell in row)
+
+        others = [row for _, row in self.rows if row is not cells]
+        distinct = len(set(cells)) == len(cells) >= 3
+        return distinct and whole(cells) and bool(others) and not any(map(whole, others))
+
+
+def _split_preamble(
+    look: _Preamble, comment: list[str] | None, reading: Reading, role: str
+) -> tuple[list[str] | None, int, list[str]]:
+    """The header with its units, the position of the first data row, and notes."""
+    rows, start, notes = look.rows, 0, []
+    while look.is_title(start) and (reading.header is not False or _filled(rows[start][1]) < look.width):
+        start += 1
+    if start:
+        notes.append(f"skipped {counted(start, 'title line')}")
+    cells = rows[start][1]
+    header = reading.header
+    if header is None:
+        header = look.is_header(cells)
+        if not header and role == "output" and look.numbers_the_columns(cells):
+            header = True
+            notes.append("took the first row of whole numbers as a header (header= overrides)")
+        if not header and comment is not None and len(comment) == look.width:
+            notes.append("took the last comment line as the header (header= overrides)")
+            return comment, start, notes
+    if not header:
+        return None, start, [*notes, "found no header (header= overrides)"]
+    start += 1
+    if start < len(rows) and look.is_units(rows[start][1], cells):
+        units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in rows[start][1]]
+        units = ["" if unit in ("-", "1") or labels.is_id_name(name) else unit for name, unit in zip(cells, units)]
+        cells = [labels.with_unit(name, unit) if name else name for name, unit in zip(cells, units)]
+        notes.append("took the second row as units (units= overrides)")
+        start += 1
+    if len(cells) == look.width - 1:
+        cells = ["", *cells] if not labels.is_time_name(cells[0]) and not labels.is_id_name(cells[0]) else cells
+    return cells, start, notes
+
+
+def _blocks(rows: Iterator[Row], width: int, ragged: bool) -> Iterator[np.ndarray]:
+    """Rows as arrays of text, a bounded number at a time."""
+    size = max(_CHUNK_CELLS // width, 1)
+    while chunk := list(itertools.islice(rows, size)):
+        for line, cells in chunk:
+            if any(cells[width:]) or (len(cells) < width and not ragged):
+                raise InputError(
+                    f"Line {line} has {len(cells)} values where {width} are expected. The file may "
+                    "be cut short, or that line damaged. Correct it (write NA for a gap), or name "
+                    "the separator with delimiter=."
+                )
+            cells[width:] = []
+            cells += [""] * (width - len(cells))
+        yield np.array([cells for _, cells in chunk], dtype=object)
+
+
+def _convert(block: np.ndarray, decimal: str, gaps: set[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Cells as numbers, and a mask of those that are text."""
+    numbers, text = np.full(block.shape, np.nan), np.zeros(block.shape, dtype=bool)
+    if gaps:
+        block = np.where(np.isin(block, list(gaps)), "", block)
+    quick = np.where(block == "", "nan", block)
+    for part in (slice(0, 1), slice(1, None)):
+        try:
+            if decimal != "." or "_" in "".join(quick[:, part].ravel()):
+                raise ValueError
+            numbers[:, part] = quick[:, part].astype(float)
+        except ValueError:
+            codes, cells = pd.factorize(block[:, part].ravel())
+            values = [to_number(cell, decimal) for cell in cells]
+            shape = numbers[:, part].shape
+            text[:, part] = np.array([value is None for value in values])[codes].reshape(shape)
+            numbers[:, part] = np.array(values, dtype=float)[codes].reshape(shape)
+    return numbers, text
+
+
+def to_frame(
+    rows: Iterator[Row],
+    reading: Reading,
+    role: str,
+    name: str,
+    delimiter: str | None = None,
+    comment: list[str] | None = None,
+) -> pd.DataFrame:
+    """Rows that are neither blank nor comments, as a table. With no header, its columns count."""
+    head = list(itertools.islice(rows, _LOOK_AHEAD))
+    if not head:
+        raise InputError("The file holds no data. Check that it was written to its end.")
+    sample = (cell for _, cells in head[len(head) // 3 :] for cell in cells[:200])
+    decimal = reading.decimal or ("." if delimiter is None else decimal_mark(sample, delimiter))
+    gaps = set(reading.gaps)
+    look = _Preamble(head, decimal, gaps)
+    look.delimited = delimiter != " "
+    header, start, notes = _split_preamble(look, comment, reading, role)
+    if start == len(head):
+        raise InputError("The file has a header but no data. Check that it was written to its end.")
+    while header and len(header) > look.width and not header[-1]:
+        header = header[:-1]
+    width = look.width if header is None else len(header)
+    names = list(range(width)) if header is None else [unescape(cell) for cell in header]
+    keys = {0, *(i for i, column in enumerate(header or []) if labels.is_id_name(column))}
+
+    parts, words, row = [], dict[int, list[tuple[int, np.ndarray]]](), 0
+    for block in _blocks(itertools.chain(head[start:], rows), width, delimiter is None):
+        numbers, text = _convert(block, decimal, gaps)
+        # Ids keep their spelling, so that 007 comes back as 007.
+        for i in keys:
+            text[:, i] |= [bool(re.fullmatch(r"0\d+", cell)) for cell in block[:, i]]
+        for i in np.flatnonzero(text.any(axis=0)):
+            cells = np.where(text[:, i], block[:, i], numbers[:, i])
+            if text[:, i].mean() >= 0.5:
+                # Among words, "None" or "-" is one more word.
+                cells = np.where(np.isin(block[:, i], ["", "NA", "NaN", "nan", *gaps]), np.nan, block[:, i])
+            words.setdefault(int(i), []).append((row, cells))
+        parts.append(numbers)
+        row += len(block)
+    frame = _assemble(np.concatenate(parts), words, names, keys, header is not None)
+    if decimal == "," and reading.decimal is None:
+        notes.append("read decimal commas (decimal= overrides)")
+    if notes:
+        reading.notes.append(f"{name}: {listing(notes)}.")
+    frame.attrs["file"] = name
+    return frame
+
+
+def _assemble(
+    numbers: np.ndarray,
+    words: dict[int, list[tuple[int, np.ndarray]]],
+    names: list[Any],
+    keys: set[int],
+    headed: bool,
+) -> pd.DataFrame:
+    frame = pd.DataFrame(numbers, copy=False)
+    for i in keys | {i for i, name in enumerate(names[:20]) if labels.is_time_name(name)}:
+        column = numbers[:, i]
+        if i not in words and (np.abs(column) < 2**53).all() and (column % 1 == 0).all():
+            frame[i] = column.astype(np.int64)
+    for i, pieces in words.items():
+        column = numbers[:, i].astype(object)
+        for row, cells in pieces:
+            column[row : row + len(cells)] = [unescape(c) if isinstance(c, str) else c for c in cells]
+        frame[i] = pd.Series(column, dtype=object)
+    # A separator at the start or the end of every line leaves an empty, unnamed column.
+    empty = frame.isna().all().to_numpy()
+    edge = np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]
+    unnamed = np.array([name == "" for name in names]) if headed else np.arange(len(names)) == len(names) - 1
+    keep = ~(edge & unnamed)
+    frame = frame if keep.all() else frame.loc[:, keep]
+    kept = pd.Index([name for name, wanted in zip(names, keep) if wanted], dtype=object)
+    return frame.set_axis(kept if headed else pd.RangeIndex(keep.sum()), axis=1)

@@ -1,0 +1,128 @@
+"""Results out: tables as CSV, and predictions streamed to CSV or NetCDF."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import archive
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.errors import InputError, check_level
+from stilt_bayes.io.reader import read_table
+from stilt_bayes.prediction import Prediction
+from stilt_bayes.progress import show_progress, task
+
+_STATISTICS = ("mean", "std", "lower", "upper")
+_PIECE = 500_000  # values of one statistic that are held at once
+
+
+def _escaped(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, behind an apostrophe."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
+def write_csv(table: pd.DataFrame, file: IO[str], header: bool = True) -> None:
+    """Write a table with its index, safe to open in a spreadsheet."""
+    table = table.reset_index(allow_duplicates=True).rename(columns=_escaped)
+    for i, kind in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind) and kind.kind != "M":
+            table.isetitem(i, table.iloc[:, i].astype(object).map(_escaped))
+    table.to_csv(file, index=False, header=header, lineterminator="\n")
+
+
+@contextmanager
+def text_file(path: archive.PathLike) -> Iterator[IO[str]]:
+    """A text file that replaces `path` once it is whole."""
+    with archive.replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        yield file
+
+
+def prediction_pieces(
+    emulator: Emulator, points: Any, level: float, time: Any, extrapolate: bool
+) -> Iterator[xr.Dataset]:
+    """Predictions for a bounded number of points at a time. All points are checked first."""
+    ensemble = emulator.ensemble
+    check_level(level)
+    x, labels = ensemble._space.parse(read_table(points) if isinstance(points, str | Path) else points)
+    if not extrapolate:
+        ensemble._space.check(x)
+    chosen = {}
+    if time is not None:
+        if ensemble._axis is None:
+            raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
+        chosen = {"time": [ensemble._axis.nearest(one) for one in np.atleast_1d(time)]}
+    size = 2 ** int(np.log2(np.clip(_PIECE // ensemble._y.shape[1], 1, 2**14)))
+
+    def pieces() -> Iterator[xr.Dataset]:
+        with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
+            for start in range(0, len(x), size):
+                rows = slice(start, start + size)
+                found = Prediction(ensemble, emulator._batches(x[rows]), x[rows], labels[rows])
+                yield found.to_dataset(level).isel(chosen)
+                advance(size)
+
+    return pieces()
+
+
+def stream_csv(pieces: Iterable[xr.Dataset], file: IO[str]) -> None:
+    """Write predictions with a row for each point and time."""
+    for i, piece in enumerate(pieces):
+        write_csv(piece[list(_STATISTICS)].to_dataframe(piece["mean"].dims), file, header=not i)
+
+
+def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
+    import h5netcdf
+
+    first = next(pieces)
+    if first["point"].dtype.kind not in "iuf":
+        first["point"] = first["point"].astype(str)
+    chunks = {name: {"chunksizes": first[name].shape} for name in first.data_vars}
+    path.write_bytes(first.to_netcdf(engine="h5netcdf", unlimited_dims=["point"], encoding=chunks))
+    # Through a Python file, a full disk is an ordinary error and not one inside HDF5.
+    with path.open("r+b") as raw, h5netcdf.File(raw, "a") as file:
+        for piece in pieces:
+            start = file.dimensions["point"].size
+            file.resize_dimension("point", start + piece.sizes["point"])
+            for name in ("point", *piece.data_vars):
+                values = piece[name].values
+                file[name][start:] = values if values.dtype.kind in "iuf" else values.astype(str).astype(object)
+
+
+def write_predictions(
+    emulator: Emulator,
+    points: Any,
+    path: archive.PathLike,
+    *,
+    level: float = 0.95,
+    time: Any = None,
+    extrapolate: bool = False,
+    progress: bool | None = None,
+) -> None:
+    """Predict at any number of points in bounded memory, straight into a file.
+
+    Args:
+        emulator: Any emulator.
+        points: As for `Emulator.predict`, or the path of a table.
+        path: A .nc or a .csv file, for the mean, the sd and the ends of the interval.
+        level: The probability of the interval.
+        time: Keep only these times.
+        extrapolate: As for `Emulator.predict`.
+        progress: As for `fit`.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".nc", ".csv"):
+        raise InputError(f"Predictions are written as .csv or .nc, not as {path}. Change the suffix.")
+    pieces = prediction_pieces(emulator, points, level, time, extrapolate)
+    with show_progress(progress):
+        if suffix == ".csv":
+            with text_file(path) as file:
+                stream_csv(pieces, file)
+        else:
+            with archive.replacing(path) as draft:
+                _stream_netcdf(pieces, draft)

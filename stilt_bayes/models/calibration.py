@@ -1,0 +1,116 @@
+"""Kennedy and O'Hagan's (2001) calibration model, with the emulator held as fitted.
+
+    observation = scale × simulator(θ) + discrepancy + noise
+
+The simulator and the discrepancy are Gaussian processes, so both are integrated out. The
+likelihood is that of r linear summaries of the observations; with few observations, of them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.special import logsumexp
+
+from stilt_bayes.gp.conditioning import Points
+from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.kernels import matern52, squared_distance
+from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
+from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.models.base import Priors, Surrogate, Values, draw
+
+
+@pytree
+class CalibrationData:
+    """The emulator, and the observations reduced to r summaries."""
+
+    surrogate: Surrogate
+    states: Any  # some draws of the emulator's parameters
+    points: Array  # (q, input): a row for each setting of the controls, with the fixed inputs
+    numeric: Array  # the positions of θ among the inputs
+    text: Array  # the positions of the text inputs that are to be learnt
+    categories: Array  # (combination, text): their combinations, which are summed over
+    input_priors: dict[str, Any]  # by position in θ, beyond its uniform prior
+    maps: Array  # (q, r, n) from the simulator's series to the summaries
+    summaries: Array  # (r,) whose noise is white: of sd 1 where it is known
+    rest: Array  # the count, the sum of squares and the least variance of all that they leave out
+    knots: Array  # (s, 1 + control) the times and controls at which the discrepancy is defined
+    knot_maps: Array  # (r, s)
+    prepare: Callable[[Array], Array] = static()
+
+    def forecasts(self, values: Values, categories: Array) -> Forecast:
+        """The emulator's joint forecast at θ, for each of its draws."""
+        x = jnp.asarray(self.points).at[:, self.numeric].set(values["theta"])
+        query = Points(self.prepare(x.at[:, self.text].set(categories)), joint=True)
+        return jax.vmap(self.surrogate.forecast, (0, None))(self.states, query)
+
+    def moments(self, values: Values, each: Forecast) -> tuple[Array, Array, Array]:
+        """The summaries' mean and covariance, and each draw's offset from that mean."""
+        means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
+        offsets, scale = means - means.mean(axis=0), values.get("scale", 1.0)
+        total = scale**2 * (covariances.mean(axis=0) + offsets.T @ offsets / len(offsets))
+        total += values.get("noise_sd", 1.0) ** 2 * jnp.eye(len(total))
+        if "discrepancy_sd" in values:
+            total += self.knot_maps @ discrepancy(values, self.knots, self.knots) @ self.knot_maps.T
+        total += 1e-12 * jnp.trace(total) / len(total) * jnp.eye(len(total))
+        return scale * means.mean(axis=0), total, offsets
+
+
+def discrepancy(values: Values, a: Array, b: Array) -> Array:
+    """The discrepancy's Matérn covariance between rows of (time, controls)."""
+    ranges = jnp.full(a.shape[1], values.get("control_range", 1.0))
+    ranges = ranges.at[0].set(values.get("discrepancy_range", 1.0))
+    return values["discrepancy_sd"] ** 2 * matern52(squared_distance(a / ranges, b / ranges))
+
+
+def calibration_model(data: CalibrationData, priors: Priors) -> None:
+    """summaries ~ N(scale × emulator mean, scale² × its covariance + discrepancy + noise)."""
+    values = draw(priors)
+    for position, prior in data.input_priors.items():
+        numpyro.factor(f"prior_{position}", prior.log_prob(values["theta"][int(position)]))
+
+    def density(categories: Array) -> Array:
+        mean, covariance, _ = data.moments(values, data.forecasts(values, categories))
+        error = Scatter(columns=(data.summaries - mean)[:, None])
+        return log_likelihood(solve(covariance, error, covariance[:, :0]), 1, len(mean))
+
+    several = len(data.categories) > 1
+    each = jax.vmap(density)(data.categories) if several else density(data.categories[0])[None]
+    numpyro.deterministic("category_probability", jax.nn.softmax(each))
+    numpyro.factor("observations", logsumexp(each) if several else each[0])
+    if "noise_sd" in values:
+        count, squares, least = data.rest
+        variance = values["noise_sd"] ** 2 + least
+        numpyro.factor("rest", -0.5 * (count * jnp.log(variance) + squares / variance))
+
+
+def project(
+    data: CalibrationData, values: Values, categories: Array, point: Array, places: Array
+) -> Array:
+    """Mean and variance along time at one of `data.points`, given parameters and observations.
+
+    `places` (n, 1 + control) locates that series for the discrepancy. The result is (2, 2, n): of
+    the scaled simulator alone, and then with the discrepancy.
+    """
+    each, scale = data.forecasts(values, categories), values.get("scale", 1.0)
+    expected, covariance, offsets = data.moments(values, each)
+    series = each.mean[:, point]
+    spread = series - series.mean(axis=0)
+    cross = jax.vmap(lambda one: one.cross(data.maps, point))(each).mean(axis=0)
+    cross = scale**2 * (cross + offsets.T @ spread / len(spread))
+    variance = jax.vmap(Forecast.variance)(each)[:, point].mean(axis=0) + spread.var(axis=0)
+    priors = [(cross, scale**2 * variance)] * 2
+    if "discrepancy_sd" in values:
+        own = data.knot_maps @ discrepancy(values, data.knots, places)
+        priors[1] = cross + own, scale**2 * variance + values["discrepancy_sd"] ** 2
+    factor, found = cho_factor(covariance), []
+    for link, before in priors:
+        gain = cho_solve(factor, link)
+        mean = scale * series.mean(axis=0) + (data.summaries - expected) @ gain
+        found.append(jnp.stack([mean, jnp.maximum(before - jnp.sum(link * gain, axis=0), 0.0)]))
+    return jnp.stack(found)

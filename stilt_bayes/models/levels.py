@@ -1,0 +1,156 @@
+"""Kennedy and O'Hagan's (2000) autoregressive model of a simulator's levels, cheap to costly.
+
+    level l (x) = rhoₗ × level l − 1 (x) + deltaₗ(x)
+
+Each delta is a Gaussian process whose trend is integrated out. On nested designs the joint
+likelihood is a product over the levels (Le Gratiet and Garnier 2014), so each is one block.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import xarray as xr
+from scipy.spatial import KDTree
+
+from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.gp.conditioning import Block, Kriging, Points, Query, Withheld
+from stilt_bayes.gp.forecast import Forecast, Patterns, Term
+from stilt_bayes.gp.kernels import Features, Stationary, covariance
+from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
+from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
+
+
+def aligned(level: Ensemble, top: Ensemble) -> np.ndarray:
+    """A level's design with the top level's order of inputs and its codes for categories."""
+    x = level._x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
+    for name, known in top.categories.items():
+        own = level.categories[level.inputs[level._space.index(name)]]
+        codes = np.array([known.index(word) if word in known else len(known) + j for j, word in enumerate(own)])
+        x[:, top.inputs.index(name)] = codes[x[:, top.inputs.index(name)].astype(int)]
+    return x
+
+
+def matching(x: np.ndarray, others: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """For each row of x the position of the same point among the others, or -1."""
+    distance, nearest = KDTree(others / width).query(x / width)
+    return np.where(distance < 1e-6, nearest, -1)
+
+
+def same_points(top: Ensemble, level: Ensemble) -> np.ndarray:
+    """For each run of the top level, the position of the run of `level` at its inputs, or -1."""
+    width = top._space.upper - top._space.lower
+    return matching(top._x, aligned(level, top), np.where(width > 0, width, 1.0))
+
+
+@pytree
+class LevelData:
+    """One level's runs, and the level below at the same inputs."""
+
+    features: Features
+    z: Array  # (p, c)
+    basis: Array  # (p, r)
+    columns: Array  # (p, k)
+    below: Array  # (p, k)
+    weight: Array  # how many independent columns they are worth
+
+
+def _kernel(features: Features, values: Values) -> Stationary:
+    return Stationary(1.0, features.ranges(values["phi"]), values["zeta"], "matern52")
+
+
+def levels_model(data: LevelData, priors: Priors) -> None:
+    """One level: columns − rho × below ~ N(trend, kappa (correlation(phi) + zeta I))."""
+    values, (runs, terms) = draw(priors), data.basis.shape
+    matrix = covariance(_kernel(data.features, values), data.z)
+    delta = data.columns - values["rho"] * data.below
+    log_det, squares = integrate_trend(matrix, delta, data.basis, jnp.zeros((terms, terms)))
+    deviance = log_det + (runs - terms) * (LOG_2PI + jnp.log(values["kappa"])) + squares / values["kappa"]
+    numpyro.factor("output", -0.5 * data.weight * deviance)
+
+
+@pytree
+class Level:
+    """One level's runs, in units of the top level's standardised output."""
+
+    x: Array  # (p, m)
+    basis: Basis
+    output: Array  # (p, n)
+    below: Array  # (p, n) the level below at these inputs; zero for the first
+    of_top: Array  # (top runs,) each top-level run's position here, or -1
+    nested: bool = static()  # whether every top-level run is here
+
+
+@pytree
+class LevelsSurrogate:
+    """Predicts the top level, from the bottom up."""
+
+    parameters: ClassVar[tuple[str, ...]] = ("rho", "kappa", "zeta", "phi")
+
+    features: Features
+    levels: tuple[Level, ...]
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> LevelsSurrogate:
+        """`constants` holds each level's trend, and any values of the level below that it lacks."""
+        (top, features), space = design_of(ensemble), ensemble._space
+        _, centre, scale = standardise(ensemble._y)
+        levels: list[Level] = []
+        for i, level in enumerate([*lower, ensemble]):
+            x, output = aligned(level, ensemble)[:, space.active], level._y
+            if ensemble._axis is not None and level._axis is not None:
+                output = output[:, level._axis.order[np.argsort(ensemble._axis.order)]]
+            output = (output - centre) / scale
+            below = np.zeros_like(output)
+            if levels:
+                rows = matching(x, levels[-1].x, features.width)
+                below = levels[-1].output[rows]
+                if f"below_{i}" in constants:
+                    below[rows < 0] = constants[f"below_{i}"].values
+            of_top = np.arange(len(x)) if level is ensemble and i == len(lower) else matching(top, x, features.width)
+            basis = Basis.of(x, constants[f"trend_inputs_{i}"].values)
+            levels.append(Level(x, basis, output, below, of_top, bool((of_top >= 0).all())))
+        return cls(features, tuple(levels), centre, np.float64(scale))
+
+    def condition(self, values: Values) -> tuple[tuple[Block, Array, Patterns], ...]:
+        states = []
+        for i, level in enumerate(self.levels):
+            own = {name: values[name][i] for name in self.parameters}
+            block = Block.condition(_kernel(self.features, own), self.features(level.x), level.basis(level.x))
+            rows = block.residuals(level.output - own["rho"] * level.below)
+            # The residuals give the variance its shape along time, and kappa its size.
+            size = jnp.mean(jnp.sum(rows**2, axis=0))
+            rows = jnp.where(size > 0, rows, jnp.eye(len(rows), 1)) / jnp.sqrt(jnp.where(size > 0, size, 1))
+            states.append((block, own["rho"], Patterns(rows * jnp.sqrt(own["kappa"]))))
+        return tuple(states)
+
+    def _krige(self, level: Level, block: Block, query: Query) -> Kriging:
+        at = block, self.features(query.x), level.basis(query.x)
+        if isinstance(query, Points):
+            return query.krige(*at)
+        # A withheld run is withheld from every level.
+        runs, rows, groups = len(level.x), level.of_top[query.rows], None
+        if query.groups is not None:
+            slots = jnp.where(level.of_top < 0, runs, level.of_top)
+            groups = (-1 - jnp.arange(runs)).at[slots].set(query.groups, mode="drop")
+        found = Withheld(query.x, jnp.maximum(rows, 0), groups).krige(*at)
+        if level.nested:
+            return found
+        new = Points(query.x).krige(*at)
+        weights = jnp.where(rows[:, None] < 0, new.weights, found.weights)
+        return Kriging(weights, jnp.where(rows < 0, new.spread, found.spread), found.noise)
+
+    def forecast(self, state: tuple[tuple[Block, Array, Patterns], ...], query: Query) -> Forecast:
+        mean, terms = 0.0, list[Term]()
+        for level, (block, rho, patterns) in zip(self.levels, state):
+            weights, spread, noise = self._krige(level, block, query)
+            mean = rho * mean + weights @ (level.output - rho * level.below)
+            terms = [Term(rho**2 * term.spread, rho**2 * term.noise, term.along) for term in terms]
+            terms.append(Term(spread, noise, patterns))
+        return Forecast(self.centre + self.scale * mean, tuple(terms), self.scale)

@@ -1,0 +1,160 @@
+"""Volodina and Williamson's (2020) diagnostic-driven mixture of kernels.
+
+A stationary emulator's leave-one-out errors are modelled as a mixture over the inputs. Its weights
+λ(x) then blend a kernel for each region.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import xarray as xr
+from jax.scipy.special import logsumexp
+
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.gp.conditioning import Block, Query
+from stilt_bayes.gp.forecast import Forecast, Patterns, Term
+from stilt_bayes.gp.kernels import CORRELATIONS, Features, covariance, squared_distance
+from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
+from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
+
+TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs in [-1, 1]
+
+
+@pytree
+class ErrorData:
+    """Standardised leave-one-out errors, as each run's mean square."""
+
+    z: Array  # (p, c) features in [-1, 1]
+    squares: Array  # (p,)
+    weight: Array  # how many independent errors a run's series is worth
+    used: Array  # (regions,) a mask, so that any number of regions shares one compiled program
+
+
+def log_weights(gates: Array, z: Array) -> Array:
+    """log λ at features (p, c), for gates (..., regions, 1 + c): (..., regions, p)."""
+    return jax.nn.log_softmax(gates[..., :1] + gates[..., 1:] @ z.T, axis=-2)
+
+
+def ordered_gates(values: Values, used: Array) -> tuple[Array, Array]:
+    """The gates and the log sds of the regions, the calmest first. Unused ones have no weight."""
+    steps = values["step"] * used[1:]
+    log_sd = jnp.concatenate([jnp.zeros_like(steps[..., :1]), jnp.cumsum(steps, axis=-1)], axis=-1)
+    log_sd += values["level"][..., None] - jnp.sum(log_sd * used, axis=-1, keepdims=True) / used.sum()
+    gates = jnp.concatenate([jnp.zeros_like(values["gate"][..., :1, :]), values["gate"]], axis=-2)
+    return gates.at[..., 0].add(jnp.where(used, 0.0, -1e4)), log_sd
+
+
+def error_model(data: ErrorData, priors: Priors) -> None:
+    """A run's errors ~ Σₗ λₗ(x) N(0, sₗ²), with λ a softmax of linear functions."""
+    gates, log_sd = ordered_gates(draw(priors), data.used)
+    each = -0.5 * (LOG_2PI + 2 * log_sd[:, None] + data.squares * jnp.exp(-2 * log_sd[:, None]))
+    by_run = logsumexp(log_weights(gates, data.z) + data.weight * each, axis=0)
+    numpyro.factor("errors", numpyro.deterministic("by_run", by_run).sum())
+
+
+@pytree
+class Blend:
+    """Σₗ λₗ(a) λₗ(b) κₗ rₗ(a, b), with the nugget of the likeliest region.
+
+    A row of features is followed by its weights λ.
+    """
+
+    variances: Array  # (regions,)
+    ranges: Array  # (regions, c)
+    nuggets: Array  # (regions,)
+    family: str = static()
+
+    def between(self, a: Array, b: Array) -> Array:
+        total, width = 0.0, self.ranges.shape[1]
+        for i, ranges in enumerate(self.ranges):
+            d2 = squared_distance(a[:, :width] / ranges, b[:, :width] / ranges)
+            share = self.variances[i] * a[:, width + i, None] * b[:, width + i]
+            total += share * CORRELATIONS[self.family](d2)
+        return total
+
+    def signal(self, a: Array) -> Array:
+        return a[:, self.ranges.shape[1] :] ** 2 @ self.variances
+
+    def noise(self, a: Array) -> Array:
+        return self.nuggets[a[:, self.ranges.shape[1] :].argmax(axis=1)]
+
+
+def _kernel(features: Features, values: Values, family: str) -> Blend:
+    return Blend(values["kappa"], jax.vmap(features.ranges)(values["phi"]), values["zeta"], family)
+
+
+@pytree
+class MixtureData:
+    """One block of standardised columns, whose squares sum to the number of runs."""
+
+    features: Features
+    z: Array  # (p, c + regions)
+    basis: Array  # (p, r)
+    columns: Array  # (p, k)
+    weight: Array  # how many independent columns they are worth
+    family: str = static()
+
+
+def _ridge(terms: int) -> Array:
+    return jnp.eye(terms) / np.sqrt(TREND_VARIANCE)
+
+
+def mixture_model(data: MixtureData, priors: Priors) -> None:
+    """columns ~ N(linear trend, Σₗ λₗ λₗ′ kappaₗ correlation(phiₗ) + zeta)."""
+    runs, terms = data.basis.shape
+    matrix = covariance(_kernel(data.features, draw(priors), data.family), data.z)
+    log_det, squares = integrate_trend(matrix, data.columns, data.basis, _ridge(terms))
+    constant = runs * LOG_2PI + terms * np.log(TREND_VARIANCE)
+    numpyro.factor("output", -0.5 * data.weight * (constant + log_det + squares))
+
+
+@pytree
+class MixtureSurrogate:
+    """Predicts from the mixture model. With one region it is a stationary emulator."""
+
+    parameters: ClassVar[tuple[str, ...]] = ("kappa", "zeta", "phi")
+
+    features: Features
+    x: Array  # (p, m)
+    basis: Basis
+    gates: Array  # (draw, regions, 1 + c) draws of the error model
+    columns: Array  # (p, n) the standardised output
+    centre: Array
+    scale: Array
+    family: str = static()
+
+    @classmethod
+    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> MixtureSurrogate:
+        """`constants` holds the trend's inputs, the gates and the name of the correlation."""
+        x, features = design_of(ensemble)
+        columns, centre, scale = standardise(ensemble._y)
+        basis = Basis.of(x, constants["trend_inputs"].values)
+        basis = Basis(basis.columns, basis.centre, basis.width / 2)
+        gates, family = constants["gates"].values, str(constants.attrs["family"])
+        return cls(features, x, basis, gates, columns, centre, np.float64(scale), family)
+
+    def weights(self, x: Array) -> Array:
+        """λ at its posterior mean, (q, regions)."""
+        return jnp.exp(log_weights(self.gates, 2 * self.features(x))).mean(axis=0).T
+
+    def placed(self, x: Array) -> Array:
+        """Features followed by weights, as `Blend` takes them."""
+        return jnp.hstack([self.features(x), self.weights(x)])
+
+    def condition(self, values: Values) -> tuple[Block, Patterns]:
+        kernel, basis = _kernel(self.features, values, self.family), self.basis(self.x)
+        block = Block.condition(kernel, self.placed(self.x), basis, _ridge(basis.shape[1]))
+        rows = block.residuals(self.columns)
+        # The residuals give the variance its shape along time, and the kernel its size.
+        return block, Patterns(rows / jnp.sqrt(jnp.mean(jnp.sum(rows**2, axis=0))))
+
+    def forecast(self, state: tuple[Block, Patterns], query: Query) -> Forecast:
+        weights, spread, noise = query.krige(state[0], self.placed(query.x), self.basis(query.x))
+        mean = self.centre + self.scale * (weights @ self.columns)
+        return Forecast(mean, (Term(spread, noise, state[1]),), self.scale)

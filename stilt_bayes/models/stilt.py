@@ -1,0 +1,165 @@
+"""R stilt's model: a separable AR(1) × squared-exponential Gaussian process.
+
+Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import xarray as xr
+
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.gp import ar1
+from stilt_bayes.gp.conditioning import Block, Query
+from stilt_bayes.gp.forecast import Forecast, Term
+from stilt_bayes.gp.kernels import Features, Stationary, covariance
+from stilt_bayes.gp.likelihood import LOG_2PI, log_likelihood, solve, whitener
+from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, to_raw_units
+
+
+@pytree
+class Trend:
+    """The mean: Σⱼ bⱼ hⱼ(x) gⱼ(t), with the terms ordered intercept, inputs, time.
+
+    The coefficients b belong to centred, scaled terms. β, in the user's units, is `to_raw @ b`.
+    """
+
+    basis: Basis
+    term_basis: Array  # (r,) each term's column of the basis
+    term_clock: Array  # (r,) each term's row of `clock`
+    clock: Array  # (2, n) ones, and scaled time
+    least_squares: Array  # (r,) b
+    to_raw: Array  # (r, r)
+    from_raw: Array  # (r, r)
+
+    def at(self, x: Array) -> Array:
+        """h, (q, r)."""
+        return self.basis(x)[:, self.term_basis]
+
+    def series(self, h: Array, b: Array) -> Array:
+        """The mean for h (q, r), (q, n)."""
+        return (h * b) @ self.clock[self.term_clock]
+
+
+@pytree
+class StiltData:
+    """What the likelihood needs. Its size is free of the number of times."""
+
+    features: Features
+    z: Array  # (p, c)
+    summary: ar1.Moments | ar1.Rows  # of the least-squares residuals, then the trend's clock
+    times: Array  # n
+    h: Array  # (p, r)
+    term_clock: Array
+    least_squares: Array
+    to_raw: Array
+    from_raw: Array
+    beta: str = static(default="fixed")  # "fixed", "profiled", "integrated" or "sampled"
+
+
+def _kernel(features: Features, values: Values) -> Stationary:
+    return Stationary(values["kappa"], features.ranges(values["phi"]), values["zeta"])
+
+
+def stilt_model(data: StiltData, priors: Priors) -> None:
+    """output ~ N(trend, Σ_time(rho) ⊗ (kappa exp(−Σ d² / phi²) + zeta I))."""
+    values = draw(priors)
+    runs, terms = data.h.shape
+    matrix = covariance(_kernel(data.features, values), data.z)
+    scatter, with_clock, log_det_time = data.summary.whitened(values["rho"], runs)
+    extra = data.h[:, :0] if data.beta == "fixed" else jnp.hstack([data.h, with_clock[:runs]])
+    solved = solve(matrix, scatter, extra)
+    density = log_likelihood(solved, data.times, runs) - 0.5 * runs * log_det_time
+
+    if data.beta != "fixed":
+        # Moving b from least squares by d adds dᵀ pull − ½ dᵀ precision d.
+        clocks = with_clock[runs:][data.term_clock][:, data.term_clock]
+        precision = solved.gram[:terms, :terms] * clocks
+        pull = solved.gram[jnp.arange(terms), terms + data.term_clock]
+        if data.beta == "sampled":
+            shift = data.from_raw @ values["beta"] - data.least_squares
+            density += shift @ pull - 0.5 * shift @ precision @ shift
+        else:
+            white, log_det = whitener(precision)
+            density += 0.5 * jnp.sum((white @ pull) ** 2)
+            best = data.least_squares + white.T @ (white @ pull)
+            numpyro.deterministic("beta_mean", data.to_raw @ best)
+            numpyro.deterministic("beta_root", data.to_raw @ white.T)
+            if data.beta == "integrated":
+                density += 0.5 * (terms * LOG_2PI - log_det)
+    numpyro.factor("output", density)
+
+
+@pytree
+class StiltSurrogate:
+    """Predicts from stilt's model."""
+
+    parameters: ClassVar[tuple[str, ...]] = ("rho", "kappa", "zeta", "phi", "beta")
+
+    features: Features
+    x: Array  # (p, m)
+    trend: Trend
+    residuals: Array  # (p, n) from least squares
+    gaps: Array
+    order: Array
+
+    @classmethod
+    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> StiltSurrogate:
+        """`constants` holds the trend's inputs, whether it has time, and the gaps of time."""
+        x, features = design_of(ensemble)
+        output, axis = ensemble._y, ensemble._axis
+        basis = Basis.of(x, constants["trend_inputs"].values)
+        times = np.zeros(1) if axis is None else axis.values
+        clock = np.stack([np.ones_like(times), (times - times.mean()) / (np.ptp(times) or 1.0)])
+        # The terms of the inputs and that of time are orthogonal, so each is fitted alone.
+        means = output.mean(axis=1)
+        b = np.linalg.lstsq(basis(x), means - means.mean(), rcond=None)[0]
+        b[0] += means.mean()
+        columns, rows = np.arange(len(b)), np.zeros(len(b), dtype=int)
+        centre, width = basis.centre, basis.width
+        if constants["trend_time"]:
+            b = np.r_[b, (output.mean(axis=0) - means.mean()) @ clock[1] / (clock[1] @ clock[1])]
+            columns, rows = np.r_[columns, 0], np.r_[rows, 1]
+            centre, width = np.r_[centre, times.mean()], np.r_[width, np.ptp(times)]
+        from_raw = np.diag(np.r_[1.0, width])
+        from_raw[0, 1:] = centre
+        trend = Trend(basis, columns, rows, clock, b, to_raw_units(centre, width), from_raw)
+        residuals = trend.series(trend.at(x), -b)
+        residuals += output
+        order = np.zeros(1, dtype=int) if axis is None else axis.order
+        return cls(features, x, trend, residuals, constants["gaps"].values, order)
+
+    def data(self) -> StiltData:
+        """The first argument of `stilt_model`."""
+        trend, rows = self.trend, np.vstack([self.residuals, self.trend.clock])
+        if (np.diff(self.order) < 0).any():
+            rows = rows[:, self.order]
+        return StiltData(
+            self.features,
+            self.features(self.x),
+            ar1.summarise(rows, self.gaps),
+            np.float64(rows.shape[1]),
+            trend.at(self.x),
+            trend.term_clock,
+            trend.least_squares,
+            trend.to_raw,
+            trend.from_raw,
+        )
+
+    def condition(self, values: Values) -> tuple[Block, Array, Array]:
+        block = Block.condition(_kernel(self.features, values), self.features(self.x))
+        return block, values["rho"], self.trend.from_raw @ values["beta"]
+
+    def forecast(self, state: tuple[Block, Array, Array], query: Query) -> Forecast:
+        block, rho, b = state
+        trend = self.trend
+        weights, spread, noise = query.krige(block, self.features(query.x))
+        carried = weights @ trend.at(self.x)
+        terms = trend.at(query.x) * b + carried * (trend.least_squares - b)
+        mean = weights @ self.residuals + trend.series(terms, 1.0)
+        return Forecast(mean, (Term(spread, noise, ar1.AR1(rho, self.gaps, self.order)),))

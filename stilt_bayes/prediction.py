@@ -1,0 +1,113 @@
+"""The `Prediction`: what an emulator expects at some points, and how sure it is."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import limits, mixtures
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import check_count, check_level, counted
+from stilt_bayes.predictor import Batches, covariance
+
+
+class Prediction:
+    """The predictive distribution at some points. `Emulator.predict` makes it.
+
+    After NUTS it is a mixture over the draws. Scalar output has no `time` dimension.
+
+    Attributes:
+        mean, std: DataArray (point, time).
+    """
+
+    def __init__(
+        self, ensemble: Ensemble, batches: Batches, x: np.ndarray, labels: np.ndarray
+    ) -> None:
+        self._ensemble, self._batches, self._x, self._labels = ensemble, batches, x, labels
+        self._mean, self._std = batches.mean_and_std()
+        self.mean, self.std = self._label(self._mean), self._label(self._std)
+
+    def _label(self, values: np.ndarray, units: bool = True, **first: Any) -> xr.DataArray:
+        coords = {**first, "point": self._labels}
+        return self._ensemble._label(values, (*first, "point"), coords, units)
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The inputs, a row for each point."""
+        return self._ensemble._space.table(self._x).set_axis(pd.Index(self._labels, name="point"))
+
+    def quantile(self, q: Any) -> xr.DataArray:
+        """Quantiles: (point, time) for one probability, (quantile, point, time) for several."""
+        levels, predictor = mixtures.check_quantiles(q), self._batches.predictor
+        dof, result = predictor.outline.dof, np.empty((len(levels), *self._mean.shape))
+        if predictor.draws == 1:
+            for whole, level in zip(result, levels):
+                whole[:] = self._mean + mixtures.standard_quantile(level, dof) * self._std
+        else:
+            for rows, means, variances in self._batches.components():
+                for whole, level in zip(result, levels):
+                    whole[rows] = mixtures.quantile(means, variances, dof, level)
+        return self._label(result, quantile=levels) if np.ndim(q) else self._label(result[0])
+
+    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
+        """The lower and upper ends of the central interval that holds `level`."""
+        tail = check_level(level)
+        lower, upper = self.quantile([tail, 1 - tail]).drop_vars("quantile")
+        return lower, upper
+
+    def covariance(self) -> xr.DataArray:
+        """The covariance along time at each point, (point, time, time2).
+
+        Scalar output gives the variance, (point,).
+        """
+        points, times = self._mean.shape
+        remedy = "Ask for fewer points at a time, or use sample()."
+        limits.check_values((points, times, times), "The covariance", remedy)
+        result = np.empty((points, times, times))
+        for rows, query in self._batches.pieces(times**2):
+            result[rows] = self._batches.predictor.run(covariance, query)[: rows.stop - rows.start]
+        if "time" not in self.mean.dims:
+            return self._label(result[:, 0], units=False)
+        coords = {**self.mean.coords, "time2": self.mean["time"].values}
+        return xr.DataArray(result, coords, ("point", "time", "time2"), name="covariance")
+
+    def sample(self, count: int = 100, seed: int = 0) -> xr.DataArray:
+        """Series that the simulator might give, (sample, point, time).
+
+        Each is correlated along time. The emulator's errors at different points are independent.
+        """
+        count = check_count("count", count)
+        limits.check_values((count, *self._mean.shape), "The sample", "Ask for fewer at a time.")
+        drawn = self._batches.sample(count, np.random.default_rng(seed))
+        return self._label(drawn, sample=np.arange(count))
+
+    @cached_property
+    def parameter_share(self) -> xr.DataArray:
+        """The share of the variance that is owed to the emulator's parameters. Zero after MAP."""
+        share = np.zeros_like(self._mean)
+        if self._batches.predictor.draws > 1:
+            for rows, means, _ in self._batches.components():
+                share[rows] = (means - means[0]).var(axis=0) / np.maximum(self._std[rows] ** 2, 1e-300)
+        return self._label(share, units=False).rename("parameter_share")
+
+    def to_dataset(self, level: float = 0.95) -> xr.Dataset:
+        """The mean, the standard deviation, an interval and the points, in one dataset."""
+        lower, upper = self.interval(level)
+        design = self._ensemble.design.isel(run=0, drop=True)
+        points = xr.DataArray(self._x, design.coords, ("point", "input"))
+        parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        return xr.Dataset({**parts, "points": points}, attrs={"level": level})
+
+    def __repr__(self) -> str:
+        ensemble, end, when = self._ensemble, 0, ""
+        if ensemble._axis is not None:
+            end = ensemble._axis.nearest(None)
+            when = f" At the last time, {ensemble._axis.text[end]}:"
+        rows = zip(self._labels[:10], self._mean[:, end], self._std[:, end])
+        lines = [f"  {label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
+        head = f"Prediction of {ensemble._title} at {counted(len(self._x), 'point')}.{when}"
+        return "\n".join([head, *lines, *["  ..."] * (len(self._x) > 10)])

@@ -1,0 +1,61 @@
+"""Progress of long work, on standard error."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_wanted: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def show_progress(wanted: bool | None) -> Iterator[None]:
+    """Turn progress on or off inside the block. None leaves it as it is."""
+    token = _wanted.set(_wanted.get() if wanted is None else wanted)
+    try:
+        yield
+    finally:
+        _wanted.reset(token)
+
+
+@contextmanager
+def task(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a thread-safe function that counts finished steps.
+
+    A terminal or a notebook gets a bar. Where progress was asked for and standard error is a
+    log, it gets a line for each quarter. Tasks inside this one stay silent.
+    """
+    wanted = _wanted.get()
+    live = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if wanted is False or (wanted is None and not live):
+        yield lambda steps: None
+        return
+    with show_progress(False), (_bar if live else _lines)(description, total) as advance:
+        yield advance
+
+
+@contextmanager
+def _bar(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        job = bar.add_task(description, total=total)
+        yield lambda steps: bar.advance(job, steps)
+
+
+@contextmanager
+def _lines(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    lock, done = threading.Lock(), 0
+
+    def advance(steps: int) -> None:
+        nonlocal done
+        with lock:
+            if 4 * (done + steps) // total > 4 * done // total:
+                print(f"{description}: {min((done + steps) / total, 1):.0%}", file=sys.stderr)
+            done += steps
+
+    yield advance

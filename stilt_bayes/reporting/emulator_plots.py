@@ -1,0 +1,189 @@
+"""Figures of an ensemble and of an emulator's predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from stilt_bayes.analysis.result import check_emulator
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import InputError, check_count
+from stilt_bayes.prediction import Prediction
+from stilt_bayes.predictor import spaced
+from stilt_bayes.reporting import style
+from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, plain
+
+_MOST_LINES, _MOST_PANELS = 300, 12
+
+
+def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = "runs") -> None:
+    """The runs as faint lines, with both axes named."""
+    times, order, title = style.times_of(runs)
+    shown = runs._y[spaced(len(runs), _MOST_LINES)][:, order]
+    alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
+    lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker="." if len(times) == 1 else "", zorder=1)
+    lines[0].set_label(label)
+    ax.set(xlabel=title, ylabel=plain(runs._title, 45))
+
+
+def draw_band(
+    ax: Axes, runs: Ensemble, mean: Any, ends: Any, colour: str, label: str | None, dashes: str = "-"
+) -> None:
+    """A mean along time, inside its interval if there is one."""
+    times, order, title = style.times_of(runs)
+    if ends is not None:
+        ax.fill_between(times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0)
+    ax.plot(times, np.asarray(mean)[order], dashes, color=colour, label=label, lw=1.6)
+    ax.set(xlabel=title, ylabel=plain(runs._title, 45))
+
+
+def ensemble(ensemble: Ensemble, ax: Any = None) -> Any:
+    """The runs along time; for scalar output, against each input."""
+    if ensemble._axis is not None:
+        ax = style.one_panel(ax)
+        draw_runs(ax, ensemble, BLUE, None)
+        ax.set_title(f"{len(ensemble)} runs" + f", of which {_MOST_LINES} are shown" * (len(ensemble) > _MOST_LINES))
+        return style.finish(ax)
+    shown = leading_inputs(ensemble)[:_MOST_PANELS]
+    axes = style.panels(ax, len(shown))
+    for panel, i in zip(axes, shown):
+        panel.scatter(ensemble._x[:, i], ensemble._y[:, 0], s=12, color=BLUE)
+        panel.set_ylabel(plain(ensemble._title, 30))
+        style.input_axis(panel, ensemble, i)
+    return style.finish(axes)
+
+
+def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> Any:
+    """Predicted series with their intervals, over the runs. At most eight points are drawn."""
+    ax, runs = style.one_panel(ax), prediction._ensemble
+    lower, upper = (end.values for end in prediction.interval(level))
+    mean, labels = prediction.mean.values, prediction.mean["point"].values
+    ax.set_title(f"Prediction with its {level * 100:g}% interval")
+    if runs._axis is None:
+        ax.errorbar(np.arange(len(mean)), mean, [mean - lower, upper - mean], fmt="o", ms=4, color=BLUE)
+        ax.set(xlabel="point", ylabel=plain(runs._title, 45))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return style.finish(ax)
+    draw_runs(ax, runs, "#cccccc")
+    for i, colour in enumerate(COLOURS[: len(mean)]):
+        draw_band(ax, runs, mean[i], (lower[i], upper[i]), colour, plain(f"point {labels[i]}"))
+    ax.legend(frameon=False)
+    return style.finish(ax)
+
+
+def leading_inputs(runs: Ensemble, at: int = -1) -> list[int]:
+    """The inputs that vary, by the strength of their linear effect; text inputs last."""
+    space = runs._space
+    x = runs._x[:, space.active]
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    slopes = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ (runs._y[:, at] - runs._y[:, at].mean()))
+    return [int(i) for i in space.active[np.lexsort((-np.abs(slopes), space.text[space.active]))]]
+
+
+def surface_data(
+    emulator: Emulator, x: str | None, y: str | None, time: Any, at: Mapping[str, Any] | None, points: Any
+) -> tuple[xr.Dataset, list[int], str]:
+    """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time."""
+    check_emulator(emulator)
+    runs, space = emulator.ensemble, emulator.ensemble._space
+    column, when = style.at_time(runs, time)
+    held = {space.index(name): value for name, value in (at or {}).items()}
+    given = [None if name is None else space.index(name) for name in (x, y)]
+    spare = iter([i for i in leading_inputs(runs, column) if i not in given and i not in held])
+    chosen = [i for i in (next(spare, None) if i is None else i for i in given) if i is not None]
+    if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(space.active) - set(held):
+        raise InputError("A surface needs one or two different inputs that vary and are not held with at=.")
+    counts = [check_count("points", int(count), 2) for count in np.broadcast_to(points, 2)]
+    grids = [
+        np.unique(runs._x[:, i]) if space.text[i] else np.linspace(space.lower[i], space.upper[i], count if len(chosen) > 1 else 5 * count)
+        for i, count in zip(chosen, counts)
+    ]
+    mesh = np.meshgrid(*grids, indexing="ij")
+    table = np.tile(space.centre, (mesh[0].size, 1))
+    table[:, chosen] = np.stack(mesh, axis=-1).reshape(-1, len(chosen))
+    for i, value in held.items():
+        table[:, i] = space.encode(i, value)[0]
+    space.check(space.parse(table)[0])
+    size, parts = max(4_000_000 // runs._y.shape[1], 1), []
+    for start in range(0, len(table), size):
+        both = emulator._batches(table[start : start + size]).mean_and_std()
+        parts.append(np.stack([array[:, column] for array in both]))
+    dims = ("x", "y")[: len(chosen)]
+    coords = {d: (d, g, {"name": space.names[i], "units": space.units[i]}) for d, g, i in zip(dims, grids, chosen)}
+    mean, std = np.hstack(parts).reshape(2, *mesh[0].shape)
+    return xr.Dataset({"mean": (dims, mean), "std": (dims, std)}, coords), chosen, when
+
+
+def surface(
+    emulator: Emulator,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    time: Any = None,
+    at: Mapping[str, Any] | None = None,
+    std: bool = True,
+    points: int | tuple[int, int] = 32,
+    limits: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> Any:
+    """The mean, and beside it the sd, over two inputs. With one input, a curve.
+
+    Args:
+        emulator: Any emulator.
+        x, y: The inputs on the axes. By default the two with the strongest linear effect.
+        time: The time to show. By default the last.
+        at: The other inputs' values, by name. By default the middle of their range.
+        std: Draw the sd too.
+        points: The size of the grid along each axis.
+        limits: The ends of the mean's colour scale.
+        ax: The axes to draw on.
+    """
+    data, chosen, when = surface_data(emulator, x, y, time, at, points)
+    runs = emulator.ensemble
+    if len(chosen) == 1:
+        ax, mean, reach = style.one_panel(ax), data["mean"], 2 * data["std"]
+        if std:
+            ax.fill_between(data["x"], mean - reach, mean + reach, color=BLUE, alpha=0.25, lw=0, label="± 2 sd")
+        ax.plot(data["x"], mean, color=BLUE, label="mean")
+        if len(runs._space.active) == 1:
+            ax.scatter(runs._x[:, chosen[0]], runs._y[:, style.at_time(runs, time)[0]], s=14, color="k", label="runs", zorder=3)
+        ax.set(ylabel=plain(runs._title, 45), title=plain(f"Emulator{when}"))
+        style.input_axis(ax, runs, chosen[0])
+        ax.legend(frameon=False)
+        return style.finish(ax)
+    axes = style.panels(ax, 1 + std, size=(5.2, 4.2))
+    for panel, name, title, colours in zip(axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")):
+        levels = 14 if limits is None or name == "std" else np.linspace(limits[0], limits[1], 15)
+        filled = panel.contourf(data["x"], data["y"], data[name].T, levels, cmap=colours)
+        panel.figure.colorbar(filled, ax=panel, label=plain(runs._title, 45))
+        panel.scatter(*runs._x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
+        panel.set(title=plain(title + when), label="framed")
+        for side, i in zip("xy", chosen):
+            style.input_axis(panel, runs, i, side)
+    return style.finish(axes if std else axes[0])
+
+
+def regions(emulator: Emulator, ax: Any = None) -> Any:
+    """The stationary fit's errors against each input, coloured by the mixture model's regions."""
+    check_emulator(emulator)
+    if emulator.model != "mixture":
+        raise InputError('Only an emulator with model="mixture" has regions.')
+    runs, errors = emulator.ensemble, emulator._constants["errors"].values
+    region = emulator._constants["weights"].values.argmax(axis=1)
+    links = [abs(np.corrcoef(runs._x[:, i], np.abs(errors))[0, 1]) for i in runs._space.active]
+    shown = np.sort(runs._space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
+    axes = style.panels(ax, len(shown))
+    for panel, i in zip(axes, shown):
+        for number in np.unique(region):
+            own = region == number
+            panel.scatter(runs._x[own, i], errors[own], s=16, color=COLOURS[number], label=f"region {number + 1}")
+        panel.set_ylabel("standardised error" if runs._y.shape[1] == 1 else "RMS standardised error")
+        style.input_axis(panel, runs, i)
+    axes[0].legend()
+    return style.finish(axes)

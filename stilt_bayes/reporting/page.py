@@ -1,0 +1,252 @@
+"""`report`: one HTML page that opens offline."""
+
+from __future__ import annotations
+
+import base64
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import archive, summaries
+from stilt_bayes.analysis.history import HistoryMatch
+from stilt_bayes.analysis.posterior import Calibration
+from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.result import check_emulator
+from stilt_bayes.analysis.sobol import Sensitivity
+from stilt_bayes.analysis.validation import CrossValidation, cross_validate
+from stilt_bayes.emulator import Emulator
+from stilt_bayes.errors import InputError
+from stilt_bayes.inference import arviz
+from stilt_bayes.progress import show_progress, task
+from stilt_bayes.reporting import plots, style
+from stilt_bayes.version import __version__
+
+_TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
+_CHAIN_PLOTS = {
+    "trace": "Trace plot: the chains should overlap, with no drift.",
+    "rank": "Rank plot: no chain should stand out from the others.",
+    "pair": "Pair plot: how the parameters depend on each other. Divergences, if any, are marked.",
+    "energy": "Energy plot: the two distributions should be of similar width.",
+}
+
+
+@dataclass
+class Section:
+    """A heading with its text, tables and figures. Figures are drawn once all are known."""
+
+    title: str
+    text: str
+    tables: list[pd.DataFrame] = field(default_factory=list)
+    figures: list[tuple[str, Callable[[], Any]]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def _verdict(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
+    """A class for the page's style, and the verdict in words."""
+    if not emulator.converged:
+        return "bad", "Do not rely on this emulator yet: its fit did not converge."
+    if validation.coverage < validation.level - 0.15:
+        return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
+    if validation.warnings:
+        return "care", "Use this emulator with care: validation found weak points."
+    return "good", "This emulator passed its checks, within the range of the runs."
+
+
+def _data(emulator: Emulator) -> Section:
+    runs, space = emulator.ensemble, emulator.ensemble._space
+    ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
+    span = "" if runs._axis is None else f", from {runs._axis.span}"
+    return Section(
+        "Data",
+        f"{runs._headline()}{span}.",
+        [pd.DataFrame(ranges, pd.Index(space.names, name="input"))],
+        [("The simulator's runs.", lambda: plots.ensemble(runs))],
+        runs.notes,
+    )
+
+
+def _parameters(emulator: Emulator) -> Section:
+    text = (
+        f"{emulator._convergence()} A range (phi) is how far an input must move for the output to "
+        "change markedly, and the nugget (zeta) is what no input explains."
+    )
+    table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
+    section = Section("Parameters", text, [table], notes=emulator.notes)
+    if emulator.model == "mixture":
+        section.tables.append(emulator.waic.rename("WAIC").to_frame())
+        caption = "The errors of a stationary fit, coloured by the region that each run falls in."
+        section.figures.append((caption, lambda: plots.regions(emulator)))
+    return section
+
+
+def _validation(found: CrossValidation) -> Section:
+    rows = found._rows()
+    section = Section(
+        "Validation",
+        f"Each withheld run is predicted from other runs ({found._headline()}). Coverage should be "
+        "near the interval's level; for the other scores lower is better.",
+        [pd.DataFrame({"value": list(rows.values())}, pd.Index(list(rows), name="score"))],
+        [
+            ("Withheld runs, from the best predicted to the worst.", lambda: plots.withheld(found)),
+            ("Predicted against actual output.", lambda: plots.predicted_vs_actual(found)),
+            ("Errors against each input. They should form an even band.", lambda: plots.errors_by_input(found)),
+        ],
+        found.notes,
+    )
+    if found._ensemble._axis is not None:
+        section.figures.insert(1, ("Coverage along time.", lambda: plots.coverage(found)))
+    return section
+
+
+def _chains(title: str, text: str, table: pd.DataFrame, flat: dict[str, np.ndarray], stats: xr.Dataset) -> Section:
+    """ArviZ's summary, and its plots of the parameters that mix the worst."""
+    table = table.dropna(subset="r_hat")
+    worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
+    names = [name for name in table.index if name in worst]
+    # Long names are folded, so that they fit beside a small panel.
+    labels = {name: style.plain(name.replace("[", " [", 1), 22) for name in names}
+    posterior = xr.Dataset({labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords)
+
+    def draw(kind: str) -> Any:
+        shown = posterior[list(labels.values())[:_PAIRED]] if kind == "pair" else posterior
+        figure = arviz.figure(kind, shown, stats)
+        style.finish(figure.axes)
+        return figure
+
+    kinds = [kind for kind in _CHAIN_PLOTS if len(names) > (kind == "pair")]
+    figures = [(_CHAIN_PLOTS[kind], functools.partial(draw, kind)) for kind in kinds]
+    text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
+    if len(table) > len(names):
+        text += f" The plots show the {len(names)} parameters with the lowest ESS."
+    return Section(title, text, [table], figures)  # type: ignore[arg-type]
+
+
+def _calibration(found: Calibration) -> list[Section]:
+    tables = [found.summary(), found.modes]
+    tables += [pd.Series(c, name="probability").rename_axis(n).to_frame() for n, c in found.probabilities().items()]
+    text = (
+        f"Calibrated to {found._headline()}. {found._convergence()} The column “narrowed” is the "
+        "posterior's sd over the prior's, so a small value means that much was learnt."
+    )
+    figures = [
+        ("Each input's prior and posterior.", lambda: plots.calibration(found)),
+        ("The projection over the whole record.", lambda: plots.projection(found)),
+    ]
+    return [Section("Calibration", text, tables, figures, found.notes, found.warnings)]
+
+
+def _history_match(found: HistoryMatch) -> list[Section]:
+    figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
+    return [Section("History matching", f"{found._headline()}.", [found.summary()], figures, found.notes, found.warnings)]
+
+
+def _sensitivity(found: Sensitivity) -> list[Section]:
+    text = (
+        "The first-order index is the share of the output's variance that an input causes alone, "
+        "and the total index the share in which it has any part."
+    )
+    figures = [
+        ("Sobol indices.", lambda: plots.sensitivity(found)),
+        ("Main effects: the output against each input, averaged over the others.", lambda: plots.main_effects(found)),
+    ]
+    table = found.overall.sort_values("total", ascending=False).round(4)
+    return [Section("Sensitivity", text, [table], figures, found.notes)]
+
+
+def _propagation(found: Propagation) -> list[Section]:
+    figures = [("The output's distribution.", lambda: plots.propagation(found))]
+    return [Section("Uncertain inputs", f"{found._last()}.", [], figures, found.notes)]
+
+
+def _embed(draw: Callable[[], Any]) -> str:
+    """A figure as a data address. Where no font here has its characters, the browser sets them."""
+    with style.offscreen():
+        drawn = draw()
+        content, lacking = style.render(drawn)
+        kind, content = ("svg+xml", style.render(drawn, "svg")[0]) if lacking else ("png", content)
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def report(
+    emulator: Emulator,
+    path: archive.PathLike = "report.html",
+    *,
+    validation: CrossValidation | None = None,
+    comparison: pd.DataFrame | None = None,
+    calibration: Calibration | None = None,
+    history_match: HistoryMatch | None = None,
+    sensitivity: Sensitivity | None = None,
+    propagation: Propagation | None = None,
+    design: pd.DataFrame | None = None,
+    progress: bool | None = None,
+) -> Path:
+    """Write a self-contained HTML page: a verdict, then the evidence. Returns its path.
+
+    Args:
+        emulator: Any emulator.
+        path: The file to write.
+        validation: The result of `cross_validate`. By default it is run with its defaults.
+        comparison, calibration, history_match, sensitivity, propagation: The results of
+            `compare_models`, `calibrate` and so on, each of which adds a section.
+        design: The result of `suggest_runs`.
+        progress: As for `fit`.
+    """
+    check_emulator(emulator)
+    target = archive.check_destination(path)
+    extras: list[Section] = []
+    for result, kind, build in (
+        (validation, CrossValidation, lambda _: []),
+        (calibration, Calibration, _calibration),
+        (history_match, HistoryMatch, _history_match),
+        (sensitivity, Sensitivity, _sensitivity),
+        (propagation, Propagation, _propagation),
+    ):
+        if result is not None and not isinstance(result, kind):
+            raise InputError(f"The report needs a {kind.__name__} there, not a {type(result).__name__}.")
+        extras += [] if result is None else build(result)  # type: ignore[operator]
+    if design is not None:
+        figure = ("Where the new runs lie.", lambda: plots.design(design, emulator.ensemble))
+        extras.append(Section("Next runs", "These runs would lower the emulator's variance most.", [design], [figure]))
+
+    with show_progress(progress):
+        validation = cross_validate(emulator) if validation is None else validation
+        sections = [_data(emulator), _parameters(emulator), _validation(validation)]
+        if comparison is not None:
+            sections.append(Section("Models compared", "Each model on the same refitted folds, the best first.", [comparison]))
+        surface = ("The mean and its standard deviation. Dots are runs.", lambda: plots.surface(emulator))
+        sections.append(Section("Response surface", "Any other inputs are held at the middle of their range.", [], [surface]))
+        if emulator._stats is not None and emulator._checks["r_hat"].notna().any():
+            flat = summaries.flatten(emulator._sampled())
+            sections.append(_chains("Sampler", emulator._convergence(), emulator.summary(), flat, emulator._stats))
+        sections += extras
+        with task("Drawing figures", sum(len(section.figures) for section in sections)) as advance:
+            images = {}
+            for section in sections:
+                for _, draw in section.figures:
+                    images[draw] = _embed(draw)
+                    advance(1)
+
+    source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string(source).render(
+        emulator=emulator,
+        title=emulator.ensemble._title,
+        subtitle=emulator._headline(),
+        verdict=_verdict(emulator, validation),
+        validation=validation,
+        sections=sections,
+        images=images,
+        cell=summaries.cell,
+        version=__version__,
+    )
+    archive.write_bytes(target, page.encode())
+    return target

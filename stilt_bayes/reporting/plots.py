@@ -1,0 +1,38 @@
+"""Figures. Each takes `ax=` and returns its Matplotlib axes: an array, where it has panels."""
+
+from stilt_bayes.reporting.analysis_plots import (
+    calibration,
+    design,
+    history_match,
+    main_effects,
+    projection,
+    propagation,
+    sensitivity,
+)
+from stilt_bayes.reporting.emulator_plots import ensemble, prediction, regions, surface
+from stilt_bayes.reporting.validation_plots import (
+    coverage,
+    errors_by_input,
+    predicted_vs_actual,
+    validation,
+    withheld,
+)
+
+__all__ = [
+    "calibration",
+    "coverage",
+    "design",
+    "ensemble",
+    "errors_by_input",
+    "history_match",
+    "main_effects",
+    "predicted_vs_actual",
+    "prediction",
+    "projection",
+    "propagation",
+    "regions",
+    "sensitivity",
+    "surface",
+    "validation",
+    "withheld",
+]

@@ -1,0 +1,149 @@
+"""What all figures share: colours, axes, times, and names that stay plain text."""
+
+from __future__ import annotations
+
+import functools
+import io
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib import font_manager, ft2font
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from stilt_bayes import archive
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.errors import InputError
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+BLUE, RED, GREEN = COLOURS[:3]
+GREY = "#9a9a9a"
+
+
+def plain(text: Any, width: int = 0) -> str:
+    """A user's text, which Matplotlib must neither typeset as maths nor drop from a legend."""
+    text = textwrap.fill(str(text), width) if width else str(text)
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def one_panel(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
+    """The user's axes, or new ones."""
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def panels(ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.8)) -> np.ndarray:
+    """`count` axes in a flat array: the user's, or a new grid. One of the user's is subdivided."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    if ax is None:
+        shape = (max(size[0] * columns, 5), max(size[1] * rows, 3.4))
+        grid = plt.subplots(rows, columns, figsize=shape, layout="constrained", squeeze=False)[1]
+    elif np.size(ax) >= count:
+        return np.ravel(ax)[:count]
+    elif isinstance(ax, Axes) and (cell := ax.get_subplotspec()) is not None:
+        grid = np.ravel(cell.subgridspec(rows, columns).subplots(squeeze=False))
+        # The user's own axes become the first panel.
+        ax.set_subplotspec(grid[0].get_subplotspec())
+        grid[0].remove()
+        grid[0] = ax
+    else:
+        raise InputError(f"This figure has {count} panels. Give ax= that many axes, or leave it out.")
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return grid.ravel()[:count]
+
+
+def times_of(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray, str]:
+    """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
+    axis = ensemble._axis
+    assert axis is not None
+    if axis.dated:
+        return axis.years[axis.order], axis.order, "time (year)"
+    title = "time (s)" if axis.labels.dtype.kind == "m" else axis.title
+    return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
+
+
+def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
+    """A time's position and the words for it. By default, the last time at which runs differ."""
+    axis = ensemble._axis
+    if axis is None:
+        return 0, ""
+    varying = axis.order[np.ptp(ensemble._y, axis=0)[axis.order] > 0]
+    at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
+    label = axis.labels[at]
+    return at, f" at time {label:.6g}" if isinstance(label, np.floating) else f" at time {axis.text[at]}"
+
+
+def input_axis(ax: Axes, ensemble: Ensemble, i: int, side: str = "x", width: int = 34) -> None:
+    """Name an axis after an input, and its ticks after a text input's categories."""
+    axis, space = getattr(ax, f"{side}axis"), ensemble._space
+    axis.set_label_text(plain(space.title(i), width))
+    if levels := space.categories.get(space.names[i]):
+        short = all(len(level) <= 10 for level in levels) and len(levels) <= 6
+        axis.set_ticks(range(len(levels)), [plain(level) for level in levels] if short else None)
+        if not short:
+            axis.set_label_text(plain(f"{space.names[i]} (category number)", width))
+
+
+@functools.cache
+def _font_for(character: str) -> str | None:
+    """An installed family that has a character which the default font lacks."""
+    default = font_manager.findfont(font_manager.FontProperties())
+    if ft2font.FT2Font(default).get_char_index(ord(character)):
+        return None
+    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)):
+        usable = "Last Resort" not in font.name and font.style == "normal" and Path(font.fname).exists()
+        if usable and ft2font.FT2Font(font.fname).get_char_index(ord(character)):
+            return font.name
+    return None
+
+
+def finish(axes: Any) -> Any:
+    """Lighten the frames, find fonts for names in any script, and return the axes."""
+    for ax in np.ravel(axes):
+        if ax.get_label() != "framed":
+            ax.spines[["top", "right"]].set_visible(False)
+    for text in np.ravel(axes)[0].figure.findobj(Text):
+        if families := {_font_for(c) for c in text.get_text() if ord(c) > 0x24F} - {None}:
+            text.set_fontfamily([*text.get_fontfamily(), *sorted(map(str, families))])
+    return axes
+
+
+def figure_of(drawn: Any) -> Figure:
+    """The figure behind what a plot function returns."""
+    return drawn if isinstance(drawn, Figure) else np.ravel(drawn)[0].get_figure(root=True)
+
+
+@contextmanager
+def offscreen() -> Iterator[None]:
+    """Draw without showing anything, and close the figures that were opened inside the block."""
+    before = set(plt.get_fignums())
+    try:
+        with plt.ioff():
+            yield
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+
+
+def render(drawn: Any, kind: str = "png", dpi: int = 110) -> tuple[bytes, bool]:
+    """A figure's file, and whether a character had no font."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(record=True) as caught, plt.rc_context({"svg.fonttype": "none"}):
+        warnings.simplefilter("always")
+        blank = {"png": {"Software": None}, "svg": {"Creator": None, "Date": None}}.get(kind)
+        figure_of(drawn).savefig(buffer, format=kind, dpi=dpi, bbox_inches="tight", metadata=blank)
+    return buffer.getvalue(), any("Glyph" in str(warning.message) for warning in caught)
+
+
+def save(drawn: Any, path: archive.PathLike) -> None:
+    """Write a figure as PNG, PDF or SVG, by the path's suffix."""
+    archive.write_bytes(path, render(drawn, Path(path).suffix[1:].lower(), 150)[0])

@@ -1,0 +1,116 @@
+"""Figures of a cross-validation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+from stilt_bayes.analysis.validation import CrossValidation
+from stilt_bayes.ensemble.labels import find_ids
+from stilt_bayes.errors import InputError, listing
+from stilt_bayes.reporting import style
+from stilt_bayes.reporting.emulator_plots import draw_band
+from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, RED, plain
+
+_MOST_PANELS = 24
+
+
+def withheld(
+    validation: CrossValidation, runs: Sequence[Any] | None = None, band: bool = True, ax: Any = None
+) -> Any:
+    """Withheld runs beside their predictions.
+
+    `runs` are ids. By default four are shown, from the best predicted to the worst.
+    """
+    ensemble, ids = validation._ensemble, validation.mean["run"].values
+    ranked = np.argsort(validation.by_run["rmse"].to_numpy())
+    rows = ranked[np.unique(np.linspace(0, len(ranked) - 1, 4).round().astype(int))]
+    if runs is not None and (rows := find_ids(runs, ids)).min() < 0:
+        raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
+    ax = style.one_panel(ax)
+    actual, mean, lower, upper = validation._values("actual", "mean", "lower", "upper")
+    title = "Withheld runs and their predictions" + f", with {validation.level * 100:g}% intervals" * band
+    ax.set_title(title)
+    if ensemble._axis is None:
+        rows = np.argsort(actual[:, 0]) if runs is None else rows
+        reach = [(mean - lower)[rows, 0], (upper - mean)[rows, 0]] if band else None
+        ax.errorbar(range(len(rows)), mean[rows, 0], reach, fmt="o", ms=3, color=BLUE, label="predicted")
+        ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
+        ax.set(xlabel="withheld run" + ", by size" * (runs is None), ylabel=plain(ensemble._title, 45))
+    else:
+        times, order, _ = style.times_of(ensemble)
+        for i, row in enumerate(rows):
+            ends = (lower[row], upper[row]) if band else None
+            label = plain(f"run {ids[row]}") if i < 10 else None
+            draw_band(ax, ensemble, mean[row], ends, COLOURS[i % 6], label)
+        ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
+    ax.legend(frameon=False)
+    return style.finish(ax)
+
+
+def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
+    """Predicted against actual output at one time, and each error relative to the runs' range."""
+    ensemble = validation._ensemble
+    at, when = style.at_time(ensemble, time)
+    actual, mean, lower, upper = (x[:, at] for x in validation._values("actual", "mean", "lower", "upper"))
+    inside, span = validation._inside[:, at], np.ptp(ensemble._y[:, at]) or 1.0
+    left, right = axes = style.panels(ax, 2, size=(5, 4.2))
+    left.axline((actual[0], actual[0]), slope=1, color=GREY, lw=1)
+    right.axhline(0, color=GREY, lw=1)
+    for own, colour, label in ((inside, BLUE, "inside"), (~inside, RED, "outside")):
+        if own.any():
+            reach = [(mean - lower)[own], (upper - mean)[own]]
+            label += f" the {validation.level * 100:g}% interval"
+            left.errorbar(actual[own], mean[own], np.abs(reach), fmt="o", ms=3, lw=0.7, color=colour, label=label)
+            right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
+    name = plain(f"actual {ensemble._title}", 45)
+    left.set(xlabel=name, ylabel=plain(f"predicted {ensemble._title}", 45), title=plain(f"Predictions{when}"))
+    right.set(xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors")
+    left.legend(frameon=False)
+    return style.finish(axes)
+
+
+def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
+    """Standardised errors at one time against each input. A funnel shows nonstationarity."""
+    ensemble, space = validation._ensemble, validation._ensemble._space
+    at, when = style.at_time(ensemble, time)
+    errors = validation._standardised[:, at]
+    shown = sorted(space.active, key=lambda i: space.names[i] not in validation.nonstationary_inputs)
+    axes = style.panels(ax, min(len(shown), _MOST_PANELS))
+    for panel, i in zip(axes, shown):
+        panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
+        panel.scatter(validation._x[:, i], errors, s=12, c=np.where(validation._inside[:, at], BLUE, RED))
+        panel.set_ylabel(plain(f"standardised error{when}", 24))
+        style.input_axis(panel, ensemble, i)
+    return style.finish(axes)
+
+
+def coverage(validation: CrossValidation, ax: Any = None) -> Any:
+    """The share of withheld runs inside their interval, along time."""
+    ax, ensemble, level = style.one_panel(ax, (7, 3.2)), validation._ensemble, validation.level
+    shares = validation._inside.mean(axis=0)
+    if ensemble._axis is None:
+        ax.bar([plain(ensemble._title)], shares, width=0.3, color=BLUE, label="covered")
+        ax.set(xlim=(-1, 1), xlabel="output")
+    else:
+        times, order, title = style.times_of(ensemble)
+        ax.plot(times, shares[order], color=BLUE, label="covered")
+        ax.set_xlabel(title)
+    ax.axhline(level, color="k", ls="--", lw=1, label=f"claimed, {level * 100:g}%")
+    ax.set(ylim=(min(shares.min(), level - 0.15) - 0.03, 1.01), ylabel="share of withheld runs")
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.set_title("Coverage of the intervals")
+    ax.legend(frameon=False, loc="lower left", ncols=2)
+    return style.finish(ax)
+
+
+def validation(validation: CrossValidation, ax: Any = None) -> Any:
+    """`withheld`, `coverage` and `predicted_vs_actual` in one figure."""
+    axes = style.panels(ax, 4, 2, (6.4, 4))
+    withheld(validation, ax=axes[0])
+    coverage(validation, ax=axes[1])
+    predicted_vs_actual(validation, ax=axes[2:])
+    return axes
