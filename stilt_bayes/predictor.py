@@ -132,12 +132,12 @@ class Batches:
 
     @classmethod
     def withheld(
-        cls, predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None
+        cls, predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None, all_levels: bool = False
     ) -> Batches:
         """The runs at `rows`, each predicted without its group."""
 
         def query(part: np.ndarray) -> Query:
-            return Withheld(predictor.x[rows[part]], rows[part], groups)
+            return Withheld(predictor.x[rows[part]], rows[part], groups, all_levels)
 
         return cls(predictor, len(rows), query, _WITHHELD_BATCH)
 

@@ -27,7 +27,7 @@ from stilt_bayes.inference.map import Search, maximise
 from stilt_bayes.inference.peaks import Hops, evaluator, find_peaks, unconstrain
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.io.observations import Observations, read_observations
-from stilt_bayes.models.calibration import CalibrationData, calibration_model
+from stilt_bayes.models.calibration import CalibrationData, calibration_model, constant_roots
 from stilt_bayes.options import Options
 from stilt_bayes.progress import show_progress
 
@@ -159,6 +159,7 @@ def _pose(
         (between.T @ weights.T).T,
         emulator._prepare,
     )
+    data = replace(data, roots=constant_roots(data, {"theta": ends[0]}))
     return Problem(calibration_model, data, sites, len(weights)), survey
 
 
@@ -201,9 +202,9 @@ def _infer(
     problem: Problem, law: InputLaw, survey: reduction.Survey, sampling: nuts.Sampling
 ) -> xr.Dataset:
     """Sample, and gather all that a `Calibration` needs."""
-    data: CalibrationData = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None))
+    data: CalibrationData = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None, roots=None))
     peaks = find_peaks(problem, _starts(problem, law, survey))
-    draws = nuts.sample(problem, peaks, sampling, "Calibrating", dense=True)
+    draws = nuts.sample(problem, peaks, sampling, "Calibrating", curved=True)
     lead = draws.z.shape[:2]
     flat = {name: v.reshape(lead[0] * lead[1], *v.shape[2:]) for name, v in draws.values.items()}
     tops = [peak.values(problem) for peak in peaks]

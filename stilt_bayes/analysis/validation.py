@@ -106,6 +106,7 @@ def cross_validate(
     groups: Sequence[Any] | None = None,
     refit: bool | None = None,
     extrapolate: bool = True,
+    all_levels: bool = False,
     level: float = 0.95,
     seed: int = 0,
     executor: Any = None,
@@ -125,6 +126,7 @@ def cross_validate(
         refit: Fit again without the withheld runs. Otherwise the fitted parameters, or the whole
             posterior, are kept, and the answer has a closed form.
         extrapolate: False skips a run that lies outside the range of the rest, as R stilt does.
+        all_levels: For `fit_levels`, withhold the cheaper runs at the same inputs too.
         level: The probability of the interval that is scored.
         seed: The seed of the split into folds.
         executor: Where refits run: an executor, a Dask client or a scheduler's address.
@@ -139,6 +141,11 @@ def cross_validate(
             folds = min(_DEFAULT_FOLDS, len(ensemble))
     elif not refit and emulator.model in _TUNED_ON_ERRORS:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
+    if emulator.model == "levels" and not all_levels:
+        notes.append(
+            "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "
+            "are larger at inputs where no level was run: all_levels=True measures those."
+        )
     parts, scheme = _split(len(ensemble), holdout, folds, groups, seed)
     rows = np.concatenate(parts)
     rows = rows if holdout is not None else np.sort(rows)
@@ -157,10 +164,10 @@ def cross_validate(
     with show_progress(progress):
         if refit:
             ensembles = [*emulator._lower_levels, ensemble]
-            scored = _refitted(ensembles, emulator._options, parts, tail, executor, jobs, notes)
+            scored = _refitted(ensembles, emulator._options, parts, tail, executor, jobs, notes, all_levels)
             scored = scored[:, rows]
         else:
-            scored = _closed_form(emulator, parts, rows, tail)
+            scored = _closed_form(emulator, parts, rows, tail, all_levels)
     kept = "the posterior" if emulator.method == "nuts" else "the parameters"
     scheme += ", refitted" if refit else f", keeping {kept} of the full fit"
     settings = {"level": float(level), "scheme": scheme, "skipped": ensemble._ids[skipped].tolist()}
@@ -231,13 +238,13 @@ def _score(batches: Batches, truth: np.ndarray, tail: float) -> np.ndarray:
 
 
 def _closed_form(
-    emulator: Emulator, parts: list[np.ndarray], rows: np.ndarray, tail: float
+    emulator: Emulator, parts: list[np.ndarray], rows: np.ndarray, tail: float, all_levels: bool
 ) -> np.ndarray:
     groups = np.arange(len(emulator.ensemble))
     for part in parts:
         groups[part] = part[0]
     alone = max(map(len, parts)) == 1
-    batches = Batches.withheld(emulator._predictor, rows, None if alone else groups)
+    batches = Batches.withheld(emulator._predictor, rows, None if alone else groups, all_levels)
     scored = _score(batches, emulator.ensemble._y[rows], tail)
     if not np.isfinite(scored).all():
         raise InputError(
@@ -248,11 +255,13 @@ def _closed_form(
 
 
 def refit_without(
-    ensembles: list[Ensemble], options: Options, part: np.ndarray, tail: float
+    ensembles: list[Ensemble], options: Options, part: np.ndarray, tail: float, all_levels: bool
 ) -> tuple[np.ndarray, bool]:
-    """Fit without some runs of the last ensemble, at any level, and score their predictions."""
+    """Fit without some runs of the last ensemble and score their predictions."""
     top = ensembles[-1]
-    rest = [level.subset(~np.isin(np.arange(len(level)), same_points(top, level)[part])) for level in ensembles[:-1]]
+    rest = ensembles[:-1]
+    if all_levels:
+        rest = [e.subset(~np.isin(np.arange(len(e)), same_points(top, e)[part])) for e in rest]
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
     emulator = fitting.run(rest, _for_subset(options, top, rest[-1]))
     return _score(emulator._batches(top._x[part]), top._y[part], tail), emulator.converged
@@ -278,6 +287,7 @@ def _refitted(
     executor: Any,
     jobs: int,
     notes: list[str],
+    all_levels: bool = False,
 ) -> np.ndarray:
     if len(ensembles[-1]) - max(map(len, parts)) < fitting.LEAST_RUNS:
         raise InputError(
@@ -285,7 +295,7 @@ def _refitted(
             "pass refit=False."
         )
     scored = np.full((len(_FIELDS), *ensembles[-1]._y.shape), np.nan)
-    tasks = ((i, (ensembles, options, part, tail)) for i, part in enumerate(parts))
+    tasks = ((i, (ensembles, options, part, tail, all_levels)) for i, part in enumerate(parts))
     unconverged = 0
     with task(f"Refitting the {options.model} model", len(parts)) as advance:
         for i, outcome in run_all(refit_without, tasks, executor, jobs):

@@ -78,6 +78,9 @@ def _keep_compiled_code() -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake ends in a message and status 1, not in a traceback."""
     _keep_compiled_code()
+    if "jax" not in sys.modules:
+        # Every result is awaited at once, so handing work to another thread only adds delay.
+        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, OSError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

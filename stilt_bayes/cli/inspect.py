@@ -97,6 +97,7 @@ def validate(
     ] = None,
     refit: Annotated[bool | None, Option("--refit/--no-refit", help="Fit again without the withheld runs.")] = None,
     extrapolate: Annotated[bool, Option("--extrapolate/--no-extrapolate", help="Score runs outside the range of the rest.")] = True,
+    all_levels: Annotated[bool, Option("--all-levels", help="Withhold the cheaper levels' runs too.")] = False,
     compare: Annotated[bool, Option("--compare", help="Rank the models on refitted folds instead.")] = False,
     models: Annotated[str | None, Option(metavar="A,B", help="The models to compare. By default all.")] = None,
     level: a.Level = 0.95,
@@ -132,7 +133,7 @@ def validate(
         raise InputError(f"--holdout takes positions such as 2,6,25, not {holdout!r}.") from None
     labels = None if groups is None else _groups(groups, fitted)
     found = sb.cross_validate(
-        fitted, holdout=positions, folds=folds, groups=labels, refit=refit, extrapolate=extrapolate, level=level, **shared
+        fitted, holdout=positions, folds=folds, groups=labels, refit=refit, extrapolate=extrapolate, all_levels=all_levels, level=level, **shared
     )
     show(found, not json)
     if json:

@@ -16,6 +16,7 @@ FIGURES = (".png", ".pdf", ".svg")
 _RENAMED = {
     "extrapolate=True": "--extrapolate",
     "extrapolate=False": "--no-extrapolate",
+    "all_levels=True": "--all-levels",
     "refit=True": "--refit",
     "refit=False": "--no-refit",
     "fix_trend=False": "--free-trend",

@@ -99,6 +99,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     if not columns.any():
         columns = np.full_like(columns, 1e-16 * ensemble._y.std())  # the trend is exact
     weight = effective_columns(columns)
+    kept = constants["basis_columns"].values if "basis" in constants else slice(None)
     data = ConjugateData(
         features,
         features(surrogate.x),
@@ -108,13 +109,14 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
         np.float64(weight),
         np.float64(surrogate.prior_squares * ensemble._y.shape[1]),
         np.float64(surrogate.dof),
+        -2 * np.log(np.abs(np.diag(surrogate.to_raw[kept]))).sum(),
     )
-    reach = features.width * np.sqrt(len(features.width))
+    reach = features.width * np.sqrt(len(features.width)) / 2
     overrides = Overrides(options, {"phi": ensemble._space.active_names})
-    own = {"phi": log_normal(reach, 1.5, reach.shape, reach=5), "zeta": _nugget(ensemble, options, notes)}
+    own = {"phi": log_normal(reach, 0.75, reach.shape, reach=10), "zeta": _nugget(ensemble, options, notes)}
     sites = overrides.apply(own)
     problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
-    starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (0.3, 1.0, 0.1, 0.02)]
+    starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (1.0, 0.3, 0.1, 0.02)]
     result = estimate(problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10)), options)
 
     # β and σ² are integrated out, so they are reported as posterior moments and not as draws.

@@ -84,6 +84,15 @@ def estimate(
     return Estimate(draws.values, status, mode.log_likelihood, True, draws.stats)
 
 
+def held_at(mode: Estimate, beside: Estimate) -> Estimate:
+    """A mode as constant draws, in the shape of another part's, that add nothing to the statistics."""
+    assert beside.stats is not None
+    values = {k: np.broadcast_to(v, (*beside.lead, *v.shape)) for k, v in mode.values.items()}
+    status = {name: np.full(marks.shape, FIXED, dtype=object) for name, marks in mode.status.items()}
+    stats = {k: 0 * v if k in nuts.SUMMED else v for k, v in beside.stats.items()}
+    return Estimate(values, status, mode.log_likelihood, True, stats)
+
+
 def stack(parts: Sequence[Estimate]) -> Estimate:
     """Independent parts of a model as one estimate, with a new axis of parts."""
 

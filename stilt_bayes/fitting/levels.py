@@ -100,7 +100,7 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
                 "its emulator stands in there. Nested designs avoid this approximation."
             )
             surrogate = LevelsSurrogate.build(top, constants, *lower)
-        overrides = Overrides(options, {"phi": top._space.active_names}, (i, len(ensembles)))
+        overrides = Overrides(options, {"phi": top._space.active_names}, ((i,), (len(ensembles),)))
         problem, mode = _problem(surrogate, i, overrides)
         modes.append(mode)
         parts.append(estimate(problem, mode, options, f"Sampling level {i + 1}", i))

@@ -24,15 +24,15 @@ from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.peaks import find_peaks
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.models import mixture
+from stilt_bayes.models.base import design_of
 from stilt_bayes.models.mixture import MixtureSurrogate
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Batches, Predictor, spaced
 
 _MOST_REGIONS = 4
-_WORTHWHILE_WAIC = 2.0  # what one more region must gain
+_WORTHWHILE_WAIC = 3.0  # what one more region must gain
 _GATE_DRAWS = 64
 _DIMS = {"kappa": ("region",), "zeta": ("region",), "phi": ("region", "input")}
-TUNE = dict(gate=5.0, step=1.0, phi=0.5, phisd=0.8, kappa=1.0, kappasd=1.0, family="matern52", trend="linear")
 
 _placed = compiled(MixtureSurrogate.placed)
 _ordered_gates = compiled(mixture.ordered_gates)
@@ -42,9 +42,9 @@ def _sites(width: np.ndarray, regions: int, paper: bool) -> dict[str, Site]:
     shape = (regions, len(width))
     if not paper:
         return {
-            "kappa": log_normal(TUNE["kappa"], TUNE["kappasd"], (regions,)),
+            "kappa": log_normal(1.0, 1.5, (regions,)),
             "zeta": log_normal(1e-4, 3.0, (regions,)),
-            "phi": log_normal(TUNE["phi"] * width * np.sqrt(len(width)), TUNE["phisd"], shape),
+            "phi": log_normal(width * np.sqrt(len(width)) / 3, 1.0, shape),
         }
     # The paper's ranges belong to inputs in [-1, 1].
     ranges = dist.Gamma(np.full(shape, 4.0), np.broadcast_to(8 / width, shape), validate_args=False)
@@ -98,8 +98,8 @@ def _regions(
     idle = np.where(used[1:], np.nan, 1.0)
     sites = {
         "level": normal(1.0),
-        "step": replace(log_normal(TUNE["step"], 0.7, (most - 1,)), fixed=idle),
-        "gate": replace(normal(TUNE["gate"], (most - 1, 1 + z.shape[1])), fixed=0 * idle[:, None]),
+        "step": replace(log_normal(1.0, 0.7, (most - 1,)), fixed=idle),
+        "gate": replace(normal(3.0, (most - 1, 1 + z.shape[1])), fixed=0 * idle[:, None]),
     }
     problem = Problem(mixture.error_model, data, sites, len(z))
     # Start with the gates facing the way in which the errors grow.
@@ -124,15 +124,15 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
             f"regions= may be at most 8, with three runs for each; there are {len(ensemble)} runs."
         )
     paper, names = options.priors == "paper", ensemble._space.active_names
-    columns, _, notes = choose_trend(ensemble, options.trend or TUNE["trend"], spare_runs=2)
-    family = "squared_exponential" if paper else TUNE["family"]
+    columns, _, notes = choose_trend(ensemble, options.trend, spare_runs=2)
+    family = "squared_exponential" if paper else "matern52"
     constants = xr.Dataset({"trend_inputs": ("trend_input", columns)}, attrs={"family": family})
 
     def with_gates(gates: np.ndarray) -> MixtureSurrogate:
-        constants["gates"] = ((("gate_draw", "gate_region", "gate_term"), gates))
+        constants["gates"] = (("gate_draw", "gate_region", "gate_term"), gates)
         return MixtureSurrogate.build(ensemble, constants)
 
-    features = mixture.design_of(ensemble)[1]
+    features = design_of(ensemble)[1]
     surrogate = with_gates(np.zeros((1, 1, 1 + len(features.owner))))
     # What the user holds belongs to the regions, which are not known yet.
     plain = Options(model="mixture", priors="paper" if paper else None)

@@ -39,15 +39,15 @@ def named(option: Any) -> Mapping[str, Any]:
 class Overrides:
     """The user's wishes for a model's parameters.
 
-    `names` labels the last axis of each parameter that has labels. `part` is (index, count) where
-    the model is fitted in parts: a value may then have a leading axis of parts.
+    `names` labels the last axis of each parameter that has labels. `part` is (index, shape) where
+    the model is fitted in parts: a value may then have those leading axes.
     """
 
     def __init__(
         self,
         options: Options,
         names: Mapping[str, Sequence[str]],
-        part: tuple[int, int] | None = None,
+        part: tuple[tuple[int, ...], tuple[int, ...]] | None = None,
     ) -> None:
         self.options, self.names, self.part = options, names, part
 
@@ -59,7 +59,7 @@ class Overrides:
                     result[..., labels.position(f"{name} for", key, self.names[name])] = item
             else:
                 value = np.asarray(value, dtype=float)
-                if self.part is not None and value.shape == (self.part[1], *site.shape):
+                if self.part is not None and value.shape == (*self.part[1], *site.shape):
                     value = value[self.part[0]]
                 result[...] = value
                 if np.isnan(result).any():

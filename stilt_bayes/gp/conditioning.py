@@ -95,6 +95,7 @@ class Withheld:
     x: Array  # (q, m) the inputs of the runs at `rows`
     rows: Array  # (q,)
     groups: Array | None = None  # (p,) a label for each run; None leaves one out at a time
+    all_levels: bool = static(default=False)  # withhold the cheaper runs at these inputs too
 
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
         """As `Points.krige`."""

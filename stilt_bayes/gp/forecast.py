@@ -81,23 +81,25 @@ class Forecast:
             total, start = total + jnp.sqrt(term.variances)[:, None] * part, start + term.along.rank
         return self.gain * total
 
-    def project(self, maps: Array) -> tuple[Array, Array]:
+    def roots(self, maps: Array) -> tuple[Array, ...]:
+        """For each term, maps (q, r, n) applied to a root of its covariance along time."""
+        scaled = maps * self.gain[..., None, :] if jnp.ndim(self.gain) else maps * self.gain
+        return tuple(term.along.project(scaled) for term in self.terms)
+
+    def project(self, maps: Array, roots: tuple[Array, ...] | None = None) -> tuple[Array, Array]:
         """Mean (r,) and covariance (r, r) of Σᵢ maps[i] @ series i, for a joint query.
 
-        `maps` is (q, r, n).
+        Where the gain is one number, `roots` is the same at all points and can be given.
         """
-        scaled = maps if jnp.ndim(self.gain) == 0 else maps * self.gain[:, None, :]
         covariance = 0.0
-        for term in self.terms:
-            roots = term.along.project(scaled)
-            mixed = term.spread * roots if len(maps) == 1 else jnp.tensordot(term.spread, roots, 1)
-            covariance += jnp.einsum("qrk,qsk->rs", roots, mixed)
+        for term, root in zip(self.terms, roots or self.roots(maps)):
+            mixed = term.spread * root if len(maps) == 1 else jnp.tensordot(term.spread, root, 1)
+            covariance += jnp.einsum("qrk,qsk->rs", root, mixed)
         return jnp.einsum("qrn,qn->r", maps, self.mean), covariance
 
     def cross(self, maps: Array, point: Array) -> Array:
         """The covariance (r, n) between that same sum and the series at one of the points."""
         gain, total = jnp.broadcast_to(self.gain, self.mean.shape), 0.0
-        for term in self.terms:
-            roots = term.along.project(maps * gain[:, None, :])
+        for term, roots in zip(self.terms, self.roots(maps)):
             total += term.along.colour(jnp.tensordot(term.spread[point], roots, 1))
         return total * gain[point]

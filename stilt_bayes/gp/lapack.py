@@ -19,6 +19,9 @@ try:
 except ImportError:
     buffer_callback = None  # type: ignore[assignment]
 
+# With fewer runs, the call into Python costs more than the flops that it saves.
+LEAST_RUNS = 180
+
 
 def available() -> bool:
     """Whether `factorise` can be used."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from stilt_bayes.gp import lapack
-from stilt_bayes.gp.runtime import THREADED_RUNS, Array
+from stilt_bayes.gp.runtime import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -41,7 +41,7 @@ def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, tup
     runs = len(matrix)
     own = jnp.zeros((runs, 0)) if scatter.columns is None else scatter.columns
     columns, split = jnp.hstack([own, extra]), own.shape[1]
-    if runs >= THREADED_RUNS and lapack.available():
+    if runs >= lapack.LEAST_RUNS and lapack.available():
         square = jnp.zeros((0, 0)) if scatter.matrix is None else scatter.matrix
         log_det, inverse, sandwich, solved = lapack.factorise(matrix, square, columns, split)
         # K and S are symmetric, so twice their upper half serves as their gradient.

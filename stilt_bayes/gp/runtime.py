@@ -22,6 +22,8 @@ Array = Any  # a JAX or a NumPy array
 # Below this many runs, waking a second BLAS thread costs more than it saves.
 THREADED_RUNS = 300
 _KEPT_PROGRAMS = 24
+# NumPyro keeps one stack of handlers for the whole process, so one thread traces at a time.
+_TRACING = threading.RLock()
 
 
 def static(**options: Any) -> Any:
@@ -87,20 +89,41 @@ def to_numpy(tree: T) -> T:
     return jax.tree.map(np.asarray, tree)
 
 
+@functools.cache
+def _compiler_options() -> dict[str, Any] | None:
+    """XLA's older code generator compiles these programs in half the time, where it still exists."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` that keeps only the latest programs, so that memory stays flat over many shapes.
 
-    All arguments are pytrees; what must be static sits in their `static` fields.
+    All arguments are pytrees; what must be static sits in their `static` fields. A hot loop can
+    look its program up once, with `.program_for(*arguments)`.
     """
     programs: OrderedDict[Any, Any] = OrderedDict()
     lock = threading.Lock()
+
+    def alone() -> Callable[..., T]:
+        # A new function for each program, since JAX keys its caches on the function.
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> T:
+            with _TRACING:
+                return function(*arguments)
+
+        return traced
 
     def program_for(*arguments: Any) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         with lock:
             if key not in programs:
-                programs[key] = jax.jit(functools.wraps(function)(lambda *a: function(*a)))
+                programs[key] = jax.jit(alone(), compiler_options=_compiler_options())
                 if len(programs) > _KEPT_PROGRAMS:
                     programs.popitem(last=False)[1].clear_cache()
             programs.move_to_end(key)
@@ -110,4 +133,5 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> T:
         return program_for(*arguments)(*arguments)
 
+    call.program_for = program_for  # type: ignore[attr-defined]
     return call

@@ -46,15 +46,13 @@ class Mode:
 
 
 def _constrain(target: Target, coordinates: Array, xp: Any = jnp) -> dict[str, Array]:
-    values = {}
-    for (name, _, scale), part in zip(target.layout, target.split(coordinates).values()):
-        if scale == "linear":
-            value = part * xp.asarray(target.units[name])
-        else:
-            value = xp.exp(part) if scale == "log" else -xp.expm1(part)
-        fixed = xp.asarray(target.fixed[name])
-        values[name] = xp.where(xp.isnan(fixed), value, fixed)
-    return values
+    # All sites at once, which compiles to far fewer steps than a site at a time.
+    scales = np.concatenate([np.full(shape, scale).ravel() for _, shape, scale in target.layout])
+    power = xp.where(scales == "linear", 0.0, coordinates)
+    curved = xp.where(scales == "log", xp.exp(power), -xp.expm1(power))
+    fixed, units = xp.asarray(target.fixed), xp.asarray(target.units)
+    values = xp.where(scales == "linear", coordinates * units, curved)
+    return target.split(xp.where(xp.isnan(fixed), values, fixed))
 
 
 @compiled
@@ -134,14 +132,27 @@ def descend(
     return best
 
 
-def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Search) -> Mode:
-    """Climb from every start, and finish the highest climb."""
-    bounds = np.column_stack(_limits(problem))
+def _objective(problem: Problem) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+    program = _elbo.program_for(problem.target, np.zeros(len(problem.free)))  # type: ignore[attr-defined]
 
     def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
-        result = np.asarray(_elbo(problem.target, coordinates))
+        result = np.asarray(program(problem.target, coordinates))
         return float(result[0]), result[2:]
 
+    return objective
+
+
+def climb(problem: Problem, start: Mapping[str, Any], search: Search) -> Values:
+    """Where one climb ends, with no check that it is at the top."""
+    point, bounds = _coordinates(problem, start), np.column_stack(_limits(problem))
+    if problem.free.any():
+        point = descend(_objective(problem), point, problem.size, search, bounds).x
+    return _constrain(problem.target, point, np)
+
+
+def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Search) -> Mode:
+    """Climb from every start, and finish the highest climb."""
+    objective, bounds = _objective(problem), np.column_stack(_limits(problem))
     points = [_coordinates(problem, start) for start in starts]
     point, converged, rivals = points[0], True, []
     if problem.free.any():
@@ -176,11 +187,11 @@ def _finish(
     output it reports a failed line search where only rounding is left.
     """
     enough = max(1e-3, size * 10 * max(search.tolerance, 1e-7))
-    climb = descend(objective, point, size, search, bounds)
+    top = descend(objective, point, size, search, bounds)
     for _ in range(8):
-        if climb.status == 1:
-            return climb.x, False
-        last, climb = climb, descend(objective, climb.x, size, search, bounds)
-        if not last.fun - climb.fun > enough:
-            return climb.x, True
-    return climb.x, False
+        if top.status == 1:
+            return top.x, False
+        last, top = top, descend(objective, top.x, size, search, bounds)
+        if not last.fun - top.fun > enough:
+            return top.x, True
+    return top.x, False

@@ -27,8 +27,9 @@ from stilt_bayes.progress import task
 
 _CHUNK = 25  # iterations between two reports of progress
 _DEFAULT_DRAWS, _MOST_DRAWS = 500, 4000
-_CAREFUL = (0.95, 0.99)  # acceptance rates to fall back on after divergences
+_RATES = (0.85, 0.95, 0.99)  # of acceptance: each is tried where the one before it diverges
 _MAX_DEPTH = 9
+SUMMED = ("energy", "lp", "n_steps")  # over the independent parts of a model
 
 
 @dataclass(frozen=True)
@@ -187,17 +188,17 @@ def sample(
     sampling: Sampling,
     title: str = "Sampling",
     stream: int = 0,
-    dense: bool = False,
+    curved: bool = False,
 ) -> Draws:
     """Draw from the posterior. Problems that are sampled side by side each take a `stream`.
 
-    `dense` lets warm-up learn correlations too, for a posterior that is far from normal.
+    For a `curved` posterior, far from normal, warm-up learns correlations too and steps start small.
     """
     centre, root = peaks[0].centre, peaks[0].root
     hops = Hops.between(peaks) if len(peaks) > 1 else None
-    rates = (0.85, *_CAREFUL) if sampling.target_accept is None else (sampling.target_accept,)
+    rates = _RATES[curved:] if sampling.target_accept is None else (sampling.target_accept,)
     for attempt, rate in enumerate(rates):
-        setup = _Setup(problem.target, centre, root, np.float64(rate), hops, sampling.warmup, dense)
+        setup = _Setup(problem.target, centre, root, np.float64(rate), hops, sampling.warmup, curved)
         chains = _Chains(problem, setup, sampling, (sampling.seed, stream, attempt))
         count, last = sampling.draws or _DEFAULT_DRAWS, attempt == len(rates) - 1
         draws = chains.run(count, title + (", with smaller steps" if attempt else ""))
@@ -229,7 +230,7 @@ def combine(parts: list[Draws], stack: Callable[[list[Values]], Values]) -> Draw
         return array.reshape(len(array), length, -1, *array.shape[2:])
 
     values = [{name: windows(x)[:, :, -1] for name, x in part.values.items()} for part in parts]
-    joins: dict[str, Any] = {"energy": np.sum, "lp": np.sum, "n_steps": np.sum}
+    joins: dict[str, Any] = dict.fromkeys(SUMMED, np.sum)
     joins |= {"acceptance_rate": np.mean, "step_size": np.min}
     stats = {
         name: joins.get(name, np.max)([windows(p.stats[name])[:, :, -1] for p in parts], axis=0)

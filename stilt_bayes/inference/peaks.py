@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to, constraints
-from numpyro.distributions.transforms import AffineTransform, Transform
+from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 from numpyro.infer.util import log_density
 
 from stilt_bayes.errors import FitError
@@ -25,24 +25,46 @@ _VALLEY = 1.0  # the dip in log-density that separates two peaks
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
+class _Probit(Transform):
+    """The normal distribution function. A flat posterior becomes a normal, which suits NUTS best."""
+
+    codomain = constraints.unit_interval
+
+    def __call__(self, x: Array) -> Array:
+        return jax.scipy.special.ndtr(x)
+
+    def _inverse(self, y: Array) -> Array:
+        return jax.scipy.special.ndtri(y)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return jax.scipy.stats.norm.logpdf(x)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {})
+
+
 def _bijection(target: Target, name: str) -> Transform:
     """The elementwise map from the real line onto a parameter's support."""
     region = target.priors[name].support
     region = getattr(region, "base_constraint", region)
     if isinstance(region, type(constraints.real)):
-        return AffineTransform(0.0, target.units[name])
+        return AffineTransform(0.0, target.split(target.units)[name])
+    linear = any(site == name and scale == "linear" for site, _, scale in target.layout)
+    if linear and isinstance(region, constraints.interval):
+        stretch = AffineTransform(region.lower_bound, region.upper_bound - region.lower_bound)
+        return ComposeTransform([_Probit(), stretch])
     return biject_to(region)
 
 
 def constrain(target: Target, z: Array) -> tuple[dict[str, Array], Array]:
     """The parameters and the log Jacobian. A held one's coordinate is an idle standard normal."""
-    values, total = {}, 0.0
+    values, total, fixed = {}, 0.0, target.split(target.fixed)
     for name, part in target.split(z).items():
         bijection = _bijection(target, name)
         value = bijection(part)
         log_jacobian = bijection.log_abs_det_jacobian(part, value)
-        free = jnp.isnan(target.fixed[name])
-        values[name] = jnp.where(free, value, target.fixed[name])
+        free = jnp.isnan(fixed[name])
+        values[name] = jnp.where(free, value, fixed[name])
         total += jnp.sum(jnp.where(free, log_jacobian, -0.5 * part**2))
     return values, total
 
@@ -62,8 +84,8 @@ def _unconstrain(target: Target, values: Values) -> Array:
     parts = []
     for name, _, _ in target.layout:
         part = jnp.nan_to_num(_bijection(target, name).inv(values[name]), posinf=30, neginf=-30)
-        parts.append(jnp.where(jnp.isnan(target.fixed[name]), part, 0.0).ravel())
-    return jnp.concatenate(parts)
+        parts.append(part.ravel())
+    return jnp.where(jnp.isnan(target.fixed), jnp.concatenate(parts), 0.0)
 
 
 def unconstrain(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:

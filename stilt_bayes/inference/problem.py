@@ -95,8 +95,8 @@ class Target:
 
     data: Any
     priors: dict[str, dist.Distribution]
-    fixed: dict[str, Array]
-    units: dict[str, Array]
+    fixed: Array  # (d,) as in `Site`, for all sites in turn
+    units: Array
     model: Callable[..., None] = static()
     layout: tuple[tuple[str, tuple[int, ...], str], ...] = static()  # name, shape, scale
     log_modes: tuple[str, ...] = static()
@@ -118,18 +118,19 @@ class Problem:
         self, model: Callable[..., None], data: Any, sites: Mapping[str, Site], size: float
     ) -> None:
         self.sites, self.size = dict(sites), max(float(size), 1.0)
+        held = self.join({name: site.held for name, site in sites.items()})
+        self.free = np.isnan(held)
         self.target: Target = jax.device_put(
             Target(
                 data,
                 {name: site.distribution() for name, site in sites.items()},
-                {name: np.array(site.held) for name, site in sites.items()},
-                {name: np.broadcast_to(site.unit, site.shape) * 1.0 for name, site in sites.items()},
+                held,
+                self.join({name: site.unit for name, site in sites.items()}),
                 model,
                 tuple((name, site.shape, site.scale) for name, site in sites.items()),
                 tuple(name for name, site in sites.items() if site.log_mode),
             )
         )
-        self.free = np.isnan(self.join({name: site.held for name, site in sites.items()}))
 
     def join(self, parts: Mapping[str, Any]) -> np.ndarray:
         """The inverse of `Target.split`."""

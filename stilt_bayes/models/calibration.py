@@ -21,7 +21,7 @@ from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
-from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.base import Priors, Surrogate, Values, draw
 
 
@@ -42,6 +42,7 @@ class CalibrationData:
     knots: Array  # (s, 1 + control) the times and controls at which the discrepancy is defined
     knot_maps: Array  # (r, s)
     prepare: Callable[[Array], Array] = static()
+    roots: tuple[Array, ...] | None = None  # see `Forecast.project`
 
     def forecasts(self, values: Values, categories: Array) -> Forecast:
         """The emulator's joint forecast at θ, for each of its draws."""
@@ -51,7 +52,7 @@ class CalibrationData:
 
     def moments(self, values: Values, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
-        means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
+        means, covariances = jax.vmap(lambda one, roots: one.project(self.maps, roots))(each, self.roots)
         offsets, scale = means - means.mean(axis=0), values.get("scale", 1.0)
         total = scale**2 * (covariances.mean(axis=0) + offsets.T @ offsets / len(offsets))
         total += values.get("noise_sd", 1.0) ** 2 * jnp.eye(len(total))
@@ -59,6 +60,20 @@ class CalibrationData:
             total += self.knot_maps @ discrepancy(values, self.knots, self.knots) @ self.knot_maps.T
         total += 1e-12 * jnp.trace(total) / len(total) * jnp.eye(len(total))
         return scale * means.mean(axis=0), total, offsets
+
+
+@compiled
+def constant_roots(data: CalibrationData, values: Values) -> tuple[Array, ...] | None:
+    """`CalibrationData.roots` in their narrowest form, if they do not depend on θ."""
+
+    def narrow(root: Array) -> Array:
+        flat = root.reshape(-1, root.shape[-1])
+        return jnp.linalg.qr(flat.T, mode="r").T.reshape(*root.shape[:2], -1)
+
+    each = data.forecasts(values, data.categories[0])
+    if jnp.ndim(each.gain) > 1:
+        return None
+    return jax.vmap(lambda one: tuple(map(narrow, one.roots(data.maps))))(each)
 
 
 def discrepancy(values: Values, a: Array, b: Array) -> Array:

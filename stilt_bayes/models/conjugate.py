@@ -34,6 +34,7 @@ class ConjugateData:
     weight: Array  # how many independent columns they are worth
     prior_squares: Array  # twice the inverse gamma's scale, summed over the times
     dof: Array
+    log_volume: Array  # turns the basis's log-determinant into that of the user's own terms
 
 
 def _kernel(features: Features, values: Values) -> Stationary:
@@ -46,7 +47,7 @@ def conjugate_model(data: ConjugateData, priors: Priors) -> None:
     log_det, squares = integrate_trend(matrix, data.columns, data.basis, data.ridge)
     # The floor stands for rounding, where the trend alone reproduces the runs.
     squares = jnp.maximum(squares, 1e-13 * jnp.sum(data.columns**2)) + data.prior_squares
-    numpyro.factor("output", -0.5 * data.weight * (log_det + data.dof * jnp.log(squares / (data.dof - 2))))
+    numpyro.factor("output", -0.5 * data.weight * (log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))))
 
 
 @pytree

@@ -21,7 +21,7 @@ from stilt_bayes.gp.conditioning import Block, Kriging, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
-from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
 
 
@@ -82,7 +82,6 @@ class Level:
     output: Array  # (p, n)
     below: Array  # (p, n) the level below at these inputs; zero for the first
     of_top: Array  # (top runs,) each top-level run's position here, or -1
-    nested: bool = static()  # whether every top-level run is here
 
 
 @pytree
@@ -115,7 +114,7 @@ class LevelsSurrogate:
                     below[rows < 0] = constants[f"below_{i}"].values
             of_top = np.arange(len(x)) if level is ensemble and i == len(lower) else matching(top, x, features.width)
             basis = Basis.of(x, constants[f"trend_inputs_{i}"].values)
-            levels.append(Level(x, basis, output, below, of_top, bool((of_top >= 0).all())))
+            levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))
 
     def condition(self, values: Values) -> tuple[tuple[Block, Array, Patterns], ...]:
@@ -132,17 +131,19 @@ class LevelsSurrogate:
 
     def _krige(self, level: Level, block: Block, query: Query) -> Kriging:
         at = block, self.features(query.x), level.basis(query.x)
-        if isinstance(query, Points):
+        if isinstance(query, Points) or level is self.levels[-1]:
             return query.krige(*at)
-        # A withheld run is withheld from every level.
+        new = Points(query.x).krige(*at)
+        if not query.all_levels:
+            # The cheaper run at these inputs is known, with its own noise.
+            known = level.of_top[query.rows]
+            weights = jnp.where(known[:, None] < 0, new.weights, known[:, None] == jnp.arange(len(level.x)))
+            return Kriging(weights, new.spread * (known < 0), new.noise * (known < 0))
         runs, rows, groups = len(level.x), level.of_top[query.rows], None
         if query.groups is not None:
             slots = jnp.where(level.of_top < 0, runs, level.of_top)
             groups = (-1 - jnp.arange(runs)).at[slots].set(query.groups, mode="drop")
         found = Withheld(query.x, jnp.maximum(rows, 0), groups).krige(*at)
-        if level.nested:
-            return found
-        new = Points(query.x).krige(*at)
         weights = jnp.where(rows[:, None] < 0, new.weights, found.weights)
         return Kriging(weights, jnp.where(rows < 0, new.spread, found.spread), found.noise)
 

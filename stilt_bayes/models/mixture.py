@@ -157,4 +157,6 @@ class MixtureSurrogate:
     def forecast(self, state: tuple[Block, Patterns], query: Query) -> Forecast:
         weights, spread, noise = query.krige(state[0], self.placed(query.x), self.basis(query.x))
         mean = self.centre + self.scale * (weights @ self.columns)
-        return Forecast(mean, (Term(spread, noise, state[1]),), self.scale)
+        # Each region's variance is learnt from its own share of the runs, hence Student-t tails.
+        dof = max(len(self.x) / self.gates.shape[1], 4.0)
+        return Forecast(mean, (Term(spread, noise, state[1]),), self.scale * np.sqrt(dof / (dof - 2)), dof)

@@ -1,0 +1,81 @@
+"""Run R stilt and RobustGaSP, where R can find them. R_LIBS may name their library."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import Skip
+
+# Runs a command, and prints the peak memory of that command alone.
+_WATCH = (
+    "import resource, subprocess, sys; code = subprocess.call(sys.argv[1:]);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(code)"
+)
+
+
+def process(command, **environment):
+    """A command's lines of output, its time in seconds, and its peak memory in MB."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _WATCH, *map(str, command)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed: {done.stderr[-2000:]}")
+    *lines, peak = done.stdout.splitlines()
+    return lines, time.perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def in_r(package, code, arrays, **environment):
+    """Run R code on named matrices. Returns what it passes to `tell`, its time and its memory."""
+    probe = ["Rscript", "-e", f"library({package})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
+        raise Skip(f"R's {package} is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [f"library({package})", 'tell <- function(x) cat("\\n@", as.numeric(x), "\\n")']
+        for name, array in arrays.items():
+            np.savetxt(path := Path(folder, name), array, delimiter=",")
+            lines.append(f'{name} <- unname(as.matrix(read.csv("{path.as_posix()}", header = FALSE)))')
+        (script := Path(folder, "run.R")).write_text("\n".join([*lines, code]))
+        output, elapsed, memory = process(["Rscript", script], **environment)
+    return [np.array(line.split()[1:], float) for line in output if line.startswith("@")], elapsed, memory
+
+
+def stilt(runs, everything):
+    """R stilt's times on sicopolis, from the paper's start."""
+    code = """
+    pdf(NULL); m <- ncol(x)
+    mpars <- list(par = t(x), parnames = paste0("x", 1:m), parunits = rep("", m))
+    moutput <- list(t = as.vector(times), tunits = "", out = t(y), outname = "y", outunits = "")
+    tell(system.time(e <- emulator(mpars, moutput, rep(TRUE, m), TRUE, 1e6, 5e4))[3])
+    """
+    if everything:
+        code += """
+        tell(proc.time()[3])
+        tell(system.time(test.all(e, 600))[3])
+        tell(system.time(for (i in 1:10) predict(e, (x[i, ] + x[i + 1, ]) / 2))[3] / 10)
+        """
+    arrays = {"x": runs.design.values, "y": runs.output.values, "times": runs.output["time"].values}
+    told, _, memory = in_r("stilt", code, arrays)
+    names = ("fit", "process", "leave-one-out", "predict")
+    return {name: value.item() for name, value in zip(names, told)} | {"memory": memory}
+
+
+def ppgasp(x, y, test, trend="constant"):
+    """PP-GaSP with an estimated nugget, on one core: its time to fit, its mean and its sd."""
+    basis = "cbind(1, {0})" if trend == "linear" else "matrix(1, nrow({0}), 1)"
+    code = f"""
+    tell(system.time(m <- ppgasp(x, y, trend = {basis.format("x")}, nugget.est = TRUE))[3])
+    p <- predict(m, test, testing_trend = {basis.format("test")})
+    tell(t(p$mean)); tell(t(p$sd))
+    """
+    told = in_r("RobustGaSP", code, {"x": x, "y": y, "test": test}, OPENBLAS_NUM_THREADS="1")[0]
+    return told[0].item(), told[1].reshape(len(test), -1), told[2].reshape(len(test), -1)

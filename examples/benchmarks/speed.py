@@ -1,0 +1,77 @@
+"""Time each step beside R stilt, RobustGaSP and plain NumPyro, and show how cost grows.
+
+Every figure of ours is taken in a fresh process, so first calls include compiling.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import peers
+from common import Skip, ensemble, main, reference, show
+
+HERE = Path(__file__).resolve().parent
+
+
+def measure(name, *arguments):
+    """Run one function of workloads.py alone. Returns its figures, with its peak memory."""
+    lines, _, memory = peers.process([sys.executable, HERE / "workloads.py", name, *arguments])
+    return json.loads(lines[-1]) | {"MB": memory}
+
+
+def stilt():
+    """Seconds on sicopolis, beside R stilt where it is installed."""
+    runs, folder = ensemble("sicopolis"), reference("ensembles", "sicopolis")
+    try:
+        r = peers.stilt(runs, everything=True)
+    except Skip as reason:
+        print(f"no ratios: {reason}")
+        r = dict.fromkeys(("fit", "process", "leave-one-out", "predict", "memory"), np.nan)
+    steps, posterior = measure("steps"), measure("posterior")
+    rows = [{"step": step, "R": r[step], "first call": steps[step][0], "ours": steps[step][1]} for step in ("fit", "leave-one-out", "predict")]
+    rows.append({"step": "posterior", "R": r["fit"], "ours": posterior["seconds"], "MB": posterior["MB"]})
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "stilt_bayes", "fit", folder / "design.csv", folder / "output.csv", "-o", f"{scratch}/e.nc"]
+        for cache in ("cold", "warm"):
+            places = [f"{scratch}/{i if cache == 'cold' else 0}" for i in range(3)]
+            elapsed, memory = np.median([peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places], axis=0)
+            rows.append({"step": f"process, {cache} cache", "R": r["process"], "ours": elapsed, "MB": memory})
+    show(row | {"ratio": row["R"] / row["ours"]} for row in rows)
+    print(f"peak memory of the first three steps: R {r['memory']:.0f} MB, ours {steps['MB']:.0f} MB")
+    plain = measure("plain_numpyro")
+    rate, plain_rate = posterior["ess"] / posterior["seconds"], plain["ess"] / plain["seconds"]
+    print(f"ESS a second: ours {rate:.3g}, plain NumPyro {plain_rate:.3g}, ratio {rate / plain_rate:.0f}")
+
+
+def adaptive():
+    """Seconds to fit four fifths of the runs, compiling included, beside ppgasp on one core."""
+    for name in ("pism_sea_level", "copper"):
+        runs = ensemble(name)
+        runs = runs.subset(np.arange(len(runs)) % 5 > 0)
+        x, y = runs.design.values, runs.output.values
+        theirs = peers.ppgasp(x, y[:, np.ptp(y, axis=0) > 0], x[:2])[0]
+        ours = measure("adaptive", name)
+        show([{"ensemble": name, "ppgasp": theirs, **ours, "ratio": theirs / ours["seconds"]}])
+
+
+def analysis():
+    """Seconds on warming, compiling included."""
+    show([measure("analysis")])
+
+
+def growth():
+    """How time and memory grow."""
+    show(measure("length", times) for times in (1_000, 10_000, 100_000))
+    for name in ("many_runs", "many_points", "many_fits"):
+        show([measure(name)])
+
+
+def cluster():
+    """500 cells on a local Dask cluster."""
+    show([measure("cluster")])
+
+
+if __name__ == "__main__":
+    main([stilt, adaptive, analysis, growth, cluster], __doc__)

@@ -1,0 +1,164 @@
+"""What speed.py times. Each function runs in a process of its own and returns its figures."""
+
+import json
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from common import ensemble, seconds
+from scipy.linalg import cholesky
+
+import stilt_bayes as sb
+
+
+def _synthetic(runs, times, seed=0):
+    random = np.random.default_rng(seed)
+    x, t = random.random((runs, 5)), np.linspace(0, 1, times)
+    y = np.sin(3 * x[:, :1] + 2 * t) * (1 + x[:, 1:2] * t) + x[:, 2:3] * x[:, 3:4]
+    y += np.cumsum(random.standard_normal((runs, times)), axis=1) * (0.02 / np.sqrt(times))
+    return sb.Ensemble(x, y)
+
+
+def steps():
+    runs = ensemble("sicopolis")
+    found = {"fit": [seconds(lambda: sb.fit(runs), repeats) for repeats in (1, 9)]}
+    emulator, x = sb.fit(runs), runs.design.values
+    points = np.random.default_rng(0).uniform(x.min(axis=0), x.max(axis=0), (10_000, 5))
+    found["leave-one-out"] = [seconds(lambda: sb.cross_validate(emulator).scores(), n) for n in (1, 9)]
+    found["predict"] = [seconds(lambda: emulator.predict(points), n) / len(points) for n in (1, 9)]
+    return found
+
+
+def posterior():
+    runs, start = ensemble("sicopolis"), time.perf_counter()
+    emulator = sb.fit(runs, method="nuts")
+    assert emulator.converged
+    return {"seconds": time.perf_counter() - start, "ess": emulator.summary()["ess_bulk"].min()}
+
+
+def plain_numpyro():
+    """The same model through MatrixNormal, with NumPyro's defaults, started from our mode."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro
+    import numpyro.distributions as dist
+    from numpyro.diagnostics import effective_sample_size
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    numpyro.enable_x64()
+    runs = ensemble("sicopolis")
+    x, y, t = runs.design.values, runs.output.values, runs.output["time"].values
+    mode = {name: array.values for name, array in sb.fit(runs).parameters.items()}
+    beta, span, width = mode.pop("beta"), np.ptp(y), np.ptp(x, axis=0)
+    trend = beta[0] + (x @ beta[1:-1])[:, None] + beta[-1] * t
+
+    def model():
+        rho = numpyro.sample("rho", dist.Uniform(0, 1 - 1e-7))
+        kappa, zeta = (numpyro.sample(name, dist.Uniform(1e-5 * span, 30 * span)) for name in ("kappa", "zeta"))
+        phi = numpyro.sample("phi", dist.Uniform(width / 1e4, 10 * width))
+        between = kappa * jnp.exp(-jnp.sum(((x[:, None] - x) / phi) ** 2, axis=-1)) + zeta * jnp.eye(len(x))
+        along = rho ** jnp.abs(t[:, None] - t) / (1 - rho**2)
+        numpyro.sample("y", dist.MatrixNormal(trend, jnp.linalg.cholesky(between), jnp.linalg.cholesky(along)), obs=y)
+
+    # A full run takes hours. So one chain takes a few draws at the step size and mass matrix that a
+    # long warm-up would find, and the rate leaves out its compiling and warm-up, in its favour.
+    draws = sb.fit(runs, method="nuts", fix_trend=True).parameters
+    ends = {"kappa": (1e-5 * span, 30 * span), "phi": (width / 1e4, 10 * width), "rho": (0, 1 - 1e-7)}
+    ends["zeta"] = ends["kappa"]
+    logits = [np.log((draws[k].values - a) / (b - draws[k].values)) for k, (a, b) in ends.items()]
+    variances = np.concatenate([np.ravel(z.var(axis=(0, 1))) for z in logits])
+    kernel = NUTS(model, init_strategy=init_to_value(values=mode), inverse_mass_matrix=variances, adapt_mass_matrix=False, step_size=0.1)
+    sampler = MCMC(kernel, num_warmup=20, num_samples=60, progress_bar=False)
+    sampler.warmup(jax.random.key(0))
+    elapsed = seconds(lambda: jax.block_until_ready(sampler.run(jax.random.key(1)) or sampler.get_samples()))
+    ess = min(np.min(effective_sample_size(np.asarray(v))) for v in sampler.get_samples(group_by_chain=True).values())
+    return {"seconds": elapsed, "ess": float(ess)}
+
+
+def adaptive(name):
+    runs = ensemble(name)
+    runs = runs.subset(np.arange(len(runs)) % 5 > 0)
+    return {"seconds": seconds(lambda: sb.fit(runs, model="adaptive"))}
+
+
+def analysis():
+    runs = ensemble("warming")
+    nuts = seconds(lambda: sb.fit(runs, method="nuts"))
+    emulator, series = sb.fit(runs.subset(slice(1, None))), runs.output[0].sel(time=slice(2020))
+    seen = series + 0.1 * np.random.default_rng(0).standard_normal(len(series))
+    calibration = seconds(lambda: sb.calibrate(emulator, seen, sd=0.1))
+    sensitivity = seconds(lambda: sb.sensitivity(emulator))
+    return {"NUTS fit": nuts, "calibration / it": calibration / nuts, "sensitivity / it": sensitivity / nuts}
+
+
+def length(times):
+    runs = _synthetic(100, int(times))
+    first, again = (seconds(lambda: sb.fit(runs), repeats) for repeats in (1, 5))
+    return {"runs": 100, "times": int(times), "first fit": first, "repeated fit": again}
+
+
+def many_runs():
+    from stilt_bayes.fitting.stilt import _Fit
+    from stilt_bayes.gp.runtime import numerics
+    from stilt_bayes.inference.map import evaluate
+    from stilt_bayes.options import Options
+
+    runs, start = _synthetic(3000, 1000), time.perf_counter()
+    emulator = sb.fit(runs)
+    elapsed, work = time.perf_counter() - start, _Fit(runs, Options())
+    matrix, values = np.eye(3000) + 0.5, {name: array.values for name, array in emulator.parameters.items()}
+    with numerics(3000):
+        problem = work.problem(work.sites(scaled=True), "fixed")
+        times = [(seconds(lambda: evaluate(problem, values)), seconds(lambda: cholesky(matrix))) for _ in range(5)]
+    gradient, factorisation = np.median(times, axis=0)
+    return {"runs": 3000, "times": 1000, "fit": elapsed, "converged": emulator.converged, "gradient / Cholesky": gradient / factorisation}
+
+
+def many_points():
+    emulator = sb.fit(_synthetic(100, 25))
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (1_000_000, 5))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "predictions.nc")
+        elapsed = seconds(lambda: sb.write_predictions(emulator, points, path))
+        return {"points": len(points), "times": 25, "seconds": elapsed, "file MB": path.stat().st_size / 1e6}
+
+
+def many_fits():
+    import resource
+
+    peaks = {}
+    for i in range(1, 201):
+        sb.fit(_synthetic(60, 100, i)).predict(np.full(5, 0.5))
+        if i in (20, 200):
+            peaks[f"peak after {i} fits"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {"peak memory after 200 fits / after 20": peaks["peak after 200 fits"] / peaks["peak after 20 fits"]}
+
+
+def cluster():
+    from distributed import Client, LocalCluster
+
+    cells, found, fits = [_synthetic(40, 50, seed) for seed in range(500)], {}, {}
+    serial = sb.fit_many(cells, jobs=1)
+    for label, workers in (("one worker", 1), ("two workers", 2), ("one killed", 2)):
+        local = LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+        with local, Client(local) as client:
+            sb.fit_many(cells[:8], client)  # the workers import and compile
+            if label == "one killed":
+                victim = next(iter(client.run(os.getpid).values()))
+                threading.Timer(found["two workers"] / 2, os.kill, (victim, signal.SIGKILL)).start()
+            start = time.perf_counter()
+            fits[label] = sb.fit_many(cells, client)
+            found[label] = time.perf_counter() - start
+    same = all(a.parameters.identical(b.parameters) for each in fits.values() for a, b in zip(serial, each, strict=True))
+    return found | {"throughput ratio": found["one worker"] / found["two workers"], "equal to serial": same}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sb.StiltBayesWarning)
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

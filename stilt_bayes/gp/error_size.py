@@ -1,0 +1,149 @@
+"""How large the adaptive model's error is, by time and by point: learnt from held-out errors.
+
+log sd = a level for each time + a linear function of three clues: the Gaussian process's own
+variance, the errors of runs whose predicted series look alike, and the predicted series' slope.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from stilt_bayes.gp.likelihood import effective_columns
+from stilt_bayes.gp.runtime import Array, compiled, pytree
+
+_AXES = 8  # of the space in which series are alike
+_NEIGHBOURS = 0.05  # the share of the runs that count as alike
+_PRIOR = np.array([1.0, 0.0, 0.0])  # trust the process's variance, until the errors say otherwise
+_PRIOR_WEIGHT = 2.0
+_LEVEL, _NORMAL_REACH = 0.955, 1.959964
+
+
+@pytree
+class ErrorSize:
+    """The fitted size of errors, in units of the standardised output."""
+
+    axes: Array  # (axis, n)
+    anchors: Array  # (p, axis) the runs' predicted series, on those axes
+    bandwidth: Array
+    relative: Array  # (p, n) each run's error over that time's mean error
+    trusted: Array  # (p,)
+    drift: Array  # (n,) the runs' mean series
+    neighbours: Array  # (2, n) the times before and after each time
+    steepness: Array  # (n,) the typical slope
+    coefficients: Array  # (3,)
+    level: Array  # (n,)
+
+    def clues(self, series: Array, spread: Array, allowed: Array) -> Array:
+        """(q, n, 3) for predicted series (q, n), relative variances (q,) and usable runs (q, p)."""
+        d2 = jnp.sum((series @ self.axes.T)[:, None] ** 2 + self.anchors**2, axis=-1)
+        d2 = jnp.maximum(d2 - 2 * (series @ self.axes.T) @ self.anchors.T, 0.0)
+        weights = allowed * self.trusted / (1 + d2 / self.bandwidth) ** 3
+        alike = (weights @ self.relative + 1e-100) / (weights.sum(axis=1, keepdims=True) + 1e-100)
+        slope = _slope(series + self.drift, self.neighbours) / self.steepness
+        own = jnp.broadcast_to(0.5 * jnp.log(spread)[:, None], series.shape)
+        return jnp.stack([own, jnp.log(alike + 0.15), 0.5 * jnp.log(slope**2 + 0.1)], axis=-1)
+
+    def __call__(self, series: Array, spread: Array, allowed: Array) -> Array:
+        """The standard deviation, (q, n)."""
+        return self.level * jnp.exp(self.clues(series, spread, allowed) @ self.coefficients)
+
+
+_clues = compiled(ErrorSize.clues)
+
+
+def _slope(series: Array, neighbours: Array) -> Array:
+    return series[:, neighbours[1]] - series[:, neighbours[0]]
+
+
+def learn(
+    predicted: np.ndarray,
+    errors: np.ndarray,
+    spread: np.ndarray,
+    trusted: np.ndarray,
+    drift: np.ndarray,
+    order: np.ndarray,
+) -> tuple[ErrorSize, np.ndarray]:
+    """Fit the sizes to held-out predictions and errors (p, n), whose times `order` sorts.
+
+    Also returns patterns (p, n) whose products give the errors' correlation along time.
+    """
+    runs, times = errors.shape
+    sizes = np.abs(errors) * trusted[:, None]
+    typical = sizes[trusted].mean(axis=0)
+    live = order[typical[order] > 0]  # the times at which runs differ, sorted
+    relative = np.divide(sizes, typical, out=np.ones_like(sizes), where=typical > 0)
+
+    left, values, _ = np.linalg.svd(predicted[trusted] @ predicted[trusted].T, hermitian=True)
+    axes = (left[:, :_AXES] / np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)).T @ predicted[trusted]
+    anchors = predicted @ axes.T
+    d2 = np.sort(cdist(anchors[trusted], anchors[trusted], "sqeuclidean"), axis=1)
+    near = min(max(3, int(_NEIGHBOURS * len(d2))) + 1, len(d2) - 1)
+    bandwidth = np.median(d2[:, near]) + 1e-6 * d2.mean() + 1e-100
+    rank = np.argsort(order)
+    neighbours = order[np.clip([rank - 1, rank + 1], 0, times - 1)]
+    steepness = np.sqrt(np.mean(_slope(predicted[trusted] + drift, neighbours) ** 2, axis=0)) + 1e-100
+    size = ErrorSize(axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical)
+
+    clues = np.asarray(_clues(size, predicted, spread, ~np.eye(runs, dtype=bool)))[trusted][:, live]
+    sample = slice(None, None, -(-len(live) // 500))
+    coefficients = _coefficients(clues[:, sample], relative[trusted][:, live][:, sample])
+    scaled = errors[trusted][:, live] * np.exp(-clues @ coefficients)
+    level = np.zeros(times)
+    level[live] = _levels(np.abs(scaled))
+    standardised = scaled / level[live]
+    level[live] *= _stretch(standardised)
+
+    patterns = np.zeros((runs, times))
+    shapes = standardised / (np.linalg.norm(standardised, axis=1, keepdims=True) + 1e-100)
+    patterns[np.ix_(trusted, live)] = shapes / np.linalg.norm(shapes, axis=0)
+    return replace(size, coefficients=coefficients, level=level), patterns
+
+
+def _coefficients(clues: np.ndarray, relative: np.ndarray) -> np.ndarray:
+    """Maximise a Laplace likelihood, in which each run counts once and each time has its level."""
+    clues, runs = clues - clues.mean(axis=0), len(clues)
+
+    def loss(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        scaled = relative * np.exp(-clues @ coefficients)
+        level, offset = scaled.mean(axis=0), coefficients - _PRIOR
+        slope = -np.einsum("pn,pnk->k", scaled / level, clues) / scaled.size
+        return 2 * runs * np.log(level).mean() + _PRIOR_WEIGHT * offset @ offset, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
+
+    return minimize(loss, _PRIOR, jac=True, method="L-BFGS-B", bounds=[(0, 1.5)] * len(_PRIOR)).x
+
+
+def _levels(sizes: np.ndarray) -> np.ndarray:
+    """Each time's mean error, smoothed along time as far as that predicts a left-out run better."""
+    runs, times = sizes.shape
+    others = (sizes.sum(axis=0) - sizes) / (runs - 1)
+    others = np.maximum(others, 1e-3 * sizes.mean(axis=0))
+
+    def smooth(values: np.ndarray, width: int) -> np.ndarray:
+        return np.exp(uniform_filter1d(np.log(values), width, mode="reflect"))
+
+    def loss(width: int) -> float:
+        level = smooth(others, width)
+        return float(np.mean(np.log(level) + sizes / level))
+
+    widths = [3**power for power in range(8) if 3**power < 2 * times]
+    return smooth(sizes.mean(axis=0), min(widths, key=loss))
+
+
+def _stretch(standardised: np.ndarray) -> np.ndarray:
+    """The factor (n,) that makes normal 95% intervals hold, in each part of the record."""
+    runs, times = standardised.shape
+    # As in conformal prediction, few independent errors call for a higher quantile.
+    count = runs * effective_columns(standardised)
+    level, sizes = min(_LEVEL * (1 + 1 / count), 1.0), np.abs(standardised)
+    parts = np.array_split(np.arange(times), min(times, 6))
+    pooled = max(np.quantile(sizes, level), 1.0)
+    local = np.maximum([np.quantile(sizes[:, part], level) for part in parts], 1.0)
+    trust = runs / (runs + 50)
+    reach = np.interp(np.arange(times), [part.mean() for part in parts], local**trust * pooled ** (1 - trust))
+    return reach * np.quantile(sizes / reach, level).clip(0.5) / _NORMAL_REACH
