@@ -72,6 +72,8 @@ def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
 def _marked(data: xr.Dataset) -> xr.Dataset:
     """Record the type of a time axis that CF encoding would blur."""
     data = data.drop_encoding()
+    for variable in data.variables.values():
+        variable.encoding = {"_FillValue": None}
     if "time" in data.variables and data["time"].dtype.kind in "MmO":
         data["time"].attrs = {"stilt_bayes_type": str(data["time"].dtype)}
     return data

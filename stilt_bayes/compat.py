@@ -21,7 +21,15 @@ from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
 
-__all__ = ["emul_predict", "emulator", "predict", "rsurface_plot", "sep_cov", "test_all", "test_csv"]
+__all__ = [
+    "emul_predict",
+    "emulator",
+    "predict",
+    "rsurface_plot",
+    "sep_cov",
+    "test_all",
+    "test_csv",
+]
 
 _BAND = 1.96  # R counts coverage within this many sd
 
@@ -49,7 +57,9 @@ class _List(dict[str, Any]):
 
 
 def _part(value: Any, name: str, owner: str, default: Any = ...) -> Any:
-    found = value.get(name, default) if isinstance(value, Mapping) else getattr(value, name, default)
+    found = (
+        value.get(name, default) if isinstance(value, Mapping) else getattr(value, name, default)
+    )
     if found is ...:
         raise InputError(f"{owner} needs the part {name!r}, as in R stilt's manual.")
     return found
@@ -76,7 +86,9 @@ def _ensemble(mpars: Any, moutput: Any) -> Ensemble:
     times = np.ravel(_part(moutput, "t", "moutput"))
     ensemble = Ensemble(design, output.T, times, inputs=names, variable=name, units=units)
     if ensemble._y.shape != output.T.shape or len(ensemble._space.active) < len(names):
-        raise InputError("stilt needs complete output, and parameters that all vary. Use stilt_bayes.fit instead.")
+        raise InputError(
+            "stilt needs complete output, and parameters that all vary. Use stilt_bayes.fit instead."
+        )
     return ensemble
 
 
@@ -84,7 +96,9 @@ def _options(ensemble: Ensemble, par_reg: Any, time_reg: Any) -> dict[str, Any]:
     chosen = np.atleast_1d(np.asarray(par_reg, dtype=bool))
     if chosen.shape != (len(ensemble.inputs),):
         raise InputError(f"par_reg needs True or False for each of {listing(ensemble.inputs)}.")
-    trend = [name for name, used in zip(ensemble.inputs, chosen) if used] + ["time"] * bool(time_reg)
+    trend = [name for name, used in zip(ensemble.inputs, chosen) if used] + ["time"] * bool(
+        time_reg
+    )
     return {"trend": trend, "time_step": 1.0, "bounds": "stilt"}
 
 
@@ -103,23 +117,35 @@ def emulator(
 ) -> _List:
     """Fit stilt's emulator, within R's bounds and from R's start.
 
-    `twice` adds further starts. `parameters`, which R lacks, holds any of rho, kappa, zeta, phi and
+    Automatic starts join R's, since one start often ends in a poor optimum, and `twice` adds more.
+    `parameters`, which R lacks, holds any of rho, kappa, zeta, phi and
     beta at given values. The result has R's fields, and `log_likelihood`.
     """
     ensemble = _ensemble(mpars, moutput)
     options = _options(ensemble, par_reg, time_reg)
     start = {"rho": 0.9, "kappa": kappa0, "zeta": zeta0, "phi": np.ptp(ensemble._x, axis=0) / 2}
-    options |= {"start": start, "starts": 4 if twice else 1, "tolerance": myrel_tol, "parameters": parameters}
+    options |= {
+        "start": start,
+        "starts": 8 if twice else 4,
+        "tolerance": myrel_tol,
+        "parameters": parameters,
+    }
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
         limit = 10 * np.abs(fitted._surrogate.trend.to_raw @ fitted._surrogate.trend.least_squares)  # type: ignore[attr-defined]
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
             limit = np.maximum(limit, 1e-300)
-            fitted = fit(ensemble, fix_trend=False, **options | {"bounds": _box(ensemble) | {"beta": (-limit, limit)}})
-    values = {name: array.values for name, array in fitted.parameters.items()}
+            options["bounds"] = _box(ensemble) | {"beta": (-limit, limit)}
+            fitted = fit(ensemble, fix_trend=False, **options)
+    values: dict[Any, Any] = {name: array.values for name, array in fitted.parameters.items()}
     theta, times, output = ensemble._x.copy(), ensemble.output["time"].values, ensemble._y
     (runs, length), terms = output.shape, fitted.parameters["term"].values
-    columns = [np.tile(theta[:, ensemble.inputs.index(term)], length) if term in ensemble.inputs else np.repeat(times, runs) for term in terms[1:]]
+    columns = [
+        np.tile(theta[:, ensemble.inputs.index(term)], length)
+        if term in ensemble.inputs
+        else np.repeat(times, runs)
+        for term in terms[1:]
+    ]
     regressors = np.column_stack([np.ones(output.size), *columns])
     stacked = output.T.reshape(-1, 1)
     matrices = sep_cov(theta, times, values["rho"], values["kappa"], values["phi"], values["zeta"])
@@ -161,15 +187,21 @@ def _native(emul: Any) -> Emulator:
     keys = {"rho": "rho", "kappa": "kappa", "zeta": "zeta", "phi": "phi_vec", "beta": "beta_vec"}
     held = {name: np.squeeze(_part(fields, key, "The emulator")) for name, key in keys.items()}
     known = getattr(emul, "__dict__", {}).get("native")
-    if known is not None and all(np.array_equal(np.squeeze(known.parameters[k].values), v) for k, v in held.items()):
+    if known is not None and all(
+        np.array_equal(np.squeeze(known.parameters[k].values), v) for k, v in held.items()
+    ):
         return known
     if known is None:
         times = np.ravel(fields["t_vec"])
         output = np.reshape(fields["Y_mat"], (len(times), -1))
-        ensemble = _ensemble({"par": np.transpose(fields["Theta_mat"])}, {"t": times, "out": output})
+        ensemble = _ensemble(
+            {"par": np.transpose(fields["Theta_mat"])}, {"t": times, "out": output}
+        )
     else:
         ensemble = known.ensemble
-    return fit(ensemble, parameters=held, **_options(ensemble, fields["par_reg"], fields["time_reg"]))
+    return fit(
+        ensemble, parameters=held, **_options(ensemble, fields["par_reg"], fields["time_reg"])
+    )
 
 
 def predict(object: Any, theta_star: Any) -> _List:
@@ -264,17 +296,23 @@ def rsurface_plot(
     names, times = fitted.ensemble.inputs, fitted.ensemble.output["time"].values
     pair = [names[_index(i, len(names), "parind")] for i in np.ravel(parind)]
     if len(pair) != 2 or len(parvals) != len(names):
-        raise InputError(f"parind needs two indices, and parvals {len(names)} values with None at those.")
+        raise InputError(
+            f"parind needs two indices, and parvals {len(names)} values with None at those."
+        )
     at = {name: value for name, value in zip(names, parvals) if name not in pair}
     time = times[_index(tind, len(times), "tind")]
     return plots.surface(fitted, *pair, time=time, at=at, std=False, points=(n1, n2), limits=zlim)
 
 
-def sep_cov(Theta_mat: Any, t_vec: Any, rho: float, kappa: float, phi_vec: Any, zeta: float) -> _List:
+def sep_cov(
+    Theta_mat: Any, t_vec: Any, rho: float, kappa: float, phi_vec: Any, zeta: float
+) -> _List:
     """The covariance along time, `Sigma_t_mat`, and between runs, `Sigma_theta_mat`."""
     theta, times, phi = np.asarray(Theta_mat, float), np.ravel(t_vec) * 1.0, np.ravel(phi_vec) * 1.0
     theta = theta.reshape(len(theta), -1)
-    if len(phi) != theta.shape[1] or not ((phi > 0).all() and 0 <= rho < 1 and min(kappa, zeta) >= 0):
+    if len(phi) != theta.shape[1] or not (
+        (phi > 0).all() and 0 <= rho < 1 and min(kappa, zeta) >= 0
+    ):
         raise InputError(
             "sep_cov needs a positive range for each column of Theta_mat, rho from 0 to below 1, "
             "and kappa and zeta of zero or more."

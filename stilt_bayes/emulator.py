@@ -90,9 +90,14 @@ class Emulator:
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, which says whether it is held fixed or sits on a bound."""
-        parts = self._sampled(), self.parameters.drop_vars(self._sampled().data_vars).drop_dims("time", errors="ignore")
+        parts = (
+            self._sampled(),
+            self.parameters.drop_vars(self._sampled().data_vars).drop_dims("time", errors="ignore"),
+        )
         table, fixed = (summaries.describe(summaries.flatten(part)) for part in parts)
-        table = pd.concat([table, fixed.set_axis(table.columns[:1], axis=1)]) if len(fixed) else table
+        table = (
+            pd.concat([table, fixed.set_axis(table.columns[:1], axis=1)]) if len(fixed) else table
+        )
         return table.join(self._checks).fillna({"status": "derived"})
 
     def _sampled(self) -> xr.Dataset:
@@ -116,14 +121,18 @@ class Emulator:
         if self.method == "map":
             posterior = posterior.expand_dims(chain=[0], draw=[0])
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": self.ensemble._ids}
-        densities = self._run_densities.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
+        densities = self._run_densities.reshape(
+            posterior.sizes["chain"], posterior.sizes["draw"], -1
+        )
         groups = {
             "posterior": posterior,
             "log_likelihood": xr.Dataset({"output": (tuple(coords), densities)}, coords),
             "observed_data": self.ensemble.output.to_dataset(name="output"),
             "constant_data": self.ensemble.design.to_dataset(),
         }
-        return arviz.assemble(groups | ({} if self._stats is None else {"sample_stats": self._stats}))
+        return arviz.assemble(
+            groups | ({} if self._stats is None else {"sample_stats": self._stats})
+        )
 
     def save(self, path: archive.PathLike) -> None:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
@@ -173,7 +182,11 @@ class Emulator:
             if trend is not None:
                 emulator._options = replace(options, trend=trend)
                 saved, given = emulator._constants["basis"].values, evaluate_basis(trend, top._x)
-            if trend is None or saved.shape != given.shape or not np.allclose(saved, given, 1e-6, 0):
+            if (
+                trend is None
+                or saved.shape != given.shape
+                or not np.allclose(saved, given, 1e-6, 0)
+            ):
                 raise InputError(
                     f"This emulator's trend is {options.trend.description}, and a file holds no "
                     "code. Give that same function: load(path, trend=function)."
@@ -186,7 +199,9 @@ class Emulator:
 
     @cached_property
     def _surrogate(self) -> Surrogate:
-        return surrogate_class(self.model).build(self.ensemble, self._constants, *self._lower_levels)
+        return surrogate_class(self.model).build(
+            self.ensemble, self._constants, *self._lower_levels
+        )
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
@@ -211,7 +226,9 @@ class Emulator:
         if not callable(self._options.trend):
             return x
         space, xp = self.ensemble._space, jnp if isinstance(x, jax.Array) else np
-        full = space.lower * (space.lower == space.upper) + x @ np.eye(len(space.names))[space.active]
+        full = (
+            space.lower * (space.lower == space.upper) + x @ np.eye(len(space.names))[space.active]
+        )
         return xp.hstack([x, evaluate_basis(self._options.trend, full)])
 
     def _prepare(self, x: Array) -> Array:
@@ -234,7 +251,9 @@ class Emulator:
                 values = {name: array[rows] for name, array in self._values.items()}
                 result = to_numpy(_left_out(predictor.surrogate, values, query, output))
                 if isinstance(result, tuple):
-                    result = mixtures.log_density(*result, predictor.outline.dof).sum(axis=-1)
+                    result = mixtures.log_density(result[0], result[1], predictor.outline.dof).sum(
+                        axis=-1
+                    )
                 parts.append(result)
                 advance(size)
         return np.concatenate(parts)[:total]

@@ -35,9 +35,13 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
     if kind == "grid":
         return load(Path(path).parent, trend=trend)
     if kind not in _KINDS:
-        raise InputError(f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it.")
+        raise InputError(
+            f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
+        )
     module, name = _KINDS[kind]
     try:
-        return getattr(importlib.import_module(f"stilt_bayes.{module}"), name)._unpack(groups, metadata, trend)
+        return getattr(importlib.import_module(f"stilt_bayes.{module}"), name)._unpack(
+            groups, metadata, trend
+        )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

@@ -91,7 +91,7 @@ def quantile(means: np.ndarray, variances: np.ndarray, dof: float | None, q: flo
         inside = (newton >= low[todo]) & (newton <= high[todo])
         x[todo] = np.where(inside, newton, (low[todo] + high[todo]) / 2)
         # Newton's error after a step is of the order of that step squared.
-        todo = todo[np.abs(x[todo] - at) > np.where(inside, 1e-4, 1e-9) * width[todo]]
+        todo = todo[np.abs(x[todo] - at) > np.where(inside, 1e-5, 1e-9) * width[todo]]
     return x.reshape(shape)
 
 
@@ -116,7 +116,9 @@ def crps(
     own = normal
     if dof is not None:
         log_ratio = special.betaln(0.5, dof - 0.5) - 2 * special.betaln(0.5, dof / 2)
-        own = _scales(variances, dof).mean(axis=0) * 2 * np.sqrt(dof) * np.exp(log_ratio) / (dof - 1)
+        own = (
+            _scales(variances, dof).mean(axis=0) * 2 * np.sqrt(dof) * np.exp(log_ratio) / (dof - 1)
+        )
     if len(means) == 1:
         return score - own
     other = np.roll(np.arange(len(means)), len(means) // 2)

@@ -81,7 +81,10 @@ def to_plain(value: Any) -> Any:
         keys += ["base_dist"] * name.endswith("TruncatedDistribution")
         try:
             arguments = {key: getattr(value, key) for key in keys}
-            if distribution_class(name) is type(value) and type(value)(**arguments).shape() == value.shape():
+            if (
+                distribution_class(name) is type(value)
+                and type(value)(**arguments).shape() == value.shape()
+            ):
                 return {"__distribution__": name, "arguments": to_plain(arguments)}
         except (TypeError, AttributeError):
             pass

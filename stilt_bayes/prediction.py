@@ -91,7 +91,9 @@ class Prediction:
         share = np.zeros_like(self._mean)
         if self._batches.predictor.draws > 1:
             for rows, means, _ in self._batches.components():
-                share[rows] = (means - means[0]).var(axis=0) / np.maximum(self._std[rows] ** 2, 1e-300)
+                share[rows] = (means - means[0]).var(axis=0) / np.maximum(
+                    self._std[rows] ** 2, 1e-300
+                )
         return self._label(share, units=False).rename("parameter_share")
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:

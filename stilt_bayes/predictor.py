@@ -132,7 +132,11 @@ class Batches:
 
     @classmethod
     def withheld(
-        cls, predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None, all_levels: bool = False
+        cls,
+        predictor: Predictor,
+        rows: np.ndarray,
+        groups: np.ndarray | None = None,
+        all_levels: bool = False,
     ) -> Batches:
         """The runs at `rows`, each predicted without its group."""
 
@@ -175,7 +179,9 @@ class Batches:
         result = np.empty((count, self.count, predictor.times))
         for rows, query in self.pieces(count * max(rank, predictor.times)):
             size = (*shape, len(query.x))
-            stretch = np.ones(size) if dof is None else np.sqrt((dof - 2) / random.chisquare(dof, size))
+            stretch = (
+                np.ones(size) if dof is None else np.sqrt((dof - 2) / random.chisquare(dof, size))
+            )
             noise = random.standard_normal((*size, rank))
             drawn = predictor.run(paths, query, chosen, noise, stretch[..., None]).swapaxes(0, 1)
             result[:, rows] = drawn.reshape(-1, *drawn.shape[2:])[:count, : rows.stop - rows.start]

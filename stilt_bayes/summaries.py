@@ -68,7 +68,9 @@ def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
 def remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> list[str]:
     """Notes and warnings as wrapped lines."""
     texts = [f"Note: {note}" for note in notes] + [f"Warning: {text}" for text in warnings]
-    return [textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts]
+    return [
+        textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts
+    ]
 
 
 def quarters(order: np.ndarray, informative: np.ndarray) -> list[np.ndarray]:

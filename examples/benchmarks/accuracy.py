@@ -38,7 +38,12 @@ def score(splits, model):
 
 def row(name, splits, peer):
     ours, coverage, worst = score(splits, "adaptive")
-    found = {"ensemble": name, "adaptive / PP-GaSP": ours / peer, "coverage": coverage, "worst quarter": worst}
+    found = {
+        "ensemble": name,
+        "adaptive / PP-GaSP": ours / peer,
+        "coverage": coverage,
+        "worst quarter": worst,
+    }
     show([found | {"stilt / PP-GaSP": score(splits, "stilt")[0] / peer}])
     return ours / peer
 
@@ -46,7 +51,9 @@ def row(name, splits, peer):
 def development():
     """CRPS over PP-GaSP's on the seven ensembles that the adaptive model was developed on."""
     ratios = []
-    for name, peer in pd.read_csv(reference("reference", "ppgasp.csv"), index_col=0)["crps"].items():
+    for name, peer in pd.read_csv(reference("reference", "ppgasp.csv"), index_col=0)[
+        "crps"
+    ].items():
         runs = ensemble(name)
         variances = runs.output.var("run").values
         ratios.append(row(name, folds_of(runs), peer * np.sqrt(variances[variances > 0].mean())))
@@ -56,16 +63,32 @@ def development():
 def unseen():
     """The same on other data, against the better of PP-GaSP's constant and linear trends."""
     train, test = ensemble("diamond"), ensemble("diamond", "design_test.csv", "output_test.csv")
-    cases = {"diamond's test set": [(train.design.values, train.output.values, test.design.values, test.output.values)]}
+    cases = {
+        "diamond's test set": [
+            (train.design.values, train.output.values, test.design.values, test.output.values)
+        ]
+    }
     cases |= {name: folds_of(ensemble(name)) for name in ("warming", "pism_hindcast")}
-    for simulator, inputs, runs in ((borehole, 8, 80), (ishigami, 3, 80), (spill, 4, 60), (oscillator, 3, 60)):
-        x, points = runs_of(simulator, inputs, runs, 0).design.values, np.random.default_rng(1).random((500, inputs))
-        cases[simulator.__name__] = [(x, simulator(x).reshape(runs, -1), points, simulator(points).reshape(500, -1))]
+    for simulator, inputs, runs in (
+        (borehole, 8, 80),
+        (ishigami, 3, 80),
+        (spill, 4, 60),
+        (oscillator, 3, 60),
+    ):
+        x, points = (
+            runs_of(simulator, inputs, runs, 0).design.values,
+            np.random.default_rng(1).random((500, inputs)),
+        )
+        y, truth = simulator(x).reshape(runs, -1), simulator(points).reshape(500, -1)
+        varies = np.ptp(y, axis=0) > 0
+        cases[simulator.__name__] = [(x, y[:, varies], points, truth[:, varies])]
     ratios = []
     for name, splits in cases.items():
         truth, scores = np.concatenate([split[3] for split in splits]), []
         for trend in ("constant", "linear"):
-            found = np.concatenate([peers.ppgasp(*split[:3], trend)[1:] for split in splits], axis=1)
+            found = np.concatenate(
+                [peers.ppgasp(*split[:3], trend)[1:] for split in splits], axis=1
+            )
             scores.append(crps(truth, *found))
         ratios.append(row(name, splits, np.nanmin(scores)))
     print(f"geometric mean {gmean(ratios):.3f}")
@@ -81,17 +104,35 @@ def interval_score(runs, points, truth, **options):
 
 def mixture():
     """The kernel mixture against stationary fits, and how often it finds one region in a GP."""
-    designs = pd.read_csv(reference("reference", "wavy_designs.csv")).groupby("design")[["x1", "x2"]]
+    designs = pd.read_csv(reference("reference", "wavy_designs.csv")).groupby("design")[
+        ["x1", "x2"]
+    ]
     grid = (np.argwhere(np.ones((30, 30))) + 0.5) / 30
     cases = {
         wavy: ([sb.Ensemble(x.to_numpy(), wavy(x.to_numpy())) for _, x in designs], grid),
-        roughening: ([runs_of(roughening, 5, 100, s) for s in range(5)], np.random.default_rng(0).random((1000, 5))),
+        roughening: (
+            [runs_of(roughening, 5, 100, s) for s in range(5)],
+            np.random.default_rng(0).random((1000, 5)),
+        ),
     }
-    fits = {"mixture": {"model": "mixture"}, "paper's priors": {"model": "mixture", "priors": "paper"}}
+    fits = {
+        "mixture": {"model": "mixture"},
+        "paper's priors": {"model": "mixture", "priors": "paper"},
+    }
     fits |= {"one region": {"model": "mixture", "regions": 1}, "stilt": {}}
     for simulator, (ensembles, points) in cases.items():
-        scores = {k: np.mean([interval_score(e, points, simulator(points), **v) for e in ensembles], axis=0) for k, v in fits.items()}
-        show([{"function": simulator.__name__, "fit": k, "rmse": v[0], "interval score": v[1]} for k, v in scores.items()])
+        scores = {
+            k: np.mean(
+                [interval_score(e, points, simulator(points), **v) for e in ensembles], axis=0
+            )
+            for k, v in fits.items()
+        }
+        show(
+            [
+                {"function": simulator.__name__, "fit": k, "rmse": v[0], "interval score": v[1]}
+                for k, v in scores.items()
+            ]
+        )
     random, single = np.random.default_rng(0), 0
     for _ in range(20):
         x = random.random((40, 2))
@@ -104,14 +145,26 @@ def bacco():
     """The conjugate model on goldstein, and the multi-level model on genie."""
     runs = ensemble("goldstein", output="scalar_outputs.csv", variable="average.SAT")
     rest = runs.subset(slice(27, None))
-    rmse = interval_score(runs.subset(slice(27)), rest.design, rest.output.values, model="conjugate")[0]
+    rmse = interval_score(
+        runs.subset(slice(27)), rest.design, rest.output.values, model="conjugate"
+    )[0]
     print(f"goldstein: RMSE {rmse:.4f} from 27 runs")
-    levels = [ensemble("genie", output="scalar_outputs.csv", variable=f"level{i}") for i in (1, 2, 3)]
-    fits = {"levels": (sb.fit_levels(levels), False), "levels, withheld from all": (sb.fit_levels(levels), True)}
-    fits |= {f"top alone, {m}": (sb.fit(levels[-1], model=m), False) for m in ("stilt", "conjugate")}
+    levels = [
+        ensemble("genie", output="scalar_outputs.csv", variable=f"level{i}") for i in (1, 2, 3)
+    ]
+    fits = {
+        "levels": (sb.fit_levels(levels), False),
+        "levels, withheld from all": (sb.fit_levels(levels), True),
+    }
+    fits |= {
+        f"top alone, {m}": (sb.fit(levels[-1], model=m), False) for m in ("stilt", "conjugate")
+    }
     show(
         {"genie, leave-one-out RMSE": name}
-        | {label: sb.cross_validate(fit, refit=refit, all_levels=everywhere).rmse for label, refit in (("refitted", True), ("closed form", False))}
+        | {
+            label: sb.cross_validate(fit, refit=refit, all_levels=everywhere).rmse
+            for label, refit in (("refitted", True), ("closed form", False))
+        }
         for name, (fit, everywhere) in fits.items()
     )
 

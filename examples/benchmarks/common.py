@@ -45,7 +45,10 @@ def seconds(function, repeats=1):
 
 def show(rows):
     """Print a list of dicts as a table."""
-    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep=""), flush=True)
+    print(
+        pd.DataFrame(rows).to_string(index=False, float_format="{:.4g}".format, na_rep=""),
+        flush=True,
+    )
 
 
 def main(parts, description):

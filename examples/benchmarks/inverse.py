@@ -16,7 +16,10 @@ def _withheld(name, bias):
     x, y, time = runs.design.values, runs.output.values, runs.output["time"].values
     # The runs at the ends of each range stay in, so that every truth lies inside the prior.
     inner = np.setdiff1d(np.arange(len(x)), [*x.argmin(axis=0), *x.argmax(axis=0)])[:CASES]
-    emulator, spread = sb.fit(runs.subset(np.delete(np.arange(len(x)), inner))), np.sqrt(y.var(axis=0).mean())
+    emulator, spread = (
+        sb.fit(runs.subset(np.delete(np.arange(len(x)), inner))),
+        np.sqrt(y.var(axis=0).mean()),
+    )
 
     def cases():
         for i in inner:
@@ -66,7 +69,10 @@ def real():
         row = {"ensemble": name, "r_hat": found.summary()["r_hat"].max(), "modes": len(found.modes)}
         row["converged"] = found.converged
         for label, noise in (("covered", True), ("without noise", False)):
-            lower, upper = (end.interp(time=seen["time"].values).values for end in found.predict(noise=noise).interval())
+            lower, upper = (
+                end.interp(time=seen["time"].values).values
+                for end in found.predict(noise=noise).interval()
+            )
             row[label] = np.mean((lower <= seen["value"]) & (seen["value"] <= upper))
         show([row])
 
@@ -88,7 +94,10 @@ def next_runs():
         for seed in range(10):
             runs, random = runs_of(simulator, inputs, 30, seed), np.random.default_rng(seed)
             test, old = random.random((1000, inputs)), runs.design.values
-            for new in (sb.suggest_runs(sb.fit(runs), 10, seed=seed).to_numpy(), random.random((10, inputs))):
+            for new in (
+                sb.suggest_runs(sb.fit(runs), 10, seed=seed).to_numpy(),
+                random.random((10, inputs)),
+            ):
                 x = np.vstack([old, new])
                 mean = sb.fit(sb.Ensemble(x, simulator(x))).predict(test, extrapolate=True).mean
                 errors.append(np.sqrt(np.mean((mean.values - simulator(test)) ** 2)))

@@ -31,22 +31,35 @@ def process(command, **environment):
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed: {done.stderr[-2000:]}")
     *lines, peak = done.stdout.splitlines()
-    return lines, time.perf_counter() - start, int(peak) / (1e6 if sys.platform == "darwin" else 1e3)
+    return (
+        lines,
+        time.perf_counter() - start,
+        int(peak) / (1e6 if sys.platform == "darwin" else 1e3),
+    )
 
 
 def in_r(package, code, arrays, **environment):
     """Run R code on named matrices. Returns what it passes to `tell`, its time and its memory."""
     probe = ["Rscript", "-e", f"library({package})"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True, check=False).returncode:
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(probe, capture_output=True, check=False).returncode
+    ):
         raise Skip(f"R's {package} is not installed")
     with tempfile.TemporaryDirectory() as folder:
         lines = [f"library({package})", 'tell <- function(x) cat("\\n@", as.numeric(x), "\\n")']
         for name, array in arrays.items():
             np.savetxt(path := Path(folder, name), array, delimiter=",")
-            lines.append(f'{name} <- unname(as.matrix(read.csv("{path.as_posix()}", header = FALSE)))')
+            lines.append(
+                f'{name} <- unname(as.matrix(read.csv("{path.as_posix()}", header = FALSE)))'
+            )
         (script := Path(folder, "run.R")).write_text("\n".join([*lines, code]))
         output, elapsed, memory = process(["Rscript", script], **environment)
-    return [np.array(line.split()[1:], float) for line in output if line.startswith("@")], elapsed, memory
+    return (
+        [np.array(line.split()[1:], float) for line in output if line.startswith("@")],
+        elapsed,
+        memory,
+    )
 
 
 def stilt(runs, everything):

@@ -13,7 +13,9 @@ def convergence():
     """The worst diagnostics with default settings, over five seeds (uvic: one)."""
     for name in ("toy", "korea", "sicopolis", "warming", "uvic"):
         runs = ensemble(name)
-        fits = [sb.fit(runs, method="nuts", seed=seed) for seed in range(1 if name == "uvic" else 5)]
+        fits = [
+            sb.fit(runs, method="nuts", seed=seed) for seed in range(1 if name == "uvic" else 5)
+        ]
         tables = [fit.summary() for fit in fits]
         row = {"ensemble": name, "r_hat": max(table["r_hat"].max() for table in tables)}
         row |= {key: min(table[key].min() for table in tables) for key in ("ess_bulk", "ess_tail")}
@@ -51,7 +53,14 @@ def few_runs():
         x = random.random((38, 2))
         y = stilt_draw(x, 4, truth, random)
         for method, found in inside.items():
-            fit = sb.fit(sb.Ensemble(x[:8], y[:8]), method=method, chains=2, draws=150, target_accept=0.9, seed=case)
+            fit = sb.fit(
+                sb.Ensemble(x[:8], y[:8]),
+                method=method,
+                chains=2,
+                draws=150,
+                target_accept=0.9,
+                seed=case,
+            )
             lower, upper = fit.predict(x[8:], extrapolate=True).interval()
             found.append(np.mean((lower.values <= y[8:]) & (y[8:] <= upper.values)))
     show([{method: np.mean(found) for method, found in inside.items()}])
@@ -64,7 +73,12 @@ def long_series():
     point, mixture = (sb.fit(runs, method=m, fix_trend=False).predict(x) for m in ("map", "nuts"))
     shift = np.abs(mixture.mean - point.mean) / point.std
     row = {"largest shift in sd": shift.max(), "sd ratio": (mixture.std / point.std).mean()}
-    show([{k: float(v) for k, v in row.items()} | {"parameter share": float(mixture.parameter_share.mean())}])
+    show(
+        [
+            {k: float(v) for k, v in row.items()}
+            | {"parameter share": float(mixture.parameter_share.mean())}
+        ]
+    )
 
 
 if __name__ == "__main__":

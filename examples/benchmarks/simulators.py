@@ -20,7 +20,9 @@ def ishigami(u):
 def borehole(u):
     """The flow of water through a borehole (Morris, Mitchell and Ylvisaker 1993)."""
     ranges = [(0.05, 0.15), (100, 50000), (63070, 115600), (990, 1110), (63.1, 116), (700, 820)]
-    well, reach, upper, head, lower, foot, length, conductivity = _stretch(u, *ranges, (1120, 1680), (9855, 12045))
+    well, reach, upper, head, lower, foot, length, conductivity = _stretch(
+        u, *ranges, (1120, 1680), (9855, 12045)
+    )
     spread = np.log(reach / well)
     losses = 1 + 2 * length * upper / (spread * well**2 * conductivity) + upper / lower
     return 2 * np.pi * upper * (head - foot) / (spread * losses)
@@ -28,7 +30,9 @@ def borehole(u):
 
 def spill(u):
     """A pollutant from two spills in a channel (Bliznyuk et al. 2008), at one place: a front."""
-    mass, rate, place, delay = (x[:, None] for x in _stretch(u, (7, 13), (0.02, 0.12), (0.01, 3), (28, 32)))
+    mass, rate, place, delay = (
+        x[:, None] for x in _stretch(u, (7, 13), (0.02, 0.12), (0.01, 3), (28, 32))
+    )
 
     def plume(distance, time):
         time = np.maximum(time, 1e-9)
@@ -42,7 +46,10 @@ def oscillator(u):
     """A damped spring under a seasonal force."""
     frequency, damping, force = (x[:, None] for x in _stretch(u, (1, 2), (0.05, 0.4), (0, 1)))
     time = np.linspace(0, 12, 120)
-    return np.exp(-damping * time) * np.cos(frequency * time) + force * np.sin(np.pi * time) / frequency**2
+    return (
+        np.exp(-damping * time) * np.cos(frequency * time)
+        + force * np.sin(np.pi * time) / frequency**2
+    )
 
 
 def wavy(u):

@@ -30,19 +30,46 @@ def stilt():
         print(f"no ratios: {reason}")
         r = dict.fromkeys(("fit", "process", "leave-one-out", "predict", "memory"), np.nan)
     steps, posterior = measure("steps"), measure("posterior")
-    rows = [{"step": step, "R": r[step], "first call": steps[step][0], "ours": steps[step][1]} for step in ("fit", "leave-one-out", "predict")]
-    rows.append({"step": "posterior", "R": r["fit"], "ours": posterior["seconds"], "MB": posterior["MB"]})
+    rows = [
+        {"step": step, "R": r[step], "first call": steps[step][0], "ours": steps[step][1]}
+        for step in ("fit", "leave-one-out", "predict")
+    ]
+    rows.append(
+        {"step": "posterior", "R": r["fit"], "ours": posterior["seconds"], "MB": posterior["MB"]}
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "stilt_bayes", "fit", folder / "design.csv", folder / "output.csv", "-o", f"{scratch}/e.nc"]
+        command = [
+            sys.executable,
+            "-m",
+            "stilt_bayes",
+            "fit",
+            folder / "design.csv",
+            folder / "output.csv",
+            "-o",
+            f"{scratch}/e.nc",
+        ]
         for cache in ("cold", "warm"):
             places = [f"{scratch}/{i if cache == 'cold' else 0}" for i in range(3)]
-            elapsed, memory = np.median([peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places], axis=0)
-            rows.append({"step": f"process, {cache} cache", "R": r["process"], "ours": elapsed, "MB": memory})
+            elapsed, memory = np.median(
+                [peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places], axis=0
+            )
+            rows.append(
+                {
+                    "step": f"process, {cache} cache",
+                    "R": r["process"],
+                    "ours": elapsed,
+                    "MB": memory,
+                }
+            )
     show(row | {"ratio": row["R"] / row["ours"]} for row in rows)
-    print(f"peak memory of the first three steps: R {r['memory']:.0f} MB, ours {steps['MB']:.0f} MB")
+    print(
+        f"peak memory of the first three steps: R {r['memory']:.0f} MB, ours {steps['MB']:.0f} MB"
+    )
     plain = measure("plain_numpyro")
     rate, plain_rate = posterior["ess"] / posterior["seconds"], plain["ess"] / plain["seconds"]
-    print(f"ESS a second: ours {rate:.3g}, plain NumPyro {plain_rate:.3g}, ratio {rate / plain_rate:.0f}")
+    print(
+        f"ESS a second: ours {rate:.3g}, plain NumPyro {plain_rate:.3g}, ratio {rate / plain_rate:.0f}"
+    )
 
 
 def adaptive():

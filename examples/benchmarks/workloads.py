@@ -30,7 +30,9 @@ def steps():
     found = {"fit": [seconds(lambda: sb.fit(runs), repeats) for repeats in (1, 9)]}
     emulator, x = sb.fit(runs), runs.design.values
     points = np.random.default_rng(0).uniform(x.min(axis=0), x.max(axis=0), (10_000, 5))
-    found["leave-one-out"] = [seconds(lambda: sb.cross_validate(emulator).scores(), n) for n in (1, 9)]
+    found["leave-one-out"] = [
+        seconds(lambda: sb.cross_validate(emulator).scores(), n) for n in (1, 9)
+    ]
     found["predict"] = [seconds(lambda: emulator.predict(points), n) / len(points) for n in (1, 9)]
     return found
 
@@ -60,24 +62,47 @@ def plain_numpyro():
 
     def model():
         rho = numpyro.sample("rho", dist.Uniform(0, 1 - 1e-7))
-        kappa, zeta = (numpyro.sample(name, dist.Uniform(1e-5 * span, 30 * span)) for name in ("kappa", "zeta"))
+        kappa, zeta = (
+            numpyro.sample(name, dist.Uniform(1e-5 * span, 30 * span)) for name in ("kappa", "zeta")
+        )
         phi = numpyro.sample("phi", dist.Uniform(width / 1e4, 10 * width))
-        between = kappa * jnp.exp(-jnp.sum(((x[:, None] - x) / phi) ** 2, axis=-1)) + zeta * jnp.eye(len(x))
+        between = kappa * jnp.exp(
+            -jnp.sum(((x[:, None] - x) / phi) ** 2, axis=-1)
+        ) + zeta * jnp.eye(len(x))
         along = rho ** jnp.abs(t[:, None] - t) / (1 - rho**2)
-        numpyro.sample("y", dist.MatrixNormal(trend, jnp.linalg.cholesky(between), jnp.linalg.cholesky(along)), obs=y)
+        numpyro.sample(
+            "y",
+            dist.MatrixNormal(trend, jnp.linalg.cholesky(between), jnp.linalg.cholesky(along)),
+            obs=y,
+        )
 
     # A full run takes hours. So one chain takes a few draws at the step size and mass matrix that a
     # long warm-up would find, and the rate leaves out its compiling and warm-up, in its favour.
     draws = sb.fit(runs, method="nuts", fix_trend=True).parameters
-    ends = {"kappa": (1e-5 * span, 30 * span), "phi": (width / 1e4, 10 * width), "rho": (0, 1 - 1e-7)}
+    ends = {
+        "kappa": (1e-5 * span, 30 * span),
+        "phi": (width / 1e4, 10 * width),
+        "rho": (0, 1 - 1e-7),
+    }
     ends["zeta"] = ends["kappa"]
     logits = [np.log((draws[k].values - a) / (b - draws[k].values)) for k, (a, b) in ends.items()]
     variances = np.concatenate([np.ravel(z.var(axis=(0, 1))) for z in logits])
-    kernel = NUTS(model, init_strategy=init_to_value(values=mode), inverse_mass_matrix=variances, adapt_mass_matrix=False, step_size=0.1)
+    kernel = NUTS(
+        model,
+        init_strategy=init_to_value(values=mode),
+        inverse_mass_matrix=variances,
+        adapt_mass_matrix=False,
+        step_size=0.1,
+    )
     sampler = MCMC(kernel, num_warmup=20, num_samples=60, progress_bar=False)
     sampler.warmup(jax.random.key(0))
-    elapsed = seconds(lambda: jax.block_until_ready(sampler.run(jax.random.key(1)) or sampler.get_samples()))
-    ess = min(np.min(effective_sample_size(np.asarray(v))) for v in sampler.get_samples(group_by_chain=True).values())
+    elapsed = seconds(
+        lambda: jax.block_until_ready(sampler.run(jax.random.key(1)) or sampler.get_samples())
+    )
+    ess = min(
+        np.min(effective_sample_size(np.asarray(v)))
+        for v in sampler.get_samples(group_by_chain=True).values()
+    )
     return {"seconds": elapsed, "ess": float(ess)}
 
 
@@ -94,7 +119,11 @@ def analysis():
     seen = series + 0.1 * np.random.default_rng(0).standard_normal(len(series))
     calibration = seconds(lambda: sb.calibrate(emulator, seen, sd=0.1))
     sensitivity = seconds(lambda: sb.sensitivity(emulator))
-    return {"NUTS fit": nuts, "calibration / it": calibration / nuts, "sensitivity / it": sensitivity / nuts}
+    return {
+        "NUTS fit": nuts,
+        "calibration / it": calibration / nuts,
+        "sensitivity / it": sensitivity / nuts,
+    }
 
 
 def length(times):
@@ -112,12 +141,24 @@ def many_runs():
     runs, start = _synthetic(3000, 1000), time.perf_counter()
     emulator = sb.fit(runs)
     elapsed, work = time.perf_counter() - start, _Fit(runs, Options())
-    matrix, values = np.eye(3000) + 0.5, {name: array.values for name, array in emulator.parameters.items()}
+    matrix, values = (
+        np.eye(3000) + 0.5,
+        {name: array.values for name, array in emulator.parameters.items()},
+    )
     with numerics(3000):
         problem = work.problem(work.sites(scaled=True), "fixed")
-        times = [(seconds(lambda: evaluate(problem, values)), seconds(lambda: cholesky(matrix))) for _ in range(5)]
+        times = [
+            (seconds(lambda: evaluate(problem, values)), seconds(lambda: cholesky(matrix)))
+            for _ in range(5)
+        ]
     gradient, factorisation = np.median(times, axis=0)
-    return {"runs": 3000, "times": 1000, "fit": elapsed, "converged": emulator.converged, "gradient / Cholesky": gradient / factorisation}
+    return {
+        "runs": 3000,
+        "times": 1000,
+        "fit": elapsed,
+        "converged": emulator.converged,
+        "gradient / Cholesky": gradient / factorisation,
+    }
 
 
 def many_points():
@@ -126,7 +167,12 @@ def many_points():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "predictions.nc")
         elapsed = seconds(lambda: sb.write_predictions(emulator, points, path))
-        return {"points": len(points), "times": 25, "seconds": elapsed, "file MB": path.stat().st_size / 1e6}
+        return {
+            "points": len(points),
+            "times": 25,
+            "seconds": elapsed,
+            "file MB": path.stat().st_size / 1e6,
+        }
 
 
 def many_fits():
@@ -137,7 +183,10 @@ def many_fits():
         sb.fit(_synthetic(60, 100, i)).predict(np.full(5, 0.5))
         if i in (20, 200):
             peaks[f"peak after {i} fits"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"peak memory after 200 fits / after 20": peaks["peak after 200 fits"] / peaks["peak after 20 fits"]}
+    return {
+        "peak memory after 200 fits / after 20": peaks["peak after 200 fits"]
+        / peaks["peak after 20 fits"]
+    }
 
 
 def cluster():
@@ -146,7 +195,13 @@ def cluster():
     cells, found, fits = [_synthetic(40, 50, seed) for seed in range(500)], {}, {}
     serial = sb.fit_many(cells, jobs=1)
     for label, workers in (("one worker", 1), ("two workers", 2), ("one killed", 2)):
-        local = LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50)
+        local = LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=50,
+        )
         with local, Client(local) as client:
             sb.fit_many(cells[:8], client)  # the workers import and compile
             if label == "one killed":
@@ -155,8 +210,15 @@ def cluster():
             start = time.perf_counter()
             fits[label] = sb.fit_many(cells, client)
             found[label] = time.perf_counter() - start
-    same = all(a.parameters.identical(b.parameters) for each in fits.values() for a, b in zip(serial, each, strict=True))
-    return found | {"throughput ratio": found["one worker"] / found["two workers"], "equal to serial": same}
+    same = all(
+        a.parameters.identical(b.parameters)
+        for each in fits.values()
+        for a, b in zip(serial, each, strict=True)
+    )
+    return found | {
+        "throughput ratio": found["one worker"] / found["two workers"],
+        "equal to serial": same,
+    }
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import xarray as xr
 
 from stilt_bayes.analysis import reduction
+from stilt_bayes.analysis.correction import find_correction
 from stilt_bayes.analysis.distributions import InputLaw
 from stilt_bayes.analysis.history import held_law
 from stilt_bayes.analysis.posterior import Calibration
@@ -24,16 +25,16 @@ from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
 from stilt_bayes.inference.map import Search, maximise
-from stilt_bayes.inference.peaks import Hops, evaluator, find_peaks, unconstrain
+from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, unconstrain
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.io.observations import Observations, read_observations
-from stilt_bayes.models.calibration import CalibrationData, calibration_model, constant_roots
+from stilt_bayes.models.calibration import WELL, CalibrationData, calibration_model, constant_roots
 from stilt_bayes.options import Options
+from stilt_bayes.predictor import Predictor
 from stilt_bayes.progress import show_progress
 
 _OWN = ("scale", "discrepancy_sd", "discrepancy_range", "control_range", "noise_sd")
 _SURVEY, _SCREENED, _STARTS = 1024, 256, 16
-_MOST_COMBINATIONS = 64
 
 
 def calibrate(
@@ -81,7 +82,9 @@ def calibrate(
             'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
         )
     sampling = nuts.Sampling(chains, draws, warmup, target_accept, seed)
-    seen, notes = read_observations(observations, emulator.ensemble, sd=sd, covariance=covariance, **reading)
+    seen, notes = read_observations(
+        observations, emulator.ensemble, sd=sd, covariance=covariance, **reading
+    )
     priors, fixed = dict(priors or {}), dict(fixed or {})
     if both := set(priors) & set(fixed):
         raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
@@ -94,8 +97,17 @@ def calibrate(
     law = held_law(emulator, seen, priors | fixed, extrapolate)
     scale = scale or "scale" in wishes.priors | wishes.parameters
     with numerics(), show_progress(progress):
-        problem, survey = _pose(emulator, seen, law, wishes, discrepancy, scale, seed)
+        predictor = emulator._thinned(Calibration._DRAWS)
+        correction = find_correction(emulator, predictor)
+        predictor = predictor if correction is None else correction.apply(predictor)
+        problem, survey = _pose(emulator, predictor, seen, law, wishes, discrepancy, scale, seed)
         data = _infer(problem, law, survey, sampling)
+    if correction is not None:
+        data = data.merge(correction.to_dataset())
+        notes.append(
+            "The emulator's leave-one-out errors contradict its AR(1) covariance. So the "
+            "calibration adds those errors, and ignores features that the emulator cannot predict."
+        )
     result = Calibration(emulator, data.merge(seen.to_dataset()), {}, notes + law.notes)
     for message in result.warnings:
         warn(message)
@@ -104,6 +116,7 @@ def calibrate(
 
 def _pose(
     emulator: Emulator,
+    predictor: Predictor,
     seen: Observations,
     law: InputLaw,
     wishes: Options,
@@ -111,27 +124,30 @@ def _pose(
     scale: bool,
     seed: int,
 ) -> tuple[Problem, reduction.Survey]:
-    space, predictor = emulator.ensemble._space, emulator._thinned(Calibration._DRAWS)
+    space = emulator.ensemble._space
     count = int(np.clip(2e7 // max(predictor.times, len(seen.value)), 128, _SURVEY))
     survey = reduction.Survey.of(emulator, predictor, seen, law.sample(count, seed))
     # The yardstick of all priors: how far the simulator's output ranges at the observations, or
     # how far it stays from them if that is more.
     misfit = np.sqrt(np.mean((survey.mean - seen.value) ** 2, axis=1)).min()
-    size = max(np.sqrt(np.mean(survey.mean.var(axis=0) + (survey.std**2).mean(axis=0))), misfit)
+    size = max(np.sqrt(survey.mean.var(axis=0).mean()), misfit)
     size = size or float(emulator.ensemble._y.std())
 
-    numeric = np.array([i for i in law.free if not space.text[i]], dtype=int)
-    text = np.array([i for i in law.free if space.text[i]], dtype=int)
-    if np.prod(law.upper[text] + 1) > _MOST_COMBINATIONS:
+    numeric = np.array([i for i in law.free if i not in law.levels], dtype=int)
+    text = np.array([i for i in law.free if i in law.levels], dtype=int)
+    if np.prod([float(len(law.levels[i])) for i in text]) > MOST_PEAKS:
         raise InputError(
-            f"The text inputs have more than {_MOST_COMBINATIONS} combinations. Hold some of "
-            f"{listing(space.names[i] for i in text)} with fixed=."
+            f"The inputs with a few values each have more than {MOST_PEAKS} combinations. "
+            f"Hold some of {listing(space.names[i] for i in text)} with fixed=."
         )
-    categories = np.array(list(itertools.product(*(np.arange(law.upper[i] + 1) for i in text))))
-    sites = _own_sites(seen, size, discrepancy, scale)
-    sites = Overrides(wishes, {}).apply(sites)
+    categories = np.array(list(itertools.product(*(law.levels[i] for i in text))))
+    sites = Overrides(wishes, {}).apply(_own_sites(seen, size, discrepancy, scale))
     ends = law.lower[numeric], law.upper[numeric]
     sites = {"theta": box(*ends, numeric.shape, scale="linear", unit=ends[1] - ends[0]), **sites}
+
+    if len(categories) > 1:
+        flat = dist.Normal(np.float64(0), np.float64(1e4), validate_args=False)
+        sites["choice"] = box(-1, len(categories), scale="linear", prior=flat, unit=WELL)
 
     knots, between = reduction.discrepancy_knots(emulator, seen)
     patterns = np.empty((0, len(seen.value)))
@@ -140,7 +156,7 @@ def _pose(
         scaled = knots / np.r_[0.15 * span, np.full(knots.shape[1] - 1, 0.3)]
         bumps = np.exp(-np.sum((scaled[:: -(-len(knots) // 200), None] - scaled) ** 2, axis=-1))
         patterns = size * (between @ bumps.T).T / np.sqrt(len(bumps))
-    weights, rest = reduction.reduce(seen, survey, patterns, 1e-6 * size)
+    weights, rest = reduction.reduce(seen, survey, patterns, 1e-4 * size)
     settings = seen.groups()[0]
     points = np.tile(law.lower, (len(settings), 1))
     points[:, seen.controls] = settings
@@ -179,30 +195,36 @@ def _own_sites(seen: Observations, size: float, discrepancy: bool, scale: bool) 
 
 def _starts(problem: Problem, law: InputLaw, survey: reduction.Survey) -> list[dict[str, Any]]:
     """The likeliest points of the prior's sample that are not each other's neighbours."""
-    sites, numeric = problem.sites, np.asarray(problem.target.data.numeric)
-    middle = {name: np.sqrt(site.lower * site.upper) for name, site in sites.items() if name != "theta"}
-    for name in middle:
-        if (prior := sites[name].prior) is not None:
-            middle[name] = np.median(prior.sample(jax.random.key(0), (101,)))
-    starts = [middle | {"theta": x[numeric]} for x in survey.x[:_SCREENED]]
+    data, x = problem.target.data, survey.x[:_SCREENED]
+    numeric, text, categories = (np.asarray(v) for v in (data.numeric, data.text, data.categories))
+    middle = {
+        name: np.median(site.distribution().sample(jax.random.key(0), (101,)))
+        for name, site in problem.sites.items()
+        if name in _OWN
+    }
+    choices = (x[:, None, text] == categories).all(axis=-1).argmax(axis=1)
+    starts = [middle | {"theta": row[numeric], "choice": 1.0 * k} for row, k in zip(x, choices)]
     evaluate = evaluator(problem)
     order = np.argsort([evaluate(unconstrain(problem, start))[0] for start in starts])
-    cube = ((survey.x - law.lower)[:, numeric] / (law.upper - law.lower)[numeric])[order]
+    cube = (x - law.lower)[:, numeric] / (law.upper - law.lower)[numeric]
     apart = 0.7 * _STARTS ** (-1 / max(len(numeric), 1))
-    chosen = [0]
-    for i in range(1, len(order)):
+    # First the best point of each combination of the discrete inputs.
+    chosen = list(order[np.sort(np.unique(choices[order], return_index=True)[1])])
+    for i in order:
         if len(chosen) < _STARTS and np.linalg.norm(cube[chosen] - cube[i], axis=1).min() > apart:
             chosen.append(i)
-    # A small discrepancy lets the inputs explain what they can, so half the climbs start there.
+    # A small discrepancy lets the inputs explain what they can, so most climbs start there.
     small = {k: v / 20 for k, v in middle.items() if k in ("discrepancy_sd", "noise_sd")}
-    return [starts[order[i]] | extra for i in chosen for extra in ([small, {}] if small and i in chosen[:4] else [small])]
+    return [starts[i] | small for i in chosen] + [starts[i] for i in chosen[: 4 * bool(small)]]
 
 
 def _infer(
     problem: Problem, law: InputLaw, survey: reduction.Survey, sampling: nuts.Sampling
 ) -> xr.Dataset:
     """Sample, and gather all that a `Calibration` needs."""
-    data: CalibrationData = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None, roots=None))
+    data: CalibrationData = jax.tree.map(
+        np.asarray, replace(problem.target.data, surrogate=None, states=None, roots=None)
+    )
     peaks = find_peaks(problem, _starts(problem, law, survey))
     draws = nuts.sample(problem, peaks, sampling, "Calibrating", curved=True)
     lead = draws.z.shape[:2]
@@ -210,29 +232,27 @@ def _infer(
     tops = [peak.values(problem) for peak in peaks]
     best = maximise(problem, tops, Search(1e-9)).values
 
-    def inputs(values: Mapping[str, np.ndarray], random: Any = None) -> np.ndarray:
-        """All inputs, with the text inputs drawn, or else at their likeliest."""
+    def inputs(values: Mapping[str, np.ndarray]) -> np.ndarray:
         x = np.tile(data.points[0], (len(values["theta"]), 1))
         x[:, data.numeric] = values["theta"]
-        if data.text.size:
-            chances = problem.derived(dict(values))["category_probability"]
-            luck = 0.0 if random is None else random.gumbel(size=chances.shape)
-            x[:, data.text] = data.categories[np.argmax(np.log(chances + 1e-300) + luck, axis=1)]
+        x[:, data.text] = data.categories[np.round(values.get("choice", 0)).astype(int)]
         return x
 
     points = inputs({name: np.stack([top[name] for top in [best, *tops]]) for name in best})
     shares = np.bincount(Hops.between(peaks).nearest(draws.z).ravel(), minlength=len(peaks))
-    own = [name for name in problem.sites if name != "theta"]
+    own = [name for name in problem.sites if name in _OWN]
     found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
-    posterior = inputs(flat, np.random.default_rng(sampling.seed)).reshape(*lead, -1)
+    posterior = inputs(flat).reshape(*lead, -1)
     return found.assign(
+        {f"own_{name}": (("chain", "draw"), draws.values[name]) for name in own}
+    ).assign(
         posterior=(("chain", "draw", "input"), posterior),
-        **{f"own_{name}": (("chain", "draw"), draws.values[name]) for name in own},
         prior=(("prior_draw", "input"), law.sample(2048, sampling.seed)),
         best=("input", points[0]),
         modes=(("mode", "input"), points[1:]),
         mode_share=("mode", shares / shares.sum()),
         free=("free_input", law.free),
+        switches=("switch", data.text),
         points=(("setting", "input"), data.points),
         maps=(("setting", "summary", "model_time"), data.maps),
         summaries=("summary", data.summaries),

@@ -41,7 +41,9 @@ def compare_models(
         options = fitting.make_options({"model": model, "seed": seed})
         try:
             with show_progress(progress):
-                scores[model] = refitted_folds(ensemble, options, min(folds, len(ensemble)), executor, jobs)
+                scores[model] = refitted_folds(
+                    ensemble, options, min(folds, len(ensemble)), executor, jobs
+                )
         except (FitError, InputError) as error:
             failure = InputError(str(error))
             warn(f"The {model} model is left out of the comparison. {error}")
@@ -53,7 +55,8 @@ def compare_models(
 def ranking(scores: Mapping[str, Scores]) -> pd.DataFrame:
     """The scores of each model as a table, the lowest CRPS first."""
     rows = {
-        model: found.scores() | {"coverage_worst_quarter": min(found.coverage_by_quarter or [np.nan])}
+        model: found.scores()
+        | {"coverage_worst_quarter": min(found.coverage_by_quarter or [np.nan])}
         for model, found in scores.items()
     }
     columns = ["crps", "rmse", "interval_score", "coverage", "coverage_worst_quarter"]

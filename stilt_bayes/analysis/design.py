@@ -44,7 +44,10 @@ def latin_hypercube(
         check_choice("input", name, ranges)
     improve = "random-cd" if len(ranges) > 1 and runs > 2 else None
     cube = qmc.LatinHypercube(len(ranges), optimization=improve, rng=seed).random(runs)
-    columns = {name: _stretch(name, ends, name in log, u) for (name, ends), u in zip(ranges.items(), cube.T)}
+    columns = {
+        name: _stretch(name, ends, name in log, u)
+        for (name, ends), u in zip(ranges.items(), cube.T)
+    }
     return pd.DataFrame(columns, pd.RangeIndex(runs, name="run"))
 
 
@@ -52,7 +55,11 @@ def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
     values = np.atleast_1d(ends)
     if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
         return values[(u * len(values)).astype(int)]
-    if values.dtype.kind not in "iuf" or values.shape != (2,) or not -np.inf < values[0] < values[1] < np.inf:
+    if (
+        values.dtype.kind not in "iuf"
+        or values.shape != (2,)
+        or not -np.inf < values[0] < values[1] < np.inf
+    ):
         raise InputError(f"{name} needs (lower, upper) with lower below upper, not {ends!r}.")
     if log and values[0] <= 0:
         raise InputError(f"{name} is on a log scale, so its range must be positive, not {ends!r}.")
@@ -64,8 +71,13 @@ def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
 def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, Array, Array]:
     """For each draw and term: covariances between points, nuggets, and each point's weight."""
     each = forecasts(surrogate, states, query)
-    gain = jnp.broadcast_to(jnp.reshape(each.gain, (-1, 1, 1)) if each.gain.ndim == 1 else each.gain, each.mean.shape)
-    weights = [jnp.einsum("dqn,dn->dq", gain**2, jax.vmap(type(t.along).diagonal)(t.along)) for t in each.terms]
+    gain = jnp.broadcast_to(
+        jnp.reshape(each.gain, (-1, 1, 1)) if each.gain.ndim == 1 else each.gain, each.mean.shape
+    )
+    weights = [
+        jnp.einsum("dqn,dn->dq", gain**2, jax.vmap(lambda a: a.diagonal())(t.along))
+        for t in each.terms
+    ]
     return (
         jnp.concatenate([term.spread for term in each.terms]),
         jnp.concatenate([term.noise for term in each.terms]),
@@ -90,9 +102,11 @@ def suggest_runs(
     check_emulator(emulator)
     space = emulator.ensemble._space
     if check_count("runs", runs) > _CANDIDATES // 2:
-        raise InputError(f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube.")
+        raise InputError(
+            f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube."
+        )
     if within is None:
-        x = InputLaw(space, None).sample(_CANDIDATES, seed)
+        x = InputLaw(emulator, None).sample(_CANDIDATES, seed)
     elif not isinstance(within, HistoryMatch):
         raise InputError("within= takes the result of history_match.")
     else:

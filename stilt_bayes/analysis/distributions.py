@@ -11,12 +11,14 @@ import xarray as xr
 from scipy.stats import qmc
 
 from stilt_bayes import mixtures
+from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.errors import ExtrapolationError, InputError, check_level, warn
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import support
+from stilt_bayes.predictor import spaced
 
+_MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function
 
 
@@ -26,6 +28,32 @@ def sobol_points(dimension: int, count: int, seed: Any) -> np.ndarray:
     return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
 
 
+def switches(emulator: Emulator) -> dict[int, np.ndarray]:
+    """The inputs that take only some values, by position, with those values.
+
+    These are the text inputs, and numeric ones such as the number of a forcing: the runs have a
+    few values of it, and between them the emulator knows next to nothing.
+    """
+    space, x = emulator.ensemble._space, emulator.ensemble._x
+    values = {int(i): np.unique(x[:, i]) for i in space.active}
+    few = [i for i in values if space.text[i] or len(values[i]) <= min(_MOST_LEVELS, len(x) // 4)]
+    # Points between runs, which keep to the values of the inputs that have few.
+    some = x[spaced(len(x), 32)]
+    on = (some + some[::-1]) / 2
+    on[:, few] = some[:, few]
+
+    def unknown_between(i: int) -> bool:
+        off, below = on.copy(), np.searchsorted(values[i], on[:, i]).clip(max=len(values[i]) - 2)
+        off[:, i] = (values[i][below] + values[i][below + 1]) / 2
+        predictor = emulator._thinned(4)
+        stds = [
+            emulator._batches(points, predictor).mean_and_std()[1].mean() for points in (on, off)
+        ]
+        return stds[1] > max(5 * stds[0], 0.25 * np.sqrt(emulator.ensemble._y.var(axis=0).mean()))
+
+    return {i: values[i] for i in few if space.text[i] or unknown_between(i)}
+
+
 class InputLaw:
     """Independent inputs: uniform over the runs' range, unless `given` says otherwise.
 
@@ -33,7 +61,8 @@ class InputLaw:
     Distributions are cut off at the range of the runs, unless `extrapolate`.
     """
 
-    def __init__(self, space: InputSpace, given: Any, extrapolate: bool = False) -> None:
+    def __init__(self, emulator: Emulator, given: Any, extrapolate: bool = False) -> None:
+        space = emulator.ensemble._space
         if not isinstance(given, Mapping | None):
             raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
         self.space, self.extrapolate = space, extrapolate
@@ -41,6 +70,14 @@ class InputLaw:
         self.priors: dict[int, Any] = {}
         self.notes: list[str] = []
         self._tables: dict[int, np.ndarray] = {}
+        chosen = [space.index(name) for name in given or {}]
+        self.levels = {i: values for i, values in switches(emulator).items() if i not in chosen}
+        self.notes += [
+            f"{space.names[i]} is kept to the {len(values)} values that were run, since the emulator "
+            "knows little between them. A range for it overrides this."
+            for i, values in self.levels.items()
+            if not space.text[i]
+        ]
         for name, law in (given or {}).items():
             i = space.index(name)
             if hasattr(law, "log_prob") or hasattr(law, "rvs"):
@@ -60,7 +97,9 @@ class InputLaw:
         space, name = self.space, self.space.names[i]
         low, high = support(prior, name)
         if space.text[i] or prior.shape() != ():
-            raise InputError(f"{name} takes a distribution only if it is numeric, and then of one number.")
+            raise InputError(
+                f"{name} takes a distribution only if it is numeric, and then of one number."
+            )
         with numerics():
             draws = np.sort(np.asarray(prior.sample(jax.random.key(i), (_TABLE,)), dtype=float))
         if self.extrapolate:
@@ -89,9 +128,9 @@ class InputLaw:
         """Points (point, input) from points of the unit cube, (point, free input)."""
         cube = np.zeros((len(u), len(self.lower)))
         cube[:, self.free] = u
-        # Each category gets an equal share of the unit interval.
-        x = self.lower + cube * (self.upper - self.lower + self.space.text)
-        x = np.minimum(np.where(self.space.text, np.floor(x), x), self.upper)
+        x = np.minimum(self.lower + cube * (self.upper - self.lower), self.upper)
+        for i, values in self.levels.items():
+            x[:, i] = values[np.minimum(cube[:, i] * len(values), len(values) - 1).astype(int)]
         for i, table in self._tables.items():
             x[:, i] = np.interp(cube[:, i], np.linspace(0, 1, len(table)), table)
         return x

@@ -143,12 +143,18 @@ def history_match(
         cutoff = max(3.0, float(-special.ndtri(0.005 / count)))
     elif not cutoff > 0:
         raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
-    tolerance = _noise_sd(seen, notes) ** 2 + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
+    tolerance = (
+        _noise_sd(seen, notes) ** 2 + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
+    )
     law = held_law(emulator, seen, fixed or {}, False)
     measure = _measure(emulator, seen, tolerance, rank)
     with show_progress(progress):
         cube, fraction, least = _explore(
-            lambda u: measure(law.transform(u)), len(law.free), cutoff, check_count("samples", samples), seed
+            lambda u: measure(law.transform(u)),
+            len(law.free),
+            cutoff,
+            check_count("samples", samples),
+            seed,
         )
     data = seen.to_dataset().assign(
         samples=(("sample", "input"), law.transform(cube)),
@@ -166,15 +172,19 @@ def held_law(
     space = emulator.ensemble._space
     for name in given:
         if space.index(name) in seen.controls:
-            raise InputError(f"{name} is a column of the observations, so it takes no value or prior.")
+            raise InputError(
+                f"{name} is a column of the observations, so it takes no value or prior."
+            )
     if not extrapolate:
         x = np.tile(space.lower, (len(seen.value), 1))
         x[:, seen.controls] = seen.settings
         space.check(x)
     held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    law = InputLaw(space, {**given, **held}, extrapolate)
+    law = InputLaw(emulator, {**given, **held}, extrapolate)
     if not law.free.size:
-        raise InputError("Every input is fixed or a control input. Leave at least one to be learnt.")
+        raise InputError(
+            "Every input is fixed or a control input. Leave at least one to be learnt."
+        )
     return law
 
 
@@ -185,17 +195,27 @@ def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
     order = np.lexsort((seen.elapsed, group))
     bends = np.diff(seen.value[order], 2)[group[order][2:] == group[order][:-2]]
     if len(bends) < 5:
-        raise InputError("The observations are too few to estimate their noise from. Give it with sd=.")
+        raise InputError(
+            "The observations are too few to estimate their noise from. Give it with sd=."
+        )
     sd = float(np.sqrt(np.mean(bends**2) / 6))
-    notes.append(f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides).")
+    notes.append(
+        f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides)."
+    )
     return np.full(len(group), sd)
 
 
-def _discrepancy_sd(emulator: Emulator, seen: Observations, given: Any, notes: list[str]) -> np.ndarray:
+def _discrepancy_sd(
+    emulator: Emulator, seen: Observations, given: Any, notes: list[str]
+) -> np.ndarray:
     if given is None or given is True:
         where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
-        notes.append("The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides).")
-        return _DEFAULT_DISCREPANCY * np.sum(emulator.ensemble._y.std(axis=0)[where] * weights, axis=0)
+        notes.append(
+            "The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides)."
+        )
+        return _DEFAULT_DISCREPANCY * np.sum(
+            emulator.ensemble._y.std(axis=0)[where] * weights, axis=0
+        )
     values = as_numbers(given, "discrepancy=")
     if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
         raise InputError(
@@ -222,7 +242,9 @@ def _measure(
                 sum(array[:, at[own]] * weight[own] for at, weight in zip(where, weights))
                 for array in emulator._batches(x, predictor).mean_and_std()
             )
-            distances[:, own] = np.abs(seen.value[own] - mean) / np.sqrt(tolerance[own] + std**2 + floor)
+            distances[:, own] = np.abs(seen.value[own] - mean) / np.sqrt(
+                tolerance[own] + std**2 + floor
+            )
         return np.partition(distances, -rank, axis=1)[:, -rank]
 
     def measure(x: np.ndarray) -> np.ndarray:
@@ -233,7 +255,11 @@ def _measure(
 
 
 def _explore(
-    measure: Callable[[np.ndarray], np.ndarray], dimension: int, cutoff: float, count: int, seed: int
+    measure: Callable[[np.ndarray], np.ndarray],
+    dimension: int,
+    cutoff: float,
+    count: int,
+    seed: int,
 ) -> tuple[np.ndarray, float, float]:
     """Points of the unit cube under the cutoff, their share of it, and the least value found.
 

@@ -65,24 +65,34 @@ class GridEmulator(FitDict):
         """`mean`, `std`, `lower` and `upper` on the grid, (point, time, ...). Failed cells are NaN."""
         check_level(level)
         if not self:
-            raise FitError("No cell could be fitted, so there is nothing to predict. See `failures`.")
+            raise FitError(
+                "No cell could be fitted, so there is nothing to predict. See `failures`."
+            )
         longest = max(self.values(), key=lambda emulator: emulator.ensemble._y.shape[1])
         template = longest.predict(points, extrapolate).mean
-        limits.check_values((*template.shape, self.cells.size), "The prediction", "Ask for fewer points at a time.")
+        limits.check_values(
+            (*template.shape, self.cells.size), "The prediction", "Ask for fewer points at a time."
+        )
         names = ("mean", "std", "lower", "upper")
         values = np.full((len(names), *template.shape, *self.cells.shape), np.nan)
         for cell, emulator in self.items():
             found = emulator.predict(points, extrapolate)
             for whole, part in zip(values, (found.mean, found.std, *found.interval(level))):
-                whole[(..., *cell)] = part if part.shape == template.shape else part.reindex_like(template)
+                whole[(..., *cell)] = (
+                    part if part.shape == template.shape else part.reindex_like(template)
+                )
         dims = (*template.dims, *self.cells.dims)
         variables = {name: (dims, array, template.attrs) for name, array in zip(names, values)}
         return xr.Dataset(variables, {**template.coords, **self.cells.coords}, {"level": level})
 
     def __repr__(self) -> str:
-        lines = [f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"]
+        lines = [
+            f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
+        ]
         lines += [f"  cell {cell}: {reason}" for cell, reason in list(self.failures.items())[:10]]
-        return "\n".join(lines + [f"  ... and {len(self.failures) - 10} more"] * (len(self.failures) > 10))
+        return "\n".join(
+            lines + [f"  ... and {len(self.failures) - 10} more"] * (len(self.failures) > 10)
+        )
 
     @classmethod
     def _open(cls, folder: Path, trend: Any = None) -> GridEmulator:
@@ -113,11 +123,17 @@ def _saved(path: Path, ensemble: Ensemble, options: Options) -> Emulator | None:
     """The fit that is saved at a path, if it is whole and of the same data and options."""
     try:
         _, groups, metadata = archive.read(path)
-        emulator = Emulator._unpack(groups, metadata, options.trend if callable(options.trend) else None)
+        emulator = Emulator._unpack(
+            groups, metadata, options.trend if callable(options.trend) else None
+        )
     except (InputError, KeyError):
         return None
     alike = json.dumps(metadata["options"]) == json.dumps(options.to_json())
-    return emulator if alike and emulator.ensemble.to_dataset().identical(ensemble.to_dataset()) else None
+    return (
+        emulator
+        if alike and emulator.ensemble.to_dataset().identical(ensemble.to_dataset())
+        else None
+    )
 
 
 def _fit_one(ensemble: Ensemble, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
@@ -171,7 +187,10 @@ def fit_many(
             except InputError as error:
                 failures[key] = str(error)
             else:
-                if place is None or (saved := _saved(place / _file_name(key), ensemble, settings)) is None:
+                if (
+                    place is None
+                    or (saved := _saved(place / _file_name(key), ensemble, settings)) is None
+                ):
                     yield key, (ensemble, settings, place is not None)
                     continue
                 done[key] = saved
@@ -181,7 +200,9 @@ def fit_many(
     with show_progress(progress), task("Fitting", len(source)) as advance:
         for key, outcome in run_all(_fit_one, tasks(), executor, workers):
             if isinstance(outcome, BaseException):
-                failures[key] = str(outcome) if isinstance(outcome, StiltBayesError) else repr(outcome)
+                failures[key] = (
+                    str(outcome) if isinstance(outcome, StiltBayesError) else repr(outcome)
+                )
             else:
                 done[key] = outcome[0]
                 if place is not None:
@@ -195,7 +216,9 @@ def fit_many(
     if not isinstance(ensembles, Mapping):
         result = FitList(done.get(key) for key in source)
     else:
-        result = (GridEmulator if isinstance(source, Grid) else FitDict)((k, done[k]) for k in source if k in done)
+        result = (GridEmulator if isinstance(source, Grid) else FitDict)(
+            (k, done[k]) for k in source if k in done
+        )
     result.failures = failures
     if isinstance(result, GridEmulator) and isinstance(source, Grid):
         result.cells = source.cells
@@ -212,6 +235,10 @@ def _announce(done: dict[Any, Emulator], failures: dict[Any, str]) -> None:
     total = len(done) + len(failures)
     if failures:
         key, reason = next(iter(failures.items()))
-        warn(f"{len(failures)} of {total} fits failed: {listing(failures, 6)}. The first, {key}: {reason}")
+        warn(
+            f"{len(failures)} of {total} fits failed: {listing(failures, 6)}. The first, {key}: {reason}"
+        )
     if shaky := [key for key, emulator in done.items() if not emulator.converged]:
-        warn(f"{len(shaky)} of {total} fits did not converge: {listing(shaky, 6)}. See their `warnings`.")
+        warn(
+            f"{len(shaky)} of {total} fits did not converge: {listing(shaky, 6)}. See their `warnings`."
+        )

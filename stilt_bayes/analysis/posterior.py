@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes import summaries
+from stilt_bayes.analysis.correction import Correction
 from stilt_bayes.analysis.distributions import Spread
 from stilt_bayes.analysis.reduction import control_features
 from stilt_bayes.analysis.result import Result
@@ -27,8 +28,12 @@ _LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
 
 @compiled
-def _project(data: CalibrationData, values: Any, categories: Array, point: Array, places: Array) -> Array:
-    return jax.lax.map(lambda one: project(data, *one, point, places), (values, categories))
+def _project(
+    data: CalibrationData, values: Any, categories: Array, point: Array, places: Array
+) -> Array:
+    return jax.lax.map(
+        lambda one: project(data, one[0], one[1], point, places), (values, categories)
+    )
 
 
 class Calibration(Result):
@@ -38,7 +43,9 @@ class Calibration(Result):
     _DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
 
     def _prefixed(self, prefix: str) -> xr.Dataset:
-        names = {name: str(name)[len(prefix) :] for name in self._data if str(name).startswith(prefix)}
+        names = {
+            name: str(name)[len(prefix) :] for name in self._data if str(name).startswith(prefix)
+        }
         return self._data[list(names)].rename(names)
 
     @cached_property
@@ -71,9 +78,11 @@ class Calibration(Result):
 
     def to_dataframe(self) -> pd.DataFrame:
         """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
-        own = self._prefixed("stat_")[["lp"]].merge(self.parameters).to_dataframe().drop(columns="lp")
+        own = (
+            self._prefixed("stat_")[["lp"]].merge(self.parameters).to_dataframe().drop(columns="lp")
+        )
         x = self._data["posterior"].values
-        return self._table(x.reshape(len(own), -1)).set_axis(own.index).join(own, rsuffix="_")
+        return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
 
     @property
     def best(self) -> dict[str, Any]:
@@ -91,7 +100,7 @@ class Calibration(Result):
 
     @cached_property
     def _flat(self) -> dict[str, np.ndarray]:
-        text = self.emulator.ensemble.categories
+        text = self.probabilities()
         draws: dict[str, np.ndarray] = {}
         for group in (self.samples, self.parameters):
             draws |= {str(name): array.values for name, array in group.items() if name not in text}
@@ -99,10 +108,15 @@ class Calibration(Result):
 
     @cached_property
     def _checks(self) -> pd.DataFrame:
-        return check_draws({name: draws for name, draws in self._flat.items() if np.ptp(draws)})
+        draws = dict(self._flat)
+        # A discrete input's ranks are tied, so a little noise stands in for their order.
+        for name in self.probabilities():
+            values = self.samples[name].values
+            draws[name] = values + 1e-9 * np.random.default_rng(0).random(values.shape)
+        return check_draws({name: values for name, values in draws.items() if np.ptp(values)})
 
     def summary(self) -> pd.DataFrame:
-        """A row for each numeric input and parameter. `narrowed` is its sd over its prior's."""
+        """A row for each continuous input and parameter. `narrowed` is its sd over its prior's."""
         if not self._flat:
             return pd.DataFrame()
         table, prior = summaries.describe(self._flat), self._inputs("prior")
@@ -110,11 +124,15 @@ class Calibration(Result):
         return table.join(self._checks)
 
     def probabilities(self) -> dict[str, dict[str, float]]:
-        """For each text input that was learnt, the probability of each category."""
-        found, samples = {}, self.samples
-        for name, levels in self.emulator.ensemble.categories.items():
-            if name in samples:
-                found[name] = {level: float((samples[name] == i).mean()) for i, level in enumerate(levels)}
+        """For each learnt input that takes only some values, the probability of each."""
+        ensemble, found = self.emulator.ensemble, {}
+        for i in self._data["switches"].values:
+            name, draws = ensemble.inputs[i], self._data["posterior"].values[..., i]
+            words = ensemble.categories.get(name)
+            found[name] = {
+                words[int(value)] if words else f"{value:g}": float(np.mean(draws == value))
+                for value in np.unique(ensemble._x[:, i])
+            }
         return found
 
     @cached_property
@@ -130,6 +148,8 @@ class Calibration(Result):
     def warnings(self) -> list[str]:
         """Why the result needs care, each with a remedy."""
         found, count = list(self._problems), len(self.modes)
+        if switches := list(self.probabilities()):
+            count = self.modes.groupby(switches).size().max()
         if count > 1:
             found.append(
                 f"The posterior has {count} separate modes: distinct fits explain the observations. "
@@ -151,7 +171,9 @@ class Calibration(Result):
             }
         )
 
-    def predict(self, controls: Any = None, *, discrepancy: bool = True, noise: bool = False) -> Spread:
+    def predict(
+        self, controls: Any = None, *, discrepancy: bool = True, noise: bool = False
+    ) -> Spread:
         """Project over the whole record, given the observations.
 
         Args:
@@ -159,7 +181,9 @@ class Calibration(Result):
             discrepancy: Predict the real system. False predicts the calibrated simulator alone.
             noise: Add the observations' typical noise, to predict a new observation.
         """
-        means, variances = self._projection(self._setting(controls))[:, int(discrepancy)].swapaxes(0, 1)
+        means, variances = self._projection(self._setting(controls))[:, int(discrepancy)].swapaxes(
+            0, 1
+        )
         if noise:
             sd = self._observations.sd
             variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
@@ -172,7 +196,9 @@ class Calibration(Result):
             return tuple(settings[0])
         given = {space.index(name): value for name, value in dict(controls or {}).items()}
         if set(given) != set(seen.controls):
-            raise InputError(f"controls= needs one value for each control input: {listing(names) or 'there are none'}.")
+            raise InputError(
+                f"controls= needs one value for each control input: {listing(names) or 'there are none'}."
+            )
         x = space.lower[None].copy()
         x[0, seen.controls] = [space.encode(i, given[i])[0] for i in seen.controls]
         if not (x[0, seen.controls] == settings).all(axis=1).any():
@@ -194,8 +220,8 @@ class Calibration(Result):
             # A setting that was not observed is one more point, on which no summary depends.
             points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
             points[-1, seen.controls], matches = setting, np.array([len(points) - 1])
-        free, is_text = saved["free"].values, emulator.ensemble._space.text
-        numeric, text = free[~is_text[free]], free[is_text[free]]
+        text = saved["switches"].values
+        numeric = np.setdiff1d(saved["free"].values, text)
         x = saved["posterior"].values.reshape(-1, points.shape[1])
         chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _PROJECTED_DRAWS)))
         values = {str(k): v.values.ravel()[chosen] for k, v in self.parameters.items()}
@@ -204,6 +230,8 @@ class Calibration(Result):
         features = control_features(emulator, seen, np.array([setting]))
         places = np.column_stack([times, np.tile(features, (len(times), 1))])
         predictor = emulator._thinned(self._DRAWS)
+        if correction := Correction.from_dataset(saved):
+            predictor = correction.apply(predictor)
         fields = [saved[name].values for name in ("summaries", "knots", "knot_maps")]
         data = CalibrationData(
             predictor.surrogate, predictor.states, points, numeric, text, None, {}, maps,

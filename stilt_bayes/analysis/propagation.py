@@ -78,21 +78,27 @@ def propagate(
     """
     check_emulator(emulator)
     ensemble, notes = emulator.ensemble, []
-    limits.check_values((check_count("samples", samples, 2), ensemble._y.shape[1]), "The sample", "Lower samples=.")
+    limits.check_values(
+        (check_count("samples", samples, 2), ensemble._y.shape[1]), "The sample", "Lower samples=."
+    )
     if isinstance(distributions, pd.DataFrame | xr.Dataset | np.ndarray):
         x = ensemble._space.parse(distributions)[0]
         x = x[spaced(len(x), samples)]
         if not extrapolate:
             ensemble._space.check(x)
     else:
-        law = InputLaw(ensemble._space, distributions, extrapolate)
+        law = InputLaw(emulator, distributions, extrapolate)
         x, notes = law.sample(samples, seed), law.notes
     predictor, random = emulator._thinned(_DRAWS), np.random.default_rng(seed)
     mean, std = emulator._batches(x, predictor).mean_and_std()
     # A sample shares one draw of the parameters over its points, so take it in several parts.
     parts = np.array_split(x, min(predictor.draws, len(x)))
-    paths = np.concatenate([emulator._batches(part, predictor).sample(1, random)[0] for part in parts])
+    paths = np.concatenate(
+        [emulator._batches(part, predictor).sample(1, random)[0] for part in parts]
+    )
     named = {"means": mean, "variances": std**2, "samples": paths}
-    data = xr.Dataset({name: ensemble._label(values, ("sample",)) for name, values in named.items()})
+    data = xr.Dataset(
+        {name: ensemble._label(values, ("sample",)) for name, values in named.items()}
+    )
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
     return Propagation(emulator, data, {"dof": predictor.outline.dof}, notes)

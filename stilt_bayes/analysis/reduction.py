@@ -27,21 +27,22 @@ class Survey:
 
     x: np.ndarray
     mean: np.ndarray  # (point, o)
-    std: np.ndarray
     errors: np.ndarray  # (some points, o) sampled errors of the emulator
 
     @classmethod
-    def of(cls, emulator: Emulator, predictor: Predictor, seen: Observations, x: np.ndarray) -> Survey:
+    def of(
+        cls, emulator: Emulator, predictor: Predictor, seen: Observations, x: np.ndarray
+    ) -> Survey:
         """Run the emulator at each point and each setting of the controls."""
         where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
         (settings, group), few = seen.groups(), min(len(x), 128)
-        found = [np.empty((count, len(group))) for count in (len(x), len(x), few)]
+        found = [np.empty((count, len(group))) for count in (len(x), few)]
         for g, setting in enumerate(settings):
             points, own = x.copy(), group == g
             points[:, seen.controls] = setting
-            mean, std = emulator._batches(points, predictor).mean_and_std()
+            mean = emulator._batches(points, predictor).mean_and_std()[0]
             paths = emulator._batches(points[:few], predictor).sample(1, np.random.default_rng(g))
-            for whole, series in zip(found, (mean, std, paths[0] - mean[:few])):
+            for whole, series in zip(found, (mean, paths[0] - mean[:few])):
                 whole[:, own] = sum(series[:, at[own]] * w[own] for at, w in zip(where, weights))
         return cls(x, *found)
 
@@ -53,11 +54,15 @@ def control_features(emulator: Emulator, seen: Observations, settings: np.ndarra
         if space.text[i]:
             columns.append((values[:, None] == np.arange(space.upper[i] + 1)) * 0.5**0.5)
         else:
-            columns.append((values[:, None] - space.lower[i]) / (space.upper[i] - space.lower[i] or 1.0))
+            columns.append(
+                (values[:, None] - space.lower[i]) / (space.upper[i] - space.lower[i] or 1.0)
+            )
     return np.hstack(columns)
 
 
-def discrepancy_knots(emulator: Emulator, seen: Observations) -> tuple[np.ndarray, sparse.csr_array]:
+def discrepancy_knots(
+    emulator: Emulator, seen: Observations
+) -> tuple[np.ndarray, sparse.csr_array]:
     """The knots (s, 1 + control), and the weights (o, s) that interpolate between them."""
     times, (settings, group) = np.unique(seen.elapsed), seen.groups()
     if len(times) > _KNOTS:
@@ -94,7 +99,9 @@ def reduce(
         return whiten(np.eye(count), transposed=True), np.array([0.0, 0.0, floor**2])
     centre, means = survey.mean.mean(axis=0), survey.mean[:256]
     parts = [(means - centre) / np.sqrt(len(means)), survey.errors / np.sqrt(len(survey.errors))]
-    _, sizes, directions = np.linalg.svd(whiten(np.vstack([*parts, patterns, centre])), full_matrices=False)
+    _, sizes, directions = np.linalg.svd(
+        whiten(np.vstack([*parts, patterns, centre])), full_matrices=False
+    )
     directions, error = directions[:SUMMARIES], whiten(seen.value - centre)
     squares = np.sum((error - error @ directions.T @ directions) ** 2)
     left = count - len(directions)

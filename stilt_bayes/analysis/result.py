@@ -51,9 +51,13 @@ class Result:
         """Write the result, with its emulator, to one NetCDF file that `load` reads."""
         groups, metadata = self.emulator._pack()
         own = {"emulator": metadata, "settings": self._settings, "notes": self.notes}
-        archive.save(path, self._kind, {"result": self._data, **archive.nest("emulator", groups)}, own)
+        archive.save(
+            path, self._kind, {"result": self._data, **archive.nest("emulator", groups)}, own
+        )
 
     @classmethod
-    def _unpack(cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None) -> Self:
+    def _unpack(
+        cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
+    ) -> Self:
         emulator = Emulator._unpack(archive.under("emulator", groups), metadata["emulator"], trend)
         return cls(emulator, groups["result"], metadata["settings"], metadata["notes"])

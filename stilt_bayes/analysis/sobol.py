@@ -96,7 +96,7 @@ def sensitivity(
     """
     check_emulator(emulator)
     ensemble = emulator.ensemble
-    law = InputLaw(ensemble._space, distributions, extrapolate)
+    law = InputLaw(emulator, distributions, extrapolate)
     if not law.free.size:
         raise InputError("Every input is held at one value. Leave at least one uncertain.")
     each, predictor = check_count("samples", samples, 64) // _REPLICATES, emulator._thinned(_DRAWS)
@@ -117,8 +117,12 @@ def sensitivity(
     moments[..., np.ptp(ensemble._y, axis=0) == 0] = 0
     names = [ensemble.inputs[i] for i in law.free]
     along, whole = _indices(moments), _indices(moments.sum(axis=-1))
-    data = xr.Dataset({k: ensemble._label(v, ("input",), {"input": names}, False) for k, v in along.items()})
-    data["overall"] = xr.DataArray(np.stack(list(whole.values()), 1), {"index": list(whole)}, ("input", "index"))
+    data = xr.Dataset(
+        {k: ensemble._label(v, ("input",), {"input": names}, False) for k, v in along.items()}
+    )
+    data["overall"] = xr.DataArray(
+        np.stack(list(whole.values()), 1), {"index": list(whole)}, ("input", "index")
+    )
 
     levels, effects = np.linspace(0, 1, _LEVELS), np.empty((count, _LEVELS, times))
     values = np.empty((count, _LEVELS))
@@ -126,13 +130,18 @@ def sensitivity(
         cube = background.copy()
         # A distribution's outermost draws are noise, so its curve stops just short of them.
         cube[:, i] = np.clip(levels[j], 0.005, 0.995) if law.free[i] in law.priors else levels[j]
-        effects[i, j], values[i, j] = simulate(cube).mean(axis=0), law.transform(cube[:1])[0, law.free[i]]
+        effects[i, j], values[i, j] = (
+            simulate(cube).mean(axis=0),
+            law.transform(cube[:1])[0, law.free[i]],
+        )
     data["main_effects"] = ensemble._label(effects, ("input", "level"))
     data["values"] = ("input", "level"), values
     return Sensitivity(emulator, data, {"samples": int(samples)}, law.notes)
 
 
-def _sums(simulate: Callable[[np.ndarray], np.ndarray], cube: np.ndarray, centre: np.ndarray) -> Any:
+def _sums(
+    simulate: Callable[[np.ndarray], np.ndarray], cube: np.ndarray, centre: np.ndarray
+) -> Any:
     """Sums over base points that estimate the three variances, (3, input, time)."""
     a, b = np.split(cube, 2, axis=1)
     at_a, at_b = simulate(a) - centre, simulate(b) - centre

@@ -65,7 +65,9 @@ class CrossValidation(Scores, Result):
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
                 "runs. The output may be mostly noise, or the runs too few for so many inputs."
             )
-        uneven = summaries.uneven_intervals(self._standardised, self._inside, self._quarters, level, model)
+        uneven = summaries.uneven_intervals(
+            self._standardised, self._inside, self._quarters, level, model
+        )
         found += [uneven] if uneven else []
         if self.outliers:
             found.append(
@@ -101,7 +103,7 @@ class CrossValidation(Scores, Result):
 def cross_validate(
     emulator: Emulator,
     *,
-    holdout: Sequence[int] | None = None,
+    holdout: Sequence[int] | np.ndarray | None = None,
     folds: int | None = None,
     groups: Sequence[Any] | None = None,
     refit: bool | None = None,
@@ -149,7 +151,9 @@ def cross_validate(
     parts, scheme = _split(len(ensemble), holdout, folds, groups, seed)
     rows = np.concatenate(parts)
     rows = rows if holdout is not None else np.sort(rows)
-    outside = [] if extrapolate else np.concatenate([_outside(ensemble, part) for part in parts])
+    outside: Any = (
+        [] if extrapolate else np.concatenate([_outside(ensemble, part) for part in parts])
+    )
     skipped, rows = rows[np.isin(rows, outside)], rows[~np.isin(rows, outside)]
     if not rows.size:
         raise InputError(
@@ -164,7 +168,9 @@ def cross_validate(
     with show_progress(progress):
         if refit:
             ensembles = [*emulator._lower_levels, ensemble]
-            scored = _refitted(ensembles, emulator._options, parts, tail, executor, jobs, notes, all_levels)
+            scored = _refitted(
+                ensembles, emulator._options, parts, tail, executor, jobs, notes, all_levels
+            )
             scored = scored[:, rows]
         else:
             scored = _closed_form(emulator, parts, rows, tail, all_levels)
@@ -214,7 +220,9 @@ def _split(
     if groups is not None:
         codes, names = pd.factorize(np.ravel(groups), use_na_sentinel=False)
         if len(codes) != runs or len(names) < 2:
-            raise InputError(f"groups= needs a label for each of the {runs} runs, and two or more labels.")
+            raise InputError(
+                f"groups= needs a label for each of the {runs} runs, and two or more labels."
+            )
         return [np.flatnonzero(codes == i) for i in range(len(names))], f"{len(names)} groups"
     return list(np.arange(runs)[:, None]), "leave-one-out"
 

@@ -53,7 +53,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """Emulate a slow simulator from a few hundred of its runs. Start with `stilt-bayes demo`."""
 
@@ -65,9 +67,14 @@ def _keep_compiled_code() -> None:
         return
     processor = platform.machine()
     with suppress(OSError):
-        processor += "".join(re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1])
+        processor += "".join(
+            re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]
+        )
     with suppress(OSError, RuntimeError):
-        home = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stilt-bayes")
+        home = Path(
+            chosen
+            or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stilt-bayes"
+        )
         folder = home / hashlib.sha256(processor.encode()).hexdigest()[:12]
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
@@ -96,6 +103,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(None if arguments is None else list(arguments))
         except (StiltBayesError, OSError, MemoryError) as error:
-            text = f"Out of memory ({error}). Use fewer runs or points." if isinstance(error, MemoryError) else error
+            text = (
+                f"Out of memory ({error}). Use fewer runs or points."
+                if isinstance(error, MemoryError)
+                else error
+            )
             tell(f"Error: {text}")
             raise SystemExit(1) from None

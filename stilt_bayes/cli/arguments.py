@@ -25,15 +25,32 @@ TargetAccept = Annotated[float | None, Option(help="NUTS's acceptance rate, such
 Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a value. Repeatable.")]
 Prior = Annotated[
     list[str] | None,
-    Option(metavar="NAME=LAW", help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable."),
+    Option(
+        metavar="NAME=LAW",
+        help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable.",
+    ),
 ]
-At = Annotated[list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")]
+At = Annotated[
+    list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")
+]
 
-TimeName = Annotated[str | None, Option("--time", metavar="NAME", help="The time column or dimension.")]
-Variable = Annotated[str | None, Option(metavar="NAME", help="The variable, where there are several.")]
-Missing = Annotated[list[str] | None, Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")]
+TimeName = Annotated[
+    str | None, Option("--time", metavar="NAME", help="The time column or dimension.")
+]
+Variable = Annotated[
+    str | None, Option(metavar="NAME", help="The variable, where there are several.")
+]
+Missing = Annotated[
+    list[str] | None, Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")
+]
 DateFormat = Annotated[str | None, Option(help="The format of dates, such as %d/%m/%Y.")]
-Header = Annotated[str | None, Option(metavar="yes|no", help="Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no.")]
+Header = Annotated[
+    str | None,
+    Option(
+        metavar="yes|no",
+        help="Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no.",
+    ),
+]
 Delimiter = Annotated[str | None, Option(help="The separator: one character, tab or space.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, . or ,")]
 Encoding = Annotated[str | None, Option(help="The encoding of text files.")]
@@ -68,7 +85,9 @@ def _distribution(name: str, inside: str) -> Any:
 
     family = dist.TruncatedNormal if name == "TruncatedNormal" else distribution_class(name)
     if family is None:
-        raise InputError(f"NumPyro has no distribution {name}. Try Normal, LogNormal, Uniform, Gamma or Beta.")
+        raise InputError(
+            f"NumPyro has no distribution {name}. Try Normal, LogNormal, Uniform, Gamma or Beta."
+        )
     parts = [part.strip().rpartition("=") for part in inside.split(",")]
     try:
         with numerics():
@@ -78,7 +97,9 @@ def _distribution(name: str, inside: str) -> Any:
         raise InputError(f"{name}({inside}) is not a valid distribution: {error}") from None
 
 
-def pairs(items: Sequence[str] | None, option: str, parse: Callable[[str], Any] = value) -> dict[str, Any]:
+def pairs(
+    items: Sequence[str] | None, option: str, parse: Callable[[str], Any] = value
+) -> dict[str, Any]:
     """NAME=VALUE options as a dict. A name may hold an = sign; only a distribution's value may."""
     found = {}
     for item in items or []:

@@ -10,7 +10,15 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.output import FIGURES, check_outputs, dataset_writer, print_json, show, tell, write
+from stilt_bayes.cli.output import (
+    FIGURES,
+    check_outputs,
+    dataset_writer,
+    print_json,
+    show,
+    tell,
+    write,
+)
 from stilt_bayes.errors import InputError
 
 
@@ -44,22 +52,31 @@ def predict(
     fitted = a.open_emulator(emulator, grid=True)
     if isinstance(fitted, dict):
         if not paths or json or time or any(path.suffix != ".nc" for path in paths):
-            raise InputError("A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc.")
+            raise InputError(
+                "A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc."
+            )
         write(paths, netcdf=dataset_writer(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
         return
     with formats.blaming(points):
         pieces = writing.prediction_pieces(fitted, table, level, time or None, extrapolate)
     for path in paths:
         if path.suffix.lower() in FIGURES:
-            write([path], figure=lambda plots: plots.prediction(fitted.predict(table, extrapolate), level))
+            write(
+                [path],
+                figure=lambda plots: plots.prediction(fitted.predict(table, extrapolate), level),
+            )
         else:
-            sb.write_predictions(fitted, table, path, level=level, time=time or None, extrapolate=extrapolate)
+            sb.write_predictions(
+                fitted, table, path, level=level, time=time or None, extrapolate=extrapolate
+            )
             tell(f"Wrote {path}")
     if json:
         import xarray as xr
 
         whole = xr.concat(list(pieces), "point")
-        found: dict[str, Any] = {name: whole[name] for name in ("point", "mean", "std", "lower", "upper")}
+        found: dict[str, Any] = {
+            name: whole[name] for name in ("point", "mean", "std", "lower", "upper")
+        }
         if "time" in whole.coords:
             numeric = whole["time"].dtype.kind in "iuf"
             found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
@@ -88,18 +105,39 @@ def _groups(text: str, fitted: Any) -> Any:
 
 def validate(
     emulator: a.EmulatorPath,
-    output: Annotated[list[Path] | None, a.outputs("CSV, NetCDF, a figure or an HTML report")] = None,
-    holdout: Annotated[str | None, Option(metavar="I,J", help="Withhold the runs at these positions, counted from 0.")] = None,
-    folds: Annotated[int | None, Option(help="Use so many folds, in place of leave-one-out.")] = None,
+    output: Annotated[
+        list[Path] | None, a.outputs("CSV, NetCDF, a figure or an HTML report")
+    ] = None,
+    holdout: Annotated[
+        str | None,
+        Option(metavar="I,J", help="Withhold the runs at these positions, counted from 0."),
+    ] = None,
+    folds: Annotated[
+        int | None, Option(help="Use so many folds, in place of leave-one-out.")
+    ] = None,
     groups: Annotated[
         str | None,
-        Option(metavar="FILE|SIZE", help="Withhold groups: a table of run and group, or the size of consecutive groups."),
+        Option(
+            metavar="FILE|SIZE",
+            help="Withhold groups: a table of run and group, or the size of consecutive groups.",
+        ),
     ] = None,
-    refit: Annotated[bool | None, Option("--refit/--no-refit", help="Fit again without the withheld runs.")] = None,
-    extrapolate: Annotated[bool, Option("--extrapolate/--no-extrapolate", help="Score runs outside the range of the rest.")] = True,
-    all_levels: Annotated[bool, Option("--all-levels", help="Withhold the cheaper levels' runs too.")] = False,
-    compare: Annotated[bool, Option("--compare", help="Rank the models on refitted folds instead.")] = False,
-    models: Annotated[str | None, Option(metavar="A,B", help="The models to compare. By default all.")] = None,
+    refit: Annotated[
+        bool | None, Option("--refit/--no-refit", help="Fit again without the withheld runs.")
+    ] = None,
+    extrapolate: Annotated[
+        bool,
+        Option("--extrapolate/--no-extrapolate", help="Score runs outside the range of the rest."),
+    ] = True,
+    all_levels: Annotated[
+        bool, Option("--all-levels", help="Withhold the cheaper levels' runs too.")
+    ] = False,
+    compare: Annotated[
+        bool, Option("--compare", help="Rank the models on refitted folds instead.")
+    ] = False,
+    models: Annotated[
+        str | None, Option(metavar="A,B", help="The models to compare. By default all.")
+    ] = None,
     level: a.Level = 0.95,
     seed: a.Seed = 0,
     jobs: a.Jobs = None,
@@ -108,23 +146,37 @@ def validate(
 ) -> None:
     """Check an emulator on runs that it has not seen."""
     compare = compare or models is not None
-    paths = check_outputs(output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES], emulator)
+    paths = check_outputs(
+        output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES], emulator
+    )
     fitted = a.open_emulator(emulator)
     for note in fitted.ensemble.notes:
         if note.startswith("Left out"):
             tell(f"Note: {note}")
-    shared: dict[str, Any] = {"seed": seed, "executor": scheduler, "jobs": 1 if jobs is None else jobs}
+    shared: dict[str, Any] = {
+        "seed": seed,
+        "executor": scheduler,
+        "jobs": 1 if jobs is None else jobs,
+    }
     if compare:
         from stilt_bayes.models import SINGLE_LEVEL
         from stilt_bayes.summaries import table_lines
 
         if holdout or groups or refit is False or not extrapolate or level != 0.95:
-            raise InputError("--compare scores 95% intervals on refitted folds. Of the other options it takes --folds.")
-        table = sb.compare_models(fitted.ensemble, a.words(models) or SINGLE_LEVEL, folds=folds or 5, **shared)
+            raise InputError(
+                "--compare scores 95% intervals on refitted folds. Of the other options it takes --folds."
+            )
+        table = sb.compare_models(
+            fitted.ensemble, a.words(models) or SINGLE_LEVEL, folds=folds or 5, **shared
+        )
         if json:
             print_json(table)
         else:
-            print("\n".join(["Models on the same refitted folds, the best first", *table_lines(table)]))
+            print(
+                "\n".join(
+                    ["Models on the same refitted folds, the best first", *table_lines(table)]
+                )
+            )
         write(paths, lambda: table, page=lambda path: sb.report(fitted, path, comparison=table))
         return
     try:
@@ -133,11 +185,22 @@ def validate(
         raise InputError(f"--holdout takes positions such as 2,6,25, not {holdout!r}.") from None
     labels = None if groups is None else _groups(groups, fitted)
     found = sb.cross_validate(
-        fitted, holdout=positions, folds=folds, groups=labels, refit=refit, extrapolate=extrapolate, all_levels=all_levels, level=level, **shared
+        fitted,
+        holdout=positions,
+        folds=folds,
+        groups=labels,
+        refit=refit,
+        extrapolate=extrapolate,
+        all_levels=all_levels,
+        level=level,
+        **shared,
     )
     show(found, not json)
     if json:
-        extra = {name: getattr(found, name) for name in ("level", "coverage_by_quarter", "outliers", "skipped", "warnings")}
+        extra = {
+            name: getattr(found, name)
+            for name in ("level", "coverage_by_quarter", "outliers", "skipped", "warnings")
+        }
         print_json(found.scores() | extra | {"notes": fitted.ensemble.notes + found.notes})
     write(
         paths,
@@ -152,16 +215,22 @@ def surface(
     emulator: a.EmulatorPath,
     x: Annotated[str | None, Argument(help="The input along x. By default the strongest.")] = None,
     y: Annotated[str | None, Argument(help="The input along y. By default the next.")] = None,
-    output: Annotated[list[Path] | None, a.outputs("a figure (by default surface.png), CSV or NetCDF")] = None,
+    output: Annotated[
+        list[Path] | None, a.outputs("a figure (by default surface.png), CSV or NetCDF")
+    ] = None,
     time: Annotated[str | None, Option(help="The time to show. By default the last.")] = None,
     at: a.At = None,
-    points: Annotated[int, Option(min=2, max=1000, help="The size of the grid along each axis.")] = 32,
+    points: Annotated[
+        int, Option(min=2, max=1000, help="The size of the grid along each axis.")
+    ] = 32,
     json: a.Json = False,
 ) -> None:
     """Draw the mean and the sd over two inputs, with the others held."""
     from stilt_bayes.reporting.emulator_plots import surface_data
 
-    paths = check_outputs(output or ([] if json else [Path("surface.png")]), [*FIGURES, ".csv", ".nc"], emulator)
+    paths = check_outputs(
+        output or ([] if json else [Path("surface.png")]), [*FIGURES, ".csv", ".nc"], emulator
+    )
     fitted, held = a.open_emulator(emulator), a.pairs(at, "--at")
     data = surface_data(fitted, x, y, time, held, points)[0]
     names = {dim: data[dim].attrs["name"] for dim in data["mean"].dims}
@@ -179,9 +248,14 @@ def report(
     emulator: a.EmulatorPath,
     results: Annotated[
         list[Path] | None,
-        Argument(help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.", show_default=False),
+        Argument(
+            help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.",
+            show_default=False,
+        ),
     ] = None,
-    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The page to write.")] = Path("report.html"),
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="The page to write.")
+    ] = Path("report.html"),
 ) -> None:
     """Write one HTML page with a verdict, the validation and the fit's diagnostics."""
     check_outputs([output], [".html", ".htm"])
@@ -189,6 +263,8 @@ def report(
     for path in results or []:
         found = sb.load(path)
         if not hasattr(found, "_kind") or not found.emulator.parameters.equals(fitted.parameters):
-            raise InputError(f"{path} is not a result of the emulator in {emulator}. Make it from that file.")
+            raise InputError(
+                f"{path} is not a result of the emulator in {emulator}. Make it from that file."
+            )
         sections[found._kind.removeprefix("cross_")] = found
     print(sb.report(fitted, output, **sections))

@@ -45,7 +45,9 @@ def as_flags(text: str) -> str:
         value = re.sub(r'^"([\w-]+)"$', r"\1", match[2] or "")
         return f"--{match[1].replace('_', '-')} {value}".rstrip()
 
-    return re.sub(rf'(?<![\w/.-])({_KEYWORDS})=("[^"]*"|-?\d[\d.e+]*(?<!\.)|(?=[\s.,;)]|$))', spell, text)
+    return re.sub(
+        rf'(?<![\w/.-])({_KEYWORDS})=("[^"]*"|-?\d[\d.e+]*(?<!\.)|(?=[\s.,;)]|$))', spell, text
+    )
 
 
 class _Teller:
@@ -93,7 +95,9 @@ def print_json(value: Any) -> None:
     print(json.dumps(_json_ready(value), indent=2, default=str))
 
 
-def check_outputs(paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Any) -> list[Path]:
+def check_outputs(
+    paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Any
+) -> list[Path]:
     """Refuse, before any work, a path that cannot be written or that would replace an input."""
     from stilt_bayes.archive import check_destination
 
@@ -101,8 +105,12 @@ def check_outputs(paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs
         check_destination(path)
         if path.suffix.lower() not in suffixes:
             raise InputError(f"Cannot write {path}: its suffix must be one of {listing(suffixes)}.")
-        if path.exists() and any(source and Path(source).exists() and path.samefile(source) for source in inputs):
-            raise InputError(f"{path} is an input of this command, and would be lost. Choose another name.")
+        if path.exists() and any(
+            source and Path(source).exists() and path.samefile(source) for source in inputs
+        ):
+            raise InputError(
+                f"{path} is an input of this command, and would be lost. Choose another name."
+            )
     return list(paths or [])
 
 

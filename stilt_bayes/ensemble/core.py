@@ -190,7 +190,7 @@ class Ensemble:
         """The inverse of `to_dataset`, for data that has been checked already."""
         design, output = data["design"], data["output"]
         names = [str(name) for name in design["input"].values]
-        joined = design["categories"].values if "categories" in design.coords else []
+        joined: Any = design["categories"].values if "categories" in design.coords else []
         ids = design["run"].values
         table = Design(
             np.array(design.values),

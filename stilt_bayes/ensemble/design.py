@@ -15,16 +15,20 @@ from stilt_bayes.ensemble.records import Design, Hints
 from stilt_bayes.errors import InputError, listing
 
 
+def _counts_from_zero(index: pd.Index) -> bool:
+    """Whether an index is the one that pandas gives where there are no labels."""
+    plain = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return plain and index.name is None
+
+
 def has_header(frame: pd.DataFrame) -> bool:
     """Whether the columns carry labels of their own."""
-    return not isinstance(frame.columns, pd.RangeIndex)
+    return not _counts_from_zero(frame.columns)
 
 
 def has_index(frame: pd.DataFrame) -> bool:
     """Whether the rows carry labels of their own."""
-    index = frame.index
-    plain = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-    return not plain or index.name is not None
+    return not _counts_from_zero(frame.index)
 
 
 def is_text(column: pd.Series) -> bool:

@@ -104,7 +104,9 @@ class InputSpace:
             raise InputError("There are no points to predict at. Give at least one.")
         headers = list(frame.columns)
         found = [labels.locate(name, headers) for name in self.names]
-        if lacking := [self.names[i] for i in self.active if found[i] is None and i not in optional]:
+        if lacking := [
+            self.names[i] for i in self.active if found[i] is None and i not in optional
+        ]:
             raise InputError(
                 f"The points lack the input {listing(lacking)}, or have it twice. Give one column "
                 f"for each of: {listing(self.active_names, 40)}. Theirs are: {listing(headers)}."

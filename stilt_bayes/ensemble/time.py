@@ -14,9 +14,12 @@ import pandas as pd
 from stilt_bayes.ensemble.labels import repeated, with_unit
 from stilt_bayes.errors import InputError, listing
 
-_ISO = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?Z?")
+_ISO = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?")
+_ISO_LIKE = re.compile(_ISO.pattern + r"(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)?")
 _LOCAL = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}(?: .*)?")
-_NAMED_MONTH = re.compile(r"(?i)(?=.*\d{4}).*\b(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec).*")
+_NAMED_MONTH = re.compile(
+    r"(?i)(\d\d?[ ./-]+)?(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}[ ./-]+(\d\d?,? )?\d{4}"
+)
 _DAYS_A_MONTH = 365.2425 / 12
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
@@ -25,7 +28,9 @@ def looks_like_date(label: Any) -> bool:
     """Whether a label is a date, or text that spells one."""
     if isinstance(label, str):
         text = label.strip()
-        return bool(_ISO.match(text) or _LOCAL.fullmatch(text) or _NAMED_MONTH.fullmatch(text))
+        return bool(
+            _ISO_LIKE.fullmatch(text) or _LOCAL.fullmatch(text) or _NAMED_MONTH.fullmatch(text)
+        )
     return isinstance(label, np.datetime64) or hasattr(label, "month")
 
 
@@ -77,7 +82,7 @@ def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
                 f'date_format="{formats[0]}" or date_format="{formats[1]}".'
             )
         dates = readings[0] if readings else None
-    elif all(_ISO.match(word) for word in words):
+    elif all(_ISO_LIKE.fullmatch(word) for word in words):
         dates = read(format="ISO8601")
         dates = _other_calendar(words) if dates is None else dates
     else:
@@ -94,11 +99,12 @@ def _other_calendar(words: list[str]) -> np.ndarray | None:
     """Dates that pandas cannot hold: far in the past or future, or in a model's calendar."""
     import cftime
 
+    make: Any = cftime.datetime
     matches = [match for word in words if (match := _ISO.fullmatch(word))]
     fields = [[int(part or (i == 2)) for i, part in enumerate(m.groups())] for m in matches]
     for calendar in ("proleptic_gregorian", "360_day", "all_leap"):
         try:
-            dates = np.array([cftime.datetime(*field, calendar=calendar) for field in fields])
+            dates = np.array([make(*field, calendar=calendar) for field in fields])
         except ValueError:
             continue
         return dates if len(dates) == len(words) else None

@@ -141,7 +141,9 @@ def make_options(given: dict[str, Any]) -> Options:
         if isinstance(getattr(options, name), str) and options.model != model:
             raise InputError(f"For the {options.model} model, {name}= must be a dict by name.")
     if callable(options.trend) and options.model != "conjugate":
-        raise InputError('Only model="conjugate" takes a function as its trend. Give names instead.')
+        raise InputError(
+            'Only model="conjugate" takes a function as its trend. Give names instead.'
+        )
     for name in ("starts", "max_iterations", "regions"):
         if getattr(options, name) is not None:
             check_count(name, getattr(options, name))

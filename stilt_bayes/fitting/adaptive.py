@@ -27,21 +27,32 @@ from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Site, Values
-from stilt_bayes.models.adaptive import PARAMETERS, AdaptiveData, adaptive_model, kernel_of, leave_one_out
+from stilt_bayes.models.adaptive import (
+    PARAMETERS,
+    AdaptiveData,
+    adaptive_model,
+    kernel_of,
+    leave_one_out,
+)
 from stilt_bayes.models.base import design_of, standardise
 from stilt_bayes.options import Options
 from stilt_bayes.progress import task
 
-T = dict(cuts=(0, 1, 2, 5), k=4.0, tol=3e-5, ps=0.3, amp=0.5, rank=1, folds=4, rough=(1.0, 2.0), it=150, z0=1e-2)
+_CUTS = (0, 1, 2, 5)  # the component at which each block starts
+_MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
+_FOLDS = 4
+_TOLERANCE, _FOLD_ITERATIONS = 3e-5, 150
 _COLUMNS = 16  # of a block, in its likelihood
 _KERNELS = ("plain", "rich")
-_RICH_ONLY = ("direction", "growth", "guide_growth")
+_PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
 _PARALLEL_RUNS, _MANY_RUNS = 1500, 250
 _MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
 _DIMS = dict.fromkeys(PARAMETERS, ("block", "kernel")) | {
-    **dict.fromkeys(("phi", "warp", "growth", "additive_share"), ("block", "kernel", "input")),
+    **dict.fromkeys(
+        ("phi", "warp", "direction", "growth", "additive_share", "linear_share"),
+        ("block", "kernel", "input"),
+    ),
     **dict.fromkeys(("guide_phi", "guide_growth"), ("block", "kernel", "guide")),
-    "direction": ("block", "kernel", "combination", "input"),
 }
 
 
@@ -55,17 +66,18 @@ def _sites(width: np.ndarray) -> dict[str, Site]:
     count = len(width)
     return {
         "kappa": log_normal(1.0, 2.0),
-        "zeta": log_normal(T["z0"], 3.0, reach=8),
+        "zeta": log_normal(0.01, 3.0, reach=8),
         "phi": log_normal(width * np.sqrt(count), 1.2, (count,)),
         "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
-        "roughness": log_normal(*T["rough"], reach=10),
+        "roughness": log_normal(1.0, 2.0, reach=10),
         "warp": normal(1.0, (count,)),
-        "direction": replace(normal(T["ps"], (T["rank"], count)), unit=0.2),
-        "growth": normal(T["amp"], (count,)),
-        "guide_growth": normal(T["amp"], (GUIDES,)),
+        "direction": replace(normal(0.3, (count,)), unit=0.2),
+        "growth": normal(0.5, (count,)),
+        "guide_growth": normal(0.5, (GUIDES,)),
         "linear": log_normal(0.05, 3.0),
         "additive": log_normal(0.0025, 3.0),
         "additive_share": log_normal(1.0, 2.0, (count,)),
+        "linear_share": log_normal(1.0, 2.0, (count,)),
     }
 
 
@@ -83,7 +95,7 @@ class _Fitter:
 
     def problem(self, kernel: int, used: np.ndarray) -> Problem:
         power = np.sum(self.scores**2, axis=0)
-        weight = min(power.sum() ** 2 / np.sum(power**2), T["k"])
+        weight = min(power.sum() ** 2 / np.sum(power**2), _MOST_WEIGHT)
         columns = np.zeros((len(used), _COLUMNS))
         columns[:, : len(power)] = self.scores[:, :_COLUMNS]
         columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
@@ -95,18 +107,18 @@ class _Fitter:
     def first_start(self) -> Values:
         """The priors' medians."""
         return {
-            name: np.zeros(site.shape) if site.scale == "linear" else np.sqrt(site.lower * site.upper)
+            name: np.zeros(site.shape)
+            if site.scale == "linear"
+            else np.sqrt(site.lower * site.upper)
             for name, site in _sites(self.features.width).items()
         }
 
     def enriched(self, plain: Values, used: np.ndarray) -> Values:
-        """A start for the rich kernel, whose first direction is that of the linear trend."""
+        """A start for the rich kernel, whose direction is that of the linear trend."""
         z = self.z[used] - self.z[used].mean(axis=0)
         slopes = np.linalg.solve(z.T @ z + 0.1 * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
         slopes = np.bincount(self.features.owner, slopes * ~self.features.text)
-        direction = 0.02 * np.cos(np.arange(plain["direction"].size)).reshape(plain["direction"].shape)
-        direction[0] = 0.15 * slopes / (np.linalg.norm(slopes) + 1e-100)
-        return plain | {"direction": direction}
+        return plain | {"direction": 0.15 * slopes / (np.linalg.norm(slopes) + 1e-100)}
 
     def fold(self, used: np.ndarray) -> list[Values]:
         """Both kernels' parameters, from these runs alone."""
@@ -120,7 +132,9 @@ class _Fitter:
         return weights @ self.scores, spread / np.exp(np.log(spread[self.trusted]).mean())
 
 
-def _components(output: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def _components(
+    output: np.ndarray, trusted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """Scores (p, r) and the basis (r, n) of the trusted runs; and their centre and scale."""
     anomalies, centre, scale = standardise(output[trusted])
     _, sizes, basis = np.linalg.svd(anomalies, full_matrices=False)
@@ -163,7 +177,7 @@ def _find_wild(ensemble: Ensemble, make: Callable[..., _Fitter]) -> np.ndarray:
 def _folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
     """Masks of the runs that each fold holds out. With many runs, some folds are enough."""
     order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
-    count = min(T["folds"], len(order))
+    count = min(_FOLDS, len(order))
     # Folds of one size share a compiled program; the few runs left over are in none.
     order = order[: len(order) // count * count]
     masks = [np.isin(np.arange(len(trusted)), order[i::count]) for i in range(count)]
@@ -173,7 +187,9 @@ def _folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
 def _blend(errors: np.ndarray) -> np.ndarray:
     """The two kernels' weights that make held-out errors (kernel, run, k) smallest."""
     shares = np.linspace(0, 1, 21)
-    losses = np.array([np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in shares])
+    losses = np.array(
+        [np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in shares]
+    )
     # Averaged by how well each share does, so that a near tie gives an even blend.
     support = np.exp(-errors.shape[1] * np.log((losses + 1e-100) / (losses.min() + 1e-100)))
     share = float(support @ shares / support.sum())
@@ -234,12 +250,16 @@ def _fit_block(fitter: _Fitter, folds: list[np.ndarray], overrides: list[Overrid
 
 
 def _estimate(block: _Fitted, options: Options, index: int) -> Estimate:
-    """NUTS samples the kernel with the larger weight, and holds its directions at their mode."""
-    parts = [estimate(p, m, replace(options, method="map")) for p, m in zip(block.problems, block.modes)]
+    """NUTS samples the kernel with the larger weight, and holds its direction at the mode."""
+    parts = [
+        estimate(p, m, replace(options, method="map")) for p, m in zip(block.problems, block.modes)
+    ]
     if options.method == "nuts":
         lead = int(block.blend.argmax())
         problem, mode = block.problems[lead], block.modes[lead]
-        sites = problem.sites | {"direction": replace(problem.sites["direction"], fixed=mode.values["direction"])}
+        sites = problem.sites | {
+            "direction": replace(problem.sites["direction"], fixed=mode.values["direction"])
+        }
         problem = Problem(adaptive_model, problem.target.data, sites, problem.size)
         parts[lead] = estimate(problem, mode, options, f"Sampling block {index + 1}", index)
         parts[1 - lead] = held_at(parts[1 - lead], parts[lead])
@@ -251,23 +271,27 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     x, features = design_of(ensemble)
     z, own, inputs = features(x), _sites(features.width), ensemble._space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
-    plain = own | {name: replace(own[name], fixed=0.0) for name in _RICH_ONLY}
-    search = options.search(T["tol"], T["it"])
+    plain = own | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}
+    search = options.search(_TOLERANCE, _FOLD_ITERATIONS)
 
-    def make(trusted: np.ndarray, guides: np.ndarray, scores: np.ndarray, sites: Any = (plain, own)) -> _Fitter:
+    def make(
+        trusted: np.ndarray, guides: np.ndarray, scores: np.ndarray, sites: Any = (plain, own)
+    ) -> _Fitter:
         return _Fitter(features, z, trusted, guides, scores, list(sites), search)
 
-    with task("Fitting the adaptive model", len(T["cuts"]) + 1) as advance:
+    with task("Fitting the adaptive model", len(_CUTS) + 1) as advance:
         # The programs for all runs and for a fold compile side by side, before they are needed.
         everyone = np.ones(len(x), dtype=bool)
         dummy = make(everyone, np.zeros((len(x), GUIDES)), z[:, :1])
         sizes = [everyone, ~_folds(everyone, options.seed)[0]][: 1 + (len(x) > _MASKED_RUNS)]
-        _side_by_side(lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(x))
+        _side_by_side(
+            lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(x)
+        )
         trusted = _find_wild(ensemble, make)
         scores, basis, centre, scale = _components(ensemble._y, trusted)
         scores = scores * trusted[:, None]
-        cuts = [cut for cut in T["cuts"] if cut < len(basis)]
-        advance(1 + len(T["cuts"]) - len(cuts))
+        cuts = [cut for cut in _CUTS if cut < len(basis)]
+        advance(1 + len(_CUTS) - len(cuts))
         guides, guide_scale, blocks = np.zeros((len(x), GUIDES)), np.ones(GUIDES), []
         folds = _folds(trusted, options.seed)
         for i, part in enumerate(np.split(scores, cuts[1:], axis=1)):
@@ -283,20 +307,37 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
                 guides[:, i] = blocks[-1].predicted[:, 0] / guide_scale[i]
             advance(1)
 
-    main = int(np.argmax([np.linalg.norm(block.errors[trusted], axis=1).mean() for block in blocks]))
-    predicted, errors = (np.hstack([getattr(b, name) for b in blocks]) @ basis for name in ("predicted", "errors"))
+    main = int(
+        np.argmax([np.linalg.norm(block.errors[trusted], axis=1).mean() for block in blocks])
+    )
+    predicted, errors = (
+        np.hstack([getattr(b, name) for b in blocks]) @ basis for name in ("predicted", "errors")
+    )
     order = np.zeros(1, dtype=int) if ensemble._axis is None else ensemble._axis.order
-    size, patterns = error_size.learn(predicted, errors, blocks[main].spread, trusted, centre / scale, order)
-    arrays = {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts, "patterns": patterns}
-    arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [block.blend for block in blocks]}
+    size, patterns = error_size.learn(
+        predicted, errors, blocks[main].spread, trusted, centre / scale, order
+    )
+    arrays: dict[str, Any] = {
+        "centre": centre,
+        "scale": scale,
+        "basis": basis,
+        "cuts": cuts,
+        "patterns": patterns,
+    }
+    arrays |= {
+        "guides": guides,
+        "guide_scale": guide_scale,
+        "blend": [block.blend for block in blocks],
+    }
     arrays |= {"main": [main, blocks[main].blend.argmax()]}
     arrays |= {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
-    constants = xr.Dataset({k: ([f"{k}_{i}" for i in range(np.ndim(v))], np.asarray(v)) for k, v in arrays.items()})
+    constants = xr.Dataset(
+        {k: ([f"{k}_{i}" for i in range(np.ndim(v))], np.asarray(v)) for k, v in arrays.items()}
+    )
 
     ends = [*cuts[1:], len(basis)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(_KERNELS), "guide": np.arange(1, GUIDES + 1)}
-    coords["combination"] = np.arange(1, T["rank"] + 1)
     notes = [
         f"Run {listing(ensemble._ids[~trusted])} is far from anything that the other runs suggest, so "
         "the fit ignores it. Check it for a failure of the simulator."

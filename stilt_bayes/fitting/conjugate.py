@@ -46,21 +46,33 @@ def _trend(ensemble: Ensemble, options: Options) -> tuple[xr.Dataset, list[str],
     if len(kept) < basis.shape[1]:
         lost = listing(np.delete(np.arange(basis.shape[1]), kept))
         notes.append(f"The trend leaves out its term {lost}, which is collinear with earlier ones.")
-    constants = xr.Dataset({"basis": (("basis_run", "basis_term"), basis), "basis_columns": ("kept", kept)})
+    constants = xr.Dataset(
+        {"basis": (("basis_run", "basis_term"), basis), "basis_columns": ("kept", kept)}
+    )
     return constants, [f"h{i}" for i in range(basis.shape[1])], notes
 
 
 def _prior(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
     """β | σ² ~ N(mean, σ² covariance) and σ² ~ InverseGamma(shape, scale), as constants."""
     if set(given) != {"mean", "covariance", "shape", "scale"}:
-        raise InputError('conjugate_prior= needs the keys "mean", "covariance", "shape" and "scale".')
-    mean, matrix, shape, scale = (as_numbers(given[k], k) for k in ("mean", "covariance", "shape", "scale"))
+        raise InputError(
+            'conjugate_prior= needs the keys "mean", "covariance", "shape" and "scale".'
+        )
+    mean, matrix, shape, scale = (
+        as_numbers(given[k], k) for k in ("mean", "covariance", "shape", "scale")
+    )
     size = len(terms)
     try:
         mean = np.broadcast_to(mean, size)
-        matrix = np.diag(np.broadcast_to(matrix, size)) if matrix.ndim < 2 else matrix.reshape(size, size)
+        matrix = (
+            np.diag(np.broadcast_to(matrix, size))
+            if matrix.ndim < 2
+            else matrix.reshape(size, size)
+        )
         np.linalg.cholesky(matrix)
-        valid = np.isfinite(mean).all() and 0 <= float(shape) < np.inf and 0 <= float(scale) < np.inf
+        valid = (
+            np.isfinite(mean).all() and 0 <= float(shape) < np.inf and 0 <= float(scale) < np.inf
+        )
     except (ValueError, TypeError, np.linalg.LinAlgError):
         valid = False
     if not valid:
@@ -113,18 +125,32 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     )
     reach = features.width * np.sqrt(len(features.width)) / 2
     overrides = Overrides(options, {"phi": ensemble._space.active_names})
-    own = {"phi": log_normal(reach, 0.75, reach.shape, reach=10), "zeta": _nugget(ensemble, options, notes)}
+    own = {
+        "phi": log_normal(reach, 0.75, reach.shape, reach=10),
+        "zeta": _nugget(ensemble, options, notes),
+    }
     sites = overrides.apply(own)
     problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
     starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (1.0, 0.3, 0.1, 0.02)]
-    result = estimate(problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10)), options)
+    result = estimate(
+        problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10)), options
+    )
 
     # β and σ² are integrated out, so they are reported as posterior moments and not as draws.
     flat = result.flat()
-    chosen = spaced(len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble._y.shape[1]), 1, 200)))
+    chosen = spaced(
+        len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble._y.shape[1]), 1, 200))
+    )
     found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in flat.items()}))
     found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))
     derived = xr.Dataset(
-        {name: ensemble._label(found[name].mean(axis=0), ("term",)[: name != "sigma2"], units=False) for name in ("sigma2", "beta", "beta_std")}
+        {
+            name: ensemble._label(
+                found[name].mean(axis=0), ("term",)[: name != "sigma2"], units=False
+            )
+            for name in ("sigma2", "beta", "beta_std")
+        }
     ).assign_coords(term=terms)
-    return assemble([ensemble], options, result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived)
+    return assemble(
+        [ensemble], options, result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived
+    )

@@ -72,7 +72,9 @@ def estimate(
 ) -> Estimate:
     """The mode as it is, or the posterior around it, by the method in `options`."""
     if options.method == "map":
-        status = {name: mode_status(site, mode.values[name]) for name, site in problem.sites.items()}
+        status = {
+            name: mode_status(site, mode.values[name]) for name, site in problem.sites.items()
+        }
         return Estimate(dict(mode.values), status, mode.log_likelihood, mode.converged)
     peaks = find_peaks(problem, [mode.values, *mode.rivals])
     draws, status = nuts.sample(problem, peaks, options.sampling, title, stream), {}
@@ -88,7 +90,9 @@ def held_at(mode: Estimate, beside: Estimate) -> Estimate:
     """A mode as constant draws, in the shape of another part's, that add nothing to the statistics."""
     assert beside.stats is not None
     values = {k: np.broadcast_to(v, (*beside.lead, *v.shape)) for k, v in mode.values.items()}
-    status = {name: np.full(marks.shape, FIXED, dtype=object) for name, marks in mode.status.items()}
+    status = {
+        name: np.full(marks.shape, FIXED, dtype=object) for name, marks in mode.status.items()
+    }
     stats = {k: 0 * v if k in nuts.SUMMED else v for k, v in beside.stats.items()}
     return Estimate(values, status, mode.log_likelihood, True, stats)
 

@@ -24,7 +24,7 @@ _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("le
 
 
 def _check_alike(level: Ensemble, top: Ensemble, number: int) -> None:
-    found = [labels.locate(name, level.inputs) for name in top.inputs]
+    found: list[Any] = [labels.locate(name, level.inputs) for name in top.inputs]
     alike = None not in found and len(found) == len(level.inputs)
     if not alike or list(level._space.text[found]) != list(top._space.text):
         raise InputError(
@@ -33,7 +33,9 @@ def _check_alike(level: Ensemble, top: Ensemble, number: int) -> None:
         )
     axes = [None if e._axis is None else np.sort(e._axis.labels) for e in (level, top)]
     if level._y.shape[1] != top._y.shape[1] or not np.array_equal(*axes):  # type: ignore[arg-type]
-        raise InputError(f"Level {number} has other times than the top level. Interpolate them to one axis.")
+        raise InputError(
+            f"Level {number} has other times than the top level. Interpolate them to one axis."
+        )
     if len(level._space.active) > len(top._space.active):
         idle = set(level._space.active_names) - set(top._space.active_names)
         raise InputError(
@@ -51,7 +53,9 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     slope = np.sum(columns * below) / np.sum(below**2) if below.any() else 0.0
     rest = columns - slope * below
     size, weight = max(np.sum(rest**2) / runs, 1e-12), effective_columns(rest)
-    data = LevelData(features, features(level.x), level.basis(level.x), columns, below, np.float64(weight))
+    data = LevelData(
+        features, features(level.x), level.basis(level.x), columns, below, np.float64(weight)
+    )
     reach = features.width * np.sqrt(len(features.width)) / 2
     # rho is in the ratio of the two levels' sizes, which may be in different units.
     ratio = np.sqrt(np.sum(columns**2) / np.sum(below**2)) if below.any() else 1.0
@@ -65,8 +69,12 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     if not index:
         sites["rho"] = replace(own["rho"], fixed=0.0)
     problem = Problem(levels_model, data, sites, runs * weight)
-    starts = [{"rho": slope, "kappa": size, "zeta": 1e-2, "phi": reach * f} for f in (1.0, 0.3, 3.0)]
-    return problem, maximise(problem, overrides.starts(sites, starts), overrides.options.search(1e-10))
+    starts = [
+        {"rho": slope, "kappa": size, "zeta": 1e-2, "phi": reach * f} for f in (1.0, 0.3, 3.0)
+    ]
+    return problem, maximise(
+        problem, overrides.starts(sites, starts), overrides.options.search(1e-10)
+    )
 
 
 def fit(options: Options, *ensembles: Ensemble) -> Emulator:
@@ -80,7 +88,9 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
         trend = "constant" if options.trend is None and i else options.trend
         columns, _, said = choose_trend(level, trend, spare_runs=3)
         names = [level._space.active_names[column] for column in columns]
-        columns = np.array([labels.position("input", n, top._space.active_names) for n in names], dtype=int)
+        columns = np.array(
+            [labels.position("input", n, top._space.active_names) for n in names], dtype=int
+        )
         constants[f"trend_inputs_{i}"] = (f"trend_input_{i}", columns)
         notes += [f"Level {i + 1}: {note}" for note in said]
 
@@ -89,7 +99,12 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
     for i in range(len(ensembles)):
         surrogate = LevelsSurrogate.build(top, constants, *lower)
         x = surrogate.levels[i].x
-        if i and (lacking := matching(x, surrogate.levels[i - 1].x, surrogate.features.width) < 0).any():
+        if (
+            i
+            and (
+                lacking := matching(x, surrogate.levels[i - 1].x, surrogate.features.width) < 0
+            ).any()
+        ):
             values = {name: np.stack([mode.values[name] for mode in modes])[None] for name in _DIMS}
             beneath = replace(surrogate, levels=surrogate.levels[:i], centre=0.0, scale=1.0)
             predictor = Predictor(beneath, values, surrogate.levels[i - 1].x, top._y.shape[1])

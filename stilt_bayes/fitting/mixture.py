@@ -65,15 +65,23 @@ def _climb(
     basis = surrogate.basis(surrogate.x)
     weight = effective_columns(columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0])
     z = _placed(surrogate, surrogate.x)
-    data = mixture.MixtureData(surrogate.features, z, basis, columns, np.float64(weight), surrogate.family)
+    data = mixture.MixtureData(
+        surrogate.features, z, basis, columns, np.float64(weight), surrogate.family
+    )
     overrides = Overrides(options, {"phi": names})
     sites = overrides.apply(_sites(width, regions, options.priors == "paper"))
     problem = Problem(mixture.mixture_model, data, sites, len(z) * weight)
     reach = width * np.sqrt(len(width))
-    starts: list[dict[str, Any]] = [{"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)]
+    starts: list[dict[str, Any]] = [
+        {"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)
+    ]
     if earlier is not None:
         calmer = np.geomspace(2, 0.7, regions)[:, None]
-        starts = [earlier.values, earlier.values | {"phi": earlier.values["phi"] * calmer}, starts[0]]
+        starts = [
+            earlier.values,
+            earlier.values | {"phi": earlier.values["phi"] * calmer},
+            starts[0],
+        ]
     starts = [{k: np.broadcast_to(v, sites[k].shape) for k, v in start.items()} for start in starts]
     return problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10))
 
@@ -103,7 +111,9 @@ def _regions(
     }
     problem = Problem(mixture.error_model, data, sites, len(z))
     # Start with the gates facing the way in which the errors grow.
-    slope = np.linalg.lstsq(np.column_stack([np.ones(len(z)), z]), np.log(squares + 1e-3), rcond=None)[0]
+    slope = np.linalg.lstsq(
+        np.column_stack([np.ones(len(z)), z]), np.log(squares + 1e-3), rcond=None
+    )[0]
     gate = np.outer(np.arange(1, most), np.r_[0, slope[1:]])
     peaks = find_peaks(problem, [{"level": 0.0, "step": 1.0, "gate": gate}])
     sampling = nuts.Sampling(chains=2, draws=300, warmup=200, target_accept=0.85, seed=seed)
@@ -141,7 +151,10 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
 
     most = max(_MOST_REGIONS, options.regions or 0)
     counts = range(1, max(1, min(_MOST_REGIONS, len(ensemble) // 6)) + 1)
-    tried = {n: _regions(z, errors, n, most, options.seed) for n in ([options.regions] if options.regions else counts)}
+    tried = {
+        n: _regions(z, errors, n, most, options.seed)
+        for n in ([options.regions] if options.regions else counts)
+    }
     chosen = min(tried, key=lambda n: tried[n][1] + _WORTHWHILE_WAIC * n)
     del constants["gates"]
     surrogate = with_gates(tried[chosen][0][: None if chosen > 1 else 1])
@@ -150,9 +163,14 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     constants["waic"] = xr.DataArray([waic for _, waic in tried.values()], {"regions": list(tried)})
     signed = errors[:, 0] if errors.shape[1] == 1 else np.sqrt(np.mean(errors**2, axis=1))
     constants["errors"] = ("error_run", signed)
-    constants["weights"] = (("error_run", "gate_region"), np.asarray(problem.target.data.z)[:, -chosen:])
+    constants["weights"] = (
+        ("error_run", "gate_region"),
+        np.asarray(problem.target.data.z)[:, -chosen:],
+    )
     scores = ", ".join(f"{n}: {waic:.1f}" for n, (_, waic) in tried.items())
     outcome = "One region, so the model is stationary" if chosen == 1 else f"{chosen} regions"
     notes.append(f"{outcome}. WAIC by number of regions (lower is better): {scores}.")
     coords = {"region": np.arange(1, chosen + 1)}
-    return assemble([ensemble], options, estimate(problem, mode, options), _DIMS, coords, constants, notes)
+    return assemble(
+        [ensemble], options, estimate(problem, mode, options), _DIMS, coords, constants, notes
+    )

@@ -121,11 +121,15 @@ class Overrides:
         options, result = self.options, dict(sites)
         for option in (options.parameters, options.priors, options.bounds, options.start):
             for name in named(option):
-                check_choice(f"parameter of the {options.model} model named", name, [*sites, *others])
+                check_choice(
+                    f"parameter of the {options.model} model named", name, [*sites, *others]
+                )
         for name, site in sites.items():
             if name in named(options.bounds):
                 if name in named(options.priors):
-                    raise InputError(f"Give {name} bounds or a prior, not both: truncate the prior.")
+                    raise InputError(
+                        f"Give {name} bounds or a prior, not both: truncate the prior."
+                    )
                 site = replace(self._bounded(name, site, options.bounds[name]), fixed=np.nan)
             if name in named(options.priors):
                 site = self._with_prior(name, site, options.priors[name])

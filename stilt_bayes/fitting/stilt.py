@@ -49,7 +49,9 @@ class _Fit:
 
         self.own_beta = any("beta" in named(o) for o in (options.priors, options.bounds))
         if self.own_beta and options.fix_trend:
-            raise InputError("A fixed trend takes no prior or bounds on beta. Pass fix_trend=False.")
+            raise InputError(
+                "A fixed trend takes no prior or bounds on beta. Pass fix_trend=False."
+            )
         self.own_beta |= "beta" in named(options.parameters)
         fixed = options.method == "map" if options.fix_trend is None else options.fix_trend
         self.fixed_beta = fixed and not self.own_beta
@@ -57,7 +59,11 @@ class _Fit:
     def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
         """stilt's box, or the one whose variances scale with the output; then the user's wishes."""
         width = self.surrogate.features.width
-        variances = (1e-12 * self.span**2, 30 * self.span**2) if scaled else (1e-5 * self.span, 30 * self.span)
+        variances = (
+            (1e-12 * self.span**2, 30 * self.span**2)
+            if scaled
+            else (1e-5 * self.span, 30 * self.span)
+        )
         own = {
             "rho": box(0, 1 - 1e-7, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
             "kappa": box(*variances),
@@ -67,7 +73,9 @@ class _Fit:
         return self.overrides.apply(own | ({"beta": beta} if beta else {}), ["beta"])
 
     def problem(self, sites: dict[str, Site], beta: str) -> Problem:
-        return Problem(stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble._y.size)
+        return Problem(
+            stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble._y.size
+        )
 
     def beta_site(self, centre: np.ndarray, unit: np.ndarray) -> Site:
         """β as a parameter of its own, under a prior so wide that it is flat."""
@@ -79,9 +87,16 @@ class _Fit:
         residuals, width = self.surrogate.residuals, self.surrogate.features.width
         pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, 500).astype(int).clip(0))
         order = self.surrogate.order
-        now, then = residuals[:, order[pairs]], residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
+        now, then = (
+            residuals[:, order[pairs]],
+            residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]],
+        )
         variance = max(np.mean(now**2), 1e-12 * self.span**2)
-        u = np.clip(np.mean((then - now) ** 2) / (2 * variance), 1e-6, 0.9) if len(order) > 1 else 1.0
+        u = (
+            np.clip(np.mean((then - now) ** 2) / (2 * variance), 1e-6, 0.9)
+            if len(order) > 1
+            else 1.0
+        )
         size = variance * u * (2 - u)
         large = len(residuals) > 1000
         best = []
@@ -109,7 +124,9 @@ class _Fit:
         starts = self.overrides.starts(sites, own)
         if not self.own_beta:
             return problem, maximise(problem, starts, search)
-        held = self.sites(scaled, self.beta_site(self.least_squares, np.ones(len(self.terms)) * self.span))
+        held = self.sites(
+            scaled, self.beta_site(self.least_squares, np.ones(len(self.terms)) * self.span)
+        )
         if not np.isnan(held["beta"].held).any():
             problem = self.problem(held, "sampled")
             return problem, maximise(problem, starts, search)

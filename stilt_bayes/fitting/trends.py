@@ -38,7 +38,10 @@ def choose_trend(
     else:
         terms = ([] if trend == "constant" else [trend]) if isinstance(trend, str) else list(trend)
         known = [*space.names, "time"]
-        found = {labels.position("trend term", term, known[: len(known) - ("time" in space.names)]) for term in terms}
+        found = {
+            labels.position("trend term", term, known[: len(known) - ("time" in space.names)])
+            for term in terms
+        }
         wanted = [known[i] for i in sorted(found) if known[i] in names]
         if len(space.names) in found and not timed:
             raise InputError('The output has a single time, so leave "time" out of the trend.')

@@ -48,6 +48,10 @@ class Block:
         unmix, _ = whitener(basis.T @ basis + ridge.T @ ridge)
         return cls(kernel, z, white, basis @ unmix.T, unmix, ridge)
 
+    def whitened_link(self, z: Array) -> Array:
+        """The covariances of new points (q, c) with the runs, whitened: (q, p)."""
+        return self.kernel.between(z, self.z) @ self.white.T
+
     def precision(self) -> Array:
         """K⁻¹, less what the trend explains, (p, p)."""
         explained = self.white.T @ self.trend
@@ -74,7 +78,7 @@ class Points:
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
         """Predict at the points, whose features are z (q, c) and trend basis (q, r)."""
         kernel = block.kernel
-        known = kernel.between(z, block.z) @ block.white.T
+        known = block.whitened_link(z)
         unknown = jnp.zeros((len(z), 0))
         if basis is not None:
             unknown = basis @ block.unmix.T - known @ block.trend

@@ -21,7 +21,8 @@ _AXES = 8  # of the space in which series are alike
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
 _PRIOR = np.array([1.0, 0.0, 0.0])  # trust the process's variance, until the errors say otherwise
 _PRIOR_WEIGHT = 2.0
-_LEVEL, _NORMAL_REACH = 0.955, 1.959964
+# The 95% interval is sized to hold 96% of the held-out errors, since new points are often harder.
+_LEVEL, _NORMAL_REACH = 0.96, 1.959964
 
 
 @pytree
@@ -80,15 +81,21 @@ def learn(
     relative = np.divide(sizes, typical, out=np.ones_like(sizes), where=typical > 0)
 
     left, values, _ = np.linalg.svd(predicted[trusted] @ predicted[trusted].T, hermitian=True)
-    axes = (left[:, :_AXES] / np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)).T @ predicted[trusted]
+    axes = (left[:, :_AXES] / np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)).T @ predicted[
+        trusted
+    ]
     anchors = predicted @ axes.T
     d2 = np.sort(cdist(anchors[trusted], anchors[trusted], "sqeuclidean"), axis=1)
     near = min(max(3, int(_NEIGHBOURS * len(d2))) + 1, len(d2) - 1)
     bandwidth = np.median(d2[:, near]) + 1e-6 * d2.mean() + 1e-100
     rank = np.argsort(order)
     neighbours = order[np.clip([rank - 1, rank + 1], 0, times - 1)]
-    steepness = np.sqrt(np.mean(_slope(predicted[trusted] + drift, neighbours) ** 2, axis=0)) + 1e-100
-    size = ErrorSize(axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical)
+    steepness = (
+        np.sqrt(np.mean(_slope(predicted[trusted] + drift, neighbours) ** 2, axis=0)) + 1e-100
+    )
+    size = ErrorSize(
+        axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical
+    )
 
     clues = np.asarray(_clues(size, predicted, spread, ~np.eye(runs, dtype=bool)))[trusted][:, live]
     sample = slice(None, None, -(-len(live) // 500))
@@ -113,7 +120,9 @@ def _coefficients(clues: np.ndarray, relative: np.ndarray) -> np.ndarray:
         scaled = relative * np.exp(-clues @ coefficients)
         level, offset = scaled.mean(axis=0), coefficients - _PRIOR
         slope = -np.einsum("pn,pnk->k", scaled / level, clues) / scaled.size
-        return 2 * runs * np.log(level).mean() + _PRIOR_WEIGHT * offset @ offset, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
+        return 2 * runs * np.log(
+            level
+        ).mean() + _PRIOR_WEIGHT * offset @ offset, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
 
     return minimize(loss, _PRIOR, jac=True, method="L-BFGS-B", bounds=[(0, 1.5)] * len(_PRIOR)).x
 
@@ -140,10 +149,12 @@ def _stretch(standardised: np.ndarray) -> np.ndarray:
     runs, times = standardised.shape
     # As in conformal prediction, few independent errors call for a higher quantile.
     count = runs * effective_columns(standardised)
-    level, sizes = min(_LEVEL * (1 + 1 / count), 1.0), np.abs(standardised)
+    level, sizes = np.clip(0.95 * (1 + 1 / count), _LEVEL, 1.0), np.abs(standardised)
     parts = np.array_split(np.arange(times), min(times, 6))
     pooled = max(np.quantile(sizes, level), 1.0)
     local = np.maximum([np.quantile(sizes[:, part], level) for part in parts], 1.0)
     trust = runs / (runs + 50)
-    reach = np.interp(np.arange(times), [part.mean() for part in parts], local**trust * pooled ** (1 - trust))
+    reach = np.interp(
+        np.arange(times), [part.mean() for part in parts], local**trust * pooled ** (1 - trust)
+    )
     return reach * np.quantile(sizes / reach, level).clip(0.5) / _NORMAL_REACH

@@ -23,11 +23,17 @@ def rows(z: Array, guides: Array, ignored: Array) -> Array:
 
 def _harmonics(u: Array) -> tuple[Array, Array]:
     """cos and sin of j π (u + ½) for the j of `_WAVES`, from one of each by adding angles."""
-    cos, sin = jax.lax.optimization_barrier((jnp.cos(np.pi * (u + 0.5)), jnp.sin(np.pi * (u + 0.5))))
+    cos, sin = jax.lax.optimization_barrier(
+        (jnp.cos(np.pi * (u + 0.5)), jnp.sin(np.pi * (u + 0.5)))
+    )
     pairs = [(cos, sin)]
     for _ in _WAVES:
-        pairs.append((pairs[-1][0] * cos - pairs[-1][1] * sin, pairs[-1][1] * cos + pairs[-1][0] * sin))
-    return jnp.stack([pair[0] for pair in pairs[1:]], -1), jnp.stack([pair[1] for pair in pairs[1:]], -1)
+        pairs.append(
+            (pairs[-1][0] * cos - pairs[-1][1] * sin, pairs[-1][1] * cos + pairs[-1][0] * sin)
+        )
+    return jnp.stack([pair[0] for pair in pairs[1:]], -1), jnp.stack(
+        [pair[1] for pair in pairs[1:]], -1
+    )
 
 
 @jax.custom_jvp
@@ -53,7 +59,9 @@ def _own_forward(place: Array, terms: Array, amplitude: Array, share: Array) -> 
     d2 = jnp.hstack([norms, ones, -2 * place]) @ jnp.hstack([ones, norms, place]).T
     r = jnp.sqrt(5 * jnp.clip(d2, 0.0, 1e4))
     # Without the barrier the compiler repeats the exponentials in every use of them.
-    r, decay, smooth = jax.lax.optimization_barrier((r, jnp.exp(-r), squared_exponential(_REACH * jnp.abs(d2))))
+    r, decay, smooth = jax.lax.optimization_barrier(
+        (r, jnp.exp(-r), squared_exponential(_REACH * jnp.abs(d2)))
+    )
     blend = smooth + share * ((1 + r + r * r * (1 / 3)) * decay - smooth)
     matrix = blend * amplitude[:, None] * amplitude + terms @ terms.T
     return matrix, (place, terms, amplitude, share, r, decay, smooth)
@@ -64,7 +72,9 @@ def _own_backward(kept: Array, bar: Array) -> tuple[Array, ...]:
     bar = bar + bar.T
     gap = bar * ((1 + r + r * r * (1 / 3)) * decay - smooth) @ amplitude
     slope = bar * (share * 5 / 6 * (1 + r) * decay + (1 - share) * _REACH * smooth)
-    pulled = amplitude[:, None] * (slope @ jnp.hstack([amplitude[:, None], amplitude[:, None] * place]))
+    pulled = amplitude[:, None] * (
+        slope @ jnp.hstack([amplitude[:, None], amplitude[:, None] * place])
+    )
     by_place = 2 * (pulled[:, 1:] - pulled[:, :1] * place)
     return by_place, bar @ terms, (bar * smooth) @ amplitude + share * gap, amplitude @ gap / 2
 
@@ -88,9 +98,9 @@ class Flexible:
     roughness: Array  # () the odds of Matérn 5/2 against the squared exponential
     nugget: Array  # ()
     warp: Array  # stretches one end of an input's range and squeezes the other
-    directions: Array  # (k, c) combinations of inputs along which distance also counts
+    direction: Array  # a combination of inputs along which distance also counts
     growth: Array  # (c + GUIDES,) of the log of the local amplitude
-    linear: Array  # () the variance of the trend's slopes
+    linear: Array  # the variance of the trend's slopes
     additive: Array  # the variance of each input's main effect
 
     def _parts(self, a: Array) -> tuple[Array, Array, Array]:
@@ -99,7 +109,9 @@ class Flexible:
         # (exp(w z) − 1) / w to fifth order: increasing, smooth at w = 0, and tame outside the box.
         s = self.warp * z
         u = z * (1 + s / 2 * (1 + s / 3 * (1 + s / 4 * (1 + s / 5)))) / (1 + self.warp**2 / 24)
-        place = jnp.hstack([u / self.ranges, u @ self.directions.T, guides / self.guide_ranges])
+        place = jnp.hstack(
+            [u / self.ranges, u @ self.direction[:, None], guides / self.guide_ranges]
+        )
         waves = (_waves(u) * jnp.sqrt(self.additive)[:, None]).reshape(len(a), -1)
         terms = jnp.hstack([jnp.ones((len(a), 1)), u * jnp.sqrt(12 * self.linear), waves])
         return place, terms, jnp.sqrt(self.variance) * jnp.exp(a[:, :-1] @ self.growth)
@@ -111,7 +123,9 @@ class Flexible:
         if b is a:
             return _own_covariance(*first, share)
         rough, smooth = _correlations(squared_distance(first[0], second[0]))
-        return (smooth + share * (rough - smooth)) * first[2][:, None] * second[2] + first[1] @ second[1].T
+        return (smooth + share * (rough - smooth)) * first[2][:, None] * second[2] + first[
+            1
+        ] @ second[1].T
 
     def signal(self, a: Array) -> Array:
         _, terms, amplitude = self._parts(a)

@@ -91,7 +91,7 @@ class Forecast:
 
         Where the gain is one number, `roots` is the same at all points and can be given.
         """
-        covariance = 0.0
+        covariance: Array = 0.0
         for term, root in zip(self.terms, roots or self.roots(maps)):
             mixed = term.spread * root if len(maps) == 1 else jnp.tensordot(term.spread, root, 1)
             covariance += jnp.einsum("qrk,qsk->rs", root, mixed)

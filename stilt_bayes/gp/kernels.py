@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import jax
@@ -66,7 +67,10 @@ def _matern52_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return (1 + r + r**2 / 3) * decay, -5 / 6 * (1 + r) * decay * tangents[0]
 
 
-CORRELATIONS = {"squared_exponential": squared_exponential, "matern52": matern52}
+CORRELATIONS: dict[str, Callable[[Array], Array]] = {
+    "squared_exponential": squared_exponential,
+    "matern52": matern52,
+}
 
 
 @pytree

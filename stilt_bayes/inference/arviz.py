@@ -59,17 +59,21 @@ def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
     rows = -(-count // 3)
     sizes = {"trace": (10, 1.6 * count + 0.5), "rank": (11, 2.5 * rows + 0.3), "energy": (7, 3.6)}
     size = sizes.get(kind, (1.9 * count + 1,) * 2)
+    legacy: dict[str, dict[str, Any]] = {
+        "rank": {"grid": (rows, min(count, 3)), "textsize": 9},
+        "pair": {"divergences": True, "textsize": 9},
+        "energy": {"textsize": 10},
+    }
+    modern: dict[str, dict[str, Any]] = {
+        "rank": {"col_wrap": 3},
+        "pair": {"visuals": {"divergence": True}},
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        draw = getattr(az, f"plot_{kind}")
         if _is_legacy():
-            options: dict[str, Any] = {
-                "rank": {"grid": (rows, min(count, 3)), "textsize": 9},
-                "pair": {"divergences": True, "textsize": 9},
-                "energy": {"textsize": 10},
-            }.get(kind, {})
-            axes = getattr(az, f"plot_{kind}")(data, figsize=size, show=False, **options)
+            axes = draw(data, figsize=size, show=False, **legacy.get(kind, {}))
             return next(ax for ax in np.ravel(axes) if ax is not None).figure
-        draw = az.plot_trace_dist if kind == "trace" else getattr(az, f"plot_{kind}")
-        options = {"rank": {"col_wrap": 3}, "pair": {"visuals": {"divergence": True}}}.get(kind, {})
-        drawn = draw(data, backend="matplotlib", figure_kwargs={"figsize": size}, **options)
-        return drawn.viz["figure"].item()
+        draw = az.plot_trace_dist if kind == "trace" else draw
+        options = {"backend": "matplotlib", "figure_kwargs": {"figsize": size}}
+        return draw(data, **options, **modern.get(kind, {})).viz["figure"].item()

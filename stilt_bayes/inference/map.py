@@ -89,7 +89,9 @@ def _limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _coordinates(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
-    inside = {n: s.coordinate(np.clip(values[n], s.lower, s.upper)) for n, s in problem.sites.items()}
+    inside = {
+        n: s.coordinate(np.clip(values[n], s.lower, s.upper)) for n, s in problem.sites.items()
+    }
     return np.clip(problem.join(inside), *_limits(problem))
 
 

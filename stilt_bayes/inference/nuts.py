@@ -198,7 +198,9 @@ def sample(
     hops = Hops.between(peaks) if len(peaks) > 1 else None
     rates = _RATES[curved:] if sampling.target_accept is None else (sampling.target_accept,)
     for attempt, rate in enumerate(rates):
-        setup = _Setup(problem.target, centre, root, np.float64(rate), hops, sampling.warmup, curved)
+        setup = _Setup(
+            problem.target, centre, root, np.float64(rate), hops, sampling.warmup, curved
+        )
         chains = _Chains(problem, setup, sampling, (sampling.seed, stream, attempt))
         count, last = sampling.draws or _DEFAULT_DRAWS, attempt == len(rates) - 1
         draws = chains.run(count, title + (", with smaller steps" if attempt else ""))
@@ -213,7 +215,10 @@ def sample(
         flat = draws.z.reshape(-1, len(centre))
         if hops is None and len(flat) > 20 * len(centre):
             covariance = np.atleast_2d(np.cov(flat.T))
-            centre, root = np.median(flat, axis=0), np.linalg.cholesky(covariance + 0.05 * root @ root.T)
+            centre, root = (
+                np.median(flat, axis=0),
+                np.linalg.cholesky(covariance + 0.05 * root @ root.T),
+            )
     return draws
 
 

@@ -18,8 +18,8 @@ from stilt_bayes.gp.runtime import Array, compiled, pytree, to_numpy
 from stilt_bayes.inference.map import Search, descend
 from stilt_bayes.inference.problem import Problem, Target, Values
 
-MOST_PEAKS = 8
-_LEAST_WEIGHT = 1e-3
+MOST_PEAKS = 16
+_LEAST_WEIGHT = 1e-4
 _VALLEY = 1.0  # the dip in log-density that separates two peaks
 
 Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -58,7 +58,8 @@ def _bijection(target: Target, name: str) -> Transform:
 
 def constrain(target: Target, z: Array) -> tuple[dict[str, Array], Array]:
     """The parameters and the log Jacobian. A held one's coordinate is an idle standard normal."""
-    values, total, fixed = {}, 0.0, target.split(target.fixed)
+    total: Array = 0.0
+    values, fixed = {}, target.split(target.fixed)
     for name, part in target.split(z).items():
         bijection = _bijection(target, name)
         value = bijection(part)
@@ -90,7 +91,9 @@ def _unconstrain(target: Target, values: Values) -> Array:
 
 def unconstrain(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
     """z for some parameters. A bound is infinitely far away, so values on one step just inside."""
-    inside = {n: s.just_inside(np.broadcast_to(values[n], s.shape)) for n, s in problem.sites.items()}
+    inside = {
+        n: s.just_inside(np.broadcast_to(values[n], s.shape)) for n, s in problem.sites.items()
+    }
     return np.asarray(_unconstrain(problem.target, inside))
 
 
@@ -138,17 +141,26 @@ def find_peaks(problem: Problem, starts: Sequence[Mapping[str, Any]]) -> list[Pe
     tops = [descend(evaluate, unconstrain(problem, s), 1.0, Search(1e-9, 300)) for s in starts]
     tops = sorted((top for top in tops if np.isfinite(top.fun)), key=lambda top: top.fun)
     if not tops:
-        raise FitError("The posterior density is zero at every start. Check the priors and fixed values.")
+        raise FitError(
+            "The posterior density is zero at every start. Check the priors and fixed values."
+        )
     kept: list[Any] = []
     for top in tops:
-        between = ([evaluate(top.x + t * (other.x - top.x))[0] for t in (0.1, 0.3, 0.5, 0.7, 0.9)] for other in kept)
-        if top.fun < tops[0].fun + 30 and all(not np.max(path) < top.fun + _VALLEY for path in between):
+        between = (
+            [evaluate(top.x + t * (other.x - top.x))[0] for t in (0.1, 0.3, 0.5, 0.7, 0.9)]
+            for other in kept
+        )
+        if top.fun < tops[0].fun + 30 and all(
+            not np.max(path) < top.fun + _VALLEY for path in between
+        ):
             kept.append(top)
     roots = [_shape(evaluate, top.x) for top in kept]
     mass = np.array([np.linalg.slogdet(root)[1] - top.fun for root, top in zip(roots, kept)])
     weights = np.exp(mass - np.logaddexp.reduce(mass))
     order = np.argsort(-weights)[:MOST_PEAKS]
-    return [Peak(kept[i].x, roots[i], float(weights[i])) for i in order if weights[i] > _LEAST_WEIGHT]
+    return [
+        Peak(kept[i].x, roots[i], float(weights[i])) for i in order if weights[i] > _LEAST_WEIGHT
+    ]
 
 
 @pytree
@@ -171,7 +183,9 @@ class Hops:
         padded = [*peaks, *[peaks[0]] * (MOST_PEAKS - len(peaks))]
         roots = np.stack([peak.root for peak in padded])
         centres = np.stack([peak.centre for peak in padded])
-        return cls(centres, roots, np.linalg.inv(roots), np.linalg.slogdet(roots)[1], np.int64(len(peaks)))
+        return cls(
+            centres, roots, np.linalg.inv(roots), np.linalg.slogdet(roots)[1], np.int64(len(peaks))
+        )
 
     def nearest(self, z: Array) -> Array:
         """The peak under whose approximation z (..., d) is likeliest, for NumPy and JAX alike."""
@@ -182,7 +196,9 @@ class Hops:
         """A proposal, and the log of the factor that it adds to the acceptance ratio."""
         here = self.nearest(z)
         there = (here + jax.random.randint(key, (), 1, self.count)) % self.count
-        moved = self.centres[there] + self.roots[there] @ (self.inverses[here] @ (z - self.centres[here]))
+        moved = self.centres[there] + self.roots[there] @ (
+            self.inverses[here] @ (z - self.centres[here])
+        )
         # The way back exists only from the target peak's own ground.
         volume = self.log_dets[there] - self.log_dets[here]
         return moved, jnp.where(self.nearest(moved) == there, volume, -jnp.inf)

@@ -73,8 +73,8 @@ class Site:
 
 def box(lower: Any, upper: Any, shape: tuple[int, ...] = (), **options: Any) -> Site:
     """A `Site` from bounds that broadcast to its shape."""
-    ends = (np.array(np.broadcast_to(end, shape), dtype=float) for end in (lower, upper))
-    return Site(*ends, **options)
+    low, high = (np.array(np.broadcast_to(end, shape), dtype=float) for end in (lower, upper))
+    return Site(low, high, **options)
 
 
 def support(prior: Any, name: str) -> tuple[Any, Any]:

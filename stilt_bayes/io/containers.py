@@ -37,7 +37,11 @@ class Item:
     @property
     def length(self) -> int | None:
         """The length of a vector, however it is oriented; None for anything else."""
-        return math.prod(self.shape) if self.shape and max(self.shape) == math.prod(self.shape) else None
+        return (
+            math.prod(self.shape)
+            if self.shape and max(self.shape) == math.prod(self.shape)
+            else None
+        )
 
 
 Items = dict[str, Item]
@@ -46,7 +50,11 @@ Items = dict[str, Item]
 def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
     with opener() as file:
         version = np.lib.format.read_magic(file)
-        header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        header = (
+            np.lib.format.read_array_header_1_0
+            if version == (1, 0)
+            else np.lib.format.read_array_header_2_0
+        )
         shape, _, kind = header(file)
     if kind.hasobject:
         raise InputError(
@@ -120,7 +128,9 @@ def _check_unpacked_mat(path: Path) -> None:
             kind, size = np.frombuffer(tag, "<u4")
             start = file.tell()
             if kind == 15:  # compressed: the element inside states its own size
-                total += int(np.frombuffer(zlib.decompressobj().decompress(file.read(512), 8), "<u4")[1])
+                total += int(
+                    np.frombuffer(zlib.decompressobj().decompress(file.read(512), 8), "<u4")[1]
+                )
             file.seek(start + int(size))
     limits.check_values([total // 8], "The file, by its unpacked size,")
 
@@ -138,7 +148,11 @@ def read_rdata(path: Path) -> Items:
         objects = rdata.read_rda(path) if workspace else {path.stem: rdata.read_rds(path)}
     items = {}
     for name, value in objects.items():
-        parts = {f"{name}${k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+        parts = (
+            {f"{name}${k}": v for k, v in value.items()}
+            if isinstance(value, dict)
+            else {name: value}
+        )
         for key, part in parts.items():
             if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
                 items[str(key)] = Item(str(key), part.shape, functools.partial(_from_r, part))

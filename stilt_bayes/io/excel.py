@@ -40,7 +40,9 @@ def _rows(sheet: Any, role: str) -> Iterator[Row]:
             yield number, cells + [""] * (width - len(cells))
 
 
-def read_workbook(path: Path, reading: Reading, role: str) -> pd.DataFrame | dict[str, pd.DataFrame]:
+def read_workbook(
+    path: Path, reading: Reading, role: str
+) -> pd.DataFrame | dict[str, pd.DataFrame]:
     """One sheet as a table; or for a whole ensemble, its design and output sheets by role."""
     openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
     with zipfile.ZipFile(path) as archive:
@@ -49,7 +51,11 @@ def read_workbook(path: Path, reading: Reading, role: str) -> pd.DataFrame | dic
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        names = [s.title for s in book.worksheets if any(any(r) for r in s.iter_rows(max_row=20, values_only=True))]
+        names = [
+            s.title
+            for s in book.worksheets
+            if any(any(r) for r in s.iter_rows(max_row=20, values_only=True))
+        ]
         names = names or book.sheetnames[:1]
 
         def table(name: str, role: str) -> pd.DataFrame:
@@ -64,7 +70,9 @@ def read_workbook(path: Path, reading: Reading, role: str) -> pd.DataFrame | dic
             side: [name for name in names if any(word in name.lower() for word in words)]
             for side, words in _SHEET_WORDS.items()
         }
-        sides = [side for side in (found if role == "both" else [role]) if len(found.get(side, [])) == 1]
+        sides = [
+            side for side in (found if role == "both" else [role]) if len(found.get(side, [])) == 1
+        ]
         if len(sides) == 1 + (role == "both"):
             tables = {side: table(found[side][0], side) for side in sides}
             return tables if role == "both" else tables[role]

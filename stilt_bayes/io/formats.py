@@ -17,7 +17,16 @@ from stilt_bayes.io import containers, excel, netcdf, text
 from stilt_bayes.io.sheet import Reading
 
 # What the libraries raise for a file that is damaged.
-_DAMAGE = (OSError, ValueError, EOFError, KeyError, IndexError, TypeError, SyntaxError, RuntimeError)
+_DAMAGE = (
+    OSError,
+    ValueError,
+    EOFError,
+    KeyError,
+    IndexError,
+    TypeError,
+    SyntaxError,
+    RuntimeError,
+)
 _DAMAGE += (AssertionError, csv.Error, lzma.LZMAError, struct.error, zipfile.BadZipFile, zlib.error)  # type: ignore[assignment]
 _BINARY_SUFFIXES = (".nc", ".nc4", ".xlsx", ".npy", ".npz", ".mat", ".rdata", ".rda", ".rds")
 

@@ -19,7 +19,7 @@ from stilt_bayes.ensemble.records import Hints
 from stilt_bayes.errors import InputError, listing
 from stilt_bayes.io import formats, runs
 from stilt_bayes.io.reader import decode_sides, split_missing
-from stilt_bayes.io.sheet import Reading
+from stilt_bayes.io.sheet import SPELLING, Reading
 
 Cell = tuple[int, ...]
 
@@ -31,10 +31,14 @@ class Grid(Mapping[Cell, Ensemble]):
         cells: DataArray with the grid's dimensions and coordinates.
     """
 
-    def __init__(self, design: Any, output: xr.DataArray, dims: list[Any], options: dict[str, Any]) -> None:
+    def __init__(
+        self, design: Any, output: xr.DataArray, dims: list[Any], options: dict[str, Any]
+    ) -> None:
         self._design, self._output, self._options = design, output, options
         first = output.isel({dim: 0 for dim in output.dims if dim not in dims}, drop=True)
-        self.cells = xr.DataArray(np.zeros(first.shape, dtype=np.int8), first.coords, first.dims, name="cells")
+        self.cells = xr.DataArray(
+            np.zeros(first.shape, dtype=np.int8), first.coords, first.dims, name="cells"
+        )
 
     def __getitem__(self, cell: Cell) -> Ensemble:
         if np.shape(cell) != (self.cells.ndim,):
@@ -85,19 +89,34 @@ def read_grid(
     no time dimension, each cell's output is scalar. The options are those of `read_ensemble`.
     """
     fills, words = split_missing(missing)
-    spelled = {key: options.pop(key, None) for key in ("header", "delimiter", "decimal", "encoding", "sheet")}
+    spelled = {key: options.pop(key, None) for key in SPELLING}
     reading = Reading(gaps=words, **spelled)
-    hints = Hints(options.get("time"), options.get("inputs"), variable, select, id_column=options.get("id_column"))
-    with ExitStack() as stack, formats.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))):
+    hints = Hints(
+        options.get("time"),
+        options.get("inputs"),
+        variable,
+        select,
+        id_column=options.get("id_column"),
+    )
+    with (
+        ExitStack() as stack,
+        formats.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))),
+    ):
         if (paths := runs.expand(output)) is not None:
             output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
-        table, data = decode_sides(design, output, [reading] * 2, hints, design_variable, None, stack)
+        table, data = decode_sides(
+            design, output, [reading] * 2, hints, design_variable, None, stack
+        )
         if data is None and isinstance(table, xr.Dataset):
             table, data = arrays.split_dataset(table, hints)
         if not isinstance(data, xr.Dataset | xr.DataArray):
-            raise InputError("Output on a grid must be NetCDF or xarray data with named dimensions.")
+            raise InputError(
+                "Output on a grid must be NetCDF or xarray data with named dimensions."
+            )
         table = as_table(table).copy()
-        array = arrays.select(arrays.pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
+        array = arrays.select(
+            arrays.pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints
+        )
         run, time = arrays.run_dimension(array, hints), arrays.time_dimension(array, hints)
         run = arrays.find_dimensions(array, len(table), hints)[0] if run is None else run
         if not (dims := [dim for dim in array.dims if dim not in (run, time)]):

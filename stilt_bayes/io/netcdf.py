@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,42 +14,56 @@ import xarray as xr
 from stilt_bayes import limits
 from stilt_bayes.errors import InputError, require
 
+_MAPPED_BYTES = 200_000_000  # a larger classic file is mapped and not read
+_LONG_COORDINATE = 1_000_000
 
 
 @contextmanager
 def open_netcdf(path: Path, magic: bytes) -> Iterator[xr.Dataset]:
     """The file as a lazy dataset, with fill values masked and dates decoded."""
-    # SciPy's reader notices a classic file that is cut short; the C library pads it with zeros.
-    engine, options = "h5netcdf", {"phony_dims": "sort"}
-    if magic.startswith(b"CDF"):
-        engine, options = "scipy", {}
-        if magic[3] == 5:
-            engine = "netcdf4"
+    with ExitStack() as stack:
+        source: Any = path
+        options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
+        if magic.startswith(b"CDF\5"):
             require("netCDF4", "cdf5", "Reading NetCDF's 64-bit data format (CDF-5)")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        raw = xr.open_dataset(
-            path,
-            engine=engine,
-            decode_times=False,
-            decode_timedelta=False,
-            create_default_indexes=False,
-            backend_kwargs=options,
-        )
-    try:
-        if "stilt_bayes_format" in raw.attrs:
-            raise InputError("This is a saved result, not an ensemble. Open it with load().")
-        for name, coordinate in raw.coords.items():
-            limits.check_values(coordinate.shape, f"The coordinate {name}")
-        for array in raw.data_vars.values():
-            # Reading a coordinate as long as a hopeless variable would itself take the memory.
-            if array.ndim <= 2 and len(raw.data_vars) <= 2:
-                limits.check_values(array.shape, f"The variable {array.name}")
-        yield _with_dates(raw)
-    finally:
+            options = {"engine": "netcdf4"}
+        elif magic.startswith(b"CDF"):
+            # SciPy's reader notices a file that is cut short; the C library pads it with zeros.
+            options = {"engine": "scipy", "mmap": path.stat().st_size > _MAPPED_BYTES}
+            source = path if options["mmap"] else stack.enter_context(path.open("rb"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            raw.close()
+            raw = xr.open_dataset(
+                source,
+                decode_times=False,
+                decode_timedelta=False,
+                create_default_indexes=False,
+                **options,
+            )
+        stack.callback(_close, raw)
+        if "stilt_bayes_format" in raw.attrs:
+            raise InputError("This is a saved result, not an ensemble. Open it with load().")
+        _check_sizes(raw)
+        yield _with_dates(raw)
+
+
+def _close(data: xr.Dataset) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        data.close()
+
+
+def _check_sizes(data: xr.Dataset) -> None:
+    """Coordinates are read at once, so refuse one that is too long for any variable along it."""
+    for name, coordinate in data.coords.items():
+        limits.check_values(coordinate.shape, f"The coordinate {name}")
+        along = [array for array in data.data_vars.values() if name in array.dims]
+        if along and coordinate.size > _LONG_COORDINATE:
+            largest = max(along, key=lambda array: array.size)
+            others = [size for dim, size in largest.sizes.items() if dim != name]
+            limits.check_values(
+                (coordinate.size, min(others, default=1)), f"The variable {largest.name}"
+            )
 
 
 def _with_dates(data: xr.Dataset) -> xr.Dataset:
@@ -67,5 +82,3 @@ def _with_dates(data: xr.Dataset) -> xr.Dataset:
                 pass
         decoded[name] = variable
     return data.assign_coords(decoded)
-
-

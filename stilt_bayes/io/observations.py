@@ -14,10 +14,10 @@ from stilt_bayes.ensemble import Ensemble, labels
 from stilt_bayes.ensemble.design import has_header, has_index
 from stilt_bayes.ensemble.records import as_numbers
 from stilt_bayes.ensemble.screening import is_fill
-from stilt_bayes.errors import InputError, counted, listing
+from stilt_bayes.errors import InputError, check_choice, counted, listing
 from stilt_bayes.io import formats
 from stilt_bayes.io.reader import is_path, read_table, split_missing
-from stilt_bayes.io.sheet import Reading
+from stilt_bayes.io.sheet import SPELLING, Reading
 
 _VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
 _SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)
@@ -46,7 +46,9 @@ class Observations:
         dims = {"covariance": ("observation", "observation2"), "controls": ("control",)}
         dims["settings"] = ("observation", "control")
         fields = {name: value for name, value in vars(self).items() if value is not None}
-        return xr.Dataset({f"observed_{k}": (dims.get(k, "observation"), v) for k, v in fields.items()})
+        return xr.Dataset(
+            {f"observed_{k}": (dims.get(k, "observation"), v) for k, v in fields.items()}
+        )
 
     @classmethod
     def from_dataset(cls, data: xr.Dataset) -> Observations:
@@ -60,7 +62,9 @@ def brackets(grid: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(grid)
     place = np.interp(at, grid[order], np.arange(len(grid)))
     left = np.floor(place).astype(int)
-    return order[[left, np.minimum(left + 1, len(grid) - 1)],], np.stack([1 - place + left, place - left])
+    return order[[left, np.minimum(left + 1, len(grid) - 1)],], np.stack(
+        [1 - place + left, place - left]
+    )
 
 
 def model_times(ensemble: Ensemble) -> np.ndarray:
@@ -84,8 +88,12 @@ def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
     if not has_header(frame):
         names = ["time", "value", "sd"][ensemble._axis is None :]
         if frame.shape[1] > len(names):
-            raise InputError(f"Without a header, the columns must be {listing(names)}. Add a header.")
-        reading.notes.append(f"The unnamed columns were read as {listing(names[: frame.shape[1]])}.")
+            raise InputError(
+                f"Without a header, the columns must be {listing(names)}. Add a header."
+            )
+        reading.notes.append(
+            f"The unnamed columns were read as {listing(names[: frame.shape[1]])}."
+        )
         return frame.set_axis(names[: frame.shape[1]], axis=1)
     timed = any(labels.is_time_name(name, weak=True) for name in frame.columns)
     if has_index(frame) and not timed and (frame.index.name or ensemble._axis is not None):
@@ -106,24 +114,41 @@ def _roles(
         found = [name for name in names if labels.is_time_name(name)]
         found = found or [name for name in names if labels.is_time_name(name, weak=True)]
         if not found:
-            raise InputError(f"None of the columns ({listing(names)}) is the time. Name it with time=.")
+            raise InputError(
+                f"None of the columns ({listing(names)}) is the time. Name it with time=."
+            )
         time = found[0]
     taken = [labels.locate(name, names) for name in (time, sd) if isinstance(name, str)]
-    rest = [name for i, name in enumerate(names) if i not in taken and not labels.is_time_name(name)]
+    rest = [
+        name for i, name in enumerate(names) if i not in taken and not labels.is_time_name(name)
+    ]
     rest = [name for name in rest if not labels.is_unnamed(name) and not labels.is_id_name(name)]
     errors = [name for name in rest if _SD.fullmatch(bare[name])]
     if variable is None:
         values = [name for name in rest if name not in errors]
-        likely = [n for n in values if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble._name]) == 0]
+        likely = [
+            n
+            for n in values
+            if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble._name]) == 0
+        ]
         if len(likely or values) != 1:
-            raise InputError(f"It is not clear which column is the value: {listing(rest)}. Name it with variable=.")
+            raise InputError(
+                f"It is not clear which column is the value: {listing(rest)}. Name it with variable=."
+            )
         variable = (likely or values)[0]
     if sd is None and errors:
         stem = labels.split_unit(variable)[0].casefold()
-        own = [name for name in errors if (_SD.fullmatch(bare[name]) or [""] * 2)[1] in (None, "") or bare[name].casefold()[: len(stem) + 1] in (f"{stem} ", f"{stem}_")]
+        own = [
+            name
+            for name in errors
+            if (_SD.fullmatch(bare[name]) or [""] * 2)[1] in (None, "")
+            or bare[name].casefold()[: len(stem) + 1] in (f"{stem} ", f"{stem}_")
+        ]
         alone = len(rest) == 2
         if len(own) != 1 and not alone:
-            raise InputError(f"It is not clear which column is the sd: {listing(errors)}. Name it with sd=.")
+            raise InputError(
+                f"It is not clear which column is the sd: {listing(errors)}. Name it with sd=."
+            )
         sd = (own or errors)[0]
     return time, variable, sd
 
@@ -143,16 +168,22 @@ def read_observations(
     """Observations, and notes on what was guessed or left out. `spelling` fills a `Reading`."""
     if sd is not None and covariance is not None:
         raise InputError("Give sd= or covariance=, not both.")
+    for name in spelling:
+        check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
     reading, space = Reading(gaps=words, **spelling), ensemble._space
     with formats.blaming(source):
         frame, notes = _table(source, reading, ensemble), reading.notes
         names = list(frame.columns)
-        claimed = [labels.locate(name, names) for name in (time, variable, sd) if isinstance(name, str)]
+        claimed = [
+            labels.locate(name, names) for name in (time, variable, sd) if isinstance(name, str)
+        ]
         found = {i: labels.locate(name, names) for i, name in enumerate(space.names)}
         controls = {i: at for i, at in found.items() if at is not None and at not in claimed}
         others = [name for at, name in enumerate(names) if at not in controls.values()]
-        time, variable, sd = _roles(others, ensemble, time, variable, sd if covariance is None else 0.0)
+        time, variable, sd = _roles(
+            others, ensemble, time, variable, sd if covariance is None else 0.0
+        )
         column = _column(frame, variable, "the value")
         value, unit = as_numbers(column, "The table").copy(), labels.split_unit(column.name)[1]
         if unit and ensemble._unit and unit != ensemble._unit:
@@ -166,7 +197,9 @@ def read_observations(
         settings = np.empty((len(frame), len(controls)))
         for j, (i, at) in enumerate(controls.items()):
             settings[:, j] = space.encode(i, frame.iloc[:, at].to_numpy())
-            notes.append(f"{space.names[i]} is a column of the observations, so it is a control input.")
+            notes.append(
+                f"{space.names[i]} is a column of the observations, so it is a control input."
+            )
         keep = np.isfinite(value) & np.isfinite(settings).all(axis=1)
         elapsed = np.zeros(len(frame))
         if ensemble._axis is not None:
@@ -179,10 +212,14 @@ def read_observations(
         keep &= _within_record(elapsed, keep, ensemble, notes)
         if not keep.any():
             record = "" if ensemble._axis is None else f" within the record, {ensemble._axis.span}"
-            raise InputError(f"No observation has a value{record}. Check the values and the unit of time.")
+            raise InputError(
+                f"No observation has a value{record}. Check the values and the unit of time."
+            )
         errors, matrix = _noise(frame, sd, covariance, keep)
     positions = np.array(list(controls), dtype=int)
-    return Observations(value[keep], elapsed[keep], errors, matrix, positions, settings[keep]), notes
+    return Observations(
+        value[keep], elapsed[keep], errors, matrix, positions, settings[keep]
+    ), notes
 
 
 def _within_record(
@@ -204,7 +241,9 @@ def _noise(
         table = read_table(covariance, Reading(header=False)) if is_path(covariance) else covariance
         matrix = as_numbers(table, "covariance=")
         if matrix.shape != (count, count):
-            raise InputError(f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}.")
+            raise InputError(
+                f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}."
+            )
         matrix = matrix[np.ix_(keep, keep)]
         size = np.abs(matrix).max()
         symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=1e-6 * size)
@@ -218,5 +257,7 @@ def _noise(
         raise InputError(f"sd= needs one number, or one for each of the {count} observations.")
     errors = np.broadcast_to(errors, count)
     if (bad := np.flatnonzero(keep & ~((errors >= 0) & (errors < np.inf)))).size:
-        raise InputError(f"Observation {bad[0] + 1} has the sd {errors[bad[0]]}. Give it one of zero or more.")
+        raise InputError(
+            f"Observation {bad[0] + 1} has the sd {errors[bad[0]]}. Give it one of zero or more."
+        )
     return errors[keep], None

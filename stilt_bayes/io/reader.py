@@ -33,7 +33,9 @@ def _is_items(content: Any) -> bool:
 
 def split_missing(missing: Any) -> tuple[list[float], list[str]]:
     """Declared fill values, as numbers and as words."""
-    given = [] if missing is None else [missing] if np.isscalar(missing) else list(missing)
+    given: list[Any] = (
+        [] if missing is None else [missing] if np.isscalar(missing) else list(missing)
+    )
     numbers = [to_number(value) if isinstance(value, str) else value for value in given]
     words = [value for value, number in zip(given, numbers) if number is None]
     return [number for number in numbers if number is not None], words
@@ -84,9 +86,13 @@ def read_ensemble(
     inputs = [inputs] if isinstance(inputs, str) else inputs
     hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
     headers = header if isinstance(header, tuple) else (header, header)
-    spelling = [Reading(h, delimiter, decimal, encoding, sheet, words, hints.notes) for h in headers]
+    spelling = [
+        Reading(h, delimiter, decimal, encoding, sheet, words, hints.notes) for h in headers
+    ]
     with ExitStack() as stack:
-        table, series = decode_sides(design, output, spelling, hints, design_variable, id_pattern, stack)
+        table, series = decode_sides(
+            design, output, spelling, hints, design_variable, id_pattern, stack
+        )
         lazy = isinstance(table, xr.Dataset) or isinstance(series, xr.Dataset)
         with (formats.guarded if lazy else formats.blaming)(design, output):
             ensemble = Ensemble(
@@ -128,12 +134,16 @@ def decode_sides(
         role = "both" if output is None else "design"
         table = formats.decode(Path(design).expanduser(), spelling[0], role, stack)
         if isinstance(table, dict) and output is None:
-            table, series = (table, table) if _is_items(table) else (table["design"], table["output"])
+            table, series = (
+                (table, table) if _is_items(table) else (table["design"], table["output"])
+            )
         with formats.guarded(design):
             if _is_items(table):
                 table, source = variables.pick_design(table, design_variable)
             elif isinstance(table, xr.Dataset) and design_variable is not None:
-                series = table.drop_vars(design_variable, errors="ignore") if output is None else series
+                series = (
+                    table.drop_vars(design_variable, errors="ignore") if output is None else series
+                )
                 check_choice("design variable", design_variable, table.data_vars)
                 table = table[design_variable]
     if (paths := runs.expand(output)) is not None:
@@ -159,10 +169,12 @@ def read_table(source: Any, reading: Reading | None = None) -> pd.DataFrame:
         with formats.guarded(source):
             if _is_items(content):
                 if len(content) > 1 and len({item.length for item in content.values()}) == 1:
-                    return pd.DataFrame({key: np.ravel(item.value) for key, item in content.items()})
+                    return pd.DataFrame(
+                        {key: np.ravel(item.value) for key, item in content.items()}
+                    )
                 content = variables.pick_design(content, None)[0]
             if isinstance(content, xr.Dataset):
                 for name, array in content.data_vars.items():
                     limits.check_values(array.shape, f"The variable {name}")
-                content = content["points"] if "points" in content else content
+                content = content.get("points", content)
             return as_table(content)

@@ -127,7 +127,11 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
             if path.is_file() and not path.stat().st_size:
                 continue  # a run that has not written anything yet
             # Only the first file's notes are kept: the others' would repeat them.
-            own = (reading, hints) if not found else (replace(reading, notes=[]), replace(hints, notes=[]))
+            own = (
+                (reading, hints)
+                if not found
+                else (replace(reading, notes=[]), replace(hints, notes=[]))
+            )
             with ExitStack() as stack, formats.guarded(path):
                 run = found[i] = _series(formats.decode(path, own[0], "output", stack), own[1])
                 first = next(iter(found.values()))
@@ -135,8 +139,12 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
                     TimeAxis(np.asarray(run.times))  # refuses a repeated time
                 limits.check_values((len(paths), len(run.values)), "The output")
                 if (run.unit, run.time_unit) != (first.unit, first.time_unit):
-                    units = listing(sorted({run.unit, run.time_unit} ^ {first.unit, first.time_unit}))
-                    raise InputError(f"Its units differ from the first file's ({units}). Convert them.")
+                    units = listing(
+                        sorted({run.unit, run.time_unit} ^ {first.unit, first.time_unit})
+                    )
+                    raise InputError(
+                        f"Its units differ from the first file's ({units}). Convert them."
+                    )
     if not found:
         raise InputError("Every run's file is empty. Check that the runs have written output.")
     times, slots = _common_times(list(found.values()))
@@ -162,5 +170,7 @@ def _common_times(runs: list[Output]) -> tuple[np.ndarray | None, list[np.ndarra
             "Convert them to one."
         ) from None
     if len(runs) > 1 and np.bincount(np.concatenate(slots)).max() <= len(runs) / 2:
-        raise InputError("The run files have few times in common. Interpolate them to one time axis.")
+        raise InputError(
+            "The run files have few times in common. Interpolate them to one time axis."
+        )
     return times, slots

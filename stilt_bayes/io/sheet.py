@@ -17,6 +17,7 @@ from stilt_bayes.errors import InputError, counted, listing
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
+SPELLING = ("header", "delimiter", "decimal", "encoding", "sheet")  # the options of a `Reading`
 _GAPS = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–", ".", "?", "missing"}
 _GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "<na>", "nat"}
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
@@ -69,7 +70,9 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
     """The decimal mark that the cells use. An error if they could be read either way."""
     cells = [cell.translate(_TYPOGRAPHY).strip() for cell in cells]
     commas = [cell for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
-    points = [c for c in cells if "." in c and to_number(c, ",") is None and to_number(c) is not None]
+    points = [
+        c for c in cells if "." in c and to_number(c, ",") is None and to_number(c) is not None
+    ]
     if not commas or len(points) > len(commas):
         return "."
     if delimiter == ";" or any(not _GROUPED["."].fullmatch(cell) for cell in commas):
@@ -112,8 +115,12 @@ class _Preamble:
         cells = self.rows[at][1]
         if at + 2 >= len(self.rows) or all(self.kind(cell) != "text" for cell in cells):
             return False
+        if len(cells) == self.width and not any(self.wordy(cells)) and len(self.wordy(cells)) > 1:
+            return False  # numbers wherever the data has them
         following = self.rows[at + 1][1]
-        if len(cells) < self.width - 1 or (self.width > 2 and _filled(cells) <= (self.width - 1) // 2 and cells[0]):
+        if len(cells) < self.width - 1 or (
+            self.width > 2 and _filled(cells) <= (self.width - 1) // 2 and cells[0]
+        ):
             return True
         # A line of words right above a header is a title, unless that header is a row of units.
         return self.is_header(following) and not self.is_units(following, cells)
@@ -129,12 +136,14 @@ class _Preamble:
         if len(cells) == self.width - 1 or (not first and self.full[0] and len(cells) > 1):
             return _filled(cells[1:]) == len(cells) - 1
         if self.numeric[0]:
-            return self.kind(first) == "text" or any(looks_like_date(cell) for cell in cells[1:])
+            return self.kind(first) == "text" or all(map(looks_like_date, cells[1:] or [""]))
         below = [row[0] for row in self.late if row is not cells]
         if below and all(looks_like_date(cell) for cell in below):
             return not looks_like_date(first)
         numbered = bool(below) and all(re.search(r"\d", cell) for cell in below)
-        return bool(any(wordy) or (numbered and not re.search(r"\d", first))) or not any(self.numeric)
+        return bool(any(wordy) or (numbered and not re.search(r"\d", first))) or not any(
+            self.numeric
+        )
 
     def is_units(self, cells: list[str], header: list[str]) -> bool:
         """Whether a row under `header` holds its units."""
@@ -170,7 +179,9 @@ def _split_preamble(
 ) -> tuple[list[str] | None, int, list[str]]:
     """The header with its units, the position of the first data row, and notes."""
     rows, start, notes = look.rows, 0, []
-    while look.is_title(start) and (reading.header is not False or _filled(rows[start][1]) < look.width):
+    while look.is_title(start) and (
+        reading.header is not False or _filled(rows[start][1]) < look.width
+    ):
         start += 1
     if start:
         notes.append(f"skipped {counted(start, 'title line')}")
@@ -189,12 +200,19 @@ def _split_preamble(
     start += 1
     if start < len(rows) and look.is_units(rows[start][1], cells):
         units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in rows[start][1]]
-        units = ["" if unit in ("-", "1") or labels.is_id_name(name) else unit for name, unit in zip(cells, units)]
+        units = [
+            "" if unit in ("-", "1") or labels.is_id_name(name) else unit
+            for name, unit in zip(cells, units)
+        ]
         cells = [labels.with_unit(name, unit) if name else name for name, unit in zip(cells, units)]
         notes.append("took the second row as units (units= overrides)")
         start += 1
     if len(cells) == look.width - 1:
-        cells = ["", *cells] if not labels.is_time_name(cells[0]) and not labels.is_id_name(cells[0]) else cells
+        cells = (
+            ["", *cells]
+            if not labels.is_time_name(cells[0]) and not labels.is_id_name(cells[0])
+            else cells
+        )
     return cells, start, notes
 
 
@@ -266,12 +284,14 @@ def to_frame(
         # Ids keep their spelling, so that 007 comes back as 007.
         for i in keys:
             text[:, i] |= [bool(re.fullmatch(r"0\d+", cell)) for cell in block[:, i]]
-        for i in np.flatnonzero(text.any(axis=0)):
+        for i in np.flatnonzero(text.any(axis=0)).tolist():
             cells = np.where(text[:, i], block[:, i], numbers[:, i])
             if text[:, i].mean() >= 0.5:
                 # Among words, "None" or "-" is one more word.
-                cells = np.where(np.isin(block[:, i], ["", "NA", "NaN", "nan", *gaps]), np.nan, block[:, i])
-            words.setdefault(int(i), []).append((row, cells))
+                cells = np.where(
+                    np.isin(block[:, i], ["", "NA", "NaN", "nan", *gaps]), np.nan, block[:, i]
+                )
+            words.setdefault(i, []).append((row, cells))
         parts.append(numbers)
         row += len(block)
     frame = _assemble(np.concatenate(parts), words, names, keys, header is not None)
@@ -298,12 +318,18 @@ def _assemble(
     for i, pieces in words.items():
         column = numbers[:, i].astype(object)
         for row, cells in pieces:
-            column[row : row + len(cells)] = [unescape(c) if isinstance(c, str) else c for c in cells]
+            column[row : row + len(cells)] = [
+                unescape(c) if isinstance(c, str) else c for c in cells
+            ]
         frame[i] = pd.Series(column, dtype=object)
     # A separator at the start or the end of every line leaves an empty, unnamed column.
     empty = frame.isna().all().to_numpy()
     edge = np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]
-    unnamed = np.array([name == "" for name in names]) if headed else np.arange(len(names)) == len(names) - 1
+    unnamed = (
+        np.array([name == "" for name in names])
+        if headed
+        else np.arange(len(names)) == len(names) - 1
+    )
     keep = ~(edge & unnamed)
     frame = frame if keep.all() else frame.loc[:, keep]
     kept = pd.Index([name for name, wanted in zip(names, keep) if wanted], dtype=object)

@@ -31,7 +31,9 @@ _MARKS = {
 }
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r'\s*"?(#(?![,;\t|]|N/A)|[%!](?=\s|[%!]|$)|//)')
-_WORD = re.compile(r'"([^"]*)"|((?:[^\s\[(]|\[[^\]]*\]|\([^)]*\)|[\[(])+(?: (?:\[[^\]]*\]|\([^)]*\)))?)')
+_WORD = re.compile(
+    r'"([^"]*)"|((?:[^\s\[(]|\[[^\]]*\]|\([^)]*\)|[\[(])+(?: (?:\[[^\]]*\]|\([^)]*\)))?)'
+)
 _PIECE = 1 << 22
 _LONGEST_LINE = 1 << 26
 # A design or a table of points is small, whatever the limit on output.
@@ -42,7 +44,9 @@ def open_bytes(path: Path) -> IO[bytes]:
     """A file's bytes, through any gzip, bzip2 or xz compression."""
     with path.open("rb") as file:
         start = file.read(6)
-    opener = next((module for magic, module in COMPRESSORS.items() if start.startswith(magic)), None)
+    opener = next(
+        (module for magic, module in COMPRESSORS.items() if start.startswith(magic)), None
+    )
     return path.open("rb") if opener is None else opener.open(path, "rb")
 
 
@@ -87,7 +91,11 @@ def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
 def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
     if reading.encoding is not None:
         try:
-            return codecs.lookup(reading.encoding).name.replace("utf-8", "utf-8-sig", 1).replace("-sig-sig", "-sig")
+            return (
+                codecs.lookup(reading.encoding)
+                .name.replace("utf-8", "utf-8-sig", 1)
+                .replace("-sig-sig", "-sig")
+            )
         except LookupError:
             raise InputError(f'There is no encoding {reading.encoding!r}. Try "utf-8".') from None
     for mark, encoding in _MARKS.items():
@@ -118,7 +126,10 @@ def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
 
 def _split(line: str, delimiter: str) -> list[str]:
     if delimiter != " ":
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
     if not any(mark in line for mark in '"(['):
         return line.split()
     return [quoted or plain for quoted, plain in _WORD.findall(line)]
@@ -140,8 +151,14 @@ def _delimiter(lines: list[str]) -> str:
     best = max(_DELIMITERS, key=score)
     if score(best) == 0:
         return ";" if any("," in line for line in data) else ","
-    one_name = len(lines) > 2 and len(_split(lines[0], best)) == 1 and re.search("[A-Za-z]", lines[0])
-    if best == "," and one_name and all(re.fullmatch(r"-?\d+(,\d+)?", x.strip()) for x in lines[1:]):
+    one_name = (
+        len(lines) > 2 and len(_split(lines[0], best)) == 1 and re.search("[A-Za-z]", lines[0])
+    )
+    if (
+        best == ","
+        and one_name
+        and all(re.fullmatch(r"-?\d+(,\d+)?", x.strip()) for x in lines[1:])
+    ):
         return ";"  # one column of numbers with decimal commas
     return best
 
@@ -149,7 +166,11 @@ def _delimiter(lines: list[str]) -> str:
 def _rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:
     for number, line in lines:
         # A quoted cell may hold a line break.
-        while line.count('"') % 2 and delimiter != " " and re.search(rf'(^|[{delimiter}])"[^"]*$', line):
+        while (
+            line.count('"') % 2
+            and delimiter != " "
+            and re.search(rf'(^|[{delimiter}])"[^"]*$', line)
+        ):
             more = next(lines, None)
             if more is None or len(line) > 100_000:
                 raise InputError(f"Line {number} opens a quote that never closes. Correct it.")
@@ -165,8 +186,13 @@ def read_text(path: Path, reading: Reading, role: str) -> pd.DataFrame:
     start, odd = _survey(path, role)
     if not start.strip():
         raise InputError("The file is empty. Check that it was written.")
-    if re.match(rb"\s*(<[!?a-zA-Z][^,;\t\n]*>\s*($|\n|<)|[{\[]\s*[\"{\[]|%PDF|version https://git-lfs)", start):
-        raise InputError("The file is not a table (it looks like HTML, XML, JSON or PDF). Save the data as CSV or NetCDF.")
+    if re.match(
+        rb"\s*(<[!?a-zA-Z][^,;\t\n]*>\s*($|\n|<)|[{\[]\s*[\"{\[]|%PDF|version https://git-lfs)",
+        start,
+    ):
+        raise InputError(
+            "The file is not a table (it looks like HTML, XML, JSON or PDF). Save the data as CSV or NetCDF."
+        )
     encoding = _encoding(start, odd, reading, path.name)
     comments: list[str] = []
     declared: list[str] = []
@@ -188,10 +214,16 @@ def read_text(path: Path, reading: Reading, role: str) -> pd.DataFrame:
             lines = content(file)
             head = list(itertools.islice(lines, 40))
             filled = [line for _, line in head if line.strip(",;\t| ")]
-            delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(reading.delimiter or "", reading.delimiter)
-            delimiter = delimiter or (declared[0] if declared else _delimiter(filled) if filled else ",")
+            delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(
+                reading.delimiter or "", reading.delimiter
+            )
+            delimiter = delimiter or (
+                declared[0] if declared else _delimiter(filled) if filled else ","
+            )
             if len(delimiter) != 1:
-                raise InputError(f'delimiter= takes one character, "tab" or "space", not {delimiter!r}.')
+                raise InputError(
+                    f'delimiter= takes one character, "tab" or "space", not {delimiter!r}.'
+                )
             comment = _split(comments[-1], delimiter) if comments and comments[-1] else None
             rows = _rows(itertools.chain(head, lines), delimiter)
             return to_frame(rows, reading, role, path.name, delimiter, comment)

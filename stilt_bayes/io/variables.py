@@ -36,7 +36,9 @@ def _named(items: Items, name: str) -> Item:
     return items[names[labels.position("variable", name, names) if at is None else at]]
 
 
-def _pick(items: Items, role: str, name: str | None, option: str, taken: Item | None = None) -> Item:
+def _pick(
+    items: Items, role: str, name: str | None, option: str, taken: Item | None = None
+) -> Item:
     if name is not None and (len(items) > 1 or role == "design"):
         return _named(items, name)
     others = [key for key, item in items.items() if item is not taken]
@@ -45,7 +47,9 @@ def _pick(items: Items, role: str, name: str | None, option: str, taken: Item | 
         if len(found) == 1:
             return items[found[0]]
     shapes = listing((f"{key} {items[key].shape}" for key in matrices or others), 40)
-    raise InputError(f"It is not clear which variable is the {role}: {shapes}. Name it with {option}=.")
+    raise InputError(
+        f"It is not clear which variable is the {role}: {shapes}. Name it with {option}=."
+    )
 
 
 def _beside(items: Items, item: Item, part: str) -> list[str] | None:
@@ -90,7 +94,9 @@ def pick_output(items: Items, hints: Hints, runs: int, design: Item | None) -> A
         units = [_unit("".join(_beside(items, item, key) or [])) for key in ("outunits", "tunits")]
         time = ("time", np.ravel(items[item.name[:-3] + "t"].value), {"units": units[1]})
         hints.variable = hints.time = None
-        return xr.DataArray(np.asarray(value), {"time": time}, ("time", "run"), title[0], {"units": units[0]})
+        return xr.DataArray(
+            np.asarray(value), {"time": time}, ("time", "run"), title[0], {"units": units[0]}
+        )
     if isinstance(value, pd.DataFrame):
         hints.variable = None if len(items) > 1 else hints.variable
         return value
@@ -110,7 +116,9 @@ def _clock(items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Any])
     if hints.time is not None:
         return None if hints.time_name is None else _named(items, hints.time_name)
     found = [items[key] for key in _conventional(items, "time") if items[key] not in taken]
-    found = [item for item in found if item.length and any(size % item.length == 0 for size in shape)]
+    found = [
+        item for item in found if item.length and any(size % item.length == 0 for size in shape)
+    ]
     if len(found) != 1:
         return None
     hints.notes.append(f"Time: the variable {found[0].name} (time= overrides).")
@@ -129,12 +137,17 @@ def _on_grid(
     if hints.layout in ("rows", "columns"):
         along = [0 if hints.layout == "rows" else values.ndim - 1]
     if not along:
-        raise InputError(f"The design has {runs} runs, but the output's shape is {shape}. Check variable= and design_variable=.")
+        raise InputError(
+            f"The design has {runs} runs, but the output's shape is {shape}. Check "
+            "variable= and design_variable=."
+        )
     values = np.moveaxis(values, along[0], 0)
     if values.ndim == 2 and values.shape[1] != len(times) and values.shape[1] % len(times) == 0:
         values = _unfold(values, len(times), hints)
     if len(times) not in values.shape[1:]:
-        raise InputError(f"There are {len(times)} times, but the output's shape is {shape}. Check time=.")
+        raise InputError(
+            f"There are {len(times)} times, but the output's shape is {shape}. Check time=."
+        )
     values = np.moveaxis(values, 1 + values.shape[1:].index(len(times)), 1)
     coords: dict[str, Any] = {"time": times}
     for size in values.shape[2:]:
@@ -146,8 +159,12 @@ def _on_grid(
             coords[f"dim_{len(coords) + 1}"] = np.arange(size)
     array = xr.DataArray(values, coords, ("run", *coords))
     for dim in array.dims[2:]:
-        if dim not in (hints.select or {}) and not np.nanmax(np.ptp(array.values, array.get_axis_num(dim))):
-            hints.notes.append(f"The output is the same at all {array.sizes[dim]} values of {dim}, so the first is used.")
+        if dim not in (hints.select or {}) and not np.nanmax(
+            np.ptp(array.values, array.get_axis_num(dim))
+        ):
+            hints.notes.append(
+                f"The output is the same at all {array.sizes[dim]} values of {dim}, so the first is used."
+            )
             array = array.isel({dim: 0}, drop=True)
     return array
 

@@ -49,7 +49,9 @@ def prediction_pieces(
     """Predictions for a bounded number of points at a time. All points are checked first."""
     ensemble = emulator.ensemble
     check_level(level)
-    x, labels = ensemble._space.parse(read_table(points) if isinstance(points, str | Path) else points)
+    x, labels = ensemble._space.parse(
+        read_table(points) if isinstance(points, str | Path) else points
+    )
     if not extrapolate:
         ensemble._space.check(x)
     chosen = {}
@@ -91,7 +93,9 @@ def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
             file.resize_dimension("point", start + piece.sizes["point"])
             for name in ("point", *piece.data_vars):
                 values = piece[name].values
-                file[name][start:] = values if values.dtype.kind in "iuf" else values.astype(str).astype(object)
+                file[name][start:] = (
+                    values if values.dtype.kind in "iuf" else values.astype(str).astype(object)
+                )
 
 
 def write_predictions(
@@ -117,7 +121,9 @@ def write_predictions(
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".csv"):
-        raise InputError(f"Predictions are written as .csv or .nc, not as {path}. Change the suffix.")
+        raise InputError(
+            f"Predictions are written as .csv or .nc, not as {path}. Change the suffix."
+        )
     pieces = prediction_pieces(emulator, points, level, time, extrapolate)
     with show_progress(progress):
         if suffix == ".csv":

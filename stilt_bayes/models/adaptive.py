@@ -25,7 +25,21 @@ from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, pytree, static
 from stilt_bayes.models.base import Priors, Values, design_of, draw
 
-PARAMETERS = ("kappa", "zeta", "phi", "guide_phi", "roughness", "warp", "direction", "growth", "guide_growth", "linear", "additive", "additive_share")
+PARAMETERS = (
+    "kappa",
+    "zeta",
+    "phi",
+    "guide_phi",
+    "roughness",
+    "warp",
+    "direction",
+    "growth",
+    "guide_growth",
+    "linear",
+    "additive",
+    "additive_share",
+    "linear_share",
+)
 
 
 def kernel_of(features: Features, values: Values) -> Flexible:
@@ -38,9 +52,9 @@ def kernel_of(features: Features, values: Values) -> Flexible:
         values["roughness"],
         values["zeta"],
         values["warp"][owner] * numeric,
-        values["direction"][:, owner] * numeric,
+        values["direction"][owner] * numeric,
         jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
-        values["linear"],
+        values["linear"] * values["linear_share"][owner],
         values["additive"] * values["additive_share"][owner] * numeric + 1e-30,
     )
 
@@ -89,7 +103,9 @@ class AdaptiveSurrogate:
     main: tuple[int, int] = static()  # the block and kernel that give the variance
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> AdaptiveSurrogate:
+    def build(
+        cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble
+    ) -> AdaptiveSurrogate:
         """`constants` holds the basis, the blends, and the fitted size of errors."""
         x, features = design_of(ensemble)
         saved = {str(name): array.values for name, array in constants.items()}
@@ -115,7 +131,9 @@ class AdaptiveSurrogate:
         z = self.features(self.x)
 
         def one(own: Values, known: Array) -> Block:
-            return Block.condition(kernel_of(self.features, own), rows(z, self.guides * known, ~self.size.trusted))
+            return Block.condition(
+                kernel_of(self.features, own), rows(z, self.guides * known, ~self.size.trusted)
+            )
 
         known = np.arange(GUIDES) < np.arange(len(self.scores))[:, None]
         stacked = jax.lax.map(lambda part: jax.vmap(one, (0, None))(*part), (dict(values), known))
@@ -129,17 +147,24 @@ class AdaptiveSurrogate:
 
     def forecast(self, state: tuple[list[tuple[Block, Array]], Array], query: Query) -> Forecast:
         z, new = self.features(query.x), isinstance(query, Points)
-        guides, series = jnp.zeros((len(z), GUIDES)), 0.0
+        guides, series = jnp.zeros((len(z), GUIDES)), jnp.zeros(())
         for i, (pair, solved) in enumerate(state[0]):
             at = rows(z, guides, jnp.zeros(len(z)))
             if new:
-                each = jax.vmap(lambda block, at=at: block.kernel.between(at, block.z))(pair) @ solved
+                each = (
+                    jax.vmap(lambda block, at=at: block.kernel.between(at, block.z))(pair) @ solved
+                )
             else:
-                each = jax.vmap(lambda block, at=at: query.krige(block, at).weights)(pair) @ self.scores[i]
+                each = (
+                    jax.vmap(lambda block, at=at: query.krige(block, at).weights)(pair)
+                    @ self.scores[i]
+                )
             scores = jnp.tensordot(self.blend[i], each, 1)
             series += scores @ self.basis[i]
             if i == self.main[0]:
-                _, spread, noise = query.krige(jax.tree.map(lambda leaf: leaf[self.main[1]], pair), at)
+                _, spread, noise = query.krige(
+                    jax.tree.map(lambda leaf: leaf[self.main[1]], pair), at
+                )
             if i < GUIDES:
                 guides = guides.at[:, i].set(scores[:, 0] / self.guide_scale[i])
 

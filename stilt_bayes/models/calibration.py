@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpyro
 from jax.scipy.linalg import cho_factor, cho_solve
-from jax.scipy.special import logsumexp
 
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
@@ -23,6 +22,10 @@ from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.base import Priors, Surrogate, Values, draw
+
+# NUTS needs real numbers, so the parameter `choice` picks a combination of discrete inputs by the
+# nearest whole number. It lies in a narrow well around each, and the sampler hops between wells.
+WELL = 0.04
 
 
 @pytree
@@ -33,8 +36,8 @@ class CalibrationData:
     states: Any  # some draws of the emulator's parameters
     points: Array  # (q, input): a row for each setting of the controls, with the fixed inputs
     numeric: Array  # the positions of θ among the inputs
-    text: Array  # the positions of the text inputs that are to be learnt
-    categories: Array  # (combination, text): their combinations, which are summed over
+    text: Array  # the positions of the inputs to be learnt that take only some values
+    categories: Array  # (combination, text): their combinations
     input_priors: dict[str, Any]  # by position in θ, beyond its uniform prior
     maps: Array  # (q, r, n) from the simulator's series to the summaries
     summaries: Array  # (r,) whose noise is white: of sd 1 where it is known
@@ -52,13 +55,15 @@ class CalibrationData:
 
     def moments(self, values: Values, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
-        means, covariances = jax.vmap(lambda one, roots: one.project(self.maps, roots))(each, self.roots)
+        means, covariances = jax.vmap(lambda one, roots: one.project(self.maps, roots))(
+            each, self.roots
+        )
         offsets, scale = means - means.mean(axis=0), values.get("scale", 1.0)
         total = scale**2 * (covariances.mean(axis=0) + offsets.T @ offsets / len(offsets))
         total += values.get("noise_sd", 1.0) ** 2 * jnp.eye(len(total))
         if "discrepancy_sd" in values:
             total += self.knot_maps @ discrepancy(values, self.knots, self.knots) @ self.knot_maps.T
-        total += 1e-12 * jnp.trace(total) / len(total) * jnp.eye(len(total))
+        total += 1e-12 * total * jnp.eye(len(total))
         return scale * means.mean(axis=0), total, offsets
 
 
@@ -89,15 +94,14 @@ def calibration_model(data: CalibrationData, priors: Priors) -> None:
     for position, prior in data.input_priors.items():
         numpyro.factor(f"prior_{position}", prior.log_prob(values["theta"][int(position)]))
 
-    def density(categories: Array) -> Array:
-        mean, covariance, _ = data.moments(values, data.forecasts(values, categories))
-        error = Scatter(columns=(data.summaries - mean)[:, None])
-        return log_likelihood(solve(covariance, error, covariance[:, :0]), 1, len(mean))
-
-    several = len(data.categories) > 1
-    each = jax.vmap(density)(data.categories) if several else density(data.categories[0])[None]
-    numpyro.deterministic("category_probability", jax.nn.softmax(each))
-    numpyro.factor("observations", logsumexp(each) if several else each[0])
+    choice = values.get("choice", 0.0)
+    chosen = jnp.clip(jnp.round(choice), 0, len(data.categories) - 1)
+    numpyro.factor("well", -0.5 * ((choice - chosen) / WELL) ** 2)
+    each = data.forecasts(values, jnp.asarray(data.categories)[chosen.astype(int)])
+    mean, covariance, _ = data.moments(values, each)
+    error = Scatter(columns=(data.summaries - mean)[:, None])
+    solved = solve(covariance, error, covariance[:, :0])
+    numpyro.factor("observations", log_likelihood(solved, 1, len(mean)))
     if "noise_sd" in values:
         count, squares, least = data.rest
         variance = values["noise_sd"] ** 2 + least

@@ -47,7 +47,12 @@ def conjugate_model(data: ConjugateData, priors: Priors) -> None:
     log_det, squares = integrate_trend(matrix, data.columns, data.basis, data.ridge)
     # The floor stands for rounding, where the trend alone reproduces the runs.
     squares = jnp.maximum(squares, 1e-13 * jnp.sum(data.columns**2)) + data.prior_squares
-    numpyro.factor("output", -0.5 * data.weight * (log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))))
+    numpyro.factor(
+        "output",
+        -0.5
+        * data.weight
+        * (log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))),
+    )
 
 
 @pytree
@@ -68,13 +73,17 @@ class ConjugateSurrogate:
     dof: float = static()
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> ConjugateSurrogate:
+    def build(
+        cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble
+    ) -> ConjugateSurrogate:
         """`constants` holds the trend's inputs or the user's basis, and any prior."""
         (x, features), output = design_of(ensemble), ensemble._y
         if "basis" in constants:
             terms, linear = constants["basis"].values, None
             kept = constants["basis_columns"].values
-            mixing = np.eye(terms.shape[1])[:, kept] @ np.linalg.inv(np.linalg.qr(terms[:, kept], mode="r"))
+            mixing = np.eye(terms.shape[1])[:, kept] @ np.linalg.inv(
+                np.linalg.qr(terms[:, kept], mode="r")
+            )
             x, to_raw = np.hstack([x, terms]), mixing
         else:
             linear = Basis.of(x, constants["trend_inputs"].values)
@@ -83,9 +92,14 @@ class ConjugateSurrogate:
         basis, size = terms @ mixing, mixing.shape[1]
         if "prior_mean" in constants:
             from_raw = np.linalg.pinv(to_raw)
-            ridge = np.linalg.solve(np.linalg.cholesky(constants["prior_covariance"].values), to_raw)
+            ridge = np.linalg.solve(
+                np.linalg.cholesky(constants["prior_covariance"].values), to_raw
+            )
             mean = np.tile((from_raw @ constants["prior_mean"].values)[:, None], output.shape[1])
-            squares, dof = 2 * float(constants["prior_scale"]), len(x) + 2 * float(constants["prior_shape"])
+            squares, dof = (
+                2 * float(constants["prior_scale"]),
+                len(x) + 2 * float(constants["prior_shape"]),
+            )
         else:
             # Under a flat prior any centre serves, and least squares keeps the residuals small.
             mean = np.linalg.lstsq(basis, output, rcond=None)[0]
@@ -93,7 +107,9 @@ class ConjugateSurrogate:
                 agree = np.ptp(output, axis=0) == 0
                 mean[:, agree] = np.eye(size, 1) * output[0, agree]
             ridge, squares, dof = np.zeros((size, size)), 0.0, float(len(x) - size)
-        return cls(features, x, linear, mixing, to_raw, ridge, mean, output - basis @ mean, squares, dof)
+        return cls(
+            features, x, linear, mixing, to_raw, ridge, mean, output - basis @ mean, squares, dof
+        )
 
     def basis(self, x: Array) -> Array:
         """The trend's terms at points, (q, r)."""

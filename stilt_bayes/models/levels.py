@@ -30,7 +30,9 @@ def aligned(level: Ensemble, top: Ensemble) -> np.ndarray:
     x = level._x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
     for name, known in top.categories.items():
         own = level.categories[level.inputs[level._space.index(name)]]
-        codes = np.array([known.index(word) if word in known else len(known) + j for j, word in enumerate(own)])
+        codes = np.array(
+            [known.index(word) if word in known else len(known) + j for j, word in enumerate(own)]
+        )
         x[:, top.inputs.index(name)] = codes[x[:, top.inputs.index(name)].astype(int)]
     return x
 
@@ -69,7 +71,9 @@ def levels_model(data: LevelData, priors: Priors) -> None:
     matrix = covariance(_kernel(data.features, values), data.z)
     delta = data.columns - values["rho"] * data.below
     log_det, squares = integrate_trend(matrix, delta, data.basis, jnp.zeros((terms, terms)))
-    deviance = log_det + (runs - terms) * (LOG_2PI + jnp.log(values["kappa"])) + squares / values["kappa"]
+    deviance = (
+        log_det + (runs - terms) * (LOG_2PI + jnp.log(values["kappa"])) + squares / values["kappa"]
+    )
     numpyro.factor("output", -0.5 * data.weight * deviance)
 
 
@@ -112,7 +116,11 @@ class LevelsSurrogate:
                 below = levels[-1].output[rows]
                 if f"below_{i}" in constants:
                     below[rows < 0] = constants[f"below_{i}"].values
-            of_top = np.arange(len(x)) if level is ensemble and i == len(lower) else matching(top, x, features.width)
+            of_top = (
+                np.arange(len(x))
+                if level is ensemble and i == len(lower)
+                else matching(top, x, features.width)
+            )
             basis = Basis.of(x, constants[f"trend_inputs_{i}"].values)
             levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))
@@ -121,11 +129,15 @@ class LevelsSurrogate:
         states = []
         for i, level in enumerate(self.levels):
             own = {name: values[name][i] for name in self.parameters}
-            block = Block.condition(_kernel(self.features, own), self.features(level.x), level.basis(level.x))
+            block = Block.condition(
+                _kernel(self.features, own), self.features(level.x), level.basis(level.x)
+            )
             rows = block.residuals(level.output - own["rho"] * level.below)
             # The residuals give the variance its shape along time, and kappa its size.
             size = jnp.mean(jnp.sum(rows**2, axis=0))
-            rows = jnp.where(size > 0, rows, jnp.eye(len(rows), 1)) / jnp.sqrt(jnp.where(size > 0, size, 1))
+            rows = jnp.where(size > 0, rows, jnp.eye(len(rows), 1)) / jnp.sqrt(
+                jnp.where(size > 0, size, 1)
+            )
             states.append((block, own["rho"], Patterns(rows * jnp.sqrt(own["kappa"]))))
         return tuple(states)
 
@@ -137,7 +149,9 @@ class LevelsSurrogate:
         if not query.all_levels:
             # The cheaper run at these inputs is known, with its own noise.
             known = level.of_top[query.rows]
-            weights = jnp.where(known[:, None] < 0, new.weights, known[:, None] == jnp.arange(len(level.x)))
+            weights = jnp.where(
+                known[:, None] < 0, new.weights, known[:, None] == jnp.arange(len(level.x))
+            )
             return Kriging(weights, new.spread * (known < 0), new.noise * (known < 0))
         runs, rows, groups = len(level.x), level.of_top[query.rows], None
         if query.groups is not None:

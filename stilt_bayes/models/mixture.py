@@ -45,7 +45,9 @@ def ordered_gates(values: Values, used: Array) -> tuple[Array, Array]:
     """The gates and the log sds of the regions, the calmest first. Unused ones have no weight."""
     steps = values["step"] * used[1:]
     log_sd = jnp.concatenate([jnp.zeros_like(steps[..., :1]), jnp.cumsum(steps, axis=-1)], axis=-1)
-    log_sd += values["level"][..., None] - jnp.sum(log_sd * used, axis=-1, keepdims=True) / used.sum()
+    log_sd += (
+        values["level"][..., None] - jnp.sum(log_sd * used, axis=-1, keepdims=True) / used.sum()
+    )
     gates = jnp.concatenate([jnp.zeros_like(values["gate"][..., :1, :]), values["gate"]], axis=-2)
     return gates.at[..., 0].add(jnp.where(used, 0.0, -1e4)), log_sd
 
@@ -159,4 +161,6 @@ class MixtureSurrogate:
         mean = self.centre + self.scale * (weights @ self.columns)
         # Each region's variance is learnt from its own share of the runs, hence Student-t tails.
         dof = max(len(self.x) / self.gates.shape[1], 4.0)
-        return Forecast(mean, (Term(spread, noise, state[1]),), self.scale * np.sqrt(dof / (dof - 2)), dof)
+        return Forecast(
+            mean, (Term(spread, noise, state[1]),), self.scale * np.sqrt(dof / (dof - 2)), dof
+        )

@@ -5,7 +5,7 @@ Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +14,14 @@ import xarray as xr
 
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.gp import ar1
-from stilt_bayes.gp.conditioning import Block, Query
+from stilt_bayes.gp.conditioning import Block, Points, Query
 from stilt_bayes.gp.forecast import Forecast, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, log_likelihood, solve, whitener
 from stilt_bayes.gp.runtime import Array, pytree, static
 from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, to_raw_units
+
+_MANY_RUNS = 100
 
 
 @pytree
@@ -95,6 +97,13 @@ def stilt_model(data: StiltData, priors: Priors) -> None:
     numpyro.factor("output", density)
 
 
+class _State(NamedTuple):
+    block: Block
+    rho: Array
+    b: Array
+    whitened: Array | None  # (p, n) the residuals from this b
+
+
 @pytree
 class StiltSurrogate:
     """Predicts from stilt's model."""
@@ -151,15 +160,25 @@ class StiltSurrogate:
             trend.from_raw,
         )
 
-    def condition(self, values: Values) -> tuple[Block, Array, Array]:
+    def condition(self, values: Values) -> _State:
         block = Block.condition(_kernel(self.features, values), self.features(self.x))
-        return block, values["rho"], self.trend.from_raw @ values["beta"]
+        b, trend = self.trend.from_raw @ values["beta"], self.trend
+        whitened = None
+        # Where runs are many and times are not, this halves the cost of a single point.
+        if self.residuals.shape[1] <= len(self.x) >= _MANY_RUNS:
+            whitened = block.white @ (
+                self.residuals + trend.series(trend.at(self.x), trend.least_squares - b)
+            )
+        return _State(block, values["rho"], b, whitened)
 
-    def forecast(self, state: tuple[Block, Array, Array], query: Query) -> Forecast:
-        block, rho, b = state
-        trend = self.trend
-        weights, spread, noise = query.krige(block, self.features(query.x))
-        carried = weights @ trend.at(self.x)
-        terms = trend.at(query.x) * b + carried * (trend.least_squares - b)
-        mean = weights @ self.residuals + trend.series(terms, 1.0)
-        return Forecast(mean, (Term(spread, noise, ar1.AR1(rho, self.gaps, self.order)),))
+    def forecast(self, state: _State, query: Query) -> Forecast:
+        trend, z = self.trend, self.features(query.x)
+        weights, spread, noise = query.krige(state.block, z)
+        terms = trend.at(query.x) * state.b
+        if state.whitened is not None and isinstance(query, Points):
+            mean = state.block.whitened_link(z) @ state.whitened
+        else:
+            terms += weights @ trend.at(self.x) * (trend.least_squares - state.b)
+            mean = weights @ self.residuals
+        along = ar1.AR1(state.rho, self.gaps, self.order)
+        return Forecast(mean + trend.series(terms, 1.0), (Term(spread, noise, along),))

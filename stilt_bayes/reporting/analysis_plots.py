@@ -22,7 +22,7 @@ from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, RED, plain
 _MOST_PAIRS, _MOST_PANELS = 6, 24
 
 
-def _bins(ensemble: Ensemble, i: int, *samples: np.ndarray) -> np.ndarray:
+def _bins(ensemble: Ensemble, i: int, *samples: np.ndarray) -> Any:
     space, values = ensemble._space, np.concatenate(samples)
     if space.text[i]:
         return np.arange(space.upper[i] + 2) - 0.5
@@ -36,8 +36,17 @@ def calibration(calibration: Calibration, ax: Any = None) -> Any:
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         prior, posterior = data["prior"].values[:, i], data["posterior"].values[..., i].ravel()
-        panel.hist(prior, _bins(ensemble, i, prior), density=True, color=GREY, alpha=0.5, label="prior")
-        panel.hist(posterior, _bins(ensemble, i, posterior), density=True, color=BLUE, alpha=0.7, label="posterior")
+        panel.hist(
+            prior, _bins(ensemble, i, prior), density=True, color=GREY, alpha=0.5, label="prior"
+        )
+        panel.hist(
+            posterior,
+            _bins(ensemble, i, posterior),
+            density=True,
+            color=BLUE,
+            alpha=0.7,
+            label="posterior",
+        )
         panel.axvline(data["best"].values[i], color=RED, lw=1.2, label="best fit")
         panel.set(ylabel="density", yticks=[])
         style.input_axis(panel, ensemble, i)
@@ -45,7 +54,9 @@ def calibration(calibration: Calibration, ax: Any = None) -> Any:
     return style.finish(axes)
 
 
-def projection(calibration: Calibration, controls: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+def projection(
+    calibration: Calibration, controls: Any = None, level: float = 0.95, ax: Any = None
+) -> Any:
     """The calibrated projection, with and without the discrepancy, beside the observations.
 
     Where they cover a small part of the record, a second panel shows that part. With control
@@ -58,13 +69,25 @@ def projection(calibration: Calibration, controls: Any = None, level: float = 0.
     cases = {"simulator": (calibration.predict(controls, discrepancy=False), RED)}
     if "discrepancy_sd" in calibration.parameters:
         cases["simulator + discrepancy"] = calibration.predict(controls), BLUE
-    marks: dict[str, Any] = {"fmt": "o", "ms": 2.5, "lw": 0.5, "color": "k", "label": "observations"}
+    marks: dict[str, Any] = {
+        "fmt": "o",
+        "ms": 2.5,
+        "lw": 0.5,
+        "color": "k",
+        "label": "observations",
+    }
     errors = None if seen.sd is None or own.sum() > 60 else 2 * seen.sd[own]
     title = f"Calibrated projection, with {level * 100:g}% intervals"
     if ensemble._axis is None:
         ax = style.one_panel(ax)
         for name, (spread, colour) in cases.items():
-            ax.errorbar([name], spread.mean, np.abs(np.array(spread.interval(level)) - float(spread.mean))[:, None], fmt="o", color=colour)
+            ax.errorbar(
+                [name],
+                spread.mean,
+                np.abs(np.array(spread.interval(level)) - float(spread.mean))[:, None],
+                fmt="o",
+                color=colour,
+            )
         ax.errorbar(["observations"] * own.sum(), seen.value[own], errors, **marks)
         ax.set(ylabel=plain(ensemble._title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
@@ -82,26 +105,42 @@ def projection(calibration: Calibration, controls: Any = None, level: float = 0.
     if zoom:
         low, high, room = seen.value[own].min(), seen.value[own].max(), 0.1 * np.ptp(when)
         reach = 0.5 * (high - low) + (0 if errors is None else errors.max()) or 1.0
-        axes[1].set(xlim=(when.min() - room, when.max() + room), ylim=(low - reach, high + reach), title="The observed part")
+        axes[1].set(
+            xlim=(when.min() - room, when.max() + room),
+            ylim=(low - reach, high + reach),
+            title="The observed part",
+        )
     return style.finish(axes if zoom else axes[0])
 
 
 def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]]:
     """A triangle of panels, each with its row and column."""
     grid = style.panels(ax, count**2, count, (2.1, 2.0)).reshape(count, count)
-    for row, column in zip(*np.triu_indices(count, 1)):
-        grid[row, column].set_visible(False)
-    cells = [(grid[row, column], int(row), int(column)) for row, column in zip(*np.tril_indices(count))]
+    for spare in grid[np.triu_indices(count, 1)]:
+        spare.set_visible(False)
+    cells = [
+        (grid[row, column], int(row), int(column)) for row, column in zip(*np.tril_indices(count))
+    ]
     for panel, row, column in cells:
-        panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0 and row > 0, labelsize="small")
+        panel.tick_params(
+            labelbottom=row == count - 1, labelleft=column == 0 and row > 0, labelsize="small"
+        )
     return grid, cells
 
 
 def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
-    ensemble, space, x = match.emulator.ensemble, match.emulator.ensemble._space, match._data["samples"].values
+    ensemble, space, x = (
+        match.emulator.ensemble,
+        match.emulator.ensemble._space,
+        match._data["samples"].values,
+    )
     free = match._data["free"].values
-    width = x[:, free].std(axis=0) / (space.upper - space.lower)[free] if len(x) else np.zeros(len(free))
+    width = (
+        x[:, free].std(axis=0) / (space.upper - space.lower)[free]
+        if len(x)
+        else np.zeros(len(free))
+    )
     shown = np.sort(free[np.argsort(width)[:_MOST_PAIRS]])
     grid, cells = _pairs(ax, len(shown))
     for panel, row, column in cells:
@@ -117,7 +156,9 @@ def history_match(match: HistoryMatch, ax: Any = None) -> Any:
         if column == 0 and row:
             style.input_axis(panel, ensemble, j, "y", 20)
     if ax is None:
-        grid[0, 0].figure.suptitle(f"Not ruled out (blue): {match.fraction * 100:.3g}% of the space. Runs in grey.")
+        grid[0, 0].figure.suptitle(
+            f"Not ruled out (blue): {match.fraction * 100:.3g}% of the space. Runs in grey."
+        )
     return style.finish(grid)
 
 
@@ -131,11 +172,21 @@ def design(runs: pd.DataFrame, ensemble: Ensemble | None = None, ax: Any = None)
     for panel, row, column in cells:
         across, up = names[column], names[min(row + 1, len(names) - 1)]
         for table, colour, size in layers:
-            x, y = (table[n] if table[n].dtype.kind in "iuf" else table[n].map(lambda w: plain(w)[:12]) for n in (across, up))
+            x, y = (
+                table[n] if table[n].dtype.kind in "iuf" else table[n].map(lambda w: plain(w)[:12])
+                for n in (across, up)
+            )
             panel.scatter(x, y, s=size, color=colour)
-        title = str if ensemble is None else lambda name: ensemble._space.title(ensemble._space.index(name))
+        title = (
+            str
+            if ensemble is None
+            else lambda name: ensemble._space.title(ensemble._space.index(name))
+        )
         panel.tick_params(labelleft=column == 0)
-        panel.set(xlabel=plain(title(across), 20) * (row == len(grid) - 1), ylabel=plain(title(up), 20) * (column == 0))
+        panel.set(
+            xlabel=plain(title(across), 20) * (row == len(grid) - 1),
+            ylabel=plain(title(up), 20) * (column == 0),
+        )
     if ax is None and ensemble is not None:
         grid[0, 0].figure.suptitle("New runs (orange) among the existing ones")
     return style.finish(grid)
@@ -149,9 +200,21 @@ def sensitivity(sensitivity: Sensitivity, ax: Any = None) -> Any:
     rows = np.arange(len(table))
     for name, shift, colour in (("first_order", -0.2, BLUE), ("total", 0.2, COLOURS[5])):
         label = name.replace("_", " ")
-        axes[0].barh(rows + shift, table[name], 0.4, xerr=2 * table[f"{name}_error"], color=colour, label=label)
+        axes[0].barh(
+            rows + shift,
+            table[name],
+            0.4,
+            xerr=2 * table[f"{name}_error"],
+            color=colour,
+            label=label,
+        )
     axes[0].set_yticks(rows, [plain(name, 24) for name in table.index])
-    axes[0].set(xlabel="share of the variance", ylabel="input", title="Sobol indices", ylim=(len(table) - 0.4, -0.6))
+    axes[0].set(
+        xlabel="share of the variance",
+        ylabel="input",
+        title="Sobol indices",
+        ylim=(len(table) - 0.4, -0.6),
+    )
     axes[0].legend(frameon=False, loc="lower right")
     if ensemble._axis is not None:
         times, order, title = style.times_of(ensemble)
@@ -174,7 +237,12 @@ def main_effects(sensitivity: Sensitivity, time: Any = None, ax: Any = None) -> 
         i, curve = ensemble._space.index(name), effects.sel(input=name)
         if panel is not axes[0]:
             panel.sharey(axes[0])
-        panel.plot(curve["value"], rows_of(curve)[:, at], "o" if ensemble._space.text[i] else "-", color=BLUE)
+        panel.plot(
+            curve["value"],
+            rows_of(curve)[:, at],
+            "o" if ensemble._space.text[i] else "-",
+            color=BLUE,
+        )
         panel.set_ylabel(plain(ensemble._title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
@@ -185,7 +253,9 @@ def propagation(propagation: Propagation, ax: Any = None) -> Any:
     ax, ensemble = style.one_panel(ax), propagation.emulator.ensemble
     if ensemble._axis is None:
         ax.hist(propagation.samples, 40, density=True, color=BLUE)
-        ax.set(xlabel=plain(ensemble._title), ylabel="density", title="Output under uncertain inputs")
+        ax.set(
+            xlabel=plain(ensemble._title), ylabel="density", title="Output under uncertain inputs"
+        )
         return style.finish(ax)
     for level in (0.95, 0.5):
         draw_band(ax, ensemble, propagation.mean, propagation.interval(level), BLUE, None)

@@ -27,18 +27,34 @@ def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = 
     times, order, title = style.times_of(runs)
     shown = runs._y[spaced(len(runs), _MOST_LINES)][:, order]
     alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
-    lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker="." if len(times) == 1 else "", zorder=1)
+    lines = ax.plot(
+        times,
+        shown.T,
+        color=colour,
+        lw=0.6,
+        alpha=alpha,
+        marker="." if len(times) == 1 else "",
+        zorder=1,
+    )
     lines[0].set_label(label)
     ax.set(xlabel=title, ylabel=plain(runs._title, 45))
 
 
 def draw_band(
-    ax: Axes, runs: Ensemble, mean: Any, ends: Any, colour: str, label: str | None, dashes: str = "-"
+    ax: Axes,
+    runs: Ensemble,
+    mean: Any,
+    ends: Any,
+    colour: str,
+    label: str | None,
+    dashes: str = "-",
 ) -> None:
     """A mean along time, inside its interval if there is one."""
     times, order, title = style.times_of(runs)
     if ends is not None:
-        ax.fill_between(times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0)
+        ax.fill_between(
+            times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
+        )
     ax.plot(times, np.asarray(mean)[order], dashes, color=colour, label=label, lw=1.6)
     ax.set(xlabel=title, ylabel=plain(runs._title, 45))
 
@@ -48,7 +64,10 @@ def ensemble(ensemble: Ensemble, ax: Any = None) -> Any:
     if ensemble._axis is not None:
         ax = style.one_panel(ax)
         draw_runs(ax, ensemble, BLUE, None)
-        ax.set_title(f"{len(ensemble)} runs" + f", of which {_MOST_LINES} are shown" * (len(ensemble) > _MOST_LINES))
+        ax.set_title(
+            f"{len(ensemble)} runs"
+            + f", of which {_MOST_LINES} are shown" * (len(ensemble) > _MOST_LINES)
+        )
         return style.finish(ax)
     shown = leading_inputs(ensemble)[:_MOST_PANELS]
     axes = style.panels(ax, len(shown))
@@ -66,7 +85,9 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> A
     mean, labels = prediction.mean.values, prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
     if runs._axis is None:
-        ax.errorbar(np.arange(len(mean)), mean, [mean - lower, upper - mean], fmt="o", ms=4, color=BLUE)
+        ax.errorbar(
+            np.arange(len(mean)), mean, [mean - lower, upper - mean], fmt="o", ms=4, color=BLUE
+        )
         ax.set(xlabel="point", ylabel=plain(runs._title, 45))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return style.finish(ax)
@@ -82,12 +103,19 @@ def leading_inputs(runs: Ensemble, at: int = -1) -> list[int]:
     space = runs._space
     x = runs._x[:, space.active]
     x = (x - x.mean(axis=0)) / x.std(axis=0)
-    slopes = np.linalg.solve(x.T @ x + np.eye(x.shape[1]), x.T @ (runs._y[:, at] - runs._y[:, at].mean()))
+    slopes = np.linalg.solve(
+        x.T @ x + np.eye(x.shape[1]), x.T @ (runs._y[:, at] - runs._y[:, at].mean())
+    )
     return [int(i) for i in space.active[np.lexsort((-np.abs(slopes), space.text[space.active]))]]
 
 
 def surface_data(
-    emulator: Emulator, x: str | None, y: str | None, time: Any, at: Mapping[str, Any] | None, points: Any
+    emulator: Emulator,
+    x: str | None,
+    y: str | None,
+    time: Any,
+    at: Mapping[str, Any] | None,
+    points: Any,
 ) -> tuple[xr.Dataset, list[int], str]:
     """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time."""
     check_emulator(emulator)
@@ -97,11 +125,19 @@ def surface_data(
     given = [None if name is None else space.index(name) for name in (x, y)]
     spare = iter([i for i in leading_inputs(runs, column) if i not in given and i not in held])
     chosen = [i for i in (next(spare, None) if i is None else i for i in given) if i is not None]
-    if not chosen or len(set(chosen)) < len(chosen) or not set(chosen) <= set(space.active) - set(held):
-        raise InputError("A surface needs one or two different inputs that vary and are not held with at=.")
+    if (
+        not chosen
+        or len(set(chosen)) < len(chosen)
+        or not set(chosen) <= set(space.active) - set(held)
+    ):
+        raise InputError(
+            "A surface needs one or two different inputs that vary and are not held with at=."
+        )
     counts = [check_count("points", int(count), 2) for count in np.broadcast_to(points, 2)]
     grids = [
-        np.unique(runs._x[:, i]) if space.text[i] else np.linspace(space.lower[i], space.upper[i], count if len(chosen) > 1 else 5 * count)
+        np.unique(runs._x[:, i])
+        if space.text[i]
+        else np.linspace(space.lower[i], space.upper[i], count if len(chosen) > 1 else 5 * count)
         for i, count in zip(chosen, counts)
     ]
     mesh = np.meshgrid(*grids, indexing="ij")
@@ -115,7 +151,10 @@ def surface_data(
         both = emulator._batches(table[start : start + size]).mean_and_std()
         parts.append(np.stack([array[:, column] for array in both]))
     dims = ("x", "y")[: len(chosen)]
-    coords = {d: (d, g, {"name": space.names[i], "units": space.units[i]}) for d, g, i in zip(dims, grids, chosen)}
+    coords = {
+        d: (d, g, {"name": space.names[i], "units": space.units[i]})
+        for d, g, i in zip(dims, grids, chosen)
+    }
     mean, std = np.hstack(parts).reshape(2, *mesh[0].shape)
     return xr.Dataset({"mean": (dims, mean), "std": (dims, std)}, coords), chosen, when
 
@@ -149,16 +188,27 @@ def surface(
     if len(chosen) == 1:
         ax, mean, reach = style.one_panel(ax), data["mean"], 2 * data["std"]
         if std:
-            ax.fill_between(data["x"], mean - reach, mean + reach, color=BLUE, alpha=0.25, lw=0, label="± 2 sd")
+            ax.fill_between(
+                data["x"], mean - reach, mean + reach, color=BLUE, alpha=0.25, lw=0, label="± 2 sd"
+            )
         ax.plot(data["x"], mean, color=BLUE, label="mean")
         if len(runs._space.active) == 1:
-            ax.scatter(runs._x[:, chosen[0]], runs._y[:, style.at_time(runs, time)[0]], s=14, color="k", label="runs", zorder=3)
+            ax.scatter(
+                runs._x[:, chosen[0]],
+                runs._y[:, style.at_time(runs, time)[0]],
+                s=14,
+                color="k",
+                label="runs",
+                zorder=3,
+            )
         ax.set(ylabel=plain(runs._title, 45), title=plain(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
         ax.legend(frameon=False)
         return style.finish(ax)
     axes = style.panels(ax, 1 + std, size=(5.2, 4.2))
-    for panel, name, title, colours in zip(axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")):
+    for panel, name, title, colours in zip(
+        axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")
+    ):
         levels = 14 if limits is None or name == "std" else np.linspace(limits[0], limits[1], 15)
         filled = panel.contourf(data["x"], data["y"], data[name].T, levels, cmap=colours)
         panel.figure.colorbar(filled, ax=panel, label=plain(runs._title, 45))
@@ -182,8 +232,16 @@ def regions(emulator: Emulator, ax: Any = None) -> Any:
     for panel, i in zip(axes, shown):
         for number in np.unique(region):
             own = region == number
-            panel.scatter(runs._x[own, i], errors[own], s=16, color=COLOURS[number], label=f"region {number + 1}")
-        panel.set_ylabel("standardised error" if runs._y.shape[1] == 1 else "RMS standardised error")
+            panel.scatter(
+                runs._x[own, i],
+                errors[own],
+                s=16,
+                color=COLOURS[number],
+                label=f"region {number + 1}",
+            )
+        panel.set_ylabel(
+            "standardised error" if runs._y.shape[1] == 1 else "RMS standardised error"
+        )
         style.input_axis(panel, runs, i)
     axes[0].legend()
     return style.finish(axes)

@@ -98,7 +98,10 @@ def _validation(found: CrossValidation) -> Section:
         [
             ("Withheld runs, from the best predicted to the worst.", lambda: plots.withheld(found)),
             ("Predicted against actual output.", lambda: plots.predicted_vs_actual(found)),
-            ("Errors against each input. They should form an even band.", lambda: plots.errors_by_input(found)),
+            (
+                "Errors against each input. They should form an even band.",
+                lambda: plots.errors_by_input(found),
+            ),
         ],
         found.notes,
     )
@@ -107,14 +110,18 @@ def _validation(found: CrossValidation) -> Section:
     return section
 
 
-def _chains(title: str, text: str, table: pd.DataFrame, flat: dict[str, np.ndarray], stats: xr.Dataset) -> Section:
+def _chains(
+    title: str, text: str, table: pd.DataFrame, flat: dict[str, np.ndarray], stats: xr.Dataset
+) -> Section:
     """ArviZ's summary, and its plots of the parameters that mix the worst."""
     table = table.dropna(subset="r_hat")
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
     labels = {name: style.plain(name.replace("[", " [", 1), 22) for name in names}
-    posterior = xr.Dataset({labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords)
+    posterior = xr.Dataset(
+        {labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords
+    )
 
     def draw(kind: str) -> Any:
         shown = posterior[list(labels.values())[:_PAIRED]] if kind == "pair" else posterior
@@ -132,7 +139,10 @@ def _chains(title: str, text: str, table: pd.DataFrame, flat: dict[str, np.ndarr
 
 def _calibration(found: Calibration) -> list[Section]:
     tables = [found.summary(), found.modes]
-    tables += [pd.Series(c, name="probability").rename_axis(n).to_frame() for n, c in found.probabilities().items()]
+    tables += [
+        pd.Series(c, name="probability").rename_axis(n).to_frame()
+        for n, c in found.probabilities().items()
+    ]
     text = (
         f"Calibrated to {found._headline()}. {found._convergence()} The column “narrowed” is the "
         "posterior's sd over the prior's, so a small value means that much was learnt."
@@ -146,7 +156,16 @@ def _calibration(found: Calibration) -> list[Section]:
 
 def _history_match(found: HistoryMatch) -> list[Section]:
     figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
-    return [Section("History matching", f"{found._headline()}.", [found.summary()], figures, found.notes, found.warnings)]
+    return [
+        Section(
+            "History matching",
+            f"{found._headline()}.",
+            [found.summary()],
+            figures,
+            found.notes,
+            found.warnings,
+        )
+    ]
 
 
 def _sensitivity(found: Sensitivity) -> list[Section]:
@@ -156,7 +175,10 @@ def _sensitivity(found: Sensitivity) -> list[Section]:
     )
     figures = [
         ("Sobol indices.", lambda: plots.sensitivity(found)),
-        ("Main effects: the output against each input, averaged over the others.", lambda: plots.main_effects(found)),
+        (
+            "Main effects: the output against each input, averaged over the others.",
+            lambda: plots.main_effects(found),
+        ),
     ]
     table = found.overall.sort_values("total", ascending=False).round(4)
     return [Section("Sensitivity", text, [table], figures, found.notes)]
@@ -203,30 +225,60 @@ def report(
     check_emulator(emulator)
     target = archive.check_destination(path)
     extras: list[Section] = []
-    for result, kind, build in (
+    given: list[tuple[Any, type, Callable[[Any], list[Section]]]] = [
         (validation, CrossValidation, lambda _: []),
         (calibration, Calibration, _calibration),
         (history_match, HistoryMatch, _history_match),
         (sensitivity, Sensitivity, _sensitivity),
         (propagation, Propagation, _propagation),
-    ):
+    ]
+    for result, kind, build in given:
         if result is not None and not isinstance(result, kind):
-            raise InputError(f"The report needs a {kind.__name__} there, not a {type(result).__name__}.")
-        extras += [] if result is None else build(result)  # type: ignore[operator]
+            raise InputError(
+                f"The report needs a {kind.__name__} there, not a {type(result).__name__}."
+            )
+        extras += [] if result is None else build(result)
     if design is not None:
         figure = ("Where the new runs lie.", lambda: plots.design(design, emulator.ensemble))
-        extras.append(Section("Next runs", "These runs would lower the emulator's variance most.", [design], [figure]))
+        extras.append(
+            Section(
+                "Next runs",
+                "These runs would lower the emulator's variance most.",
+                [design],
+                [figure],
+            )
+        )
 
     with show_progress(progress):
         validation = cross_validate(emulator) if validation is None else validation
         sections = [_data(emulator), _parameters(emulator), _validation(validation)]
         if comparison is not None:
-            sections.append(Section("Models compared", "Each model on the same refitted folds, the best first.", [comparison]))
-        surface = ("The mean and its standard deviation. Dots are runs.", lambda: plots.surface(emulator))
-        sections.append(Section("Response surface", "Any other inputs are held at the middle of their range.", [], [surface]))
+            sections.append(
+                Section(
+                    "Models compared",
+                    "Each model on the same refitted folds, the best first.",
+                    [comparison],
+                )
+            )
+        surface = (
+            "The mean and its standard deviation. Dots are runs.",
+            lambda: plots.surface(emulator),
+        )
+        sections.append(
+            Section(
+                "Response surface",
+                "Any other inputs are held at the middle of their range.",
+                [],
+                [surface],
+            )
+        )
         if emulator._stats is not None and emulator._checks["r_hat"].notna().any():
             flat = summaries.flatten(emulator._sampled())
-            sections.append(_chains("Sampler", emulator._convergence(), emulator.summary(), flat, emulator._stats))
+            sections.append(
+                _chains(
+                    "Sampler", emulator._convergence(), emulator.summary(), flat, emulator._stats
+                )
+            )
         sections += extras
         with task("Drawing figures", sum(len(section.figures) for section in sections)) as advance:
             images = {}
@@ -236,7 +288,9 @@ def report(
                     advance(1)
 
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
     page = environment.from_string(source).render(
         emulator=emulator,
         title=emulator.ensemble._title,

@@ -39,7 +39,9 @@ def one_panel(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def panels(ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.8)) -> np.ndarray:
+def panels(
+    ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.8)
+) -> np.ndarray:
     """`count` axes in a flat array: the user's, or a new grid. One of the user's is subdivided."""
     columns = min(columns, count)
     rows = -(-count // columns)
@@ -55,7 +57,9 @@ def panels(ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3
         grid[0].remove()
         grid[0] = ax
     else:
-        raise InputError(f"This figure has {count} panels. Give ax= that many axes, or leave it out.")
+        raise InputError(
+            f"This figure has {count} panels. Give ax= that many axes, or leave it out."
+        )
     for spare in grid.ravel()[count:]:
         spare.remove()
     return grid.ravel()[:count]
@@ -79,7 +83,9 @@ def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
     varying = axis.order[np.ptp(ensemble._y, axis=0)[axis.order] > 0]
     at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
     label = axis.labels[at]
-    return at, f" at time {label:.6g}" if isinstance(label, np.floating) else f" at time {axis.text[at]}"
+    return at, f" at time {label:.6g}" if isinstance(
+        label, np.floating
+    ) else f" at time {axis.text[at]}"
 
 
 def input_axis(ax: Axes, ensemble: Ensemble, i: int, side: str = "x", width: int = 34) -> None:
@@ -99,8 +105,12 @@ def _font_for(character: str) -> str | None:
     default = font_manager.findfont(font_manager.FontProperties())
     if ft2font.FT2Font(default).get_char_index(ord(character)):
         return None
-    for font in sorted(font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)):
-        usable = "Last Resort" not in font.name and font.style == "normal" and Path(font.fname).exists()
+    for font in sorted(
+        font_manager.fontManager.ttflist, key=lambda font: ("Sans" not in font.name, font.name)
+    ):
+        usable = (
+            "Last Resort" not in font.name and font.style == "normal" and Path(font.fname).exists()
+        )
         if usable and ft2font.FT2Font(font.fname).get_char_index(ord(character)):
             return font.name
     return None

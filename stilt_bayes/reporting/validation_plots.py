@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,10 @@ _MOST_PANELS = 24
 
 
 def withheld(
-    validation: CrossValidation, runs: Sequence[Any] | None = None, band: bool = True, ax: Any = None
+    validation: CrossValidation,
+    runs: Iterable[Any] | None = None,
+    band: bool = True,
+    ax: Any = None,
 ) -> Any:
     """Withheld runs beside their predictions.
 
@@ -32,14 +35,21 @@ def withheld(
         raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
     ax = style.one_panel(ax)
     actual, mean, lower, upper = validation._values("actual", "mean", "lower", "upper")
-    title = "Withheld runs and their predictions" + f", with {validation.level * 100:g}% intervals" * band
+    title = (
+        "Withheld runs and their predictions"
+        + f", with {validation.level * 100:g}% intervals" * band
+    )
     ax.set_title(title)
     if ensemble._axis is None:
         rows = np.argsort(actual[:, 0]) if runs is None else rows
         reach = [(mean - lower)[rows, 0], (upper - mean)[rows, 0]] if band else None
-        ax.errorbar(range(len(rows)), mean[rows, 0], reach, fmt="o", ms=3, color=BLUE, label="predicted")
+        ax.errorbar(
+            range(len(rows)), mean[rows, 0], reach, fmt="o", ms=3, color=BLUE, label="predicted"
+        )
         ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
-        ax.set(xlabel="withheld run" + ", by size" * (runs is None), ylabel=plain(ensemble._title, 45))
+        ax.set(
+            xlabel="withheld run" + ", by size" * (runs is None), ylabel=plain(ensemble._title, 45)
+        )
     else:
         times, order, _ = style.times_of(ensemble)
         for i, row in enumerate(rows):
@@ -55,7 +65,9 @@ def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any =
     """Predicted against actual output at one time, and each error relative to the runs' range."""
     ensemble = validation._ensemble
     at, when = style.at_time(ensemble, time)
-    actual, mean, lower, upper = (x[:, at] for x in validation._values("actual", "mean", "lower", "upper"))
+    actual, mean, lower, upper = (
+        x[:, at] for x in validation._values("actual", "mean", "lower", "upper")
+    )
     inside, span = validation._inside[:, at], np.ptp(ensemble._y[:, at]) or 1.0
     left, right = axes = style.panels(ax, 2, size=(5, 4.2))
     left.axline((actual[0], actual[0]), slope=1, color=GREY, lw=1)
@@ -64,11 +76,26 @@ def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any =
         if own.any():
             reach = [(mean - lower)[own], (upper - mean)[own]]
             label += f" the {validation.level * 100:g}% interval"
-            left.errorbar(actual[own], mean[own], np.abs(reach), fmt="o", ms=3, lw=0.7, color=colour, label=label)
+            left.errorbar(
+                actual[own],
+                mean[own],
+                np.abs(reach),
+                fmt="o",
+                ms=3,
+                lw=0.7,
+                color=colour,
+                label=label,
+            )
             right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
     name = plain(f"actual {ensemble._title}", 45)
-    left.set(xlabel=name, ylabel=plain(f"predicted {ensemble._title}", 45), title=plain(f"Predictions{when}"))
-    right.set(xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors")
+    left.set(
+        xlabel=name,
+        ylabel=plain(f"predicted {ensemble._title}", 45),
+        title=plain(f"Predictions{when}"),
+    )
+    right.set(
+        xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors"
+    )
     left.legend(frameon=False)
     return style.finish(axes)
 
@@ -78,11 +105,15 @@ def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = Non
     ensemble, space = validation._ensemble, validation._ensemble._space
     at, when = style.at_time(ensemble, time)
     errors = validation._standardised[:, at]
-    shown = sorted(space.active, key=lambda i: space.names[i] not in validation.nonstationary_inputs)
+    shown = sorted(
+        space.active, key=lambda i: space.names[i] not in validation.nonstationary_inputs
+    )
     axes = style.panels(ax, min(len(shown), _MOST_PANELS))
     for panel, i in zip(axes, shown):
         panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
-        panel.scatter(validation._x[:, i], errors, s=12, c=np.where(validation._inside[:, at], BLUE, RED))
+        panel.scatter(
+            validation._x[:, i], errors, s=12, c=np.where(validation._inside[:, at], BLUE, RED)
+        )
         panel.set_ylabel(plain(f"standardised error{when}", 24))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)

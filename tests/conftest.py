@@ -1,0 +1,106 @@
+"""Fixtures. Most tests share a few shapes of ensemble, so that little has to be compiled."""
+
+import functools
+import os
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import stilt_bayes as sb
+
+matplotlib.use("Agg")
+os.environ["STILT_BAYES_CACHE"] = "off"
+# The tests are tiny, so compiling is most of their time.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+ROOT = Path(__file__).resolve().parent.parent
+SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accept": 0.8}
+HELD = {"rho": 0.8, "kappa": 1.3, "zeta": 0.02, "phi": [0.6, 7.0]}
+MODELS = ["stilt", "adaptive", "conjugate", "mixture", "levels"]
+
+
+def simulate(x, time):
+    """A smooth simulator of a in [0, 1] and b in [10, 20]."""
+    a, b = x[:, :1], (x[:, 1:] - 10) / 10
+    s = (time - 2000) / 11
+    return np.sin(3 * a + s) * (1 + s) + 2 * b**2 * s + 0.5 * a * b + 5
+
+
+def make(runs=20, times=12, seed=0, noise=0.01):
+    """A design, its output and its times."""
+    random = np.random.default_rng(seed)
+    cube = (np.argsort(random.random((runs, 2)), axis=0) + 0.5) / runs
+    x, time = cube * [1, 10] + [0, 10], 2000.0 + np.arange(times)
+    return x, simulate(x, time) + noise * random.standard_normal((runs, times)), time
+
+
+def labelled(x, y, time=None):
+    units = {"b": "m", "output": "K"} | ({} if time is None else {"time": "year"})
+    return sb.Ensemble(x, y, time, inputs=["a", "b"], variable="heat", units=units)
+
+
+@contextmanager
+def quietly():
+    """For chains that are short on purpose."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sb.StiltBayesWarning)
+        yield
+
+
+@functools.cache
+def fitted(model="stilt", method="map", scalar=False):
+    """An emulator of the standard ensemble, fitted once."""
+    x, y, time = make()
+    cheap = 0.8 * y + 0.3 * x[:, :1]
+    runs, low = (labelled(x, v[:, -1]) if scalar else labelled(x, v, time) for v in (y, cheap))
+    options = SHORT if method == "nuts" else {}
+    with quietly():
+        if model == "levels":
+            return sb.fit_levels([low, runs.subset(slice(12))], **options)
+        return sb.fit(
+            runs, model=model, **options, **({"regions": 2} if model == "mixture" else {})
+        )
+
+
+@pytest.fixture
+def runs():
+    return labelled(*make())
+
+
+@pytest.fixture
+def emulator():
+    return fitted()
+
+
+@pytest.fixture
+def points():
+    return np.array([[0.3, 12.0], [0.55, 17.5], [0.7, 14.0]])
+
+
+@pytest.fixture
+def shared():
+    folder = os.environ.get("STILT_BAYES_REFERENCE_DIR")
+    if not folder:
+        pytest.skip("STILT_BAYES_REFERENCE_DIR is unset")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def real(shared):
+    def read(name, output="output.csv", **options):
+        folder = shared / "ensembles" / name
+        return sb.read_ensemble(folder / "design.csv", folder / output, **options)
+
+    return read
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,182 @@
+"""The command line."""
+
+import io
+import json
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from conftest import fitted, make, simulate
+
+import stilt_bayes as sb
+from stilt_bayes.cli import main
+from stilt_bayes.cli.output import as_flags
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, runs, points):
+    """Runs a command in a folder with a design, output, points, observations and an emulator."""
+    monkeypatch.chdir(tmp_path)
+    runs.design.to_pandas().to_csv("design.csv")
+    runs.output.to_pandas().T.to_csv("output.csv")
+    pd.DataFrame(points[:, ::-1], columns=["B", "A"]).to_csv("points.csv", index=False)
+    time = make()[2]
+    pd.DataFrame({"time": time, "value": simulate(points[:1], time)[0], "sd": 0.1}).to_csv(
+        "seen.csv", index=False
+    )
+    fitted().save("e.nc")
+
+    def call(line, status=0):
+        with pytest.raises(SystemExit) as stop:
+            main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return out, err
+
+    return call
+
+
+def test_fit_predict_validate_surface_report(run, points, tmp_path):
+    out, err = run("fit design.csv output.csv -o new.nc")
+    assert "Converged" in out and "--layout overrides" in err
+    table = pd.read_csv(io.StringIO(run("predict new.nc points.csv")[0]))
+    np.testing.assert_allclose(
+        table["mean"], fitted().predict(points).mean.values.ravel(), rtol=1e-6
+    )
+    one = json.loads(
+        run("predict e.nc --at a=0.3 --at b=12 --time 2011 --json -o p.nc -o p.pdf")[0]
+    )
+    assert (
+        one["time"] == [2011]
+        and one["mean"] == xr.load_dataset("p.nc", engine="h5netcdf")["mean"].values.tolist()
+    )
+    assert json.loads(run("validate e.nc --json")[0])["crps"] == pytest.approx(
+        sb.cross_validate(fitted()).crps
+    )
+    assert "4 groups" in run("validate e.nc --groups 5 -o v.csv -o v.nc -o v.png")[0]
+    assert "conjugate" in run("validate e.nc --compare --models stilt,conjugate")[0]
+    run("surface e.nc b a --time 2005 -o s.csv -o s.png -o s.nc")
+    assert list(pd.read_csv("s.csv")) == ["b", "a", "mean", "std"]
+    run("report e.nc v.nc")
+    assert "4 groups" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "p.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_options_of_fit(run):
+    found = json.loads(
+        run(
+            "fit design.csv output.csv --json --fix rho=0.5 --fix phi[b]=9 "
+            "--bounds kappa=0.001:0.002 --trend a,time"
+        )[0]
+    )
+    values = {name: row["value"] for name, row in found["parameters"].items()}
+    assert (
+        (values["rho"], values["phi[b]"]) == (0.5, 9)
+        and values["kappa"] <= 0.002
+        and "beta[b]" not in values
+    )
+    out, err = run(
+        "fit design.csv output.csv --method nuts --chains 2 --draws 25 --warmup 50 --target-accept 0.8"
+    )
+    assert (
+        "r_hat" in out
+        and "Sampling: 100%" in err
+        and err.count("too few independent draws") == 1
+        and "--draws 500" in err
+    )
+    assert "levels model" in run("fit design.csv output.csv --cheaper design.csv,output.csv")[0]
+
+
+def test_the_analyses(run, tmp_path):
+    brief = "--chains 1 --draws 25 --warmup 100"
+    found = json.loads(
+        run(
+            f"calibrate e.nc seen.csv {brief} --prior 'a=Normal(0.3,0.1)' --json "
+            "-o c.nc -o c.csv --projection p.csv"
+        )[0]
+    )
+    assert found["best"]["a"] == pytest.approx(0.3, abs=0.05) and len(pd.read_csv("p.csv")) == 24
+    assert "not ruled out" in run("history-match e.nc seen.csv -o h.nc -o h.csv")[0]
+    assert set(
+        json.loads(run("sensitivity e.nc --samples 64 --json -o s.nc -o s.csv")[0])["overall"]
+    ) == {"a", "b"}
+    assert "95% interval" in run("propagate e.nc h.csv -o u.nc -o u.csv")[0]
+    assert run("design h.nc --runs 3")[0].startswith("run,a,b\n20,")
+    assert (
+        len(
+            json.loads(
+                run(
+                    "design --range k=0.1:10 --range bed=ice,rock --log k --runs 6 --json -o d.png"
+                )[0]
+            )
+        )
+        == 6
+    )
+    run("report e.nc c.nc h.nc s.nc u.nc -o all.html")
+    page = (tmp_path / "all.html").read_text(encoding="utf-8")
+    assert all(
+        f"<h2>{title}" in page
+        for title in ("Calibration", "History matching", "Sensitivity", "Uncertain inputs")
+    )
+
+
+def test_a_grid(run, runs):
+    (runs.output * xr.DataArray([1, 2], {"lat": [0, 60]})).rename("heat").to_netcdf(
+        "field.nc", engine="h5netcdf"
+    )
+    assert "--select lat=0" in run("fit design.csv field.nc", 1)[1]
+    assert "2 of 2 cells" in run("fit design.csv field.nc --grid --jobs 1 -o cells")[0]
+    run("predict cells points.csv -o map.nc")
+    assert xr.load_dataset("map.nc", engine="h5netcdf")["std"].shape == (3, 12, 2)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("fit none.csv output.csv", "no file none.csv"),
+        ("fit design.csv output.csv -o nowhere/e.nc", "does not exist"),
+        ("fit design.csv output.csv --model best", "stilt, adaptive"),
+        ("fit design.csv output.csv --fix rho", "NAME=VALUE"),
+        ("fit design.csv output.csv --fix rho=high", "one number"),
+        ("fit design.csv output.csv --prior 'rho=Nope(1)'", "no distribution"),
+        ("fit design.csv output.csv --prior 'rho=Beta(1)'", "not a valid"),
+        ("predict design.csv points.csv", "not saved by stilt_bayes"),
+        ("predict e.nc --at a=5 --at b=12", "--extrapolate"),
+        ("predict e.nc seen.csv", "seen.csv: The points lack"),
+        ("predict e.nc points.csv -o points.csv", "would be lost"),
+        ("predict e.nc points.csv -o p.docx", "suffix"),
+        ("predict e.nc points.csv --time 1900", "2000 to 2011"),
+        ("validate e.nc --holdout 1,x", "positions"),
+        ("validate .", "grid.nc"),
+        ("surface e.nc a a", "different inputs"),
+        ("design", "--range"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(run, line, words):
+    assert words in run(line, 1)[1].splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "output", "words"),
+    [
+        ("pism_sea_level", "output.csv", "22 runs"),
+        ("pism_hindcast", "output_mass_monthly.csv", "early end"),
+    ],
+)
+def test_real_ensembles_say_what_was_left_out(run, shared, name, output, words):
+    folder = shared / "ensembles" / name
+    assert words in run(f"fit '{folder}/design.csv' '{folder}/{output}' -o real.nc")[1]
+    out, err = run("validate real.nc")
+    assert "Coverage" in out and words in err
+
+
+def test_messages_speak_of_flags():
+    text = (
+        'Pass layout="rows", missing=-999 or id_column=False (header= overrides); see run/time=3.'
+    )
+    assert (
+        as_flags(text)
+        == "Pass --layout rows, --missing -999 or --id-column none (--header overrides); see run/time=3."
+    )

@@ -1,0 +1,110 @@
+"""Many fits: executors, failures, resuming, grids and Dask."""
+
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import xarray as xr
+from conftest import labelled, make
+
+import stilt_bayes as sb
+from stilt_bayes import fitting
+from stilt_bayes.analysis.executors import run_all
+
+CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
+
+
+def assert_same(found, wanted):
+    for a, b in zip(found, wanted, strict=True):
+        xr.testing.assert_identical(a.parameters, b.parameters)
+
+
+def test_results_do_not_depend_on_the_executor(emulator):
+    serial = [sb.fit(cell) for cell in CELLS]
+    assert_same(sb.fit_many(CELLS, jobs=2), serial)
+    with ThreadPoolExecutor(3) as pool:
+        assert_same(sb.fit_many(dict(zip("abcdef", CELLS)), pool).values(), serial)
+        threaded = sb.cross_validate(emulator, folds=5, refit=True, executor=pool)
+    xr.testing.assert_identical(
+        threaded.mean, sb.cross_validate(emulator, folds=5, refit=True).mean
+    )
+
+
+def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkeypatch):
+    cells = [CELLS[0], CELLS[1].subset([0]), CELLS[2]]
+    with pytest.warns(sb.StiltBayesWarning, match="1 of 3 fits failed"):
+        first = sb.fit_many(cells, jobs=1, folder=tmp_path)
+    assert first[1] is None and "at least 3 runs" in first.failures[1]
+    fits, run = [], fitting.run
+    monkeypatch.setattr(
+        fitting,
+        "run",
+        lambda ensembles, options: fits.append(ensembles[0]) or run(ensembles, options),
+    )
+    second = sb.fit_many([CELLS[0], CELLS[1], CELLS[3]], jobs=1, folder=tmp_path)
+    assert fits == [CELLS[1], CELLS[3]]
+    assert_same(second[:1], first[:1])
+    sb.fit_many(CELLS[:1], jobs=1, folder=tmp_path, trend="constant")
+    assert len(fits) == 3
+
+
+def test_a_task_that_kills_its_process_does_not_stop_the_rest():
+    tasks = [
+        ("a", ("1 + 1",)),
+        ("b", ("__import__('os')._exit(1)",)),
+        ("c", ("1 / 0",)),
+        ("d", ("4",)),
+    ]
+    found = dict(run_all(eval, tasks, None, 2))
+    assert (found["a"], found["d"]) == (2, 4)
+    assert isinstance(found["b"], RuntimeError) and isinstance(found["c"], ZeroDivisionError)
+
+
+def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
+    factors = xr.DataArray([[1.0, 2.0], [np.nan, 3.0]], {"lat": [0, 60], "lon": [5, 15]})
+    field = (runs.output * factors).rename("heat")
+    for run in field["run"].values:
+        field.sel(run=run, drop=True).to_netcdf(tmp_path / f"member_{run}.nc", engine="h5netcdf")
+    with pytest.warns(sb.StiltBayesWarning, match=r"\(1, 0\)"):
+        fits = sb.fit_many(
+            sb.read_grid(runs.design, tmp_path / "member_*.nc"), jobs=1, folder=tmp_path / "fits"
+        )
+    found = fits.predict(points)
+    assert (
+        found["mean"].dims == ("point", "time", "lat", "lon")
+        and found["mean"].sel(lat=60, lon=5).isnull().all()
+    )
+    alone = sb.fit(sb.Ensemble(runs.design, field, select={"lat": 0, "lon": 15})).predict(points)
+    np.testing.assert_array_equal(found["std"].sel(lat=0, lon=15), alone.std)
+    loaded = sb.load(tmp_path / "fits")
+    xr.testing.assert_identical(loaded.predict(points), found)
+    assert loaded.failures == fits.failures
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 50}
+    with distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster:
+        with distributed.Client(cluster) as client:
+            victims = list(client.run(os.getpid).values())[:1]
+
+        def kill_at_the_first_result():
+            while not done and not any(tmp_path.glob("fit_*")):
+                time.sleep(0.01)
+            os.kill(victims.pop(), signal.SIGKILL)
+
+        done = []
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(kill_at_the_first_result)
+            try:
+                found = sb.fit_many(CELLS * 5, cluster.scheduler_address, folder=tmp_path)
+            finally:
+                done.append(True)
+    assert not victims
+    assert_same(found, sb.fit_many(CELLS, jobs=1) * 5)

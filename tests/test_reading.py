@@ -1,0 +1,364 @@
+"""Files as users keep them."""
+
+import gzip
+import re
+import subprocess
+import sys
+import zipfile
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import xarray as xr
+
+import stilt_bayes as sb
+
+X = np.array([[0.5, 12.25], [1.5, -3.0], [2.25, 1000.5], [0.125, 7.75]])
+Y = np.arange(20).reshape(4, 5) ** 2 / 8 + 0.25
+TIME = np.array([2000, 2001, 2002, 2003, 2005])
+DESIGN = pd.DataFrame(X, pd.Index([1, 2, 3, 4], name="run"), ["a", "b"])
+WIDE = pd.DataFrame(Y.T, pd.Index(TIME, name="time"), [1, 2, 3, 4])
+
+
+def same(found, x=X, y=Y, time=TIME):
+    np.testing.assert_array_equal(found.design, x)
+    np.testing.assert_array_equal(found.output, y)
+    if time is not None:
+        np.testing.assert_array_equal(found.output["time"], time)
+
+
+def fortran(exponent):
+    def spell(match):
+        digits, power = f"{float(match[0]):.8E}".split("E")
+        return digits + exponent.format(int(power))
+
+    return lambda text: re.sub(r"-?\d+\.\d+", spell, text)
+
+
+SPELLINGS = {
+    "plain": str,
+    "semicolons": lambda t: t.replace(",", ";"),
+    "tabs": lambda t: t.replace(",", "\t"),
+    "spaces": lambda t: t.replace(",", "   ").replace("\n", " \n  "),
+    "padded": lambda t: t.replace(",", " , "),
+    "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
+    "decimal commas and spaces": lambda t: t.replace(",", " ").replace(".", ","),
+    "quoted decimal commas": lambda t: re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', t),
+    "fortran D": fortran("D{:+03d}"),
+    "fortran E": fortran("E{:+04d}"),
+    "BOM": lambda t: t.encode("utf-8-sig"),
+    "UTF-16": lambda t: t.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": lambda t: t.encode("utf-16-le"),
+    "Windows-1252": lambda t: ("# température\n" + t).encode("cp1252"),
+    "CRLF": lambda t: t.replace("\n", "\r\n"),
+    "CR": lambda t: t.replace("\n", "\r"),
+    "blank rows": lambda t: "\n" + t.replace("\n", "\n\n,,\n"),
+    "comments": lambda t: "# made by hand, on Monday\n" + t + "# end\n",
+    "commented header": lambda t: "# " + t.replace(",", " "),
+    "title": lambda t: "My ensemble\n\n" + t,
+    "title with commas": lambda t: "My ensemble, second try, 2024\n" + t,
+    "padded title": lambda t: "My ensemble" + "," * t.split("\n")[0].count(",") + "\n" + t,
+    "title and spaces": lambda t: "Three word title\n" + t.replace(",", " "),
+    "trailing separator": lambda t: t.replace("\n", ",\n"),
+    "R row names": lambda t: re.sub(r"^\w+", '""', t),
+    "R short header": lambda t: re.sub(r"^\w+,", "", t).replace(",", " "),
+    "no header": lambda t: t.split("\n", 1)[1],
+    "gzip": lambda t: gzip.compress(t.encode()),
+}
+
+
+@pytest.fixture
+def put(tmp_path):
+    def write(name, content):
+        content = content.to_csv() if isinstance(content, pd.DataFrame) else content
+        (path := tmp_path / name).write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
+def test_every_spelling_gives_the_same_ensemble(spell, put):
+    same(sb.read_ensemble(put("d.csv", spell(DESIGN.to_csv())), put("o.csv", spell(WIDE.to_csv()))))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "run,a (°C),b [m s-1]",
+        "run,a,b\n,°C,m s-1",
+        "run,a,b\n-,[°C],(m s-1)",
+        "run a (°C) b [m s-1]",
+    ],
+)
+def test_units_in_headers(header, put):
+    body = DESIGN.to_csv(header=False, sep="," if "," in header else " ")
+    found = sb.read_ensemble(
+        put("d.csv", f"{header}\n{body}".encode("cp1252")),
+        put("o.csv", "time,1,2,3,4\nyr,K,K,K,K\n" + WIDE.to_csv(header=False)),
+    )
+    same(found)
+    assert found.inputs == ["a", "b"] and list(found.design["units"]) == ["°C", "m s-1"]
+    assert (found.output.attrs["units"], found.output["time"].attrs["units"]) == ("K", "yr")
+
+
+def write_layout(layout, design, wide, folder):
+    """Write an ensemble, and return the arguments that read it."""
+    d, o = folder / "design.csv", folder / "output.csv"
+    design.to_csv(d)
+    rows = wide.T.rename_axis("run").rename_axis(columns=None)
+    long = (
+        rows.rename_axis(columns="time")
+        .stack()
+        .rename("value")
+        .reset_index()
+        .sample(frac=1, random_state=0)
+    )
+    data = xr.Dataset(
+        {"y": (("time", "run"), wide.to_numpy(), {"units": "K"})},
+        {"time": wide.index, "run": list(wide.columns)},
+    )
+    aligned = rows.loc[design.index]
+    if layout in ("columns", "rows"):
+        (wide if layout == "columns" else rows).to_csv(o)
+    elif layout == "long":
+        long.to_csv(o, index=False)
+    elif layout == "one wide table":
+        design.join(rows).to_csv(d)
+        return [d]
+    elif layout == "one long table":
+        design.reset_index().merge(long).to_csv(d, index=False)
+        return [d]
+    elif layout in ("scipy", "h5netcdf"):
+        data = data.sel(run=list(design.index)).assign(
+            {k: ("run", v.to_numpy()) for k, v in design.items()}
+        )
+        data.to_netcdf(folder / "all.nc", engine=layout)
+        return [folder / "all.nc"]
+    elif layout.startswith("files"):
+        for run in wide:
+            if layout == "files.nc":
+                data.sel(run=run, drop=True).to_netcdf(folder / f"v2_{run}_1980.nc", engine="scipy")
+            else:
+                wide[run].rename("y").to_csv(folder / f"v2_{run}_1980.txt", sep=" ")
+        return [d, folder / "v2_*"]
+    elif layout == "xlsx":
+        with pd.ExcelWriter(folder / "all.xlsx") as book:
+            design.to_excel(book, sheet_name="Design")
+            wide.to_excel(book, sheet_name="Output")
+        return [folder / "all.xlsx"]
+    else:
+        arrays = {
+            "design": design.to_numpy(),
+            "output": aligned.to_numpy(),
+            "time": wide.index.to_numpy(),
+        }
+        np.savez(folder / "all.npz", **arrays) if layout == "npz" else scipy.io.savemat(
+            folder / "all.mat", arrays
+        )
+        return [folder / f"all.{layout}"]
+    return [d, o]
+
+
+LAYOUTS = [
+    "columns",
+    "rows",
+    "long",
+    "one wide table",
+    "one long table",
+    "scipy",
+    "h5netcdf",
+    "files.nc",
+    "files.txt",
+    "xlsx",
+    "npz",
+    "mat",
+]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("seed", range(6))
+def test_random_ensembles_survive_every_layout(layout, seed, tmp_path):
+    random = np.random.default_rng(seed)
+    runs, times = random.choice(np.arange(3, 12), 2, replace=False)
+    x = random.standard_normal((runs, random.integers(1, 4))).round(9)
+    y = np.array(
+        [
+            float(f"{v:.12g}")
+            for v in random.standard_normal(runs * times) * 10.0 ** random.integers(-12, 12)
+        ]
+    )
+    y, time = (
+        y.reshape(runs, times),
+        np.cumsum(random.integers(1, 5, times)) * random.choice([1, 0.25]),
+    )
+    ids = [["{}", "run{:03d}"][seed % 2].format(i) for i in random.permutation(40)[:runs]]
+    design = pd.DataFrame(x, pd.Index(ids, name="run"), [f"p_{c}" for c in "abc"[: x.shape[1]]])
+    wide = pd.DataFrame(y.T, pd.Index(time, name="time"), ids).sample(
+        frac=1, axis=1, random_state=seed
+    )
+    same(sb.read_ensemble(*write_layout(layout, design, wide, tmp_path)), x, y, time)
+
+
+def test_bare_tables_and_arrays(put, tmp_path):
+    design = put("d.txt", DESIGN.to_csv(header=False, index=False))
+    for table in (WIDE[:3], WIDE[:3].T):
+        same(
+            sb.read_ensemble(design, put("o.txt", table.to_csv(header=False, index=False))),
+            y=Y[:, :3],
+            time=None,
+        )
+    with pytest.raises(sb.InputError, match="may hold times or a run"):
+        sb.read_ensemble(design, put("o.txt", WIDE.T.to_csv(header=False, index=False)))
+    same(
+        sb.read_ensemble(
+            put("d.csv", DESIGN), put("o.csv", WIDE.iloc[:, ::-1].to_csv(index=False))
+        ),
+        time=None,
+    )
+    np.save(tmp_path / "square.npy", Y[:, :4].T)
+    for square in (
+        tmp_path / "square.npy",
+        put("square.csv", WIDE[:4].to_csv(header=False, index=False)),
+    ):
+        with pytest.raises(sb.InputError, match="square.*layout="):
+            sb.read_ensemble(design, square)
+        same(sb.read_ensemble(design, square, layout="columns"), y=Y[:, :4], time=None)
+
+
+def test_scalar_output_and_several_variables(put):
+    table = put("all.csv", DESIGN.assign(mass=Y[:, 0], area=Y[:, 1]))
+    with pytest.raises(sb.InputError, match="mass, area.*variable="):
+        sb.read_ensemble(table)
+    same(sb.read_ensemble(table, variable="mass", inputs=["a", "b"]), y=Y[:, 0], time=None)
+    same(
+        sb.read_ensemble(
+            put("d.csv", DESIGN), put("o.csv", WIDE.T[[2000]].set_axis(["y"], axis=1))
+        ),
+        y=Y[:, 0],
+        time=None,
+    )
+
+
+def test_an_ensemble_that_is_still_running(put, tmp_path):
+    design = put("d.csv", pd.concat([DESIGN, (DESIGN + 1).set_axis(DESIGN.index + 4)]))
+    for run in WIDE:
+        put(f"run{run}.csv", WIDE[[run]].set_axis(["y"], axis=1))
+    put("run5.csv", "time,y\n2000,0.1\n")
+    put("run6.csv", "")
+    found = sb.read_ensemble(design, tmp_path / "run*.csv")
+    same(found)
+    assert "not finished): 6, 7, 8" in str(found) and "instead): 5" in str(found)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "NaN", "#N/A", "*****", "crashed"])
+def test_failed_runs_in_text(gap, put):
+    output = put("o.csv", WIDE.astype(object).assign(**{"5": gap}))
+    design = put("d.csv", DESIGN.to_csv() + "5,9,9\n")
+    same(sb.read_ensemble(design, output, missing="crashed"))
+
+
+def test_netcdf_fill_values_calendars_and_grids(put, tmp_path):
+    time = ("time", np.arange(5) * 30, {"units": "days since 2000-01-01", "calendar": "360_day"})
+    values = np.stack([Y, 2 * Y], axis=-1)
+    values[3] = -1
+    data = xr.Dataset(
+        {"y": (("member", "time", "lat"), values, {"missing_value": -1.0, "units": "K"})},
+        {"time": time, "lat": [0, 60]},
+    )
+    data.to_netcdf(tmp_path / "o.nc", engine="h5netcdf")
+    found = sb.read_ensemble(put("d.csv", DESIGN), tmp_path / "o.nc", select={"lat": 60})
+    same(found, X[:3], 2 * Y[:3], None)
+    assert (
+        found.output["time"].values[1].calendar == "360_day" and found.output.attrs["units"] == "K"
+    )
+
+
+def test_r_lists(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    mpars = {"par": X.T, "parnames": np.array(["a", "b"]), "parunits": np.array(["m", ""])}
+    moutput = {
+        "t": TIME * 1.0,
+        "tunits": np.array(["yr"]),
+        "out": Y.T,
+        "outname": np.array(["y"]),
+        "outunits": np.array(["[K]"]),
+    }
+    rdata.write_rda(tmp_path / "all.RData", {"mpars": mpars, "moutput": moutput})
+    found = sb.read_ensemble(tmp_path / "all.RData")
+    same(found)
+    assert found.output.attrs["units"] == "K" and list(found.design["units"]) == ["m", ""]
+
+
+@pytest.mark.parametrize("layout", ["scipy", "h5netcdf", "xlsx", "npz", "mat", "columns"])
+def test_truncated_files_are_refused(layout, tmp_path):
+    paths = write_layout(layout, DESIGN, WIDE, tmp_path)
+    paths[-1].write_bytes(paths[-1].read_bytes()[:-20])
+    with pytest.raises(sb.InputError, match=f"{paths[-1].name}.*cut short"):
+        sb.read_ensemble(*paths)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"", "empty"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not in a format"),
+        ("<html>\n<body>404</body></html>", "HTML"),
+        ("time,1,2,3,4\n", "no data"),
+        (WIDE.to_csv().replace("4.75", "oops"), "'oops' in data row 2"),
+        (WIDE.to_csv().replace("2003", "2002"), "2002 is repeated"),
+        (
+            "time\t1\t2\t3\t4\n1\t1,234\t2,345\t3,456\t4,567\n2\t2,234\t3,345\t4,456\t5,567\n",
+            "decimal=",
+        ),
+    ],
+)
+def test_bad_files_are_named(content, words, put):
+    with pytest.raises(sb.InputError, match=f"o.csv.*{words}"):
+        sb.read_ensemble(put("d.csv", DESIGN), put("o.csv", content))
+
+
+def test_missing_files_and_pickles(put, tmp_path):
+    for name in ("none.csv", "none*.nc"):
+        with pytest.raises(FileNotFoundError, match="none"):
+            sb.read_ensemble(put("d.csv", DESIGN), tmp_path / name)
+    np.save(tmp_path / "o.npy", np.array([{}, {}]))
+    with pytest.raises(sb.InputError, match="pickled"):
+        sb.read_ensemble(tmp_path / "d.csv", tmp_path / "o.npy")
+
+
+def test_a_missing_extra_is_named(tmp_path, monkeypatch):
+    paths = write_layout("xlsx", DESIGN, WIDE, tmp_path)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match=r"\[excel\]"):
+        sb.read_ensemble(*paths)
+
+
+def test_small_files_that_declare_huge_arrays_are_refused_under_a_memory_cap(put, tmp_path):
+
+    resource = pytest.importorskip("resource")
+    with h5netcdf.File(tmp_path / "o.nc", "w") as file:
+        file.dimensions = {"run": 4, "time": 90_000_000}
+        for name in ("y", "z", "w"):
+            file.create_variable(name, ("run", "time"), float, chunks=(1, 1000), compression="gzip")
+        file.create_variable("time", ("time",), float, chunks=(1000,), compression="gzip")
+    with (
+        zipfile.ZipFile(tmp_path / "o.npz", "w") as archive,
+        archive.open("output.npy", "w") as member,
+    ):
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (4, 10**9)}
+        )
+    put("o.csv.gz", gzip.compress(b"1,2,3,4,5\n" * 2_000_000) * 20)
+    cap = f"import resource; resource.setrlimit({resource.RLIMIT_AS}, (2**31, 2**31))"
+    cap += "; from stilt_bayes.cli import main; main()"
+    for name in ("o.nc", "o.npz", "o.csv.gz"):
+        command = [sys.executable, "-c", cap, "fit", put("d.csv", DESIGN), name, "--variable", "y"]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=120)
+        assert done.returncode == 1 and re.search(r"more than the limit.*GB", done.stderr), (
+            done.stderr
+        )
