@@ -96,6 +96,8 @@ class _Setup:
             self.warmup,
             step_size=0.5,
             dense_mass=self.dense,
+            # Draws from several peaks would teach it their distance, and not their shape.
+            adapt_mass_matrix=self.hops is None,
             target_accept_prob=self.accept,
             trajectory_length=None,
             max_tree_depth=_MAX_DEPTH,
