@@ -17,6 +17,7 @@ from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.errors import InputError, check_count, listing, warn
 from stilt_bayes.fitting import fit
+from stilt_bayes.fitting.stilt import variance_box
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
@@ -135,7 +136,10 @@ def emulator(
         limit = 10 * np.abs(fitted._surrogate.trend.to_raw @ fitted._surrogate.trend.least_squares)  # type: ignore[attr-defined]
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
             limit = np.maximum(limit, 1e-300)
-            options["bounds"] = _box(ensemble) | {"beta": (-limit, limit)}
+            options["bounds"] = dict.fromkeys(
+                ("kappa", "zeta"), variance_box(np.ptp(ensemble._y), scaled=False)
+            )
+            options["bounds"]["beta"] = -limit, limit
             fitted = fit(ensemble, fix_trend=False, **options)
     values: dict[Any, Any] = {name: array.values for name, array in fitted.parameters.items()}
     theta, times, output = ensemble._x.copy(), ensemble.output["time"].values, ensemble._y
@@ -170,11 +174,6 @@ def emulator(
     )
     result.__dict__["native"] = fitted
     return result
-
-
-def _box(ensemble: Ensemble) -> dict[str, Any]:
-    span = float(np.ptp(ensemble._y))
-    return dict.fromkeys(("kappa", "zeta"), (1e-5 * span, 30 * span))
 
 
 def _native(emul: Any) -> Emulator:

@@ -97,7 +97,7 @@ def uneven_intervals(
         f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
     )
     if lopsided:
-        text += f" Measured by its width, errors differ {size.max() / size.min():.0f}-fold between them."
+        text += f" Relative to its width, errors differ {size.max() / size.min():.0f}-fold."
     if model == "adaptive":
         return f"{text} More runs would help."
     return f'{text} Try model="adaptive", whose variance follows the series.'

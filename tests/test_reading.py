@@ -14,6 +14,7 @@ import scipy.io
 import xarray as xr
 
 import stilt_bayes as sb
+from stilt_bayes.io.reader import read_table
 
 X = np.array([[0.5, 12.25], [1.5, -3.0], [2.25, 1000.5], [0.125, 7.75]])
 Y = np.arange(20).reshape(4, 5) ** 2 / 8 + 0.25
@@ -61,6 +62,10 @@ SPELLINGS = {
     "title with commas": lambda t: "My ensemble, second try, 2024\n" + t,
     "padded title": lambda t: "My ensemble" + "," * t.split("\n")[0].count(",") + "\n" + t,
     "title and spaces": lambda t: "Three word title\n" + t.replace(",", " "),
+    "margin": lambda t: re.sub(r"(?m)^(?=.)", ",,", t),
+    "dashes for units": lambda t: t.replace(
+        "\n", "\n-" + ",-" * t.split("\n")[0].count(",") + "\n", 1
+    ),
     "trailing separator": lambda t: t.replace("\n", ",\n"),
     "R row names": lambda t: re.sub(r"^\w+", '""', t),
     "R short header": lambda t: re.sub(r"^\w+,", "", t).replace(",", " "),
@@ -320,6 +325,19 @@ def test_truncated_files_are_refused(layout, tmp_path):
 def test_bad_files_are_named(content, words, put):
     with pytest.raises(sb.InputError, match=f"o.csv.*{words}"):
         sb.read_ensemble(put("d.csv", DESIGN), put("o.csv", content))
+
+
+@pytest.mark.parametrize("cell", ["", "#DIV/0!", "about 1"])
+def test_an_odd_first_cell_loses_neither_the_header_nor_its_row(cell, put):
+    table = read_table(put("p.csv", f"a,b,c\n{cell},2.5,3\n4.5,5,6\n7,8.5,9\n"))
+    assert list(table) == ["a", "b", "c"] and len(table) == 3
+
+
+def test_a_text_input_that_starts_like_a_month_is_data(put):
+    design = DESIGN.assign(forcing=[f"MAR3.9_{name}_1960-2100.nc" for name in "abab"])
+    assert (
+        len(sb.read_ensemble(put("d.csv", design), put("o.csv", WIDE)).categories["forcing"]) == 2
+    )
 
 
 def test_missing_files_and_pickles(put, tmp_path):

@@ -19,6 +19,7 @@ from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble.labels import id_key
 from stilt_bayes.errors import InputError, check_choice, check_count
 from stilt_bayes.gp.conditioning import Points
+from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.predictor import forecasts
 
@@ -68,21 +69,16 @@ def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, Array, Array]:
+def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, ...]:
     """For each draw and term: covariances between points, nuggets, and each point's weight."""
-    each = forecasts(surrogate, states, query)
-    gain = jnp.broadcast_to(
-        jnp.reshape(each.gain, (-1, 1, 1)) if each.gain.ndim == 1 else each.gain, each.mean.shape
-    )
-    weights = [
-        jnp.einsum("dqn,dn->dq", gain**2, jax.vmap(lambda a: a.diagonal())(t.along))
-        for t in each.terms
-    ]
-    return (
-        jnp.concatenate([term.spread for term in each.terms]),
-        jnp.concatenate([term.noise for term in each.terms]),
-        jnp.concatenate(weights),
-    )
+
+    def terms(one: Forecast) -> tuple[Array, ...]:
+        squares = jnp.broadcast_to(one.gain**2, one.mean.shape)
+        parts = [(term.spread, term.noise, squares @ term.along.diagonal()) for term in one.terms]
+        return tuple(map(jnp.stack, zip(*parts)))
+
+    found = jax.vmap(terms)(forecasts(surrogate, states, query))
+    return tuple(jnp.concatenate(part) for part in found)
 
 
 def suggest_runs(

@@ -317,5 +317,9 @@ def _complete(
             notes.append(f"The input {name!r} never varies, so emulators leave it out.")
         elif name in design.categories:
             notes.append(f"The input {name!r} is text, so its values are treated as categories.")
+            if alike := labels.repeated(word.casefold() for word in design.categories[name]):
+                notes.append(
+                    f"Its category {listing(alike)} has several spellings, which are kept apart."
+                )
     whole = runs.all() and times.all()
     return design, values if whole else values[np.ix_(runs, times)], axis

@@ -188,7 +188,7 @@ def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
     if column.dtype.kind in "cMm":
         raise InputError(f"The input {name!r} is of type {column.dtype}. Convert it to numbers.")
     if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
-        words = [None if pd.isna(word) else " ".join(str(word).split()) for word in column]
+        words = [None if pd.isna(word) else labels.tidy_word(word) for word in column]
         levels = sorted({word for word in words if word})
         codes = {word: float(i) for i, word in enumerate(levels)}
         return np.array([codes.get(word or "", np.nan) for word in words]), levels

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -58,6 +59,11 @@ def split_units(headers: Iterable[Any]) -> tuple[list[str], list[str]]:
     return [name for name, _ in pairs], [unit for _, unit in pairs]
 
 
+def tidy_word(word: Any) -> str:
+    """A category with single spaces, and with one encoding of its accents."""
+    return unicodedata.normalize("NFC", " ".join(str(word).split()))
+
+
 def with_unit(name: str, unit: str) -> str:
     """'mass (Gt)', or 'mass' where there is no unit."""
     return f"{name} ({unit})" if unit else name
@@ -96,6 +102,8 @@ def tidy_ids(labels: Iterable[Any]) -> np.ndarray:
 def id_key(label: Any) -> str:
     """One spelling for 7, 007, 7.0, run7 and ID7."""
     text = str(label).strip()
+    if re.fullmatch(r"\d\.?\d*[eE]\+\d\d", text) and float(text).is_integer():
+        text = str(int(float(text)))
     match = _NUMBERED.fullmatch(text)
     return str(int(match[2])) if match else text.casefold()
 

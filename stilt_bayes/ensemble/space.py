@@ -77,7 +77,7 @@ class InputSpace:
         codes, words = pd.factorize(column, use_na_sentinel=False)
         known = []
         for word in words:
-            at = labels.locate(" ".join(str(word).split()), levels)
+            at = labels.locate(labels.tidy_word(word), levels)
             if at is None and not isinstance(word, str) and word in range(len(levels)):
                 at = int(word)
             if at is None:

@@ -265,7 +265,7 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
     odd_one = odd_one and all(re.search(r"\d", name) for name in bare[1:])
     if design.ids is not None and _share_of_ids(bare[1:], design) > _share_of_ids(bare, design):
         odd_one = odd_one or _share_of_ids(bare[:1], design) == 0
-    keyed = labels.is_unnamed(headers[0]) or is_text(first) or odd_one
+    keyed = bool(labels.is_unnamed(headers[0]) or is_text(first) or odd_one)
     key = 0 if keyed else None
     if hints.layout is not None:
         return hints.layout, key

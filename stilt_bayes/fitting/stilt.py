@@ -27,6 +27,11 @@ _WORTHWHILE_GAIN = 1.0  # in log-likelihood
 _DIMS = {"rho": (), "kappa": (), "zeta": (), "phi": ("input",), "beta": ("term",)}
 
 
+def variance_box(span: float, scaled: bool) -> tuple[float, float]:
+    """The bounds of kappa and zeta for output of this range: R stilt's, or free of its unit."""
+    return (1e-12 * span**2, 30 * span**2) if scaled else (1e-5 * span, 30 * span)
+
+
 class _Fit:
     """One ensemble and one set of options, on their way to an emulator."""
 
@@ -59,11 +64,7 @@ class _Fit:
     def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
         """stilt's box, or the one whose variances scale with the output; then the user's wishes."""
         width = self.surrogate.features.width
-        variances = (
-            (1e-12 * self.span**2, 30 * self.span**2)
-            if scaled
-            else (1e-5 * self.span, 30 * self.span)
-        )
+        variances = variance_box(self.span, scaled)
         own = {
             "rho": box(0, 1 - 1e-7, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
             "kappa": box(*variances),

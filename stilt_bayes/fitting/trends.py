@@ -37,15 +37,13 @@ def choose_trend(
         wanted = [name for name in names if name not in space.categories]
     else:
         terms = ([] if trend == "constant" else [trend]) if isinstance(trend, str) else list(trend)
-        known = [*space.names, "time"]
-        found = {
-            labels.position("trend term", term, known[: len(known) - ("time" in space.names)])
-            for term in terms
-        }
-        wanted = [known[i] for i in sorted(found) if known[i] in names]
-        if len(space.names) in found and not timed:
+        known = list(dict.fromkeys([*space.names, "time"]))
+        found = [known[labels.position("trend term", term, known)] for term in terms]
+        wanted = [name for name in names if name in found]
+        has_time = "time" in found and "time" not in space.names
+        if has_time and not timed:
             raise InputError('The output has a single time, so leave "time" out of the trend.')
-        timed = len(space.names) in found
+        timed = has_time
         if text := [name for name in wanted if name in space.categories]:
             raise InputError(f"The input {listing(text)} is text, so leave it out of the trend.")
     x = ensemble._x[:, space.active]

@@ -17,7 +17,7 @@ _WAVES = np.arange(2, 7)  # half-periods of the cosines that make up a main effe
 
 def rows(z: Array, guides: Array, ignored: Array) -> Array:
     """What `Flexible` takes: features (q, c), guides (q, GUIDES), and a mask of ignored runs."""
-    xp = jnp if any(not isinstance(part, np.ndarray) for part in (z, guides)) else np
+    xp = np if isinstance(guides, np.ndarray) else jnp
     return xp.concatenate([z, guides, IGNORED * ignored[:, None]], axis=1)
 
 

@@ -137,15 +137,15 @@ def _roles(
             )
         variable = (likely or values)[0]
     if sd is None and errors:
-        stem = labels.split_unit(variable)[0].casefold()
-        own = [
-            name
+        # The value's own error is a bare "sd", or is named after it, as in "mass uncertainty".
+        stems = {
+            name: re.split(r"[ _](?:standard )?[a-z]+$", f" {bare[name]}".casefold())[0]
             for name in errors
-            if (_SD.fullmatch(bare[name]) or [""] * 2)[1] in (None, "")
-            or bare[name].casefold()[: len(stem) + 1] in (f"{stem} ", f"{stem}_")
+        }
+        own = [
+            n for n in errors if stems[n].strip() in ("", labels.split_unit(variable)[0].casefold())
         ]
-        alone = len(rest) == 2
-        if len(own) != 1 and not alone:
+        if len(own) != 1 and len(rest) > 2:
             raise InputError(
                 f"It is not clear which column is the sd: {listing(errors)}. Name it with sd=."
             )

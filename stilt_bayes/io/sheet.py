@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,7 +20,7 @@ Row = tuple[int, list[str]]  # the line's number, and its cells
 
 SPELLING = ("header", "delimiter", "decimal", "encoding", "sheet")  # the options of a `Reading`
 _GAPS = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–", ".", "?", "missing"}
-_GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "<na>", "nat"}
+_GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "#ref!", "#name?", "#null!", "<na>", "nat"}
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 _COMMA_DECIMAL = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ']\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
 _GROUPED = {
@@ -45,7 +46,7 @@ class Reading:
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The number that a cell spells, NaN for a gap, or None for text."""
-    text = cell.translate(_TYPOGRAPHY).strip()
+    text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
     if text.lower() in _GAPS or set(text) == {"*"}:  # Fortran prints stars on overflow
         return np.nan
     if _GROUPED[decimal].fullmatch(text):
@@ -92,8 +93,8 @@ def _filled(cells: list[str]) -> int:
 class _Preamble:
     """Works out, from the first rows, where the data starts and what its columns are called."""
 
-    def __init__(self, rows: list[Row], decimal: str, gaps: set[str]) -> None:
-        self.rows, self.decimal, self.gaps = rows, decimal, gaps
+    def __init__(self, rows: list[Row], decimal: str, gaps: set[str], delimited: bool) -> None:
+        self.rows, self.decimal, self.gaps, self.delimited = rows, decimal, gaps, delimited
         self.late = [cells for _, cells in rows[len(rows) // 2 :]]
         lengths = [len(cells) for cells in self.late]
         self.width = max(set(lengths), key=lambda length: (lengths.count(length), length))
@@ -123,16 +124,21 @@ class _Preamble:
         ):
             return True
         # A line of words right above a header is a title, unless that header is a row of units.
-        return self.is_header(following) and not self.is_units(following, cells)
+        # One odd cell in the first row of data must not pass for a header here.
+        headed = self.is_header if len(cells) > self.width else self.is_clearly_header
+        return headed(following) and not self.is_units(following, cells)
+
+    def is_clearly_header(self, cells: list[str]) -> bool:
+        wordy, first = self.wordy(cells), cells[0]
+        keyed = labels.is_id_name(first) or labels.is_time_name(first, weak=True)
+        return len(cells) >= self.width - 1 and (keyed or sum(wordy) > max(len(wordy) / 2, 1))
 
     def is_header(self, cells: list[str]) -> bool:
-        if not self.width - 1 <= len(cells):
+        if len(cells) < self.width - 1:
             return False
+        if self.is_clearly_header(cells):
+            return True
         wordy, first = self.wordy(cells), cells[0]
-        if wordy and np.mean(wordy) > 0.5:
-            return True
-        if labels.is_id_name(first) or labels.is_time_name(first, weak=True):
-            return True
         if len(cells) == self.width - 1 or (not first and self.full[0] and len(cells) > 1):
             return _filled(cells[1:]) == len(cells) - 1
         if self.numeric[0]:
@@ -150,6 +156,8 @@ class _Preamble:
         if len(cells) != len(header) or _filled(header) < len(header) - 1:
             return False
         kinds = [self.kind(c) for c, numeric in zip(cells, self.numeric) if numeric and c != "1"]
+        if set(cells) <= {"", "-"}:
+            return True
         if "number" in kinds or "text" not in kinds:
             return False
         # Names are distinct and many; units repeat, are bracketed, or are short.
@@ -160,8 +168,6 @@ class _Preamble:
         marked = any(re.search(r"^[\[(-]|[/^%°]|-\d", word) for word in words)
         plain = len(words) < len(cells) or len(set(words)) < len(words)
         return keyed or marked or plain or not labels.is_time_name(cells[0]) and self.delimited
-
-    delimited = True
 
     def numbers_the_columns(self, cells: list[str]) -> bool:
         """Whether a row is distinct whole numbers above rows that are not."""
@@ -232,6 +238,13 @@ def _blocks(rows: Iterator[Row], width: int, ragged: bool) -> Iterator[np.ndarra
         yield np.array([cells for _, cells in chunk], dtype=object)
 
 
+def _without_margin(rows: Iterator[Row], margin: int) -> Iterator[Row]:
+    for line, cells in rows:
+        if any(cells[:margin]):
+            raise InputError(f"Line {line} has a value to the left of the table. Remove it.")
+        yield line, cells[margin:]
+
+
 def _convert(block: np.ndarray, decimal: str, gaps: set[str]) -> tuple[np.ndarray, np.ndarray]:
     """Cells as numbers, and a mask of those that are text."""
     numbers, text = np.full(block.shape, np.nan), np.zeros(block.shape, dtype=bool)
@@ -264,11 +277,15 @@ def to_frame(
     head = list(itertools.islice(rows, _LOOK_AHEAD))
     if not head:
         raise InputError("The file holds no data. Check that it was written to its end.")
+    # A table may start some columns in from the edge.
+    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in head)
+    if margin and reading.header is not False:
+        head = [(line, cells[margin:]) for line, cells in head]
+        rows = _without_margin(rows, margin)
     sample = (cell for _, cells in head[len(head) // 3 :] for cell in cells[:200])
     decimal = reading.decimal or ("." if delimiter is None else decimal_mark(sample, delimiter))
     gaps = set(reading.gaps)
-    look = _Preamble(head, decimal, gaps)
-    look.delimited = delimiter != " "
+    look = _Preamble(head, decimal, gaps, delimited=delimiter != " ")
     header, start, notes = _split_preamble(look, comment, reading, role)
     if start == len(head):
         raise InputError("The file has a header but no data. Check that it was written to its end.")

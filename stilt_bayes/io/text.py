@@ -29,8 +29,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r'\s*"?(#(?![,;\t|]|N/A)|[%!](?=\s|[%!]|$)|//)')
+_COMMENT = re.compile(r'\s*"?(#(?![,;\t|]|N/A|[A-Z/0]{3,5}[!?])|[%!](?=\s|[%!]|$)|//)')
 _WORD = re.compile(
     r'"([^"]*)"|((?:[^\s\[(]|\[[^\]]*\]|\([^)]*\)|[\[(])+(?: (?:\[[^\]]*\]|\([^)]*\)))?)'
 )
@@ -91,11 +92,8 @@ def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
 def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
     if reading.encoding is not None:
         try:
-            return (
-                codecs.lookup(reading.encoding)
-                .name.replace("utf-8", "utf-8-sig", 1)
-                .replace("-sig-sig", "-sig")
-            )
+            encoding = codecs.lookup(reading.encoding).name
+            return "utf-8-sig" if encoding == "utf-8" else encoding
         except LookupError:
             raise InputError(f'There is no encoding {reading.encoding!r}. Try "utf-8".') from None
     for mark, encoding in _MARKS.items():
@@ -118,7 +116,7 @@ def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
     encoding = "cp1252"
     lines = b"\n".join(line for line in odd.splitlines() if not line.isascii())
     if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", lines):
-        best = charset_normalizer.from_bytes(lines).best()
+        best = charset_normalizer.from_bytes(lines, cp_exclusion=_WIDE).best()
         encoding = best.encoding if best else "latin-1"
     reading.notes.append(f"{name}: not UTF-8, so read as {encoding} (encoding= overrides).")
     return encoding

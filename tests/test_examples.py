@@ -1,0 +1,66 @@
+"""The examples, the README's code and the demo run, and the docs name all that is exported."""
+
+import re
+import runpy
+
+import pytest
+from conftest import ROOT
+
+import stilt_bayes as sb
+from stilt_bayes.cli import main
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, *arguments):
+        monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(ROOT / "examples" / name))
+
+    return run
+
+
+def test_the_papers_toy(example):
+    assert example("paper_toy.py")["emulator"].log_likelihood == pytest.approx(-464.4824, abs=1e-4)
+
+
+def test_the_papers_korea_and_sicopolis(example, shared):
+    korea = example("paper_korea.py", shared / "ensembles" / "korea" / "original")
+    assert korea["prediction"].mean[0, 0] == pytest.approx(5.09, abs=0.1)
+    sicopolis = example("paper_sicopolis.py", shared / "ensembles" / "sicopolis" / "original")
+    assert sicopolis["validation"].coverage == pytest.approx(0.9768, abs=5e-5)
+
+
+def test_warming(example):
+    found = example("warming.py")
+    lower, upper = found["after"].interval()
+    assert found["calibration"].converged and lower[-1] < found["truth"][-1] < upper[-1]
+    assert found["after"].std[-1] < found["before"].std[-1]
+
+
+def test_the_models(example):
+    found = example("models.py")
+    assert found["conjugate"].parameters["beta"].sel(term="a") == pytest.approx(2, abs=0.3)
+
+
+def test_the_readmes_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(code, found := {})
+    assert found["prediction"].mean.shape == (1, 250) and (tmp_path / "warming.nc").exists()
+
+
+def test_the_demo(runs, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sb.datasets, "warming", lambda: runs)
+    with pytest.raises(SystemExit, match="0"):
+        main(["demo", "-o", str(tmp_path)])
+    assert {"report.html", "surface.png", "stilt.nc", "adaptive.nc"} <= {
+        p.name for p in tmp_path.iterdir()
+    }
+    assert capsys.readouterr().out.count("Cross-validation of") == 2
+
+
+def test_the_reference_names_every_export():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in [*sb.__all__, *sb.plots.__all__] if f"`{name}" not in text] == []
