@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import secrets
@@ -12,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import xarray as xr
 
@@ -96,14 +98,16 @@ def encode(kind: str, groups: Groups, metadata: Mapping[str, Any]) -> memoryview
 
     It is built in memory, since HDF5 does not survive a full disk.
     """
-    tree = xr.DataTree.from_dict({name: _marked(data) for name, data in groups.items()})
-    tree.attrs = {
-        "stilt_bayes_format": FORMAT_VERSION,
-        "stilt_bayes_version": __version__,
-        "kind": kind,
-        "metadata": json.dumps(metadata),
-    }
-    return tree.to_netcdf(engine="h5netcdf")
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs["stilt_bayes_format"] = FORMAT_VERSION
+        file.attrs["stilt_bayes_version"] = __version__
+        file.attrs["kind"] = kind
+        file.attrs["metadata"] = json.dumps(metadata)
+        # Not `to_netcdf`, which asks any Dask cluster for a lock, and fails to get one on a worker.
+        for name, data in groups.items():
+            _marked(data).dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
+    return buffer.getbuffer()
 
 
 def save(path: PathLike, kind: str, groups: Groups, metadata: Mapping[str, Any]) -> None:

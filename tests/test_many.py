@@ -2,13 +2,15 @@
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import xarray as xr
-from conftest import labelled, make
+from conftest import ROOT, labelled, make
 
 import stilt_bayes as sb
 from stilt_bayes import fitting
@@ -31,6 +33,16 @@ def test_results_do_not_depend_on_the_executor(emulator):
     xr.testing.assert_identical(
         threaded.mean, sb.cross_validate(emulator, folds=5, refit=True).mean
     )
+
+
+def test_a_fit_is_the_same_to_the_last_digit_in_any_process(emulator):
+    code = "from conftest import fitted; print(fitted().parameters.kappa.item().hex())"
+    for seed in ("1", "2"):
+        environment = os.environ | {"PYTHONHASHSEED": seed}
+        found = subprocess.check_output(
+            [sys.executable, "-c", code], cwd=ROOT / "tests", env=environment
+        )
+        assert float.fromhex(found.decode()) == emulator.parameters["kappa"]
 
 
 def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkeypatch):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import hashlib
 import os
 import platform
@@ -63,7 +65,7 @@ def _options(
 def _keep_compiled_code() -> None:
     """Let JAX keep compiled programs on disk. Each kind of processor gets a folder of its own."""
     chosen = os.environ.get("STILT_BAYES_CACHE")
-    if chosen == "off" or "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if chosen == "off" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     processor = platform.machine()
     with suppress(OSError):
@@ -82,12 +84,23 @@ def _keep_compiled_code() -> None:
             os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
 
 
+def _tune_process(arguments: Sequence[str]) -> None:
+    """Settings that shorten a command, but that a library must not make for its caller."""
+    _keep_compiled_code()
+    # Every result is awaited at once, so handing work to another thread only adds delay.
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+    # Imports make many objects and no garbage, and none needs collecting at the exit.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
+    if not any(argument.startswith("--scheduler") for argument in arguments):
+        # Wherever Dask is installed, xarray takes a second to import it.
+        sys.modules["dask"] = None  # type: ignore[assignment]
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake ends in a message and status 1, not in a traceback."""
-    _keep_compiled_code()
-    if "jax" not in sys.modules:
-        # Every result is awaited at once, so handing work to another thread only adds delay.
-        os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+    if "numpy" not in sys.modules:  # a process of our own, and no program that calls `main`
+        _tune_process(sys.argv[1:] if arguments is None else arguments)
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, OSError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -17,6 +17,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import SVI, Trace_ELBO
+from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult, minimize
 
 from stilt_bayes.errors import FitError
@@ -45,6 +46,21 @@ class Mode:
     rivals: tuple[Values, ...] = ()  # where other starts ended, if not far lower
 
 
+class _OrderedElbo(Trace_ELBO):
+    """The ELBO, summed in the model's own order.
+
+    NumPyro's sums over a set of names, whose order changes between processes. The last digits of a
+    fit would change with it, and no compiled program could be found again on disk.
+    """
+
+    def loss(
+        self, rng_key: Any, param_map: Any, model: Any, guide: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        guide_density, guide_trace = log_density(guide, args, kwargs, param_map)
+        model = numpyro.handlers.replay(model, guide_trace)
+        return guide_density - log_density(model, args, kwargs, param_map)[0]
+
+
 def _constrain(target: Target, coordinates: Array, xp: Any = jnp) -> dict[str, Array]:
     # All sites at once, which compiles to far fewer steps than a site at a time.
     scales = np.concatenate([np.full(shape, scale).ravel() for _, shape, scale in target.layout])
@@ -67,7 +83,7 @@ def _elbo(target: Target, coordinates: Array) -> Array:
                 numpyro.sample(name, dist.Delta(value, density, events, validate_args=False))
 
         # The optimiser only holds the state. Tracing `init` here spares running it eagerly.
-        svi = SVI(target.model, guide, numpyro.optim.SGD(0.0), Trace_ELBO())
+        svi = SVI(target.model, guide, numpyro.optim.SGD(0.0), _OrderedElbo())
         state = svi.init(jax.random.key(0), target.data, target.priors)
         values = _constrain(target, at)
         log_prior = sum(target.priors[name].log_prob(values[name]).sum() for name in values)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -79,8 +80,6 @@ def stream_csv(pieces: Iterable[xr.Dataset], file: IO[str]) -> None:
 
 
 def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
-    import h5netcdf
-
     first = next(pieces)
     if first["point"].dtype.kind not in "iuf":
         first["point"] = first["point"].astype(str)

@@ -54,7 +54,7 @@ def withheld(
         times, order, _ = style.times_of(ensemble)
         for i, row in enumerate(rows):
             ends = (lower[row], upper[row]) if band else None
-            label = plain(f"run {ids[row]}") if i < 10 else None
+            label = plain(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
             draw_band(ax, ensemble, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
     ax.legend(frameon=False)
