@@ -64,7 +64,7 @@ def test_summaries_give_the_whitened_scatter(rho, kinds):
     random = np.random.default_rng(kinds)
     gaps = random.uniform(0.5, 2, kinds)[np.arange(1099) % kinds]
     time, rows = np.r_[0, np.cumsum(gaps)], np.cumsum(random.standard_normal((5, 1100)), axis=1)
-    summary = ar1.summarise(rows, gaps)
+    summary = ar1.summarise([rows[:3], rows[3:]], gaps)
     assert isinstance(summary, ar1.Rows if kinds > 3 else ar1.Moments)
     scatter, rest, log_det = compiled(lambda summary, rho: summary.whitened(rho, 3))(summary, rho)
     sigma = rho ** np.abs(time[:, None] - time) / (1 - rho**2)

@@ -1,5 +1,6 @@
 """Agreement with R stilt and R emulator, and results on other people's ensembles."""
 
+import decimal
 import json
 
 import numpy as np
@@ -43,11 +44,16 @@ def test_compat_agrees_with_r_at_its_parameters(name, cases, real):
         case["time_index"],
     )
     assert emul.log_likelihood == pytest.approx(case["log_likelihood"], rel=1e-6)
+    # In toy_paper a variance of 0.004 is left of 1,076, and R's own figures carry rounding of 1e-5.
+    # The next test holds ours to the exact ones there.
+    spread = 5e-5 if name == "toy_paper" else 1e-6
     for wanted in case["predictions"]:
         found = compat.predict(emul, wanted["theta"])
         np.testing.assert_allclose(found.mean[at, 0], wanted["mean"], rtol=1e-6)
-        np.testing.assert_allclose(np.sqrt(np.diag(found.covariance))[at], wanted["std"], rtol=1e-6)
-        assert found.covariance[0, -1] == pytest.approx(wanted["covariance_first_last"], rel=1e-6)
+        np.testing.assert_allclose(
+            np.sqrt(np.diag(found.covariance))[at], wanted["std"], rtol=spread
+        )
+        assert found.covariance[0, -1] == pytest.approx(wanted["covariance_first_last"], rel=spread)
     wanted = case["holdout"]
     numbers = np.add(wanted["run_index"], 1)
     found = compat.test_csv(emul, len(numbers), False, test_runind=numbers, make_plot=False)
@@ -55,9 +61,31 @@ def test_compat_agrees_with_r_at_its_parameters(name, cases, real):
         found.emul_out_test[:, at], np.array(wanted["mean"], float), rtol=1e-6
     )
     np.testing.assert_allclose(
-        found["emul.std.test"][:, at], np.array(wanted["std"], float), rtol=1e-6
+        found["emul.std.test"][:, at], np.array(wanted["std"], float), rtol=spread
     )
     assert found.coverage == pytest.approx(wanted["coverage"], rel=1e-6)
+
+
+def test_toy_variances_equal_those_of_50_digit_arithmetic(cases):
+    case, theta = cases["toy_paper"], [*range(21), 2.5]
+    held = {key: case[key] for key in ("rho", "kappa", "zeta", "phi", "beta")}
+    found = sb.fit(sb.datasets.toy(), trend=["time"], parameters=held).predict(theta[-1])
+    with decimal.localcontext(prec=50):
+        rho, kappa, zeta, phi = (decimal.Decimal(np.ravel(held[k])[0]) for k in list(held)[:4])
+        rows = np.array(
+            [
+                [
+                    kappa * (-((decimal.Decimal(a - b) / phi) ** 2)).exp() + zeta * (a == b)
+                    for b in theta
+                ]
+                for a in theta
+            ]
+        )
+        while len(rows) > 1:
+            rows = rows[1:, 1:] - np.outer(rows[1:, 0], rows[0, 1:]) / rows[0, 0]
+        exact = float((rows[0, 0] / (1 - rho**2)).sqrt())
+    np.testing.assert_allclose(found.std, exact, rtol=1e-7)
+    assert case["predictions"][0]["std"][0] != pytest.approx(exact, rel=5e-6)
 
 
 @pytest.mark.parametrize("name", CASES[:6])

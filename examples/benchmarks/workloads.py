@@ -109,7 +109,8 @@ def plain_numpyro():
 def adaptive(name):
     runs = ensemble(name)
     runs = runs.subset(np.arange(len(runs)) % 5 > 0)
-    return {"seconds": seconds(lambda: sb.fit(runs, model="adaptive"))}
+    fit = sb.fit  # imported before the clock starts, as R's package is
+    return {"seconds": seconds(lambda: fit(runs, model="adaptive"))}
 
 
 def analysis():

@@ -168,7 +168,7 @@ def check_ensemble(ensemble: Any) -> None:
         )
     if not ensemble._space.active.size:
         raise InputError("No input varies between the runs. Add runs with other inputs.")
-    if (ensemble._y == ensemble._y[0]).all():
+    if all((series == ensemble._y[0]).all() for series in ensemble._y[1:]):
         raise InputError(
             "The output is constant: all runs give the same values, so there is nothing to "
             "emulate. Check that the right variable was read."

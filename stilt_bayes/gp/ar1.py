@@ -6,6 +6,8 @@ first differences, which stay accurate as ρ nears 1.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ import numpy as np
 from stilt_bayes.gp.likelihood import Scatter
 from stilt_bayes.gp.runtime import Array, pytree
 
-_CHUNK = 1024  # times in one pass, so that the pass stays in the processor's cache
+_CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
 
 
 def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -120,19 +122,21 @@ class Rows:
         return Scatter(columns=white[:runs]), white @ white[runs:].T, along.log_det()
 
 
-def summarise(rows: np.ndarray, gaps: np.ndarray) -> Moments | Rows:
-    """The cheaper summary of rows (r, n) that are in order of time."""
+def summarise(parts: Sequence[np.ndarray], gaps: np.ndarray) -> Moments | Rows:
+    """The cheaper summary of rows (r, n) in order of time. They come in parts, to spare a copy."""
     distinct, group, counts = np.unique(gaps, return_inverse=True, return_counts=True)
-    size, length = rows.shape
+    size, length = sum(map(len, parts)), len(gaps) + 1
     if length <= size or len(distinct) > min(length / 4, 32):
-        return Rows(gaps, rows)
+        return Rows(gaps, np.vstack(parts))
     products = np.zeros((len(distinct), 3, size, size))
     for start in range(0, length - 1, _CHUNK):
-        piece, members = rows[:, start : start + _CHUNK + 1], group[start : start + _CHUNK]
+        piece = np.vstack([part[:, start : start + _CHUNK + 1] for part in parts])
+        members = group[start : start + _CHUNK]
         for index in np.unique(members):
             chosen = slice(None) if len(distinct) == 1 else members == index
             lagged = piece[:, :-1][:, chosen]
             steps = piece[:, 1:][:, chosen] - lagged
             cross = steps @ lagged.T
             products[index] += steps @ steps.T, cross + cross.T, lagged @ lagged.T
-    return Moments(distinct, counts.astype(float), products, rows[:, 0].copy())
+    first = np.concatenate([part[:, 0] for part in parts])
+    return Moments(distinct, counts.astype(float), products, first)

@@ -145,14 +145,14 @@ class StiltSurrogate:
 
     def data(self) -> StiltData:
         """The first argument of `stilt_model`."""
-        trend, rows = self.trend, np.vstack([self.residuals, self.trend.clock])
+        trend, rows = self.trend, [self.residuals, self.trend.clock]
         if (np.diff(self.order) < 0).any():
-            rows = rows[:, self.order]
+            rows = [part[:, self.order] for part in rows]
         return StiltData(
             self.features,
             self.features(self.x),
             ar1.summarise(rows, self.gaps),
-            np.float64(rows.shape[1]),
+            np.float64(len(self.order)),
             trend.at(self.x),
             trend.term_clock,
             trend.least_squares,
