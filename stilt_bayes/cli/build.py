@@ -246,7 +246,8 @@ def _level(text: str, design: str, series: Any, reading: dict[str, Any]) -> Any:
         return sb.read_ensemble(*text.split(",", 1), **reading)
     if Path(text).is_file():
         return sb.read_ensemble(text, **reading)
-    return sb.read_ensemble(design, series, **dict(reading, variable=text))
+    options: dict[str, Any] = {**reading, "variable": text}
+    return sb.read_ensemble(design, series, **options)
 
 
 def _fit_grid(

@@ -41,8 +41,8 @@ from stilt_bayes.progress import task
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
 _FOLDS = 4
-# The tolerance of every climb and the most steps of a fold's, for few runs and for many.
-_THOROUGH, _BRISK = (3e-5, 150), (2e-4, 50)
+# A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
+_TOLERANCE, _FOLD_ITERATIONS = 3e-5, 150
 _COLUMNS = 16  # of a block, in its likelihood
 _KERNELS = ("plain", "rich")
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
@@ -273,7 +273,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     z, own, inputs = features(x), _sites(features.width), ensemble._space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
     plain = own | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}
-    search = options.search(*(_THOROUGH if len(x) < _MANY_RUNS else _BRISK))
+    search = options.search(_TOLERANCE, _FOLD_ITERATIONS)
 
     def make(
         trusted: np.ndarray, guides: np.ndarray, scores: np.ndarray, sites: Any = (plain, own)

@@ -168,7 +168,8 @@ class AdaptiveSurrogate:
             if i < GUIDES:
                 guides = guides.at[:, i].set(scores[:, 0] / self.guide_scale[i])
 
-        variances, allowed = spread if spread.ndim == 1 else jnp.diagonal(spread), 1.0
+        variances = spread if spread.ndim == 1 else jnp.diagonal(spread)
+        allowed: Array = 1.0
         if isinstance(query, Withheld):
             variances = jnp.maximum(variances - IGNORED * ~self.size.trusted[query.rows], noise)
             groups = jnp.arange(len(self.x)) if query.groups is None else query.groups
