@@ -11,6 +11,7 @@ from scipy.stats import norm
 import stilt_bayes as sb
 from stilt_bayes.analysis.correction import find_correction
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.inference import nuts
 from stilt_bayes.io.observations import read_observations
 
 X, Y, TIME = make()
@@ -62,6 +63,15 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
     """With a control input, a scale, a discrepancy and the emulator's covariance between points."""
     emulator = sb.fit(runs, parameters=HELD)
     monkeypatch.setattr("stilt_bayes.analysis.calibration.find_correction", lambda *_: None)
+    idle, sample = [], nuts.sample
+
+    def spy(problem, *arguments, **options):
+        """Note the idle coordinates of the held parameters, which count in `lp` too."""
+        draws = sample(problem, *arguments, **options)
+        idle.append(-0.5 * np.sum(draws.z[..., ~problem.free] ** 2, axis=-1).ravel())
+        return draws
+
+    monkeypatch.setattr(nuts, "sample", spy)
     values, at, control = (
         dense.values_of(emulator),
         np.array([0, 3, 3, 8, 2, 11]),
@@ -103,7 +113,10 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         norm.ppf((found.samples["a"].values.ravel() - X[:, 0].min()) / np.ptp(X[:, 0]))
     )
     assert (
-        np.ptp(found.to_arviz()["sample_stats"]["lp"].values.ravel() - jacobian - densities) < 1e-6
+        np.ptp(
+            found.to_arviz()["sample_stats"]["lp"].values.ravel() - idle[0] - jacobian - densities
+        )
+        < 1e-6
     )
     projection = found.predict({"b": 15})
     np.testing.assert_allclose(projection.mean, np.mean(means, axis=0), rtol=1e-7)
