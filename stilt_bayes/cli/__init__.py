@@ -84,7 +84,7 @@ def _keep_compiled_code() -> None:
             os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
 
 
-def _tune_process(arguments: Sequence[str]) -> None:
+def _tune_process() -> None:
     """Settings that shorten a command, but that a library must not make for its caller."""
     _keep_compiled_code()
     # Every result is awaited at once, so handing work to another thread only adds delay.
@@ -92,15 +92,12 @@ def _tune_process(arguments: Sequence[str]) -> None:
     # Imports make many objects and no garbage, and none needs collecting at the exit.
     gc.set_threshold(100_000, 20, 20)
     atexit.register(gc.freeze)
-    if not any(argument.startswith("--scheduler") for argument in arguments):
-        # Wherever Dask is installed, xarray takes a second to import it.
-        sys.modules["dask"] = None  # type: ignore[assignment]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake ends in a message and status 1, not in a traceback."""
     if "numpy" not in sys.modules:  # a process of our own, and no program that calls `main`
-        _tune_process(sys.argv[1:] if arguments is None else arguments)
+        _tune_process()
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError, OSError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

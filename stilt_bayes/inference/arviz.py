@@ -60,7 +60,7 @@ def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
     sizes = {"trace": (10, 1.6 * count + 0.5), "rank": (11, 2.5 * rows + 0.3), "energy": (7, 3.6)}
     size = sizes.get(kind, (1.9 * count + 1,) * 2)
     legacy: dict[str, dict[str, Any]] = {
-        "rank": {"grid": (rows, min(count, 3)), "textsize": 9},
+        "rank": {"grid": (rows, min(count, 3))},
         "pair": {"divergences": True, "textsize": 9},
         "energy": {"textsize": 10},
     }
