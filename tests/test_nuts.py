@@ -96,6 +96,7 @@ def test_toy_converges_with_defaults_and_says_that_its_nugget_piles_up():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ 0.23 on new pandas
 def test_arviz_compares_fits(runs):
     with quietly():
         poor = sb.fit(runs, **SHORT, parameters={"phi": [0.01, 0.1]})

@@ -73,7 +73,13 @@ def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
         draw = getattr(az, f"plot_{kind}")
         if _is_legacy():
             axes = draw(data, figsize=size, show=False, **legacy.get(kind, {}))
-            return next(ax for ax in np.ravel(axes) if ax is not None).figure
-        draw = az.plot_trace_dist if kind == "trace" else draw
-        options = {"backend": "matplotlib", "figure_kwargs": {"figsize": size}}
-        return draw(data, **options, **modern.get(kind, {})).viz["figure"].item()
+            drawn = next(ax for ax in np.ravel(axes) if ax is not None).figure
+        else:
+            draw = az.plot_trace_dist if kind == "trace" else draw
+            options = {"backend": "matplotlib", "figure_kwargs": {"figsize": size}}
+            drawn = draw(data, **options, **modern.get(kind, {})).viz["figure"].item()
+        # ArviZ leaves the spacing to its own style sheet, without which labels overlap.
+        for ax in drawn.axes:
+            ax.locator_params(axis="x", nbins=4)
+        drawn.tight_layout()
+    return drawn
