@@ -140,15 +140,18 @@ def test_the_discrepancy_keeps_the_truth_covered_under_a_bias(emulator):
     "case", [("stilt", "nuts"), ("adaptive", "map"), ("levels", "map")], ids=str
 )
 def test_other_emulators_calibrate_with_estimated_noise(case):
+    # Only repeats tell the noise from the emulator's own error, which here is about as large.
+    noise = 0.03 * np.random.default_rng(0).standard_normal((3, 12))
+    seen = {"time": np.tile(TIME, 3), "value": (simulate(TRUTH, TIME) + noise).ravel()}
     with quietly():
-        found = sb.calibrate(fitted(*case), SEEN[["time", "value"]], **BRIEF)
+        found = sb.calibrate(fitted(*case), seen, **BRIEF)
     table = found.summary()
-    assert (np.abs(table["mean"][:2] - TRUTH[0]) < 4 * table["sd"][:2]).all() and table.loc[
-        "b", "narrowed"
-    ] < 0.7
-    assert 0.01 < table.loc["noise_sd", "mean"] < 0.08
+    assert (np.abs(table["mean"][:2] - TRUTH[0]) < 4 * table["sd"][:2]).all()
+    assert table.loc["b", "narrowed"] < 0.7
+    assert table.loc["noise_sd", "mean"] == pytest.approx(noise.std(), rel=0.25)
     lower, upper = found.predict(noise=True).interval(0.99)
-    assert ((lower.values < SEEN["value"]) & (SEEN["value"] < upper.values)).all()
+    values = seen["value"].reshape(3, 12)
+    assert ((lower.values < values) & (values < upper.values)).all()
 
 
 def test_only_errors_that_contradict_the_ar1_covariance_are_corrected():

@@ -60,7 +60,8 @@ def test_a_singular_matrix_gives_nan(runs):
 
 @pytest.mark.parametrize("rho", [0.0, 0.6, 0.99999])
 @pytest.mark.parametrize("kinds", [1, 3, 1500])
-def test_summaries_give_the_whitened_scatter(rho, kinds):
+def test_summaries_give_the_whitened_scatter(rho, kinds, monkeypatch):
+    monkeypatch.setattr(ar1, "_STRETCH", 2 * ar1._CHUNK)
     random = np.random.default_rng(kinds)
     gaps = random.uniform(0.5, 2, kinds)[np.arange(1099) % kinds]
     time, rows = np.r_[0, np.cumsum(gaps)], np.cumsum(random.standard_normal((5, 1100)), axis=1)

@@ -6,16 +6,19 @@ first differences, which stay accurate as ρ nears 1.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from stilt_bayes.gp.likelihood import Scatter
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import THREADED_RUNS, Array, cores, pytree
 
 _CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
+_STRETCH = 64 * _CHUNK  # times for one thread
 
 
 def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
@@ -128,15 +131,30 @@ def summarise(parts: Sequence[np.ndarray], gaps: np.ndarray) -> Moments | Rows:
     size, length = sum(map(len, parts)), len(gaps) + 1
     if length <= size or len(distinct) > min(length / 4, 32):
         return Rows(gaps, np.vstack(parts))
-    products = np.zeros((len(distinct), 3, size, size))
-    for start in range(0, length - 1, _CHUNK):
-        piece = np.vstack([part[:, start : start + _CHUNK + 1] for part in parts])
-        members = group[start : start + _CHUNK]
-        for index in np.unique(members):
-            chosen = slice(None) if len(distinct) == 1 else members == index
-            lagged = piece[:, :-1][:, chosen]
-            steps = piece[:, 1:][:, chosen] - lagged
-            cross = steps @ lagged.T
-            products[index] += steps @ steps.T, cross + cross.T, lagged @ lagged.T
-    first = np.concatenate([part[:, 0] for part in parts])
+    even = len(distinct) == 1
+
+    def sums(begin: int) -> np.ndarray:
+        products = np.zeros((len(distinct), 3, size, size))
+        for start in range(begin, min(begin + stretch, length - 1), _CHUNK):
+            piece = np.vstack([part[:, start : start + _CHUNK + 1] for part in parts])
+            members = group[start : start + _CHUNK]
+            for index in np.unique(members):
+                chosen = slice(None) if even else members == index
+                lagged = piece[:, :-1][:, chosen]
+                steps = piece[:, 1:][:, chosen] - lagged
+                products[index, 0] += steps @ steps.T
+                products[index, 2] += lagged @ lagged.T
+                if not even:
+                    cross = steps @ lagged.T
+                    products[index, 1] += cross + cross.T
+        return products
+
+    # Where BLAS is held to one thread, stretches of time share the cores. Their length is fixed,
+    # so the sum is the same on any number of cores.
+    stretch = _STRETCH if size < THREADED_RUNS else length
+    with ThreadPoolExecutor(cores()) as pool:
+        products = functools.reduce(np.add, pool.map(sums, range(0, length - 1, stretch)))
+    first, last = (np.concatenate([part[:, end] for part in parts]) for end in (0, -1))
+    if even:  # (L + D)(L + D)ᵀ and L Lᵀ then differ only in their end columns
+        products[0, 1] = np.outer(last, last) - np.outer(first, first) - products[0, 0]
     return Moments(distinct, counts.astype(float), products, first)

@@ -76,19 +76,23 @@ def _elbo(target: Target, coordinates: Array) -> Array:
     """The negative ELBO, the log prior and the former's gradient, in one vector."""
 
     def loss(at: Array) -> tuple[Array, Array]:
-        def guide(data: Any, priors: Any) -> None:
+        def model(scored: bool) -> None:
+            if scored:  # it declares no `param`, so `init` is spared the tracing
+                target.model(target.data, target.priors)
+
+        def guide(scored: bool) -> None:
             for name, value in _constrain(target, numpyro.param("coordinates", at)).items():
-                events = len(priors[name].event_shape)
+                events = len(target.priors[name].event_shape)
                 density = -jnp.log(value) if name in target.log_modes else 0.0
                 numpyro.sample(name, dist.Delta(value, density, events, validate_args=False))
 
         # The optimiser only holds the state. Tracing `init` here spares running it eagerly.
-        svi = SVI(target.model, guide, numpyro.optim.SGD(0.0), _OrderedElbo())
-        state = svi.init(jax.random.key(0), target.data, target.priors)
+        svi = SVI(model, guide, numpyro.optim.SGD(0.0), _OrderedElbo())
+        state = svi.init(jax.random.key(0), False)
         values = _constrain(target, at)
         log_prior = sum(target.priors[name].log_prob(values[name]).sum() for name in values)
         log_prior += sum(jnp.log(values[name]).sum() for name in target.log_modes)
-        return svi.evaluate(state, target.data, target.priors), log_prior
+        return svi.evaluate(state, True), log_prior
 
     (value, log_prior), gradient = jax.value_and_grad(loss, has_aux=True)(coordinates)
     return jnp.concatenate([jnp.stack([value, log_prior]), gradient])
