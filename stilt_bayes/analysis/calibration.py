@@ -24,8 +24,7 @@ from stilt_bayes.fitting.estimates import label_stats
 from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
-from stilt_bayes.inference.map import Search, maximise
-from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, unconstrain
+from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, summit, unconstrain
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.io.observations import Observations, read_observations
 from stilt_bayes.models.calibration import WELL, CalibrationData, calibration_model, constant_roots
@@ -229,8 +228,7 @@ def _infer(
     draws = nuts.sample(problem, peaks, sampling, "Calibrating", curved=True)
     lead = draws.z.shape[:2]
     flat = {name: v.reshape(lead[0] * lead[1], *v.shape[2:]) for name, v in draws.values.items()}
-    tops = [peak.values(problem) for peak in peaks]
-    best = maximise(problem, tops, Search(1e-9)).values
+    tops, best = [peak.values(problem) for peak in peaks], summit(problem, peaks)
 
     def inputs(values: Mapping[str, np.ndarray]) -> np.ndarray:
         x = np.tile(data.points[0], (len(values["theta"]), 1))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -161,6 +162,26 @@ def find_peaks(problem: Problem, starts: Sequence[Mapping[str, Any]]) -> list[Pe
     return [
         Peak(kept[i].x, roots[i], float(weights[i])) for i in order if weights[i] > _LEAST_WEIGHT
     ]
+
+
+@compiled
+@functools.partial(jax.value_and_grad, argnums=1)
+def _change_of_variables(target: Target, z: Array) -> Array:
+    """What turns the potential into MAP's objective."""
+    values, log_jacobian = constrain(target, z)
+    return log_jacobian - sum(jnp.log(values[name]).sum() for name in target.log_modes)
+
+
+def summit(problem: Problem, peaks: Sequence[Peak]) -> Values:
+    """The mode that MAP would find from these peaks, without compiling the model once more."""
+    evaluate = evaluator(problem)
+
+    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, gradient), (more, slope) = evaluate(z), _change_of_variables(problem.target, z)
+        return value + float(more), gradient + np.asarray(slope)
+
+    tops = [descend(objective, peak.centre, 1.0, Search(1e-10, 300)) for peak in peaks]
+    return to_numpy(_constrain(problem.target, min(tops, key=lambda top: top.fun).x)[0])
 
 
 @pytree
