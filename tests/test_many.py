@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT, labelled, make
+from threadpoolctl import threadpool_info
 
 import stilt_bayes as sb
 from stilt_bayes import fitting
 from stilt_bayes.analysis.executors import run_all
+from stilt_bayes.gp.runtime import one_blas_thread
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
 
@@ -120,3 +122,19 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                 done.append(True)
     assert not victims
     assert_same(found, sb.fit_many(CELLS, jobs=1) * 5)
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_the_last_to_leave_restores_it():
+    def threads():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    before, own, other = threads(), one_blas_thread(), one_blas_thread()
+    with one_blas_thread():
+        pass
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(other.__enter__).result()
+        assert set(threads()) == {1}
+        with own:
+            pool.submit(other.__exit__, None, None, None).result()
+            assert set(threads()) == {1}
+        assert threads() == before

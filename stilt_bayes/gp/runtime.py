@@ -60,6 +60,9 @@ class _OneThread:
         with self.lock:
             if not self.users:
                 self.limit = self.controller.limit(limits=1, user_api="blas")
+                # threadpoolctl 3.8 ignores all other threads until this one leaves a `with` block.
+                with self.controller.limit():
+                    pass
             self.users += 1
         try:
             yield
@@ -67,7 +70,8 @@ class _OneThread:
             with self.lock:
                 self.users -= 1
                 if not self.users:
-                    self.limit.restore_original_limits()
+                    with self.limit:  # leaving it restores the earlier setting
+                        pass
 
 
 one_blas_thread = _OneThread().hold

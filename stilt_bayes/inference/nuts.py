@@ -20,7 +20,7 @@ from numpyro.infer.util import ParamInfo
 
 from stilt_bayes.errors import InputError, check_count
 from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, pytree, static, to_numpy
-from stilt_bayes.inference import diagnostics
+from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
 from stilt_bayes.inference.problem import Problem, Target, Values
 from stilt_bayes.progress import task
@@ -170,7 +170,10 @@ class _Chains:
             ThreadPoolExecutor(min(chains, 2 * cores())) as pool,
         ):
             try:
-                work(0, 1)  # compiles once, before the threads would each do so
+                first = pool.submit(work, 0, 1)  # compiles once, before each thread would do so
+                if self.sampling.draws is None:
+                    arviz.library()  # its import takes seconds, in which a core would be idle
+                first.result()
                 list(pool.map(work, range(chains), [chunks - 1] + [chunks] * (chains - 1)))
             finally:
                 stop.set()
