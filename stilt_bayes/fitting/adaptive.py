@@ -1,15 +1,9 @@
-"""Fitting the adaptive model.
-
-Its kernels have enough parameters to flatter their own leave-one-out errors. So each is also
-fitted to folds of the runs, and the blend and the intervals are learnt from runs that the
-parameters never saw.
-"""
+"""Fitting the adaptive model: wild runs, then its blocks in turn, then the size of its errors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -18,36 +12,34 @@ import xarray as xr
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.errors import listing
+from stilt_bayes.fitting.adaptive_block import (
+    KERNELS,
+    MASKED_RUNS,
+    Fitted,
+    Fitter,
+    default_sites,
+    fit_block,
+    make_folds,
+    side_by_side,
+)
 from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, held_at, stack
-from stilt_bayes.fitting.sites import Overrides, log_normal, normal
+from stilt_bayes.fitting.sites import Overrides
 from stilt_bayes.gp import error_size
-from stilt_bayes.gp.conditioning import Block
-from stilt_bayes.gp.flexible import GUIDES, rows
-from stilt_bayes.gp.kernels import Features
-from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, to_numpy
-from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
-from stilt_bayes.inference.problem import Problem, Site, Values
+from stilt_bayes.gp.flexible import GUIDES
+from stilt_bayes.inference.map import Search, climb, evaluate
+from stilt_bayes.inference.problem import Problem, Site
 from stilt_bayes.models.adaptive import (
     PARAMETERS,
-    AdaptiveData,
     adaptive_model,
-    kernel_of,
-    leave_one_out,
 )
 from stilt_bayes.models.base import design_of, standardise
 from stilt_bayes.options import Options
 from stilt_bayes.progress import task
 
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
-_MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
-_FOLDS = 4
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _FOLD_ITERATIONS = 3e-5, 150
-_COLUMNS = 16  # of a block, in its likelihood
-_KERNELS = ("plain", "rich")
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
-_PARALLEL_RUNS, _MANY_RUNS = 1500, 250
-_MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
 _DIMS = dict.fromkeys(PARAMETERS, ("block", "kernel")) | {
     **dict.fromkeys(
         ("phi", "warp", "direction", "growth", "additive_share", "linear_share"),
@@ -55,82 +47,6 @@ _DIMS = dict.fromkeys(PARAMETERS, ("block", "kernel")) | {
     ),
     **dict.fromkeys(("guide_phi", "guide_growth"), ("block", "kernel", "guide")),
 }
-
-
-@compiled
-def _held_out(features: Features, values: Values, at: Array) -> tuple[Array, Array]:
-    return leave_one_out(Block.condition(kernel_of(features, values), at))
-
-
-def _sites(width: np.ndarray) -> dict[str, Site]:
-    """Priors for a block whose columns have unit variance, over features whose range is 1."""
-    count = len(width)
-    return {
-        "kappa": log_normal(1.0, 2.0),
-        "zeta": log_normal(0.01, 3.0, reach=8),
-        "phi": log_normal(width * np.sqrt(count), 1.2, (count,)),
-        "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
-        "roughness": log_normal(1.0, 2.0, reach=10),
-        "warp": normal(1.0, (count,)),
-        "direction": replace(normal(0.3, (count,)), unit=0.2),
-        "growth": normal(0.5, (count,)),
-        "guide_growth": normal(0.5, (GUIDES,)),
-        "linear": log_normal(0.05, 3.0),
-        "additive": log_normal(0.0025, 3.0),
-        "additive_share": log_normal(1.0, 2.0, (count,)),
-        "linear_share": log_normal(1.0, 2.0, (count,)),
-    }
-
-
-@dataclass
-class _Fitter:
-    """Fits the two kernels of one block, to any subset of the runs."""
-
-    features: Features
-    z: np.ndarray
-    trusted: np.ndarray
-    guides: np.ndarray
-    scores: np.ndarray  # (p, k), by falling variance
-    sites: list[dict[str, Site]]  # for each kernel
-    search: Search
-
-    def problem(self, kernel: int, used: np.ndarray) -> Problem:
-        power = np.sum(self.scores**2, axis=0)
-        weight = min(power.sum() ** 2 / np.sum(power**2), _MOST_WEIGHT)
-        columns = np.zeros((len(used), _COLUMNS))
-        columns[:, : len(power)] = self.scores[:, :_COLUMNS]
-        columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
-        keep = used | (len(used) <= _MASKED_RUNS) | (used == self.trusted).all()
-        at = rows(self.z, self.guides, ~used)[keep]
-        data = AdaptiveData(self.features, at, columns[keep], np.float64(weight))
-        return Problem(adaptive_model, data, self.sites[kernel], used.sum() * np.sqrt(weight))
-
-    def first_start(self) -> Values:
-        """The priors' medians."""
-        return {
-            name: np.zeros(site.shape)
-            if site.scale == "linear"
-            else np.sqrt(site.lower * site.upper)
-            for name, site in _sites(self.features.width).items()
-        }
-
-    def enriched(self, plain: Values, used: np.ndarray) -> Values:
-        """A start for the rich kernel, whose direction is that of the linear trend."""
-        z = self.z[used] - self.z[used].mean(axis=0)
-        slopes = np.linalg.solve(z.T @ z + 0.1 * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
-        slopes = np.bincount(self.features.owner, slopes * ~self.features.text)
-        return plain | {"direction": 0.15 * slopes / (np.linalg.norm(slopes) + 1e-100)}
-
-    def fold(self, used: np.ndarray) -> list[Values]:
-        """Both kernels' parameters, from these runs alone."""
-        plain = climb(self.problem(0, used), self.first_start(), self.search)
-        return [plain, climb(self.problem(1, used), self.enriched(plain, used), self.search)]
-
-    def held_out(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's scores as predicted from all the others, and its relative variance."""
-        at = rows(self.z, self.guides, ~self.trusted)
-        weights, spread = to_numpy(_held_out(self.features, values, at))
-        return weights @ self.scores, spread / np.exp(np.log(spread[self.trusted]).mean())
 
 
 def _components(
@@ -145,7 +61,7 @@ def _components(
     return (output - centre) / scale @ basis.T, basis, centre, scale
 
 
-def _find_wild(ensemble: Ensemble, make: Callable[..., _Fitter]) -> np.ndarray:
+def _find_wild(ensemble: Ensemble, make: Callable[..., Fitter]) -> np.ndarray:
     """A mask of the runs to trust: all but those that the rest cannot begin to explain."""
     trusted = np.ones(len(ensemble), dtype=bool)
 
@@ -175,82 +91,7 @@ def _find_wild(ensemble: Ensemble, make: Callable[..., _Fitter]) -> np.ndarray:
     return trusted
 
 
-def _folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
-    """Masks of the runs that each fold holds out. With many runs, some folds are enough."""
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
-    count = min(_FOLDS, len(order))
-    # Folds of one size share a compiled program; the few runs left over are in none.
-    order = order[: len(order) // count * count]
-    masks = [np.isin(np.arange(len(trusted)), order[i::count]) for i in range(count)]
-    return masks[: count if len(order) < _MANY_RUNS else 2]
-
-
-def _blend(errors: np.ndarray) -> np.ndarray:
-    """The two kernels' weights that make held-out errors (kernel, run, k) smallest."""
-    shares = np.linspace(0, 1, 21)
-    losses = np.array(
-        [np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in shares]
-    )
-    # Averaged by how well each share does, so that a near tie gives an even blend.
-    support = np.exp(-errors.shape[1] * np.log((losses + 1e-100) / (losses.min() + 1e-100)))
-    share = float(support @ shares / support.sum())
-    return np.array([1 - share, share])
-
-
-@dataclass
-class _Fitted:
-    """One block, fitted."""
-
-    problems: list[Problem]
-    modes: list[Mode]
-    blend: np.ndarray
-    predicted: np.ndarray  # (p, k) the scores of held-out runs
-    errors: np.ndarray  # (p, k)
-    spread: np.ndarray  # (p,) their variances under the kernel with the larger weight
-
-
-def _side_by_side(function: Callable[[Any], Any], items: Any, runs: int) -> list[Any]:
-    """Independent fits in threads. With very many runs BLAS uses the cores, and memory is dear."""
-    small = runs <= _PARALLEL_RUNS
-
-    def run(item: Any) -> Any:
-        with numerics(0 if small else runs):
-            return function(item)
-
-    with ThreadPoolExecutor(cores() if small else 1) as pool:
-        return list(pool.map(run, items))
-
-
-def _fit_block(fitter: _Fitter, folds: list[np.ndarray], overrides: list[Overrides]) -> _Fitted:
-    trusted = fitter.trusted
-
-    def whole(kernel: int) -> tuple[Problem, Mode]:
-        problem, options = fitter.problem(kernel, trusted), overrides[kernel].options
-        heights = [evaluate(problem, pair[kernel])[0] for pair in found]
-        best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
-        starts = overrides[kernel].starts(problem.sites, [best])
-        return problem, maximise(problem, starts, options.search(fitter.search.tolerance))
-
-    found = _side_by_side(fitter.fold, [trusted & ~mask for mask in folds], len(trusted))
-    problems, modes = zip(*_side_by_side(whole, range(len(_KERNELS)), len(trusted)))
-    seen = np.any(folds, axis=0)
-    own = [fitter.held_out(mode.values) for mode in modes]
-    predicted, spread = (np.stack(parts) for parts in zip(*own))
-    flattered = fitter.scores - predicted
-    for mask, pair in zip(folds, found):
-        for kernel, values in enumerate(pair):
-            scores, variances = fitter.held_out(values)
-            predicted[kernel, mask], spread[kernel, mask] = scores[mask], variances[mask]
-    blend = _blend((fitter.scores - predicted)[:, seen])
-    mean, flattered = np.tensordot(blend, predicted, 1), np.tensordot(blend, flattered, 1)
-    errors = fitter.scores - mean
-    # Runs that no fold held out get their errors enlarged as much as the others' were.
-    sizes = [np.linalg.norm(each[seen], axis=1).sum() + 1e-100 for each in (errors, flattered)]
-    errors[~seen] *= max(sizes[0] / sizes[1], 1.0)
-    return _Fitted(list(problems), list(modes), blend, mean, errors, spread[blend.argmax()])
-
-
-def _estimate(block: _Fitted, options: Options, index: int) -> Estimate:
+def _estimate(block: Fitted, options: Options, index: int) -> Estimate:
     """NUTS samples the kernel with the larger weight, and holds its direction at the mode."""
     parts = [
         estimate(p, m, replace(options, method="map")) for p, m in zip(block.problems, block.modes)
@@ -267,81 +108,87 @@ def _estimate(block: _Fitted, options: Options, index: int) -> Estimate:
     return stack(parts)
 
 
+def _warm_up(make: Callable[..., Fitter], z: np.ndarray, seed: int) -> None:
+    """Compile the programs for all runs and for a fold side by side, before they are needed."""
+    everyone = np.ones(len(z), dtype=bool)
+    dummy = make(everyone, np.zeros((len(z), GUIDES)), z[:, :1])
+    sizes = [everyone, ~make_folds(everyone, seed)[0]][: 1 + (len(z) > MASKED_RUNS)]
+    side_by_side(lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z))
+
+
+def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
+    """The plain and the rich kernel's sites. Only earlier blocks can guide this one."""
+    idle = np.where(np.arange(GUIDES) < index, np.nan, 0.0)
+    rich = own | {
+        "guide_growth": replace(own["guide_growth"], fixed=idle),
+        "guide_phi": replace(own["guide_phi"], fixed=idle + 1),
+    }
+    return [rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}, rich]
+
+
+def _error_constants(
+    ensemble: Ensemble,
+    blocks: list[Fitted],
+    trusted: np.ndarray,
+    basis: np.ndarray,
+    drift: np.ndarray,
+) -> dict[str, Any]:
+    """The size and the patterns of errors. The block with the largest errors gives the variance."""
+    main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in blocks]))
+    predicted = np.hstack([block.predicted for block in blocks]) @ basis
+    errors = np.hstack([block.errors for block in blocks]) @ basis
+    order = np.zeros(1, dtype=int) if ensemble._axis is None else ensemble._axis.order
+    size, patterns = error_size.learn(predicted, errors, blocks[main].spread, trusted, drift, order)
+    found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
+    return found | {"patterns": patterns, "main": [main, blocks[main].blend.argmax()]}
+
+
 def fit(options: Options, ensemble: Ensemble) -> Emulator:
     """Fit the adaptive model."""
     x, features = design_of(ensemble)
-    z, own, inputs = features(x), _sites(features.width), ensemble._space.active_names
+    z, own, inputs = features(x), default_sites(features.width), ensemble._space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
-    plain = own | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS)
+    guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
 
-    def make(
-        trusted: np.ndarray, guides: np.ndarray, scores: np.ndarray, sites: Any = (plain, own)
-    ) -> _Fitter:
-        return _Fitter(features, z, trusted, guides, scores, list(sites), search)
+    def make(used: np.ndarray, known: np.ndarray, part: np.ndarray, sites: Any = None) -> Fitter:
+        sites = sites or _block_sites(own, GUIDES)
+        return Fitter(features, z, used, known, part, sites, search)
+
+    def block(i: int) -> Fitted:
+        overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
+        sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
+        found = fit_block(make(trusted, guides.copy(), parts[i], sites), folds, overrides)
+        if i < GUIDES:
+            guide_scale[i] = np.sqrt(12) * parts[i][trusted, 0].std()
+            guides[:, i] = found.predicted[:, 0] / guide_scale[i]
+        advance(1)
+        return found
 
     with task("Fitting the adaptive model", len(_CUTS) + 1) as advance:
-        # The programs for all runs and for a fold compile side by side, before they are needed.
-        everyone = np.ones(len(x), dtype=bool)
-        dummy = make(everyone, np.zeros((len(x), GUIDES)), z[:, :1])
-        sizes = [everyone, ~_folds(everyone, options.seed)[0]][: 1 + (len(x) > _MASKED_RUNS)]
-        _side_by_side(
-            lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(x)
-        )
+        _warm_up(make, z, options.seed)
         trusted = _find_wild(ensemble, make)
         scores, basis, centre, scale = _components(ensemble._y, trusted)
-        scores = scores * trusted[:, None]
         cuts = [cut for cut in _CUTS if cut < len(basis)]
+        parts = np.split(scores * trusted[:, None], cuts[1:], axis=1)
+        folds, order = make_folds(trusted, options.seed), range(len(cuts))
         advance(1 + len(_CUTS) - len(cuts))
-        guides, guide_scale, blocks = np.zeros((len(x), GUIDES)), np.ones(GUIDES), []
-        folds = _folds(trusted, options.seed)
-        for i, part in enumerate(np.split(scores, cuts[1:], axis=1)):
-            overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
-            idle = np.where(np.arange(GUIDES) < i, np.nan, 0.0)
-            sites = [dict(plain), own | {"guide_growth": replace(own["guide_growth"], fixed=idle)}]
-            for each in sites:
-                each["guide_phi"] = replace(own["guide_phi"], fixed=idle + 1)
-            sites = [wishes.apply(each) for wishes, each in zip(overrides, sites)]
-            blocks.append(_fit_block(make(trusted, guides.copy(), part, sites), folds, overrides))
-            if i < GUIDES:
-                guide_scale[i] = np.sqrt(12) * part[trusted, 0].std()
-                guides[:, i] = blocks[-1].predicted[:, 0] / guide_scale[i]
-            advance(1)
+        # The leading blocks guide those after them. The others are independent of each other.
+        blocks = [block(i) for i in order[:GUIDES]] + side_by_side(block, order[GUIDES:], len(x))
 
-    main = int(
-        np.argmax([np.linalg.norm(block.errors[trusted], axis=1).mean() for block in blocks])
-    )
-    predicted, errors = (
-        np.hstack([getattr(b, name) for b in blocks]) @ basis for name in ("predicted", "errors")
-    )
-    order = np.zeros(1, dtype=int) if ensemble._axis is None else ensemble._axis.order
-    size, patterns = error_size.learn(
-        predicted, errors, blocks[main].spread, trusted, centre / scale, order
-    )
-    arrays: dict[str, Any] = {
-        "centre": centre,
-        "scale": scale,
-        "basis": basis,
-        "cuts": cuts,
-        "patterns": patterns,
-    }
-    arrays |= {
-        "guides": guides,
-        "guide_scale": guide_scale,
-        "blend": [block.blend for block in blocks],
-    }
-    arrays |= {"main": [main, blocks[main].blend.argmax()]}
-    arrays |= {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
+    arrays = _error_constants(ensemble, blocks, trusted, basis, centre / scale)
+    arrays |= {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts}
+    arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in blocks]}
     constants = xr.Dataset(
         {k: ([f"{k}_{i}" for i in range(np.ndim(v))], np.asarray(v)) for k, v in arrays.items()}
     )
 
     ends = [*cuts[1:], len(basis)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
-    coords = {"block": labels, "kernel": list(_KERNELS), "guide": np.arange(1, GUIDES + 1)}
+    coords = {"block": labels, "kernel": list(KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = [
         f"Run {listing(ensemble._ids[~trusted])} is far from anything that the other runs suggest, so "
         "the fit ignores it. Check it for a failure of the simulator."
     ] * (not trusted.all())
-    result = stack([_estimate(block, options, i) for i, block in enumerate(blocks)])
+    result = stack([_estimate(each, options, i) for i, each in enumerate(blocks)])
     return assemble([ensemble], options, result, _DIMS, coords, constants, notes)

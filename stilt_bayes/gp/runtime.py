@@ -9,7 +9,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -104,38 +104,42 @@ def _compiler_options() -> dict[str, Any] | None:
     return options
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
+class compiled(Generic[T]):
     """`jax.jit` that keeps only the latest programs, so that memory stays flat over many shapes.
 
-    All arguments are pytrees; what must be static sits in their `static` fields. A hot loop can
-    look its program up once, with `.program_for(*arguments)`.
+    All arguments are pytrees; what must be static sits in their `static` fields.
     """
-    programs: OrderedDict[Any, Any] = OrderedDict()
-    lock = threading.Lock()
 
-    def alone() -> Callable[..., T]:
-        # A new function for each program, since JAX keys its caches on the function.
-        @functools.wraps(function)
-        def traced(*arguments: Any) -> T:
-            with _TRACING:
-                return function(*arguments)
+    def __init__(self, function: Callable[..., T]) -> None:
+        self._function, self._lock = function, threading.Lock()
+        self._programs: OrderedDict[Any, Any] = OrderedDict()
+        functools.update_wrapper(self, function)
 
-        return traced
+    def __call__(self, *arguments: Any) -> T:
+        program, leaves = self._look_up(arguments)
+        return program(*leaves)
 
-    def program_for(*arguments: Any) -> Callable[..., T]:
+    def bound(self, first: Any, like: Array) -> Callable[[Array], T]:
+        """A function of the second of two arguments, for hot loops: `first` is flattened once."""
+        program, leaves = self._look_up((first, like))
+        return functools.partial(program, *leaves[:-1])
+
+    def _look_up(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., T], list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        with lock:
-            if key not in programs:
-                programs[key] = jax.jit(alone(), compiler_options=_compiler_options())
-                if len(programs) > _KEPT_PROGRAMS:
-                    programs.popitem(last=False)[1].clear_cache()
-            programs.move_to_end(key)
-            return programs[key]
+        with self._lock:
+            if key not in self._programs:
+                self._programs[key] = self._jit(structure)
+                if len(self._programs) > _KEPT_PROGRAMS:
+                    self._programs.popitem(last=False)[1].clear_cache()
+            self._programs.move_to_end(key)
+            return self._programs[key], leaves
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> T:
-        return program_for(*arguments)(*arguments)
+    def _jit(self, structure: Any) -> Callable[..., T]:
+        # A new function for each program, since JAX keys its caches on the function.
+        def traced(*leaves: Any) -> T:
+            with _TRACING:
+                return self._function(*jax.tree.unflatten(structure, leaves))
 
-    call.program_for = program_for  # type: ignore[attr-defined]
-    return call
+        traced.__name__ = self._function.__name__
+        return jax.jit(traced, compiler_options=_compiler_options())

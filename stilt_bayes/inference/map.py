@@ -155,10 +155,10 @@ def descend(
 
 
 def _objective(problem: Problem) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-    program = _elbo.program_for(problem.target, np.zeros(len(problem.free)))  # type: ignore[attr-defined]
+    program = _elbo.bound(problem.target, np.zeros(len(problem.free)))
 
     def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
-        result = np.asarray(program(problem.target, coordinates))
+        result = np.asarray(program(coordinates))
         return float(result[0]), result[2:]
 
     return objective

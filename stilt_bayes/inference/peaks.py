@@ -100,9 +100,10 @@ def unconstrain(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
 
 def evaluator(problem: Problem) -> Evaluator:
     """The potential and its gradient, on NumPy arrays."""
+    program = _potential_and_gradient.bound(problem.target, np.zeros(len(problem.free)))
 
     def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _potential_and_gradient(problem.target, z)
+        value, gradient = program(z)
         return float(value), np.asarray(gradient)
 
     return evaluate

@@ -1,0 +1,188 @@
+"""Fitting one block of the adaptive model.
+
+Its kernels have enough parameters to flatter their own leave-one-out errors. So each is also
+fitted to folds of the runs, and the blend and the errors come from runs that the parameters never
+saw.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stilt_bayes.fitting.sites import Overrides, log_normal, normal
+from stilt_bayes.gp.conditioning import Block
+from stilt_bayes.gp.flexible import GUIDES, rows
+from stilt_bayes.gp.kernels import Features
+from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, to_numpy
+from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
+from stilt_bayes.inference.problem import Problem, Site, Values
+from stilt_bayes.models.adaptive import (
+    AdaptiveData,
+    adaptive_model,
+    kernel_of,
+    leave_one_out,
+)
+
+_MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
+_FOLDS = 4
+_COLUMNS = 16  # of a block, in its likelihood
+KERNELS = ("plain", "rich")
+_PARALLEL_RUNS, _MANY_RUNS = 1500, 250
+MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
+
+
+@compiled
+def _held_out(features: Features, values: Values, at: Array) -> tuple[Array, Array]:
+    return leave_one_out(Block.condition(kernel_of(features, values), at))
+
+
+def default_sites(width: np.ndarray) -> dict[str, Site]:
+    """Priors for a block whose columns have unit variance, over features whose range is 1."""
+    count = len(width)
+    return {
+        "kappa": log_normal(1.0, 2.0),
+        "zeta": log_normal(0.01, 3.0, reach=8),
+        "phi": log_normal(width * np.sqrt(count), 1.2, (count,)),
+        "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
+        "roughness": log_normal(1.0, 2.0, reach=10),
+        "warp": normal(1.0, (count,)),
+        "direction": replace(normal(0.3, (count,)), unit=0.2),
+        "growth": normal(0.5, (count,)),
+        "guide_growth": normal(0.5, (GUIDES,)),
+        "linear": log_normal(0.05, 3.0),
+        "additive": log_normal(0.0025, 3.0),
+        "additive_share": log_normal(1.0, 2.0, (count,)),
+        "linear_share": log_normal(1.0, 2.0, (count,)),
+    }
+
+
+@dataclass
+class Fitter:
+    """Fits the two kernels of one block, to any subset of the runs."""
+
+    features: Features
+    z: np.ndarray
+    trusted: np.ndarray
+    guides: np.ndarray
+    scores: np.ndarray  # (p, k), by falling variance
+    sites: list[dict[str, Site]]  # for each kernel
+    search: Search
+
+    def problem(self, kernel: int, used: np.ndarray) -> Problem:
+        power = np.sum(self.scores**2, axis=0)
+        weight = min(power.sum() ** 2 / np.sum(power**2), _MOST_WEIGHT)
+        columns = np.zeros((len(used), _COLUMNS))
+        columns[:, : len(power)] = self.scores[:, :_COLUMNS]
+        columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
+        keep = used | (len(used) <= MASKED_RUNS) | (used == self.trusted).all()
+        at = rows(self.z, self.guides, ~used)[keep]
+        data = AdaptiveData(self.features, at, columns[keep], np.float64(weight))
+        return Problem(adaptive_model, data, self.sites[kernel], used.sum() * np.sqrt(weight))
+
+    def first_start(self) -> Values:
+        """The priors' medians."""
+        return {
+            name: np.zeros(site.shape)
+            if site.scale == "linear"
+            else np.sqrt(site.lower * site.upper)
+            for name, site in default_sites(self.features.width).items()
+        }
+
+    def enriched(self, plain: Values, used: np.ndarray) -> Values:
+        """A start for the rich kernel, whose direction is that of the linear trend."""
+        z = self.z[used] - self.z[used].mean(axis=0)
+        slopes = np.linalg.solve(z.T @ z + 0.1 * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
+        slopes = np.bincount(self.features.owner, slopes * ~self.features.text)
+        return plain | {"direction": 0.15 * slopes / (np.linalg.norm(slopes) + 1e-100)}
+
+    def fold(self, used: np.ndarray) -> list[Values]:
+        """Both kernels' parameters, from these runs alone."""
+        plain = climb(self.problem(0, used), self.first_start(), self.search)
+        return [plain, climb(self.problem(1, used), self.enriched(plain, used), self.search)]
+
+    def held_out(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Each run's scores as predicted from all the others, and its relative variance."""
+        at = rows(self.z, self.guides, ~self.trusted)
+        weights, spread = to_numpy(_held_out(self.features, values, at))
+        return weights @ self.scores, spread / np.exp(np.log(spread[self.trusted]).mean())
+
+
+def make_folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
+    """Masks of the runs that each fold holds out. With many runs, some folds are enough."""
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
+    count = min(_FOLDS, len(order))
+    # Folds of one size share a compiled program; the few runs left over are in none.
+    order = order[: len(order) // count * count]
+    masks = [np.isin(np.arange(len(trusted)), order[i::count]) for i in range(count)]
+    return masks[: count if len(order) < _MANY_RUNS else 2]
+
+
+def _blend(errors: np.ndarray) -> np.ndarray:
+    """The two kernels' weights that make held-out errors (kernel, run, k) smallest."""
+    shares = np.linspace(0, 1, 21)
+    losses = np.array(
+        [np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in shares]
+    )
+    # Averaged by how well each share does, so that a near tie gives an even blend.
+    support = np.exp(-errors.shape[1] * np.log((losses + 1e-100) / (losses.min() + 1e-100)))
+    share = float(support @ shares / support.sum())
+    return np.array([1 - share, share])
+
+
+@dataclass
+class Fitted:
+    """One block, fitted."""
+
+    problems: list[Problem]
+    modes: list[Mode]
+    blend: np.ndarray
+    predicted: np.ndarray  # (p, k) the scores of held-out runs
+    errors: np.ndarray  # (p, k)
+    spread: np.ndarray  # (p,) their variances under the kernel with the larger weight
+
+
+def side_by_side(function: Callable[[Any], Any], items: Any, runs: int) -> list[Any]:
+    """Independent fits in threads. With very many runs BLAS uses the cores, and memory is dear."""
+    small = runs <= _PARALLEL_RUNS
+
+    def run(item: Any) -> Any:
+        with numerics(0 if small else runs):
+            return function(item)
+
+    with ThreadPoolExecutor(cores() if small else 1) as pool:
+        return list(pool.map(run, items))
+
+
+def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides]) -> Fitted:
+    """Fit both kernels to the folds and to all the trusted runs. `overrides` has one for each."""
+    trusted = fitter.trusted
+
+    def whole(kernel: int) -> tuple[Problem, Mode]:
+        problem, options = fitter.problem(kernel, trusted), overrides[kernel].options
+        heights = [evaluate(problem, pair[kernel])[0] for pair in found]
+        best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
+        starts = overrides[kernel].starts(problem.sites, [best])
+        return problem, maximise(problem, starts, options.search(fitter.search.tolerance))
+
+    found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds], len(trusted))
+    problems, modes = zip(*side_by_side(whole, range(len(KERNELS)), len(trusted)))
+    seen = np.any(folds, axis=0)
+    own = [fitter.held_out(mode.values) for mode in modes]
+    predicted, spread = (np.stack(parts) for parts in zip(*own))
+    flattered = fitter.scores - predicted
+    for mask, pair in zip(folds, found):
+        for kernel, values in enumerate(pair):
+            scores, variances = fitter.held_out(values)
+            predicted[kernel, mask], spread[kernel, mask] = scores[mask], variances[mask]
+    blend = _blend((fitter.scores - predicted)[:, seen])
+    mean, flattered = np.tensordot(blend, predicted, 1), np.tensordot(blend, flattered, 1)
+    errors = fitter.scores - mean
+    # Runs that no fold held out get their errors enlarged as much as the others' were.
+    sizes = [np.linalg.norm(each[seen], axis=1).sum() + 1e-100 for each in (errors, flattered)]
+    errors[~seen] *= max(sizes[0] / sizes[1], 1.0)
+    return Fitted(list(problems), list(modes), blend, mean, errors, spread[blend.argmax()])
