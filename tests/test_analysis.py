@@ -9,6 +9,7 @@ from scipy.stats import qmc
 import stilt_bayes as sb
 
 
+@pytest.mark.slow
 def test_the_ishigami_indices_from_300_runs():
     x = sb.latin_hypercube(dict.fromkeys("abc", (-np.pi, np.pi)), runs=300)
     y = np.sin(x["a"]) * (1 + 0.1 * x["c"] ** 4) + 7 * np.sin(x["b"]) ** 2
@@ -77,6 +78,7 @@ def test_suggested_runs_lower_the_variance_more_than_any_random_batch(runs):
     assert np.argmin([(fit.predict(test, extrapolate=True).std ** 2).mean() for fit in fits]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [*((model, "map") for model in MODELS[1:]), ("stilt", "nuts")], ids=str
 )

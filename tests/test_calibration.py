@@ -26,6 +26,7 @@ SEEN = pd.DataFrame(
 BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [9, 150], ids=["all observations", "summaries"])
 def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
     def slopes(time):
@@ -127,6 +128,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         found.predict()
 
 
+@pytest.mark.slow
 def test_the_discrepancy_keeps_the_truth_covered_under_a_bias(emulator):
     biased, distances = SEEN.assign(value=SEEN["value"] + 0.5 * np.sin((TIME - 2000) / 3)), []
     for discrepancy in (True, False):
@@ -136,6 +138,7 @@ def test_the_discrepancy_keeps_the_truth_covered_under_a_bias(emulator):
     assert distances[0] < 2.5 and distances[1] > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [("stilt", "nuts"), ("adaptive", "map"), ("levels", "map")], ids=str
 )
@@ -184,6 +187,7 @@ def test_separate_modes_are_found_weighed_and_reported():
     )
 
 
+@pytest.mark.slow
 def test_a_text_input_is_learnt():
     kind = np.array(["ice", "rock"])[np.arange(20) % 2]
     runs = sb.Ensemble(

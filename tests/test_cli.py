@@ -158,6 +158,7 @@ def test_mistakes_get_a_message_and_no_traceback(run, line, words):
     assert words in run(line, 1)[1].splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "output", "words"),
     [

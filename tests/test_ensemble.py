@@ -69,6 +69,7 @@ def test_gaps_cost_the_least_data():
     assert sb.Ensemble(X, y, incomplete="times").output.shape == (20, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["stilt", "conjugate", "adaptive"])
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_repeated_design_rows_fit(model, noise):
@@ -169,6 +170,7 @@ def test_the_trend_gives_way():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["stilt", "adaptive", "conjugate", "mixture"])
 def test_output_with_no_noise(model):
     x = np.linspace(0, 1, 10)

@@ -26,6 +26,7 @@ def test_the_papers_toy(example):
     assert example("paper_toy.py")["emulator"].log_likelihood == pytest.approx(-464.4824, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_korea_and_sicopolis(example, shared):
     korea = example("paper_korea.py", shared / "ensembles" / "korea" / "original")
     assert korea["prediction"].mean[0, 0] == pytest.approx(5.09, abs=0.1)
@@ -33,6 +34,7 @@ def test_the_papers_korea_and_sicopolis(example, shared):
     assert sicopolis["validation"].coverage == pytest.approx(0.9768, abs=5e-5)
 
 
+@pytest.mark.slow
 def test_warming(example, monkeypatch):
     brief = functools.partial(sb.calibrate, chains=1, draws=100, warmup=100, target_accept=0.85)
     monkeypatch.setitem(vars(sb), "calibrate", brief)
@@ -43,6 +45,7 @@ def test_warming(example, monkeypatch):
     assert found["after"].std[-1] < found["before"].std[-1]
 
 
+@pytest.mark.slow
 def test_the_models(example):
     found = example("models.py")
     assert found["conjugate"].parameters["beta"].sel(term="a") == pytest.approx(2, abs=0.3)
@@ -55,6 +58,7 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     assert found["prediction"].mean.shape == (1, 250) and (tmp_path / "warming.nc").exists()
 
 
+@pytest.mark.slow
 def test_the_demo(runs, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sb.datasets, "warming", lambda: runs)
     with pytest.raises(SystemExit, match="0"):

@@ -11,8 +11,11 @@ from conftest import MODELS, fitted, make, simulate
 
 import stilt_bayes as sb
 
-EVERY = [(model, method, False) for model in MODELS for method in ("map", "nuts")]
-EVERY += [(model, "map", True) for model in MODELS]
+EVERY = [
+    pytest.param(case, marks=[pytest.mark.slow] * (model != "stilt" and case[1:] != ("map", False)))
+    for model in MODELS
+    for case in [(model, "map", False), (model, "nuts", False), (model, "map", True)]
+]
 
 
 @pytest.mark.parametrize("case", EVERY, ids=lambda case: "-".join(map(str, case)))
@@ -56,7 +59,7 @@ def test_the_whole_interface(case, points, tmp_path):
         )
 
 
-@pytest.mark.parametrize("model", ["stilt", "adaptive"])
+@pytest.mark.parametrize("model", ["stilt", pytest.param("adaptive", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("x64", [False, True])
 def test_the_function_works_under_jit_grad_and_vmap(model, x64, points):
     emulator, step = fitted(model), 1e-4

@@ -33,6 +33,7 @@ def test_one_wild_run_spoils_nothing_and_is_pointed_to(points):
     assert sb.cross_validate(emulator, refit=False).outliers == [7]
 
 
+@pytest.mark.slow
 def test_adaptive_follows_a_front_with_seasons_better_than_stilt():
     def front(x):
         s = np.linspace(0, 1, 12)
@@ -140,6 +141,7 @@ def test_the_mixture_kernel_equals_its_formula(points):
     assert emulator.log_likelihood == pytest.approx(wanted, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_mixture_mostly_finds_one_region_in_a_stationary_process():
     x, single = make()[0], 0
     root = np.linalg.cholesky(
@@ -194,6 +196,7 @@ def test_levels_equal_the_dense_joint_gaussian(points, all_levels):
         )
 
 
+@pytest.mark.slow
 def test_a_cheap_level_helps_with_a_series_even_where_it_is_not_nested():
     (x, y, time), test = make(), make(100, seed=3)[0]
     top, errors = labelled(x[:12], y[:12], time), []

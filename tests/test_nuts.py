@@ -13,6 +13,7 @@ import stilt_bayes as sb
 from stilt_bayes.inference import arviz, diagnostics
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_quadrature():
     x, y, time = make(runs=5, times=3, noise=0.3)
     held, bounds = {"zeta": 0.1, "phi": HELD["phi"]}, {"rho": (0, 0.9), "kappa": (0.01, 3)}
@@ -43,6 +44,7 @@ def test_the_posterior_agrees_with_quadrature():
         assert table.loc[name, "sd"] == pytest.approx(sd, rel=0.06)
 
 
+@pytest.mark.slow
 def test_ranks_are_uniform(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     from posterior import ranks

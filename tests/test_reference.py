@@ -98,6 +98,7 @@ def test_compat_fits_at_least_as_well_as_r(name, cases, real):
     assert emul.log_likelihood >= case["log_likelihood"] - 1e-3
 
 
+@pytest.mark.slow
 def test_korea_and_uvic(real):
     assert (
         sb.fit(real("korea"), trend=["sigma", "time"], fix_trend=False).log_likelihood >= -858.4463
@@ -156,12 +157,14 @@ def test_conjugate_agrees_with_bacco(shared, real):
     assert np.sqrt(np.mean((mean - y[27:]) ** 2)) <= 0.159
 
 
+@pytest.mark.slow
 def test_cheap_levels_help_on_genie(real):
     levels = [real("genie", "scalar_outputs.csv", variable=f"level{i}") for i in (1, 2, 3)]
     alone = sb.cross_validate(sb.fit(levels[-1]), refit=True).rmse
     assert sb.cross_validate(sb.fit_levels(levels), refit=True).rmse < alone / 2
 
 
+@pytest.mark.slow
 def test_the_mixture_beats_its_peers_on_the_wavy_designs(shared):
     def wavy(x):
         return np.sin(1 / np.prod(0.7 * x + 0.3, axis=1))

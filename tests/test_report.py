@@ -28,7 +28,7 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.parametrize("scalar", [False, True])
+@pytest.mark.parametrize("scalar", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_every_figure_names_its_axes(scalar, points):
     emulator = fitted(scalar=scalar)
     runs, check = emulator.ensemble, sb.cross_validate(emulator)
