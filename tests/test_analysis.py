@@ -16,7 +16,8 @@ def test_the_ishigami_indices_from_300_runs():
     found = sb.sensitivity(sb.fit(sb.Ensemble(x, y)))
     np.testing.assert_allclose(found.first_order, [0.3139, 0.4424, 0], atol=0.03)
     np.testing.assert_allclose(found.total, [0.5576, 0.4424, 0.2437], atol=0.03)
-    assert found.first_order.dims == ("input",) and 0 < found.total_error.max() < 0.01
+    assert found.first_order.dims == ("input",)
+    assert 0 < found.total_error.max() < 0.01
 
 
 def test_a_linear_series_has_exact_indices_effects_and_spread():
@@ -83,12 +84,7 @@ def test_suggested_runs_lower_the_variance_more_than_any_random_batch(runs):
     "case", [*((model, "map") for model in MODELS[1:]), ("stilt", "nuts")], ids=str
 )
 def test_every_emulator_can_be_analysed(case):
-    emulator = fitted(*case)
-    wanted = sb.sensitivity(fitted(), {"a": (0.2, 0.8), "b": (12, 18)}, samples=1024).overall[
-        "total"
-    ]
-    found = sb.sensitivity(emulator, {"a": (0.2, 0.8), "b": (12, 18)}, samples=1024).overall[
-        "total"
-    ]
-    np.testing.assert_allclose(found, wanted, atol=0.03)
+    emulator, ranges = fitted(*case), {"a": (0.2, 0.8), "b": (12, 18)}
+    found, wanted = (sb.sensitivity(e, ranges, samples=1024).overall for e in (emulator, fitted()))
+    np.testing.assert_allclose(found["total"], wanted["total"], atol=0.03)
     assert len(sb.suggest_runs(emulator, 3).drop_duplicates()) == 3

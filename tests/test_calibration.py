@@ -49,7 +49,8 @@ def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
     weighted, precision = np.linalg.solve(noise, slopes(time)).T, np.diag([0.08**-2, 0.8**-2])
     covariance = np.linalg.inv(weighted @ slopes(time) + precision)
     mean, sd = covariance @ (weighted @ value + precision @ [0.5, 15]), np.sqrt(np.diag(covariance))
-    assert found.converged and found.samples["a"].dims == ("chain", "draw")
+    assert found.converged
+    assert found.samples["a"].dims == ("chain", "draw")
     np.testing.assert_allclose((found.summary()["mean"] - mean) / sd, 0, atol=0.08)
     np.testing.assert_allclose(found.summary()["sd"], sd, rtol=0.06)
     np.testing.assert_allclose((list(found.best.values()) - mean) / sd, 0, atol=0.01)
@@ -73,11 +74,9 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         return draws
 
     monkeypatch.setattr(nuts, "sample", spy)
-    values, at, control = (
-        dense.values_of(emulator),
-        np.array([0, 3, 3, 8, 2, 11]),
-        np.array([12.0] * 4 + [17.0] * 2),
-    )
+    values = dense.values_of(emulator)
+    at = np.array([0, 3, 3, 8, 2, 11])
+    control = np.array([12.0] * 4 + [17.0] * 2)
     seen = pd.DataFrame({"time": TIME[at], "value": Y[0, at], "B": control})
     own = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
     with quietly():
@@ -99,9 +98,8 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         trend = (dense.regressors(x, TIME) @ values["beta"]).reshape(18, 12)
         series = trend + gain @ (Y - (dense.regressors(X, TIME) @ values["beta"]).reshape(20, 12))
         mean = 1.1 * series[np.arange(18), wanted_at]
-        joint = 1.21 * spread * dense.along(TIME, 0.8)[
-            np.ix_(wanted_at, wanted_at)
-        ] + 0.09 * dense.matern(places, places, 1)
+        along = dense.along(TIME, 0.8)[np.ix_(wanted_at, wanted_at)]
+        joint = 1.21 * spread * along + 0.09 * dense.matern(places, places, 1)
         known, error = joint[:6, :6] + 0.04 * np.eye(6), seen["value"].to_numpy() - mean[:6]
         link = np.linalg.solve(known, joint[:6, 6:]).T
         densities.append(
@@ -135,7 +133,8 @@ def test_the_discrepancy_keeps_the_truth_covered_under_a_bias(emulator):
         with quietly():
             table = sb.calibrate(emulator, biased, discrepancy=discrepancy, **BRIEF).summary()[:2]
         distances.append(np.abs((table["mean"] - TRUTH[0]) / table["sd"]).max())
-    assert distances[0] < 2.5 and distances[1] > 4
+    assert distances[0] < 2.5
+    assert distances[1] > 4
 
 
 @pytest.mark.slow
@@ -201,7 +200,8 @@ def test_a_text_input_is_learnt():
             fixed={"b": 16},
             **BRIEF,
         )
-    assert found.best["bed"] == "rock" and found.probabilities()["bed"]["rock"] > 0.9
+    assert found.best["bed"] == "rock"
+    assert found.probabilities()["bed"]["rock"] > 0.9
     assert list(found.to_dataframe()) == ["a", "bed"]
 
 
@@ -213,7 +213,8 @@ def test_a_numbered_switch_keeps_to_its_values():
     )
     emulator = sb.fit(sb.Ensemble(np.c_[X[:, 0], number], y, TIME), parameters={"phi": [3, 0.01]})
     found = sb.propagate(emulator, samples=64)
-    assert set(found.points["x2"]) == {0, 1, 2, 3} and "4 values" in found.notes[0]
+    assert set(found.points["x2"]) == {0, 1, 2, 3}
+    assert "4 values" in found.notes[0]
     assert sb.propagate(emulator, {"x2": (0, 3)}, samples=64).points["x2"].nunique() == 64
 
 
@@ -225,7 +226,8 @@ def test_observations_are_read_forgivingly(runs, tmp_path):
     np.testing.assert_array_equal(
         [seen.elapsed, seen.value, seen.sd], [[2001.5, 2001.5], [2.5, 2.75], [0.1, 0.2]]
     )
-    assert "1 observation with a gap" in str(notes) and "1 observation outside" in str(notes)
+    assert "1 observation with a gap" in str(notes)
+    assert "1 observation outside" in str(notes)
     dated = sb.Ensemble(X, Y, pd.date_range("2000-01-01", periods=12))
     assert read_observations({"date": ["2000-01-03 12:00"], "value": [1]}, dated)[0].elapsed == 2.5
 
@@ -262,9 +264,8 @@ def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
     np.testing.assert_allclose(match.implausibility(x), wanted, rtol=1e-6)
     assert match.fraction == pytest.approx(np.mean(wanted <= match.cutoff), rel=0.15)
     assert match.implausibility(TRUTH) < match.cutoff
-    assert (
-        len(match.samples) == 1000 and (match.implausibility(match.samples) <= match.cutoff).all()
-    )
+    assert len(match.samples) == 1000
+    assert (match.implausibility(match.samples) <= match.cutoff).all()
     assert (match.implausibility(sb.suggest_runs(emulator, 5, within=match)) <= match.cutoff).all()
 
 
@@ -272,6 +273,9 @@ def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
     from stilt_bayes.analysis.history import _explore
 
     cube, fraction, _ = _explore(lambda u: np.abs(u - 0.3).max(axis=1), 4, 0.01, 500, 0)
-    assert len(cube) == 500 and fraction == pytest.approx(0.02**4, rel=0.5)
+    assert len(cube) == 500
+    assert fraction == pytest.approx(0.02**4, rel=0.5)
     empty = sb.history_match(emulator, SEEN.assign(value=100.0))
-    assert empty.fraction == 0 and empty.samples.empty and "Every point is ruled out" in str(empty)
+    assert empty.fraction == 0
+    assert empty.samples.empty
+    assert "Every point is ruled out" in str(empty)

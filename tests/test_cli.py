@@ -40,7 +40,8 @@ def run(tmp_path, monkeypatch, capsys, runs, points):
 
 def test_fit_predict_validate_surface_report(run, points, tmp_path):
     out, err = run("fit design.csv output.csv -o new.nc")
-    assert "Converged" in out and "--layout overrides" in err
+    assert "Converged" in out
+    assert "--layout overrides" in err
     table = pd.read_csv(io.StringIO(run("predict new.nc points.csv")[0]))
     np.testing.assert_allclose(
         table["mean"], fitted().predict(points).mean.values.ravel(), rtol=1e-6
@@ -48,10 +49,8 @@ def test_fit_predict_validate_surface_report(run, points, tmp_path):
     one = json.loads(
         run("predict e.nc --at a=0.3 --at b=12 --time 2011 --json -o p.nc -o p.pdf")[0]
     )
-    assert (
-        one["time"] == [2011]
-        and one["mean"] == xr.load_dataset("p.nc", engine="h5netcdf")["mean"].values.tolist()
-    )
+    assert one["time"] == [2011]
+    assert one["mean"] == xr.load_dataset("p.nc", engine="h5netcdf")["mean"].values.tolist()
     assert json.loads(run("validate e.nc --json")[0])["crps"] == pytest.approx(
         sb.cross_validate(fitted()).crps
     )
@@ -72,20 +71,16 @@ def test_options_of_fit(run):
         )[0]
     )
     values = {name: row["value"] for name, row in found["parameters"].items()}
-    assert (
-        (values["rho"], values["phi[b]"]) == (0.5, 9)
-        and values["kappa"] <= 0.002
-        and "beta[b]" not in values
-    )
+    assert (values["rho"], values["phi[b]"]) == (0.5, 9)
+    assert values["kappa"] <= 0.002
+    assert "beta[b]" not in values
     out, err = run(
         "fit design.csv output.csv --method nuts --chains 2 --draws 25 --warmup 50 --target-accept 0.8"
     )
-    assert (
-        "r_hat" in out
-        and "Sampling: 100%" in err
-        and err.count("too few independent draws") == 1
-        and "--draws 500" in err
-    )
+    assert "r_hat" in out
+    assert "Sampling: 100%" in err
+    assert err.count("too few independent draws") == 1
+    assert "--draws 500" in err
     assert "levels model" in run("fit design.csv output.csv --cheaper design.csv,output.csv")[0]
 
 
@@ -97,7 +92,8 @@ def test_the_analyses(run, tmp_path):
             "-o c.nc -o c.csv --projection p.csv"
         )[0]
     )
-    assert found["best"]["a"] == pytest.approx(0.3, abs=0.05) and len(pd.read_csv("p.csv")) == 24
+    assert found["best"]["a"] == pytest.approx(0.3, abs=0.05)
+    assert len(pd.read_csv("p.csv")) == 24
     assert "not ruled out" in run("history-match e.nc seen.csv -o h.nc -o h.csv")[0]
     assert set(
         json.loads(run("sensitivity e.nc --samples 64 --json -o s.nc -o s.csv")[0])["overall"]
@@ -170,7 +166,8 @@ def test_real_ensembles_say_what_was_left_out(run, shared, name, output, words):
     folder = shared / "ensembles" / name
     assert words in run(f"fit '{folder}/design.csv' '{folder}/{output}' -o real.nc")[1]
     out, err = run("validate real.nc")
-    assert "Coverage" in out and words in err
+    assert "Coverage" in out
+    assert words in err
 
 
 def test_messages_speak_of_flags():

@@ -53,7 +53,8 @@ def test_changed_fields_take_effect_and_a_plain_dict_serves(emul):
 
 def test_validation_counts_from_one_and_skips_the_ends(emul):
     found = compat.test_csv(emul, 2, True, test_runind=[1, 9])
-    assert np.isnan(found.emul_out_test[0]).all() and found.coverage == 1
+    assert np.isnan(found.emul_out_test[0]).all()
+    assert found.coverage == 1
     np.testing.assert_array_equal(found.model_out_test[1], MOUTPUT["out"][:, 8])
     seeded = [compat.test_csv(emul, 2, False, 3, make_plot=False).test_runind for _ in range(2)]
     np.testing.assert_array_equal(*seeded)

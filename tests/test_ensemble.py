@@ -40,7 +40,8 @@ def test_failed_runs_are_left_out_and_listed_once():
     output = WIDE.drop(columns=[3])
     output[5], output[9] = np.nan, -999
     found = sb.Ensemble(DESIGN, output, missing=-999)
-    assert len(found) == 17 and [note for note in found.notes if "Left out" in note] == [
+    assert len(found) == 17
+    assert [note for note in found.notes if "Left out" in note] == [
         "Left out 3 runs with no output (failed or not finished): 3, 5, 9."
     ]
 
@@ -62,9 +63,9 @@ def test_gaps_cost_the_least_data():
     y = Y.copy()
     y[2, 4:], y[:, 1], y[5:15, -1] = np.nan, np.nan, np.nan
     found = sb.Ensemble(X, y, TIME)
-    assert (
-        found.output.shape == (19, 10) and "2001, 2011" in str(found) and "early end" in str(found)
-    )
+    assert found.output.shape == (19, 10)
+    assert "2001, 2011" in str(found)
+    assert "early end" in str(found)
     assert sb.Ensemble(X, y, incomplete="runs").output.shape == (9, 11)
     assert sb.Ensemble(X, y, incomplete="times").output.shape == (20, 3)
 
@@ -76,12 +77,14 @@ def test_repeated_design_rows_fit(model, noise):
     x, y = X.copy(), Y.copy()
     x[:3], y[:3] = x[3:6], y[3:6] + noise
     check = sb.cross_validate(sb.fit(labelled(x, y, TIME), model=model), refit=False)
-    assert np.isfinite(check.crps) and check.explained > 0.9
+    assert np.isfinite(check.crps)
+    assert check.explained > 0.9
 
 
 def test_an_input_that_never_varies(points):
     emulator = sb.fit(sb.Ensemble(DESIGN.assign(c=3.0), WIDE))
-    assert "'c' never varies" in emulator.notes[-1] and list(emulator.parameters["input"]) == [
+    assert "'c' never varies" in emulator.notes[-1]
+    assert list(emulator.parameters["input"]) == [
         "a",
         "b",
     ]
@@ -152,10 +155,8 @@ def test_dates_as_text():
 )
 def test_any_units_fit_as_well(factor, shift, kind, points):
     runs = sb.Ensemble(X * [1e-6, 1e6], (Y * factor + shift).astype(kind))
-    found, wanted = (
-        sb.fit(runs).predict(points * [1e-6, 1e6]),
-        sb.fit(labelled(X, Y, TIME), bounds="scaled").predict(points),
-    )
+    found = sb.fit(runs).predict(points * [1e-6, 1e6])
+    wanted = sb.fit(labelled(X, Y, TIME), bounds="scaled").predict(points)
     assert (
         np.abs((found.mean.values - shift) / factor - wanted.mean.values).max()
         < 0.1 * wanted.std.min()
@@ -176,7 +177,8 @@ def test_output_with_no_noise(model):
     x = np.linspace(0, 1, 10)
     found = sb.fit(sb.Ensemble(x, x), model=model).predict([0.0, 0.5, 0.77, 1.0])
     np.testing.assert_allclose(found.mean, [0, 0.5, 0.77, 1], atol=5e-3)
-    assert (found.std >= 0).all() and np.isfinite(found.sample(5)).all()
+    assert (found.std >= 0).all()
+    assert np.isfinite(found.sample(5)).all()
 
 
 @pytest.mark.parametrize(
@@ -226,4 +228,5 @@ def test_an_ensemble_owns_its_values():
     x, y = X.copy(), Y.copy()
     runs = sb.Ensemble(x, y)
     x[:], y[:] = 0, 0
-    assert runs.design.values.any() and runs.output.values.any()
+    assert runs.design.values.any()
+    assert runs.output.values.any()

@@ -55,7 +55,8 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     exec(code, found := {})
-    assert found["prediction"].mean.shape == (1, 250) and (tmp_path / "warming.nc").exists()
+    assert found["prediction"].mean.shape == (1, 250)
+    assert (tmp_path / "warming.nc").exists()
 
 
 @pytest.mark.slow

@@ -107,10 +107,8 @@ def test_the_flexible_kernel_with_itself_equals_the_general_form():
     random = np.random.default_rng(0)
     shapes = [(), (3,), (2,), (), (), (3,), (3,), (5,), (3,), (3,)]
     kernel = flexible.Flexible(*(random.uniform(0.3, 1.5, shape) for shape in shapes))
-    rows, weights = (
-        np.c_[random.uniform(-0.5, 0.5, (6, 5)), np.zeros(6)],
-        random.standard_normal((6, 6)),
-    )
+    rows = np.c_[random.uniform(-0.5, 0.5, (6, 5)), np.zeros(6)]
+    weights = random.standard_normal((6, 6))
     fast = jax.jit(jax.value_and_grad(lambda k: jnp.sum(k.between(rows, rows) * weights)))(kernel)
     general = jax.jit(
         jax.value_and_grad(lambda k: jnp.sum(k.between(rows, rows.copy()) * weights))
@@ -128,10 +126,8 @@ def test_the_flexible_kernel_with_itself_equals_the_general_form():
 @pytest.mark.parametrize("seed", range(3))
 def test_mixture_quantiles_invert_the_distribution_function(dof, seed):
     random = np.random.default_rng(seed)
-    means, sds = (
-        10.0**seed * random.standard_normal((6, 40)),
-        np.exp(random.standard_normal((6, 40))),
-    )
+    means = 10.0**seed * random.standard_normal((6, 40))
+    sds = np.exp(random.standard_normal((6, 40)))
     law = stats.norm(means, sds) if dof is None else stats.t(dof, means, sds * np.sqrt(1 - 2 / dof))
     for q in (0.001, 0.3, 0.975):
         found = mixtures.quantile(means, sds**2, dof, q)

@@ -23,11 +23,10 @@ def test_the_whole_interface(case, points, tmp_path):
     emulator, scalar = fitted(*case), case[2]
     found, truth = emulator.predict(points), simulate(points, make()[2])
     truth = truth[:, -1] if scalar else truth
-    assert found.mean.dims == ("point", "time")[: 2 - scalar] and found.mean.attrs["units"] == "K"
-    assert (
-        np.abs(found.mean - truth).max() < 0.2
-        and (np.abs(found.mean - truth) < 6 * found.std).all()
-    )
+    assert found.mean.dims == ("point", "time")[: 2 - scalar]
+    assert found.mean.attrs["units"] == "K"
+    assert np.abs(found.mean - truth).max() < 0.2
+    assert (np.abs(found.mean - truth) < 6 * found.std).all()
     lower, upper = found.interval()
     assert ((lower < found.quantile(0.5)) & (found.quantile(0.5) < upper)).all()
 
@@ -44,7 +43,9 @@ def test_the_whole_interface(case, points, tmp_path):
     np.testing.assert_allclose(mean, found.mean[0], rtol=1e-6)
     np.testing.assert_allclose(variance, found.std[0] ** 2, rtol=1e-5)
     check = sb.cross_validate(emulator, refit=False)
-    assert check.explained > 0.95 and check.coverage > 0.75 and "Coverage" in str(check)
+    assert check.explained > 0.95
+    assert check.coverage > 0.75
+    assert "Coverage" in str(check)
 
     emulator.save(tmp_path / "e.nc")
     for copy in (sb.load(tmp_path / "e.nc"), pickle.loads(pickle.dumps(emulator))):
@@ -54,9 +55,8 @@ def test_the_whole_interface(case, points, tmp_path):
     if case[1] == "nuts":
         data = emulator.to_arviz()
         assert data["log_likelihood"]["output"].dims == ("chain", "draw", "run")
-        assert (
-            np.isfinite(data["log_likelihood"]["output"]).all() and found.parameter_share.min() > 0
-        )
+        assert np.isfinite(data["log_likelihood"]["output"]).all()
+        assert found.parameter_share.min() > 0
 
 
 @pytest.mark.parametrize("model", ["stilt", pytest.param("adaptive", marks=pytest.mark.slow)])

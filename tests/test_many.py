@@ -51,7 +51,8 @@ def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkey
     cells = [CELLS[0], CELLS[1].subset([0]), CELLS[2]]
     with pytest.warns(sb.StiltBayesWarning, match="1 of 3 fits failed"):
         first = sb.fit_many(cells, jobs=1, folder=tmp_path)
-    assert first[1] is None and "at least 3 runs" in first.failures[1]
+    assert first[1] is None
+    assert "at least 3 runs" in first.failures[1]
     fits, run = [], fitting.run
     monkeypatch.setattr(
         fitting,
@@ -74,7 +75,8 @@ def test_a_task_that_kills_its_process_does_not_stop_the_rest():
     ]
     found = dict(run_all(eval, tasks, None, 2))
     assert (found["a"], found["d"]) == (2, 4)
-    assert isinstance(found["b"], RuntimeError) and isinstance(found["c"], ZeroDivisionError)
+    assert isinstance(found["b"], RuntimeError)
+    assert isinstance(found["c"], ZeroDivisionError)
 
 
 def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
@@ -87,10 +89,8 @@ def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
             sb.read_grid(runs.design, tmp_path / "member_*.nc"), jobs=1, folder=tmp_path / "fits"
         )
     found = fits.predict(points)
-    assert (
-        found["mean"].dims == ("point", "time", "lat", "lon")
-        and found["mean"].sel(lat=60, lon=5).isnull().all()
-    )
+    assert found["mean"].dims == ("point", "time", "lat", "lon")
+    assert found["mean"].sel(lat=60, lon=5).isnull().all()
     alone = sb.fit(sb.Ensemble(runs.design, field, select={"lat": 0, "lon": 15})).predict(points)
     np.testing.assert_array_equal(found["std"].sel(lat=0, lon=15), alone.std)
     loaded = sb.load(tmp_path / "fits")

@@ -17,7 +17,8 @@ def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
     found = sb.fit(
         labelled(x * [1e-6, 1e6], y * 1e12 + 1e13, time * 3e7), model="adaptive"
     ).predict(points * [1e-6, 1e6])
-    assert (wanted.mean[:, 0] == 5).all() and (wanted.std[:, 0] == 0).all()
+    assert (wanted.mean[:, 0] == 5).all()
+    assert (wanted.std[:, 0] == 0).all()
     np.testing.assert_allclose(
         (found.mean - 1e13) / 1e12, wanted.mean, atol=0.05 * wanted.std.mean().item()
     )
@@ -48,7 +49,8 @@ def test_adaptive_follows_a_front_with_seasons_better_than_stilt():
         lower, upper = (end.values for end in found.interval())
         errors.append(np.abs(found.mean.values - front(test)).mean())
         covered.append(np.mean((lower <= front(test) + 1e-12) & (front(test) <= upper + 1e-12)))
-    assert errors[0] < errors[1] and covered[0] > 0.88
+    assert errors[0] < errors[1]
+    assert covered[0] > 0.88
 
 
 def test_tuned_models_are_validated_on_refitted_folds_and_ranked(runs):
@@ -76,10 +78,8 @@ def test_conjugate_with_a_prior_is_a_multivariate_t(points):
     )
     both = np.vstack([x, points])
     basis = np.c_[np.ones(23), both]
-    joint, centre = (
-        dense.between(both, both, held) + basis @ prior["covariance"] @ basis.T,
-        basis @ prior["mean"],
-    )
+    joint = dense.between(both, both, held) + basis @ prior["covariance"] @ basis.T
+    centre = basis @ prior["mean"]
     gain, error = np.linalg.solve(joint[:20, :20], joint[:20, 20:]).T, y - centre[:20]
     squares = 2 * prior["scale"] + error @ np.linalg.solve(joint[:20, :20], error)
     scale = np.sqrt(squares / 26 * np.diag(joint[20:, 20:] - gain @ joint[:20, 20:]))
@@ -152,14 +152,16 @@ def test_the_mixture_mostly_finds_one_region_in_a_stationary_process():
             labelled(x, root @ np.random.default_rng(seed).standard_normal(20)), model="mixture"
         )
         single += emulator.parameters.sizes["region"] == 1
-    assert single >= 4 and list(emulator.waic.index) == [1, 2, 3]
+    assert single >= 4
+    assert list(emulator.waic.index) == [1, 2, 3]
 
 
 def test_validation_notices_nonstationary_errors():
     x = np.random.default_rng(0).random((80, 2))
     y = x[:, 1] + np.sin(60 * x[:, 0] * (1 + x[:, 1])) * np.exp(-5 * x[:, 0])
     check = sb.cross_validate(sb.fit(sb.Ensemble(x, y)))
-    assert check.nonstationary_inputs == ["x1"] and 'model="mixture"' in " ".join(check.warnings)
+    assert check.nonstationary_inputs == ["x1"]
+    assert 'model="mixture"' in " ".join(check.warnings)
 
 
 @pytest.mark.parametrize("all_levels", [False, True])

@@ -88,11 +88,9 @@ def test_toy_converges_with_defaults_and_says_that_its_nugget_piles_up():
     with pytest.warns(sb.StiltBayesWarning, match=r"bound of zeta \(lower\)"):
         emulator = sb.fit(sb.datasets.toy(), method="nuts")
     table, data = emulator.summary(), emulator.to_arviz()
-    assert (
-        emulator.converged
-        and table["r_hat"].max() < 1.01
-        and table[["ess_bulk", "ess_tail"]].min().min() > 400
-    )
+    assert emulator.converged
+    assert table["r_hat"].max() < 1.01
+    assert table[["ess_bulk", "ess_tail"]].min().min() > 400
     assert {"energy", "diverging", "tree_depth"} <= set(data["sample_stats"].data_vars)
     assert data["posterior"]["phi"].dims == ("chain", "draw", "input")
 

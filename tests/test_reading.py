@@ -107,7 +107,8 @@ def test_units_in_headers(header, put):
         put("o.csv", "time,1,2,3,4\nyr,K,K,K,K\n" + WIDE.to_csv(header=False)),
     )
     same(found)
-    assert found.inputs == ["a", "b"] and list(found.design["units"]) == ["°C", "m s-1"]
+    assert found.inputs == ["a", "b"]
+    assert list(found.design["units"]) == ["°C", "m s-1"]
     assert (found.output.attrs["units"], found.output["time"].attrs["units"]) == ("K", "yr")
 
 
@@ -197,10 +198,8 @@ def test_random_ensembles_survive_every_layout(layout, seed, tmp_path):
             for v in random.standard_normal(runs * times) * 10.0 ** random.integers(-12, 12)
         ]
     )
-    y, time = (
-        y.reshape(runs, times),
-        np.cumsum(random.integers(1, 5, times)) * random.choice([1, 0.25]),
-    )
+    y = y.reshape(runs, times)
+    time = np.cumsum(random.integers(1, 5, times)) * random.choice([1, 0.25])
     ids = [["{}", "run{:03d}"][seed % 2].format(i) for i in random.permutation(40)[:runs]]
     design = pd.DataFrame(x, pd.Index(ids, name="run"), [f"p_{c}" for c in "abc"[: x.shape[1]]])
     wide = pd.DataFrame(y.T, pd.Index(time, name="time"), ids).sample(
@@ -257,7 +256,8 @@ def test_an_ensemble_that_is_still_running(put, tmp_path):
     put("run6.csv", "")
     found = sb.read_ensemble(design, tmp_path / "run*.csv")
     same(found)
-    assert "not finished): 6, 7, 8" in str(found) and "instead): 5" in str(found)
+    assert "not finished): 6, 7, 8" in str(found)
+    assert "instead): 5" in str(found)
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "NaN", "#N/A", "*****", "crashed"])
@@ -278,9 +278,8 @@ def test_netcdf_fill_values_calendars_and_grids(put, tmp_path):
     data.to_netcdf(tmp_path / "o.nc", engine="h5netcdf")
     found = sb.read_ensemble(put("d.csv", DESIGN), tmp_path / "o.nc", select={"lat": 60})
     same(found, X[:3], 2 * Y[:3], None)
-    assert (
-        found.output["time"].values[1].calendar == "360_day" and found.output.attrs["units"] == "K"
-    )
+    assert found.output["time"].values[1].calendar == "360_day"
+    assert found.output.attrs["units"] == "K"
 
 
 def test_r_lists(tmp_path):
@@ -296,7 +295,8 @@ def test_r_lists(tmp_path):
     rdata.write_rda(tmp_path / "all.RData", {"mpars": mpars, "moutput": moutput})
     found = sb.read_ensemble(tmp_path / "all.RData")
     same(found)
-    assert found.output.attrs["units"] == "K" and list(found.design["units"]) == ["m", ""]
+    assert found.output.attrs["units"] == "K"
+    assert list(found.design["units"]) == ["m", ""]
 
 
 @pytest.mark.parametrize("layout", ["scipy", "h5netcdf", "xlsx", "npz", "mat", "columns"])
@@ -330,7 +330,8 @@ def test_bad_files_are_named(content, words, put):
 @pytest.mark.parametrize("cell", ["", "#DIV/0!", "about 1"])
 def test_an_odd_first_cell_loses_neither_the_header_nor_its_row(cell, put):
     table = read_table(put("p.csv", f"a,b,c\n{cell},2.5,3\n4.5,5,6\n7,8.5,9\n"))
-    assert list(table) == ["a", "b", "c"] and len(table) == 3
+    assert list(table) == ["a", "b", "c"]
+    assert len(table) == 3
 
 
 def test_a_text_input_that_starts_like_a_month_is_data(put):
@@ -377,6 +378,5 @@ def test_small_files_that_declare_huge_arrays_are_refused_under_a_memory_cap(put
     for name in ("o.nc", "o.npz", "o.csv.gz"):
         command = [sys.executable, "-c", cap, "fit", put("d.csv", DESIGN), name, "--variable", "y"]
         done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, timeout=120)
-        assert done.returncode == 1 and re.search(r"more than the limit.*GB", done.stderr), (
-            done.stderr
-        )
+        assert done.returncode == 1, done.stderr
+        assert re.search(r"more than the limit.*GB", done.stderr), done.stderr

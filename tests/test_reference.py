@@ -39,10 +39,8 @@ def test_compat_agrees_with_r_at_its_parameters(name, cases, real):
     case = cases[name]
     lists = r_lists(real(case["ensemble"]), case.get("time_multiplier", 1))
     held = {key: case[key] for key in ("rho", "kappa", "zeta", "phi", "beta")}
-    emul, at = (
-        compat.emulator(*lists, case["par_reg"], case["time_reg"], 1, 1, parameters=held),
-        case["time_index"],
-    )
+    emul = compat.emulator(*lists, case["par_reg"], case["time_reg"], 1, 1, parameters=held)
+    at = case["time_index"]
     assert emul.log_likelihood == pytest.approx(case["log_likelihood"], rel=1e-6)
     # In toy_paper a variance of 0.004 is left of 1,076, and R's own figures carry rounding of 1e-5.
     # The next test holds ours to the exact ones there.
@@ -104,7 +102,8 @@ def test_korea_and_uvic(real):
         sb.fit(real("korea"), trend=["sigma", "time"], fix_trend=False).log_likelihood >= -858.4463
     )
     uvic = sb.fit(real("uvic"))
-    assert uvic.converged and "scaled bounds" in uvic.notes[0]
+    assert uvic.converged
+    assert "scaled bounds" in uvic.notes[0]
 
 
 def test_sicopolis_gives_the_papers_answer_in_any_units(real, cases):
@@ -117,10 +116,8 @@ def test_sicopolis_gives_the_papers_answer_in_any_units(real, cases):
     assert sb.cross_validate(
         emulator, holdout=withheld, extrapolate=False
     ).coverage == pytest.approx(0.9768, abs=5e-5)
-    assert (
-        'model="adaptive"' in str(emulator)
-        and "adaptive" in sb.cross_validate(emulator).warnings[0]
-    )
+    assert 'model="adaptive"' in str(emulator)
+    assert "adaptive" in sb.cross_validate(emulator).warnings[0]
 
     x, y, time = runs.design.values, runs.output.values, runs.output["time"].values
     points, stretch = (x[:8] + x[8:16]) / 2, np.array([1e-6, 1, 1e6, 86400, 0.01])
@@ -171,9 +168,8 @@ def test_the_mixture_beats_its_peers_on_the_wavy_designs(shared):
 
     grid, scores = (np.argwhere(np.ones((30, 30))) + 0.5) / 30, []
     truth = wavy(grid)
-    for _, x in pd.read_csv(shared / "reference" / "wavy_designs.csv").groupby("design")[
-        ["x1", "x2"]
-    ]:
+    designs = pd.read_csv(shared / "reference" / "wavy_designs.csv")
+    for _, x in designs.groupby("design")[["x1", "x2"]]:
         for model in ("mixture", "stilt"):
             found = sb.fit(sb.Ensemble(x.to_numpy(), wavy(x.to_numpy())), model=model).predict(
                 grid, extrapolate=True
@@ -187,7 +183,8 @@ def test_the_mixture_beats_its_peers_on_the_wavy_designs(shared):
                 ]
             )
     mixture, stationary = np.reshape(scores, (10, 2, 2)).mean(axis=0)
-    assert mixture[0] < min(0.927, stationary[0]) and mixture[1] <= 0.21
+    assert mixture[0] < min(0.927, stationary[0])
+    assert mixture[1] <= 0.21
 
 
 ORIGINALS = {
@@ -228,8 +225,11 @@ def test_the_hindcasts_long_table_and_its_run_that_stops_early(shared, real):
     with pytest.raises(sb.InputError, match="grounding_line_flux.*limnsw.*variable="):
         sb.read_ensemble(*files)
     long = sb.read_ensemble(*files, variable="grounding_line_flux")
-    assert long.output.shape == (24, 3) and long.output.attrs["units"] == "Gt year-1"
+    assert long.output.shape == (24, 3)
+    assert long.output.attrs["units"] == "Gt year-1"
     assert long.output.values[1, 0] == -621.2099698962929
     monthly = real("pism_hindcast", "output_mass_monthly.csv")
-    assert len(monthly) == 23 and "early end" in str(monthly) and (monthly._axis.gaps() == 1).all()
+    assert len(monthly) == 23
+    assert "early end" in str(monthly)
+    assert (monthly._axis.gaps() == 1).all()
     assert np.isfinite(sb.cross_validate(sb.fit(monthly)).crps)

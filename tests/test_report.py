@@ -53,7 +53,9 @@ def test_every_figure_names_its_axes(scalar, points):
     for name, subject in subjects.items():
         own = plt.subplots()[1]
         axes = np.ravel(getattr(sb.plots, name)(subject, ax=own))
-        assert axes[0] is own and axes[-1].get_xlabel() and axes[0].get_ylabel(), name
+        assert axes[0] is own, name
+        assert axes[-1].get_xlabel(), name
+        assert axes[0].get_ylabel(), name
         own.figure.canvas.draw()
         plt.close("all")
     ax = sb.plots.surface(emulator, "b", "a")[0]
@@ -72,7 +74,9 @@ def test_the_page_is_self_contained_and_leads_with_a_verdict(case, words, figure
             emulator, tmp_path / "r.html", validation=sb.cross_validate(emulator, refit=False)
         )
     )
-    assert page.tags.count("img") == figures and words in page.text and not plt.get_fignums()
+    assert page.tags.count("img") == figures
+    assert words in page.text
+    assert not plt.get_fignums()
     assert all(link.startswith(("data:image/", "#")) for link in page.links)
     order = [
         page.text.rindex(f"\n  {title}")
@@ -90,9 +94,11 @@ def test_names_stay_text(names, tmp_path):
     sb.fit(runs).save(tmp_path / "e.nc")
     emulator = sb.load(tmp_path / "e.nc")
     page = Page(sb.report(emulator, tmp_path / "r.html"))
-    assert "script" not in page.tags and all(name in page.text for name in names)
+    assert "script" not in page.tags
+    assert all(name in page.text for name in names)
     drawn = style.render(sb.plots.surface(emulator), "svg")[0].decode()
-    assert names[1] in drawn and names[2] in drawn
+    assert names[1] in drawn
+    assert names[2] in drawn
     with (path := tmp_path / "d.csv").open("w", encoding="utf-8") as file:
         write_csv(runs.design.to_pandas(), file)
     assert not re.search(r"(^|,)=", path.read_text(encoding="utf-8"))

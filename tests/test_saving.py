@@ -55,7 +55,8 @@ emulator.save("e.nc")
     if handler == "SIG_DFL":
         assert done.returncode < 0
     else:
-        assert "earlier file is unchanged" in done.stderr and list(tmp_path.iterdir()) == [path]
+        assert "earlier file is unchanged" in done.stderr
+        assert list(tmp_path.iterdir()) == [path]
 
 
 def test_other_files_are_refused(emulator, tmp_path):

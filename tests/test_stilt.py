@@ -173,6 +173,12 @@ def test_a_refit_never_sees_the_withheld_runs(emulator, runs):
     np.testing.assert_allclose(found.mean, alone.mean, rtol=1e-10)
 
 
+def test_scores_from_few_runs_ask_for_a_refit(emulator, runs):
+    few = sb.fit(runs.subset(slice(9)))
+    assert "refit=True" in sb.cross_validate(few).notes[0]
+    assert not sb.cross_validate(emulator).notes
+
+
 def test_runs_outside_the_rest_can_be_skipped(emulator, runs):
     x = runs.design.values
     found = sb.cross_validate(emulator, extrapolate=False)
@@ -189,7 +195,8 @@ def test_each_runs_density_is_conditional_on_the_others(runs):
 
 def test_holding_bounding_starting_and_priors(runs, emulator):
     part = sb.fit(runs, parameters={"phi": {"A": 0.9}, "rho": 0.0})
-    assert part.parameters["phi"].values[0] == 0.9 and part.parameters["rho"] == 0
+    assert part.parameters["phi"].values[0] == 0.9
+    assert part.parameters["rho"] == 0
     assert list(part.summary()["status"][["phi[a]", "phi[b]"]]) == ["fixed", ""]
     bounded = sb.fit(runs, bounds={"rho": (0.1, 0.2)})
     assert bounded.summary().loc["rho", "status"] == "on its upper bound"
@@ -201,7 +208,8 @@ def test_holding_bounding_starting_and_priors(runs, emulator):
         0.3, abs=0.01
     )
     level = sb.fit(runs, parameters={"beta": {"time": 0.0}})
-    assert level.parameters["beta"].sel(term="time") == 0 and level.converged
+    assert level.parameters["beta"].sel(term="time") == 0
+    assert level.converged
 
 
 def test_a_fit_that_stops_early_says_so(runs):
@@ -213,7 +221,8 @@ def test_stilts_box_is_widened_only_where_it_does_harm():
     x, y, time = make()
     runs = labelled(x, y * 1e-9, time)
     default, kept = sb.fit(runs), sb.fit(runs, bounds="stilt")
-    assert "scaled bounds" in default.notes[0] and not kept.notes
+    assert "scaled bounds" in default.notes[0]
+    assert not kept.notes
     assert default.log_likelihood > kept.log_likelihood + 100
 
 

@@ -50,10 +50,8 @@ def row(name, splits, peer):
 
 def development():
     """CRPS over PP-GaSP's on the seven ensembles that the adaptive model was developed on."""
-    ratios = []
-    for name, peer in pd.read_csv(reference("reference", "ppgasp.csv"), index_col=0)[
-        "crps"
-    ].items():
+    ratios, table = [], pd.read_csv(reference("reference", "ppgasp.csv"), index_col=0)
+    for name, peer in table["crps"].items():
         runs = ensemble(name)
         variances = runs.output.var("run").values
         ratios.append(row(name, folds_of(runs), peer * np.sqrt(variances[variances > 0].mean())))
@@ -75,10 +73,8 @@ def unseen():
         (spill, 4, 60),
         (oscillator, 3, 60),
     ):
-        x, points = (
-            runs_of(simulator, inputs, runs, 0).design.values,
-            np.random.default_rng(1).random((500, inputs)),
-        )
+        x = runs_of(simulator, inputs, runs, 0).design.values
+        points = np.random.default_rng(1).random((500, inputs))
         y, truth = simulator(x).reshape(runs, -1), simulator(points).reshape(500, -1)
         varies = np.ptp(y, axis=0) > 0
         cases[simulator.__name__] = [(x, y[:, varies], points, truth[:, varies])]
@@ -104,9 +100,8 @@ def interval_score(runs, points, truth, **options):
 
 def mixture():
     """The kernel mixture against stationary fits, and how often it finds one region in a GP."""
-    designs = pd.read_csv(reference("reference", "wavy_designs.csv")).groupby("design")[
-        ["x1", "x2"]
-    ]
+    table = pd.read_csv(reference("reference", "wavy_designs.csv"))
+    designs = table.groupby("design")[["x1", "x2"]]
     grid = (np.argwhere(np.ones((30, 30))) + 0.5) / 30
     cases = {
         wavy: ([sb.Ensemble(x.to_numpy(), wavy(x.to_numpy())) for _, x in designs], grid),

@@ -16,10 +16,8 @@ def _withheld(name, bias):
     x, y, time = runs.design.values, runs.output.values, runs.output["time"].values
     # The runs at the ends of each range stay in, so that every truth lies inside the prior.
     inner = np.setdiff1d(np.arange(len(x)), [*x.argmin(axis=0), *x.argmax(axis=0)])[:CASES]
-    emulator, spread = (
-        sb.fit(runs.subset(np.delete(np.arange(len(x)), inner))),
-        np.sqrt(y.var(axis=0).mean()),
-    )
+    emulator = sb.fit(runs.subset(np.delete(np.arange(len(x)), inner)))
+    spread = np.sqrt(y.var(axis=0).mean())
 
     def cases():
         for i in inner:

@@ -142,10 +142,8 @@ def many_runs():
     runs, start = _synthetic(3000, 1000), time.perf_counter()
     emulator = sb.fit(runs)
     elapsed, work = time.perf_counter() - start, _Fit(runs, Options())
-    matrix, values = (
-        np.eye(3000) + 0.5,
-        {name: array.values for name, array in emulator.parameters.items()},
-    )
+    matrix = np.eye(3000) + 0.5
+    values = {name: array.values for name, array in emulator.parameters.items()}
     with numerics(3000):
         problem = work.problem(work.sites(scaled=True), "fixed")
         times = [

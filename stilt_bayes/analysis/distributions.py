@@ -37,6 +37,9 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
     space, x = emulator.ensemble._space, emulator.ensemble._x
     values = {int(i): np.unique(x[:, i]) for i in space.active}
     few = [i for i in values if space.text[i] or len(values[i]) <= min(_MOST_LEVELS, len(x) // 4)]
+    if space.text[few].all():
+        return {i: values[i] for i in few}
+    predictor = emulator._thinned(4)
     # Points between runs, which keep to the values of the inputs that have few.
     some = x[spaced(len(x), 32)]
     on = (some + some[::-1]) / 2
@@ -45,7 +48,6 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
     def unknown_between(i: int) -> bool:
         off, below = on.copy(), np.searchsorted(values[i], on[:, i]).clip(max=len(values[i]) - 2)
         off[:, i] = (values[i][below] + values[i][below + 1]) / 2
-        predictor = emulator._thinned(4)
         stds = [
             emulator._batches(points, predictor).mean_and_std()[1].mean() for points in (on, off)
         ]

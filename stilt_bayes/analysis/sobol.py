@@ -130,10 +130,8 @@ def sensitivity(
         cube = background.copy()
         # A distribution's outermost draws are noise, so its curve stops just short of them.
         cube[:, i] = np.clip(levels[j], 0.005, 0.995) if law.free[i] in law.priors else levels[j]
-        effects[i, j], values[i, j] = (
-            simulate(cube).mean(axis=0),
-            law.transform(cube[:1])[0, law.free[i]],
-        )
+        effects[i, j] = simulate(cube).mean(axis=0)
+        values[i, j] = law.transform(cube[:1])[0, law.free[i]]
     data["main_effects"] = ensemble._label(effects, ("input", "level"))
     data["values"] = ("input", "level"), values
     return Sensitivity(emulator, data, {"samples": int(samples)}, law.notes)

@@ -26,6 +26,7 @@ from stilt_bayes.progress import show_progress, task
 # These models are tuned on their own errors, so closed-form scores would flatter them.
 _TUNED_ON_ERRORS = ("adaptive", "mixture")
 _DEFAULT_FOLDS = 5
+_RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
 _FIELDS = ("mean", "std", "lower", "upper", "crps")
 
 
@@ -143,6 +144,12 @@ def cross_validate(
             folds = min(_DEFAULT_FOLDS, len(ensemble))
     elif not refit and emulator.model in _TUNED_ON_ERRORS:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
+    inputs = len(ensemble._space.active)
+    if not (refit or notes) and len(ensemble) < _RUNS_AN_INPUT * inputs:
+        notes.append(
+            f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
+            "have memorised the withheld runs, and so flatter the scores. Check with refit=True."
+        )
     if emulator.model == "levels" and not all_levels:
         notes.append(
             "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "

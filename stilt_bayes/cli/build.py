@@ -36,10 +36,8 @@ def demo(
     table = ranking(checks)
     print("\n".join(["The models on the same five refitted folds", *table_lines(table)]))
 
-    best, points = (
-        fits[table.index[0]],
-        ensemble.design.values[:3] * 0.5 + ensemble.design.values[3:6] * 0.5,
-    )
+    best = fits[table.index[0]]
+    points = (ensemble.design.values[:3] + ensemble.design.values[3:6]) / 2
     figures = {
         "prediction": lambda plots: plots.prediction(best.predict(points)),
         "withheld": lambda plots: plots.withheld(checks[best.model]),

@@ -88,10 +88,8 @@ class _Fit:
         residuals, width = self.surrogate.residuals, self.surrogate.features.width
         pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, 500).astype(int).clip(0))
         order = self.surrogate.order
-        now, then = (
-            residuals[:, order[pairs]],
-            residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]],
-        )
+        now = residuals[:, order[pairs]]
+        then = residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
         variance = max(np.mean(now**2), 1e-12 * self.span**2)
         u = (
             np.clip(np.mean((then - now) ** 2) / (2 * variance), 1e-6, 0.9)

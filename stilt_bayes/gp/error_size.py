@@ -81,9 +81,8 @@ def learn(
     relative = np.divide(sizes, typical, out=np.ones_like(sizes), where=typical > 0)
 
     left, values, _ = np.linalg.svd(predicted[trusted] @ predicted[trusted].T, hermitian=True)
-    axes = (left[:, :_AXES] / np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)).T @ predicted[
-        trusted
-    ]
+    lengths = np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)
+    axes = (left[:, :_AXES] / lengths).T @ predicted[trusted]
     anchors = predicted @ axes.T
     d2 = np.sort(cdist(anchors[trusted], anchors[trusted], "sqeuclidean"), axis=1)
     near = min(max(3, int(_NEIGHBOURS * len(d2))) + 1, len(d2) - 1)
@@ -120,9 +119,8 @@ def _coefficients(clues: np.ndarray, relative: np.ndarray) -> np.ndarray:
         scaled = relative * np.exp(-clues @ coefficients)
         level, offset = scaled.mean(axis=0), coefficients - _PRIOR
         slope = -np.einsum("pn,pnk->k", scaled / level, clues) / scaled.size
-        return 2 * runs * np.log(
-            level
-        ).mean() + _PRIOR_WEIGHT * offset @ offset, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
+        value = 2 * runs * np.log(level).mean() + _PRIOR_WEIGHT * offset @ offset
+        return value, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
 
     return minimize(loss, _PRIOR, jac=True, method="L-BFGS-B", bounds=[(0, 1.5)] * len(_PRIOR)).x
 

@@ -31,9 +31,8 @@ def _harmonics(u: Array) -> tuple[Array, Array]:
         pairs.append(
             (pairs[-1][0] * cos - pairs[-1][1] * sin, pairs[-1][1] * cos + pairs[-1][0] * sin)
         )
-    return jnp.stack([pair[0] for pair in pairs[1:]], -1), jnp.stack(
-        [pair[1] for pair in pairs[1:]], -1
-    )
+    cosines, sines = zip(*pairs[1:])
+    return jnp.stack(cosines, -1), jnp.stack(sines, -1)
 
 
 @jax.custom_jvp
@@ -123,9 +122,8 @@ class Flexible:
         if b is a:
             return _own_covariance(*first, share)
         rough, smooth = _correlations(squared_distance(first[0], second[0]))
-        return (smooth + share * (rough - smooth)) * first[2][:, None] * second[2] + first[
-            1
-        ] @ second[1].T
+        blend = smooth + share * (rough - smooth)
+        return blend * first[2][:, None] * second[2] + first[1] @ second[1].T
 
     def signal(self, a: Array) -> Array:
         _, terms, amplitude = self._parts(a)

@@ -220,10 +220,8 @@ def sample(
         flat = draws.z.reshape(-1, len(centre))
         if hops is None and len(flat) > 20 * len(centre):
             covariance = np.atleast_2d(np.cov(flat.T))
-            centre, root = (
-                np.median(flat, axis=0),
-                np.linalg.cholesky(covariance + 0.05 * root @ root.T),
-            )
+            centre = np.median(flat, axis=0)
+            root = np.linalg.cholesky(covariance + 0.05 * root @ root.T)
     return draws
 
 

@@ -96,10 +96,8 @@ class ConjugateSurrogate:
                 np.linalg.cholesky(constants["prior_covariance"].values), to_raw
             )
             mean = np.tile((from_raw @ constants["prior_mean"].values)[:, None], output.shape[1])
-            squares, dof = (
-                2 * float(constants["prior_scale"]),
-                len(x) + 2 * float(constants["prior_shape"]),
-            )
+            squares = 2 * float(constants["prior_scale"])
+            dof = len(x) + 2 * float(constants["prior_shape"])
         else:
             # Under a flat prior any centre serves, and least squares keeps the residuals small.
             mean = np.linalg.lstsq(basis, output, rcond=None)[0]

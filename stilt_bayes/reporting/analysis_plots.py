@@ -130,11 +130,9 @@ def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]
 
 def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
-    ensemble, space, x = (
-        match.emulator.ensemble,
-        match.emulator.ensemble._space,
-        match._data["samples"].values,
-    )
+    ensemble = match.emulator.ensemble
+    space = match.emulator.ensemble._space
+    x = match._data["samples"].values
     free = match._data["free"].values
     width = (
         x[:, free].std(axis=0) / (space.upper - space.lower)[free]

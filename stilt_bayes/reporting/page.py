@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -110,11 +109,9 @@ def _validation(found: CrossValidation) -> Section:
     return section
 
 
-def _chains(
-    title: str, text: str, table: pd.DataFrame, flat: dict[str, np.ndarray], stats: xr.Dataset
-) -> Section:
+def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
     """ArviZ's summary, and its plots of the parameters that mix the worst."""
-    table = table.dropna(subset="r_hat")
+    table, flat = emulator.summary().dropna(subset="r_hat"), summaries.flatten(emulator._sampled())
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
@@ -131,13 +128,14 @@ def _chains(
 
     kinds = [kind for kind in _CHAIN_PLOTS if len(names) > (kind == "pair")]
     figures = [(_CHAIN_PLOTS[kind], functools.partial(draw, kind)) for kind in kinds]
+    text = emulator._convergence()
     text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
     if len(table) > len(names):
         text += f" The plots show the {len(names)} parameters with the lowest ESS."
-    return Section(title, text, [table], figures)  # type: ignore[arg-type]
+    return Section("Sampler", text, [table], figures)  # type: ignore[arg-type]
 
 
-def _calibration(found: Calibration) -> list[Section]:
+def _calibration(found: Calibration) -> Section:
     tables = [found.summary(), found.modes]
     tables += [
         pd.Series(c, name="probability").rename_axis(n).to_frame()
@@ -151,24 +149,16 @@ def _calibration(found: Calibration) -> list[Section]:
         ("Each input's prior and posterior.", lambda: plots.calibration(found)),
         ("The projection over the whole record.", lambda: plots.projection(found)),
     ]
-    return [Section("Calibration", text, tables, figures, found.notes, found.warnings)]
+    return Section("Calibration", text, tables, figures, found.notes, found.warnings)
 
 
-def _history_match(found: HistoryMatch) -> list[Section]:
+def _history_match(found: HistoryMatch) -> Section:
     figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
-    return [
-        Section(
-            "History matching",
-            f"{found._headline()}.",
-            [found.summary()],
-            figures,
-            found.notes,
-            found.warnings,
-        )
-    ]
+    text, tables = f"{found._headline()}.", [found.summary()]
+    return Section("History matching", text, tables, figures, found.notes, found.warnings)
 
 
-def _sensitivity(found: Sensitivity) -> list[Section]:
+def _sensitivity(found: Sensitivity) -> Section:
     text = (
         "The first-order index is the share of the output's variance that an input causes alone, "
         "and the total index the share in which it has any part."
@@ -181,12 +171,29 @@ def _sensitivity(found: Sensitivity) -> list[Section]:
         ),
     ]
     table = found.overall.sort_values("total", ascending=False).round(4)
-    return [Section("Sensitivity", text, [table], figures, found.notes)]
+    return Section("Sensitivity", text, [table], figures, found.notes)
 
 
-def _propagation(found: Propagation) -> list[Section]:
+def _propagation(found: Propagation) -> Section:
     figures = [("The output's distribution.", lambda: plots.propagation(found))]
-    return [Section("Uncertain inputs", f"{found._last()}.", [], figures, found.notes)]
+    return Section("Uncertain inputs", f"{found._last()}.", [], figures, found.notes)
+
+
+def _comparison(table: pd.DataFrame) -> Section:
+    text = "Each model on the same refitted folds, the best first."
+    return Section("Models compared", text, [table])
+
+
+def _surface(emulator: Emulator) -> Section:
+    text = "Any other inputs are held at the middle of their range."
+    caption = "The mean and its standard deviation. Dots are runs."
+    return Section("Response surface", text, [], [(caption, lambda: plots.surface(emulator))])
+
+
+def _design(runs: pd.DataFrame, emulator: Emulator) -> Section:
+    text = "These runs would lower the emulator's variance most."
+    figure = ("Where the new runs lie.", lambda: plots.design(runs, emulator.ensemble))
+    return Section("Next runs", text, [runs], [figure])
 
 
 def _embed(draw: Callable[[], Any]) -> str:
@@ -224,62 +231,36 @@ def report(
     """
     check_emulator(emulator)
     target = archive.check_destination(path)
-    extras: list[Section] = []
-    given: list[tuple[Any, type, Callable[[Any], list[Section]]]] = [
-        (validation, CrossValidation, lambda _: []),
-        (calibration, Calibration, _calibration),
-        (history_match, HistoryMatch, _history_match),
-        (sensitivity, Sensitivity, _sensitivity),
-        (propagation, Propagation, _propagation),
-    ]
-    for result, kind, build in given:
+    given: dict[str, tuple[Any, type]] = {
+        "validation": (validation, CrossValidation),
+        "comparison": (comparison, pd.DataFrame),
+        "calibration": (calibration, Calibration),
+        "history_match": (history_match, HistoryMatch),
+        "sensitivity": (sensitivity, Sensitivity),
+        "propagation": (propagation, Propagation),
+        "design": (design, pd.DataFrame),
+    }
+    for name, (result, kind) in given.items():
         if result is not None and not isinstance(result, kind):
-            raise InputError(
-                f"The report needs a {kind.__name__} there, not a {type(result).__name__}."
-            )
-        extras += [] if result is None else build(result)
-    if design is not None:
-        figure = ("Where the new runs lie.", lambda: plots.design(design, emulator.ensemble))
-        extras.append(
-            Section(
-                "Next runs",
-                "These runs would lower the emulator's variance most.",
-                [design],
-                [figure],
-            )
-        )
+            raise InputError(f"{name}= takes a {kind.__name__}, not a {type(result).__name__}.")
 
     with show_progress(progress):
         validation = cross_validate(emulator) if validation is None else validation
-        sections = [_data(emulator), _parameters(emulator), _validation(validation)]
-        if comparison is not None:
-            sections.append(
-                Section(
-                    "Models compared",
-                    "Each model on the same refitted folds, the best first.",
-                    [comparison],
-                )
-            )
-        surface = (
-            "The mean and its standard deviation. Dots are runs.",
-            lambda: plots.surface(emulator),
-        )
-        sections.append(
-            Section(
-                "Response surface",
-                "Any other inputs are held at the middle of their range.",
-                [],
-                [surface],
-            )
-        )
-        if emulator._stats is not None and emulator._checks["r_hat"].notna().any():
-            flat = summaries.flatten(emulator._sampled())
-            sections.append(
-                _chains(
-                    "Sampler", emulator._convergence(), emulator.summary(), flat, emulator._stats
-                )
-            )
-        sections += extras
+        sampled = emulator._stats is not None and emulator._checks["r_hat"].notna().any()
+        plan: list[tuple[Any, Callable[[Any], Section]]] = [
+            (emulator, _data),
+            (emulator, _parameters),
+            (validation, _validation),
+            (comparison, _comparison),
+            (emulator, _surface),
+            (emulator._stats if sampled else None, lambda stats: _chains(emulator, stats)),
+            (calibration, _calibration),
+            (history_match, _history_match),
+            (sensitivity, _sensitivity),
+            (propagation, _propagation),
+            (design, lambda runs: _design(runs, emulator)),
+        ]
+        sections = [build(subject) for subject, build in plan if subject is not None]
         with task("Drawing figures", sum(len(section.figures) for section in sections)) as advance:
             images = {}
             for section in sections:

@@ -83,9 +83,8 @@ def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
     varying = axis.order[np.ptp(ensemble._y, axis=0)[axis.order] > 0]
     at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
     label = axis.labels[at]
-    return at, f" at time {label:.6g}" if isinstance(
-        label, np.floating
-    ) else f" at time {axis.text[at]}"
+    text = f"{label:.6g}" if isinstance(label, np.floating) else axis.text[at]
+    return at, f" at time {text}"
 
 
 def input_axis(ax: Axes, ensemble: Ensemble, i: int, side: str = "x", width: int = 34) -> None:
