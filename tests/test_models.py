@@ -8,6 +8,8 @@ from conftest import fitted, labelled, make, simulate
 from scipy import stats
 
 import stilt_bayes as sb
+from stilt_bayes.gp import error_size
+from stilt_bayes.gp.runtime import numerics
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
@@ -23,6 +25,18 @@ def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
         (found.mean - 1e13) / 1e12, wanted.mean, atol=0.05 * wanted.std.mean().item()
     )
     np.testing.assert_allclose(found.std / 1e12, wanted.std, rtol=0.05)
+
+
+def test_rounding_on_a_plateau_does_not_widen_the_intervals():
+    random = np.random.default_rng(0)
+    predicted = np.cumsum(random.standard_normal((20, 12)) * (np.arange(12) < 8), axis=1)
+    errors = 0.1 * random.standard_normal((20, 12)) * (np.abs(np.gradient(predicted, axis=1)) + 0.1)
+    spread, trusted = np.ones(20), np.ones(20, dtype=bool)
+    with numerics():
+        size = error_size.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
+        exact, rounded = (size(predicted + e * errors, spread, 1.0) for e in (0, 1e-14))
+    assert size.coefficients[2] > 0.1  # the slope counts
+    np.testing.assert_allclose(rounded, exact, rtol=1e-6)
 
 
 def test_one_wild_run_spoils_nothing_and_is_pointed_to(points):

@@ -38,7 +38,7 @@ from stilt_bayes.progress import task
 
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
-_TOLERANCE, _FOLD_ITERATIONS = 3e-5, 150
+_TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
 _DIMS = dict.fromkeys(PARAMETERS, ("block", "kernel")) | {
     **dict.fromkeys(
@@ -148,7 +148,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     x, features = design_of(ensemble)
     z, own, inputs = features(x), default_sites(features.width), ensemble._space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
-    search = options.search(_TOLERANCE, _FOLD_ITERATIONS)
+    search = replace(options.search(_TOLERANCE, _FOLD_ITERATIONS), patience=_PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
 
     def make(used: np.ndarray, known: np.ndarray, part: np.ndarray, sites: Any = None) -> Fitter:

@@ -31,6 +31,10 @@ from stilt_bayes.models.adaptive import (
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
 _FOLDS = 4
 _COLUMNS = 16  # of a block, in its likelihood
+# Roughly what one run tells about a parameter, over what a wide prior does. The rich kernel's
+# curvatures differ a thousandfold, and steps that follow these shorten its search.
+_INFORMATION = {"kappa": 0.6, "zeta": 0.05, "phi": 0.3, "guide_phi": 0.6, "roughness": 0.02}
+_INFORMATION |= {"warp": 0.1, "direction": 0.4, "growth": 3.0, "guide_growth": 0.5}
 KERNELS = ("plain", "rich")
 _PARALLEL_RUNS, _MANY_RUNS = 1500, 250
 MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
@@ -82,7 +86,11 @@ class Fitter:
         keep = used | (len(used) <= MASKED_RUNS) | (used == self.trusted).all()
         at = rows(self.z, self.guides, ~used)[keep]
         data = AdaptiveData(self.features, at, columns[keep], np.float64(weight))
-        return Problem(adaptive_model, data, self.sites[kernel], used.sum() * np.sqrt(weight))
+        size, sites = used.sum() * np.sqrt(weight), self.sites[kernel]
+        if KERNELS[kernel] == "rich":
+            steps = {name: (1 + share * size) ** -0.5 for name, share in _INFORMATION.items()}
+            sites = sites | {name: replace(sites[name], step=step) for name, step in steps.items()}
+        return Problem(adaptive_model, data, sites, size)
 
     def first_start(self) -> Values:
         """The priors' medians."""
@@ -119,7 +127,7 @@ def make_folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
     # Folds of one size share a compiled program; the few runs left over are in none.
     order = order[: len(order) // count * count]
     masks = [np.isin(np.arange(len(trusted)), order[i::count]) for i in range(count)]
-    return masks[: count if len(order) < _MANY_RUNS else 2]
+    return masks[: count if trusted.sum() < _MANY_RUNS else 2]
 
 
 def _blend(errors: np.ndarray) -> np.ndarray:
@@ -167,7 +175,8 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
         heights = [evaluate(problem, pair[kernel])[0] for pair in found]
         best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
         starts = overrides[kernel].starts(problem.sites, [best])
-        return problem, maximise(problem, starts, options.search(fitter.search.tolerance))
+        search = replace(options.search(fitter.search.tolerance), patience=fitter.search.patience)
+        return problem, maximise(problem, starts, search)
 
     found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds], len(trusted))
     problems, modes = zip(*side_by_side(whole, range(len(KERNELS)), len(trusted)))

@@ -21,8 +21,10 @@ _AXES = 8  # of the space in which series are alike
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
 _PRIOR = np.array([1.0, 0.0, 0.0])  # trust the process's variance, until the errors say otherwise
 _PRIOR_WEIGHT = 2.0
-# The 95% interval is sized to hold 96% of the held-out errors, since new points are often harder.
-_LEVEL, _NORMAL_REACH = 0.96, 1.959964
+# The 95% interval is sized to hold 96% of the held-out errors, since new points often lie beyond
+# the runs' edge. In a larger design fewer do, so from so many runs up that margin shrinks.
+_MARGIN, _DENSE_RUNS = 0.01, 200
+_NORMAL_REACH = 1.959964
 
 
 @pytree
@@ -46,7 +48,7 @@ class ErrorSize:
         d2 = jnp.maximum(d2 - 2 * (series @ self.axes.T) @ self.anchors.T, 0.0)
         weights = allowed * self.trusted / (1 + d2 / self.bandwidth) ** 3
         alike = (weights @ self.relative + 1e-100) / (weights.sum(axis=1, keepdims=True) + 1e-100)
-        slope = _slope(series + self.drift, self.neighbours) / self.steepness
+        slope = _slope(series, self.drift, self.neighbours) / self.steepness
         own = jnp.broadcast_to(0.5 * jnp.log(spread)[:, None], series.shape)
         return jnp.stack([own, jnp.log(alike + 0.15), 0.5 * jnp.log(slope**2 + 0.1)], axis=-1)
 
@@ -58,8 +60,9 @@ class ErrorSize:
 _clues = compiled(ErrorSize.clues)
 
 
-def _slope(series: Array, neighbours: Array) -> Array:
-    return series[:, neighbours[1]] - series[:, neighbours[0]]
+def _slope(series: Array, drift: Array, neighbours: Array) -> Array:
+    before, after = neighbours
+    return series[:, after] - series[:, before] + (drift[after] - drift[before])
 
 
 def learn(
@@ -89,9 +92,9 @@ def learn(
     bandwidth = np.median(d2[:, near]) + 1e-6 * d2.mean() + 1e-100
     rank = np.argsort(order)
     neighbours = order[np.clip([rank - 1, rank + 1], 0, times - 1)]
-    steepness = (
-        np.sqrt(np.mean(_slope(predicted[trusted] + drift, neighbours) ** 2, axis=0)) + 1e-100
-    )
+    steepness = np.sqrt(np.mean(_slope(predicted[trusted], drift, neighbours) ** 2, axis=0))
+    # Where all runs have levelled off, a slope is mere rounding and must not count.
+    steepness += 1e-3 * steepness.mean() + 1e-9
     size = ErrorSize(
         axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical
     )
@@ -147,7 +150,8 @@ def _stretch(standardised: np.ndarray) -> np.ndarray:
     runs, times = standardised.shape
     # As in conformal prediction, few independent errors call for a higher quantile.
     count = runs * effective_columns(standardised)
-    level, sizes = np.clip(0.95 * (1 + 1 / count), _LEVEL, 1.0), np.abs(standardised)
+    least = 0.95 + _MARGIN * min(_DENSE_RUNS / runs, 1)
+    level, sizes = np.clip(0.95 * (1 + 1 / count), least, 1.0), np.abs(standardised)
     parts = np.array_split(np.arange(times), min(times, 6))
     pooled = max(np.quantile(sizes, level), 1.0)
     local = np.maximum([np.quantile(sizes[:, part], level) for part in parts], 1.0)

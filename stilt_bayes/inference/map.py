@@ -8,7 +8,7 @@ line search would take longer to compile than the whole fit takes to run.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -30,10 +30,15 @@ _ROUGH = 1e-6
 
 @dataclass(frozen=True)
 class Search:
-    """How hard to look. `tolerance` bounds the last step's gain for each number in the data."""
+    """How hard to look.
+
+    A climb ends once its last `patience` steps have on average gained less than `tolerance` for
+    each number in the data. A loose tolerance needs patience, since any one step may gain little.
+    """
 
     tolerance: float = 1e-12
     max_iterations: int = 1000
+    patience: int = 1
 
 
 @dataclass(frozen=True)
@@ -134,7 +139,7 @@ def descend(
     the data's units, and keeps the first step from leaping to a corner of the box.
     """
     best = OptimizeResult(x=start, fun=np.inf, status=2, nit=0)
-    origin = None
+    origin, heights = None, [0.0]
 
     def scaled(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal origin
@@ -147,43 +152,60 @@ def descend(
         origin = value if origin is None else origin
         return (value - origin) / size, gradient / size
 
-    options = {"ftol": search.tolerance, "gtol": 1e-9, "maxiter": search.max_iterations}
-    options |= {"maxcor": 30, "maxls": 12}
-    result = minimize(scaled, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    def stop_when_level(intermediate_result: OptimizeResult) -> None:
+        heights.append(intermediate_result.fun)
+        if len(heights) > search.patience:
+            gain = (heights[-1 - search.patience] - heights[-1]) / search.patience
+            if gain <= search.tolerance * max(abs(heights[-1]), 1):
+                raise StopIteration
+
+    options = {"ftol": 0, "gtol": 1e-9, "maxiter": search.max_iterations, "maxcor": 30, "maxls": 12}
+    result = minimize(
+        scaled,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        callback=stop_when_level,
+        options=options,
+    )
     best.status, best.nit = result.status, result.nit
     return best
 
 
-def _objective(problem: Problem) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
+def _descent(problem: Problem, start: np.ndarray, search: Search) -> OptimizeResult:
+    """`descend` on the ELBO, with each coordinate counted in its own steps."""
+    steps, bounds = problem.steps, np.column_stack(_limits(problem))
     program = _elbo.bound(problem.target, np.zeros(len(problem.free)))
 
-    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
-        result = np.asarray(program(coordinates))
-        return float(result[0]), result[2:]
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        result = np.asarray(program(x * steps))
+        return float(result[0]), result[2:] * steps
 
-    return objective
+    found = descend(objective, start / steps, problem.size, search, bounds / steps[:, None])
+    found.x = found.x * steps
+    return found
 
 
 def climb(problem: Problem, start: Mapping[str, Any], search: Search) -> Values:
     """Where one climb ends, with no check that it is at the top."""
-    point, bounds = _coordinates(problem, start), np.column_stack(_limits(problem))
+    point = _coordinates(problem, start)
     if problem.free.any():
-        point = descend(_objective(problem), point, problem.size, search, bounds).x
+        point = _descent(problem, point, search).x
     return _constrain(problem.target, point, np)
 
 
 def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Search) -> Mode:
     """Climb from every start, and finish the highest climb."""
-    objective, bounds = _objective(problem), np.column_stack(_limits(problem))
     points = [_coordinates(problem, start) for start in starts]
     point, converged, rivals = points[0], True, []
     if problem.free.any():
         if len(points) > 1:
-            rough = Search(max(search.tolerance, _ROUGH), search.max_iterations)
-            climbs = [descend(objective, x, problem.size, rough, bounds) for x in points]
+            rough = replace(search, tolerance=max(search.tolerance, _ROUGH))
+            climbs = [_descent(problem, x, rough) for x in points]
             point, top = min(((c.x, c.fun) for c in climbs), key=lambda pair: pair[1])
             rivals = [c.x for c in climbs if top + 0.3 < c.fun < top + 30]
-        point, converged = _finish(objective, point, problem.size, search, bounds)
+        point, converged = _finish(problem, point, search)
 
     loss, log_prior = np.asarray(_elbo(problem.target, point))[:2]
     if not np.isfinite(loss):
@@ -196,24 +218,18 @@ def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Sear
     return Mode(best, -float(loss + log_prior), converged, tuple(others))
 
 
-def _finish(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    point: np.ndarray,
-    size: float,
-    search: Search,
-    bounds: np.ndarray,
-) -> tuple[np.ndarray, bool]:
+def _finish(problem: Problem, point: np.ndarray, search: Search) -> tuple[np.ndarray, bool]:
     """Climb until a fresh start from the top gains nothing that matters.
 
     L-BFGS-B's own verdict does not serve: it stops early after a poor step, and on noiseless
     output it reports a failed line search where only rounding is left.
     """
-    enough = max(1e-3, size * 10 * max(search.tolerance, 1e-7))
-    top = descend(objective, point, size, search, bounds)
+    enough = max(1e-3, problem.size * 10 * max(search.tolerance, 1e-7))
+    top = _descent(problem, point, search)
     for _ in range(8):
         if top.status == 1:
             return top.x, False
-        last, top = top, descend(objective, top.x, size, search, bounds)
+        last, top = top, _descent(problem, top.x, search)
         if not last.fun - top.fun > enough:
             return top.x, True
     return top.x, False

@@ -27,6 +27,7 @@ class Site:
         prior: None for uniform over the box.
         fixed: Values to hold, with NaN where the parameter is free.
         unit: The size of a sensible step, for a linear coordinate.
+        step: How far the search coordinate can move before the fit worsens, relative to others.
         log_mode: Seek the mode of the parameter's logarithm. A wide log-normal density peaks far
             below its median, which is not what such a prior is meant to favour.
     """
@@ -37,6 +38,7 @@ class Site:
     prior: dist.Distribution | None = None
     fixed: Any = np.nan
     unit: Any = 1.0
+    step: float = 1.0
     log_mode: bool = False
 
     @property
@@ -120,6 +122,7 @@ class Problem:
         self.sites, self.size = dict(sites), max(float(size), 1.0)
         held = self.join({name: site.held for name, site in sites.items()})
         self.free = np.isnan(held)
+        self.steps = self.join({name: site.step for name, site in sites.items()})
         self.target: Target = jax.device_put(
             Target(
                 data,
