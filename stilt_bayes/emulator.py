@@ -264,7 +264,7 @@ class Emulator:
         axis, output = self.ensemble._axis, self.ensemble._y
         if self.model != "stilt" or axis is None:
             return []
-        mean, std = Batches.withheld(self._thinned(16), np.arange(len(output))).mean_and_std()
+        mean, std = Batches.withheld(self._predictor, np.arange(len(output))).mean_and_std()
         errors = (output - mean) / std
         parts = summaries.quarters(axis.order, np.ptp(output, axis=0) > 0)
         advice = summaries.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)

@@ -90,14 +90,17 @@ def uneven_intervals(
     # A run's errors are correlated in time, so only runs count as independent cases.
     slack = max(0.07, 2 * np.sqrt(level * (1 - level) / len(inside)))
     lopsided = model == "stilt" and size.max() > 2.5 * size.min() > 0
-    if not (lopsided or (coverage.min() < level - slack and np.ptp(coverage) > slack)):
+    short = coverage.min() < level - slack and np.ptp(coverage) > slack
+    if not (lopsided or short):
         return None
+    fault = "do not hold evenly along time" if short else "do not follow the errors along time"
     text = (
-        f"The intervals do not hold evenly along time: the {level * 100:g}% interval covers "
-        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
+        f"The intervals {fault}: the {level * 100:g}% interval covers "
+        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record"
     )
     if lopsided:
-        text += f" Relative to its width, errors differ {size.max() / size.min():.0f}-fold."
+        text += f", and for its errors is {size.max() / size.min():.0f} times wider in one than in another"
+    text += "."
     if model == "adaptive":
         return f"{text} More runs would help."
     return f'{text} Try model="adaptive", whose variance follows the series.'

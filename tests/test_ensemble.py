@@ -81,6 +81,12 @@ def test_repeated_design_rows_fit(model, noise):
     assert check.explained > 0.9
 
 
+def test_an_empty_column_of_the_design_costs_no_run():
+    runs = sb.Ensemble(DESIGN.assign(remarks=np.nan), WIDE)
+    assert (len(runs), runs.inputs) == (20, ["a", "b"])
+    assert "empty column remarks" in str(runs)
+
+
 def test_an_input_that_never_varies(points):
     emulator = sb.fit(sb.Ensemble(DESIGN.assign(c=3.0), WIDE))
     assert "'c' never varies" in emulator.notes[-1]

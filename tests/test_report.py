@@ -63,6 +63,16 @@ def test_every_figure_names_its_axes(scalar, points):
     assert np.ravel(sb.plots.ensemble(runs))[0].get_ylabel() == "heat (K)"
 
 
+def test_a_surface_does_not_blend_categories():
+    x, y, time = make()
+    design = {"a": x[:, 0], "b": x[:, 1], "bed": ["ice", "rock"] * 10}
+    emulator = sb.fit(sb.Ensemble(design, y + np.arange(20)[:, None] % 2, time))
+    mesh = sb.plots.surface(emulator, "a", "bed", at={"b": 15}, limits=(0, 9))[0].collections[0]
+    wanted = emulator.predict({"a": x[:, 0].min(), "b": 15, "bed": ["ice", "rock"]}).mean[:, -1]
+    np.testing.assert_allclose(mesh.get_array()[:, 0], wanted)
+    assert mesh.get_clim() == (0, 9)
+
+
 @pytest.mark.parametrize(
     ("case", "words", "figures"),
     [(("stilt", "nuts"), "Do not rely", 10), (("mixture", "map"), "WAIC", 7)],

@@ -93,7 +93,8 @@ class CrossValidation(Scores, Result):
             rows["Coverage by quarter"] = listing(f"{x:.1%}" for x in self.coverage_by_quarter)
         scores = {"RMSE": self.rmse, "CRPS": self.crps, "Interval score": self.interval_score}
         rows |= {name: f"{value:.4g} {unit}".strip() for name, value in scores.items()}
-        return rows | {"Variance explained": f"{self.explained:.2%}"}
+        share = "over 99.99%" if self.explained > 0.9999 else f"{self.explained:.2%}"
+        return rows | {"Variance explained": share}
 
     def __repr__(self) -> str:
         head = f"Cross-validation of the {self.emulator.model} model: {self._headline()}"

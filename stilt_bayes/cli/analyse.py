@@ -96,7 +96,7 @@ def calibrate(
     sheet: a.Sheet = None,
     json: a.Json = False,
 ) -> None:
-    """Learn the inputs from observations, and project over the whole record."""
+    """Learn the inputs from observations, and project."""
     from stilt_bayes.cli.output import dataset_writer
 
     reading, controls = _reading(locals()), a.pairs(at, "--at") or None
@@ -209,7 +209,7 @@ def sensitivity(
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
-    """Find which inputs matter: Sobol indices along time and overall."""
+    """Find which inputs matter, by their Sobol indices."""
     paths = check_outputs(output, _SUFFIXES, emulator)
     laws = a.pairs(prior, "--prior") | a.pairs(fix, "--fix")
     found = sb.sensitivity(
@@ -237,7 +237,7 @@ def propagate(
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
-    """Find the output's distribution where the inputs are uncertain."""
+    """Find the output's distribution for uncertain inputs."""
     from stilt_bayes.io.reader import read_table
 
     paths = check_outputs(output, _SUFFIXES, emulator, points)
@@ -275,7 +275,7 @@ def design(
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
-    """Choose runs: a first Latin hypercube, or the next batch for an emulator. Prints CSV."""
+    """Choose a first design, or the next runs. Prints CSV."""
     from stilt_bayes.io.writing import write_csv
 
     if (emulator is None) == (not ranges):

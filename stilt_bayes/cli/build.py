@@ -18,7 +18,7 @@ def demo(
         Path, Option("--output", "-o", metavar="FOLDER", help="Where to write.")
     ] = Path("stilt-bayes-demo"),
 ) -> None:
-    """Fit and validate two models of the `warming` ensemble, and write figures and reports."""
+    """Fit a climate ensemble, and write figures and reports."""
     from stilt_bayes.analysis.comparison import ranking
     from stilt_bayes.summaries import table_lines
 

@@ -225,7 +225,7 @@ def surface(
     ] = 32,
     json: a.Json = False,
 ) -> None:
-    """Draw the mean and the sd over two inputs, with the others held."""
+    """Draw the mean and the sd over two inputs."""
     from stilt_bayes.reporting.emulator_plots import surface_data
 
     paths = check_outputs(
@@ -257,7 +257,7 @@ def report(
         Path, Option("--output", "-o", metavar="FILE", help="The page to write.")
     ] = Path("report.html"),
 ) -> None:
-    """Write one HTML page with a verdict, the validation and the fit's diagnostics."""
+    """Write one HTML page: a verdict, then the evidence."""
     check_outputs([output], [".html", ".htm"])
     fitted, sections = a.open_emulator(emulator), {}
     for path in results or []:

@@ -287,7 +287,7 @@ def _complete(
     if not runs.any() or not times.any():
         raise InputError(
             "No run is complete: each lacks an input or some of its output. Check the data, "
-            "missing= and incomplete=, or leave out an empty input with inputs=."
+            "missing= and incomplete=, or leave out an input that has gaps with inputs=."
         )
     keep = matched.copy()
     keep[matched] = runs

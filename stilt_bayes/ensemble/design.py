@@ -168,6 +168,10 @@ def recognise_design(design: Any, hints: Hints) -> Design:
     elif hints.inputs is not None:
         columns = list(frame.columns)
         frame = frame.iloc[:, [labels.position("input", name, columns) for name in hints.inputs]]
+    empty = frame.isna().all().to_numpy()
+    if hints.inputs is None and empty.any() and not empty.all():
+        hints.notes.append(f"Left out the design's empty column {listing(frame.columns[empty])}.")
+        frame = frame.loc[:, ~empty]
     if not frame.shape[1]:
         raise InputError("The design has ids but no input. Pass id_column=False if it has no ids.")
     limits.check_inputs(frame.shape[1], len(frame))

@@ -81,5 +81,8 @@ def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
         # ArviZ leaves the spacing to its own style sheet, without which labels overlap.
         for ax in drawn.axes:
             ax.locator_params(axis="x", nbins=4)
+            ax.tick_params(labelsize=9)
+            for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
+                text.set_fontsize(10)
         drawn.tight_layout()
     return drawn

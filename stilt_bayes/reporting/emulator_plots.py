@@ -209,8 +209,12 @@ def surface(
     for panel, name, title, colours in zip(
         axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")
     ):
-        levels = 14 if limits is None or name == "std" else np.linspace(limits[0], limits[1], 15)
-        filled = panel.contourf(data["x"], data["y"], data[name].T, levels, cmap=colours)
+        ends, field = limits if name == "mean" else None, (data["x"], data["y"], data[name].T)
+        if runs._space.text[chosen].any():  # nothing lies between two categories
+            filled = panel.pcolormesh(*field, cmap=colours, clim=ends)
+        else:
+            levels = 14 if ends is None else np.linspace(ends[0], ends[1], 15)
+            filled = panel.contourf(*field, levels, cmap=colours)
         panel.figure.colorbar(filled, ax=panel, label=plain(runs._title, 45))
         panel.scatter(*runs._x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
         panel.set(title=plain(title + when), label="framed")

@@ -134,7 +134,7 @@ def coverage(validation: CrossValidation, ax: Any = None) -> Any:
     ax.set(ylim=(min(shares.min(), level - 0.15) - 0.03, 1.01), ylabel="share of withheld runs")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_title("Coverage of the intervals")
-    ax.legend(frameon=False, loc="lower left", ncols=2)
+    ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble._axis is None else 2)
     return style.finish(ax)
 
 
