@@ -96,11 +96,11 @@ def uneven_intervals(
     fault = "do not hold evenly along time" if short else "do not follow the errors along time"
     text = (
         f"The intervals {fault}: the {level * 100:g}% interval covers "
-        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record"
+        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
     )
     if lopsided:
-        text += f", and for its errors is {size.max() / size.min():.0f} times wider in one than in another"
-    text += "."
+        ratio = size.max() / size.min()
+        text += f" Relative to the errors, it is {ratio:.0f} times wider in one than in another."
     if model == "adaptive":
         return f"{text} More runs would help."
     return f'{text} Try model="adaptive", whose variance follows the series.'

@@ -24,6 +24,17 @@ def folds_of(runs):
     return [(x[~test], y[~test], x[test], y[test]) for test in masks]
 
 
+def designs_of(simulator, inputs, runs):
+    """Five Latin hypercubes of a test simulator, each with the same 500 test points."""
+    points, splits = np.random.default_rng(1).random((500, inputs)), []
+    for seed in range(5):
+        x = runs_of(simulator, inputs, runs, seed).design.values
+        y, truth = simulator(x).reshape(runs, -1), simulator(points).reshape(500, -1)
+        varies = np.ptp(y, axis=0) > 0
+        splits.append((x, y[:, varies], points, truth[:, varies]))
+    return splits
+
+
 def score(splits, model):
     """CRPS, coverage, and the lowest coverage in a quarter of the series."""
     parts = []
@@ -67,17 +78,8 @@ def unseen():
         ]
     }
     cases |= {name: folds_of(ensemble(name)) for name in ("warming", "pism_hindcast")}
-    for simulator, inputs, runs in (
-        (borehole, 8, 80),
-        (ishigami, 3, 80),
-        (spill, 4, 60),
-        (oscillator, 3, 60),
-    ):
-        x = runs_of(simulator, inputs, runs, 0).design.values
-        points = np.random.default_rng(1).random((500, inputs))
-        y, truth = simulator(x).reshape(runs, -1), simulator(points).reshape(500, -1)
-        varies = np.ptp(y, axis=0) > 0
-        cases[simulator.__name__] = [(x, y[:, varies], points, truth[:, varies])]
+    sizes = {borehole: (8, 80), ishigami: (3, 80), spill: (4, 60), oscillator: (3, 60)}
+    cases |= {simulator.__name__: designs_of(simulator, *size) for simulator, size in sizes.items()}
     ratios = []
     for name, splits in cases.items():
         truth, scores = np.concatenate([split[3] for split in splits]), []
