@@ -1,11 +1,10 @@
 """The examples, the README's code and the demo run, and the docs name all that is exported."""
 
-import functools
 import re
 import runpy
 
 import pytest
-from conftest import ROOT, quietly
+from conftest import ROOT
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
@@ -35,12 +34,10 @@ def test_the_papers_korea_and_sicopolis(example, shared):
 
 
 @pytest.mark.slow
-def test_warming(example, monkeypatch):
-    brief = functools.partial(sb.calibrate, chains=1, draws=100, warmup=100, target_accept=0.85)
-    monkeypatch.setitem(vars(sb), "calibrate", brief)
-    with quietly():
-        found = example("warming.py")
+def test_warming(example):
+    found = example("warming.py")
     lower, upper = found["after"].interval()
+    assert found["calibration"].converged
     assert lower[-1] < found["truth"][-1] < upper[-1]
     assert found["after"].std[-1] < found["before"].std[-1]
 
