@@ -37,9 +37,11 @@ class Options:
     target_accept: float | None = None
     seed: int = 0
 
-    def search(self, tolerance: float = 1e-12, max_iterations: int = 1000) -> Search:
+    def search(
+        self, tolerance: float = 1e-12, max_iterations: int = 1000, patience: int = 1
+    ) -> Search:
         """The optimiser's settings, given a model's defaults."""
-        return Search(self.tolerance or tolerance, self.max_iterations or max_iterations)
+        return Search(self.tolerance or tolerance, self.max_iterations or max_iterations, patience)
 
     @property
     def sampling(self) -> Sampling:

@@ -143,10 +143,10 @@ def cross_validate(
         refit = emulator.model in _TUNED_ON_ERRORS
         if refit and holdout is None and folds is None and groups is None:
             folds = min(_DEFAULT_FOLDS, len(ensemble))
-    elif not refit and emulator.model in _TUNED_ON_ERRORS:
-        notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
     inputs = len(ensemble._space.active)
-    if not (refit or notes) and len(ensemble) < _RUNS_AN_INPUT * inputs:
+    if not refit and emulator.model in _TUNED_ON_ERRORS:
+        notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
+    elif not refit and len(ensemble) < _RUNS_AN_INPUT * inputs:
         notes.append(
             f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
             "have memorised the withheld runs, and so flatter the scores. Check with refit=True."

@@ -148,7 +148,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     x, features = design_of(ensemble)
     z, own, inputs = features(x), default_sites(features.width), ensemble._space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
-    search = replace(options.search(_TOLERANCE, _FOLD_ITERATIONS), patience=_PATIENCE)
+    search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
 
     def make(used: np.ndarray, known: np.ndarray, part: np.ndarray, sites: Any = None) -> Fitter:

@@ -175,7 +175,7 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
         heights = [evaluate(problem, pair[kernel])[0] for pair in found]
         best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
         starts = overrides[kernel].starts(problem.sites, [best])
-        search = replace(options.search(fitter.search.tolerance), patience=fitter.search.patience)
+        search = options.search(fitter.search.tolerance, patience=fitter.search.patience)
         return problem, maximise(problem, starts, search)
 
     found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds], len(trusted))

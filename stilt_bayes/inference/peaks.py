@@ -176,9 +176,10 @@ def _change_of_variables(target: Target, z: Array) -> Array:
 def summit(problem: Problem, peaks: Sequence[Peak]) -> Values:
     """The mode that MAP would find from these peaks, without compiling the model once more."""
     evaluate = evaluator(problem)
+    change = _change_of_variables.bound(problem.target, peaks[0].centre)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, gradient), (more, slope) = evaluate(z), _change_of_variables(problem.target, z)
+        (value, gradient), (more, slope) = evaluate(z), change(z)
         return value + float(more), gradient + np.asarray(slope)
 
     tops = [descend(objective, peak.centre, 1.0, Search(1e-10, 300)) for peak in peaks]

@@ -131,7 +131,7 @@ def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]
 def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
     ensemble = match.emulator.ensemble
-    space = match.emulator.ensemble._space
+    space = ensemble._space
     x = match._data["samples"].values
     free = match._data["free"].values
     width = (
