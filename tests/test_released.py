@@ -1,0 +1,62 @@
+"""A program written against a release keeps working: its names, signatures and flags are pinned."""
+
+import json
+
+import pytest
+from conftest import ROOT
+from samples.make_interface import commands, objects, signature
+
+import stilt_bayes as sb
+
+RELEASES = sorted((ROOT / "tests" / "samples" / "interface").glob("*.json"))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
+def release(request):
+    return json.loads(request.param.read_text())
+
+
+def breaks(released, current):
+    """The parameters that a call written against the release would trip over."""
+    positional = [text for text in released if text.startswith("POSITIONAL")]
+    moved = [text for i, text in enumerate(positional) if current[i : i + 1] != [text]]
+    lost = [text for text in released if text not in current]
+    added = [text for text in current if text not in released]
+    required = [text for text in added if "=" not in text and not text.startswith("VAR_")]
+    return moved + lost + required
+
+
+def test_a_break_of_a_signature_is_noticed():
+    released = signature(lambda a, b=1, *, c=2: None)
+    assert not breaks(released, signature(lambda a, b=1, d=3, *, c=2, **more: None))
+    assert breaks(released, signature(lambda a, d=3, b=1, *, c=2: None))
+    assert breaks(released, signature(lambda a, b=1, *, c=3: None))
+    assert breaks(released, signature(lambda a, b=1, *, c=2, d: None))
+
+
+def test_names_and_signatures(release):
+    modules = {"sb": sb, "compat": sb.compat, "datasets": sb.datasets, "plots": sb.plots}
+    owners = modules | objects()
+    for owner, names in release["names"].items():
+        if owner in modules:
+            assert set(names) <= set(modules[owner].__all__)
+        for name, released in names.items():
+            current = signature(getattr(owners[owner], name))
+            assert (current is None) == (released is None), (owner, name)
+            assert not breaks(released or [], current or []), (owner, name)
+
+
+def test_errors_keep_their_bases():
+    assert issubclass(sb.ExtrapolationError, sb.InputError)
+    assert {sb.StiltBayesError, ValueError} <= set(sb.InputError.__mro__)
+    assert {sb.StiltBayesError, RuntimeError} <= set(sb.FitError.__mro__)
+    assert issubclass(sb.StiltBayesWarning, UserWarning)
+
+
+def test_commands_and_flags(release):
+    current = commands()
+    for name, released in release["commands"].items():
+        count = len(released["arguments"])
+        assert current[name]["arguments"][:count] == released["arguments"], name
+        assert not any("required=True" in text for text in current[name]["arguments"][count:])
+        assert released["flags"].items() <= current[name]["flags"].items(), name
