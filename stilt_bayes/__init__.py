@@ -9,14 +9,14 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from stilt_bayes.errors import (
+from stilt_bayes.support.errors import (
     ExtrapolationError,
     FitError,
     InputError,
     StiltBayesError,
     StiltBayesWarning,
 )
-from stilt_bayes.version import __version__
+from stilt_bayes.support.version import __version__
 
 if TYPE_CHECKING:
     from stilt_bayes import compat, datasets

@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import archive, mixtures, summaries
+from stilt_bayes import mixtures
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import InputError
 from stilt_bayes.function import Function, as_function
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.conditioning import Withheld
@@ -27,7 +26,9 @@ from stilt_bayes.models.base import Surrogate
 from stilt_bayes.options import Options, Unsaved
 from stilt_bayes.prediction import Prediction
 from stilt_bayes.predictor import Batches, Predictor
-from stilt_bayes.progress import task
+from stilt_bayes.support import archive, printing
+from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.progress import task
 
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
 
@@ -94,7 +95,7 @@ class Emulator:
             self._sampled(),
             self.parameters.drop_vars(self._sampled().data_vars).drop_dims("time", errors="ignore"),
         )
-        table, fixed = (summaries.describe(summaries.flatten(part)) for part in parts)
+        table, fixed = (printing.describe(printing.flatten(part)) for part in parts)
         table = (
             pd.concat([table, fixed.set_axis(table.columns[:1], axis=1)]) if len(fixed) else table
         )
@@ -266,8 +267,8 @@ class Emulator:
             return []
         mean, std = Batches.withheld(self._predictor, np.arange(len(output))).mean_and_std()
         errors = (output - mean) / std
-        parts = summaries.quarters(axis.order, np.ptp(output, axis=0) > 0)
-        advice = summaries.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)
+        parts = printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
+        advice = printing.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)
         return [advice] if advice else []
 
     def _headline(self) -> str:
@@ -281,8 +282,8 @@ class Emulator:
 
     def __repr__(self) -> str:
         lines = [f"Emulator: {self._headline()}", f"  {self.ensemble._headline()}"]
-        lines += [f"  {self._convergence()}", *summaries.table_lines(self.summary())]
-        return "\n".join(lines + summaries.remarks(self.notes + self._advice, self.warnings))
+        lines += [f"  {self._convergence()}", *printing.table_lines(self.summary())]
+        return "\n".join(lines + printing.remarks(self.notes + self._advice, self.warnings))
 
 
 def evaluate_basis(function: Callable[[Array], Array], x: Array) -> Array:

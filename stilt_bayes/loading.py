@@ -7,8 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes import archive
-from stilt_bayes.errors import InputError
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import InputError
 
 _KINDS = {
     "emulator": ("emulator", "Emulator"),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 _TINY = 1e-300
 

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits, mixtures
+from stilt_bayes import mixtures
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import check_count, check_level, counted
 from stilt_bayes.predictor import Batches, covariance
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import check_count, check_level, counted
 
 
 class Prediction:

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info
 
 import stilt_bayes as sb
 from stilt_bayes import fitting
-from stilt_bayes.analysis.executors import run_all
-from stilt_bayes.gp.runtime import one_blas_thread
+from stilt_bayes.support.executors import run_all
+from stilt_bayes.support.threads import one_blas_thread
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
 

@@ -19,7 +19,6 @@ from stilt_bayes.analysis.history import held_law
 from stilt_bayes.analysis.posterior import Calibration
 from stilt_bayes.analysis.result import check_emulator
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import InputError, listing, warn
 from stilt_bayes.fitting.estimates import label_stats
 from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
@@ -30,7 +29,8 @@ from stilt_bayes.io.observations import Observations, read_observations
 from stilt_bayes.models.calibration import WELL, CalibrationData, calibration_model, constant_roots
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Predictor
-from stilt_bayes.progress import show_progress
+from stilt_bayes.support.errors import InputError, listing, warn
+from stilt_bayes.support.progress import show_progress
 
 _OWN = ("scale", "discrepancy_sd", "discrepancy_range", "control_range", "noise_sd")
 _SURVEY, _SCREENED, _STARTS = 1024, 256, 16

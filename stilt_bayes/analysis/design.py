@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from stilt_bayes import limits
 from stilt_bayes.analysis.distributions import InputLaw
 from stilt_bayes.analysis.history import HistoryMatch
 from stilt_bayes.analysis.result import check_emulator
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble.labels import id_key
-from stilt_bayes.errors import InputError, check_choice, check_count
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.predictor import forecasts
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, check_choice, check_count
 
 _CANDIDATES, _DRAWS = 1024, 4
 

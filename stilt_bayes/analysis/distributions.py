@@ -13,10 +13,10 @@ from scipy.stats import qmc
 from stilt_bayes import mixtures
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import ExtrapolationError, InputError, check_level, warn
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import support
 from stilt_bayes.predictor import spaced
+from stilt_bayes.support.errors import ExtrapolationError, InputError, check_level, warn
 
 _MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function

@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from stilt_bayes import summaries
 from stilt_bayes.analysis.distributions import InputLaw, sobol_points
 from stilt_bayes.analysis.result import Result, check_emulator
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble.records import as_numbers
-from stilt_bayes.errors import InputError, check_count, counted
 from stilt_bayes.io.observations import Observations, brackets, model_times, read_observations
-from stilt_bayes.progress import show_progress, task
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import InputError, check_count, counted
+from stilt_bayes.support.progress import show_progress, task
 
 _DRAWS = 16  # of a posterior
 _SURVEY = 16_384  # points spread over the whole space
@@ -95,8 +95,8 @@ class HistoryMatch(Result):
         )
 
     def __repr__(self) -> str:
-        lines = [f"History match: {self._headline()}", *summaries.table_lines(self.summary())]
-        return "\n".join(lines + summaries.remarks(self.notes, self.warnings))
+        lines = [f"History match: {self._headline()}", *printing.table_lines(self.summary())]
+        return "\n".join(lines + printing.remarks(self.notes, self.warnings))
 
 
 def history_match(

@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import archive, fitting, limits
-from stilt_bayes.analysis.executors import Task, run_all
+from stilt_bayes import fitting
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import (
+from stilt_bayes.io.grid import Grid
+from stilt_bayes.models import SINGLE_LEVEL
+from stilt_bayes.options import Options
+from stilt_bayes.support import archive, limits
+from stilt_bayes.support.errors import (
     FitError,
     InputError,
     StiltBayesError,
@@ -27,11 +30,9 @@ from stilt_bayes.errors import (
     listing,
     warn,
 )
-from stilt_bayes.gp.runtime import cores
-from stilt_bayes.io.grid import Grid
-from stilt_bayes.models import SINGLE_LEVEL
-from stilt_bayes.options import Options
-from stilt_bayes.progress import show_progress, task
+from stilt_bayes.support.executors import Task, run_all
+from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.threads import cores
 
 GRID_FILE = "grid.nc"
 

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import summaries
 from stilt_bayes.analysis.correction import Correction
 from stilt_bayes.analysis.distributions import Spread
 from stilt_bayes.analysis.reduction import control_features
 from stilt_bayes.analysis.result import Result
-from stilt_bayes.errors import InputError, counted, listing
 from stilt_bayes.fitting.estimates import check_draws
 from stilt_bayes.gp.runtime import Array, compiled, numerics
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.io.observations import Observations, model_times
 from stilt_bayes.models.calibration import CalibrationData, project
 from stilt_bayes.predictor import spaced
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import InputError, counted, listing
 
 _PROJECTED_DRAWS = 400
 _LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
@@ -119,7 +119,7 @@ class Calibration(Result):
         """A row for each continuous input and parameter. `narrowed` is its sd over its prior's."""
         if not self._flat:
             return pd.DataFrame()
-        table, prior = summaries.describe(self._flat), self._inputs("prior")
+        table, prior = printing.describe(self._flat), self._inputs("prior")
         table["narrowed"] = table["sd"] / pd.Series({k: float(v.std()) for k, v in prior.items()})
         return table.join(self._checks)
 
@@ -252,12 +252,12 @@ class Calibration(Result):
         return f"{verdict}: {diagnostics.headline(self._checks, self._prefixed('stat_'))}."
 
     def __repr__(self) -> str:
-        best = listing((f"{k} = {summaries.cell('', v)}" for k, v in self.best.items()), 200)
+        best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
         lines = [f"Calibration to {self._headline()}", f"  {self._convergence()}"]
-        lines += summaries.table_lines(self.summary())
+        lines += printing.table_lines(self.summary())
         for name, chances in self.probabilities().items():
             likely = sorted(chances.items(), key=lambda item: -item[1])
             lines.append(f"  {name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
         lines.append(f"  Best fit: {best}")
-        lines += summaries.table_lines(self.modes) if len(self.modes) > 1 else []
-        return "\n".join(lines + summaries.remarks(self.notes, self.warnings))
+        lines += printing.table_lines(self.modes) if len(self.modes) > 1 else []
+        return "\n".join(lines + printing.remarks(self.notes, self.warnings))

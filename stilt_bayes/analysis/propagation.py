@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits, summaries
 from stilt_bayes.analysis.distributions import InputLaw, Spread
 from stilt_bayes.analysis.result import Result, check_emulator, rows_of
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import check_count
 from stilt_bayes.predictor import spaced
+from stilt_bayes.support import limits, printing
+from stilt_bayes.support.errors import check_count
 
 _DRAWS = 32  # of a posterior, for each point
 
@@ -55,7 +55,7 @@ class Propagation(Spread, Result):
         share = float(self.emulator_share.mean())
         lines = [f"Propagation of {self._data.sizes['sample']:,} samples", f"  {self._last()}"]
         lines.append(f"  The emulator adds {share:.2%} of the variance, on average.")
-        return "\n".join(lines + summaries.remarks(self.notes))
+        return "\n".join(lines + printing.remarks(self.notes))
 
 
 def propagate(

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import archive
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import InputError
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import InputError
 
 
 def check_emulator(emulator: Any) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import summaries
 from stilt_bayes.analysis.result import rows_of
 from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.support import printing
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier
 
@@ -86,7 +86,7 @@ class Scores:
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
         axis, output = self._ensemble._axis, self._ensemble._y
-        return [] if axis is None else summaries.quarters(axis.order, np.ptp(output, axis=0) > 0)
+        return [] if axis is None else printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
 
     @property
     def coverage_by_quarter(self) -> list[float]:

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import summaries
 from stilt_bayes.analysis.distributions import InputLaw, sobol_points
 from stilt_bayes.analysis.result import Result, check_emulator
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import InputError, check_count
-from stilt_bayes.progress import show_progress, task
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import InputError, check_count
+from stilt_bayes.support.progress import show_progress, task
 
 _REPLICATES = 8
 _DRAWS = 8  # of a posterior, whose mean is analysed
@@ -72,7 +72,7 @@ class Sensitivity(Result):
     def __repr__(self) -> str:
         table = self.overall.sort_values("total", ascending=False).round(4)
         head = f"Sensitivity of {self.emulator.ensemble._title}: shares of its variance"
-        return "\n".join([head, *summaries.table_lines(table), *summaries.remarks(self.notes)])
+        return "\n".join([head, *printing.table_lines(table), *printing.remarks(self.notes)])
 
 
 def sensitivity(

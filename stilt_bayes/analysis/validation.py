@@ -10,18 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import fitting, mixtures, summaries
-from stilt_bayes.analysis.executors import run_all
+from stilt_bayes import fitting, mixtures
 from stilt_bayes.analysis.result import Result, check_emulator
 from stilt_bayes.analysis.scores import Scores
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.labels import repeated
-from stilt_bayes.errors import InputError, check_count, check_level, counted, listing
 from stilt_bayes.models.levels import same_points
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Batches
-from stilt_bayes.progress import show_progress, task
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import InputError, check_count, check_level, counted, listing
+from stilt_bayes.support.executors import run_all
+from stilt_bayes.support.progress import show_progress, task
 
 # These models are tuned on their own errors, so closed-form scores would flatter them.
 _TUNED_ON_ERRORS = ("adaptive", "mixture")
@@ -66,7 +67,7 @@ class CrossValidation(Scores, Result):
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
                 "runs. The output may be mostly noise, or the runs too few for so many inputs."
             )
-        uneven = summaries.uneven_intervals(
+        uneven = printing.uneven_intervals(
             self._standardised, self._inside, self._quarters, level, model
         )
         found += [uneven] if uneven else []
@@ -99,7 +100,7 @@ class CrossValidation(Scores, Result):
     def __repr__(self) -> str:
         head = f"Cross-validation of the {self.emulator.model} model: {self._headline()}"
         lines = [f"  {name:<30}{text}" for name, text in self._rows().items()]
-        return "\n".join([head, *lines, *summaries.remarks(self.notes, self.warnings)])
+        return "\n".join([head, *lines, *printing.remarks(self.notes, self.warnings)])
 
 
 def cross_validate(

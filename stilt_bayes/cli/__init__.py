@@ -19,9 +19,9 @@ import typer
 
 from stilt_bayes.cli import analyse, build, inspect
 from stilt_bayes.cli.output import tell
-from stilt_bayes.errors import StiltBayesError, StiltBayesWarning
-from stilt_bayes.progress import show_progress
-from stilt_bayes.version import __version__
+from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
+from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.version import __version__
 
 app = typer.Typer(
     name="stilt-bayes",

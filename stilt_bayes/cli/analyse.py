@@ -11,7 +11,7 @@ from typer import Argument, Option
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.output import FIGURES, check_outputs, print_json, show, write
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 _SUFFIXES = (".csv", ".nc", ".html", *FIGURES)
 _Outputs = Annotated[

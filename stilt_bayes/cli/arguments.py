@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 EmulatorPath = Annotated[Path, Argument(metavar="EMULATOR", help="The file that `fit` wrote.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]

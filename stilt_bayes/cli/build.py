@@ -10,7 +10,7 @@ from typer import Argument, Option
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.output import check_outputs, print_json, show, tell, write
-from stilt_bayes.errors import FitError, InputError
+from stilt_bayes.support.errors import FitError, InputError
 
 
 def demo(
@@ -20,7 +20,7 @@ def demo(
 ) -> None:
     """Fit a climate ensemble, and write figures and reports."""
     from stilt_bayes.analysis.comparison import ranking
-    from stilt_bayes.summaries import table_lines
+    from stilt_bayes.support.printing import table_lines
 
     output.mkdir(parents=True, exist_ok=True)
     ensemble = sb.datasets.warming()

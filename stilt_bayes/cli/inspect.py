@@ -19,7 +19,7 @@ from stilt_bayes.cli.output import (
     tell,
     write,
 )
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 
 def predict(
@@ -160,7 +160,7 @@ def validate(
     }
     if compare:
         from stilt_bayes.models import SINGLE_LEVEL
-        from stilt_bayes.summaries import table_lines
+        from stilt_bayes.support.printing import table_lines
 
         if holdout or groups or refit is False or not extrapolate or level != 0.95:
             raise InputError(

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.errors import InputError, listing
+from stilt_bayes.support.errors import InputError, listing
 
 FIGURES = (".png", ".pdf", ".svg")
 _RENAMED = {
@@ -99,7 +99,7 @@ def check_outputs(
     paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Any
 ) -> list[Path]:
     """Refuse, before any work, a path that cannot be written or that would replace an input."""
-    from stilt_bayes.archive import check_destination
+    from stilt_bayes.support.archive import check_destination
 
     for path in paths or []:
         check_destination(path)
@@ -143,7 +143,7 @@ def dataset_writer(data: Callable[[], Any]) -> Callable[[Path], None]:
     """A function that writes a plain dataset as NetCDF."""
 
     def save(path: Path) -> None:
-        from stilt_bayes.archive import write_bytes
+        from stilt_bayes.support.archive import write_bytes
 
         write_bytes(path, data().to_netcdf(engine="h5netcdf"))
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
 from stilt_bayes.ensemble.tables import choose_variable, note_layout, orient
-from stilt_bayes.errors import InputError, listing, unknown
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing, unknown
 
 
 def recognise_array(output: Any, design: Design, hints: Hints) -> Output:

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import arrays, labels, screening, tables
 from stilt_bayes.ensemble.design import recognise_design
 from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.ensemble.time import TimeAxis, parse_times
-from stilt_bayes.errors import InputError, check_choice, counted, listing, warn
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, check_choice, counted, listing, warn
 
 
 class Ensemble:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.records import Design, Hints
-from stilt_bayes.errors import InputError, listing
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing
 
 
 def _counts_from_zero(index: pd.Index) -> bool:

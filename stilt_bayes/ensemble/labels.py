@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.errors import InputError, listing, unknown
+from stilt_bayes.support.errors import InputError, listing, unknown
 
 _RUN_WORDS = (
     "run|member|ens|ensemble|ensemble.?member|reali[sz]ation|sim|simulation|case|sample|exp|"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.records import Design, Hints, Output
-from stilt_bayes.errors import InputError, counted, listing
+from stilt_bayes.support.errors import InputError, counted, listing
 
 # Common fill values. NetCDF's default, 9.97e36, is far beyond the last.
 _FILLS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.99, 9999.0, 99999.0, 1e20, -1e20, -9e33)

@@ -13,7 +13,7 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.design import as_table, has_header, has_index
 from stilt_bayes.ensemble.records import Design, as_numbers
-from stilt_bayes.errors import ExtrapolationError, InputError, counted, listing
+from stilt_bayes.support.errors import ExtrapolationError, InputError, counted, listing
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.design import (
     counts_rows,
@@ -19,7 +18,8 @@ from stilt_bayes.ensemble.design import (
 )
 from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
 from stilt_bayes.ensemble.time import looks_like_date, parse_times
-from stilt_bayes.errors import InputError, listing, unknown
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing, unknown
 
 _STAMPED = re.compile(r"(.*?)(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
 _TIME_PREFIX = re.compile(r"(?i)(t|y|yr|year|time|day|month|step|x|v)[ _.=]?")

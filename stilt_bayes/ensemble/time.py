@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble.labels import repeated, with_unit
-from stilt_bayes.errors import InputError, listing
+from stilt_bayes.support.errors import InputError, listing
 
 _ISO = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?")
 _ISO_LIKE = re.compile(_ISO.pattern + r"(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)?")

@@ -13,11 +13,11 @@ import xarray as xr
 
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import InputError, check_choice, check_count, listing, warn
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import MODELS, SINGLE_LEVEL
 from stilt_bayes.options import Options, Unsaved
-from stilt_bayes.progress import show_progress
+from stilt_bayes.support.errors import InputError, check_choice, check_count, listing, warn
+from stilt_bayes.support.progress import show_progress
 
 # The options that only some models take.
 _TAKEN_BY = {

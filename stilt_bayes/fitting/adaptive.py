@@ -11,7 +11,6 @@ import xarray as xr
 
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import listing
 from stilt_bayes.fitting.adaptive_block import (
     KERNELS,
     MASKED_RUNS,
@@ -34,7 +33,8 @@ from stilt_bayes.models.adaptive import (
 )
 from stilt_bayes.models.base import design_of, standardise
 from stilt_bayes.options import Options
-from stilt_bayes.progress import task
+from stilt_bayes.support.errors import listing
+from stilt_bayes.support.progress import task
 
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.

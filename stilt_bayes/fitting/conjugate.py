@@ -11,7 +11,6 @@ import xarray as xr
 from stilt_bayes.emulator import Emulator, evaluate_basis
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.records import as_numbers
-from stilt_bayes.errors import InputError, listing
 from stilt_bayes.fitting.estimates import assemble, estimate
 from stilt_bayes.fitting.sites import Overrides, log_normal, named
 from stilt_bayes.fitting.trends import choose_trend, independent_columns
@@ -22,6 +21,7 @@ from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.models.conjugate import ConjugateData, ConjugateSurrogate, conjugate_model
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import spaced
+from stilt_bayes.support.errors import InputError, listing
 
 _SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom
 _JITTER = 1e-9  # stands in for "no nugget" while scales are sought

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import summaries
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import listing
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode
 from stilt_bayes.inference.peaks import find_peaks
 from stilt_bayes.inference.problem import Problem, Site, Values, support
 from stilt_bayes.options import Options
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import listing
 
 FIXED = "fixed"
 ON_BOUND = ("on its lower bound", "on its upper bound")
@@ -143,7 +143,7 @@ def assemble(
     space = ensemble._space
     coords = {"input": space.active_names, **coords}
     status = xr.Dataset({name: (dims[name], result.status[name]) for name in dims}, coords)
-    marks = summaries.flatten(status)
+    marks = printing.flatten(status)
     checks = pd.DataFrame(
         {"status": [str(mark) for mark in marks.values()]}, pd.Index(list(marks), name="parameter")
     )
@@ -155,7 +155,7 @@ def assemble(
     )
     converged, warnings = result.converged, []
     if stats is not None:
-        flat = summaries.flatten(parameters)
+        flat = printing.flatten(parameters)
         free = check_draws({k: v for k, v in flat.items() if checks.at[k, "status"] != FIXED})
         checks = free.reindex(checks.index).join(checks)
         warnings = diagnostics.problems(free, stats)

@@ -10,7 +10,6 @@ import xarray as xr
 
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble, labels
-from stilt_bayes.errors import InputError, counted, listing
 from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, stack
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal
 from stilt_bayes.fitting.trends import choose_trend
@@ -20,6 +19,7 @@ from stilt_bayes.inference.problem import Problem
 from stilt_bayes.models.levels import LevelData, LevelsSurrogate, levels_model, matching
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Batches, Predictor
+from stilt_bayes.support.errors import InputError, counted, listing
 
 _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("level", "input")}
 

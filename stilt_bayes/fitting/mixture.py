@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import InputError, check_choice, counted
 from stilt_bayes.fitting.estimates import assemble, estimate
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal
 from stilt_bayes.fitting.trends import choose_trend
@@ -28,6 +27,7 @@ from stilt_bayes.models.base import design_of
 from stilt_bayes.models.mixture import MixtureSurrogate
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Batches, Predictor, spaced
+from stilt_bayes.support.errors import InputError, check_choice, counted
 
 _MOST_REGIONS = 4
 _WORTHWHILE_WAIC = 3.0  # what one more region must gain

@@ -10,9 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.errors import InputError, check_choice, listing
 from stilt_bayes.inference.problem import Site, box, support
 from stilt_bayes.options import Options
+from stilt_bayes.support.errors import InputError, check_choice, listing
 
 _DOMAINS = {"log": (0.0, np.inf), "log1m": (0.0, 1.0), "linear": (-np.inf, np.inf)}
 

@@ -12,7 +12,6 @@ import xarray as xr
 
 from stilt_bayes.emulator import Emulator
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import FitError, InputError, check_choice
 from stilt_bayes.fitting import make_options
 from stilt_bayes.fitting.estimates import FIXED, ON_BOUND, assemble, estimate, mode_status
 from stilt_bayes.fitting.sites import Overrides, named
@@ -21,6 +20,7 @@ from stilt_bayes.inference.map import Mode, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.models import stilt
 from stilt_bayes.options import Options
+from stilt_bayes.support.errors import FitError, InputError, check_choice
 
 _NEGLIGIBLE_NUGGET = 1e-4  # of kappa
 _WORTHWHILE_GAIN = 1.0  # in log-likelihood

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from stilt_bayes.ensemble import Ensemble, labels
-from stilt_bayes.errors import InputError, listing
 from stilt_bayes.models.base import Basis
+from stilt_bayes.support.errors import InputError, listing
 
 
 def independent_columns(basis: np.ndarray) -> list[int]:

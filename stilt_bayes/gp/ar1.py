@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stilt_bayes.gp.likelihood import Scatter
-from stilt_bayes.gp.runtime import THREADED_RUNS, Array, cores, pytree
+from stilt_bayes.gp.runtime import THREADED_RUNS, Array, pytree
+from stilt_bayes.support.threads import cores
 
 _CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
 _STRETCH = 64 * _CHUNK  # times for one thread

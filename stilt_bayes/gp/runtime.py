@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -13,8 +12,8 @@ from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
-from threadpoolctl import ThreadpoolController
+
+from stilt_bayes.support.threads import one_blas_thread
 
 T = TypeVar("T")
 Array = Any  # a JAX or a NumPy array
@@ -35,46 +34,6 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a class an immutable record that JAX can trace."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-class _OneThread:
-    """Holds BLAS to one thread while any caller asks for it. The setting is process-wide."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.limit: Any = None
-
-    @functools.cached_property
-    def controller(self) -> ThreadpoolController:
-        return ThreadpoolController()
-
-    @contextmanager
-    def hold(self) -> Iterator[None]:
-        with self.lock:
-            if not self.users:
-                self.limit = self.controller.limit(limits=1, user_api="blas")
-                # threadpoolctl 3.8 ignores all other threads until this one leaves a `with` block.
-                with self.controller.limit():
-                    pass
-            self.users += 1
-        try:
-            yield
-        finally:
-            with self.lock:
-                self.users -= 1
-                if not self.users:
-                    with self.limit:  # leaving it restores the earlier setting
-                        pass
-
-
-one_blas_thread = _OneThread().hold
 
 
 @contextmanager

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.errors import counted, listing
 from stilt_bayes.inference import arviz
 from stilt_bayes.inference.problem import Site
+from stilt_bayes.support.errors import counted, listing
 
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3
 

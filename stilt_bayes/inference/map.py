@@ -20,9 +20,9 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult, minimize
 
-from stilt_bayes.errors import FitError
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.support.errors import FitError
 
 # Starts are compared at this tolerance, and only the best is taken to the final one.
 _ROUGH = 1e-6

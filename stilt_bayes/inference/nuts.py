@@ -18,12 +18,13 @@ import numpy as np
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from stilt_bayes.errors import InputError, check_count
-from stilt_bayes.gp.runtime import Array, compiled, cores, numerics, pytree, static, to_numpy
+from stilt_bayes.gp.runtime import Array, compiled, numerics, pytree, static, to_numpy
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
 from stilt_bayes.inference.problem import Problem, Target, Values
-from stilt_bayes.progress import task
+from stilt_bayes.support.errors import InputError, check_count
+from stilt_bayes.support.progress import task
+from stilt_bayes.support.threads import cores
 
 _CHUNK = 25  # iterations between two reports of progress
 _DEFAULT_DRAWS, _MOST_DRAWS = 500, 4000

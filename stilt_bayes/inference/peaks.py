@@ -14,10 +14,10 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 from numpyro.infer.util import log_density
 
-from stilt_bayes.errors import FitError
 from stilt_bayes.gp.runtime import Array, compiled, pytree, to_numpy
 from stilt_bayes.inference.map import Search, descend
 from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.support.errors import FitError
 
 MOST_PEAKS = 16
 _LEAST_WEIGHT = 1e-4

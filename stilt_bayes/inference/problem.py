@@ -11,8 +11,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from stilt_bayes.errors import InputError
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static, to_numpy
+from stilt_bayes.support.errors import InputError
 
 Values = dict[str, np.ndarray]
 

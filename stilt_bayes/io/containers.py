@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits
-from stilt_bayes.errors import InputError, require
 from stilt_bayes.io.text import open_bytes
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, require
 
 
 @dataclass

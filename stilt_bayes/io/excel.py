@@ -12,11 +12,11 @@ from typing import Any
 
 import pandas as pd
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import labels
-from stilt_bayes.errors import InputError, listing, require
 from stilt_bayes.io.sheet import Reading, Row, to_frame
 from stilt_bayes.io.text import check_cells
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing, require
 
 _BYTES_A_CELL = 16  # the least that a cell's XML takes
 _SHEET_WORDS = {"design": ("design", "input", "param"), "output": ("output", "result")}

@@ -12,9 +12,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.errors import InputError, MissingFileError, StiltBayesError
 from stilt_bayes.io import containers, excel, netcdf, text
 from stilt_bayes.io.sheet import Reading
+from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 
 # What the libraries raise for a file that is damaged.
 _DAMAGE = (

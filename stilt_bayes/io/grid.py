@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import Ensemble, arrays
 from stilt_bayes.ensemble.design import as_table
 from stilt_bayes.ensemble.records import Hints
-from stilt_bayes.errors import InputError, listing
 from stilt_bayes.io import formats, runs
 from stilt_bayes.io.reader import decode_sides, split_missing
 from stilt_bayes.io.sheet import SPELLING, Reading
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing
 
 Cell = tuple[int, ...]
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import limits
-from stilt_bayes.errors import InputError, require
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, require
 
 _MAPPED_BYTES = 200_000_000  # a larger classic file is mapped and not read
 _LONG_COORDINATE = 1_000_000

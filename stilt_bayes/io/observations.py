@@ -14,10 +14,10 @@ from stilt_bayes.ensemble import Ensemble, labels
 from stilt_bayes.ensemble.design import has_header, has_index
 from stilt_bayes.ensemble.records import as_numbers
 from stilt_bayes.ensemble.screening import is_fill
-from stilt_bayes.errors import InputError, check_choice, counted, listing
 from stilt_bayes.io import formats
 from stilt_bayes.io.reader import is_path, read_table, split_missing
 from stilt_bayes.io.sheet import SPELLING, Reading
+from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 
 _VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
 _SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.design import as_table
 from stilt_bayes.ensemble.records import Hints
-from stilt_bayes.errors import InputError, check_choice
 from stilt_bayes.io import formats, runs, variables
 from stilt_bayes.io.containers import Item
 from stilt_bayes.io.sheet import Reading, to_number
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, check_choice
 
 
 def is_path(source: Any) -> bool:

@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import limits
 from stilt_bayes.ensemble import arrays, labels, tables
 from stilt_bayes.ensemble.design import has_header
 from stilt_bayes.ensemble.records import Hints, Output, as_numbers
 from stilt_bayes.ensemble.time import TimeAxis, parse_times
-from stilt_bayes.errors import InputError, MissingFileError, listing
 from stilt_bayes.io import formats
 from stilt_bayes.io.sheet import Reading
-from stilt_bayes.progress import task
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, MissingFileError, listing
+from stilt_bayes.support.progress import task
 
 
 def expand(source: Any) -> list[Path] | None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.time import looks_like_date
-from stilt_bayes.errors import InputError, counted, listing
+from stilt_bayes.support.errors import InputError, counted, listing
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 

@@ -17,9 +17,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes import limits
-from stilt_bayes.errors import InputError
 from stilt_bayes.io.sheet import Reading, Row, to_frame, to_number
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError
 
 COMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {

@@ -11,8 +11,8 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.records import Hints, as_numbers
-from stilt_bayes.errors import InputError, listing
 from stilt_bayes.io.containers import Item, Items
+from stilt_bayes.support.errors import InputError, listing
 
 _NAMES = {
     "design": r"design|inputs?|x|theta|par|params?|parameters",

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import archive
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import InputError, check_level
 from stilt_bayes.io.reader import read_table
 from stilt_bayes.prediction import Prediction
-from stilt_bayes.progress import show_progress, task
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import InputError, check_level
+from stilt_bayes.support.progress import show_progress, task
 
 _STATISTICS = ("mean", "std", "lower", "upper")
 _PIECE = 500_000  # values of one statistic that are held at once

@@ -14,7 +14,6 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import archive, summaries
 from stilt_bayes.analysis.history import HistoryMatch
 from stilt_bayes.analysis.posterior import Calibration
 from stilt_bayes.analysis.propagation import Propagation
@@ -22,11 +21,12 @@ from stilt_bayes.analysis.result import check_emulator
 from stilt_bayes.analysis.sobol import Sensitivity
 from stilt_bayes.analysis.validation import CrossValidation, cross_validate
 from stilt_bayes.emulator import Emulator
-from stilt_bayes.errors import InputError
 from stilt_bayes.inference import arviz
-from stilt_bayes.progress import show_progress, task
 from stilt_bayes.reporting import plots, style
-from stilt_bayes.version import __version__
+from stilt_bayes.support import archive, printing
+from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.version import __version__
 
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
 _CHAIN_PLOTS = {
@@ -111,7 +111,7 @@ def _validation(found: CrossValidation) -> Section:
 
 def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
     """ArviZ's summary, and its plots of the parameters that mix the worst."""
-    table, flat = emulator.summary().dropna(subset="r_hat"), summaries.flatten(emulator._sampled())
+    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator._sampled())
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
@@ -280,7 +280,7 @@ def report(
         validation=validation,
         sections=sections,
         images=images,
-        cell=summaries.cell,
+        cell=printing.cell,
         version=__version__,
     )
     archive.write_bytes(target, page.encode())

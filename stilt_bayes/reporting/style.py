@@ -18,9 +18,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from stilt_bayes import archive
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.errors import InputError
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import InputError
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")

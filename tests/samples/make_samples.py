@@ -13,7 +13,7 @@ import xarray as xr
 from conftest import MODELS, fitted, quietly
 
 import stilt_bayes as sb
-from stilt_bayes.archive import FORMAT_VERSION
+from stilt_bayes.support.archive import FORMAT_VERSION
 
 
 def fingerprint(found, points):

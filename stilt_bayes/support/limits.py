@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from stilt_bayes.errors import InputError
+from stilt_bayes.support.errors import InputError
 
 MAX_RUNS = 5_000
 MAX_INPUTS = 200

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.errors import listing
+from stilt_bayes.support.errors import listing
 
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:

@@ -17,9 +17,9 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from stilt_bayes import limits
-from stilt_bayes.errors import InputError, MissingFileError, StiltBayesError
-from stilt_bayes.version import __version__
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
+from stilt_bayes.support.version import __version__
 
 FORMAT_VERSION = 1
 

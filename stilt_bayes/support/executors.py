@@ -8,9 +8,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack
 from typing import Any
 
-from stilt_bayes.errors import InputError, check_count, require
-from stilt_bayes.gp.runtime import one_blas_thread
-from stilt_bayes.progress import show_progress
+from stilt_bayes.support.errors import InputError, check_count, require
+from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.threads import one_blas_thread
 
 Task = tuple[Any, tuple[Any, ...]]  # a key, and the function's arguments
 
