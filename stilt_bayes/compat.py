@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.analysis.validation import cross_validate
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.fitting import fit
 from stilt_bayes.fitting.stilt import variance_box
@@ -21,6 +20,7 @@ from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
+from stilt_bayes.validation.cross import cross_validate
 
 __all__ = [
     "emul_predict",
@@ -263,7 +263,7 @@ def test_csv(
         tables[:, kept] = found.actual, found.mean, found.std
         coverage = float(np.mean(np.abs(found.standardized_errors.values) <= _BAND))
         if make_plot:
-            from stilt_bayes.reporting import plots
+            from stilt_bayes.report import plots
 
             plots.withheld(found, runs=found.mean["run"].values, band=plot_std)
     names = ("model_out_test", "emul_out_test", "emul_std_test")
@@ -275,7 +275,7 @@ def test_all(final_emul: Any, t_plot: int) -> Any:
 
     R returns nothing; this returns the `CrossValidation`.
     """
-    from stilt_bayes.reporting import plots
+    from stilt_bayes.report import plots
 
     fitted = _native(final_emul)
     times = fitted.ensemble.output["time"].values
@@ -289,7 +289,7 @@ def rsurface_plot(
     emul: Any, parind: Any, parvals: Any, tind: int, n1: int, n2: int, zlim: Any = None
 ) -> Any:
     """Draw the mean over two parameters, with the others at `parvals`. Returns the axes."""
-    from stilt_bayes.reporting import plots
+    from stilt_bayes.report import plots
 
     fitted = _native(emul)
     names, times = fitted.ensemble.inputs, fitted.ensemble.output["time"].values

@@ -1,8 +1,8 @@
-"""`load`: open anything that was saved."""
+"""`load`: open anything that was saved. It knows every kind of result, so it stands above them."""
 
 from __future__ import annotations
 
-import importlib
+import pkgutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 
+# By name, so that opening an emulator imports no analysis.
 _KINDS = {
-    "emulator": ("emulator", "Emulator"),
-    "cross_validation": ("analysis.validation", "CrossValidation"),
-    "calibration": ("analysis.posterior", "Calibration"),
-    "history_match": ("analysis.history", "HistoryMatch"),
-    "sensitivity": ("analysis.sobol", "Sensitivity"),
-    "propagation": ("analysis.propagation", "Propagation"),
+    "emulator": "emulator.core:Emulator",
+    "cross_validation": "validation.cross:CrossValidation",
+    "calibration": "calibration.posterior:Calibration",
+    "history_match": "calibration.history:HistoryMatch",
+    "sensitivity": "analysis.sobol:Sensitivity",
+    "propagation": "analysis.propagation:Propagation",
 }
 
 
@@ -28,7 +29,7 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
         trend: For a conjugate emulator whose trend is a function, that function.
     """
     if Path(path).expanduser().is_dir():
-        from stilt_bayes.analysis.many import GridEmulator
+        from stilt_bayes.parallel.results import GridEmulator
 
         return GridEmulator._open(Path(path).expanduser(), trend)
     kind, groups, metadata = archive.read(path)
@@ -38,10 +39,7 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
         raise InputError(
             f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
         )
-    module, name = _KINDS[kind]
     try:
-        return getattr(importlib.import_module(f"stilt_bayes.{module}"), name)._unpack(
-            groups, metadata, trend
-        )
+        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}")._unpack(groups, metadata, trend)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

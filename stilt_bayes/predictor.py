@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stilt_bayes import mixtures
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
-from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.models.base import Surrogate
 
@@ -33,7 +32,7 @@ def _components(surrogate: Surrogate, states: Any, query: Query) -> tuple[Array,
 
 def moments(surrogate: Surrogate, states: Any, query: Query) -> tuple[Array, Array]:
     """The predictive mean and variance, each (q, n)."""
-    return mixtures.moments(*_components(surrogate, states, query))
+    return total_moments(*_components(surrogate, states, query))
 
 
 components = compiled(_components)

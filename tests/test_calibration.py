@@ -9,7 +9,7 @@ from conftest import HELD, fitted, labelled, make, quietly, simulate
 from scipy.stats import norm
 
 import stilt_bayes as sb
-from stilt_bayes.analysis.correction import find_correction
+from stilt_bayes.calibration.correction import find_correction
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
 from stilt_bayes.io.observations import read_observations
@@ -64,7 +64,7 @@ def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
 def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatch):
     """With a control input, a scale, a discrepancy and the emulator's covariance between points."""
     emulator = sb.fit(runs, parameters=HELD)
-    monkeypatch.setattr("stilt_bayes.analysis.calibration.find_correction", lambda *_: None)
+    monkeypatch.setattr("stilt_bayes.calibration.sampling.find_correction", lambda *_: None)
     idle, sample = [], nuts.sample
 
     def spy(problem, *arguments, **options):
@@ -270,9 +270,9 @@ def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
 
 
 def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
-    from stilt_bayes.analysis.history import _explore
+    from stilt_bayes.calibration.region import explore
 
-    cube, fraction, _ = _explore(lambda u: np.abs(u - 0.3).max(axis=1), 4, 0.01, 500, 0)
+    cube, fraction, _ = explore(lambda u: np.abs(u - 0.3).max(axis=1), 4, 0.01, 500, 0)
     assert len(cube) == 500
     assert fraction == pytest.approx(0.02**4, rel=0.5)
     empty = sb.history_match(emulator, SEEN.assign(value=100.0))

@@ -11,7 +11,7 @@ from conftest import fitted, make, quietly
 
 import stilt_bayes as sb
 from stilt_bayes.io.writing import write_csv
-from stilt_bayes.reporting import style
+from stilt_bayes.report import style
 
 
 class Page(HTMLParser):

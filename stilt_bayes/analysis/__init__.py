@@ -1,1 +1,1 @@
-"""What is done with an emulator: validation, calibration, sensitivity, design, and many fits."""
+"""Uncertain inputs: which of them matter, what they do to the output, and where to run next."""

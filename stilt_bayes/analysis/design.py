@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from stilt_bayes.analysis.distributions import InputLaw
-from stilt_bayes.analysis.history import HistoryMatch
-from stilt_bayes.analysis.result import check_emulator
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.labels import id_key
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
@@ -24,6 +22,14 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, check_count
 
 _CANDIDATES, _DRAWS = 1024, 4
+
+
+@runtime_checkable
+class Region(Protocol):
+    """A part of the input space, such as that which a history match has not ruled out."""
+
+    def candidates(self) -> np.ndarray:
+        """Points spread over it."""
 
 
 def latin_hypercube(
@@ -82,7 +88,7 @@ def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, ...
 
 
 def suggest_runs(
-    emulator: Emulator, runs: int = 10, *, within: HistoryMatch | None = None, seed: int = 0
+    emulator: Emulator, runs: int = 10, *, within: Region | None = None, seed: int = 0
 ) -> pd.DataFrame:
     """The next runs: a batch that most lowers the emulator's variance, averaged over the inputs.
 
@@ -103,10 +109,10 @@ def suggest_runs(
         )
     if within is None:
         x = InputLaw(emulator, None).sample(_CANDIDATES, seed)
-    elif not isinstance(within, HistoryMatch):
+    elif not isinstance(within, Region):
         raise InputError("within= takes the result of history_match.")
     else:
-        x = space.parse(within._candidates())[0] if len(within.samples) else np.empty((0, 0))
+        x = within.candidates()
         x = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
     x = np.unique(x, axis=0) if len(x) else x
     if len(x) < runs:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.distributions import InputLaw, Spread
-from stilt_bayes.analysis.result import Result, check_emulator, rows_of
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.distribution import Spread
+from stilt_bayes.io.results import Result, rows_of
 from stilt_bayes.predictor import spaced
 from stilt_bayes.support import limits, printing
 from stilt_bayes.support.errors import check_count

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.distributions import InputLaw, sobol_points
-from stilt_bayes.analysis.result import Result, check_emulator
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.analysis.inputs import InputLaw, sobol_points
+from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress, task

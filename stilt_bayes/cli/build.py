@@ -19,8 +19,8 @@ def demo(
     ] = Path("stilt-bayes-demo"),
 ) -> None:
     """Fit a climate ensemble, and write figures and reports."""
-    from stilt_bayes.analysis.comparison import ranking
     from stilt_bayes.support.printing import table_lines
+    from stilt_bayes.validation.comparison import ranking
 
     output.mkdir(parents=True, exist_ok=True)
     ensemble = sb.datasets.warming()

@@ -226,7 +226,7 @@ def surface(
     json: a.Json = False,
 ) -> None:
     """Draw the mean and the sd over two inputs."""
-    from stilt_bayes.reporting.emulator_plots import surface_data
+    from stilt_bayes.report.emulator_plots import surface_data
 
     paths = check_outputs(
         output or ([] if json else [Path("surface.png")]), [*FIGURES, ".csv", ".nc"], emulator

@@ -127,7 +127,7 @@ def write(
     for path in paths:
         suffix = path.suffix.lower()
         if suffix in FIGURES and figure is not None:
-            from stilt_bayes.reporting import plots, style
+            from stilt_bayes.report import plots, style
 
             with style.offscreen():
                 style.save(figure(plots), path)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import MODELS, SINGLE_LEVEL

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.fitting.adaptive_block import (
     KERNELS,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator, evaluate_basis
+from stilt_bayes.emulator.core import Emulator, evaluate_basis
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.records import as_numbers
 from stilt_bayes.fitting.estimates import assemble, estimate

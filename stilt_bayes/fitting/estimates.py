@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode

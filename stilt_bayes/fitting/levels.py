@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble, labels
 from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, stack
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal

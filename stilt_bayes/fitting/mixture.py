@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import xarray as xr
 from scipy.special import logsumexp
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.fitting.estimates import assemble, estimate
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.fitting import make_options
 from stilt_bayes.fitting.estimates import FIXED, ON_BOUND, assemble, estimate, mode_status

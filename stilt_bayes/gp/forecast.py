@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from stilt_bayes.gp.ar1 import AR1
@@ -103,3 +105,11 @@ class Forecast:
         for term, roots in zip(self.terms, self.roots(maps)):
             total += term.along.colour(jnp.tensordot(term.spread[point], roots, 1))
         return total * gain[point]
+
+
+def total_moments(means: Any, variances: Any) -> tuple[Any, Any]:
+    """The mean and variance of an equal mixture along the first axis, in NumPy or JAX."""
+    if len(means) == 1:
+        return means[0], variances[0]
+    offsets = means - means[0]  # exact where the components agree
+    return means[0] + offsets.mean(axis=0), variances.mean(axis=0) + offsets.var(axis=0)

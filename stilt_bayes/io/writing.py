@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.io.reader import read_table
-from stilt_bayes.prediction import Prediction
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError, check_level
 from stilt_bayes.support.progress import show_progress, task

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.result import rows_of
 from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.io.results import rows_of
 from stilt_bayes.support import printing
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier

@@ -8,18 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.support import archive
-from stilt_bayes.support.errors import InputError
-
-
-def check_emulator(emulator: Any) -> None:
-    """Refuse anything but an emulator."""
-    if not isinstance(emulator, Emulator):
-        raise InputError(
-            f"This needs a fitted emulator, not a {type(emulator).__name__}. Make one with fit() "
-            "or load()."
-        )
 
 
 def rows_of(array: xr.DataArray) -> np.ndarray:

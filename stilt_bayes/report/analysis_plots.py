@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from stilt_bayes.analysis.history import HistoryMatch
-from stilt_bayes.analysis.posterior import Calibration
 from stilt_bayes.analysis.propagation import Propagation
-from stilt_bayes.analysis.result import rows_of
 from stilt_bayes.analysis.sobol import Sensitivity
+from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.io.observations import model_times
-from stilt_bayes.reporting import style
-from stilt_bayes.reporting.emulator_plots import draw_band, draw_runs
-from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, RED, plain
+from stilt_bayes.io.results import rows_of
+from stilt_bayes.report import style
+from stilt_bayes.report.emulator_plots import draw_band, draw_runs
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
 
 _MOST_PAIRS, _MOST_PANELS = 6, 24
 

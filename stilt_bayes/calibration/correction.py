@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes import fitting
-from stilt_bayes.analysis.scores import Scores
-from stilt_bayes.analysis.validation import refitted_folds
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.models import SINGLE_LEVEL
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
+from stilt_bayes.validation.folds import refitted_folds
+from stilt_bayes.validation.scores import Scores
 
 
 def compare_models(

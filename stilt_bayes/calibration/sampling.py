@@ -12,13 +12,18 @@ import numpy as np
 import numpyro.distributions as dist
 import xarray as xr
 
-from stilt_bayes.analysis import reduction
-from stilt_bayes.analysis.correction import find_correction
-from stilt_bayes.analysis.distributions import InputLaw
-from stilt_bayes.analysis.history import held_law
-from stilt_bayes.analysis.posterior import Calibration
-from stilt_bayes.analysis.result import check_emulator
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.calibration import reduction
+from stilt_bayes.calibration.correction import find_correction
+from stilt_bayes.calibration.history import held_law
+from stilt_bayes.calibration.likelihood import (
+    WELL,
+    CalibrationData,
+    calibration_model,
+    constant_roots,
+)
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.fitting.estimates import label_stats
 from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
@@ -26,7 +31,6 @@ from stilt_bayes.inference import nuts
 from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, summit, unconstrain
 from stilt_bayes.inference.problem import Problem, Site, box
 from stilt_bayes.io.observations import Observations, read_observations
-from stilt_bayes.models.calibration import WELL, CalibrationData, calibration_model, constant_roots
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Predictor
 from stilt_bayes.support.errors import InputError, listing, warn

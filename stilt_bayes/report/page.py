@@ -14,19 +14,18 @@ import jinja2
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.history import HistoryMatch
-from stilt_bayes.analysis.posterior import Calibration
 from stilt_bayes.analysis.propagation import Propagation
-from stilt_bayes.analysis.result import check_emulator
 from stilt_bayes.analysis.sobol import Sensitivity
-from stilt_bayes.analysis.validation import CrossValidation, cross_validate
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.inference import arviz
-from stilt_bayes.reporting import plots, style
+from stilt_bayes.report import plots, style
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.version import __version__
+from stilt_bayes.validation.cross import CrossValidation, cross_validate
 
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
 _CHAIN_PLOTS = {

@@ -11,19 +11,18 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from stilt_bayes.analysis.distributions import InputLaw, sobol_points
-from stilt_bayes.analysis.result import Result, check_emulator
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.calibration.region import explore
+from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.records import as_numbers
 from stilt_bayes.io.observations import Observations, brackets, model_times, read_observations
+from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count, counted
-from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.progress import show_progress
 
 _DRAWS = 16  # of a posterior
-_SURVEY = 16_384  # points spread over the whole space
 _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
-_STAGES, _MOVES = 10, 6  # of the search for a region too small for the survey
 
 
 class HistoryMatch(Result):
@@ -52,11 +51,11 @@ class HistoryMatch(Result):
         controls = [space.names[i] for i in self._observations.controls]
         return space.table(self._data["samples"].values).drop(columns=controls)
 
-    def _candidates(self) -> pd.DataFrame:
-        """`samples`, with the controls taking the observed settings in turn."""
+    def candidates(self) -> np.ndarray:
+        """`samples` as numbers, with the controls taking the observed settings in turn."""
         x, settings = self._data["samples"].values.copy(), self._observations.groups()[0]
         x[:, self._observations.controls] = settings[np.arange(len(x)) % len(settings)]
-        return self.emulator.ensemble._space.table(x)
+        return x
 
     def implausibility(self, points: Any, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given."""
@@ -149,7 +148,7 @@ def history_match(
     law = held_law(emulator, seen, fixed or {}, False)
     measure = _measure(emulator, seen, tolerance, rank)
     with show_progress(progress):
-        cube, fraction, least = _explore(
+        cube, fraction, least = explore(
             lambda u: measure(law.transform(u)),
             len(law.free),
             cutoff,
@@ -252,59 +251,3 @@ def _measure(
         return np.concatenate([piece(x[i : i + size].copy()) for i in range(0, len(x), size)])
 
     return measure
-
-
-def _explore(
-    measure: Callable[[np.ndarray], np.ndarray],
-    dimension: int,
-    cutoff: float,
-    count: int,
-    seed: int,
-) -> tuple[np.ndarray, float, float]:
-    """Points of the unit cube under the cutoff, their share of it, and the least value found.
-
-    A region too small for the survey is reached by subset simulation (Au and Beck 2001): keep the
-    best tenth, spread them out again under that level, and repeat.
-    """
-    random = np.random.default_rng(seed)
-    with task("History matching", _STAGES) as advance:
-        cube = sobol_points(dimension, max(_SURVEY, count), seed)
-        values, fraction = measure(cube), 1.0
-        for _ in range(_STAGES):
-            advance(1)
-            level = max(cutoff, float(np.quantile(values, 0.1)))
-            if np.sum(values <= cutoff) >= 200:
-                level = cutoff
-            keep = values <= level
-            fraction *= float(keep.mean())
-            cube, values = cube[keep], values[keep]
-            if level == cutoff and len(cube) >= count:
-                break
-            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else 4096)
-            cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
-            if level == cutoff:
-                break
-    least = float(values.min())
-    if level > cutoff:
-        fraction, cube = fraction * float(np.mean(values <= cutoff)), cube[values <= cutoff]
-    return cube[:count], fraction, least
-
-
-def _spread_out(
-    measure: Callable[[np.ndarray], np.ndarray],
-    cube: np.ndarray,
-    values: np.ndarray,
-    level: float,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Metropolis moves that keep points uniform under `level`, sized by the points' own spread."""
-    step = 1.2 / np.sqrt(cube.shape[1])
-    for _ in range(_MOVES):
-        a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
-        trial = cube + step * random.uniform(0.1, 1, (len(cube), 1)) * (a - b)
-        inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
-        found = measure(np.clip(trial, 0, 1))
-        moved = inside & (found <= level)
-        cube[moved], values[moved] = trial[moved], found[moved]
-        step *= np.exp(2 * (moved.mean() - 0.4))
-    return cube, values

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.io.observations import Observations, brackets, model_times
 from stilt_bayes.predictor import Predictor
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import mixtures
+from stilt_bayes.emulator import components
 from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.predictor import Batches, covariance
 from stilt_bayes.support import limits
@@ -43,15 +43,15 @@ class Prediction:
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Quantiles: (point, time) for one probability, (quantile, point, time) for several."""
-        levels, predictor = mixtures.check_quantiles(q), self._batches.predictor
+        levels, predictor = components.check_quantiles(q), self._batches.predictor
         dof, result = predictor.outline.dof, np.empty((len(levels), *self._mean.shape))
         if predictor.draws == 1:
             for whole, level in zip(result, levels):
-                whole[:] = self._mean + mixtures.standard_quantile(level, dof) * self._std
+                whole[:] = self._mean + components.standard_quantile(level, dof) * self._std
         else:
             for rows, means, variances in self._batches.components():
                 for whole, level in zip(result, levels):
-                    whole[rows] = mixtures.quantile(means, variances, dof, level)
+                    whole[rows] = components.quantile(means, variances, dof, level)
         return self._label(result, quantile=levels) if np.ndim(q) else self._label(result[0])
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:

@@ -7,16 +7,13 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 from scipy.stats import qmc
 
-from stilt_bayes import mixtures
-from stilt_bayes.emulator import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import support
 from stilt_bayes.predictor import spaced
-from stilt_bayes.support.errors import ExtrapolationError, InputError, check_level, warn
+from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
 
 _MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function
@@ -141,49 +138,3 @@ class InputLaw:
         """Evenly spread points, (point, input)."""
         free = len(self.free)
         return self.transform(sobol_points(free, count, seed) if free else np.empty((count, 0)))
-
-
-class Spread:
-    """A distribution of output: an equal mixture of normals or Student-t's.
-
-    Attributes:
-        mean, std: DataArray (time,); a single value for scalar output.
-    """
-
-    def __init__(
-        self, ensemble: Ensemble, means: np.ndarray, variances: np.ndarray, dof: float | None = None
-    ) -> None:
-        self._ensemble, self._components = ensemble, (means, variances, dof)
-        mean, variance = mixtures.moments(means, variances)
-        self.mean, self.std = ensemble._label(mean), ensemble._label(np.sqrt(variance))
-
-    def quantile(self, q: Any) -> xr.DataArray:
-        """Quantiles: (time,) for one probability, (quantile, time) for several."""
-        levels = mixtures.check_quantiles(q)
-        found = np.stack([mixtures.quantile(*self._components, level) for level in levels])
-        labelled = self._ensemble._label(found, ("quantile",), {"quantile": levels})
-        return labelled if np.ndim(q) else labelled.isel(quantile=0, drop=True)
-
-    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The lower and upper ends of the central interval that holds `level`."""
-        tail = check_level(level)
-        return self.quantile(tail), self.quantile(1 - tail)
-
-    def to_dataset(self, level: float = 0.95) -> xr.Dataset:
-        """The mean, the standard deviation and an interval, in one dataset."""
-        lower, upper = self.interval(level)
-        parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
-        return xr.Dataset(parts, attrs={"level": level})
-
-    def __repr__(self) -> str:
-        return self._last()
-
-    def _last(self) -> str:
-        axis, data = self._ensemble._axis, self.to_dataset()
-        when = ""
-        if axis is not None:
-            data, when = data.isel(time=axis.nearest(None)), f" at {axis.text[axis.nearest(None)]}"
-        return (
-            f"{self._ensemble._title}{when}: {float(data['mean']):.6g}, with a 95% interval of "
-            f"{float(data['lower']):.6g} to {float(data['upper']):.6g}"
-        )

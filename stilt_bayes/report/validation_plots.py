@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from stilt_bayes.analysis.validation import CrossValidation
 from stilt_bayes.ensemble.labels import find_ids
-from stilt_bayes.reporting import style
-from stilt_bayes.reporting.emulator_plots import draw_band
-from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, RED, plain
+from stilt_bayes.report import style
+from stilt_bayes.report.emulator_plots import draw_band
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
 from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.validation.cross import CrossValidation
 
 _MOST_PANELS = 24
 

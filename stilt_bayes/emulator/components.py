@@ -23,14 +23,6 @@ def check_quantiles(q: Any) -> np.ndarray:
     return levels
 
 
-def moments(means: Any, variances: Any) -> tuple[Any, Any]:
-    """The mean and variance, by the law of total variance, for NumPy and JAX arrays alike."""
-    if len(means) == 1:
-        return means[0], variances[0]
-    offsets = means - means[0]  # exact where the components agree
-    return means[0] + offsets.mean(axis=0), variances.mean(axis=0) + offsets.var(axis=0)
-
-
 def _scales(variances: np.ndarray, dof: float | None) -> np.ndarray:
     return np.maximum(np.sqrt(variances if dof is None else variances * (dof - 2) / dof), _TINY)
 

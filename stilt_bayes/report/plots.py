@@ -1,6 +1,6 @@
 """Figures. Each takes `ax=` and returns its Matplotlib axes: an array, where it has panels."""
 
-from stilt_bayes.reporting.analysis_plots import (
+from stilt_bayes.report.analysis_plots import (
     calibration,
     design,
     history_match,
@@ -9,8 +9,8 @@ from stilt_bayes.reporting.analysis_plots import (
     propagation,
     sensitivity,
 )
-from stilt_bayes.reporting.emulator_plots import ensemble, prediction, regions, surface
-from stilt_bayes.reporting.validation_plots import (
+from stilt_bayes.report.emulator_plots import ensemble, prediction, regions, surface
+from stilt_bayes.report.validation_plots import (
     coverage,
     errors_by_input,
     predicted_vs_actual,

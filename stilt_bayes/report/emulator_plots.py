@@ -10,13 +10,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from stilt_bayes.analysis.result import check_emulator
-from stilt_bayes.emulator import Emulator
+from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.prediction import Prediction
 from stilt_bayes.predictor import spaced
-from stilt_bayes.reporting import style
-from stilt_bayes.reporting.style import BLUE, COLOURS, GREY, plain
+from stilt_bayes.report import style
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, plain
 from stilt_bayes.support.errors import InputError, check_count
 
 _MOST_LINES, _MOST_PANELS = 300, 12

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import mixtures
+from stilt_bayes.emulator import components
+from stilt_bayes.emulator.function import Function, as_function
+from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.function import Function, as_function
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.conditioning import Withheld
 from stilt_bayes.gp.likelihood import LOG_2PI
@@ -24,7 +25,6 @@ from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.models import surrogate_class
 from stilt_bayes.models.base import Surrogate
 from stilt_bayes.options import Options, Unsaved
-from stilt_bayes.prediction import Prediction
 from stilt_bayes.predictor import Batches, Predictor
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
@@ -252,9 +252,9 @@ class Emulator:
                 values = {name: array[rows] for name, array in self._values.items()}
                 result = to_numpy(_left_out(predictor.surrogate, values, query, output))
                 if isinstance(result, tuple):
-                    result = mixtures.log_density(result[0], result[1], predictor.outline.dof).sum(
-                        axis=-1
-                    )
+                    result = components.log_density(
+                        result[0], result[1], predictor.outline.dof
+                    ).sum(axis=-1)
                 parts.append(result)
                 advance(size)
         return np.concatenate(parts)[:total]
@@ -319,3 +319,12 @@ def _left_out(surrogate: Surrogate, values: Any, query: Withheld, output: Array)
         return -0.5 * (squares + log_det)
 
     return jax.lax.map(one, values)
+
+
+def check_emulator(emulator: Any) -> None:
+    """Refuse anything but an emulator."""
+    if not isinstance(emulator, Emulator):
+        raise InputError(
+            f"This needs a fitted emulator, not a {type(emulator).__name__}. Make one with fit() "
+            "or load()."
+        )

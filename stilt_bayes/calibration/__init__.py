@@ -1,0 +1,1 @@
+"""Observations against an emulator: their likelihood, the posterior, and history matching."""

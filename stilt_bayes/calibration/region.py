@@ -1,0 +1,69 @@
+"""Find the part of the unit cube in which a function stays under a cutoff."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stilt_bayes.analysis.inputs import sobol_points
+from stilt_bayes.support.progress import task
+
+_SURVEY = 16_384  # points spread over the whole space
+_STAGES, _MOVES = 10, 6  # of the search for a region too small for the survey
+
+
+def explore(
+    measure: Callable[[np.ndarray], np.ndarray],
+    dimension: int,
+    cutoff: float,
+    count: int,
+    seed: int,
+) -> tuple[np.ndarray, float, float]:
+    """Points of the unit cube under the cutoff, their share of it, and the least value found.
+
+    A region too small for the survey is reached by subset simulation (Au and Beck 2001): keep the
+    best tenth, spread them out again under that level, and repeat.
+    """
+    random = np.random.default_rng(seed)
+    with task("History matching", _STAGES) as advance:
+        cube = sobol_points(dimension, max(_SURVEY, count), seed)
+        values, fraction = measure(cube), 1.0
+        for _ in range(_STAGES):
+            advance(1)
+            level = max(cutoff, float(np.quantile(values, 0.1)))
+            if np.sum(values <= cutoff) >= 200:
+                level = cutoff
+            keep = values <= level
+            fraction *= float(keep.mean())
+            cube, values = cube[keep], values[keep]
+            if level == cutoff and len(cube) >= count:
+                break
+            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else 4096)
+            cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
+            if level == cutoff:
+                break
+    least = float(values.min())
+    if level > cutoff:
+        fraction, cube = fraction * float(np.mean(values <= cutoff)), cube[values <= cutoff]
+    return cube[:count], fraction, least
+
+
+def _spread_out(
+    measure: Callable[[np.ndarray], np.ndarray],
+    cube: np.ndarray,
+    values: np.ndarray,
+    level: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Metropolis moves that keep points uniform under `level`, sized by the points' own spread."""
+    step = 1.2 / np.sqrt(cube.shape[1])
+    for _ in range(_MOVES):
+        a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
+        trial = cube + step * random.uniform(0.1, 1, (len(cube), 1)) * (a - b)
+        inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
+        found = measure(np.clip(trial, 0, 1))
+        moved = inside & (found <= level)
+        cube[moved], values[moved] = trial[moved], found[moved]
+        step *= np.exp(2 * (moved.mean() - 0.4))
+    return cube, values

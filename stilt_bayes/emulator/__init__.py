@@ -1,0 +1,1 @@
+"""From runs to an `Emulator`, and from an emulator to labelled predictions."""

@@ -1,0 +1,1 @@
+"""Many fits at once: lists of ensembles, and grids cell by cell."""

@@ -1,0 +1,137 @@
+"""`fit_many`: fit many ensembles, or every cell of a grid, in parallel."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from stilt_bayes import fitting
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.io.grid import Grid
+from stilt_bayes.models import SINGLE_LEVEL
+from stilt_bayes.options import Options
+from stilt_bayes.parallel.results import (
+    FitDict,
+    FitList,
+    GridEmulator,
+    file_name,
+    save_grid,
+    saved_fit,
+)
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import (
+    InputError,
+    StiltBayesError,
+    StiltBayesWarning,
+    check_choice,
+    listing,
+    warn,
+)
+from stilt_bayes.support.executors import Task, run_all
+from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.threads import cores
+
+
+def _fit_one(ensemble: Ensemble, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
+    """An emulator, and its file's content: workers need not share a disk with the caller."""
+    emulator = fitting.run([ensemble], options)
+    return emulator, bytes(archive.encode("emulator", *emulator._pack())) if keep else None
+
+
+def fit_many(
+    ensembles: Iterable[Ensemble] | Mapping[Any, Ensemble],
+    executor: Any = None,
+    *,
+    jobs: int | None = None,
+    folder: archive.PathLike | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> FitList | FitDict:
+    """Fit many ensembles. One that fails is reported, and does not stop the rest.
+
+    A list gives a list of emulators and a dict gives a dict; the result of `read_grid` gives a dict
+    whose `predict` puts the cells back on their grid. Each has `failures`.
+
+    Args:
+        ensembles: A list, a dict, or the result of `read_grid`.
+        executor: Any `concurrent.futures` executor, a Dask client or a scheduler's address.
+        jobs: The number of local processes, where there is no `executor`. By default one for each
+            core; 1 fits in this process.
+        folder: Save each fit there as it arrives, and skip those that are there already.
+        progress: As for `fit`.
+        **options: The options of `fit`.
+    """
+    if isinstance(ensembles, Ensemble):
+        raise InputError("fit_many takes a list or a dict of ensembles. For one, use fit.")
+    check_choice("model", options.get("model", "stilt"), SINGLE_LEVEL)
+    settings = fitting.make_options(options)
+    source = ensembles if isinstance(ensembles, Mapping) else dict(enumerate(ensembles))
+    place = None if folder is None else Path(folder).expanduser()
+    if place is not None:
+        place.mkdir(parents=True, exist_ok=True)
+    done: dict[Any, Emulator] = {}
+    failures: dict[Any, str] = {}
+    save_grid(source, place, failures)
+
+    def tasks() -> Iterator[Task]:
+        for key in source:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", StiltBayesWarning)  # they stay in its notes
+                    ensemble = source[key]
+                fitting.check_ensemble(ensemble)
+            except InputError as error:
+                failures[key] = str(error)
+            else:
+                if (
+                    place is None
+                    or (saved := saved_fit(place / file_name(key), ensemble, settings)) is None
+                ):
+                    yield key, (ensemble, settings, place is not None)
+                    continue
+                done[key] = saved
+            advance(1)
+
+    workers = max(min(cores(), len(source)), 1) if jobs is None else jobs
+    with show_progress(progress), task("Fitting", len(source)) as advance:
+        for key, outcome in run_all(_fit_one, tasks(), executor, workers):
+            if isinstance(outcome, BaseException):
+                failures[key] = (
+                    str(outcome) if isinstance(outcome, StiltBayesError) else repr(outcome)
+                )
+            else:
+                done[key] = outcome[0]
+                if place is not None:
+                    archive.write_bytes(place / file_name(key), outcome[1])
+            advance(1)
+    failures = {key: failures[key] for key in source if key in failures}
+    save_grid(source, place, failures)
+    _announce(done, failures)
+
+    result: FitList | FitDict
+    if not isinstance(ensembles, Mapping):
+        result = FitList(done.get(key) for key in source)
+    else:
+        result = (GridEmulator if isinstance(source, Grid) else FitDict)(
+            (k, done[k]) for k in source if k in done
+        )
+    result.failures = failures
+    if isinstance(result, GridEmulator) and isinstance(source, Grid):
+        result.cells = source.cells
+    return result
+
+
+def _announce(done: dict[Any, Emulator], failures: dict[Any, str]) -> None:
+    total = len(done) + len(failures)
+    if failures:
+        key, reason = next(iter(failures.items()))
+        warn(
+            f"{len(failures)} of {total} fits failed: {listing(failures, 6)}. The first, {key}: {reason}"
+        )
+    if shaky := [key for key, emulator in done.items() if not emulator.converged]:
+        warn(
+            f"{len(shaky)} of {total} fits did not converge: {listing(shaky, 6)}. See their `warnings`."
+        )

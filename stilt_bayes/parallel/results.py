@@ -1,0 +1,132 @@
+"""What `fit_many` returns, and the folder in which it keeps the fits."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.io.grid import Grid
+from stilt_bayes.options import Options
+from stilt_bayes.support import archive, limits
+from stilt_bayes.support.errors import (
+    FitError,
+    InputError,
+    check_level,
+    listing,
+)
+
+GRID_FILE = "grid.nc"
+
+
+class FitList(list[Emulator | None]):
+    """Emulators in the order of their ensembles, with None where a fit failed.
+
+    Attributes:
+        failures: Why each failed fit failed, by position.
+    """
+
+    failures: dict[Any, str]
+
+
+class FitDict(dict[Any, Emulator]):
+    """The emulators that could be fitted, by key.
+
+    Attributes:
+        failures: Why each of the others failed, by key.
+    """
+
+    failures: dict[Any, str]
+
+
+class GridEmulator(FitDict):
+    """An emulator for each cell of a grid, by the cell's indices."""
+
+    cells: xr.DataArray
+
+    def predict(self, points: Any, extrapolate: bool = False, level: float = 0.95) -> xr.Dataset:
+        """`mean`, `std`, `lower` and `upper` on the grid, (point, time, ...). Failed cells are NaN."""
+        check_level(level)
+        if not self:
+            raise FitError(
+                "No cell could be fitted, so there is nothing to predict. See `failures`."
+            )
+        longest = max(self.values(), key=lambda emulator: emulator.ensemble._y.shape[1])
+        template = longest.predict(points, extrapolate).mean
+        limits.check_values(
+            (*template.shape, self.cells.size), "The prediction", "Ask for fewer points at a time."
+        )
+        names = ("mean", "std", "lower", "upper")
+        values = np.full((len(names), *template.shape, *self.cells.shape), np.nan)
+        for cell, emulator in self.items():
+            found = emulator.predict(points, extrapolate)
+            for whole, part in zip(values, (found.mean, found.std, *found.interval(level))):
+                whole[(..., *cell)] = (
+                    part if part.shape == template.shape else part.reindex_like(template)
+                )
+        dims = (*template.dims, *self.cells.dims)
+        variables = {name: (dims, array, template.attrs) for name, array in zip(names, values)}
+        return xr.Dataset(variables, {**template.coords, **self.cells.coords}, {"level": level})
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
+        ]
+        lines += [f"  cell {cell}: {reason}" for cell, reason in list(self.failures.items())[:10]]
+        return "\n".join(
+            lines + [f"  ... and {len(self.failures) - 10} more"] * (len(self.failures) > 10)
+        )
+
+    @classmethod
+    def _open(cls, folder: Path, trend: Any = None) -> GridEmulator:
+        """The emulators that `fit_many` saved in a folder."""
+        _, groups, metadata = archive.read(folder / GRID_FILE)
+        found = cls()
+        found.cells, found.failures = groups["grid"]["cells"], {}
+        reasons = {tuple(cell): reason for cell, reason in metadata["failures"]}
+        for cell in np.ndindex(*found.cells.shape):
+            path = folder / file_name(cell)
+            if cell in reasons or not path.exists():
+                found.failures[cell] = reasons.get(cell, "It is not fitted yet. Run the fit again.")
+            else:
+                found[cell] = Emulator._unpack(*archive.read(path)[1:], trend)
+        return found
+
+
+def file_name(key: Any) -> str:
+    text = "_".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    if re.fullmatch(r"[a-z0-9_-]{1,80}", text):
+        return f"fit_{text}.nc"
+    # The digest keeps apart keys that differ only in letter case or in unsafe characters.
+    digest = hashlib.sha256(repr(key).encode()).hexdigest()[:8]
+    return f"fit_{re.sub(r'[^A-Za-z0-9_-]', '_', text)[:60]}.{digest}.nc"
+
+
+def saved_fit(path: Path, ensemble: Ensemble, options: Options) -> Emulator | None:
+    """The fit that is saved at a path, if it is whole and of the same data and options."""
+    try:
+        _, groups, metadata = archive.read(path)
+        emulator = Emulator._unpack(
+            groups, metadata, options.trend if callable(options.trend) else None
+        )
+    except (InputError, KeyError):
+        return None
+    alike = json.dumps(metadata["options"]) == json.dumps(options.to_json())
+    return (
+        emulator
+        if alike and emulator.ensemble.to_dataset().identical(ensemble.to_dataset())
+        else None
+    )
+
+
+def save_grid(source: Any, place: Path | None, failures: dict[Any, str]) -> None:
+    if place is not None and isinstance(source, Grid):
+        metadata = {"failures": list(failures.items())}
+        archive.save(place / GRID_FILE, "grid", {"grid": source.cells.to_dataset()}, metadata)

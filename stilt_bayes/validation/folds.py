@@ -1,0 +1,163 @@
+"""Which runs are withheld together, and their predictions: in closed form, or by refitting."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes import fitting
+from stilt_bayes.emulator import components
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.labels import repeated
+from stilt_bayes.gp.forecast import total_moments
+from stilt_bayes.models.levels import same_points
+from stilt_bayes.options import Options
+from stilt_bayes.predictor import Batches
+from stilt_bayes.support.errors import InputError, check_count, check_level
+from stilt_bayes.support.executors import run_all
+from stilt_bayes.support.progress import task
+from stilt_bayes.validation.scores import Scores
+
+_FIELDS = ("mean", "std", "lower", "upper", "crps")
+
+
+def refitted_folds(
+    ensemble: Ensemble, options: Options, folds: int, executor: Any, jobs: int
+) -> Scores:
+    """Score a model by refitted folds, without a fit to all the runs."""
+    parts = split_runs(len(ensemble), None, folds, None, options.seed)[0]
+    scored = refitted([ensemble], options, parts, check_level(0.95), executor, jobs, [])
+    return Scores(ensemble, gather(ensemble, np.arange(len(ensemble)), scored), 0.95)
+
+
+def gather(ensemble: Ensemble, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
+    actual = ensemble._label(ensemble._y[rows], ("run",), {"run": ensemble._ids[rows]})
+    variables: dict[str, Any] = {"actual": actual.variable, "position": ("run", rows)}
+    for name, values in zip(_FIELDS, scored):
+        variables[name] = (actual.dims, values.reshape(actual.shape), actual.attrs)
+    return xr.Dataset(variables, actual.coords)
+
+
+def split_runs(
+    runs: int, holdout: Any, folds: int | None, groups: Any, seed: int
+) -> tuple[list[np.ndarray], str]:
+    """The sets of runs that are withheld together, and the scheme in words."""
+    if sum(option is not None for option in (holdout, folds, groups)) > 1:
+        raise InputError("Give only one of holdout=, folds= and groups=.")
+    if holdout is not None:
+        rows = np.atleast_1d(np.asarray(holdout))
+        valid = rows.ndim == 1 and rows.dtype.kind in "iu" and 0 < rows.size < runs
+        if not valid or rows.min() < 0 or rows.max() >= runs or repeated(rows):
+            raise InputError(
+                f"holdout= needs distinct positions from 0 to {runs - 1}, and must leave some runs "
+                f"in; it got {holdout!r:.60}."
+            )
+        return [rows.astype(int)], "hold-out"
+    if folds is not None:
+        if check_count("folds", folds, 2) > runs:
+            raise InputError(f"{runs} runs cannot fill {folds} folds. Ask for fewer.")
+        order = np.random.default_rng(seed).permutation(runs)
+        return [np.sort(order[i::folds]) for i in range(folds)], f"{folds} folds"
+    if groups is not None:
+        codes, names = pd.factorize(np.ravel(groups), use_na_sentinel=False)
+        if len(codes) != runs or len(names) < 2:
+            raise InputError(
+                f"groups= needs a label for each of the {runs} runs, and two or more labels."
+            )
+        return [np.flatnonzero(codes == i) for i in range(len(names))], f"{len(names)} groups"
+    return list(np.arange(runs)[:, None]), "leave-one-out"
+
+
+def outside_the_rest(ensemble: Ensemble, part: np.ndarray) -> np.ndarray:
+    x, rest = ensemble._x[part], np.delete(ensemble._x, part, axis=0)
+    beyond = ((x < rest.min(axis=0)) | (x > rest.max(axis=0))) & ~ensemble._space.text
+    return part[beyond.any(axis=1)]
+
+
+def _score(batches: Batches, truth: np.ndarray, tail: float) -> np.ndarray:
+    """`_FIELDS` for each run and time."""
+    scored, dof = np.empty((len(_FIELDS), *truth.shape)), batches.predictor.outline.dof
+    for rows, means, variances in batches.components():
+        scored[0, rows], variance = total_moments(means, variances)
+        scored[1, rows] = np.sqrt(variance)
+        scored[2, rows] = components.quantile(means, variances, dof, tail)
+        scored[3, rows] = components.quantile(means, variances, dof, 1 - tail)
+        scored[4, rows] = components.crps(means, variances, dof, truth[rows])
+    return scored
+
+
+def closed_form(
+    emulator: Emulator, parts: list[np.ndarray], rows: np.ndarray, tail: float, all_levels: bool
+) -> np.ndarray:
+    groups = np.arange(len(emulator.ensemble))
+    for part in parts:
+        groups[part] = part[0]
+    alone = max(map(len, parts)) == 1
+    batches = Batches.withheld(emulator._predictor, rows, None if alone else groups, all_levels)
+    scored = _score(batches, emulator.ensemble._y[rows], tail)
+    if not np.isfinite(scored).all():
+        raise InputError(
+            "The runs that are left cannot determine the trend. Withhold fewer at a time, or pass "
+            "refit=True."
+        )
+    return scored
+
+
+def refit_without(
+    ensembles: list[Ensemble], options: Options, part: np.ndarray, tail: float, all_levels: bool
+) -> tuple[np.ndarray, bool]:
+    """Fit without some runs of the last ensemble and score their predictions."""
+    top = ensembles[-1]
+    rest = ensembles[:-1]
+    if all_levels:
+        rest = [e.subset(~np.isin(np.arange(len(e)), same_points(top, e)[part])) for e in rest]
+    rest.append(top.subset(np.delete(np.arange(len(top)), part)))
+    emulator = fitting.run(rest, _for_subset(options, top, rest[-1]))
+    return _score(emulator._batches(top._x[part]), top._y[part], tail), emulator.converged
+
+
+def _for_subset(options: Options, whole: Ensemble, part: Ensemble) -> Options:
+    """The options, with ranges given by position renamed where the subset loses an input."""
+    names, kept = whole._space.active_names, part._space.active_names
+    phi = (options.parameters or {}).get("phi")
+    if names == kept or phi is None or not (isinstance(phi, Mapping) or np.ndim(phi) == 1):
+        return options
+    values = phi if isinstance(phi, Mapping) else dict(zip(names, phi))
+    lost = set(names) - set(kept)
+    held = options.parameters | {"phi": {k: v for k, v in values.items() if k not in lost}}
+    return fitting.make_options(vars(options) | {"parameters": held})
+
+
+def refitted(
+    ensembles: list[Ensemble],
+    options: Options,
+    parts: list[np.ndarray],
+    tail: float,
+    executor: Any,
+    jobs: int,
+    notes: list[str],
+    all_levels: bool = False,
+) -> np.ndarray:
+    if len(ensembles[-1]) - max(map(len, parts)) < fitting.LEAST_RUNS:
+        raise InputError(
+            f"A refit needs {fitting.LEAST_RUNS} runs to be left. Withhold fewer at a time, or "
+            "pass refit=False."
+        )
+    scored = np.full((len(_FIELDS), *ensembles[-1]._y.shape), np.nan)
+    tasks = ((i, (ensembles, options, part, tail, all_levels)) for i, part in enumerate(parts))
+    unconverged = 0
+    with task(f"Refitting the {options.model} model", len(parts)) as advance:
+        for i, outcome in run_all(refit_without, tasks, executor, jobs):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            scored[:, parts[i]], converged = outcome
+            unconverged += not converged
+            advance(1)
+    if unconverged:
+        notes.append(f"{unconverged} of the {len(parts)} refits did not converge.")
+    return scored
