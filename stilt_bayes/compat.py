@@ -86,7 +86,7 @@ def _ensemble(mpars: Any, moutput: Any) -> Ensemble:
     name = "".join(_words(_part(moutput, "outname", "moutput", "output")))
     times = np.ravel(_part(moutput, "t", "moutput"))
     ensemble = Ensemble(design, output.T, times, inputs=names, variable=name, units=units)
-    if ensemble._y.shape != output.T.shape or len(ensemble._space.active) < len(names):
+    if ensemble.y.shape != output.T.shape or len(ensemble.space.active) < len(names):
         raise InputError(
             "stilt needs complete output, and parameters that all vary. Use stilt_bayes.fit instead."
         )
@@ -124,7 +124,7 @@ def emulator(
     """
     ensemble = _ensemble(mpars, moutput)
     options = _options(ensemble, par_reg, time_reg)
-    start = {"rho": 0.9, "kappa": kappa0, "zeta": zeta0, "phi": np.ptp(ensemble._x, axis=0) / 2}
+    start = {"rho": 0.9, "kappa": kappa0, "zeta": zeta0, "phi": np.ptp(ensemble.x, axis=0) / 2}
     options |= {
         "start": start,
         "starts": 8 if twice else 4,
@@ -133,16 +133,16 @@ def emulator(
     }
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
-        limit = 10 * np.abs(fitted._surrogate.trend.to_raw @ fitted._surrogate.trend.least_squares)  # type: ignore[attr-defined]
+        limit = 10 * np.abs(fitted.surrogate.trend.to_raw @ fitted.surrogate.trend.least_squares)  # type: ignore[attr-defined]
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
             limit = np.maximum(limit, 1e-300)
             options["bounds"] = dict.fromkeys(
-                ("kappa", "zeta"), variance_box(np.ptp(ensemble._y), scaled=False)
+                ("kappa", "zeta"), variance_box(np.ptp(ensemble.y), scaled=False)
             )
             options["bounds"]["beta"] = -limit, limit
             fitted = fit(ensemble, fix_trend=False, **options)
     values: dict[Any, Any] = {name: array.values for name, array in fitted.parameters.items()}
-    theta, times, output = ensemble._x.copy(), ensemble.output["time"].values, ensemble._y
+    theta, times, output = ensemble.x.copy(), ensemble.output["time"].values, ensemble.y
     (runs, length), terms = output.shape, fitted.parameters["term"].values
     columns = [
         np.tile(theta[:, ensemble.inputs.index(term)], length)
@@ -212,8 +212,8 @@ def predict(object: Any, theta_star: Any) -> _List:
     ensemble, theta = fitted.ensemble, np.ravel(np.asarray(theta_star, dtype=float))
     if len(theta) != len(ensemble.inputs):
         raise InputError(f"theta_star needs one value for each of {listing(ensemble.inputs)}.")
-    if (same := np.flatnonzero((ensemble._x == theta).all(axis=1))).size:
-        series = ensemble._y[same[0], :, None].copy()
+    if (same := np.flatnonzero((ensemble.x == theta).all(axis=1))).size:
+        series = ensemble.y[same[0], :, None].copy()
         return _List(mean=series, covariance=np.zeros((len(series), len(series))))
     prediction = fitted.predict(theta[None])
     return _List(mean=prediction.mean.values.T, covariance=prediction.covariance().values[0])
@@ -254,9 +254,9 @@ def test_csv(
             raise InputError(f"test_runind needs {num_test} increasing run numbers.")
     if plot_std and not make_plot:
         warn("plot_std is True but make_plot is False, so nothing is drawn.")
-    tables, coverage = np.full((3, num_test, fitted.ensemble._y.shape[1]), np.nan), np.nan
-    rest = np.delete(fitted.ensemble._x, rows, axis=0)
-    x = fitted.ensemble._x[rows]
+    tables, coverage = np.full((3, num_test, fitted.ensemble.y.shape[1]), np.nan), np.nan
+    rest = np.delete(fitted.ensemble.x, rows, axis=0)
+    x = fitted.ensemble.x[rows]
     kept = ((x >= rest.min(axis=0)) & (x <= rest.max(axis=0))).all(axis=1)
     if kept.any():
         found = cross_validate(fitted, holdout=rows, extrapolate=False)

@@ -31,7 +31,7 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
     if Path(path).expanduser().is_dir():
         from stilt_bayes.parallel.results import GridEmulator
 
-        return GridEmulator._open(Path(path).expanduser(), trend)
+        return GridEmulator.open(Path(path).expanduser(), trend)
     kind, groups, metadata = archive.read(path)
     if kind == "grid":
         return load(Path(path).parent, trend=trend)
@@ -40,6 +40,6 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
             f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
         )
     try:
-        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}")._unpack(groups, metadata, trend)
+        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}").unpack(groups, metadata, trend)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

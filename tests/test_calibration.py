@@ -163,7 +163,7 @@ def test_only_errors_that_contradict_the_ar1_covariance_are_corrected():
         y = noise.reshape(20, 12) + drift * np.outer(random.standard_normal(20), time)
         emulator = sb.fit(labelled(X, y, TIME), parameters=HELD)
         with numerics():
-            found.append(find_correction(emulator, emulator._predictor))
+            found.append(find_correction(emulator, emulator.predictor))
     assert found[0] is None
     assert abs(np.corrcoef(found[1].patterns[0], time)[0, 1]) > 0.99
     # The drift is pure noise, so little of it is left in a corrected prediction.

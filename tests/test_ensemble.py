@@ -142,7 +142,7 @@ def test_any_time_axis_gives_the_same_fit_and_comes_back(time, points, tmp_path)
 
 def test_dates_as_text():
     def axis(words, **options):
-        return sb.Ensemble(X, Y[:, :3], words, **options)._axis
+        return sb.Ensemble(X, Y[:, :3], words, **options).axis
 
     assert axis(["2001-02-29", "2001-02-30", "2001-03-01"]).labels[0].calendar == "360_day"
     assert list(axis(["2000-02-27", "2000-02-28", "2000-03-01"]).gaps()) == [1, 1]

@@ -216,7 +216,7 @@ def test_published_files_read_as_their_clean_copies(name, shared, real):
     np.testing.assert_allclose(found.design, clean.design, rtol=1e-12)
     np.testing.assert_allclose(found.output, clean.output, rtol=1e-12, atol=1e-14)
     if name != "diamond":  # its file has no times
-        np.testing.assert_allclose(found._axis.values, clean._axis.values, rtol=1e-12)
+        np.testing.assert_allclose(found.axis.values, clean.axis.values, rtol=1e-12)
 
 
 def test_the_hindcasts_long_table_and_its_run_that_stops_early(shared, real):
@@ -231,5 +231,5 @@ def test_the_hindcasts_long_table_and_its_run_that_stops_early(shared, real):
     monthly = real("pism_hindcast", "output_mass_monthly.csv")
     assert len(monthly) == 23
     assert "early end" in str(monthly)
-    assert (monthly._axis.gaps() == 1).all()
+    assert (monthly.axis.gaps() == 1).all()
     assert np.isfinite(sb.cross_validate(sb.fit(monthly)).crps)

@@ -102,7 +102,7 @@ def suggest_runs(
         seed: The seed of the candidates.
     """
     check_emulator(emulator)
-    space = emulator.ensemble._space
+    space = emulator.ensemble.space
     if check_count("runs", runs) > _CANDIDATES // 2:
         raise InputError(
             f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube."
@@ -120,8 +120,8 @@ def suggest_runs(
             f"There are only {len(x)} points to choose {runs} runs from. Ask for fewer, or give "
             "the history match more samples= or a larger discrepancy=."
         )
-    query = Points(emulator._prepare(x), joint=True)
-    covariance, noise, weights = emulator._thinned(_DRAWS).run(_uncertainty, query)
+    query = Points(emulator.prepare(x), joint=True)
+    covariance, noise, weights = emulator.thinned(_DRAWS).run(_uncertainty, query)
     covariance = covariance - noise[:, None] * np.eye(len(x))
     chosen: list[int] = []
     for _ in range(runs):
@@ -133,7 +133,7 @@ def suggest_runs(
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
-    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble._ids, runs))
+    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble.ids, runs))
 
 
 def _next_ids(ids: np.ndarray, runs: int) -> pd.Index:

@@ -31,12 +31,12 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
     These are the text inputs, and numeric ones such as the number of a forcing: the runs have a
     few values of it, and between them the emulator knows next to nothing.
     """
-    space, x = emulator.ensemble._space, emulator.ensemble._x
+    space, x = emulator.ensemble.space, emulator.ensemble.x
     values = {int(i): np.unique(x[:, i]) for i in space.active}
     few = [i for i in values if space.text[i] or len(values[i]) <= min(_MOST_LEVELS, len(x) // 4)]
     if space.text[few].all():
         return {i: values[i] for i in few}
-    predictor = emulator._thinned(4)
+    predictor = emulator.thinned(4)
     # Points between runs, which keep to the values of the inputs that have few.
     some = x[spaced(len(x), 32)]
     on = (some + some[::-1]) / 2
@@ -46,9 +46,9 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
         off, below = on.copy(), np.searchsorted(values[i], on[:, i]).clip(max=len(values[i]) - 2)
         off[:, i] = (values[i][below] + values[i][below + 1]) / 2
         stds = [
-            emulator._batches(points, predictor).mean_and_std()[1].mean() for points in (on, off)
+            emulator.batches(points, predictor).mean_and_std()[1].mean() for points in (on, off)
         ]
-        return stds[1] > max(5 * stds[0], 0.25 * np.sqrt(emulator.ensemble._y.var(axis=0).mean()))
+        return stds[1] > max(5 * stds[0], 0.25 * np.sqrt(emulator.ensemble.y.var(axis=0).mean()))
 
     return {i: values[i] for i in few if space.text[i] or unknown_between(i)}
 
@@ -61,7 +61,7 @@ class InputLaw:
     """
 
     def __init__(self, emulator: Emulator, given: Any, extrapolate: bool = False) -> None:
-        space = emulator.ensemble._space
+        space = emulator.ensemble.space
         if not isinstance(given, Mapping | None):
             raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
         self.space, self.extrapolate = space, extrapolate

@@ -12,7 +12,8 @@ import xarray as xr
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.distribution import Spread
-from stilt_bayes.io.results import Result, rows_of
+from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.io.results import Result
 from stilt_bayes.predictor import spaced
 from stilt_bayes.support import limits, printing
 from stilt_bayes.support.errors import check_count
@@ -23,7 +24,7 @@ _DRAWS = 32  # of a posterior, for each point
 class Propagation(Spread, Result):
     """The output's distribution, emulator uncertainty included. `propagate` makes it."""
 
-    _kind = "propagation"
+    kind = "propagation"
 
     def __init__(
         self,
@@ -33,28 +34,28 @@ class Propagation(Spread, Result):
         notes: Sequence[str] = (),
     ) -> None:
         Result.__init__(self, emulator, data, settings, notes)
-        parts = rows_of(data["means"]), rows_of(data["variances"])
+        parts = unlabelled(data["means"]), unlabelled(data["variances"])
         Spread.__init__(self, emulator.ensemble, *parts, settings["dof"])
 
     @property
     def samples(self) -> xr.DataArray:
         """One series for each sampled point, (sample, time)."""
-        return self._data["samples"]
+        return self.data["samples"]
 
     @property
     def points(self) -> pd.DataFrame:
         """The sampled inputs, a row for each sample."""
-        return self.emulator.ensemble._space.table(self._data["points"].values)
+        return self.emulator.ensemble.space.table(self.data["points"].values)
 
     @property
     def emulator_share(self) -> xr.DataArray:
         """The share of the variance that is owed to the emulator and not to the inputs."""
-        share = self._data["variances"].mean("sample") / (self.std**2).clip(min=1e-300)
+        share = self.data["variances"].mean("sample") / (self.std**2).clip(min=1e-300)
         return share.drop_attrs(deep=False).rename("emulator_share")
 
     def __repr__(self) -> str:
         share = float(self.emulator_share.mean())
-        lines = [f"Propagation of {self._data.sizes['sample']:,} samples", f"  {self._last()}"]
+        lines = [f"Propagation of {self.data.sizes['sample']:,} samples", f"  {self.last()}"]
         lines.append(f"  The emulator adds {share:.2%} of the variance, on average.")
         return "\n".join(lines + printing.remarks(self.notes))
 
@@ -80,26 +81,26 @@ def propagate(
     check_emulator(emulator)
     ensemble, notes = emulator.ensemble, []
     limits.check_values(
-        (check_count("samples", samples, 2), ensemble._y.shape[1]), "The sample", "Lower samples=."
+        (check_count("samples", samples, 2), ensemble.y.shape[1]), "The sample", "Lower samples=."
     )
     if isinstance(distributions, pd.DataFrame | xr.Dataset | np.ndarray):
-        x = ensemble._space.parse(distributions)[0]
+        x = ensemble.space.parse(distributions)[0]
         x = x[spaced(len(x), samples)]
         if not extrapolate:
-            ensemble._space.check(x)
+            ensemble.space.check(x)
     else:
         law = InputLaw(emulator, distributions, extrapolate)
         x, notes = law.sample(samples, seed), law.notes
-    predictor, random = emulator._thinned(_DRAWS), np.random.default_rng(seed)
-    mean, std = emulator._batches(x, predictor).mean_and_std()
+    predictor, random = emulator.thinned(_DRAWS), np.random.default_rng(seed)
+    mean, std = emulator.batches(x, predictor).mean_and_std()
     # A sample shares one draw of the parameters over its points, so take it in several parts.
     parts = np.array_split(x, min(predictor.draws, len(x)))
     paths = np.concatenate(
-        [emulator._batches(part, predictor).sample(1, random)[0] for part in parts]
+        [emulator.batches(part, predictor).sample(1, random)[0] for part in parts]
     )
     named = {"means": mean, "variances": std**2, "samples": paths}
     data = xr.Dataset(
-        {name: ensemble._label(values, ("sample",)) for name, values in named.items()}
+        {name: ensemble.columns.label(values, ("sample",)) for name, values in named.items()}
     )
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
     return Propagation(emulator, data, {"dof": predictor.outline.dof}, notes)

@@ -33,45 +33,45 @@ class Sensitivity(Result):
     output does not vary.
     """
 
-    _kind = "sensitivity"
+    kind = "sensitivity"
 
     @property
     def first_order(self) -> xr.DataArray:
         """The share of the variance that an input explains alone."""
-        return self._data["first_order"]
+        return self.data["first_order"]
 
     @property
     def total(self) -> xr.DataArray:
         """The share of the variance in which an input has any part."""
-        return self._data["total"]
+        return self.data["total"]
 
     @property
     def first_order_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `first_order`."""
-        return self._data["first_order_error"]
+        return self.data["first_order_error"]
 
     @property
     def total_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `total`."""
-        return self._data["total_error"]
+        return self.data["total_error"]
 
     @property
     def overall(self) -> pd.DataFrame:
         """The indices of the whole series, in which each time counts by its variance."""
-        return self._data["overall"].to_pandas().rename_axis(columns=None)
+        return self.data["overall"].to_pandas().rename_axis(columns=None)
 
     @property
     def main_effects(self) -> xr.DataArray:
         """The mean output with one input held, (input, level, time). `value` holds the levels."""
-        return self._data["main_effects"].assign_coords(value=self._data["values"])
+        return self.data["main_effects"].assign_coords(value=self.data["values"])
 
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
-        return self._data[["first_order", "first_order_error", "total", "total_error"]]
+        return self.data[["first_order", "first_order_error", "total", "total_error"]]
 
     def __repr__(self) -> str:
         table = self.overall.sort_values("total", ascending=False).round(4)
-        head = f"Sensitivity of {self.emulator.ensemble._title}: shares of its variance"
+        head = f"Sensitivity of {self.emulator.ensemble.columns.title}: shares of its variance"
         return "\n".join([head, *printing.table_lines(table), *printing.remarks(self.notes)])
 
 
@@ -99,12 +99,12 @@ def sensitivity(
     law = InputLaw(emulator, distributions, extrapolate)
     if not law.free.size:
         raise InputError("Every input is held at one value. Leave at least one uncertain.")
-    each, predictor = check_count("samples", samples, 64) // _REPLICATES, emulator._thinned(_DRAWS)
+    each, predictor = check_count("samples", samples, 64) // _REPLICATES, emulator.thinned(_DRAWS)
 
     def simulate(u: np.ndarray) -> np.ndarray:
-        return emulator._batches(law.transform(u), predictor).mean_and_std()[0]
+        return emulator.batches(law.transform(u), predictor).mean_and_std()[0]
 
-    count, times, parts = len(law.free), ensemble._y.shape[1], []
+    count, times, parts = len(law.free), ensemble.y.shape[1], []
     with show_progress(progress), task("Sensitivity", _REPLICATES) as advance:
         background = sobol_points(count, _BACKGROUND, (seed, _REPLICATES))
         centre = simulate(background).mean(axis=0)
@@ -114,11 +114,14 @@ def sensitivity(
             parts.append(sum(_sums(simulate, piece, centre) for piece in pieces) / each)
             advance(1)
     moments = np.stack(parts)  # (replicate, first order | total | variance, input, time)
-    moments[..., np.ptp(ensemble._y, axis=0) == 0] = 0
+    moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
     names = [ensemble.inputs[i] for i in law.free]
     along, whole = _indices(moments), _indices(moments.sum(axis=-1))
     data = xr.Dataset(
-        {k: ensemble._label(v, ("input",), {"input": names}, False) for k, v in along.items()}
+        {
+            k: ensemble.columns.label(v, ("input",), {"input": names}, False)
+            for k, v in along.items()
+        }
     )
     data["overall"] = xr.DataArray(
         np.stack(list(whole.values()), 1), {"index": list(whole)}, ("input", "index")
@@ -132,7 +135,7 @@ def sensitivity(
         cube[:, i] = np.clip(levels[j], 0.005, 0.995) if law.free[i] in law.priors else levels[j]
         effects[i, j] = simulate(cube).mean(axis=0)
         values[i, j] = law.transform(cube[:1])[0, law.free[i]]
-    data["main_effects"] = ensemble._label(effects, ("input", "level"))
+    data["main_effects"] = ensemble.columns.label(effects, ("input", "level"))
     data["values"] = ("input", "level"), values
     return Sensitivity(emulator, data, {"samples": int(samples)}, law.notes)
 

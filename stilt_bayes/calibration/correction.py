@@ -77,13 +77,13 @@ def find_correction(emulator: Emulator, predictor: Predictor) -> Correction | No
 
     The other models take their covariance along time from the runs, so they get none.
     """
-    output, axis = emulator.ensemble._y, emulator.ensemble._axis
+    output, axis = emulator.ensemble.y, emulator.ensemble.axis
     runs, times = output.shape
     if emulator.model != "stilt" or axis is None or times == 1:
         return None
     mean, std = Batches.withheld(predictor, np.arange(runs)).mean_and_std()
     rho = np.float64(emulator.parameters["rho"].mean())
-    along = AR1(rho, emulator._constants["gaps"].values, axis.order)
+    along = AR1(rho, emulator.constants["gaps"].values, axis.order)
     size = np.sqrt(runs * (1 - rho**2) * np.mean(std**2, axis=1, keepdims=True))
 
     def spectrum(errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.records import as_numbers
-from stilt_bayes.io.observations import Observations, brackets, model_times, read_observations
+from stilt_bayes.io.observations import Observations, brackets, read_observations
 from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count, counted
@@ -28,49 +28,49 @@ _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
 class HistoryMatch(Result):
     """The inputs that are not ruled out. `history_match` makes it."""
 
-    _kind = "history_match"
+    kind = "history_match"
 
     @property
     def fraction(self) -> float:
         """The share of the input space that is not ruled out."""
-        return self._settings["fraction"]
+        return self.settings["fraction"]
 
     @property
     def cutoff(self) -> float:
         """The implausibility above which a point is ruled out."""
-        return self._settings["cutoff"]
+        return self.settings["cutoff"]
 
     @cached_property
-    def _observations(self) -> Observations:
-        return Observations.from_dataset(self._data)
+    def observations(self) -> Observations:
+        return Observations.from_dataset(self.data)
 
     @property
     def samples(self) -> pd.DataFrame:
         """Points spread over the region that is not ruled out, without the control inputs."""
-        space = self.emulator.ensemble._space
-        controls = [space.names[i] for i in self._observations.controls]
-        return space.table(self._data["samples"].values).drop(columns=controls)
+        space = self.emulator.ensemble.space
+        controls = [space.names[i] for i in self.observations.controls]
+        return space.table(self.data["samples"].values).drop(columns=controls)
 
     def candidates(self) -> np.ndarray:
         """`samples` as numbers, with the controls taking the observed settings in turn."""
-        x, settings = self._data["samples"].values.copy(), self._observations.groups()[0]
-        x[:, self._observations.controls] = settings[np.arange(len(x)) % len(settings)]
+        x, settings = self.data["samples"].values.copy(), self.observations.groups()[0]
+        x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
         return x
 
     def implausibility(self, points: Any, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given."""
-        space, controls = self.emulator.ensemble._space, self._observations.controls
+        space, controls = self.emulator.ensemble.space, self.observations.controls
         x, labels = space.parse(points, optional=controls)
         if not extrapolate:
             space.check(x)
-        tolerance, rank = self._data["tolerance"].values, self._settings["rank"]
-        values = _measure(self.emulator, self._observations, tolerance, rank)(x)
+        tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
+        values = _measure(self.emulator, self.observations, tolerance, rank)(x)
         return xr.DataArray(values, {"point": labels}, ("point",), name="implausibility")
 
     def summary(self) -> pd.DataFrame:
         """For each numeric input that varies, the range of the runs and the range that is left."""
-        space, x = self.emulator.ensemble._space, self._data["samples"].values
-        free = [i for i in self._data["free"].values if not space.text[i]]
+        space, x = self.emulator.ensemble.space, self.data["samples"].values
+        free = [i for i in self.data["free"].values if not space.text[i]]
         x = x[:, free] if len(x) else np.full((1, len(free)), np.nan)
         columns = {"runs from": space.lower[free], "runs to": space.upper[free]}
         columns |= {"left from": x.min(axis=0), "left to": x.max(axis=0)}
@@ -81,20 +81,20 @@ class HistoryMatch(Result):
         """Why the result may not be what was hoped for, with a remedy."""
         text = (
             "Every point is ruled out: the least implausibility found is "
-            f"{self._settings['least']:.3g}. Check the observations' unit and baseline. If they are "
+            f"{self.settings['least']:.3g}. Check the observations' unit and baseline. If they are "
             "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
         )
         return [] if self.fraction else [text]
 
-    def _headline(self) -> str:
-        count = counted(len(self._observations.value), "observation")
+    def headline(self) -> str:
+        count = counted(len(self.observations.value), "observation")
         return (
             f"{self.fraction * 100:.3g}% of the input space is not ruled out by {count} "
             f"(implausibility at most {self.cutoff:.3g})"
         )
 
     def __repr__(self) -> str:
-        lines = [f"History match: {self._headline()}", *printing.table_lines(self.summary())]
+        lines = [f"History match: {self.headline()}", *printing.table_lines(self.summary())]
         return "\n".join(lines + printing.remarks(self.notes, self.warnings))
 
 
@@ -168,7 +168,7 @@ def held_law(
     emulator: Emulator, seen: Observations, given: Mapping[str, Any], extrapolate: bool
 ) -> InputLaw:
     """The inputs' distribution, with the control inputs taken out of play."""
-    space = emulator.ensemble._space
+    space = emulator.ensemble.space
     for name in given:
         if space.index(name) in seen.controls:
             raise InputError(
@@ -208,12 +208,12 @@ def _discrepancy_sd(
     emulator: Emulator, seen: Observations, given: Any, notes: list[str]
 ) -> np.ndarray:
     if given is None or given is True:
-        where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
+        where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
         notes.append(
             "The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides)."
         )
         return _DEFAULT_DISCREPANCY * np.sum(
-            emulator.ensemble._y.std(axis=0)[where] * weights, axis=0
+            emulator.ensemble.y.std(axis=0)[where] * weights, axis=0
         )
     values = as_numbers(given, "discrepancy=")
     if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
@@ -228,10 +228,10 @@ def _measure(
     emulator: Emulator, seen: Observations, tolerance: np.ndarray, rank: int
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The function from points (point, input) to their implausibility."""
-    predictor = emulator._thinned(_DRAWS)
-    where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
+    predictor = emulator.thinned(_DRAWS)
+    where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
     settings, group = seen.groups()
-    floor = (1e-9 * emulator.ensemble._y.std()) ** 2
+    floor = (1e-9 * emulator.ensemble.y.std()) ** 2
 
     def piece(x: np.ndarray) -> np.ndarray:
         distances = np.empty((len(x), len(group)))
@@ -239,7 +239,7 @@ def _measure(
             x[:, seen.controls], own = setting, group == g
             mean, std = (
                 sum(array[:, at[own]] * weight[own] for at, weight in zip(where, weights))
-                for array in emulator._batches(x, predictor).mean_and_std()
+                for array in emulator.batches(x, predictor).mean_and_std()
             )
             distances[:, own] = np.abs(seen.value[own] - mean) / np.sqrt(
                 tolerance[own] + std**2 + floor

@@ -17,12 +17,13 @@ from stilt_bayes.emulator.distribution import Spread
 from stilt_bayes.fitting.estimates import check_draws
 from stilt_bayes.gp.runtime import Array, compiled, numerics
 from stilt_bayes.inference import arviz, diagnostics
-from stilt_bayes.io.observations import Observations, model_times
+from stilt_bayes.io.observations import Observations
 from stilt_bayes.io.results import Result
 from stilt_bayes.predictor import spaced
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
 
+EMULATOR_DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
 _PROJECTED_DRAWS = 400
 _LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
@@ -39,25 +40,24 @@ def _project(
 class Calibration(Result):
     """The inputs' posterior, given observations. `calibrate` makes it."""
 
-    _kind = "calibration"
-    _DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
+    kind = "calibration"
 
     def _prefixed(self, prefix: str) -> xr.Dataset:
         names = {
-            name: str(name)[len(prefix) :] for name in self._data if str(name).startswith(prefix)
+            name: str(name)[len(prefix) :] for name in self.data if str(name).startswith(prefix)
         }
-        return self._data[list(names)].rename(names)
+        return self.data[list(names)].rename(names)
 
     @cached_property
-    def _observations(self) -> Observations:
-        return Observations.from_dataset(self._data)
+    def observations(self) -> Observations:
+        return Observations.from_dataset(self.data)
 
     @cached_property
     def _names(self) -> dict[str, int]:
-        return {self.emulator.ensemble.inputs[i]: int(i) for i in self._data["free"].values}
+        return {self.emulator.ensemble.inputs[i]: int(i) for i in self.data["free"].values}
 
     def _inputs(self, name: str) -> xr.Dataset:
-        array = self._data[name]
+        array = self.data[name]
         return xr.Dataset({key: array.isel(input=i) for key, i in self._names.items()})
 
     @property
@@ -74,25 +74,25 @@ class Calibration(Result):
         return self._prefixed("own_")
 
     def _table(self, x: np.ndarray) -> pd.DataFrame:
-        return self.emulator.ensemble._space.table(np.atleast_2d(x))[list(self._names)]
+        return self.emulator.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
 
     def to_dataframe(self) -> pd.DataFrame:
         """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
         own = (
             self._prefixed("stat_")[["lp"]].merge(self.parameters).to_dataframe().drop(columns="lp")
         )
-        x = self._data["posterior"].values
+        x = self.data["posterior"].values
         return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
 
     @property
     def best(self) -> dict[str, Any]:
         """The best-fitting inputs: those at the posterior's highest point."""
-        return self._table(self._data["best"].values).to_dict("records")[0]
+        return self._table(self.data["best"].values).to_dict("records")[0]
 
     @property
     def modes(self) -> pd.DataFrame:
         """The separate sets of inputs that fit, each with its share of the posterior."""
-        share, table = self._data["mode_share"].values, self._table(self._data["modes"].values)
+        share, table = self.data["mode_share"].values, self._table(self.data["modes"].values)
         table.insert(0, "share", share, allow_duplicates=True)
         order = np.argsort(-share)
         kept = table.iloc[order[share[order] >= _LEAST_MODE]]
@@ -107,7 +107,7 @@ class Calibration(Result):
         return draws
 
     @cached_property
-    def _checks(self) -> pd.DataFrame:
+    def checks(self) -> pd.DataFrame:
         draws = dict(self._flat)
         # A discrete input's ranks are tied, so a little noise stands in for their order.
         for name in self.probabilities():
@@ -121,23 +121,23 @@ class Calibration(Result):
             return pd.DataFrame()
         table, prior = printing.describe(self._flat), self._inputs("prior")
         table["narrowed"] = table["sd"] / pd.Series({k: float(v.std()) for k, v in prior.items()})
-        return table.join(self._checks)
+        return table.join(self.checks)
 
     def probabilities(self) -> dict[str, dict[str, float]]:
         """For each learnt input that takes only some values, the probability of each."""
         ensemble, found = self.emulator.ensemble, {}
-        for i in self._data["switches"].values:
-            name, draws = ensemble.inputs[i], self._data["posterior"].values[..., i]
+        for i in self.data["switches"].values:
+            name, draws = ensemble.inputs[i], self.data["posterior"].values[..., i]
             words = ensemble.categories.get(name)
             found[name] = {
                 words[int(value)] if words else f"{value:g}": float(np.mean(draws == value))
-                for value in np.unique(ensemble._x[:, i])
+                for value in np.unique(ensemble.x[:, i])
             }
         return found
 
     @cached_property
     def _problems(self) -> list[str]:
-        return diagnostics.problems(self._checks, self._prefixed("stat_"))
+        return diagnostics.problems(self.checks, self._prefixed("stat_"))
 
     @property
     def converged(self) -> bool:
@@ -161,7 +161,7 @@ class Calibration(Result):
     def to_arviz(self) -> Any:
         """The posterior, the prior and the sampler's statistics, as ArviZ data."""
         prior = self._inputs("prior").rename(prior_draw="draw").expand_dims(chain=[0])
-        seen = self._observations
+        seen = self.observations
         return arviz.assemble(
             {
                 "posterior": self.samples.merge(self.parameters, compat="override"),
@@ -181,16 +181,16 @@ class Calibration(Result):
             discrepancy: Predict the real system. False predicts the calibrated simulator alone.
             noise: Add the observations' typical noise, to predict a new observation.
         """
-        means, variances = self._projection(self._setting(controls))[:, int(discrepancy)].swapaxes(
+        means, variances = self._projection(self.setting(controls))[:, int(discrepancy)].swapaxes(
             0, 1
         )
         if noise:
-            sd = self._observations.sd
+            sd = self.observations.sd
             variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
         return Spread(self.emulator.ensemble, means, variances)
 
-    def _setting(self, controls: Any) -> tuple[float, ...]:
-        space, seen = self.emulator.ensemble._space, self._observations
+    def setting(self, controls: Any) -> tuple[float, ...]:
+        space, seen = self.emulator.ensemble.space, self.observations
         settings, names = seen.groups()[0], [space.names[i] for i in seen.controls]
         if controls is None and len(settings) == 1:
             return tuple(settings[0])
@@ -213,7 +213,7 @@ class Calibration(Result):
         """(draw, without | with the discrepancy, mean | variance, time)."""
         if setting in self._projections:
             return self._projections[setting]
-        emulator, seen, saved = self.emulator, self._observations, self._data
+        emulator, seen, saved = self.emulator, self.observations, self.data
         points, maps = saved["points"].values, saved["maps"].values
         matches = np.flatnonzero((points[:, seen.controls] == setting).all(axis=1))
         if not matches.size:
@@ -226,34 +226,34 @@ class Calibration(Result):
         chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _PROJECTED_DRAWS)))
         values = {str(k): v.values.ravel()[chosen] for k, v in self.parameters.items()}
         values["theta"] = x[chosen][:, numeric]
-        times = model_times(emulator.ensemble)
+        times = emulator.ensemble.columns.elapsed
         features = control_features(emulator, seen, np.array([setting]))
         places = np.column_stack([times, np.tile(features, (len(times), 1))])
-        predictor = emulator._thinned(self._DRAWS)
+        predictor = emulator.thinned(EMULATOR_DRAWS)
         if correction := Correction.from_dataset(saved):
             predictor = correction.apply(predictor)
         fields = [saved[name].values for name in ("summaries", "knots", "knot_maps")]
         data = CalibrationData(
             predictor.surrogate, predictor.states, points, numeric, text, None, {}, maps,
-            fields[0], None, fields[1], fields[2], emulator._prepare,
+            fields[0], None, fields[1], fields[2], emulator.prepare,
         )  # fmt: skip
         with numerics():
             found = np.asarray(_project(data, values, x[chosen][:, text], matches[0], places))
         return self._projections.setdefault(setting, found)
 
-    def _headline(self) -> str:
+    def headline(self) -> str:
         own = self.parameters
         parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
         parts.append("noise estimated" if "noise_sd" in own else "noise given")
-        return f"{counted(len(self._observations.value), 'observation')}, {listing(parts)}"
+        return f"{counted(len(self.observations.value), 'observation')}, {listing(parts)}"
 
-    def _convergence(self) -> str:
+    def convergence(self) -> str:
         verdict = "Converged" if self.converged else "Did not converge"
-        return f"{verdict}: {diagnostics.headline(self._checks, self._prefixed('stat_'))}."
+        return f"{verdict}: {diagnostics.headline(self.checks, self._prefixed('stat_'))}."
 
     def __repr__(self) -> str:
         best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
-        lines = [f"Calibration to {self._headline()}", f"  {self._convergence()}"]
+        lines = [f"Calibration to {self.headline()}", f"  {self.convergence()}"]
         lines += printing.table_lines(self.summary())
         for name, chances in self.probabilities().items():
             likely = sorted(chances.items(), key=lambda item: -item[1])

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.io.observations import Observations, brackets, model_times
+from stilt_bayes.io.observations import Observations, brackets
 from stilt_bayes.predictor import Predictor
 
 SUMMARIES = 40
@@ -34,14 +34,14 @@ class Survey:
         cls, emulator: Emulator, predictor: Predictor, seen: Observations, x: np.ndarray
     ) -> Survey:
         """Run the emulator at each point and each setting of the controls."""
-        where, weights = brackets(model_times(emulator.ensemble), seen.elapsed)
+        where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
         (settings, group), few = seen.groups(), min(len(x), 128)
         found = [np.empty((count, len(group))) for count in (len(x), few)]
         for g, setting in enumerate(settings):
             points, own = x.copy(), group == g
             points[:, seen.controls] = setting
-            mean = emulator._batches(points, predictor).mean_and_std()[0]
-            paths = emulator._batches(points[:few], predictor).sample(1, np.random.default_rng(g))
+            mean = emulator.batches(points, predictor).mean_and_std()[0]
+            paths = emulator.batches(points[:few], predictor).sample(1, np.random.default_rng(g))
             for whole, series in zip(found, (mean, paths[0] - mean[:few])):
                 whole[:, own] = sum(series[:, at[own]] * w[own] for at, w in zip(where, weights))
         return cls(x, *found)
@@ -49,7 +49,7 @@ class Survey:
 
 def control_features(emulator: Emulator, seen: Observations, settings: np.ndarray) -> np.ndarray:
     """Settings of the controls as features whose range is 1, with a column for each category."""
-    space, columns = emulator.ensemble._space, [np.empty((len(settings), 0))]
+    space, columns = emulator.ensemble.space, [np.empty((len(settings), 0))]
     for i, values in zip(seen.controls, settings.T):
         if space.text[i]:
             columns.append((values[:, None] == np.arange(space.upper[i] + 1)) * 0.5**0.5)
@@ -111,7 +111,7 @@ def reduce(
 
 def series_maps(emulator: Emulator, seen: Observations, weights: np.ndarray) -> np.ndarray:
     """The summaries (r, o) as maps of the simulator's series, (setting, r, time)."""
-    times, (settings, group) = model_times(emulator.ensemble), seen.groups()
+    times, (settings, group) = emulator.ensemble.columns.elapsed, seen.groups()
     maps = np.zeros((len(settings), len(times), len(weights)))
     for at, share in zip(*brackets(times, seen.elapsed)):
         np.add.at(maps, (group, at), (weights * share).T)

@@ -22,7 +22,7 @@ from stilt_bayes.calibration.likelihood import (
     calibration_model,
     constant_roots,
 )
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior import EMULATOR_DRAWS, Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.fitting.estimates import label_stats
 from stilt_bayes.fitting.sites import Overrides, log_normal
@@ -100,7 +100,7 @@ def calibrate(
     law = held_law(emulator, seen, priors | fixed, extrapolate)
     scale = scale or "scale" in wishes.priors | wishes.parameters
     with numerics(), show_progress(progress):
-        predictor = emulator._thinned(Calibration._DRAWS)
+        predictor = emulator.thinned(EMULATOR_DRAWS)
         correction = find_correction(emulator, predictor)
         predictor = predictor if correction is None else correction.apply(predictor)
         problem, survey = _pose(emulator, predictor, seen, law, wishes, discrepancy, scale, seed)
@@ -127,14 +127,14 @@ def _pose(
     scale: bool,
     seed: int,
 ) -> tuple[Problem, reduction.Survey]:
-    space = emulator.ensemble._space
+    space = emulator.ensemble.space
     count = int(np.clip(2e7 // max(predictor.times, len(seen.value)), 128, _SURVEY))
     survey = reduction.Survey.of(emulator, predictor, seen, law.sample(count, seed))
     # The yardstick of all priors: how far the simulator's output ranges at the observations, or
     # how far it stays from them if that is more.
     misfit = np.sqrt(np.mean((survey.mean - seen.value) ** 2, axis=1)).min()
     size = max(np.sqrt(survey.mean.var(axis=0).mean()), misfit)
-    size = size or float(emulator.ensemble._y.std())
+    size = size or float(emulator.ensemble.y.std())
 
     numeric = np.array([i for i in law.free if i not in law.levels], dtype=int)
     text = np.array([i for i in law.free if i in law.levels], dtype=int)
@@ -176,7 +176,7 @@ def _pose(
         rest,
         knots,
         (between.T @ weights.T).T,
-        emulator._prepare,
+        emulator.prepare,
     )
     data = replace(data, roots=constant_roots(data, {"theta": ends[0]}))
     return Problem(calibration_model, data, sites, len(weights)), survey

@@ -50,7 +50,7 @@ def _deliver(
         table,
         found.save,
         lambda plots: getattr(plots, plot)(found),
-        lambda path: sb.report(found.emulator, path, **{found._kind: found}),
+        lambda path: sb.report(found.emulator, path, **{found.kind: found}),
     )
 
 
@@ -293,7 +293,7 @@ def design(
     else:
         saved = sb.load(emulator)
         fitted = getattr(saved, "emulator", saved)
-        within = saved if getattr(saved, "_kind", "") == "history_match" else None
+        within = saved if getattr(saved, "kind", "") == "history_match" else None
         table = sb.suggest_runs(fitted, runs, within=within, seed=seed)
     if json:
         print_json(table)

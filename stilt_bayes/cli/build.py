@@ -215,7 +215,7 @@ def fit(
             name: getattr(emulator, name)
             for name in ("model", "method", "converged", "log_likelihood", "warnings")
         }
-        notes = emulator.ensemble.notes + emulator.notes + emulator._advice
+        notes = emulator.ensemble.notes + emulator.notes + emulator.advice
         print_json(
             summary
             | {

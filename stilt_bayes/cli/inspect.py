@@ -80,7 +80,7 @@ def predict(
         if "time" in whole.coords:
             numeric = whole["time"].dtype.kind in "iuf"
             found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
-        print_json(found | {"level": level, "units": fitted.ensemble._unit})
+        print_json(found | {"level": level, "units": fitted.ensemble.columns.unit})
     elif not paths:
         writing.stream_csv(pieces, sys.stdout)
 
@@ -97,7 +97,7 @@ def _groups(text: str, fitted: Any) -> Any:
     table = read_table(text)
     if table.shape[1] == 1:
         return table.iloc[:, 0].to_numpy()
-    rows = find_ids(fitted.ensemble._ids, tidy_ids(table.iloc[:, 0]))
+    rows = find_ids(fitted.ensemble.ids, tidy_ids(table.iloc[:, 0]))
     if table.shape[1] > 2 or (rows < 0).any():
         raise InputError(f"{text} needs two columns, run and group, with a row for every run.")
     return table.iloc[rows, 1].to_numpy()
@@ -262,9 +262,9 @@ def report(
     fitted, sections = a.open_emulator(emulator), {}
     for path in results or []:
         found = sb.load(path)
-        if not hasattr(found, "_kind") or not found.emulator.parameters.equals(fitted.parameters):
+        if not hasattr(found, "kind") or not found.emulator.parameters.equals(fitted.parameters):
             raise InputError(
                 f"{path} is not a result of the emulator in {emulator}. Make it from that file."
             )
-        sections[found._kind.removeprefix("cross_")] = found
+        sections[found.kind.removeprefix("cross_")] = found
     print(sb.report(fitted, output, **sections))

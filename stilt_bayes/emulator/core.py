@@ -52,21 +52,21 @@ class Emulator:
     converged: bool
     notes: list[str]
     warnings: list[str]
-    _options: Options
-    _constants: xr.Dataset
-    _checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
-    _stats: xr.Dataset | None = None
-    _lower_levels: list[Ensemble] = field(default_factory=list)
+    options: Options
+    constants: xr.Dataset
+    checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
+    stats: xr.Dataset | None = None
+    lower_levels: list[Ensemble] = field(default_factory=list)
 
     @property
     def model(self) -> str:
         """The model's name."""
-        return self._options.model
+        return self.options.model
 
     @property
     def method(self) -> str:
         """Either "map" or "nuts"."""
-        return self._options.method
+        return self.options.method
 
     def predict(self, points: Any, extrapolate: bool = False) -> Prediction:
         """Predict the output at new inputs.
@@ -75,10 +75,10 @@ class Emulator:
             points: An array (point, input), or a dict or a DataFrame that names the inputs.
             extrapolate: Allow points outside the range of the runs.
         """
-        x, labels = self.ensemble._space.parse(points)
+        x, labels = self.ensemble.space.parse(points)
         if not extrapolate:
-            self.ensemble._space.check(x)
-        return Prediction(self.ensemble, self._batches(x), x, labels)
+            self.ensemble.space.check(x)
+        return Prediction(self.ensemble, self.batches(x), x, labels)
 
     def as_function(self) -> Function:
         """A pure JAX function from one point (input,) to the mean and the variance, each (time,).
@@ -87,30 +87,30 @@ class Emulator:
         input is given by its position in `ensemble.categories`.
         """
         ensemble = self.ensemble
-        return as_function(self._predictor, ensemble._space, self._extend, ensemble._axis is None)
+        return as_function(self.predictor, ensemble.space, self._extend, ensemble.axis is None)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, which says whether it is held fixed or sits on a bound."""
         parts = (
-            self._sampled(),
-            self.parameters.drop_vars(self._sampled().data_vars).drop_dims("time", errors="ignore"),
+            self.sampled(),
+            self.parameters.drop_vars(self.sampled().data_vars).drop_dims("time", errors="ignore"),
         )
         table, fixed = (printing.describe(printing.flatten(part)) for part in parts)
         table = (
             pd.concat([table, fixed.set_axis(table.columns[:1], axis=1)]) if len(fixed) else table
         )
-        return table.join(self._checks).fillna({"status": "derived"})
+        return table.join(self.checks).fillna({"status": "derived"})
 
-    def _sampled(self) -> xr.Dataset:
+    def sampled(self) -> xr.Dataset:
         """The parameters that were sought or sampled, without the figures derived from them."""
-        return self.parameters[list(self._surrogate.parameters)]
+        return self.parameters[list(self.surrogate.parameters)]
 
     @property
     def waic(self) -> pd.Series:
         """The mixture model's WAIC for each number of regions that it tried."""
-        if "waic" not in self._constants:
+        if "waic" not in self.constants:
             raise AttributeError('Only model="mixture" has a WAIC table.')
-        return self._constants["waic"].to_series()
+        return self.constants["waic"].to_series()
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ data: an InferenceData or a DataTree, by ArviZ's version.
@@ -118,10 +118,10 @@ class Emulator:
         Its `log_likelihood` holds the density of each run given all the others. A MAP fit is one
         chain of one draw.
         """
-        posterior = self._sampled()
+        posterior = self.sampled()
         if self.method == "map":
             posterior = posterior.expand_dims(chain=[0], draw=[0])
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": self.ensemble._ids}
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": self.ensemble.ids}
         densities = self._run_densities.reshape(
             posterior.sizes["chain"], posterior.sizes["draw"], -1
         )
@@ -131,28 +131,26 @@ class Emulator:
             "observed_data": self.ensemble.output.to_dataset(name="output"),
             "constant_data": self.ensemble.design.to_dataset(),
         }
-        return arviz.assemble(
-            groups | ({} if self._stats is None else {"sample_stats": self._stats})
-        )
+        return arviz.assemble(groups | ({} if self.stats is None else {"sample_stats": self.stats}))
 
     def save(self, path: archive.PathLike) -> None:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
-        archive.save(path, "emulator", *self._pack())
+        archive.save(path, "emulator", *self.pack())
 
-    def _pack(self) -> tuple[archive.Groups, dict[str, Any]]:
-        ensembles = [self.ensemble, *self._lower_levels]
-        names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self._lower_levels)))]
+    def pack(self) -> tuple[archive.Groups, dict[str, Any]]:
+        ensembles = [self.ensemble, *self.lower_levels]
+        names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self.lower_levels)))]
         checks = {
             name: ("parameter", column.to_numpy(dtype=str if name == "status" else float))
-            for name, column in self._checks.items()
+            for name, column in self.checks.items()
         }
         groups = {name: ensemble.to_dataset() for name, ensemble in zip(names, ensembles)}
-        groups |= {"parameters": self.parameters, "constants": self._constants}
-        groups["checks"] = xr.Dataset(checks, {"parameter": self._checks.index.to_numpy(dtype=str)})
-        if self._stats is not None:
-            groups["sample_stats"] = self._stats
+        groups |= {"parameters": self.parameters, "constants": self.constants}
+        groups["checks"] = xr.Dataset(checks, {"parameter": self.checks.index.to_numpy(dtype=str)})
+        if self.stats is not None:
+            groups["sample_stats"] = self.stats
         return groups, {
-            "options": self._options.to_json(),
+            "options": self.options.to_json(),
             "log_likelihood": self.log_likelihood,
             "converged": self.converged,
             "notes": self.notes,
@@ -161,10 +159,10 @@ class Emulator:
         }
 
     @classmethod
-    def _unpack(
+    def unpack(
         cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
     ) -> Emulator:
-        top, *lower = (Ensemble._restore(groups[k], v) for k, v in metadata["ensembles"].items())
+        top, *lower = (Ensemble.restore(groups[k], v) for k, v in metadata["ensembles"].items())
         options = Options.from_json(metadata["options"])
         emulator = cls(
             top,
@@ -181,8 +179,8 @@ class Emulator:
         )
         if isinstance(options.trend, Unsaved):
             if trend is not None:
-                emulator._options = replace(options, trend=trend)
-                saved, given = emulator._constants["basis"].values, evaluate_basis(trend, top._x)
+                emulator.options = replace(options, trend=trend)
+                saved, given = emulator.constants["basis"].values, evaluate_basis(trend, top.x)
             if (
                 trend is None
                 or saved.shape != given.shape
@@ -199,50 +197,48 @@ class Emulator:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
     @cached_property
-    def _surrogate(self) -> Surrogate:
-        return surrogate_class(self.model).build(
-            self.ensemble, self._constants, *self._lower_levels
-        )
+    def surrogate(self) -> Surrogate:
+        return surrogate_class(self.model).build(self.ensemble, self.constants, *self.lower_levels)
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
         """The parameters that prediction needs, with one leading axis of draws."""
-        arrays = {name: self.parameters[name].values for name in self._surrogate.parameters}
+        arrays = {name: self.parameters[name].values for name in self.surrogate.parameters}
         lead = 0 if self.method == "map" else 2
         return {name: array.reshape(-1, *array.shape[lead:]) for name, array in arrays.items()}
 
-    def _thinned(self, most: int | None) -> Predictor:
+    def thinned(self, most: int | None) -> Predictor:
         """A predictor with at most so many draws."""
         if most is not None and self.method == "map":
-            return self._predictor
-        x, times = self._prepare(self.ensemble._x), self.ensemble._y.shape[1]
-        return Predictor(self._surrogate, self._values, x, times, most)
+            return self.predictor
+        x, times = self.prepare(self.ensemble.x), self.ensemble.y.shape[1]
+        return Predictor(self.surrogate, self._values, x, times, most)
 
     @cached_property
-    def _predictor(self) -> Predictor:
-        return self._thinned(None)
+    def predictor(self) -> Predictor:
+        return self.thinned(None)
 
     def _extend(self, x: Array) -> Array:
         """Inputs that vary (q, m), followed by the terms of the user's own trend, if any."""
-        if not callable(self._options.trend):
+        if not callable(self.options.trend):
             return x
-        space, xp = self.ensemble._space, jnp if isinstance(x, jax.Array) else np
+        space, xp = self.ensemble.space, jnp if isinstance(x, jax.Array) else np
         full = (
             space.lower * (space.lower == space.upper) + x @ np.eye(len(space.names))[space.active]
         )
-        return xp.hstack([x, evaluate_basis(self._options.trend, full)])
+        return xp.hstack([x, evaluate_basis(self.options.trend, full)])
 
-    def _prepare(self, x: Array) -> Array:
+    def prepare(self, x: Array) -> Array:
         """All inputs (q, input) as the surrogate takes them."""
-        return self._extend(x[:, self.ensemble._space.active])
+        return self._extend(x[:, self.ensemble.space.active])
 
-    def _batches(self, x: np.ndarray, predictor: Predictor | None = None) -> Batches:
-        return Batches.points(predictor or self._predictor, self._prepare(x))
+    def batches(self, x: np.ndarray, predictor: Predictor | None = None) -> Batches:
+        return Batches.points(predictor or self.predictor, self.prepare(x))
 
     @cached_property
     def _run_densities(self) -> np.ndarray:
         """log p(run | the other runs, parameters), (draw, run)."""
-        predictor, output = self._predictor, self.ensemble._y
+        predictor, output = self.predictor, self.ensemble.y
         query = Withheld(predictor.x, np.arange(len(output)))
         total, parts = len(next(iter(self._values.values()))), []
         size = max(1, min(total, 50, 4_000_000 // output.size))
@@ -260,30 +256,32 @@ class Emulator:
         return np.concatenate(parts)[:total]
 
     @cached_property
-    def _advice(self) -> list[str]:
+    def advice(self) -> list[str]:
         """A quick leave-one-out check of stilt's one variance for all times."""
-        axis, output = self.ensemble._axis, self.ensemble._y
+        axis, output = self.ensemble.axis, self.ensemble.y
         if self.model != "stilt" or axis is None:
             return []
-        mean, std = Batches.withheld(self._predictor, np.arange(len(output))).mean_and_std()
+        mean, std = Batches.withheld(self.predictor, np.arange(len(output))).mean_and_std()
         errors = (output - mean) / std
         parts = printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
         advice = printing.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)
         return [advice] if advice else []
 
-    def _headline(self) -> str:
-        return f"the {self.model} model of {self.ensemble._title}, with {_METHODS[self.method]}"
+    def headline(self) -> str:
+        return (
+            f"the {self.model} model of {self.ensemble.columns.title}, with {_METHODS[self.method]}"
+        )
 
-    def _convergence(self) -> str:
+    def convergence(self) -> str:
         text = "Converged" if self.converged else "Did not converge"
-        if self._stats is not None:
-            text += f": {diagnostics.headline(self._checks, self._stats)}"
+        if self.stats is not None:
+            text += f": {diagnostics.headline(self.checks, self.stats)}"
         return f"{text}. Log-likelihood {self.log_likelihood:.4f}."
 
     def __repr__(self) -> str:
-        lines = [f"Emulator: {self._headline()}", f"  {self.ensemble._headline()}"]
-        lines += [f"  {self._convergence()}", *printing.table_lines(self.summary())]
-        return "\n".join(lines + printing.remarks(self.notes + self._advice, self.warnings))
+        lines = [f"Emulator: {self.headline()}", f"  {self.ensemble.headline()}"]
+        lines += [f"  {self.convergence()}", *printing.table_lines(self.summary())]
+        return "\n".join(lines + printing.remarks(self.notes + self.advice, self.warnings))
 
 
 def evaluate_basis(function: Callable[[Array], Array], x: Array) -> Array:

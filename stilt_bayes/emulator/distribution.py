@@ -23,15 +23,18 @@ class Spread:
     def __init__(
         self, ensemble: Ensemble, means: np.ndarray, variances: np.ndarray, dof: float | None = None
     ) -> None:
-        self._ensemble, self._components = ensemble, (means, variances, dof)
+        self.ensemble, self._components = ensemble, (means, variances, dof)
         mean, variance = total_moments(means, variances)
-        self.mean, self.std = ensemble._label(mean), ensemble._label(np.sqrt(variance))
+        self.mean, self.std = (
+            ensemble.columns.label(mean),
+            ensemble.columns.label(np.sqrt(variance)),
+        )
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Quantiles: (time,) for one probability, (quantile, time) for several."""
         levels = components.check_quantiles(q)
         found = np.stack([components.quantile(*self._components, level) for level in levels])
-        labelled = self._ensemble._label(found, ("quantile",), {"quantile": levels})
+        labelled = self.ensemble.columns.label(found, ("quantile",), {"quantile": levels})
         return labelled if np.ndim(q) else labelled.isel(quantile=0, drop=True)
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
@@ -46,14 +49,14 @@ class Spread:
         return xr.Dataset(parts, attrs={"level": level})
 
     def __repr__(self) -> str:
-        return self._last()
+        return self.last()
 
-    def _last(self) -> str:
-        axis, data = self._ensemble._axis, self.to_dataset()
+    def last(self) -> str:
+        axis, data = self.ensemble.axis, self.to_dataset()
         when = ""
         if axis is not None:
             data, when = data.isel(time=axis.nearest(None)), f" at {axis.text[axis.nearest(None)]}"
         return (
-            f"{self._ensemble._title}{when}: {float(data['mean']):.6g}, with a 95% interval of "
+            f"{self.ensemble.columns.title}{when}: {float(data['mean']):.6g}, with a 95% interval of "
             f"{float(data['lower']):.6g} to {float(data['upper']):.6g}"
         )

@@ -28,18 +28,18 @@ class Prediction:
     def __init__(
         self, ensemble: Ensemble, batches: Batches, x: np.ndarray, labels: np.ndarray
     ) -> None:
-        self._ensemble, self._batches, self._x, self._labels = ensemble, batches, x, labels
+        self.ensemble, self._batches, self.x, self._labels = ensemble, batches, x, labels
         self._mean, self._std = batches.mean_and_std()
         self.mean, self.std = self._label(self._mean), self._label(self._std)
 
     def _label(self, values: np.ndarray, units: bool = True, **first: Any) -> xr.DataArray:
         coords = {**first, "point": self._labels}
-        return self._ensemble._label(values, (*first, "point"), coords, units)
+        return self.ensemble.columns.label(values, (*first, "point"), coords, units)
 
     @property
     def points(self) -> pd.DataFrame:
         """The inputs, a row for each point."""
-        return self._ensemble._space.table(self._x).set_axis(pd.Index(self._labels, name="point"))
+        return self.ensemble.space.table(self.x).set_axis(pd.Index(self._labels, name="point"))
 
     def quantile(self, q: Any) -> xr.DataArray:
         """Quantiles: (point, time) for one probability, (quantile, point, time) for several."""
@@ -100,17 +100,17 @@ class Prediction:
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
         """The mean, the standard deviation, an interval and the points, in one dataset."""
         lower, upper = self.interval(level)
-        design = self._ensemble.design.isel(run=0, drop=True)
-        points = xr.DataArray(self._x, design.coords, ("point", "input"))
+        design = self.ensemble.design.isel(run=0, drop=True)
+        points = xr.DataArray(self.x, design.coords, ("point", "input"))
         parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
         return xr.Dataset({**parts, "points": points}, attrs={"level": level})
 
     def __repr__(self) -> str:
-        ensemble, end, when = self._ensemble, 0, ""
-        if ensemble._axis is not None:
-            end = ensemble._axis.nearest(None)
-            when = f" At the last time, {ensemble._axis.text[end]}:"
+        ensemble, end, when = self.ensemble, 0, ""
+        if ensemble.axis is not None:
+            end = ensemble.axis.nearest(None)
+            when = f" At the last time, {ensemble.axis.text[end]}:"
         rows = zip(self._labels[:10], self._mean[:, end], self._std[:, end])
         lines = [f"  {label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
-        head = f"Prediction of {ensemble._title} at {counted(len(self._x), 'point')}.{when}"
-        return "\n".join([head, *lines, *["  ..."] * (len(self._x) > 10)])
+        head = f"Prediction of {ensemble.columns.title} at {counted(len(self.x), 'point')}.{when}"
+        return "\n".join([head, *lines, *["  ..."] * (len(self.x) > 10)])

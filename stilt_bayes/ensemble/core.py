@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import arrays, labels, screening, tables
+from stilt_bayes.ensemble.columns import Columns, unlabelled
 from stilt_bayes.ensemble.design import recognise_design
 from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
 from stilt_bayes.ensemble.space import InputSpace
@@ -80,54 +80,46 @@ class Ensemble:
             values[screening.is_fill(values, fills)] = np.nan
             table.values[screening.is_fill(table.values, fills)] = np.nan
         table, values, axis = _complete(table, values, source >= 0, axis, incomplete, hints.notes)
-        self._store(table, values, axis, series.name, series.unit, hints.notes)
-        self._set_units(units or {})
-        for message in screening.suspicions(self._x, self._y, self._ids):
+        columns = _set_units(units or {}, table, Columns(axis, series.name, series.unit))
+        self._store(table, values, columns, hints.notes)
+        for message in screening.suspicions(self.x, self.y, self.ids):
             self.notes.append(message)
             warn(message)
 
-    def _store(
-        self,
-        design: Design,
-        values: np.ndarray,
-        axis: TimeAxis | None,
-        name: str,
-        unit: str,
-        notes: Sequence[str],
-    ) -> None:
+    def _store(self, design: Design, y: np.ndarray, columns: Columns, notes: Sequence[str]) -> None:
         assert design.ids is not None
-        self._table, self._axis, self._name, self._unit = design, axis, name, unit
-        self._x, self._y, self._ids = design.values, np.ascontiguousarray(values), design.ids
+        self._table, self.columns, self.notes = design, columns, list(notes)
+        self.x, self.y, self.ids = design.values, np.ascontiguousarray(y), design.ids
         # Emulators keep their ensemble, so it must not change under them.
-        self._x.flags.writeable = self._y.flags.writeable = False
-        self.notes = list(notes)
-        for derived in ("design", "output", "_space"):
-            self.__dict__.pop(derived, None)
+        self.x.flags.writeable = self.y.flags.writeable = False
+        self.space = InputSpace.spanning(design)
 
-    def _set_units(self, units: Mapping[str, str]) -> None:
-        names = self._table.names
-        for name, unit in units.items():
-            if name == "time" and self._axis is not None:
-                self._axis = replace(self._axis, unit=unit)
-            elif name in ("output", self._name) and name not in names:
-                self._unit = unit
-            else:
-                self._table.units[labels.position("input, for units=, named", name, names)] = unit
+    @classmethod
+    def of(cls, design: Design, y: np.ndarray, columns: Columns, notes: Sequence[str] = ()) -> Self:
+        """Runs from parts that have been checked already."""
+        runs = cls.__new__(cls)
+        runs._store(design, y, columns, notes)
+        return runs
+
+    @property
+    def axis(self) -> TimeAxis | None:
+        """The times; None for scalar output."""
+        return self.columns.axis
 
     @cached_property
     def design(self) -> xr.DataArray:
         """The inputs, (run, input)."""
         table = self._table
-        coords = {"run": self._ids, "input": table.names, "units": ("input", table.units)}
+        coords = {"run": self.ids, "input": table.names, "units": ("input", table.units)}
         if table.categories:
             joined = ["\n".join(table.categories.get(name, [])) for name in table.names]
             coords["categories"] = ("input", joined)
-        return xr.DataArray(self._x, coords, ("run", "input"), name="design")
+        return xr.DataArray(self.x, coords, ("run", "input"), name="design")
 
     @cached_property
     def output(self) -> xr.DataArray:
         """The output, (run, time) or (run,)."""
-        return self._label(self._y, ("run",), {"run": self._ids})
+        return self.columns.label(self.y, ("run",), {"run": self.ids})
 
     @property
     def inputs(self) -> list[str]:
@@ -139,35 +131,10 @@ class Ensemble:
         """The categories of each text input."""
         return dict(self._table.categories)
 
-    @cached_property
-    def _space(self) -> InputSpace:
-        return InputSpace.spanning(self._table)
-
-    @property
-    def _title(self) -> str:
-        return labels.with_unit(self._name, self._unit)
-
-    def _label(
-        self,
-        values: np.ndarray,
-        dims: tuple[str, ...] = (),
-        coords: Mapping[str, Any] | None = None,
-        units: bool = True,
-    ) -> xr.DataArray:
-        """Label an array whose last axis is time. Scalar output loses that axis."""
-        coords = dict(coords or {})
-        if self._axis is None:
-            values = values[..., 0]
-        else:
-            attrs = {"units": self._axis.unit} if self._axis.unit else {}
-            dims, coords["time"] = (*dims, "time"), ("time", self._axis.labels, attrs)
-        attrs = {"units": self._unit} if units and self._unit else {}
-        return xr.DataArray(values, coords, dims, name=self._name, attrs=attrs)
-
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self.ids)
 
-    def subset(self, runs: Any) -> Ensemble:
+    def subset(self, runs: Sequence[int] | np.ndarray | slice) -> Self:
         """The ensemble of some runs, given as positions, a slice or a mask."""
         try:
             keep = np.atleast_1d(np.arange(len(self))[runs])
@@ -175,18 +142,16 @@ class Ensemble:
             raise InputError(f"Give positions among the {len(self)} runs: {error}.") from None
         if not keep.size or labels.repeated(keep):
             raise InputError("A subset needs at least one run, and each run only once.")
-        part = copy.copy(self)
-        table = replace(self._table, values=self._x[keep], ids=self._ids[keep])
-        part._store(table, self._y[keep], self._axis, self._name, self._unit, [])
-        return part
+        table = replace(self._table, values=self.x[keep], ids=self.ids[keep])
+        return self.of(table, self.y[keep], self.columns)
 
     def to_dataset(self) -> xr.Dataset:
         """The variables `design` and `output` in one dataset, which `Ensemble` reads back."""
-        output = self.output.assign_attrs(name=self._name)
+        output = self.output.assign_attrs(name=self.columns.name)
         return xr.Dataset({"design": self.design, "output": output})
 
     @classmethod
-    def _restore(cls, data: xr.Dataset, notes: Sequence[str]) -> Ensemble:
+    def restore(cls, data: xr.Dataset, notes: Sequence[str]) -> Self:
         """The inverse of `to_dataset`, for data that has been checked already."""
         design, output = data["design"], data["output"]
         names = [str(name) for name in design["input"].values]
@@ -202,24 +167,22 @@ class Ensemble:
         axis = None
         if "time" in output.dims:
             axis = TimeAxis(output["time"].values, output["time"].attrs.get("units", ""))
-        ensemble = cls.__new__(cls)
-        name, unit = output.attrs["name"], output.attrs.get("units", "")
-        ensemble._store(table, output.values.reshape(len(ids), -1), axis, name, unit, notes)
-        return ensemble
+        columns = Columns(axis, output.attrs["name"], output.attrs.get("units", ""))
+        return cls.of(table, unlabelled(output), columns, notes)
 
-    def _headline(self) -> str:
-        length = "scalar output" if self._axis is None else counted(len(self._axis), "time")
+    def headline(self) -> str:
+        length = "scalar output" if self.axis is None else counted(len(self.axis), "time")
         return f"{counted(len(self), 'run')} × {counted(len(self.inputs), 'input')} × {length}"
 
     def __repr__(self) -> str:
-        rows = [(self._title, f"{self._y.min():.6g} to {self._y.max():.6g}")]
-        if self._axis is not None:
-            rows.append((self._axis.title, self._axis.span))
-        rows += [(self._space.title(i), self._space.describe(i)) for i in range(len(self.inputs))]
+        rows = [(self.columns.title, f"{self.y.min():.6g} to {self.y.max():.6g}")]
+        if self.axis is not None:
+            rows.append((self.axis.title, self.axis.span))
+        rows += [(self.space.title(i), self.space.describe(i)) for i in range(len(self.inputs))]
         width = max(len(name) for name, _ in rows)
         lines = [f"  {name:<{width}}  {text}" for name, text in rows]
         notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([f"Ensemble: {self._headline()}", *lines, *notes])
+        return "\n".join([f"Ensemble: {self.headline()}", *lines, *notes])
 
 
 def _recognise(design: Any, output: Any, hints: Hints) -> tuple[Design, Output]:
@@ -323,3 +286,15 @@ def _complete(
                 )
     whole = runs.all() and times.all()
     return design, values if whole else values[np.ix_(runs, times)], axis
+
+
+def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:
+    """The columns with the user's units. Those of the inputs go into `design`."""
+    for name, unit in units.items():
+        if name == "time" and columns.axis is not None:
+            columns = replace(columns, axis=replace(columns.axis, unit=unit))
+        elif name in ("output", columns.name) and name not in design.names:
+            columns = replace(columns, unit=unit)
+        else:
+            design.units[labels.position("input, for units=, named", name, design.names)] = unit
+    return columns

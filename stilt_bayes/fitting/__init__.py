@@ -166,9 +166,9 @@ def check_ensemble(ensemble: Any) -> None:
             f"An emulator needs at least {LEAST_RUNS} runs, and there are {len(ensemble)}. Add "
             "runs: about ten for each input is a good start."
         )
-    if not ensemble._space.active.size:
+    if not ensemble.space.active.size:
         raise InputError("No input varies between the runs. Add runs with other inputs.")
-    if all((series == ensemble._y[0]).all() for series in ensemble._y[1:]):
+    if all((series == ensemble.y[0]).all() for series in ensemble.y[1:]):
         raise InputError(
             "The output is constant: all runs give the same values, so there is nothing to "
             "emulate. Check that the right variable was read."

@@ -67,11 +67,11 @@ def _find_wild(ensemble: Ensemble, make: Callable[..., Fitter]) -> np.ndarray:
 
     def misses(used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each run's error: over the runs' sd, and raw and standardised over the others' usual."""
-        scores, basis, centre, scale = _components(ensemble._y, used)
+        scores, basis, centre, scale = _components(ensemble.y, used)
         fitter = make(used, np.zeros((len(used), GUIDES)), scores * used[:, None])
         found = climb(fitter.problem(0, used), fitter.first_start(), Search(1e-3, 30))
         predicted, spread = fitter.held_out(found)
-        raw = np.sqrt(np.mean(((ensemble._y - centre) / scale - predicted @ basis) ** 2, axis=1))
+        raw = np.sqrt(np.mean(((ensemble.y - centre) / scale - predicted @ basis) ** 2, axis=1))
         standardised = raw / np.sqrt(spread)
         usual = [np.quantile(x[used], 0.85) + 1e-100 for x in (raw, standardised)]
         return raw, raw / usual[0], standardised / usual[1]
@@ -81,7 +81,7 @@ def _find_wild(ensemble: Ensemble, make: Callable[..., Fitter]) -> np.ndarray:
         surprise = misses(trusted)[2] * trusted
         used = trusted.copy()
         used[[i for i in np.argsort(-surprise)[: -(-room // 2)] if surprise[i] > 2.5]] = False
-        if (used == trusted).all() or not np.ptp(ensemble._y[used], axis=0).any():
+        if (used == trusted).all() or not np.ptp(ensemble.y[used], axis=0).any():
             break
         size, raw, standardised = misses(used)
         wild = trusted & ~used & (size > 1) & (raw > 10) & (standardised > 10)
@@ -137,7 +137,7 @@ def _error_constants(
     main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in blocks]))
     predicted = np.hstack([block.predicted for block in blocks]) @ basis
     errors = np.hstack([block.errors for block in blocks]) @ basis
-    order = np.zeros(1, dtype=int) if ensemble._axis is None else ensemble._axis.order
+    order = np.zeros(1, dtype=int) if ensemble.axis is None else ensemble.axis.order
     size, patterns = error_size.learn(predicted, errors, blocks[main].spread, trusted, drift, order)
     found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
     return found | {"patterns": patterns, "main": [main, blocks[main].blend.argmax()]}
@@ -146,7 +146,7 @@ def _error_constants(
 def fit(options: Options, ensemble: Ensemble) -> Emulator:
     """Fit the adaptive model."""
     x, features = design_of(ensemble)
-    z, own, inputs = features(x), default_sites(features.width), ensemble._space.active_names
+    z, own, inputs = features(x), default_sites(features.width), ensemble.space.active_names
     names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
@@ -168,7 +168,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     with task("Fitting the adaptive model", len(_CUTS) + 1) as advance:
         _warm_up(make, z, options.seed)
         trusted = _find_wild(ensemble, make)
-        scores, basis, centre, scale = _components(ensemble._y, trusted)
+        scores, basis, centre, scale = _components(ensemble.y, trusted)
         cuts = [cut for cut in _CUTS if cut < len(basis)]
         parts = np.split(scores * trusted[:, None], cuts[1:], axis=1)
         folds, order = make_folds(trusted, options.seed), range(len(cuts))
@@ -187,7 +187,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = [
-        f"Run {listing(ensemble._ids[~trusted])} is far from anything that the other runs suggest, so "
+        f"Run {listing(ensemble.ids[~trusted])} is far from anything that the other runs suggest, so "
         "the fit ignores it. Check it for a failure of the simulator."
     ] * (not trusted.all())
     result = stack([_estimate(each, options, i) for i, each in enumerate(blocks)])

@@ -37,9 +37,9 @@ def _trend(ensemble: Ensemble, options: Options) -> tuple[xr.Dataset, list[str],
     spare = _SPARE_RUNS if options.conjugate_prior is None else -len(ensemble.inputs) - 1
     if not callable(options.trend):
         columns, _, notes = choose_trend(ensemble, options.trend, spare)
-        names = ["intercept", *(ensemble._space.active_names[i] for i in columns)]
+        names = ["intercept", *(ensemble.space.active_names[i] for i in columns)]
         return xr.Dataset({"trend_inputs": ("trend_input", columns)}), names, notes
-    basis = evaluate_basis(options.trend, ensemble._x)
+    basis = evaluate_basis(options.trend, ensemble.x)
     kept, notes = independent_columns(basis), []
     if not kept or len(kept) < basis.shape[1] and options.conjugate_prior is not None:
         raise InputError("The trend function's terms are collinear at the runs. Remove some.")
@@ -89,7 +89,7 @@ def _prior(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
 
 
 def _nugget(ensemble: Ensemble, options: Options, notes: list[str]) -> Site:
-    if len(np.unique(ensemble._x, axis=0)) < len(ensemble):
+    if len(np.unique(ensemble.x, axis=0)) < len(ensemble):
         notes.append("Some runs share their inputs, so a nugget (zeta) is estimated.")
         return log_normal(1e-3, 2.5)
     given = "phi" in named(options.parameters)
@@ -109,7 +109,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
         )
     features, columns = surrogate.features, compress(surrogate.residuals)
     if not columns.any():
-        columns = np.full_like(columns, 1e-16 * ensemble._y.std())  # the trend is exact
+        columns = np.full_like(columns, 1e-16 * ensemble.y.std())  # the trend is exact
     weight = effective_columns(columns)
     kept = constants["basis_columns"].values if "basis" in constants else slice(None)
     data = ConjugateData(
@@ -119,12 +119,12 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
         surrogate.ridge,
         columns,
         np.float64(weight),
-        np.float64(surrogate.prior_squares * ensemble._y.shape[1]),
+        np.float64(surrogate.prior_squares * ensemble.y.shape[1]),
         np.float64(surrogate.dof),
         -2 * np.log(np.abs(np.diag(surrogate.to_raw[kept]))).sum(),
     )
     reach = features.width * np.sqrt(len(features.width)) / 2
-    overrides = Overrides(options, {"phi": ensemble._space.active_names})
+    overrides = Overrides(options, {"phi": ensemble.space.active_names})
     own = {
         "phi": log_normal(reach, 0.75, reach.shape, reach=10),
         "zeta": _nugget(ensemble, options, notes),
@@ -139,13 +139,13 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
     # β and σ² are integrated out, so they are reported as posterior moments and not as draws.
     flat = result.flat()
     chosen = spaced(
-        len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble._y.shape[1]), 1, 200))
+        len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble.y.shape[1]), 1, 200))
     )
     found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in flat.items()}))
     found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))
     derived = xr.Dataset(
         {
-            name: ensemble._label(
+            name: ensemble.columns.label(
                 found[name].mean(axis=0), ("term",)[: name != "sigma2"], units=False
             )
             for name in ("sigma2", "beta", "beta_std")

@@ -140,7 +140,7 @@ def assemble(
     to show among them, which have no draws.
     """
     *lower, ensemble = ensembles
-    space = ensemble._space
+    space = ensemble.space
     coords = {"input": space.active_names, **coords}
     status = xr.Dataset({name: (dims[name], result.status[name]) for name in dims}, coords)
     marks = printing.flatten(status)

@@ -27,18 +27,18 @@ _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("le
 def _check_alike(level: Ensemble, top: Ensemble, number: int) -> None:
     found: list[Any] = [labels.locate(name, level.inputs) for name in top.inputs]
     alike = None not in found and len(found) == len(level.inputs)
-    if not alike or list(level._space.text[found]) != list(top._space.text):
+    if not alike or list(level.space.text[found]) != list(top.space.text):
         raise InputError(
             f"Level {number} has the inputs {listing(level.inputs)}, but the top level has "
             f"{listing(top.inputs)}. Give every level the same inputs."
         )
-    axes = [None if e._axis is None else np.sort(e._axis.labels) for e in (level, top)]
-    if level._y.shape[1] != top._y.shape[1] or not np.array_equal(*axes):  # type: ignore[arg-type]
+    axes = [None if e.axis is None else np.sort(e.axis.labels) for e in (level, top)]
+    if level.y.shape[1] != top.y.shape[1] or not np.array_equal(*axes):  # type: ignore[arg-type]
         raise InputError(
             f"Level {number} has other times than the top level. Interpolate them to one axis."
         )
-    if len(level._space.active) > len(top._space.active):
-        idle = set(level._space.active_names) - set(top._space.active_names)
+    if len(level.space.active) > len(top.space.active):
+        idle = set(level.space.active_names) - set(top.space.active_names)
         raise InputError(
             f"{listing(idle)} varies at level {number} but not at the top level. Vary it there too, "
             "or leave out the cheap runs in which it differs."
@@ -88,9 +88,9 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
         # for no more than their difference from it.
         trend = "constant" if options.trend is None and i else options.trend
         columns, _, said = choose_trend(level, trend, spare_runs=3)
-        names = [level._space.active_names[column] for column in columns]
+        names = [level.space.active_names[column] for column in columns]
         columns = np.array(
-            [labels.position("input", n, top._space.active_names) for n in names], dtype=int
+            [labels.position("input", n, top.space.active_names) for n in names], dtype=int
         )
         constants[f"trend_inputs_{i}"] = (f"trend_input_{i}", columns)
         notes += [f"Level {i + 1}: {note}" for note in said]
@@ -108,7 +108,7 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
         ):
             values = {name: np.stack([mode.values[name] for mode in modes])[None] for name in _DIMS}
             beneath = replace(surrogate, levels=surrogate.levels[:i], centre=0.0, scale=1.0)
-            predictor = Predictor(beneath, values, surrogate.levels[i - 1].x, top._y.shape[1])
+            predictor = Predictor(beneath, values, surrogate.levels[i - 1].x, top.y.shape[1])
             filled = Batches.points(predictor, x[lacking]).mean_and_std()[0]
             constants[f"below_{i}"] = ((f"lacking_{i}", "column"), filled)
             notes.append(
@@ -116,7 +116,7 @@ def fit(options: Options, *ensembles: Ensemble) -> Emulator:
                 "its emulator stands in there. Nested designs avoid this approximation."
             )
             surrogate = LevelsSurrogate.build(top, constants, *lower)
-        overrides = Overrides(options, {"phi": top._space.active_names}, ((i,), (len(ensembles),)))
+        overrides = Overrides(options, {"phi": top.space.active_names}, ((i,), (len(ensembles),)))
         problem, mode = _problem(surrogate, i, overrides)
         modes.append(mode)
         parts.append(estimate(problem, mode, options, f"Sampling level {i + 1}", i))

@@ -89,10 +89,10 @@ def _climb(
 def _errors(ensemble: Ensemble, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarray:
     """The stationary fit's standardised leave-one-out errors, at the times at which runs differ."""
     values = {name: value[None] for name, value in mode.values.items()}
-    predictor = Predictor(surrogate, values, surrogate.x, ensemble._y.shape[1])
+    predictor = Predictor(surrogate, values, surrogate.x, ensemble.y.shape[1])
     mean, std = Batches.withheld(predictor, np.arange(len(ensemble))).mean_and_std()
-    varies = np.ptp(ensemble._y, axis=0) > 0
-    return (ensemble._y - mean)[:, varies] / std[:, varies]
+    varies = np.ptp(ensemble.y, axis=0) > 0
+    return (ensemble.y - mean)[:, varies] / std[:, varies]
 
 
 def _regions(
@@ -133,7 +133,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
         raise InputError(
             f"regions= may be at most 8, with three runs for each; there are {len(ensemble)} runs."
         )
-    paper, names = options.priors == "paper", ensemble._space.active_names
+    paper, names = options.priors == "paper", ensemble.space.active_names
     columns, _, notes = choose_trend(ensemble, options.trend, spare_runs=2)
     family = "squared_exponential" if paper else "matern52"
     constants = xr.Dataset({"trend_inputs": ("trend_input", columns)}, attrs={"family": family})

@@ -40,7 +40,7 @@ class _Fit:
             check_choice("bounds", options.bounds, ["stilt", "scaled"])
         self.ensemble, self.options = ensemble, options
         columns, timed, self.notes = choose_trend(ensemble, options.trend, spare_runs=2)
-        axis, inputs = ensemble._axis, ensemble._space.active_names
+        axis, inputs = ensemble.axis, ensemble.space.active_names
         gaps = np.empty(0) if axis is None else axis.gaps(options.time_step)
         self.constants = xr.Dataset(
             {"trend_inputs": ("trend_input", columns), "trend_time": timed, "gaps": ("gap", gaps)}
@@ -49,7 +49,7 @@ class _Fit:
         self.surrogate = stilt.StiltSurrogate.build(ensemble, self.constants)
         self.data = self.surrogate.data()
         self.least_squares = self.data.to_raw @ self.data.least_squares
-        self.span = float(np.ptp(ensemble._y))
+        self.span = float(np.ptp(ensemble.y))
         self.overrides = Overrides(options, {"phi": inputs, "beta": self.terms})
 
         self.own_beta = any("beta" in named(o) for o in (options.priors, options.bounds))
@@ -75,7 +75,7 @@ class _Fit:
 
     def problem(self, sites: dict[str, Site], beta: str) -> Problem:
         return Problem(
-            stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble._y.size
+            stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble.y.size
         )
 
     def beta_site(self, centre: np.ndarray, unit: np.ndarray) -> Site:
@@ -199,7 +199,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
         result.add("beta", np.broadcast_to(work.least_squares, shape).copy(), FIXED)
     coords = {"term": work.terms}
     emulator = assemble([ensemble], options, result, _DIMS, coords, work.constants, work.notes)
-    emulator._surrogate = work.surrogate
+    emulator.surrogate = work.surrogate
     return emulator
 
 

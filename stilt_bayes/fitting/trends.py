@@ -31,7 +31,7 @@ def choose_trend(
 
     The inputs are left out unless `spare_runs` runs remain beyond the number of terms.
     """
-    space, timed = ensemble._space, ensemble._y.shape[1] > 1
+    space, timed = ensemble.space, ensemble.y.shape[1] > 1
     names, notes = space.active_names, []
     if trend is None or (isinstance(trend, str) and trend == "linear"):
         wanted = [name for name in names if name not in space.categories]
@@ -46,7 +46,7 @@ def choose_trend(
         timed = has_time
         if text := [name for name in wanted if name in space.categories]:
             raise InputError(f"The input {listing(text)} is text, so leave it out of the trend.")
-    x = ensemble._x[:, space.active]
+    x = ensemble.x[:, space.active]
     columns = np.array([names.index(name) for name in wanted], dtype=int)
     if len(columns) and len(x) < len(columns) + 1 + spare_runs:
         notes.append(

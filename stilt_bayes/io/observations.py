@@ -67,12 +67,6 @@ def brackets(grid: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def model_times(ensemble: Ensemble) -> np.ndarray:
-    """The ensemble's times on the scale of `Observations.elapsed`."""
-    axis = ensemble._axis
-    return np.zeros(1) if axis is None else axis.elapsed(axis.labels)
-
-
 def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
         source = source.to_series().rename("value") if source.ndim else float(source)
@@ -82,11 +76,11 @@ def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
         source = pd.DataFrame(source, index=None if any(map(np.ndim, source.values())) else [0])
     if not is_path(source) and not hasattr(source, "keys") and np.ndim(source) < 2:
         source = pd.DataFrame({"value": np.atleast_1d(source)})
-        if ensemble._axis is not None and len(source) == len(ensemble._axis):
-            source["time"] = ensemble._axis.labels
+        if ensemble.axis is not None and len(source) == len(ensemble.axis):
+            source["time"] = ensemble.axis.labels
     frame = read_table(source, reading)
     if not has_header(frame):
-        names = ["time", "value", "sd"][ensemble._axis is None :]
+        names = ["time", "value", "sd"][ensemble.axis is None :]
         if frame.shape[1] > len(names):
             raise InputError(
                 f"Without a header, the columns must be {listing(names)}. Add a header."
@@ -96,7 +90,7 @@ def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
         )
         return frame.set_axis(names[: frame.shape[1]], axis=1)
     timed = any(labels.is_time_name(name, weak=True) for name in frame.columns)
-    if has_index(frame) and not timed and (frame.index.name or ensemble._axis is not None):
+    if has_index(frame) and not timed and (frame.index.name or ensemble.axis is not None):
         frame = frame.reset_index(names=frame.index.name or "time")
     return frame
 
@@ -110,7 +104,7 @@ def _roles(
 ) -> tuple[Any, Any, Any]:
     """The headers of the time, the value and the sd, where there are any."""
     bare = {name: labels.split_unit(name)[0] for name in names}
-    if time is None and ensemble._axis is not None:
+    if time is None and ensemble.axis is not None:
         found = [name for name in names if labels.is_time_name(name)]
         found = found or [name for name in names if labels.is_time_name(name, weak=True)]
         if not found:
@@ -129,7 +123,7 @@ def _roles(
         likely = [
             n
             for n in values
-            if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble._name]) == 0
+            if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble.columns.name]) == 0
         ]
         if len(likely or values) != 1:
             raise InputError(
@@ -171,7 +165,7 @@ def read_observations(
     for name in spelling:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
-    reading, space = Reading(gaps=words, **spelling), ensemble._space
+    reading, space = Reading(gaps=words, **spelling), ensemble.space
     with formats.blaming(source):
         frame, notes = _table(source, reading, ensemble), reading.notes
         names = list(frame.columns)
@@ -186,9 +180,9 @@ def read_observations(
         )
         column = _column(frame, variable, "the value")
         value, unit = as_numbers(column, "The table").copy(), labels.split_unit(column.name)[1]
-        if unit and ensemble._unit and unit != ensemble._unit:
+        if unit and ensemble.columns.unit and unit != ensemble.columns.unit:
             raise InputError(
-                f"The observations are in {unit}, but the output is in {ensemble._unit}. Convert "
+                f"The observations are in {unit}, but the output is in {ensemble.columns.unit}. Convert "
                 "them, or correct the header."
             )
         value[is_fill(value, fills)] = np.nan
@@ -202,16 +196,16 @@ def read_observations(
             )
         keep = np.isfinite(value) & np.isfinite(settings).all(axis=1)
         elapsed = np.zeros(len(frame))
-        if ensemble._axis is not None:
+        if ensemble.axis is not None:
             stamps = _column(frame, time, "the time")
             keep &= stamps.notna().to_numpy()
             if keep.any():
-                elapsed[keep] = ensemble._axis.place(stamps[keep], date_format)
+                elapsed[keep] = ensemble.axis.place(stamps[keep], date_format)
         if not keep.all():
             notes.append(f"Left out {counted(int((~keep).sum()), 'observation')} with a gap.")
         keep &= _within_record(elapsed, keep, ensemble, notes)
         if not keep.any():
-            record = "" if ensemble._axis is None else f" within the record, {ensemble._axis.span}"
+            record = "" if ensemble.axis is None else f" within the record, {ensemble.axis.span}"
             raise InputError(
                 f"No observation has a value{record}. Check the values and the unit of time."
             )
@@ -225,7 +219,7 @@ def read_observations(
 def _within_record(
     elapsed: np.ndarray, keep: np.ndarray, ensemble: Ensemble, notes: list[str]
 ) -> np.ndarray:
-    times = model_times(ensemble)
+    times = ensemble.columns.elapsed
     slack = 1e-6 * np.ptp(times)
     inside = (elapsed >= times.min() - slack) & (elapsed <= times.max() + slack)
     if lost := int((keep & ~inside).sum()):

@@ -50,23 +50,23 @@ def prediction_pieces(
     """Predictions for a bounded number of points at a time. All points are checked first."""
     ensemble = emulator.ensemble
     check_level(level)
-    x, labels = ensemble._space.parse(
+    x, labels = ensemble.space.parse(
         read_table(points) if isinstance(points, str | Path) else points
     )
     if not extrapolate:
-        ensemble._space.check(x)
+        ensemble.space.check(x)
     chosen = {}
     if time is not None:
-        if ensemble._axis is None:
+        if ensemble.axis is None:
             raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
-        chosen = {"time": [ensemble._axis.nearest(one) for one in np.atleast_1d(time)]}
-    size = 2 ** int(np.log2(np.clip(_PIECE // ensemble._y.shape[1], 1, 2**14)))
+        chosen = {"time": [ensemble.axis.nearest(one) for one in np.atleast_1d(time)]}
+    size = 2 ** int(np.log2(np.clip(_PIECE // ensemble.y.shape[1], 1, 2**14)))
 
     def pieces() -> Iterator[xr.Dataset]:
         with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
-                found = Prediction(ensemble, emulator._batches(x[rows]), x[rows], labels[rows])
+                found = Prediction(ensemble, emulator.batches(x[rows]), x[rows], labels[rows])
                 yield found.to_dataset(level).isel(chosen)
                 advance(size)
 

@@ -110,7 +110,7 @@ class AdaptiveSurrogate:
         x, features = design_of(ensemble)
         saved = {str(name): array.values for name, array in constants.items()}
         size = ErrorSize(*(saved[f"size_{field.name}"] for field in fields(ErrorSize)))
-        scores = (ensemble._y - saved["centre"]) / saved["scale"] @ saved["basis"].T
+        scores = (ensemble.y - saved["centre"]) / saved["scale"] @ saved["basis"].T
         scores = scores * size.trusted[:, None]
         return cls(
             features,

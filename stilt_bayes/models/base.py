@@ -43,8 +43,8 @@ def draw(priors: Priors) -> dict[str, Array]:
 
 def design_of(ensemble: Ensemble) -> tuple[np.ndarray, Features]:
     """The inputs that vary, (p, m), and the features that span them."""
-    space = ensemble._space
-    x = ensemble._x[:, space.active]
+    space = ensemble.space
+    x = ensemble.x[:, space.active]
     return x, Features.spanning(x, space.text[space.active])
 
 

@@ -77,7 +77,7 @@ class ConjugateSurrogate:
         cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble
     ) -> ConjugateSurrogate:
         """`constants` holds the trend's inputs or the user's basis, and any prior."""
-        (x, features), output = design_of(ensemble), ensemble._y
+        (x, features), output = design_of(ensemble), ensemble.y
         if "basis" in constants:
             terms, linear = constants["basis"].values, None
             kept = constants["basis_columns"].values

@@ -27,9 +27,9 @@ from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, stan
 
 def aligned(level: Ensemble, top: Ensemble) -> np.ndarray:
     """A level's design with the top level's order of inputs and its codes for categories."""
-    x = level._x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
+    x = level.x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
     for name, known in top.categories.items():
-        own = level.categories[level.inputs[level._space.index(name)]]
+        own = level.categories[level.inputs[level.space.index(name)]]
         codes = np.array(
             [known.index(word) if word in known else len(known) + j for j, word in enumerate(own)]
         )
@@ -45,8 +45,8 @@ def matching(x: np.ndarray, others: np.ndarray, width: np.ndarray) -> np.ndarray
 
 def same_points(top: Ensemble, level: Ensemble) -> np.ndarray:
     """For each run of the top level, the position of the run of `level` at its inputs, or -1."""
-    width = top._space.upper - top._space.lower
-    return matching(top._x, aligned(level, top), np.where(width > 0, width, 1.0))
+    width = top.space.upper - top.space.lower
+    return matching(top.x, aligned(level, top), np.where(width > 0, width, 1.0))
 
 
 @pytree
@@ -102,13 +102,13 @@ class LevelsSurrogate:
     @classmethod
     def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> LevelsSurrogate:
         """`constants` holds each level's trend, and any values of the level below that it lacks."""
-        (top, features), space = design_of(ensemble), ensemble._space
-        _, centre, scale = standardise(ensemble._y)
+        (top, features), space = design_of(ensemble), ensemble.space
+        _, centre, scale = standardise(ensemble.y)
         levels: list[Level] = []
         for i, level in enumerate([*lower, ensemble]):
-            x, output = aligned(level, ensemble)[:, space.active], level._y
-            if ensemble._axis is not None and level._axis is not None:
-                output = output[:, level._axis.order[np.argsort(ensemble._axis.order)]]
+            x, output = aligned(level, ensemble)[:, space.active], level.y
+            if ensemble.axis is not None and level.axis is not None:
+                output = output[:, level.axis.order[np.argsort(ensemble.axis.order)]]
             output = (output - centre) / scale
             below = np.zeros_like(output)
             if levels:

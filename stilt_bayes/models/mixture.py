@@ -135,7 +135,7 @@ class MixtureSurrogate:
     def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> MixtureSurrogate:
         """`constants` holds the trend's inputs, the gates and the name of the correlation."""
         x, features = design_of(ensemble)
-        columns, centre, scale = standardise(ensemble._y)
+        columns, centre, scale = standardise(ensemble.y)
         basis = Basis.of(x, constants["trend_inputs"].values)
         basis = Basis(basis.columns, basis.centre, basis.width / 2)
         gates, family = constants["gates"].values, str(constants.attrs["family"])

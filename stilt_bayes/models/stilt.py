@@ -121,7 +121,7 @@ class StiltSurrogate:
     def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> StiltSurrogate:
         """`constants` holds the trend's inputs, whether it has time, and the gaps of time."""
         x, features = design_of(ensemble)
-        output, axis = ensemble._y, ensemble._axis
+        output, axis = ensemble.y, ensemble.axis
         basis = Basis.of(x, constants["trend_inputs"].values)
         times = np.zeros(1) if axis is None else axis.values
         clock = np.stack([np.ones_like(times), (times - times.mean()) / (np.ptp(times) or 1.0)])

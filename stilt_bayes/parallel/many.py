@@ -38,7 +38,7 @@ from stilt_bayes.support.threads import cores
 def _fit_one(ensemble: Ensemble, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
     """An emulator, and its file's content: workers need not share a disk with the caller."""
     emulator = fitting.run([ensemble], options)
-    return emulator, bytes(archive.encode("emulator", *emulator._pack())) if keep else None
+    return emulator, bytes(archive.encode("emulator", *emulator.pack())) if keep else None
 
 
 def fit_many(

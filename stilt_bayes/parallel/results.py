@@ -58,7 +58,7 @@ class GridEmulator(FitDict):
             raise FitError(
                 "No cell could be fitted, so there is nothing to predict. See `failures`."
             )
-        longest = max(self.values(), key=lambda emulator: emulator.ensemble._y.shape[1])
+        longest = max(self.values(), key=lambda emulator: emulator.ensemble.y.shape[1])
         template = longest.predict(points, extrapolate).mean
         limits.check_values(
             (*template.shape, self.cells.size), "The prediction", "Ask for fewer points at a time."
@@ -85,7 +85,7 @@ class GridEmulator(FitDict):
         )
 
     @classmethod
-    def _open(cls, folder: Path, trend: Any = None) -> GridEmulator:
+    def open(cls, folder: Path, trend: Any = None) -> GridEmulator:
         """The emulators that `fit_many` saved in a folder."""
         _, groups, metadata = archive.read(folder / GRID_FILE)
         found = cls()
@@ -96,7 +96,7 @@ class GridEmulator(FitDict):
             if cell in reasons or not path.exists():
                 found.failures[cell] = reasons.get(cell, "It is not fitted yet. Run the fit again.")
             else:
-                found[cell] = Emulator._unpack(*archive.read(path)[1:], trend)
+                found[cell] = Emulator.unpack(*archive.read(path)[1:], trend)
         return found
 
 
@@ -113,7 +113,7 @@ def saved_fit(path: Path, ensemble: Ensemble, options: Options) -> Emulator | No
     """The fit that is saved at a path, if it is whole and of the same data and options."""
     try:
         _, groups, metadata = archive.read(path)
-        emulator = Emulator._unpack(
+        emulator = Emulator.unpack(
             groups, metadata, options.trend if callable(options.trend) else None
         )
     except (InputError, KeyError):

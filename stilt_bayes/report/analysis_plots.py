@@ -13,8 +13,7 @@ from stilt_bayes.analysis.sobol import Sensitivity
 from stilt_bayes.calibration.history import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.io.observations import model_times
-from stilt_bayes.io.results import rows_of
+from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.report import style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
@@ -23,7 +22,7 @@ _MOST_PAIRS, _MOST_PANELS = 6, 24
 
 
 def _bins(ensemble: Ensemble, i: int, *samples: np.ndarray) -> Any:
-    space, values = ensemble._space, np.concatenate(samples)
+    space, values = ensemble.space, np.concatenate(samples)
     if space.text[i]:
         return np.arange(space.upper[i] + 2) - 0.5
     return np.histogram_bin_edges(values if len(values) else [space.lower[i], space.upper[i]], 30)
@@ -31,7 +30,7 @@ def _bins(ensemble: Ensemble, i: int, *samples: np.ndarray) -> Any:
 
 def calibration(calibration: Calibration, ax: Any = None) -> Any:
     """Each input's prior against its posterior."""
-    ensemble, data = calibration.emulator.ensemble, calibration._data
+    ensemble, data = calibration.emulator.ensemble, calibration.data
     shown = data["free"].values[:_MOST_PANELS]
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
@@ -62,10 +61,10 @@ def projection(
     Where they cover a small part of the record, a second panel shows that part. With control
     inputs, the first observed setting is the default.
     """
-    ensemble, seen = calibration.emulator.ensemble, calibration._observations
+    ensemble, seen = calibration.emulator.ensemble, calibration.observations
     if controls is None:
         controls = {ensemble.inputs[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    own = (seen.settings == calibration._setting(controls)).all(axis=1)
+    own = (seen.settings == calibration.setting(controls)).all(axis=1)
     cases = {"simulator": (calibration.predict(controls, discrepancy=False), RED)}
     if "discrepancy_sd" in calibration.parameters:
         cases["simulator + discrepancy"] = calibration.predict(controls), BLUE
@@ -78,7 +77,7 @@ def projection(
     }
     errors = None if seen.sd is None or own.sum() > 60 else 2 * seen.sd[own]
     title = f"Calibrated projection, with {level * 100:g}% intervals"
-    if ensemble._axis is None:
+    if ensemble.axis is None:
         ax = style.one_panel(ax)
         for name, (spread, colour) in cases.items():
             ax.errorbar(
@@ -89,10 +88,10 @@ def projection(
                 color=colour,
             )
         ax.errorbar(["observations"] * own.sum(), seen.value[own], errors, **marks)
-        ax.set(ylabel=plain(ensemble._title, 45), xlabel="source", title=title, xmargin=0.3)
+        ax.set(ylabel=plain(ensemble.columns.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
     times, order, _ = style.times_of(ensemble)
-    when = np.interp(seen.elapsed[own], model_times(ensemble)[order], times)
+    when = np.interp(seen.elapsed[own], ensemble.columns.elapsed[order], times)
     zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < 0.3 * np.ptp(times)
     axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else [style.one_panel(ax)]
     for panel in axes:
@@ -131,9 +130,9 @@ def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]
 def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
     ensemble = match.emulator.ensemble
-    space = ensemble._space
-    x = match._data["samples"].values
-    free = match._data["free"].values
+    space = ensemble.space
+    x = match.data["samples"].values
+    free = match.data["free"].values
     width = (
         x[:, free].std(axis=0) / (space.upper - space.lower)[free]
         if len(x)
@@ -144,10 +143,10 @@ def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     for panel, row, column in cells:
         i, j = shown[column], shown[row]
         if row == column:
-            panel.hist(x[:, i], _bins(ensemble, i, ensemble._x[:, i]), color=BLUE)
+            panel.hist(x[:, i], _bins(ensemble, i, ensemble.x[:, i]), color=BLUE)
             panel.set(yticks=[], ylabel="points left" * (row == 0))
         else:
-            panel.scatter(ensemble._x[:, i], ensemble._x[:, j], s=5, color=GREY, alpha=0.6, lw=0)
+            panel.scatter(ensemble.x[:, i], ensemble.x[:, j], s=5, color=GREY, alpha=0.6, lw=0)
             panel.scatter(x[:, i], x[:, j], s=4, color=BLUE, alpha=0.5, lw=0)
         if row == len(shown) - 1:
             style.input_axis(panel, ensemble, i, width=20)
@@ -165,7 +164,7 @@ def design(runs: pd.DataFrame, ensemble: Ensemble | None = None, ax: Any = None)
     names = list(runs.columns)[:_MOST_PAIRS]
     layers = [(runs, RED, 16)]
     if ensemble is not None:
-        layers.insert(0, (ensemble._space.table(ensemble._x), GREY, 6))
+        layers.insert(0, (ensemble.space.table(ensemble.x), GREY, 6))
     grid, cells = _pairs(ax, max(len(names) - 1, 1))
     for panel, row, column in cells:
         across, up = names[column], names[min(row + 1, len(names) - 1)]
@@ -178,7 +177,7 @@ def design(runs: pd.DataFrame, ensemble: Ensemble | None = None, ax: Any = None)
         title = (
             str
             if ensemble is None
-            else lambda name: ensemble._space.title(ensemble._space.index(name))
+            else lambda name: ensemble.space.title(ensemble.space.index(name))
         )
         panel.tick_params(labelleft=column == 0)
         panel.set(
@@ -194,7 +193,7 @@ def sensitivity(sensitivity: Sensitivity, ax: Any = None) -> Any:
     """Sobol indices of the whole series with twice their error, and total indices along time."""
     ensemble = sensitivity.emulator.ensemble
     table = sensitivity.overall.sort_values("total", ascending=False).head(_MOST_PANELS)
-    axes = style.panels(ax, 1 + (ensemble._axis is not None), size=(5.5, max(4, 0.3 * len(table))))
+    axes = style.panels(ax, 1 + (ensemble.axis is not None), size=(5.5, max(4, 0.3 * len(table))))
     rows = np.arange(len(table))
     for name, shift, colour in (("first_order", -0.2, BLUE), ("total", 0.2, COLOURS[5])):
         label = name.replace("_", " ")
@@ -214,9 +213,9 @@ def sensitivity(sensitivity: Sensitivity, ax: Any = None) -> Any:
         ylim=(len(table) - 0.4, -0.6),
     )
     axes[0].legend(frameon=False, loc="lower right")
-    if ensemble._axis is not None:
+    if ensemble.axis is not None:
         times, order, title = style.times_of(ensemble)
-        idle = np.where(np.ptp(ensemble._y, axis=0) > 0, 0.0, np.nan)
+        idle = np.where(np.ptp(ensemble.y, axis=0) > 0, 0.0, np.nan)
         for name, colour in zip(table.index, COLOURS):
             total = sensitivity.total.sel(input=name).values + idle
             axes[1].plot(times, total[order], color=colour, label=plain(name, 24))
@@ -232,16 +231,16 @@ def main_effects(sensitivity: Sensitivity, time: Any = None, ax: Any = None) -> 
     names = sensitivity.overall["total"].nlargest(_MOST_PANELS).index
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names):
-        i, curve = ensemble._space.index(name), effects.sel(input=name)
+        i, curve = ensemble.space.index(name), effects.sel(input=name)
         if panel is not axes[0]:
             panel.sharey(axes[0])
         panel.plot(
             curve["value"],
-            rows_of(curve)[:, at],
-            "o" if ensemble._space.text[i] else "-",
+            unlabelled(curve)[:, at],
+            "o" if ensemble.space.text[i] else "-",
             color=BLUE,
         )
-        panel.set_ylabel(plain(ensemble._title + when, 26))
+        panel.set_ylabel(plain(ensemble.columns.title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
@@ -249,10 +248,12 @@ def main_effects(sensitivity: Sensitivity, time: Any = None, ax: Any = None) -> 
 def propagation(propagation: Propagation, ax: Any = None) -> Any:
     """The output's distribution under uncertain inputs."""
     ax, ensemble = style.one_panel(ax), propagation.emulator.ensemble
-    if ensemble._axis is None:
+    if ensemble.axis is None:
         ax.hist(propagation.samples, 40, density=True, color=BLUE)
         ax.set(
-            xlabel=plain(ensemble._title), ylabel="density", title="Output under uncertain inputs"
+            xlabel=plain(ensemble.columns.title),
+            ylabel="density",
+            title="Output under uncertain inputs",
         )
         return style.finish(ax)
     for level in (0.95, 0.5):

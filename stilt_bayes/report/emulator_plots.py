@@ -24,7 +24,7 @@ _MOST_LINES, _MOST_PANELS = 300, 12
 def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = "runs") -> None:
     """The runs as faint lines, with both axes named."""
     times, order, title = style.times_of(runs)
-    shown = runs._y[spaced(len(runs), _MOST_LINES)][:, order]
+    shown = runs.y[spaced(len(runs), _MOST_LINES)][:, order]
     alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
     lines = ax.plot(
         times,
@@ -36,7 +36,7 @@ def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = 
         zorder=1,
     )
     lines[0].set_label(label)
-    ax.set(xlabel=title, ylabel=plain(runs._title, 45))
+    ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
 
 def draw_band(
@@ -55,12 +55,12 @@ def draw_band(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
     ax.plot(times, np.asarray(mean)[order], dashes, color=colour, label=label, lw=1.6)
-    ax.set(xlabel=title, ylabel=plain(runs._title, 45))
+    ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
 
 def ensemble(ensemble: Ensemble, ax: Any = None) -> Any:
     """The runs along time; for scalar output, against each input."""
-    if ensemble._axis is not None:
+    if ensemble.axis is not None:
         ax = style.one_panel(ax)
         draw_runs(ax, ensemble, BLUE, None)
         ax.set_title(
@@ -71,23 +71,23 @@ def ensemble(ensemble: Ensemble, ax: Any = None) -> Any:
     shown = leading_inputs(ensemble)[:_MOST_PANELS]
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
-        panel.scatter(ensemble._x[:, i], ensemble._y[:, 0], s=12, color=BLUE)
-        panel.set_ylabel(plain(ensemble._title, 30))
+        panel.scatter(ensemble.x[:, i], ensemble.y[:, 0], s=12, color=BLUE)
+        panel.set_ylabel(plain(ensemble.columns.title, 30))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
 
 def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> Any:
     """Predicted series with their intervals, over the runs. At most eight points are drawn."""
-    ax, runs = style.one_panel(ax), prediction._ensemble
+    ax, runs = style.one_panel(ax), prediction.ensemble
     lower, upper = (end.values for end in prediction.interval(level))
     mean, labels = prediction.mean.values, prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
-    if runs._axis is None:
+    if runs.axis is None:
         ax.errorbar(
             np.arange(len(mean)), mean, [mean - lower, upper - mean], fmt="o", ms=4, color=BLUE
         )
-        ax.set(xlabel="point", ylabel=plain(runs._title, 45))
+        ax.set(xlabel="point", ylabel=plain(runs.columns.title, 45))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return style.finish(ax)
     draw_runs(ax, runs, "#cccccc")
@@ -99,11 +99,11 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> A
 
 def leading_inputs(runs: Ensemble, at: int = -1) -> list[int]:
     """The inputs that vary, by the strength of their linear effect; text inputs last."""
-    space = runs._space
-    x = runs._x[:, space.active]
+    space = runs.space
+    x = runs.x[:, space.active]
     x = (x - x.mean(axis=0)) / x.std(axis=0)
     slopes = np.linalg.solve(
-        x.T @ x + np.eye(x.shape[1]), x.T @ (runs._y[:, at] - runs._y[:, at].mean())
+        x.T @ x + np.eye(x.shape[1]), x.T @ (runs.y[:, at] - runs.y[:, at].mean())
     )
     return [int(i) for i in space.active[np.lexsort((-np.abs(slopes), space.text[space.active]))]]
 
@@ -118,7 +118,7 @@ def surface_data(
 ) -> tuple[xr.Dataset, list[int], str]:
     """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time."""
     check_emulator(emulator)
-    runs, space = emulator.ensemble, emulator.ensemble._space
+    runs, space = emulator.ensemble, emulator.ensemble.space
     column, when = style.at_time(runs, time)
     held = {space.index(name): value for name, value in (at or {}).items()}
     given = [None if name is None else space.index(name) for name in (x, y)]
@@ -134,7 +134,7 @@ def surface_data(
         )
     counts = [check_count("points", int(count), 2) for count in np.broadcast_to(points, 2)]
     grids = [
-        np.unique(runs._x[:, i])
+        np.unique(runs.x[:, i])
         if space.text[i]
         else np.linspace(space.lower[i], space.upper[i], count if len(chosen) > 1 else 5 * count)
         for i, count in zip(chosen, counts)
@@ -145,9 +145,9 @@ def surface_data(
     for i, value in held.items():
         table[:, i] = space.encode(i, value)[0]
     space.check(space.parse(table)[0])
-    size, parts = max(4_000_000 // runs._y.shape[1], 1), []
+    size, parts = max(4_000_000 // runs.y.shape[1], 1), []
     for start in range(0, len(table), size):
-        both = emulator._batches(table[start : start + size]).mean_and_std()
+        both = emulator.batches(table[start : start + size]).mean_and_std()
         parts.append(np.stack([array[:, column] for array in both]))
     dims = ("x", "y")[: len(chosen)]
     coords = {
@@ -191,16 +191,16 @@ def surface(
                 data["x"], mean - reach, mean + reach, color=BLUE, alpha=0.25, lw=0, label="± 2 sd"
             )
         ax.plot(data["x"], mean, color=BLUE, label="mean")
-        if len(runs._space.active) == 1:
+        if len(runs.space.active) == 1:
             ax.scatter(
-                runs._x[:, chosen[0]],
-                runs._y[:, style.at_time(runs, time)[0]],
+                runs.x[:, chosen[0]],
+                runs.y[:, style.at_time(runs, time)[0]],
                 s=14,
                 color="k",
                 label="runs",
                 zorder=3,
             )
-        ax.set(ylabel=plain(runs._title, 45), title=plain(f"Emulator{when}"))
+        ax.set(ylabel=plain(runs.columns.title, 45), title=plain(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
         ax.legend(frameon=False)
         return style.finish(ax)
@@ -209,13 +209,13 @@ def surface(
         axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")
     ):
         ends, field = limits if name == "mean" else None, (data["x"], data["y"], data[name].T)
-        if runs._space.text[chosen].any():  # nothing lies between two categories
+        if runs.space.text[chosen].any():  # nothing lies between two categories
             filled = panel.pcolormesh(*field, cmap=colours, clim=ends)
         else:
             levels = 14 if ends is None else np.linspace(ends[0], ends[1], 15)
             filled = panel.contourf(*field, levels, cmap=colours)
-        panel.figure.colorbar(filled, ax=panel, label=plain(runs._title, 45))
-        panel.scatter(*runs._x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
+        panel.figure.colorbar(filled, ax=panel, label=plain(runs.columns.title, 45))
+        panel.scatter(*runs.x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
         panel.set(title=plain(title + when), label="framed")
         for side, i in zip("xy", chosen):
             style.input_axis(panel, runs, i, side)
@@ -227,24 +227,22 @@ def regions(emulator: Emulator, ax: Any = None) -> Any:
     check_emulator(emulator)
     if emulator.model != "mixture":
         raise InputError('Only an emulator with model="mixture" has regions.')
-    runs, errors = emulator.ensemble, emulator._constants["errors"].values
-    region = emulator._constants["weights"].values.argmax(axis=1)
-    links = [abs(np.corrcoef(runs._x[:, i], np.abs(errors))[0, 1]) for i in runs._space.active]
-    shown = np.sort(runs._space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
+    runs, errors = emulator.ensemble, emulator.constants["errors"].values
+    region = emulator.constants["weights"].values.argmax(axis=1)
+    links = [abs(np.corrcoef(runs.x[:, i], np.abs(errors))[0, 1]) for i in runs.space.active]
+    shown = np.sort(runs.space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         for number in np.unique(region):
             own = region == number
             panel.scatter(
-                runs._x[own, i],
+                runs.x[own, i],
                 errors[own],
                 s=16,
                 color=COLOURS[number],
                 label=f"region {number + 1}",
             )
-        panel.set_ylabel(
-            "standardised error" if runs._y.shape[1] == 1 else "RMS standardised error"
-        )
+        panel.set_ylabel("standardised error" if runs.y.shape[1] == 1 else "RMS standardised error")
         style.input_axis(panel, runs, i)
     axes[0].legend()
     return style.finish(axes)

@@ -60,12 +60,12 @@ def _verdict(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]
 
 
 def _data(emulator: Emulator) -> Section:
-    runs, space = emulator.ensemble, emulator.ensemble._space
+    runs, space = emulator.ensemble, emulator.ensemble.space
     ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
-    span = "" if runs._axis is None else f", from {runs._axis.span}"
+    span = "" if runs.axis is None else f", from {runs.axis.span}"
     return Section(
         "Data",
-        f"{runs._headline()}{span}.",
+        f"{runs.headline()}{span}.",
         [pd.DataFrame(ranges, pd.Index(space.names, name="input"))],
         [("The simulator's runs.", lambda: plots.ensemble(runs))],
         runs.notes,
@@ -74,7 +74,7 @@ def _data(emulator: Emulator) -> Section:
 
 def _parameters(emulator: Emulator) -> Section:
     text = (
-        f"{emulator._convergence()} A range (phi) is how far an input must move for the output to "
+        f"{emulator.convergence()} A range (phi) is how far an input must move for the output to "
         "change markedly, and the nugget (zeta) is what no input explains."
     )
     table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
@@ -87,10 +87,10 @@ def _parameters(emulator: Emulator) -> Section:
 
 
 def _validation(found: CrossValidation) -> Section:
-    rows = found._rows()
+    rows = found.rows()
     section = Section(
         "Validation",
-        f"Each withheld run is predicted from other runs ({found._headline()}). Coverage should be "
+        f"Each withheld run is predicted from other runs ({found.headline()}). Coverage should be "
         "near the interval's level; for the other scores lower is better.",
         [pd.DataFrame({"value": list(rows.values())}, pd.Index(list(rows), name="score"))],
         [
@@ -103,14 +103,14 @@ def _validation(found: CrossValidation) -> Section:
         ],
         found.notes,
     )
-    if found._ensemble._axis is not None:
+    if found.ensemble.axis is not None:
         section.figures.insert(1, ("Coverage along time.", lambda: plots.coverage(found)))
     return section
 
 
 def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
     """ArviZ's summary, and its plots of the parameters that mix the worst."""
-    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator._sampled())
+    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator.sampled())
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
@@ -127,7 +127,7 @@ def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
 
     kinds = [kind for kind in _CHAIN_PLOTS if len(names) > (kind == "pair")]
     figures = [(_CHAIN_PLOTS[kind], functools.partial(draw, kind)) for kind in kinds]
-    text = emulator._convergence()
+    text = emulator.convergence()
     text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
     if len(table) > len(names):
         text += f" The plots show the {len(names)} parameters with the lowest ESS."
@@ -141,7 +141,7 @@ def _calibration(found: Calibration) -> Section:
         for n, c in found.probabilities().items()
     ]
     text = (
-        f"Calibrated to {found._headline()}. {found._convergence()} The column “narrowed” is the "
+        f"Calibrated to {found.headline()}. {found.convergence()} The column “narrowed” is the "
         "posterior's sd over the prior's, so a small value means that much was learnt."
     )
     figures = [
@@ -153,7 +153,7 @@ def _calibration(found: Calibration) -> Section:
 
 def _history_match(found: HistoryMatch) -> Section:
     figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
-    text, tables = f"{found._headline()}.", [found.summary()]
+    text, tables = f"{found.headline()}.", [found.summary()]
     return Section("History matching", text, tables, figures, found.notes, found.warnings)
 
 
@@ -175,7 +175,7 @@ def _sensitivity(found: Sensitivity) -> Section:
 
 def _propagation(found: Propagation) -> Section:
     figures = [("The output's distribution.", lambda: plots.propagation(found))]
-    return Section("Uncertain inputs", f"{found._last()}.", [], figures, found.notes)
+    return Section("Uncertain inputs", f"{found.last()}.", [], figures, found.notes)
 
 
 def _comparison(table: pd.DataFrame) -> Section:
@@ -245,14 +245,14 @@ def report(
 
     with show_progress(progress):
         validation = cross_validate(emulator) if validation is None else validation
-        sampled = emulator._stats is not None and emulator._checks["r_hat"].notna().any()
+        sampled = emulator.stats is not None and emulator.checks["r_hat"].notna().any()
         plan: list[tuple[Any, Callable[[Any], Section]]] = [
             (emulator, _data),
             (emulator, _parameters),
             (validation, _validation),
             (comparison, _comparison),
             (emulator, _surface),
-            (emulator._stats if sampled else None, lambda stats: _chains(emulator, stats)),
+            (emulator.stats if sampled else None, lambda stats: _chains(emulator, stats)),
             (calibration, _calibration),
             (history_match, _history_match),
             (sensitivity, _sensitivity),
@@ -273,8 +273,8 @@ def report(
     )
     page = environment.from_string(source).render(
         emulator=emulator,
-        title=emulator.ensemble._title,
-        subtitle=emulator._headline(),
+        title=emulator.ensemble.columns.title,
+        subtitle=emulator.headline(),
         verdict=_verdict(emulator, validation),
         validation=validation,
         sections=sections,

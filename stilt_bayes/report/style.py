@@ -67,7 +67,7 @@ def panels(
 
 def times_of(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray, str]:
     """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
-    axis = ensemble._axis
+    axis = ensemble.axis
     assert axis is not None
     if axis.dated:
         return axis.years[axis.order], axis.order, "time (year)"
@@ -77,10 +77,10 @@ def times_of(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray, str]:
 
 def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
     """A time's position and the words for it. By default, the last time at which runs differ."""
-    axis = ensemble._axis
+    axis = ensemble.axis
     if axis is None:
         return 0, ""
-    varying = axis.order[np.ptp(ensemble._y, axis=0)[axis.order] > 0]
+    varying = axis.order[np.ptp(ensemble.y, axis=0)[axis.order] > 0]
     at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
     label = axis.labels[at]
     text = f"{label:.6g}" if isinstance(label, np.floating) else axis.text[at]
@@ -89,7 +89,7 @@ def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
 
 def input_axis(ax: Axes, ensemble: Ensemble, i: int, side: str = "x", width: int = 34) -> None:
     """Name an axis after an input, and its ticks after a text input's categories."""
-    axis, space = getattr(ax, f"{side}axis"), ensemble._space
+    axis, space = getattr(ax, f"{side}axis"), ensemble.space
     axis.set_label_text(plain(space.title(i), width))
     if levels := space.categories.get(space.names[i]):
         short = all(len(level) <= 10 for level in levels) and len(levels) <= 6

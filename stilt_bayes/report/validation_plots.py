@@ -28,19 +28,19 @@ def withheld(
 
     `runs` are ids. By default four are shown, from the best predicted to the worst.
     """
-    ensemble, ids = validation._ensemble, validation.mean["run"].values
+    ensemble, ids = validation.ensemble, validation.mean["run"].values
     ranked = np.argsort(validation.by_run["rmse"].to_numpy())
     rows = ranked[np.unique(np.linspace(0, len(ranked) - 1, 4).round().astype(int))]
     if runs is not None and (rows := find_ids(runs, ids)).min() < 0:
         raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
     ax = style.one_panel(ax)
-    actual, mean, lower, upper = validation._values("actual", "mean", "lower", "upper")
+    actual, mean, lower, upper = validation.arrays("actual", "mean", "lower", "upper")
     title = (
         "Withheld runs and their predictions"
         + f", with {validation.level * 100:g}% intervals" * band
     )
     ax.set_title(title)
-    if ensemble._axis is None:
+    if ensemble.axis is None:
         rows = np.argsort(actual[:, 0]) if runs is None else rows
         reach = [(mean - lower)[rows, 0], (upper - mean)[rows, 0]] if band else None
         ax.errorbar(
@@ -48,7 +48,8 @@ def withheld(
         )
         ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
         ax.set(
-            xlabel="withheld run" + ", by size" * (runs is None), ylabel=plain(ensemble._title, 45)
+            xlabel="withheld run" + ", by size" * (runs is None),
+            ylabel=plain(ensemble.columns.title, 45),
         )
     else:
         times, order, _ = style.times_of(ensemble)
@@ -63,12 +64,12 @@ def withheld(
 
 def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
     """Predicted against actual output at one time, and each error relative to the runs' range."""
-    ensemble = validation._ensemble
+    ensemble = validation.ensemble
     at, when = style.at_time(ensemble, time)
     actual, mean, lower, upper = (
-        x[:, at] for x in validation._values("actual", "mean", "lower", "upper")
+        x[:, at] for x in validation.arrays("actual", "mean", "lower", "upper")
     )
-    inside, span = validation._inside[:, at], np.ptp(ensemble._y[:, at]) or 1.0
+    inside, span = validation.inside[:, at], np.ptp(ensemble.y[:, at]) or 1.0
     left, right = axes = style.panels(ax, 2, size=(5, 4.2))
     left.axline((actual[0], actual[0]), slope=1, color=GREY, lw=1)
     right.axhline(0, color=GREY, lw=1)
@@ -87,10 +88,10 @@ def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any =
                 label=label,
             )
             right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
-    name = plain(f"actual {ensemble._title}", 45)
+    name = plain(f"actual {ensemble.columns.title}", 45)
     left.set(
         xlabel=name,
-        ylabel=plain(f"predicted {ensemble._title}", 45),
+        ylabel=plain(f"predicted {ensemble.columns.title}", 45),
         title=plain(f"Predictions{when}"),
     )
     right.set(
@@ -102,9 +103,9 @@ def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any =
 
 def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
     """Standardised errors at one time against each input. A funnel shows nonstationarity."""
-    ensemble, space = validation._ensemble, validation._ensemble._space
+    ensemble, space = validation.ensemble, validation.ensemble.space
     at, when = style.at_time(ensemble, time)
-    errors = validation._standardised[:, at]
+    errors = validation.standardised[:, at]
     shown = sorted(
         space.active, key=lambda i: space.names[i] not in validation.nonstationary_inputs
     )
@@ -112,7 +113,7 @@ def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = Non
     for panel, i in zip(axes, shown):
         panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
         panel.scatter(
-            validation._x[:, i], errors, s=12, c=np.where(validation._inside[:, at], BLUE, RED)
+            validation.x[:, i], errors, s=12, c=np.where(validation.inside[:, at], BLUE, RED)
         )
         panel.set_ylabel(plain(f"standardised error{when}", 24))
         style.input_axis(panel, ensemble, i)
@@ -121,10 +122,10 @@ def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = Non
 
 def coverage(validation: CrossValidation, ax: Any = None) -> Any:
     """The share of withheld runs inside their interval, along time."""
-    ax, ensemble, level = style.one_panel(ax, (7, 3.2)), validation._ensemble, validation.level
-    shares = validation._inside.mean(axis=0)
-    if ensemble._axis is None:
-        ax.bar([plain(ensemble._title)], shares, width=0.3, color=BLUE, label="covered")
+    ax, ensemble, level = style.one_panel(ax, (7, 3.2)), validation.ensemble, validation.level
+    shares = validation.inside.mean(axis=0)
+    if ensemble.axis is None:
+        ax.bar([plain(ensemble.columns.title)], shares, width=0.3, color=BLUE, label="covered")
         ax.set(xlim=(-1, 1), xlabel="output")
     else:
         times, order, title = style.times_of(ensemble)
@@ -134,7 +135,7 @@ def coverage(validation: CrossValidation, ax: Any = None) -> Any:
     ax.set(ylim=(min(shares.min(), level - 0.15) - 0.03, 1.01), ylabel="share of withheld runs")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_title("Coverage of the intervals")
-    ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble._axis is None else 2)
+    ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble.axis is None else 2)
     return style.finish(ax)
 
 

@@ -26,7 +26,7 @@ _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its r
 class CrossValidation(Scores, Result):
     """An emulator's scores on withheld runs, and what they mean. `cross_validate` makes it."""
 
-    _kind = "cross_validation"
+    kind = "cross_validation"
 
     def __init__(
         self,
@@ -41,13 +41,13 @@ class CrossValidation(Scores, Result):
     @property
     def skipped(self) -> list[Any]:
         """The runs that lie outside the range of the rest, under `extrapolate=False`."""
-        return list(self._settings["skipped"])
+        return list(self.settings["skipped"])
 
     @cached_property
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
         found, model, level = [], self.emulator.model, self.level
-        slack = max(0.05, 2 * np.sqrt(level * (1 - level) / len(self._inside)))
+        slack = max(0.05, 2 * np.sqrt(level * (1 - level) / len(self.inside)))
         if self.coverage < level - slack:
             remedy = "Add runs." if model == "adaptive" else 'Try model="adaptive", or add runs.'
             found.append(
@@ -60,7 +60,7 @@ class CrossValidation(Scores, Result):
                 "runs. The output may be mostly noise, or the runs too few for so many inputs."
             )
         uneven = printing.uneven_intervals(
-            self._standardised, self._inside, self._quarters, level, model
+            self.standardised, self.inside, self._quarters, level, model
         )
         found += [uneven] if uneven else []
         if self.outliers:
@@ -76,11 +76,11 @@ class CrossValidation(Scores, Result):
             )
         return found
 
-    def _headline(self) -> str:
-        return f"{self._settings['scheme']}, {counted(len(self._inside), 'run')}"
+    def headline(self) -> str:
+        return f"{self.settings['scheme']}, {counted(len(self.inside), 'run')}"
 
-    def _rows(self) -> dict[str, str]:
-        unit = self.emulator.ensemble._unit
+    def rows(self) -> dict[str, str]:
+        unit = self.emulator.ensemble.columns.unit
         rows = {f"Coverage of the {self.level * 100:g}% interval": f"{self.coverage:.1%}"}
         if self._quarters:
             rows["Coverage by quarter"] = listing(f"{x:.1%}" for x in self.coverage_by_quarter)
@@ -90,8 +90,8 @@ class CrossValidation(Scores, Result):
         return rows | {"Variance explained": share}
 
     def __repr__(self) -> str:
-        head = f"Cross-validation of the {self.emulator.model} model: {self._headline()}"
-        lines = [f"  {name:<30}{text}" for name, text in self._rows().items()]
+        head = f"Cross-validation of the {self.emulator.model} model: {self.headline()}"
+        lines = [f"  {name:<30}{text}" for name, text in self.rows().items()]
         return "\n".join([head, *lines, *printing.remarks(self.notes, self.warnings)])
 
 
@@ -136,7 +136,7 @@ def cross_validate(
         refit = emulator.model in _TUNED_ON_ERRORS
         if refit and holdout is None and folds is None and groups is None:
             folds = min(_DEFAULT_FOLDS, len(ensemble))
-    inputs = len(ensemble._space.active)
+    inputs = len(ensemble.space.active)
     if not refit and emulator.model in _TUNED_ON_ERRORS:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
     elif not refit and len(ensemble) < _RUNS_AN_INPUT * inputs:
@@ -164,18 +164,18 @@ def cross_validate(
     if skipped.size:
         notes.append(
             f"Skipped {counted(len(skipped), 'run')} outside the range of the rest: "
-            f"{listing(ensemble._ids[skipped])}."
+            f"{listing(ensemble.ids[skipped])}."
         )
     with show_progress(progress):
         if refit:
-            ensembles = [*emulator._lower_levels, ensemble]
+            ensembles = [*emulator.lower_levels, ensemble]
             scored = refitted(
-                ensembles, emulator._options, parts, tail, executor, jobs, notes, all_levels
+                ensembles, emulator.options, parts, tail, executor, jobs, notes, all_levels
             )
             scored = scored[:, rows]
         else:
             scored = closed_form(emulator, parts, rows, tail, all_levels)
     kept = "the posterior" if emulator.method == "nuts" else "the parameters"
     scheme += ", refitted" if refit else f", keeping {kept} of the full fit"
-    settings = {"level": float(level), "scheme": scheme, "skipped": ensemble._ids[skipped].tolist()}
+    settings = {"level": float(level), "scheme": scheme, "skipped": ensemble.ids[skipped].tolist()}
     return CrossValidation(emulator, gather(ensemble, rows, scored), settings, notes)

@@ -36,7 +36,7 @@ def refitted_folds(
 
 
 def gather(ensemble: Ensemble, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
-    actual = ensemble._label(ensemble._y[rows], ("run",), {"run": ensemble._ids[rows]})
+    actual = ensemble.columns.label(ensemble.y[rows], ("run",), {"run": ensemble.ids[rows]})
     variables: dict[str, Any] = {"actual": actual.variable, "position": ("run", rows)}
     for name, values in zip(_FIELDS, scored):
         variables[name] = (actual.dims, values.reshape(actual.shape), actual.attrs)
@@ -74,8 +74,8 @@ def split_runs(
 
 
 def outside_the_rest(ensemble: Ensemble, part: np.ndarray) -> np.ndarray:
-    x, rest = ensemble._x[part], np.delete(ensemble._x, part, axis=0)
-    beyond = ((x < rest.min(axis=0)) | (x > rest.max(axis=0))) & ~ensemble._space.text
+    x, rest = ensemble.x[part], np.delete(ensemble.x, part, axis=0)
+    beyond = ((x < rest.min(axis=0)) | (x > rest.max(axis=0))) & ~ensemble.space.text
     return part[beyond.any(axis=1)]
 
 
@@ -98,8 +98,8 @@ def closed_form(
     for part in parts:
         groups[part] = part[0]
     alone = max(map(len, parts)) == 1
-    batches = Batches.withheld(emulator._predictor, rows, None if alone else groups, all_levels)
-    scored = _score(batches, emulator.ensemble._y[rows], tail)
+    batches = Batches.withheld(emulator.predictor, rows, None if alone else groups, all_levels)
+    scored = _score(batches, emulator.ensemble.y[rows], tail)
     if not np.isfinite(scored).all():
         raise InputError(
             "The runs that are left cannot determine the trend. Withhold fewer at a time, or pass "
@@ -118,12 +118,12 @@ def refit_without(
         rest = [e.subset(~np.isin(np.arange(len(e)), same_points(top, e)[part])) for e in rest]
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
     emulator = fitting.run(rest, _for_subset(options, top, rest[-1]))
-    return _score(emulator._batches(top._x[part]), top._y[part], tail), emulator.converged
+    return _score(emulator.batches(top.x[part]), top.y[part], tail), emulator.converged
 
 
 def _for_subset(options: Options, whole: Ensemble, part: Ensemble) -> Options:
     """The options, with ranges given by position renamed where the subset loses an input."""
-    names, kept = whole._space.active_names, part._space.active_names
+    names, kept = whole.space.active_names, part.space.active_names
     phi = (options.parameters or {}).get("phi")
     if names == kept or phi is None or not (isinstance(phi, Mapping) or np.ndim(phi) == 1):
         return options
@@ -148,7 +148,7 @@ def refitted(
             f"A refit needs {fitting.LEAST_RUNS} runs to be left. Withhold fewer at a time, or "
             "pass refit=False."
         )
-    scored = np.full((len(_FIELDS), *ensembles[-1]._y.shape), np.nan)
+    scored = np.full((len(_FIELDS), *ensembles[-1].y.shape), np.nan)
     tasks = ((i, (ensembles, options, part, tail, all_levels)) for i, part in enumerate(parts))
     unconverged = 0
     with task(f"Refitting the {options.model} model", len(parts)) as advance:

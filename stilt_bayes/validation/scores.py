@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.io.results import rows_of
+from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.support import printing
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier
@@ -26,72 +26,72 @@ class Scores:
     """
 
     def __init__(self, ensemble: Ensemble, data: xr.Dataset, level: float) -> None:
-        self._ensemble, self._data, self.level = ensemble, data, level
+        self.ensemble, self.data, self.level = ensemble, data, level
 
     @property
     def mean(self) -> xr.DataArray:
         """The predicted mean."""
-        return self._data["mean"]
+        return self.data["mean"]
 
     @property
     def std(self) -> xr.DataArray:
         """The predicted standard deviation."""
-        return self._data["std"]
+        return self.data["std"]
 
     @property
     def actual(self) -> xr.DataArray:
         """The simulator's output."""
-        return self._data["actual"]
+        return self.data["actual"]
 
     def interval(self) -> tuple[xr.DataArray, xr.DataArray]:
         """The lower and upper ends of the scored interval."""
-        return self._data["lower"], self._data["upper"]
+        return self.data["lower"], self.data["upper"]
 
-    def _values(self, *names: str) -> list[np.ndarray]:
-        return [rows_of(self._data[name]) for name in names]
+    def arrays(self, *names: str) -> list[np.ndarray]:
+        return [unlabelled(self.data[name]) for name in names]
 
     def _label(self, values: np.ndarray) -> xr.DataArray:
-        return self._ensemble._label(values, ("run",), {"run": self._data["run"]}, False)
+        return self.ensemble.columns.label(values, ("run",), {"run": self.data["run"]}, False)
 
     @cached_property
-    def _inside(self) -> np.ndarray:
-        actual, lower, upper = self._values("actual", "lower", "upper")
+    def inside(self) -> np.ndarray:
+        actual, lower, upper = self.arrays("actual", "lower", "upper")
         return (lower <= actual) & (actual <= upper)
 
     @cached_property
     def _errors(self) -> np.ndarray:
-        actual, mean = self._values("actual", "mean")
+        actual, mean = self.arrays("actual", "mean")
         return actual - mean
 
     @cached_property
-    def _standardised(self) -> np.ndarray:
-        std = rows_of(self.std)
+    def standardised(self) -> np.ndarray:
+        std = unlabelled(self.std)
         return np.divide(self._errors, std, out=np.zeros_like(std), where=std > 0)
 
     @property
     def standardized_errors(self) -> xr.DataArray:
         """(actual − mean) / std, which should look standard normal."""
-        return self._label(self._standardised)
+        return self._label(self.standardised)
 
     @property
     def coverage(self) -> float:
         """The share of values inside the interval."""
-        return float(self._inside.mean())
+        return float(self.inside.mean())
 
     @property
     def coverage_by_time(self) -> xr.DataArray:
         """The share of runs inside the interval at each time."""
-        return self._ensemble._label(self._inside.mean(axis=0), units=False).rename("coverage")
+        return self.ensemble.columns.label(self.inside.mean(axis=0), units=False).rename("coverage")
 
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
-        axis, output = self._ensemble._axis, self._ensemble._y
+        axis, output = self.ensemble.axis, self.ensemble.y
         return [] if axis is None else printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
 
     @property
     def coverage_by_quarter(self) -> list[float]:
         """The coverage in each quarter of the record, leaving out times at which all runs agree."""
-        return [float(self._inside[:, part].mean()) for part in self._quarters]
+        return [float(self.inside[:, part].mean()) for part in self._quarters]
 
     @property
     def rmse(self) -> float:
@@ -101,29 +101,29 @@ class Scores:
     @property
     def crps(self) -> float:
         """The mean continuous ranked probability score. Lower is better."""
-        return float(self._data["crps"].values.mean())
+        return float(self.data["crps"].values.mean())
 
     @property
     def interval_score(self) -> float:
         """The mean interval score: its width, plus a penalty for misses. Lower is better."""
-        actual, lower, upper = self._values("actual", "lower", "upper")
+        actual, lower, upper = self.arrays("actual", "lower", "upper")
         miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
         return float(np.mean(upper - lower + 2 / (1 - self.level) * miss))
 
     @property
     def explained(self) -> float:
         """The share of the variance between runs that the predictions explain."""
-        return 1 - self.rmse**2 / float(self._ensemble._y.var(axis=0).mean())
+        return 1 - self.rmse**2 / float(self.ensemble.y.var(axis=0).mean())
 
     @cached_property
     def by_run(self) -> pd.DataFrame:
         """Each run's RMSE, RMS standardised error and coverage."""
         columns = {
             "rmse": np.sqrt(np.mean(self._errors**2, axis=1)),
-            "rms_standardized_error": np.sqrt(np.mean(self._standardised**2, axis=1)),
-            "coverage": self._inside.mean(axis=1),
+            "rms_standardized_error": np.sqrt(np.mean(self.standardised**2, axis=1)),
+            "coverage": self.inside.mean(axis=1),
         }
-        return pd.DataFrame(columns, pd.Index(self._data["run"].values, name="run"))
+        return pd.DataFrame(columns, pd.Index(self.data["run"].values, name="run"))
 
     @property
     def outliers(self) -> list[Any]:
@@ -135,20 +135,20 @@ class Scores:
         return size.index[(size > _WILD * max(1, size.median())) | apart].tolist()
 
     @property
-    def _x(self) -> np.ndarray:
-        return self._ensemble._x[self._data["position"].values]
+    def x(self) -> np.ndarray:
+        return self.ensemble.x[self.data["position"].values]
 
     @cached_property
     def nonstationary_inputs(self) -> list[str]:
         """The inputs along which the size of the standardised errors clearly changes."""
         from scipy import stats
 
-        space, runs = self._ensemble._space, len(self._x)
-        columns = [i for i in space.active if not space.text[i] and np.ptp(self._x[:, i])]
+        space, runs = self.ensemble.space, len(self.x)
+        columns = [i for i in space.active if not space.text[i] and np.ptp(self.x[:, i])]
         size = stats.rankdata(self.by_run["rms_standardized_error"])
         if runs < 10 or not columns or not np.ptp(size):
             return []
-        links = [abs(np.corrcoef(size, stats.rankdata(self._x[:, i]))[0, 1]) for i in columns]
+        links = [abs(np.corrcoef(size, stats.rankdata(self.x[:, i]))[0, 1]) for i in columns]
         # Spearman's test, at 3% over all inputs together.
         limit = stats.t.isf(0.015 / len(columns), runs - 2)
         least = limit / np.sqrt(runs - 2 + limit**2)
@@ -161,5 +161,5 @@ class Scores:
 
     def to_dataset(self) -> xr.Dataset:
         """The actual and predicted values, the interval and the errors, in one dataset."""
-        data = self._data[["actual", "mean", "std", "lower", "upper"]]
+        data = self.data[["actual", "mean", "std", "lower", "upper"]]
         return data.assign(standardized_error=self.standardized_errors).assign_attrs(self.scores())
