@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.fitting import fit
 from stilt_bayes.fitting.stilt import variance_box
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
 from stilt_bayes.validation.cross import cross_validate
 

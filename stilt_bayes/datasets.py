@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.reader import read_ensemble
 
 __all__ = ["toy", "warming"]

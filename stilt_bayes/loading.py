@@ -12,12 +12,12 @@ from stilt_bayes.support.errors import InputError
 
 # By name, so that opening an emulator imports no analysis.
 _KINDS = {
-    "emulator": "emulator.core:Emulator",
-    "cross_validation": "validation.cross:CrossValidation",
-    "calibration": "calibration.posterior:Calibration",
-    "history_match": "calibration.history:HistoryMatch",
-    "sensitivity": "analysis.sobol:Sensitivity",
-    "propagation": "analysis.propagation:Propagation",
+    "emulator": "io.results:unpack_emulator",
+    "cross_validation": "validation.cross:CrossValidation.unpack",
+    "calibration": "calibration.posterior:Calibration.unpack",
+    "history_match": "calibration.history:HistoryMatch.unpack",
+    "sensitivity": "analysis.sobol:Sensitivity.unpack",
+    "propagation": "analysis.propagation:Propagation.unpack",
 }
 
 
@@ -40,6 +40,6 @@ def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -
             f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
         )
     try:
-        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}").unpack(groups, metadata, trend)
+        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}")(groups, metadata, trend)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

@@ -14,8 +14,9 @@ from scipy import special
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.ensemble.records import as_numbers
-from stilt_bayes.io.observations import Observations, brackets, read_observations
+from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.observations import Observations, brackets
+from stilt_bayes.io.observations import read_observations
 from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count, counted

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.io.observations import Observations, brackets
+from stilt_bayes.ensemble.observations import Observations, brackets
 from stilt_bayes.predictor import Predictor
 
 SUMMARIES = 40

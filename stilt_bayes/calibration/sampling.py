@@ -24,13 +24,14 @@ from stilt_bayes.calibration.likelihood import (
 )
 from stilt_bayes.calibration.posterior import EMULATOR_DRAWS, Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.fitting.estimates import label_stats
 from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
 from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, summit, unconstrain
 from stilt_bayes.inference.problem import Problem, Site, box
-from stilt_bayes.io.observations import Observations, read_observations
+from stilt_bayes.io.observations import read_observations
 from stilt_bayes.options import Options
 from stilt_bayes.predictor import Predictor
 from stilt_bayes.support.errors import InputError, listing, warn

@@ -38,9 +38,10 @@ def predict(
     json: a.Json = False,
 ) -> None:
     """Predict at new inputs: the mean, the sd and an interval. Prints CSV."""
-    from stilt_bayes.io import formats, writing
+    from stilt_bayes.io import writing
+    from stilt_bayes.io.formats import detect
+    from stilt_bayes.io.formats.sheet import Reading
     from stilt_bayes.io.reader import read_table
-    from stilt_bayes.io.sheet import Reading
 
     if (points is None) == (not at):
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
@@ -57,7 +58,7 @@ def predict(
             )
         write(paths, netcdf=dataset_writer(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
         return
-    with formats.blaming(points):
+    with detect.blaming(points):
         pieces = writing.prediction_pieces(fitted, table, level, time or None, extrapolate)
     for path in paths:
         if path.suffix.lower() in FIGURES:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,7 +16,7 @@ import xarray as xr
 from stilt_bayes.emulator import components
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.emulator.prediction import Prediction
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.conditioning import Withheld
 from stilt_bayes.gp.likelihood import LOG_2PI
@@ -46,7 +46,7 @@ class Emulator:
         warnings: Why the fit may not be trusted, each with a remedy.
     """
 
-    ensemble: Ensemble
+    ensemble: Runs
     parameters: xr.Dataset
     log_likelihood: float
     converged: bool
@@ -56,7 +56,7 @@ class Emulator:
     constants: xr.Dataset
     checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
     stats: xr.Dataset | None = None
-    lower_levels: list[Ensemble] = field(default_factory=list)
+    lower_levels: list[Runs] = field(default_factory=list)
 
     @property
     def model(self) -> str:
@@ -160,9 +160,10 @@ class Emulator:
 
     @classmethod
     def unpack(
-        cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
+        cls, levels: Sequence[Runs], groups: archive.Groups, metadata: Mapping[str, Any], trend: Any
     ) -> Emulator:
-        top, *lower = (Ensemble.restore(groups[k], v) for k, v in metadata["ensembles"].items())
+        """The inverse of `pack`, given the ensembles that it wrote."""
+        top, *lower = levels
         options = Options.from_json(metadata["options"])
         emulator = cls(
             top,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator import components
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.support.errors import check_level
 
@@ -21,7 +21,7 @@ class Spread:
     """
 
     def __init__(
-        self, ensemble: Ensemble, means: np.ndarray, variances: np.ndarray, dof: float | None = None
+        self, ensemble: Runs, means: np.ndarray, variances: np.ndarray, dof: float | None = None
     ) -> None:
         self.ensemble, self._components = ensemble, (means, variances, dof)
         mean, variance = total_moments(means, variances)

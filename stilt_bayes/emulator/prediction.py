@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator import components
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictor import Batches, covariance
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import check_count, check_level, counted
@@ -25,9 +25,7 @@ class Prediction:
         mean, std: DataArray (point, time).
     """
 
-    def __init__(
-        self, ensemble: Ensemble, batches: Batches, x: np.ndarray, labels: np.ndarray
-    ) -> None:
+    def __init__(self, ensemble: Runs, batches: Batches, x: np.ndarray, labels: np.ndarray) -> None:
         self.ensemble, self._batches, self.x, self._labels = ensemble, batches, x, labels
         self._mean, self._std = batches.mean_and_std()
         self.mean, self.std = self._label(self._mean), self._label(self._std)

@@ -1,5 +1,1 @@
-"""A simulator's runs: from arrays, tables and labelled data to one checked `Ensemble`."""
-
-from stilt_bayes.ensemble.core import Ensemble
-
-__all__ = ["Ensemble"]
+"""The checked data, whatever it came from: runs, their input space, columns, and observations."""

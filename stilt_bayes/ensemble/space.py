@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.design import as_table, has_header, has_index
-from stilt_bayes.ensemble.records import Design, as_numbers
+from stilt_bayes.ensemble.frames import as_numbers, as_table, has_header, has_index
 from stilt_bayes.support.errors import ExtrapolationError, InputError, counted, listing
+
+
+@dataclass
+class Design:
+    """Inputs, (run, input). A text input holds positions in its list of categories."""
+
+    values: np.ndarray
+    names: list[str]
+    units: list[str]
+    ids: np.ndarray | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import MODELS, SINGLE_LEVEL
 from stilt_bayes.options import Options, Unsaved
@@ -31,7 +31,7 @@ LEAST_RUNS = 3
 
 
 def fit(
-    ensemble: Ensemble,
+    ensemble: Runs,
     *,
     model: str = "stilt",
     method: str = "map",
@@ -92,7 +92,7 @@ def fit(
 
 
 def fit_levels(
-    ensembles: Sequence[Ensemble], *, progress: bool | None = None, **options: Any
+    ensembles: Sequence[Runs], *, progress: bool | None = None, **options: Any
 ) -> Emulator:
     """Emulate the costliest of several versions of a simulator, with the help of the cheaper.
 
@@ -101,7 +101,7 @@ def fit_levels(
         progress: As for `fit`.
         **options: The options of `fit`, other than `model` and those of a single model.
     """
-    if isinstance(ensembles, Ensemble) or len(ensembles) < 2:
+    if isinstance(ensembles, Runs) or len(ensembles) < 2:
         raise InputError("fit_levels needs a list of two or more ensembles, from cheap to costly.")
     if "model" in options:
         raise InputError("fit_levels has a model of its own. Leave out model=.")
@@ -156,7 +156,7 @@ def make_options(given: dict[str, Any]) -> Options:
 
 def check_ensemble(ensemble: Any) -> None:
     """Refuse what no model can be fitted to."""
-    if not isinstance(ensemble, Ensemble):
+    if not isinstance(ensemble, Runs):
         raise InputError(
             f"A fit needs an Ensemble, not a {type(ensemble).__name__}. Make one with "
             "Ensemble(design, output) or read_ensemble."
@@ -175,7 +175,7 @@ def check_ensemble(ensemble: Any) -> None:
         )
 
 
-def run(ensembles: list[Ensemble], options: Options) -> Emulator:
+def run(ensembles: list[Runs], options: Options) -> Emulator:
     """Fit one ensemble, or several levels, without issuing warnings."""
     for ensemble in ensembles:
         check_ensemble(ensemble)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fitting.adaptive_block import (
     KERNELS,
     MASKED_RUNS,
@@ -61,7 +61,7 @@ def _components(
     return (output - centre) / scale @ basis.T, basis, centre, scale
 
 
-def _find_wild(ensemble: Ensemble, make: Callable[..., Fitter]) -> np.ndarray:
+def _find_wild(ensemble: Runs, make: Callable[..., Fitter]) -> np.ndarray:
     """A mask of the runs to trust: all but those that the rest cannot begin to explain."""
     trusted = np.ones(len(ensemble), dtype=bool)
 
@@ -127,7 +127,7 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
 
 
 def _error_constants(
-    ensemble: Ensemble,
+    ensemble: Runs,
     blocks: list[Fitted],
     trusted: np.ndarray,
     basis: np.ndarray,
@@ -143,7 +143,7 @@ def _error_constants(
     return found | {"patterns": patterns, "main": [main, blocks[main].blend.argmax()]}
 
 
-def fit(options: Options, ensemble: Ensemble) -> Emulator:
+def fit(options: Options, ensemble: Runs) -> Emulator:
     """Fit the adaptive model."""
     x, features = design_of(ensemble)
     z, own, inputs = features(x), default_sites(features.width), ensemble.space.active_names

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator, evaluate_basis
-from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.ensemble.records import as_numbers
+from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fitting.estimates import assemble, estimate
 from stilt_bayes.fitting.sites import Overrides, log_normal, named
 from stilt_bayes.fitting.trends import choose_trend, independent_columns
@@ -32,7 +32,7 @@ def _estimates(surrogate: ConjugateSurrogate, values: Any) -> Any:
     return jax.lax.map(surrogate.estimates, values)
 
 
-def _trend(ensemble: Ensemble, options: Options) -> tuple[xr.Dataset, list[str], list[str]]:
+def _trend(ensemble: Runs, options: Options) -> tuple[xr.Dataset, list[str], list[str]]:
     """The constants that define the trend, the names of its terms, and notes."""
     spare = _SPARE_RUNS if options.conjugate_prior is None else -len(ensemble.inputs) - 1
     if not callable(options.trend):
@@ -88,7 +88,7 @@ def _prior(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
     }
 
 
-def _nugget(ensemble: Ensemble, options: Options, notes: list[str]) -> Site:
+def _nugget(ensemble: Runs, options: Options, notes: list[str]) -> Site:
     if len(np.unique(ensemble.x, axis=0)) < len(ensemble):
         notes.append("Some runs share their inputs, so a nugget (zeta) is estimated.")
         return log_normal(1e-3, 2.5)
@@ -96,7 +96,7 @@ def _nugget(ensemble: Ensemble, options: Options, notes: list[str]) -> Site:
     return box(1e-10, 100, fixed=0.0 if given else _JITTER)
 
 
-def fit(options: Options, ensemble: Ensemble) -> Emulator:
+def fit(options: Options, ensemble: Runs) -> Emulator:
     """Fit the conjugate model."""
     constants, terms, notes = _trend(ensemble, options)
     if options.conjugate_prior is not None:

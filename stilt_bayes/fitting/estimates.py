@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode
 from stilt_bayes.inference.peaks import find_peaks
@@ -125,7 +125,7 @@ def check_draws(flat: Mapping[str, np.ndarray]) -> pd.DataFrame:
 
 
 def assemble(
-    ensembles: Sequence[Ensemble],
+    ensembles: Sequence[Runs],
     options: Options,
     result: Estimate,
     dims: Mapping[str, tuple[str, ...]],

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, stack
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal
 from stilt_bayes.fitting.trends import choose_trend
@@ -24,7 +25,7 @@ from stilt_bayes.support.errors import InputError, counted, listing
 _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("level", "input")}
 
 
-def _check_alike(level: Ensemble, top: Ensemble, number: int) -> None:
+def _check_alike(level: Runs, top: Runs, number: int) -> None:
     found: list[Any] = [labels.locate(name, level.inputs) for name in top.inputs]
     alike = None not in found and len(found) == len(level.inputs)
     if not alike or list(level.space.text[found]) != list(top.space.text):
@@ -78,7 +79,7 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     )
 
 
-def fit(options: Options, *ensembles: Ensemble) -> Emulator:
+def fit(options: Options, *ensembles: Runs) -> Emulator:
     """Fit the levels."""
     *lower, top = ensembles
     constants, notes = xr.Dataset(), []

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fitting.estimates import assemble, estimate
 from stilt_bayes.fitting.sites import Overrides, log_normal, normal
 from stilt_bayes.fitting.trends import choose_trend
@@ -86,7 +86,7 @@ def _climb(
     return problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10))
 
 
-def _errors(ensemble: Ensemble, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarray:
+def _errors(ensemble: Runs, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarray:
     """The stationary fit's standardised leave-one-out errors, at the times at which runs differ."""
     values = {name: value[None] for name, value in mode.values.items()}
     predictor = Predictor(surrogate, values, surrogate.x, ensemble.y.shape[1])
@@ -125,7 +125,7 @@ def _regions(
     return gates[spaced(len(gates), _GATE_DRAWS), :count], float(waic)
 
 
-def fit(options: Options, ensemble: Ensemble) -> Emulator:
+def fit(options: Options, ensemble: Runs) -> Emulator:
     """Fit the mixture model."""
     if isinstance(options.priors, str):
         check_choice("priors", options.priors, ["paper"])

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fitting import make_options
 from stilt_bayes.fitting.estimates import FIXED, ON_BOUND, assemble, estimate, mode_status
 from stilt_bayes.fitting.sites import Overrides, named
@@ -35,7 +35,7 @@ def variance_box(span: float, scaled: bool) -> tuple[float, float]:
 class _Fit:
     """One ensemble and one set of options, on their way to an emulator."""
 
-    def __init__(self, ensemble: Ensemble, options: Options) -> None:
+    def __init__(self, ensemble: Runs, options: Options) -> None:
         if isinstance(options.bounds, str):
             check_choice("bounds", options.bounds, ["stilt", "scaled"])
         self.ensemble, self.options = ensemble, options
@@ -179,7 +179,7 @@ def _scattered(best: dict[str, Any], count: int, seed: int) -> list[dict[str, An
     return [best | {"phi": best["phi"] * factor} for factor in factors]
 
 
-def fit(options: Options, ensemble: Ensemble) -> Emulator:
+def fit(options: Options, ensemble: Runs) -> Emulator:
     """Fit stilt's model."""
     work = _Fit(ensemble, options)
     problem, mode = work.mode()
@@ -204,7 +204,7 @@ def fit(options: Options, ensemble: Ensemble) -> Emulator:
 
 
 def stilt_model(
-    ensemble: Ensemble,
+    ensemble: Runs,
     *,
     trend: Any = None,
     fix_trend: bool = True,

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.base import Basis
 from stilt_bayes.support.errors import InputError, listing
 
@@ -24,9 +25,7 @@ def independent_columns(basis: np.ndarray) -> list[int]:
     return kept
 
 
-def choose_trend(
-    ensemble: Ensemble, trend: Any, spare_runs: int
-) -> tuple[np.ndarray, bool, list[str]]:
+def choose_trend(ensemble: Runs, trend: Any, spare_runs: int) -> tuple[np.ndarray, bool, list[str]]:
     """The trend's positions among the varying inputs, whether it has time, and notes.
 
     The inputs are left out unless `spare_runs` runs remain beyond the number of terms.

@@ -1,4 +1,1 @@
-"""Files in: ensembles, points, observations and saved results.
-
-Every format is decoded into a pandas or xarray object, and `Ensemble` recognises its layout.
-"""
+"""Files to objects and back. `formats` decodes a file, and `layout` finds the runs in it."""

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble, arrays
-from stilt_bayes.ensemble.design import as_table
-from stilt_bayes.ensemble.records import Hints
-from stilt_bayes.io import formats, runs
+from stilt_bayes.ensemble.frames import as_table
+from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.io.formats import detect
+from stilt_bayes.io.formats.sheet import SPELLING, Reading
+from stilt_bayes.io.layout import arrays, run_files
+from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.reader import decode_sides, split_missing
-from stilt_bayes.io.sheet import SPELLING, Reading
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
 
@@ -61,15 +62,15 @@ def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.Data
     limits.check_runs(len(paths))
     parts = []
     for path in paths:
-        with ExitStack() as stack, formats.guarded(path):
-            content = formats.decode(path, Reading(), "output", stack)
+        with ExitStack() as stack, detect.guarded(path):
+            content = detect.decode(path, Reading(), "output", stack)
             if not isinstance(content, xr.Dataset):
                 raise InputError("Output on a grid must be NetCDF. Convert it.")
-            array = runs.run_array(content, replace(hints, notes=[]))[0]
+            array = run_files.run_array(content, replace(hints, notes=[]))[0]
             limits.check_values((len(paths), *array.shape), "The output")
             parts.append(array.copy(data=np.array(array.values)))
     stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
-    return stacked.assign_coords(run=runs.ids_from_names(paths, pattern))
+    return stacked.assign_coords(run=run_files.ids_from_names(paths, pattern))
 
 
 def read_grid(
@@ -100,9 +101,9 @@ def read_grid(
     )
     with (
         ExitStack() as stack,
-        formats.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))),
+        detect.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))),
     ):
-        if (paths := runs.expand(output)) is not None:
+        if (paths := run_files.expand(output)) is not None:
             output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
         table, data = decode_sides(
             design, output, [reading] * 2, hints, design_variable, None, stack

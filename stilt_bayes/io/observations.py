@@ -3,71 +3,27 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble, labels
-from stilt_bayes.ensemble.design import has_header, has_index
-from stilt_bayes.ensemble.records import as_numbers
-from stilt_bayes.ensemble.screening import is_fill
-from stilt_bayes.io import formats
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
+from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.io.formats import detect
+from stilt_bayes.io.formats.sheet import SPELLING, Reading
+from stilt_bayes.io.layout.screening import is_fill
 from stilt_bayes.io.reader import is_path, read_table, split_missing
-from stilt_bayes.io.sheet import SPELLING, Reading
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 
 _VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
 _SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)
 
 
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """Observations that are placed on an ensemble's time axis."""
-
-    value: np.ndarray  # (o,)
-    elapsed: np.ndarray  # (o,) on the scale of `TimeAxis.elapsed`
-    sd: np.ndarray | None  # (o,)
-    covariance: np.ndarray | None  # (o, o)
-    controls: np.ndarray  # the positions of the control inputs
-    settings: np.ndarray  # (o, control)
-
-    def groups(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct settings of the controls, and each observation's position among them."""
-        if not self.controls.size:
-            return np.empty((1, 0)), np.zeros(len(self.value), dtype=int)
-        distinct, group = np.unique(self.settings, axis=0, return_inverse=True)
-        return distinct, group.ravel()
-
-    def to_dataset(self) -> xr.Dataset:
-        """The fields as variables whose names start with `observed_`."""
-        dims = {"covariance": ("observation", "observation2"), "controls": ("control",)}
-        dims["settings"] = ("observation", "control")
-        fields = {name: value for name, value in vars(self).items() if value is not None}
-        return xr.Dataset(
-            {f"observed_{k}": (dims.get(k, "observation"), v) for k, v in fields.items()}
-        )
-
-    @classmethod
-    def from_dataset(cls, data: xr.Dataset) -> Observations:
-        """The inverse of `to_dataset`."""
-        found = (data.get(f"observed_{name}") for name in cls.__dataclass_fields__)
-        return cls(*(None if array is None else array.values for array in found))  # type: ignore[arg-type]
-
-
-def brackets(grid: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Linear interpolation from a grid in any order: positions and weights, each (2, len(at))."""
-    order = np.argsort(grid)
-    place = np.interp(at, grid[order], np.arange(len(grid)))
-    left = np.floor(place).astype(int)
-    return order[[left, np.minimum(left + 1, len(grid) - 1)],], np.stack(
-        [1 - place + left, place - left]
-    )
-
-
-def _table(source: Any, reading: Reading, ensemble: Ensemble) -> pd.DataFrame:
+def _table(source: Any, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
         source = source.to_series().rename("value") if source.ndim else float(source)
     if isinstance(source, pd.Series):
@@ -100,7 +56,7 @@ def _column(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
 
 
 def _roles(
-    names: list[Any], ensemble: Ensemble, time: str | None, variable: str | None, sd: Any
+    names: list[Any], ensemble: Runs, time: str | None, variable: str | None, sd: Any
 ) -> tuple[Any, Any, Any]:
     """The headers of the time, the value and the sd, where there are any."""
     bare = {name: labels.split_unit(name)[0] for name in names}
@@ -149,7 +105,7 @@ def _roles(
 
 def read_observations(
     source: Any,
-    ensemble: Ensemble,
+    ensemble: Runs,
     *,
     sd: Any = None,
     covariance: Any = None,
@@ -166,7 +122,7 @@ def read_observations(
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
     reading, space = Reading(gaps=words, **spelling), ensemble.space
-    with formats.blaming(source):
+    with detect.blaming(source):
         frame, notes = _table(source, reading, ensemble), reading.notes
         names = list(frame.columns)
         claimed = [
@@ -217,7 +173,7 @@ def read_observations(
 
 
 def _within_record(
-    elapsed: np.ndarray, keep: np.ndarray, ensemble: Ensemble, notes: list[str]
+    elapsed: np.ndarray, keep: np.ndarray, ensemble: Runs, notes: list[str]
 ) -> np.ndarray:
     times = ensemble.columns.elapsed
     slack = 1e-6 * np.ptp(times)

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble
-from stilt_bayes.ensemble.design import as_table
-from stilt_bayes.ensemble.records import Hints
-from stilt_bayes.io import formats, runs, variables
-from stilt_bayes.io.containers import Item
-from stilt_bayes.io.sheet import Reading, to_number
+from stilt_bayes.ensemble.frames import as_table
+from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.io.formats import detect
+from stilt_bayes.io.formats.containers import Item
+from stilt_bayes.io.formats.sheet import Reading, to_number
+from stilt_bayes.io.layout import run_files, variables
+from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice
 
@@ -94,7 +95,7 @@ def read_ensemble(
             design, output, spelling, hints, design_variable, id_pattern, stack
         )
         lazy = isinstance(table, xr.Dataset) or isinstance(series, xr.Dataset)
-        with (formats.guarded if lazy else formats.blaming)(design, output):
+        with (detect.guarded if lazy else detect.blaming)(design, output):
             ensemble = Ensemble(
                 table,
                 series,
@@ -125,19 +126,19 @@ def decode_sides(
 ) -> tuple[Any, Any]:
     """The design and the output as objects that `Ensemble` takes. Used hints are cleared."""
     table, series, source = design, output, None
-    if output is None and runs.expand(design) is not None:
+    if output is None and run_files.expand(design) is not None:
         raise InputError(
             f"{design} names several files. Give the design first, then the run files: "
             "read_ensemble('design.csv', 'runs/*.nc')."
         )
     if is_path(design):
         role = "both" if output is None else "design"
-        table = formats.decode(Path(design).expanduser(), spelling[0], role, stack)
+        table = detect.decode(Path(design).expanduser(), spelling[0], role, stack)
         if isinstance(table, dict) and output is None:
             table, series = (
                 (table, table) if _is_items(table) else (table["design"], table["output"])
             )
-        with formats.guarded(design):
+        with detect.guarded(design):
             if _is_items(table):
                 table, source = variables.pick_design(table, design_variable)
             elif isinstance(table, xr.Dataset) and design_variable is not None:
@@ -146,14 +147,14 @@ def decode_sides(
                 )
                 check_choice("design variable", design_variable, table.data_vars)
                 table = table[design_variable]
-    if (paths := runs.expand(output)) is not None:
-        with formats.blaming(output):
-            series = runs.read_runs(paths, id_pattern, spelling[1], hints)
+    if (paths := run_files.expand(output)) is not None:
+        with detect.blaming(output):
+            series = run_files.read_runs(paths, id_pattern, spelling[1], hints)
         hints.time, hints.select = hints.times, None
     elif is_path(output):
-        series = formats.decode(Path(output).expanduser(), spelling[1], "output", stack)
+        series = detect.decode(Path(output).expanduser(), spelling[1], "output", stack)
     if _is_items(series):
-        with formats.guarded(output or design):
+        with detect.guarded(output or design):
             count = len(as_table(table))
             limits.check_runs(count)
             series = variables.pick_output(series, hints, count, source)
@@ -165,8 +166,8 @@ def read_table(source: Any, reading: Reading | None = None) -> pd.DataFrame:
     if not is_path(source):
         return as_table(source)
     with ExitStack() as stack:
-        content = formats.decode(Path(source).expanduser(), reading or Reading(), "points", stack)
-        with formats.guarded(source):
+        content = detect.decode(Path(source).expanduser(), reading or Reading(), "points", stack)
+        with detect.guarded(source):
             if _is_items(content):
                 if len(content) > 1 and len({item.length for item in content.values()}) == 1:
                     return pd.DataFrame(

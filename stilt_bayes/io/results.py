@@ -8,7 +8,18 @@ from typing import Any, ClassVar, Self
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.support import archive
+
+
+def unpack_emulator(
+    groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
+) -> Emulator:
+    """The emulator in a file's groups."""
+    levels = [
+        Ensemble.restore(groups[name], notes) for name, notes in metadata["ensembles"].items()
+    ]
+    return Emulator.unpack(levels, groups, metadata, trend)
 
 
 class Result:
@@ -41,5 +52,5 @@ class Result:
 
     @classmethod
     def unpack(cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None) -> Self:
-        emulator = Emulator.unpack(archive.under("emulator", groups), metadata["emulator"], trend)
+        emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
         return cls(emulator, groups["result"], metadata["settings"], metadata["notes"])

@@ -15,7 +15,7 @@ import numpy as np
 import numpyro
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
 from stilt_bayes.gp.error_size import ErrorSize
 from stilt_bayes.gp.flexible import GUIDES, IGNORED, Flexible, rows
@@ -103,9 +103,7 @@ class AdaptiveSurrogate:
     main: tuple[int, int] = static()  # the block and kernel that give the variance
 
     @classmethod
-    def build(
-        cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble
-    ) -> AdaptiveSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> AdaptiveSurrogate:
         """`constants` holds the basis, the blends, and the fitted size of errors."""
         x, features = design_of(ensemble)
         saved = {str(name): array.values for name, array in constants.items()}

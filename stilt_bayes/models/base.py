@@ -10,7 +10,7 @@ import numpyro
 import xarray as xr
 from numpyro.distributions import Distribution
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
@@ -26,7 +26,7 @@ class Surrogate(Protocol):
     parameters: ClassVar[tuple[str, ...]]  # those that `condition` reads
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> Self:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """Rebuild from what is saved: the runs, what the fit settled, and any cheaper levels."""
 
     def condition(self, values: Values) -> Any:
@@ -41,7 +41,7 @@ def draw(priors: Priors) -> dict[str, Array]:
     return {name: numpyro.sample(name, prior) for name, prior in priors.items()}
 
 
-def design_of(ensemble: Ensemble) -> tuple[np.ndarray, Features]:
+def design_of(ensemble: Runs) -> tuple[np.ndarray, Features]:
     """The inputs that vary, (p, m), and the features that span them."""
     space = ensemble.space
     x = ensemble.x[:, space.active]

@@ -13,7 +13,7 @@ import numpy as np
 import numpyro
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
@@ -73,9 +73,7 @@ class ConjugateSurrogate:
     dof: float = static()
 
     @classmethod
-    def build(
-        cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble
-    ) -> ConjugateSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> ConjugateSurrogate:
         """`constants` holds the trend's inputs or the user's basis, and any prior."""
         (x, features), output = design_of(ensemble), ensemble.y
         if "basis" in constants:

@@ -16,7 +16,8 @@ import numpyro
 import xarray as xr
 from scipy.spatial import KDTree
 
-from stilt_bayes.ensemble import Ensemble, labels
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Kriging, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
@@ -25,7 +26,7 @@ from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
 
 
-def aligned(level: Ensemble, top: Ensemble) -> np.ndarray:
+def aligned(level: Runs, top: Runs) -> np.ndarray:
     """A level's design with the top level's order of inputs and its codes for categories."""
     x = level.x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
     for name, known in top.categories.items():
@@ -43,7 +44,7 @@ def matching(x: np.ndarray, others: np.ndarray, width: np.ndarray) -> np.ndarray
     return np.where(distance < 1e-6, nearest, -1)
 
 
-def same_points(top: Ensemble, level: Ensemble) -> np.ndarray:
+def same_points(top: Runs, level: Runs) -> np.ndarray:
     """For each run of the top level, the position of the run of `level` at its inputs, or -1."""
     width = top.space.upper - top.space.lower
     return matching(top.x, aligned(level, top), np.where(width > 0, width, 1.0))
@@ -100,7 +101,7 @@ class LevelsSurrogate:
     scale: Array
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> LevelsSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> LevelsSurrogate:
         """`constants` holds each level's trend, and any values of the level below that it lacks."""
         (top, features), space = design_of(ensemble), ensemble.space
         _, centre, scale = standardise(ensemble.y)

@@ -15,7 +15,7 @@ import numpyro
 import xarray as xr
 from jax.scipy.special import logsumexp
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import CORRELATIONS, Features, covariance, squared_distance
@@ -132,7 +132,7 @@ class MixtureSurrogate:
     family: str = static()
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> MixtureSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> MixtureSurrogate:
         """`constants` holds the trend's inputs, the gates and the name of the correlation."""
         x, features = design_of(ensemble)
         columns, centre, scale = standardise(ensemble.y)

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp import ar1
 from stilt_bayes.gp.conditioning import Block, Points, Query
 from stilt_bayes.gp.forecast import Forecast, Term
@@ -118,7 +118,7 @@ class StiltSurrogate:
     order: Array
 
     @classmethod
-    def build(cls, ensemble: Ensemble, constants: xr.Dataset, *lower: Ensemble) -> StiltSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> StiltSurrogate:
         """`constants` holds the trend's inputs, whether it has time, and the gaps of time."""
         x, features = design_of(ensemble)
         output, axis = ensemble.y, ensemble.axis

@@ -9,7 +9,7 @@ from typing import Any
 
 from stilt_bayes import fitting
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.models import SINGLE_LEVEL
 from stilt_bayes.options import Options
@@ -35,14 +35,14 @@ from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
 
 
-def _fit_one(ensemble: Ensemble, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
+def _fit_one(ensemble: Runs, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
     """An emulator, and its file's content: workers need not share a disk with the caller."""
     emulator = fitting.run([ensemble], options)
     return emulator, bytes(archive.encode("emulator", *emulator.pack())) if keep else None
 
 
 def fit_many(
-    ensembles: Iterable[Ensemble] | Mapping[Any, Ensemble],
+    ensembles: Iterable[Runs] | Mapping[Any, Runs],
     executor: Any = None,
     *,
     jobs: int | None = None,
@@ -64,7 +64,7 @@ def fit_many(
         progress: As for `fit`.
         **options: The options of `fit`.
     """
-    if isinstance(ensembles, Ensemble):
+    if isinstance(ensembles, Runs):
         raise InputError("fit_many takes a list or a dict of ensembles. For one, use fit.")
     check_choice("model", options.get("model", "stilt"), SINGLE_LEVEL)
     settings = fitting.make_options(options)

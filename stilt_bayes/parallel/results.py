@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
+from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.options import Options
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.errors import (
@@ -96,7 +97,7 @@ class GridEmulator(FitDict):
             if cell in reasons or not path.exists():
                 found.failures[cell] = reasons.get(cell, "It is not fitted yet. Run the fit again.")
             else:
-                found[cell] = Emulator.unpack(*archive.read(path)[1:], trend)
+                found[cell] = unpack_emulator(*archive.read(path)[1:], trend)
         return found
 
 
@@ -109,11 +110,11 @@ def file_name(key: Any) -> str:
     return f"fit_{re.sub(r'[^A-Za-z0-9_-]', '_', text)[:60]}.{digest}.nc"
 
 
-def saved_fit(path: Path, ensemble: Ensemble, options: Options) -> Emulator | None:
+def saved_fit(path: Path, ensemble: Runs, options: Options) -> Emulator | None:
     """The fit that is saved at a path, if it is whole and of the same data and options."""
     try:
         _, groups, metadata = archive.read(path)
-        emulator = Emulator.unpack(
+        emulator = unpack_emulator(
             groups, metadata, options.trend if callable(options.trend) else None
         )
     except (InputError, KeyError):

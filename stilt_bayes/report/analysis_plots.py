@@ -12,8 +12,8 @@ from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivity
 from stilt_bayes.calibration.history import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
@@ -21,7 +21,7 @@ from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
 _MOST_PAIRS, _MOST_PANELS = 6, 24
 
 
-def _bins(ensemble: Ensemble, i: int, *samples: np.ndarray) -> Any:
+def _bins(ensemble: Runs, i: int, *samples: np.ndarray) -> Any:
     space, values = ensemble.space, np.concatenate(samples)
     if space.text[i]:
         return np.arange(space.upper[i] + 2) - 0.5
@@ -159,7 +159,7 @@ def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     return style.finish(grid)
 
 
-def design(runs: pd.DataFrame, ensemble: Ensemble | None = None, ax: Any = None) -> Any:
+def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Any = None) -> Any:
     """A design's runs for each pair of its first six inputs, over an ensemble's runs if given."""
     names = list(runs.columns)[:_MOST_PAIRS]
     layers = [(runs, RED, 16)]

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.prediction import Prediction
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictor import spaced
 from stilt_bayes.report import style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, plain
@@ -21,7 +21,7 @@ from stilt_bayes.support.errors import InputError, check_count
 _MOST_LINES, _MOST_PANELS = 300, 12
 
 
-def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = "runs") -> None:
+def draw_runs(ax: Axes, runs: Runs, colour: str = GREY, label: str | None = "runs") -> None:
     """The runs as faint lines, with both axes named."""
     times, order, title = style.times_of(runs)
     shown = runs.y[spaced(len(runs), _MOST_LINES)][:, order]
@@ -41,7 +41,7 @@ def draw_runs(ax: Axes, runs: Ensemble, colour: str = GREY, label: str | None = 
 
 def draw_band(
     ax: Axes,
-    runs: Ensemble,
+    runs: Runs,
     mean: Any,
     ends: Any,
     colour: str,
@@ -58,7 +58,7 @@ def draw_band(
     ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
 
-def ensemble(ensemble: Ensemble, ax: Any = None) -> Any:
+def ensemble(ensemble: Runs, ax: Any = None) -> Any:
     """The runs along time; for scalar output, against each input."""
     if ensemble.axis is not None:
         ax = style.one_panel(ax)
@@ -97,7 +97,7 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> A
     return style.finish(ax)
 
 
-def leading_inputs(runs: Ensemble, at: int = -1) -> list[int]:
+def leading_inputs(runs: Runs, at: int = -1) -> list[int]:
     """The inputs that vary, by the strength of their linear effect; text inputs last."""
     space = runs.space
     x = runs.x[:, space.active]

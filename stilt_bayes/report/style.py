@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 
@@ -65,7 +65,7 @@ def panels(
     return grid.ravel()[:count]
 
 
-def times_of(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray, str]:
+def times_of(ensemble: Runs) -> tuple[np.ndarray, np.ndarray, str]:
     """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
     axis = ensemble.axis
     assert axis is not None
@@ -75,7 +75,7 @@ def times_of(ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
 
 
-def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
+def at_time(ensemble: Runs, time: Any) -> tuple[int, str]:
     """A time's position and the words for it. By default, the last time at which runs differ."""
     axis = ensemble.axis
     if axis is None:
@@ -87,7 +87,7 @@ def at_time(ensemble: Ensemble, time: Any) -> tuple[int, str]:
     return at, f" at time {text}"
 
 
-def input_axis(ax: Axes, ensemble: Ensemble, i: int, side: str = "x", width: int = 34) -> None:
+def input_axis(ax: Axes, ensemble: Runs, i: int, side: str = "x", width: int = 34) -> None:
     """Name an axis after an input, and its ticks after a text input's categories."""
     axis, space = getattr(ax, f"{side}axis"), ensemble.space
     axis.set_label_text(plain(space.title(i), width))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes import fitting
-from stilt_bayes.ensemble import Ensemble
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models import SINGLE_LEVEL
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
@@ -18,7 +18,7 @@ from stilt_bayes.validation.scores import Scores
 
 
 def compare_models(
-    ensemble: Ensemble,
+    ensemble: Runs,
     models: Sequence[str] = SINGLE_LEVEL,
     *,
     folds: int = 5,

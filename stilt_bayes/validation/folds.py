@@ -12,8 +12,8 @@ import xarray as xr
 from stilt_bayes import fitting
 from stilt_bayes.emulator import components
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.labels import repeated
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.models.levels import same_points
 from stilt_bayes.options import Options
@@ -27,7 +27,7 @@ _FIELDS = ("mean", "std", "lower", "upper", "crps")
 
 
 def refitted_folds(
-    ensemble: Ensemble, options: Options, folds: int, executor: Any, jobs: int
+    ensemble: Runs, options: Options, folds: int, executor: Any, jobs: int
 ) -> Scores:
     """Score a model by refitted folds, without a fit to all the runs."""
     parts = split_runs(len(ensemble), None, folds, None, options.seed)[0]
@@ -35,7 +35,7 @@ def refitted_folds(
     return Scores(ensemble, gather(ensemble, np.arange(len(ensemble)), scored), 0.95)
 
 
-def gather(ensemble: Ensemble, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
+def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
     actual = ensemble.columns.label(ensemble.y[rows], ("run",), {"run": ensemble.ids[rows]})
     variables: dict[str, Any] = {"actual": actual.variable, "position": ("run", rows)}
     for name, values in zip(_FIELDS, scored):
@@ -73,7 +73,7 @@ def split_runs(
     return list(np.arange(runs)[:, None]), "leave-one-out"
 
 
-def outside_the_rest(ensemble: Ensemble, part: np.ndarray) -> np.ndarray:
+def outside_the_rest(ensemble: Runs, part: np.ndarray) -> np.ndarray:
     x, rest = ensemble.x[part], np.delete(ensemble.x, part, axis=0)
     beyond = ((x < rest.min(axis=0)) | (x > rest.max(axis=0))) & ~ensemble.space.text
     return part[beyond.any(axis=1)]
@@ -109,7 +109,7 @@ def closed_form(
 
 
 def refit_without(
-    ensembles: list[Ensemble], options: Options, part: np.ndarray, tail: float, all_levels: bool
+    ensembles: list[Runs], options: Options, part: np.ndarray, tail: float, all_levels: bool
 ) -> tuple[np.ndarray, bool]:
     """Fit without some runs of the last ensemble and score their predictions."""
     top = ensembles[-1]
@@ -121,7 +121,7 @@ def refit_without(
     return _score(emulator.batches(top.x[part]), top.y[part], tail), emulator.converged
 
 
-def _for_subset(options: Options, whole: Ensemble, part: Ensemble) -> Options:
+def _for_subset(options: Options, whole: Runs, part: Runs) -> Options:
     """The options, with ranges given by position renamed where the subset loses an input."""
     names, kept = whole.space.active_names, part.space.active_names
     phi = (options.parameters or {}).get("phi")
@@ -134,7 +134,7 @@ def _for_subset(options: Options, whole: Ensemble, part: Ensemble) -> Options:
 
 
 def refitted(
-    ensembles: list[Ensemble],
+    ensembles: list[Runs],
     options: Options,
     parts: list[np.ndarray],
     tail: float,

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import Ensemble
 from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import printing
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier
@@ -25,7 +25,7 @@ class Scores:
         level: The probability that the scored interval claims.
     """
 
-    def __init__(self, ensemble: Ensemble, data: xr.Dataset, level: float) -> None:
+    def __init__(self, ensemble: Runs, data: xr.Dataset, level: float) -> None:
         self.ensemble, self.data, self.level = ensemble, data, level
 
     @property

@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.records import Design, Hints
+from stilt_bayes.ensemble.frames import as_table, has_header, has_index
+from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
-
-
-def _counts_from_zero(index: pd.Index) -> bool:
-    """Whether an index is the one that pandas gives where there are no labels."""
-    plain = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-    return plain and index.name is None
-
-
-def has_header(frame: pd.DataFrame) -> bool:
-    """Whether the columns carry labels of their own."""
-    return not _counts_from_zero(frame.columns)
-
-
-def has_index(frame: pd.DataFrame) -> bool:
-    """Whether the rows carry labels of their own."""
-    return not _counts_from_zero(frame.index)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -64,61 +48,6 @@ def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
         key=lambda i: (str(frame.columns[i]).lower() != "index", frame.iloc[:, i].nunique()),
         default=None,
     )
-
-
-def as_table(design: Any) -> pd.DataFrame:
-    """A design, or prediction points, as a table with a row for each run."""
-    if isinstance(design, pd.DataFrame):
-        return design
-    if isinstance(design, pd.Series):
-        return design.to_frame("x1" if design.name is None else design.name)
-    if isinstance(design, xr.Dataset):
-        if "design" in design:
-            return as_table(design["design"])
-        columns = {
-            labels.with_unit(str(name), str(array.attrs.get("units", ""))): array.to_pandas()
-            for name, array in design.data_vars.items()
-            if array.ndim == 1
-        }
-        if len({design[name].dims for name in design.data_vars if design[name].ndim == 1}) != 1:
-            raise InputError("The design needs one variable for each input, all along the runs.")
-        frame = pd.DataFrame(columns)
-        return frame if frame.index.name in design.coords else frame.reset_index(drop=True)
-    if isinstance(design, xr.DataArray):
-        return _labelled_table(design)
-    try:
-        if isinstance(design, Mapping):
-            return pd.DataFrame(dict(design))
-        if np.ma.isMaskedArray(design):
-            design = np.ma.filled(design.astype(float), np.nan)
-        if np.ndim(design) in (1, 2):
-            return pd.DataFrame(design)
-    except ValueError as error:
-        raise InputError(f"Every input needs one value for each run: {error}.") from None
-    raise InputError(
-        f"The design must be an array (run, input), a DataFrame or a dict, not {design!r:.60}. "
-        "For files, use read_ensemble."
-    )
-
-
-def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
-    if array.ndim == 1:
-        return as_table(array.to_dataset(name=array.name or "x1"))
-    if array.ndim != 2:
-        raise InputError(f"The design must be (run, input), but its dimensions are {array.dims}.")
-    if labels.is_id_name(array.dims[1]) or array.dims[0] == "input":
-        array = array.T
-    run, along = array.dims
-    frame = pd.DataFrame(array.values, index=array[run].values if run in array.coords else None)
-    if along in array.coords:
-        names = [str(name) for name in array[along].values]
-        if "categories" in array.coords:
-            for i, joined in enumerate(array["categories"].values):
-                if joined:
-                    frame[i] = np.array(str(joined).split("\n"))[frame[i].to_numpy(dtype=int)]
-        units = array["units"].values if "units" in array.coords else [""] * len(names)
-        frame.columns = pd.Index([labels.with_unit(n, str(u)) for n, u in zip(names, units)])
-    return frame
 
 
 def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None:

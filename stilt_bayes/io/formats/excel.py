@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.io.sheet import Reading, Row, to_frame
-from stilt_bayes.io.text import check_cells
+from stilt_bayes.io.formats.sheet import Reading, Row, to_frame
+from stilt_bayes.io.formats.text import check_cells
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, require
 

@@ -1,4 +1,4 @@
-"""Match the two sides of an ensemble, leave out what is missing, and flag what is suspect."""
+"""Leave out the runs and times that are missing, and flag those that are suspect."""
 
 from __future__ import annotations
 
@@ -7,65 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.records import Design, Hints, Output
+from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted, listing
 
 # Common fill values. NetCDF's default, 9.97e36, is far beyond the last.
 _FILLS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.99, 9999.0, 99999.0, 1e20, -1e20, -9e33)
-
-
-def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
-    """The runs' ids, and for each row of the design its row of the output, or -1."""
-    runs, outputs = len(design.values), len(output.values)
-    if hints.match == "position" or design.ids is None or output.ids is None:
-        if runs != outputs:
-            raise InputError(
-                f"The design has {runs} runs and the output {outputs}, and they cannot be matched "
-                "by id. Give both the same runs, or label the runs in both (id_column= names the "
-                "design's column of ids)."
-            )
-        if output.ids is not None and hints.match == "id":
-            _check_hidden_ids(design, output.ids, hints)
-        if design.ids is not None or output.ids is not None:
-            hints.notes.append("Runs: matched by position.")
-        usable = [i for i in (design.ids, output.ids) if i is not None and len(set(i)) == runs]
-        return (usable[0] if usable else np.arange(runs)), np.arange(runs)
-
-    labels.check_unique_ids(design.ids, "design")
-    labels.check_unique_ids(output.ids, "output")
-    rows = labels.find_ids(output.ids, design.ids)
-    source = np.full(runs, -1)
-    source[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
-    strays = output.ids[rows < 0]
-    if strays.size and (source < 0).any():
-        # Strays on both sides are what numbering from 0 against numbering from 1 looks like.
-        raise InputError(
-            f"The output has runs that the design lacks ({listing(strays, 5)}), and the design "
-            f"has runs that the output lacks ({listing(design.ids[source < 0], 5)}). Make the ids "
-            'agree, or pass match="position" if the runs are in the same order.'
-        )
-    hints.notes.append('Runs: matched by id (match="position" overrides).')
-    if strays.size:
-        hints.notes.append(
-            f"Left out {counted(len(strays), 'run')} with no row in the design: {listing(strays)}."
-        )
-    return design.ids, source
-
-
-def _check_hidden_ids(design: Design, ids: np.ndarray, hints: Hints) -> None:
-    """Catch a first input that holds the output's run ids under a name that does not say so."""
-    if design.ids is not None or hints.id_column is False or len(design.names) < 2:
-        return
-    rows = labels.find_ids(ids, labels.tidy_ids(design.values[:, 0]))
-    if sorted(rows) != list(range(len(ids))):
-        return
-    name = design.names[0]
-    if (np.diff(rows) < 0).any():
-        raise InputError(
-            f"The design's column {name!r} holds the output's run ids, in another order. Pass "
-            f'id_column="{name}" if they are ids, or id_column=False if it is an input.'
-        )
-    hints.notes.append(f'{name!r} is used as an input; pass id_column="{name}" if it holds ids.')
 
 
 def is_fill(values: np.ndarray, fills: list[float]) -> np.ndarray:
@@ -146,3 +93,60 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
                 "that no file was copied twice, and leave such runs out if one was."
             )
     return list(dict.fromkeys(found))
+
+
+def complete(
+    design: Design,
+    values: np.ndarray,
+    matched: np.ndarray,
+    axis: TimeAxis | None,
+    incomplete: str,
+    notes: list[str],
+) -> tuple[Design, np.ndarray, TimeAxis | None]:
+    """Leave out failed runs and gaps. `values` has a row for each `matched` row of the design."""
+    assert design.ids is not None
+    present = np.isfinite(values)
+    ran = matched.copy()
+    ran[matched] = present.any(axis=1)
+    known = np.isfinite(design.values).all(axis=1)
+    present &= known[matched, None]
+    runs, times = largest_block(present, incomplete)
+    if not runs.any() or not times.any():
+        raise InputError(
+            "No run is complete: each lacks an input or some of its output. Check the data, "
+            "missing= and incomplete=, or leave out an input that has gaps with inputs=."
+        )
+    keep = matched.copy()
+    keep[matched] = runs
+    reasons = {
+        "with no output (failed or not finished)": ~ran,
+        "with a missing input": ran & ~known,
+        'with gaps or an early end (incomplete="times" cuts the times instead)': (
+            ran & known & ~keep
+        ),
+    }
+    for reason, lost in reasons.items():
+        if lost.any():
+            ids = listing(design.ids[lost], 50)
+            notes.append(f"Left out {counted(int(lost.sum()), 'run')} {reason}: {ids}.")
+    if axis is not None and not times.all():
+        lost_times = listing(np.array(axis.text)[~times], 6)
+        short = design.ids[keep][~present[runs][:, present.any(axis=0)].all(axis=1)]
+        cause = f'run {listing(short)} (incomplete="runs" leaves out runs instead)'
+        notes.append(
+            f"Left out {counted(int((~times).sum()), 'time')} missing in "
+            f"{cause if short.size else 'every run'}: {lost_times}."
+        )
+        axis = replace(axis, labels=axis.labels[times])
+    design = take_runs(design, keep)
+    for name, spread in zip(design.names, np.ptp(design.values, axis=0)):
+        if not spread:
+            notes.append(f"The input {name!r} never varies, so emulators leave it out.")
+        elif name in design.categories:
+            notes.append(f"The input {name!r} is text, so its values are treated as categories.")
+            if alike := labels.repeated(word.casefold() for word in design.categories[name]):
+                notes.append(
+                    f"Its category {listing(alike)} has several spellings, which are kept apart."
+                )
+    whole = runs.all() and times.all()
+    return design, values if whole else values[np.ix_(runs, times)], axis

@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import arrays, labels, tables
-from stilt_bayes.ensemble.design import has_header
-from stilt_bayes.ensemble.records import Hints, Output, as_numbers
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.frames import as_numbers, has_header
 from stilt_bayes.ensemble.time import TimeAxis, parse_times
-from stilt_bayes.io import formats
-from stilt_bayes.io.sheet import Reading
+from stilt_bayes.io.formats import detect
+from stilt_bayes.io.formats.sheet import Reading
+from stilt_bayes.io.layout import arrays, tables
+from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, MissingFileError, listing
 from stilt_bayes.support.progress import task
@@ -132,8 +133,8 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
                 if not found
                 else (replace(reading, notes=[]), replace(hints, notes=[]))
             )
-            with ExitStack() as stack, formats.guarded(path):
-                run = found[i] = _series(formats.decode(path, own[0], "output", stack), own[1])
+            with ExitStack() as stack, detect.guarded(path):
+                run = found[i] = _series(detect.decode(path, own[0], "output", stack), own[1])
                 first = next(iter(found.values()))
                 if run.times is not None:
                     TimeAxis(np.asarray(run.times))  # refuses a repeated time

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.io.text import open_bytes
+from stilt_bayes.io.formats.text import open_bytes
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, require
 

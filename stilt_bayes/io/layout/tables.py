@@ -9,15 +9,11 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.design import (
-    counts_rows,
-    has_header,
-    has_index,
-    is_text,
-    named_id_column,
-)
-from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
+from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
+from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import looks_like_date, parse_times
+from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column
+from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
 

@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.io import containers, excel, netcdf, text
-from stilt_bayes.io.sheet import Reading
+from stilt_bayes.io.formats import containers, excel, netcdf, text
+from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 
 # What the libraries raise for a file that is damaged.

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.records import Design, Hints, Output, as_numbers
-from stilt_bayes.ensemble.tables import choose_variable, note_layout, orient
+from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout.hints import Hints, Output
+from stilt_bayes.io.layout.tables import choose_variable, note_layout, orient
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
 

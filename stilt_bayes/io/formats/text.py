@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.io.sheet import Reading, Row, to_frame, to_number
+from stilt_bayes.io.formats.sheet import Reading, Row, to_frame, to_number
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.records import Hints, as_numbers
-from stilt_bayes.io.containers import Item, Items
+from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.io.formats.containers import Item, Items
+from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import InputError, listing
 
 _NAMES = {

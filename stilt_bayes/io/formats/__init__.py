@@ -1,0 +1,1 @@
+"""Bytes to tables and named arrays, a format in each file. Nothing here knows what a run is."""

@@ -1,0 +1,46 @@
+"""The user's answers about layout, and output whose layout is known but is not yet matched."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Hints:
+    """The user's answers about layout, and the notes that say what was guessed."""
+
+    time: Any = None
+    inputs: Sequence[str] | None = None
+    variable: str | None = None
+    select: Mapping[str, Any] | None = None
+    layout: str | None = None
+    id_column: str | bool | None = None
+    match: str = "id"
+    date_format: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def time_name(self) -> str | None:
+        """The name of the time column or dimension, where the user gave one."""
+        return self.time if isinstance(self.time, str) else None
+
+    @property
+    def times(self) -> Any:
+        """The times themselves, where the user gave them."""
+        return None if isinstance(self.time, str) else self.time
+
+
+@dataclass
+class Output:
+    """Output, (run, time) or (run,)."""
+
+    values: np.ndarray
+    ids: np.ndarray | None = None
+    times: Any = None
+    name: str = "output"
+    unit: str = ""
+    time_unit: str = ""
