@@ -7,14 +7,14 @@ from .analysis.sobol import sensitivity as sensitivity
 from .calibration.history import history_match as history_match
 from .calibration.sampling import calibrate as calibrate
 from .emulator.core import Emulator as Emulator
-from .fitting import fit as fit
-from .fitting import fit_levels as fit_levels
-from .fitting.stilt import stilt_model as stilt_model
+from .emulator.fitting import fit as fit
+from .emulator.fitting import fit_levels as fit_levels
 from .io.ensemble import Ensemble as Ensemble
 from .io.grid import read_grid as read_grid
 from .io.reader import read_ensemble as read_ensemble
 from .io.writing import write_predictions as write_predictions
 from .loading import load as load
+from .models.stilt.standalone import stilt_model as stilt_model
 from .parallel.many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report

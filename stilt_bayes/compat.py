@@ -8,17 +8,18 @@ changed take effect in later calls, as in R.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.fitting import fit
-from stilt_bayes.fitting.stilt import variance_box
-from stilt_bayes.gp.ar1 import AR1
+from stilt_bayes.emulator.fitting import fit
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.models.stilt.ar1 import AR1
+from stilt_bayes.models.stilt.fitting import variance_box
+from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
 from stilt_bayes.validation.cross import cross_validate
 
@@ -133,7 +134,8 @@ def emulator(
     }
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
-        limit = 10 * np.abs(fitted.surrogate.trend.to_raw @ fitted.surrogate.trend.least_squares)  # type: ignore[attr-defined]
+        trend = cast(StiltSurrogate, fitted.surrogate).trend
+        limit = 10 * np.abs(trend.to_raw @ trend.least_squares)
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
             limit = np.maximum(limit, 1e-300)
             options["bounds"] = dict.fromkeys(

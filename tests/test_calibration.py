@@ -9,7 +9,6 @@ from conftest import HELD, fitted, labelled, make, quietly, simulate
 from scipy.stats import norm
 
 import stilt_bayes as sb
-from stilt_bayes.calibration.correction import find_correction
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
 from stilt_bayes.io.observations import read_observations
@@ -64,7 +63,7 @@ def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
 def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatch):
     """With a control input, a scale, a discrepancy and the emulator's covariance between points."""
     emulator = sb.fit(runs, parameters=HELD)
-    monkeypatch.setattr("stilt_bayes.calibration.sampling.find_correction", lambda *_: None)
+    monkeypatch.setattr("stilt_bayes.Emulator.correction", lambda *_: None)
     idle, sample = [], nuts.sample
 
     def spy(problem, *arguments, **options):
@@ -163,7 +162,7 @@ def test_only_errors_that_contradict_the_ar1_covariance_are_corrected():
         y = noise.reshape(20, 12) + drift * np.outer(random.standard_normal(20), time)
         emulator = sb.fit(labelled(X, y, TIME), parameters=HELD)
         with numerics():
-            found.append(find_correction(emulator, emulator.predictor))
+            found.append(emulator.correction(emulator.predictor))
     assert found[0] is None
     assert abs(np.corrcoef(found[1].patterns[0], time)[0, 1]) > 0.99
     # The drift is pure noise, so little of it is left in a corrected prediction.

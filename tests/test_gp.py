@@ -8,10 +8,12 @@ import pytest
 from scipy import integrate, stats
 
 from stilt_bayes.emulator import components
-from stilt_bayes.gp import ar1, flexible, lapack
+from stilt_bayes.gp import lapack
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, solve
 from stilt_bayes.gp.runtime import compiled, numerics
+from stilt_bayes.models.adaptive import kernel as flexible
+from stilt_bayes.models.stilt import ar1
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from conftest import ROOT, labelled, make
 from threadpoolctl import threadpool_info
 
 import stilt_bayes as sb
-from stilt_bayes import fitting
+from stilt_bayes.emulator import fitting
 from stilt_bayes.support.executors import run_all
 from stilt_bayes.support.threads import one_blas_thread
 

@@ -8,8 +8,8 @@ from conftest import fitted, labelled, make, simulate
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.gp import error_size
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.models.adaptive import error_size
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):

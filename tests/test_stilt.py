@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy.stats import multivariate_normal, norm
 
 import stilt_bayes as sb
-from stilt_bayes.models import stilt
+from stilt_bayes.models.stilt import process
 
 AXES = {
     "even": 2000.0 + np.arange(12),
@@ -116,16 +116,16 @@ def test_toy_reaches_the_best_optimum_with_no_start(trend, best):
 
 def test_a_second_fit_of_the_same_shape_traces_nothing(emulator, monkeypatch):
     sb.fit(labelled(*make()))
-    monkeypatch.setattr(stilt, "draw", lambda priors: pytest.fail("the model was traced again"))
+    monkeypatch.setattr(process, "draw", lambda priors: pytest.fail("the model was traced again"))
     assert sb.fit(labelled(*make(seed=5))).converged
 
 
 def test_the_likelihoods_data_does_not_grow_with_the_series():
-    from stilt_bayes.fitting.stilt import _Fit
-    from stilt_bayes.options import Options
+    from stilt_bayes.models.common.options import Options
+    from stilt_bayes.models.stilt.fitting import Work
 
     sizes = [
-        sum(map(np.size, jax.tree.leaves(_Fit(labelled(*make(times=n)), Options()).data)))
+        sum(map(np.size, jax.tree.leaves(Work(labelled(*make(times=n)), Options()).data)))
         for n in (50, 5000)
     ]
     assert sizes[0] == sizes[1]

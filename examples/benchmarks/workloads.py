@@ -134,14 +134,14 @@ def length(times):
 
 
 def many_runs():
-    from stilt_bayes.fitting.stilt import _Fit
     from stilt_bayes.gp.runtime import numerics
     from stilt_bayes.inference.map import evaluate
-    from stilt_bayes.options import Options
+    from stilt_bayes.models.common.options import Options
+    from stilt_bayes.models.stilt.fitting import Work
 
     runs, start = _synthetic(3000, 1000), time.perf_counter()
     emulator = sb.fit(runs)
-    elapsed, work = time.perf_counter() - start, _Fit(runs, Options())
+    elapsed, work = time.perf_counter() - start, Work(runs, Options())
     matrix = np.eye(3000) + 0.5
     values = {name: array.values for name, array in emulator.parameters.items()}
     with numerics(3000):

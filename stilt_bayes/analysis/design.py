@@ -17,7 +17,7 @@ from stilt_bayes.ensemble.labels import id_key
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
-from stilt_bayes.predictor import forecasts
+from stilt_bayes.models.common.predictor import forecasts
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, check_count
 

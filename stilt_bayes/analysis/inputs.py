@@ -11,8 +11,8 @@ from scipy.stats import qmc
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.inference.problem import support
-from stilt_bayes.predictor import spaced
+from stilt_bayes.inference.sites import support
+from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
 
 _MOST_LEVELS = 8  # of a numeric input that may be a switch

@@ -14,7 +14,7 @@ from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.distribution import Spread
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.io.results import Result
-from stilt_bayes.predictor import spaced
+from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support import limits, printing
 from stilt_bayes.support.errors import check_count
 

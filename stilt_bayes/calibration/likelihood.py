@@ -21,7 +21,7 @@ from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
-from stilt_bayes.models.base import Priors, Surrogate, Values, draw
+from stilt_bayes.models.common.surrogate import Priors, Surrogate, Values, draw
 
 # NUTS needs real numbers, so the parameter `choice` picks a combination of discrete inputs by the
 # nearest whole number. It lies in a narrow well around each, and the sampler hops between wells.

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.calibration.correction import Correction
 from stilt_bayes.calibration.likelihood import CalibrationData, project
 from stilt_bayes.calibration.reduction import control_features
 from stilt_bayes.emulator.distribution import Spread
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.fitting.estimates import check_draws
 from stilt_bayes.gp.runtime import Array, compiled, numerics
 from stilt_bayes.inference import arviz, diagnostics
+from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.io.results import Result
-from stilt_bayes.predictor import spaced
+from stilt_bayes.models.common.correction import Correction
+from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
 

@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations, brackets
-from stilt_bayes.predictor import Predictor
+from stilt_bayes.models.common.predictor import Predictor
 
 SUMMARIES = 40
 _KNOTS = 40  # times at which the discrepancy is defined; it is linear between them

@@ -14,7 +14,6 @@ import xarray as xr
 
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import reduction
-from stilt_bayes.calibration.correction import find_correction
 from stilt_bayes.calibration.history import held_law
 from stilt_bayes.calibration.likelihood import (
     WELL,
@@ -25,15 +24,16 @@ from stilt_bayes.calibration.likelihood import (
 from stilt_bayes.calibration.posterior import EMULATOR_DRAWS, Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.fitting.estimates import label_stats
-from stilt_bayes.fitting.sites import Overrides, log_normal
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
+from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, summit, unconstrain
-from stilt_bayes.inference.problem import Problem, Site, box
+from stilt_bayes.inference.problem import Problem
+from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.options import Options
-from stilt_bayes.predictor import Predictor
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import Overrides, named
+from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.support.errors import InputError, listing, warn
 from stilt_bayes.support.progress import show_progress
 
@@ -99,10 +99,10 @@ def calibrate(
         parameters={name: fixed.pop(name) for name in names if name in fixed},
     )
     law = held_law(emulator, seen, priors | fixed, extrapolate)
-    scale = scale or "scale" in wishes.priors | wishes.parameters
+    scale = scale or "scale" in (*named(wishes.priors), *named(wishes.parameters))
     with numerics(), show_progress(progress):
         predictor = emulator.thinned(EMULATOR_DRAWS)
-        correction = find_correction(emulator, predictor)
+        correction = emulator.correction(predictor)
         predictor = predictor if correction is None else correction.apply(predictor)
         problem, survey = _pose(emulator, predictor, seen, law, wishes, discrepancy, scale, seed)
         data = _infer(problem, law, survey, sampling)

@@ -81,7 +81,7 @@ def _distribution(name: str, inside: str) -> Any:
     import numpyro.distributions as dist
 
     from stilt_bayes.gp.runtime import numerics
-    from stilt_bayes.options import distribution_class
+    from stilt_bayes.models.common.options import distribution_class
 
     family = dist.TruncatedNormal if name == "TruncatedNormal" else distribution_class(name)
     if family is None:

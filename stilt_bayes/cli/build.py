@@ -12,6 +12,8 @@ from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.output import check_outputs, print_json, show, tell, write
 from stilt_bayes.support.errors import FitError, InputError
 
+_DEMO_MODELS = ("stilt", "adaptive")
+
 
 def demo(
     output: Annotated[
@@ -26,7 +28,7 @@ def demo(
     ensemble = sb.datasets.warming()
     show(ensemble)
     write([output / "ensemble.png"], figure=lambda plots: plots.ensemble(ensemble))
-    fits = {model: sb.fit(ensemble, model=model) for model in ("stilt", "adaptive")}
+    fits = {model: sb.fit(ensemble, model=model) for model in _DEMO_MODELS}
     show(fits["stilt"])
     checks = {
         model: sb.cross_validate(emulator, folds=5, refit=True) for model, emulator in fits.items()

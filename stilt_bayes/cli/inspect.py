@@ -160,7 +160,7 @@ def validate(
         "jobs": 1 if jobs is None else jobs,
     }
     if compare:
-        from stilt_bayes.models import SINGLE_LEVEL
+        from stilt_bayes.models import single_level
         from stilt_bayes.support.printing import table_lines
 
         if holdout or groups or refit is False or not extrapolate or level != 0.95:
@@ -168,7 +168,7 @@ def validate(
                 "--compare scores 95% intervals on refitted folds. Of the other options it takes --folds."
             )
         table = sb.compare_models(
-            fitted.ensemble, a.words(models) or SINGLE_LEVEL, folds=folds or 5, **shared
+            fitted.ensemble, a.words(models) or single_level(), folds=folds or 5, **shared
         )
         if json:
             print_json(table)

@@ -2,34 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import components
+from stilt_bayes.emulator.densities import run_densities
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.ar1 import AR1
-from stilt_bayes.gp.conditioning import Withheld
-from stilt_bayes.gp.likelihood import LOG_2PI
-from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference import arviz, diagnostics
-from stilt_bayes.models import surrogate_class
-from stilt_bayes.models.base import Surrogate
-from stilt_bayes.options import Options, Unsaved
-from stilt_bayes.predictor import Batches, Predictor
+from stilt_bayes.models import REGISTRY
+from stilt_bayes.models.common.correction import Correction
+from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.options import Options, TrendFunction
+from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import archive, printing
-from stilt_bayes.support.errors import InputError
-from stilt_bayes.support.progress import task
+from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.errors import InputError, check_choice
 
+_VERDICT = ("log_likelihood", "converged", "notes", "warnings")
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
 
 
@@ -48,15 +46,15 @@ class Emulator:
 
     ensemble: Runs
     parameters: xr.Dataset
+    options: Options
+    constants: xr.Dataset
+    checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
+    stats: xr.Dataset | None  # the sampler's
+    lower_levels: list[Runs]
     log_likelihood: float
     converged: bool
     notes: list[str]
     warnings: list[str]
-    options: Options
-    constants: xr.Dataset
-    checks: pd.DataFrame  # a row for each parameter: its status, and R-hat and ESS after NUTS
-    stats: xr.Dataset | None = None
-    lower_levels: list[Runs] = field(default_factory=list)
 
     @property
     def model(self) -> str:
@@ -67,6 +65,11 @@ class Emulator:
     def method(self) -> str:
         """Either "map" or "nuts"."""
         return self.options.method
+
+    @property
+    def definition(self) -> Model:
+        """The model itself."""
+        return REGISTRY[self.model]
 
     def predict(self, points: Any, extrapolate: bool = False) -> Prediction:
         """Predict the output at new inputs.
@@ -108,9 +111,10 @@ class Emulator:
     @property
     def waic(self) -> pd.Series:
         """The mixture model's WAIC for each number of regions that it tried."""
-        if "waic" not in self.constants:
+        tables = self.definition.tables(self.constants)
+        if "WAIC" not in tables:
             raise AttributeError('Only model="mixture" has a WAIC table.')
-        return self.constants["waic"].to_series()
+        return tables["WAIC"]
 
     def to_arviz(self) -> Any:
         """The fit as ArviZ data: an InferenceData or a DataTree, by ArviZ's version.
@@ -137,7 +141,7 @@ class Emulator:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
         archive.save(path, "emulator", *self.pack())
 
-    def pack(self) -> tuple[archive.Groups, dict[str, Any]]:
+    def pack(self) -> tuple[Groups, dict[str, Any]]:
         ensembles = [self.ensemble, *self.lower_levels]
         names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self.lower_levels)))]
         checks = {
@@ -151,47 +155,22 @@ class Emulator:
             groups["sample_stats"] = self.stats
         return groups, {
             "options": self.options.to_json(),
-            "log_likelihood": self.log_likelihood,
-            "converged": self.converged,
-            "notes": self.notes,
-            "warnings": self.warnings,
+            **{name: getattr(self, name) for name in _VERDICT},
             "ensembles": {name: ensemble.notes for name, ensemble in zip(names, ensembles)},
         }
 
     @classmethod
     def unpack(
-        cls, levels: Sequence[Runs], groups: archive.Groups, metadata: Mapping[str, Any], trend: Any
+        cls, levels: Sequence[Runs], groups: Groups, metadata: Metadata, trend: TrendFunction | None
     ) -> Emulator:
         """The inverse of `pack`, given the ensembles that it wrote."""
         top, *lower = levels
-        options = Options.from_json(metadata["options"])
-        emulator = cls(
-            top,
-            groups["parameters"],
-            metadata["log_likelihood"],
-            metadata["converged"],
-            metadata["notes"],
-            metadata["warnings"],
-            options,
-            groups["constants"],
-            groups["checks"].to_dataframe(),
-            groups.get("sample_stats"),
-            lower,
-        )
-        if isinstance(options.trend, Unsaved):
-            if trend is not None:
-                emulator.options = replace(options, trend=trend)
-                saved, given = emulator.constants["basis"].values, evaluate_basis(trend, top.x)
-            if (
-                trend is None
-                or saved.shape != given.shape
-                or not np.allclose(saved, given, 1e-6, 0)
-            ):
-                raise InputError(
-                    f"This emulator's trend is {options.trend.description}, and a file holds no "
-                    "code. Give that same function: load(path, trend=function)."
-                )
-        return emulator
+        options, constants = Options.from_json(metadata["options"]), groups["constants"]
+        check_choice("model", options.model, REGISTRY)
+        options = REGISTRY[options.model].revive(options, constants, top, trend)
+        verdict = {name: metadata[name] for name in _VERDICT}
+        checks, stats = groups["checks"].to_dataframe(), groups.get("sample_stats")
+        return cls(top, groups["parameters"], options, constants, checks, stats, lower, **verdict)
 
     def __getstate__(self) -> dict[str, Any]:
         # What is derived is rebuilt on the far side of a process boundary.
@@ -199,7 +178,7 @@ class Emulator:
 
     @cached_property
     def surrogate(self) -> Surrogate:
-        return surrogate_class(self.model).build(self.ensemble, self.constants, *self.lower_levels)
+        return self.definition.surrogate.build(self.ensemble, self.constants, *self.lower_levels)
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
@@ -220,14 +199,7 @@ class Emulator:
         return self.thinned(None)
 
     def _extend(self, x: Array) -> Array:
-        """Inputs that vary (q, m), followed by the terms of the user's own trend, if any."""
-        if not callable(self.options.trend):
-            return x
-        space, xp = self.ensemble.space, jnp if isinstance(x, jax.Array) else np
-        full = (
-            space.lower * (space.lower == space.upper) + x @ np.eye(len(space.names))[space.active]
-        )
-        return xp.hstack([x, evaluate_basis(self.options.trend, full)])
+        return self.definition.extend(self.options, self.ensemble.space, x)
 
     def prepare(self, x: Array) -> Array:
         """All inputs (q, input) as the surrogate takes them."""
@@ -238,35 +210,16 @@ class Emulator:
 
     @cached_property
     def _run_densities(self) -> np.ndarray:
-        """log p(run | the other runs, parameters), (draw, run)."""
-        predictor, output = self.predictor, self.ensemble.y
-        query = Withheld(predictor.x, np.arange(len(output)))
-        total, parts = len(next(iter(self._values.values()))), []
-        size = max(1, min(total, 50, 4_000_000 // output.size))
-        with numerics(len(output)), task("Densities of runs", total) as advance:
-            for start in range(0, total, size):
-                rows = np.minimum(np.arange(start, start + size), total - 1)
-                values = {name: array[rows] for name, array in self._values.items()}
-                result = to_numpy(_left_out(predictor.surrogate, values, query, output))
-                if isinstance(result, tuple):
-                    result = components.log_density(
-                        result[0], result[1], predictor.outline.dof
-                    ).sum(axis=-1)
-                parts.append(result)
-                advance(size)
-        return np.concatenate(parts)[:total]
+        return run_densities(self.predictor, self._values, self.ensemble.y)
 
     @cached_property
     def advice(self) -> list[str]:
-        """A quick leave-one-out check of stilt's one variance for all times."""
-        axis, output = self.ensemble.axis, self.ensemble.y
-        if self.model != "stilt" or axis is None:
-            return []
-        mean, std = Batches.withheld(self.predictor, np.arange(len(output))).mean_and_std()
-        errors = (output - mean) / std
-        parts = printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
-        advice = printing.uneven_intervals(errors, np.abs(errors) < 1.96, parts, 0.95, self.model)
-        return [advice] if advice else []
+        """What the model itself has to say of this fit."""
+        return self.definition.advice(self.ensemble, lambda: self.predictor)
+
+    def correction(self, predictor: Predictor) -> Correction | None:
+        """What a calibration must change before it believes this emulator."""
+        return self.definition.correction(self.ensemble, self.parameters, self.constants, predictor)
 
     def headline(self) -> str:
         return (
@@ -283,41 +236,6 @@ class Emulator:
         lines = [f"Emulator: {self.headline()}", f"  {self.ensemble.headline()}"]
         lines += [f"  {self.convergence()}", *printing.table_lines(self.summary())]
         return "\n".join(lines + printing.remarks(self.notes + self.advice, self.warnings))
-
-
-def evaluate_basis(function: Callable[[Array], Array], x: Array) -> Array:
-    """A user's trend at points (q, input), checked: (q, term)."""
-    traced = isinstance(x, jax.Array)
-    try:
-        with jax.enable_x64(True):
-            terms = (jnp if traced else np).asarray(function(x), dtype=float)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "This use needs the derivative of the trend function. Write it with jax.numpy in "
-            "place of numpy."
-        ) from error
-    if terms.ndim != 2 or len(terms) != len(x) or not (traced or np.isfinite(terms).all()):
-        raise InputError(
-            "The trend function must turn an array (point, input) into finite numbers (point, "
-            f"term). For shape {x.shape} it gave shape {terms.shape}, or values that are not finite."
-        )
-    return terms
-
-
-@compiled
-def _left_out(surrogate: Surrogate, values: Any, query: Withheld, output: Array) -> Any:
-    """For each draw, each run's joint density where time is AR(1); else errors and variances."""
-
-    def one(value: Any) -> Any:
-        forecast = surrogate.forecast(surrogate.condition(value), query)
-        errors, term = output - forecast.mean, forecast.terms[0]
-        if not isinstance(term.along, AR1):
-            return errors, forecast.variance()
-        squares = jnp.sum(term.along.whiten(errors) ** 2, axis=1) / term.spread
-        log_det = output.shape[1] * (LOG_2PI + jnp.log(term.spread)) + term.along.log_det()
-        return -0.5 * (squares + log_det)
-
-    return jax.lax.map(one, values)
 
 
 def check_emulator(emulator: Any) -> None:

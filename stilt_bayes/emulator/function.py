@@ -11,7 +11,7 @@ import numpy as np
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.runtime import Array
-from stilt_bayes.predictor import Predictor, moments
+from stilt_bayes.models.common.predictor import Predictor, moments
 from stilt_bayes.support.errors import InputError, listing
 
 Function = Callable[[Array], tuple[Array, Array]]

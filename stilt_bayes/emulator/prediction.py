@@ -11,7 +11,7 @@ import xarray as xr
 
 from stilt_bayes.emulator import components
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.predictor import Batches, covariance
+from stilt_bayes.models.common.predictor import Batches, covariance
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import check_count, check_level, counted
 

@@ -2,17 +2,48 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from stilt_bayes.gp.ar1 import AR1
 from stilt_bayes.gp.runtime import Array, pytree, static
+
+
+class Along(Protocol):
+    """A covariance Σ = L Lᵀ between columns, which is never formed unless `matrix` is called."""
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of L."""
+
+    def diagonal(self) -> Float[Array, " column"]:
+        """The variances."""
+
+    def matrix(self) -> Float[Array, "column column"]:
+        """Σ."""
+
+    def colour(self, noise: Float[Array, "... rank"]) -> Float[Array, "... column"]:
+        """Standard noise as series with covariance Σ."""
+
+    def project(self, rows: Float[Array, "... column"]) -> Float[Array, "... rank"]:
+        """rows L: the transpose of `colour`."""
+
+
+@runtime_checkable
+class Invertible(Along, Protocol):
+    """A covariance of full rank, so that a whole series has a density."""
+
+    def whiten(self, series: Array) -> Array:
+        """The inverse of `colour`."""
+
+    def log_det(self) -> Array:
+        """log|Σ|."""
 
 
 @pytree
 class Patterns:
-    """A covariance along time that is a sum of patterns: Σ = rowsᵀ rows. Its verbs are AR1's."""
+    """A covariance along time that is a sum of patterns: Σ = rowsᵀ rows."""
 
     rows: Array  # (r, n)
 
@@ -39,7 +70,7 @@ class Term:
 
     spread: Array  # (q,), or (q, q) for a joint query
     noise: Array  # (q,) the part of the variances that more runs cannot remove
-    along: AR1 | Patterns
+    along: Along
 
     @property
     def variances(self) -> Array:

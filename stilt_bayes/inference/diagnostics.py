@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.inference import arviz
-from stilt_bayes.inference.problem import Site
+from stilt_bayes.inference.sites import Site
 from stilt_bayes.support.errors import counted, listing
 
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3

@@ -10,11 +10,10 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.support import archive
+from stilt_bayes.support.archive import Groups, Metadata
 
 
-def unpack_emulator(
-    groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None
-) -> Emulator:
+def unpack_emulator(groups: Groups, metadata: Metadata, trend: Any = None) -> Emulator:
     """The emulator in a file's groups."""
     levels = [
         Ensemble.restore(groups[name], notes) for name, notes in metadata["ensembles"].items()
@@ -51,6 +50,6 @@ class Result:
         )
 
     @classmethod
-    def unpack(cls, groups: archive.Groups, metadata: Mapping[str, Any], trend: Any = None) -> Self:
+    def unpack(cls, groups: Groups, metadata: Metadata, trend: Any = None) -> Self:
         emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
         return cls(emulator, groups["result"], metadata["settings"], metadata["notes"])

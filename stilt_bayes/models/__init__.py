@@ -1,15 +1,42 @@
-"""The NumPyro models, one a file, each with the surrogate that predicts from it."""
+"""The models, each whole in a folder of its own, and the registry through which they are reached."""
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Mapping
+from typing import Any
 
-from stilt_bayes.models.base import Surrogate
+from stilt_bayes.models.adaptive import Adaptive
+from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.options import COMMON, Options
+from stilt_bayes.models.conjugate import Conjugate
+from stilt_bayes.models.levels import Levels
+from stilt_bayes.models.mixture import Mixture
+from stilt_bayes.models.stilt import Stilt
+from stilt_bayes.support.errors import InputError, check_choice, listing, unknown
 
-SINGLE_LEVEL = ("stilt", "adaptive", "conjugate", "mixture")
-MODELS = (*SINGLE_LEVEL, "levels")
+REGISTRY: dict[str, Model] = {
+    model.name: model for model in (Stilt(), Adaptive(), Conjugate(), Mixture(), Levels())
+}
 
 
-def surrogate_class(model: str) -> type[Surrogate]:
-    """The class that predicts from the model of this name."""
-    return getattr(importlib.import_module(f"{__name__}.{model}"), f"{model.title()}Surrogate")
+def single_level() -> tuple[str, ...]:
+    """The names of the models that are fitted to one ensemble."""
+    return tuple(name for name, model in REGISTRY.items() if not model.takes_levels)
+
+
+def make_options(given: Mapping[str, Any]) -> Options:
+    """Check the keywords of `fit`."""
+    options = Options.of(given)
+    check_choice("model", options.model, REGISTRY)
+    for name in options.own:
+        takers = [model.name for model in REGISTRY.values() if name in model.options]
+        if not takers:
+            known = [own for model in REGISTRY.values() for own in model.options]
+            raise unknown("option", name, dict.fromkeys([*COMMON, *known]))
+        if options.model not in takers:
+            raise InputError(
+                f"{name}= is not an option of the {options.model} model, only of: "
+                f"{listing(takers)}. Leave it out."
+            )
+    REGISTRY[options.model].check(options)
+    return options

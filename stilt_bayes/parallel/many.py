@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes import fitting
+from stilt_bayes.emulator import fitting
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
-from stilt_bayes.models import SINGLE_LEVEL
-from stilt_bayes.options import Options
+from stilt_bayes.models import make_options, single_level
+from stilt_bayes.models.common.options import Options
 from stilt_bayes.parallel.results import (
     FitDict,
     FitList,
@@ -66,8 +66,8 @@ def fit_many(
     """
     if isinstance(ensembles, Runs):
         raise InputError("fit_many takes a list or a dict of ensembles. For one, use fit.")
-    check_choice("model", options.get("model", "stilt"), SINGLE_LEVEL)
-    settings = fitting.make_options(options)
+    check_choice("model", options.get("model", Options.model), single_level())
+    settings = make_options(options)
     source = ensembles if isinstance(ensembles, Mapping) else dict(enumerate(ensembles))
     place = None if folder is None else Path(folder).expanduser()
     if place is not None:

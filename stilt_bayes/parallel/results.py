@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.io.results import unpack_emulator
-from stilt_bayes.options import Options
+from stilt_bayes.models.common.options import Options
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.errors import (
     FitError,
@@ -112,19 +111,14 @@ def file_name(key: Any) -> str:
 
 def saved_fit(path: Path, ensemble: Runs, options: Options) -> Emulator | None:
     """The fit that is saved at a path, if it is whole and of the same data and options."""
+    trend = options.own.get("trend")
     try:
-        _, groups, metadata = archive.read(path)
-        emulator = unpack_emulator(
-            groups, metadata, options.trend if callable(options.trend) else None
-        )
+        emulator = unpack_emulator(*archive.read(path)[1:], trend if callable(trend) else None)
     except (InputError, KeyError):
         return None
-    alike = json.dumps(metadata["options"]) == json.dumps(options.to_json())
-    return (
-        emulator
-        if alike and emulator.ensemble.to_dataset().identical(ensemble.to_dataset())
-        else None
-    )
+    same_options = emulator.options.to_json() == options.to_json()
+    same_runs = emulator.ensemble.to_dataset().identical(ensemble.to_dataset())
+    return emulator if same_options and same_runs else None
 
 
 def save_grid(source: Any, place: Path | None, failures: dict[Any, str]) -> None:

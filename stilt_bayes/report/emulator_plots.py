@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.predictor import spaced
+from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.report import style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, plain
 from stilt_bayes.support.errors import InputError, check_count
@@ -225,10 +225,9 @@ def surface(
 def regions(emulator: Emulator, ax: Any = None) -> Any:
     """The stationary fit's errors against each input, coloured by the mixture model's regions."""
     check_emulator(emulator)
-    if emulator.model != "mixture":
+    if (found := emulator.definition.regions(emulator.constants)) is None:
         raise InputError('Only an emulator with model="mixture" has regions.')
-    runs, errors = emulator.ensemble, emulator.constants["errors"].values
-    region = emulator.constants["weights"].values.argmax(axis=1)
+    runs, (errors, region) = emulator.ensemble, found
     links = [abs(np.corrcoef(runs.x[:, i], np.abs(errors))[0, 1]) for i in runs.space.active]
     shown = np.sort(runs.space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
     axes = style.panels(ax, len(shown))

@@ -79,8 +79,9 @@ def _parameters(emulator: Emulator) -> Section:
     )
     table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
     section = Section("Parameters", text, [table], notes=emulator.notes)
-    if emulator.model == "mixture":
-        section.tables.append(emulator.waic.rename("WAIC").to_frame())
+    tables = emulator.definition.tables(emulator.constants)
+    section.tables += [series.to_frame(heading) for heading, series in tables.items()]
+    if emulator.definition.regions(emulator.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
         section.figures.append((caption, lambda: plots.regions(emulator)))
     return section

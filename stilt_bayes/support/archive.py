@@ -25,6 +25,7 @@ FORMAT_VERSION = 1
 
 PathLike = str | os.PathLike[str]
 Groups = dict[str, xr.Dataset]
+Metadata = Mapping[str, Any]  # JSON data
 
 
 def check_destination(path: PathLike) -> Path:
@@ -93,7 +94,7 @@ def _unmarked(data: xr.Dataset) -> xr.Dataset:
     return data.assign_coords(time=decoded) if "time" in data.coords else data.assign(time=decoded)
 
 
-def encode(kind: str, groups: Groups, metadata: Mapping[str, Any]) -> memoryview:
+def encode(kind: str, groups: Groups, metadata: Metadata) -> memoryview:
     """A file with datasets as its groups, and JSON metadata.
 
     It is built in memory, since HDF5 does not survive a full disk.
@@ -110,7 +111,7 @@ def encode(kind: str, groups: Groups, metadata: Mapping[str, Any]) -> memoryview
     return buffer.getbuffer()
 
 
-def save(path: PathLike, kind: str, groups: Groups, metadata: Mapping[str, Any]) -> None:
+def save(path: PathLike, kind: str, groups: Groups, metadata: Metadata) -> None:
     """Write the file that `encode` builds."""
     check_destination(path)
     write_bytes(path, encode(kind, groups, metadata))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import math
 import numbers
 import warnings
 from collections.abc import Iterable
@@ -87,6 +88,12 @@ def check_count(option: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_positive(option: str, value: float | None) -> None:
+    """Refuse a number that is given, but is not positive and finite."""
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"{option} must be a positive number, not {value!r}.")
 
 
 def check_level(level: float) -> float:

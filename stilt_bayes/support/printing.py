@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.support.errors import listing
-
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:
     """Each number on its own, labelled like phi[depth], with any (chain, draw) axes kept."""
@@ -71,36 +69,3 @@ def remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> list[str
     return [
         textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts
     ]
-
-
-def quarters(order: np.ndarray, informative: np.ndarray) -> list[np.ndarray]:
-    """The positions of the informative times in each quarter of the record; none if too few."""
-    kept = order[informative[order]]
-    return np.array_split(kept, 4) if len(kept) >= 4 else []
-
-
-def uneven_intervals(
-    standardised: np.ndarray, inside: np.ndarray, parts: list[np.ndarray], level: float, model: str
-) -> str | None:
-    """Say so, if intervals for (run, time) are far too narrow or wide in a part of the record."""
-    if not parts:
-        return None
-    coverage = np.array([inside[:, part].mean() for part in parts])
-    size = np.array([np.abs(standardised[:, part]).mean() for part in parts])
-    # A run's errors are correlated in time, so only runs count as independent cases.
-    slack = max(0.07, 2 * np.sqrt(level * (1 - level) / len(inside)))
-    lopsided = model == "stilt" and size.max() > 2.5 * size.min() > 0
-    short = coverage.min() < level - slack and np.ptp(coverage) > slack
-    if not (lopsided or short):
-        return None
-    fault = "do not hold evenly along time" if short else "do not follow the errors along time"
-    text = (
-        f"The intervals {fault}: the {level * 100:g}% interval covers "
-        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
-    )
-    if lopsided:
-        ratio = size.max() / size.min()
-        text += f" Relative to the errors, it is {ratio:.0f} times wider in one than in another."
-    if model == "adaptive":
-        return f"{text} More runs would help."
-    return f'{text} Try model="adaptive", whose variance follows the series.'

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes import fitting
+from stilt_bayes.emulator import fitting
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models import SINGLE_LEVEL
+from stilt_bayes.models import make_options, single_level
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.validation.folds import refitted_folds
 from stilt_bayes.validation.scores import Scores
 
+_ALL = single_level()
+
 
 def compare_models(
     ensemble: Runs,
-    models: Sequence[str] = SINGLE_LEVEL,
+    models: Sequence[str] = _ALL,
     *,
     folds: int = 5,
     seed: int = 0,
@@ -36,9 +38,9 @@ def compare_models(
     scores, failure = {}, InputError("Name at least one model in models=.")
     models = [models] if isinstance(models, str) else models
     for model in models:
-        check_choice("model", model, SINGLE_LEVEL)
+        check_choice("model", model, single_level())
     for model in models:
-        options = fitting.make_options({"model": model, "seed": seed})
+        options = make_options({"model": model, "seed": seed})
         try:
             with show_progress(progress):
                 scores[model] = refitted_folds(

@@ -11,14 +11,13 @@ import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result
+from stilt_bayes.models.common.evenness import uneven_intervals
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
 from stilt_bayes.validation.scores import Scores
 
-# These models are tuned on their own errors, so closed-form scores would flatter them.
-_TUNED_ON_ERRORS = ("adaptive", "mixture")
 _DEFAULT_FOLDS = 5
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
 
@@ -46,22 +45,19 @@ class CrossValidation(Scores, Result):
     @cached_property
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
-        found, model, level = [], self.emulator.model, self.level
+        found, model, level = [], self.emulator.definition, self.level
         slack = max(0.05, 2 * np.sqrt(level * (1 - level) / len(self.inside)))
         if self.coverage < level - slack:
-            remedy = "Add runs." if model == "adaptive" else 'Try model="adaptive", or add runs.'
             found.append(
                 f"The intervals are too narrow: the {level * 100:g}% interval covers "
-                f"{self.coverage:.1%} of the withheld values. {remedy}"
+                f"{self.coverage:.1%} of the withheld values. {model.if_narrow}"
             )
         if self.explained < 0.5:
             found.append(
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
                 "runs. The output may be mostly noise, or the runs too few for so many inputs."
             )
-        uneven = printing.uneven_intervals(
-            self.standardised, self.inside, self._quarters, level, model
-        )
+        uneven = uneven_intervals(self.standardised, self.inside, self._quarters, level, model)
         found += [uneven] if uneven else []
         if self.outliers:
             found.append(
@@ -69,10 +65,10 @@ class CrossValidation(Scores, Result):
                 "for a failure of the simulator, and leave it out if it failed."
             )
         if self.nonstationary_inputs:
-            remedy = "More runs there would help." if model == "mixture" else 'Try model="mixture".'
             found.append(
                 "The errors look nonstationary: their size changes along "
-                f"{listing(self.nonstationary_inputs)}, more than the intervals do. {remedy}"
+                f"{listing(self.nonstationary_inputs)}, more than the intervals do. "
+                f"{model.if_nonstationary}"
             )
         return found
 
@@ -133,18 +129,18 @@ def cross_validate(
     check_emulator(emulator)
     tail, ensemble, notes = check_level(level), emulator.ensemble, []
     if refit is None:
-        refit = emulator.model in _TUNED_ON_ERRORS
+        refit = emulator.definition.tuned_on_errors
         if refit and holdout is None and folds is None and groups is None:
             folds = min(_DEFAULT_FOLDS, len(ensemble))
     inputs = len(ensemble.space.active)
-    if not refit and emulator.model in _TUNED_ON_ERRORS:
+    if not refit and emulator.definition.tuned_on_errors:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
     elif not refit and len(ensemble) < _RUNS_AN_INPUT * inputs:
         notes.append(
             f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
             "have memorised the withheld runs, and so flatter the scores. Check with refit=True."
         )
-    if emulator.model == "levels" and not all_levels:
+    if emulator.lower_levels and not all_levels:
         notes.append(
             "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "
             "are larger at inputs where no level was run: all_levels=True measures those."

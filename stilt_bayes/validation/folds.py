@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes import fitting
-from stilt_bayes.emulator import components
+from stilt_bayes.emulator import components, fitting
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.labels import repeated
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.forecast import total_moments
-from stilt_bayes.models.levels import same_points
-from stilt_bayes.options import Options
-from stilt_bayes.predictor import Batches
+from stilt_bayes.models import REGISTRY
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import named
+from stilt_bayes.models.common.predictor import Batches
 from stilt_bayes.support.errors import InputError, check_count, check_level
 from stilt_bayes.support.executors import run_all
 from stilt_bayes.support.progress import task
@@ -112,10 +113,9 @@ def refit_without(
     ensembles: list[Runs], options: Options, part: np.ndarray, tail: float, all_levels: bool
 ) -> tuple[np.ndarray, bool]:
     """Fit without some runs of the last ensemble and score their predictions."""
-    top = ensembles[-1]
-    rest = ensembles[:-1]
+    *rest, top = ensembles
     if all_levels:
-        rest = [e.subset(~np.isin(np.arange(len(e)), same_points(top, e)[part])) for e in rest]
+        rest = REGISTRY[options.model].lower_without(rest, top, part)
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
     emulator = fitting.run(rest, _for_subset(options, top, rest[-1]))
     return _score(emulator.batches(top.x[part]), top.y[part], tail), emulator.converged
@@ -124,13 +124,13 @@ def refit_without(
 def _for_subset(options: Options, whole: Runs, part: Runs) -> Options:
     """The options, with ranges given by position renamed where the subset loses an input."""
     names, kept = whole.space.active_names, part.space.active_names
-    phi = (options.parameters or {}).get("phi")
+    phi = named(options.parameters).get("phi")
     if names == kept or phi is None or not (isinstance(phi, Mapping) or np.ndim(phi) == 1):
         return options
     values = phi if isinstance(phi, Mapping) else dict(zip(names, phi))
     lost = set(names) - set(kept)
-    held = options.parameters | {"phi": {k: v for k, v in values.items() if k not in lost}}
-    return fitting.make_options(vars(options) | {"parameters": held})
+    held = {name: value for name, value in values.items() if name not in lost}
+    return replace(options, parameters={**named(options.parameters), "phi": held})
 
 
 def refitted(

@@ -11,7 +11,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.support import printing
+from stilt_bayes.models.common.evenness import quarters
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier
 
@@ -85,8 +85,7 @@ class Scores:
 
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
-        axis, output = self.ensemble.axis, self.ensemble.y
-        return [] if axis is None else printing.quarters(axis.order, np.ptp(output, axis=0) > 0)
+        return quarters(self.ensemble)
 
     @property
     def coverage_by_quarter(self) -> list[float]:

@@ -1,32 +1,20 @@
-"""From an ensemble to an emulator. Each model's procedure has a file of its own."""
+"""`fit`: from runs to an emulator, through the model that the options name."""
 
 from __future__ import annotations
 
-import importlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
+from stilt_bayes.emulator.assembly import assemble
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.models import MODELS, SINGLE_LEVEL
-from stilt_bayes.options import Options, Unsaved
-from stilt_bayes.support.errors import InputError, check_choice, check_count, listing, warn
+from stilt_bayes.models import REGISTRY, make_options, single_level
+from stilt_bayes.models.common.options import Options, TrendFunction, Unsaved
+from stilt_bayes.models.levels import Levels
+from stilt_bayes.support.errors import InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
 
-# The options that only some models take.
-_TAKEN_BY = {
-    "trend": ("stilt", "conjugate", "mixture", "levels"),
-    "fix_trend": ("stilt",),
-    "time_step": ("stilt",),
-    "regions": ("mixture",),
-    "conjugate_prior": ("conjugate",),
-}
 LEAST_RUNS = 3
 
 
@@ -35,7 +23,7 @@ def fit(
     *,
     model: str = "stilt",
     method: str = "map",
-    trend: str | Sequence[str] | Callable[[Any], Any] | None = None,
+    trend: str | Sequence[str] | TrendFunction | None = None,
     fix_trend: bool | None = None,
     parameters: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | str | None = None,
@@ -53,6 +41,7 @@ def fit(
     target_accept: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    **own: Any,
 ) -> Emulator:
     """Fit an emulator. Every option has a default that works.
 
@@ -83,10 +72,11 @@ def fit(
         target_accept: NUTS's acceptance rate. By default it is raised after divergences.
         seed: The seed of all random choices.
         progress: Whether to show progress. By default it shows in terminals and notebooks.
+        **own: Any further options that the model declares.
     """
-    given = locals()
-    check_choice("model", model, SINGLE_LEVEL)
-    options = make_options({field.name: given[field.name] for field in fields(Options)})
+    given = {k: v for k, v in locals().items() if k not in ("ensemble", "progress", "own")}
+    check_choice("model", model, single_level())
+    options = make_options(given | own)
     with show_progress(progress):
         return announce(run([ensemble], options))
 
@@ -106,52 +96,7 @@ def fit_levels(
     if "model" in options:
         raise InputError("fit_levels has a model of its own. Leave out model=.")
     with show_progress(progress):
-        return announce(run(list(ensembles), make_options({"model": "levels", **options})))
-
-
-def _plain(value: Any) -> Any:
-    """A labelled array of parameters as a dict by label."""
-    if isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] in ("input", "term"):
-        value = value.to_series() if value.dims[0] in value.coords else value
-    if isinstance(value, pd.Series) and pd.api.types.is_string_dtype(value.index):
-        return value.to_dict()
-    return value.values if isinstance(value, xr.DataArray) else value
-
-
-def make_options(given: dict[str, Any]) -> Options:
-    """Check the keywords of `fit`."""
-    for name in given:
-        check_choice("option", name, [field.name for field in fields(Options)])
-    for name in ("parameters", "start", "priors", "bounds", "conjugate_prior"):
-        value = given.get(name)
-        if isinstance(value, Mapping):
-            given[name] = {str(key): _plain(item) for key, item in value.items()}
-        elif value is not None and not (isinstance(value, str) and name in ("priors", "bounds")):
-            raise InputError(f'{name}= must be a dict by name, such as {{"rho": ...}}.')
-    options = Options(**given)
-    check_choice("model", options.model, MODELS)
-    check_choice("method", options.method, ["map", "nuts"])
-    for name, models in _TAKEN_BY.items():
-        if getattr(options, name) is not None and options.model not in models:
-            raise InputError(
-                f"{name}= is not an option of the {options.model} model, only of: "
-                f"{listing(models)}. Leave it out."
-            )
-    for name, model in (("bounds", "stilt"), ("priors", "mixture")):
-        if isinstance(getattr(options, name), str) and options.model != model:
-            raise InputError(f"For the {options.model} model, {name}= must be a dict by name.")
-    if callable(options.trend) and options.model != "conjugate":
-        raise InputError(
-            'Only model="conjugate" takes a function as its trend. Give names instead.'
-        )
-    for name in ("starts", "max_iterations", "regions"):
-        if getattr(options, name) is not None:
-            check_count(name, getattr(options, name))
-    for name in ("tolerance", "time_step"):
-        if getattr(options, name) is not None and not 0 < getattr(options, name) < np.inf:
-            raise InputError(f"{name} must be a positive number, not {getattr(options, name)!r}.")
-    _ = options.sampling  # checks the sampler's settings
-    return options
+        return announce(run(list(ensembles), make_options({"model": Levels.name, **options})))
 
 
 def check_ensemble(ensemble: Any) -> None:
@@ -186,9 +131,9 @@ def run(ensembles: list[Runs], options: Options) -> Emulator:
                 f"A file cannot hold {prior.description}, so this emulator cannot be refitted. "
                 "Fit it again from Python, or pass refit=False."
             )
-    procedure = importlib.import_module(f"{__name__}.{options.model}")
+    *lower, top = ensembles
     with numerics(max(map(len, ensembles))):
-        return procedure.fit(options, *ensembles)
+        return assemble(top, lower, options, REGISTRY[options.model].fit(options, top, *lower))
 
 
 def announce(emulator: Emulator) -> Emulator:

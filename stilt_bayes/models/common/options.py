@@ -2,40 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
 
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
+from stilt_bayes.support.errors import InputError, check_choice, check_count, check_positive
+
+TrendFunction = Callable[[Any], Any]  # (point, input) to (point, term)
+ByName = Mapping[str, Any]  # a number, a sequence, a dict by input or a prior, for some parameters
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `fit`, which documents them."""
+    """The keywords of `fit`, which documents them. `own` holds those that only some models take."""
 
     model: str = "stilt"
     method: str = "map"
-    trend: Any = None
-    fix_trend: bool | None = None
-    parameters: Any = None
-    priors: Any = None
-    bounds: Any = None
-    start: Any = None
+    parameters: ByName | None = None
+    priors: ByName | str | None = None
+    bounds: ByName | str | None = None
+    start: ByName | None = None
     starts: int | None = None
     tolerance: float | None = None
     max_iterations: int | None = None
-    time_step: float | None = None
-    regions: int | None = None
-    conjugate_prior: Any = None
     chains: int = 4
     draws: int | None = None
     warmup: int = 200
     target_accept: float | None = None
     seed: int = 0
+    own: ByName = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, given: ByName) -> Options:
+        """Sort keywords into the common ones, which are checked, and a model's own."""
+        common = {name: value for name, value in given.items() if name in COMMON}
+        own = {k: v for k, v in sorted(given.items()) if k not in COMMON and v is not None}
+        for name in ("parameters", "start", "priors", "bounds"):
+            if not (isinstance(common.get(name), str) and name in ("priors", "bounds")):
+                common[name] = by_name(name, common.get(name))
+        options = cls(**common, own=own)
+        check_choice("method", options.method, ["map", "nuts"])
+        for name in ("starts", "max_iterations"):
+            if common.get(name) is not None:
+                check_count(name, common[name])
+        check_positive("tolerance", options.tolerance)
+        _ = options.sampling  # checks the sampler's settings
+        return options
 
     def search(
         self, tolerance: float = 1e-12, max_iterations: int = 1000, patience: int = 1
@@ -44,18 +63,40 @@ class Options:
         return Search(self.tolerance or tolerance, self.max_iterations or max_iterations, patience)
 
     @property
-    def sampling(self) -> Sampling:
-        """The sampler's settings."""
-        return Sampling(self.chains, self.draws, self.warmup, self.target_accept, self.seed)
+    def sampling(self) -> Sampling | None:
+        """The sampler's settings; None for MAP."""
+        settings = Sampling(self.chains, self.draws, self.warmup, self.target_accept, self.seed)
+        return settings if self.method == "nuts" else None
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, object]:
         """Plain data. What cannot be written as such becomes an `Unsaved`."""
-        return {field.name: to_plain(getattr(self, field.name)) for field in fields(self)}
+        return to_plain({name: getattr(self, name) for name in COMMON} | dict(self.own))
 
     @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Options:
+    def from_json(cls, data: ByName) -> Options:
         """The inverse of `to_json`."""
-        return cls(**{name: from_plain(value) for name, value in data.items()})
+        return cls.of(from_plain(data))
+
+
+COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "own")
+
+
+def by_name(option: str, given: object) -> ByName | None:
+    """An option that is a dict, with any labelled array in it as a dict by label."""
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        raise InputError(f'{option}= must be a dict by name, such as {{"rho": ...}}.')
+    return {str(name): _by_label(value) for name, value in given.items()}
+
+
+def _by_label(value: object) -> object:
+    if isinstance(value, xr.DataArray):
+        labelled = value.dims in (("input",), ("term",)) and value.dims[0] in value.coords
+        value = value.to_series() if labelled else value.values
+    if isinstance(value, pd.Series) and pd.api.types.is_string_dtype(value.index):
+        return value.to_dict()
+    return value
 
 
 @dataclass(frozen=True)

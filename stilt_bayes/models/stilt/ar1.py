@@ -31,7 +31,7 @@ def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
 
 @pytree
 class AR1:
-    """Σ, for times that `order` sorts and that then lie `gaps` apart."""
+    """Σ as an `Invertible`, for times that `order` sorts and that then lie `gaps` apart."""
 
     rho: Array
     gaps: Array  # (n - 1,)
@@ -39,37 +39,30 @@ class AR1:
 
     @property
     def rank(self) -> int:
-        """The number of innovations."""
         return self.order.shape[-1]
 
     def diagonal(self) -> Array:
-        """The variance at each time, (n,)."""
         return jnp.full(self.rank, 1 / ((1 - self.rho) * (1 + self.rho)))
 
     def log_det(self) -> Array:
-        """log|Σ|."""
         _, variances, first = _steps(self.rho, self.gaps)
         return jnp.log(variances).sum() - jnp.log(first)
 
     def matrix(self) -> Array:
-        """Σ, (n, n)."""
         times = self._unsort(jnp.concatenate([jnp.zeros(1), jnp.cumsum(self.gaps)]))
         return self.rho ** jnp.abs(times[:, None] - times) * self.diagonal()
 
     def whiten(self, series: Array) -> Array:
-        """Series (..., n) as independent standard innovations."""
         u, variances, first = _steps(self.rho, self.gaps)
         series = series[..., self.order]
         later = (jnp.diff(series) + u * series[..., :-1]) / jnp.sqrt(variances)
         return jnp.concatenate([jnp.sqrt(first) * series[..., :1], later], axis=-1)
 
     def colour(self, noise: Array) -> Array:
-        """Standard noise (..., n) as series with covariance Σ: the inverse of `whiten`."""
         carry, sizes = self._recursion()
         return self._unsort(_accumulate(carry, noise * sizes, reverse=False))
 
     def project(self, rows: Array) -> Array:
-        """rows L, (..., n), where Σ = L Lᵀ: the transpose of `colour`."""
         carry, sizes = self._recursion()
         return _accumulate(jnp.roll(carry, -1), rows[..., self.order], reverse=True) * sizes
 

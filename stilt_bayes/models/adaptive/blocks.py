@@ -14,19 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.fitting.sites import Overrides, log_normal, normal
 from stilt_bayes.gp.conditioning import Block
-from stilt_bayes.gp.flexible import GUIDES, rows
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
-from stilt_bayes.inference.problem import Problem, Site, Values
-from stilt_bayes.models.adaptive import (
+from stilt_bayes.inference.problem import Problem, Values
+from stilt_bayes.inference.sites import Site, log_normal, normal
+from stilt_bayes.models.adaptive.kernel import GUIDES, rows
+from stilt_bayes.models.adaptive.process import (
     AdaptiveData,
     adaptive_model,
     kernel_of,
     leave_one_out,
 )
+from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.support.threads import cores
 
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns

@@ -1,8 +1,4 @@
-"""Volodina and Williamson's (2020) diagnostic-driven mixture of kernels.
-
-A stationary emulator's leave-one-out errors are modelled as a mixture over the inputs. Its weights
-λ(x) then blend a kernel for each region.
-"""
+"""The mixture model as a NumPyro function, and the surrogate that predicts from it."""
 
 from __future__ import annotations
 
@@ -21,7 +17,8 @@ from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import CORRELATIONS, Features, covariance, squared_distance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
 from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
+from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw, standardise
+from stilt_bayes.models.common.trends import Basis
 
 TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs in [-1, 1]
 

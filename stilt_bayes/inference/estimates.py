@@ -1,24 +1,20 @@
-"""Run MAP or NUTS on a model, and turn the result into an `Emulator`."""
+"""Run MAP or NUTS on a problem, and note each parameter's status."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode
+from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.inference.peaks import find_peaks
-from stilt_bayes.inference.problem import Problem, Site, Values, support
-from stilt_bayes.options import Options
-from stilt_bayes.support import printing
-from stilt_bayes.support.errors import listing
+from stilt_bayes.inference.problem import Problem, Values
+from stilt_bayes.inference.sites import Site, support
 
 FIXED = "fixed"
 ON_BOUND = ("on its lower bound", "on its upper bound")
@@ -68,16 +64,20 @@ def mode_status(site: Site, value: np.ndarray) -> np.ndarray:
 
 
 def estimate(
-    problem: Problem, mode: Mode, options: Options, title: str = "Sampling", stream: int = 0
+    problem: Problem,
+    mode: Mode,
+    sampling: Sampling | None,
+    title: str = "Sampling",
+    stream: int = 0,
 ) -> Estimate:
-    """The mode as it is, or the posterior around it, by the method in `options`."""
-    if options.method == "map":
+    """The mode as it is, or the posterior around it, if there is `sampling`."""
+    if sampling is None:
         status = {
             name: mode_status(site, mode.values[name]) for name, site in problem.sites.items()
         }
         return Estimate(dict(mode.values), status, mode.log_likelihood, mode.converged)
     peaks = find_peaks(problem, [mode.values, *mode.rivals])
-    draws, status = nuts.sample(problem, peaks, options.sampling, title, stream), {}
+    draws, status = nuts.sample(problem, peaks, sampling, title, stream), {}
     for name, site in problem.sites.items():
         status[name] = np.full(site.shape, "", dtype=object)
         for text, piled in zip(PILED, diagnostics.piled(site, draws.values[name], _ends(site))):
@@ -122,75 +122,3 @@ def check_draws(flat: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """R-hat and ESS of labelled draws (chain, draw)."""
     columns = np.stack(list(flat.values()), axis=-1) if flat else np.empty((0, 0, 0))
     return arviz.convergence(columns).set_axis(pd.Index(list(flat), name="parameter"))
-
-
-def assemble(
-    ensembles: Sequence[Runs],
-    options: Options,
-    result: Estimate,
-    dims: Mapping[str, tuple[str, ...]],
-    coords: Mapping[str, Any],
-    constants: xr.Dataset,
-    notes: Sequence[str],
-    derived: xr.Dataset | None = None,
-) -> Emulator:
-    """Label and check an estimate.
-
-    `dims` lists the parameters, in order, with their dimensions. `derived` holds further figures
-    to show among them, which have no draws.
-    """
-    *lower, ensemble = ensembles
-    space = ensemble.space
-    coords = {"input": space.active_names, **coords}
-    status = xr.Dataset({name: (dims[name], result.status[name]) for name in dims}, coords)
-    marks = printing.flatten(status)
-    checks = pd.DataFrame(
-        {"status": [str(mark) for mark in marks.values()]}, pd.Index(list(marks), name="parameter")
-    )
-    stats = None if result.stats is None else label_stats(result.stats)
-    lead = () if stats is None else ("chain", "draw")
-    parameters = xr.Dataset(
-        {name: ((*lead, *dims[name]), result.values[name]) for name in dims},
-        coords if stats is None else {**stats.coords, **coords},
-    )
-    converged, warnings = result.converged, []
-    if stats is not None:
-        flat = printing.flatten(parameters)
-        free = check_draws({k: v for k, v in flat.items() if checks.at[k, "status"] != FIXED})
-        checks = free.reindex(checks.index).join(checks)
-        warnings = diagnostics.problems(free, stats)
-        converged = not warnings
-        warnings += _bound_warnings(checks["status"])
-    elif not converged:
-        warnings.append(
-            "The optimiser stopped before it converged, so better parameters may exist. Raise "
-            "max_iterations=, or give start=."
-        )
-    idle = [name for name in space.names if name not in space.active_names]
-    notes = [*notes, *(f"The input {name!r} never varies, so it is left out." for name in idle)]
-    return Emulator(
-        ensemble,
-        parameters if derived is None else parameters.merge(derived),
-        float(result.log_likelihood),
-        converged,
-        notes,
-        warnings,
-        options,
-        constants,
-        checks,
-        stats,
-        lower,
-    )
-
-
-def _bound_warnings(status: pd.Series) -> list[str]:
-    piled = status[status.isin(PILED)]
-    if piled.empty:
-        return []
-    where = listing(f"{name} ({mark.split()[-2]})" for name, mark in piled.items())
-    return [
-        f"The posterior piles up against a prior bound of {where}, so there the bound shapes the "
-        "answer as well as the data. That is harmless for a tiny nugget (zeta), and for the range "
-        "(phi) of an input with a weak or smooth effect. Otherwise widen it with bounds=, or give "
-        "priors=."
-    ]

@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.fitting.adaptive_block import (
+from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
+from stilt_bayes.inference.map import Search, climb, evaluate
+from stilt_bayes.inference.problem import Problem
+from stilt_bayes.inference.sites import Site
+from stilt_bayes.models.adaptive import error_size
+from stilt_bayes.models.adaptive.blocks import (
     KERNELS,
     MASKED_RUNS,
     Fitted,
@@ -21,18 +25,12 @@ from stilt_bayes.fitting.adaptive_block import (
     make_folds,
     side_by_side,
 )
-from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, held_at, stack
-from stilt_bayes.fitting.sites import Overrides
-from stilt_bayes.gp import error_size
-from stilt_bayes.gp.flexible import GUIDES
-from stilt_bayes.inference.map import Search, climb, evaluate
-from stilt_bayes.inference.problem import Problem, Site
-from stilt_bayes.models.adaptive import (
-    PARAMETERS,
-    adaptive_model,
-)
-from stilt_bayes.models.base import design_of, standardise
-from stilt_bayes.options import Options
+from stilt_bayes.models.adaptive.kernel import GUIDES
+from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
+from stilt_bayes.models.common.model import Outcome
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import Overrides
+from stilt_bayes.models.common.surrogate import design_of, standardise
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.progress import task
 
@@ -40,13 +38,6 @@ _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
-_DIMS = dict.fromkeys(PARAMETERS, ("block", "kernel")) | {
-    **dict.fromkeys(
-        ("phi", "warp", "direction", "growth", "additive_share", "linear_share"),
-        ("block", "kernel", "input"),
-    ),
-    **dict.fromkeys(("guide_phi", "guide_growth"), ("block", "kernel", "guide")),
-}
 
 
 def _components(
@@ -93,9 +84,7 @@ def _find_wild(ensemble: Runs, make: Callable[..., Fitter]) -> np.ndarray:
 
 def _estimate(block: Fitted, options: Options, index: int) -> Estimate:
     """NUTS samples the kernel with the larger weight, and holds its direction at the mode."""
-    parts = [
-        estimate(p, m, replace(options, method="map")) for p, m in zip(block.problems, block.modes)
-    ]
+    parts = [estimate(p, m, None) for p, m in zip(block.problems, block.modes)]
     if options.method == "nuts":
         lead = int(block.blend.argmax())
         problem, mode = block.problems[lead], block.modes[lead]
@@ -103,7 +92,9 @@ def _estimate(block: Fitted, options: Options, index: int) -> Estimate:
             "direction": replace(problem.sites["direction"], fixed=mode.values["direction"])
         }
         problem = Problem(adaptive_model, problem.target.data, sites, problem.size)
-        parts[lead] = estimate(problem, mode, options, f"Sampling block {index + 1}", index)
+        parts[lead] = estimate(
+            problem, mode, options.sampling, f"Sampling block {index + 1}", index
+        )
         parts[1 - lead] = held_at(parts[1 - lead], parts[lead])
     return stack(parts)
 
@@ -112,7 +103,9 @@ def _warm_up(make: Callable[..., Fitter], z: np.ndarray, seed: int) -> None:
     """Compile the programs for all runs and for a fold side by side, before they are needed."""
     everyone = np.ones(len(z), dtype=bool)
     dummy = make(everyone, np.zeros((len(z), GUIDES)), z[:, :1])
-    sizes = [everyone, ~make_folds(everyone, seed)[0]][: 1 + (len(z) > MASKED_RUNS)]
+    sizes = [everyone]
+    if len(z) > MASKED_RUNS:
+        sizes.append(~make_folds(everyone, seed)[0])
     side_by_side(lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z))
 
 
@@ -137,17 +130,17 @@ def _error_constants(
     main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in blocks]))
     predicted = np.hstack([block.predicted for block in blocks]) @ basis
     errors = np.hstack([block.errors for block in blocks]) @ basis
-    order = np.zeros(1, dtype=int) if ensemble.axis is None else ensemble.axis.order
+    order = ensemble.columns.order
     size, patterns = error_size.learn(predicted, errors, blocks[main].spread, trusted, drift, order)
     found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
     return found | {"patterns": patterns, "main": [main, blocks[main].blend.argmax()]}
 
 
-def fit(options: Options, ensemble: Runs) -> Emulator:
+def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the adaptive model."""
     x, features = design_of(ensemble)
     z, own, inputs = features(x), default_sites(features.width), ensemble.space.active_names
-    names = {name: inputs for name, dims in _DIMS.items() if dims[-1] == "input"}
+    names = {name: inputs for name, dims in DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
 
@@ -179,16 +172,16 @@ def fit(options: Options, ensemble: Runs) -> Emulator:
     arrays = _error_constants(ensemble, blocks, trusted, basis, centre / scale)
     arrays |= {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in blocks]}
-    constants = xr.Dataset(
-        {k: ([f"{k}_{i}" for i in range(np.ndim(v))], np.asarray(v)) for k, v in arrays.items()}
-    )
+    constants = xr.Dataset({name: (CONSTANTS[name].split(), arrays[name]) for name in CONSTANTS})
 
     ends = [*cuts[1:], len(basis)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(KERNELS), "guide": np.arange(1, GUIDES + 1)}
-    notes = [
-        f"Run {listing(ensemble.ids[~trusted])} is far from anything that the other runs suggest, so "
-        "the fit ignores it. Check it for a failure of the simulator."
-    ] * (not trusted.all())
+    notes = []
+    if not trusted.all():
+        notes.append(
+            f"Run {listing(ensemble.ids[~trusted])} is far from anything that the other runs suggest, "
+            "so the fit ignores it. Check it for a failure of the simulator."
+        )
     result = stack([_estimate(each, options, i) for i, each in enumerate(blocks)])
-    return assemble([ensemble], options, result, _DIMS, coords, constants, notes)
+    return Outcome(result, DIMS, coords, constants, notes)

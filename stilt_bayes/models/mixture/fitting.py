@@ -11,23 +11,30 @@ import numpyro.distributions as dist
 import xarray as xr
 from scipy.special import logsumexp
 
-from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.fitting.estimates import assemble, estimate
-from stilt_bayes.fitting.sites import Overrides, log_normal, normal
-from stilt_bayes.fitting.trends import choose_trend
 from stilt_bayes.gp.likelihood import compress, effective_columns
 from stilt_bayes.gp.runtime import compiled, to_numpy
 from stilt_bayes.inference import nuts
+from stilt_bayes.inference.estimates import estimate
 from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.peaks import find_peaks
-from stilt_bayes.inference.problem import Problem, Site, box
-from stilt_bayes.models import mixture
-from stilt_bayes.models.base import design_of
-from stilt_bayes.models.mixture import MixtureSurrogate
-from stilt_bayes.options import Options
-from stilt_bayes.predictor import Batches, Predictor, spaced
-from stilt_bayes.support.errors import InputError, check_choice, counted
+from stilt_bayes.inference.problem import Problem
+from stilt_bayes.inference.sites import Site, box, log_normal, normal
+from stilt_bayes.models.common.model import Outcome
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import Overrides
+from stilt_bayes.models.common.predictor import Batches, Predictor, spaced
+from stilt_bayes.models.common.surrogate import design_of
+from stilt_bayes.models.common.trends import choose_trend
+from stilt_bayes.models.mixture.process import (
+    ErrorData,
+    MixtureData,
+    MixtureSurrogate,
+    error_model,
+    mixture_model,
+    ordered_gates,
+)
+from stilt_bayes.support.errors import InputError, counted
 
 _MOST_REGIONS = 4
 _WORTHWHILE_WAIC = 3.0  # what one more region must gain
@@ -35,7 +42,7 @@ _GATE_DRAWS = 64
 _DIMS = {"kappa": ("region",), "zeta": ("region",), "phi": ("region", "input")}
 
 _placed = compiled(MixtureSurrogate.placed)
-_ordered_gates = compiled(mixture.ordered_gates)
+_ordered_gates = compiled(ordered_gates)
 
 
 def _sites(width: np.ndarray, regions: int, paper: bool) -> dict[str, Site]:
@@ -65,12 +72,10 @@ def _climb(
     basis = surrogate.basis(surrogate.x)
     weight = effective_columns(columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0])
     z = _placed(surrogate, surrogate.x)
-    data = mixture.MixtureData(
-        surrogate.features, z, basis, columns, np.float64(weight), surrogate.family
-    )
+    data = MixtureData(surrogate.features, z, basis, columns, np.float64(weight), surrogate.family)
     overrides = Overrides(options, {"phi": names})
     sites = overrides.apply(_sites(width, regions, options.priors == "paper"))
-    problem = Problem(mixture.mixture_model, data, sites, len(z) * weight)
+    problem = Problem(mixture_model, data, sites, len(z) * weight)
     reach = width * np.sqrt(len(width))
     starts: list[dict[str, Any]] = [
         {"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)
@@ -102,14 +107,14 @@ def _regions(
     squares, used = np.mean(errors**2, axis=1), np.arange(most) < count
     # Errors along a series are far from independent, and their sizes even more so.
     weight = min(effective_columns(errors), 3.0)
-    data = mixture.ErrorData(z, squares, np.float64(weight), used)
+    data = ErrorData(z, squares, np.float64(weight), used)
     idle = np.where(used[1:], np.nan, 1.0)
     sites = {
         "level": normal(1.0),
         "step": replace(log_normal(1.0, 0.7, (most - 1,)), fixed=idle),
         "gate": replace(normal(3.0, (most - 1, 1 + z.shape[1])), fixed=0 * idle[:, None]),
     }
-    problem = Problem(mixture.error_model, data, sites, len(z))
+    problem = Problem(error_model, data, sites, len(z))
     # Start with the gates facing the way in which the errors grow.
     slope = np.linalg.lstsq(
         np.column_stack([np.ones(len(z)), z]), np.log(squares + 1e-3), rcond=None
@@ -125,16 +130,15 @@ def _regions(
     return gates[spaced(len(gates), _GATE_DRAWS), :count], float(waic)
 
 
-def fit(options: Options, ensemble: Runs) -> Emulator:
+def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the mixture model."""
-    if isinstance(options.priors, str):
-        check_choice("priors", options.priors, ["paper"])
-    if options.regions is not None and options.regions > max(1, min(8, len(ensemble) // 3)):
+    wanted = options.own.get("regions", 0)
+    if wanted > max(1, min(8, len(ensemble) // 3)):
         raise InputError(
             f"regions= may be at most 8, with three runs for each; there are {len(ensemble)} runs."
         )
     paper, names = options.priors == "paper", ensemble.space.active_names
-    columns, _, notes = choose_trend(ensemble, options.trend, spare_runs=2)
+    columns, _, notes = choose_trend(ensemble, options.own.get("trend"), spare_runs=2)
     family = "squared_exponential" if paper else "matern52"
     constants = xr.Dataset({"trend_inputs": ("trend_input", columns)}, attrs={"family": family})
 
@@ -149,11 +153,10 @@ def fit(options: Options, ensemble: Runs) -> Emulator:
     stationary = _climb(surrogate, plain, names, None)[1]
     errors, z = _errors(ensemble, surrogate, stationary), 2 * features(surrogate.x)
 
-    most = max(_MOST_REGIONS, options.regions or 0)
+    most = max(_MOST_REGIONS, wanted)
     counts = range(1, max(1, min(_MOST_REGIONS, len(ensemble) // 6)) + 1)
     tried = {
-        n: _regions(z, errors, n, most, options.seed)
-        for n in ([options.regions] if options.regions else counts)
+        n: _regions(z, errors, n, most, options.seed) for n in ([wanted] if wanted else counts)
     }
     chosen = min(tried, key=lambda n: tried[n][1] + _WORTHWHILE_WAIC * n)
     del constants["gates"]
@@ -163,14 +166,10 @@ def fit(options: Options, ensemble: Runs) -> Emulator:
     constants["waic"] = xr.DataArray([waic for _, waic in tried.values()], {"regions": list(tried)})
     signed = errors[:, 0] if errors.shape[1] == 1 else np.sqrt(np.mean(errors**2, axis=1))
     constants["errors"] = ("error_run", signed)
-    constants["weights"] = (
-        ("error_run", "gate_region"),
-        np.asarray(problem.target.data.z)[:, -chosen:],
-    )
+    weights = np.asarray(problem.target.data.z)[:, -chosen:]
+    constants["weights"] = (("error_run", "gate_region"), weights)
     scores = ", ".join(f"{n}: {waic:.1f}" for n, (_, waic) in tried.items())
     outcome = "One region, so the model is stationary" if chosen == 1 else f"{chosen} regions"
     notes.append(f"{outcome}. WAIC by number of regions (lower is better): {scores}.")
     coords = {"region": np.arange(1, chosen + 1)}
-    return assemble(
-        [ensemble], options, estimate(problem, mode, options), _DIMS, coords, constants, notes
-    )
+    return Outcome(estimate(problem, mode, options.sampling), _DIMS, coords, constants, notes)

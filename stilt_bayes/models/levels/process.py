@@ -1,10 +1,4 @@
-"""Kennedy and O'Hagan's (2000) autoregressive model of a simulator's levels, cheap to costly.
-
-    level l (x) = rhoₗ × level l − 1 (x) + deltaₗ(x)
-
-Each delta is a Gaussian process whose trend is integrated out. On nested designs the joint
-likelihood is a product over the levels (Le Gratiet and Garnier 2014), so each is one block.
-"""
+"""The multi-level model as a NumPyro function, and the surrogate that predicts from it."""
 
 from __future__ import annotations
 
@@ -23,7 +17,8 @@ from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
 from stilt_bayes.gp.runtime import Array, pytree
-from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, standardise
+from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw, standardise
+from stilt_bayes.models.common.trends import Basis
 
 
 def aligned(level: Runs, top: Runs) -> np.ndarray:

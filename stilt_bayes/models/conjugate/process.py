@@ -1,8 +1,4 @@
-"""Oakley and O'Hagan's (2002) conjugate emulator, as in BACCO (Hankin 2005).
-
-The trend's coefficients and the variance are integrated out, so predictions are Student-t. Each
-time of a series has its own coefficients and variance, and all share the scales.
-"""
+"""The conjugate model as a NumPyro function, and the surrogate that predicts from it."""
 
 from __future__ import annotations
 
@@ -19,7 +15,8 @@ from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import integrate_trend
 from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, to_raw_units
+from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
+from stilt_bayes.models.common.trends import Basis, to_raw_units
 
 
 @pytree

@@ -1,7 +1,4 @@
-"""R stilt's model: a separable AR(1) × squared-exponential Gaussian process.
-
-Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
-"""
+"""stilt's model as a NumPyro function, and the surrogate that predicts from it."""
 
 from __future__ import annotations
 
@@ -13,13 +10,14 @@ import numpyro
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp import ar1
 from stilt_bayes.gp.conditioning import Block, Points, Query
 from stilt_bayes.gp.forecast import Forecast, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, log_likelihood, solve, whitener
 from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.base import Basis, Priors, Values, design_of, draw, to_raw_units
+from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
+from stilt_bayes.models.common.trends import Basis, to_raw_units
+from stilt_bayes.models.stilt import ar1
 
 _MANY_RUNS = 100
 

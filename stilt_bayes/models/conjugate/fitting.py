@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator, evaluate_basis
 from stilt_bayes.ensemble.frames import as_numbers
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.fitting.estimates import assemble, estimate
-from stilt_bayes.fitting.sites import Overrides, log_normal, named
-from stilt_bayes.fitting.trends import choose_trend, independent_columns
 from stilt_bayes.gp.likelihood import compress, effective_columns
-from stilt_bayes.gp.runtime import compiled, to_numpy
+from stilt_bayes.gp.runtime import Array, compiled, to_numpy
+from stilt_bayes.inference.estimates import estimate
 from stilt_bayes.inference.map import maximise
-from stilt_bayes.inference.problem import Problem, Site, box
-from stilt_bayes.models.conjugate import ConjugateData, ConjugateSurrogate, conjugate_model
-from stilt_bayes.options import Options
-from stilt_bayes.predictor import spaced
+from stilt_bayes.inference.problem import Problem, Values
+from stilt_bayes.inference.sites import Site, box, log_normal
+from stilt_bayes.models.common.model import Outcome
+from stilt_bayes.models.common.options import Options, TrendFunction
+from stilt_bayes.models.common.overrides import Overrides, named
+from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.models.common.trends import choose_trend, independent_columns
+from stilt_bayes.models.conjugate.process import ConjugateData, ConjugateSurrogate, conjugate_model
 from stilt_bayes.support.errors import InputError, listing
 
 _SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom
@@ -32,16 +35,36 @@ def _estimates(surrogate: ConjugateSurrogate, values: Any) -> Any:
     return jax.lax.map(surrogate.estimates, values)
 
 
+def evaluate_basis(function: TrendFunction, x: Array) -> Array:
+    """A user's trend at points (q, input), checked: (q, term)."""
+    traced = isinstance(x, jax.Array)
+    try:
+        with jax.enable_x64(True):
+            terms = (jnp if traced else np).asarray(function(x), dtype=float)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "This use needs the derivative of the trend function. Write it with jax.numpy in "
+            "place of numpy."
+        ) from error
+    if terms.ndim != 2 or len(terms) != len(x) or not (traced or np.isfinite(terms).all()):
+        raise InputError(
+            "The trend function must turn an array (point, input) into finite numbers (point, "
+            f"term). For shape {x.shape} it gave shape {terms.shape}, or values that are not finite."
+        )
+    return terms
+
+
 def _trend(ensemble: Runs, options: Options) -> tuple[xr.Dataset, list[str], list[str]]:
     """The constants that define the trend, the names of its terms, and notes."""
-    spare = _SPARE_RUNS if options.conjugate_prior is None else -len(ensemble.inputs) - 1
-    if not callable(options.trend):
-        columns, _, notes = choose_trend(ensemble, options.trend, spare)
+    trend, has_prior = options.own.get("trend"), "conjugate_prior" in options.own
+    spare = -len(ensemble.inputs) - 1 if has_prior else _SPARE_RUNS
+    if not callable(trend):
+        columns, _, notes = choose_trend(ensemble, trend, spare)
         names = ["intercept", *(ensemble.space.active_names[i] for i in columns)]
         return xr.Dataset({"trend_inputs": ("trend_input", columns)}), names, notes
-    basis = evaluate_basis(options.trend, ensemble.x)
+    basis = evaluate_basis(trend, ensemble.x)
     kept, notes = independent_columns(basis), []
-    if not kept or len(kept) < basis.shape[1] and options.conjugate_prior is not None:
+    if not kept or len(kept) < basis.shape[1] and has_prior:
         raise InputError("The trend function's terms are collinear at the runs. Remove some.")
     if len(kept) < basis.shape[1]:
         lost = listing(np.delete(np.arange(basis.shape[1]), kept))
@@ -96,11 +119,11 @@ def _nugget(ensemble: Runs, options: Options, notes: list[str]) -> Site:
     return box(1e-10, 100, fixed=0.0 if given else _JITTER)
 
 
-def fit(options: Options, ensemble: Runs) -> Emulator:
+def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the conjugate model."""
     constants, terms, notes = _trend(ensemble, options)
-    if options.conjugate_prior is not None:
-        constants = constants.assign(_prior(options.conjugate_prior, terms))
+    if "conjugate_prior" in options.own:
+        constants = constants.assign(_prior(options.own["conjugate_prior"], terms))
     surrogate = ConjugateSurrogate.build(ensemble, constants)
     if surrogate.dof < _SPARE_RUNS:
         raise InputError(
@@ -132,25 +155,20 @@ def fit(options: Options, ensemble: Runs) -> Emulator:
     sites = overrides.apply(own)
     problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
     starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (1.0, 0.3, 0.1, 0.02)]
-    result = estimate(
-        problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10)), options
-    )
+    mode = maximise(problem, overrides.starts(sites, starts), options.search(1e-10))
+    result = estimate(problem, mode, options.sampling)
+    derived = _derived(ensemble, surrogate, result.flat(), terms)
+    return Outcome(result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived)
 
-    # β and σ² are integrated out, so they are reported as posterior moments and not as draws.
-    flat = result.flat()
-    chosen = spaced(
-        len(flat["zeta"]), int(np.clip(1e7 // (len(terms) * ensemble.y.shape[1]), 1, 200))
-    )
-    found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in flat.items()}))
+
+def _derived(
+    ensemble: Runs, surrogate: ConjugateSurrogate, draws: Values, terms: list[str]
+) -> xr.Dataset:
+    """β and σ² are integrated out, so they are reported as posterior moments and not as draws."""
+    most = int(np.clip(1e7 // (len(terms) * ensemble.y.shape[1]), 1, 200))
+    chosen = spaced(len(draws["zeta"]), most)
+    found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in draws.items()}))
     found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))
-    derived = xr.Dataset(
-        {
-            name: ensemble.columns.label(
-                found[name].mean(axis=0), ("term",)[: name != "sigma2"], units=False
-            )
-            for name in ("sigma2", "beta", "beta_std")
-        }
-    ).assign_coords(term=terms)
-    return assemble(
-        [ensemble], options, result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived
-    )
+    dims = {"sigma2": (), "beta": ("term",), "beta_std": ("term",)}
+    label = functools.partial(ensemble.columns.label, units=False)
+    return xr.Dataset({k: label(found[k].mean(axis=0), dims[k]) for k in dims}, {"term": terms})

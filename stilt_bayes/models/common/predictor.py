@@ -13,7 +13,7 @@ import numpy as np
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
-from stilt_bayes.models.base import Surrogate
+from stilt_bayes.models.common.surrogate import Surrogate
 
 # Numbers that the draws in use may hold between them, and numbers in one batch of points.
 _DRAW_BUDGET, _LEAST_DRAWS = 20_000_000, 16

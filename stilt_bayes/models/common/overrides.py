@@ -7,28 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.inference.problem import Site, box, support
-from stilt_bayes.options import Options
+from stilt_bayes.inference.sites import Site, box, support
+from stilt_bayes.models.common.options import Options
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 _DOMAINS = {"log": (0.0, np.inf), "log1m": (0.0, 1.0), "linear": (-np.inf, np.inf)}
-
-
-def log_normal(median: Any, spread: float, shape: tuple[int, ...] = (), reach: float = 6) -> Site:
-    """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
-    median = np.broadcast_to(np.asarray(median, dtype=float), shape)
-    prior = dist.LogNormal(np.log(median), np.full(shape, spread), validate_args=False)
-    factor = np.exp(reach * spread)
-    return box(median / factor, median * factor, shape, prior=prior, log_mode=True)
-
-
-def normal(spread: float, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
-    """A real parameter with a normal prior."""
-    prior = dist.Normal(np.full(shape, mean), np.full(shape, spread), validate_args=False)
-    return box(mean - 6 * spread, mean + 6 * spread, shape, scale="linear", prior=prior)
 
 
 def named(option: Any) -> Mapping[str, Any]:
@@ -119,22 +104,18 @@ class Overrides:
     def apply(self, sites: Mapping[str, Site], others: Sequence[str] = ()) -> dict[str, Site]:
         """The sites as the user wants them. `others` are names that the caller deals with."""
         options, result = self.options, dict(sites)
-        for option in (options.parameters, options.priors, options.bounds, options.start):
-            for name in named(option):
-                check_choice(
-                    f"parameter of the {options.model} model named", name, [*sites, *others]
-                )
+        values, priors, bounds = map(named, (options.parameters, options.priors, options.bounds))
+        for name in (*values, *priors, *bounds, *named(options.start)):
+            check_choice(f"parameter of the {options.model} model named", name, [*sites, *others])
         for name, site in sites.items():
-            if name in named(options.bounds):
-                if name in named(options.priors):
-                    raise InputError(
-                        f"Give {name} bounds or a prior, not both: truncate the prior."
-                    )
-                site = replace(self._bounded(name, site, options.bounds[name]), fixed=np.nan)
-            if name in named(options.priors):
-                site = self._with_prior(name, site, options.priors[name])
-            if name in named(options.parameters):
-                held = self._array("parameters", name, options.parameters[name], site.fixed, site)
+            if name in bounds and name in priors:
+                raise InputError(f"Give {name} bounds or a prior, not both: truncate the prior.")
+            if name in bounds:
+                site = replace(self._bounded(name, site, bounds[name]), fixed=np.nan)
+            if name in priors:
+                site = self._with_prior(name, site, priors[name])
+            if name in values:
+                held = self._array("parameters", name, values[name], site.fixed, site)
                 site = replace(site, fixed=held)
                 if not np.isnan(held).any():
                     # A value that is held answers to no prior, so it may lie anywhere.

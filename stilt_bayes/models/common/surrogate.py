@@ -1,4 +1,4 @@
-"""What every model offers to the emulator, and the pieces that models share."""
+"""The `Surrogate`, through which every model predicts, and what its makers share."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import Array
 
 Values = Mapping[str, Array]
 Priors = Mapping[str, Distribution]
@@ -57,31 +57,3 @@ def standardise(output: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     anomalies = output - centre
     scale = float(np.sqrt(np.mean(anomalies**2)))
     return anomalies / scale, centre, scale
-
-
-@pytree
-class Basis:
-    """Trend terms (x[:, columns] − centre) / width, after a column of ones."""
-
-    columns: Array
-    centre: Array
-    width: Array
-
-    @classmethod
-    def of(cls, x: np.ndarray, columns: Any) -> Basis:
-        """Terms for some columns of a design, each with mean 0 and range 1 over the runs."""
-        columns = np.asarray(columns, dtype=int).reshape(-1)
-        return cls(columns, x[:, columns].mean(axis=0), np.ptp(x[:, columns], axis=0))
-
-    def __call__(self, x: Array) -> Array:
-        """(q, m) to (q, 1 + terms), for NumPy and for JAX arrays alike."""
-        terms = (x[:, self.columns] - self.centre) / self.width
-        xp = terms.__array_namespace__()
-        return xp.concat([xp.ones((len(x), 1)), terms], axis=1)
-
-
-def to_raw_units(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The matrix that turns coefficients of 1 and (x − centre) / width into those of 1 and x."""
-    matrix = np.diag(np.r_[1.0, 1 / width])
-    matrix[0, 1:] = -centre / width
-    return matrix

@@ -1,4 +1,4 @@
-"""Which inputs enter a linear trend."""
+"""A linear trend: its terms, and which inputs enter it."""
 
 from __future__ import annotations
 
@@ -8,8 +8,36 @@ import numpy as np
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.base import Basis
+from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.support.errors import InputError, listing
+
+
+@pytree
+class Basis:
+    """Trend terms (x[:, columns] − centre) / width, after a column of ones."""
+
+    columns: Array
+    centre: Array
+    width: Array
+
+    @classmethod
+    def of(cls, x: np.ndarray, columns: Any) -> Basis:
+        """Terms for some columns of a design, each with mean 0 and range 1 over the runs."""
+        columns = np.asarray(columns, dtype=int).reshape(-1)
+        return cls(columns, x[:, columns].mean(axis=0), np.ptp(x[:, columns], axis=0))
+
+    def __call__(self, x: Array) -> Array:
+        """(q, m) to (q, 1 + terms), for NumPy and for JAX arrays alike."""
+        terms = (x[:, self.columns] - self.centre) / self.width
+        xp = terms.__array_namespace__()
+        return xp.concat([xp.ones((len(x), 1)), terms], axis=1)
+
+
+def to_raw_units(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The matrix that turns coefficients of 1 and (x − centre) / width into those of 1 and x."""
+    matrix = np.diag(np.r_[1.0, 1 / width])
+    matrix[0, 1:] = -centre / width
+    return matrix
 
 
 def independent_columns(basis: np.ndarray) -> list[int]:

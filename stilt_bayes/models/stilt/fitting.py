@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.fitting import make_options
-from stilt_bayes.fitting.estimates import FIXED, ON_BOUND, assemble, estimate, mode_status
-from stilt_bayes.fitting.sites import Overrides, named
-from stilt_bayes.fitting.trends import choose_trend
+from stilt_bayes.inference.estimates import FIXED, ON_BOUND, estimate, mode_status
 from stilt_bayes.inference.map import Mode, evaluate, maximise
-from stilt_bayes.inference.problem import Problem, Site, box
-from stilt_bayes.models import stilt
-from stilt_bayes.options import Options
-from stilt_bayes.support.errors import FitError, InputError, check_choice
+from stilt_bayes.inference.problem import Problem
+from stilt_bayes.inference.sites import Site, box
+from stilt_bayes.models.common.model import Outcome
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import Overrides, named
+from stilt_bayes.models.common.trends import choose_trend
+from stilt_bayes.models.stilt.process import StiltSurrogate, stilt_model
+from stilt_bayes.support.errors import FitError, InputError
 
 _NEGLIGIBLE_NUGGET = 1e-4  # of kappa
 _WORTHWHILE_GAIN = 1.0  # in log-likelihood
@@ -32,33 +30,31 @@ def variance_box(span: float, scaled: bool) -> tuple[float, float]:
     return (1e-12 * span**2, 30 * span**2) if scaled else (1e-5 * span, 30 * span)
 
 
-class _Fit:
+class Work:
     """One ensemble and one set of options, on their way to an emulator."""
 
     def __init__(self, ensemble: Runs, options: Options) -> None:
-        if isinstance(options.bounds, str):
-            check_choice("bounds", options.bounds, ["stilt", "scaled"])
         self.ensemble, self.options = ensemble, options
-        columns, timed, self.notes = choose_trend(ensemble, options.trend, spare_runs=2)
+        columns, timed, self.notes = choose_trend(ensemble, options.own.get("trend"), spare_runs=2)
         axis, inputs = ensemble.axis, ensemble.space.active_names
-        gaps = np.empty(0) if axis is None else axis.gaps(options.time_step)
+        gaps = np.empty(0) if axis is None else axis.gaps(options.own.get("time_step"))
         self.constants = xr.Dataset(
             {"trend_inputs": ("trend_input", columns), "trend_time": timed, "gaps": ("gap", gaps)}
         )
         self.terms = ["intercept", *(inputs[i] for i in columns), *["time"] * timed]
-        self.surrogate = stilt.StiltSurrogate.build(ensemble, self.constants)
+        self.surrogate = StiltSurrogate.build(ensemble, self.constants)
         self.data = self.surrogate.data()
         self.least_squares = self.data.to_raw @ self.data.least_squares
         self.span = float(np.ptp(ensemble.y))
         self.overrides = Overrides(options, {"phi": inputs, "beta": self.terms})
 
         self.own_beta = any("beta" in named(o) for o in (options.priors, options.bounds))
-        if self.own_beta and options.fix_trend:
+        if self.own_beta and options.own.get("fix_trend"):
             raise InputError(
                 "A fixed trend takes no prior or bounds on beta. Pass fix_trend=False."
             )
         self.own_beta |= "beta" in named(options.parameters)
-        fixed = options.method == "map" if options.fix_trend is None else options.fix_trend
+        fixed = options.own.get("fix_trend", options.method == "map")
         self.fixed_beta = fixed and not self.own_beta
 
     def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
@@ -74,9 +70,7 @@ class _Fit:
         return self.overrides.apply(own | ({"beta": beta} if beta else {}), ["beta"])
 
     def problem(self, sites: dict[str, Site], beta: str) -> Problem:
-        return Problem(
-            stilt.stilt_model, replace(self.data, beta=beta), sites, self.ensemble.y.size
-        )
+        return Problem(stilt_model, replace(self.data, beta=beta), sites, self.ensemble.y.size)
 
     def beta_site(self, centre: np.ndarray, unit: np.ndarray) -> Site:
         """β as a parameter of its own, under a prior so wide that it is flat."""
@@ -179,14 +173,14 @@ def _scattered(best: dict[str, Any], count: int, seed: int) -> list[dict[str, An
     return [best | {"phi": best["phi"] * factor} for factor in factors]
 
 
-def fit(options: Options, ensemble: Runs) -> Emulator:
+def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit stilt's model."""
-    work = _Fit(ensemble, options)
+    work = Work(ensemble, options)
     problem, mode = work.mode()
     free = problem.target.data.beta == "profiled"
     if free and options.method == "nuts":
         problem = work.problem(problem.sites, "integrated")
-    result = estimate(problem, mode, options)
+    result = estimate(problem, mode, options.sampling)
     shape = (*result.lead, len(work.terms))
     if free:
         found = problem.derived(result.flat())
@@ -198,34 +192,4 @@ def fit(options: Options, ensemble: Runs) -> Emulator:
     elif work.fixed_beta:
         result.add("beta", np.broadcast_to(work.least_squares, shape).copy(), FIXED)
     coords = {"term": work.terms}
-    emulator = assemble([ensemble], options, result, _DIMS, coords, work.constants, work.notes)
-    emulator.surrogate = work.surrogate
-    return emulator
-
-
-def stilt_model(
-    ensemble: Runs,
-    *,
-    trend: Any = None,
-    fix_trend: bool = True,
-    priors: Any = None,
-    bounds: Any = "stilt",
-) -> Callable[[], None]:
-    """stilt's model of an ensemble as a NumPyro model without arguments, for one's own inference.
-
-    Its sites are rho, kappa, zeta and phi, and the factor "output". A free β is integrated out,
-    unless it has a prior or bounds. The options are those of `fit`. JAX must be in float64.
-    """
-    given = {"trend": trend, "fix_trend": fix_trend, "priors": priors, "bounds": bounds}
-    work = _Fit(ensemble, make_options(given))
-    beta = work.beta_site(work.least_squares, np.ones(len(work.terms))) if work.own_beta else None
-    sites = work.sites(bounds == "scaled", beta)
-    data = replace(work.data, beta="sampled" if beta else "fixed" if fix_trend else "integrated")
-
-    def model() -> None:
-        if not jax.enable_x64.value:
-            raise InputError("This model needs float64. Call numpyro.enable_x64() first.")
-        distributions = {name: site.distribution() for name, site in sites.items()}
-        stilt.stilt_model(jax.device_put(data), distributions)
-
-    return model
+    return Outcome(result, _DIMS, coords, work.constants, work.notes, surrogate=work.surrogate)

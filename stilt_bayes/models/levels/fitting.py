@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.fitting.estimates import Estimate, assemble, estimate, stack
-from stilt_bayes.fitting.sites import Overrides, log_normal, normal
-from stilt_bayes.fitting.trends import choose_trend
 from stilt_bayes.gp.likelihood import compress, effective_columns
+from stilt_bayes.inference.estimates import Estimate, estimate, stack
 from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.problem import Problem
-from stilt_bayes.models.levels import LevelData, LevelsSurrogate, levels_model, matching
-from stilt_bayes.options import Options
-from stilt_bayes.predictor import Batches, Predictor
+from stilt_bayes.inference.sites import log_normal, normal
+from stilt_bayes.models.common.model import Outcome
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import Overrides
+from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.trends import choose_trend
+from stilt_bayes.models.levels.process import LevelData, LevelsSurrogate, levels_model, matching
 from stilt_bayes.support.errors import InputError, counted, listing
 
 _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("level", "input")}
@@ -79,15 +80,15 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     )
 
 
-def fit(options: Options, *ensembles: Runs) -> Emulator:
+def fit(options: Options, top: Runs, *lower: Runs) -> Outcome:
     """Fit the levels."""
-    *lower, top = ensembles
+    ensembles = [*lower, top]
     constants, notes = xr.Dataset(), []
     for i, level in enumerate(ensembles):
         _check_alike(level, top, i + 1)
         # By default only the cheapest level has a linear trend: the others have runs to spare
         # for no more than their difference from it.
-        trend = "constant" if options.trend is None and i else options.trend
+        trend = options.own.get("trend", "constant" if i else None)
         columns, _, said = choose_trend(level, trend, spare_runs=3)
         names = [level.space.active_names[column] for column in columns]
         columns = np.array(
@@ -101,12 +102,8 @@ def fit(options: Options, *ensembles: Runs) -> Emulator:
     for i in range(len(ensembles)):
         surrogate = LevelsSurrogate.build(top, constants, *lower)
         x = surrogate.levels[i].x
-        if (
-            i
-            and (
-                lacking := matching(x, surrogate.levels[i - 1].x, surrogate.features.width) < 0
-            ).any()
-        ):
+        lacking = matching(x, surrogate.levels[max(i - 1, 0)].x, surrogate.features.width) < 0
+        if lacking.any():
             values = {name: np.stack([mode.values[name] for mode in modes])[None] for name in _DIMS}
             beneath = replace(surrogate, levels=surrogate.levels[:i], centre=0.0, scale=1.0)
             predictor = Predictor(beneath, values, surrogate.levels[i - 1].x, top.y.shape[1])
@@ -120,7 +117,7 @@ def fit(options: Options, *ensembles: Runs) -> Emulator:
         overrides = Overrides(options, {"phi": top.space.active_names}, ((i,), (len(ensembles),)))
         problem, mode = _problem(surrogate, i, overrides)
         modes.append(mode)
-        parts.append(estimate(problem, mode, options, f"Sampling level {i + 1}", i))
+        parts.append(estimate(problem, mode, options.sampling, f"Sampling level {i + 1}", i))
     coords = {"level": np.arange(1, len(ensembles) + 1)}
     notes.append(f"The levels have {listing(map(len, ensembles))} runs, from cheap to costly.")
-    return assemble(ensembles, options, stack(parts), _DIMS, coords, constants, notes)
+    return Outcome(stack(parts), _DIMS, coords, constants, notes)

@@ -1,8 +1,4 @@
-"""The adaptive model: a mean for each time, and a Gaussian process for each feature of the series.
-
-The runs' principal components are cut into blocks. Each block blends two kernels, a plain one and
-a rich one, and takes the predicted leading components as further inputs.
-"""
+"""The adaptive model as a NumPyro function, and the surrogate that predicts from it."""
 
 from __future__ import annotations
 
@@ -17,29 +13,42 @@ import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
-from stilt_bayes.gp.error_size import ErrorSize
-from stilt_bayes.gp.flexible import GUIDES, IGNORED, Flexible, rows
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.base import Priors, Values, design_of, draw
+from stilt_bayes.models.adaptive.error_size import ErrorSize
+from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
+from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
 
-PARAMETERS = (
-    "kappa",
-    "zeta",
-    "phi",
-    "guide_phi",
-    "roughness",
-    "warp",
-    "direction",
-    "growth",
-    "guide_growth",
-    "linear",
-    "additive",
-    "additive_share",
-    "linear_share",
-)
+_EACH = ("block", "kernel")
+DIMS = {
+    **dict.fromkeys(("kappa", "zeta"), _EACH),
+    "phi": (*_EACH, "input"),
+    "guide_phi": (*_EACH, "guide"),
+    "roughness": _EACH,
+    **dict.fromkeys(("warp", "direction", "growth"), (*_EACH, "input")),
+    "guide_growth": (*_EACH, "guide"),
+    **dict.fromkeys(("linear", "additive"), _EACH),
+    **dict.fromkeys(("additive_share", "linear_share"), (*_EACH, "input")),
+}
+# What a file holds beside the parameters, with its dimensions. `size_` marks a field of `ErrorSize`.
+CONSTANTS = {
+    **dict.fromkeys(("scale", "size_bandwidth"), ""),
+    **dict.fromkeys(("centre", "size_drift", "size_steepness", "size_level"), "column"),
+    **dict.fromkeys(("patterns", "size_relative"), "run column"),
+    "basis": "component column",
+    "cuts": "block",
+    "blend": "block kernel",
+    "main": "block_and_kernel",
+    "guides": "run guide",
+    "guide_scale": "guide",
+    "size_axes": "axis column",
+    "size_anchors": "run axis",
+    "size_trusted": "run",
+    "size_neighbours": "side column",
+    "size_coefficients": "clue",
+}
 
 
 def kernel_of(features: Features, values: Values) -> Flexible:
@@ -87,7 +96,7 @@ def leave_one_out(block: Block) -> tuple[Array, Array]:
 class AdaptiveSurrogate:
     """Predicts from the adaptive model. Parameters have the leading axes (block, kernel)."""
 
-    parameters: ClassVar[tuple[str, ...]] = PARAMETERS
+    parameters: ClassVar[tuple[str, ...]] = tuple(DIMS)
 
     features: Features
     x: Array  # (p, m)

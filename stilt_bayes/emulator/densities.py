@@ -1,0 +1,58 @@
+"""Each run's density given all the others, with which ArviZ compares fits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from stilt_bayes.emulator import components
+from stilt_bayes.gp.conditioning import Withheld
+from stilt_bayes.gp.forecast import Invertible
+from stilt_bayes.gp.likelihood import LOG_2PI
+from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.inference.problem import Values
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.support.progress import task
+
+
+def run_densities(
+    predictor: Predictor, values: Values, output: Float[np.ndarray, "run column"]
+) -> Float[np.ndarray, "draw run"]:
+    """log p(run | the other runs, parameters), for `values` with a leading axis of draws."""
+    query = Withheld(predictor.x, np.arange(len(output)))
+    total, parts = len(next(iter(values.values()))), []
+    size = max(1, min(total, 50, 4_000_000 // output.size))
+    with numerics(len(output)), task("Densities of runs", total) as advance:
+        for start in range(0, total, size):
+            rows = np.minimum(np.arange(start, start + size), total - 1)
+            some = {name: array[rows] for name, array in values.items()}
+            result = to_numpy(_left_out(predictor.surrogate, some, query, output))
+            if isinstance(result, tuple):
+                errors, variances = result
+                result = components.log_density(errors, variances, predictor.outline.dof).sum(
+                    axis=-1
+                )
+            parts.append(result)
+            advance(size)
+    return np.concatenate(parts)[:total]
+
+
+@compiled
+def _left_out(surrogate: Surrogate, values: Any, query: Withheld, output: Array) -> Any:
+    """For each draw and run, its joint density if it has one; else its errors and variances."""
+
+    def one(value: Any) -> Any:
+        forecast = surrogate.forecast(surrogate.condition(value), query)
+        errors, term = output - forecast.mean, forecast.terms[0]
+        if not isinstance(term.along, Invertible):
+            return errors, forecast.variance()
+        squares = jnp.sum(term.along.whiten(errors) ** 2, axis=1) / term.spread
+        log_det = output.shape[1] * (LOG_2PI + jnp.log(term.spread)) + term.along.log_det()
+        return -0.5 * (squares + log_det)
+
+    return jax.lax.map(one, values)

@@ -1,0 +1,99 @@
+"""One named parameter of a model: its bounds, its prior, and the coordinate it is sought in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from stilt_bayes.support.errors import InputError
+
+
+@dataclass(frozen=True)
+class Site:
+    """One named parameter, a number or an array.
+
+    Attributes:
+        lower, upper: The box in which the mode is sought.
+        scale: The coordinate in which it is sought: "log", "log1m" for log(1 − x), or "linear".
+        prior: None for uniform over the box.
+        fixed: Values to hold, with NaN where the parameter is free.
+        unit: The size of a sensible step, for a linear coordinate.
+        step: How far the search coordinate can move before the fit worsens, relative to others.
+        log_mode: Seek the mode of the parameter's logarithm. A wide log-normal density peaks far
+            below its median, which is not what such a prior is meant to favour.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    scale: str = "log"
+    prior: dist.Distribution | None = None
+    fixed: Any = np.nan
+    unit: Any = 1.0
+    step: float = 1.0
+    log_mode: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.lower)
+
+    @property
+    def held(self) -> np.ndarray:
+        """`fixed`, in the parameter's shape."""
+        return np.broadcast_to(np.asarray(self.fixed, dtype=float), self.shape)
+
+    def distribution(self) -> dist.Distribution:
+        """The prior, in the parameter's shape."""
+        if self.prior is None:
+            return dist.Uniform(self.lower, self.upper, validate_args=False)
+        return self.prior if self.prior.shape() == self.shape else self.prior.expand(self.shape)
+
+    def coordinate(self, value: Any) -> np.ndarray:
+        """Values in the search coordinate."""
+        if self.scale == "linear":
+            return np.asarray(value) / self.unit
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(value) if self.scale == "log" else np.log1p(-np.asarray(value))
+
+    def just_inside(self, value: np.ndarray) -> np.ndarray:
+        """Values moved off the bounds by a small step in the search coordinate."""
+        if self.scale == "log":
+            step = np.minimum(1.001, (self.upper / self.lower) ** 0.25)
+            return np.clip(value, self.lower * step, self.upper / step)
+        room = np.nan_to_num(1e-3 * (self.upper - self.lower), posinf=1e-3 * np.min(self.unit))
+        top = np.minimum(room, 1e-3 * (1 - self.upper)) if self.scale == "log1m" else room
+        return np.clip(value, self.lower + room, self.upper - top)
+
+
+def box(lower: Any, upper: Any, shape: tuple[int, ...] = (), **options: Any) -> Site:
+    """A `Site` from bounds that broadcast to its shape."""
+    low, high = (np.array(np.broadcast_to(end, shape), dtype=float) for end in (lower, upper))
+    return Site(low, high, **options)
+
+
+def support(prior: Any, name: str) -> tuple[Any, Any]:
+    """The ends of a user's prior, which may be infinite."""
+    if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
+        raise InputError(
+            f"The prior of {name} must be a continuous NumPyro distribution, such as "
+            f"numpyro.distributions.Normal(0, 1), not {prior!r:.60}."
+        )
+    region = getattr(prior.support, "base_constraint", prior.support)
+    ends = getattr(region, "lower_bound", -np.inf), getattr(region, "upper_bound", np.inf)
+    return np.asarray(ends[0], dtype=float), np.asarray(ends[1], dtype=float)
+
+
+def log_normal(median: Any, spread: float, shape: tuple[int, ...] = (), reach: float = 6) -> Site:
+    """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
+    median = np.broadcast_to(np.asarray(median, dtype=float), shape)
+    prior = dist.LogNormal(np.log(median), np.full(shape, spread), validate_args=False)
+    factor = np.exp(reach * spread)
+    return box(median / factor, median * factor, shape, prior=prior, log_mode=True)
+
+
+def normal(spread: float, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
+    """A real parameter with a normal prior."""
+    prior = dist.Normal(np.full(shape, mean), np.full(shape, spread), validate_args=False)
+    return box(mean - 6 * spread, mean + 6 * spread, shape, scale="linear", prior=prior)

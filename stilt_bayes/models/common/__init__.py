@@ -1,0 +1,1 @@
+"""What a model must offer, and the pieces that several models share."""

@@ -1,0 +1,45 @@
+"""Whether intervals hold in each quarter of the record."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.models.common.model import Model
+from stilt_bayes.support.errors import listing
+
+
+def quarters(runs: Runs) -> list[np.ndarray]:
+    """The columns in each quarter of the times at which runs differ; none if these are too few."""
+    order = runs.columns.order
+    kept = order[np.ptp(runs.y, axis=0)[order] > 0]
+    return np.array_split(kept, 4) if len(kept) >= 4 else []
+
+
+def uneven_intervals(
+    standardised: np.ndarray,
+    inside: np.ndarray,
+    parts: list[np.ndarray],
+    level: float,
+    model: Model,
+) -> str | None:
+    """Say so, if intervals for (run, time) are far too narrow or wide in a part of the record."""
+    if not parts:
+        return None
+    coverage = np.array([inside[:, part].mean() for part in parts])
+    size = np.array([np.abs(standardised[:, part]).mean() for part in parts])
+    # A run's errors are correlated in time, so only runs count as independent cases.
+    slack = max(0.07, 2 * np.sqrt(level * (1 - level) / len(inside)))
+    lopsided = model.one_variance and size.max() > 2.5 * size.min() > 0
+    short = coverage.min() < level - slack and np.ptp(coverage) > slack
+    if not (lopsided or short):
+        return None
+    fault = "do not hold evenly along time" if short else "do not follow the errors along time"
+    text = (
+        f"The intervals {fault}: the {level * 100:g}% interval covers "
+        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
+    )
+    if lopsided:
+        ratio = size.max() / size.min()
+        text += f" Relative to the errors, it is {ratio:.0f} times wider in one than in another."
+    return f"{text} {model.if_uneven}"

@@ -1,0 +1,101 @@
+"""The `Model`: all that the rest of the package may ask of a model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.gp.runtime import Array
+from stilt_bayes.inference.estimates import Estimate
+from stilt_bayes.models.common.correction import Correction
+from stilt_bayes.models.common.options import Options, TrendFunction
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.support.errors import InputError, check_choice
+
+
+@dataclass
+class Outcome:
+    """What a model's fit returns."""
+
+    estimate: Estimate
+    dims: Mapping[str, tuple[str, ...]]  # the parameters in order, each with its dimensions
+    coords: Mapping[str, object]  # of those dimensions, other than "input"
+    constants: xr.Dataset  # what the fit settled beside the parameters. It is saved with them
+    notes: list[str]
+    derived: xr.Dataset | None = None  # further figures to show, which have no draws
+    surrogate: Surrogate | None = None  # where the fit has built it already
+
+
+class Model(ABC):
+    """A model needs a name, a surrogate and `fit`. The rest has defaults."""
+
+    name: ClassVar[str]
+    surrogate: ClassVar[type[Surrogate]]
+    options: ClassVar[tuple[str, ...]] = ()  # its own keywords of `fit`, found in `Options.own`
+    words: ClassVar[Mapping[str, list[str]]] = {}  # that priors= or bounds= may be, beside a dict
+    trend_function: ClassVar[bool] = False  # its trend may be a function
+    takes_levels: ClassVar[bool] = False  # it is fitted to several ensembles, from cheap to costly
+    tuned_on_errors: ClassVar[bool] = False  # so that closed-form scores would flatter it
+    one_variance: ClassVar[bool] = False  # for the whole series
+
+    # The remedies that validation gives for each fault of the intervals.
+    if_narrow: ClassVar[str] = 'Try model="adaptive", or add runs.'
+    if_uneven: ClassVar[str] = 'Try model="adaptive", whose variance follows the series.'
+    if_nonstationary: ClassVar[str] = 'Try model="mixture".'
+
+    @abstractmethod
+    def fit(self, options: Options, ensemble: Runs, /, *lower: Runs) -> Outcome:
+        """Fit the runs, with the help of any cheaper levels."""
+
+    def check(self, options: Options) -> None:
+        """Refuse options that cannot be used, before any work is spent."""
+        for name in ("bounds", "priors"):
+            if isinstance(word := getattr(options, name), str):
+                if name not in self.words:
+                    raise InputError(f"For the {self.name} model, {name}= must be a dict by name.")
+                check_choice(name, word, self.words[name])
+        if callable(options.own.get("trend")) and not self.trend_function:
+            raise InputError(
+                'Only model="conjugate" takes a function as its trend. Give names instead.'
+            )
+
+    def extend(self, options: Options, space: InputSpace, x: Array) -> Array:
+        """The inputs that vary, (point, input), as the surrogate takes them."""
+        return x
+
+    def revive(
+        self, options: Options, constants: xr.Dataset, runs: Runs, trend: TrendFunction | None
+    ) -> Options:
+        """Options from a file, with the function put back that the file could not hold."""
+        return options
+
+    def advice(self, runs: Runs, predictor: Callable[[], Predictor]) -> list[str]:
+        """Notes for the emulator's summary, which may take a quick check to find."""
+        return []
+
+    def correction(
+        self, runs: Runs, parameters: xr.Dataset, constants: xr.Dataset, predictor: Predictor
+    ) -> Correction | None:
+        """What a calibration must change before it believes the emulator."""
+        return None
+
+    def tables(self, constants: xr.Dataset) -> dict[str, pd.Series]:
+        """Tables to show beside the parameters, by heading."""
+        return {}
+
+    def regions(self, constants: xr.Dataset) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it divides the inputs into regions: each run's error before that, and its region."""
+        return None
+
+    def lower_without(self, lower: Sequence[Runs], top: Runs, rows: np.ndarray) -> list[Runs]:
+        """The cheaper levels, without their runs at the inputs of some runs of the top level."""
+        return list(lower)

@@ -1,0 +1,60 @@
+"""Oakley and O'Hagan's (2002) conjugate emulator, as in BACCO (Hankin 2005).
+
+The trend's coefficients and the variance are integrated out, so predictions are Student-t. Each
+time of a series has its own coefficients and variance, and all share the scales.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.gp.runtime import Array
+from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.options import Options, TrendFunction, Unsaved, by_name
+from stilt_bayes.models.conjugate import fitting
+from stilt_bayes.models.conjugate.fitting import evaluate_basis
+from stilt_bayes.models.conjugate.process import ConjugateSurrogate
+from stilt_bayes.support.errors import InputError
+
+
+class Conjugate(Model):
+    """For few runs that are nearly linear. Its trend may be the user's own function."""
+
+    name = "conjugate"
+    surrogate = ConjugateSurrogate
+    options = ("trend", "conjugate_prior")
+    trend_function = True
+    fit = staticmethod(fitting.fit)
+
+    def check(self, options: Options) -> None:
+        super().check(options)
+        by_name("conjugate_prior", options.own.get("conjugate_prior"))
+
+    def extend(self, options: Options, space: InputSpace, x: Array) -> Array:
+        """The inputs that vary, followed by the terms of the user's own trend."""
+        if not callable(trend := options.own.get("trend")):
+            return x
+        steady = space.lower * (space.lower == space.upper)
+        full = steady + x @ np.eye(len(space.names))[space.active]
+        return (jnp if isinstance(x, jax.Array) else np).hstack([x, evaluate_basis(trend, full)])
+
+    def revive(
+        self, options: Options, constants: xr.Dataset, runs: Runs, trend: TrendFunction | None
+    ) -> Options:
+        if not isinstance(unsaved := options.own.get("trend"), Unsaved):
+            return options
+        if trend is not None:
+            saved, given = constants["basis"].values, evaluate_basis(trend, runs.x)
+            if saved.shape == given.shape and np.allclose(saved, given, 1e-6, 0):
+                return replace(options, own={**options.own, "trend": trend})
+        raise InputError(
+            f"This emulator's trend is {unsaved.description}, and a file holds no code. Give that "
+            "same function: load(path, trend=function)."
+        )

@@ -1,0 +1,45 @@
+"""R stilt's model: a separable AR(1) × squared-exponential Gaussian process.
+
+Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.models.common.evenness import quarters, uneven_intervals
+from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.stilt import fitting
+from stilt_bayes.models.stilt.correction import find_correction
+from stilt_bayes.models.stilt.process import StiltSurrogate
+from stilt_bayes.support.errors import check_positive
+
+
+class Stilt(Model):
+    """The default for a series."""
+
+    name = "stilt"
+    surrogate = StiltSurrogate
+    options = ("trend", "fix_trend", "time_step")
+    words = {"bounds": ["stilt", "scaled"]}
+    one_variance = True
+    fit = staticmethod(fitting.fit)
+    correction = staticmethod(find_correction)
+
+    def check(self, options: Options) -> None:
+        super().check(options)
+        check_positive("time_step", options.own.get("time_step"))
+
+    def advice(self, runs: Runs, predictor: Callable[[], Predictor]) -> list[str]:
+        """A quick leave-one-out check of the one variance for all times."""
+        if runs.axis is None:
+            return []
+        mean, std = Batches.withheld(predictor(), np.arange(len(runs))).mean_and_std()
+        errors = (runs.y - mean) / std
+        fault = uneven_intervals(errors, np.abs(errors) < 1.96, quarters(runs), 0.95, self)
+        return [fault] if fault else []
