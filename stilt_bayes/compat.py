@@ -5,23 +5,24 @@ Dots in names become underscores, and an R list is a dict. Results allow both `e
 changed take effect in later calls, as in R.
 """
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.fitting import fit
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.stilt.ar1 import AR1
 from stilt_bayes.models.stilt.fitting import variance_box
 from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
-from stilt_bayes.validation.cross import cross_validate
+from stilt_bayes.validation.cross import CrossValidation, cross_validate
 
 __all__ = [
     "emul_predict",
@@ -47,7 +48,7 @@ class _List(dict[str, Any]):
     def __contains__(self, name: object) -> bool:
         return super().__contains__(str(name).replace(".", "_"))
 
-    def __setitem__(self, name: str, value: Any) -> None:
+    def __setitem__(self, name: str, value: object) -> None:
         super().__setitem__(name.replace(".", "_"), value)
 
     def __getattr__(self, name: str) -> Any:
@@ -58,7 +59,7 @@ class _List(dict[str, Any]):
     __setattr__ = __setitem__
 
 
-def _part(value: Any, name: str, owner: str, default: Any = ...) -> Any:
+def _part(value: object, name: str, owner: str, default: object = ...) -> Any:
     found = (
         value.get(name, default) if isinstance(value, Mapping) else getattr(value, name, default)
     )
@@ -67,11 +68,11 @@ def _part(value: Any, name: str, owner: str, default: Any = ...) -> Any:
     return found
 
 
-def _words(value: Any) -> list[str]:
+def _words(value: ArrayLike) -> list[str]:
     return [str(word) for word in np.ravel(value)]
 
 
-def _ensemble(mpars: Any, moutput: Any) -> Ensemble:
+def _ensemble(mpars: Mapping[str, object], moutput: Mapping[str, object]) -> Ensemble:
     design = np.atleast_2d(np.asarray(_part(mpars, "par", "mpars"))).T
     output = np.asarray(_part(moutput, "out", "moutput"))
     if output.ndim != 2 or output.shape[1] != len(design):
@@ -94,7 +95,7 @@ def _ensemble(mpars: Any, moutput: Any) -> Ensemble:
     return ensemble
 
 
-def _options(ensemble: Ensemble, par_reg: Any, time_reg: Any) -> dict[str, Any]:
+def _options(ensemble: Ensemble, par_reg: Table, time_reg: bool) -> dict[str, Any]:
     chosen = np.atleast_1d(np.asarray(par_reg, dtype=bool))
     if chosen.shape != (len(ensemble.inputs),):
         raise InputError(f"par_reg needs True or False for each of {listing(ensemble.inputs)}.")
@@ -105,9 +106,9 @@ def _options(ensemble: Ensemble, par_reg: Any, time_reg: Any) -> dict[str, Any]:
 
 
 def emulator(
-    mpars: Any,
-    moutput: Any,
-    par_reg: Any,
+    mpars: Mapping[str, object],
+    moutput: Mapping[str, object],
+    par_reg: Table,
     time_reg: bool,
     kappa0: float,
     zeta0: float,
@@ -115,7 +116,7 @@ def emulator(
     twice: bool = False,
     fix_betas: bool = True,
     *,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: ByName | None = None,
 ) -> _List:
     """Fit stilt's emulator, within R's bounds and from R's start.
 
@@ -143,7 +144,7 @@ def emulator(
             )
             options["bounds"]["beta"] = -limit, limit
             fitted = fit(ensemble, fix_trend=False, **options)
-    values: dict[Any, Any] = {name: array.values for name, array in fitted.parameters.items()}
+    values = {str(name): array.values for name, array in fitted.parameters.items()}
     theta, times, output = ensemble.x.copy(), ensemble.output["time"].values, ensemble.y
     (runs, length), terms = output.shape, fitted.parameters["term"].values
     columns = [
@@ -154,18 +155,19 @@ def emulator(
     ]
     regressors = np.column_stack([np.ones(output.size), *columns])
     stacked = output.T.reshape(-1, 1)
-    matrices = sep_cov(theta, times, values["rho"], values["kappa"], values["phi"], values["zeta"])
+    rho, kappa, zeta = (float(values[name]) for name in ("rho", "kappa", "zeta"))
+    matrices = sep_cov(theta, times, rho, kappa, values["phi"], zeta)
     result = _List(
         Theta_mat=theta,
         t_vec=times,
         Y_mat=stacked,
         X_mat=regressors,
         beta_vec=values["beta"].copy(),
-        kappa=float(values["kappa"]),
+        kappa=kappa,
         phi_vec=values["phi"].copy(),
-        zeta=float(values["zeta"]),
+        zeta=zeta,
         n=length,
-        rho=float(values["rho"]),
+        rho=rho,
         p=runs,
         vecC=stacked - regressors @ values["beta"][:, None],
         par_reg=np.atleast_1d(np.asarray(par_reg, dtype=bool)),
@@ -178,7 +180,7 @@ def emulator(
     return result
 
 
-def _native(emul: Any) -> Emulator:
+def _native(emul: object) -> Emulator:
     """The emulator that a list describes, whether `emulator` made it or R did."""
     if isinstance(emul, Emulator):
         return emul
@@ -205,7 +207,7 @@ def _native(emul: Any) -> Emulator:
     )
 
 
-def predict(object: Any, theta_star: Any) -> _List:
+def predict(object: Mapping[str, object], theta_star: Table) -> _List:
     """Predict at one setting: `mean` (n, 1) and `covariance` (n, n).
 
     At a run's own setting the mean is that run, and the covariance is zero.
@@ -221,23 +223,23 @@ def predict(object: Any, theta_star: Any) -> _List:
     return _List(mean=prediction.mean.values.T, covariance=prediction.covariance().values[0])
 
 
-def emul_predict(emul: Any, theta_star: Any) -> _List:
+def emul_predict(emul: Mapping[str, object], theta_star: Table) -> _List:
     """The older name of `predict`."""
     return predict(emul, theta_star)
 
 
-def _index(value: Any, count: int, name: str) -> int:
+def _index(value: int, count: int, name: str) -> int:
     if value not in range(1, count + 1):
         raise InputError(f"{name} counts from 1 to {count}, as in R, and cannot be {value}.")
     return int(value) - 1
 
 
 def test_csv(
-    final_emul: Any,
+    final_emul: Mapping[str, object],
     num_test: int,
     plot_std: bool,
     theseed: int | None = None,
-    test_runind: Any = None,
+    test_runind: Table = None,
     make_plot: bool = True,
 ) -> _List:
     """Withhold runs and predict them. A run outside the range of the rest gets rows of NaN.
@@ -272,7 +274,7 @@ def test_csv(
     return _List(zip(names, tables), coverage=coverage, test_runind=rows + 1)
 
 
-def test_all(final_emul: Any, t_plot: int) -> Any:
+def test_all(final_emul: Mapping[str, object], t_plot: int) -> CrossValidation:
     """Leave each run out in turn, and draw the predictions and errors at one time index.
 
     R returns nothing; this returns the `CrossValidation`.
@@ -288,7 +290,13 @@ def test_all(final_emul: Any, t_plot: int) -> Any:
 
 
 def rsurface_plot(
-    emul: Any, parind: Any, parvals: Any, tind: int, n1: int, n2: int, zlim: Any = None
+    emul: Mapping[str, object],
+    parind: Table,
+    parvals: Sequence[float | None],
+    tind: int,
+    n1: int,
+    n2: int,
+    zlim: tuple[float, float] | None = None,
 ) -> Any:
     """Draw the mean over two parameters, with the others at `parvals`. Returns the axes."""
     from stilt_bayes.report import plots
@@ -306,7 +314,7 @@ def rsurface_plot(
 
 
 def sep_cov(
-    Theta_mat: Any, t_vec: Any, rho: float, kappa: float, phi_vec: Any, zeta: float
+    Theta_mat: Table, t_vec: Table, rho: float, kappa: float, phi_vec: Table, zeta: float
 ) -> _List:
     """The covariance along time, `Sigma_t_mat`, and between runs, `Sigma_theta_mat`."""
     theta, times, phi = np.asarray(Theta_mat, float), np.ravel(t_vec) * 1.0, np.ravel(phi_vec) * 1.0

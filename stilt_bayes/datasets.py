@@ -1,7 +1,5 @@
 """The ensembles that come with the package. `data/README.md` says how they were made."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

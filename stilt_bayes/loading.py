@@ -1,12 +1,10 @@
 """`load`: open anything that was saved. It knows every kind of result, so it stands above them."""
 
-from __future__ import annotations
-
 import pkgutil
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 
@@ -21,7 +19,7 @@ _KINDS = {
 }
 
 
-def load(path: archive.PathLike, *, trend: Callable[[Any], Any] | None = None) -> Any:
+def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
     """Open a saved emulator, or the saved result of an analysis.
 
     Args:

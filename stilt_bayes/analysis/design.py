@@ -1,14 +1,13 @@
 """Where to run the simulator: a first design, and the next batch."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 from scipy.stats import qmc
 
 from stilt_bayes.analysis.inputs import InputLaw
@@ -18,6 +17,7 @@ from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.models.common.predictor import forecasts
+from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, check_count
 
@@ -33,7 +33,11 @@ class Region(Protocol):
 
 
 def latin_hypercube(
-    ranges: Mapping[str, Sequence[Any]], runs: int, *, log: Sequence[str] = (), seed: int = 0
+    ranges: Mapping[str, Sequence[float | str]],
+    runs: int,
+    *,
+    log: Sequence[str] = (),
+    seed: int = 0,
 ) -> pd.DataFrame:
     """A space-filling design, with a row for each run.
 
@@ -58,7 +62,7 @@ def latin_hypercube(
     return pd.DataFrame(columns, pd.RangeIndex(runs, name="run"))
 
 
-def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
+def _stretch(name: str, ends: Sequence[float | str], log: bool, u: np.ndarray) -> np.ndarray:
     values = np.atleast_1d(ends)
     if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
         return values[(u * len(values)).astype(int)]
@@ -75,7 +79,7 @@ def _stretch(name: str, ends: Any, log: bool, u: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _uncertainty(surrogate: Any, states: Any, query: Points) -> tuple[Array, ...]:
+def _uncertainty(surrogate: Surrogate, states: PyTree, query: Points) -> tuple[Array, ...]:
     """For each draw and term: covariances between points, nuggets, and each point's weight."""
 
     def terms(one: Forecast) -> tuple[Array, ...]:

@@ -1,17 +1,16 @@
 """Uncertain inputs: how they are sampled, and the distribution of output that results."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from scipy.stats import qmc
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.gp.runtime import Seed, numerics
 from stilt_bayes.inference.sites import support
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
 
@@ -19,7 +18,7 @@ _MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function
 
 
-def sobol_points(dimension: int, count: int, seed: Any) -> np.ndarray:
+def sobol_points(dimension: int, count: int, seed: Seed) -> np.ndarray:
     """The first `count` points of a scrambled Sobol sequence in the unit cube."""
     sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
     return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
@@ -60,13 +59,13 @@ class InputLaw:
     Distributions are cut off at the range of the runs, unless `extrapolate`.
     """
 
-    def __init__(self, emulator: Emulator, given: Any, extrapolate: bool = False) -> None:
+    def __init__(self, emulator: Emulator, given: ByName | None, extrapolate: bool = False) -> None:
         space = emulator.ensemble.space
         if not isinstance(given, Mapping | None):
             raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
         self.space, self.extrapolate = space, extrapolate
         self.lower, self.upper = space.lower.copy(), space.upper.copy()
-        self.priors: dict[int, Any] = {}
+        self.priors: dict[int, dist.Distribution] = {}
         self.notes: list[str] = []
         self._tables: dict[int, np.ndarray] = {}
         chosen = [space.index(name) for name in given or {}]
@@ -92,7 +91,7 @@ class InputLaw:
         if not extrapolate:
             space.check(np.stack([self.lower, self.upper]))
 
-    def _distribution(self, i: int, prior: Any) -> None:
+    def _distribution(self, i: int, prior: dist.Distribution) -> None:
         space, name = self.space, self.space.names[i]
         low, high = support(prior, name)
         if space.text[i] or prior.shape() != ():
@@ -134,7 +133,7 @@ class InputLaw:
             x[:, i] = np.interp(cube[:, i], np.linspace(0, 1, len(table)), table)
         return x
 
-    def sample(self, count: int, seed: Any) -> np.ndarray:
+    def sample(self, count: int, seed: Seed) -> np.ndarray:
         """Evenly spread points, (point, input)."""
         free = len(self.free)
         return self.transform(sobol_points(free, count, seed) if free else np.empty((count, 0)))

@@ -1,9 +1,6 @@
 """The distribution of the output, where the inputs are uncertain."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,9 +10,11 @@ from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.distribution import Spread
 from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support import limits, printing
+from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import check_count
 
 _DRAWS = 32  # of a posterior, for each point
@@ -30,7 +29,7 @@ class Propagation(Spread, Result):
         self,
         emulator: Emulator,
         data: xr.Dataset,
-        settings: Mapping[str, Any],
+        settings: Metadata,
         notes: Sequence[str] = (),
     ) -> None:
         Result.__init__(self, emulator, data, settings, notes)
@@ -62,7 +61,7 @@ class Propagation(Spread, Result):
 
 def propagate(
     emulator: Emulator,
-    distributions: Any = None,
+    distributions: Table = None,
     *,
     samples: int = 2048,
     extrapolate: bool = False,

@@ -4,10 +4,7 @@ First-order indices follow Saltelli et al. (2010), and total ones Jansen (1999).
 several scrambled Sobol sequences, whose scatter gives its Monte Carlo error.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -16,6 +13,7 @@ import xarray as xr
 from stilt_bayes.analysis.inputs import InputLaw, sobol_points
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress, task
@@ -77,7 +75,7 @@ class Sensitivity(Result):
 
 def sensitivity(
     emulator: Emulator,
-    distributions: Mapping[str, Any] | None = None,
+    distributions: ByName | None = None,
     *,
     samples: int = 8192,
     extrapolate: bool = False,
@@ -142,7 +140,7 @@ def sensitivity(
 
 def _sums(
     simulate: Callable[[np.ndarray], np.ndarray], cube: np.ndarray, centre: np.ndarray
-) -> Any:
+) -> np.ndarray:
     """Sums over base points that estimate the three variances, (3, input, time)."""
     a, b = np.split(cube, 2, axis=1)
     at_a, at_b = simulate(a) - centre, simulate(b) - centre

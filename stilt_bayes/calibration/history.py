@@ -1,8 +1,6 @@
 """History matching: rule out the inputs that cannot have produced the observations."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +12,11 @@ from scipy import special
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.observations import Observations, brackets
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.io.results import Result
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_count, counted
 from stilt_bayes.support.progress import show_progress
@@ -58,7 +57,7 @@ class HistoryMatch(Result):
         x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
         return x
 
-    def implausibility(self, points: Any, extrapolate: bool = False) -> xr.DataArray:
+    def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given."""
         space, controls = self.emulator.ensemble.space, self.observations.controls
         x, labels = space.parse(points, optional=controls)
@@ -101,13 +100,13 @@ class HistoryMatch(Result):
 
 def history_match(
     emulator: Emulator,
-    observations: Any,
+    observations: Table,
     *,
-    sd: Any = None,
-    discrepancy: Any = None,
+    sd: Table = None,
+    discrepancy: Table = None,
     cutoff: float | None = None,
     rank: int = 1,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: ByName | None = None,
     samples: int = 1000,
     seed: int = 0,
     progress: bool | None = None,
@@ -165,9 +164,7 @@ def history_match(
     return HistoryMatch(emulator, data, settings, notes + law.notes)
 
 
-def held_law(
-    emulator: Emulator, seen: Observations, given: Mapping[str, Any], extrapolate: bool
-) -> InputLaw:
+def held_law(emulator: Emulator, seen: Observations, given: ByName, extrapolate: bool) -> InputLaw:
     """The inputs' distribution, with the control inputs taken out of play."""
     space = emulator.ensemble.space
     for name in given:
@@ -206,7 +203,7 @@ def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
 
 
 def _discrepancy_sd(
-    emulator: Emulator, seen: Observations, given: Any, notes: list[str]
+    emulator: Emulator, seen: Observations, given: Table, notes: list[str]
 ) -> np.ndarray:
     if given is None or given is True:
         where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)

@@ -6,22 +6,21 @@ The simulator and the discrepancy are Gaussian processes, so both are integrated
 likelihood is that of r linear summaries of the observations; with few observations, of them all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Float, PyTree
 
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
-from stilt_bayes.models.common.surrogate import Priors, Surrogate, Values, draw
+from stilt_bayes.models.common.surrogate import Parameters, Priors, Surrogate, draw
 
 # NUTS needs real numbers, so the parameter `choice` picks a combination of discrete inputs by the
 # nearest whole number. It lies in a narrow well around each, and the sampler hops between wells.
@@ -33,27 +32,29 @@ class CalibrationData:
     """The emulator, and the observations reduced to r summaries."""
 
     surrogate: Surrogate
-    states: Any  # some draws of the emulator's parameters
-    points: Array  # (q, input): a row for each setting of the controls, with the fixed inputs
+    states: PyTree  # some draws of the emulator's parameters
+    # A row for each setting of the controls, with the fixed inputs.
+    points: Float[Array, "point input"]
     numeric: Array  # the positions of θ among the inputs
     text: Array  # the positions of the inputs to be learnt that take only some values
-    categories: Array  # (combination, text): their combinations
-    input_priors: dict[str, Any]  # by position in θ, beyond its uniform prior
-    maps: Array  # (q, r, n) from the simulator's series to the summaries
-    summaries: Array  # (r,) whose noise is white: of sd 1 where it is known
+    categories: Float[Array, "combination text"]  # their combinations
+    input_priors: dict[str, dist.Distribution]  # by position in θ, beyond its uniform prior
+    maps: Float[Array, "point term column"]  # from the simulator's series to the summaries
+    summaries: Float[Array, " term"]  # whose noise is white: of sd 1 where it is known
     rest: Array  # the count, the sum of squares and the least variance of all that they leave out
-    knots: Array  # (s, 1 + control) the times and controls at which the discrepancy is defined
-    knot_maps: Array  # (r, s)
+    # The times and controls at which the discrepancy is defined.
+    knots: Float[Array, "knot 1+control"]
+    knot_maps: Float[Array, "term knot"]
     prepare: Callable[[Array], Array] = static()
     roots: tuple[Array, ...] | None = None  # see `Forecast.project`
 
-    def forecasts(self, values: Values, categories: Array) -> Forecast:
+    def forecasts(self, values: Parameters, categories: Array) -> Forecast:
         """The emulator's joint forecast at θ, for each of its draws."""
         x = jnp.asarray(self.points).at[:, self.numeric].set(values["theta"])
         query = Points(self.prepare(x.at[:, self.text].set(categories)), joint=True)
         return jax.vmap(self.surrogate.forecast, (0, None))(self.states, query)
 
-    def moments(self, values: Values, each: Forecast) -> tuple[Array, Array, Array]:
+    def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
         means, covariances = jax.vmap(lambda one, roots: one.project(self.maps, roots))(
             each, self.roots
@@ -68,7 +69,7 @@ class CalibrationData:
 
 
 @compiled
-def constant_roots(data: CalibrationData, values: Values) -> tuple[Array, ...] | None:
+def constant_roots(data: CalibrationData, values: Parameters) -> tuple[Array, ...] | None:
     """`CalibrationData.roots` in their narrowest form, if they do not depend on θ."""
 
     def narrow(root: Array) -> Array:
@@ -81,7 +82,7 @@ def constant_roots(data: CalibrationData, values: Values) -> tuple[Array, ...] |
     return jax.vmap(lambda one: tuple(map(narrow, one.roots(data.maps))))(each)
 
 
-def discrepancy(values: Values, a: Array, b: Array) -> Array:
+def discrepancy(values: Parameters, a: Array, b: Array) -> Array:
     """The discrepancy's Matérn covariance between rows of (time, controls)."""
     ranges = jnp.full(a.shape[1], values.get("control_range", 1.0))
     ranges = ranges.at[0].set(values.get("discrepancy_range", 1.0))
@@ -109,7 +110,7 @@ def calibration_model(data: CalibrationData, priors: Priors) -> None:
 
 
 def project(
-    data: CalibrationData, values: Values, categories: Array, point: Array, places: Array
+    data: CalibrationData, values: Parameters, categories: Array, point: Array, places: Array
 ) -> Array:
     """Mean and variance along time at one of `data.points`, given parameters and observations.
 

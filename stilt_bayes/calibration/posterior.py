@@ -1,7 +1,6 @@
 """The `Calibration`: the posterior of the inputs, and projections from it."""
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -20,8 +19,11 @@ from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.correction import Correction
 from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
+
+Controls = Mapping[str, float | str]  # the values of the control inputs, by name
 
 EMULATOR_DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
 _PROJECTED_DRAWS = 400
@@ -30,7 +32,7 @@ _LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
 @compiled
 def _project(
-    data: CalibrationData, values: Any, categories: Array, point: Array, places: Array
+    data: CalibrationData, values: Parameters, categories: Array, point: Array, places: Array
 ) -> Array:
     return jax.lax.map(
         lambda one: project(data, one[0], one[1], point, places), (values, categories)
@@ -85,7 +87,7 @@ class Calibration(Result):
         return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
 
     @property
-    def best(self) -> dict[str, Any]:
+    def best(self) -> dict[str, float | str]:
         """The best-fitting inputs: those at the posterior's highest point."""
         return self._table(self.data["best"].values).to_dict("records")[0]
 
@@ -172,7 +174,7 @@ class Calibration(Result):
         )
 
     def predict(
-        self, controls: Any = None, *, discrepancy: bool = True, noise: bool = False
+        self, controls: Controls | None = None, *, discrepancy: bool = True, noise: bool = False
     ) -> Spread:
         """Project over the whole record, given the observations.
 
@@ -189,7 +191,7 @@ class Calibration(Result):
             variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
         return Spread(self.emulator.ensemble, means, variances)
 
-    def setting(self, controls: Any) -> tuple[float, ...]:
+    def setting(self, controls: Controls | None) -> tuple[float, ...]:
         space, seen = self.emulator.ensemble.space, self.observations
         settings, names = seen.groups()[0], [space.names[i] for i in seen.controls]
         if controls is None and len(settings) == 1:
@@ -234,8 +236,8 @@ class Calibration(Result):
             predictor = correction.apply(predictor)
         fields = [saved[name].values for name in ("summaries", "knots", "knot_maps")]
         data = CalibrationData(
-            predictor.surrogate, predictor.states, points, numeric, text, None, {}, maps,
-            fields[0], None, fields[1], fields[2], emulator.prepare,
+            predictor.surrogate, predictor.states, points, numeric, text, x[:0], {}, maps,
+            fields[0], np.zeros(3), fields[1], fields[2], emulator.prepare,
         )  # fmt: skip
         with numerics():
             found = np.asarray(_project(data, values, x[chosen][:, text], matches[0], places))

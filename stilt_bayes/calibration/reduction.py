@@ -5,11 +5,11 @@ more than a short one. The summaries span the directions in which the emulator's
 and the discrepancy vary most, measured against the noise.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
@@ -26,13 +26,13 @@ class Survey:
     """The emulator at the observations, for points (point, input) drawn from the prior."""
 
     x: np.ndarray
-    mean: np.ndarray  # (point, o)
-    errors: np.ndarray  # (some points, o) sampled errors of the emulator
+    mean: Float[np.ndarray, "point observation"]
+    errors: Float[np.ndarray, "some_points observation"]  # sampled errors of the emulator
 
     @classmethod
     def of(
         cls, emulator: Emulator, predictor: Predictor, seen: Observations, x: np.ndarray
-    ) -> Survey:
+    ) -> Self:
         """Run the emulator at each point and each setting of the controls."""
         where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
         (settings, group), few = seen.groups(), min(len(x), 128)

@@ -1,7 +1,5 @@
 """Find the part of the unit cube in which a function stays under a cutoff."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

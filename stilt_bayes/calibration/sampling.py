@@ -1,7 +1,5 @@
 """`calibrate`: set up Kennedy and O'Hagan's model, look for its modes, and sample it."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,15 +21,16 @@ from stilt_bayes.calibration.likelihood import (
 )
 from stilt_bayes.calibration.posterior import EMULATOR_DRAWS, Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.gp.runtime import Numeric, numerics
 from stilt_bayes.inference import nuts
 from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.peaks import MOST_PEAKS, Hops, evaluator, find_peaks, summit, unconstrain
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.models.common.overrides import Overrides, named
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.support.errors import InputError, listing, warn
@@ -43,12 +42,12 @@ _SURVEY, _SCREENED, _STARTS = 1024, 256, 16
 
 def calibrate(
     emulator: Emulator,
-    observations: Any,
+    observations: Table,
     *,
-    sd: Any = None,
-    covariance: Any = None,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    sd: Table = None,
+    covariance: Table = None,
+    priors: ByName | None = None,
+    fixed: ByName | None = None,
     discrepancy: bool = True,
     scale: bool = False,
     extrapolate: bool = False,
@@ -197,7 +196,7 @@ def _own_sites(seen: Observations, size: float, discrepancy: bool, scale: bool) 
     return sites
 
 
-def _starts(problem: Problem, law: InputLaw, survey: reduction.Survey) -> list[dict[str, Any]]:
+def _starts(problem: Problem, law: InputLaw, survey: reduction.Survey) -> list[dict[str, Numeric]]:
     """The likeliest points of the prior's sample that are not each other's neighbours."""
     data, x = problem.target.data, survey.x[:_SCREENED]
     numeric, text, categories = (np.asarray(v) for v in (data.numeric, data.text, data.categories))

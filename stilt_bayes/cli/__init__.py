@@ -1,7 +1,5 @@
 """The command `stilt-bayes`. Heavy imports wait inside the commands, so that --help is quick."""
 
-from __future__ import annotations
-
 import atexit
 import gc
 import hashlib

@@ -1,7 +1,5 @@
 """The commands that put an emulator to use."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -40,7 +38,7 @@ def _reading(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _deliver(
-    found: Any, paths: list[Path], json: bool, facts: dict[str, Any], table: Any, plot: str
+    found: Any, paths: list[Path], json: bool, facts: dict[str, object], table: Any, plot: str
 ) -> None:
     show(found, not json)
     if json:

@@ -1,7 +1,5 @@
 """Options that several commands share, and the parsing of their values."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -62,7 +60,7 @@ def outputs(text: str) -> Any:
     return Option("--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable.")
 
 
-def value(text: str) -> Any:
+def value(text: str) -> object:
     """A number, a list a,b,c, a range a:b or a distribution Normal(a,b). Anything else is text."""
     text = text.strip()
     try:
@@ -77,7 +75,7 @@ def value(text: str) -> Any:
         return text
 
 
-def _distribution(name: str, inside: str) -> Any:
+def _distribution(name: str, inside: str) -> object:
     import numpyro.distributions as dist
 
     from stilt_bayes.gp.runtime import numerics
@@ -98,7 +96,7 @@ def _distribution(name: str, inside: str) -> Any:
 
 
 def pairs(
-    items: Sequence[str] | None, option: str, parse: Callable[[str], Any] = value
+    items: Sequence[str] | None, option: str, parse: Callable[[str], object] = value
 ) -> dict[str, Any]:
     """NAME=VALUE options as a dict. A name may hold an = sign; only a distribution's value may."""
     found = {}

@@ -1,7 +1,5 @@
 """The commands that make an emulator."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -241,7 +239,7 @@ def _priors(items: list[str] | None) -> dict[str, Any] | None:
     return priors or None
 
 
-def _level(text: str, design: str, series: Any, reading: dict[str, Any]) -> Any:
+def _level(text: str, design: str, series: object, reading: dict[str, Any]) -> "sb.Ensemble":
     if "," in text:
         return sb.read_ensemble(*text.split(",", 1), **reading)
     if Path(text).is_file():

@@ -1,7 +1,5 @@
 """The commands that predict with an emulator, check it, and show it."""
 
-from __future__ import annotations
-
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -75,7 +73,7 @@ def predict(
         import xarray as xr
 
         whole = xr.concat(list(pieces), "point")
-        found: dict[str, Any] = {
+        found: dict[str, object] = {
             name: whole[name] for name in ("point", "mean", "std", "lower", "upper")
         }
         if "time" in whole.coords:
@@ -86,7 +84,7 @@ def predict(
         writing.stream_csv(pieces, sys.stdout)
 
 
-def _groups(text: str, fitted: Any) -> Any:
+def _groups(text: str, fitted: "sb.Emulator") -> Any:
     """Labels from a file with a row for each run, or else consecutive groups of a given size."""
     import numpy as np
 

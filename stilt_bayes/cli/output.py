@@ -1,13 +1,12 @@
 """Where a command's words and results go."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from stilt_bayes.support.errors import InputError, listing
@@ -78,7 +77,7 @@ def show(result: object, to_stdout: bool = True) -> None:
         tell(remark)
 
 
-def _json_ready(value: Any) -> Any:
+def _json_ready(value: Any) -> object:
     if hasattr(value, "columns"):
         value = value.to_dict("index")
     elif hasattr(value, "to_numpy") or hasattr(value, "tolist"):
@@ -90,13 +89,13 @@ def _json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def print_json(value: Any) -> None:
+def print_json(value: object) -> None:
     """Print strict JSON: what is not a finite number becomes null."""
     print(json.dumps(_json_ready(value), indent=2, default=str))
 
 
 def check_outputs(
-    paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Any
+    paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Path | str | None
 ) -> list[Path]:
     """Refuse, before any work, a path that cannot be written or that would replace an input."""
     from stilt_bayes.support.archive import check_destination
@@ -117,9 +116,9 @@ def check_outputs(
 def write(
     paths: Sequence[Path],
     table: Callable[[], Any] | None = None,
-    netcdf: Callable[[Path], Any] | None = None,
-    figure: Callable[[Any], Any] | None = None,
-    page: Callable[[Path], Any] | None = None,
+    netcdf: Callable[[Path], object] | None = None,
+    figure: Callable[[ModuleType], Any] | None = None,
+    page: Callable[[Path], object] | None = None,
 ) -> None:
     """Write a result to each path, in the form that its suffix names. `figure` gets `sb.plots`."""
     from stilt_bayes.io.writing import text_file, write_csv

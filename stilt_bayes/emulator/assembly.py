@@ -1,7 +1,5 @@
 """Label and check what a model's fit returns."""
 
-from __future__ import annotations
-
 import pandas as pd
 import xarray as xr
 

@@ -3,11 +3,8 @@
 Components lie along the first axis of `means` and `variances`. A `dof` of None means normal.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from stilt_bayes.support.errors import InputError
@@ -15,7 +12,7 @@ from stilt_bayes.support.errors import InputError
 _TINY = 1e-300
 
 
-def check_quantiles(q: Any) -> np.ndarray:
+def check_quantiles(q: ArrayLike) -> np.ndarray:
     """One probability or several, as a vector."""
     levels = np.atleast_1d(np.asarray(q, dtype=float))
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():

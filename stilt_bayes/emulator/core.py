@@ -1,11 +1,9 @@
 """The `Emulator`: one interface to every model, fitted by either method."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ import xarray as xr
 from stilt_bayes.emulator.densities import run_densities
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.emulator.prediction import Prediction
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference import arviz, diagnostics
@@ -71,7 +70,7 @@ class Emulator:
         """The model itself."""
         return REGISTRY[self.model]
 
-    def predict(self, points: Any, extrapolate: bool = False) -> Prediction:
+    def predict(self, points: Table, extrapolate: bool = False) -> Prediction:
         """Predict the output at new inputs.
 
         Args:
@@ -141,7 +140,7 @@ class Emulator:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
         archive.save(path, "emulator", *self.pack())
 
-    def pack(self) -> tuple[Groups, dict[str, Any]]:
+    def pack(self) -> tuple[Groups, Metadata]:
         ensembles = [self.ensemble, *self.lower_levels]
         names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self.lower_levels)))]
         checks = {
@@ -162,7 +161,7 @@ class Emulator:
     @classmethod
     def unpack(
         cls, levels: Sequence[Runs], groups: Groups, metadata: Metadata, trend: TrendFunction | None
-    ) -> Emulator:
+    ) -> Self:
         """The inverse of `pack`, given the ensembles that it wrote."""
         top, *lower = levels
         options, constants = Options.from_json(metadata["options"]), groups["constants"]
@@ -172,7 +171,7 @@ class Emulator:
         checks, stats = groups["checks"].to_dataframe(), groups.get("sample_stats")
         return cls(top, groups["parameters"], options, constants, checks, stats, lower, **verdict)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # What is derived is rebuilt on the far side of a process boundary.
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
@@ -238,7 +237,7 @@ class Emulator:
         return "\n".join(lines + printing.remarks(self.notes + self.advice, self.warnings))
 
 
-def check_emulator(emulator: Any) -> None:
+def check_emulator(emulator: object) -> None:
     """Refuse anything but an emulator."""
     if not isinstance(emulator, Emulator):
         raise InputError(

@@ -1,9 +1,5 @@
 """Each run's density given all the others, with which ArviZ compares fits."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +12,7 @@ from stilt_bayes.gp.likelihood import LOG_2PI
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor
-from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.models.common.surrogate import Parameters, Surrogate
 from stilt_bayes.support.progress import task
 
 
@@ -43,10 +39,12 @@ def run_densities(
 
 
 @compiled
-def _left_out(surrogate: Surrogate, values: Any, query: Withheld, output: Array) -> Any:
+def _left_out(
+    surrogate: Surrogate, values: Parameters, query: Withheld, output: Array
+) -> Array | tuple[Array, Array]:
     """For each draw and run, its joint density if it has one; else its errors and variances."""
 
-    def one(value: Any) -> Any:
+    def one(value: Parameters) -> Array | tuple[Array, Array]:
         forecast = surrogate.forecast(surrogate.condition(value), query)
         errors, term = output - forecast.mean, forecast.terms[0]
         if not isinstance(term.along, Invertible):

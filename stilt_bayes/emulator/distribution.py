@@ -1,11 +1,8 @@
 """The distribution of one series, such as a projection."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator import components
 from stilt_bayes.ensemble.runs import Runs
@@ -30,7 +27,7 @@ class Spread:
             ensemble.columns.label(np.sqrt(variance)),
         )
 
-    def quantile(self, q: Any) -> xr.DataArray:
+    def quantile(self, q: ArrayLike) -> xr.DataArray:
         """Quantiles: (time,) for one probability, (quantile, time) for several."""
         levels = components.check_quantiles(q)
         found = np.stack([components.quantile(*self._components, level) for level in levels])

@@ -1,16 +1,13 @@
 """`fit`: from runs to an emulator, through the model that the options name."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from stilt_bayes.emulator.assembly import assemble
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import REGISTRY, make_options, single_level
-from stilt_bayes.models.common.options import Options, TrendFunction, Unsaved
+from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Unsaved
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.support.errors import InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
@@ -25,23 +22,23 @@ def fit(
     method: str = "map",
     trend: str | Sequence[str] | TrendFunction | None = None,
     fix_trend: bool | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    priors: Mapping[str, Any] | str | None = None,
-    bounds: Mapping[str, Any] | str | None = None,
-    start: Mapping[str, Any] | None = None,
+    parameters: ByName | None = None,
+    priors: ByName | str | None = None,
+    bounds: ByName | str | None = None,
+    start: ByName | None = None,
     starts: int | None = None,
     tolerance: float | None = None,
     max_iterations: int | None = None,
     time_step: float | None = None,
     regions: int | None = None,
-    conjugate_prior: Mapping[str, Any] | None = None,
+    conjugate_prior: ByName | None = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int = 200,
     target_accept: float | None = None,
     seed: int = 0,
     progress: bool | None = None,
-    **own: Any,
+    **own: object,
 ) -> Emulator:
     """Fit an emulator. Every option has a default that works.
 
@@ -82,7 +79,7 @@ def fit(
 
 
 def fit_levels(
-    ensembles: Sequence[Runs], *, progress: bool | None = None, **options: Any
+    ensembles: Sequence[Runs], *, progress: bool | None = None, **options: object
 ) -> Emulator:
     """Emulate the costliest of several versions of a simulator, with the help of the cheaper.
 
@@ -99,7 +96,7 @@ def fit_levels(
         return announce(run(list(ensembles), make_options({"model": Levels.name, **options})))
 
 
-def check_ensemble(ensemble: Any) -> None:
+def check_ensemble(ensemble: object) -> None:
     """Refuse what no model can be fitted to."""
     if not isinstance(ensemble, Runs):
         raise InputError(

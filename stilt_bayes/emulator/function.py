@@ -1,7 +1,5 @@
 """An emulator as a pure JAX function."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import jax

@@ -1,13 +1,11 @@
 """The `Prediction`: what an emulator expects at some points, and how sure it is."""
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator import components
 from stilt_bayes.ensemble.runs import Runs
@@ -30,7 +28,7 @@ class Prediction:
         self._mean, self._std = batches.mean_and_std()
         self.mean, self.std = self._label(self._mean), self._label(self._std)
 
-    def _label(self, values: np.ndarray, units: bool = True, **first: Any) -> xr.DataArray:
+    def _label(self, values: np.ndarray, units: bool = True, **first: np.ndarray) -> xr.DataArray:
         coords = {**first, "point": self._labels}
         return self.ensemble.columns.label(values, (*first, "point"), coords, units)
 
@@ -39,7 +37,7 @@ class Prediction:
         """The inputs, a row for each point."""
         return self.ensemble.space.table(self.x).set_axis(pd.Index(self._labels, name="point"))
 
-    def quantile(self, q: Any) -> xr.DataArray:
+    def quantile(self, q: ArrayLike) -> xr.DataArray:
         """Quantiles: (point, time) for one probability, (quantile, point, time) for several."""
         levels, predictor = components.check_quantiles(q), self._batches.predictor
         dof, result = predictor.outline.dof, np.empty((len(levels), *self._mean.shape))

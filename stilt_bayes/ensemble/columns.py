@@ -1,10 +1,7 @@
 """Every output is runs × columns. `Columns` knows what the columns are, and labels them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -40,7 +37,7 @@ class Columns:
         self,
         values: np.ndarray,
         dims: tuple[str, ...] = (),
-        coords: Mapping[str, Any] | None = None,
+        coords: Mapping[str, object] | None = None,
         units: bool = True,
     ) -> xr.DataArray:
         """Label an array whose last axis is the columns. Scalar output loses that axis."""

@@ -1,7 +1,5 @@
 """Plain conversions of what users pass: anything to a table, and a table to numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +9,8 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.support.errors import InputError
+
+Table = Any  # what a user passes for one: an array, a list, a dict, or pandas or xarray data
 
 
 def _counts_from_zero(index: pd.Index) -> bool:
@@ -29,7 +29,7 @@ def has_index(frame: pd.DataFrame) -> bool:
     return not _counts_from_zero(frame.index)
 
 
-def as_table(design: Any) -> pd.DataFrame:
+def as_table(design: Table) -> pd.DataFrame:
     """A design, or prediction points, as a table with a row for each run."""
     if isinstance(design, pd.DataFrame):
         return design
@@ -84,7 +84,7 @@ def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
     return frame
 
 
-def as_numbers(data: Any, what: str) -> np.ndarray:
+def as_numbers(data: Table, what: str) -> np.ndarray:
     """Data as float64 with NaN for gaps, or an error that points to the first other value."""
     if isinstance(data, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(data)

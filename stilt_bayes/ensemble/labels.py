@@ -1,16 +1,16 @@
 """Names, units and run ids as people spell them."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
 from stilt_bayes.support.errors import InputError, listing, unknown
+
+Label = TypeVar("Label", bound=Hashable)
 
 _RUN_WORDS = (
     "run|member|ens|ensemble|ensemble.?member|reali[sz]ation|sim|simulation|case|sample|exp|"
@@ -26,23 +26,23 @@ _UNIT = re.compile(r"(.*\S)\s+\((.*)\)|(.*\S)\s*\[([^\[\]]*[^\[\]\d][^\[\]]*)\]"
 _NUMBERED = re.compile(r"(\D*?)(\d+)(?:\.0*)?")
 
 
-def is_id_name(name: Any) -> bool:
+def is_id_name(name: Hashable) -> bool:
     """Whether a column or a dimension of this name holds run ids."""
     return bool(_ID_NAME.fullmatch(split_unit(name)[0]))
 
 
-def is_time_name(name: Any, weak: bool = False) -> bool:
+def is_time_name(name: Hashable, weak: bool = False) -> bool:
     """Whether a column or a dimension of this name holds times."""
     bare = split_unit(name)[0]
     return bool(_TIME_NAME.fullmatch(bare) or (weak and _WEAK_TIME_NAME.fullmatch(bare)))
 
 
-def is_unnamed(name: Any) -> bool:
+def is_unnamed(name: Hashable) -> bool:
     """Whether a header is that of the row-name column which R and pandas write."""
     return bool(re.fullmatch(r"|Unnamed: 0|\.\.\.1", str(name).strip()))
 
 
-def split_unit(header: Any) -> tuple[str, str]:
+def split_unit(header: Hashable) -> tuple[str, str]:
     """'mass (Gt)' and 'mass [Gt]' give ('mass', 'Gt')."""
     text = str(header).strip()
     if match := _UNIT.fullmatch(text):
@@ -50,7 +50,7 @@ def split_unit(header: Any) -> tuple[str, str]:
     return text, ""
 
 
-def split_units(headers: Iterable[Any]) -> tuple[list[str], list[str]]:
+def split_units(headers: Iterable[Hashable]) -> tuple[list[str], list[str]]:
     """Names and units of headers. Brackets that tell two headers apart stay in the names."""
     headers = [str(header).strip() for header in headers]
     pairs = [split_unit(header) for header in headers]
@@ -59,7 +59,7 @@ def split_units(headers: Iterable[Any]) -> tuple[list[str], list[str]]:
     return [name for name, _ in pairs], [unit for _, unit in pairs]
 
 
-def tidy_word(word: Any) -> str:
+def tidy_word(word: Hashable) -> str:
     """A category with single spaces, and with one encoding of its accents."""
     return unicodedata.normalize("NFC", " ".join(str(word).split()))
 
@@ -69,7 +69,7 @@ def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def locate(name: Any, names: Sequence[Any]) -> int | None:
+def locate(name: Hashable, names: Sequence[Hashable]) -> int | None:
     """The position of a name: as spelled, or else whatever its letter case and unit."""
     for form in (str, lambda word: split_unit(word)[0], lambda w: split_unit(w)[0].casefold()):
         found = [i for i, other in enumerate(names) if form(other) == form(name)]
@@ -78,7 +78,7 @@ def locate(name: Any, names: Sequence[Any]) -> int | None:
     return None
 
 
-def position(kind: str, name: Any, names: Sequence[Any]) -> int:
+def position(kind: str, name: Hashable, names: Sequence[Hashable]) -> int:
     """As `locate`, but a name that is not there is an error."""
     found = locate(name, names)
     if found is None:
@@ -86,12 +86,12 @@ def position(kind: str, name: Any, names: Sequence[Any]) -> int:
     return found
 
 
-def repeated(labels: Iterable[Any]) -> list[Any]:
+def repeated(labels: Iterable[Label]) -> list[Label]:
     """The labels that occur more than once."""
     return [label for label, count in Counter(labels).items() if count > 1]
 
 
-def tidy_ids(labels: Iterable[Any]) -> np.ndarray:
+def tidy_ids(labels: Iterable[Hashable]) -> np.ndarray:
     """Run ids as integers where all are plain whole numbers, and as text otherwise."""
     words = [str(label).strip() for label in labels]
     if all(re.fullmatch(r"(0|[1-9]\d{0,17})(\.0*)?", word) for word in words):
@@ -99,7 +99,7 @@ def tidy_ids(labels: Iterable[Any]) -> np.ndarray:
     return np.array(words, dtype=str)
 
 
-def id_key(label: Any) -> str:
+def id_key(label: Hashable) -> str:
     """One spelling for 7, 007, 7.0, run7 and ID7."""
     text = str(label).strip()
     if re.fullmatch(r"\d\.?\d*[eE]\+\d\d", text) and float(text).is_integer():
@@ -108,7 +108,7 @@ def id_key(label: Any) -> str:
     return str(int(match[2])) if match else text.casefold()
 
 
-def find_ids(wanted: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
+def find_ids(wanted: Iterable[Hashable], known: Iterable[Hashable]) -> np.ndarray:
     """For each wanted id its position among the known ones, or -1."""
     wanted, known = [str(label) for label in wanted], [str(label) for label in known]
     if not set(wanted) <= set(known):
@@ -120,7 +120,7 @@ def find_ids(wanted: Iterable[Any], known: Iterable[Any]) -> np.ndarray:
     return np.array([where.get(label, -1) for label in wanted], dtype=int)
 
 
-def check_unique_ids(ids: Iterable[Any], side: str) -> None:
+def check_unique_ids(ids: Iterable[Hashable], side: str) -> None:
     """Refuse an id that names two runs."""
     if twice := repeated(str(label) for label in ids):
         raise InputError(

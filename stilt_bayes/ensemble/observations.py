@@ -1,23 +1,23 @@
 """Observations of the real system, placed on an ensemble's time axis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
     """Observations that are placed on an ensemble's time axis."""
 
-    value: np.ndarray  # (o,)
-    elapsed: np.ndarray  # (o,) on the scale of `TimeAxis.elapsed`
+    value: Float[np.ndarray, " observation"]
+    elapsed: Float[np.ndarray, " observation"]  # on the scale of `TimeAxis.elapsed`
     sd: np.ndarray | None  # (o,)
     covariance: np.ndarray | None  # (o, o)
     controls: np.ndarray  # the positions of the control inputs
-    settings: np.ndarray  # (o, control)
+    settings: Float[np.ndarray, "observation control"]
 
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct settings of the controls, and each observation's position among them."""
@@ -36,7 +36,7 @@ class Observations:
         )
 
     @classmethod
-    def from_dataset(cls, data: xr.Dataset) -> Observations:
+    def from_dataset(cls, data: xr.Dataset) -> Self:
         """The inverse of `to_dataset`."""
         found = (data.get(f"observed_{name}") for name in cls.__dataclass_fields__)
         return cls(*(None if array is None else array.values for array in found))  # type: ignore[arg-type]

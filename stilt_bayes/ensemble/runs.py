@@ -1,11 +1,9 @@
 """`Runs`: an ensemble as the models see it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -99,7 +97,7 @@ class Runs:
         """The inverse of `to_dataset`, for data that has been checked already."""
         design, output = data["design"], data["output"]
         names = [str(name) for name in design["input"].values]
-        joined: Any = design["categories"].values if "categories" in design.coords else []
+        joined = design["categories"].values.tolist() if "categories" in design.coords else []
         ids = design["run"].values
         table = Design(
             np.array(design.values),

@@ -1,17 +1,15 @@
 """The space of inputs that the runs span, and points in it."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import as_numbers, as_table, has_header, has_index
+from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
 from stilt_bayes.support.errors import ExtrapolationError, InputError, counted, listing
 
 
@@ -37,7 +35,7 @@ class InputSpace:
     categories: dict[str, list[str]]
 
     @classmethod
-    def spanning(cls, design: Design) -> InputSpace:
+    def spanning(cls, design: Design) -> Self:
         """The bounding box of a design."""
         lower, upper = design.values.min(axis=0), design.values.max(axis=0)
         return cls(design.names, design.units, lower, upper, design.categories)
@@ -62,7 +60,7 @@ class InputSpace:
         """The middle of each range, and the first category of a text input."""
         return np.where(self.text, self.lower, (self.lower + self.upper) / 2)
 
-    def index(self, name: Any) -> int:
+    def index(self, name: Hashable) -> int:
         """The position of an input."""
         return labels.position("input", name, self.names)
 
@@ -78,7 +76,7 @@ class InputSpace:
             return f"always {self.lower[i]:.6g}"
         return f"{self.lower[i]:.6g} to {self.upper[i]:.6g}"
 
-    def encode(self, i: int, values: Any) -> np.ndarray:
+    def encode(self, i: int, values: Table) -> np.ndarray:
         """Values of one input as numbers: categories become their positions."""
         name, column = self.names[i], pd.Series(np.atleast_1d(values))
         levels = self.categories.get(name)
@@ -104,7 +102,7 @@ class InputSpace:
             frame[name] = np.array(levels)[frame[name].to_numpy(dtype=int)]
         return frame
 
-    def parse(self, points: Any, optional: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+    def parse(self, points: Table, optional: Collection[int] = ()) -> tuple[np.ndarray, np.ndarray]:
         """Points in any form as an array (point, input), and their labels.
 
         The inputs at the `optional` positions may be absent, like those that never vary.
@@ -144,7 +142,7 @@ class InputSpace:
         plain = isinstance(frame.index, pd.MultiIndex) or not has_index(frame)
         return x, np.arange(len(x)) if plain else np.asarray(frame.index)
 
-    def _as_frame(self, points: Any) -> pd.DataFrame:
+    def _as_frame(self, points: Table) -> pd.DataFrame:
         if isinstance(points, xr.DataArray) and points.dims == ("input",):
             points = points.to_series()
         if isinstance(points, pd.Series) and pd.api.types.is_string_dtype(points.index):

@@ -1,9 +1,8 @@
 """The time axis: labels as the user gave them, and numbers for the models."""
 
-from __future__ import annotations
-
 import datetime as dt
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated, with_unit
 from stilt_bayes.support.errors import InputError, listing
 
@@ -24,7 +24,7 @@ _DAYS_A_MONTH = 365.2425 / 12
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
-def looks_like_date(label: Any) -> bool:
+def looks_like_date(label: object) -> bool:
     """Whether a label is a date, or text that spells one."""
     if isinstance(label, str):
         text = label.strip()
@@ -34,7 +34,7 @@ def looks_like_date(label: Any) -> bool:
     return isinstance(label, np.datetime64) or hasattr(label, "month")
 
 
-def parse_times(labels: Any, date_format: str | None = None) -> np.ndarray:
+def parse_times(labels: Table, date_format: str | None = None) -> np.ndarray:
     """Numbers, `datetime64` or cftime dates, from labels of any of these kinds or from text."""
     if isinstance(getattr(labels, "dtype", None), pd.PeriodDtype):
         labels = pd.PeriodIndex(labels).to_timestamp()
@@ -57,12 +57,12 @@ def parse_times(labels: Any, date_format: str | None = None) -> np.ndarray:
 
 
 def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
-    def read(**how: Any) -> np.ndarray | None:
-        dates = pd.to_datetime(words, errors="coerce", utc=True, **how)
+    def read(form: str) -> np.ndarray | None:
+        dates = pd.to_datetime(words, errors="coerce", utc=True, format=form)
         return None if dates.isna().any() else dates.tz_localize(None).to_numpy()
 
     if date_format is not None:
-        if (dates := read(format=date_format)) is None:
+        if (dates := read(date_format)) is None:
             raise InputError(f"Not all times (the first is {words[0]!r}) follow {date_format=}.")
         return dates
     if odd := [word for word in words if not looks_like_date(word)]:
@@ -75,7 +75,7 @@ def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
         mark = words[0].lstrip("0123456789")[0]
         clock = ["", " %H:%M", " %H:%M:%S"][min(words[0].count(":"), 2)]
         formats = [mark.join(order) + clock for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))]
-        readings = [dates for form in formats if (dates := read(format=form)) is not None]
+        readings = [dates for form in formats if (dates := read(form)) is not None]
         if len(readings) == 2 and (readings[0] != readings[1]).any():
             raise InputError(
                 f"Dates such as {words[-1]!r} may put the day or the month first. Say which with "
@@ -83,10 +83,10 @@ def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
             )
         dates = readings[0] if readings else None
     elif all(_ISO_LIKE.fullmatch(word) for word in words):
-        dates = read(format="ISO8601")
+        dates = read("ISO8601")
         dates = _other_calendar(words) if dates is None else dates
     else:
-        dates = read(format="mixed")
+        dates = read("mixed")
     if dates is None:
         raise InputError(
             f"Not all times (the first is {words[0]!r}) are valid dates. Correct them, or describe "
@@ -205,7 +205,7 @@ class TimeAxis:
         months, days = _calendar_fields(self.labels)
         return (months + np.minimum(days / _DAYS_A_MONTH, 1)) / 12
 
-    def place(self, labels: Any, date_format: str | None = None) -> np.ndarray:
+    def place(self, labels: Table, date_format: str | None = None) -> np.ndarray:
         """Other times, such as those of observations, on the scale of `elapsed`."""
         other = parse_times(labels, date_format)
         dated = other.dtype.kind in "MO"
@@ -223,7 +223,7 @@ class TimeAxis:
             return self.elapsed(np.array(starts)) + days
         return self.elapsed(other)
 
-    def nearest(self, time: Any) -> int:
+    def nearest(self, time: Hashable) -> int:
         """The position of the time nearest to `time`; of the last time for None."""
         if time is None:
             return int(self.order[-1])

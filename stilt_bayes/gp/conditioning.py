@@ -4,12 +4,11 @@ Either way the answer is a set of weights on the runs and a variance, which all 
 columns share.
 """
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Float, Int
 
 from stilt_bayes.gp.kernels import Kernel, covariance
 from stilt_bayes.gp.likelihood import whitener
@@ -19,9 +18,9 @@ from stilt_bayes.gp.runtime import Array, pytree, static
 class Kriging(NamedTuple):
     """A prediction of q points from p runs: the mean of any column is weights @ column."""
 
-    weights: Array  # (q, p)
-    spread: Array  # (q,) variances, or (q, q) covariances; the nugget is in both
-    noise: Array  # (q,) the nugget's part
+    weights: Float[Array, "point run"]
+    spread: Float[Array, " point"]  # variances, or (q, q) covariances; the nugget is in both
+    noise: Float[Array, " point"]  # the nugget's part
 
 
 @pytree
@@ -29,16 +28,16 @@ class Block:
     """A kernel conditioned on its runs, with the coefficients of any trend integrated out."""
 
     kernel: Kernel
-    z: Array  # (p, c)
-    white: Array  # (p, p) L⁻¹
-    trend: Array  # (p, r) L⁻¹ H Uᵀ
-    unmix: Array  # (r, r) U, where Uᵀ U is the coefficients' posterior covariance
-    ridge: Array  # (r, r) a root of their prior precision
+    z: Float[Array, "run feature"]
+    white: Float[Array, "run run"]  # L⁻¹
+    trend: Float[Array, "run term"]  # L⁻¹ H Uᵀ
+    unmix: Float[Array, "term term"]  # U, where Uᵀ U is the coefficients' posterior covariance
+    ridge: Float[Array, "term term"]  # a root of their prior precision
 
     @classmethod
     def condition(
         cls, kernel: Kernel, z: Array, basis: Array | None = None, ridge: Array | None = None
-    ) -> Block:
+    ) -> Self:
         """Condition on the runs at features z (p, c), with a trend basis H (p, r)."""
         white, _ = whitener(covariance(kernel, z))
         if basis is None:
@@ -72,7 +71,7 @@ class Block:
 class Points:
     """New points, one at a time or, with `joint`, with the covariance between them."""
 
-    x: Array  # (q, m)
+    x: Float[Array, "point input"]
     joint: bool = static(default=False)
 
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
@@ -96,8 +95,8 @@ class Points:
 class Withheld:
     """Runs, each predicted from all runs outside its group, in closed form."""
 
-    x: Array  # (q, m) the inputs of the runs at `rows`
-    rows: Array  # (q,)
+    x: Float[Array, "point input"]  # the inputs of the runs at `rows`
+    rows: Int[Array, " point"]
     groups: Array | None = None  # (p,) a label for each run; None leaves one out at a time
     all_levels: bool = static(default=False)  # withhold the cheaper runs at these inputs too
 

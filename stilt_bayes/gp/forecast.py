@@ -1,13 +1,12 @@
 """The distribution of a series, given one set of an emulator's parameters."""
 
-from __future__ import annotations
-
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
 
 
 class Along(Protocol):
@@ -45,7 +44,7 @@ class Invertible(Along, Protocol):
 class Patterns:
     """A covariance along time that is a sum of patterns: Σ = rowsᵀ rows."""
 
-    rows: Array  # (r, n)
+    rows: Float[Array, "term column"]
 
     @property
     def rank(self) -> int:
@@ -69,7 +68,7 @@ class Term:
     """One block's errors: a covariance between points times a covariance along time."""
 
     spread: Array  # (q,), or (q, q) for a joint query
-    noise: Array  # (q,) the part of the variances that more runs cannot remove
+    noise: Float[Array, " point"]  # the part of the variances that more runs cannot remove
     along: Along
 
     @property
@@ -85,9 +84,9 @@ class Forecast:
     The series are normal or, where `dof` is given, Student-t with the same covariance.
     """
 
-    mean: Array  # (q, n)
+    mean: Float[Array, "point column"]
     terms: tuple[Term, ...]
-    gain: Array = 1.0  # broadcasts to (q, n)
+    gain: Numeric = 1.0  # broadcasts to (q, n)
     dof: float | None = static(default=None)
 
     @property
@@ -98,25 +97,25 @@ class Forecast:
     def variance(self) -> Array:
         """(q, n)."""
         parts = (term.variances[:, None] * term.along.diagonal() for term in self.terms)
-        return self.gain**2 * sum(parts)
+        return self.gain**2 * total(parts)
 
     def covariance(self) -> Array:
         """The covariance along time at each point, (q, n, n)."""
         gain = jnp.broadcast_to(self.gain, self.mean.shape)
         parts = (term.variances[:, None, None] * term.along.matrix() for term in self.terms)
-        return gain[:, :, None] * gain[:, None, :] * sum(parts)
+        return gain[:, :, None] * gain[:, None, :] * total(parts)
 
     def errors(self, noise: Array) -> Array:
         """Standard noise (..., q, rank) as errors (..., q, n)."""
-        total, start = 0.0, 0
-        for term in self.terms:
-            part = term.along.colour(noise[..., start : start + term.along.rank])
-            total, start = total + jnp.sqrt(term.variances)[:, None] * part, start + term.along.rank
-        return self.gain * total
+        cuts = np.cumsum([term.along.rank for term in self.terms[:-1]], dtype=int)
+        pieces = zip(self.terms, jnp.split(noise, cuts, axis=-1))
+        return self.gain * total(
+            jnp.sqrt(term.variances)[:, None] * term.along.colour(own) for term, own in pieces
+        )
 
     def roots(self, maps: Array) -> tuple[Array, ...]:
         """For each term, maps (q, r, n) applied to a root of its covariance along time."""
-        scaled = maps * self.gain[..., None, :] if jnp.ndim(self.gain) else maps * self.gain
+        scaled = maps * jnp.expand_dims(self.gain, -2) if jnp.ndim(self.gain) else maps * self.gain
         return tuple(term.along.project(scaled) for term in self.terms)
 
     def project(self, maps: Array, roots: tuple[Array, ...] | None = None) -> tuple[Array, Array]:
@@ -124,7 +123,7 @@ class Forecast:
 
         Where the gain is one number, `roots` is the same at all points and can be given.
         """
-        covariance: Array = 0.0
+        covariance = jnp.zeros(())
         for term, root in zip(self.terms, roots or self.roots(maps)):
             mixed = term.spread * root if len(maps) == 1 else jnp.tensordot(term.spread, root, 1)
             covariance += jnp.einsum("qrk,qsk->rs", root, mixed)
@@ -132,13 +131,12 @@ class Forecast:
 
     def cross(self, maps: Array, point: Array) -> Array:
         """The covariance (r, n) between that same sum and the series at one of the points."""
-        gain, total = jnp.broadcast_to(self.gain, self.mean.shape), 0.0
-        for term, roots in zip(self.terms, self.roots(maps)):
-            total += term.along.colour(jnp.tensordot(term.spread[point], roots, 1))
-        return total * gain[point]
+        pieces = zip(self.terms, self.roots(maps))
+        parts = (term.along.colour(jnp.tensordot(term.spread[point], r, 1)) for term, r in pieces)
+        return total(parts) * jnp.broadcast_to(self.gain, self.mean.shape)[point]
 
 
-def total_moments(means: Any, variances: Any) -> tuple[Any, Any]:
+def total_moments(means: Either, variances: Either) -> tuple[Either, Either]:
     """The mean and variance of an equal mixture along the first axis, in NumPy or JAX."""
     if len(means) == 1:
         return means[0], variances[0]

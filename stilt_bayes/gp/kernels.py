@@ -1,15 +1,14 @@
 """Covariances between runs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
 
 
 class Kernel(Protocol):
@@ -36,11 +35,13 @@ def squared_distance(a: Array, b: Array) -> Array:
     """|aᵢ − bⱼ|², (len(a), len(b)). Summed term by term, so that equal rows give exactly 0."""
     if a.shape[1] > 24:
         return jnp.sum((a[:, None] - b[None]) ** 2, axis=-1)
-    return sum((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T))
+    return total((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T))
 
 
 @squared_distance.defjvp
-def _squared_distance_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Array:
+def _squared_distance_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     # As matrix products, whose transposes never form a (p, p, c) array.
     (a, b), (da, db) = primals, tangents
     own = jnp.sum(a * da, axis=1)[:, None] + jnp.sum(b * db, axis=1)[None]
@@ -77,9 +78,9 @@ CORRELATIONS: dict[str, Callable[[Array], Array]] = {
 class Stationary:
     """variance × correlation(Σ (a − b)² / ranges²), with a nugget."""
 
-    variance: Array
+    variance: Numeric
     ranges: Array
-    nugget: Array
+    nugget: Numeric
     family: str = static(default="squared_exponential")
 
     def between(self, a: Array, b: Array) -> Array:
@@ -100,13 +101,13 @@ class Features:
     Two runs of different categories are as far apart as the two ends of a numeric range.
     """
 
-    owner: Array  # (c,) the input of each feature
-    text: Array  # (c,)
-    centre: Array  # (c,) the middle of the range, or the category's code
-    width: Array  # (m,) the range; 1 for text
+    owner: Int[Array, " feature"]  # the input of each feature
+    text: Bool[Array, " feature"]
+    centre: Float[Array, " feature"]  # the middle of the range, or the category's code
+    width: Float[Array, " input"]  # the range; 1 for text
 
     @classmethod
-    def spanning(cls, x: np.ndarray, text: np.ndarray) -> Features:
+    def spanning(cls, x: np.ndarray, text: np.ndarray) -> Self:
         """The features of a design (p, m), given a mask of its text inputs."""
         middle = (x.min(axis=0) + x.max(axis=0)) / 2
         centres = [np.unique(x[:, i]) if text[i] else middle[i : i + 1] for i in range(len(text))]
@@ -114,11 +115,11 @@ class Features:
         width = np.where(text, 1.0, np.ptp(x, axis=0))
         return cls(owner, text[owner], np.concatenate(centres), width)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Either) -> Either:
         """(q, m) to (q, c), for NumPy and for JAX arrays alike."""
         offset = x[:, self.owner] - self.centre
-        chosen = (abs(offset) < 0.5) * 0.5**0.5
-        return self.text * chosen + ~self.text * offset / self.width[self.owner]
+        chosen = (offset**2 < 0.25) * 0.5**0.5
+        return cast(Either, self.text * chosen + ~self.text * offset / self.width[self.owner])
 
     def ranges(self, phi: Array) -> Array:
         """Ranges in the inputs' units, (m,), as ranges of the features, (c,)."""

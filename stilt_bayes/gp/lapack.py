@@ -3,12 +3,11 @@
 JAX has no `potri` or `syrk`, and general products in their place cost three times the flops.
 """
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack
 
 from stilt_bayes.gp.runtime import Array
@@ -28,7 +27,7 @@ def available() -> bool:
     return buffer_callback is not None and jax.default_backend() == "cpu"
 
 
-def _factorise(context: Any, outputs: Any, *inputs: Any) -> None:
+def _factorise(context: object, outputs: Sequence[ArrayLike], *inputs: ArrayLike) -> None:
     # Transposed views are in Fortran order, so LAPACK works in the output buffers themselves.
     log_det, inverse, sandwich, solved = (np.asarray(buffer).T for buffer in outputs)
     matrix, scatter, columns, split = (np.asarray(buffer).T for buffer in inputs)

@@ -1,16 +1,15 @@
 """The likelihood of a block: k columns that share one covariance K between runs."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import PyTree
 
 from stilt_bayes.gp import lapack
-from stilt_bayes.gp.runtime import Array
+from stilt_bayes.gp.runtime import Array, Numeric
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -32,12 +31,12 @@ class Solved(NamedTuple):
 
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log|K|, where K = L Lᵀ."""
-    root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    root = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
     inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
     return inverse, 2 * jnp.log(jnp.diagonal(root)).sum()
 
 
-def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, tuple[Array, ...]]:
+def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyTree]:
     runs = len(matrix)
     own = jnp.zeros((runs, 0)) if scatter.columns is None else scatter.columns
     columns, split = jnp.hstack([own, extra]), own.shape[1]
@@ -63,7 +62,7 @@ def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, tup
     return Solved(log_det, trace, extra.T @ extra_solved), kept
 
 
-def _backward(kept: tuple[Array, ...], bar: Solved) -> tuple[Array, Scatter, Array]:
+def _backward(kept: PyTree, bar: Solved) -> tuple[Array, Scatter, Array]:
     inverse, sandwich, own_solved, extra_solved, scatter = kept
     matrix = bar.log_det * inverse - bar.trace * sandwich
     if extra_solved.shape[1]:
@@ -84,7 +83,7 @@ def solve(matrix: Array, scatter: Scatter, extra: Array) -> Solved:
 solve.defvjp(_forward, _backward)
 
 
-def log_likelihood(solved: Solved, columns: Array, runs: int) -> Array:
+def log_likelihood(solved: Solved, columns: Numeric, runs: int) -> Array:
     """The log-density of `columns` independent draws from N(0, K)."""
     return -0.5 * (columns * (runs * LOG_2PI + solved.log_det) + solved.trace)
 
@@ -104,14 +103,14 @@ def integrate_trend(
     return solved.log_det + log_det, jnp.trace(solved.gram[terms:, terms:]) - explained
 
 
-def compress(columns: np.ndarray) -> np.ndarray:
+def compress(columns: Array) -> Array:
     """At most p columns with the same scatter as `columns` (p, k)."""
     if columns.shape[1] <= len(columns):
         return columns
     return np.linalg.qr(columns.T, mode="r").T
 
 
-def effective_columns(columns: np.ndarray) -> float:
+def effective_columns(columns: Array) -> float:
     """How many independent columns would vary as much as these: the participation ratio."""
     power = np.linalg.svd(columns, compute_uv=False) ** 2
     return float(power.sum() ** 2 / np.sum(power**2)) if power.sum() > 0 else 1.0

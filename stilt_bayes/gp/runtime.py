@@ -1,22 +1,25 @@
 """How JAX is run: in float64, on pytrees, with BLAS threads that suit the size."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from stilt_bayes.support.threads import one_blas_thread
 
 T = TypeVar("T")
-Array = Any  # a JAX or a NumPy array
+Array = jax.Array | np.ndarray
+Either = TypeVar("Either", jax.Array, np.ndarray, Array)  # where a result is of its argument's kind
+Seed = int | tuple[int, ...]
+Numeric = Array | np.floating | float  # a number, or an array of them
 
 # Below this many runs, waking a second BLAS thread costs more than it saves.
 THREADED_RUNS = 300
@@ -47,15 +50,20 @@ def numerics(runs: int = 0) -> Iterator[None]:
             yield
 
 
-def to_numpy(tree: T) -> T:
+def total(parts: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, parts)
+
+
+def to_numpy(tree: PyTree) -> PyTree:
     """Wait for a result and return it as NumPy arrays."""
     return jax.tree.map(np.asarray, tree)
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
+def _compiler_options() -> dict[str, str | bool] | None:
     """XLA's older code generator compiles these programs in half the time, where it still exists."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -71,19 +79,19 @@ class compiled(Generic[T]):
 
     def __init__(self, function: Callable[..., T]) -> None:
         self._function, self._lock = function, threading.Lock()
-        self._programs: OrderedDict[Any, Any] = OrderedDict()
+        self._programs: OrderedDict[Hashable, Any] = OrderedDict()
         functools.update_wrapper(self, function)
 
-    def __call__(self, *arguments: Any) -> T:
+    def __call__(self, *arguments: PyTree) -> T:
         program, leaves = self._look_up(arguments)
         return program(*leaves)
 
-    def bound(self, first: Any, like: Array) -> Callable[[Array], T]:
+    def bound(self, first: PyTree, like: Array) -> Callable[[Array], T]:
         """A function of the second of two arguments, for hot loops: `first` is flattened once."""
         program, leaves = self._look_up((first, like))
         return functools.partial(program, *leaves[:-1])
 
-    def _look_up(self, arguments: tuple[Any, ...]) -> tuple[Callable[..., T], list[Any]]:
+    def _look_up(self, arguments: tuple[PyTree, ...]) -> tuple[Callable[..., T], list[Array]]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         with self._lock:
@@ -94,9 +102,9 @@ class compiled(Generic[T]):
             self._programs.move_to_end(key)
             return self._programs[key], leaves
 
-    def _jit(self, structure: Any) -> Callable[..., T]:
+    def _jit(self, structure: jax.tree_util.PyTreeDef) -> Callable[..., T]:
         # A new function for each program, since JAX keys its caches on the function.
-        def traced(*leaves: Any) -> T:
+        def traced(*leaves: Array) -> T:
             with _TRACING:
                 return self._function(*jax.tree.unflatten(structure, leaves))
 

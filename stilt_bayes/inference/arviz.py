@@ -1,19 +1,21 @@
 """The one module that knows ArviZ's versions: 0.23 with InferenceData, and 1.x with DataTree."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @functools.cache
-def library() -> Any:
+def library() -> ModuleType:
     """ArviZ itself, without its notice about the next version."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -52,19 +54,19 @@ def convergence(columns: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({name: result["x"].values for name, result in zip(names, found)})
 
 
-def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> Any:
+def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> "Figure":
     """ArviZ's "trace", "rank", "pair" or "energy" plot, as a Matplotlib figure."""
     az, data = library(), assemble({"posterior": posterior, "sample_stats": stats})
     count = len(posterior.data_vars)
     rows = -(-count // 3)
     sizes = {"trace": (10, 1.6 * count + 0.5), "rank": (11, 2.5 * rows + 0.3), "energy": (7, 3.6)}
     size = sizes.get(kind, (1.9 * count + 1,) * 2)
-    legacy: dict[str, dict[str, Any]] = {
+    legacy: dict[str, dict[str, object]] = {
         "rank": {"grid": (rows, min(count, 3))},
         "pair": {"divergences": True, "textsize": 9},
         "energy": {"textsize": 10},
     }
-    modern: dict[str, dict[str, Any]] = {
+    modern: dict[str, dict[str, object]] = {
         "rank": {"col_wrap": 3},
         "pair": {"visuals": {"divergence": True}},
     }

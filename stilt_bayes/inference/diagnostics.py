@@ -1,7 +1,5 @@
 """Whether a posterior can be trusted, in figures and in plain words."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

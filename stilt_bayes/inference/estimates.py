@@ -1,8 +1,6 @@
 """Run MAP or NUTS on a problem, and note each parameter's status."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +14,9 @@ from stilt_bayes.inference.peaks import find_peaks
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, support
 
+_SUMMED = ("energy", "lp", "n_steps")  # over the independent parts of a model
+_JOINS: dict[str, Callable[..., np.ndarray]] = dict.fromkeys(_SUMMED, np.sum)
+_JOINS |= {"acceptance_rate": np.mean, "step_size": np.min}
 FIXED = "fixed"
 ON_BOUND = ("on its lower bound", "on its upper bound")
 PILED = ("piled at its lower bound", "piled at its upper bound")
@@ -93,12 +94,12 @@ def held_at(mode: Estimate, beside: Estimate) -> Estimate:
     status = {
         name: np.full(marks.shape, FIXED, dtype=object) for name, marks in mode.status.items()
     }
-    stats = {k: 0 * v if k in nuts.SUMMED else v for k, v in beside.stats.items()}
+    stats = {k: 0 * v if k in _SUMMED else v for k, v in beside.stats.items()}
     return Estimate(values, status, mode.log_likelihood, True, stats)
 
 
 def stack(parts: Sequence[Estimate]) -> Estimate:
-    """Independent parts of a model as one estimate, with a new axis of parts."""
+    """Independent parts of a model as one estimate, with a new axis. Longer chains are thinned."""
 
     def along(axis: int, items: Sequence[Values]) -> Values:
         return {name: np.stack([item[name] for item in items], axis) for name in items[0]}
@@ -107,9 +108,14 @@ def stack(parts: Sequence[Estimate]) -> Estimate:
     total, converged = sum(p.log_likelihood for p in parts), all(p.converged for p in parts)
     if parts[0].stats is None:
         return Estimate(along(0, [part.values for part in parts]), status, total, converged)
-    each = [nuts.Draws(part.values, part.stats or {}) for part in parts]
-    draws = nuts.combine(each, lambda items: along(2, items))
-    return Estimate(draws.values, status, total, converged, draws.stats)
+    length = min(part.lead[1] for part in parts)
+
+    def thinned(draws: Values) -> Values:
+        return {k: v[:, v.shape[1] // length - 1 :: v.shape[1] // length] for k, v in draws.items()}
+
+    each = along(0, [thinned(part.stats or {}) for part in parts])
+    stats = {name: _JOINS.get(name, np.max)(values, axis=0) for name, values in each.items()}
+    return Estimate(along(2, [thinned(p.values) for p in parts]), status, total, converged, stats)
 
 
 def label_stats(stats: Values) -> xr.Dataset:

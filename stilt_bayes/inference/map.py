@@ -5,11 +5,9 @@ uniform priors its maximum is the maximum-likelihood estimate. SciPy takes the s
 line search would take longer to compile than the whole fit takes to run.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +18,13 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult, minimize
 
-from stilt_bayes.gp.runtime import Array, compiled
-from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.gp.runtime import Array, Either, Numeric, compiled
+from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
 
 # Starts are compared at this tolerance, and only the best is taken to the final one.
 _ROUGH = 1e-6
+_Program = Callable[[bool], None]  # a NumPyro model or guide
 
 
 @dataclass(frozen=True)
@@ -59,14 +58,14 @@ class _OrderedElbo(Trace_ELBO):
     """
 
     def loss(
-        self, rng_key: Any, param_map: Any, model: Any, guide: Any, *args: Any, **kwargs: Any
-    ) -> Any:
-        guide_density, guide_trace = log_density(guide, args, kwargs, param_map)
+        self, rng_key: Array, param_map: Start, model: _Program, guide: _Program, *args: bool
+    ) -> Array:
+        guide_density, guide_trace = log_density(guide, args, {}, param_map)
         model = numpyro.handlers.replay(model, guide_trace)
-        return guide_density - log_density(model, args, kwargs, param_map)[0]
+        return guide_density - log_density(model, args, {}, param_map)[0]
 
 
-def _constrain(target: Target, coordinates: Array, xp: Any = jnp) -> dict[str, Array]:
+def _constrain(target: Target, coordinates: Either, xp: ModuleType = jnp) -> dict[str, Either]:
     # All sites at once, which compiles to far fewer steps than a site at a time.
     scales = np.concatenate([np.full(shape, scale).ravel() for _, shape, scale in target.layout])
     power = xp.where(scales == "linear", 0.0, coordinates)
@@ -80,7 +79,7 @@ def _constrain(target: Target, coordinates: Array, xp: Any = jnp) -> dict[str, A
 def _elbo(target: Target, coordinates: Array) -> Array:
     """The negative ELBO, the log prior and the former's gradient, in one vector."""
 
-    def loss(at: Array) -> tuple[Array, Array]:
+    def loss(at: Array) -> tuple[Array, Numeric]:
         def model(scored: bool) -> None:
             if scored:  # it declares no `param`, so `init` is spared the tracing
                 target.model(target.data, target.priors)
@@ -113,14 +112,14 @@ def _limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.where(problem.free, lower, 0.0), np.where(problem.free, upper, 0.0)
 
 
-def _coordinates(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
+def _coordinates(problem: Problem, values: Start) -> np.ndarray:
     inside = {
         n: s.coordinate(np.clip(values[n], s.lower, s.upper)) for n, s in problem.sites.items()
     }
     return np.clip(problem.join(inside), *_limits(problem))
 
 
-def evaluate(problem: Problem, values: Mapping[str, Any]) -> tuple[float, Values]:
+def evaluate(problem: Problem, values: Start) -> tuple[float, Values]:
     """The log joint density, and its gradient in each site's search coordinate."""
     result = np.asarray(_elbo(problem.target, _coordinates(problem, values)))
     return -float(result[0]), problem.target.split(-result[2:])
@@ -187,7 +186,7 @@ def _descent(problem: Problem, start: np.ndarray, search: Search) -> OptimizeRes
     return found
 
 
-def climb(problem: Problem, start: Mapping[str, Any], search: Search) -> Values:
+def climb(problem: Problem, start: Start, search: Search) -> Values:
     """Where one climb ends, with no check that it is at the top."""
     point = _coordinates(problem, start)
     if problem.free.any():
@@ -195,7 +194,7 @@ def climb(problem: Problem, start: Mapping[str, Any], search: Search) -> Values:
     return _constrain(problem.target, point, np)
 
 
-def maximise(problem: Problem, starts: Sequence[Mapping[str, Any]], search: Search) -> Mode:
+def maximise(problem: Problem, starts: Sequence[Start], search: Search) -> Mode:
     """Climb from every start, and finish the highest climb."""
     points = [_coordinates(problem, start) for start in starts]
     point, converged, rivals = points[0], True, []

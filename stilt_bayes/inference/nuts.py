@@ -4,21 +4,27 @@ The sampler runs in coordinates in which the Laplace approximation is a standard
 short warm-up is enough. Chains are threads that share one compiled program.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Event
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from stilt_bayes.gp.runtime import Array, compiled, numerics, pytree, static, to_numpy
+from stilt_bayes.gp.runtime import (
+    Array,
+    Numeric,
+    Seed,
+    compiled,
+    numerics,
+    pytree,
+    static,
+    to_numpy,
+)
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
 from stilt_bayes.inference.problem import Problem, Target, Values
@@ -30,7 +36,7 @@ _CHUNK = 25  # iterations between two reports of progress
 _DEFAULT_DRAWS, _MOST_DRAWS = 500, 4000
 _RATES = (0.85, 0.95, 0.99)  # of acceptance: each is tried where the one before it diverges
 _MAX_DEPTH = 9
-SUMMED = ("energy", "lp", "n_steps")  # over the independent parts of a model
+_Drawn = tuple[Array, Mapping[str, Array], Mapping[str, Array]]  # z, the parameters, the statistics
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class Draws:
 
     values: Values
     stats: Values
-    z: Any = None  # the unconstrained coordinates
+    z: np.ndarray  # the unconstrained coordinates
 
 
 @pytree
@@ -68,7 +74,7 @@ class _Setup:
     target: Target
     centre: Array
     root: Array
-    accept: Array
+    accept: Numeric
     hops: Hops | None
     warmup: int = static()
     dense: bool = static()
@@ -76,7 +82,7 @@ class _Setup:
     def potential(self, w: Array) -> Array:
         return potential(self.target, self.centre + self.root @ w)
 
-    def hop(self, state: Any) -> Any:
+    def hop(self, state: HMCState) -> HMCState:
         assert self.hops is not None
         key, choice, chance = jax.random.split(state.rng_key, 3)
         z, log_factor = self.hops.propose(self.centre + self.root @ state.z, choice)
@@ -90,7 +96,9 @@ class _Setup:
             rng_key=key,
         )
 
-    def begin(self, start: ParamInfo, key: Array) -> tuple[Any, Callable[..., Any]]:
+    def begin(
+        self, start: ParamInfo, key: Array
+    ) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
         init, step = hmc(self.potential)
         state = init(
             start,
@@ -108,16 +116,16 @@ class _Setup:
 
 
 @compiled
-def _begin(setup: _Setup, start: ParamInfo, key: Array) -> Any:
+def _begin(setup: _Setup, start: ParamInfo, key: Array) -> HMCState:
     return setup.begin(start, key)[0]
 
 
 @compiled
-def _advance(setup: _Setup, state: Any) -> tuple[Any, tuple[Array, Values, Values]]:
+def _advance(setup: _Setup, state: HMCState) -> tuple[HMCState, _Drawn]:
     # NumPyro builds its step function inside `init`; the state that this returns is not used.
     step = setup.begin(ParamInfo(state.z, state.potential_energy, state.z_grad), state.rng_key)[1]
 
-    def iterate(state: Any, _: None) -> tuple[Any, tuple[Array, Values, Values]]:
+    def iterate(state: HMCState, _: None) -> tuple[HMCState, _Drawn]:
         state = step(state if setup.hops is None else setup.hop(state))
         stats = {
             "energy": state.energy,
@@ -136,9 +144,9 @@ def _advance(setup: _Setup, state: Any) -> tuple[Any, tuple[Array, Values, Value
 class _Chains:
     """Running chains, and all that they have drawn."""
 
-    def __init__(self, problem: Problem, setup: _Setup, sampling: Sampling, seed: Any) -> None:
+    def __init__(self, problem: Problem, setup: _Setup, sampling: Sampling, seed: Seed) -> None:
         self.problem, self.setup, self.sampling = problem, setup, sampling
-        self.history: list[list[Any]] = [[] for _ in range(sampling.chains)]
+        self.history: list[list[_Drawn]] = [[] for _ in range(sampling.chains)]
         self.states = []
         evaluate, random = evaluator(problem), np.random.default_rng(seed)
         peak = evaluate(setup.centre)[0]
@@ -229,20 +237,3 @@ def sample(
 def _mixed(problem: Problem, draws: Draws) -> bool:
     columns = [part.reshape(*part.shape[:2], -1) for part in draws.values.values()]
     return diagnostics.mixed(np.concatenate(columns, axis=-1)[..., problem.free])
-
-
-def combine(parts: list[Draws], stack: Callable[[list[Values]], Values]) -> Draws:
-    """Join the draws of independent problems. Longer chains are thinned to the shortest."""
-    length = min(part.stats["lp"].shape[1] for part in parts)
-
-    def windows(array: np.ndarray) -> np.ndarray:
-        return array.reshape(len(array), length, -1, *array.shape[2:])
-
-    values = [{name: windows(x)[:, :, -1] for name, x in part.values.items()} for part in parts]
-    joins: dict[str, Any] = dict.fromkeys(SUMMED, np.sum)
-    joins |= {"acceptance_rate": np.mean, "step_size": np.min}
-    stats = {
-        name: joins.get(name, np.max)([windows(p.stats[name])[:, :, -1] for p in parts], axis=0)
-        for name in parts[0].stats
-    }
-    return Draws(stack(values), stats)

@@ -1,29 +1,29 @@
 """A posterior in unconstrained coordinates: its peaks, their shapes, and hops between them."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 from numpyro.infer.util import log_density
+from scipy.optimize import OptimizeResult
 
 from stilt_bayes.gp.runtime import Array, compiled, pytree, to_numpy
 from stilt_bayes.inference.map import Search, descend
-from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
 
 MOST_PEAKS = 16
 _LEAST_WEIGHT = 1e-4
 _VALLEY = 1.0  # the dip in log-density that separates two peaks
 
-Evaluator = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Evaluator = Callable[[Array], tuple[float, np.ndarray]]
 
 
 class _Probit(Transform):
@@ -37,10 +37,10 @@ class _Probit(Transform):
     def _inverse(self, y: Array) -> Array:
         return jax.scipy.special.ndtri(y)
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return jax.scipy.stats.norm.logpdf(x)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> PyTree:
         return (), ((), {})
 
 
@@ -57,9 +57,9 @@ def _bijection(target: Target, name: str) -> Transform:
     return biject_to(region)
 
 
-def constrain(target: Target, z: Array) -> tuple[dict[str, Array], Array]:
+def constrain(target: Target, z: Array) -> tuple[Mapping[str, Array], Array]:
     """The parameters and the log Jacobian. A held one's coordinate is an idle standard normal."""
-    total: Array = 0.0
+    total = jnp.zeros(())
     values, fixed = {}, target.split(target.fixed)
     for name, part in target.split(z).items():
         bijection = _bijection(target, name)
@@ -90,7 +90,7 @@ def _unconstrain(target: Target, values: Values) -> Array:
     return jnp.where(jnp.isnan(target.fixed), jnp.concatenate(parts), 0.0)
 
 
-def unconstrain(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
+def unconstrain(problem: Problem, values: Start) -> np.ndarray:
     """z for some parameters. A bound is infinitely far away, so values on one step just inside."""
     inside = {
         n: s.just_inside(np.broadcast_to(values[n], s.shape)) for n, s in problem.sites.items()
@@ -102,7 +102,7 @@ def evaluator(problem: Problem) -> Evaluator:
     """The potential and its gradient, on NumPy arrays."""
     program = _potential_and_gradient.bound(problem.target, np.zeros(len(problem.free)))
 
-    def evaluate(z: np.ndarray) -> tuple[float, np.ndarray]:
+    def evaluate(z: Array) -> tuple[float, np.ndarray]:
         value, gradient = program(z)
         return float(value), np.asarray(gradient)
 
@@ -137,7 +137,7 @@ def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
     return (left * sizes) @ left.T
 
 
-def find_peaks(problem: Problem, starts: Sequence[Mapping[str, Any]]) -> list[Peak]:
+def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
     """The distinct peaks that the starts lead to and that hold some mass, the heaviest first."""
     evaluate = evaluator(problem)
     tops = [descend(evaluate, unconstrain(problem, s), 1.0, Search(1e-9, 300)) for s in starts]
@@ -146,7 +146,7 @@ def find_peaks(problem: Problem, starts: Sequence[Mapping[str, Any]]) -> list[Pe
         raise FitError(
             "The posterior density is zero at every start. Check the priors and fixed values."
         )
-    kept: list[Any] = []
+    kept: list[OptimizeResult] = []
     for top in tops:
         between = (
             [evaluate(top.x + t * (other.x - top.x))[0] for t in (0.1, 0.3, 0.5, 0.7, 0.9)]
@@ -194,14 +194,14 @@ class Hops:
     its mass demands.
     """
 
-    centres: Array  # (MOST_PEAKS, d), of which `count` are in use
+    centres: Float[Array, "MOST_PEAKS coordinate"]  # of which `count` are in use
     roots: Array
     inverses: Array
     log_dets: Array
-    count: Array
+    count: np.integer | Array
 
     @classmethod
-    def between(cls, peaks: Sequence[Peak]) -> Hops:
+    def between(cls, peaks: Sequence[Peak]) -> Self:
         """Padded to a fixed size, so that any number of peaks shares one compiled program."""
         padded = [*peaks, *[peaks[0]] * (MOST_PEAKS - len(peaks))]
         roots = np.stack([peak.root for peak in padded])

@@ -1,34 +1,33 @@
 """A NumPyro model with its data and priors, in the form that MAP and NUTS both take."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Float, PyTree
 from numpyro import handlers
 
-from stilt_bayes.gp.runtime import Array, compiled, pytree, static, to_numpy
+from stilt_bayes.gp.runtime import Array, Either, Numeric, compiled, pytree, static, to_numpy
 from stilt_bayes.inference.sites import Site
 
 Values = dict[str, np.ndarray]
+Start = Mapping[str, Numeric]  # values that broadcast to their sites
 
 
 @pytree
 class Target:
     """The traceable part of a `Problem`. Equal shapes share one compiled program."""
 
-    data: Any
+    data: PyTree
     priors: dict[str, dist.Distribution]
-    fixed: Array  # (d,) as in `Site`, for all sites in turn
+    fixed: Float[Array, " coordinate"]  # as in `Site`, for all sites in turn
     units: Array
     model: Callable[..., None] = static()
     layout: tuple[tuple[str, tuple[int, ...], str], ...] = static()  # name, shape, scale
     log_modes: tuple[str, ...] = static()
 
-    def split(self, vector: Array) -> dict[str, Array]:
+    def split(self, vector: Either) -> dict[str, Either]:
         """A flat vector (..., d) by site."""
         parts, start = {}, 0
         for name, shape, _ in self.layout:
@@ -42,7 +41,7 @@ class Problem:
     """`model(data, priors)`, whose likelihood counts `size` numbers."""
 
     def __init__(
-        self, model: Callable[..., None], data: Any, sites: Mapping[str, Site], size: float
+        self, model: Callable[..., None], data: PyTree, sites: Mapping[str, Site], size: float
     ) -> None:
         self.sites, self.size = dict(sites), max(float(size), 1.0)
         held = self.join({name: site.held for name, site in sites.items()})
@@ -60,7 +59,7 @@ class Problem:
             )
         )
 
-    def join(self, parts: Mapping[str, Any]) -> np.ndarray:
+    def join(self, parts: Start) -> np.ndarray:
         """The inverse of `Target.split`."""
         shaped = [np.broadcast_to(parts[name], site.shape) for name, site in self.sites.items()]
         return np.concatenate([np.ravel(part) for part in shaped]).astype(float)

@@ -1,13 +1,12 @@
 """One named parameter of a model: its bounds, its prior, and the coordinate it is sought in."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
+from stilt_bayes.gp.runtime import Numeric
 from stilt_bayes.support.errors import InputError
 
 
@@ -30,8 +29,8 @@ class Site:
     upper: np.ndarray
     scale: str = "log"
     prior: dist.Distribution | None = None
-    fixed: Any = np.nan
-    unit: Any = 1.0
+    fixed: Numeric = np.nan
+    unit: Numeric = 1.0
     step: float = 1.0
     log_mode: bool = False
 
@@ -50,7 +49,7 @@ class Site:
             return dist.Uniform(self.lower, self.upper, validate_args=False)
         return self.prior if self.prior.shape() == self.shape else self.prior.expand(self.shape)
 
-    def coordinate(self, value: Any) -> np.ndarray:
+    def coordinate(self, value: Numeric) -> np.ndarray:
         """Values in the search coordinate."""
         if self.scale == "linear":
             return np.asarray(value) / self.unit
@@ -62,18 +61,20 @@ class Site:
         if self.scale == "log":
             step = np.minimum(1.001, (self.upper / self.lower) ** 0.25)
             return np.clip(value, self.lower * step, self.upper / step)
-        room = np.nan_to_num(1e-3 * (self.upper - self.lower), posinf=1e-3 * np.min(self.unit))
+        room = np.nan_to_num(
+            1e-3 * (self.upper - self.lower), posinf=1e-3 * float(np.min(self.unit))
+        )
         top = np.minimum(room, 1e-3 * (1 - self.upper)) if self.scale == "log1m" else room
         return np.clip(value, self.lower + room, self.upper - top)
 
 
-def box(lower: Any, upper: Any, shape: tuple[int, ...] = (), **options: Any) -> Site:
+def box(lower: Numeric, upper: Numeric, shape: tuple[int, ...] = (), **options: Any) -> Site:
     """A `Site` from bounds that broadcast to its shape."""
     low, high = (np.array(np.broadcast_to(end, shape), dtype=float) for end in (lower, upper))
     return Site(low, high, **options)
 
 
-def support(prior: Any, name: str) -> tuple[Any, Any]:
+def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The ends of a user's prior, which may be infinite."""
     if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
         raise InputError(
@@ -85,7 +86,9 @@ def support(prior: Any, name: str) -> tuple[Any, Any]:
     return np.asarray(ends[0], dtype=float), np.asarray(ends[1], dtype=float)
 
 
-def log_normal(median: Any, spread: float, shape: tuple[int, ...] = (), reach: float = 6) -> Site:
+def log_normal(
+    median: Numeric, spread: float, shape: tuple[int, ...] = (), reach: float = 6
+) -> Site:
     """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
     median = np.broadcast_to(np.asarray(median, dtype=float), shape)
     prior = dist.LogNormal(np.log(median), np.full(shape, spread), validate_args=False)

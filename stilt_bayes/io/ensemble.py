@@ -1,10 +1,7 @@
 """The `Ensemble`: from arrays, tables and labelled data in any layout to checked runs."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +9,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns
-from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis, parse_times
@@ -52,13 +49,13 @@ class Ensemble(Runs):
 
     def __init__(
         self,
-        design: Any,
-        output: Any = None,
-        time: Any = None,
+        design: Table,
+        output: Table = None,
+        time: Table = None,
         *,
         inputs: Sequence[str] | None = None,
         variable: str | None = None,
-        select: Mapping[str, Any] | None = None,
+        select: Mapping[str, Hashable] | None = None,
         units: Mapping[str, str] | None = None,
         layout: str | None = None,
         id_column: str | bool | None = None,
@@ -92,7 +89,7 @@ class Ensemble(Runs):
             warn(message)
 
 
-def _recognise(design: Any, output: Any, hints: Hints) -> tuple[Design, Output]:
+def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:
     if output is None:
         if isinstance(design, pd.DataFrame):
             design, output = tables.split_table(design, hints)

@@ -1,9 +1,7 @@
 """Output on a grid, as an ensemble for each cell."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -12,13 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.ensemble.frames import as_table
+from stilt_bayes.ensemble.frames import Table, as_table
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import arrays, run_files
 from stilt_bayes.io.layout.hints import Hints
-from stilt_bayes.io.reader import decode_sides, split_missing
+from stilt_bayes.io.reader import Missing, decode_sides, split_missing
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
 
@@ -33,7 +31,7 @@ class Grid(Mapping[Cell, Ensemble]):
     """
 
     def __init__(
-        self, design: Any, output: xr.DataArray, dims: list[Any], options: dict[str, Any]
+        self, design: Table, output: xr.DataArray, dims: list[Hashable], options: dict[str, Any]
     ) -> None:
         self._design, self._output, self._options = design, output, options
         first = output.isel({dim: 0 for dim in output.dims if dim not in dims}, drop=True)
@@ -74,14 +72,14 @@ def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.Data
 
 
 def read_grid(
-    design: Any,
-    output: Any = None,
+    design: Table,
+    output: Table = None,
     *,
     variable: str | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, Hashable] | None = None,
     design_variable: str | None = None,
     id_pattern: str | None = None,
-    missing: Any = None,
+    missing: Missing = None,
     **options: Any,
 ) -> Grid:
     """Read output (run, time, further dimensions), for `fit_many` to fit cell by cell.

@@ -1,8 +1,7 @@
 """Observations of the real system, read as forgivingly as ensembles."""
 
-from __future__ import annotations
-
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,20 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
+from stilt_bayes.ensemble.frames import Table, as_numbers, has_header, has_index
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout.screening import is_fill
-from stilt_bayes.io.reader import is_path, read_table, split_missing
+from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 
 _VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
 _SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)
 
 
-def _table(source: Any, reading: Reading, ensemble: Runs) -> pd.DataFrame:
+def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
         source = source.to_series().rename("value") if source.ndim else float(source)
     if isinstance(source, pd.Series):
@@ -51,13 +50,13 @@ def _table(source: Any, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     return frame
 
 
-def _column(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
+def _column(frame: pd.DataFrame, name: Hashable, what: str) -> pd.Series:
     return frame.iloc[:, labels.position(f"column, for {what}, named", name, list(frame.columns))]
 
 
 def _roles(
-    names: list[Any], ensemble: Runs, time: str | None, variable: str | None, sd: Any
-) -> tuple[Any, Any, Any]:
+    names: list[Hashable], ensemble: Runs, time: Hashable, variable: Hashable, sd: Table
+) -> tuple[Hashable, Hashable, Table]:
     """The headers of the time, the value and the sd, where there are any."""
     bare = {name: labels.split_unit(name)[0] for name in names}
     if time is None and ensemble.axis is not None:
@@ -104,14 +103,14 @@ def _roles(
 
 
 def read_observations(
-    source: Any,
+    source: Table,
     ensemble: Runs,
     *,
-    sd: Any = None,
-    covariance: Any = None,
-    time: str | None = None,
-    variable: str | None = None,
-    missing: Any = None,
+    sd: Table = None,
+    covariance: Table = None,
+    time: Hashable = None,
+    variable: Hashable = None,
+    missing: Missing = None,
     date_format: str | None = None,
     **spelling: Any,
 ) -> tuple[Observations, list[str]]:
@@ -184,7 +183,7 @@ def _within_record(
 
 
 def _noise(
-    frame: pd.DataFrame, sd: Any, covariance: Any, keep: np.ndarray
+    frame: pd.DataFrame, sd: Table, covariance: Table, keep: np.ndarray
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     count = len(frame)
     if covariance is not None:

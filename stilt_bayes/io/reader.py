@@ -1,62 +1,61 @@
 """`read_ensemble`: the one path from files to an `Ensemble`."""
 
-from __future__ import annotations
-
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.frames import as_table
+from stilt_bayes.ensemble.frames import Table, as_table
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.formats import detect
-from stilt_bayes.io.formats.containers import Item
+from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.formats.sheet import Reading, to_number
 from stilt_bayes.io.layout import run_files, variables
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
+from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_choice
 
+Missing = float | str | Sequence[float | str] | None
 
-def is_path(source: Any) -> bool:
+
+def is_path(source: object) -> TypeGuard[PathLike]:
     """Whether something names a file, rather than being data."""
     return isinstance(source, str | os.PathLike)
 
 
-def _is_items(content: Any) -> bool:
+def _is_items(content: object) -> TypeGuard[Items]:
     return isinstance(content, dict) and all(isinstance(item, Item) for item in content.values())
 
 
-def split_missing(missing: Any) -> tuple[list[float], list[str]]:
+def split_missing(missing: Missing) -> tuple[list[float], list[str]]:
     """Declared fill values, as numbers and as words."""
-    given: list[Any] = (
-        [] if missing is None else [missing] if np.isscalar(missing) else list(missing)
-    )
+    given = [] if missing is None else np.ravel(np.array(missing, dtype=object)).tolist()
     numbers = [to_number(value) if isinstance(value, str) else value for value in given]
     words = [value for value, number in zip(given, numbers) if number is None]
     return [number for number in numbers if number is not None], words
 
 
 def read_ensemble(
-    design: Any,
-    output: Any = None,
+    design: Table,
+    output: Table = None,
     *,
-    time: Any = None,
+    time: Table = None,
     inputs: Sequence[str] | None = None,
     variable: str | None = None,
     design_variable: str | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, Hashable] | None = None,
     units: Mapping[str, str] | None = None,
     layout: str | None = None,
     id_column: str | bool | None = None,
     id_pattern: str | None = None,
     match: str = "id",
-    missing: float | str | Sequence[float | str] | None = None,
+    missing: Missing = None,
     incomplete: str = "auto",
     date_format: str | None = None,
     header: bool | tuple[bool | None, bool | None] | None = None,
@@ -116,14 +115,14 @@ def read_ensemble(
 
 
 def decode_sides(
-    design: Any,
-    output: Any,
+    design: Table,
+    output: Table,
     spelling: Sequence[Reading],
     hints: Hints,
     design_variable: str | None,
     id_pattern: str | None,
     stack: ExitStack,
-) -> tuple[Any, Any]:
+) -> tuple[Table, Table]:
     """The design and the output as objects that `Ensemble` takes. Used hints are cleared."""
     table, series, source = design, output, None
     if output is None and run_files.expand(design) is not None:
@@ -161,7 +160,7 @@ def decode_sides(
     return table, series
 
 
-def read_table(source: Any, reading: Reading | None = None) -> pd.DataFrame:
+def read_table(source: Table, reading: Reading | None = None) -> pd.DataFrame:
     """A file of points or observations as a table. A table is passed through."""
     if not is_path(source):
         return as_table(source)

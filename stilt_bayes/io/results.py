@@ -1,19 +1,20 @@
 """What all results of an analysis share: an emulator, a dataset, notes, and saving."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
 
 
-def unpack_emulator(groups: Groups, metadata: Metadata, trend: Any = None) -> Emulator:
+def unpack_emulator(
+    groups: Groups, metadata: Metadata, trend: TrendFunction | None = None
+) -> Emulator:
     """The emulator in a file's groups."""
     levels = [
         Ensemble.restore(groups[name], notes) for name, notes in metadata["ensembles"].items()
@@ -35,7 +36,7 @@ class Result:
         self,
         emulator: Emulator,
         data: xr.Dataset,
-        settings: Mapping[str, Any],
+        settings: Metadata,
         notes: Sequence[str] = (),
     ) -> None:
         self.emulator, self.notes = emulator, list(notes)
@@ -50,6 +51,6 @@ class Result:
         )
 
     @classmethod
-    def unpack(cls, groups: Groups, metadata: Metadata, trend: Any = None) -> Self:
+    def unpack(cls, groups: Groups, metadata: Metadata, trend: TrendFunction | None = None) -> Self:
         emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
         return cls(emulator, groups["result"], metadata["settings"], metadata["notes"])

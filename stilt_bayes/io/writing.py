@@ -1,11 +1,9 @@
 """Results out: tables as CSV, and predictions streamed to CSV or NetCDF."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import h5netcdf
 import numpy as np
@@ -14,6 +12,7 @@ import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.prediction import Prediction
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.reader import read_table
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError, check_level
@@ -23,7 +22,7 @@ _STATISTICS = ("mean", "std", "lower", "upper")
 _PIECE = 500_000  # values of one statistic that are held at once
 
 
-def _escaped(value: Any) -> Any:
+def _escaped(value: object) -> object:
     """Text that a spreadsheet would run as a formula, behind an apostrophe."""
     return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
@@ -45,7 +44,7 @@ def text_file(path: archive.PathLike) -> Iterator[IO[str]]:
 
 
 def prediction_pieces(
-    emulator: Emulator, points: Any, level: float, time: Any, extrapolate: bool
+    emulator: Emulator, points: Table, level: float, time: Table, extrapolate: bool
 ) -> Iterator[xr.Dataset]:
     """Predictions for a bounded number of points at a time. All points are checked first."""
     ensemble = emulator.ensemble
@@ -99,11 +98,11 @@ def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
 
 def write_predictions(
     emulator: Emulator,
-    points: Any,
+    points: Table,
     path: archive.PathLike,
     *,
     level: float = 0.95,
-    time: Any = None,
+    time: Table = None,
     extrapolate: bool = False,
     progress: bool | None = None,
 ) -> None:

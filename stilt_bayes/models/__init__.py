@@ -1,13 +1,8 @@
 """The models, each whole in a folder of its own, and the registry through which they are reached."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
-
 from stilt_bayes.models.adaptive import Adaptive
 from stilt_bayes.models.common.model import Model
-from stilt_bayes.models.common.options import COMMON, Options
+from stilt_bayes.models.common.options import COMMON, ByName, Options
 from stilt_bayes.models.conjugate import Conjugate
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.models.mixture import Mixture
@@ -24,7 +19,7 @@ def single_level() -> tuple[str, ...]:
     return tuple(name for name, model in REGISTRY.items() if not model.takes_levels)
 
 
-def make_options(given: Mapping[str, Any]) -> Options:
+def make_options(given: ByName) -> Options:
     """Check the keywords of `fit`."""
     options = Options.of(given)
     check_choice("model", options.model, REGISTRY)

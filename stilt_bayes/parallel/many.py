@@ -1,9 +1,7 @@
 """`fit_many`: fit many ensembles, or every cell of a grid, in parallel."""
 
-from __future__ import annotations
-
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,25 +28,25 @@ from stilt_bayes.support.errors import (
     listing,
     warn,
 )
-from stilt_bayes.support.executors import Task, run_all
+from stilt_bayes.support.executors import Pool, Task, run_all
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
 
 
-def _fit_one(ensemble: Runs, options: Options, keep: bool) -> tuple[Emulator, bytes | None]:
+def _fit_one(ensemble: Runs, options: Options, keep: bool) -> tuple[Emulator, bytes]:
     """An emulator, and its file's content: workers need not share a disk with the caller."""
     emulator = fitting.run([ensemble], options)
-    return emulator, bytes(archive.encode("emulator", *emulator.pack())) if keep else None
+    return emulator, bytes(archive.encode("emulator", *emulator.pack())) if keep else b""
 
 
 def fit_many(
     ensembles: Iterable[Runs] | Mapping[Any, Runs],
-    executor: Any = None,
+    executor: Pool | None = None,
     *,
     jobs: int | None = None,
     folder: archive.PathLike | None = None,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> FitList | FitDict:
     """Fit many ensembles. One that fails is reported, and does not stop the rest.
 
@@ -72,11 +70,11 @@ def fit_many(
     place = None if folder is None else Path(folder).expanduser()
     if place is not None:
         place.mkdir(parents=True, exist_ok=True)
-    done: dict[Any, Emulator] = {}
-    failures: dict[Any, str] = {}
+    done: dict[Hashable, Emulator] = {}
+    failures: dict[Hashable, str] = {}
     save_grid(source, place, failures)
 
-    def tasks() -> Iterator[Task]:
+    def tasks() -> Iterator[Task[Hashable]]:
         for key in source:
             try:
                 with warnings.catch_warnings():
@@ -124,7 +122,7 @@ def fit_many(
     return result
 
 
-def _announce(done: dict[Any, Emulator], failures: dict[Any, str]) -> None:
+def _announce(done: dict[Hashable, Emulator], failures: dict[Hashable, str]) -> None:
     total = len(done) + len(failures)
     if failures:
         key, reason = next(iter(failures.items()))

@@ -1,20 +1,20 @@
 """What `fit_many` returns, and the folder in which it keeps the fits."""
 
-from __future__ import annotations
-
 import hashlib
 import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.io.results import unpack_emulator
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.errors import (
     FitError,
@@ -33,7 +33,7 @@ class FitList(list[Emulator | None]):
         failures: Why each failed fit failed, by position.
     """
 
-    failures: dict[Any, str]
+    failures: dict[Hashable, str]
 
 
 class FitDict(dict[Any, Emulator]):
@@ -43,7 +43,7 @@ class FitDict(dict[Any, Emulator]):
         failures: Why each of the others failed, by key.
     """
 
-    failures: dict[Any, str]
+    failures: dict[Hashable, str]
 
 
 class GridEmulator(FitDict):
@@ -51,7 +51,7 @@ class GridEmulator(FitDict):
 
     cells: xr.DataArray
 
-    def predict(self, points: Any, extrapolate: bool = False, level: float = 0.95) -> xr.Dataset:
+    def predict(self, points: Table, extrapolate: bool = False, level: float = 0.95) -> xr.Dataset:
         """`mean`, `std`, `lower` and `upper` on the grid, (point, time, ...). Failed cells are NaN."""
         check_level(level)
         if not self:
@@ -85,7 +85,7 @@ class GridEmulator(FitDict):
         )
 
     @classmethod
-    def open(cls, folder: Path, trend: Any = None) -> GridEmulator:
+    def open(cls, folder: Path, trend: TrendFunction | None = None) -> Self:
         """The emulators that `fit_many` saved in a folder."""
         _, groups, metadata = archive.read(folder / GRID_FILE)
         found = cls()
@@ -100,7 +100,7 @@ class GridEmulator(FitDict):
         return found
 
 
-def file_name(key: Any) -> str:
+def file_name(key: Hashable) -> str:
     text = "_".join(map(str, key)) if isinstance(key, tuple) else str(key)
     if re.fullmatch(r"[a-z0-9_-]{1,80}", text):
         return f"fit_{text}.nc"
@@ -121,7 +121,7 @@ def saved_fit(path: Path, ensemble: Runs, options: Options) -> Emulator | None:
     return emulator if same_options and same_runs else None
 
 
-def save_grid(source: Any, place: Path | None, failures: dict[Any, str]) -> None:
+def save_grid(source: object, place: Path | None, failures: dict[Hashable, str]) -> None:
     if place is not None and isinstance(source, Grid):
         metadata = {"failures": list(failures.items())}
         archive.save(place / GRID_FILE, "grid", {"grid": source.cells.to_dataset()}, metadata)

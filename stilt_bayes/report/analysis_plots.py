@@ -1,7 +1,6 @@
 """Figures of calibration, history matching, sensitivity, propagation and design."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,24 @@ from matplotlib.axes import Axes
 from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivity
 from stilt_bayes.calibration.history import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior import Calibration, Controls
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
 
 _MOST_PAIRS, _MOST_PANELS = 6, 24
 
 
-def _bins(ensemble: Runs, i: int, *samples: np.ndarray) -> Any:
-    space, values = ensemble.space, np.concatenate(samples)
+def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
+    space = ensemble.space
     if space.text[i]:
-        return np.arange(space.upper[i] + 2) - 0.5
-    return np.histogram_bin_edges(values if len(values) else [space.lower[i], space.upper[i]], 30)
+        return list(np.arange(space.upper[i] + 2) - 0.5)
+    return list(np.histogram_bin_edges(values, 30))
 
 
-def calibration(calibration: Calibration, ax: Any = None) -> Any:
+def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
     """Each input's prior against its posterior."""
     ensemble, data = calibration.emulator.ensemble, calibration.data
     shown = data["free"].values[:_MOST_PANELS]
@@ -54,8 +53,11 @@ def calibration(calibration: Calibration, ax: Any = None) -> Any:
 
 
 def projection(
-    calibration: Calibration, controls: Any = None, level: float = 0.95, ax: Any = None
-) -> Any:
+    calibration: Calibration,
+    controls: Controls | None = None,
+    level: float = 0.95,
+    ax: Panels | None = None,
+) -> Panels:
     """The calibrated projection, with and without the discrepancy, beside the observations.
 
     Where they cover a small part of the record, a second panel shows that part. With control
@@ -93,7 +95,7 @@ def projection(
     times, order, _ = style.times_of(ensemble)
     when = np.interp(seen.elapsed[own], ensemble.columns.elapsed[order], times)
     zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < 0.3 * np.ptp(times)
-    axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else [style.one_panel(ax)]
+    axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else style.flat(style.one_panel(ax))
     for panel in axes:
         draw_runs(panel, ensemble, "#cccccc")
         for name, (spread, colour) in cases.items():
@@ -112,7 +114,7 @@ def projection(
     return style.finish(axes if zoom else axes[0])
 
 
-def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]]:
+def _pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]]:
     """A triangle of panels, each with its row and column."""
     grid = style.panels(ax, count**2, count, (2.1, 2.0)).reshape(count, count)
     for spare in grid[np.triu_indices(count, 1)]:
@@ -127,7 +129,7 @@ def _pairs(ax: Any, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]
     return grid, cells
 
 
-def history_match(match: HistoryMatch, ax: Any = None) -> Any:
+def history_match(match: HistoryMatch, ax: Panels | None = None) -> Panels:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
     ensemble = match.emulator.ensemble
     space = ensemble.space
@@ -159,7 +161,7 @@ def history_match(match: HistoryMatch, ax: Any = None) -> Any:
     return style.finish(grid)
 
 
-def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Any = None) -> Any:
+def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None = None) -> Panels:
     """A design's runs for each pair of its first six inputs, over an ensemble's runs if given."""
     names = list(runs.columns)[:_MOST_PAIRS]
     layers = [(runs, RED, 16)]
@@ -189,7 +191,7 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Any = None) -> 
     return style.finish(grid)
 
 
-def sensitivity(sensitivity: Sensitivity, ax: Any = None) -> Any:
+def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     """Sobol indices of the whole series with twice their error, and total indices along time."""
     ensemble = sensitivity.emulator.ensemble
     table = sensitivity.overall.sort_values("total", ascending=False).head(_MOST_PANELS)
@@ -224,7 +226,9 @@ def sensitivity(sensitivity: Sensitivity, ax: Any = None) -> Any:
     return style.finish(axes)
 
 
-def main_effects(sensitivity: Sensitivity, time: Any = None, ax: Any = None) -> Any:
+def main_effects(
+    sensitivity: Sensitivity, time: Hashable = None, ax: Panels | None = None
+) -> Panels:
     """The mean output at one time against each input, averaged over the other inputs."""
     ensemble, effects = sensitivity.emulator.ensemble, sensitivity.main_effects
     at, when = style.at_time(ensemble, time)
@@ -245,7 +249,7 @@ def main_effects(sensitivity: Sensitivity, time: Any = None, ax: Any = None) -> 
     return style.finish(axes)
 
 
-def propagation(propagation: Propagation, ax: Any = None) -> Any:
+def propagation(propagation: Propagation, ax: Panels | None = None) -> Panels:
     """The output's distribution under uncertain inputs."""
     ax, ensemble = style.one_panel(ax), propagation.emulator.ensemble
     if ensemble.axis is None:

@@ -1,21 +1,19 @@
 """Figures of an ensemble and of an emulator's predictions."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.report import style
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, plain
 from stilt_bayes.support.errors import InputError, check_count
 
 _MOST_LINES, _MOST_PANELS = 300, 12
@@ -42,8 +40,8 @@ def draw_runs(ax: Axes, runs: Runs, colour: str = GREY, label: str | None = "run
 def draw_band(
     ax: Axes,
     runs: Runs,
-    mean: Any,
-    ends: Any,
+    mean: ArrayLike,
+    ends: Sequence[ArrayLike] | None,
     colour: str,
     label: str | None,
     dashes: str = "-",
@@ -58,7 +56,7 @@ def draw_band(
     ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
 
-def ensemble(ensemble: Runs, ax: Any = None) -> Any:
+def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     """The runs along time; for scalar output, against each input."""
     if ensemble.axis is not None:
         ax = style.one_panel(ax)
@@ -77,7 +75,7 @@ def ensemble(ensemble: Runs, ax: Any = None) -> Any:
     return style.finish(axes)
 
 
-def prediction(prediction: Prediction, level: float = 0.95, ax: Any = None) -> Any:
+def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = None) -> Panels:
     """Predicted series with their intervals, over the runs. At most eight points are drawn."""
     ax, runs = style.one_panel(ax), prediction.ensemble
     lower, upper = (end.values for end in prediction.interval(level))
@@ -112,9 +110,9 @@ def surface_data(
     emulator: Emulator,
     x: str | None,
     y: str | None,
-    time: Any,
-    at: Mapping[str, Any] | None,
-    points: Any,
+    time: Hashable,
+    at: Mapping[str, Hashable] | None,
+    points: int | tuple[int, int],
 ) -> tuple[xr.Dataset, list[int], str]:
     """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time."""
     check_emulator(emulator)
@@ -163,13 +161,13 @@ def surface(
     x: str | None = None,
     y: str | None = None,
     *,
-    time: Any = None,
-    at: Mapping[str, Any] | None = None,
+    time: Hashable = None,
+    at: Mapping[str, Hashable] | None = None,
     std: bool = True,
     points: int | tuple[int, int] = 32,
     limits: tuple[float, float] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> Panels:
     """The mean, and beside it the sd, over two inputs. With one input, a curve.
 
     Args:
@@ -222,7 +220,7 @@ def surface(
     return style.finish(axes if std else axes[0])
 
 
-def regions(emulator: Emulator, ax: Any = None) -> Any:
+def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The stationary fit's errors against each input, coloured by the mixture model's regions."""
     check_emulator(emulator)
     if (found := emulator.definition.regions(emulator.constants)) is None:

@@ -1,18 +1,16 @@
 """`report`: one HTML page that opens offline."""
 
-from __future__ import annotations
-
 import base64
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivity
@@ -21,6 +19,7 @@ from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.inference import arviz
 from stilt_bayes.report import plots, style
+from stilt_bayes.report.style import Panels
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task
@@ -43,7 +42,7 @@ class Section:
     title: str
     text: str
     tables: list[pd.DataFrame] = field(default_factory=list)
-    figures: list[tuple[str, Callable[[], Any]]] = field(default_factory=list)
+    figures: Sequence[tuple[str, Callable[[], Panels | Figure]]] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -83,30 +82,26 @@ def _parameters(emulator: Emulator) -> Section:
     section.tables += [series.to_frame(heading) for heading, series in tables.items()]
     if emulator.definition.regions(emulator.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
-        section.figures.append((caption, lambda: plots.regions(emulator)))
+        section.figures = [(caption, lambda: plots.regions(emulator))]
     return section
 
 
 def _validation(found: CrossValidation) -> Section:
-    rows = found.rows()
-    section = Section(
-        "Validation",
+    text = (
         f"Each withheld run is predicted from other runs ({found.headline()}). Coverage should be "
-        "near the interval's level; for the other scores lower is better.",
-        [pd.DataFrame({"value": list(rows.values())}, pd.Index(list(rows), name="score"))],
-        [
-            ("Withheld runs, from the best predicted to the worst.", lambda: plots.withheld(found)),
-            ("Predicted against actual output.", lambda: plots.predicted_vs_actual(found)),
-            (
-                "Errors against each input. They should form an even band.",
-                lambda: plots.errors_by_input(found),
-            ),
-        ],
-        found.notes,
+        "near the interval's level; for the other scores lower is better."
     )
-    if found.ensemble.axis is not None:
-        section.figures.insert(1, ("Coverage along time.", lambda: plots.coverage(found)))
-    return section
+    drawn: dict[str, Callable[..., Panels]] = {
+        "Withheld runs, from the best predicted to the worst.": plots.withheld,
+        "Coverage along time.": plots.coverage,
+        "Predicted against actual output.": plots.predicted_vs_actual,
+        "Errors against each input. They should form an even band.": plots.errors_by_input,
+    }
+    if found.ensemble.axis is None:
+        del drawn["Coverage along time."]
+    figures = [(caption, functools.partial(draw, found)) for caption, draw in drawn.items()]
+    table = pd.Series(found.rows(), name="value").rename_axis("score").to_frame()
+    return Section("Validation", text, [table], figures, found.notes)
 
 
 def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
@@ -120,7 +115,7 @@ def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
         {labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords
     )
 
-    def draw(kind: str) -> Any:
+    def draw(kind: str) -> Figure:
         shown = posterior[list(labels.values())[:_PAIRED]] if kind == "pair" else posterior
         figure = arviz.figure(kind, shown, stats)
         style.finish(figure.axes)
@@ -132,7 +127,7 @@ def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
     text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
     if len(table) > len(names):
         text += f" The plots show the {len(names)} parameters with the lowest ESS."
-    return Section("Sampler", text, [table], figures)  # type: ignore[arg-type]
+    return Section("Sampler", text, [table], figures)
 
 
 def _calibration(found: Calibration) -> Section:
@@ -196,7 +191,7 @@ def _design(runs: pd.DataFrame, emulator: Emulator) -> Section:
     return Section("Next runs", text, [runs], [figure])
 
 
-def _embed(draw: Callable[[], Any]) -> str:
+def _embed(draw: Callable[[], Panels | Figure]) -> str:
     """A figure as a data address. Where no font here has its characters, the browser sets them."""
     with style.offscreen():
         drawn = draw()
@@ -231,7 +226,7 @@ def report(
     """
     check_emulator(emulator)
     target = archive.check_destination(path)
-    given: dict[str, tuple[Any, type]] = {
+    given: dict[str, tuple[object, type]] = {
         "validation": (validation, CrossValidation),
         "comparison": (comparison, pd.DataFrame),
         "calibration": (calibration, Calibration),
@@ -247,7 +242,7 @@ def report(
     with show_progress(progress):
         validation = cross_validate(emulator) if validation is None else validation
         sampled = emulator.stats is not None and emulator.checks["r_hat"].notna().any()
-        plan: list[tuple[Any, Callable[[Any], Section]]] = [
+        plan: list[tuple[object, Callable[..., Section]]] = [
             (emulator, _data),
             (emulator, _parameters),
             (validation, _validation),

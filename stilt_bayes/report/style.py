@@ -1,15 +1,13 @@
 """What all figures share: colours, axes, times, and names that stay plain text."""
 
-from __future__ import annotations
-
 import functools
 import io
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -27,20 +25,28 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN = COLOURS[:3]
 GREY = "#9a9a9a"
 
+Panels = Axes | np.ndarray  # one panel, or an array of them
+Drawn = TypeVar("Drawn", bound=Panels | list[Axes])
 
-def plain(text: Any, width: int = 0) -> str:
+
+def plain(text: object, width: int = 0) -> str:
     """A user's text, which Matplotlib must neither typeset as maths nor drop from a legend."""
     text = textwrap.fill(str(text), width) if width else str(text)
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def one_panel(ax: Axes | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
+def flat(panels: object) -> np.ndarray:
+    """One panel or several, as a flat array."""
+    return np.asarray(panels, dtype=object).ravel()
+
+
+def one_panel(ax: Panels | None, size: tuple[float, float] = (7, 4.2)) -> Axes:
     """The user's axes, or new ones."""
-    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else flat(ax)[0]
 
 
 def panels(
-    ax: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.8)
+    ax: Panels | None, count: int, columns: int = 3, size: tuple[float, float] = (3.5, 2.8)
 ) -> np.ndarray:
     """`count` axes in a flat array: the user's, or a new grid. One of the user's is subdivided."""
     columns = min(columns, count)
@@ -48,10 +54,10 @@ def panels(
     if ax is None:
         shape = (max(size[0] * columns, 5), max(size[1] * rows, 3.4))
         grid = plt.subplots(rows, columns, figsize=shape, layout="constrained", squeeze=False)[1]
-    elif np.size(ax) >= count:
-        return np.ravel(ax)[:count]
+    elif flat(ax).size >= count:
+        return flat(ax)[:count]
     elif isinstance(ax, Axes) and (cell := ax.get_subplotspec()) is not None:
-        grid = np.ravel(cell.subgridspec(rows, columns).subplots(squeeze=False))
+        grid = flat(cell.subgridspec(rows, columns).subplots(squeeze=False))
         # The user's own axes become the first panel.
         ax.set_subplotspec(grid[0].get_subplotspec())
         grid[0].remove()
@@ -75,7 +81,7 @@ def times_of(ensemble: Runs) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
 
 
-def at_time(ensemble: Runs, time: Any) -> tuple[int, str]:
+def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:
     """A time's position and the words for it. By default, the last time at which runs differ."""
     axis = ensemble.axis
     if axis is None:
@@ -115,20 +121,20 @@ def _font_for(character: str) -> str | None:
     return None
 
 
-def finish(axes: Any) -> Any:
+def finish(axes: Drawn) -> Drawn:
     """Lighten the frames, find fonts for names in any script, and return the axes."""
-    for ax in np.ravel(axes):
+    for ax in flat(axes):
         if ax.get_label() != "framed":
             ax.spines[["top", "right"]].set_visible(False)
-    for text in np.ravel(axes)[0].figure.findobj(Text):
+    for text in flat(axes)[0].figure.findobj(Text):
         if families := {_font_for(c) for c in text.get_text() if ord(c) > 0x24F} - {None}:
             text.set_fontfamily([*text.get_fontfamily(), *sorted(map(str, families))])
     return axes
 
 
-def figure_of(drawn: Any) -> Figure:
+def figure_of(drawn: Panels | Figure) -> Figure:
     """The figure behind what a plot function returns."""
-    return drawn if isinstance(drawn, Figure) else np.ravel(drawn)[0].get_figure(root=True)
+    return drawn if isinstance(drawn, Figure) else flat(drawn)[0].get_figure(root=True)
 
 
 @contextmanager
@@ -143,7 +149,7 @@ def offscreen() -> Iterator[None]:
             plt.close(number)
 
 
-def render(drawn: Any, kind: str = "png", dpi: int = 110) -> tuple[bytes, bool]:
+def render(drawn: Panels | Figure, kind: str = "png", dpi: int = 110) -> tuple[bytes, bool]:
     """A figure's file, and whether a character had no font."""
     buffer = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught, plt.rc_context({"svg.fonttype": "none"}):
@@ -153,6 +159,6 @@ def render(drawn: Any, kind: str = "png", dpi: int = 110) -> tuple[bytes, bool]:
     return buffer.getvalue(), any("Glyph" in str(warning.message) for warning in caught)
 
 
-def save(drawn: Any, path: archive.PathLike) -> None:
+def save(drawn: Panels | Figure, path: archive.PathLike) -> None:
     """Write a figure as PNG, PDF or SVG, by the path's suffix."""
     archive.write_bytes(path, render(drawn, Path(path).suffix[1:].lower(), 150)[0])

@@ -1,9 +1,6 @@
 """Figures of a cross-validation."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 from matplotlib.ticker import PercentFormatter
@@ -11,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 from stilt_bayes.ensemble.labels import find_ids
 from stilt_bayes.report import style
 from stilt_bayes.report.emulator_plots import draw_band
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross import CrossValidation
 
@@ -20,10 +17,10 @@ _MOST_PANELS = 24
 
 def withheld(
     validation: CrossValidation,
-    runs: Iterable[Any] | None = None,
+    runs: Iterable[Hashable] | None = None,
     band: bool = True,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> Panels:
     """Withheld runs beside their predictions.
 
     `runs` are ids. By default four are shown, from the best predicted to the worst.
@@ -62,7 +59,9 @@ def withheld(
     return style.finish(ax)
 
 
-def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
+def predicted_vs_actual(
+    validation: CrossValidation, time: Hashable = None, ax: Panels | None = None
+) -> Panels:
     """Predicted against actual output at one time, and each error relative to the runs' range."""
     ensemble = validation.ensemble
     at, when = style.at_time(ensemble, time)
@@ -101,7 +100,9 @@ def predicted_vs_actual(validation: CrossValidation, time: Any = None, ax: Any =
     return style.finish(axes)
 
 
-def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = None) -> Any:
+def errors_by_input(
+    validation: CrossValidation, time: Hashable = None, ax: Panels | None = None
+) -> Panels:
     """Standardised errors at one time against each input. A funnel shows nonstationarity."""
     ensemble, space = validation.ensemble, validation.ensemble.space
     at, when = style.at_time(ensemble, time)
@@ -120,7 +121,7 @@ def errors_by_input(validation: CrossValidation, time: Any = None, ax: Any = Non
     return style.finish(axes)
 
 
-def coverage(validation: CrossValidation, ax: Any = None) -> Any:
+def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """The share of withheld runs inside their interval, along time."""
     ax, ensemble, level = style.one_panel(ax, (7, 3.2)), validation.ensemble, validation.level
     shares = validation.inside.mean(axis=0)
@@ -139,7 +140,7 @@ def coverage(validation: CrossValidation, ax: Any = None) -> Any:
     return style.finish(ax)
 
 
-def validation(validation: CrossValidation, ax: Any = None) -> Any:
+def validation(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """`withheld`, `coverage` and `predicted_vs_actual` in one figure."""
     axes = style.panels(ax, 4, 2, (6.4, 4))
     withheld(validation, ax=axes[0])

@@ -1,7 +1,5 @@
 """Writing files safely, and the versioned NetCDF container that holds every saved result."""
 
-from __future__ import annotations
-
 import io
 import json
 import os
@@ -11,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import h5netcdf
 import numpy as np
@@ -86,7 +84,7 @@ def _unmarked(data: xr.Dataset) -> xr.Dataset:
     kind = data["time"].attrs.pop("stilt_bayes_type", None) if "time" in data.variables else None
     if kind is None:
         return data
-    unit: Any = "ns" if "[ns]" in kind else "us"
+    unit: Literal["ns", "us"] = "ns" if "[ns]" in kind else "us"
     dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "object", time_unit=unit)
     coder = xr.coders.CFTimedeltaCoder(time_unit=unit) if kind.startswith("timedelta") else dates
     time = coder.decode(data["time"].variable.to_base_variable(), "time")
@@ -117,7 +115,7 @@ def save(path: PathLike, kind: str, groups: Groups, metadata: Metadata) -> None:
     write_bytes(path, encode(kind, groups, metadata))
 
 
-def read(path: PathLike) -> tuple[str, Groups, dict[str, Any]]:
+def read(path: PathLike) -> tuple[str, Groups, Metadata]:
     """The inverse of `save`. Everything is read into memory, and the file is closed."""
     source = Path(path).expanduser()
     if not source.is_file():

@@ -1,7 +1,5 @@
 """The package's errors and warnings, and the checks that raise them."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import math
@@ -9,7 +7,6 @@ import numbers
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
 
 
 class StiltBayesError(Exception):
@@ -56,7 +53,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
-def listing(items: Iterable[Any], most: int = 12) -> str:
+def listing(items: Iterable[object], most: int = 12) -> str:
     """Join items for a message, and count those past the first `most`."""
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
@@ -68,7 +65,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
-def unknown(kind: str, name: Any, known: Iterable[Any]) -> InputError:
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """The error for a name that is not among the known ones."""
     words = [str(word) for word in known]
     close = difflib.get_close_matches(str(name), words, n=1)
@@ -76,14 +73,14 @@ def unknown(kind: str, name: Any, known: Iterable[Any]) -> InputError:
     return InputError(f"There is no {kind} {name!r}.{hint} Choose from: {listing(words, 40)}.")
 
 
-def check_choice(option: str, value: Any, choices: Iterable[Any]) -> None:
+def check_choice(option: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a value that is not one of an option's choices."""
     choices = list(choices)
     if value not in choices:
         raise unknown(option, value, [choice for choice in choices if choice is not None])
 
 
-def check_count(option: str, value: Any, least: int = 1) -> int:
+def check_count(option: str, value: object, least: int = 1) -> int:
     """Return a whole number of at least `least`, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{option} must be a whole number of at least {least}, not {value!r}.")

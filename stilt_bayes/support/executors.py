@@ -1,24 +1,25 @@
 """Run independent tasks here, in local processes, on any executor, or on Dask."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeVar
 
 from stilt_bayes.support.errors import InputError, check_count, require
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.threads import one_blas_thread
 
-Task = tuple[Any, tuple[Any, ...]]  # a key, and the function's arguments
+Key = TypeVar("Key")
+T = TypeVar("T")
+Task = tuple[Key, tuple[object, ...]]  # a key, and the function's arguments
+Pool = Any  # an executor, a Dask client or a scheduler's address
 
 # Tasks that are handed over at once: enough for a cluster, few enough to bound the memory.
 _WINDOW = 256
 
 
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+def _attempt(function: Callable[..., T], *arguments: object) -> T | BaseException:
     """A task's result, or its exception. One BLAS thread makes it the same wherever it runs."""
     try:
         with one_blas_thread(), show_progress(False):
@@ -27,14 +28,7 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def _local_pool(jobs: int) -> Any:
-    # loky starts fresh interpreters, as JAX needs, without running the user's script again.
-    from loky import ProcessPoolExecutor
-
-    return ProcessPoolExecutor(jobs)
-
-
-def _resolve(executor: Any, stack: ExitStack) -> Any:
+def _resolve(executor: Pool, stack: ExitStack) -> Executor:
     if isinstance(executor, str):
         distributed = require("distributed", "dask", "Running on a Dask scheduler")
         try:
@@ -55,10 +49,10 @@ def _resolve(executor: Any, stack: ExitStack) -> Any:
 
 
 def _drain(
-    executor: Any, function: Callable[..., Any], tasks: Iterator[Task], window: int
-) -> Iterator[tuple[Task, Any]]:
+    executor: Executor, function: Callable[..., T], tasks: Iterator[Task[Key]], window: int
+) -> Iterator[tuple[Task[Key], T | BaseException]]:
     """Each task with its outcome. Takes no further task once the executor has broken."""
-    running: dict[Future[Any], Task] = {}
+    running: dict[Future[T | BaseException], Task[Key]] = {}
     broken = False
     try:
         while True:
@@ -81,11 +75,14 @@ def _drain(
 
 
 def _in_processes(
-    function: Callable[..., Any], tasks: Iterator[Task], jobs: int, retry: bool = True
-) -> Iterator[tuple[Any, Any]]:
+    function: Callable[..., T], tasks: Iterator[Task[Key]], jobs: int, retry: bool = True
+) -> Iterator[tuple[Key, T | BaseException]]:
     """A worker that dies takes its pool down, so the tasks in hand are tried again one by one."""
+    # loky starts fresh interpreters, as JAX needs, without running the user's script again.
+    from loky import ProcessPoolExecutor
+
     while (first := next(tasks, None)) is not None:
-        pool, lost = _local_pool(jobs), []
+        pool, lost = ProcessPoolExecutor(jobs), []
         try:
             window = 2 * jobs if retry else 1
             for item, outcome in _drain(pool, function, itertools.chain([first], tasks), window):
@@ -99,8 +96,8 @@ def _in_processes(
 
 
 def run_all(
-    function: Callable[..., Any], tasks: Iterable[Task], executor: Any, jobs: int
-) -> Iterator[tuple[Any, Any]]:
+    function: Callable[..., T], tasks: Iterable[Task[Key]], executor: Pool | None, jobs: int
+) -> Iterator[tuple[Key, T | BaseException]]:
     """Yield each task's key with its result or its exception, as they finish."""
     tasks = iter(tasks)
     if executor is not None:

@@ -1,7 +1,5 @@
 """The largest ensembles that are accepted, checked before memory is taken."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 

@@ -1,11 +1,8 @@
 """Parameters as tables, and results as text."""
 
-from __future__ import annotations
-
 import itertools
 import textwrap
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +34,7 @@ def describe(flat: dict[str, np.ndarray]) -> pd.DataFrame:
     )
 
 
-def cell(column: Any, value: Any) -> str:
+def cell(column: object, value: object) -> str:
     """One value of a table, with the digits that its column needs."""
     if not isinstance(value, float | np.floating):
         return str(value)

@@ -1,13 +1,11 @@
 """The cores that a process may use, and how many of them BLAS takes."""
 
-from __future__ import annotations
-
+import contextlib
 import functools
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
@@ -25,7 +23,7 @@ class _OneThread:
 
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
-        self.limit: Any = None
+        self.limit: contextlib.AbstractContextManager[object] = contextlib.nullcontext()
 
     @functools.cached_property
     def controller(self) -> ThreadpoolController:

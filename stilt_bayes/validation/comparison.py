@@ -1,9 +1,6 @@
 """Rank the models on one ensemble."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +9,7 @@ from stilt_bayes.emulator import fitting
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models import make_options, single_level
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
+from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.validation.folds import refitted_folds
 from stilt_bayes.validation.scores import Scores
@@ -25,7 +23,7 @@ def compare_models(
     *,
     folds: int = 5,
     seed: int = 0,
-    executor: Any = None,
+    executor: Pool | None = None,
     jobs: int = 1,
     progress: bool | None = None,
 ) -> pd.DataFrame:

@@ -1,10 +1,7 @@
 """Cross-validation: how well an emulator predicts runs that it has not seen."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +10,9 @@ from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import uneven_intervals
 from stilt_bayes.support import printing
+from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
+from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
 from stilt_bayes.validation.scores import Scores
@@ -31,14 +30,14 @@ class CrossValidation(Scores, Result):
         self,
         emulator: Emulator,
         data: xr.Dataset,
-        settings: Mapping[str, Any],
+        settings: Metadata,
         notes: Sequence[str] = (),
     ) -> None:
         Result.__init__(self, emulator, data, settings, notes)
         Scores.__init__(self, emulator.ensemble, data, settings["level"])
 
     @property
-    def skipped(self) -> list[Any]:
+    def skipped(self) -> list[Hashable]:
         """The runs that lie outside the range of the rest, under `extrapolate=False`."""
         return list(self.settings["skipped"])
 
@@ -96,13 +95,13 @@ def cross_validate(
     *,
     holdout: Sequence[int] | np.ndarray | None = None,
     folds: int | None = None,
-    groups: Sequence[Any] | None = None,
+    groups: Sequence[Hashable] | None = None,
     refit: bool | None = None,
     extrapolate: bool = True,
     all_levels: bool = False,
     level: float = 0.95,
     seed: int = 0,
-    executor: Any = None,
+    executor: Pool | None = None,
     jobs: int = 1,
     progress: bool | None = None,
 ) -> CrossValidation:
@@ -148,9 +147,7 @@ def cross_validate(
     parts, scheme = split_runs(len(ensemble), holdout, folds, groups, seed)
     rows = np.concatenate(parts)
     rows = rows if holdout is not None else np.sort(rows)
-    outside: Any = (
-        [] if extrapolate else np.concatenate([outside_the_rest(ensemble, part) for part in parts])
-    )
+    outside = [] if extrapolate else [i for part in parts for i in outside_the_rest(ensemble, part)]
     skipped, rows = rows[np.isin(rows, outside)], rows[~np.isin(rows, outside)]
     if not rows.size:
         raise InputError(

@@ -1,17 +1,16 @@
 """Which runs are withheld together, and their predictions: in closed form, or by refitting."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator import components, fitting
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.forecast import total_moments
@@ -20,7 +19,7 @@ from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.common.predictor import Batches
 from stilt_bayes.support.errors import InputError, check_count, check_level
-from stilt_bayes.support.executors import run_all
+from stilt_bayes.support.executors import Pool, run_all
 from stilt_bayes.support.progress import task
 from stilt_bayes.validation.scores import Scores
 
@@ -28,7 +27,7 @@ _FIELDS = ("mean", "std", "lower", "upper", "crps")
 
 
 def refitted_folds(
-    ensemble: Runs, options: Options, folds: int, executor: Any, jobs: int
+    ensemble: Runs, options: Options, folds: int, executor: Pool | None, jobs: int
 ) -> Scores:
     """Score a model by refitted folds, without a fit to all the runs."""
     parts = split_runs(len(ensemble), None, folds, None, options.seed)[0]
@@ -38,14 +37,14 @@ def refitted_folds(
 
 def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
     actual = ensemble.columns.label(ensemble.y[rows], ("run",), {"run": ensemble.ids[rows]})
-    variables: dict[str, Any] = {"actual": actual.variable, "position": ("run", rows)}
+    variables: dict[str, object] = {"actual": actual.variable, "position": ("run", rows)}
     for name, values in zip(_FIELDS, scored):
         variables[name] = (actual.dims, values.reshape(actual.shape), actual.attrs)
     return xr.Dataset(variables, actual.coords)
 
 
 def split_runs(
-    runs: int, holdout: Any, folds: int | None, groups: Any, seed: int
+    runs: int, holdout: ArrayLike | None, folds: int | None, groups: Table, seed: int
 ) -> tuple[list[np.ndarray], str]:
     """The sets of runs that are withheld together, and the scheme in words."""
     if sum(option is not None for option in (holdout, folds, groups)) > 1:
@@ -138,7 +137,7 @@ def refitted(
     options: Options,
     parts: list[np.ndarray],
     tail: float,
-    executor: Any,
+    executor: Pool | None,
     jobs: int,
     notes: list[str],
     all_levels: bool = False,

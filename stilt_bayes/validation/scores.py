@@ -1,9 +1,7 @@
 """The scores and diagnostics of predictions of withheld runs."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,7 +123,7 @@ class Scores:
         return pd.DataFrame(columns, pd.Index(self.data["run"].values, name="run"))
 
     @property
-    def outliers(self) -> list[Any]:
+    def outliers(self) -> list[Hashable]:
         """The runs that are missed by far more than the rest and the intervals allow, worst first."""
         size = self.by_run["rms_standardized_error"].sort_values(ascending=False)
         # One wild run can inflate a fitted variance until nothing looks large, so the others'

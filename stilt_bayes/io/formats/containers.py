@@ -1,7 +1,5 @@
 """Files of named arrays: NumPy's npy and npz, MATLAB's mat and R's RData. Nothing in them is run."""
 
-from __future__ import annotations
-
 import functools
 import math
 import warnings
@@ -9,12 +7,13 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.formats.text import open_bytes
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, require
@@ -26,10 +25,10 @@ class Item:
 
     name: str
     shape: tuple[int, ...]
-    read: Callable[[], Any]
+    read: Callable[[], Table]
 
     @functools.cached_property
-    def value(self) -> Any:
+    def value(self) -> Table:
         """The array, table or list, once its size has passed the limit."""
         limits.check_values(self.shape, f"The variable {self.name}")
         return self.read()
@@ -62,7 +61,7 @@ def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
             "Save plain numeric arrays."
         )
 
-    def read() -> Any:
+    def read() -> Table:
         limits.check_values((*shape, -(-kind.itemsize // 8)), f"The variable {name}")
         with opener() as file:
             array = np.lib.format.read_array(file, allow_pickle=False)
@@ -103,7 +102,7 @@ def read_mat(path: Path, version_73: bool) -> Items:
 
     from scipy.io import loadmat, whosmat
 
-    def variable(name: str, kind: str) -> Any:
+    def variable(name: str, kind: str) -> np.ndarray:
         if kind == "cell":
             _check_unpacked_mat(path)
         text = kind in ("cell", "char")
@@ -159,7 +158,7 @@ def read_rdata(path: Path) -> Items:
     return items
 
 
-def _from_r(value: Any) -> Any:
+def _from_r(value: Table) -> Table:
     """R numbers rows from 1 where they have no names; such numbers are no run ids."""
     if isinstance(value, xr.DataArray):
         if value.ndim != 2 or not value.coords:

@@ -1,7 +1,5 @@
 """Tell a file's format from its first bytes, and decode it."""
 
-from __future__ import annotations
-
 import csv
 import lzma
 import struct
@@ -10,11 +8,17 @@ import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
+
+import pandas as pd
+import xarray as xr
 
 from stilt_bayes.io.formats import containers, excel, netcdf, text
+from stilt_bayes.io.formats.containers import Items
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
+
+Content: TypeAlias = pd.DataFrame | xr.Dataset | Items | dict[str, pd.DataFrame]
 
 # What the libraries raise for a file that is damaged.
 _DAMAGE = (
@@ -32,7 +36,7 @@ _BINARY_SUFFIXES = (".nc", ".nc4", ".xlsx", ".npy", ".npz", ".mat", ".rdata", ".
 
 
 @contextmanager
-def blaming(*paths: Any) -> Iterator[None]:
+def blaming(*paths: object) -> Iterator[None]:
     """Put the files' names in front of any error about their contents."""
     names = " and ".join(str(path) for path in paths if isinstance(path, str | Path))
     try:
@@ -46,7 +50,7 @@ def blaming(*paths: Any) -> Iterator[None]:
 
 
 @contextmanager
-def guarded(*paths: Any) -> Iterator[None]:
+def guarded(*paths: object) -> Iterator[None]:
     """As `blaming`, and a library's complaint about a damaged file becomes a clear refusal."""
     from scipy.io.matlab import MatReadError
 
@@ -62,7 +66,7 @@ def guarded(*paths: Any) -> Iterator[None]:
             ) from error
 
 
-def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Any:
+def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Content:
     """A file as a DataFrame, a lazy Dataset, named arrays, or a workbook's tables by role.
 
     `role` is "design", "output", "both" or "points". The file stays open until `stack` closes.

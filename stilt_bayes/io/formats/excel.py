@@ -1,7 +1,5 @@
 """Excel workbooks (xlsx). Formulas are not run: their stored values are read."""
 
-from __future__ import annotations
-
 import datetime as dt
 import warnings
 import zipfile
@@ -22,7 +20,7 @@ _BYTES_A_CELL = 16  # the least that a cell's XML takes
 _SHEET_WORDS = {"design": ("design", "input", "param"), "output": ("output", "result")}
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, dt.date):
         return value.isoformat()
     return "" if value is None else str(value).strip()

@@ -1,12 +1,10 @@
 """NetCDF 3 and 4, opened lazily so that sizes are checked before values are read."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import xarray as xr
@@ -22,7 +20,7 @@ _LONG_COORDINATE = 1_000_000
 def open_netcdf(path: Path, magic: bytes) -> Iterator[xr.Dataset]:
     """The file as a lazy dataset, with fill values masked and dates decoded."""
     with ExitStack() as stack:
-        source: Any = path
+        source: Path | IO[bytes] = path
         options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
         if magic.startswith(b"CDF\5"):
             require("netCDF4", "cdf5", "Reading NetCDF's 64-bit data format (CDF-5)")

@@ -1,13 +1,10 @@
 """Rows of cells, from text or a spreadsheet, as a table: title, header, units and numbers."""
 
-from __future__ import annotations
-
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -323,7 +320,7 @@ def to_frame(
 def _assemble(
     numbers: np.ndarray,
     words: dict[int, list[tuple[int, np.ndarray]]],
-    names: list[Any],
+    names: Sequence[Hashable],
     keys: set[int],
     headed: bool,
 ) -> pd.DataFrame:

@@ -1,7 +1,5 @@
 """Delimited text, in any common encoding and with any common separator."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import csv
@@ -12,7 +10,8 @@ import lzma
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from stilt_bayes.io.formats.sheet import Reading, Row, to_frame, to_number
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 
-COMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+COMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

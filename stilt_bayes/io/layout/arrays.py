@@ -1,15 +1,12 @@
 """Recognise output in an array, labelled or not."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.tables import choose_variable, note_layout, orient
@@ -17,7 +14,7 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
 
 
-def recognise_array(output: Any, design: Design, hints: Hints) -> Output:
+def recognise_array(output: Table, design: Design, hints: Hints) -> Output:
     """Turn a bare array into an `Output`. A square one is (run, time), as `Ensemble` asks."""
     if hasattr(output, "shape"):
         limits.check_values(output.shape, "The output")
@@ -108,7 +105,7 @@ def drop_further(array: xr.DataArray, keep: list[Hashable | None]) -> xr.DataArr
     return array.squeeze(further, drop=True)
 
 
-def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hashable, Any]:
+def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hashable, Hashable]:
     """The run and time dimensions of labelled output. Scalar output has no time: None."""
     run, time = run_dimension(array, hints), time_dimension(array, hints)
     rest = [dim for dim in array.dims if dim not in (run, time) and array.sizes[dim] > 1]

@@ -1,14 +1,10 @@
 """Recognise a design: its ids, its inputs, their units and their categories."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import as_table, has_header, has_index
+from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
@@ -68,7 +64,7 @@ def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None
     return 0 if from_file and not has_header(frame) and counts_rows(first) else None
 
 
-def recognise_design(design: Any, hints: Hints) -> Design:
+def recognise_design(design: Table, hints: Hints) -> Design:
     """Turn any form of design into a `Design`."""
     frame = as_table(design)
     if frame.empty:

@@ -1,22 +1,21 @@
 """The user's answers about layout, and output whose layout is known but is not yet matched."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+
+from stilt_bayes.ensemble.frames import Table
 
 
 @dataclass
 class Hints:
     """The user's answers about layout, and the notes that say what was guessed."""
 
-    time: Any = None
+    time: Table = None
     inputs: Sequence[str] | None = None
     variable: str | None = None
-    select: Mapping[str, Any] | None = None
+    select: Mapping[str, Hashable] | None = None
     layout: str | None = None
     id_column: str | bool | None = None
     match: str = "id"
@@ -29,7 +28,7 @@ class Hints:
         return self.time if isinstance(self.time, str) else None
 
     @property
-    def times(self) -> Any:
+    def times(self) -> Table:
         """The times themselves, where the user gave them."""
         return None if isinstance(self.time, str) else self.time
 
@@ -40,7 +39,7 @@ class Output:
 
     values: np.ndarray
     ids: np.ndarray | None = None
-    times: Any = None
+    times: Table = None
     name: str = "output"
     unit: str = ""
     time_unit: str = ""

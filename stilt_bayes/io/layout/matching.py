@@ -1,7 +1,5 @@
 """Match the rows of a design to those of its output."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from stilt_bayes.ensemble import labels

@@ -1,15 +1,12 @@
 """Output that is kept as one file a run, with the run's id in the file's name."""
 
-from __future__ import annotations
-
 import glob
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +16,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import as_numbers, has_header
 from stilt_bayes.ensemble.time import TimeAxis, parse_times
 from stilt_bayes.io.formats import detect
+from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.layout import arrays, tables
 from stilt_bayes.io.layout.hints import Hints, Output
@@ -27,7 +25,7 @@ from stilt_bayes.support.errors import InputError, MissingFileError, listing
 from stilt_bayes.support.progress import task
 
 
-def expand(source: Any) -> list[Path] | None:
+def expand(source: object) -> list[Path] | None:
     """The files of a pattern, a folder or a list of paths. None for anything else."""
     if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
         return [Path(path).expanduser() for path in source]
@@ -72,14 +70,14 @@ def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
     )
 
 
-def run_array(data: xr.Dataset, hints: Hints) -> tuple[xr.DataArray, Any]:
+def run_array(data: xr.Dataset, hints: Hints) -> tuple[xr.DataArray, Hashable]:
     """One run's variable after `select=`, and its time dimension."""
     array = arrays.select(arrays.pick_variable(data, hints), hints)
     time = arrays.time_dimension(array, hints)
     return array, array.dims[0] if time is None and array.ndim == 1 else time
 
 
-def _series(content: Any, hints: Hints) -> Output:
+def _series(content: Content, hints: Hints) -> Output:
     """One run's file as an `Output` of values (time,)."""
     if isinstance(content, xr.Dataset):
         array, time = run_array(content, hints)
@@ -164,7 +162,7 @@ def _common_times(runs: list[Output]) -> tuple[np.ndarray | None, list[np.ndarra
         return None, [np.arange(len(run.values)) for run in runs]
     try:
         times = np.unique(np.concatenate([run.times for run in runs if len(run.values)]))
-        slots = [np.searchsorted(times, run.times) for run in runs]
+        slots = [np.searchsorted(times, np.asarray(run.times)) for run in runs]
     except (TypeError, ValueError):
         raise InputError(
             "The run files do not share one kind of time axis (numbers, dates, or a calendar). "

@@ -1,7 +1,5 @@
 """Leave out the runs and times that are missing, and flag those that are suspect."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,15 +1,14 @@
 """Recognise output in a table: wide either way, long, or beside its design."""
 
-from __future__ import annotations
-
 import re
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
+from stilt_bayes.ensemble.labels import Label
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import looks_like_date, parse_times
 from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column
@@ -31,7 +30,7 @@ def note_layout(hints: Hints, layout: str) -> None:
     hints.notes.append(f"Output layout: {told} (layout= overrides).")
 
 
-def choose_variable(names: list[Any], hints: Hints) -> Any:
+def choose_variable(names: Sequence[Label], hints: Hints) -> Label:
     """The one output variable: the only one, or the one that the user named."""
     if hints.variable is not None:
         return names[labels.position("output variable", hints.variable, names)]
@@ -136,9 +135,9 @@ def _long_parts(
     return output, inputs.set_axis(pd.Index(ids, name="run"))
 
 
-def _series_columns(headers: list[Any]) -> dict[str, tuple[list[int], list[Any]]]:
+def _series_columns(headers: Sequence[Hashable]) -> dict[str, tuple[list[int], list[Hashable]]]:
     """Headers that spell times, by prefix: {'temp_': (positions, times)}. Plain times have ''."""
-    groups: dict[str, tuple[list[int], list[Any]]] = {}
+    groups: dict[str, tuple[list[int], list[Hashable]]] = {}
     for i, header in enumerate(headers):
         bare = labels.split_unit(header)[0]
         if looks_like_date(header):
@@ -190,13 +189,13 @@ def _run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, li
     return Output(values, None, None, name, unit), [headers.index(header)]
 
 
-def _ids_in(headers: list[Any]) -> np.ndarray | None:
+def _ids_in(headers: Sequence[Hashable]) -> np.ndarray | None:
     """Run ids from headers. V1, V2, ... are what R writes where there are none."""
     names = [labels.split_unit(header)[0] for header in headers]
     return None if names == [f"V{i + 1}" for i in range(len(names))] else labels.tidy_ids(names)
 
 
-def _share_of_ids(candidates: Any, design: Design) -> float:
+def _share_of_ids(candidates: Collection[Hashable], design: Design) -> float:
     if design.ids is None or not len(candidates):
         return 0.0
     found = labels.find_ids(labels.tidy_ids(candidates), design.ids) >= 0

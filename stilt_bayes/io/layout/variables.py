@@ -1,16 +1,13 @@
 """Find the design, the output and the times among a file's named arrays."""
 
-from __future__ import annotations
-
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import InputError, listing
@@ -63,7 +60,7 @@ def _unit(text: str) -> str:
     return "" if text.lower() == "unitless" else text.strip("[] ")
 
 
-def pick_design(items: Items, name: str | None) -> tuple[Any, Item]:
+def pick_design(items: Items, name: str | None) -> tuple[Table, Item]:
     """The design, as a table or an array, and the variable that it came from."""
     item = _pick(items, "design", name, "design_variable")
     value = item.value
@@ -84,7 +81,9 @@ def pick_design(items: Items, name: str | None) -> tuple[Any, Item]:
     return value, item
 
 
-def pick_output(items: Items, hints: Hints, runs: int, design: Item | None) -> Any:
+def pick_output(
+    items: Items, hints: Hints, runs: int, design: Item | None
+) -> pd.DataFrame | xr.DataArray:
     """The output, as labelled as the file allows. Takes `variable` and `time` out of `hints`."""
     item = _pick(items, "output", hints.variable, "variable", design)
     if len(items) > 1:
@@ -113,7 +112,9 @@ def pick_output(items: Items, hints: Hints, runs: int, design: Item | None) -> A
     return _on_grid(values, np.asarray(times), runs, items, hints).rename(name)
 
 
-def _clock(items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Any]) -> Item | None:
+def _clock(
+    items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Item | None]
+) -> Item | None:
     if hints.time is not None:
         return None if hints.time_name is None else _named(items, hints.time_name)
     found = [items[key] for key in _conventional(items, "time") if items[key] not in taken]
@@ -150,7 +151,7 @@ def _on_grid(
             f"There are {len(times)} times, but the output's shape is {shape}. Check time=."
         )
     values = np.moveaxis(values, 1 + values.shape[1:].index(len(times)), 1)
-    coords: dict[str, Any] = {"time": times}
+    coords: dict[str, np.ndarray] = {"time": times}
     for size in values.shape[2:]:
         fitting = [key for key, item in items.items() if item.length == size and key not in coords]
         fitting = [key for key in fitting if key in (hints.select or {})] or fitting

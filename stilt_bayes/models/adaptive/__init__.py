@@ -4,8 +4,6 @@ The runs' principal components are cut into blocks. Each block blends two kernel
 a rich one, and takes the predicted leading components as further inputs.
 """
 
-from __future__ import annotations
-
 from stilt_bayes.models.adaptive import fitting
 from stilt_bayes.models.adaptive.process import AdaptiveSurrogate
 from stilt_bayes.models.common.model import Model

@@ -5,14 +5,13 @@ fitted to folds of the runs, and the blend and the errors come from runs that th
 saw.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from stilt_bayes.gp.conditioning import Block
 from stilt_bayes.gp.kernels import Features
@@ -29,6 +28,9 @@ from stilt_bayes.models.adaptive.process import (
 )
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.support.threads import cores
+
+Item = TypeVar("Item")
+T = TypeVar("T")
 
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
 _FOLDS = 4
@@ -47,7 +49,7 @@ def _held_out(features: Features, values: Values, at: Array) -> tuple[Array, Arr
     return leave_one_out(Block.condition(kernel_of(features, values), at))
 
 
-def default_sites(width: np.ndarray) -> dict[str, Site]:
+def default_sites(width: Array) -> dict[str, Site]:
     """Priors for a block whose columns have unit variance, over features whose range is 1."""
     count = len(width)
     return {
@@ -75,7 +77,7 @@ class Fitter:
     z: np.ndarray
     trusted: np.ndarray
     guides: np.ndarray
-    scores: np.ndarray  # (p, k), by falling variance
+    scores: Float[np.ndarray, "run block_column"]  # by falling variance
     sites: list[dict[str, Site]]  # for each kernel
     search: Search
 
@@ -151,16 +153,16 @@ class Fitted:
     problems: list[Problem]
     modes: list[Mode]
     blend: np.ndarray
-    predicted: np.ndarray  # (p, k) the scores of held-out runs
-    errors: np.ndarray  # (p, k)
-    spread: np.ndarray  # (p,) their variances under the kernel with the larger weight
+    predicted: Float[np.ndarray, "run block_column"]  # the scores of held-out runs
+    errors: Float[np.ndarray, "run block_column"]
+    spread: Float[np.ndarray, " run"]  # their variances under the kernel with the larger weight
 
 
-def side_by_side(function: Callable[[Any], Any], items: Any, runs: int) -> list[Any]:
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item], runs: int) -> list[T]:
     """Independent fits in threads. With very many runs BLAS uses the cores, and memory is dear."""
     small = runs <= _PARALLEL_RUNS
 
-    def run(item: Any) -> Any:
+    def run(item: Item) -> T:
         with numerics(0 if small else runs):
             return function(item)
 

@@ -4,18 +4,17 @@ log sd = a level for each time + a linear function of three clues: the Gaussian 
 variance, the errors of runs whose predicted series look alike, and the predicted series' slope.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.gp.likelihood import effective_columns
-from stilt_bayes.gp.runtime import Array, compiled, pytree
+from stilt_bayes.gp.runtime import Array, Numeric, compiled, pytree
 
 _AXES = 8  # of the space in which series are alike
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
@@ -31,18 +30,18 @@ _NORMAL_REACH = 1.959964
 class ErrorSize:
     """The fitted size of errors, in units of the standardised output."""
 
-    axes: Array  # (axis, n)
-    anchors: Array  # (p, axis) the runs' predicted series, on those axes
-    bandwidth: Array
-    relative: Array  # (p, n) each run's error over that time's mean error
-    trusted: Array  # (p,)
-    drift: Array  # (n,) the runs' mean series
-    neighbours: Array  # (2, n) the times before and after each time
-    steepness: Array  # (n,) the typical slope
-    coefficients: Array  # (3,)
-    level: Array  # (n,)
+    axes: Float[Array, "axis column"]
+    anchors: Float[Array, "run axis"]  # the runs' predicted series, on those axes
+    bandwidth: Numeric
+    relative: Float[Array, "run column"]  # each run's error over that time's mean error
+    trusted: Bool[Array, " run"]
+    drift: Float[Array, " column"]  # the runs' mean series
+    neighbours: Int[Array, "2 column"]  # the times before and after each time
+    steepness: Float[Array, " column"]  # the typical slope
+    coefficients: Float[Array, " 3"]
+    level: Float[Array, " column"]
 
-    def clues(self, series: Array, spread: Array, allowed: Array) -> Array:
+    def clues(self, series: Array, spread: Array, allowed: Numeric) -> Array:
         """(q, n, 3) for predicted series (q, n), relative variances (q,) and usable runs (q, p)."""
         d2 = jnp.sum((series @ self.axes.T)[:, None] ** 2 + self.anchors**2, axis=-1)
         d2 = jnp.maximum(d2 - 2 * (series @ self.axes.T) @ self.anchors.T, 0.0)
@@ -52,7 +51,7 @@ class ErrorSize:
         own = jnp.broadcast_to(0.5 * jnp.log(spread)[:, None], series.shape)
         return jnp.stack([own, jnp.log(alike + 0.15), 0.5 * jnp.log(slope**2 + 0.1)], axis=-1)
 
-    def __call__(self, series: Array, spread: Array, allowed: Array) -> Array:
+    def __call__(self, series: Array, spread: Array, allowed: Numeric) -> Array:
         """The standard deviation, (q, n)."""
         return self.level * jnp.exp(self.clues(series, spread, allowed) @ self.coefficients)
 

@@ -1,10 +1,7 @@
 """Fitting the adaptive model: wild runs, then its blocks in turn, then the size of its errors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import fields, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -125,7 +122,7 @@ def _error_constants(
     trusted: np.ndarray,
     basis: np.ndarray,
     drift: np.ndarray,
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """The size and the patterns of errors. The block with the largest errors gives the variance."""
     main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in blocks]))
     predicted = np.hstack([block.predicted for block in blocks]) @ basis
@@ -144,7 +141,12 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
 
-    def make(used: np.ndarray, known: np.ndarray, part: np.ndarray, sites: Any = None) -> Fitter:
+    def make(
+        used: np.ndarray,
+        known: np.ndarray,
+        part: np.ndarray,
+        sites: list[dict[str, Site]] | None = None,
+    ) -> Fitter:
         sites = sites or _block_sites(own, GUIDES)
         return Fitter(features, z, used, known, part, sites, search)
 

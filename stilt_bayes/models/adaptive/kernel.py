@@ -1,10 +1,9 @@
 """The adaptive model's kernel: warped inputs, two smoothnesses, and a trend with main effects."""
 
-from __future__ import annotations
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from stilt_bayes.gp.kernels import matern52, squared_distance, squared_exponential
 from stilt_bayes.gp.runtime import Array, pytree
@@ -53,7 +52,9 @@ def _correlations(d2: Array) -> tuple[Array, Array]:
     return matern52(d2), squared_exponential(_REACH * d2)
 
 
-def _own_forward(place: Array, terms: Array, amplitude: Array, share: Array) -> tuple[Array, Array]:
+def _own_forward(
+    place: Array, terms: Array, amplitude: Array, share: Array
+) -> tuple[Array, PyTree]:
     norms, ones = jnp.sum(place**2, axis=1, keepdims=True), jnp.ones((len(place), 1))
     d2 = jnp.hstack([norms, ones, -2 * place]) @ jnp.hstack([ones, norms, place]).T
     r = jnp.sqrt(5 * jnp.clip(d2, 0.0, 1e4))
@@ -66,7 +67,7 @@ def _own_forward(place: Array, terms: Array, amplitude: Array, share: Array) -> 
     return matrix, (place, terms, amplitude, share, r, decay, smooth)
 
 
-def _own_backward(kept: Array, bar: Array) -> tuple[Array, ...]:
+def _own_backward(kept: PyTree, bar: Array) -> tuple[Array, ...]:
     place, terms, amplitude, share, r, decay, smooth = kept
     bar = bar + bar.T
     gap = bar * ((1 + r + r * r * (1 / 3)) * decay - smooth) @ amplitude
@@ -91,14 +92,14 @@ _own_covariance.defvjp(_own_forward, _own_backward)
 class Flexible:
     """A covariance over features z in [−½, ½] and the guides. Arrays are (c,) unless marked."""
 
-    variance: Array  # ()
+    variance: Float[Array, ""]
     ranges: Array
-    guide_ranges: Array  # (GUIDES,)
-    roughness: Array  # () the odds of Matérn 5/2 against the squared exponential
-    nugget: Array  # ()
+    guide_ranges: Float[Array, " guide"]
+    roughness: Float[Array, ""]  # the odds of Matérn 5/2 against the squared exponential
+    nugget: Float[Array, ""]
     warp: Array  # stretches one end of an input's range and squeezes the other
     direction: Array  # a combination of inputs along which distance also counts
-    growth: Array  # (c + GUIDES,) of the log of the local amplitude
+    growth: Float[Array, " feature+guide"]  # of the log of the local amplitude
     linear: Array  # the variance of the trend's slopes
     additive: Array  # the variance of each input's main effect
 

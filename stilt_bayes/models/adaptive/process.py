@@ -1,25 +1,24 @@
 """The adaptive model as a NumPyro function, and the surrogate that predicts from it."""
 
-from __future__ import annotations
-
 from dataclasses import fields
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
+from jaxtyping import Float
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
-from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
 from stilt_bayes.models.adaptive.error_size import ErrorSize
 from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
-from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
+from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 
 _EACH = ("block", "kernel")
 DIMS = {
@@ -51,7 +50,7 @@ CONSTANTS = {
 }
 
 
-def kernel_of(features: Features, values: Values) -> Flexible:
+def kernel_of(features: Features, values: Parameters) -> Flexible:
     """The kernel for one block's parameters. A text input is neither warped nor combined."""
     owner, numeric = features.owner, ~features.text
     return Flexible(
@@ -73,9 +72,9 @@ class AdaptiveData:
     """One block."""
 
     features: Features
-    rows: Array  # (p, c + GUIDES + 1)
-    columns: Array  # (p, k), with a mean square of `weight` in a row
-    weight: Array  # how many independent columns they are worth
+    rows: Float[Array, "run feature+guide+1"]
+    columns: Float[Array, "run block_column"]  # with a mean square of `weight` in a row
+    weight: Numeric  # how many independent columns they are worth
 
 
 def adaptive_model(data: AdaptiveData, priors: Priors) -> None:
@@ -99,20 +98,20 @@ class AdaptiveSurrogate:
     parameters: ClassVar[tuple[str, ...]] = tuple(DIMS)
 
     features: Features
-    x: Array  # (p, m)
-    centre: Array  # (n,)
-    scale: Array
+    x: Float[Array, "run input"]
+    centre: Float[Array, " column"]
+    scale: Numeric
     scores: tuple[Array, ...]  # (p, k) for each block
     basis: tuple[Array, ...]  # (k, n) for each block
-    guides: Array  # (p, GUIDES) the leading scores as predicted for held-out runs
-    guide_scale: Array  # (GUIDES,)
-    blend: Array  # (block, kernel)
+    guides: Float[Array, "run guide"]  # the leading scores as predicted for held-out runs
+    guide_scale: Float[Array, " guide"]
+    blend: Float[Array, "block kernel"]
     size: ErrorSize
-    patterns: Array  # (p, n)
+    patterns: Float[Array, "run column"]
     main: tuple[int, int] = static()  # the block and kernel that give the variance
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> AdaptiveSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """`constants` holds the basis, the blends, and the fitted size of errors."""
         x, features = design_of(ensemble)
         saved = {str(name): array.values for name, array in constants.items()}
@@ -134,10 +133,10 @@ class AdaptiveSurrogate:
             (int(saved["main"][0]), int(saved["main"][1])),
         )
 
-    def condition(self, values: Values) -> tuple[list[tuple[Block, Array]], Array]:
+    def condition(self, values: Parameters) -> tuple[list[tuple[Block, Array]], Array]:
         z = self.features(self.x)
 
-        def one(own: Values, known: Array) -> Block:
+        def one(own: Parameters, known: Array) -> Block:
             return Block.condition(
                 kernel_of(self.features, own), rows(z, self.guides * known, ~self.size.trusted)
             )
@@ -176,7 +175,7 @@ class AdaptiveSurrogate:
                 guides = guides.at[:, i].set(scores[:, 0] / self.guide_scale[i])
 
         variances = spread if spread.ndim == 1 else jnp.diagonal(spread)
-        allowed: Array = 1.0
+        allowed: Numeric = 1.0
         if isinstance(query, Withheld):
             variances = jnp.maximum(variances - IGNORED * ~self.size.trusted[query.rows], noise)
             groups = jnp.arange(len(self.x)) if query.groups is None else query.groups

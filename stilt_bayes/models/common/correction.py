@@ -1,14 +1,13 @@
 """A change to an emulator's mean and errors, for a calibration to believe in its place."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import fields, replace
-from typing import Any
+from typing import Self
 
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import Float, PyTree
 
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
@@ -21,9 +20,11 @@ from stilt_bayes.models.common.surrogate import Surrogate
 class Correction:
     """Shrinks the features that the emulator cannot predict, and adds the errors that it lacks."""
 
-    centre: Array  # (n,)
-    unskilled: Array  # (k, n) principal components, each times the root of its shrinkage
-    patterns: Array  # (k, n) of further errors, which scale as the emulator's own do
+    centre: Float[Array, " column"]
+    # Principal components, each times the root of its shrinkage.
+    unskilled: Float[Array, "block_column column"]
+    # Of further errors, which scale as the emulator's own do.
+    patterns: Float[Array, "block_column column"]
 
     def shrink(self, mean: Array) -> Array:
         """Predicted series (q, n), corrected."""
@@ -42,7 +43,7 @@ class Correction:
         return xr.Dataset({f"correction_{k}": (dims[-v.ndim :], v) for k, v in vars(self).items()})
 
     @classmethod
-    def from_dataset(cls, data: xr.Dataset) -> Correction | None:
+    def from_dataset(cls, data: xr.Dataset) -> Self | None:
         """The inverse of `to_dataset`; None where there is no correction."""
         names = [f"correction_{field.name}" for field in fields(cls)]
         return cls(*(data[name].values for name in names)) if names[0] in data else None
@@ -53,7 +54,7 @@ class _Corrected:
     inner: Surrogate
     correction: Correction
 
-    def forecast(self, state: Any, query: Query) -> Forecast:
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
         found = self.inner.forecast(state, query)
         extra = Term(
             found.terms[0].spread, found.terms[0].noise, Patterns(self.correction.patterns)

@@ -1,7 +1,5 @@
 """Whether intervals hold in each quarter of the record."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs

@@ -1,7 +1,5 @@
 """The `Model`: all that the rest of the package may ask of a model."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,21 +1,21 @@
 """The options of a fit, kept with the emulator so that it can be fitted again."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.support.errors import InputError, check_choice, check_count, check_positive
 
-TrendFunction = Callable[[Any], Any]  # (point, input) to (point, term)
+TrendFunction = Callable[[Array], ArrayLike]  # (point, input) to (point, term)
 ByName = Mapping[str, Any]  # a number, a sequence, a dict by input or a prior, for some parameters
 
 
@@ -40,7 +40,7 @@ class Options:
     own: ByName = field(default_factory=dict)
 
     @classmethod
-    def of(cls, given: ByName) -> Options:
+    def of(cls, given: ByName) -> Self:
         """Sort keywords into the common ones, which are checked, and a model's own."""
         common = {name: value for name, value in given.items() if name in COMMON}
         own = {k: v for k, v in sorted(given.items()) if k not in COMMON and v is not None}
@@ -73,7 +73,7 @@ class Options:
         return to_plain({name: getattr(self, name) for name in COMMON} | dict(self.own))
 
     @classmethod
-    def from_json(cls, data: ByName) -> Options:
+    def from_json(cls, data: ByName) -> Self:
         """The inverse of `to_json`."""
         return cls.of(from_plain(data))
 
@@ -106,7 +106,7 @@ class Unsaved:
     description: str
 
 
-def distribution_class(name: str) -> Any:
+def distribution_class(name: str) -> type[dist.Distribution] | None:
     """A class of NumPyro's own distributions, and nothing else that a file might name."""
     for module in (dist, dist.truncated):
         found = getattr(module, name, None)
@@ -115,7 +115,7 @@ def distribution_class(name: str) -> Any:
     return None
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: object) -> Any:
     """A value as JSON data."""
     if isinstance(value, dist.Distribution):
         name = type(value).__name__
@@ -145,7 +145,7 @@ def to_plain(value: Any) -> Any:
     return value
 
 
-def from_plain(value: Any) -> Any:
+def from_plain(value: object) -> Any:
     """The inverse of `to_plain`."""
     if not isinstance(value, dict):
         return value

@@ -1,22 +1,23 @@
 """Lay the user's fixed values, priors, bounds and starts over a model's own parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.gp.runtime import Numeric
+from stilt_bayes.inference.problem import Start
 from stilt_bayes.inference.sites import Site, box, support
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 _DOMAINS = {"log": (0.0, np.inf), "log1m": (0.0, 1.0), "linear": (-np.inf, np.inf)}
 
 
-def named(option: Any) -> Mapping[str, Any]:
+def named(option: object) -> ByName:
     """An option's values by name; none where it is unset or a word."""
     return option if isinstance(option, Mapping) else {}
 
@@ -36,7 +37,9 @@ class Overrides:
     ) -> None:
         self.options, self.names, self.part = options, names, part
 
-    def _array(self, option: str, name: str, value: Any, default: Any, site: Site) -> np.ndarray:
+    def _array(
+        self, option: str, name: str, value: object, default: Numeric, site: Site
+    ) -> np.ndarray:
         result = np.array(np.broadcast_to(default, site.shape), dtype=float)
         try:
             if isinstance(value, Mapping) and name in self.names:
@@ -80,7 +83,7 @@ class Overrides:
             lower = np.where(lower > 0, lower, np.minimum(site.lower, upper * 1e-12))
         return replace(site, lower=lower, upper=upper, prior=None, log_mode=False)
 
-    def _with_prior(self, name: str, site: Site, prior: Any) -> Site:
+    def _with_prior(self, name: str, site: Site, prior: dist.Distribution) -> Site:
         ends = support(prior, name)
         low, high = _DOMAINS[site.scale]
         if (ends[0] < low).any() or (ends[1] > high).any():
@@ -123,11 +126,12 @@ class Overrides:
             result[name] = site
         return result
 
-    def starts(self, sites: Mapping[str, Site], own: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    def starts(self, sites: Mapping[str, Site], own: Sequence[Start]) -> list[Start]:
         """The user's start, completed from the model's best one, and then the model's own."""
         given = {
             name: self._array("start", name, value, own[0][name], sites[name])
             for name, value in named(self.options.start).items()
             if name in sites
         }
-        return ([own[0] | given] * bool(given) + own)[: self.options.starts]
+        first: list[Start] = [{**own[0], **given}] if given else []
+        return [*first, *own][: self.options.starts]

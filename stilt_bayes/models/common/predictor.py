@@ -1,14 +1,13 @@
 """Runs a surrogate over its parameter draws, in batches of bounded size. MAP is one draw."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
@@ -20,17 +19,17 @@ _DRAW_BUDGET, _LEAST_DRAWS = 20_000_000, 16
 _POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
 
 
-def forecasts(surrogate: Surrogate, states: Any, query: Query) -> Forecast:
+def forecasts(surrogate: Surrogate, states: PyTree, query: Query) -> Forecast:
     """A forecast for each draw, stacked along a first axis."""
     return jax.vmap(surrogate.forecast, (0, None))(states, query)
 
 
-def _components(surrogate: Surrogate, states: Any, query: Query) -> tuple[Array, Array]:
+def _components(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
     each = forecasts(surrogate, states, query)
     return each.mean, jax.vmap(Forecast.variance)(each)
 
 
-def moments(surrogate: Surrogate, states: Any, query: Query) -> tuple[Array, Array]:
+def moments(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
     """The predictive mean and variance, each (q, n)."""
     return total_moments(*_components(surrogate, states, query))
 
@@ -39,14 +38,14 @@ components = compiled(_components)
 
 
 @compiled
-def mean_and_std(surrogate: Surrogate, states: Any, query: Query) -> tuple[Array, Array]:
+def mean_and_std(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
     """The predictive mean and standard deviation, each (q, n)."""
     mean, variance = moments(surrogate, states, query)
     return mean, jnp.sqrt(variance)
 
 
 @compiled
-def covariance(surrogate: Surrogate, states: Any, query: Query) -> Array:
+def covariance(surrogate: Surrogate, states: PyTree, query: Query) -> Array:
     """The predictive covariance along time, (q, n, n)."""
     each = forecasts(surrogate, states, query)
     offsets = each.mean - each.mean.mean(axis=0)
@@ -57,7 +56,7 @@ def covariance(surrogate: Surrogate, states: Any, query: Query) -> Array:
 
 @compiled
 def paths(
-    surrogate: Surrogate, states: Any, query: Query, chosen: Array, noise: Array, stretch: Array
+    surrogate: Surrogate, states: PyTree, query: Query, chosen: Array, noise: Array, stretch: Array
 ) -> Array:
     """Series (draw, repeat, q, n) of the `chosen` draws, from noise (draw, repeat, q, rank)."""
 
@@ -69,7 +68,7 @@ def paths(
 
 
 @compiled
-def _condition(surrogate: Surrogate, values: Mapping[str, Array]) -> Any:
+def _condition(surrogate: Surrogate, values: Mapping[str, Array]) -> PyTree:
     return jax.lax.map(surrogate.condition, values)
 
 
@@ -86,7 +85,7 @@ class Predictor:
         self,
         surrogate: Surrogate,
         values: Mapping[str, np.ndarray],
-        x: np.ndarray,
+        x: Array,
         times: int,
         most: int | None = None,
     ) -> None:
@@ -110,7 +109,7 @@ class Predictor:
         with numerics():
             return jax.eval_shape(forecasts, self.surrogate, self.states, Points(self.x[:1]))
 
-    def run(self, function: Callable[..., Any], query: Query, *arguments: Any) -> Any:
+    def run(self, function: Callable[..., object], query: Query, *arguments: Array) -> PyTree:
         """Call one of this module's functions, and return NumPy arrays."""
         with numerics(self.runs):
             return to_numpy(function(self.surrogate, self.states, query, *arguments))
@@ -125,7 +124,7 @@ class Batches:
         self.predictor, self.count, self._query, self._budget = predictor, count, query, budget
 
     @classmethod
-    def points(cls, predictor: Predictor, x: np.ndarray) -> Batches:
+    def points(cls, predictor: Predictor, x: Array) -> Self:
         """New points (q, m)."""
         return cls(predictor, len(x), lambda rows: Points(x[rows]), _POINT_BATCH)
 
@@ -136,7 +135,7 @@ class Batches:
         rows: np.ndarray,
         groups: np.ndarray | None = None,
         all_levels: bool = False,
-    ) -> Batches:
+    ) -> Self:
         """The runs at `rows`, each predicted without its group."""
 
         def query(part: np.ndarray) -> Query:

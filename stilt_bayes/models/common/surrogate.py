@@ -1,13 +1,12 @@
 """The `Surrogate`, through which every model predicts, and what its makers share."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 import numpyro
 import xarray as xr
+from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 from stilt_bayes.ensemble.runs import Runs
@@ -16,7 +15,7 @@ from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array
 
-Values = Mapping[str, Array]
+Parameters = Mapping[str, Array]
 Priors = Mapping[str, Distribution]
 
 
@@ -29,10 +28,10 @@ class Surrogate(Protocol):
     def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """Rebuild from what is saved: the runs, what the fit settled, and any cheaper levels."""
 
-    def condition(self, values: Values) -> Any:
+    def condition(self, values: Parameters) -> PyTree:
         """Do the work that all predictions with these parameters share."""
 
-    def forecast(self, state: Any, query: Query) -> Forecast:
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
         """Predict from the result of `condition`."""
 
 

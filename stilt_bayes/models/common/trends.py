@@ -1,14 +1,14 @@
 """A linear trend: its terms, and which inputs enter it."""
 
-from __future__ import annotations
-
-from typing import Any
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import Array, Either, pytree
 from stilt_bayes.support.errors import InputError, listing
 
 
@@ -21,26 +21,26 @@ class Basis:
     width: Array
 
     @classmethod
-    def of(cls, x: np.ndarray, columns: Any) -> Basis:
+    def of(cls, x: np.ndarray, columns: ArrayLike) -> Self:
         """Terms for some columns of a design, each with mean 0 and range 1 over the runs."""
         columns = np.asarray(columns, dtype=int).reshape(-1)
         return cls(columns, x[:, columns].mean(axis=0), np.ptp(x[:, columns], axis=0))
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Either) -> Either:
         """(q, m) to (q, 1 + terms), for NumPy and for JAX arrays alike."""
         terms = (x[:, self.columns] - self.centre) / self.width
         xp = terms.__array_namespace__()
         return xp.concat([xp.ones((len(x), 1)), terms], axis=1)
 
 
-def to_raw_units(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+def to_raw_units(centre: Array, width: Array) -> np.ndarray:
     """The matrix that turns coefficients of 1 and (x − centre) / width into those of 1 and x."""
     matrix = np.diag(np.r_[1.0, 1 / width])
     matrix[0, 1:] = -centre / width
     return matrix
 
 
-def independent_columns(basis: np.ndarray) -> list[int]:
+def independent_columns(basis: Array) -> list[int]:
     """The columns, taken in order, that are not combinations of earlier ones."""
     kept: list[int] = []
     span = np.empty((len(basis), 0))
@@ -53,7 +53,9 @@ def independent_columns(basis: np.ndarray) -> list[int]:
     return kept
 
 
-def choose_trend(ensemble: Runs, trend: Any, spare_runs: int) -> tuple[np.ndarray, bool, list[str]]:
+def choose_trend(
+    ensemble: Runs, trend: str | Iterable[str] | None, spare_runs: int
+) -> tuple[np.ndarray, bool, list[str]]:
     """The trend's positions among the varying inputs, whether it has time, and notes.
 
     The inputs are left out unless `spare_runs` runs remain beyond the number of terms.
@@ -81,7 +83,7 @@ def choose_trend(ensemble: Runs, trend: Any, spare_runs: int) -> tuple[np.ndarra
             "simpler and leaves the inputs out."
         )
         columns = columns[:0]
-    kept = np.array(independent_columns(Basis.of(x, columns)(x))[1:], dtype=int) - 1
+    kept = [i - 1 for i in independent_columns(Basis.of(x, columns)(x))[1:]]
     if len(kept) < len(columns):
         lost = listing(names[i] for i in np.delete(columns, kept))
         notes.append(f"The trend leaves out {lost}, which is collinear with other inputs.")

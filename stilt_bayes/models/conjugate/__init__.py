@@ -4,8 +4,6 @@ The trend's coefficients and the variance are integrated out, so predictions are
 time of a series has its own coefficients and variance, and all share the scales.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import jax

@@ -1,9 +1,6 @@
 """Fitting the conjugate model: its trend, its prior and its scales."""
 
-from __future__ import annotations
-
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +16,10 @@ from stilt_bayes.inference.map import maximise
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.models.common.model import Outcome
-from stilt_bayes.models.common.options import Options, TrendFunction
+from stilt_bayes.models.common.options import ByName, Options, TrendFunction
 from stilt_bayes.models.common.overrides import Overrides, named
 from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.models.common.trends import choose_trend, independent_columns
 from stilt_bayes.models.conjugate.process import ConjugateData, ConjugateSurrogate, conjugate_model
 from stilt_bayes.support.errors import InputError, listing
@@ -31,7 +29,7 @@ _JITTER = 1e-9  # stands in for "no nugget" while scales are sought
 
 
 @compiled
-def _estimates(surrogate: ConjugateSurrogate, values: Any) -> Any:
+def _estimates(surrogate: ConjugateSurrogate, values: Parameters) -> Values:
     return jax.lax.map(surrogate.estimates, values)
 
 
@@ -75,7 +73,7 @@ def _trend(ensemble: Runs, options: Options) -> tuple[xr.Dataset, list[str], lis
     return constants, [f"h{i}" for i in range(basis.shape[1])], notes
 
 
-def _prior(given: dict[str, Any], terms: list[str]) -> dict[str, Any]:
+def _prior(given: ByName, terms: list[str]) -> dict[str, object]:
     """β | σ² ~ N(mean, σ² covariance) and σ² ~ InverseGamma(shape, scale), as constants."""
     if set(given) != {"mean", "covariance", "shape", "scale"}:
         raise InputError(

@@ -1,21 +1,20 @@
 """The conjugate model as a NumPyro function, and the surrogate that predicts from it."""
 
-from __future__ import annotations
-
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
+from jaxtyping import Float
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import integrate_trend
-from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
+from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.models.common.trends import Basis, to_raw_units
 
 
@@ -24,17 +23,17 @@ class ConjugateData:
     """One block of columns. For scalar output it is the one column, and `weight` is 1."""
 
     features: Features
-    z: Array  # (p, c)
-    basis: Array  # (p, r)
-    ridge: Array  # (r, r)
-    columns: Array  # (p, k)
-    weight: Array  # how many independent columns they are worth
-    prior_squares: Array  # twice the inverse gamma's scale, summed over the times
-    dof: Array
-    log_volume: Array  # turns the basis's log-determinant into that of the user's own terms
+    z: Float[Array, "run feature"]
+    basis: Float[Array, "run term"]
+    ridge: Float[Array, "term term"]
+    columns: Float[Array, "run block_column"]
+    weight: Numeric  # how many independent columns they are worth
+    prior_squares: Numeric  # twice the inverse gamma's scale, summed over the times
+    dof: Numeric
+    log_volume: Numeric  # turns the basis's log-determinant into that of the user's own terms
 
 
-def _kernel(features: Features, values: Values) -> Stationary:
+def _kernel(features: Features, values: Parameters) -> Stationary:
     return Stationary(1.0, features.ranges(values["phi"]), values["zeta"])
 
 
@@ -64,13 +63,13 @@ class ConjugateSurrogate:
     mixing: Array  # from the trend's terms to the well-conditioned ones that are used
     to_raw: Array  # from the latter's coefficients to the user's
     ridge: Array
-    prior_mean: Array  # (r, n) of those coefficients
-    residuals: Array  # (p, n) from the prior mean
-    prior_squares: Array  # for one time
+    prior_mean: Float[Array, "term column"]  # of those coefficients
+    residuals: Float[Array, "run column"]  # from the prior mean
+    prior_squares: Numeric  # for one time
     dof: float = static()
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> ConjugateSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """`constants` holds the trend's inputs or the user's basis, and any prior."""
         (x, features), output = design_of(ensemble), ensemble.y
         if "basis" in constants:
@@ -109,7 +108,7 @@ class ConjugateSurrogate:
         own = x[:, len(self.features.width) :] if self.linear is None else self.linear(x)
         return own @ self.mixing
 
-    def condition(self, values: Values) -> tuple[Block, Patterns]:
+    def condition(self, values: Parameters) -> tuple[Block, Patterns]:
         kernel = _kernel(self.features, values)
         block = Block.condition(kernel, self.features(self.x), self.basis(self.x), self.ridge)
         rows = block.residuals(self.residuals)
@@ -122,7 +121,7 @@ class ConjugateSurrogate:
         mean = basis @ self.prior_mean + weights @ self.residuals
         return Forecast(mean, (Term(spread, noise, state[1]),), dof=self.dof)
 
-    def estimates(self, values: Values) -> dict[str, Array]:
+    def estimates(self, values: Parameters) -> dict[str, Array]:
         """σ² (n,), and β with its standard error (term, n), in the user's units."""
         block, patterns = self.condition(values)
         variance, root = patterns.diagonal(), self.to_raw @ block.unmix.T

@@ -6,8 +6,6 @@ Each delta is a Gaussian process whose trend is integrated out. On nested design
 likelihood is a product over the levels (Le Gratiet and Garnier 2014), so each is one block.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,9 +1,6 @@
 """Fitting the multi-level model, one level at a time from the cheapest."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -27,8 +24,8 @@ _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("le
 
 
 def _check_alike(level: Runs, top: Runs, number: int) -> None:
-    found: list[Any] = [labels.locate(name, level.inputs) for name in top.inputs]
-    alike = None not in found and len(found) == len(level.inputs)
+    found = [at for name in top.inputs if (at := labels.locate(name, level.inputs)) is not None]
+    alike = len(found) == len(top.inputs) == len(level.inputs)
     if not alike or list(level.space.text[found]) != list(top.space.text):
         raise InputError(
             f"Level {number} has the inputs {listing(level.inputs)}, but the top level has "

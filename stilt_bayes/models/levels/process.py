@@ -1,13 +1,12 @@
 """The multi-level model as a NumPyro function, and the surrogate that predicts from it."""
 
-from __future__ import annotations
-
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
 from stilt_bayes.ensemble import labels
@@ -16,8 +15,8 @@ from stilt_bayes.gp.conditioning import Block, Kriging, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
-from stilt_bayes.gp.runtime import Array, pytree
-from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw, standardise
+from stilt_bayes.gp.runtime import Array, Numeric, pytree
+from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw, standardise
 from stilt_bayes.models.common.trends import Basis
 
 
@@ -33,7 +32,7 @@ def aligned(level: Runs, top: Runs) -> np.ndarray:
     return x
 
 
-def matching(x: np.ndarray, others: np.ndarray, width: np.ndarray) -> np.ndarray:
+def matching(x: Array, others: Array, width: Array) -> np.ndarray:
     """For each row of x the position of the same point among the others, or -1."""
     distance, nearest = KDTree(others / width).query(x / width)
     return np.where(distance < 1e-6, nearest, -1)
@@ -50,14 +49,14 @@ class LevelData:
     """One level's runs, and the level below at the same inputs."""
 
     features: Features
-    z: Array  # (p, c)
-    basis: Array  # (p, r)
-    columns: Array  # (p, k)
-    below: Array  # (p, k)
-    weight: Array  # how many independent columns they are worth
+    z: Float[Array, "run feature"]
+    basis: Float[Array, "run term"]
+    columns: Float[Array, "run block_column"]
+    below: Float[Array, "run block_column"]
+    weight: Numeric  # how many independent columns they are worth
 
 
-def _kernel(features: Features, values: Values) -> Stationary:
+def _kernel(features: Features, values: Parameters) -> Stationary:
     return Stationary(1.0, features.ranges(values["phi"]), values["zeta"], "matern52")
 
 
@@ -77,11 +76,11 @@ def levels_model(data: LevelData, priors: Priors) -> None:
 class Level:
     """One level's runs, in units of the top level's standardised output."""
 
-    x: Array  # (p, m)
+    x: Float[Array, "run input"]
     basis: Basis
-    output: Array  # (p, n)
-    below: Array  # (p, n) the level below at these inputs; zero for the first
-    of_top: Array  # (top runs,) each top-level run's position here, or -1
+    output: Float[Array, "run column"]
+    below: Float[Array, "run column"]  # the level below at these inputs; zero for the first
+    of_top: Int[Array, " top_runs"]  # each top-level run's position here, or -1
 
 
 @pytree
@@ -92,11 +91,11 @@ class LevelsSurrogate:
 
     features: Features
     levels: tuple[Level, ...]
-    centre: Array
-    scale: Array
+    centre: Numeric
+    scale: Numeric
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> LevelsSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """`constants` holds each level's trend, and any values of the level below that it lacks."""
         (top, features), space = design_of(ensemble), ensemble.space
         _, centre, scale = standardise(ensemble.y)
@@ -121,7 +120,7 @@ class LevelsSurrogate:
             levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))
 
-    def condition(self, values: Values) -> tuple[tuple[Block, Array, Patterns], ...]:
+    def condition(self, values: Parameters) -> tuple[tuple[Block, Array, Patterns], ...]:
         states = []
         for i, level in enumerate(self.levels):
             own = {name: values[name][i] for name in self.parameters}
@@ -158,7 +157,7 @@ class LevelsSurrogate:
         return Kriging(weights, jnp.where(rows < 0, new.spread, found.spread), found.noise)
 
     def forecast(self, state: tuple[tuple[Block, Array, Patterns], ...], query: Query) -> Forecast:
-        mean, terms = 0.0, list[Term]()
+        mean, terms = jnp.zeros(()), list[Term]()
         for level, (block, rho, patterns) in zip(self.levels, state):
             weights, spread, noise = self._krige(level, block, query)
             mean = rho * mean + weights @ (level.output - rho * level.below)

@@ -4,8 +4,6 @@ A stationary emulator's leave-one-out errors are modelled as a mixture over the 
 λ(x) then blend a kernel for each region.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

@@ -1,9 +1,6 @@
 """Fitting the mixture model: a stationary fit, a model of its errors, then the blended kernel."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,12 +10,12 @@ from scipy.special import logsumexp
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.likelihood import compress, effective_columns
-from stilt_bayes.gp.runtime import compiled, to_numpy
+from stilt_bayes.gp.runtime import Array, compiled, to_numpy
 from stilt_bayes.inference import nuts
 from stilt_bayes.inference.estimates import estimate
 from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.peaks import find_peaks
-from stilt_bayes.inference.problem import Problem
+from stilt_bayes.inference.problem import Problem, Start
 from stilt_bayes.inference.sites import Site, box, log_normal, normal
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
@@ -45,7 +42,7 @@ _placed = compiled(MixtureSurrogate.placed)
 _ordered_gates = compiled(ordered_gates)
 
 
-def _sites(width: np.ndarray, regions: int, paper: bool) -> dict[str, Site]:
+def _sites(width: Array, regions: int, paper: bool) -> dict[str, Site]:
     shape = (regions, len(width))
     if not paper:
         return {
@@ -77,9 +74,7 @@ def _climb(
     sites = overrides.apply(_sites(width, regions, options.priors == "paper"))
     problem = Problem(mixture_model, data, sites, len(z) * weight)
     reach = width * np.sqrt(len(width))
-    starts: list[dict[str, Any]] = [
-        {"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)
-    ]
+    starts: list[Start] = [{"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)]
     if earlier is not None:
         calmer = np.geomspace(2, 0.7, regions)[:, None]
         starts = [
@@ -101,7 +96,7 @@ def _errors(ensemble: Runs, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarr
 
 
 def _regions(
-    z: np.ndarray, errors: np.ndarray, count: int, most: int, seed: int
+    z: Array, errors: np.ndarray, count: int, most: int, seed: int
 ) -> tuple[np.ndarray, float]:
     """Draws of the gates of `count` regions, and that model's WAIC."""
     squares, used = np.mean(errors**2, axis=1), np.arange(most) < count

@@ -1,8 +1,6 @@
 """The mixture model as a NumPyro function, and the surrogate that predicts from it."""
 
-from __future__ import annotations
-
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +8,15 @@ import numpy as np
 import numpyro
 import xarray as xr
 from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import CORRELATIONS, Features, covariance, squared_distance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
-from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw, standardise
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, static, total
+from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw, standardise
 from stilt_bayes.models.common.trends import Basis
 
 TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs in [-1, 1]
@@ -27,10 +26,11 @@ TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs
 class ErrorData:
     """Standardised leave-one-out errors, as each run's mean square."""
 
-    z: Array  # (p, c) features in [-1, 1]
-    squares: Array  # (p,)
-    weight: Array  # how many independent errors a run's series is worth
-    used: Array  # (regions,) a mask, so that any number of regions shares one compiled program
+    z: Float[Array, "run feature"]  # features in [-1, 1]
+    squares: Float[Array, " run"]
+    weight: Numeric  # how many independent errors a run's series is worth
+    # A mask, so that any number of regions shares one compiled program.
+    used: Bool[Array, " region"]
 
 
 def log_weights(gates: Array, z: Array) -> Array:
@@ -38,7 +38,7 @@ def log_weights(gates: Array, z: Array) -> Array:
     return jax.nn.log_softmax(gates[..., :1] + gates[..., 1:] @ z.T, axis=-2)
 
 
-def ordered_gates(values: Values, used: Array) -> tuple[Array, Array]:
+def ordered_gates(values: Parameters, used: Array) -> tuple[Array, Array]:
     """The gates and the log sds of the regions, the calmest first. Unused ones have no weight."""
     steps = values["step"] * used[1:]
     log_sd = jnp.concatenate([jnp.zeros_like(steps[..., :1]), jnp.cumsum(steps, axis=-1)], axis=-1)
@@ -64,18 +64,18 @@ class Blend:
     A row of features is followed by its weights λ.
     """
 
-    variances: Array  # (regions,)
-    ranges: Array  # (regions, c)
-    nuggets: Array  # (regions,)
+    variances: Float[Array, " region"]
+    ranges: Float[Array, "region feature"]
+    nuggets: Float[Array, " region"]
     family: str = static()
 
     def between(self, a: Array, b: Array) -> Array:
-        total, width = 0.0, self.ranges.shape[1]
+        parts, width = [], self.ranges.shape[1]
         for i, ranges in enumerate(self.ranges):
             d2 = squared_distance(a[:, :width] / ranges, b[:, :width] / ranges)
             share = self.variances[i] * a[:, width + i, None] * b[:, width + i]
-            total += share * CORRELATIONS[self.family](d2)
-        return total
+            parts.append(share * CORRELATIONS[self.family](d2))
+        return total(parts)
 
     def signal(self, a: Array) -> Array:
         return a[:, self.ranges.shape[1] :] ** 2 @ self.variances
@@ -84,7 +84,7 @@ class Blend:
         return self.nuggets[a[:, self.ranges.shape[1] :].argmax(axis=1)]
 
 
-def _kernel(features: Features, values: Values, family: str) -> Blend:
+def _kernel(features: Features, values: Parameters, family: str) -> Blend:
     return Blend(values["kappa"], jax.vmap(features.ranges)(values["phi"]), values["zeta"], family)
 
 
@@ -93,10 +93,10 @@ class MixtureData:
     """One block of standardised columns, whose squares sum to the number of runs."""
 
     features: Features
-    z: Array  # (p, c + regions)
-    basis: Array  # (p, r)
-    columns: Array  # (p, k)
-    weight: Array  # how many independent columns they are worth
+    z: Float[Array, "run feature+region"]
+    basis: Float[Array, "run term"]
+    columns: Float[Array, "run block_column"]
+    weight: Numeric  # how many independent columns they are worth
     family: str = static()
 
 
@@ -120,16 +120,16 @@ class MixtureSurrogate:
     parameters: ClassVar[tuple[str, ...]] = ("kappa", "zeta", "phi")
 
     features: Features
-    x: Array  # (p, m)
+    x: Float[Array, "run input"]
     basis: Basis
-    gates: Array  # (draw, regions, 1 + c) draws of the error model
-    columns: Array  # (p, n) the standardised output
+    gates: Float[Array, "draw region 1+feature"]  # draws of the error model
+    columns: Float[Array, "run column"]  # the standardised output
     centre: Array
-    scale: Array
+    scale: Numeric
     family: str = static()
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> MixtureSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """`constants` holds the trend's inputs, the gates and the name of the correlation."""
         x, features = design_of(ensemble)
         columns, centre, scale = standardise(ensemble.y)
@@ -146,7 +146,7 @@ class MixtureSurrogate:
         """Features followed by weights, as `Blend` takes them."""
         return jnp.hstack([self.features(x), self.weights(x)])
 
-    def condition(self, values: Values) -> tuple[Block, Patterns]:
+    def condition(self, values: Parameters) -> tuple[Block, Patterns]:
         kernel, basis = _kernel(self.features, values, self.family), self.basis(self.x)
         block = Block.condition(kernel, self.placed(self.x), basis, _ridge(basis.shape[1]))
         rows = block.residuals(self.columns)

@@ -3,8 +3,6 @@
 Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

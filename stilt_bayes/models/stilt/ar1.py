@@ -4,8 +4,6 @@ Whitening turns a series into its innovations. Everything is written in u = 1 �
 first differences, which stay accurate as ρ nears 1.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,19 +11,20 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from stilt_bayes.gp.likelihood import Scatter
-from stilt_bayes.gp.runtime import THREADED_RUNS, Array, pytree
+from stilt_bayes.gp.runtime import THREADED_RUNS, Array, Numeric, pytree
 from stilt_bayes.support.threads import cores
 
 _CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
 _STRETCH = 64 * _CHUNK  # times for one thread
 
 
-def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
+def _steps(rho: Numeric, gaps: Array) -> tuple[Array, Array, Array]:
     """For each gap u and the innovation's variance; and 1 − ρ²."""
     u = -jnp.expm1(gaps * jnp.log(jnp.maximum(rho, 1e-300)))
-    first = (1 - rho) * (1 + rho)
+    first = jnp.asarray((1 - rho) * (1 + rho))
     return u, u * (2 - u) / first, first
 
 
@@ -33,9 +32,9 @@ def _steps(rho: Array, gaps: Array) -> tuple[Array, Array, Array]:
 class AR1:
     """Σ as an `Invertible`, for times that `order` sorts and that then lie `gaps` apart."""
 
-    rho: Array
-    gaps: Array  # (n - 1,)
-    order: Array  # (n,)
+    rho: Numeric
+    gaps: Float[Array, " column-1"]
+    order: Int[Array, " column"]
 
     @property
     def rank(self) -> int:
@@ -76,8 +75,8 @@ class AR1:
 
 
 def _accumulate(carry: Array, shocks: Array, reverse: bool) -> Array:
-    def step(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = now[0] * state + now[1]
+    def step(state: jax.Array, now: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+        state = state * now[0] + now[1]
         return state, state
 
     shocks = jnp.moveaxis(shocks, -1, 0)
@@ -89,16 +88,17 @@ def _accumulate(carry: Array, shocks: Array, reverse: bool) -> Array:
 class Moments:
     """Sums over time from which R Σ⁻¹ Rᵀ follows for any ρ, at a cost that is free of n."""
 
-    gaps: Array  # (g,) the distinct gaps
-    counts: Array  # (g,)
-    products: Array  # (g, 3, r, r): D Dᵀ, D Lᵀ + L Dᵀ and L Lᵀ of differences D and lagged rows L
-    first: Array  # (r,)
+    gaps: Float[Array, " gap"]  # the distinct gaps
+    counts: Float[Array, " gap"]
+    # D Dᵀ, D Lᵀ + L Dᵀ and L Lᵀ of differences D and lagged rows L.
+    products: Float[Array, "gap 3 term term"]
+    first: Float[Array, " term"]
 
     def whitened(self, rho: Array, runs: int) -> tuple[Scatter, Array, Array]:
         """The scatter of the first `runs` rows, R Σ⁻¹ Rᵀ's other columns, and log|Σ|."""
         u, variances, first = _steps(rho, self.gaps)
         weights = jnp.stack([jnp.ones_like(u), u, u**2], axis=1) / variances[:, None]
-        full = first * jnp.outer(self.first, self.first)
+        full = first * (self.first[:, None] * self.first)
         for group, term in np.ndindex(*weights.shape):
             full += weights[group, term] * self.products[group, term]
         log_det = jnp.sum(self.counts * jnp.log(variances)) - jnp.log(first)
@@ -109,8 +109,8 @@ class Moments:
 class Rows:
     """The rows themselves, whitened afresh for each ρ: for short or irregular series."""
 
-    gaps: Array  # (n - 1,)
-    rows: Array  # (r, n) in order of time
+    gaps: Float[Array, " column-1"]
+    rows: Float[Array, "term column"]  # in order of time
 
     def whitened(self, rho: Array, runs: int) -> tuple[Scatter, Array, Array]:
         """As `Moments.whitened`."""
@@ -119,7 +119,7 @@ class Rows:
         return Scatter(columns=white[:runs]), white @ white[runs:].T, along.log_det()
 
 
-def summarise(parts: Sequence[np.ndarray], gaps: np.ndarray) -> Moments | Rows:
+def summarise(parts: Sequence[Array], gaps: Array) -> Moments | Rows:
     """The cheaper summary of rows (r, n) in order of time. They come in parts, to spare a copy."""
     distinct, group, counts = np.unique(gaps, return_inverse=True, return_counts=True)
     size, length = sum(map(len, parts)), len(gaps) + 1

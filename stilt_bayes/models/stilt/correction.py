@@ -5,8 +5,6 @@ AR(1) errors wander, while real errors drift steadily. And its one kernel makes 
 features vary with the inputs even where it cannot predict them. Either passes for information.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -47,7 +45,7 @@ def find_correction(
     axes = np.linalg.svd(output - centre, full_matrices=False)[2][:_PATTERNS]
     predicted, actual = (mean - centre) @ axes.T, (output - centre) @ axes.T
     slopes = np.sum(predicted * actual, axis=0) / (np.sum(predicted**2, axis=0) + 1e-300)
-    correction = Correction(centre, np.sqrt(1 - slopes.clip(0, 1))[:, None] * axes, None)
+    correction = Correction(centre, np.sqrt(1 - slopes.clip(0, 1))[:, None] * axes, axes[:0])
     variances, directions = spectrum(output - correction.shrink(mean))
     patterns = _colour(along, np.sqrt(np.maximum(variances - 1, 0))[:, None] * directions)
     return replace(correction, patterns=np.asarray(patterns))

@@ -1,14 +1,12 @@
 """Fitting stilt's model: its prior box, its starts, and the treatment of β."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.runtime import Array, Numeric
 from stilt_bayes.inference.estimates import FIXED, ON_BOUND, estimate, mode_status
 from stilt_bayes.inference.map import Mode, evaluate, maximise
 from stilt_bayes.inference.problem import Problem
@@ -72,12 +70,12 @@ class Work:
     def problem(self, sites: dict[str, Site], beta: str) -> Problem:
         return Problem(stilt_model, replace(self.data, beta=beta), sites, self.ensemble.y.size)
 
-    def beta_site(self, centre: np.ndarray, unit: np.ndarray) -> Site:
+    def beta_site(self, centre: Array, unit: np.ndarray) -> Site:
         """β as a parameter of its own, under a prior so wide that it is flat."""
         reach = 1e3 * (np.abs(centre) + unit)
         return box(centre - reach, centre + reach, centre.shape, scale="linear", unit=unit)
 
-    def candidates(self, problem: Problem) -> list[dict[str, Any]]:
+    def candidates(self, problem: Problem) -> list[dict[str, Numeric]]:
         """For each of several ranges its best ratio of nugget to sill, best first."""
         residuals, width = self.surrogate.residuals, self.surrogate.features.width
         pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, 500).astype(int).clip(0))
@@ -110,7 +108,7 @@ class Work:
         best.sort(key=lambda pair: -pair[0])
         return [start for _, start in best] or [start]
 
-    def climb(self, scaled: bool, own: list[dict[str, Any]]) -> tuple[Problem, Mode]:
+    def climb(self, scaled: bool, own: list[dict[str, Numeric]]) -> tuple[Problem, Mode]:
         """The mode in one box."""
         search, sites = self.options.search(), self.sites(scaled)
         problem = self.problem(sites, "fixed" if self.fixed_beta else "profiled")
@@ -167,9 +165,9 @@ class Work:
         return wider, better
 
 
-def _scattered(best: dict[str, Any], count: int, seed: int) -> list[dict[str, Any]]:
+def _scattered(best: dict[str, Numeric], count: int, seed: int) -> list[dict[str, Numeric]]:
     """Further starts, with each range drawn around the best start's."""
-    factors = np.exp(np.random.default_rng(seed).normal(size=(max(count, 0), len(best["phi"]))))
+    factors = np.exp(np.random.default_rng(seed).normal(size=(max(count, 0), np.size(best["phi"]))))
     return [best | {"phi": best["phi"] * factor} for factor in factors]
 
 

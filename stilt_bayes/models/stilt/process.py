@@ -1,21 +1,20 @@
 """stilt's model as a NumPyro function, and the surrogate that predicts from it."""
 
-from __future__ import annotations
-
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
+from jaxtyping import Float, Int
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query
 from stilt_bayes.gp.forecast import Forecast, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, log_likelihood, solve, whitener
-from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.common.surrogate import Priors, Values, design_of, draw
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
+from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.models.common.trends import Basis, to_raw_units
 from stilt_bayes.models.stilt import ar1
 
@@ -30,18 +29,18 @@ class Trend:
     """
 
     basis: Basis
-    term_basis: Array  # (r,) each term's column of the basis
-    term_clock: Array  # (r,) each term's row of `clock`
-    clock: Array  # (2, n) ones, and scaled time
-    least_squares: Array  # (r,) b
-    to_raw: Array  # (r, r)
-    from_raw: Array  # (r, r)
+    term_basis: Int[Array, " term"]  # each term's column of the basis
+    term_clock: Int[Array, " term"]  # each term's row of `clock`
+    clock: Float[Array, "2 column"]  # ones, and scaled time
+    least_squares: Float[Array, " term"]  # b
+    to_raw: Float[Array, "term term"]
+    from_raw: Float[Array, "term term"]
 
     def at(self, x: Array) -> Array:
         """h, (q, r)."""
         return self.basis(x)[:, self.term_basis]
 
-    def series(self, h: Array, b: Array) -> Array:
+    def series(self, h: Array, b: Numeric) -> Array:
         """The mean for h (q, r), (q, n)."""
         return (h * b) @ self.clock[self.term_clock]
 
@@ -51,10 +50,10 @@ class StiltData:
     """What the likelihood needs. Its size is free of the number of times."""
 
     features: Features
-    z: Array  # (p, c)
+    z: Float[Array, "run feature"]
     summary: ar1.Moments | ar1.Rows  # of the least-squares residuals, then the trend's clock
-    times: Array  # n
-    h: Array  # (p, r)
+    times: Numeric  # n
+    h: Float[Array, "run term"]
     term_clock: Array
     least_squares: Array
     to_raw: Array
@@ -62,7 +61,7 @@ class StiltData:
     beta: str = static(default="fixed")  # "fixed", "profiled", "integrated" or "sampled"
 
 
-def _kernel(features: Features, values: Values) -> Stationary:
+def _kernel(features: Features, values: Parameters) -> Stationary:
     return Stationary(values["kappa"], features.ranges(values["phi"]), values["zeta"])
 
 
@@ -97,7 +96,7 @@ def stilt_model(data: StiltData, priors: Priors) -> None:
 
 class _State(NamedTuple):
     block: Block
-    rho: Array
+    rho: Numeric
     b: Array
     whitened: Array | None  # (p, n) the residuals from this b
 
@@ -109,14 +108,14 @@ class StiltSurrogate:
     parameters: ClassVar[tuple[str, ...]] = ("rho", "kappa", "zeta", "phi", "beta")
 
     features: Features
-    x: Array  # (p, m)
+    x: Float[Array, "run input"]
     trend: Trend
-    residuals: Array  # (p, n) from least squares
+    residuals: Float[Array, "run column"]  # from least squares
     gaps: Array
     order: Array
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> StiltSurrogate:
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
         """`constants` holds the trend's inputs, whether it has time, and the gaps of time."""
         x, features = design_of(ensemble)
         output, axis = ensemble.y, ensemble.axis
@@ -158,7 +157,7 @@ class StiltSurrogate:
             trend.from_raw,
         )
 
-    def condition(self, values: Values) -> _State:
+    def condition(self, values: Parameters) -> _State:
         block = Block.condition(_kernel(self.features, values), self.features(self.x))
         b, trend = self.trend.from_raw @ values["beta"], self.trend
         whitened = None

@@ -1,7 +1,5 @@
 """stilt's model on its own, for inference that users run themselves."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
