@@ -12,7 +12,7 @@ from conftest import fitted, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
-from stilt_bayes.cli.output import as_flags
+from stilt_bayes.cli.delivery import as_flags
 
 
 @pytest.fixture

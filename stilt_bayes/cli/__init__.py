@@ -15,8 +15,9 @@ from typing import Annotated
 
 import typer
 
-from stilt_bayes.cli import analyse, build, inspect
-from stilt_bayes.cli.output import tell
+from stilt_bayes.cli import analyse, build, use
+from stilt_bayes.cli.arguments import grouped
+from stilt_bayes.cli.delivery import tell
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.version import __version__
@@ -32,17 +33,17 @@ app = typer.Typer(
 for command in (
     build.demo,
     build.fit,
-    inspect.predict,
-    inspect.validate,
-    inspect.surface,
-    inspect.report,
+    use.predict,
+    use.validate,
+    use.surface,
+    use.report,
     analyse.calibrate,
     analyse.history_match,
     analyse.sensitivity,
     analyse.propagate,
     analyse.design,
 ):
-    app.command()(command)
+    app.command()(grouped(command))
 
 
 def _version(wanted: bool) -> None:
@@ -111,10 +112,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             app(None if arguments is None else list(arguments))
         except (StiltBayesError, OSError, MemoryError) as error:
-            text = (
-                f"Out of memory ({error}). Use fewer runs or points."
-                if isinstance(error, MemoryError)
-                else error
-            )
-            tell(f"Error: {text}")
+            spent = f"Out of memory ({error}). Use fewer runs or points."
+            tell(f"Error: {spent if isinstance(error, MemoryError) else error}")
             raise SystemExit(1) from None

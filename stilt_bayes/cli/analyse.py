@@ -1,6 +1,7 @@
 """The commands that put an emulator to use."""
 
 import sys
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,46 +9,30 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.output import FIGURES, check_outputs, print_json, show, write
+from stilt_bayes.cli.delivery import FIGURES, as_netcdf, check_outputs, print_json, show, write
 from stilt_bayes.support.errors import InputError
 
 _SUFFIXES = (".csv", ".nc", ".html", *FIGURES)
-_Outputs = Annotated[
-    list[Path] | None, a.outputs("the result (NetCDF), CSV, a figure or an HTML report")
-]
+_OUTPUTS = a.outputs("the result (NetCDF), CSV, a figure or an HTML report")
 _Observations = Annotated[Path, Argument(help="A table of time, value and, if known, sd.")]
 _Sd = Annotated[str | None, Option(metavar="SD|NAME", help="The noise's sd, or its column.")]
 
 
-def _reading(given: dict[str, Any]) -> dict[str, Any]:
-    names = (
-        "time",
-        "variable",
-        "missing",
-        "date_format",
-        "delimiter",
-        "decimal",
-        "encoding",
-        "sheet",
-    )
-    sd = None if given["sd"] is None else a.value(given["sd"])
-    return {name: given[name] for name in names} | {
-        "header": a.yes_or_no(given["header"]),
-        "sd": sd,
-    }
-
-
 def _deliver(
-    found: Any, paths: list[Path], json: bool, facts: dict[str, object], table: Any, plot: str
+    found: Any,
+    paths: list[Path],
+    json: bool,
+    facts: Mapping[str, object],
+    table: Callable[[], object],
 ) -> None:
     show(found, not json)
     if json:
-        print_json(facts | {"notes": found.notes, "warnings": getattr(found, "warnings", [])})
+        print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
     write(
         paths,
         table,
         found.save,
-        lambda plots: getattr(plots, plot)(found),
+        lambda plots: getattr(plots, found.kind)(found),
         lambda path: sb.report(found.emulator, path, **{found.kind: found}),
     )
 
@@ -55,49 +40,32 @@ def _deliver(
 def calibrate(
     emulator: a.EmulatorPath,
     observations: _Observations,
-    output: _Outputs = None,
-    projection: Annotated[
-        list[Path] | None,
-        Option(metavar="FILE", help="Write the projection as CSV, NetCDF or a figure. Repeatable."),
-    ] = None,
-    at: Annotated[
-        list[str] | None,
-        Option(
-            metavar="INPUT=VALUE", help="A control input's value in the projection. Repeatable."
-        ),
-    ] = None,
+    output: list[Path] | None = _OUTPUTS,
+    projection: list[Path] | None = Option(
+        None, metavar="FILE", help="Write the projection as CSV, NetCDF or a figure. Repeatable."
+    ),
+    at: list[str] | None = Option(
+        None, metavar="INPUT=VALUE", help="A control input's value in the projection. Repeatable."
+    ),
     sd: _Sd = None,
-    covariance: Annotated[
-        Path | None, Option(metavar="FILE", help="The noise's covariance: a matrix with no header.")
-    ] = None,
+    covariance: Path | None = Option(
+        None, metavar="FILE", help="The noise's covariance: a matrix with no header."
+    ),
     prior: a.Prior = None,
     fix: a.Fix = None,
-    discrepancy: Annotated[
-        bool,
-        Option("--discrepancy/--no-discrepancy", help="Allow for a smooth error of the simulator."),
-    ] = True,
-    scale: Annotated[bool, Option("--scale", help="Estimate a factor on the simulator.")] = False,
+    discrepancy: bool = Option(
+        True, "--discrepancy/--no-discrepancy", help="Allow for a smooth error of the simulator."
+    ),
+    scale: bool = Option(False, "--scale", help="Estimate a factor on the simulator."),
     extrapolate: a.Extrapolate = False,
-    chains: a.Chains = 4,
-    draws: a.Draws = None,
+    sampler: a.Group = a.group(a.sampler),
     warmup: a.Warmup = 300,
-    target_accept: a.TargetAccept = None,
-    seed: a.Seed = 0,
-    time: a.TimeName = None,
-    variable: a.Variable = None,
-    missing: a.Missing = None,
-    date_format: a.DateFormat = None,
-    header: a.Header = None,
-    delimiter: a.Delimiter = None,
-    decimal: a.Decimal = None,
-    encoding: a.Encoding = None,
-    sheet: a.Sheet = None,
+    naming: a.Group = a.group(a.naming),
+    spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
 ) -> None:
     """Learn the inputs from observations, and project."""
-    from stilt_bayes.cli.output import dataset_writer
-
-    reading, controls = _reading(locals()), a.pairs(at, "--at") or None
+    controls = a.pairs(at, "--at") or None
     paths = check_outputs(output, _SUFFIXES, emulator, observations, covariance)
     projections = check_outputs(
         projection, [".csv", ".nc", *FIGURES], emulator, observations, covariance
@@ -105,33 +73,19 @@ def calibrate(
     found = sb.calibrate(
         a.open_emulator(emulator),
         observations,
+        sd=sd and a.value(sd),
         covariance=covariance,
         priors=a.pairs(prior, "--prior"),
         fixed=a.pairs(fix, "--fix"),
         discrepancy=discrepancy,
         scale=scale,
         extrapolate=extrapolate,
-        chains=chains,
-        draws=draws,
         warmup=warmup,
-        target_accept=target_accept,
-        seed=seed,
-        **reading,
+        **(sampler | naming | spelling),
     )
-    facts = {
-        "converged": found.converged,
-        "summary": found.summary(),
-        "best": found.best,
-        "modes": found.modes,
-    }
-    _deliver(
-        found,
-        paths,
-        json,
-        facts | {"probabilities": found.probabilities()},
-        found.to_dataframe,
-        "calibration",
-    )
+    facts = {"converged": found.converged, "summary": found.summary(), "best": found.best}
+    facts |= {"modes": found.modes, "probabilities": found.probabilities()}
+    _deliver(found, paths, json, facts, found.to_dataframe)
 
     def projected() -> Any:
         import xarray as xr
@@ -143,7 +97,7 @@ def calibrate(
     write(
         projections,
         lambda: projected().to_dataframe(),
-        dataset_writer(projected),
+        as_netcdf(projected),
         lambda plots: plots.projection(found, controls),
     )
 
@@ -151,58 +105,46 @@ def calibrate(
 def history_match(
     emulator: a.EmulatorPath,
     observations: _Observations,
-    output: _Outputs = None,
+    output: list[Path] | None = _OUTPUTS,
     sd: _Sd = None,
-    discrepancy: Annotated[
-        float | None,
-        Option(
-            metavar="SD",
-            help="The sd of the simulator's error. By default a tenth of the runs' sd.",
-        ),
-    ] = None,
-    cutoff: Annotated[
-        float | None, Option(help="Rule out points above this implausibility.")
-    ] = None,
-    rank: Annotated[
-        int, Option(help="Judge by the largest implausibility (1), the next (2), ...")
-    ] = 1,
+    discrepancy: float | None = Option(
+        None,
+        metavar="SD",
+        help="The sd of the simulator's error. By default a tenth of the runs' sd.",
+    ),
+    cutoff: float | None = Option(None, help="Rule out points above this implausibility."),
+    rank: int = Option(1, help="Judge by the largest implausibility (1), the next (2), ..."),
     fix: a.Fix = None,
-    samples: Annotated[int, Option(help="How many points of the region to return.")] = 1000,
+    samples: int = Option(1000, help="How many points of the region to return."),
     seed: a.Seed = 0,
-    time: a.TimeName = None,
-    variable: a.Variable = None,
-    missing: a.Missing = None,
-    date_format: a.DateFormat = None,
-    header: a.Header = None,
-    delimiter: a.Delimiter = None,
-    decimal: a.Decimal = None,
-    encoding: a.Encoding = None,
-    sheet: a.Sheet = None,
+    naming: a.Group = a.group(a.naming),
+    spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
 ) -> None:
     """Rule out the inputs that cannot match observations."""
-    reading, paths = _reading(locals()), check_outputs(output, _SUFFIXES, emulator, observations)
+    paths = check_outputs(output, _SUFFIXES, emulator, observations)
     found = sb.history_match(
         a.open_emulator(emulator),
         observations,
+        sd=sd and a.value(sd),
         discrepancy=discrepancy,
         cutoff=cutoff,
         rank=rank,
         fixed=a.pairs(fix, "--fix"),
         samples=samples,
         seed=seed,
-        **reading,
+        **(naming | spelling),
     )
     facts = {"fraction": found.fraction, "cutoff": found.cutoff, "summary": found.summary()}
-    _deliver(found, paths, json, facts, lambda: found.samples.rename_axis("point"), "history_match")
+    _deliver(found, paths, json, facts, lambda: found.samples.rename_axis("point"))
 
 
 def sensitivity(
     emulator: a.EmulatorPath,
-    output: _Outputs = None,
+    output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
-    samples: Annotated[int, Option(help="The number of base points.")] = 8192,
+    samples: int = Option(8192, help="The number of base points."),
     extrapolate: a.Extrapolate = False,
     seed: a.Seed = 0,
     json: a.Json = False,
@@ -213,23 +155,17 @@ def sensitivity(
     found = sb.sensitivity(
         a.open_emulator(emulator), laws, samples=samples, extrapolate=extrapolate, seed=seed
     )
-    _deliver(
-        found,
-        paths,
-        json,
-        {"overall": found.overall},
-        lambda: found.to_dataset().to_dataframe(found.total.dims),
-        "sensitivity",
-    )
+    table = found.to_dataset().to_dataframe(found.total.dims)
+    _deliver(found, paths, json, {"overall": found.overall}, lambda: table)
 
 
 def propagate(
     emulator: a.EmulatorPath,
-    points: Annotated[Path | None, Argument(help="A table of joint samples of the inputs.")] = None,
-    output: _Outputs = None,
+    points: Path | None = Argument(None, help="A table of joint samples of the inputs."),
+    output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
-    samples: Annotated[int, Option(help="The number of points.")] = 2048,
+    samples: int = Option(2048, help="The number of points."),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
     seed: a.Seed = 0,
@@ -248,28 +184,24 @@ def propagate(
     )
     data = found.to_dataset(level)
     table = (data if data.dims else data.expand_dims("row")).to_dataframe()
-    _deliver(found, paths, json, {"level": level, "output": table}, lambda: table, "propagation")
+    _deliver(found, paths, json, {"level": level, "output": table}, lambda: table)
 
 
 def design(
-    emulator: Annotated[
-        Path | None,
-        Argument(help="Suggest runs for this emulator, or inside this saved history match."),
-    ] = None,
-    runs: Annotated[int, Option(help="The number of runs.")] = 10,
-    ranges: Annotated[
-        list[str] | None,
-        Option(
-            "--range",
-            metavar="NAME=A:B",
-            help="For a first design, an input's range, or its categories as a,b,c. Repeatable.",
-        ),
-    ] = None,
-    log: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help="Spread this input on a log scale. Repeatable."),
-    ] = None,
-    output: Annotated[list[Path] | None, a.outputs("CSV, a figure or an HTML report")] = None,
+    emulator: Path | None = Argument(
+        None, help="Suggest runs for this emulator, or inside this saved history match."
+    ),
+    runs: int = Option(10, help="The number of runs."),
+    ranges: list[str] | None = Option(
+        None,
+        "--range",
+        metavar="NAME=A:B",
+        help="For a first design, an input's range, or its categories as a,b,c. Repeatable.",
+    ),
+    log: list[str] | None = Option(
+        None, metavar="NAME", help="Spread this input on a log scale. Repeatable."
+    ),
+    output: list[Path] | None = a.outputs("CSV, a figure or an HTML report"),
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
@@ -280,7 +212,8 @@ def design(
         raise InputError(
             "Give an emulator's file for the next runs, or --range NAME=A:B for a first design."
         )
-    paths = check_outputs(output, [".csv", *FIGURES, *[".html"] * (emulator is not None)], emulator)
+    pages = [] if emulator is None else [".html"]
+    paths = check_outputs(output, [".csv", *FIGURES, *pages], emulator)
     fitted: Any = None
     if emulator is None:
         spans = {

@@ -1,9 +1,11 @@
 """Options that several commands share, and the parsing of their values."""
 
+import functools
+import inspect
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from typer import Argument, Option
 
@@ -16,10 +18,8 @@ Level = Annotated[float, Option(help="The probability of the interval.")]
 Extrapolate = Annotated[bool, Option("--extrapolate", help="Allow inputs outside the runs' range.")]
 Jobs = Annotated[int | None, Option(help="The number of local processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-Chains = Annotated[int, Option(help="The number of NUTS chains.")]
-Draws = Annotated[int | None, Option(help="Draws for each chain. By default 500, more if needed.")]
+_HEADER = "Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no."
 Warmup = Annotated[int, Option(help="Iterations for each chain to tune itself.")]
-TargetAccept = Annotated[float | None, Option(help="NUTS's acceptance rate, such as 0.95.")]
 Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a value. Repeatable.")]
 Prior = Annotated[
     list[str] | None,
@@ -32,32 +32,69 @@ At = Annotated[
     list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")
 ]
 
-TimeName = Annotated[
-    str | None, Option("--time", metavar="NAME", help="The time column or dimension.")
-]
-Variable = Annotated[
-    str | None, Option(metavar="NAME", help="The variable, where there are several.")
-]
-Missing = Annotated[
-    list[str] | None, Option(metavar="VALUE", help="A value that marks a gap. Repeatable.")
-]
-DateFormat = Annotated[str | None, Option(help="The format of dates, such as %d/%m/%Y.")]
-Header = Annotated[
-    str | None,
-    Option(
-        metavar="yes|no",
-        help="Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no.",
-    ),
-]
-Delimiter = Annotated[str | None, Option(help="The separator: one character, tab or space.")]
-Decimal = Annotated[str | None, Option(help="The decimal mark, . or ,")]
-Encoding = Annotated[str | None, Option(help="The encoding of text files.")]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+Group = dict[str, Any]  # the values of a group of options, by name
+
+
+def spelling(
+    header: str | None = Option(None, metavar="yes|no", help=_HEADER),
+    delimiter: str | None = Option(None, help="The separator: one character, tab or space."),
+    decimal: str | None = Option(None, help="The decimal mark, . or ,"),
+    encoding: str | None = Option(None, help="The encoding of text files."),
+    sheet: str | None = Option(None, help="The sheet of a workbook."),
+) -> Group:
+    """How a table is spelled."""
+    return locals() | {"header": yes_or_no(header)}
+
+
+def naming(
+    time: str | None = Option(None, "--time", metavar="NAME", help="The time column or dimension."),
+    variable: str | None = Option(None, metavar="NAME", help="The variable, among several."),
+    missing: list[str] | None = Option(None, metavar="VALUE", help="Marks a gap. Repeatable."),
+    date_format: str | None = Option(None, help="The format of dates, such as %d/%m/%Y."),
+) -> Group:
+    """Where a table's times and values are."""
+    return locals()
+
+
+def sampler(
+    chains: int = Option(4, help="The number of NUTS chains."),
+    draws: int | None = Option(None, help="Draws for each chain. By default 500, more if needed."),
+    target_accept: float | None = Option(None, help="NUTS's acceptance rate, such as 0.95."),
+    seed: Seed = 0,
+) -> Group:
+    """The settings of NUTS."""
+    return locals()
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with each parameter whose default is a function replaced by that one's options."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.default for name, p in own.items() if inspect.isfunction(p.default)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def run(**given: object) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{key: given.pop(key) for key in members[name]})
+        command(**given)
+
+    flat = [p for name in own for p in members.get(name, {name: own[name]}).values()]
+    run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return run
+
+
+def group(options: Callable[..., Group]) -> Group:
+    """The default that makes a command's parameter stand for a group of options."""
+    return cast(Group, options)
 
 
 def outputs(text: str) -> Any:
     """The repeatable option -o."""
-    return Option("--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable.")
+    return Option(
+        None, "--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable."
+    )
 
 
 def value(text: str) -> object:
@@ -126,13 +163,13 @@ def words(text: str | None) -> list[str] | None:
     return None if text is None else [word.strip() for word in text.split(",")]
 
 
-def yes_or_no(text: str | None, most: int = 1) -> Any:
-    """The answer to --header: one, or up to `most` as a tuple."""
+def yes_or_no(text: str | None) -> bool | tuple[bool | None, ...] | None:
+    """The answer to --header: one, or a pair for a design and its output."""
     if text is None:
         return None
     answers = {"yes": True, "true": True, "no": False, "false": False, "auto": None}
     given = [word.strip().lower() for word in text.split(",")]
-    if len(given) > most or not set(given) <= set(answers):
+    if len(given) > 2 or not set(given) <= set(answers):
         raise InputError(f"--header takes yes or no, not {text!r}.")
     return answers[given[0]] if len(given) == 1 else tuple(answers[word] for word in given)
 

@@ -6,7 +6,6 @@ import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from stilt_bayes.support.errors import InputError, listing
@@ -117,7 +116,7 @@ def write(
     paths: Sequence[Path],
     table: Callable[[], Any] | None = None,
     netcdf: Callable[[Path], object] | None = None,
-    figure: Callable[[ModuleType], Any] | None = None,
+    figure: Callable[..., Any] | None = None,
     page: Callable[[Path], object] | None = None,
 ) -> None:
     """Write a result to each path, in the form that its suffix names. `figure` gets `sb.plots`."""
@@ -138,7 +137,7 @@ def write(
         tell(f"Wrote {path}")
 
 
-def dataset_writer(data: Callable[[], Any]) -> Callable[[Path], None]:
+def as_netcdf(data: Callable[[], Any]) -> Callable[[Path], None]:
     """A function that writes a plain dataset as NetCDF."""
 
     def save(path: Path) -> None:

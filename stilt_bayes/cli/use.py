@@ -8,10 +8,10 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.output import (
+from stilt_bayes.cli.delivery import (
     FIGURES,
+    as_netcdf,
     check_outputs,
-    dataset_writer,
     print_json,
     show,
     tell,
@@ -22,17 +22,13 @@ from stilt_bayes.support.errors import InputError
 
 def predict(
     emulator: Annotated[Path, Argument(help="The file, or a grid's folder, that `fit` wrote.")],
-    points: Annotated[Path | None, Argument(help="A table with a column for each input.")] = None,
+    points: Path | None = Argument(None, help="A table with a column for each input."),
     at: a.At = None,
-    output: Annotated[list[Path] | None, a.outputs("CSV, NetCDF or a figure")] = None,
-    time: Annotated[list[str] | None, Option(help="Keep only this time. Repeatable.")] = None,
+    output: list[Path] | None = a.outputs("CSV, NetCDF or a figure"),
+    time: list[str] | None = Option(None, help="Keep only this time. Repeatable."),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
-    header: a.Header = None,
-    delimiter: a.Delimiter = None,
-    decimal: a.Decimal = None,
-    encoding: a.Encoding = None,
-    sheet: a.Sheet = None,
+    spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
 ) -> None:
     """Predict at new inputs: the mean, the sd and an interval. Prints CSV."""
@@ -44,7 +40,7 @@ def predict(
     if (points is None) == (not at):
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
     paths = check_outputs(output, [".csv", ".nc", *FIGURES], emulator, points)
-    reading = Reading(a.yes_or_no(header), delimiter, decimal, encoding, sheet)
+    reading = Reading(**spelling)
     table = a.pairs(at, "--at") if points is None else read_table(points, reading)
     for note in reading.notes:
         tell(f"Note: {note}")
@@ -54,16 +50,14 @@ def predict(
             raise InputError(
                 "A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc."
             )
-        write(paths, netcdf=dataset_writer(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
+        write(paths, netcdf=as_netcdf(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
         return
     with detect.blaming(points):
         pieces = writing.prediction_pieces(fitted, table, level, time or None, extrapolate)
     for path in paths:
         if path.suffix.lower() in FIGURES:
-            write(
-                [path],
-                figure=lambda plots: plots.prediction(fitted.predict(table, extrapolate), level),
-            )
+            predicted = fitted.predict(table, extrapolate)
+            write([path], figure=lambda plots, found=predicted: plots.prediction(found, level))
         else:
             sb.write_predictions(
                 fitted, table, path, level=level, time=time or None, extrapolate=extrapolate
@@ -104,39 +98,25 @@ def _groups(text: str, fitted: "sb.Emulator") -> Any:
 
 def validate(
     emulator: a.EmulatorPath,
-    output: Annotated[
-        list[Path] | None, a.outputs("CSV, NetCDF, a figure or an HTML report")
-    ] = None,
-    holdout: Annotated[
-        str | None,
-        Option(metavar="I,J", help="Withhold the runs at these positions, counted from 0."),
-    ] = None,
-    folds: Annotated[
-        int | None, Option(help="Use so many folds, in place of leave-one-out.")
-    ] = None,
-    groups: Annotated[
-        str | None,
-        Option(
-            metavar="FILE|SIZE",
-            help="Withhold groups: a table of run and group, or the size of consecutive groups.",
-        ),
-    ] = None,
-    refit: Annotated[
-        bool | None, Option("--refit/--no-refit", help="Fit again without the withheld runs.")
-    ] = None,
-    extrapolate: Annotated[
-        bool,
-        Option("--extrapolate/--no-extrapolate", help="Score runs outside the range of the rest."),
-    ] = True,
-    all_levels: Annotated[
-        bool, Option("--all-levels", help="Withhold the cheaper levels' runs too.")
-    ] = False,
-    compare: Annotated[
-        bool, Option("--compare", help="Rank the models on refitted folds instead.")
-    ] = False,
-    models: Annotated[
-        str | None, Option(metavar="A,B", help="The models to compare. By default all.")
-    ] = None,
+    output: list[Path] | None = a.outputs("CSV, NetCDF, a figure or an HTML report"),
+    holdout: str | None = Option(
+        None, metavar="I,J", help="Withhold the runs at these positions, counted from 0."
+    ),
+    folds: int | None = Option(None, help="Use so many folds, in place of leave-one-out."),
+    groups: str | None = Option(
+        None,
+        metavar="FILE|SIZE",
+        help="Withhold groups: a table of run and group, or the size of consecutive groups.",
+    ),
+    refit: bool | None = Option(
+        None, "--refit/--no-refit", help="Fit again without the withheld runs."
+    ),
+    extrapolate: bool = Option(
+        True, "--extrapolate/--no-extrapolate", help="Score runs outside the range of the rest."
+    ),
+    all_levels: bool = Option(False, "--all-levels", help="Withhold the cheaper levels' runs too."),
+    compare: bool = Option(False, "--compare", help="Rank the models on refitted folds instead."),
+    models: str | None = Option(None, metavar="A,B", help="The models to compare. By default all."),
     level: a.Level = 0.95,
     seed: a.Seed = 0,
     jobs: a.Jobs = None,
@@ -152,11 +132,7 @@ def validate(
     for note in fitted.ensemble.notes:
         if note.startswith("Left out"):
             tell(f"Note: {note}")
-    shared: dict[str, Any] = {
-        "seed": seed,
-        "executor": scheduler,
-        "jobs": 1 if jobs is None else jobs,
-    }
+    shared: a.Group = {"seed": seed, "executor": scheduler, "jobs": 1 if jobs is None else jobs}
     if compare:
         from stilt_bayes.models import single_level
         from stilt_bayes.support.printing import table_lines
@@ -172,9 +148,7 @@ def validate(
             print_json(table)
         else:
             print(
-                "\n".join(
-                    ["Models on the same refitted folds, the best first", *table_lines(table)]
-                )
+                "Models on the same refitted folds, the best first", *table_lines(table), sep="\n"
             )
         write(paths, lambda: table, page=lambda path: sb.report(fitted, path, comparison=table))
         return
@@ -196,10 +170,8 @@ def validate(
     )
     show(found, not json)
     if json:
-        extra = {
-            name: getattr(found, name)
-            for name in ("level", "coverage_by_quarter", "outliers", "skipped", "warnings")
-        }
+        names = ("level", "coverage_by_quarter", "outliers", "skipped", "warnings")
+        extra = {name: getattr(found, name) for name in names}
         print_json(found.scores() | extra | {"notes": fitted.ensemble.notes + found.notes})
     write(
         paths,
@@ -212,16 +184,12 @@ def validate(
 
 def surface(
     emulator: a.EmulatorPath,
-    x: Annotated[str | None, Argument(help="The input along x. By default the strongest.")] = None,
-    y: Annotated[str | None, Argument(help="The input along y. By default the next.")] = None,
-    output: Annotated[
-        list[Path] | None, a.outputs("a figure (by default surface.png), CSV or NetCDF")
-    ] = None,
-    time: Annotated[str | None, Option(help="The time to show. By default the last.")] = None,
+    x: str | None = Argument(None, help="The input along x. By default the strongest."),
+    y: str | None = Argument(None, help="The input along y. By default the next."),
+    output: list[Path] | None = a.outputs("a figure (by default surface.png), CSV or NetCDF"),
+    time: str | None = Option(None, help="The time to show. By default the last."),
     at: a.At = None,
-    points: Annotated[
-        int, Option(min=2, max=1000, help="The size of the grid along each axis.")
-    ] = 32,
+    points: int = Option(32, min=2, max=1000, help="The size of the grid along each axis."),
     json: a.Json = False,
 ) -> None:
     """Draw the mean and the sd over two inputs."""
@@ -238,23 +206,21 @@ def surface(
     write(
         paths,
         lambda: data.to_dataframe(data["mean"].dims).rename_axis(list(names.values())),
-        dataset_writer(lambda: data),
+        as_netcdf(lambda: data),
         lambda plots: plots.surface(fitted, x, y, time=time, at=held, points=points),
     )
 
 
 def report(
     emulator: a.EmulatorPath,
-    results: Annotated[
-        list[Path] | None,
-        Argument(
-            help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.",
-            show_default=False,
-        ),
-    ] = None,
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="The page to write.")
-    ] = Path("report.html"),
+    results: list[Path] | None = Argument(
+        None,
+        help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.",
+        show_default=False,
+    ),
+    output: Path = Option(
+        Path("report.html"), "--output", "-o", metavar="FILE", help="The page to write."
+    ),
 ) -> None:
     """Write one HTML page: a verdict, then the evidence."""
     check_outputs([output], [".html", ".htm"])
