@@ -99,9 +99,8 @@ def _options(ensemble: Ensemble, par_reg: Table, time_reg: bool) -> dict[str, An
     chosen = np.atleast_1d(np.asarray(par_reg, dtype=bool))
     if chosen.shape != (len(ensemble.inputs),):
         raise InputError(f"par_reg needs True or False for each of {listing(ensemble.inputs)}.")
-    trend = [name for name, used in zip(ensemble.inputs, chosen) if used] + ["time"] * bool(
-        time_reg
-    )
+    terms = zip([*ensemble.inputs, "time"], [*chosen, time_reg])
+    trend = [name for name, used in terms if used]
     return {"trend": trend, "time_step": 1.0, "bounds": "stilt"}
 
 
@@ -127,12 +126,8 @@ def emulator(
     ensemble = _ensemble(mpars, moutput)
     options = _options(ensemble, par_reg, time_reg)
     start = {"rho": 0.9, "kappa": kappa0, "zeta": zeta0, "phi": np.ptp(ensemble.x, axis=0) / 2}
-    options |= {
-        "start": start,
-        "starts": 8 if twice else 4,
-        "tolerance": myrel_tol,
-        "parameters": parameters,
-    }
+    options |= {"start": start, "starts": 8 if twice else 4}
+    options |= {"tolerance": myrel_tol, "parameters": parameters}
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
         trend = cast(StiltSurrogate, fitted.surrogate).trend
@@ -147,13 +142,10 @@ def emulator(
     values = {str(name): array.values for name, array in fitted.parameters.items()}
     theta, times, output = ensemble.x.copy(), ensemble.output["time"].values, ensemble.y
     (runs, length), terms = output.shape, fitted.parameters["term"].values
-    columns = [
-        np.tile(theta[:, ensemble.inputs.index(term)], length)
-        if term in ensemble.inputs
-        else np.repeat(times, runs)
-        for term in terms[1:]
-    ]
-    regressors = np.column_stack([np.ones(output.size), *columns])
+    columns = {"time": np.repeat(times, runs)} | dict(
+        zip(ensemble.inputs, np.tile(theta.T, length))
+    )
+    regressors = np.column_stack([np.ones(output.size), *(columns[term] for term in terms[1:])])
     stacked = output.T.reshape(-1, 1)
     rho, kappa, zeta = (float(values[name]) for name in ("rho", "kappa", "zeta"))
     matrices = sep_cov(theta, times, rho, kappa, values["phi"], zeta)

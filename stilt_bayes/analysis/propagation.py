@@ -1,7 +1,5 @@
 """The distribution of the output, where the inputs are uncertain."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,27 +12,19 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support import limits, printing
-from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import check_count
 
 _DRAWS = 32  # of a posterior, for each point
 
 
-class Propagation(Spread, Result):
+class Propagation(Result, Spread):
     """The output's distribution, emulator uncertainty included. `propagate` makes it."""
 
     kind = "propagation"
 
-    def __init__(
-        self,
-        emulator: Emulator,
-        data: xr.Dataset,
-        settings: Metadata,
-        notes: Sequence[str] = (),
-    ) -> None:
-        Result.__init__(self, emulator, data, settings, notes)
-        parts = unlabelled(data["means"]), unlabelled(data["variances"])
-        Spread.__init__(self, emulator.ensemble, *parts, settings["dof"])
+    def __post_init__(self) -> None:
+        parts = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+        Spread.__init__(self, self.emulator.ensemble, *parts, self.settings["dof"])
 
     @property
     def samples(self) -> xr.DataArray:
@@ -44,7 +34,7 @@ class Propagation(Spread, Result):
     @property
     def points(self) -> pd.DataFrame:
         """The sampled inputs, a row for each sample."""
-        return self.emulator.ensemble.space.table(self.data["points"].values)
+        return self.ensemble.space.table(self.data["points"].values)
 
     @property
     def emulator_share(self) -> xr.DataArray:

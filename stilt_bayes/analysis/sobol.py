@@ -4,6 +4,7 @@ First-order indices follow Saltelli et al. (2010), and total ones Jansen (1999).
 several scrambled Sobol sequences, whose scatter gives its Monte Carlo error.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -69,7 +70,7 @@ class Sensitivity(Result):
 
     def __repr__(self) -> str:
         table = self.overall.sort_values("total", ascending=False).round(4)
-        head = f"Sensitivity of {self.emulator.ensemble.columns.title}: shares of its variance"
+        head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
         return "\n".join([head, *printing.table_lines(table), *printing.remarks(self.notes)])
 
 
@@ -115,12 +116,8 @@ def sensitivity(
     moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
     names = [ensemble.inputs[i] for i in law.free]
     along, whole = _indices(moments), _indices(moments.sum(axis=-1))
-    data = xr.Dataset(
-        {
-            k: ensemble.columns.label(v, ("input",), {"input": names}, False)
-            for k, v in along.items()
-        }
-    )
+    label = functools.partial(ensemble.columns.label, dims=("input",), units=False)
+    data = xr.Dataset({name: label(values) for name, values in along.items()}, {"input": names})
     data["overall"] = xr.DataArray(
         np.stack(list(whole.values()), 1), {"index": list(whole)}, ("input", "index")
     )

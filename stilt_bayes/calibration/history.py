@@ -47,7 +47,7 @@ class HistoryMatch(Result):
     @property
     def samples(self) -> pd.DataFrame:
         """Points spread over the region that is not ruled out, without the control inputs."""
-        space = self.emulator.ensemble.space
+        space = self.ensemble.space
         controls = [space.names[i] for i in self.observations.controls]
         return space.table(self.data["samples"].values).drop(columns=controls)
 
@@ -59,7 +59,7 @@ class HistoryMatch(Result):
 
     def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given."""
-        space, controls = self.emulator.ensemble.space, self.observations.controls
+        space, controls = self.ensemble.space, self.observations.controls
         x, labels = space.parse(points, optional=controls)
         if not extrapolate:
             space.check(x)
@@ -69,7 +69,7 @@ class HistoryMatch(Result):
 
     def summary(self) -> pd.DataFrame:
         """For each numeric input that varies, the range of the runs and the range that is left."""
-        space, x = self.emulator.ensemble.space, self.data["samples"].values
+        space, x = self.ensemble.space, self.data["samples"].values
         free = [i for i in self.data["free"].values if not space.text[i]]
         x = x[:, free] if len(x) else np.full((1, len(free)), np.nan)
         columns = {"runs from": space.lower[free], "runs to": space.upper[free]}

@@ -56,7 +56,7 @@ class Calibration(Result):
 
     @cached_property
     def _names(self) -> dict[str, int]:
-        return {self.emulator.ensemble.inputs[i]: int(i) for i in self.data["free"].values}
+        return {self.ensemble.inputs[i]: int(i) for i in self.data["free"].values}
 
     def _inputs(self, name: str) -> xr.Dataset:
         array = self.data[name]
@@ -76,7 +76,7 @@ class Calibration(Result):
         return self._prefixed("own_")
 
     def _table(self, x: np.ndarray) -> pd.DataFrame:
-        return self.emulator.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
+        return self.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
 
     def to_dataframe(self) -> pd.DataFrame:
         """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
@@ -127,7 +127,7 @@ class Calibration(Result):
 
     def probabilities(self) -> dict[str, dict[str, float]]:
         """For each learnt input that takes only some values, the probability of each."""
-        ensemble, found = self.emulator.ensemble, {}
+        ensemble, found = self.ensemble, {}
         for i in self.data["switches"].values:
             name, draws = ensemble.inputs[i], self.data["posterior"].values[..., i]
             words = ensemble.categories.get(name)
@@ -189,10 +189,10 @@ class Calibration(Result):
         if noise:
             sd = self.observations.sd
             variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
-        return Spread(self.emulator.ensemble, means, variances)
+        return Spread(self.ensemble, means, variances)
 
     def setting(self, controls: Controls | None) -> tuple[float, ...]:
-        space, seen = self.emulator.ensemble.space, self.observations
+        space, seen = self.ensemble.space, self.observations
         settings, names = seen.groups()[0], [space.names[i] for i in seen.controls]
         if controls is None and len(settings) == 1:
             return tuple(settings[0])

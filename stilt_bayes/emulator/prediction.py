@@ -8,19 +8,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator import components
+from stilt_bayes.emulator.distribution import Distribution
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import Batches, covariance
-from stilt_bayes.support import limits
-from stilt_bayes.support.errors import check_count, check_level, counted
+from stilt_bayes.support import limits, printing
+from stilt_bayes.support.errors import check_count, counted
 
 
-class Prediction:
+class Prediction(Distribution):
     """The predictive distribution at some points. `Emulator.predict` makes it.
 
-    After NUTS it is a mixture over the draws. Scalar output has no `time` dimension.
-
-    Attributes:
-        mean, std: DataArray (point, time).
+    After NUTS it is a mixture over the draws. `mean` and `std` are (point, time).
     """
 
     def __init__(self, ensemble: Runs, batches: Batches, x: np.ndarray, labels: np.ndarray) -> None:
@@ -38,7 +36,6 @@ class Prediction:
         return self.ensemble.space.table(self.x).set_axis(pd.Index(self._labels, name="point"))
 
     def quantile(self, q: ArrayLike) -> xr.DataArray:
-        """Quantiles: (point, time) for one probability, (quantile, point, time) for several."""
         levels, predictor = components.check_quantiles(q), self._batches.predictor
         dof, result = predictor.outline.dof, np.empty((len(levels), *self._mean.shape))
         if predictor.draws == 1:
@@ -49,12 +46,6 @@ class Prediction:
                 for whole, level in zip(result, levels):
                     whole[rows] = components.quantile(means, variances, dof, level)
         return self._label(result, quantile=levels) if np.ndim(q) else self._label(result[0])
-
-    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The lower and upper ends of the central interval that holds `level`."""
-        tail = check_level(level)
-        lower, upper = self.quantile([tail, 1 - tail]).drop_vars("quantile")
-        return lower, upper
 
     def covariance(self) -> xr.DataArray:
         """The covariance along time at each point, (point, time, time2).
@@ -88,18 +79,15 @@ class Prediction:
         share = np.zeros_like(self._mean)
         if self._batches.predictor.draws > 1:
             for rows, means, _ in self._batches.components():
-                share[rows] = (means - means[0]).var(axis=0) / np.maximum(
-                    self._std[rows] ** 2, 1e-300
-                )
+                between = (means - means[0]).var(axis=0)
+                share[rows] = between / np.maximum(self._std[rows] ** 2, 1e-300)
         return self._label(share, units=False).rename("parameter_share")
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
         """The mean, the standard deviation, an interval and the points, in one dataset."""
-        lower, upper = self.interval(level)
         design = self.ensemble.design.isel(run=0, drop=True)
         points = xr.DataArray(self.x, design.coords, ("point", "input"))
-        parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
-        return xr.Dataset({**parts, "points": points}, attrs={"level": level})
+        return super().to_dataset(level).assign(points=points)
 
     def __repr__(self) -> str:
         ensemble, end, when = self.ensemble, 0, ""
@@ -109,4 +97,4 @@ class Prediction:
         rows = zip(self._labels[:10], self._mean[:, end], self._std[:, end])
         lines = [f"  {label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
         head = f"Prediction of {ensemble.columns.title} at {counted(len(self.x), 'point')}.{when}"
-        return "\n".join([head, *lines, *["  ..."] * (len(self.x) > 10)])
+        return "\n".join([head, *lines, *printing.more(len(self.x) - 10)])

@@ -47,17 +47,11 @@ class Problem:
         held = self.join({name: site.held for name, site in sites.items()})
         self.free = np.isnan(held)
         self.steps = self.join({name: site.step for name, site in sites.items()})
-        self.target: Target = jax.device_put(
-            Target(
-                data,
-                {name: site.distribution() for name, site in sites.items()},
-                held,
-                self.join({name: site.unit for name, site in sites.items()}),
-                model,
-                tuple((name, site.shape, site.scale) for name, site in sites.items()),
-                tuple(name for name, site in sites.items() if site.log_mode),
-            )
-        )
+        priors = {name: site.distribution() for name, site in sites.items()}
+        units = self.join({name: site.unit for name, site in sites.items()})
+        layout = tuple((name, site.shape, site.scale) for name, site in sites.items())
+        logs = tuple(name for name, site in sites.items() if site.log_mode)
+        self.target: Target = jax.device_put(Target(data, priors, held, units, model, layout, logs))
 
     def join(self, parts: Start) -> np.ndarray:
         """The inverse of `Target.split`."""

@@ -64,29 +64,36 @@ class Ensemble(Runs):
         incomplete: str = "auto",
         date_format: str | None = None,
     ) -> None:
-        check_choice("layout", layout, [None, "rows", "columns", "long"])
-        check_choice("match", match, ["id", "position"])
-        check_choice("incomplete", incomplete, ["auto", "runs", "times"])
-        inputs = [inputs] if isinstance(inputs, str) else inputs
         hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
-        table, series = _recognise(design, output, hints)
-        axis = _time_axis(series, hints)
-        table.ids, source = match_runs(table, series, hints)
-        limits.check_runs(int((source >= 0).sum()))
+        super().__init__(*checked_parts(design, output, hints, units, missing, incomplete))
 
-        values = series.values.reshape(len(series.values), -1)[source[source >= 0]]
-        if missing is not None:
-            fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
-            values[screening.is_fill(values, fills)] = np.nan
-            table.values[screening.is_fill(table.values, fills)] = np.nan
-        table, values, axis = screening.complete(
-            table, values, source >= 0, axis, incomplete, hints.notes
-        )
-        columns = _set_units(units or {}, table, Columns(axis, series.name, series.unit))
-        super().__init__(table, values, columns, hints.notes)
-        for message in screening.suspicions(self.x, self.y, self.ids):
-            self.notes.append(message)
-            warn(message)
+
+def checked_parts(
+    design: Table,
+    output: Table,
+    hints: Hints,
+    units: Mapping[str, str] | None,
+    missing: Table,
+    incomplete: str,
+) -> tuple[Design, np.ndarray, Columns, list[str]]:
+    """What `Runs` is made of, from a design and its output in any layout."""
+    check_choice("incomplete", incomplete, ["auto", "runs", "times"])
+    table, series = _recognise(design, output, hints)
+    axis = _time_axis(series, hints)
+    table.ids, source = match_runs(table, series, hints)
+    matched, notes = source >= 0, hints.notes
+    limits.check_runs(int(matched.sum()))
+    values = series.values.reshape(len(series.values), -1)[source[matched]]
+    if missing is not None:
+        fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
+        values[screening.is_fill(values, fills)] = np.nan
+        table.values[screening.is_fill(table.values, fills)] = np.nan
+    table, values, axis = screening.complete(table, values, matched, axis, incomplete, notes)
+    columns = _set_units(units or {}, table, Columns(axis, series.name, series.unit))
+    for message in screening.suspicions(table.values, values, np.asarray(table.ids)):
+        notes.append(message)
+        warn(message)
+    return table, values, columns, notes
 
 
 def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:

@@ -1,6 +1,5 @@
 """Output on a grid, as an ensemble for each cell."""
 
-import os
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -90,17 +89,9 @@ def read_grid(
     fills, words = split_missing(missing)
     spelled = {key: options.pop(key, None) for key in SPELLING}
     reading = Reading(gaps=words, **spelled)
-    hints = Hints(
-        options.get("time"),
-        options.get("inputs"),
-        variable,
-        select,
-        id_column=options.get("id_column"),
-    )
-    with (
-        ExitStack() as stack,
-        detect.blaming(*(x for x in (design, output) if isinstance(x, str | os.PathLike))),
-    ):
+    named: dict[str, Table] = {key: options.get(key) for key in ("time", "inputs", "id_column")}
+    hints = Hints(variable=variable, select=select, **named)
+    with ExitStack() as stack, detect.blaming(design, output):
         if (paths := run_files.expand(output)) is not None:
             output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
         table, data = decode_sides(

@@ -35,7 +35,7 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
             source["time"] = ensemble.axis.labels
     frame = read_table(source, reading)
     if not has_header(frame):
-        names = ["time", "value", "sd"][ensemble.axis is None :]
+        names = ["value", "sd"] if ensemble.axis is None else ["time", "value", "sd"]
         if frame.shape[1] > len(names):
             raise InputError(
                 f"Without a header, the columns must be {listing(names)}. Add a header."
@@ -75,11 +75,8 @@ def _roles(
     errors = [name for name in rest if _SD.fullmatch(bare[name])]
     if variable is None:
         values = [name for name in rest if name not in errors]
-        likely = [
-            n
-            for n in values
-            if _VALUE.fullmatch(bare[n]) or labels.locate(n, [ensemble.columns.name]) == 0
-        ]
+        output = [ensemble.columns.name]
+        likely = [n for n in values if _VALUE.fullmatch(bare[n]) or labels.locate(n, output) == 0]
         if len(likely or values) != 1:
             raise InputError(
                 f"It is not clear which column is the value: {listing(rest)}. Name it with variable=."

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table, as_table
-from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.io.ensemble import Ensemble, checked_parts
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.formats.sheet import Reading, to_number
@@ -83,7 +83,6 @@ def read_ensemble(
     """
     check_choice("decimal", decimal, [None, ".", ","])
     fills, words = split_missing(missing)
-    inputs = [inputs] if isinstance(inputs, str) else inputs
     hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
     headers = header if isinstance(header, tuple) else (header, header)
     spelling = [
@@ -95,23 +94,7 @@ def read_ensemble(
         )
         lazy = isinstance(table, xr.Dataset) or isinstance(series, xr.Dataset)
         with (detect.guarded if lazy else detect.blaming)(design, output):
-            ensemble = Ensemble(
-                table,
-                series,
-                hints.time,
-                inputs=inputs,
-                variable=hints.variable,
-                select=hints.select,
-                units=units,
-                layout=layout,
-                id_column=id_column,
-                match=match,
-                missing=fills or None,
-                incomplete=incomplete,
-                date_format=date_format,
-            )
-    ensemble.notes[:0] = hints.notes
-    return ensemble
+            return Ensemble.of(*checked_parts(table, series, hints, units, fills, incomplete))
 
 
 def decode_sides(

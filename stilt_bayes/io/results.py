@@ -1,6 +1,6 @@
 """What all results of an analysis share: an emulator, a dataset, notes, and saving."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import xarray as xr
@@ -22,6 +22,7 @@ def unpack_emulator(
     return Emulator.unpack(levels, groups, metadata, trend)
 
 
+@dataclass(eq=False, repr=False)
 class Result:
     """The outcome of an analysis. All of its state is in its four attributes.
 
@@ -31,16 +32,13 @@ class Result:
     """
 
     kind: ClassVar[str]
+    emulator: Emulator
+    data: xr.Dataset
+    settings: Metadata
+    notes: list[str]
 
-    def __init__(
-        self,
-        emulator: Emulator,
-        data: xr.Dataset,
-        settings: Metadata,
-        notes: Sequence[str] = (),
-    ) -> None:
-        self.emulator, self.notes = emulator, list(notes)
-        self.data, self.settings = data, dict(settings)
+    def __post_init__(self) -> None:
+        self.ensemble = self.emulator.ensemble
 
     def save(self, path: archive.PathLike) -> None:
         """Write the result, with its emulator, to one NetCDF file that `load` reads."""

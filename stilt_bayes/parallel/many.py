@@ -11,23 +11,10 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.models import make_options, single_level
 from stilt_bayes.models.common.options import Options
-from stilt_bayes.parallel.results import (
-    FitDict,
-    FitList,
-    GridEmulator,
-    file_name,
-    save_grid,
-    saved_fit,
-)
+from stilt_bayes.parallel import results
+from stilt_bayes.parallel.results import FitDict, FitList
 from stilt_bayes.support import archive
-from stilt_bayes.support.errors import (
-    InputError,
-    StiltBayesError,
-    StiltBayesWarning,
-    check_choice,
-    listing,
-    warn,
-)
+from stilt_bayes.support.errors import InputError, StiltBayesWarning, check_choice
 from stilt_bayes.support.executors import Pool, Task, run_all
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
@@ -72,7 +59,7 @@ def fit_many(
         place.mkdir(parents=True, exist_ok=True)
     done: dict[Hashable, Emulator] = {}
     failures: dict[Hashable, str] = {}
-    save_grid(source, place, failures)
+    results.save_grid(source, place, failures)
 
     def tasks() -> Iterator[Task[Hashable]]:
         for key in source:
@@ -84,10 +71,10 @@ def fit_many(
             except InputError as error:
                 failures[key] = str(error)
             else:
-                if (
-                    place is None
-                    or (saved := saved_fit(place / file_name(key), ensemble, settings)) is None
-                ):
+                saved = place and results.saved_fit(
+                    place / results.file_name(key), ensemble, settings
+                )
+                if not saved:
                     yield key, (ensemble, settings, place is not None)
                     continue
                 done[key] = saved
@@ -97,39 +84,22 @@ def fit_many(
     with show_progress(progress), task("Fitting", len(source)) as advance:
         for key, outcome in run_all(_fit_one, tasks(), executor, workers):
             if isinstance(outcome, BaseException):
-                failures[key] = (
-                    str(outcome) if isinstance(outcome, StiltBayesError) else repr(outcome)
-                )
+                failures[key] = results.reason(outcome)
             else:
                 done[key] = outcome[0]
                 if place is not None:
-                    archive.write_bytes(place / file_name(key), outcome[1])
+                    archive.write_bytes(place / results.file_name(key), outcome[1])
             advance(1)
     failures = {key: failures[key] for key in source if key in failures}
-    save_grid(source, place, failures)
-    _announce(done, failures)
+    results.save_grid(source, place, failures)
+    results.announce(done, failures)
 
-    result: FitList | FitDict
-    if not isinstance(ensembles, Mapping):
-        result = FitList(done.get(key) for key in source)
-    else:
-        result = (GridEmulator if isinstance(source, Grid) else FitDict)(
-            (k, done[k]) for k in source if k in done
-        )
-    result.failures = failures
-    if isinstance(result, GridEmulator) and isinstance(source, Grid):
+    fits = {key: done[key] for key in source if key in done}
+    result: FitList | FitDict = FitDict(fits)
+    if isinstance(source, Grid):
+        result = results.GridEmulator(fits)
         result.cells = source.cells
+    elif not isinstance(ensembles, Mapping):
+        result = FitList(done.get(key) for key in source)
+    result.failures = failures
     return result
-
-
-def _announce(done: dict[Hashable, Emulator], failures: dict[Hashable, str]) -> None:
-    total = len(done) + len(failures)
-    if failures:
-        key, reason = next(iter(failures.items()))
-        warn(
-            f"{len(failures)} of {total} fits failed: {listing(failures, 6)}. The first, {key}: {reason}"
-        )
-    if shaky := [key for key, emulator in done.items() if not emulator.converged]:
-        warn(
-            f"{len(shaky)} of {total} fits did not converge: {listing(shaky, 6)}. See their `warnings`."
-        )

@@ -15,12 +15,14 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.models.common.options import Options, TrendFunction
-from stilt_bayes.support import archive, limits
+from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import (
     FitError,
     InputError,
+    StiltBayesError,
     check_level,
     listing,
+    warn,
 )
 
 GRID_FILE = "grid.nc"
@@ -79,10 +81,8 @@ class GridEmulator(FitDict):
         lines = [
             f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
         ]
-        lines += [f"  cell {cell}: {reason}" for cell, reason in list(self.failures.items())[:10]]
-        return "\n".join(
-            lines + [f"  ... and {len(self.failures) - 10} more"] * (len(self.failures) > 10)
-        )
+        lines += [f"  cell {cell}: {why}" for cell, why in list(self.failures.items())[:10]]
+        return "\n".join(lines + printing.more(len(self.failures) - 10))
 
     @classmethod
     def open(cls, folder: Path, trend: TrendFunction | None = None) -> Self:
@@ -90,7 +90,7 @@ class GridEmulator(FitDict):
         _, groups, metadata = archive.read(folder / GRID_FILE)
         found = cls()
         found.cells, found.failures = groups["grid"]["cells"], {}
-        reasons = {tuple(cell): reason for cell, reason in metadata["failures"]}
+        reasons = {tuple(cell): why for cell, why in metadata["failures"]}
         for cell in np.ndindex(*found.cells.shape):
             path = folder / file_name(cell)
             if cell in reasons or not path.exists():
@@ -125,3 +125,22 @@ def save_grid(source: object, place: Path | None, failures: dict[Hashable, str])
     if place is not None and isinstance(source, Grid):
         metadata = {"failures": list(failures.items())}
         archive.save(place / GRID_FILE, "grid", {"grid": source.cells.to_dataset()}, metadata)
+
+
+def announce(done: dict[Hashable, Emulator], failures: dict[Hashable, str]) -> None:
+    """Warn of the fits that failed or did not converge."""
+    total = len(done) + len(failures)
+    if failures:
+        key, why = next(iter(failures.items()))
+        warn(
+            f"{len(failures)} of {total} fits failed: {listing(failures, 6)}. The first, {key}: {why}"
+        )
+    if shaky := [key for key, emulator in done.items() if not emulator.converged]:
+        warn(
+            f"{len(shaky)} of {total} fits did not converge: {listing(shaky, 6)}. See their `warnings`."
+        )
+
+
+def reason(error: BaseException) -> str:
+    """Why a fit failed, in words."""
+    return str(error) if isinstance(error, StiltBayesError) else repr(error)

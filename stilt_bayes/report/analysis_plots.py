@@ -18,6 +18,7 @@ from stilt_bayes.report.emulator_plots import draw_band, draw_runs
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
 
 _MOST_PAIRS, _MOST_PANELS = 6, 24
+_OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5, "label": "observations"}
 
 
 def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
@@ -29,22 +30,18 @@ def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
 
 def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
     """Each input's prior against its posterior."""
-    ensemble, data = calibration.emulator.ensemble, calibration.data
+    ensemble, data = calibration.ensemble, calibration.data
     shown = data["free"].values[:_MOST_PANELS]
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         prior, posterior = data["prior"].values[:, i], data["posterior"].values[..., i].ravel()
-        panel.hist(
-            prior, _bins(ensemble, i, prior), density=True, color=GREY, alpha=0.5, label="prior"
-        )
-        panel.hist(
-            posterior,
-            _bins(ensemble, i, posterior),
-            density=True,
-            color=BLUE,
-            alpha=0.7,
-            label="posterior",
-        )
+        for label, x, colour, alpha in (
+            ("prior", prior, GREY, 0.5),
+            ("posterior", posterior, BLUE, 0.7),
+        ):
+            panel.hist(
+                x, _bins(ensemble, i, x), density=True, color=colour, alpha=alpha, label=label
+            )
         panel.axvline(data["best"].values[i], color=RED, lw=1.2, label="best fit")
         panel.set(ylabel="density", yticks=[])
         style.input_axis(panel, ensemble, i)
@@ -63,33 +60,21 @@ def projection(
     Where they cover a small part of the record, a second panel shows that part. With control
     inputs, the first observed setting is the default.
     """
-    ensemble, seen = calibration.emulator.ensemble, calibration.observations
+    ensemble, seen = calibration.ensemble, calibration.observations
     if controls is None:
         controls = {ensemble.inputs[i]: value for i, value in zip(seen.controls, seen.settings[0])}
     own = (seen.settings == calibration.setting(controls)).all(axis=1)
     cases = {"simulator": (calibration.predict(controls, discrepancy=False), RED)}
     if "discrepancy_sd" in calibration.parameters:
         cases["simulator + discrepancy"] = calibration.predict(controls), BLUE
-    marks: dict[str, Any] = {
-        "fmt": "o",
-        "ms": 2.5,
-        "lw": 0.5,
-        "color": "k",
-        "label": "observations",
-    }
     errors = None if seen.sd is None or own.sum() > 60 else 2 * seen.sd[own]
     title = f"Calibrated projection, with {level * 100:g}% intervals"
     if ensemble.axis is None:
         ax = style.one_panel(ax)
         for name, (spread, colour) in cases.items():
-            ax.errorbar(
-                [name],
-                spread.mean,
-                np.abs(np.array(spread.interval(level)) - float(spread.mean))[:, None],
-                fmt="o",
-                color=colour,
-            )
-        ax.errorbar(["observations"] * own.sum(), seen.value[own], errors, **marks)
+            reach = np.abs(np.array(spread.interval(level)) - float(spread.mean))
+            ax.errorbar([name], spread.mean, reach[:, None], fmt="o", color=colour)
+        ax.errorbar(["observations"] * own.sum(), seen.value[own], errors, **_OBSERVED)
         ax.set(ylabel=plain(ensemble.columns.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
     times, order, _ = style.times_of(ensemble)
@@ -100,17 +85,14 @@ def projection(
         draw_runs(panel, ensemble, "#cccccc")
         for name, (spread, colour) in cases.items():
             draw_band(panel, ensemble, spread.mean, spread.interval(level), colour, name)
-        panel.errorbar(when, seen.value[own], errors, **marks)
+        panel.errorbar(when, seen.value[own], errors, **_OBSERVED)
     axes[0].set_title(title)
     axes[0].legend(frameon=False)
     if zoom:
         low, high, room = seen.value[own].min(), seen.value[own].max(), 0.1 * np.ptp(when)
         reach = 0.5 * (high - low) + (0 if errors is None else errors.max()) or 1.0
-        axes[1].set(
-            xlim=(when.min() - room, when.max() + room),
-            ylim=(low - reach, high + reach),
-            title="The observed part",
-        )
+        axes[1].set(xlim=(when.min() - room, when.max() + room), ylim=(low - reach, high + reach))
+        axes[1].set_title("The observed part")
     return style.finish(axes if zoom else axes[0])
 
 
@@ -131,22 +113,19 @@ def _pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, 
 
 def history_match(match: HistoryMatch, ax: Panels | None = None) -> Panels:
     """The region that is not ruled out, for each pair of the six most narrowed inputs."""
-    ensemble = match.emulator.ensemble
+    ensemble = match.ensemble
     space = ensemble.space
     x = match.data["samples"].values
     free = match.data["free"].values
-    width = (
-        x[:, free].std(axis=0) / (space.upper - space.lower)[free]
-        if len(x)
-        else np.zeros(len(free))
-    )
-    shown = np.sort(free[np.argsort(width)[:_MOST_PAIRS]])
+    spread = x[:, free].std(axis=0) if len(x) else 0.0
+    narrowest = np.argsort(spread / (space.upper - space.lower)[free])
+    shown = np.sort(free[narrowest[:_MOST_PAIRS]])
     grid, cells = _pairs(ax, len(shown))
     for panel, row, column in cells:
         i, j = shown[column], shown[row]
         if row == column:
             panel.hist(x[:, i], _bins(ensemble, i, ensemble.x[:, i]), color=BLUE)
-            panel.set(yticks=[], ylabel="points left" * (row == 0))
+            panel.set(yticks=[], ylabel="" if row else "points left")
         else:
             panel.scatter(ensemble.x[:, i], ensemble.x[:, j], s=5, color=GREY, alpha=0.6, lw=0)
             panel.scatter(x[:, i], x[:, j], s=4, color=BLUE, alpha=0.5, lw=0)
@@ -164,9 +143,10 @@ def history_match(match: HistoryMatch, ax: Panels | None = None) -> Panels:
 def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None = None) -> Panels:
     """A design's runs for each pair of its first six inputs, over an ensemble's runs if given."""
     names = list(runs.columns)[:_MOST_PAIRS]
-    layers = [(runs, RED, 16)]
+    layers, titles = [(runs, RED, 16)], dict(zip(names, names))
     if ensemble is not None:
         layers.insert(0, (ensemble.space.table(ensemble.x), GREY, 6))
+        titles = {name: ensemble.space.title(ensemble.space.index(name)) for name in names}
     grid, cells = _pairs(ax, max(len(names) - 1, 1))
     for panel, row, column in cells:
         across, up = names[column], names[min(row + 1, len(names) - 1)]
@@ -176,16 +156,9 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
                 for n in (across, up)
             )
             panel.scatter(x, y, s=size, color=colour)
-        title = (
-            str
-            if ensemble is None
-            else lambda name: ensemble.space.title(ensemble.space.index(name))
-        )
         panel.tick_params(labelleft=column == 0)
-        panel.set(
-            xlabel=plain(title(across), 20) * (row == len(grid) - 1),
-            ylabel=plain(title(up), 20) * (column == 0),
-        )
+        panel.set_xlabel(plain(titles[across], 20) if row == len(grid) - 1 else "")
+        panel.set_ylabel("" if column else plain(titles[up], 20))
     if ax is None and ensemble is not None:
         grid[0, 0].figure.suptitle("New runs (orange) among the existing ones")
     return style.finish(grid)
@@ -193,27 +166,16 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
 
 def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     """Sobol indices of the whole series with twice their error, and total indices along time."""
-    ensemble = sensitivity.emulator.ensemble
+    ensemble = sensitivity.ensemble
     table = sensitivity.overall.sort_values("total", ascending=False).head(_MOST_PANELS)
     axes = style.panels(ax, 1 + (ensemble.axis is not None), size=(5.5, max(4, 0.3 * len(table))))
     rows = np.arange(len(table))
     for name, shift, colour in (("first_order", -0.2, BLUE), ("total", 0.2, COLOURS[5])):
-        label = name.replace("_", " ")
-        axes[0].barh(
-            rows + shift,
-            table[name],
-            0.4,
-            xerr=2 * table[f"{name}_error"],
-            color=colour,
-            label=label,
-        )
+        label, reach = name.replace("_", " "), 2 * table[f"{name}_error"]
+        axes[0].barh(rows + shift, table[name], 0.4, xerr=reach, color=colour, label=label)
     axes[0].set_yticks(rows, [plain(name, 24) for name in table.index])
-    axes[0].set(
-        xlabel="share of the variance",
-        ylabel="input",
-        title="Sobol indices",
-        ylim=(len(table) - 0.4, -0.6),
-    )
+    axes[0].set(xlabel="share of the variance", ylabel="input", title="Sobol indices")
+    axes[0].set_ylim(len(table) - 0.4, -0.6)
     axes[0].legend(frameon=False, loc="lower right")
     if ensemble.axis is not None:
         times, order, title = style.times_of(ensemble)
@@ -230,7 +192,7 @@ def main_effects(
     sensitivity: Sensitivity, time: Hashable = None, ax: Panels | None = None
 ) -> Panels:
     """The mean output at one time against each input, averaged over the other inputs."""
-    ensemble, effects = sensitivity.emulator.ensemble, sensitivity.main_effects
+    ensemble, effects = sensitivity.ensemble, sensitivity.main_effects
     at, when = style.at_time(ensemble, time)
     names = sensitivity.overall["total"].nlargest(_MOST_PANELS).index
     axes = style.panels(ax, len(names))
@@ -238,12 +200,8 @@ def main_effects(
         i, curve = ensemble.space.index(name), effects.sel(input=name)
         if panel is not axes[0]:
             panel.sharey(axes[0])
-        panel.plot(
-            curve["value"],
-            unlabelled(curve)[:, at],
-            "o" if ensemble.space.text[i] else "-",
-            color=BLUE,
-        )
+        marks = "o" if ensemble.space.text[i] else "-"
+        panel.plot(curve["value"], unlabelled(curve)[:, at], marks, color=BLUE)
         panel.set_ylabel(plain(ensemble.columns.title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
@@ -251,14 +209,11 @@ def main_effects(
 
 def propagation(propagation: Propagation, ax: Panels | None = None) -> Panels:
     """The output's distribution under uncertain inputs."""
-    ax, ensemble = style.one_panel(ax), propagation.emulator.ensemble
+    ax, ensemble = style.one_panel(ax), propagation.ensemble
     if ensemble.axis is None:
         ax.hist(propagation.samples, 40, density=True, color=BLUE)
-        ax.set(
-            xlabel=plain(ensemble.columns.title),
-            ylabel="density",
-            title="Output under uncertain inputs",
-        )
+        ax.set(xlabel=plain(ensemble.columns.title), ylabel="density")
+        ax.set_title("Output under uncertain inputs")
         return style.finish(ax)
     for level in (0.95, 0.5):
         draw_band(ax, ensemble, propagation.mean, propagation.interval(level), BLUE, None)

@@ -24,15 +24,8 @@ def draw_runs(ax: Axes, runs: Runs, colour: str = GREY, label: str | None = "run
     times, order, title = style.times_of(runs)
     shown = runs.y[spaced(len(runs), _MOST_LINES)][:, order]
     alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
-    lines = ax.plot(
-        times,
-        shown.T,
-        color=colour,
-        lw=0.6,
-        alpha=alpha,
-        marker="." if len(times) == 1 else "",
-        zorder=1,
-    )
+    marker = "." if len(times) == 1 else ""
+    lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker=marker, zorder=1)
     lines[0].set_label(label)
     ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
@@ -44,7 +37,6 @@ def draw_band(
     ends: Sequence[ArrayLike] | None,
     colour: str,
     label: str | None,
-    dashes: str = "-",
 ) -> None:
     """A mean along time, inside its interval if there is one."""
     times, order, title = style.times_of(runs)
@@ -52,7 +44,7 @@ def draw_band(
         ax.fill_between(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
-    ax.plot(times, np.asarray(mean)[order], dashes, color=colour, label=label, lw=1.6)
+    ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6)
     ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
 
 
@@ -61,10 +53,8 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     if ensemble.axis is not None:
         ax = style.one_panel(ax)
         draw_runs(ax, ensemble, BLUE, None)
-        ax.set_title(
-            f"{len(ensemble)} runs"
-            + f", of which {_MOST_LINES} are shown" * (len(ensemble) > _MOST_LINES)
-        )
+        some = f", of which {_MOST_LINES} are shown" if len(ensemble) > _MOST_LINES else ""
+        ax.set_title(f"{len(ensemble)} runs{some}")
         return style.finish(ax)
     shown = leading_inputs(ensemble)[:_MOST_PANELS]
     axes = style.panels(ax, len(shown))
@@ -122,11 +112,8 @@ def surface_data(
     given = [None if name is None else space.index(name) for name in (x, y)]
     spare = iter([i for i in leading_inputs(runs, column) if i not in given and i not in held])
     chosen = [i for i in (next(spare, None) if i is None else i for i in given) if i is not None]
-    if (
-        not chosen
-        or len(set(chosen)) < len(chosen)
-        or not set(chosen) <= set(space.active) - set(held)
-    ):
+    usable = set(chosen) & set(space.active) - set(held)
+    if not chosen or len(usable) < len(chosen):
         raise InputError(
             "A surface needs one or two different inputs that vary and are not held with at=."
         )
@@ -190,14 +177,8 @@ def surface(
             )
         ax.plot(data["x"], mean, color=BLUE, label="mean")
         if len(runs.space.active) == 1:
-            ax.scatter(
-                runs.x[:, chosen[0]],
-                runs.y[:, style.at_time(runs, time)[0]],
-                s=14,
-                color="k",
-                label="runs",
-                zorder=3,
-            )
+            output = runs.y[:, style.at_time(runs, time)[0]]
+            ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
         ax.set(ylabel=plain(runs.columns.title, 45), title=plain(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
         ax.legend(frameon=False)
@@ -231,14 +212,8 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         for number in np.unique(region):
-            own = region == number
-            panel.scatter(
-                runs.x[own, i],
-                errors[own],
-                s=16,
-                color=COLOURS[number],
-                label=f"region {number + 1}",
-            )
+            own, label = region == number, f"region {number + 1}"
+            panel.scatter(runs.x[own, i], errors[own], s=16, color=COLOURS[number], label=label)
         panel.set_ylabel("standardised error" if runs.y.shape[1] == 1 else "RMS standardised error")
         style.input_axis(panel, runs, i)
     axes[0].legend()

@@ -62,13 +62,9 @@ def _data(emulator: Emulator) -> Section:
     runs, space = emulator.ensemble, emulator.ensemble.space
     ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
     span = "" if runs.axis is None else f", from {runs.axis.span}"
-    return Section(
-        "Data",
-        f"{runs.headline()}{span}.",
-        [pd.DataFrame(ranges, pd.Index(space.names, name="input"))],
-        [("The simulator's runs.", lambda: plots.ensemble(runs))],
-        runs.notes,
-    )
+    table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
+    figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
+    return Section("Data", f"{runs.headline()}{span}.", [table], figures, runs.notes)
 
 
 def _parameters(emulator: Emulator) -> Section:
@@ -158,12 +154,10 @@ def _sensitivity(found: Sensitivity) -> Section:
         "The first-order index is the share of the output's variance that an input causes alone, "
         "and the total index the share in which it has any part."
     )
+    caption = "Main effects: the output against each input, averaged over the others."
     figures = [
         ("Sobol indices.", lambda: plots.sensitivity(found)),
-        (
-            "Main effects: the output against each input, averaged over the others.",
-            lambda: plots.main_effects(found),
-        ),
+        (caption, lambda: plots.main_effects(found)),
     ]
     table = found.overall.sort_values("total", ascending=False).round(4)
     return Section("Sensitivity", text, [table], figures, found.notes)
@@ -269,8 +263,6 @@ def report(
     )
     page = environment.from_string(source).render(
         emulator=emulator,
-        title=emulator.ensemble.columns.title,
-        subtitle=emulator.headline(),
         verdict=_verdict(emulator, validation),
         validation=validation,
         sections=sections,

@@ -18,21 +18,4 @@ from stilt_bayes.report.validation_plots import (
     withheld,
 )
 
-__all__ = [
-    "calibration",
-    "coverage",
-    "design",
-    "ensemble",
-    "errors_by_input",
-    "history_match",
-    "main_effects",
-    "predicted_vs_actual",
-    "prediction",
-    "projection",
-    "propagation",
-    "regions",
-    "sensitivity",
-    "surface",
-    "validation",
-    "withheld",
-]
+__all__ = [name for name in dir() if not name.startswith("_")]

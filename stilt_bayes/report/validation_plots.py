@@ -32,11 +32,8 @@ def withheld(
         raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
     ax = style.one_panel(ax)
     actual, mean, lower, upper = validation.arrays("actual", "mean", "lower", "upper")
-    title = (
-        "Withheld runs and their predictions"
-        + f", with {validation.level * 100:g}% intervals" * band
-    )
-    ax.set_title(title)
+    bands = f", with {validation.level * 100:g}% intervals" if band else ""
+    ax.set_title(f"Withheld runs and their predictions{bands}")
     if ensemble.axis is None:
         rows = np.argsort(actual[:, 0]) if runs is None else rows
         reach = [(mean - lower)[rows, 0], (upper - mean)[rows, 0]] if band else None
@@ -44,10 +41,8 @@ def withheld(
             range(len(rows)), mean[rows, 0], reach, fmt="o", ms=3, color=BLUE, label="predicted"
         )
         ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
-        ax.set(
-            xlabel="withheld run" + ", by size" * (runs is None),
-            ylabel=plain(ensemble.columns.title, 45),
-        )
+        ax.set_xlabel("withheld run, by size" if runs is None else "withheld run")
+        ax.set_ylabel(plain(ensemble.columns.title, 45))
     else:
         times, order, _ = style.times_of(ensemble)
         for i, row in enumerate(rows):
@@ -74,25 +69,14 @@ def predicted_vs_actual(
     right.axhline(0, color=GREY, lw=1)
     for own, colour, label in ((inside, BLUE, "inside"), (~inside, RED, "outside")):
         if own.any():
-            reach = [(mean - lower)[own], (upper - mean)[own]]
+            bars = actual[own], mean[own], np.abs([mean - lower, upper - mean])[:, own]
             label += f" the {validation.level * 100:g}% interval"
-            left.errorbar(
-                actual[own],
-                mean[own],
-                np.abs(reach),
-                fmt="o",
-                ms=3,
-                lw=0.7,
-                color=colour,
-                label=label,
-            )
+            left.errorbar(*bars, fmt="o", ms=3, lw=0.7, color=colour, label=label)
             right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
-    name = plain(f"actual {ensemble.columns.title}", 45)
-    left.set(
-        xlabel=name,
-        ylabel=plain(f"predicted {ensemble.columns.title}", 45),
-        title=plain(f"Predictions{when}"),
+    name, guess = (
+        plain(f"{word} {ensemble.columns.title}", 45) for word in ("actual", "predicted")
     )
+    left.set(xlabel=name, ylabel=guess, title=plain(f"Predictions{when}"))
     right.set(
         xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors"
     )

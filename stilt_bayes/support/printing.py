@@ -50,6 +50,11 @@ def cell(column: object, value: object) -> str:
     return f"{value:.{digits}g}"
 
 
+def more(count: int) -> list[str]:
+    """The line that ends a list that was cut short, if it was."""
+    return [f"  ... and {count} more"] if count > 0 else []
+
+
 def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
     """A table as indented lines of text."""
     shown = table.head(most)
@@ -57,7 +62,7 @@ def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
     columns += [[str(name), *(cell(name, v) for v in values)] for name, values in shown.items()]
     widths = [max(map(len, column)) for column in columns]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns)]
-    return lines + [f"  ... and {len(table) - most} more"] * (len(table) > most)
+    return lines + more(len(table) - most)
 
 
 def remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> list[str]:

@@ -54,11 +54,10 @@ def compare_models(
 
 def ranking(scores: Mapping[str, Scores]) -> pd.DataFrame:
     """The scores of each model as a table, the lowest CRPS first."""
-    rows = {
-        model: found.scores()
-        | {"coverage_worst_quarter": min(found.coverage_by_quarter or [np.nan])}
-        for model, found in scores.items()
-    }
-    columns = ["crps", "rmse", "interval_score", "coverage", "coverage_worst_quarter"]
-    table = pd.DataFrame(rows).T[columns].dropna(axis=1, how="all")
+    table = pd.DataFrame({model: found.scores() for model, found in scores.items()}).T
+    worst = [min(found.coverage_by_quarter or [np.nan]) for found in scores.values()]
+    table = table[["crps", "rmse", "interval_score", "coverage"]].assign(
+        coverage_worst_quarter=worst
+    )
+    table = table.dropna(axis=1, how="all")
     return table.sort_values("crps").rename_axis("model")

@@ -4,13 +4,11 @@ from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import uneven_intervals
 from stilt_bayes.support import printing
-from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
@@ -21,20 +19,10 @@ _DEFAULT_FOLDS = 5
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
 
 
-class CrossValidation(Scores, Result):
+class CrossValidation(Result, Scores):
     """An emulator's scores on withheld runs, and what they mean. `cross_validate` makes it."""
 
     kind = "cross_validation"
-
-    def __init__(
-        self,
-        emulator: Emulator,
-        data: xr.Dataset,
-        settings: Metadata,
-        notes: Sequence[str] = (),
-    ) -> None:
-        Result.__init__(self, emulator, data, settings, notes)
-        Scores.__init__(self, emulator.ensemble, data, settings["level"])
 
     @property
     def skipped(self) -> list[Hashable]:
@@ -75,7 +63,7 @@ class CrossValidation(Scores, Result):
         return f"{self.settings['scheme']}, {counted(len(self.inside), 'run')}"
 
     def rows(self) -> dict[str, str]:
-        unit = self.emulator.ensemble.columns.unit
+        unit = self.ensemble.columns.unit
         rows = {f"Coverage of the {self.level * 100:g}% interval": f"{self.coverage:.1%}"}
         if self._quarters:
             rows["Coverage by quarter"] = listing(f"{x:.1%}" for x in self.coverage_by_quarter)

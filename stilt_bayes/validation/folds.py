@@ -32,7 +32,7 @@ def refitted_folds(
     """Score a model by refitted folds, without a fit to all the runs."""
     parts = split_runs(len(ensemble), None, folds, None, options.seed)[0]
     scored = refitted([ensemble], options, parts, check_level(0.95), executor, jobs, [])
-    return Scores(ensemble, gather(ensemble, np.arange(len(ensemble)), scored), 0.95)
+    return Scores(ensemble, gather(ensemble, np.arange(len(ensemble)), scored), {"level": 0.95})
 
 
 def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """The scores and diagnostics of predictions of withheld runs."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,21 +11,26 @@ import xarray as xr
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.evenness import quarters
+from stilt_bayes.support.archive import Metadata
 
 _WILD = 4.0  # the RMS standardised error that marks an outlier
 
 
+@dataclass(eq=False, repr=False)
 class Scores:
     """Predictions of withheld runs beside their output.
 
     Arrays are (run, time), or (run,) for scalar output. Scores are in the output's unit.
-
-    Attributes:
-        level: The probability that the scored interval claims.
     """
 
-    def __init__(self, ensemble: Runs, data: xr.Dataset, level: float) -> None:
-        self.ensemble, self.data, self.level = ensemble, data, level
+    ensemble: Runs
+    data: xr.Dataset
+    settings: Metadata
+
+    @property
+    def level(self) -> float:
+        """The probability that the scored interval claims."""
+        return self.settings["level"]
 
     @property
     def mean(self) -> xr.DataArray:

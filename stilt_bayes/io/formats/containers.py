@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,11 +37,8 @@ class Item:
     @property
     def length(self) -> int | None:
         """The length of a vector, however it is oriented; None for anything else."""
-        return (
-            math.prod(self.shape)
-            if self.shape and max(self.shape) == math.prod(self.shape)
-            else None
-        )
+        size = math.prod(self.shape)
+        return size if self.shape and max(self.shape) == size else None
 
 
 Items = dict[str, Item]
@@ -49,12 +47,8 @@ Items = dict[str, Item]
 def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
     with opener() as file:
         version = np.lib.format.read_magic(file)
-        header = (
-            np.lib.format.read_array_header_1_0
-            if version == (1, 0)
-            else np.lib.format.read_array_header_2_0
-        )
-        shape, _, kind = header(file)
+        old, new = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
+        shape, _, kind = old(file) if version == (1, 0) else new(file)
     if kind.hasobject:
         raise InputError(
             f"{name} holds pickled Python objects, which are never loaded since they can run code. "
@@ -118,8 +112,6 @@ def read_mat(path: Path, version_73: bool) -> Items:
 
 def _check_unpacked_mat(path: Path) -> None:
     """A cell array declares no size for its contents, and zlib packs at most 1,032 to one."""
-    import zlib
-
     total = 0
     with path.open("rb") as file:
         file.seek(128)
@@ -127,9 +119,8 @@ def _check_unpacked_mat(path: Path) -> None:
             kind, size = np.frombuffer(tag, "<u4")
             start = file.tell()
             if kind == 15:  # compressed: the element inside states its own size
-                total += int(
-                    np.frombuffer(zlib.decompressobj().decompress(file.read(512), 8), "<u4")[1]
-                )
+                inner = zlib.decompressobj().decompress(file.read(512), 8)
+                total += int(np.frombuffer(inner, "<u4")[1])
             file.seek(start + int(size))
     limits.check_values([total // 8], "The file, by its unpacked size,")
 
@@ -147,11 +138,9 @@ def read_rdata(path: Path) -> Items:
         objects = rdata.read_rda(path) if workspace else {path.stem: rdata.read_rds(path)}
     items = {}
     for name, value in objects.items():
-        parts = (
-            {f"{name}${k}": v for k, v in value.items()}
-            if isinstance(value, dict)
-            else {name: value}
-        )
+        parts = {name: value}
+        if isinstance(value, dict):
+            parts = {f"{name}${key}": part for key, part in value.items()}
         for key, part in parts.items():
             if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
                 items[str(key)] = Item(str(key), part.shape, functools.partial(_from_r, part))

@@ -2,6 +2,7 @@
 
 import csv
 import lzma
+import os
 import struct
 import zipfile
 import zlib
@@ -21,24 +22,16 @@ from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesE
 Content: TypeAlias = pd.DataFrame | xr.Dataset | Items | dict[str, pd.DataFrame]
 
 # What the libraries raise for a file that is damaged.
-_DAMAGE = (
-    OSError,
-    ValueError,
-    EOFError,
-    KeyError,
-    IndexError,
-    TypeError,
-    SyntaxError,
-    RuntimeError,
-)
-_DAMAGE += (AssertionError, csv.Error, lzma.LZMAError, struct.error, zipfile.BadZipFile, zlib.error)  # type: ignore[assignment]
+_DAMAGE: tuple[type[Exception], ...] = (OSError, ValueError, EOFError, LookupError, TypeError)
+_DAMAGE += (SyntaxError, RuntimeError)
+_DAMAGE += (AssertionError, csv.Error, lzma.LZMAError, struct.error, zipfile.BadZipFile, zlib.error)
 _BINARY_SUFFIXES = (".nc", ".nc4", ".xlsx", ".npy", ".npz", ".mat", ".rdata", ".rda", ".rds")
 
 
 @contextmanager
 def blaming(*paths: object) -> Iterator[None]:
     """Put the files' names in front of any error about their contents."""
-    names = " and ".join(str(path) for path in paths if isinstance(path, str | Path))
+    names = " and ".join(str(path) for path in paths if isinstance(path, str | os.PathLike))
     try:
         yield
     except StiltBayesError as error:
@@ -54,12 +47,13 @@ def guarded(*paths: object) -> Iterator[None]:
     """As `blaming`, and a library's complaint about a damaged file becomes a clear refusal."""
     from scipy.io.matlab import MatReadError
 
+    damage = (*_DAMAGE, MatReadError)
     with blaming(*paths):
         try:
             yield
         except (StiltBayesError, PermissionError):
             raise
-        except (*_DAMAGE, MatReadError) as error:
+        except damage as error:
             raise InputError(
                 f"The file cannot be read; it may be cut short or damaged ({error!r:.120}). Copy "
                 "or write it again."

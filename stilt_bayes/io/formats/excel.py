@@ -49,11 +49,8 @@ def read_workbook(
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        names = [
-            s.title
-            for s in book.worksheets
-            if any(any(r) for r in s.iter_rows(max_row=20, values_only=True))
-        ]
+        heads = {s.title: s.iter_rows(max_row=20, values_only=True) for s in book.worksheets}
+        names = [name for name, rows in heads.items() if any(map(any, rows))]
         names = names or book.sheetnames[:1]
 
         def table(name: str, role: str) -> pd.DataFrame:

@@ -40,6 +40,10 @@ class Reading:
     gaps: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        if isinstance(self.header, tuple):
+            raise InputError("There is one table here, so header= takes one answer and not a pair.")
+
 
 def to_number(cell: str, decimal: str = ".") -> float | None:
     """The number that a cell spells, NaN for a gap, or None for text."""
@@ -211,11 +215,8 @@ def _split_preamble(
         notes.append("took the second row as units (units= overrides)")
         start += 1
     if len(cells) == look.width - 1:
-        cells = (
-            ["", *cells]
-            if not labels.is_time_name(cells[0]) and not labels.is_id_name(cells[0])
-            else cells
-        )
+        keyed = labels.is_time_name(cells[0]) or labels.is_id_name(cells[0])
+        cells = cells if keyed else ["", *cells]
     return cells, start, notes
 
 
@@ -339,11 +340,8 @@ def _assemble(
     # A separator at the start or the end of every line leaves an empty, unnamed column.
     empty = frame.isna().all().to_numpy()
     edge = np.logical_and.accumulate(empty) | np.logical_and.accumulate(empty[::-1])[::-1]
-    unnamed = (
-        np.array([name == "" for name in names])
-        if headed
-        else np.arange(len(names)) == len(names) - 1
-    )
+    last = np.arange(len(names)) == len(names) - 1
+    unnamed = np.array([name == "" for name in names]) if headed else last
     keep = ~(edge & unnamed)
     frame = frame if keep.all() else frame.loc[:, keep]
     kept = pd.Index([name for name, wanted in zip(names, keep) if wanted], dtype=object)

@@ -82,7 +82,8 @@ def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
                 )
             check_cells(lines, width, role)
             try:
-                odd or decoder.decode(piece)
+                if not odd:
+                    decoder.decode(piece)
             except UnicodeDecodeError:
                 odd = piece
     return start, odd

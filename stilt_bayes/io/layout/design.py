@@ -32,18 +32,12 @@ def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
         if found is not None:
             return found
     chosen = [str(name) for name in hints.inputs or []]
-    named = [
-        i
-        for i, name in enumerate(frame.columns)
-        if labels.is_id_name(name) and str(name) not in chosen
-    ]
+    names = [str(name) for name in frame.columns]
+    named = [i for i, name in enumerate(names) if labels.is_id_name(name) and name not in chosen]
     # Of `experiment` and `member`, the one that tells more runs apart is the id. `index` is
     # mostly a row counter, so it serves only where there is no other.
-    return max(
-        named,
-        key=lambda i: (str(frame.columns[i]).lower() != "index", frame.iloc[:, i].nunique()),
-        default=None,
-    )
+    named = [i for i in named if names[i].lower() != "index"] or named
+    return max(named, key=lambda i: frame.iloc[:, i].nunique(), default=None)
 
 
 def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.support.errors import check_choice
 
 
 @dataclass
@@ -21,6 +22,11 @@ class Hints:
     match: str = "id"
     date_format: str | None = None
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        check_choice("layout", self.layout, [None, "rows", "columns", "long"])
+        check_choice("match", self.match, ["id", "position"])
+        self.inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs
 
     @property
     def time_name(self) -> str | None:

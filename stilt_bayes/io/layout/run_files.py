@@ -126,13 +126,10 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
             if path.is_file() and not path.stat().st_size:
                 continue  # a run that has not written anything yet
             # Only the first file's notes are kept: the others' would repeat them.
-            own = (
-                (reading, hints)
-                if not found
-                else (replace(reading, notes=[]), replace(hints, notes=[]))
-            )
+            if found:
+                reading, hints = replace(reading, notes=[]), replace(hints, notes=[])
             with ExitStack() as stack, detect.guarded(path):
-                run = found[i] = _series(detect.decode(path, own[0], "output", stack), own[1])
+                run = found[i] = _series(detect.decode(path, reading, "output", stack), hints)
                 first = next(iter(found.values()))
                 if run.times is not None:
                     TimeAxis(np.asarray(run.times))  # refuses a repeated time

@@ -116,12 +116,11 @@ def complete(
         )
     keep = matched.copy()
     keep[matched] = runs
+    gaps = 'with gaps or an early end (incomplete="times" cuts the times instead)'
     reasons = {
         "with no output (failed or not finished)": ~ran,
         "with a missing input": ran & ~known,
-        'with gaps or an early end (incomplete="times" cuts the times instead)': (
-            ran & known & ~keep
-        ),
+        gaps: ran & known & ~keep,
     }
     for reason, lost in reasons.items():
         if lost.any():

@@ -19,13 +19,8 @@ from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, log_normal, normal
+from stilt_bayes.models.adaptive import process
 from stilt_bayes.models.adaptive.kernel import GUIDES, rows
-from stilt_bayes.models.adaptive.process import (
-    AdaptiveData,
-    adaptive_model,
-    kernel_of,
-    leave_one_out,
-)
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.support.threads import cores
 
@@ -46,7 +41,7 @@ MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
 
 @compiled
 def _held_out(features: Features, values: Values, at: Array) -> tuple[Array, Array]:
-    return leave_one_out(Block.condition(kernel_of(features, values), at))
+    return process.leave_one_out(Block.condition(process.kernel_of(features, values), at))
 
 
 def default_sites(width: Array) -> dict[str, Site]:
@@ -89,21 +84,18 @@ class Fitter:
         columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
         keep = used | (len(used) <= MASKED_RUNS) | (used == self.trusted).all()
         at = rows(self.z, self.guides, ~used)[keep]
-        data = AdaptiveData(self.features, at, columns[keep], np.float64(weight))
+        data = process.AdaptiveData(self.features, at, columns[keep], np.float64(weight))
         size, sites = used.sum() * np.sqrt(weight), self.sites[kernel]
         if KERNELS[kernel] == "rich":
             steps = {name: (1 + share * size) ** -0.5 for name, share in _INFORMATION.items()}
             sites = sites | {name: replace(sites[name], step=step) for name, step in steps.items()}
-        return Problem(adaptive_model, data, sites, size)
+        return Problem(process.adaptive_model, data, sites, size)
 
     def first_start(self) -> Values:
         """The priors' medians."""
-        return {
-            name: np.zeros(site.shape)
-            if site.scale == "linear"
-            else np.sqrt(site.lower * site.upper)
-            for name, site in default_sites(self.features.width).items()
-        }
+        sites = default_sites(self.features.width).items()
+        zeros = {name: np.zeros(site.shape) for name, site in sites}
+        return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites if s.scale != "linear"}
 
     def enriched(self, plain: Values, used: np.ndarray) -> Values:
         """A start for the rich kernel, whose direction is that of the linear trend."""

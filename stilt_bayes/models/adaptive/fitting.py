@@ -11,17 +11,7 @@ from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
 from stilt_bayes.inference.map import Search, climb, evaluate
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site
-from stilt_bayes.models.adaptive import error_size
-from stilt_bayes.models.adaptive.blocks import (
-    KERNELS,
-    MASKED_RUNS,
-    Fitted,
-    Fitter,
-    default_sites,
-    fit_block,
-    make_folds,
-    side_by_side,
-)
+from stilt_bayes.models.adaptive import blocks, error_size
 from stilt_bayes.models.adaptive.kernel import GUIDES
 from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
 from stilt_bayes.models.common.model import Outcome
@@ -49,7 +39,7 @@ def _components(
     return (output - centre) / scale @ basis.T, basis, centre, scale
 
 
-def _find_wild(ensemble: Runs, make: Callable[..., Fitter]) -> np.ndarray:
+def _find_wild(ensemble: Runs, make: Callable[..., blocks.Fitter]) -> np.ndarray:
     """A mask of the runs to trust: all but those that the rest cannot begin to explain."""
     trusted = np.ones(len(ensemble), dtype=bool)
 
@@ -79,7 +69,7 @@ def _find_wild(ensemble: Runs, make: Callable[..., Fitter]) -> np.ndarray:
     return trusted
 
 
-def _estimate(block: Fitted, options: Options, index: int) -> Estimate:
+def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
     """NUTS samples the kernel with the larger weight, and holds its direction at the mode."""
     parts = [estimate(p, m, None) for p, m in zip(block.problems, block.modes)]
     if options.method == "nuts":
@@ -96,14 +86,16 @@ def _estimate(block: Fitted, options: Options, index: int) -> Estimate:
     return stack(parts)
 
 
-def _warm_up(make: Callable[..., Fitter], z: np.ndarray, seed: int) -> None:
+def _warm_up(make: Callable[..., blocks.Fitter], z: np.ndarray, seed: int) -> None:
     """Compile the programs for all runs and for a fold side by side, before they are needed."""
     everyone = np.ones(len(z), dtype=bool)
     dummy = make(everyone, np.zeros((len(z), GUIDES)), z[:, :1])
     sizes = [everyone]
-    if len(z) > MASKED_RUNS:
-        sizes.append(~make_folds(everyone, seed)[0])
-    side_by_side(lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z))
+    if len(z) > blocks.MASKED_RUNS:
+        sizes.append(~blocks.make_folds(everyone, seed)[0])
+    blocks.side_by_side(
+        lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z)
+    )
 
 
 def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
@@ -118,25 +110,25 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
 
 def _error_constants(
     ensemble: Runs,
-    blocks: list[Fitted],
+    fits: list[blocks.Fitted],
     trusted: np.ndarray,
     basis: np.ndarray,
     drift: np.ndarray,
 ) -> dict[str, object]:
     """The size and the patterns of errors. The block with the largest errors gives the variance."""
-    main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in blocks]))
-    predicted = np.hstack([block.predicted for block in blocks]) @ basis
-    errors = np.hstack([block.errors for block in blocks]) @ basis
+    main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in fits]))
+    predicted = np.hstack([block.predicted for block in fits]) @ basis
+    errors = np.hstack([block.errors for block in fits]) @ basis
     order = ensemble.columns.order
-    size, patterns = error_size.learn(predicted, errors, blocks[main].spread, trusted, drift, order)
+    size, patterns = error_size.learn(predicted, errors, fits[main].spread, trusted, drift, order)
     found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
-    return found | {"patterns": patterns, "main": [main, blocks[main].blend.argmax()]}
+    return found | {"patterns": patterns, "main": [main, fits[main].blend.argmax()]}
 
 
 def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the adaptive model."""
     x, features = design_of(ensemble)
-    z, own, inputs = features(x), default_sites(features.width), ensemble.space.active_names
+    z, own, inputs = features(x), blocks.default_sites(features.width), ensemble.space.active_names
     names = {name: inputs for name, dims in DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
@@ -146,14 +138,14 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
         known: np.ndarray,
         part: np.ndarray,
         sites: list[dict[str, Site]] | None = None,
-    ) -> Fitter:
+    ) -> blocks.Fitter:
         sites = sites or _block_sites(own, GUIDES)
-        return Fitter(features, z, used, known, part, sites, search)
+        return blocks.Fitter(features, z, used, known, part, sites, search)
 
-    def block(i: int) -> Fitted:
+    def block(i: int) -> blocks.Fitted:
         overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
         sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
-        found = fit_block(make(trusted, guides.copy(), parts[i], sites), folds, overrides)
+        found = blocks.fit_block(make(trusted, guides.copy(), parts[i], sites), folds, overrides)
         if i < GUIDES:
             guide_scale[i] = np.sqrt(12) * parts[i][trusted, 0].std()
             guides[:, i] = found.predicted[:, 0] / guide_scale[i]
@@ -166,24 +158,26 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
         scores, basis, centre, scale = _components(ensemble.y, trusted)
         cuts = [cut for cut in _CUTS if cut < len(basis)]
         parts = np.split(scores * trusted[:, None], cuts[1:], axis=1)
-        folds, order = make_folds(trusted, options.seed), range(len(cuts))
+        folds, order = blocks.make_folds(trusted, options.seed), range(len(cuts))
         advance(1 + len(_CUTS) - len(cuts))
         # The leading blocks guide those after them. The others are independent of each other.
-        blocks = [block(i) for i in order[:GUIDES]] + side_by_side(block, order[GUIDES:], len(x))
+        fits = [block(i) for i in order[:GUIDES]] + blocks.side_by_side(
+            block, order[GUIDES:], len(x)
+        )
 
-    arrays = _error_constants(ensemble, blocks, trusted, basis, centre / scale)
+    arrays = _error_constants(ensemble, fits, trusted, basis, centre / scale)
     arrays |= {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts}
-    arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in blocks]}
+    arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
     constants = xr.Dataset({name: (CONSTANTS[name].split(), arrays[name]) for name in CONSTANTS})
 
     ends = [*cuts[1:], len(basis)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
-    coords = {"block": labels, "kernel": list(KERNELS), "guide": np.arange(1, GUIDES + 1)}
+    coords = {"block": labels, "kernel": list(blocks.KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = []
     if not trusted.all():
         notes.append(
             f"Run {listing(ensemble.ids[~trusted])} is far from anything that the other runs suggest, "
             "so the fit ignores it. Check it for a failure of the simulator."
         )
-    result = stack([_estimate(each, options, i) for i, each in enumerate(blocks)])
+    result = stack([_estimate(each, options, i) for i, each in enumerate(fits)])
     return Outcome(result, DIMS, coords, constants, notes)

@@ -153,19 +153,15 @@ class AdaptiveSurrogate:
 
     def forecast(self, state: tuple[list[tuple[Block, Array]], Array], query: Query) -> Forecast:
         z, new = self.features(query.x), isinstance(query, Points)
+
+        def link(block: Block, at: Array) -> Array:
+            return block.kernel.between(at, block.z) if new else query.krige(block, at).weights
+
         guides, series = jnp.zeros((len(z), GUIDES)), jnp.zeros(())
         for i, (pair, solved) in enumerate(state[0]):
             at = rows(z, guides, jnp.zeros(len(z)))
-            if new:
-                each = (
-                    jax.vmap(lambda block, at=at: block.kernel.between(at, block.z))(pair) @ solved
-                )
-            else:
-                each = (
-                    jax.vmap(lambda block, at=at: query.krige(block, at).weights)(pair)
-                    @ self.scores[i]
-                )
-            scores = jnp.tensordot(self.blend[i], each, 1)
+            weights = jax.vmap(link, (0, None))(pair, at)
+            scores = jnp.tensordot(self.blend[i], weights @ (solved if new else self.scores[i]), 1)
             series += scores @ self.basis[i]
             if i == self.main[0]:
                 _, spread, noise = query.krige(

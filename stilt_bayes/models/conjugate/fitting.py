@@ -85,11 +85,9 @@ def _prior(given: ByName, terms: list[str]) -> dict[str, object]:
     size = len(terms)
     try:
         mean = np.broadcast_to(mean, size)
-        matrix = (
-            np.diag(np.broadcast_to(matrix, size))
-            if matrix.ndim < 2
-            else matrix.reshape(size, size)
-        )
+        if matrix.ndim < 2:
+            matrix = np.diag(np.broadcast_to(matrix, size))
+        matrix = matrix.reshape(size, size)
         np.linalg.cholesky(matrix)
         valid = (
             np.isfinite(mean).all() and 0 <= float(shape) < np.inf and 0 <= float(scale) < np.inf

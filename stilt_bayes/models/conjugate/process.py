@@ -43,12 +43,8 @@ def conjugate_model(data: ConjugateData, priors: Priors) -> None:
     log_det, squares = integrate_trend(matrix, data.columns, data.basis, data.ridge)
     # The floor stands for rounding, where the trend alone reproduces the runs.
     squares = jnp.maximum(squares, 1e-13 * jnp.sum(data.columns**2)) + data.prior_squares
-    numpyro.factor(
-        "output",
-        -0.5
-        * data.weight
-        * (log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))),
-    )
+    deviance = log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))
+    numpyro.factor("output", -0.5 * data.weight * deviance)
 
 
 @pytree

@@ -111,11 +111,7 @@ class LevelsSurrogate:
                 below = levels[-1].output[rows]
                 if f"below_{i}" in constants:
                     below[rows < 0] = constants[f"below_{i}"].values
-            of_top = (
-                np.arange(len(x))
-                if level is ensemble and i == len(lower)
-                else matching(top, x, features.width)
-            )
+            of_top = np.arange(len(x)) if i == len(lower) else matching(top, x, features.width)
             basis = Basis.of(x, constants[f"trend_inputs_{i}"].values)
             levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))

@@ -23,14 +23,8 @@ from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.predictor import Batches, Predictor, spaced
 from stilt_bayes.models.common.surrogate import design_of
 from stilt_bayes.models.common.trends import choose_trend
-from stilt_bayes.models.mixture.process import (
-    ErrorData,
-    MixtureData,
-    MixtureSurrogate,
-    error_model,
-    mixture_model,
-    ordered_gates,
-)
+from stilt_bayes.models.mixture import process
+from stilt_bayes.models.mixture.process import MixtureSurrogate
 from stilt_bayes.support.errors import InputError, counted
 
 _MOST_REGIONS = 4
@@ -39,7 +33,7 @@ _GATE_DRAWS = 64
 _DIMS = {"kappa": ("region",), "zeta": ("region",), "phi": ("region", "input")}
 
 _placed = compiled(MixtureSurrogate.placed)
-_ordered_gates = compiled(ordered_gates)
+_ordered_gates = compiled(process.ordered_gates)
 
 
 def _sites(width: Array, regions: int, paper: bool) -> dict[str, Site]:
@@ -69,10 +63,12 @@ def _climb(
     basis = surrogate.basis(surrogate.x)
     weight = effective_columns(columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0])
     z = _placed(surrogate, surrogate.x)
-    data = MixtureData(surrogate.features, z, basis, columns, np.float64(weight), surrogate.family)
+    data = process.MixtureData(
+        surrogate.features, z, basis, columns, np.float64(weight), surrogate.family
+    )
     overrides = Overrides(options, {"phi": names})
     sites = overrides.apply(_sites(width, regions, options.priors == "paper"))
-    problem = Problem(mixture_model, data, sites, len(z) * weight)
+    problem = Problem(process.mixture_model, data, sites, len(z) * weight)
     reach = width * np.sqrt(len(width))
     starts: list[Start] = [{"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)]
     if earlier is not None:
@@ -102,14 +98,14 @@ def _regions(
     squares, used = np.mean(errors**2, axis=1), np.arange(most) < count
     # Errors along a series are far from independent, and their sizes even more so.
     weight = min(effective_columns(errors), 3.0)
-    data = ErrorData(z, squares, np.float64(weight), used)
+    data = process.ErrorData(z, squares, np.float64(weight), used)
     idle = np.where(used[1:], np.nan, 1.0)
     sites = {
         "level": normal(1.0),
         "step": replace(log_normal(1.0, 0.7, (most - 1,)), fixed=idle),
         "gate": replace(normal(3.0, (most - 1, 1 + z.shape[1])), fixed=0 * idle[:, None]),
     }
-    problem = Problem(error_model, data, sites, len(z))
+    problem = Problem(process.error_model, data, sites, len(z))
     # Start with the gates facing the way in which the errors grow.
     slope = np.linalg.lstsq(
         np.column_stack([np.ones(len(z)), z]), np.log(squares + 1e-3), rcond=None

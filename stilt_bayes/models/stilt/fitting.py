@@ -39,7 +39,9 @@ class Work:
         self.constants = xr.Dataset(
             {"trend_inputs": ("trend_input", columns), "trend_time": timed, "gaps": ("gap", gaps)}
         )
-        self.terms = ["intercept", *(inputs[i] for i in columns), *["time"] * timed]
+        self.terms = ["intercept", *(inputs[i] for i in columns)]
+        if timed:
+            self.terms.append("time")
         self.surrogate = StiltSurrogate.build(ensemble, self.constants)
         self.data = self.surrogate.data()
         self.least_squares = self.data.to_raw @ self.data.least_squares
@@ -83,11 +85,8 @@ class Work:
         now = residuals[:, order[pairs]]
         then = residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
         variance = max(np.mean(now**2), 1e-12 * self.span**2)
-        u = (
-            np.clip(np.mean((then - now) ** 2) / (2 * variance), 1e-6, 0.9)
-            if len(order) > 1
-            else 1.0
-        )
+        roughness = np.mean((then - now) ** 2) / (2 * variance)
+        u = np.clip(roughness, 1e-6, 0.9) if len(order) > 1 else 1.0
         size = variance * u * (2 - u)
         large = len(residuals) > 1000
         best = []
