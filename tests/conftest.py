@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 import stilt_bayes as sb
@@ -104,3 +105,17 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture
+def float64():
+    from stilt_bayes.gp.runtime import numerics
+
+    with numerics():
+        yield
+
+
+X, Y, TIME = make()
+TRUTH = np.array([[0.4, 16.0]])
+NOISE = 0.03 * np.random.default_rng(0).standard_normal(12)
+SEEN = pd.DataFrame({"time": TIME, "value": simulate(TRUTH, TIME)[0] + NOISE, "sd": 0.03})

@@ -1,6 +1,8 @@
 """A program written against a release keeps working: its names, signatures and flags are pinned."""
 
 import json
+import subprocess
+import sys
 
 import pytest
 from conftest import ROOT
@@ -60,3 +62,15 @@ def test_commands_and_flags(release):
         assert current[name]["arguments"][:count] == released["arguments"], name
         assert not any("required=True" in text for text in current[name]["arguments"][count:])
         assert released["flags"].items() <= current[name]["flags"].items(), name
+
+
+def test_importing_is_light_and_changes_nothing():
+    code = """
+import sys, stilt_bayes as sb, stilt_bayes.cli
+assert not {"jax", "numpy", "matplotlib", "arviz"} & set(sys.modules)
+assert all(hasattr(sb, name) for name in sb.__all__ if name not in ("plots", "report"))
+import jax
+assert not {"matplotlib", "arviz"} & set(sys.modules)
+assert not jax.config.jax_enable_x64 and not jax.live_arrays()
+"""
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr == ""

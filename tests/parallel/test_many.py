@@ -11,12 +11,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT, labelled, make
-from threadpoolctl import threadpool_info
 
 import stilt_bayes as sb
 from stilt_bayes.emulator import fitting
-from stilt_bayes.support.executors import run_all
-from stilt_bayes.support.threads import one_blas_thread
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
 
@@ -66,19 +63,6 @@ def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkey
     assert len(fits) == 3
 
 
-def test_a_task_that_kills_its_process_does_not_stop_the_rest():
-    tasks = [
-        ("a", ("1 + 1",)),
-        ("b", ("__import__('os')._exit(1)",)),
-        ("c", ("1 / 0",)),
-        ("d", ("4",)),
-    ]
-    found = dict(run_all(eval, tasks, None, 2))
-    assert (found["a"], found["d"]) == (2, 4)
-    assert isinstance(found["b"], RuntimeError)
-    assert isinstance(found["c"], ZeroDivisionError)
-
-
 def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
     factors = xr.DataArray([[1.0, 2.0], [np.nan, 3.0]], {"lat": [0, 60], "lon": [5, 15]})
     field = (runs.output * factors).rename("heat")
@@ -122,19 +106,3 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                 done.append(True)
     assert not victims
     assert_same(found, sb.fit_many(CELLS, jobs=1) * 5)
-
-
-def test_any_thread_can_hold_blas_to_one_thread_and_the_last_to_leave_restores_it():
-    def threads():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-
-    before, own, other = threads(), one_blas_thread(), one_blas_thread()
-    with one_blas_thread():
-        pass
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(other.__enter__).result()
-        assert set(threads()) == {1}
-        with own:
-            pool.submit(other.__exit__, None, None, None).result()
-            assert set(threads()) == {1}
-        assert threads() == before

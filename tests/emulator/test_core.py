@@ -2,9 +2,7 @@
 
 import pickle
 
-import jax
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from conftest import MODELS, fitted, make, simulate
@@ -57,59 +55,6 @@ def test_the_whole_interface(case, points, tmp_path):
         assert data["log_likelihood"]["output"].dims == ("chain", "draw", "run")
         assert np.isfinite(data["log_likelihood"]["output"]).all()
         assert found.parameter_share.min() > 0
-
-
-@pytest.mark.parametrize("model", ["stilt", pytest.param("adaptive", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("x64", [False, True])
-def test_the_function_works_under_jit_grad_and_vmap(model, x64, points):
-    emulator, step = fitted(model), 1e-4
-    moved = emulator.predict(
-        np.vstack([points[0] + step * np.eye(2), points[0] - step * np.eye(2)])
-    )
-    values = (moved.mean + moved.std**2).sum("time").values
-    with jax.enable_x64(x64):
-        function = emulator.as_function()
-        slopes = jax.jit(jax.vmap(jax.grad(lambda theta: sum(function(theta)).sum())))(points)
-    np.testing.assert_allclose(slopes[0], (values[:2] - values[2:]) / (2 * step), rtol=1e-4)
-    assert not jax.enable_x64.value
-
-
-def test_points_in_any_form(emulator, points):
-    wanted = emulator.predict(points).mean.values
-    table = pd.DataFrame(
-        {"B (m)": points[:, 1], "note": "x", "A": points[:, 0]}, index=["p", "q", "r"]
-    )
-    forms = [
-        table,
-        {"b": points[:, 1], "a": points[:, 0]},
-        points.tolist(),
-        xr.DataArray(points[:, ::-1], {"input": ["b", "a"]}, ("point", "input")),
-    ]
-    for form in forms:
-        np.testing.assert_array_equal(emulator.predict(form).mean, wanted)
-    for form in (points[0], {"a": 0.3, "b": 12}, table.iloc[0]):
-        np.testing.assert_allclose(emulator.predict(form).mean, wanted[:1], rtol=1e-12)
-    assert list(emulator.predict(table).mean["point"].values) == ["p", "q", "r"]
-
-
-@pytest.mark.parametrize(
-    ("form", "words"),
-    [
-        (
-            {"a": 0.5, "b": 25},
-            r"b = 25 is outside the range of the runs, 10.25 to 19.75.*extrapolate=True",
-        ),
-        ({"a": 0.5}, "lack the input b"),
-        ([0.5, 12, 3], "3 values"),
-        ([[0.5, np.nan]], "no finite value for b"),
-        ({"a": 0.5, "b": "deep"}, "'deep'"),
-        ({"a": 0.5, "b (km)": 12}, "in km"),
-        (np.empty((0, 2)), "no points"),
-    ],
-)
-def test_bad_points_are_refused(emulator, form, words):
-    with pytest.raises(sb.InputError, match=words):
-        emulator.predict(form)
 
 
 def test_batches_do_not_change_predictions(emulator, monkeypatch):

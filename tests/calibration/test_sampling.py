@@ -1,27 +1,17 @@
-"""Calibration and history matching."""
+"""Calibration."""
 
 import dense
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from conftest import HELD, fitted, labelled, make, quietly, simulate
+from conftest import HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, quietly, simulate
 from scipy.stats import norm
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
-from stilt_bayes.io.observations import read_observations
 
-X, Y, TIME = make()
-TRUTH = np.array([[0.4, 16.0]])
-SEEN = pd.DataFrame(
-    {
-        "time": TIME,
-        "value": simulate(TRUTH, TIME)[0] + 0.03 * np.random.default_rng(0).standard_normal(12),
-        "sd": 0.03,
-    }
-)
 BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 
 
@@ -204,33 +194,6 @@ def test_a_text_input_is_learnt():
     assert list(found.to_dataframe()) == ["a", "bed"]
 
 
-def test_a_numbered_switch_keeps_to_its_values():
-    number = np.arange(20) % 4
-    y = (
-        Y * np.array([1, -3, 2, -1])[number, None]
-        + 9 * np.array([0, 1, -1, 2])[number, None] * X[:, :1] ** 3
-    )
-    emulator = sb.fit(sb.Ensemble(np.c_[X[:, 0], number], y, TIME), parameters={"phi": [3, 0.01]})
-    found = sb.propagate(emulator, samples=64)
-    assert set(found.points["x2"]) == {0, 1, 2, 3}
-    assert "4 values" in found.notes[0]
-    assert sb.propagate(emulator, {"x2": (0, 3)}, samples=64).points["x2"].nunique() == 64
-
-
-def test_observations_are_read_forgivingly(runs, tmp_path):
-    (path := tmp_path / "o.txt").write_text(
-        "Station 4\nYear;Heat (K);Heat error\n1990;1,0;0,1\n2001,5;2,5;0,1\n2001,5;2,75;0,2\n2003;NA;\n"
-    )
-    seen, notes = read_observations(path, runs)
-    np.testing.assert_array_equal(
-        [seen.elapsed, seen.value, seen.sd], [[2001.5, 2001.5], [2.5, 2.75], [0.1, 0.2]]
-    )
-    assert "1 observation with a gap" in str(notes)
-    assert "1 observation outside" in str(notes)
-    dated = sb.Ensemble(X, Y, pd.date_range("2000-01-01", periods=12))
-    assert read_observations({"date": ["2000-01-03 12:00"], "value": [1]}, dated)[0].elapsed == 2.5
-
-
 @pytest.mark.parametrize(
     ("seen", "options", "words"),
     [
@@ -250,31 +213,3 @@ def test_observations_are_read_forgivingly(runs, tmp_path):
 def test_bad_calibrations_are_refused(emulator, seen, options, words):
     with pytest.raises(sb.InputError, match=words):
         sb.calibrate(emulator, seen, **options)
-
-
-def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
-    match = sb.history_match(emulator, SEEN, discrepancy=0.02, rank=2)
-    x = np.random.default_rng(0).uniform(X.min(axis=0), X.max(axis=0), (20_000, 2))
-    found = emulator.predict(x)
-    distance = np.abs(found.mean.values - SEEN["value"].to_numpy()) / np.sqrt(
-        found.std.values**2 + 0.03**2 + 0.02**2
-    )
-    wanted = np.sort(distance, axis=1)[:, -2]
-    np.testing.assert_allclose(match.implausibility(x), wanted, rtol=1e-6)
-    assert match.fraction == pytest.approx(np.mean(wanted <= match.cutoff), rel=0.15)
-    assert match.implausibility(TRUTH) < match.cutoff
-    assert len(match.samples) == 1000
-    assert (match.implausibility(match.samples) <= match.cutoff).all()
-    assert (match.implausibility(sb.suggest_runs(emulator, 5, within=match)) <= match.cutoff).all()
-
-
-def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
-    from stilt_bayes.calibration.region import explore
-
-    cube, fraction, _ = explore(lambda u: np.abs(u - 0.3).max(axis=1), 4, 0.01, 500, 0)
-    assert len(cube) == 500
-    assert fraction == pytest.approx(0.02**4, rel=0.5)
-    empty = sb.history_match(emulator, SEEN.assign(value=100.0))
-    assert empty.fraction == 0
-    assert empty.samples.empty
-    assert "Every point is ruled out" in str(empty)

@@ -1,0 +1,64 @@
+"""The adaptive model."""
+
+import numpy as np
+import pytest
+from conftest import labelled, make, simulate
+
+import stilt_bayes as sb
+from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.models.adaptive import error_size
+
+
+def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
+    x, y, time = make()
+    y[:, 0] = 5.0
+    wanted = sb.fit(labelled(x, y, time), model="adaptive").predict(points)
+    found = sb.fit(
+        labelled(x * [1e-6, 1e6], y * 1e12 + 1e13, time * 3e7), model="adaptive"
+    ).predict(points * [1e-6, 1e6])
+    assert (wanted.mean[:, 0] == 5).all()
+    assert (wanted.std[:, 0] == 0).all()
+    np.testing.assert_allclose(
+        (found.mean - 1e13) / 1e12, wanted.mean, atol=0.05 * wanted.std.mean().item()
+    )
+    np.testing.assert_allclose(found.std / 1e12, wanted.std, rtol=0.05)
+
+
+def test_rounding_on_a_plateau_does_not_widen_the_intervals():
+    random = np.random.default_rng(0)
+    predicted = np.cumsum(random.standard_normal((20, 12)) * (np.arange(12) < 8), axis=1)
+    errors = 0.1 * random.standard_normal((20, 12)) * (np.abs(np.gradient(predicted, axis=1)) + 0.1)
+    spread, trusted = np.ones(20), np.ones(20, dtype=bool)
+    with numerics():
+        size = error_size.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
+        exact, rounded = (size(predicted + e * errors, spread, 1.0) for e in (0, 1e-14))
+    assert size.coefficients[2] > 0.1  # the slope counts
+    np.testing.assert_allclose(rounded, exact, rtol=1e-6)
+
+
+def test_one_wild_run_spoils_nothing_and_is_pointed_to(points):
+    x, y, time = make()
+    y[7] += 40 * np.cos(time)
+    emulator = sb.fit(labelled(x, y, time), model="adaptive")
+    assert np.abs(emulator.predict(points).mean - simulate(points, time)).max() < 0.06
+    assert "Run 7 " in emulator.notes[0]
+    assert sb.cross_validate(emulator, refit=False).outliers == [7]
+
+
+@pytest.mark.slow
+def test_adaptive_follows_a_front_with_seasons_better_than_stilt():
+    def front(x):
+        s = np.linspace(0, 1, 12)
+        return np.tanh(12 * (s - 0.2 - 0.6 * x[:, :1])) * s + np.sin(20 * s) * x[:, 1:] / 20
+
+    x, test = make()[0], make(200, seed=1)[0]
+    errors, covered = [], []
+    for model in ("adaptive", "stilt"):
+        found = sb.fit(labelled(x, front(x), make()[2]), model=model).predict(
+            test, extrapolate=True
+        )
+        lower, upper = (end.values for end in found.interval())
+        errors.append(np.abs(found.mean.values - front(test)).mean())
+        covered.append(np.mean((lower <= front(test) + 1e-12) & (front(test) <= upper + 1e-12)))
+    assert errors[0] < errors[1]
+    assert covered[0] > 0.88

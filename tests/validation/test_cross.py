@@ -1,0 +1,100 @@
+"""Cross-validation, its scores, and the comparison of models."""
+
+import dense
+import numpy as np
+import pytest
+from conftest import HELD, fitted, make
+from scipy.stats import norm
+
+import stilt_bayes as sb
+
+
+def test_tuned_models_are_validated_on_refitted_folds_and_ranked(runs):
+    check = sb.cross_validate(fitted("adaptive"))
+    assert "5 folds, refitted" in str(check)
+    assert "flatter" in sb.cross_validate(fitted("adaptive"), refit=False).notes[0]
+    table = sb.compare_models(runs, ["stilt", "conjugate"])
+    assert table["crps"].is_monotonic_increasing
+    assert table.loc["stilt", "crps"] == pytest.approx(
+        sb.cross_validate(fitted(), folds=5, refit=True).crps
+    )
+
+
+def test_validation_notices_nonstationary_errors():
+    x = np.random.default_rng(0).random((80, 2))
+    y = x[:, 1] + np.sin(60 * x[:, 0] * (1 + x[:, 1])) * np.exp(-5 * x[:, 0])
+    check = sb.cross_validate(sb.fit(sb.Ensemble(x, y)))
+    assert check.nonstationary_inputs == ["x1"]
+    assert 'model="mixture"' in " ".join(check.warnings)
+
+
+@pytest.mark.parametrize(
+    "scheme", [{}, {"holdout": [7, 2, 11]}, {"folds": 4}, {"groups": list("abcd") * 5}]
+)
+def test_closed_form_validation_equals_predicting_without_the_runs(runs, scheme):
+    emulator = sb.fit(runs, parameters=HELD)
+    (x, y, time), values = make(), dense.values_of(emulator)
+    found = sb.cross_validate(emulator, **scheme)
+    order = np.random.default_rng(0).permutation(20)
+    together = {"holdout": [2, 7, 11], "groups": [2, 6, 10, 14, 18]}.get(
+        next(iter(scheme), None), [2]
+    )
+    if "folds" in scheme:
+        together = next(order[i::4] for i in range(4) if 2 in order[i::4])
+    mean, covariance = dense.predict(
+        np.delete(x, together, 0), np.delete(y, together, 0), time, values, x[2]
+    )
+    np.testing.assert_allclose(found.mean.sel(run=2), mean, rtol=1e-8)
+    np.testing.assert_allclose(found.std.sel(run=2) ** 2, np.diag(covariance), rtol=1e-7)
+
+
+def test_scores_follow_their_definitions(emulator):
+    found = sb.cross_validate(emulator, level=0.5)
+    error, std = (found.actual - found.mean).values, found.std.values
+    z, half = error / std, norm.ppf(0.75)
+    assert found.rmse == pytest.approx(np.sqrt(np.mean(error**2)))
+    assert found.coverage == pytest.approx(np.mean(np.abs(z) <= half))
+    np.testing.assert_allclose(found.coverage_by_time, np.mean(np.abs(z) <= half, axis=0))
+    assert found.crps == pytest.approx(
+        np.mean(std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5))
+    )
+    assert found.interval_score == pytest.approx(
+        np.mean(std * (2 * half + 4 * np.maximum(np.abs(z) - half, 0)))
+    )
+    np.testing.assert_allclose(found.standardized_errors, z)
+
+
+def test_a_refit_never_sees_the_withheld_runs(emulator, runs):
+    found = sb.cross_validate(emulator, holdout=[3, 4, 5, 6], refit=True)
+    alone = sb.fit(runs.subset(np.r_[:3, 7:20])).predict(runs.design[3:7], extrapolate=True)
+    np.testing.assert_allclose(found.mean, alone.mean, rtol=1e-10)
+
+
+def test_scores_from_few_runs_ask_for_a_refit(emulator, runs):
+    few = sb.fit(runs.subset(slice(9)))
+    assert "refit=True" in sb.cross_validate(few).notes[0]
+    assert not sb.cross_validate(emulator).notes
+
+
+def test_runs_outside_the_rest_can_be_skipped(emulator, runs):
+    x = runs.design.values
+    found = sb.cross_validate(emulator, extrapolate=False)
+    assert set(found.skipped) == {*x.argmin(axis=0), *x.argmax(axis=0)}
+    assert found.mean.sizes["run"] == 20 - len(found.skipped)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"holdout": [20]},
+        {"holdout": [1, 1]},
+        {"folds": 1},
+        {"folds": 21},
+        {"groups": [1]},
+        {"level": 95},
+        {"folds": 2, "holdout": [1]},
+    ],
+)
+def test_bad_validation_options_are_refused(emulator, options):
+    with pytest.raises(sb.InputError, match=next(iter(options))):
+        sb.cross_validate(emulator, **options)
