@@ -23,6 +23,7 @@ from stilt_bayes.inference.sites import log_normal
 from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.surrogate import design_of
+from stilt_bayes.validation.comparison import compare_models
 
 
 def powers(x, degree):
@@ -95,7 +96,7 @@ def test_its_own_option_is_taken_and_refused_elsewhere(tiny, runs):
 def test_it_is_validated_and_compared(tiny, runs):
     for refit in (False, True):
         assert sb.cross_validate(tiny, folds=4, refit=refit).explained > 0.9
-    assert set(sb.compare_models(runs, ["tiny", "stilt"]).index) == {"tiny", "stilt"}
+    assert set(compare_models(runs, ["tiny", "stilt"]).index) == {"tiny", "stilt"}
     narrow = replace(tiny, parameters=tiny.parameters / 10)
     assert sb.cross_validate(narrow).warnings[0].endswith("Raise degree=.")
 
