@@ -212,7 +212,7 @@ def predict(object: Mapping[str, object], theta_star: Table) -> _List:
         series = ensemble.y[same[0], :, None].copy()
         return _List(mean=series, covariance=np.zeros((len(series), len(series))))
     prediction = fitted.predict(theta[None])
-    return _List(mean=prediction.mean.values.T, covariance=prediction.covariance().values[0])
+    return _List(mean=prediction.mean.values.T, covariance=prediction.covariances()[0])
 
 
 def emul_predict(emul: Mapping[str, object], theta_star: Table) -> _List:

@@ -4,18 +4,21 @@ import pkgutil
 from pathlib import Path
 from typing import Any
 
+from stilt_bayes.emulator.distribution import Derived
+from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 
-# By name, so that opening an emulator imports no analysis.
-_KINDS = {
-    "emulator": "io.results:unpack_emulator",
-    "cross_validation": "validation.cross:CrossValidation.unpack",
-    "calibration": "calibration.posterior:Calibration.unpack",
-    "history_match": "calibration.history:HistoryMatch.unpack",
-    "sensitivity": "analysis.sobol:Sensitivity.unpack",
-    "propagation": "analysis.propagation:Propagation.unpack",
+# What is saved with its emulator: by name, so that opening an emulator imports no analysis.
+_RESULTS = {
+    "prediction": "emulator.prediction:Prediction.restore",
+    "cross_validation": "validation.cross:CrossValidation",
+    "calibration": "calibration.posterior:Calibration",
+    "projection": "calibration.projection:Projection",
+    "history_match": "calibration.history:HistoryMatch",
+    "sensitivity": "analysis.sobol:Sensitivity",
+    "propagation": "analysis.propagation:Propagation",
 }
 
 
@@ -33,11 +36,17 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
     kind, groups, metadata = archive.read(path)
     if kind == "grid":
         return load(Path(path).parent, trend=trend)
-    if kind not in _KINDS:
+    if kind not in ("emulator", Derived.kind, *_RESULTS):
         raise InputError(
             f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
         )
     try:
-        return pkgutil.resolve_name(f"stilt_bayes.{_KINDS[kind]}")(groups, metadata, trend)
+        if kind == "emulator":
+            return unpack_emulator(groups, metadata, trend)
+        if kind == Derived.kind:
+            return Derived(groups["result"]["samples"].rename(metadata["name"]))
+        emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
+        restore = pkgutil.resolve_name(f"stilt_bayes.{_RESULTS[kind]}")
+        return restore(emulator, groups["result"], metadata["settings"], metadata["notes"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

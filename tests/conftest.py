@@ -20,6 +20,7 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 ROOT = Path(__file__).resolve().parent.parent
 SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accept": 0.8}
+BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 HELD = {"rho": 0.8, "kappa": 1.3, "zeta": 0.02, "phi": [0.6, 7.0]}
 MODELS = ["stilt", "adaptive", "conjugate", "mixture", "levels"]
 

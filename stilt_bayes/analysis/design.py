@@ -17,7 +17,7 @@ from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.models.common.predictor import forecasts
-from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, check_count
 
@@ -79,7 +79,7 @@ def _stretch(name: str, ends: Sequence[float | str], log: bool, u: np.ndarray) -
 
 
 @compiled
-def _uncertainty(surrogate: Surrogate, states: PyTree, query: Points) -> tuple[Array, ...]:
+def _uncertainty(surrogate: Forecaster, states: PyTree, query: Points) -> tuple[Array, ...]:
     """For each draw and term: covariances between points, nuggets, and each point's weight."""
 
     def terms(one: Forecast) -> tuple[Array, ...]:

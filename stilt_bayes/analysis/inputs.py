@@ -1,18 +1,24 @@
 """Uncertain inputs: how they are sampled, and the distribution of output that results."""
 
 from collections.abc import Mapping
+from typing import ClassVar, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
 from scipy.stats import qmc
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.runtime import Seed, numerics
 from stilt_bayes.inference.sites import support
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import spaced
-from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
+from stilt_bayes.support.errors import ExtrapolationError, InputError, listing, warn
 
 _MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function
@@ -50,6 +56,61 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
         return stds[1] > max(5 * stds[0], 0.25 * np.sqrt(emulator.ensemble.y.var(axis=0).mean()))
 
     return {i: values[i] for i in few if space.text[i] or unknown_between(i)}
+
+
+@runtime_checkable
+class Constraint(Protocol):
+    """A result that has narrowed the inputs down: a calibration, or a history match."""
+
+    kind: ClassVar[str]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why it needs care."""
+
+    def joint_inputs(self) -> pd.DataFrame:
+        """Joint samples of the inputs, by name."""
+
+
+def is_joint(given: object) -> bool:
+    """Whether inputs are given as joint samples, and not one by one."""
+    return isinstance(given, Constraint | pd.DataFrame | xr.Dataset | np.ndarray)
+
+
+def joint_points(
+    emulator: Emulator, given: Table, fixed: ByName | None, most: int, extrapolate: bool
+) -> Float[np.ndarray, "point input"]:
+    """At most so many of some joint samples, with the `fixed` inputs set."""
+    space = emulator.ensemble.space
+    held = {space.index(name): value for name, value in (fixed or {}).items()}
+    if isinstance(given, Constraint):
+        for message in given.warnings:
+            warn(
+                f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning. {message}"
+            )
+        given = given.joint_inputs()
+        if given.empty:
+            raise InputError(
+                "Every point is ruled out, so there are no inputs to use. Match again."
+            )
+        lacking = [i for i in space.active if labels.locate(space.names[i], list(given)) is None]
+        if lacking := [i for i in lacking if i not in held]:
+            names = listing(space.names[i] for i in lacking)
+            raise InputError(f"This result has no one value of {names}. Give it with fixed=.")
+    x = space.parse(given, optional=held)[0]
+    x = x[spaced(len(x), most)]
+    for i, value in held.items():
+        if np.size(value) != 1 or hasattr(value, "log_prob"):
+            raise InputError(f"Beside joint samples, fixed= takes one value for {space.names[i]}.")
+        x[:, i] = space.encode(i, value)[0]
+    if not extrapolate:
+        space.check(x)
+    return x
+
+
+def law_of(emulator: Emulator, given: Table, fixed: ByName | None, extrapolate: bool) -> "InputLaw":
+    """Independent inputs, of which the `fixed` ones are held."""
+    return InputLaw(emulator, {**(given or {}), **fixed} if fixed else given, extrapolate)
 
 
 class InputLaw:

@@ -1,30 +1,43 @@
 """The distribution of the output, where the inputs are uncertain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.analysis.inputs import is_joint, joint_points, law_of
 from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.emulator.distribution import Spread
+from stilt_bayes.emulator.distribution import Mixture
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.io.results import Result
-from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import limits, printing
 from stilt_bayes.support.errors import check_count
 
-_DRAWS = 32  # of a posterior, for each point
 
-
-class Propagation(Result, Spread):
+class Propagation(Result, Mixture):
     """The output's distribution, emulator uncertainty included. `propagate` makes it."""
 
     kind = "propagation"
 
     def __post_init__(self) -> None:
-        parts = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
-        Spread.__init__(self, self.emulator.ensemble, *parts, self.settings["dof"])
+        super().__post_init__()
+        self._dof = self.settings["dof"]
+        mean, variance = total_moments(*next(self._components())[1:])
+        self.mean, self.std = map(self.ensemble.columns.label, (mean, np.sqrt(variance)))
+
+    def _components(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        yield slice(None), unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+
+    def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
+        if not self.settings.get("held_out"):  # format 1 has only the samples that it holds
+            return unlabelled(self.samples)[rows]
+        batches = self.emulator.batches(self.data["points"].values[rows], self.emulator.believed())
+        return batches.sample(1, random)[0]
 
     @property
     def samples(self) -> xr.DataArray:
@@ -44,7 +57,7 @@ class Propagation(Result, Spread):
 
     def __repr__(self) -> str:
         share = float(self.emulator_share.mean())
-        lines = [f"Propagation of {self.data.sizes['sample']:,} samples", f"  {self.last()}"]
+        lines = [f"Propagation of {self.data.sizes['sample']:,} samples", f"  {self.last()[0]}"]
         lines.append(f"  The emulator adds {share:.2%} of the variance, on average.")
         return "\n".join(lines + printing.remarks(self.notes))
 
@@ -53,16 +66,19 @@ def propagate(
     emulator: Emulator,
     distributions: Table = None,
     *,
+    fixed: ByName | None = None,
     samples: int = 2048,
     extrapolate: bool = False,
     seed: int = 0,
 ) -> Propagation:
-    """Carry uncertain inputs through the emulator.
+    """Carry uncertain inputs through the emulator, with its held-out errors.
 
     Args:
         emulator: Any emulator.
         distributions: By input, a NumPyro distribution, a (lower, upper) range or one value. Other
-            inputs are uniform over the runs' range. Or joint samples, as a DataFrame or a Dataset.
+            inputs are uniform over the runs' range. Or joint samples: a calibration, a history
+            match, a DataFrame or a Dataset.
+        fixed: Inputs to hold at one value, by name, such as a control input.
         samples: How many points to draw; of given samples, how many to use at most.
         extrapolate: Allow inputs outside the runs' range, in place of cutting distributions off.
         seed: The seed of all random choices.
@@ -72,24 +88,22 @@ def propagate(
     limits.check_values(
         (check_count("samples", samples, 2), ensemble.y.shape[1]), "The sample", "Lower samples=."
     )
-    if isinstance(distributions, pd.DataFrame | xr.Dataset | np.ndarray):
-        x = ensemble.space.parse(distributions)[0]
-        x = x[spaced(len(x), samples)]
-        if not extrapolate:
-            ensemble.space.check(x)
+    if is_joint(distributions):
+        x = joint_points(emulator, distributions, fixed, samples, extrapolate)
+        if getattr(distributions, "kind", "") == "calibration":
+            notes.append(
+                "This is the simulator's own output at the posterior's inputs. The calibration's "
+                "projection is of the real system: it has the discrepancy, and any scale and baseline."
+            )
     else:
-        law = InputLaw(emulator, distributions, extrapolate)
+        law = law_of(emulator, distributions, fixed, extrapolate)
         x, notes = law.sample(samples, seed), law.notes
-    predictor, random = emulator.thinned(_DRAWS), np.random.default_rng(seed)
-    mean, std = emulator.batches(x, predictor).mean_and_std()
-    # A sample shares one draw of the parameters over its points, so take it in several parts.
-    parts = np.array_split(x, min(predictor.draws, len(x)))
-    paths = np.concatenate(
-        [emulator.batches(part, predictor).sample(1, random)[0] for part in parts]
-    )
+    batches = emulator.batches(x, emulator.believed())
+    mean, std = batches.mean_and_std()
+    paths = batches.sample(1, np.random.default_rng(seed))[0]
     named = {"means": mean, "variances": std**2, "samples": paths}
     data = xr.Dataset(
         {name: ensemble.columns.label(values, ("sample",)) for name, values in named.items()}
     )
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
-    return Propagation(emulator, data, {"dof": predictor.outline.dof}, notes)
+    return Propagation(emulator, data, {"dof": emulator.held_out.law.dof, "held_out": True}, notes)

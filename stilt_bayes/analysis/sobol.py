@@ -5,28 +5,32 @@ several scrambled Sobol sequences, whose scatter gives its Monte Carlo error.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
-from stilt_bayes.analysis.inputs import InputLaw, sobol_points
+from stilt_bayes.analysis import shapley
+from stilt_bayes.analysis.inputs import InputLaw, is_joint, joint_points, law_of, sobol_points
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support import printing
+from stilt_bayes.support import limits, printing
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress, task
 
 _REPLICATES = 8
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _LEVELS, _BACKGROUND = 21, 128  # values along a main-effect curve, and points averaged at each
-_BATCH = 2_000_000
+_BATCH, _JOINT_VALUES = 2_000_000, 20_000_000
 
 
 class Sensitivity(Result):
-    """Sobol indices and main effects. `sensitivity` makes it.
+    """Sobol indices or Shapley effects, and main effects. `sensitivity` makes it.
 
     Indices are (input, time), or (input,) for scalar output. They are zero at a time at which the
     output does not vary.
@@ -55,6 +59,22 @@ class Sensitivity(Result):
         return self.data["total_error"]
 
     @property
+    def shapley(self) -> xr.DataArray:
+        """For inputs that depend on each other: each one's fair share of the variance."""
+        if "shapley" not in self.data:
+            raise AttributeError("Only a sensitivity from joint samples has Shapley effects.")
+        return self.data["shapley"]
+
+    @property
+    def measure(self) -> str:
+        """The index by which to rank the inputs: "total", or "shapley" for dependent ones."""
+        return "shapley" if "shapley" in self.data else "total"
+
+    def ranked(self) -> pd.DataFrame:
+        """`overall`, with the input that matters most first."""
+        return self.overall.sort_values(self.measure, ascending=False)
+
+    @property
     def overall(self) -> pd.DataFrame:
         """The indices of the whole series, in which each time counts by its variance."""
         return self.data["overall"].to_pandas().rename_axis(columns=None)
@@ -66,18 +86,19 @@ class Sensitivity(Result):
 
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
-        return self.data[["first_order", "first_order_error", "total", "total_error"]]
+        return self.data[list(self.overall.columns)]
 
     def __repr__(self) -> str:
-        table = self.overall.sort_values("total", ascending=False).round(4)
+        table = self.ranked().round(4)
         head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
         return "\n".join([head, *printing.table_lines(table), *printing.remarks(self.notes)])
 
 
 def sensitivity(
     emulator: Emulator,
-    distributions: ByName | None = None,
+    distributions: Table = None,
     *,
+    fixed: ByName | None = None,
     samples: int = 8192,
     extrapolate: bool = False,
     seed: int = 0,
@@ -87,24 +108,91 @@ def sensitivity(
 
     Args:
         emulator: Any emulator.
-        distributions: As for `propagate`, by input. The inputs are taken to be independent.
+        distributions: As for `propagate`. Inputs that are given one by one are independent, and
+            get Sobol indices. Joint samples, such as a calibration, get Shapley effects.
+        fixed: As for `propagate`.
         samples: The number of base points. Each costs a prediction for each input, and two more.
         extrapolate: As for `propagate`.
         seed: The seed of the Sobol sequences.
         progress: As for `fit`.
     """
     check_emulator(emulator)
+    limits.check_values(
+        (check_count("samples", samples, 64), 2 * len(emulator.ensemble.inputs)),
+        "The sample",
+        "Lower samples=.",
+    )
+    with show_progress(progress):
+        if is_joint(distributions):
+            most = min(samples, max(_JOINT_VALUES // emulator.ensemble.y.shape[1], 1000))
+            return _dependent(
+                emulator, joint_points(emulator, distributions, fixed, most, extrapolate), seed
+            )
+        return _independent(
+            emulator, law_of(emulator, distributions, fixed, extrapolate), samples, seed
+        )
+
+
+def _dependent(emulator: Emulator, x: np.ndarray, seed: int) -> Sensitivity:
+    ensemble, free = emulator.ensemble, np.flatnonzero(np.ptp(x, axis=0) > 0)
+    least = max(100, 20 * len(free))
+    if not free.size or len(x) < least:
+        raise InputError(
+            f"Shapley effects need inputs that vary, in at least {least} joint "
+            f"samples, and there are {len(x)}. Make more, with draws= or samples=."
+        )
+    y = emulator.batches(x, emulator.thinned(_DRAWS)).mean_and_std()[0]
+    given = x[:, free], ensemble.space.text[free], y
+    moments = shapley.replicates(*given, seed)
+    names = ("first_order", "total", "shapley")
+    data = _labelled(
+        ensemble, free, moments, names, len(moments) - 1, *shapley.main_effects(*given)
+    )
+    notes = [
+        "The inputs depend on each other, so Sobol indices do not apply. shapley is each input's "
+        "Shapley effect: its fair share of the variance. first_order is what knowing it would explain, "
+        "also through the inputs that go with it, and total is what it alone leaves open."
+    ]
+    if (explained := float(data["overall"].sel(index="shapley").sum())) < 0.9:
+        notes.append(
+            f"The effects account for only {explained:.0%} of the variance. The rest lies in jumps or "
+            "in interactions of three or more inputs, which they leave out."
+        )
+    return Sensitivity(emulator, data, {"samples": len(x)}, notes)
+
+
+def _labelled(
+    ensemble: Runs,
+    free: np.ndarray,
+    moments: Float[np.ndarray, "replicate index input column"],
+    names: Sequence[str],
+    overlap: int,
+    values: np.ndarray,
+    effects: np.ndarray,
+) -> xr.Dataset:
+    """Indices along time and overall, and main effects. The whole variance is the last index."""
+    moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
+    along, whole = (_indices(part, names, overlap) for part in (moments, moments.sum(axis=-1)))
+    label = functools.partial(ensemble.columns.label, dims=("input",), units=False)
+    inputs = [ensemble.inputs[i] for i in free]
+    data = xr.Dataset({name: label(shares) for name, shares in along.items()}, {"input": inputs})
+    overall = np.stack(list(whole.values()), 1)
+    data["overall"] = xr.DataArray(overall, {"index": list(whole)}, ("input", "index"))
+    data["main_effects"] = ensemble.columns.label(effects, ("input", "level"))
+    return data.assign(values=(("input", "level"), values))
+
+
+def _independent(emulator: Emulator, law: InputLaw, samples: int, seed: int) -> Sensitivity:
     ensemble = emulator.ensemble
-    law = InputLaw(emulator, distributions, extrapolate)
     if not law.free.size:
         raise InputError("Every input is held at one value. Leave at least one uncertain.")
-    each, predictor = check_count("samples", samples, 64) // _REPLICATES, emulator.thinned(_DRAWS)
+    each, predictor = samples // _REPLICATES, emulator.thinned(_DRAWS)
 
     def simulate(u: np.ndarray) -> np.ndarray:
         return emulator.batches(law.transform(u), predictor).mean_and_std()[0]
 
     count, times, parts = len(law.free), ensemble.y.shape[1], []
-    with show_progress(progress), task("Sensitivity", _REPLICATES) as advance:
+    with task("Sensitivity", _REPLICATES) as advance:
         background = sobol_points(count, _BACKGROUND, (seed, _REPLICATES))
         centre = simulate(background).mean(axis=0)
         for replicate in range(_REPLICATES):
@@ -112,16 +200,6 @@ def sensitivity(
             pieces = np.array_split(cube, -(-each * times // _BATCH))
             parts.append(sum(_sums(simulate, piece, centre) for piece in pieces) / each)
             advance(1)
-    moments = np.stack(parts)  # (replicate, first order | total | variance, input, time)
-    moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
-    names = [ensemble.inputs[i] for i in law.free]
-    along, whole = _indices(moments), _indices(moments.sum(axis=-1))
-    label = functools.partial(ensemble.columns.label, dims=("input",), units=False)
-    data = xr.Dataset({name: label(values) for name, values in along.items()}, {"input": names})
-    data["overall"] = xr.DataArray(
-        np.stack(list(whole.values()), 1), {"index": list(whole)}, ("input", "index")
-    )
-
     levels, effects = np.linspace(0, 1, _LEVELS), np.empty((count, _LEVELS, times))
     values = np.empty((count, _LEVELS))
     for i, j in np.ndindex(count, _LEVELS):
@@ -130,8 +208,9 @@ def sensitivity(
         cube[:, i] = np.clip(levels[j], 0.005, 0.995) if law.free[i] in law.priors else levels[j]
         effects[i, j] = simulate(cube).mean(axis=0)
         values[i, j] = law.transform(cube[:1])[0, law.free[i]]
-    data["main_effects"] = ensemble.columns.label(effects, ("input", "level"))
-    data["values"] = ("input", "level"), values
+    data = _labelled(
+        ensemble, law.free, np.stack(parts), ("first_order", "total"), 1, values, effects
+    )
     return Sensitivity(emulator, data, {"samples": int(samples)}, law.notes)
 
 
@@ -149,11 +228,11 @@ def _sums(
     return sums
 
 
-def _indices(moments: np.ndarray) -> dict[str, np.ndarray]:
-    """Indices and their standard errors, from each replicate's three variances."""
-    variance, found = moments[:, 2], {}
-    for i, name in enumerate(("first_order", "total")):
+def _indices(moments: np.ndarray, names: Sequence[str], overlap: int) -> dict[str, np.ndarray]:
+    """Indices and their standard errors. Replicates that share most samples scatter `overlap` times less."""
+    variance, found = moments[:, -1], {}
+    for i, name in enumerate(names):
         shares = np.divide(moments[:, i], variance, out=np.zeros_like(variance), where=variance > 0)
         found[name] = shares.mean(axis=0)
-        found[f"{name}_error"] = shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
+        found[f"{name}_error"] = overlap * shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
     return found

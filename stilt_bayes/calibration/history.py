@@ -9,19 +9,21 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.calibration import checks
+from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
 from stilt_bayes.calibration.region import explore
+from stilt_bayes.calibration.survey import Expected, Survey, held_law
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.observations import Observations, brackets
+from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support import printing
-from stilt_bayes.support.errors import InputError, check_count, counted
+from stilt_bayes.support import limits, printing
+from stilt_bayes.support.errors import InputError, check_count, counted, warn
 from stilt_bayes.support.progress import show_progress
 
-_DRAWS = 16  # of a posterior
+_DRAWS = 16  # of a posterior, in format 1
 _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
 
 
@@ -42,7 +44,7 @@ class HistoryMatch(Result):
 
     @cached_property
     def observations(self) -> Observations:
-        return Observations.from_dataset(self.data)
+        return Observations.from_dataset(self.data, self.ensemble.columns)
 
     @property
     def samples(self) -> pd.DataFrame:
@@ -57,14 +59,25 @@ class HistoryMatch(Result):
         x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
         return x
 
+    def joint_inputs(self) -> pd.DataFrame:
+        """`samples`, with any one setting of the controls."""
+        return self.observations.with_controls(self.ensemble.space, self.data["samples"].values)
+
     def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given."""
         space, controls = self.ensemble.space, self.observations.controls
         x, labels = space.parse(points, optional=controls)
         if not extrapolate:
             space.check(x)
-        tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
-        values = _measure(self.emulator, self.observations, tolerance, rank)(x)
+        # A match in format 1 has no inflation, and was made with the model's own errors.
+        own = None if "inflation" in self.settings else self.emulator.thinned(_DRAWS)
+        expected = Expected(self.emulator, self.observations, own)
+        limit = (
+            self.data["tolerance"].values,
+            self.settings["rank"],
+            self.settings.get("inflation", 1.0),
+        )
+        values = _measure(expected, *limit)(x)
         return xr.DataArray(values, {"point": labels}, ("point",), name="implausibility")
 
     def summary(self) -> pd.DataFrame:
@@ -84,7 +97,7 @@ class HistoryMatch(Result):
             f"{self.settings['least']:.3g}. Check the observations' unit and baseline. If they are "
             "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
         )
-        return [] if self.fraction else [text]
+        return self.settings.get("warnings", []) + ([] if self.fraction else [text])
 
     def headline(self) -> str:
         count = counted(len(self.observations.value), "observation")
@@ -104,6 +117,8 @@ def history_match(
     *,
     sd: Table = None,
     discrepancy: Table = None,
+    baseline: Table = None,
+    average: bool | None = None,
     cutoff: float | None = None,
     rank: int = 1,
     fixed: ByName | None = None,
@@ -115,7 +130,7 @@ def history_match(
     """Find the inputs whose output is not too far from the observations.
 
     An observation's implausibility is its distance from the emulator's mean, over the root of the
-    summed variances of the observation, the discrepancy and the emulator.
+    summed variances of the observation, the discrepancy and the emulator's held-out error.
 
     Args:
         emulator: Any emulator.
@@ -123,8 +138,9 @@ def history_match(
         sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
         discrepancy: The sd of the simulator's own error: a number, or one for each observation.
             By default a tenth of the runs' sd at that time.
-        cutoff: Rule out points above this. By default 3, or more where so many observations would
-            otherwise rule out the truth by chance over 1% of the time.
+        baseline, average: As for `calibrate`.
+        cutoff: Rule out points above this. By default the least, from 3 up, that would keep the
+            true inputs of 99% of the held-out runs.
         rank: Judge a point by its largest implausibility (1), its second largest (2), and so on.
         fixed: Inputs to hold at a value, or within a (lower, upper) range, by name.
         samples: How many points of the region to return.
@@ -133,27 +149,36 @@ def history_match(
         **reading: As for `calibrate`.
     """
     check_emulator(emulator)
-    ensemble = emulator.ensemble
-    seen, notes = read_observations(observations, ensemble, sd=sd, **reading)
-    count = len(seen.value)
-    if check_count("rank", rank) > count:
+    doubts: list[str] = []
+    reading |= {"sd": sd, "baseline": baseline, "average": average}
+    seen, notes = read_observations(observations, emulator.ensemble, doubts=doubts, **reading)
+    if check_count("rank", rank) > (count := len(seen.value)):
         raise InputError(f"rank is {rank}, but there are only {count} observations. Lower it.")
-    if cutoff is None:
-        cutoff = max(3.0, float(-special.ndtri(0.005 / count)))
-    elif not cutoff > 0:
+    if cutoff is not None and not cutoff > 0:
         raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
-    tolerance = (
-        _noise_sd(seen, notes) ** 2 + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
-    )
+    shape = check_count("samples", samples), len(emulator.ensemble.inputs)
+    limits.check_values(shape, "The sample", "Lower samples=.")
+    tolerance = seen.noise_variance(_noise_sd(seen, notes))
+    tolerance = tolerance + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
     law = held_law(emulator, seen, fixed or {}, False)
-    measure = _measure(emulator, seen, tolerance, rank)
     with show_progress(progress):
+        expected = Expected(emulator, seen)
+        survey = Survey.of(expected, law, seed)
+        doubts += checks.before_sampling(seen, survey, emulator.ensemble)
+        for message in doubts:
+            warn(message)
+        trials = Trials(expected, _floored(emulator, tolerance), rank, seed)
+        inflation = trials.best_inflation() if cutoff is None else 1.0
+        later = [] if cutoff is None else _too_low(trials, cutoff)
+        cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
+        measure = _measure(expected, tolerance, rank, inflation)
         cube, fraction, least = explore(
-            lambda u: measure(law.transform(u)),
-            len(law.free),
-            cutoff,
-            check_count("samples", samples),
-            seed,
+            lambda u: measure(law.transform(u)), len(law.free), cutoff, samples, seed
+        )
+    later += _limited(emulator, seen, survey, tolerance, rank, fraction, notes)
+    if inflation > 1:
+        notes.append(
+            f"Held-out errors have heavy tails, so the emulator's sd counts {inflation:g} times."
         )
     data = seen.to_dataset().assign(
         samples=(("sample", "input"), law.transform(cube)),
@@ -161,58 +186,75 @@ def history_match(
         free=("free_input", law.free),
     )
     settings = {"fraction": fraction, "cutoff": float(cutoff), "rank": int(rank), "least": least}
-    return HistoryMatch(emulator, data, settings, notes + law.notes)
+    extra = {"inflation": inflation, "warnings": doubts + later}
+    result = HistoryMatch(emulator, data, {**settings, **extra}, notes + law.notes)
+    for message in result.warnings[len(doubts) :]:
+        warn(message)
+    return result
 
 
-def held_law(emulator: Emulator, seen: Observations, given: ByName, extrapolate: bool) -> InputLaw:
-    """The inputs' distribution, with the control inputs taken out of play."""
-    space = emulator.ensemble.space
-    for name in given:
-        if space.index(name) in seen.controls:
-            raise InputError(
-                f"{name} is a column of the observations, so it takes no value or prior."
-            )
-    if not extrapolate:
-        x = np.tile(space.lower, (len(seen.value), 1))
-        x[:, seen.controls] = seen.settings
-        space.check(x)
-    held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    law = InputLaw(emulator, {**given, **held}, extrapolate)
-    if not law.free.size:
-        raise InputError(
-            "Every input is fixed or a control input. Leave at least one to be learnt."
+def _too_low(trials: Trials, cutoff: float) -> list[str]:
+    """A warning, where the user's own cutoff loses held-out runs far more often than promised."""
+    lost = np.mean(trials.implausibilities(1.0) > cutoff)
+    if lost < 10 * RATE:
+        return []
+    return [
+        f"A cutoff of {cutoff:g} rules out the true inputs of {lost:.0%} of the held-out runs. Leave "
+        f"out cutoff= for one that loses {RATE:.0%}."
+    ]
+
+
+def _limited(
+    emulator: Emulator,
+    seen: Observations,
+    survey: Survey,
+    tolerance: np.ndarray,
+    rank: int,
+    fraction: float,
+    notes: list[str],
+) -> list[str]:
+    """Where most of the space is kept, say whether the emulator or the observations are why."""
+    if fraction < 0.5:
+        return []
+    # With no error of the emulator, how much would stay if any one of its series were observed?
+    cutoff = max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
+    scaled = survey.mean[:256] / np.sqrt(_floored(emulator, tolerance))
+    ideal = np.mean([largest(np.abs(scaled - series), rank) <= cutoff for series in scaled[:32]])
+    outcome = (
+        f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
+    )
+    if ideal > fraction / 2:
+        notes.append(
+            "The observations rule out little, and a better emulator would not change that much."
         )
-    return law
+    elif fraction < 0.8:
+        notes.append(f"The emulator's error limits this: {outcome}. More runs would narrow it.")
+    else:
+        return [checks.too_poor(emulator.definition, outcome)]
+    return []
 
 
 def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
     if seen.sd is not None:
         return seen.sd
-    group = seen.groups()[1]
-    order = np.lexsort((seen.elapsed, group))
-    bends = np.diff(seen.value[order], 2)[group[order][2:] == group[order][:-2]]
-    if len(bends) < 5:
+    if (sd := seen.roughness()) is None:
         raise InputError(
             "The observations are too few to estimate their noise from. Give it with sd=."
         )
-    sd = float(np.sqrt(np.mean(bends**2) / 6))
     notes.append(
         f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides)."
     )
-    return np.full(len(group), sd)
+    return np.full(len(seen.value), sd)
 
 
 def _discrepancy_sd(
     emulator: Emulator, seen: Observations, given: Table, notes: list[str]
 ) -> np.ndarray:
     if given is None or given is True:
-        where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
         notes.append(
             "The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides)."
         )
-        return _DEFAULT_DISCREPANCY * np.sum(
-            emulator.ensemble.y.std(axis=0)[where] * weights, axis=0
-        )
+        return _DEFAULT_DISCREPANCY * (emulator.ensemble.y @ seen.weights.T).std(axis=0)
     values = as_numbers(given, "discrepancy=")
     if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
         raise InputError(
@@ -222,30 +264,20 @@ def _discrepancy_sd(
     return np.broadcast_to(values, seen.value.shape)
 
 
+def _floored(emulator: Emulator, tolerance: np.ndarray) -> np.ndarray:
+    return tolerance + (1e-9 * emulator.ensemble.y.std()) ** 2
+
+
 def _measure(
-    emulator: Emulator, seen: Observations, tolerance: np.ndarray, rank: int
+    expected: Expected, tolerance: np.ndarray, rank: int, inflation: float
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The function from points (point, input) to their implausibility."""
-    predictor = emulator.thinned(_DRAWS)
-    where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
-    settings, group = seen.groups()
-    floor = (1e-9 * emulator.ensemble.y.std()) ** 2
+    tolerance = _floored(expected.emulator, tolerance)
+    size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:
-        distances = np.empty((len(x), len(group)))
-        for g, setting in enumerate(settings):
-            x[:, seen.controls], own = setting, group == g
-            mean, std = (
-                sum(array[:, at[own]] * weight[own] for at, weight in zip(where, weights))
-                for array in emulator.batches(x, predictor).mean_and_std()
-            )
-            distances[:, own] = np.abs(seen.value[own] - mean) / np.sqrt(
-                tolerance[own] + std**2 + floor
-            )
-        return np.partition(distances, -rank, axis=1)[:, -rank]
+        mean, sd = expected.moments(x)
+        spread = np.sqrt(tolerance + (inflation * sd) ** 2)
+        return largest(np.abs(expected.seen.value - mean) / spread, rank)
 
-    def measure(x: np.ndarray) -> np.ndarray:
-        size = max(2_000_000 // max(predictor.times, len(group)), 1)
-        return np.concatenate([piece(x[i : i + size].copy()) for i in range(0, len(x), size)])
-
-    return measure
+    return lambda x: np.concatenate([piece(x[i : i + size]) for i in range(0, len(x), size)])

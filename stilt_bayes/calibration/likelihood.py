@@ -2,37 +2,39 @@
 
     observation = scale × simulator(θ) + discrepancy + noise
 
-The simulator and the discrepancy are Gaussian processes, so both are integrated out. The
+The emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
 likelihood is that of r linear summaries of the observations; with few observations, of them all.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Float, PyTree
 
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
-from stilt_bayes.gp.runtime import Array, compiled, pytree, static
-from stilt_bayes.models.common.surrogate import Parameters, Priors, Surrogate, draw
+from stilt_bayes.gp.runtime import Array, pytree, static
+from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Priors, draw
 
 # NUTS needs real numbers, so the parameter `choice` picks a combination of discrete inputs by the
 # nearest whole number. It lies in a narrow well around each, and the sampler hops between wells.
 WELL = 0.04
+# A factor on the variance of the emulator's error. Under an inverse gamma it makes that Student-t.
+ERROR_FACTOR = "error_factor"
 
 
 @pytree
 class CalibrationData:
     """The emulator, and the observations reduced to r summaries."""
 
-    surrogate: Surrogate
-    states: PyTree  # some draws of the emulator's parameters
+    surrogate: Forecaster
+    states: PyTree  # led by draws, of which held-out errors make one
     # A row for each setting of the controls, with the fixed inputs.
     points: Float[Array, "point input"]
     numeric: Array  # the positions of θ among the inputs
@@ -46,19 +48,17 @@ class CalibrationData:
     knots: Float[Array, "knot 1+control"]
     knot_maps: Float[Array, "term knot"]
     prepare: Callable[[Array], Array] = static()
-    roots: tuple[Array, ...] | None = None  # see `Forecast.project`
 
     def forecasts(self, values: Parameters, categories: Array) -> Forecast:
         """The emulator's joint forecast at θ, for each of its draws."""
         x = jnp.asarray(self.points).at[:, self.numeric].set(values["theta"])
         query = Points(self.prepare(x.at[:, self.text].set(categories)), joint=True)
-        return jax.vmap(self.surrogate.forecast, (0, None))(self.states, query)
+        each = jax.vmap(self.surrogate.forecast, (0, None))(self.states, query)
+        return replace(each, gain=each.gain * jnp.sqrt(values.get(ERROR_FACTOR, 1.0)))
 
     def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
-        means, covariances = jax.vmap(lambda one, roots: one.project(self.maps, roots))(
-            each, self.roots
-        )
+        means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
         offsets, scale = means - means.mean(axis=0), values.get("scale", 1.0)
         total = scale**2 * (covariances.mean(axis=0) + offsets.T @ offsets / len(offsets))
         total += values.get("noise_sd", 1.0) ** 2 * jnp.eye(len(total))
@@ -66,20 +66,6 @@ class CalibrationData:
             total += self.knot_maps @ discrepancy(values, self.knots, self.knots) @ self.knot_maps.T
         total += 1e-12 * total * jnp.eye(len(total))
         return scale * means.mean(axis=0), total, offsets
-
-
-@compiled
-def constant_roots(data: CalibrationData, values: Parameters) -> tuple[Array, ...] | None:
-    """`CalibrationData.roots` in their narrowest form, if they do not depend on θ."""
-
-    def narrow(root: Array) -> Array:
-        flat = root.reshape(-1, root.shape[-1])
-        return jnp.linalg.qr(flat.T, mode="r").T.reshape(*root.shape[:2], -1)
-
-    each = data.forecasts(values, data.categories[0])
-    if jnp.ndim(each.gain) > 1:
-        return None
-    return jax.vmap(lambda one: tuple(map(narrow, one.roots(data.maps))))(each)
 
 
 def discrepancy(values: Parameters, a: Array, b: Array) -> Array:
@@ -107,30 +93,3 @@ def calibration_model(data: CalibrationData, priors: Priors) -> None:
         count, squares, least = data.rest
         variance = values["noise_sd"] ** 2 + least
         numpyro.factor("rest", -0.5 * (count * jnp.log(variance) + squares / variance))
-
-
-def project(
-    data: CalibrationData, values: Parameters, categories: Array, point: Array, places: Array
-) -> Array:
-    """Mean and variance along time at one of `data.points`, given parameters and observations.
-
-    `places` (n, 1 + control) locates that series for the discrepancy. The result is (2, 2, n): of
-    the scaled simulator alone, and then with the discrepancy.
-    """
-    each, scale = data.forecasts(values, categories), values.get("scale", 1.0)
-    expected, covariance, offsets = data.moments(values, each)
-    series = each.mean[:, point]
-    spread = series - series.mean(axis=0)
-    cross = jax.vmap(lambda one: one.cross(data.maps, point))(each).mean(axis=0)
-    cross = scale**2 * (cross + offsets.T @ spread / len(spread))
-    variance = jax.vmap(Forecast.variance)(each)[:, point].mean(axis=0) + spread.var(axis=0)
-    priors = [(cross, scale**2 * variance)] * 2
-    if "discrepancy_sd" in values:
-        own = data.knot_maps @ discrepancy(values, data.knots, places)
-        priors[1] = cross + own, scale**2 * variance + values["discrepancy_sd"] ** 2
-    factor, found = cho_factor(covariance), []
-    for link, before in priors:
-        gain = cho_solve(factor, link)
-        mean = scale * series.mean(axis=0) + (data.summaries - expected) @ gain
-        found.append(jnp.stack([mean, jnp.maximum(before - jnp.sum(link * gain, axis=0), 0.0)]))
-    return jnp.stack(found)

@@ -1,42 +1,24 @@
 """The `Calibration`: the posterior of the inputs, and projections from it."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.calibration.likelihood import CalibrationData, project
-from stilt_bayes.calibration.reduction import control_features
-from stilt_bayes.emulator.distribution import Spread
+from stilt_bayes.calibration.projection import Projection
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.gp.runtime import Array, compiled, numerics
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.io.results import Result
-from stilt_bayes.models.common.correction import Correction
-from stilt_bayes.models.common.predictor import spaced
-from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
 
 Controls = Mapping[str, float | str]  # the values of the control inputs, by name
 
-EMULATOR_DRAWS = 8  # of an emulator's own posterior, whose mean and covariance stand for it
-_PROJECTED_DRAWS = 400
 _LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
-
-
-@compiled
-def _project(
-    data: CalibrationData, values: Parameters, categories: Array, point: Array, places: Array
-) -> Array:
-    return jax.lax.map(
-        lambda one: project(data, one[0], one[1], point, places), (values, categories)
-    )
 
 
 class Calibration(Result):
@@ -52,7 +34,7 @@ class Calibration(Result):
 
     @cached_property
     def observations(self) -> Observations:
-        return Observations.from_dataset(self.data)
+        return Observations.from_dataset(self.data, self.ensemble.columns)
 
     @cached_property
     def _names(self) -> dict[str, int]:
@@ -66,9 +48,11 @@ class Calibration(Result):
     def samples(self) -> xr.Dataset:
         """The posterior, with a variable (chain, draw) for each input that was learnt.
 
-        A text input holds positions in `ensemble.categories`.
+        A text input holds positions in `ensemble.categories`. Held inputs are its coordinates.
         """
-        return self._inputs("posterior")
+        table = self.observations.with_controls(self.ensemble.space, self.data["best"].values[None])
+        held = {name: column.iloc[0] for name, column in table.items() if name not in self._names}
+        return self._inputs("posterior").assign_coords(held)
 
     @property
     def parameters(self) -> xr.Dataset:
@@ -149,7 +133,7 @@ class Calibration(Result):
     @property
     def warnings(self) -> list[str]:
         """Why the result needs care, each with a remedy."""
-        found, count = list(self._problems), len(self.modes)
+        found, count = self.settings.get("warnings", []) + self._problems, len(self.modes)
         if switches := list(self.probabilities()):
             count = self.modes.groupby(switches).size().max()
         if count > 1:
@@ -166,7 +150,7 @@ class Calibration(Result):
         seen = self.observations
         return arviz.assemble(
             {
-                "posterior": self.samples.merge(self.parameters, compat="override"),
+                "posterior": self._inputs("posterior").merge(self.parameters, compat="override"),
                 "sample_stats": self._prefixed("stat_"),
                 "prior": prior.assign_coords(draw=np.arange(prior.sizes["draw"])),
                 "observed_data": xr.Dataset({"value": ("observation", seen.value)}),
@@ -175,7 +159,7 @@ class Calibration(Result):
 
     def predict(
         self, controls: Controls | None = None, *, discrepancy: bool = True, noise: bool = False
-    ) -> Spread:
+    ) -> Projection:
         """Project over the whole record, given the observations.
 
         Args:
@@ -183,13 +167,18 @@ class Calibration(Result):
             discrepancy: Predict the real system. False predicts the calibrated simulator alone.
             noise: Add the observations' typical noise, to predict a new observation.
         """
-        means, variances = self._projection(self.setting(controls))[:, int(discrepancy)].swapaxes(
-            0, 1
-        )
-        if noise:
-            sd = self.observations.sd
-            variances = variances + np.mean(self._flat["noise_sd"] ** 2 if sd is None else sd**2)
-        return Spread(self.ensemble, means, variances)
+        request = self.setting(controls), bool(discrepancy), bool(noise)
+        if request not in self._projections:
+            settings = dict(zip(("setting", "discrepancy", "noise"), request))
+            settings["setting"] = [float(value) for value in request[0]]
+            found = Projection(self.emulator, self.data, {**self.settings, **settings}, self.notes)
+            self._projections[request] = found
+        return self._projections[request]
+
+    def joint_inputs(self) -> pd.DataFrame:
+        """The posterior's draws with the inputs that were held, and any one setting of the controls."""
+        x = self.data["posterior"].values
+        return self.observations.with_controls(self.ensemble.space, x.reshape(-1, x.shape[-1]))
 
     def setting(self, controls: Controls | None) -> tuple[float, ...]:
         space, seen = self.ensemble.space, self.observations
@@ -208,40 +197,8 @@ class Calibration(Result):
         return tuple(x[0, seen.controls])
 
     @cached_property
-    def _projections(self) -> dict[tuple[float, ...], np.ndarray]:
+    def _projections(self) -> dict[Hashable, Projection]:
         return {}
-
-    def _projection(self, setting: tuple[float, ...]) -> np.ndarray:
-        """(draw, without | with the discrepancy, mean | variance, time)."""
-        if setting in self._projections:
-            return self._projections[setting]
-        emulator, seen, saved = self.emulator, self.observations, self.data
-        points, maps = saved["points"].values, saved["maps"].values
-        matches = np.flatnonzero((points[:, seen.controls] == setting).all(axis=1))
-        if not matches.size:
-            # A setting that was not observed is one more point, on which no summary depends.
-            points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
-            points[-1, seen.controls], matches = setting, np.array([len(points) - 1])
-        text = saved["switches"].values
-        numeric = np.setdiff1d(saved["free"].values, text)
-        x = saved["posterior"].values.reshape(-1, points.shape[1])
-        chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _PROJECTED_DRAWS)))
-        values = {str(k): v.values.ravel()[chosen] for k, v in self.parameters.items()}
-        values["theta"] = x[chosen][:, numeric]
-        times = emulator.ensemble.columns.elapsed
-        features = control_features(emulator, seen, np.array([setting]))
-        places = np.column_stack([times, np.tile(features, (len(times), 1))])
-        predictor = emulator.thinned(EMULATOR_DRAWS)
-        if correction := Correction.from_dataset(saved):
-            predictor = correction.apply(predictor)
-        fields = [saved[name].values for name in ("summaries", "knots", "knot_maps")]
-        data = CalibrationData(
-            predictor.surrogate, predictor.states, points, numeric, text, x[:0], {}, maps,
-            fields[0], np.zeros(3), fields[1], fields[2], emulator.prepare,
-        )  # fmt: skip
-        with numerics():
-            found = np.asarray(_project(data, values, x[chosen][:, text], matches[0], places))
-        return self._projections.setdefault(setting, found)
 
     def headline(self) -> str:
         own = self.parameters

@@ -5,46 +5,18 @@ more than a short one. The summaries span the directions in which the emulator's
 and the discrepancy vary most, measured against the noise.
 """
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import null_space, solve_triangular
 
+from stilt_bayes.calibration.survey import Survey
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.observations import Observations, brackets
-from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.observations import Observations
 
 SUMMARIES = 40
 _KNOTS = 40  # times at which the discrepancy is defined; it is linear between them
-
-
-@dataclass(frozen=True)
-class Survey:
-    """The emulator at the observations, for points (point, input) drawn from the prior."""
-
-    x: np.ndarray
-    mean: Float[np.ndarray, "point observation"]
-    errors: Float[np.ndarray, "some_points observation"]  # sampled errors of the emulator
-
-    @classmethod
-    def of(
-        cls, emulator: Emulator, predictor: Predictor, seen: Observations, x: np.ndarray
-    ) -> Self:
-        """Run the emulator at each point and each setting of the controls."""
-        where, weights = brackets(emulator.ensemble.columns.elapsed, seen.elapsed)
-        (settings, group), few = seen.groups(), min(len(x), 128)
-        found = [np.empty((count, len(group))) for count in (len(x), few)]
-        for g, setting in enumerate(settings):
-            points, own = x.copy(), group == g
-            points[:, seen.controls] = setting
-            mean = emulator.batches(points, predictor).mean_and_std()[0]
-            paths = emulator.batches(points[:few], predictor).sample(1, np.random.default_rng(g))
-            for whole, series in zip(found, (mean, paths[0] - mean[:few])):
-                whole[:, own] = sum(series[:, at[own]] * w[own] for at, w in zip(where, weights))
-        return cls(x, *found)
 
 
 def control_features(emulator: Emulator, seen: Observations, settings: np.ndarray) -> np.ndarray:
@@ -67,11 +39,9 @@ def discrepancy_knots(
     times, (settings, group) = np.unique(seen.elapsed), seen.groups()
     if len(times) > _KNOTS:
         times = np.linspace(times[0], times[-1], _KNOTS)
-    where, weights = brackets(times, seen.elapsed)
-    where = np.where(weights > 0, where, where[0])
-    used, columns = np.unique(group * len(times) + where, return_inverse=True)
-    rows = np.tile(np.arange(len(group)), 2)
-    matrix = sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (len(group), len(used)))
+    rows, where, weights = sparse.find(periods.interpolation(times, seen.elapsed))
+    used, columns = np.unique(group[rows] * len(times) + where, return_inverse=True)
+    matrix = sparse.csr_array((weights, (rows, columns)), (len(group), len(used)))
     controls = control_features(emulator, seen, settings)[used // len(times)]
     return np.column_stack([times[used % len(times)], controls]), matrix
 
@@ -81,7 +51,7 @@ def reduce(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The summaries' weights (r, o), under which the noise is white; and `CalibrationData.rest`.
 
-    `patterns` (k, o) are typical discrepancies, and `floor` is the least sd of any observation.
+    `patterns` (k, o) are typical errors and discrepancies, and `floor` is the least sd of any observation.
     """
     count = len(seen.value)
     if seen.covariance is not None:
@@ -95,24 +65,30 @@ def reduce(
             return rows / sd
         return solve_triangular(root, rows.T, lower=True, trans=int(transposed)).T
 
+    # Where a group's own mean was taken off, no summary may depend on its level.
+    levels = np.linalg.qr(whiten(seen.levels()).T)[0]
     if count <= SUMMARIES:
-        return whiten(np.eye(count), transposed=True), np.array([0.0, 0.0, floor**2])
+        directions = null_space(levels.T).T if levels.size else np.eye(count)
+        return whiten(directions, transposed=True), np.array([0.0, 0.0, floor**2])
     centre, means = survey.mean.mean(axis=0), survey.mean[:256]
-    parts = [(means - centre) / np.sqrt(len(means)), survey.errors / np.sqrt(len(survey.errors))]
-    _, sizes, directions = np.linalg.svd(
-        whiten(np.vstack([*parts, patterns, centre])), full_matrices=False
+    rows = whiten(
+        np.vstack([(means - centre) / np.sqrt(len(means)), patterns, centre, seen.value - centre])
     )
-    directions, error = directions[:SUMMARIES], whiten(seen.value - centre)
+    rows -= rows @ levels @ levels.T
+    _, sizes, directions = np.linalg.svd(rows[:-1], full_matrices=False)
+    # Directions of no size are arbitrary, and could lie along a level.
+    kept = min(SUMMARIES, count - levels.shape[1])
+    both = np.linalg.qr(np.hstack([levels, directions[:kept].T]))[0]
+    directions, error = both[:, levels.shape[1] :].T, rows[-1]
     squares = np.sum((error - error @ directions.T @ directions) ** 2)
-    left = count - len(directions)
-    least = np.sum(sizes[SUMMARIES:] ** 2) / left + floor**2
+    left = count - levels.shape[1] - kept
+    least = np.sum(sizes[kept:] ** 2) / max(left, 1) + floor**2
     return whiten(directions, transposed=True), np.array([left, squares, least])
 
 
-def series_maps(emulator: Emulator, seen: Observations, weights: np.ndarray) -> np.ndarray:
-    """The summaries (r, o) as maps of the simulator's series, (setting, r, time)."""
-    times, (settings, group) = emulator.ensemble.columns.elapsed, seen.groups()
-    maps = np.zeros((len(settings), len(times), len(weights)))
-    for at, share in zip(*brackets(times, seen.elapsed)):
-        np.add.at(maps, (group, at), (weights * share).T)
-    return np.ascontiguousarray(maps.swapaxes(1, 2))
+def series_maps(
+    seen: Observations, weights: np.ndarray
+) -> Float[np.ndarray, "setting summary column"]:
+    """The summaries (summary, observation) as maps of the simulator's series."""
+    settings, group = seen.groups()
+    return np.stack([(weights * (group == g)) @ seen.weights for g in range(len(settings))])

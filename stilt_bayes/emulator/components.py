@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from stilt_bayes.gp.runtime import Array, Numeric
 from stilt_bayes.support.errors import InputError
 
 _TINY = 1e-300
@@ -24,7 +25,7 @@ def _scales(variances: np.ndarray, dof: float | None) -> np.ndarray:
     return np.maximum(np.sqrt(variances if dof is None else variances * (dof - 2) / dof), _TINY)
 
 
-def _standardise(errors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _standardise(errors: Array, scales: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         return np.clip(errors / scales, -1e100, 1e100)
 
@@ -51,6 +52,11 @@ def log_density(errors: np.ndarray, variances: np.ndarray, dof: float | None) ->
     scales = _scales(variances, dof)
     density = _log_pdf(_standardise(errors, scales), dof) - np.log(scales)
     return np.where(variances > 0, density, 0.0)
+
+
+def cdf(means: np.ndarray, variances: np.ndarray, dof: float | None, x: np.ndarray) -> np.ndarray:
+    """The mixture's distribution function."""
+    return _cdf(_standardise(x - means, _scales(variances, dof)), dof).mean(axis=0)
 
 
 def quantile(means: np.ndarray, variances: np.ndarray, dof: float | None, q: float) -> np.ndarray:
@@ -82,6 +88,17 @@ def quantile(means: np.ndarray, variances: np.ndarray, dof: float | None, q: flo
         # Newton's error after a step is of the order of that step squared.
         todo = todo[np.abs(x[todo] - at) > np.where(inside, 1e-5, 1e-9) * width[todo]]
     return x.reshape(shape)
+
+
+def chance(
+    means: np.ndarray, variances: np.ndarray, dof: float | None, above: Numeric, below: Numeric
+) -> np.ndarray:
+    """The mixture's probability of lying strictly between two values."""
+    scales = _scales(variances, dof)
+    low, high = _standardise(above - means, scales), _standardise(below - means, scales)
+    # From the nearer tail, so that a tiny probability is not lost to rounding.
+    inside = np.where(low > 0, _cdf(-low, dof) - _cdf(-high, dof), _cdf(high, dof) - _cdf(low, dof))
+    return np.where(variances > 0, inside, (above < means) & (means < below)).mean(axis=0)
 
 
 def _mean_distance(errors: np.ndarray, variances: np.ndarray, dof: float | None) -> np.ndarray:

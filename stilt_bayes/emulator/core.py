@@ -8,17 +8,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
+from stilt_bayes.emulator import interpolation, refitting
+from stilt_bayes.emulator.contradiction import contradiction
 from stilt_bayes.emulator.densities import run_densities
 from stilt_bayes.emulator.function import Function, as_function
+from stilt_bayes.emulator.held_out import HeldOut
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.models import REGISTRY
-from stilt_bayes.models.common.correction import Correction
-from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.model import LEAST_RUNS, Model
 from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.models.common.predictor import Batches, Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
@@ -27,6 +30,7 @@ from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError, check_choice
 
 _VERDICT = ("log_likelihood", "converged", "notes", "warnings")
+_POOLED_DRAWS = 8  # of a posterior, whose mean and variance stand for it in decisions
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
 
 
@@ -54,6 +58,7 @@ class Emulator:
     converged: bool
     notes: list[str]
     warnings: list[str]
+    held_out_errors: Float[np.ndarray, "run column"] | None = None  # once they have been found
 
     @property
     def model(self) -> str:
@@ -70,17 +75,27 @@ class Emulator:
         """The model itself."""
         return REGISTRY[self.model]
 
-    def predict(self, points: Table, extrapolate: bool = False) -> Prediction:
+    def predict(
+        self,
+        points: Table,
+        extrapolate: bool = False,
+        *,
+        time: Table = None,
+        held_out: bool = False,
+    ) -> Prediction:
         """Predict the output at new inputs.
 
         Args:
             points: An array (point, input), or a dict or a DataFrame that names the inputs.
             extrapolate: Allow points outside the range of the runs.
+            time: Times within the record, in place of its own. Between them the series is linear.
+            held_out: Take the errors that held-out runs show, in place of the model's own.
         """
         x, labels = self.ensemble.space.parse(points)
         if not extrapolate:
             self.ensemble.space.check(x)
-        return Prediction(self.ensemble, self.batches(x), x, labels)
+        axis = None if time is None else interpolation.axis_at(self.ensemble.axis, time)
+        return Prediction(self, x, labels, axis, bool(held_out))
 
     def as_function(self) -> Function:
         """A pure JAX function from one point (input,) to the mean and the variance, each (time,).
@@ -140,6 +155,19 @@ class Emulator:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
         archive.save(path, "emulator", *self.pack())
 
+    def save_with(
+        self,
+        path: archive.PathLike,
+        kind: str,
+        data: xr.Dataset,
+        settings: Metadata,
+        notes: list[str],
+    ) -> None:
+        """Write a result of this emulator, and the emulator with it."""
+        groups, metadata = self.pack()
+        own = {"emulator": metadata, "settings": settings, "notes": notes}
+        archive.save(path, kind, {"result": data, **archive.nest("emulator", groups)}, own)
+
     def pack(self) -> tuple[Groups, Metadata]:
         ensembles = [self.ensemble, *self.lower_levels]
         names = ["ensemble", *(f"level_{i + 1}" for i in range(len(self.lower_levels)))]
@@ -152,6 +180,11 @@ class Emulator:
         groups["checks"] = xr.Dataset(checks, {"parameter": self.checks.index.to_numpy(dtype=str)})
         if self.stats is not None:
             groups["sample_stats"] = self.stats
+        if (
+            self.held_out_errors is not None
+            and self.definition.held_out_errors(self.constants) is None
+        ):
+            groups["held_out"] = xr.Dataset({"errors": (("run", "column"), self.held_out_errors)})
         return groups, {
             "options": self.options.to_json(),
             **{name: getattr(self, name) for name in _VERDICT},
@@ -169,6 +202,8 @@ class Emulator:
         options = REGISTRY[options.model].revive(options, constants, top, trend)
         verdict = {name: metadata[name] for name in _VERDICT}
         checks, stats = groups["checks"].to_dataframe(), groups.get("sample_stats")
+        if "held_out" in groups:
+            verdict["held_out_errors"] = groups["held_out"]["errors"].values
         return cls(top, groups["parameters"], options, constants, checks, stats, lower, **verdict)
 
     def __getstate__(self) -> dict[str, object]:
@@ -216,9 +251,52 @@ class Emulator:
         """What the model itself has to say of this fit."""
         return self.definition.advice(self.ensemble, lambda: self.predictor)
 
-    def correction(self, predictor: Predictor) -> Correction | None:
-        """What a calibration must change before it believes this emulator."""
-        return self.definition.correction(self.ensemble, self.parameters, self.constants, predictor)
+    @cached_property
+    def held_out(self) -> HeldOut:
+        """What the emulator gets wrong on runs that its parameters never saw. Found on first use."""
+        return self.held_out_without(np.arange(0))
+
+    def held_out_without(self, rows: np.ndarray) -> HeldOut:
+        """`held_out`, from all runs but some."""
+        runs, (errors, sd) = self.ensemble, self._misses
+        known = np.isfinite(errors + sd).all(axis=1)
+        known[rows] = False
+        if known.sum() < LEAST_RUNS or not np.ptp(runs.y[known], axis=0).any():
+            raise InputError(
+                "Too few runs can be predicted from the others to show this emulator's errors. Add "
+                "runs, or use a simpler trend=."
+            )
+        return HeldOut.learn(runs.y[known], errors[known], sd[known] ** 2, runs.columns.order)
+
+    @cached_property
+    def _misses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each run's held-out error, and the sd that the model itself gives it."""
+        if self.held_out_errors is None:
+            self.held_out_errors = self.definition.held_out_errors(self.constants)
+        if self.held_out_errors is None:
+            fit = self.options, self.ensemble, self.lower_levels, self.pooled, self._values
+            self.held_out_errors = refitting.held_out_errors(*fit)
+        everyone = np.arange(len(self.ensemble))
+        return self.held_out_errors, refitting.left_out(self.pooled, everyone)[1]
+
+    @cached_property
+    def pooled(self) -> Predictor:
+        """A predictor with few enough draws for decisions."""
+        return self.thinned(_POOLED_DRAWS)
+
+    @cached_property
+    def regressed(self) -> HeldOut:
+        """`held_out` for learning about inputs, where features without skill would mislead."""
+        return self.held_out.regressed(self.ensemble.columns.order)
+
+    def believed(self) -> Predictor:
+        """The predictor with held-out errors in place of its own."""
+        return self.held_out.believed(self.pooled)
+
+    @cached_property
+    def contradiction(self) -> str | None:
+        """A warning, if left-out runs contradict the model's own covariance along time."""
+        return contradiction(self.ensemble, self.pooled)
 
     def headline(self) -> str:
         return (

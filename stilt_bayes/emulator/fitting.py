@@ -7,12 +7,11 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import REGISTRY, make_options, single_level
+from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Unsaved
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.support.errors import InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
-
-LEAST_RUNS = 3
 
 
 def fit(
@@ -94,27 +93,6 @@ def fit_levels(
         raise InputError("fit_levels has a model of its own. Leave out model=.")
     with show_progress(progress):
         return announce(run(list(ensembles), make_options({"model": Levels.name, **options})))
-
-
-def check_ensemble(ensemble: object) -> None:
-    """Refuse what no model can be fitted to."""
-    if not isinstance(ensemble, Runs):
-        raise InputError(
-            f"A fit needs an Ensemble, not a {type(ensemble).__name__}. Make one with "
-            "Ensemble(design, output) or read_ensemble."
-        )
-    if len(ensemble) < LEAST_RUNS:
-        raise InputError(
-            f"An emulator needs at least {LEAST_RUNS} runs, and there are {len(ensemble)}. Add "
-            "runs: about ten for each input is a good start."
-        )
-    if not ensemble.space.active.size:
-        raise InputError("No input varies between the runs. Add runs with other inputs.")
-    if all((series == ensemble.y[0]).all() for series in ensemble.y[1:]):
-        raise InputError(
-            "The output is constant: all runs give the same values, so there is nothing to "
-            "emulate. Check that the right variable was read."
-        )
 
 
 def run(ensembles: list[Runs], options: Options) -> Emulator:

@@ -8,11 +8,14 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble import labels, quantities
 from stilt_bayes.ensemble.columns import Columns, unlabelled
+from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.support.errors import InputError, counted
+from stilt_bayes.support.errors import InputError, counted, listing
+
+OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
 
 
 class Runs:
@@ -87,10 +90,40 @@ class Runs:
         table = replace(self._table, values=self.x[keep], ids=self.ids[keep])
         return self.of(table, self.y[keep], self.columns)
 
+    def derive(self, quantity: Quantity, name: str | None = None, unit: str | None = None) -> Self:
+        """The ensemble of a quantity of each run's series, to be fitted on its own.
+
+        Args:
+            quantity: A function of one labelled series, such as `lambda y: y.max("time")`; or a
+                formula, such as "mean(2081:2100) - mean(1995:2014)". It may give a series.
+            name, unit: Those of the quantity.
+        """
+        found = quantities.derive(quantity, self.output, ["run"])
+        if found.ndim > 2 or (found.ndim == 2 and found.dims[1] not in found.coords):
+            raise InputError(
+                f"The quantity has the dimensions {listing(found.dims[1:])}. Let it give one number, "
+                "or one series with its times."
+            )
+        y, axis = np.array(found.values).reshape(len(self), -1), None
+        times = np.isfinite(y).any(axis=0)  # a running mean has none at its ends
+        if found.ndim == 2:
+            axis = TimeAxis.of(found[found.dims[1]]).take(times)
+        if (lacking := ~np.isfinite(y[:, times]).all(axis=1)).any():
+            raise InputError(
+                f"The quantity is not a finite number for run {listing(self.ids[lacking])}. Let it "
+                "give one for every run, or leave those out with subset()."
+            )
+        unit = found.attrs.get("units", "") if unit is None else unit
+        own = quantity.strip() if isinstance(quantity, str) else f"derived {self.columns.name}"
+        return self.of(self._table, y[:, times], Columns(axis, name or own, unit), self.notes)
+
     def to_dataset(self) -> xr.Dataset:
         """The variables `design` and `output` in one dataset, which `Ensemble` reads back."""
         output = self.output.assign_attrs(name=self.columns.name)
-        return xr.Dataset({"design": self.design, "output": output})
+        data = xr.Dataset({"design": self.design, "output": output})
+        if self.axis is not None and self.axis.offsets is not None:
+            data[OFFSETS] = ("time", "end"), self.axis.offsets
+        return data
 
     @classmethod
     def restore(cls, data: xr.Dataset, notes: Sequence[str]) -> Self:
@@ -108,7 +141,8 @@ class Runs:
         )
         axis = None
         if "time" in output.dims:
-            axis = TimeAxis(output["time"].values, output["time"].attrs.get("units", ""))
+            offsets = data[OFFSETS].values if OFFSETS in data else None
+            axis = replace(TimeAxis.of(output["time"]), offsets=offsets)
         columns = Columns(axis, output.attrs["name"], output.attrs.get("units", ""))
         return cls.of(table, unlabelled(output), columns, notes)
 

@@ -148,7 +148,8 @@ class InputSpace:
         if isinstance(points, pd.Series) and pd.api.types.is_string_dtype(points.index):
             points = points.to_dict()
         if isinstance(points, xr.Dataset):
-            points = {name: array.values.ravel() for name, array in points.data_vars.items()}
+            held = [name for name, array in points.coords.items() if not array.ndim]
+            points = {name: points[name].values.ravel() for name in [*points.data_vars, *held]}
         if isinstance(points, Mapping):
             try:
                 columns = np.broadcast_arrays(*(np.atleast_1d(v) for v in points.values()))

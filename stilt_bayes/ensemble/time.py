@@ -1,123 +1,23 @@
 """The time axis: labels as the user gave them, and numbers for the models."""
 
-import datetime as dt
-import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
-import pandas as pd
+import xarray as xr
+from jaxtyping import Float
 
+from stilt_bayes.ensemble.calendars import Calendar, is_years
+from stilt_bayes.ensemble.dates import calendar_fields, parse_times
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated, with_unit
+from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.support.errors import InputError, listing
 
-_ISO = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?")
-_ISO_LIKE = re.compile(_ISO.pattern + r"(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)?")
-_LOCAL = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}(?: .*)?")
-_NAMED_MONTH = re.compile(
-    r"(?i)(\d\d?[ ./-]+)?(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}[ ./-]+(\d\d?,? )?\d{4}"
-)
 _DAYS_A_MONTH = 365.2425 / 12
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
-
-
-def looks_like_date(label: object) -> bool:
-    """Whether a label is a date, or text that spells one."""
-    if isinstance(label, str):
-        text = label.strip()
-        return bool(
-            _ISO_LIKE.fullmatch(text) or _LOCAL.fullmatch(text) or _NAMED_MONTH.fullmatch(text)
-        )
-    return isinstance(label, np.datetime64) or hasattr(label, "month")
-
-
-def parse_times(labels: Table, date_format: str | None = None) -> np.ndarray:
-    """Numbers, `datetime64` or cftime dates, from labels of any of these kinds or from text."""
-    if isinstance(getattr(labels, "dtype", None), pd.PeriodDtype):
-        labels = pd.PeriodIndex(labels).to_timestamp()
-    values = np.atleast_1d(np.asarray(labels))
-    if values.ndim != 1:
-        raise InputError(f"time must be one list of times, but its shape is {values.shape}.")
-    if (blank := np.flatnonzero(pd.isna(values))).size:
-        raise InputError(f"Time number {blank[0] + 1} is blank. Fill it in or remove that row.")
-    if values.dtype.kind in "iufMm" or not values.size or hasattr(values[0], "calendar"):
-        return values
-    if isinstance(values[0], dt.date):
-        return pd.to_datetime(list(values), utc=True).tz_localize(None).to_numpy()
-    words = [str(value).strip() for value in values]
-    if date_format is None:
-        try:
-            return pd.to_numeric(pd.Series(words)).to_numpy()
-        except ValueError:
-            pass
-    return _parse_dates(words, date_format)
-
-
-def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
-    def read(form: str) -> np.ndarray | None:
-        dates = pd.to_datetime(words, errors="coerce", utc=True, format=form)
-        return None if dates.isna().any() else dates.tz_localize(None).to_numpy()
-
-    if date_format is not None:
-        if (dates := read(date_format)) is None:
-            raise InputError(f"Not all times (the first is {words[0]!r}) follow {date_format=}.")
-        return dates
-    if odd := [word for word in words if not looks_like_date(word)]:
-        text = [word for word in odd if not re.fullmatch(r"[-+.\deE]+", word)]
-        raise InputError(
-            f"The time {(text or odd)[0]!r} is neither a number nor a date. Correct or remove "
-            "it, name the time column with time=, or describe the dates with date_format=."
-        )
-    if all(_LOCAL.fullmatch(word) for word in words):
-        mark = words[0].lstrip("0123456789")[0]
-        clock = ["", " %H:%M", " %H:%M:%S"][min(words[0].count(":"), 2)]
-        formats = [mark.join(order) + clock for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))]
-        readings = [dates for form in formats if (dates := read(form)) is not None]
-        if len(readings) == 2 and (readings[0] != readings[1]).any():
-            raise InputError(
-                f"Dates such as {words[-1]!r} may put the day or the month first. Say which with "
-                f'date_format="{formats[0]}" or date_format="{formats[1]}".'
-            )
-        dates = readings[0] if readings else None
-    elif all(_ISO_LIKE.fullmatch(word) for word in words):
-        dates = read("ISO8601")
-        dates = _other_calendar(words) if dates is None else dates
-    else:
-        dates = read("mixed")
-    if dates is None:
-        raise InputError(
-            f"Not all times (the first is {words[0]!r}) are valid dates. Correct them, or describe "
-            "them with date_format=."
-        )
-    return dates
-
-
-def _other_calendar(words: list[str]) -> np.ndarray | None:
-    """Dates that pandas cannot hold: far in the past or future, or in a model's calendar."""
-    import cftime
-
-    make: Any = cftime.datetime
-    matches = [match for word in words if (match := _ISO.fullmatch(word))]
-    fields = [[int(part or (i == 2)) for i, part in enumerate(m.groups())] for m in matches]
-    for calendar in ("proleptic_gregorian", "360_day", "all_leap"):
-        try:
-            dates = np.array([make(*field, calendar=calendar) for field in fields])
-        except ValueError:
-            continue
-        return dates if len(dates) == len(words) else None
-    return None
-
-
-def _calendar_fields(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Months since year 0, and days since the start of the month."""
-    if labels.dtype.kind == "M":
-        months = labels.astype("datetime64[M]")
-        return months.astype(int) + 12 * 1970, (labels - months) / np.timedelta64(1, "D")
-    days = [d.day - 1 + (d.hour + d.minute / 60 + d.second / 3600) / 24 for d in labels]
-    return np.array([12 * date.year + date.month - 1 for date in labels]), np.array(days)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +26,18 @@ class TimeAxis:
 
     labels: np.ndarray
     unit: str = ""
+    # Where values are means over periods: how far each period's ends lie from its label.
+    offsets: Float[np.ndarray, "time 2"] | None = None
+
+    @classmethod
+    def of(cls, time: xr.DataArray) -> Self:
+        """The axis of a labelled array."""
+        return cls(time.values, time.attrs.get("units", ""))
+
+    def take(self, keep: np.ndarray) -> Self:
+        """Some of the times."""
+        offsets = None if self.offsets is None else self.offsets[keep]
+        return replace(self, labels=self.labels[keep], offsets=offsets)
 
     def __post_init__(self) -> None:
         if self.labels.dtype.kind == "f" and not np.isfinite(self.labels).all():
@@ -177,7 +89,7 @@ class TimeAxis:
         elapsed = self.elapsed(self.labels)
         if not self.dated or len(self) < 3:
             return elapsed
-        months, days = _calendar_fields(self.labels)
+        months, days = calendar_fields(self.labels)
         if len(np.unique(months)) == len(self) and np.ptp(days) <= 3:
             return (months - months.min()) * _DAYS_A_MONTH
         no_leap = 365 * (months // 12) + _MONTH_STARTS[months % 12] + days
@@ -202,26 +114,49 @@ class TimeAxis:
     @cached_property
     def years(self) -> np.ndarray:
         """Dates as years with a fraction."""
-        months, days = _calendar_fields(self.labels)
+        months, days = calendar_fields(self.labels)
         return (months + np.minimum(days / _DAYS_A_MONTH, 1)) / 12
 
-    def place(self, labels: Table, date_format: str | None = None) -> np.ndarray:
-        """Other times, such as those of observations, on the scale of `elapsed`."""
+    @cached_property
+    def step(self) -> float:
+        """The median gap, on the scale of `elapsed`; 0 for a single time."""
+        gaps = np.diff(np.sort(self.elapsed(self.labels)))
+        return float(np.median(gaps)) if gaps.size else 0.0
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """Where dates lie on this axis."""
+        return Calendar(self.labels.min(), self.unit, self.step)
+
+    def place(self, labels: Table, date_format: str | None = None, unit: str = "") -> np.ndarray:
+        """Other times, in any kind, unit or calendar, on the scale of `elapsed`."""
         other = parse_times(labels, date_format)
-        dated = other.dtype.kind in "MO"
-        if dated != self.dated:
+        if other.dtype.kind in "MO":
+            return self.calendar.of_dates(other)
+        if other.dtype.kind == "m":
+            other, unit = other / np.timedelta64(1, "s"), "s"
+        own = "s" if self.labels.dtype.kind == "m" else self.unit
+        if " since " in unit and unit != own:
+            return self.calendar.of_counts(other, unit)
+        if self.dated or self.reads_as_years(other, unit):
+            return self.calendar.of_years(other)
+        step, _, _ = own.partition(" since ")
+        factor = (1.0, 0.0) if unit == own else conversion(unit, step)
+        if factor is None:
             raise InputError(
-                f"The time {other[0]} is a {'date' if dated else 'number'}, but the ensemble's "
-                f"times look like {self.text[0]}. Give times of the ensemble's kind."
+                f"The times are in {unit}, but the ensemble's are in {own}. Convert them, or correct "
+                "the header."
             )
-        if dated and self.labels.dtype.kind == "M" and other.dtype.kind == "O":
-            other = np.array([date.isoformat() for date in other], dtype="datetime64[s]")
-        elif dated and self.labels.dtype.kind == "O":
-            months, days = _calendar_fields(other)
-            first = self.labels[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-            starts = [first.replace(year=month // 12, month=month % 12 + 1) for month in months]
-            return self.elapsed(np.array(starts)) + days
-        return self.elapsed(other)
+        return other * factor[0]
+
+    def reads_as_years(self, numbers: np.ndarray, unit: str = "") -> bool:
+        """Whether numbers are calendar years, here: on an axis with an epoch, if nothing else fits."""
+        if self.dated or not is_years(unit) or not self.calendar.known:
+            return self.dated
+        if " since " not in self.unit:
+            return bool(numbers.min() >= 1000)
+        inside = (numbers >= self.labels.min()) & (numbers <= self.labels.max())
+        return bool(numbers.min() >= 1000 and (unit or not inside.any()) and unit != self.unit)
 
     def nearest(self, time: Hashable) -> int:
         """The position of the time nearest to `time`; of the last time for None."""

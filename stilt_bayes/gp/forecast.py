@@ -76,6 +76,13 @@ class Term:
         """(q,)."""
         return self.spread if self.spread.ndim == 1 else jnp.diagonal(self.spread)
 
+    def errors(self, noise: Float[Array, "... point rank"]) -> Float[Array, "... point column"]:
+        """Standard noise as errors."""
+        if self.spread.ndim == 1:
+            return jnp.sqrt(self.spread)[:, None] * self.along.colour(noise)
+        values, vectors = jnp.linalg.eigh(self.spread)
+        return vectors * jnp.sqrt(jnp.maximum(values, 0.0)) @ self.along.colour(noise)
+
 
 @pytree
 class Forecast:
@@ -106,25 +113,20 @@ class Forecast:
         return gain[:, :, None] * gain[:, None, :] * total(parts)
 
     def errors(self, noise: Array) -> Array:
-        """Standard noise (..., q, rank) as errors (..., q, n)."""
+        """Standard noise (..., q, rank) as errors (..., q, n): correlated, for a joint query."""
         cuts = np.cumsum([term.along.rank for term in self.terms[:-1]], dtype=int)
         pieces = zip(self.terms, jnp.split(noise, cuts, axis=-1))
-        return self.gain * total(
-            jnp.sqrt(term.variances)[:, None] * term.along.colour(own) for term, own in pieces
-        )
+        return self.gain * total(term.errors(own) for term, own in pieces)
 
     def roots(self, maps: Array) -> tuple[Array, ...]:
         """For each term, maps (q, r, n) applied to a root of its covariance along time."""
         scaled = maps * jnp.expand_dims(self.gain, -2) if jnp.ndim(self.gain) else maps * self.gain
         return tuple(term.along.project(scaled) for term in self.terms)
 
-    def project(self, maps: Array, roots: tuple[Array, ...] | None = None) -> tuple[Array, Array]:
-        """Mean (r,) and covariance (r, r) of Σᵢ maps[i] @ series i, for a joint query.
-
-        Where the gain is one number, `roots` is the same at all points and can be given.
-        """
+    def project(self, maps: Array) -> tuple[Array, Array]:
+        """Mean (r,) and covariance (r, r) of Σᵢ maps[i] @ series i, for a joint query."""
         covariance = jnp.zeros(())
-        for term, root in zip(self.terms, roots or self.roots(maps)):
+        for term, root in zip(self.terms, self.roots(maps)):
             mixed = term.spread * root if len(maps) == 1 else jnp.tensordot(term.spread, root, 1)
             covariance += jnp.einsum("qrk,qsk->rs", root, mixed)
         return jnp.einsum("qrn,qn->r", maps, self.mean), covariance

@@ -9,10 +9,11 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
-from stilt_bayes.ensemble.time import TimeAxis, parse_times
+from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout import arrays, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
@@ -139,7 +140,12 @@ def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
             "each value."
         )
     unit = getattr(hints.times, "attrs", {}).get("units", output.time_unit)
-    return TimeAxis(times, "" if times.dtype.kind in "MOm" else unit)
+    offsets = output.offsets if hints.times is None else None
+    if offsets is not None:
+        hints.notes.append(
+            "The values are means over the file's time bounds, and are compared as such."
+        )
+    return TimeAxis(times, "" if times.dtype.kind in "MOm" else unit, offsets)
 
 
 def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:

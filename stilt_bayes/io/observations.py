@@ -1,39 +1,64 @@
 """Observations of the real system, read as forgivingly as ensembles."""
 
-import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.frames import Table, as_numbers, has_header, has_index
+from stilt_bayes.ensemble import comparing, labels, periods
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.units import conversion
+from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
-from stilt_bayes.io.layout.screening import is_fill
+from stilt_bayes.io.layout import arrays, observed, screening
+from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 
-_VALUE = re.compile(r"values?|obs|observed|observations?|y", re.I)
-_SD = re.compile(r"(.*[ _])?(sd|std|stdev|sigma|se|err|error|uncertainty|standard deviation)", re.I)
+
+def _tabulate(source: Table) -> pd.DataFrame:
+    """As `as_table`, but the time keeps its unit, and its bounds become start and end."""
+    if not isinstance(source, xr.Dataset):
+        return as_table(source)
+    time = arrays.time_dimension(source, Hints())
+    if time is None or time not in source.coords:
+        return as_table(source)
+    along = source[[name for name, array in source.items() if array.dims == (time,)]]
+    frame, unit = as_table(along).reset_index(drop=True), str(source[time].attrs.get("units", ""))
+    method = " ".join(str(array.attrs.get("cell_methods")) for array in along.values())
+    ends = None if "point" in method else arrays.time_bounds(source, time)
+    times = {"time": source[time].values} if ends is None else dict(zip(("start", "end"), ends.T))
+    frame = frame.assign(**{labels.with_unit(name, unit): x for name, x in times.items()})
+    frame.attrs["half_open"] = True
+    return frame
 
 
 def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
-        source = source.to_series().rename("value") if source.ndim else float(source)
+        source = (
+            source.to_dataset(name="value")
+            if source.ndim
+            else source.expand_dims("row").to_dataset(name="value")
+        )
     if isinstance(source, pd.Series):
-        source = source.to_frame("value")
+        source = source.to_frame(labels.with_unit("value", labels.split_unit(source.name)[1]))
     if isinstance(source, dict):
         source = pd.DataFrame(source, index=None if any(map(np.ndim, source.values())) else [0])
     if not is_path(source) and not hasattr(source, "keys") and np.ndim(source) < 2:
         source = pd.DataFrame({"value": np.atleast_1d(source)})
         if ensemble.axis is not None and len(source) == len(ensemble.axis):
             source["time"] = ensemble.axis.labels
-    frame = read_table(source, reading)
+    frame = read_table(source, reading, _tabulate)
     if not has_header(frame):
         names = ["value", "sd"] if ensemble.axis is None else ["time", "value", "sd"]
         if frame.shape[1] > len(names):
@@ -43,60 +68,60 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
         reading.notes.append(
             f"The unnamed columns were read as {listing(names[: frame.shape[1]])}."
         )
-        return frame.set_axis(names[: frame.shape[1]], axis=1)
+        frame = frame.set_axis(names[: frame.shape[1]], axis=1)
     timed = any(labels.is_time_name(name, weak=True) for name in frame.columns)
-    if has_index(frame) and not timed and (frame.index.name or ensemble.axis is not None):
+    if isinstance(frame.index, pd.MultiIndex):
+        frame = frame.reset_index()
+    elif has_index(frame) and not timed and (frame.index.name or ensemble.axis is not None):
         frame = frame.reset_index(names=frame.index.name or "time")
-    return frame
+    if twice := labels.repeated(name for name in frame.columns if not labels.is_unnamed(name)):
+        raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")
+    return frame.reset_index(drop=True)
 
 
-def _column(frame: pd.DataFrame, name: Hashable, what: str) -> pd.Series:
-    return frame.iloc[:, labels.position(f"column, for {what}, named", name, list(frame.columns))]
+def _own_rows(frame: pd.DataFrame, columns: Columns, variable: Hashable) -> np.ndarray:
+    """A mask of the rows that are about the output, in a table with a column `variable`."""
+    words = frame["variable"].astype(str)
+    found = list(words.unique())
+    name = found[0] if len(found) == 1 and variable is None else variable or columns.name
+    if (at := labels.locate(name, found)) is None:
+        raise InputError(
+            f"The observations are of {listing(found)}, and none is named {name!r}. Pick one with variable=."
+        )
+    return (words == found[at]).to_numpy()
 
 
-def _roles(
-    names: list[Hashable], ensemble: Runs, time: Hashable, variable: Hashable, sd: Table
-) -> tuple[Hashable, Hashable, Table]:
-    """The headers of the time, the value and the sd, where there are any."""
-    bare = {name: labels.split_unit(name)[0] for name in names}
-    if time is None and ensemble.axis is not None:
-        found = [name for name in names if labels.is_time_name(name)]
-        found = found or [name for name in names if labels.is_time_name(name, weak=True)]
-        if not found:
-            raise InputError(
-                f"None of the columns ({listing(names)}) is the time. Name it with time=."
+def _suspect(raw: np.ndarray, value: np.ndarray, runs: Runs, doubts: list[str]) -> np.ndarray:
+    """A mask of the common fill values that lie far from every run."""
+    apart = np.abs(value - (runs.y.min() + runs.y.max()) / 2) > np.ptp(runs.y)
+    if (found := screening.looks_filled(raw) & apart).any():
+        doubts.append(
+            f"Row {listing(np.flatnonzero(found) + 1)} of the observations holds {raw[found][0]:.6g}, "
+            "which looks like a fill value and lies far from every run, so it is left out. Declare "
+            f"it with missing={raw[found][0]:.6g}."
+        )
+    return found
+
+
+def _weights(
+    axis: TimeAxis, start: np.ndarray, end: np.ndarray, labelled: bool, doubts: list[str]
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The observations' weights and middles. The output's own stamps stand for its own periods."""
+    cells, stamps = periods.bounds(axis), axis.elapsed(axis.labels)
+    if cells is not None and (start == end).all() and np.isin(start, stamps).all():
+        at = pd.Index(stamps).get_indexer(start)
+        if (stamps == cells[1]).all() and not labelled:
+            doubts.append(
+                "The observations' times are the output's own stamps, which mark the end of each "
+                "period, so each is compared with the period that ends then. If they mark a start, "
+                "give the columns year and month, or start and end."
             )
-        time = found[0]
-    taken = [labels.locate(name, names) for name in (time, sd) if isinstance(name, str)]
-    rest = [
-        name for i, name in enumerate(names) if i not in taken and not labels.is_time_name(name)
-    ]
-    rest = [name for name in rest if not labels.is_unnamed(name) and not labels.is_id_name(name)]
-    errors = [name for name in rest if _SD.fullmatch(bare[name])]
-    if variable is None:
-        values = [name for name in rest if name not in errors]
-        output = [ensemble.columns.name]
-        likely = [n for n in values if _VALUE.fullmatch(bare[n]) or labels.locate(n, output) == 0]
-        if len(likely or values) != 1:
-            raise InputError(
-                f"It is not clear which column is the value: {listing(rest)}. Name it with variable=."
-            )
-        variable = (likely or values)[0]
-    if sd is None and errors:
-        # The value's own error is a bare "sd", or is named after it, as in "mass uncertainty".
-        stems = {
-            name: re.split(r"[ _](?:standard )?[a-z]+$", f" {bare[name]}".casefold())[0]
-            for name in errors
-        }
-        own = [
-            n for n in errors if stems[n].strip() in ("", labels.split_unit(variable)[0].casefold())
-        ]
-        if len(own) != 1 and len(rest) > 2:
-            raise InputError(
-                f"It is not clear which column is the sd: {listing(errors)}. Name it with sd=."
-            )
-        sd = (own or errors)[0]
-    return time, variable, sd
+        start, end = cells[0][at], cells[1][at]
+    weights = periods.weights(axis, start, end)
+    middle = (start + end) / 2
+    if cells is None:
+        middle = np.where(end - start >= periods.ENOUGH * axis.step, weights @ stamps, middle)
+    return weights, middle
 
 
 def read_observations(
@@ -105,105 +130,113 @@ def read_observations(
     *,
     sd: Table = None,
     covariance: Table = None,
+    baseline: Table = None,
+    average: bool | None = None,
     time: Hashable = None,
     variable: Hashable = None,
     missing: Missing = None,
     date_format: str | None = None,
+    doubts: list[str] | None = None,
     **spelling: Any,
 ) -> tuple[Observations, list[str]]:
-    """Observations, and notes on what was guessed or left out. `spelling` fills a `Reading`."""
+    """Observations, and notes on what was guessed or left out. `spelling` fills a `Reading`.
+
+    What calls for a warning is added to `doubts`, or else to the notes.
+    """
     if sd is not None and covariance is not None:
         raise InputError("Give sd= or covariance=, not both.")
     for name in spelling:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
-    reading, space = Reading(gaps=words, **spelling), ensemble.space
+    reading, axis, columns = Reading(gaps=words, **spelling), ensemble.axis, ensemble.columns
+    notes = reading.notes
+    doubts = notes if doubts is None else doubts
     with detect.blaming(source):
-        frame, notes = _table(source, reading, ensemble), reading.notes
-        names = list(frame.columns)
-        claimed = [
-            labels.locate(name, names) for name in (time, variable, sd) if isinstance(name, str)
-        ]
-        found = {i: labels.locate(name, names) for i, name in enumerate(space.names)}
-        controls = {i: at for i, at in found.items() if at is not None and at not in claimed}
-        others = [name for at, name in enumerate(names) if at not in controls.values()]
-        time, variable, sd = _roles(
-            others, ensemble, time, variable, sd if covariance is None else 0.0
+        frame = _table(source, reading, ensemble)
+        wanted = np.ones(len(frame), dtype=bool)
+        if "variable" in frame.columns and is_text(frame["variable"]):
+            wanted = _own_rows(frame, columns, variable)
+            frame, variable = frame.drop(columns="variable"), None
+        controls, settings = _controls(frame, ensemble.space, (time, variable, sd), notes)
+        others = [name for name in frame.columns if name not in controls.values()]
+        roles = observed.find_roles(
+            others, columns, time, variable, sd if covariance is None else 0.0
         )
-        column = _column(frame, variable, "the value")
-        value, unit = as_numbers(column, "The table").copy(), labels.split_unit(column.name)[1]
-        if unit and ensemble.columns.unit and unit != ensemble.columns.unit:
-            raise InputError(
-                f"The observations are in {unit}, but the output is in {ensemble.columns.unit}. Convert "
-                "them, or correct the header."
-            )
-        value[is_fill(value, fills)] = np.nan
-        if len(others) > 3:
-            notes.append(f"Observations: the column {variable!r} (variable= overrides).")
-        settings = np.empty((len(frame), len(controls)))
-        for j, (i, at) in enumerate(controls.items()):
-            settings[:, j] = space.encode(i, frame.iloc[:, at].to_numpy())
+        if roles.others:
             notes.append(
-                f"{space.names[i]} is a column of the observations, so it is a control input."
+                f"Observations: the column {roles.value!r} (variable= overrides). Not used: "
+                f"{listing(map(repr, roles.others))}."
             )
+        raw = as_numbers(frame[roles.value], "The table")
+        raw = np.where(screening.is_fill(raw, fills) | ~wanted, np.nan, raw)
+        value, factor = measures.converted(raw, roles.value, ensemble, notes)
         keep = np.isfinite(value) & np.isfinite(settings).all(axis=1)
-        elapsed = np.zeros(len(frame))
-        if ensemble.axis is not None:
-            stamps = _column(frame, time, "the time")
-            keep &= stamps.notna().to_numpy()
-            if keep.any():
-                elapsed[keep] = ensemble.axis.place(stamps[keep], date_format)
-        if not keep.all():
-            notes.append(f"Left out {counted(int((~keep).sum()), 'observation')} with a gap.")
-        keep &= _within_record(elapsed, keep, ensemble, notes)
+        keep &= frame[list(roles.times.values())].notna().all(axis=1).to_numpy()
+        if lost := int((wanted & ~keep).sum()):
+            notes.append(f"Left out {counted(lost, 'observation')} with a gap.")
+        keep &= ~_suspect(raw, value, ensemble, doubts)
         if not keep.any():
-            record = "" if ensemble.axis is None else f" within the record, {ensemble.axis.span}"
-            raise InputError(
-                f"No observation has a value{record}. Check the values and the unit of time."
-            )
-        errors, matrix = _noise(frame, sd, covariance, keep)
-    positions = np.array(list(controls), dtype=int)
-    return Observations(
-        value[keep], elapsed[keep], errors, matrix, positions, settings[keep]
-    ), notes
+            raise InputError("No observation has a value. Check the column, and missing=.")
 
-
-def _within_record(
-    elapsed: np.ndarray, keep: np.ndarray, ensemble: Runs, notes: list[str]
-) -> np.ndarray:
-    times = ensemble.columns.elapsed
-    slack = 1e-6 * np.ptp(times)
-    inside = (elapsed >= times.min() - slack) & (elapsed <= times.max() + slack)
-    if lost := int((keep & ~inside).sum()):
-        notes.append(f"Left out {counted(lost, 'observation')} outside the ensemble's record.")
-    return inside
-
-
-def _noise(
-    frame: pd.DataFrame, sd: Table, covariance: Table, keep: np.ndarray
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    count = len(frame)
-    if covariance is not None:
-        table = read_table(covariance, Reading(header=False)) if is_path(covariance) else covariance
-        matrix = as_numbers(table, "covariance=")
-        if matrix.shape != (count, count):
-            raise InputError(
-                f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}."
-            )
-        matrix = matrix[np.ix_(keep, keep)]
-        size = np.abs(matrix).max()
-        symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=1e-6 * size)
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-6 * size:
-            raise InputError("covariance= must be symmetric and positive semi-definite. Check it.")
-        return np.sqrt(np.abs(np.diag(matrix))), matrix
-    if sd is None:
-        return None, None
-    errors = as_numbers(_column(frame, sd, "the sd") if isinstance(sd, str) else sd, "The sd")
-    if errors.shape not in ((), (count,)):
-        raise InputError(f"sd= needs one number, or one for each of the {count} observations.")
-    errors = np.broadcast_to(errors, count)
-    if (bad := np.flatnonzero(keep & ~((errors >= 0) & (errors < np.inf)))).size:
-        raise InputError(
-            f"Observation {bad[0] + 1} has the sd {errors[bad[0]]}. Give it one of zero or more."
+        weights, middle, dated = (
+            sparse.csr_array(np.ones((keep.sum(), 1))),
+            np.zeros(keep.sum()),
+            False,
         )
-    return errors[keep], None
+        if axis is not None:
+            start, end, dated = observed.place(frame[keep], roles.times, axis, date_format)
+            labelled = isinstance(source, xr.DataArray)
+            weights, middle = _weights(axis, start, end, labelled, doubts)
+            middle = np.where(weights.sum(axis=1) > 0, middle, (start + end) / 2)
+        positions, rows = np.array(list(controls), dtype=int), np.flatnonzero(keep) + 1
+        if roles.sd is not None:
+            unit = labels.split_unit(roles.value)[1]
+            sd = measures.sd_column(frame[roles.sd], raw, unit, columns, notes) / factor
+        errors, matrix = measures.sd_and_covariance(len(frame), sd, covariance, keep, factor)
+        seen = Observations(
+            value[keep], weights, middle, positions, settings[keep], errors, matrix, rows
+        )
+        if axis is not None:
+            seen = _within_record(
+                comparing.averaged(seen, axis, average, dated, notes), axis, notes
+            )
+        if seen.sd is not None and (bad := ~((seen.sd >= 0) & (seen.sd < np.inf))).any():
+            raise InputError(
+                f"Row {np.asarray(seen.row)[bad][0]} has no sd. Give it one of zero or more."
+            )
+        if baseline is not None:
+            seen = comparing.as_anomalies(seen, axis, baseline, notes)
+    return seen, notes
+
+
+def _controls(
+    frame: pd.DataFrame, space: InputSpace, named: Iterable[object], notes: list[str]
+) -> tuple[dict[int, Hashable], np.ndarray]:
+    """The headers of the control inputs, by the input's position; and their settings."""
+    names = list(frame.columns)
+    claimed = [labels.locate(name, names) for name in named if isinstance(name, str)]
+    found = {i: labels.locate(name, names) for i, name in enumerate(space.names)}
+    controls = {i: names[at] for i, at in found.items() if at is not None and at not in claimed}
+    settings = np.empty((len(frame), len(controls)))
+    for j, (i, header) in enumerate(controls.items()):
+        unit = "" if header == space.names[i] else labels.split_unit(header)[1]
+        if (change := conversion(unit, space.units[i])) is None or change[1]:
+            raise InputError(
+                f"The observations give {space.names[i]} in {unit}, but the runs have it in "
+                f"{space.units[i]}. Convert it, or correct the header."
+            )
+        settings[:, j] = change[0] * space.encode(i, frame[header].to_numpy())
+        notes.append(f"{space.names[i]} is a column of the observations, so it is a control input.")
+    return controls, settings
+
+
+def _within_record(seen: Observations, axis: TimeAxis, notes: list[str]) -> Observations:
+    inside = seen.weights.sum(axis=1) > 0
+    if not inside.any():
+        raise InputError(
+            f"No observation has a value within the record, {axis.span}. Check the unit of time."
+        )
+    if not inside.all():
+        lost = counted(int((~inside).sum()), "observation")
+        notes.append(f"Left out {lost} outside the ensemble's record.")
+    return seen if inside.all() else seen.take(inside)

@@ -1,7 +1,7 @@
 """`read_ensemble`: the one path from files to an `Ensemble`."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TypeGuard
@@ -143,10 +143,14 @@ def decode_sides(
     return table, series
 
 
-def read_table(source: Table, reading: Reading | None = None) -> pd.DataFrame:
+def read_table(
+    source: Table,
+    reading: Reading | None = None,
+    tabulate: Callable[[Table], pd.DataFrame] = as_table,
+) -> pd.DataFrame:
     """A file of points or observations as a table. A table is passed through."""
     if not is_path(source):
-        return as_table(source)
+        return tabulate(source)
     with ExitStack() as stack:
         content = detect.decode(Path(source).expanduser(), reading or Reading(), "points", stack)
         with detect.guarded(source):
@@ -160,4 +164,4 @@ def read_table(source: Table, reading: Reading | None = None) -> pd.DataFrame:
                 for name, array in content.data_vars.items():
                     limits.check_values(array.shape, f"The variable {name}")
                 content = content.get("points", content)
-            return as_table(content)
+            return tabulate(content)

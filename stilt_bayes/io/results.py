@@ -42,13 +42,7 @@ class Result:
 
     def save(self, path: archive.PathLike) -> None:
         """Write the result, with its emulator, to one NetCDF file that `load` reads."""
-        groups, metadata = self.emulator.pack()
-        own = {"emulator": metadata, "settings": self.settings, "notes": self.notes}
-        archive.save(
-            path, self.kind, {"result": self.data, **archive.nest("emulator", groups)}, own
-        )
+        self.emulator.save_with(path, self.kind, self.data, self.settings, self.notes)
 
-    @classmethod
-    def unpack(cls, groups: Groups, metadata: Metadata, trend: TrendFunction | None = None) -> Self:
-        emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
-        return cls(emulator, groups["result"], metadata["settings"], metadata["notes"])
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        return type(self), (self.emulator, self.data, self.settings, self.notes)

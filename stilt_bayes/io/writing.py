@@ -1,6 +1,6 @@
 """Results out: tables as CSV, and predictions streamed to CSV or NetCDF."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.interpolation import axis_at
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.reader import read_table
@@ -18,7 +19,6 @@ from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError, check_level
 from stilt_bayes.support.progress import show_progress, task
 
-_STATISTICS = ("mean", "std", "lower", "upper")
 _PIECE = 500_000  # values of one statistic that are held at once
 
 
@@ -44,7 +44,14 @@ def text_file(path: archive.PathLike) -> Iterator[IO[str]]:
 
 
 def prediction_pieces(
-    emulator: Emulator, points: Table, level: float, time: Table, extrapolate: bool
+    emulator: Emulator,
+    points: Table,
+    level: float,
+    time: Table,
+    extrapolate: bool,
+    interpolate: bool = False,
+    held_out: bool = False,
+    describe: Callable[[Prediction, float], xr.Dataset] = Prediction.to_dataset,
 ) -> Iterator[xr.Dataset]:
     """Predictions for a bounded number of points at a time. All points are checked first."""
     ensemble = emulator.ensemble
@@ -54,8 +61,10 @@ def prediction_pieces(
     )
     if not extrapolate:
         ensemble.space.check(x)
-    chosen = {}
-    if time is not None:
+    chosen, axis = {}, None
+    if time is not None and interpolate:
+        axis = axis_at(ensemble.axis, time)
+    elif time is not None:
         if ensemble.axis is None:
             raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
         chosen = {"time": [ensemble.axis.nearest(one) for one in np.atleast_1d(time)]}
@@ -65,8 +74,8 @@ def prediction_pieces(
         with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
-                found = Prediction(ensemble, emulator.batches(x[rows]), x[rows], labels[rows])
-                yield found.to_dataset(level).isel(chosen)
+                found = Prediction(emulator, x[rows], labels[rows], axis, held_out)
+                yield describe(found, level).isel(chosen)
                 advance(size)
 
     return pieces()
@@ -75,7 +84,8 @@ def prediction_pieces(
 def stream_csv(pieces: Iterable[xr.Dataset], file: IO[str]) -> None:
     """Write predictions with a row for each point and time."""
     for i, piece in enumerate(pieces):
-        write_csv(piece[list(_STATISTICS)].to_dataframe(piece["mean"].dims), file, header=not i)
+        statistics = piece.drop_dims("input", errors="ignore")
+        write_csv(statistics.to_dataframe(piece["mean"].dims), file, header=not i)
 
 
 def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
@@ -96,6 +106,16 @@ def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:
                 )
 
 
+def write_pieces(pieces: Iterator[xr.Dataset], path: archive.PathLike) -> None:
+    """Write predictions as CSV or NetCDF, by the suffix."""
+    if Path(path).suffix.lower() == ".csv":
+        with text_file(path) as file:
+            stream_csv(pieces, file)
+    else:
+        with archive.replacing(path) as draft:
+            _stream_netcdf(pieces, draft)
+
+
 def write_predictions(
     emulator: Emulator,
     points: Table,
@@ -103,6 +123,8 @@ def write_predictions(
     *,
     level: float = 0.95,
     time: Table = None,
+    interpolate: bool = False,
+    held_out: bool = False,
     extrapolate: bool = False,
     progress: bool | None = None,
 ) -> None:
@@ -113,8 +135,8 @@ def write_predictions(
         points: As for `Emulator.predict`, or the path of a table.
         path: A .nc or a .csv file, for the mean, the sd and the ends of the interval.
         level: The probability of the interval.
-        time: Keep only these times.
-        extrapolate: As for `Emulator.predict`.
+        time: Keep only these times: the nearest of the record's own, unless `interpolate`.
+        held_out, extrapolate: As for `Emulator.predict`.
         progress: As for `fit`.
     """
     suffix = Path(path).suffix.lower()
@@ -122,11 +144,6 @@ def write_predictions(
         raise InputError(
             f"Predictions are written as .csv or .nc, not as {path}. Change the suffix."
         )
-    pieces = prediction_pieces(emulator, points, level, time, extrapolate)
+    pieces = prediction_pieces(emulator, points, level, time, extrapolate, interpolate, held_out)
     with show_progress(progress):
-        if suffix == ".csv":
-            with text_file(path) as file:
-                stream_csv(pieces, file)
-        else:
-            with archive.replacing(path) as draft:
-                _stream_netcdf(pieces, draft)
+        write_pieces(pieces, path)

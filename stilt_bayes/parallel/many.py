@@ -10,6 +10,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.models import make_options, single_level
+from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.parallel import results
 from stilt_bayes.parallel.results import FitDict, FitList
@@ -67,7 +68,7 @@ def fit_many(
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", StiltBayesWarning)  # they stay in its notes
                     ensemble = source[key]
-                fitting.check_ensemble(ensemble)
+                check_ensemble(ensemble)
             except InputError as error:
                 failures[key] = str(error)
             else:

@@ -11,6 +11,7 @@ from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivity
 from stilt_bayes.calibration.history import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration, Controls
+from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import style
@@ -68,28 +69,37 @@ def projection(
     if "discrepancy_sd" in calibration.parameters:
         cases["simulator + discrepancy"] = calibration.predict(controls), BLUE
     errors = None if seen.sd is None or own.sum() > 60 else 2 * seen.sd[own]
+    value = seen.value[own]
+    if seen.anchor is not None and ensemble.axis is not None:
+        # Observations that cover a part of the baseline were compared as anomalies from that part.
+        shift = (
+            periods.interpolation(ensemble.columns.elapsed, seen.elapsed[own])
+            @ [*cases.values()][-1][0].mean.values
+        )
+        value = value + seen.anchor[own] @ shift
     title = f"Calibrated projection, with {level * 100:g}% intervals"
     if ensemble.axis is None:
         ax = style.one_panel(ax)
         for name, (spread, colour) in cases.items():
             reach = np.abs(np.array(spread.interval(level)) - float(spread.mean))
             ax.errorbar([name], spread.mean, reach[:, None], fmt="o", color=colour)
-        ax.errorbar(["observations"] * own.sum(), seen.value[own], errors, **_OBSERVED)
+        ax.errorbar(["observations"] * own.sum(), value, errors, **_OBSERVED)
         ax.set(ylabel=plain(ensemble.columns.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
-    times, order, _ = style.times_of(ensemble)
+    times, order, _ = style.times_of(ensemble.columns)
     when = np.interp(seen.elapsed[own], ensemble.columns.elapsed[order], times)
     zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < 0.3 * np.ptp(times)
     axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else style.flat(style.one_panel(ax))
     for panel in axes:
-        draw_runs(panel, ensemble, "#cccccc")
+        draw_runs(panel, ensemble, "#cccccc", baseline=seen.baseline)
         for name, (spread, colour) in cases.items():
-            draw_band(panel, ensemble, spread.mean, spread.interval(level), colour, name)
-        panel.errorbar(when, seen.value[own], errors, **_OBSERVED)
+            draw_band(panel, ensemble.columns, spread.mean, spread.interval(level), colour, name)
+        panel.errorbar(when, value, errors, **_OBSERVED)
+        panel.set_ylabel(plain(labels.with_unit(str(spread.mean.name), ensemble.columns.unit), 45))
     axes[0].set_title(title)
     axes[0].legend(frameon=False)
     if zoom:
-        low, high, room = seen.value[own].min(), seen.value[own].max(), 0.1 * np.ptp(when)
+        low, high, room = value.min(), value.max(), 0.1 * np.ptp(when)
         reach = 0.5 * (high - low) + (0 if errors is None else errors.max()) or 1.0
         axes[1].set(xlim=(when.min() - room, when.max() + room), ylim=(low - reach, high + reach))
         axes[1].set_title("The observed part")
@@ -167,23 +177,28 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
 def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     """Sobol indices of the whole series with twice their error, and total indices along time."""
     ensemble = sensitivity.ensemble
-    table = sensitivity.overall.sort_values("total", ascending=False).head(_MOST_PANELS)
+    table, measure = sensitivity.ranked().head(_MOST_PANELS), sensitivity.measure
+    heading, along = (
+        ("Sobol indices", "total index")
+        if measure == "total"
+        else ("Shapley effects", "Shapley effect")
+    )
     axes = style.panels(ax, 1 + (ensemble.axis is not None), size=(5.5, max(4, 0.3 * len(table))))
     rows = np.arange(len(table))
-    for name, shift, colour in (("first_order", -0.2, BLUE), ("total", 0.2, COLOURS[5])):
+    for name, shift, colour in (("first_order", -0.2, BLUE), (measure, 0.2, COLOURS[5])):
         label, reach = name.replace("_", " "), 2 * table[f"{name}_error"]
         axes[0].barh(rows + shift, table[name], 0.4, xerr=reach, color=colour, label=label)
     axes[0].set_yticks(rows, [plain(name, 24) for name in table.index])
-    axes[0].set(xlabel="share of the variance", ylabel="input", title="Sobol indices")
+    axes[0].set(xlabel="share of the variance", ylabel="input", title=heading)
     axes[0].set_ylim(len(table) - 0.4, -0.6)
     axes[0].legend(frameon=False, loc="lower right")
     if ensemble.axis is not None:
-        times, order, title = style.times_of(ensemble)
+        times, order, title = style.times_of(ensemble.columns)
         idle = np.where(np.ptp(ensemble.y, axis=0) > 0, 0.0, np.nan)
         for name, colour in zip(table.index, COLOURS):
-            total = sensitivity.total.sel(input=name).values + idle
+            total = sensitivity.data[measure].sel(input=name).values + idle
             axes[1].plot(times, total[order], color=colour, label=plain(name, 24))
-        axes[1].set(xlabel=title, ylabel="total index", title="Along time", ylim=(0, None))
+        axes[1].set(xlabel=title, ylabel=along, title="Along time", ylim=(0, None))
         axes[1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return style.finish(axes)
 
@@ -194,7 +209,7 @@ def main_effects(
     """The mean output at one time against each input, averaged over the other inputs."""
     ensemble, effects = sensitivity.ensemble, sensitivity.main_effects
     at, when = style.at_time(ensemble, time)
-    names = sensitivity.overall["total"].nlargest(_MOST_PANELS).index
+    names = sensitivity.ranked().index[:_MOST_PANELS]
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names):
         i, curve = ensemble.space.index(name), effects.sel(input=name)
@@ -216,6 +231,6 @@ def propagation(propagation: Propagation, ax: Panels | None = None) -> Panels:
         ax.set_title("Output under uncertain inputs")
         return style.finish(ax)
     for level in (0.95, 0.5):
-        draw_band(ax, ensemble, propagation.mean, propagation.interval(level), BLUE, None)
+        draw_band(ax, ensemble.columns, propagation.mean, propagation.interval(level), BLUE, None)
     ax.set_title("Output under uncertain inputs: mean, 50% and 95% intervals")
     return style.finish(ax)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.prediction import Prediction
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.report import style
@@ -19,10 +20,17 @@ from stilt_bayes.support.errors import InputError, check_count
 _MOST_LINES, _MOST_PANELS = 300, 12
 
 
-def draw_runs(ax: Axes, runs: Runs, colour: str = GREY, label: str | None = "runs") -> None:
+def draw_runs(
+    ax: Axes,
+    runs: Runs,
+    colour: str = GREY,
+    label: str | None = "runs",
+    baseline: np.ndarray | None = None,
+) -> None:
     """The runs as faint lines, with both axes named."""
-    times, order, title = style.times_of(runs)
-    shown = runs.y[spaced(len(runs), _MOST_LINES)][:, order]
+    times, order, title = style.times_of(runs.columns)
+    shown = runs.y[spaced(len(runs), _MOST_LINES)]
+    shown = (shown if baseline is None else shown - (shown @ baseline)[:, None])[:, order]
     alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
     marker = "." if len(times) == 1 else ""
     lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker=marker, zorder=1)
@@ -32,20 +40,20 @@ def draw_runs(ax: Axes, runs: Runs, colour: str = GREY, label: str | None = "run
 
 def draw_band(
     ax: Axes,
-    runs: Runs,
+    columns: Columns,
     mean: ArrayLike,
     ends: Sequence[ArrayLike] | None,
     colour: str,
     label: str | None,
 ) -> None:
     """A mean along time, inside its interval if there is one."""
-    times, order, title = style.times_of(runs)
+    times, order, title = style.times_of(columns)
     if ends is not None:
         ax.fill_between(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
     ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6)
-    ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
+    ax.set(xlabel=title, ylabel=plain(columns.title, 45))
 
 
 def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
@@ -67,7 +75,7 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
 
 def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = None) -> Panels:
     """Predicted series with their intervals, over the runs. At most eight points are drawn."""
-    ax, runs = style.one_panel(ax), prediction.ensemble
+    ax, runs = style.one_panel(ax), prediction.emulator.ensemble
     lower, upper = (end.values for end in prediction.interval(level))
     mean, labels = prediction.mean.values, prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
@@ -80,7 +88,14 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
         return style.finish(ax)
     draw_runs(ax, runs, "#cccccc")
     for i, colour in enumerate(COLOURS[: len(mean)]):
-        draw_band(ax, runs, mean[i], (lower[i], upper[i]), colour, plain(f"point {labels[i]}"))
+        draw_band(
+            ax,
+            prediction.columns,
+            mean[i],
+            (lower[i], upper[i]),
+            colour,
+            plain(f"point {labels[i]}"),
+        )
     ax.legend(frameon=False)
     return style.finish(ax)
 

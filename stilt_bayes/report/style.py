@@ -16,6 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
@@ -71,9 +72,9 @@ def panels(
     return grid.ravel()[:count]
 
 
-def times_of(ensemble: Runs) -> tuple[np.ndarray, np.ndarray, str]:
+def times_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, str]:
     """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
-    axis = ensemble.axis
+    axis = columns.axis
     assert axis is not None
     if axis.dated:
         return axis.years[axis.order], axis.order, "time (year)"

@@ -13,6 +13,7 @@ from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross import CrossValidation
 
 _MOST_PANELS = 24
+_BINS = 10
 
 
 def withheld(
@@ -44,11 +45,11 @@ def withheld(
         ax.set_xlabel("withheld run, by size" if runs is None else "withheld run")
         ax.set_ylabel(plain(ensemble.columns.title, 45))
     else:
-        times, order, _ = style.times_of(ensemble)
+        times, order, _ = style.times_of(ensemble.columns)
         for i, row in enumerate(rows):
             ends = (lower[row], upper[row]) if band else None
             label = plain(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
-            draw_band(ax, ensemble, mean[row], ends, COLOURS[i % 6], label)
+            draw_band(ax, ensemble.columns, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
     ax.legend(frameon=False)
     return style.finish(ax)
@@ -113,7 +114,7 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
         ax.bar([plain(ensemble.columns.title)], shares, width=0.3, color=BLUE, label="covered")
         ax.set(xlim=(-1, 1), xlabel="output")
     else:
-        times, order, title = style.times_of(ensemble)
+        times, order, title = style.times_of(ensemble.columns)
         ax.plot(times, shares[order], color=BLUE, label="covered")
         ax.set_xlabel(title)
     ax.axhline(level, color="k", ls="--", lw=1, label=f"claimed, {level * 100:g}%")
@@ -121,6 +122,20 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set_title("Coverage of the intervals")
     ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble.axis is None else 2)
+    return style.finish(ax)
+
+
+def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
+    """Where the actual values fall in their predictions. A U means too narrow, a hump too wide."""
+    ax, values = style.one_panel(ax, (7, 3.2)), validation.pit.values
+    values = values[np.isfinite(values)]
+    weights = np.full(values.size, 1 / values.size)
+    ax.hist(values, _BINS, range=(0, 1), weights=weights, color=BLUE, rwidth=0.94, label="withheld")
+    ax.axhline(1 / _BINS, color="k", ls="--", lw=1, label="claimed")
+    ax.set(xlabel="predicted probability of a lower value (PIT)", ylabel="share of values")
+    ax.set(title="Shape of the errors", xlim=(0, 1), ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.legend(frameon=False, loc="upper center", ncols=2)
     return style.finish(ax)
 
 

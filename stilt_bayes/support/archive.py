@@ -19,7 +19,7 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 from stilt_bayes.support.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 PathLike = str | os.PathLike[str]
 Groups = dict[str, xr.Dataset]
@@ -113,6 +113,15 @@ def save(path: PathLike, kind: str, groups: Groups, metadata: Metadata) -> None:
     """Write the file that `encode` builds."""
     check_destination(path)
     write_bytes(path, encode(kind, groups, metadata))
+
+
+def kind_of(path: PathLike) -> str | None:
+    """What a file holds, if `save` wrote it."""
+    try:
+        with h5netcdf.File(Path(path).expanduser(), "r") as file:
+            return file.attrs["kind"] if "stilt_bayes_format" in file.attrs else None
+    except (OSError, ValueError):
+        return None
 
 
 def read(path: PathLike) -> tuple[str, Groups, Metadata]:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.emulator import fitting
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models import make_options, single_level
+from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
@@ -32,7 +32,7 @@ def compare_models(
     Returns a row for each model, the lowest CRPS first. A model that cannot be fitted is left out
     with a warning. The options are those of `cross_validate`.
     """
-    fitting.check_ensemble(ensemble)
+    check_ensemble(ensemble)
     scores, failure = {}, InputError("Name at least one model in models=.")
     models = [models] if isinstance(models, str) else models
     for model in models:

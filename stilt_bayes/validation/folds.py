@@ -1,8 +1,5 @@
 """Which runs are withheld together, and their predictions: in closed form, or by refitting."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,20 +7,21 @@ from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator import components, fitting
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.refitting import for_subset
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.models import REGISTRY
+from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.options import Options
-from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.common.predictor import Batches
 from stilt_bayes.support.errors import InputError, check_count, check_level
 from stilt_bayes.support.executors import Pool, run_all
 from stilt_bayes.support.progress import task
 from stilt_bayes.validation.scores import Scores
 
-_FIELDS = ("mean", "std", "lower", "upper", "crps")
+_FIELDS = ("mean", "std", "lower", "upper", "crps", "pit")
 
 
 def refitted_folds(
@@ -88,6 +86,7 @@ def _score(batches: Batches, truth: np.ndarray, tail: float) -> np.ndarray:
         scored[2, rows] = components.quantile(means, variances, dof, tail)
         scored[3, rows] = components.quantile(means, variances, dof, 1 - tail)
         scored[4, rows] = components.crps(means, variances, dof, truth[rows])
+        scored[5, rows] = components.cdf(means, variances, dof, truth[rows])
     return scored
 
 
@@ -116,20 +115,8 @@ def refit_without(
     if all_levels:
         rest = REGISTRY[options.model].lower_without(rest, top, part)
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
-    emulator = fitting.run(rest, _for_subset(options, top, rest[-1]))
+    emulator = fitting.run(rest, for_subset(options, top, rest[-1]))
     return _score(emulator.batches(top.x[part]), top.y[part], tail), emulator.converged
-
-
-def _for_subset(options: Options, whole: Runs, part: Runs) -> Options:
-    """The options, with ranges given by position renamed where the subset loses an input."""
-    names, kept = whole.space.active_names, part.space.active_names
-    phi = named(options.parameters).get("phi")
-    if names == kept or phi is None or not (isinstance(phi, Mapping) or np.ndim(phi) == 1):
-        return options
-    values = phi if isinstance(phi, Mapping) else dict(zip(names, phi))
-    lost = set(names) - set(kept)
-    held = {name: value for name, value in values.items() if name not in lost}
-    return replace(options, parameters={**named(options.parameters), "phi": held})
 
 
 def refitted(
@@ -142,9 +129,9 @@ def refitted(
     notes: list[str],
     all_levels: bool = False,
 ) -> np.ndarray:
-    if len(ensembles[-1]) - max(map(len, parts)) < fitting.LEAST_RUNS:
+    if len(ensembles[-1]) - max(map(len, parts)) < LEAST_RUNS:
         raise InputError(
-            f"A refit needs {fitting.LEAST_RUNS} runs to be left. Withhold fewer at a time, or "
+            f"A refit needs {LEAST_RUNS} runs to be left. Withhold fewer at a time, or "
             "pass refit=False."
         )
     scored = np.full((len(_FIELDS), *ensembles[-1].y.shape), np.nan)

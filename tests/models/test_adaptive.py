@@ -6,7 +6,7 @@ from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.models.adaptive import error_size
+from stilt_bayes.models.adaptive import intervals
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
@@ -30,7 +30,7 @@ def test_rounding_on_a_plateau_does_not_widen_the_intervals():
     errors = 0.1 * random.standard_normal((20, 12)) * (np.abs(np.gradient(predicted, axis=1)) + 0.1)
     spread, trusted = np.ones(20), np.ones(20, dtype=bool)
     with numerics():
-        size = error_size.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
+        size = intervals.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
         exact, rounded = (size(predicted + e * errors, spread, 1.0) for e in (0, 1e-14))
     assert size.coefficients[2] > 0.1  # the slope counts
     np.testing.assert_allclose(rounded, exact, rtol=1e-6)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.support import limits
+from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import InputError, require
 
 _MAPPED_BYTES = 200_000_000  # a larger classic file is mapped and not read
@@ -66,17 +67,21 @@ def _check_sizes(data: xr.Dataset) -> None:
 
 def _with_dates(data: xr.Dataset) -> xr.Dataset:
     """Decode the coordinates. Times that are no dates, such as "years since 1850", stay numbers."""
-    decoded = {}
     for name, coordinate in data.coords.items():
-        variable = xr.Variable(coordinate.dims, np.array(coordinate.values), coordinate.attrs)
-        if variable.dtype.kind == "S":
-            variable = variable.astype(str)
-        if " since " in str(variable.attrs.get("units", "")):
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    variable = xr.coders.CFDatetimeCoder().decode(variable, name).load()
-            except (ValueError, OverflowError):
-                pass
-        decoded[name] = variable
-    return data.assign_coords(decoded)
+        data = data.assign_coords({name: _decoded(coordinate, coordinate.attrs)})
+        # Bounds are in their coordinate's unit and calendar, without saying so.
+        bounds = str(coordinate.attrs.get("bounds", f"{name}_bnds"))
+        if bounds in data.variables and data[bounds].size == 2 * coordinate.size:
+            data[bounds] = _decoded(data[bounds], coordinate.attrs)
+    return data
+
+
+def _decoded(array: xr.DataArray, attrs: Metadata) -> xr.Variable:
+    variable = xr.Variable(array.dims, np.array(array.values), dict(attrs))
+    if variable.dtype.kind == "S":
+        return variable.astype(str)
+    if " since " in str(attrs.get("units", "")) and variable.dtype.kind in "iuf":
+        with warnings.catch_warnings(), suppress(ValueError, OverflowError):
+            warnings.simplefilter("ignore")
+            return xr.coders.CFDatetimeCoder().decode(variable).load()
+    return variable

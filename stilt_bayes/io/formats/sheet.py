@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.time import looks_like_date
+from stilt_bayes.ensemble.dates import looks_like_date
 from stilt_bayes.support.errors import InputError, counted, listing
 
 Row = tuple[int, list[str]]  # the line's number, and its cells

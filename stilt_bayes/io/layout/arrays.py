@@ -1,5 +1,6 @@
 """Recognise output in an array, labelled or not."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.runs import OFFSETS
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.tables import choose_variable, note_layout, orient
@@ -130,6 +132,41 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
     return run, time
 
 
+def time_bounds(data: xr.DataArray | xr.Dataset, time: Hashable) -> np.ndarray | None:
+    """The CF bounds of a time coordinate, (time, 2), if the data holds them."""
+    if not isinstance(data, xr.Dataset) or time not in data.variables:
+        return None
+    named = data[time].attrs.get("bounds") or data[time].encoding.get("bounds")
+    for name in (str(named), f"{time}_bnds", f"{time}_bounds"):
+        if name in data.variables and sorted(data[name].shape) == sorted((data[time].size, 2)):
+            return np.array(data[name].transpose(*data[time].dims, ...).values)
+    return None
+
+
+def period_offsets(
+    data: xr.DataArray | xr.Dataset, array: xr.DataArray, time: Hashable
+) -> np.ndarray | None:
+    """`TimeAxis.offsets`, where the values have time bounds and are not said to be other than means."""
+    if isinstance(data, xr.Dataset) and OFFSETS in data:
+        return data[OFFSETS].values
+    method = re.search(
+        rf"\b(?:time|{re.escape(str(time))}):\s*(?:\w+:\s*)*(\w+)",
+        str(array.attrs.get("cell_methods")),
+    )
+    ends = time_bounds(data, time)
+    if ends is None or (method and method[1] not in ("mean", "average")):
+        return None
+    if ends.dtype.kind != data[time].dtype.kind and not {
+        ends.dtype.kind,
+        data[time].dtype.kind,
+    } <= set("iuf"):
+        return None
+    offsets = ends - data[time].values[:, None]
+    if offsets.dtype.kind in "mO":
+        offsets = offsets.astype("timedelta64[us]") / np.timedelta64(1, "D")
+    return offsets.astype(float) if np.ptp(offsets, axis=1).min() > 0 else None
+
+
 def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: Hints) -> Output:
     """Turn xarray data into an `Output`, loading only the part that is selected."""
     array = select(pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
@@ -148,6 +185,7 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
     if clock in source.coords or (isinstance(source, xr.Dataset) and clock in source):
         output.times = source[clock].values
         output.time_unit = str(source[clock].attrs.get("units", ""))
+        output.offsets = period_offsets(data, array, clock)
     return output
 
 

@@ -49,3 +49,4 @@ class Output:
     name: str = "output"
     unit: str = ""
     time_unit: str = ""
+    offsets: np.ndarray | None = None  # as in `TimeAxis`

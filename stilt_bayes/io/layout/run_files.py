@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header
-from stilt_bayes.ensemble.time import TimeAxis, parse_times
+from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
@@ -88,6 +89,7 @@ def _series(content: Content, hints: Hints) -> Output:
         if time in array.coords:
             output.times = array[hints.time_name or time].values
             output.time_unit = str(array[time].attrs.get("units", ""))
+            output.offsets = arrays.period_offsets(content, array, hints.time_name or time)
         return output
     if isinstance(content, dict):
         content = pd.DataFrame(content[tables.choose_variable(list(content), hints)].value)
@@ -147,8 +149,12 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
     length = max(int(slot.max(initial=-1)) for slot in slots) + 1
     limits.check_values((len(paths), length), "The output")
     values = np.full((len(paths), length), np.nan)
+    offsets = np.full((length, 2), np.nan)
     for (i, run), slot in zip(found.items(), slots):
         values[i, slot] = run.values
+        if run.offsets is not None:
+            offsets[slot] = run.offsets
+    first.offsets = None if np.isnan(offsets).any() else offsets
     scalar = length == 1 and times is None
     return replace(first, values=values[:, 0] if scalar else values, ids=ids, times=times)
 

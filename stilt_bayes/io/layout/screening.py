@@ -21,6 +21,11 @@ def is_fill(values: np.ndarray, fills: list[float]) -> np.ndarray:
     return found
 
 
+def looks_filled(values: np.ndarray) -> np.ndarray:
+    """Where values equal one of the common fill values."""
+    return is_fill(values, list(_FILLS)) | (np.abs(values) > 9.9e36)
+
+
 def largest_block(present: np.ndarray, incomplete: str) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the runs and times to keep so that no gap is left and the least data is lost."""
     runs, times = present.any(axis=1), present.any(axis=0)
@@ -65,7 +70,7 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
     found = []
     low, high = output.min(axis=1), output.max(axis=1)
     for ends in (low, high):
-        filled = is_fill(ends, list(_FILLS)) | (np.abs(ends) > 9.9e36)
+        filled = looks_filled(ends)
         if filled.any() and not filled.all():
             # An honest -999 lies among the other runs' values; a fill stands apart or fills a run.
             floor, ceiling = low[~filled].min(), high[~filled].max()
@@ -134,7 +139,7 @@ def complete(
             f"Left out {counted(int((~times).sum()), 'time')} missing in "
             f"{cause if short.size else 'every run'}: {lost_times}."
         )
-        axis = replace(axis, labels=axis.labels[times])
+        axis = axis.take(times)
     design = take_runs(design, keep)
     for name, spread in zip(design.names, np.ptp(design.values, axis=0)):
         if not spread:

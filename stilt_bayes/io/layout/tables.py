@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.dates import looks_like_date, parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
 from stilt_bayes.ensemble.labels import Label
 from stilt_bayes.ensemble.space import Design
-from stilt_bayes.ensemble.time import looks_like_date, parse_times
 from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support import limits

@@ -4,6 +4,9 @@ The runs' principal components are cut into blocks. Each block blends two kernel
 a rich one, and takes the predicted leading components as further inputs.
 """
 
+import numpy as np
+import xarray as xr
+
 from stilt_bayes.models.adaptive import fitting
 from stilt_bayes.models.adaptive.process import AdaptiveSurrogate
 from stilt_bayes.models.common.model import Model
@@ -18,3 +21,6 @@ class Adaptive(Model):
     if_narrow = "Add runs."
     if_uneven = "More runs would help."
     fit = staticmethod(fitting.fit)
+
+    def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
+        return constants["errors"].values if "errors" in constants else None

@@ -11,7 +11,7 @@ from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
 from stilt_bayes.inference.map import Search, climb, evaluate
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site
-from stilt_bayes.models.adaptive import blocks, error_size
+from stilt_bayes.models.adaptive import blocks, intervals
 from stilt_bayes.models.adaptive.kernel import GUIDES
 from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
 from stilt_bayes.models.common.model import Outcome
@@ -113,15 +113,17 @@ def _error_constants(
     fits: list[blocks.Fitted],
     trusted: np.ndarray,
     basis: np.ndarray,
-    drift: np.ndarray,
+    centre: np.ndarray,
+    scale: float,
 ) -> dict[str, object]:
     """The size and the patterns of errors. The block with the largest errors gives the variance."""
     main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in fits]))
     predicted = np.hstack([block.predicted for block in fits]) @ basis
     errors = np.hstack([block.errors for block in fits]) @ basis
-    order = ensemble.columns.order
-    size, patterns = error_size.learn(predicted, errors, fits[main].spread, trusted, drift, order)
+    order, drift = ensemble.columns.order, centre / scale
+    size, patterns = intervals.learn(predicted, errors, fits[main].spread, trusted, drift, order)
     found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
+    found["errors"] = np.where(trusted[:, None], scale * errors, np.nan)
     return found | {"patterns": patterns, "main": [main, fits[main].blend.argmax()]}
 
 
@@ -165,7 +167,7 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
             block, order[GUIDES:], len(x)
         )
 
-    arrays = _error_constants(ensemble, fits, trusted, basis, centre / scale)
+    arrays = _error_constants(ensemble, fits, trusted, basis, centre, scale)
     arrays |= {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
     constants = xr.Dataset({name: (CONSTANTS[name].split(), arrays[name]) for name in CONSTANTS})

@@ -16,8 +16,8 @@ from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
-from stilt_bayes.models.adaptive.error_size import ErrorSize
 from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
+from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 
 _EACH = ("block", "kernel")
@@ -35,7 +35,7 @@ DIMS = {
 CONSTANTS = {
     **dict.fromkeys(("scale", "size_bandwidth"), ""),
     **dict.fromkeys(("centre", "size_drift", "size_steepness", "size_level"), "column"),
-    **dict.fromkeys(("patterns", "size_relative"), "run column"),
+    **dict.fromkeys(("errors", "patterns", "size_relative"), "run column"),
     "basis": "component column",
     "cuts": "block",
     "blend": "block kernel",

@@ -1,6 +1,7 @@
-"""Whether intervals hold in each quarter of the record."""
+"""Whether intervals hold as they claim, also in each quarter of the record."""
 
 import numpy as np
+from scipy import special
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
@@ -41,3 +42,8 @@ def uneven_intervals(
         ratio = size.max() / size.min()
         text += f" Relative to the errors, it is {ratio:.0f} times wider in one than in another."
     return f"{text} {model.if_uneven}"
+
+
+def falls_short(coverage: float, level: float, runs: int) -> bool:
+    """Whether the coverage of one of several quantities is short by more than chance, and matters."""
+    return coverage < level - 0.1 and special.bdtr(round(coverage * runs), runs, level) < 0.002

@@ -13,11 +13,33 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.estimates import Estimate
-from stilt_bayes.models.common.correction import Correction
 from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support.errors import InputError, check_choice
+
+LEAST_RUNS = 3
+
+
+def check_ensemble(ensemble: object) -> None:
+    """Refuse what no model can be fitted to."""
+    if not isinstance(ensemble, Runs):
+        raise InputError(
+            f"A fit needs an Ensemble, not a {type(ensemble).__name__}. Make one with "
+            "Ensemble(design, output) or read_ensemble."
+        )
+    if len(ensemble) < LEAST_RUNS:
+        raise InputError(
+            f"An emulator needs at least {LEAST_RUNS} runs, and there are {len(ensemble)}. Add "
+            "runs: about ten for each input is a good start."
+        )
+    if not ensemble.space.active.size:
+        raise InputError("No input varies between the runs. Add runs with other inputs.")
+    if all((series == ensemble.y[0]).all() for series in ensemble.y[1:]):
+        raise InputError(
+            "The output is constant: all runs give the same values, so there is nothing to "
+            "emulate. Check that the right variable was read."
+        )
 
 
 @dataclass
@@ -80,10 +102,11 @@ class Model(ABC):
         """Notes for the emulator's summary, which may take a quick check to find."""
         return []
 
-    def correction(
-        self, runs: Runs, parameters: xr.Dataset, constants: xr.Dataset, predictor: Predictor
-    ) -> Correction | None:
-        """What a calibration must change before it believes the emulator."""
+    def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
+        """Each run less its prediction by parameters that never saw it, if the fit found these.
+
+        A run that the fit ignores is NaN. Without them, the model is refitted to find them.
+        """
         return None
 
     def tables(self, constants: xr.Dataset) -> dict[str, pd.Series]:

@@ -1,5 +1,6 @@
 """Runs a surrogate over its parameter draws, in batches of bounded size. MAP is one draw."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Self
@@ -12,24 +13,24 @@ from jaxtyping import PyTree
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
-from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.models.common.surrogate import Forecaster, Surrogate
 
 # Numbers that the draws in use may hold between them, and numbers in one batch of points.
 _DRAW_BUDGET, _LEAST_DRAWS = 20_000_000, 16
 _POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
 
 
-def forecasts(surrogate: Surrogate, states: PyTree, query: Query) -> Forecast:
+def forecasts(surrogate: Forecaster, states: PyTree, query: Query) -> Forecast:
     """A forecast for each draw, stacked along a first axis."""
     return jax.vmap(surrogate.forecast, (0, None))(states, query)
 
 
-def _components(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
+def _components(surrogate: Forecaster, states: PyTree, query: Query) -> tuple[Array, Array]:
     each = forecasts(surrogate, states, query)
     return each.mean, jax.vmap(Forecast.variance)(each)
 
 
-def moments(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
+def moments(surrogate: Forecaster, states: PyTree, query: Query) -> tuple[Array, Array]:
     """The predictive mean and variance, each (q, n)."""
     return total_moments(*_components(surrogate, states, query))
 
@@ -38,14 +39,14 @@ components = compiled(_components)
 
 
 @compiled
-def mean_and_std(surrogate: Surrogate, states: PyTree, query: Query) -> tuple[Array, Array]:
+def mean_and_std(surrogate: Forecaster, states: PyTree, query: Query) -> tuple[Array, Array]:
     """The predictive mean and standard deviation, each (q, n)."""
     mean, variance = moments(surrogate, states, query)
     return mean, jnp.sqrt(variance)
 
 
 @compiled
-def covariance(surrogate: Surrogate, states: PyTree, query: Query) -> Array:
+def covariance(surrogate: Forecaster, states: PyTree, query: Query) -> Array:
     """The predictive covariance along time, (q, n, n)."""
     each = forecasts(surrogate, states, query)
     offsets = each.mean - each.mean.mean(axis=0)
@@ -56,7 +57,7 @@ def covariance(surrogate: Surrogate, states: PyTree, query: Query) -> Array:
 
 @compiled
 def paths(
-    surrogate: Surrogate, states: PyTree, query: Query, chosen: Array, noise: Array, stretch: Array
+    surrogate: Forecaster, states: PyTree, query: Query, chosen: Array, noise: Array, stretch: Array
 ) -> Array:
     """Series (draw, repeat, q, n) of the `chosen` draws, from noise (draw, repeat, q, rank)."""
 
@@ -93,13 +94,14 @@ class Predictor:
         self.x, self.runs, self.times = x, len(x), times
         total = len(next(iter(values.values())))
         with numerics(self.runs):
-            self.surrogate = jax.device_put(surrogate)
+            self.surrogate: PyTree = jax.device_put(surrogate)
             if total > _LEAST_DRAWS:
                 state = jax.eval_shape(surrogate.condition, {k: v[0] for k, v in values.items()})
                 size = sum(leaf.size for leaf in jax.tree.leaves(state)) + self.runs * times
                 most = min(most or total, max(_DRAW_BUDGET // size, _LEAST_DRAWS))
             chosen = spaced(total, most or total)
             self.draws = len(chosen)
+            self.width = self.draws * max(times, self.runs)  # numbers held for each point
             states = _condition(self.surrogate, {k: v[chosen] for k, v in values.items()})
             self.states = jax.block_until_ready(states)
 
@@ -108,6 +110,20 @@ class Predictor:
         """The shapes of a forecast, and its degrees of freedom."""
         with numerics():
             return jax.eval_shape(forecasts, self.surrogate, self.states, Points(self.x[:1]))
+
+    def through(self, wrapper: Forecaster, times: int | None = None, pooled: bool = False) -> Self:
+        """A copy that asks `wrapper` in place of the surrogate, for so many columns.
+
+        A `pooled` wrapper takes all the draws at once, and so counts as one draw.
+        """
+        other = copy.copy(self)
+        other.__dict__.pop("outline", None)
+        with numerics():
+            other.surrogate, other.times = jax.device_put(wrapper), times or self.times
+            other.width = max(self.width, self.draws * other.times)
+            if pooled:
+                other.states, other.draws = jax.tree.map(lambda leaf: leaf[None], self.states), 1
+        return other
 
     def run(self, function: Callable[..., object], query: Query, *arguments: Array) -> PyTree:
         """Call one of this module's functions, and return NumPy arrays."""
@@ -148,7 +164,7 @@ class Batches:
 
         Queries are padded to a power of two, so that few sizes are ever compiled.
         """
-        each = self.predictor.draws * max(self.predictor.times, self.predictor.runs) + width
+        each = self.predictor.width + width
         most = 2 ** int(np.log2(max(self._budget / each, 1)))
         size = min(most, 2 ** int(np.ceil(np.log2(max(self.count, 4)))))
         for start in range(0, self.count, size):

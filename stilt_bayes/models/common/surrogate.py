@@ -19,7 +19,14 @@ Parameters = Mapping[str, Array]
 Priors = Mapping[str, Distribution]
 
 
-class Surrogate(Protocol):
+class Forecaster(Protocol):
+    """A pytree that predicts: a surrogate, or something that is wrapped around one."""
+
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
+        """Predict from the state of one draw of the parameters."""
+
+
+class Surrogate(Forecaster, Protocol):
     """A model with its data, as a pytree. It holds nothing that depends on the parameters."""
 
     parameters: ClassVar[tuple[str, ...]]  # those that `condition` reads
@@ -29,10 +36,7 @@ class Surrogate(Protocol):
         """Rebuild from what is saved: the runs, what the fit settled, and any cheaper levels."""
 
     def condition(self, values: Parameters) -> PyTree:
-        """Do the work that all predictions with these parameters share."""
-
-    def forecast(self, state: PyTree, query: Query) -> Forecast:
-        """Predict from the result of `condition`."""
+        """The state: the work that all predictions with these parameters share."""
 
 
 def draw(priors: Priors) -> dict[str, Array]:

@@ -13,7 +13,6 @@ from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.predictor import Batches, Predictor
 from stilt_bayes.models.stilt import fitting
-from stilt_bayes.models.stilt.correction import find_correction
 from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support.errors import check_positive
 
@@ -27,7 +26,6 @@ class Stilt(Model):
     words = {"bounds": ["stilt", "scaled"]}
     one_variance = True
     fit = staticmethod(fitting.fit)
-    correction = staticmethod(find_correction)
 
     def check(self, options: Options) -> None:
         super().check(options)

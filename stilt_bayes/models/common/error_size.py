@@ -1,10 +1,11 @@
-"""How large the adaptive model's error is, by time and by point: learnt from held-out errors.
+"""How large an emulator's error is, by time and by point: learnt from held-out errors.
 
-log sd = a level for each time + a linear function of three clues: the Gaussian process's own
-variance, the errors of runs whose predicted series look alike, and the predicted series' slope.
+log sd = a level for each time + a linear function of three clues: the model's own variance, the
+errors of runs whose predicted series look alike, and the predicted series' slope.
 """
 
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +14,12 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.gp.likelihood import effective_columns
 from stilt_bayes.gp.runtime import Array, Numeric, compiled, pytree
 
 _AXES = 8  # of the space in which series are alike
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
-_PRIOR = np.array([1.0, 0.0, 0.0])  # trust the process's variance, until the errors say otherwise
+_PRIOR = np.array([1.0, 0.0, 0.0])  # trust the model's variance, until the errors say otherwise
 _PRIOR_WEIGHT = 2.0
-# The 95% interval is sized to hold 96% of the held-out errors, since new points often lie beyond
-# the runs' edge. In a larger design fewer do, so from so many runs up that margin shrinks.
-_MARGIN, _DENSE_RUNS = 0.01, 200
-_NORMAL_REACH = 1.959964
 
 
 @pytree
@@ -41,18 +37,23 @@ class ErrorSize:
     coefficients: Float[Array, " 3"]
     level: Float[Array, " column"]
 
+    def at(self, columns: np.ndarray) -> Self:
+        """The sizes of some columns alone. They still follow from whole series."""
+        kept = ("relative", "neighbours", "steepness", "level")
+        return replace(self, **{name: getattr(self, name)[..., columns] for name in kept})
+
     def clues(self, series: Array, spread: Array, allowed: Numeric) -> Array:
-        """(q, n, 3) for predicted series (q, n), relative variances (q,) and usable runs (q, p)."""
+        """(q, n, 3) for series (q, n), relative variances (q,) or (q, n), and usable runs (q, p)."""
         d2 = jnp.sum((series @ self.axes.T)[:, None] ** 2 + self.anchors**2, axis=-1)
         d2 = jnp.maximum(d2 - 2 * (series @ self.axes.T) @ self.anchors.T, 0.0)
         weights = allowed * self.trusted / (1 + d2 / self.bandwidth) ** 3
         alike = (weights @ self.relative + 1e-100) / (weights.sum(axis=1, keepdims=True) + 1e-100)
         slope = _slope(series, self.drift, self.neighbours) / self.steepness
-        own = jnp.broadcast_to(0.5 * jnp.log(spread)[:, None], series.shape)
+        own = jnp.broadcast_to(0.5 * jnp.log(spread).reshape(len(series), -1), slope.shape)
         return jnp.stack([own, jnp.log(alike + 0.15), 0.5 * jnp.log(slope**2 + 0.1)], axis=-1)
 
     def __call__(self, series: Array, spread: Array, allowed: Numeric) -> Array:
-        """The standard deviation, (q, n)."""
+        """The size, (q, n)."""
         return self.level * jnp.exp(self.clues(series, spread, allowed) @ self.coefficients)
 
 
@@ -71,10 +72,11 @@ def learn(
     trusted: np.ndarray,
     drift: np.ndarray,
     order: np.ndarray,
-) -> tuple[ErrorSize, np.ndarray]:
+) -> tuple[ErrorSize, np.ndarray, np.ndarray]:
     """Fit the sizes to held-out predictions and errors (p, n), whose times `order` sorts.
 
-    Also returns patterns (p, n) whose products give the errors' correlation along time.
+    The size is that of the mean absolute error. Also returns the sorted columns in which runs
+    differ, and the trusted runs' errors there over what the clues alone make of them.
     """
     runs, times = errors.shape
     sizes = np.abs(errors) * trusted[:, None]
@@ -104,13 +106,7 @@ def learn(
     scaled = errors[trusted][:, live] * np.exp(-clues @ coefficients)
     level = np.zeros(times)
     level[live] = _levels(np.abs(scaled))
-    standardised = scaled / level[live]
-    level[live] *= _stretch(standardised)
-
-    patterns = np.zeros((runs, times))
-    shapes = standardised / (np.linalg.norm(standardised, axis=1, keepdims=True) + 1e-100)
-    patterns[np.ix_(trusted, live)] = shapes / np.linalg.norm(shapes, axis=0)
-    return replace(size, coefficients=coefficients, level=level), patterns
+    return replace(size, coefficients=coefficients, level=level), live, scaled
 
 
 def _coefficients(clues: np.ndarray, relative: np.ndarray) -> np.ndarray:
@@ -142,20 +138,3 @@ def _levels(sizes: np.ndarray) -> np.ndarray:
 
     widths = [3**power for power in range(8) if 3**power < 2 * times]
     return smooth(sizes.mean(axis=0), min(widths, key=loss))
-
-
-def _stretch(standardised: np.ndarray) -> np.ndarray:
-    """The factor (n,) that makes normal 95% intervals hold, in each part of the record."""
-    runs, times = standardised.shape
-    # As in conformal prediction, few independent errors call for a higher quantile.
-    count = runs * effective_columns(standardised)
-    least = 0.95 + _MARGIN * min(_DENSE_RUNS / runs, 1)
-    level, sizes = np.clip(0.95 * (1 + 1 / count), least, 1.0), np.abs(standardised)
-    parts = np.array_split(np.arange(times), min(times, 6))
-    pooled = max(np.quantile(sizes, level), 1.0)
-    local = np.maximum([np.quantile(sizes[:, part], level) for part in parts], 1.0)
-    trust = runs / (runs + 50)
-    reach = np.interp(
-        np.arange(times), [part.mean() for part in parts], local**trust * pooled ** (1 - trust)
-    )
-    return reach * np.quantile(sizes / reach, level).clip(0.5) / _NORMAL_REACH

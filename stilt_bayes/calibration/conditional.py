@@ -1,0 +1,114 @@
+"""The series at one setting of the controls, given the observations and one draw of the posterior."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jaxtyping import Float, Int, PyTree
+
+from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy
+from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.runtime import Array, compiled, pytree, static
+from stilt_bayes.models.common.surrogate import Parameters
+
+
+@pytree
+class Subject:
+    """What is projected."""
+
+    point: Int[Array, ""]  # which of `CalibrationData.points`
+    places: Float[Array, "column 1+control"]  # where the series lies, for the discrepancy
+    supports: Float[Array, "support 1+control"]  # places that stand for all, and then the knots
+    baseline: Array | None  # the weights of the mean that is taken off the series
+    anchored: bool = static()  # that mean is taken off the discrepancy too
+    real: bool = static()  # with the discrepancy
+
+    def anomaly(self, series: Array, of_discrepancy: bool = False) -> Array:
+        """Series (..., column) less their mean over the baseline."""
+        if self.baseline is None or (of_discrepancy and not self.anchored):
+            return series
+        return series - (series @ self.baseline)[..., None]
+
+
+def _discrepancy_roots(values: Parameters, subject: Subject, knots: Array) -> tuple[Array, Array]:
+    """Roots (support, ·) of the discrepancy's covariance: along the series, and at the knots."""
+    matrix = discrepancy(values, subject.supports, subject.supports)
+    root = jnp.linalg.cholesky(matrix + 1e-9 * matrix * jnp.eye(len(matrix)))
+    links = (discrepancy(values, subject.supports, at) for at in (subject.places, knots))
+    along, at_knots = (solve_triangular(root, link, lower=True) for link in links)
+    return along, at_knots
+
+
+def _prior(
+    data: CalibrationData, values: Parameters, each: Forecast, offsets: Array, subject: Subject
+) -> tuple[Array, Array, Array]:
+    """The series' mean and variance before the observations, and its covariance with the summaries."""
+    scale, series = values.get("scale", 1.0), each.mean[:, subject.point]
+    spread = series - series.mean(axis=0)
+
+    def cross(maps: Array, apart: Array) -> Array:
+        within = jax.vmap(lambda one: one.cross(maps, subject.point))(each).mean(axis=0)
+        return scale**2 * (within + apart.T @ spread / len(spread))
+
+    variance = jax.vmap(Forecast.variance)(each)[:, subject.point].mean(axis=0) + spread.var(axis=0)
+    variance, link = scale**2 * variance, subject.anomaly(cross(data.maps, offsets))
+    if (baseline := subject.baseline) is not None:
+        maps = jnp.zeros_like(data.maps[:, :1]).at[subject.point].set(baseline)
+        shared = cross(maps, spread @ baseline[:, None])[0]
+        variance += shared @ baseline - 2 * shared
+    if subject.real:
+        link += subject.anomaly(
+            data.knot_maps @ discrepancy(values, data.knots, subject.places), True
+        )
+        variance += values["discrepancy_sd"] ** 2
+        if baseline is not None and subject.anchored:
+            root = _discrepancy_roots(values, subject, data.knots)[0]
+            shared = root @ baseline @ root
+            variance += shared @ baseline - 2 * shared
+    return scale * subject.anomaly(series.mean(axis=0)), variance, link
+
+
+@compiled
+def moments(
+    data: CalibrationData, subject: Subject, draws: Parameters, categories: Array
+) -> Float[Array, "draw 2 column"]:
+    """For each draw of the posterior, the mean and the variance."""
+
+    def one(draw: tuple[Parameters, Array]) -> Array:
+        each = data.forecasts(*draw)
+        expected, covariance, offsets = data.moments(draw[0], each)
+        mean, variance, link = _prior(data, draw[0], each, offsets, subject)
+        gain = cho_solve(cho_factor(covariance), link)
+        variance = jnp.maximum(variance - jnp.sum(link * gain, axis=0), 0.0)
+        return jnp.stack([mean + (data.summaries - expected) @ gain, variance])
+
+    return jax.lax.map(one, (draws, categories))
+
+
+@compiled
+def paths(
+    data: CalibrationData, subject: Subject, draws: Parameters, categories: Array, noise: PyTree
+) -> Float[Array, "draw repeat column"]:
+    """Joint samples. Each is drawn with its own summaries, and then moved by what those miss.
+
+    `noise` is led by (draw, repeat): a choice among the emulator's draws, and standard normal
+    numbers for its error (point, rank), the discrepancy (support) and the noise (summary).
+    """
+
+    def one(draw: tuple[Parameters, Array, PyTree]) -> Array:
+        values, chosen, (which, for_error, for_discrepancy, for_noise) = draw
+        each = data.forecasts(values, chosen)
+        _, covariance, offsets = data.moments(values, each)
+        drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(for_error))(each)
+        series = values.get("scale", 1.0) * drawn[which, jnp.arange(len(which))]
+        summaries = jnp.einsum("qrn,kqn->kr", data.maps, series)
+        summaries += values.get("noise_sd", 1.0) * for_noise
+        series = subject.anomaly(series[:, subject.point])
+        if "discrepancy_sd" in values:
+            along, at_knots = _discrepancy_roots(values, subject, data.knots)
+            summaries += for_discrepancy @ at_knots @ data.knot_maps.T
+            if subject.real:
+                series += subject.anomaly(for_discrepancy @ along, True)
+        link = _prior(data, values, each, offsets, subject)[2]
+        return series + (data.summaries - summaries) @ cho_solve(cho_factor(covariance), link)
+
+    return jax.lax.map(one, (draws, categories, noise))

@@ -1,0 +1,75 @@
+"""The implausibility above which a point is ruled out, from those of held-out runs.
+
+Each held-out run plays the real system: its own inputs are the truth, and its output with noise is
+observed. The cutoff is what 99% of these implausibilities stay under.
+"""
+
+import numpy as np
+from scipy import special
+
+from stilt_bayes.calibration.survey import Expected
+from stilt_bayes.models.common.predictor import spaced
+
+RATE = 0.01  # at which the truth may be lost
+LEAST = 3.0
+_TRIALS = 4000
+_INFLATIONS = (1.0, 1.5, 2.25, 3.4)
+_MOST_RUNS = 64  # that stand for the space, when inflations are compared
+
+
+def largest(distances: np.ndarray, rank: int) -> np.ndarray:
+    """Along the last axis, the largest value (1), the next (2), and so on."""
+    return np.partition(distances, -rank, axis=-1)[..., -rank]
+
+
+class Trials:
+    """Held-out runs, observed as the real system was."""
+
+    def __init__(self, expected: Expected, tolerance: np.ndarray, rank: int, seed: int) -> None:
+        held_out, seen = expected.emulator.regressed, expected.seen
+        self._actual, self._errors = (
+            x @ seen.weights.T for x in (held_out.actual, held_out.errors)
+        )
+        self._sd = expected.sd(held_out.sd[:, seen.columns])
+        self._tolerance, self._rank = tolerance, rank
+        random, runs = np.random.default_rng(seed), len(self._errors)
+        count = int(np.clip(1e7 // len(tolerance), min(runs, 500), _TRIALS))
+        # Each setting of the controls is another point, so it gets another run's error.
+        settings, group = seen.groups()
+        rows = np.stack([np.resize(random.permutation(runs), count) for _ in settings], axis=1)[
+            :, group
+        ]
+        # A new run may be missed by more than any of these few, so their errors are blurred in size.
+        blur = np.exp((0.15 + 1.5 * runs**-0.5) * random.standard_normal((count, 1)))
+        noise = np.sqrt(tolerance) * random.standard_normal(rows.shape)
+        self._misses = np.abs(blur * np.take_along_axis(self._errors, rows, 0) + noise)
+        self._sizes = np.take_along_axis(self._sd, rows, 0)
+
+    def implausibilities(self, inflation: float) -> np.ndarray:
+        """Those of the truth, with the emulator's sd so many times as large."""
+        spread = np.sqrt(self._tolerance + (inflation * self._sizes) ** 2)
+        return largest(self._misses / spread, self._rank)
+
+    def cutoff(self, inflation: float) -> float:
+        """The cutoff that keeps the truth as often as is promised."""
+        return max(LEAST, float(np.quantile(self.implausibilities(inflation), 1 - RATE)))
+
+    def best_inflation(self) -> float:
+        """The factor on the emulator's sd under which that cutoff rules out most.
+
+        Heavy tails of the emulator's error call for a high cutoff, which would weaken also the
+        observations at which it is accurate. A larger sd with a lower cutoff spares those.
+        """
+        some = spaced(len(self._errors), _MOST_RUNS)
+        predicted, others = (self._actual - self._errors)[some], ~np.eye(len(some), dtype=bool)
+
+        def kept(inflation: float) -> float:
+            spread = np.sqrt(self._tolerance + (inflation * self._sd[some]) ** 2)
+            found = [
+                largest(np.abs(x - predicted) / spread, self._rank) for x in self._actual[some]
+            ]
+            return float(
+                np.mean(special.expit(8 * (1 - np.array(found) / self.cutoff(inflation)))[others])
+            )
+
+        return min(_INFLATIONS, key=kept)

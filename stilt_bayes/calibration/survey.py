@@ -1,0 +1,125 @@
+"""What the emulator expects of the observations, over the inputs that are possible."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.held_out import HeldOut
+from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.support.errors import InputError
+
+_POINTS = 1024
+
+
+class Expected:
+    """The emulator at the observations, as a function of the inputs."""
+
+    def __init__(
+        self, emulator: Emulator, seen: Observations, predictor: Predictor | None = None
+    ) -> None:
+        """`predictor` is for all columns. By default it has the held-out errors."""
+        self.emulator, self.seen = emulator, seen
+        self.predictor = predictor or emulator.regressed.believed(emulator.pooled, seen.columns)
+        self.weights = seen.weights
+        self._cancelling = np.ones(len(seen.value))
+        if predictor is None:
+            self.weights = seen.weights[:, seen.columns]
+            self._cancelling = _cancelling(emulator.regressed, seen.weights)
+
+    def sd(self, series: np.ndarray) -> np.ndarray:
+        """The sd at the observations, from that of the predictor's columns (point, column)."""
+        return series @ abs(self.weights).T * self._cancelling
+
+    def _gather(self, x: np.ndarray, at: Callable[[Batches], Sequence[np.ndarray]]) -> np.ndarray:
+        settings, group = self.seen.groups()
+        found, x = np.empty((2, len(x), len(group))), x.copy()
+        for g, setting in enumerate(settings):
+            x[:, self.seen.controls] = setting
+            for whole, part in zip(found, at(self.emulator.batches(x, self.predictor))):
+                whole[:, group == g] = part[:, group == g]
+        return found
+
+    def moments(
+        self, x: Float[np.ndarray, "point input"]
+    ) -> Float[np.ndarray, "2 point observation"]:
+        """The mean and the sd."""
+
+        def at(batches: Batches) -> Sequence[np.ndarray]:
+            mean, sd = batches.mean_and_std()
+            return mean @ self.weights.T, self.sd(sd)
+
+        return self._gather(x, at)
+
+    def errors(self, x: np.ndarray) -> Float[np.ndarray, "point observation"]:
+        """A sample of the emulator's error."""
+        random = np.random.default_rng(0)
+
+        def at(batches: Batches) -> Sequence[np.ndarray]:
+            return [(batches.sample(1, random)[0] - batches.mean_and_std()[0]) @ self.weights.T]
+
+        return self._gather(x, at)[0]
+
+
+def _cancelling(held_out: HeldOut, weights: sparse.csr_array) -> np.ndarray:
+    """Each observation's sd over what it would be if its columns' errors all added up."""
+    usual = np.median(held_out.sd, axis=0)
+    exact = np.linalg.norm(weights @ (held_out.law.patterns * usual).T, axis=1)
+    return exact / np.maximum(abs(weights) @ usual, 1e-300)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The emulator at the observations, for points that are drawn from the prior."""
+
+    x: Float[np.ndarray, "point input"]
+    mean: Float[np.ndarray, "point observation"]
+    sd: Float[np.ndarray, "point observation"]
+
+    @classmethod
+    def of(cls, expected: Expected, law: InputLaw, seed: int) -> Self:
+        """As many points as fit in memory, up to about a thousand."""
+        count = np.clip(
+            2e7 // max(expected.emulator.ensemble.y.shape[1], len(expected.seen.value)),
+            128,
+            _POINTS,
+        )
+        x = law.sample(int(count), seed)
+        return cls(x, *expected.moments(x))
+
+    @property
+    def spread(self) -> float:
+        """How far the output ranges at the observations: its pooled sd."""
+        return float(np.sqrt(self.mean.var(axis=0).mean()))
+
+    def misfit(self, seen: Observations) -> float:
+        """How far the nearest series is from the observations: their root mean squared difference."""
+        return float(np.sqrt(np.mean((self.mean - seen.value) ** 2, axis=1)).min())
+
+
+def held_law(emulator: Emulator, seen: Observations, given: ByName, extrapolate: bool) -> InputLaw:
+    """The inputs' distribution, with the control inputs taken out of play."""
+    space = emulator.ensemble.space
+    for name in given:
+        if space.index(name) in seen.controls:
+            raise InputError(
+                f"{name} is a column of the observations, so it takes no value or prior."
+            )
+    if not extrapolate:
+        x = np.tile(space.lower, (len(seen.value), 1))
+        x[:, seen.controls] = seen.settings
+        space.check(x)
+    held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
+    law = InputLaw(emulator, {**given, **held}, extrapolate)
+    if not law.free.size:
+        raise InputError(
+            "Every input is fixed or a control input. Leave at least one to be learnt."
+        )
+    return law

@@ -1,0 +1,197 @@
+"""Held-out errors: what an emulator really gets wrong, on runs that its parameters never saw.
+
+A model's own covariance is an assumption. Every decision keeps the model's mean, and takes in place
+of that covariance what these errors show: their size, their tails, and their patterns along time.
+
+    error(x) = size(x) × a Student-t series, whose correlation is that of the held-out errors
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+from scipy import fft, special
+
+from stilt_bayes.emulator import components
+from stilt_bayes.emulator.regression import Regression
+from stilt_bayes.gp.conditioning import Query
+from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
+from stilt_bayes.gp.likelihood import compress, effective_columns
+from stilt_bayes.gp.runtime import (
+    Array,
+    Numeric,
+    compiled,
+    numerics,
+    pytree,
+    static,
+    to_numpy,
+    total,
+)
+from stilt_bayes.models.common import error_size
+from stilt_bayes.models.common.error_size import ErrorSize
+from stilt_bayes.models.common.predictor import Predictor, forecasts
+from stilt_bayes.models.common.surrogate import Forecaster, standardise
+
+_DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
+_MATCHED = 0.92  # the central share of the errors at which the scale is matched
+_MOST_PATTERNS = 96
+_LEAST_VARIANCE = 1e-6  # relative: a model that claims to be exact gives no clue
+
+
+@pytree
+class ErrorLaw:
+    """The distribution of an emulator's errors, given its own mean and variance."""
+
+    size: ErrorSize  # the sd, in units of `scale`
+    centre: Float[Array, " column"]
+    scale: Numeric
+    usual: Float[Array, " column"]  # the model's own typical variance
+    patterns: Float[Array, "pattern column"]  # their products are the correlation
+    columns: Int[Array, " kept"]  # those that it is about
+    regression: Regression | None  # that is applied to the mean first
+    dof: float = static()
+
+    def at(self, columns: np.ndarray) -> Self:
+        """The law of some columns alone, which is cheaper to evaluate."""
+        patterns = compress(self.patterns[:, columns].T).T
+        return replace(self, size=self.size.at(columns), patterns=patterns, columns=columns)
+
+    def moments(self, mean: Array, variance: Array, allowed: Numeric = 1.0) -> tuple[Array, Array]:
+        """The mean and sd, (point, kept), from the model's own mean and variance."""
+        mean = mean if self.regression is None else self.regression(mean)
+        relative = variance[:, self.columns] / self.usual[self.columns] + _LEAST_VARIANCE
+        sd = self.scale * self.size((mean - self.centre) / self.scale, relative, allowed)
+        # Where all runs agree there is nothing to emulate.
+        mean = jnp.where(self.size.level > 0, mean[:, self.columns], self.centre[self.columns])
+        return mean, sd
+
+
+_moments = compiled(ErrorLaw.moments)
+
+
+@pytree
+class _Believed:
+    """A surrogate over all its draws, with held-out errors in place of its own."""
+
+    inner: Forecaster
+    law: ErrorLaw
+
+    def forecast(self, states: PyTree, query: Query) -> Forecast:
+        each = forecasts(self.inner, states, query)
+        mean, sd = self.law.moments(*total_moments(each.mean, jax.vmap(Forecast.variance)(each)))
+        between: Array = jnp.ones(each.terms[0].spread.shape[1:])
+        if between.ndim == 2 and len(mean) > 1:
+            between = jax.vmap(_between_points)(each).mean(axis=0)
+        term = Term(between, jnp.zeros(len(mean)), Patterns(self.law.patterns))
+        return Forecast(mean, (term,), sd, self.law.dof)
+
+
+def _between_points(forecast: Forecast) -> Array:
+    """The correlation between points, which held-out runs cannot show, is the model's own."""
+    spread = total(term.spread * term.along.diagonal().mean() for term in forecast.terms)
+    spread += 1e-100 * jnp.eye(len(spread))
+    sd = jnp.sqrt(jnp.diagonal(spread))
+    return spread / jnp.outer(sd, sd)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """Each run's error and the sd that the law gives it; and that law. Ignored runs are absent."""
+
+    law: ErrorLaw
+    actual: Float[np.ndarray, "run column"]
+    errors: Float[np.ndarray, "run column"]
+    sd: Float[np.ndarray, "run column"]
+    variance: Float[np.ndarray, "run column"]  # the model's own
+
+    @classmethod
+    def learn(
+        cls, actual: np.ndarray, errors: np.ndarray, variance: np.ndarray, order: np.ndarray
+    ) -> Self:
+        """From runs, their held-out errors and the model's own variance of those."""
+        (runs, times), (_, centre, scale) = actual.shape, standardise(actual)
+        # No emulator is more exact than rounding, and a size of zero could not be divided by.
+        least = 1e-12 * scale * (np.ptp(actual, axis=0) > 0)
+        errors = np.where(np.abs(errors) > least, errors, least) * (least > 0)
+        variance = np.maximum(variance, (1e-12 * scale) ** 2)
+        usual = np.exp(np.log(variance).mean(axis=0))
+        predicted, relative = (actual - errors - centre) / scale, variance / usual + _LEAST_VARIANCE
+        with numerics():
+            everyone = np.ones(runs, dtype=bool)
+            found = predicted, errors / scale, relative, everyone, centre / scale, order
+            size, live, scaled = error_size.learn(*found)
+            standardised = scaled / size.level[live]
+            dof, stretch = _tails(standardised)
+            patterns = np.zeros((min(len(live), _MOST_PATTERNS), times))
+            patterns[:, live] = _patterns(standardised, dof)[: len(patterns)]
+            patterns[:, live] /= np.linalg.norm(patterns[:, live], axis=0)
+            size = replace(size, level=size.level * stretch)
+            law = ErrorLaw(
+                size, centre, np.float64(scale), usual, patterns, np.arange(times), None, dof
+            )
+            sd = np.asarray(_moments(law, actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
+        return cls(law, actual, errors, sd, variance)
+
+    def regressed(self, order: np.ndarray) -> Self:
+        """The errors that are left, once the mean is rid of what has no skill."""
+        regression, errors = Regression.learn(self.actual, self.errors)
+        if regression is None:
+            return self
+        found = self.learn(self.actual, errors, self.variance, order)
+        return replace(found, law=replace(found.law, regression=regression))
+
+    def believed(self, predictor: Predictor, columns: np.ndarray | None = None) -> Predictor:
+        """The predictor with these errors in place of its own, for all columns or for some."""
+        law = self.law if columns is None else self.law.at(columns)
+        return predictor.through(_Believed(predictor.surrogate, law), len(law.columns), pooled=True)
+
+    def sample(
+        self, mean: np.ndarray, variance: np.ndarray, count: int, random: np.random.Generator
+    ) -> np.ndarray:
+        """Series (sample, point, column), for a model's own means and variances (point, column)."""
+        law = self.law
+        with numerics():
+            mean, sd = to_numpy(_moments(law, mean, variance, np.ones((1, 1))))
+        shapes = random.standard_normal((count, len(law.patterns))) @ law.patterns
+        shapes *= np.sqrt((law.dof - 2) / random.chisquare(law.dof, (count, 1)))
+        return mean + sd * shapes[:, None]
+
+
+def _tails(standardised: np.ndarray) -> tuple[float, float]:
+    """The degrees of freedom that fit errors (run, column) best, and the errors' sd under them."""
+    sizes = np.abs(standardised[:, :: -(-standardised.size // 200_000)])
+
+    def likelihood(dof: float) -> float:
+        scale = np.median(sizes) / special.stdtrit(dof, 0.75)
+        variances = np.full(1, scale**2 * dof / (dof - 2))
+        return float(components.log_density(sizes, variances, dof).sum())
+
+    dof = max(_DOFS, key=likelihood)
+    sd = np.quantile(sizes, _MATCHED) / components.standard_quantile(0.5 + _MATCHED / 2, dof)
+    # The size was fitted to these very errors, and is itself uncertain by about this share.
+    return dof, float(sd * (1 + len(sizes) ** -0.5))
+
+
+def _patterns(standardised: np.ndarray, dof: float) -> np.ndarray:
+    """Orthogonal rows, the largest first, whose products are the errors' covariance.
+
+    A few runs show only some of the shapes that an error can take. So their covariance is blended
+    with a stationary one of the same spectrum, the more so the more varied the errors are.
+    """
+    runs, times = standardised.shape
+    squares = np.mean(standardised**2, axis=1, keepdims=True)
+    shapes = standardised / np.sqrt(dof * np.median(squares) + squares)  # no run may dominate
+    shapes /= np.linalg.norm(shapes, axis=0)
+    power = np.sum(fft.dct(shapes, norm="ortho") ** 2, axis=0)
+    strongest = np.argsort(-power)[: 2 * _MOST_PATTERNS]
+    waves = fft.idct((strongest[:, None] == np.arange(times)) * np.sqrt(power), norm="ortho")
+    waves /= np.linalg.norm(waves, axis=0) + 1e-100
+    share = np.clip(2 * effective_columns(shapes) / runs, 0.1, 0.8)
+    rows = np.vstack([np.sqrt(1 - share) * shapes, np.sqrt(share) * waves])
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    # Each sign is fixed, so that rounding cannot change what a seed draws.
+    signs = np.sign(directions @ (1 + np.linspace(0, 1, times)) + 1e-300)
+    return (sizes * signs)[:, None] * directions

@@ -1,0 +1,62 @@
+"""Predictions between the times of the record."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.gp.conditioning import Query
+from stilt_bayes.gp.forecast import Along, Forecast, Patterns
+from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.models.common.surrogate import Forecaster
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError
+
+
+@pytree
+class _Between:
+    """The mean and the sd are linear between times, and errors keep their correlation."""
+
+    inner: Forecaster
+    weights: Float[Array, "time column"]
+
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
+        found = self.inner.forecast(state, query)
+        terms = tuple(replace(term, along=self._along(term.along)) for term in found.terms)
+        gain = jnp.broadcast_to(found.gain, found.mean.shape) @ self.weights.T
+        return Forecast(found.mean @ self.weights.T, terms, gain, found.dof)
+
+    def _along(self, along: Along) -> Patterns:
+        rows = along.project(self.weights)
+        lengths = jnp.maximum(jnp.linalg.norm(rows, axis=1), 1e-150)
+        return Patterns(rows.T / lengths * (self.weights @ jnp.sqrt(along.diagonal())))
+
+
+def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
+    """Times that a user asks for, as an axis in the record's terms."""
+    if axis is None:
+        raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
+    given = parse_times(time)
+    if not given.size:
+        raise InputError("time= is empty. Give at least one time, or leave it out.")
+    placed, record = axis.place(given), axis.elapsed(axis.labels)
+    slack = 1e-9 * np.ptp(record)
+    if (beyond := (placed < record.min() - slack) | (placed > record.max() + slack)).any():
+        raise InputError(
+            f"The time {given[beyond][0]} is outside the record, and an emulator knows nothing of "
+            f"other times. Choose from {axis.span}."
+        )
+    limits.check_values((len(given), len(axis)), "The interpolation", "Ask for fewer times.")
+    return TimeAxis(given, axis.unit)
+
+
+def between(predictor: Predictor, record: TimeAxis, wanted: TimeAxis) -> Predictor:
+    """The predictor at other times within the record."""
+    weights = periods.interpolation(record.elapsed(record.labels), record.place(wanted.labels))
+    return predictor.through(_Between(predictor.surrogate, weights.toarray()), len(wanted))

@@ -1,0 +1,61 @@
+"""What runs really give, as a linear function of what the emulator predicts for them.
+
+A mean can vary with the inputs in ways that the simulator does not. Matched to observations, such
+features would pass for information about the inputs. Regressing the runs on their held-out
+predictions keeps only what has skill.
+"""
+
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+
+from stilt_bayes.gp.runtime import Array, pytree
+
+_MOST_AXES = 64
+_PENALTIES = 10.0 ** np.arange(-12, 1.1, 0.5)  # relative to the leading component's sum of squares
+
+
+@pytree
+class Regression:
+    """A ridge regression on the principal components of the predictions."""
+
+    axes: Float[Array, "axis column"]
+    loadings: Float[Array, "axis column"]
+    origin: Float[Array, " column"]
+    centre: Float[Array, " column"]
+
+    def __call__(self, predicted: Array) -> Array:
+        """Series (point, column), from the emulator's means."""
+        return self.centre + (predicted - self.origin) @ self.axes.T @ self.loadings
+
+    @classmethod
+    def learn(cls, actual: np.ndarray, errors: np.ndarray) -> tuple[Self | None, np.ndarray]:
+        """The regression and its leave-one-out errors; or None and `errors`, if those are smaller."""
+        predicted, live = actual - errors, np.ptp(actual, axis=0) > 0
+        squares = np.mean(errors**2, axis=1)
+        weights = 1 / (1 + squares / (4 * np.median(squares) + 1e-300))  # no run may dominate
+        origin, centre = (np.average(x, 0, weights) for x in (predicted, actual))
+        root = np.sqrt(weights)[:, None]
+        left, sizes, axes = np.linalg.svd(root * (predicted - origin), full_matrices=False)
+        left, sizes, axes = left[:, :_MOST_AXES], sizes[:_MOST_AXES], axes[:_MOST_AXES]
+        along = left.T @ (root * (actual - centre))
+
+        def gains(penalty: float) -> np.ndarray:
+            return sizes / (sizes**2 + penalty * sizes[0] ** 2 + 1e-300)
+
+        def left_out(penalty: float) -> np.ndarray:
+            shrunk = left * sizes * gains(penalty)
+            leverage = np.sum(shrunk * left, axis=1) + weights / weights.sum()
+            return (actual - centre - shrunk @ along / root) / np.maximum(1 - leverage, 1e-9)[
+                :, None
+            ]
+
+        def loss(misses: np.ndarray) -> float:
+            # On a log scale, so that times at which the runs differ little count as much as others.
+            return float(np.log(np.abs(misses[:, live]).mean(axis=0) + 1e-300).mean())
+
+        best = min(_PENALTIES, key=lambda penalty: loss(left_out(penalty)))
+        if loss(left_out(best)) >= loss(errors):
+            return None, errors
+        return cls(axes, gains(best)[:, None] * along, origin, centre), left_out(best)

@@ -1,0 +1,133 @@
+"""Quantities that are derived from whole series, such as the change between two periods."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.support.errors import InputError
+
+Quantity = Callable[[xr.DataArray], Any] | str
+
+_TERM = r"\s*(mean|max|min|trend|at)\s*\(([^()]*)\)\s*"
+_FORMULA = re.compile(rf"{_TERM}(?:-{_TERM})?")
+
+
+def derive(quantity: Quantity, series: xr.DataArray, lead: Sequence[str]) -> xr.DataArray:
+    """A quantity of each series along the `lead` dimensions, which lead the result too.
+
+    A function is written for one series. It is tried on all at once, and where that does not give
+    what it gives for single ones, as with `y.max()` or `y[-1]`, it is called on each in turn.
+    """
+    if isinstance(quantity, str):
+        return _formula(quantity, series).transpose(*lead).rename(quantity.strip())
+    if not callable(quantity):
+        raise InputError(
+            'derive needs a function of one series, such as lambda y: y.max("time"), or a formula '
+            f'such as "mean(2081:2100) - mean(1995:2014)", not {quantity!r:.60}.'
+        )
+    shape = tuple(series.sizes[dim] for dim in lead)
+
+    def one(index: Sequence[int], source: xr.DataArray = series) -> xr.DataArray:
+        return _numbers(quantity(source.isel(dict(zip(lead, index)), drop=True)))
+
+    probes = [
+        np.unravel_index(i, shape) for i in np.linspace(0, math.prod(shape) - 1, 5, dtype=int)
+    ]
+    singles = [one(index) for index in probes]
+    with suppress(Exception):
+        whole = _numbers(quantity(series)).transpose(*lead, *singles[0].dims)
+        pairs = zip(probes, singles)
+        size = 1e-12 * float(np.abs(series).max())
+        if whole.shape[: len(lead)] == shape and all(
+            np.allclose(whole.values[index], single, 1e-9, size, True) for index, single in pairs
+        ):
+            return _finite(whole)
+    values = np.array([one(index).values for index in np.ndindex(*shape)])
+    coords = dict(singles[0].coords) | {dim: series[dim] for dim in lead if dim in series.coords}
+    values = values.reshape(*shape, *singles[0].shape)
+    return _finite(xr.DataArray(values, coords, (*lead, *singles[0].dims), series.name))
+
+
+def _numbers(result: object) -> xr.DataArray:
+    array = result if isinstance(result, xr.DataArray) else xr.DataArray(np.asarray(result))
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"The quantity must be a number or an array of numbers, not of type {array.dtype}. For "
+            "a date, return its year."
+        )
+    scalars = [
+        name for name, coordinate in array.coords.items() if not set(coordinate.dims) <= {name}
+    ]
+    return array.reset_coords(drop=True).drop_vars(scalars, errors="ignore").astype(float)
+
+
+def _finite(result: xr.DataArray) -> xr.DataArray:
+    if not result.size or not np.isfinite(result.values).any():
+        raise InputError(
+            "The quantity is empty or NaN for every series. Check that its periods lie within the "
+            "record, and are given as the record's times are: numbers, or dates in quotes."
+        )
+    # A function may change the unit, and xarray would carry the old one along.
+    return result.drop_attrs(deep=False)
+
+
+def _formula(text: str, series: xr.DataArray) -> xr.DataArray:
+    if not (match := _FORMULA.fullmatch(text)):
+        raise InputError(
+            f"{text!r} is not a formula. Give mean(A:B), max(A:B), min(A:B), trend(A:B) or at(T), "
+            "or the difference of two, as in mean(2081:2100) - mean(1995:2014)."
+        )
+    if "time" not in series.dims:
+        raise InputError("The output is scalar, so it has no periods. Leave out the formula.")
+    axis = TimeAxis.of(series["time"])
+    found = _term(match[1], match[2], series, axis)
+    if match[3]:
+        found = found - _term(match[3], match[4], series, axis)
+    unit = series.attrs.get("units")
+    return found.assign_attrs({"units": unit} if unit and "trend" not in match.groups() else {})
+
+
+def _term(kind: str, times: str, series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
+    series = series.drop_attrs(deep=False).drop_vars("time")
+    if kind == "at":
+        weights = periods.moment(axis, times.strip())
+    else:
+        ends = [end.strip() or None for end in times.split(":")] if times.strip() else [None, None]
+        weights = periods.span(axis, ends, f"{kind}({times})")
+    if kind in ("max", "min"):
+        return getattr(series.isel(time=weights > 0), kind)("time")
+    if kind == "trend":
+        if np.count_nonzero(weights) < 2:
+            raise InputError(f"trend({times}) covers a single time. Give a longer period.")
+        clock = axis.years if axis.dated else axis.values
+        clock = clock - clock @ weights
+        weights = weights * clock / (weights @ clock**2)
+    return series.dot(xr.DataArray(weights, dims="time"))
+
+
+def linear(times: int) -> tuple[list[str], Float[np.ndarray, "quantity time"]]:
+    """Linear quantities that users commonly act on, as weights on a series in order of time."""
+    fifths = np.array_split(np.arange(times), min(5, times))
+    last, middle = (
+        np.isin(range(times), p) / len(p) for p in (fifths[-1], fifths[(len(fifths) - 1) // 2])
+    )
+    return ["period mean", "change", "trend"], np.stack(
+        [last, last - middle, np.linspace(-1, 1, times)]
+    )
+
+
+STANDARD = (*linear(2)[0], "peak")
+
+
+def standard(series: Float[np.ndarray, "... time"]) -> Float[np.ndarray, "... quantity"]:
+    """The `STANDARD` quantities of series in order of time. Validation scores these."""
+    weights = linear(series.shape[-1])[1]
+    return np.concatenate([series @ weights.T, series.max(axis=-1, keepdims=True)], axis=-1)

@@ -1,0 +1,163 @@
+"""Which columns of a table of observations are the time, the value and its sd."""
+
+import calendar
+import itertools
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.support.errors import InputError, listing
+
+_VALUE = re.compile(r"values?|obs|observed|observations?|y|mean|estimate", re.I)
+_SD_WORDS = (
+    r"(?:1[ _-]?)?(?:sd|std|stdev|std[ _.]?dev|sigma|σ|se|sem|std[ _.]?err(?:or)?|err|errors?|unc|"
+    r"uncert|uncertainty|standard[ _](?:deviation|error))"
+)
+_SD = re.compile(rf"(?:(?P<before>.*?)[ _.])?{_SD_WORDS}(?:[ _.](?P<after>.*))?", re.I)
+# A multiple of the sd, or an end of an interval, must not pass for the sd.
+_NOT_ONE_SD = re.compile(
+    r"\b([2-9]|\d\d+|two|ci|lower|upper|low|high|rel|relative|percent)\b", re.I
+)
+_PARTS = {
+    "year": r"years?|yr|yyyy",
+    "month": r"months?|mon|mo|mm",
+    "day": r"days?|dd",
+    "start": r"((time|date|year|period)[ _]?)?(start|begin|from)([ _]?(time|date|year))?",
+    "end": r"((time|date|year|period)[ _]?)?(end|stop|to|until)([ _]?(time|date|year))?",
+}
+
+
+@dataclass
+class Roles:
+    """The headers of a table of observations, by what they hold."""
+
+    times: dict[str, Hashable]  # under "time", or under some of the keys of `_PARTS`
+    value: Hashable
+    sd: Hashable
+    others: list[Hashable]
+
+
+def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
+    parts = {
+        part: name
+        for part, pattern in _PARTS.items()
+        for name in reversed(names)
+        if re.fullmatch(pattern, labels.split_unit(name)[0], re.I)
+    }
+    dates = {key: parts[key] for key in itertools.takewhile(parts.get, ("year", "month", "day"))}
+    if time is not None:
+        named = names[labels.position("column, for the time, named", time, names)]
+        return dates if named == dates.get("year") else {"time": named}
+    if "start" in parts and "end" in parts:
+        return {"start": parts["start"], "end": parts["end"]}
+    found = [name for name in names if labels.is_time_name(name) and name != dates.get("year")]
+    if dates and (len(dates) > 1 or not found):
+        return dates
+    found = found or [name for name in names if labels.is_time_name(name, weak=True)]
+    if not found:
+        raise InputError(f"None of the columns ({listing(names)}) is the time. Name it with time=.")
+    return {"time": found[0]}
+
+
+def _value_column(names: list[Hashable], output: str) -> Hashable:
+    values = [name for name in names if not _SD.fullmatch(labels.split_unit(name)[0])]
+    own = [name for name in values if labels.locate(name, [output]) == 0]
+    likely = own or [name for name in values if _VALUE.fullmatch(labels.split_unit(name)[0])]
+    if len(likely or values) != 1:
+        raise InputError(
+            f"It is not clear which column is the value: {listing(names)}. Name it with variable=."
+        )
+    return (likely or values)[0]
+
+
+def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
+    """The value's own error is a bare "sd", or is named after it, as in "mass uncertainty"."""
+    matches = {name: _SD.fullmatch(labels.split_unit(name)[0]) for name in names}
+    stems = {name: m["before"] or m["after"] or "" for name, m in matches.items() if m}
+    stem = labels.split_unit(value)[0].casefold()
+    own = [name for name, text in stems.items() if text.casefold() in ("", stem)]
+    doubtful = any(_NOT_ONE_SD.search(text.replace("_", " ")) for text in stems.values())
+    if stems and len(own) != 1 and (len(names) > 1 or doubtful):
+        raise InputError(
+            f"It is not clear which column is one standard deviation: {listing(stems)}. Name it "
+            "with sd=, or give the numbers there."
+        )
+    return next(iter(own or stems), None)
+
+
+def find_roles(
+    names: list[Hashable], columns: Columns, time: Hashable, variable: Hashable, sd: Table
+) -> Roles:
+    """The roles of headers. `sd` is a column's name, None to look for one, or the numbers."""
+    named = {
+        role: names[labels.position(f"column, for the {role}, named", name, names)]
+        for role, name in (("value", variable), ("sd", sd))
+        if isinstance(name, str)
+    }
+    rest = [name for name in names if name not in named.values()]
+    times = {} if columns.axis is None else _time_columns(rest, time)
+    rest = [name for name in rest if name not in times.values() and not labels.is_unnamed(name)]
+    free = [name for name in rest if not labels.is_time_name(name) and not labels.is_id_name(name)]
+    value = named["value"] if "value" in named else _value_column(free, columns.name)
+    error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
+    return Roles(times, value, error, [name for name in rest if name not in (value, error)])
+
+
+def _whole_numbers(column: pd.Series, part: str, most: int | None = None) -> np.ndarray:
+    if part == "month" and is_text(column):
+        words = [name.lower() for name in calendar.month_abbr]
+        column = column.map(
+            lambda word: words.index(w) if (w := str(word)[:3].lower()) in words else word
+        )
+    values = as_numbers(column, "The table")
+    wrong = (values % 1 != 0) | ((values < 1) | (values > most) if most else False)
+    if wrong.any():
+        raise InputError(
+            f"Row {column.index[wrong][0] + 1} has the {part} {values[wrong][0]:g}. Correct it, or "
+            "name one column of times with time=."
+        )
+    return values.astype(int)
+
+
+def place(
+    frame: pd.DataFrame, times: Mapping[str, Hashable], axis: TimeAxis, date_format: str | None
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each row's period [start, end), which may be a moment; and whether it was given as a date."""
+    column = {role: frame[name] for role, name in times.items()}
+    unit = {role: labels.split_unit(name)[1] for role, name in times.items()}
+    if "start" in column:
+        start, end = (axis.place(column[key], date_format, unit[key]) for key in ("start", "end"))
+        if (backward := end < start).any():
+            raise InputError(
+                f"Row {frame.index[backward][0] + 1} ends before it starts. Correct it."
+            )
+        # Where one period's end is the next one's start, it belongs to the next alone.
+        if not frame.attrs.get("half_open") and not np.isin(end[end > start], start).any():
+            end = periods.through(axis, column["end"], date_format, unit["end"])
+        return start, end, True
+    if "month" in column:
+        years = (
+            as_numbers(column["year"], "The table") // 1
+        )  # a decimal year may stand beside a month
+        months = 12 * years.astype(int) + _whole_numbers(column["month"], "month", 12) - 1
+        if "day" not in column:
+            return axis.calendar.of_months(months), axis.calendar.of_months(months + 1), True
+        start = axis.calendar.of_days(months, _whole_numbers(column["day"], "day", 31) - 1.0)
+        return start, start + axis.calendar.year / 366, True
+    ((role, stamps),) = column.items()
+    found = parse_times(stamps, date_format)
+    start = axis.place(found, unit=unit[role])
+    years = found.dtype.kind in "iuf" and (found % 1 == 0).all() and " since " not in unit[role]
+    years = years and (role == "year" or axis.dated) and axis.reads_as_years(found, unit[role])
+    months = all(re.fullmatch(r"\d{4}[-/]\d\d?", str(stamp).strip()) for stamp in stamps)
+    end = periods.through(axis, stamps, date_format, unit[role]) if years or months else start
+    return start, end, found.dtype.kind in "MO"
