@@ -10,10 +10,9 @@ import stilt_bayes as sb
 def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
     match = sb.history_match(emulator, SEEN, discrepancy=0.02, rank=2)
     x = np.random.default_rng(0).uniform(X.min(axis=0), X.max(axis=0), (20_000, 2))
-    found = emulator.predict(x)
-    distance = np.abs(found.mean.values - SEEN["value"].to_numpy()) / np.sqrt(
-        found.std.values**2 + 0.03**2 + 0.02**2
-    )
+    mean, sd = emulator.batches(x, emulator.regressed.believed(emulator.pooled)).mean_and_std()
+    spread = np.sqrt((match.settings["inflation"] * sd) ** 2 + 0.03**2 + 0.02**2)
+    distance = np.abs(mean - SEEN["value"].to_numpy()) / spread
     wanted = np.sort(distance, axis=1)[:, -2]
     np.testing.assert_allclose(match.implausibility(x), wanted, rtol=1e-6)
     assert match.fraction == pytest.approx(np.mean(wanted <= match.cutoff), rel=0.15)
@@ -29,7 +28,8 @@ def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
     cube, fraction, _ = explore(lambda u: np.abs(u - 0.3).max(axis=1), 4, 0.01, 500, 0)
     assert len(cube) == 500
     assert fraction == pytest.approx(0.02**4, rel=0.5)
-    empty = sb.history_match(emulator, SEEN.assign(value=100.0))
+    with pytest.warns(sb.StiltBayesWarning):
+        empty = sb.history_match(emulator, SEEN.assign(value=100.0))
     assert empty.fraction == 0
     assert empty.samples.empty
     assert "Every point is ruled out" in str(empty)

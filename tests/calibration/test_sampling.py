@@ -5,14 +5,12 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from conftest import HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, quietly, simulate
-from scipy.stats import norm
+from conftest import BRIEF, HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, quietly, simulate
+from scipy.stats import invgamma, norm
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
-
-BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 
 
 @pytest.mark.slow
@@ -50,45 +48,48 @@ def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
     )
 
 
-def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatch):
+@pytest.mark.parametrize("baseline", [None, (2005, 2007)])
+def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatch, baseline):
     """With a control input, a scale, a discrepancy and the emulator's covariance between points."""
     emulator = sb.fit(runs, parameters=HELD)
-    monkeypatch.setattr("stilt_bayes.Emulator.correction", lambda *_: None)
-    idle, sample = [], nuts.sample
+    held, sample = [], nuts.sample
 
     def spy(problem, *arguments, **options):
-        """Note the idle coordinates of the held parameters, which count in `lp` too."""
+        """Note the coordinates, whose Jacobians and idle parts count in `lp` too."""
         draws = sample(problem, *arguments, **options)
-        idle.append(-0.5 * np.sum(draws.z[..., ~problem.free] ** 2, axis=-1).ravel())
+        held.append(-0.5 * np.sum(draws.z[..., ~problem.free] ** 2, axis=-1).ravel())
         return draws
 
     monkeypatch.setattr(nuts, "sample", spy)
     values = dense.values_of(emulator)
     at = np.array([0, 3, 3, 8, 2, 11])
     control = np.array([12.0] * 4 + [17.0] * 2)
-    seen = pd.DataFrame({"time": TIME[at], "value": Y[0, at], "B": control})
+    anomaly = np.eye(12) - (np.isin(TIME, [2005, 2006, 2007]) / 3 if baseline else 0)
+    seen = pd.DataFrame({"time": TIME[at], "value": (anomaly @ Y[0])[at], "B": control})
     own = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
     with quietly():
-        found = sb.calibrate(emulator, seen, sd=0.2, fixed=own, **BRIEF)
+        found = sb.calibrate(emulator, seen, sd=0.2, fixed=own, baseline=baseline, **BRIEF)
     assert list(found.samples) == ["a"]
-    wanted_at, settings = np.r_[at, np.arange(12)], np.r_[control, [15.0] * 12]
-    places = np.c_[TIME[wanted_at] / 4, settings / np.ptp(X[:, 1]) / 0.7]
-    densities, means, variances = [], [], []
-    for a in found.samples["a"].values.ravel():
-        x = np.c_[np.full(18, a), settings]
+    settings = np.array([12.0, 17.0, 15.0])
+    point, column = np.r_[[0] * 4, [1] * 2, [2] * 12], np.r_[at, np.arange(12)]
+    pick = np.kron(np.eye(3), anomaly)[12 * point + column]
+    places = np.c_[TIME[column] / 4, settings[point] / np.ptp(X[:, 1]) / 0.7]
+    law, factors = emulator.regressed.law, found.data["error_factor"].values.ravel()
+    inputs, densities, means, variances = found.samples["a"].values.ravel(), [], [], []
+    for a, factor in zip(inputs, factors):
+        x = np.c_[np.full(3, a), settings]
         gain = np.linalg.solve(
             dense.between(X, X, values) + values["zeta"] * np.eye(20), dense.between(X, x, values)
         ).T
-        spread = (
-            dense.between(x, x, values)
-            + values["zeta"] * (settings[:, None] == settings)
-            - gain @ dense.between(X, x, values)
-        )
-        trend = (dense.regressors(x, TIME) @ values["beta"]).reshape(18, 12)
-        series = trend + gain @ (Y - (dense.regressors(X, TIME) @ values["beta"]).reshape(20, 12))
-        mean = 1.1 * series[np.arange(18), wanted_at]
-        along = dense.along(TIME, 0.8)[np.ix_(wanted_at, wanted_at)]
-        joint = 1.21 * spread * along + 0.09 * dense.matern(places, places, 1)
+        spread = dense.between(x, x, values) - gain @ dense.between(X, x, values)
+        spread += values["zeta"] * np.eye(3)
+        correlation = spread / np.sqrt(np.outer(np.diag(spread), np.diag(spread)))
+        own = emulator.predict(x)
+        with numerics():
+            series, sd = map(np.ravel, law.moments(own.mean.values, own.std.values**2))
+        errors = factor * np.outer(sd, sd) * np.kron(correlation, law.patterns.T @ law.patterns)
+        mean = 1.1 * pick @ series
+        joint = 1.21 * pick @ errors @ pick.T + 0.09 * dense.matern(places, places, 1)
         known, error = joint[:6, :6] + 0.04 * np.eye(6), seen["value"].to_numpy() - mean[:6]
         link = np.linalg.solve(known, joint[:6, 6:]).T
         densities.append(
@@ -97,20 +98,19 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         means.append(mean[6:] + link @ error)
         variances.append(np.diag(joint[6:, 6:] - link @ joint[:6, 6:]))
 
-    jacobian = norm.logpdf(
-        norm.ppf((found.samples["a"].values.ravel() - X[:, 0].min()) / np.ptp(X[:, 0]))
-    )
-    assert (
-        np.ptp(
-            found.to_arviz()["sample_stats"]["lp"].values.ravel() - idle[0] - jacobian - densities
-        )
-        < 1e-6
-    )
+    priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0]))) + np.log(factors)
+    priors += invgamma.logpdf(factors, law.dof / 2, scale=law.dof / 2 - 1)
+    lp = found.to_arviz()["sample_stats"]["lp"].values.ravel()
+    assert np.ptp(lp - held[0] - priors - densities) < 1e-6
     projection = found.predict({"b": 15})
-    np.testing.assert_allclose(projection.mean, np.mean(means, axis=0), rtol=1e-7)
+    variance = np.mean(variances, axis=0) + np.var(means, axis=0)
+    np.testing.assert_allclose(projection.mean, np.mean(means, axis=0), rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(projection.std**2, variance, rtol=1e-6)
+    drawn = projection.sample(20_000)
     np.testing.assert_allclose(
-        projection.std**2, np.mean(variances, axis=0) + np.var(means, axis=0), rtol=1e-6
+        (drawn.mean("sample") - projection.mean) / projection.std, 0, atol=0.03
     )
+    np.testing.assert_allclose(drawn.std("sample"), projection.std, rtol=0.03)
     with pytest.raises(sb.InputError, match="controls="):
         found.predict()
 
@@ -145,29 +145,16 @@ def test_other_emulators_calibrate_with_estimated_noise(case):
     assert ((lower.values < values) & (values < upper.values)).all()
 
 
-def test_only_errors_that_contradict_the_ar1_covariance_are_corrected():
-    random, time, found = np.random.default_rng(0), np.arange(12.0), []
-    noise = np.linalg.cholesky(dense.covariance(X, time, HELD)) @ random.standard_normal(240)
-    for drift in (0, 30):
-        y = noise.reshape(20, 12) + drift * np.outer(random.standard_normal(20), time)
-        emulator = sb.fit(labelled(X, y, TIME), parameters=HELD)
-        with numerics():
-            found.append(emulator.correction(emulator.predictor))
-    assert found[0] is None
-    assert abs(np.corrcoef(found[1].patterns[0], time)[0, 1]) > 0.99
-    # The drift is pure noise, so little of it is left in a corrected prediction.
-    assert np.ptp(found[1].shrink(found[1].centre + time[None]) - found[1].centre) < 3
-
-
 def test_separate_modes_are_found_weighed_and_reported():
     x = np.linspace(-1, 2, 20)
     emulator = sb.fit(sb.Ensemble(x, np.where(x < 0, 4, 1) * x**2 + 0.001 * np.sin(99 * x)))
     with pytest.warns(sb.StiltBayesWarning, match="2 separate modes"):
         found = sb.calibrate(emulator, 1.5, sd=0.05, discrepancy=False)
     grid = np.linspace(-1, 2, 3001)
-    predicted = emulator.predict(grid)
-    sd = np.sqrt(predicted.std.values**2 + 0.05**2)
-    density = np.exp(-0.5 * ((predicted.mean.values - 1.5) / sd) ** 2) / sd
+    law = emulator.regressed
+    mean, std = emulator.batches(grid[:, None], law.believed(emulator.pooled)).mean_and_std()
+    factors = invgamma.ppf(np.arange(0.5, 200) / 200, law.law.dof / 2, scale=law.law.dof / 2 - 1)
+    density = norm.pdf(1.5, mean, np.sqrt(factors * std**2 + 0.05**2)).mean(axis=1)
     assert found.converged
     np.testing.assert_allclose(found.modes["x1"], [1.5**0.5, -(0.375**0.5)], atol=0.02)
     assert found.modes["share"][1] == pytest.approx(

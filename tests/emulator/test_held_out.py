@@ -1,0 +1,75 @@
+"""Held-out errors hold as they claim, where a model's own covariance does not."""
+
+import dense
+import numpy as np
+import pytest
+from conftest import HELD, MODELS, TIME, X, Y, fitted, labelled, simulate
+
+import stilt_bayes as sb
+from stilt_bayes.emulator.regression import Regression
+
+CHANGE = "mean(2009:2011) - mean(2000:2002)"
+
+
+def drifting(count, seed):
+    """Runs with a trend that no input explains, in a record whose times are otherwise unrelated."""
+    random = np.random.default_rng(seed)
+    x = random.uniform([0, 10], [1, 20], (count, 2))
+    drift = 0.2 * random.standard_normal((count, 1)) * np.sign(TIME - 2005.5)
+    return x, simulate(x, TIME) + drift + 0.02 * random.standard_normal((count, 12))
+
+
+def test_a_change_is_covered_where_the_models_covariance_fails():
+    emulator, (x, y) = (
+        sb.fit(labelled(*drifting(60, 0), TIME), parameters={"rho": 0.05}),
+        drifting(300, 1),
+    )
+    truth, found = y[:, 9:].mean(axis=1) - y[:, :3].mean(axis=1), emulator.predict(x, True)
+    lower, upper = found.derive(CHANGE, samples=400).interval(0.9)
+    assert 0.85 < np.mean((lower < truth) & (truth < upper)) < 0.98
+    for call in (found.sample, found.covariance):
+        with pytest.warns(sb.StiltBayesWarning, match="contradict.*held_out=True"):
+            call()
+    emulator.predict(x[:2], True, held_out=True).sample()
+    validation = sb.cross_validate(emulator)
+    assert validation.quantities.loc["trend", "coverage"] < 0.8
+    assert validation.quantities.loc["trend", "coverage_held_out"] > 0.88
+    assert "covariance along time is wrong" in str(validation.warnings)
+
+
+def test_runs_drawn_from_the_model_itself_do_not_contradict_it():
+    root = np.linalg.cholesky(dense.covariance(X, TIME, HELD))
+    for seed in range(10):
+        y = root @ np.random.default_rng(seed).standard_normal(240)
+        emulator = sb.fit(labelled(X, y.reshape(20, 12), TIME), parameters=HELD, trend="constant")
+        assert emulator.contradiction is None
+
+
+@pytest.mark.parametrize(
+    "case", [(model, "map") for model in MODELS] + [("stilt", "nuts")], ids=str
+)
+def test_every_model_keeps_its_mean_and_samples_its_stated_law(case, points):
+    own, found = (fitted(*case).predict(points, held_out=flag) for flag in (False, True))
+    assert (abs(found.mean - own.mean) < 0.2 * own.std).all()
+    below = (found.sample(4000) < found.quantile(0.8)).mean("sample")
+    np.testing.assert_allclose(below, 0.8, atol=0.03)
+    variances = np.diagonal(found.covariance().values, axis1=1, axis2=2)
+    np.testing.assert_allclose(variances, found.std**2, rtol=1e-6)
+
+
+def test_held_out_errors_are_saved_once_found(runs, points, tmp_path):
+    emulator = sb.fit(runs)
+    wanted = emulator.predict(points, held_out=True).std
+    emulator.save(tmp_path / "e.nc")
+    loaded = sb.load(tmp_path / "e.nc")
+    np.testing.assert_array_equal(loaded.held_out_errors, emulator.held_out_errors)
+    np.testing.assert_allclose(loaded.predict(points, held_out=True).std, wanted)
+
+
+def test_the_regression_drops_what_has_no_skill_and_spares_a_skilled_mean():
+    random = np.random.default_rng(0)
+    wiggle = (-1.0) ** np.arange(12)
+    regression, left = Regression.learn(Y, np.outer(random.standard_normal(20), wiggle))
+    assert np.abs(regression(Y[:1] + wiggle) - Y[0]).max() < 0.1
+    assert left.std() < 0.1
+    assert Regression.learn(random.standard_normal((20, 30)), 1e-3 * np.ones((20, 30)))[0] is None
