@@ -53,6 +53,11 @@ def _verdict(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]
         return "bad", "Do not rely on this emulator yet: its fit did not converge."
     if validation.coverage < validation.level - 0.15:
         return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
+    if (found := validation.shortfall("coverage_held_out")) and found[1] < validation.level - 0.25:
+        return (
+            "bad",
+            f"Do not rely on this emulator's intervals for a {found[0]}: they are far too narrow.",
+        )
     if validation.warnings:
         return "care", "Use this emulator with care: validation found weak points."
     return "good", "This emulator passed its checks, within the range of the runs."
@@ -90,14 +95,20 @@ def _validation(found: CrossValidation) -> Section:
     drawn: dict[str, Callable[..., Panels]] = {
         "Withheld runs, from the best predicted to the worst.": plots.withheld,
         "Coverage along time.": plots.coverage,
+        "Where withheld values fall in their predictions. The bars should be level.": plots.pit,
         "Predicted against actual output.": plots.predicted_vs_actual,
         "Errors against each input. They should form an even band.": plots.errors_by_input,
     }
     if found.ensemble.axis is None:
         del drawn["Coverage along time."]
     figures = [(caption, functools.partial(draw, found)) for caption, draw in drawn.items()]
+    if found.quantities.size:
+        text += (
+            " The second table scores quantities of whole series: with the model's own covariance, and "
+            "with the held-out errors that calibration, history matching and propagation use."
+        )
     table = pd.Series(found.rows(), name="value").rename_axis("score").to_frame()
-    return Section("Validation", text, [table], figures, found.notes)
+    return Section("Validation", text, [table, found.quantities.round(3)], figures, found.notes)
 
 
 def _chains(emulator: Emulator, stats: xr.Dataset) -> Section:
@@ -154,18 +165,20 @@ def _sensitivity(found: Sensitivity) -> Section:
         "The first-order index is the share of the output's variance that an input causes alone, "
         "and the total index the share in which it has any part."
     )
+    if found.measure == "shapley":
+        text = "The Shapley effect is each input's fair share of the output's variance."
     caption = "Main effects: the output against each input, averaged over the others."
     figures = [
-        ("Sobol indices.", lambda: plots.sensitivity(found)),
+        ("Shares of the variance.", lambda: plots.sensitivity(found)),
         (caption, lambda: plots.main_effects(found)),
     ]
-    table = found.overall.sort_values("total", ascending=False).round(4)
+    table = found.ranked().round(4)
     return Section("Sensitivity", text, [table], figures, found.notes)
 
 
 def _propagation(found: Propagation) -> Section:
     figures = [("The output's distribution.", lambda: plots.propagation(found))]
-    return Section("Uncertain inputs", f"{found.last()}.", [], figures, found.notes)
+    return Section("Uncertain inputs", f"{found.last()[0]}.", [], figures, found.notes)
 
 
 def _comparison(table: pd.DataFrame) -> Section:

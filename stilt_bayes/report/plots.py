@@ -13,6 +13,7 @@ from stilt_bayes.report.emulator_plots import ensemble, prediction, regions, sur
 from stilt_bayes.report.validation_plots import (
     coverage,
     errors_by_input,
+    pit,
     predicted_vs_actual,
     validation,
     withheld,

@@ -1,21 +1,26 @@
 """Cross-validation: how well an emulator predicts runs that it has not seen."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from stilt_bayes.emulator import components
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result
-from stilt_bayes.models.common.evenness import uneven_intervals
+from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
+from stilt_bayes.validation.quantities import score_quantities
 from stilt_bayes.validation.scores import Scores
 
 _DEFAULT_FOLDS = 5
+_LEVELS = (0.5, 0.8, 0.95)
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
 
 
@@ -30,6 +35,65 @@ class CrossValidation(Result, Scores):
         return list(self.settings["skipped"])
 
     @cached_property
+    def pit(self) -> xr.DataArray:
+        """The predicted probability of a value below the actual one, which should look uniform.
+
+        It is NaN at times at which all runs agree.
+        """
+        if "pit" in self.data:
+            values = self.arrays("pit")[0]
+        else:  # format 1
+            actual, mean, std = self.arrays("actual", "mean", "std")
+            dof = self.emulator.predictor.outline.dof
+            values = components.cdf(mean[None], std[None] ** 2, dof, actual)
+        return self._label(np.where(np.ptp(self.ensemble.y, axis=0) > 0, values, np.nan)).rename(
+            "pit"
+        )
+
+    @cached_property
+    def coverage_by_level(self) -> dict[float, float]:
+        """The coverage of the central 50, 80 and 95% intervals, at the times at which runs differ."""
+        distance = np.abs(self.pit.values[np.isfinite(self.pit.values)] - 0.5)
+        return {level: float(np.mean(distance <= level / 2)) for level in _LEVELS}
+
+    @cached_property
+    def _quantities(self) -> tuple[pd.DataFrame, int]:
+        if self.ensemble.y.shape[1] < 2:
+            return pd.DataFrame(), 0
+        return score_quantities(self.emulator, self)
+
+    @property
+    def quantities(self) -> pd.DataFrame:
+        """How well a series' period mean, change, trend and peak are predicted.
+
+        `coverage` is that of intervals from the model's own covariance, as `sample` has it.
+        `coverage_held_out` is with held-out errors, as `derive` and all decisions have them.
+        """
+        return self._quantities[0]
+
+    def shortfall(self, column: str) -> tuple[str, float] | None:
+        """The quantity whose intervals hold the least, with its coverage, if that is too little."""
+        table, runs = self._quantities
+        if table.empty or not falls_short(table[column].fillna(1).min(), self.level, runs):
+            return None
+        return str(table[column].idxmin()), float(table[column].min())
+
+    def _quantity_warnings(self) -> Iterator[str]:
+        interval = f"the {self.level * 100:g}% interval of a"
+        if found := self.shortfall("coverage"):
+            yield (
+                f"The model's covariance along time is wrong: from sample() or covariance(), {interval} "
+                f"{found[0]} covers {found[1]:.0%} of the withheld runs. For any quantity that spans "
+                "several times, use derive(), or predict with held_out=True."
+            )
+        if found := self.shortfall("coverage_held_out"):
+            yield (
+                f"Even with held-out errors, {interval} {found[0]} covers only {found[1]:.0%} of the "
+                "withheld runs, so projections of it are too narrow. Emulate that quantity on its "
+                "own: Ensemble.derive makes its runs."
+            )
+
+    @cached_property
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
         found, model, level = [], self.emulator.definition, self.level
@@ -39,6 +103,13 @@ class CrossValidation(Result, Scores):
                 f"The intervals are too narrow: the {level * 100:g}% interval covers "
                 f"{self.coverage:.1%} of the withheld values. {model.if_narrow}"
             )
+        else:
+            found += [
+                f"The {claim:.0%} interval covers only {share:.0%} of the withheld values, so the "
+                f"errors do not have the shape that the model assumes. Predict with held_out=True."
+                for claim, share in self.coverage_by_level.items()
+                if falls_short(share, claim, len(self.inside))
+            ][:1]
         if self.explained < 0.5:
             found.append(
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
@@ -57,7 +128,7 @@ class CrossValidation(Result, Scores):
                 f"{listing(self.nonstationary_inputs)}, more than the intervals do. "
                 f"{model.if_nonstationary}"
             )
-        return found
+        return found + list(self._quantity_warnings())
 
     def headline(self) -> str:
         return f"{self.settings['scheme']}, {counted(len(self.inside), 'run')}"
@@ -65,6 +136,9 @@ class CrossValidation(Result, Scores):
     def rows(self) -> dict[str, str]:
         unit = self.ensemble.columns.unit
         rows = {f"Coverage of the {self.level * 100:g}% interval": f"{self.coverage:.1%}"}
+        rows["Coverage at 50, 80 and 95%"] = listing(
+            f"{x:.1%}" for x in self.coverage_by_level.values()
+        )
         if self._quarters:
             rows["Coverage by quarter"] = listing(f"{x:.1%}" for x in self.coverage_by_quarter)
         scores = {"RMSE": self.rmse, "CRPS": self.crps, "Interval score": self.interval_score}
@@ -75,6 +149,7 @@ class CrossValidation(Result, Scores):
     def __repr__(self) -> str:
         head = f"Cross-validation of the {self.emulator.model} model: {self.headline()}"
         lines = [f"  {name:<30}{text}" for name, text in self.rows().items()]
+        lines += printing.table_lines(self.quantities.round(3))
         return "\n".join([head, *lines, *printing.remarks(self.notes, self.warnings)])
 
 

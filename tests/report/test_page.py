@@ -28,7 +28,7 @@ class Page(HTMLParser):
 
 @pytest.mark.parametrize(
     ("case", "words", "figures"),
-    [(("stilt", "nuts"), "Do not rely", 10), (("mixture", "map"), "WAIC", 7)],
+    [(("stilt", "nuts"), "Do not rely", 11), (("mixture", "map"), "WAIC", 8)],
 )
 def test_the_page_is_self_contained_and_leads_with_a_verdict(case, words, figures, tmp_path):
     emulator = fitted(*case)

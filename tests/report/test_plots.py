@@ -20,6 +20,7 @@ def test_every_figure_names_its_axes(scalar, points):
         "ensemble": runs,
         "prediction": emulator.predict(points),
         "surface": emulator,
+        "pit": check,
         "regions": fitted("mixture", scalar=scalar),
         **dict.fromkeys(
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check

@@ -98,3 +98,12 @@ def test_runs_outside_the_rest_can_be_skipped(emulator, runs):
 def test_bad_validation_options_are_refused(emulator, options):
     with pytest.raises(sb.InputError, match=next(iter(options))):
         sb.cross_validate(emulator, **options)
+
+
+def test_the_pit_is_the_predictions_own_distribution_function(emulator):
+    found = sb.cross_validate(emulator)
+    np.testing.assert_allclose(found.pit, norm.cdf(found.standardized_errors))
+    for level, share in found.coverage_by_level.items():
+        assert share == pytest.approx(sb.cross_validate(emulator, level=level).coverage)
+    assert list(found.quantities.index) == ["period mean", "change", "trend", "peak"]
+    assert sb.cross_validate(fitted(scalar=True)).quantities.empty
