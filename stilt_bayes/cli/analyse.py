@@ -10,11 +10,19 @@ from typer import Argument, Option
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.delivery import FIGURES, as_netcdf, check_outputs, print_json, show, write
-from stilt_bayes.support.errors import InputError
+from stilt_bayes.cli.question import Question, asking
+from stilt_bayes.support.errors import InputError, warn
 
 _SUFFIXES = (".csv", ".nc", ".html", *FIGURES)
+_CONSTRAINTS = ("calibration", "history_match")
 _OUTPUTS = a.outputs("the result (NetCDF), CSV, a figure or an HTML report")
 _Observations = Annotated[Path, Argument(help="A table of time, value and, if known, sd.")]
+_Points = Annotated[
+    Path | None,
+    Argument(
+        help="A saved calibration or history match, or a table of joint samples of the inputs."
+    ),
+]
 _Sd = Annotated[str | None, Option(metavar="SD|NAME", help="The noise's sd, or its column.")]
 
 
@@ -24,8 +32,11 @@ def _deliver(
     json: bool,
     facts: Mapping[str, object],
     table: Callable[[], object],
+    answer: str = "",
 ) -> None:
     show(found, not json)
+    if answer and not json:
+        print(answer)
     if json:
         print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
     write(
@@ -35,6 +46,31 @@ def _deliver(
         lambda plots: getattr(plots, found.kind)(found),
         lambda path: sb.report(found.emulator, path, **{found.kind: found}),
     )
+
+
+def _table(data: Any) -> Any:
+    return (data if data.dims else data.expand_dims("row")).to_dataframe()
+
+
+def _uncertain(
+    emulator: Path, points: Path | None, prior: list[str] | None, fix: list[str] | None
+) -> tuple[Any, Any, a.Group]:
+    """The emulator, its uncertain inputs, and those that are held."""
+    from stilt_bayes.io.reader import read_table
+    from stilt_bayes.support.archive import kind_of
+
+    fitted, fixed = a.open_emulator(emulator), a.pairs(fix, "--fix")
+    if points is None:
+        if kind_of(emulator) in _CONSTRAINTS:
+            warn(
+                f"Only the emulator in {emulator} is used. For its inputs too, name the file twice."
+            )
+        return fitted, a.pairs(prior, "--prior"), fixed
+    if prior:
+        raise InputError("Give joint samples or --prior, but not both.")
+    if (kind := kind_of(points)) not in (None, *_CONSTRAINTS):
+        raise InputError(f"{points} has no joint samples. Give a calibration, a match or a table.")
+    return fitted, sb.load(points) if kind else read_table(points), fixed
 
 
 def calibrate(
@@ -47,7 +83,9 @@ def calibrate(
     at: list[str] | None = Option(
         None, metavar="INPUT=VALUE", help="A control input's value in the projection. Repeatable."
     ),
+    asked: a.Group = a.group(asking),
     sd: _Sd = None,
+    comparing: a.Group = a.group(a.comparing),
     covariance: Path | None = Option(
         None, metavar="FILE", help="The noise's covariance: a matrix with no header."
     ),
@@ -70,8 +108,11 @@ def calibrate(
     projections = check_outputs(
         projection, [".csv", ".nc", *FIGURES], emulator, observations, covariance
     )
+    fitted, question = a.open_emulator(emulator), Question(**asked)
+    if question:
+        question.check(fitted.ensemble)
     found = sb.calibrate(
-        a.open_emulator(emulator),
+        fitted,
         observations,
         sd=sd and a.value(sd),
         covariance=covariance,
@@ -81,17 +122,21 @@ def calibrate(
         scale=scale,
         extrapolate=extrapolate,
         warmup=warmup,
-        **(sampler | naming | spelling),
+        **(sampler | comparing | naming | spelling),
     )
     facts = {"converged": found.converged, "summary": found.summary(), "best": found.best}
     facts |= {"modes": found.modes, "probabilities": found.probabilities()}
-    _deliver(found, paths, json, facts, found.to_dataframe)
+    subject = question.subject(found.predict(controls)) if question else None
+    facts |= {"answer": _table(question.answer(subject))} if subject else {}
+    words = question.words(subject) if subject else ""
+    _deliver(found, paths, json, facts, found.to_dataframe, words)
 
     def projected() -> Any:
         import xarray as xr
 
         kinds = {"with discrepancy": True, "simulator alone": False}
-        parts = [found.predict(controls, discrepancy=flag).to_dataset() for flag in kinds.values()]
+        both = [found.predict(controls, discrepancy=flag) for flag in kinds.values()]
+        parts = [question.answer(question.subject(one)) for one in both]
         return xr.concat(parts, xr.Variable("kind", list(kinds)))
 
     write(
@@ -107,6 +152,7 @@ def history_match(
     observations: _Observations,
     output: list[Path] | None = _OUTPUTS,
     sd: _Sd = None,
+    comparing: a.Group = a.group(a.comparing),
     discrepancy: float | None = Option(
         None,
         metavar="SD",
@@ -133,7 +179,7 @@ def history_match(
         fixed=a.pairs(fix, "--fix"),
         samples=samples,
         seed=seed,
-        **(naming | spelling),
+        **(comparing | naming | spelling),
     )
     facts = {"fraction": found.fraction, "cutoff": found.cutoff, "summary": found.summary()}
     _deliver(found, paths, json, facts, lambda: found.samples.rename_axis("point"))
@@ -141,6 +187,7 @@ def history_match(
 
 def sensitivity(
     emulator: a.EmulatorPath,
+    points: _Points = None,
     output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
@@ -149,42 +196,43 @@ def sensitivity(
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
-    """Find which inputs matter, by their Sobol indices."""
-    paths = check_outputs(output, _SUFFIXES, emulator)
-    laws = a.pairs(prior, "--prior") | a.pairs(fix, "--fix")
+    """Find which inputs matter, by Sobol indices or Shapley effects."""
+    paths = check_outputs(output, _SUFFIXES, emulator, points)
+    fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     found = sb.sensitivity(
-        a.open_emulator(emulator), laws, samples=samples, extrapolate=extrapolate, seed=seed
+        fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
     table = found.to_dataset().to_dataframe(found.total.dims)
-    _deliver(found, paths, json, {"overall": found.overall}, lambda: table)
+    _deliver(
+        found, paths, json, {"overall": found.overall, "measure": found.measure}, lambda: table
+    )
 
 
 def propagate(
     emulator: a.EmulatorPath,
-    points: Path | None = Argument(None, help="A table of joint samples of the inputs."),
+    points: _Points = None,
     output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
     samples: int = Option(2048, help="The number of points."),
+    asked: a.Group = a.group(asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
     seed: a.Seed = 0,
     json: a.Json = False,
 ) -> None:
     """Find the output's distribution for uncertain inputs."""
-    from stilt_bayes.io.reader import read_table
-
     paths = check_outputs(output, _SUFFIXES, emulator, points)
-    laws = a.pairs(prior, "--prior") | a.pairs(fix, "--fix")
-    if points is not None and laws:
-        raise InputError("Give a table of samples, or --prior and --fix, but not both.")
-    given = laws if points is None else read_table(points)
+    (fitted, given, fixed), question = _uncertain(emulator, points, prior, fix), Question(**asked)
     found = sb.propagate(
-        a.open_emulator(emulator), given, samples=samples, extrapolate=extrapolate, seed=seed
+        fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
-    data = found.to_dataset(level)
-    table = (data if data.dims else data.expand_dims("row")).to_dataframe()
-    _deliver(found, paths, json, {"level": level, "output": table}, lambda: table)
+    subject = question.subject(found, seed=seed)
+    table, words = (
+        _table(question.answer(subject, level)),
+        question.words(subject) if question else "",
+    )
+    _deliver(found, paths, json, {"level": level, "output": table}, lambda: table, words)
 
 
 def design(

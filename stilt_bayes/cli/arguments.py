@@ -57,6 +57,21 @@ def naming(
     return locals()
 
 
+def comparing(
+    baseline: str | None = Option(
+        None, metavar="FIRST:LAST", help="Compare anomalies from the mean over this period."
+    ),
+    average: bool | None = Option(
+        None, "--average/--no-average", help="Average observations over the output's periods."
+    ),
+) -> Group:
+    """How observations are set beside the output."""
+    if baseline is not None and baseline.count(":") != 1:
+        raise InputError(f"--baseline takes a period such as 1961:1990, not {baseline!r}.")
+    ends = baseline and tuple(value(end) for end in baseline.split(":"))
+    return {"baseline": ends, "average": average}
+
+
 def sampler(
     chains: int = Option(4, help="The number of NUTS chains."),
     draws: int | None = Option(None, help="Draws for each chain. By default 500, more if needed."),
@@ -181,4 +196,6 @@ def open_emulator(path: Path, grid: bool = False) -> Any:
     found = load(path)
     if isinstance(found, dict) and not grid:
         raise InputError(f"{path} holds a grid of emulators. Give the file of one of its cells.")
+    if getattr(found, "kind", "") == "derived":
+        raise InputError(f"{path} holds samples and no emulator. Give the file that `fit` wrote.")
     return getattr(found, "emulator", found)

@@ -8,6 +8,7 @@ from typer import Argument, Option
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.delivery import check_outputs, print_json, show, tell, write
+from stilt_bayes.cli.question import FORMULA
 from stilt_bayes.support.errors import FitError, InputError
 
 _DEMO_MODELS = ("stilt", "adaptive")
@@ -112,6 +113,7 @@ def fit(
     units: list[str] | None = Option(
         None, metavar="NAME=UNIT", help="The unit of an input, output or time. Repeatable."
     ),
+    derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
     layout: str | None = Option(None, help="rows or columns, whichever a run takes up, or long."),
     id_column: str | None = Option(None, metavar="NAME", help="The column of run ids, or none."),
     id_pattern: str | None = Option(
@@ -133,8 +135,8 @@ def fit(
         "id_column": False if id_column == "none" else id_column,
     }
     series = runs[0] if runs and len(runs) == 1 else runs or None
-    if grid and cheaper:
-        raise InputError("--grid and --cheaper cannot be combined. Leave one out.")
+    if grid and (cheaper or derive):
+        raise InputError("--grid cannot be combined with --cheaper or --derive. Leave one out.")
     if not grid and (jobs or scheduler):
         raise InputError(
             "--jobs and --scheduler spread the cells of --grid. One fit needs neither."
@@ -143,6 +145,7 @@ def fit(
     if not grid:
         check_outputs([target], [".nc", ".nc4", ""], design, *(runs or []))
     data: Any = (sb.read_grid if grid else sb.read_ensemble)(design, series, **reading)
+    data = data.derive(derive) if derive else data
     show(data, not json)
 
     options = sampler | _pick(given, "model method fix_trend starts tolerance max_iterations")
@@ -159,6 +162,7 @@ def fit(
         _fit_grid(data, target, scheduler, jobs, options, json)
         return
     levels = [_level(text, design, series, reading) for text in cheaper or []]
+    levels = [level.derive(derive) if derive else level for level in levels]
     for level in levels:
         show(level, False)
     emulator = sb.fit_levels([*levels, data], **options) if levels else sb.fit(data, **options)

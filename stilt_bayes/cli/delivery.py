@@ -19,6 +19,10 @@ _RENAMED = {
     "refit=False": "--no-refit",
     "fix_trend=False": "--free-trend",
     "id_column=False": "--id-column none",
+    "held_out=True": "--held-out",
+    "average=True": "--average",
+    "average=False": "--no-average",
+    "discrepancy=True": "--discrepancy",
     "parameters=": "--fix",
     "fixed=": "--fix",
     "priors=": "--prior",
@@ -29,13 +33,14 @@ _KEYWORDS = (
     "time|inputs|variable|design_variable|select|units|layout|id_column|id_pattern|match|missing|"
     "incomplete|date_format|header|delimiter|decimal|encoding|sheet|model|method|trend|bounds|start|"
     "starts|max_iterations|regions|chains|draws|warmup|target_accept|holdout|folds|groups|sd|"
-    "covariance|discrepancy|samples|jobs|at|within"
+    "covariance|discrepancy|samples|jobs|at|within|baseline|cutoff|above|below"
 )
 
 
 def as_flags(text: str) -> str:
     """A message with Python's keywords spelled as the command line's options."""
     text = re.sub(r'\bselect=\{"([^"]+)":\s+([^}]+)\}', r"--select \1=\2", text)
+    text = text.replace("use derive()", "use --derive").replace("Ensemble.derive", "fit --derive")
     for keyword, flag in _RENAMED.items():
         text = re.sub(rf"\b{keyword}", flag, text)
 

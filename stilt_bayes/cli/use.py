@@ -17,7 +17,10 @@ from stilt_bayes.cli.delivery import (
     tell,
     write,
 )
+from stilt_bayes.cli.question import Question, asking
 from stilt_bayes.support.errors import InputError
+
+_SECTIONS = ("cross_validation", "calibration", "history_match", "sensitivity", "propagation")
 
 
 def predict(
@@ -25,7 +28,10 @@ def predict(
     points: Path | None = Argument(None, help="A table with a column for each input."),
     at: a.At = None,
     output: list[Path] | None = a.outputs("CSV, NetCDF or a figure"),
-    time: list[str] | None = Option(None, help="Keep only this time. Repeatable."),
+    time: list[str] | None = Option(None, help="Keep only the nearest time. Repeatable."),
+    interpolate: bool = Option(False, "--interpolate", help="Predict at each --time exactly."),
+    held_out: bool = Option(False, "--held-out", help="Take the errors that held-out runs show."),
+    asked: a.Group = a.group(asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
     spelling: a.Group = a.group(a.spelling),
@@ -37,45 +43,68 @@ def predict(
     from stilt_bayes.io.formats.sheet import Reading
     from stilt_bayes.io.reader import read_table
 
+    question = Question(**asked)
     if (points is None) == (not at):
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
-    paths = check_outputs(output, [".csv", ".nc", *FIGURES], emulator, points)
+    if time and question.derive:
+        raise InputError("--derive takes its times from the formula. Leave out --time.")
+    figures = () if question else FIGURES
+    paths = check_outputs(output, [".csv", ".nc", *figures], emulator, points)
     reading = Reading(**spelling)
     table = a.pairs(at, "--at") if points is None else read_table(points, reading)
     for note in reading.notes:
         tell(f"Note: {note}")
     fitted = a.open_emulator(emulator, grid=True)
     if isinstance(fitted, dict):
-        if not paths or json or time or any(path.suffix != ".nc" for path in paths):
+        if (
+            not paths
+            or json
+            or time
+            or held_out
+            or question
+            or {p.suffix for p in paths} != {".nc"}
+        ):
             raise InputError(
                 "A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc."
             )
         write(paths, netcdf=as_netcdf(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
         return
-    with detect.blaming(points):
-        pieces = writing.prediction_pieces(fitted, table, level, time or None, extrapolate)
+    if question:
+        question.check(fitted.ensemble)
+
+    def pieces() -> Any:
+        request = level, time or None, extrapolate, interpolate, held_out
+        with detect.blaming(points):
+            return writing.prediction_pieces(
+                fitted,
+                table,
+                *request,
+                lambda found, _: question.answer(question.subject(found), level),
+            )
+
+    pieces()  # which checks the points, before anything is written
     for path in paths:
         if path.suffix.lower() in FIGURES:
-            predicted = fitted.predict(table, extrapolate)
+            predicted = fitted.predict(table, extrapolate, held_out=held_out)
             write([path], figure=lambda plots, found=predicted: plots.prediction(found, level))
         else:
-            sb.write_predictions(
-                fitted, table, path, level=level, time=time or None, extrapolate=extrapolate
-            )
+            writing.write_pieces(pieces(), path)
             tell(f"Wrote {path}")
     if json:
-        import xarray as xr
-
-        whole = xr.concat(list(pieces), "point")
-        found: dict[str, object] = {
-            name: whole[name] for name in ("point", "mean", "std", "lower", "upper")
-        }
-        if "time" in whole.coords:
-            numeric = whole["time"].dtype.kind in "iuf"
-            found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
-        print_json(found | {"level": level, "units": fitted.ensemble.columns.unit})
+        print_json(_whole(pieces()) | {"level": level, "units": fitted.ensemble.columns.unit})
     elif not paths:
-        writing.stream_csv(pieces, sys.stdout)
+        writing.stream_csv(pieces(), sys.stdout)
+
+
+def _whole(pieces: Any) -> dict[str, object]:
+    import xarray as xr
+
+    whole = xr.concat(list(pieces), "point").drop_dims("input", errors="ignore")
+    found = {name: whole[name] for name in ("point", *whole.data_vars)}
+    if "time" in whole.coords:
+        numeric = whole["time"].dtype.kind in "iuf"
+        found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
+    return found
 
 
 def _groups(text: str, fitted: "sb.Emulator") -> Any:
@@ -170,7 +199,8 @@ def validate(
     )
     show(found, not json)
     if json:
-        names = ("level", "coverage_by_quarter", "outliers", "skipped", "warnings")
+        names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
+        names += ("outliers", "skipped", "warnings")
         extra = {name: getattr(found, name) for name in names}
         print_json(found.scores() | extra | {"notes": fitted.ensemble.notes + found.notes})
     write(
@@ -227,9 +257,12 @@ def report(
     fitted, sections = a.open_emulator(emulator), {}
     for path in results or []:
         found = sb.load(path)
-        if not hasattr(found, "kind") or not found.emulator.parameters.equals(fitted.parameters):
+        if getattr(found, "kind", "") not in _SECTIONS or not found.emulator.parameters.equals(
+            fitted.parameters
+        ):
             raise InputError(
-                f"{path} is not a result of the emulator in {emulator}. Make it from that file."
+                f"{path} is not a result of the emulator in {emulator}. Make it from that file, with "
+                "validate, calibrate, history-match, sensitivity or propagate."
             )
         sections[found.kind.removeprefix("cross_")] = found
     print(sb.report(fitted, output, **sections))

@@ -178,3 +178,27 @@ def test_messages_speak_of_flags():
         as_flags(text)
         == "Pass --layout rows, --missing -999 or --id-column none (--header overrides); see run/time=3."
     )
+
+
+def test_one_call_gives_the_chance_of_a_change(run, points):
+    ask = "--derive 'mean(2009:2011) - mean(2000:2002)' --above"
+    wanted = fitted().predict(points).derive("mean(2009:2011) - mean(2000:2002)")
+    table = pd.read_csv(io.StringIO(run(f"predict e.nc points.csv {ask} 0.5")[0]))
+    np.testing.assert_allclose(table["probability"], wanted.probability(above=0.5))
+    middle, short = float(wanted.mean[0]), "--chains 1 --draws 100 --warmup 100"
+    out = run(
+        f"calibrate e.nc seen.csv {short} --baseline 2000:2002 {ask} {middle} -o c.nc --json"
+    )[0]
+    assert 0.1 < json.loads(out)["answer"]["0"]["probability"] < 0.9
+    assert "The chance that it is above -9: over 99.9%" in run(f"propagate e.nc c.nc {ask} -9")[0]
+    assert "name the file twice" in run("propagate c.nc")[1]
+    assert json.loads(run("sensitivity e.nc c.nc --json")[0])["measure"] == "shapley"
+    assert "record" in run("calibrate e.nc seen.csv --derive 'mean(2081:2100)'", 1)[1]
+
+
+def test_predictions_between_times_and_fits_of_a_quantity(run, points):
+    out = run("predict e.nc points.csv --time 2003.5 --interpolate --held-out --below 6")[0]
+    wanted = fitted().predict(points, time=2003.5, held_out=True).probability(below=6)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["probability"], wanted.values.ravel())
+    run("fit design.csv output.csv --derive 'max()' -o peak.nc")
+    np.testing.assert_allclose(sb.load("peak.nc").ensemble.output, make()[1].max(axis=1))

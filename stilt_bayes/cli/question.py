@@ -1,0 +1,80 @@
+"""The options that ask for a quantity's distribution, or for the chance of passing a threshold."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from typer import Option
+
+from stilt_bayes.cli.arguments import Group
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from stilt_bayes.emulator.distribution import Distribution
+    from stilt_bayes.ensemble.runs import Runs
+
+FORMULA = "A quantity of the series, such as 'mean(2081:2100) - mean(1995:2014)' or 'max()'."
+
+
+def asking(
+    derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
+    above: float | None = Option(None, help="Give the chance of a value above this."),
+    below: float | None = Option(None, help="Give the chance of a value below this."),
+) -> Group:
+    """What is asked of a distribution."""
+    return locals()
+
+
+@dataclass(frozen=True)
+class Question:
+    """The values of `asking`."""
+
+    derive: str | None
+    above: float | None
+    below: float | None
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """The thresholds that were given."""
+        given = {"above": self.above, "below": self.below}
+        return {side: value for side, value in given.items() if value is not None}
+
+    def __bool__(self) -> bool:
+        return self.derive is not None or bool(self.limits)
+
+    def check(self, runs: "Runs") -> None:
+        """Refuse, before any work, what could not be answered."""
+        from stilt_bayes.emulator.distribution import Derived
+
+        self.answer(self.subject(Derived(runs.output.rename(run="sample")), samples=2))
+
+    def subject(self, found: "Distribution", samples: int = 4000, seed: int = 0) -> "Distribution":
+        """The distribution that the question is about."""
+        if self.derive is None:
+            return found
+        return found.derive(self.derive, samples=samples, seed=seed)
+
+    def answer(self, subject: "Distribution", level: float = 0.95) -> "xr.Dataset":
+        """The mean, the sd, an interval and any probability."""
+        data = subject.to_dataset(level)
+        if not self.limits:
+            return data
+        return data.assign(probability=subject.probability(**self.limits).assign_attrs(self.limits))
+
+    def words(self, subject: "Distribution") -> str:
+        """The answer in a line or two; for a series, at its last time."""
+        lines = subject.last()
+        if self.limits:
+            chance: Any = subject.probability(**self.limits)
+            if "time" in chance.dims:
+                chance = chance.isel(time=chance.indexes["time"].argmax())
+            sides = " and ".join(f"{side} {value:g}" for side, value in self.limits.items())
+            lines.append(f"The chance that it is {sides}: {_percent(float(chance))}")
+        return "\n".join(lines)
+
+
+def _percent(chance: float) -> str:
+    """Samples and a fitted tail cannot vouch for more extreme figures."""
+    if not 0.001 <= chance <= 0.999:
+        return "under 0.1%" if chance < 0.5 else "over 99.9%"
+    return f"{chance:.1%}"
