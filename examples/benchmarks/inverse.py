@@ -60,19 +60,22 @@ def bias():
 
 
 def real():
-    """Real observations with default settings, and the share inside the 95% prediction."""
+    """Real observations: calibrate to the first half, and predict the second, with its noise."""
     for name in ("pism_sea_level", "copper"):
         runs, seen = ensemble(name), pd.read_csv(reference("ensembles", name, "observations.csv"))
-        found = sb.calibrate(sb.fit(runs), seen)
-        row = {"ensemble": name, "r_hat": found.summary()["r_hat"].max(), "modes": len(found.modes)}
-        row["converged"] = found.converged
-        for label, noise in (("covered", True), ("without noise", False)):
-            lower, upper = (
-                end.interp(time=seen["time"].values).values
-                for end in found.predict(noise=noise).interval()
-            )
-            row[label] = np.mean((lower <= seen["value"]) & (seen["value"] <= upper))
-        show([row])
+        emulator, half = sb.fit(runs), len(seen) // 2
+        # Reversed values are nonsense, which a check that can fail must notice.
+        for label, table in (
+            ("real", seen),
+            ("reversed", seen.assign(value=seen["value"].values[::-1])),
+        ):
+            found, later = sb.calibrate(emulator, table[:half]), table[half:]
+            ends = found.predict(noise=True).interval()
+            lower, upper = (end.interp(time=later["time"].values).values for end in ends)
+            held = np.sum((lower <= later["value"]) & (later["value"] <= upper))
+            row = {"ensemble": name, "observations": label, "inside": f"{held} of {len(later)}"}
+            row["width / range"] = np.mean(upper - lower) / np.ptp(seen["value"])
+            show([row | {"warnings": [text[:40] for text in found.warnings]}])
 
 
 def indices():
