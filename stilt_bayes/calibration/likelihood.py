@@ -25,8 +25,9 @@ from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Priors, 
 # NUTS needs real numbers, so the parameter `choice` picks a combination of discrete inputs by the
 # nearest whole number. It lies in a narrow well around each, and the sampler hops between wells.
 WELL = 0.04
-# A factor on the variance of the emulator's error. Under an inverse gamma it makes that Student-t.
-ERROR_FACTOR = "error_factor"
+# A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
+# is wide, so that the mere size of a misfit says little about the inputs.
+ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (-0.2, 1.5)
 
 
 @pytree

@@ -14,6 +14,7 @@ from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import checks, reduction
 from stilt_bayes.calibration.likelihood import (
     ERROR_FACTOR,
+    FACTOR_PRIOR,
     WELL,
     CalibrationData,
     calibration_model,
@@ -166,8 +167,7 @@ def _pose(
     sites = Overrides(wishes, {}).apply(_own_sites(seen, size, discrepancy, scale))
     ends = law.lower[numeric], law.upper[numeric]
     sites = {"theta": box(*ends, numeric.shape, scale="linear", unit=ends[1] - ends[0]), **sites}
-    half = np.float64(emulator.regressed.law.dof / 2)
-    tails = dist.InverseGamma(half, half - 1, validate_args=False)
+    tails = dist.LogNormal(*np.array(FACTOR_PRIOR), validate_args=False)
     sites[ERROR_FACTOR] = box(1e-3, 1e6, prior=tails, log_mode=True)
     if len(categories) > 1:
         flat = dist.Normal(np.float64(0), np.float64(1e4), validate_args=False)

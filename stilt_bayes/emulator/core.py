@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -103,8 +104,9 @@ class Emulator:
         It works under `jit`, `grad` and `vmap`, and it does not check for extrapolation. A text
         input is given by its position in `ensemble.categories`.
         """
-        ensemble = self.ensemble
-        return as_function(self.predictor, ensemble.space, self._extend, ensemble.axis is None)
+        with jax.ensure_compile_time_eval():  # the caller may be tracing
+            predictor = self.predictor
+        return as_function(predictor, self.ensemble.space, self._extend, self.ensemble.axis is None)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, which says whether it is held fixed or sits on a bound."""
@@ -276,8 +278,7 @@ class Emulator:
         if self.held_out_errors is None:
             fit = self.options, self.ensemble, self.lower_levels, self.pooled, self._values
             self.held_out_errors = refitting.held_out_errors(*fit)
-        everyone = np.arange(len(self.ensemble))
-        return self.held_out_errors, refitting.left_out(self.pooled, everyone)[1]
+        return refitting.as_at_new_inputs(self.ensemble, self.pooled, self.held_out_errors)
 
     @cached_property
     def pooled(self) -> Predictor:

@@ -19,7 +19,7 @@ from stilt_bayes.emulator import components
 from stilt_bayes.emulator.regression import Regression
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
-from stilt_bayes.gp.likelihood import compress, effective_columns
+from stilt_bayes.gp.likelihood import compress
 from stilt_bayes.gp.runtime import (
     Array,
     Numeric,
@@ -32,12 +32,14 @@ from stilt_bayes.gp.runtime import (
 )
 from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
-from stilt_bayes.models.common.predictor import Predictor, forecasts
+from stilt_bayes.models.common.predictor import Predictor, forecasts, spaced
 from stilt_bayes.models.common.surrogate import Forecaster, standardise
 
 _DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
 _MATCHED = 0.92  # the central share of the errors at which the scale is matched
 _MOST_PATTERNS = 96
+_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
+_FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
 _LEAST_VARIANCE = 1e-6  # relative: a model that claims to be exact gives no clue
 
 
@@ -179,9 +181,9 @@ def _patterns(standardised: np.ndarray, dof: float) -> np.ndarray:
     """Orthogonal rows, the largest first, whose products are the errors' covariance.
 
     A few runs show only some of the shapes that an error can take. So their covariance is blended
-    with a stationary one of the same spectrum, the more so the more varied the errors are.
+    with a stationary one of the same spectrum, as far as that suits left-out runs best.
     """
-    runs, times = standardised.shape
+    times = standardised.shape[1]
     squares = np.mean(standardised**2, axis=1, keepdims=True)
     shapes = standardised / np.sqrt(dof * np.median(squares) + squares)  # no run may dominate
     shapes /= np.linalg.norm(shapes, axis=0)
@@ -189,9 +191,30 @@ def _patterns(standardised: np.ndarray, dof: float) -> np.ndarray:
     strongest = np.argsort(-power)[: 2 * _MOST_PATTERNS]
     waves = fft.idct((strongest[:, None] == np.arange(times)) * np.sqrt(power), norm="ortho")
     waves /= np.linalg.norm(waves, axis=0) + 1e-100
-    share = np.clip(2 * effective_columns(shapes) / runs, 0.1, 0.8)
+    share = _share(shapes, waves)
     rows = np.vstack([np.sqrt(1 - share) * shapes, np.sqrt(share) * waves])
     _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     # Each sign is fixed, so that rounding cannot change what a seed draws.
     signs = np.sign(directions @ (1 + np.linspace(0, 1, times)) + 1e-300)
     return (sizes * signs)[:, None] * directions
+
+
+def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
+    """The blend under which left-out shapes are likeliest, whatever their size."""
+    times, count = spaced(shapes.shape[1], 64), min(len(shapes), 400)
+    some, stationary = (
+        shapes[spaced(len(shapes), count)][:, times],
+        waves[:, times].T @ waves[:, times],
+    )
+    some = some / np.sqrt(np.mean(some**2, axis=0) + 1e-300)
+    folds, floor = np.arange(count) % 8, _FLOOR * np.eye(len(times))
+
+    def loss(share: float, fold: int) -> float:
+        own, rest = some[folds == fold], some[folds != fold]
+        inverse = np.linalg.inv(
+            (1 - share) * rest.T @ rest / len(rest) + share * stationary + floor
+        )
+        squares = np.sum(own @ inverse * own, axis=1) + _FLOOR * np.trace(inverse)
+        return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
+
+    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(8)))

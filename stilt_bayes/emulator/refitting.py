@@ -19,6 +19,7 @@ from stilt_bayes.support.errors import FitError, InputError
 from stilt_bayes.support.progress import task
 
 _FOLDS = 4
+_LEAST_POINTS, _AMPLE_POINTS = 5, 20  # distinct ones: to leave any out, and to spare repeats
 _AMPLE_RUNS = 300  # with more, and ten for each input, a few parameters cannot memorise any
 
 
@@ -34,9 +35,29 @@ def for_subset(options: Options, whole: Runs, part: Runs) -> Options:
     return replace(options, parameters={**named(options.parameters), "phi": held})
 
 
-def left_out(predictor: Predictor, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def left_out(
+    predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Mean and sd of runs, each predicted as a new point is: with no cheaper run at its inputs."""
-    return Batches.withheld(predictor, rows, all_levels=True).mean_and_std()
+    return Batches.withheld(predictor, rows, groups, all_levels=True).mean_and_std()
+
+
+def as_at_new_inputs(
+    ensemble: Runs, predictor: Predictor, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Held-out errors as they would be where nothing was run, and the sd that the model gives them.
+
+    Runs at the same inputs help to predict each other. So they are left out together, and one
+    stands for them all; the others' errors are NaN.
+    """
+    everyone = np.arange(len(ensemble))
+    mean, sd = left_out(predictor, everyone)
+    _, first, groups = np.unique(ensemble.x, True, True, axis=0)
+    if len(first) in (len(ensemble), *range(_LEAST_POINTS)):
+        return errors, sd
+    apart, sd = left_out(predictor, everyone, first[groups.ravel()])
+    standing = np.isin(everyone, first) | (len(first) < _AMPLE_POINTS)
+    return np.where(standing[:, None], errors + mean - apart, np.nan), sd
 
 
 def held_out_errors(

@@ -6,11 +6,13 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from conftest import BRIEF, HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, quietly, simulate
-from scipy.stats import invgamma, norm
+from scipy.stats import lognorm, norm
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import nuts
+
+FACTOR = lognorm(1.5, scale=np.exp(-0.2))  # on the variance of the emulator's error
 
 
 @pytest.mark.slow
@@ -99,7 +101,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
         variances.append(np.diag(joint[6:, 6:] - link @ joint[:6, 6:]))
 
     priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0]))) + np.log(factors)
-    priors += invgamma.logpdf(factors, law.dof / 2, scale=law.dof / 2 - 1)
+    priors += FACTOR.logpdf(factors)
     lp = found.to_arviz()["sample_stats"]["lp"].values.ravel()
     assert np.ptp(lp - held[0] - priors - densities) < 1e-6
     projection = found.predict({"b": 15})
@@ -153,7 +155,7 @@ def test_separate_modes_are_found_weighed_and_reported():
     grid = np.linspace(-1, 2, 3001)
     law = emulator.regressed
     mean, std = emulator.batches(grid[:, None], law.believed(emulator.pooled)).mean_and_std()
-    factors = invgamma.ppf(np.arange(0.5, 200) / 200, law.law.dof / 2, scale=law.law.dof / 2 - 1)
+    factors = FACTOR.ppf(np.arange(0.5, 200) / 200)
     density = norm.pdf(1.5, mean, np.sqrt(factors * std**2 + 0.05**2)).mean(axis=1)
     assert found.converged
     np.testing.assert_allclose(found.modes["x1"], [1.5**0.5, -(0.375**0.5)], atol=0.02)

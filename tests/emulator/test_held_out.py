@@ -73,3 +73,12 @@ def test_the_regression_drops_what_has_no_skill_and_spares_a_skilled_mean():
     assert np.abs(regression(Y[:1] + wiggle) - Y[0]).max() < 0.1
     assert left.std() < 0.1
     assert Regression.learn(random.standard_normal((20, 30)), 1e-3 * np.ones((20, 30)))[0] is None
+
+
+def test_repeated_runs_do_not_vouch_for_each_other():
+    once, thrice = (
+        sb.fit(labelled(np.tile(X, (n, 1)), np.tile(Y, (n, 1)), TIME), parameters=HELD)
+        for n in (1, 3)
+    )
+    assert len(thrice.held_out.errors) == 20
+    assert thrice.held_out.errors.std() == pytest.approx(once.held_out.errors.std(), rel=0.5)
