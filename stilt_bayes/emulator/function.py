@@ -1,5 +1,6 @@
 """An emulator as a pure JAX function."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,23 @@ from stilt_bayes.support.errors import InputError, listing
 Function = Callable[[Array], tuple[Array, Array]]
 
 
+def _narrowed(function: Callable[[Array], Array], theta: Array) -> Array:
+    kind = jnp.result_type(float)
+    with jax.enable_x64(True):
+        return function(jnp.asarray(theta).astype(jnp.float64)).astype(kind)
+
+
+def _guarded(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A float64 function for a float32 caller, who would transpose its steps outside their scope.
+
+    So its whole Jacobian is taken inside, and that is guarded in turn, for any order of derivative.
+    """
+    jacobian = functools.cache(lambda: _guarded(jax.jit(jax.jacfwd(function))))
+    guarded = jax.custom_jvp(functools.partial(_narrowed, function))
+    guarded.defjvps(lambda tangent, _, theta: jacobian()(theta) @ tangent)
+    return guarded
+
+
 def as_function(
     predictor: Predictor, space: InputSpace, extend: Callable[[Array], Array], scalar: bool
 ) -> Function:
@@ -26,17 +44,8 @@ def as_function(
         both = jnp.stack(moments(predictor.surrogate, predictor.states, query))[:, 0]
         return both[:, 0] if scalar else both
 
-    value, jacobian = jax.jit(evaluate), jax.jit(jax.jacfwd(evaluate))
-
-    def narrowed(function: Callable[[Array], Array], theta: Array) -> Array:
-        kind = jnp.result_type(float)
-        with jax.enable_x64(True):
-            return function(jnp.asarray(theta).astype(jnp.float64)).astype(kind)
-
-    # A float32 caller would transpose the float64 steps outside their scope and lose them. Here
-    # the whole Jacobian is taken inside it.
-    guarded = jax.custom_jvp(lambda theta: narrowed(value, theta))
-    guarded.defjvps(lambda tangent, _, theta: narrowed(jacobian, theta) @ tangent)
+    value = jax.jit(evaluate)
+    guarded = _guarded(value)
 
     def emulate(theta: Array) -> tuple[Array, Array]:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta))
@@ -47,7 +56,7 @@ def as_function(
                 f"not an array of shape {theta.shape}. For many points, use jax.vmap."
             )
         theta = theta if len(theta) == len(active) else theta[active]
-        both = guarded(theta) if traced and not jax.enable_x64.value else narrowed(value, theta)
+        both = guarded(theta) if traced and not jax.enable_x64.value else _narrowed(value, theta)
         return both[0], both[1]
 
     return emulate

@@ -1,9 +1,11 @@
 """An emulator as a JAX function."""
 
+import pickle
+
 import jax
 import numpy as np
 import pytest
-from conftest import fitted
+from conftest import MODELS, fitted
 
 
 @pytest.mark.parametrize("model", ["stilt", pytest.param("adaptive", marks=pytest.mark.slow)])
@@ -19,3 +21,21 @@ def test_the_function_works_under_jit_grad_and_vmap(model, x64, points):
         slopes = jax.jit(jax.vmap(jax.grad(lambda theta: sum(function(theta)).sum())))(points)
     np.testing.assert_allclose(slopes[0], (values[:2] - values[2:]) / (2 * step), rtol=1e-4)
     assert not jax.enable_x64.value
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_works_when_first_called_inside_jit_and_under_grad_of_grad(model, points):
+    emulator = pickle.loads(pickle.dumps(fitted(model)))  # which has never predicted
+
+    def last(x):
+        return sum(emulator.as_function()(x))[-1]
+
+    x = jax.numpy.asarray(points[0])
+    value, wanted = jax.jit(last)(x), emulator.predict(points[0])
+    assert value == pytest.approx(float((wanted.mean + wanted.std**2)[0, -1]), rel=1e-5)
+    with jax.enable_x64(True):
+        steps = 1e-4 * np.eye(2)
+        slope = jax.jit(jax.grad(last))
+        bends = [(slope(points[0] + step) - slope(points[0] - step)) / 2e-4 for step in steps]
+        bends = np.array(bends)
+    np.testing.assert_allclose(jax.jacrev(jax.grad(last))(x), bends, rtol=1e-2, atol=1e-3)

@@ -81,7 +81,12 @@ class Blend:
         return a[:, self.ranges.shape[1] :] ** 2 @ self.variances
 
     def noise(self, a: Array) -> Array:
-        return self.nuggets[a[:, self.ranges.shape[1] :].argmax(axis=1)]
+        # Not `argmax`, which cannot be compiled for a caller outside the float64 scope.
+        weights = a[:, self.ranges.shape[1] :]
+        likeliest = weights == weights.max(axis=1, keepdims=True)
+        return jnp.where(
+            likeliest & (jnp.cumsum(1.0 * likeliest, axis=1) == 1), self.nuggets, 0
+        ).sum(axis=1)
 
 
 def _kernel(features: Features, values: Parameters, family: str) -> Blend:
