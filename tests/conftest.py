@@ -120,3 +120,15 @@ X, Y, TIME = make()
 TRUTH = np.array([[0.4, 16.0]])
 NOISE = 0.03 * np.random.default_rng(0).standard_normal(12)
 SEEN = pd.DataFrame({"time": TIME, "value": simulate(TRUTH, TIME)[0] + NOISE, "sd": 0.03})
+
+
+@pytest.fixture
+def put(tmp_path):
+    def write(name, content):
+        content = content.to_csv() if isinstance(content, pd.DataFrame) else content
+        (path := tmp_path / name).write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return path
+
+    return write

@@ -14,7 +14,7 @@ Label = TypeVar("Label", bound=Hashable)
 
 _RUN_WORDS = (
     "run|member|ens|ensemble|ensemble.?member|reali[sz]ation|sim|simulation|case|sample|exp|"
-    "experiment|trial|job|point"
+    "experiment|trial|job|point|%?eval(?=.?id)|real(?=.?name)"
 )
 _ID_NAME = re.compile(
     rf"(?:(?:{_RUN_WORDS})s?[ _.-]?(?:id|no\.?|nr|num|number|index|name|label|#)?|id|index|#)", re.I
@@ -91,9 +91,22 @@ def repeated(labels: Iterable[Label]) -> list[Label]:
     return [label for label, count in Counter(labels).items() if count > 1]
 
 
+def joined_header(upper: Sequence[Hashable], lower: Sequence[Hashable]) -> list[str]:
+    """Two rows of a header as one. The lower tells apart the names that the upper repeats."""
+    counts = Counter(upper)
+    return [f"{a}_{b}" if counts[a] > 1 and str(a) else str(a) for a, b in zip(upper, lower)]
+
+
+def natural_key(label: object) -> list[str | int]:
+    """A key that sorts run_2 before run_10."""
+    parts = re.split(r"(\d{1,18})", str(label))
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)]
+
+
 def tidy_ids(labels: Iterable[Hashable]) -> np.ndarray:
     """Run ids as integers where all are plain whole numbers, and as text otherwise."""
-    words = [str(label).strip() for label in labels]
+    whole = (int(x) if isinstance(x, float) and x.is_integer() and x < 1e15 else x for x in labels)
+    words = [str(label).strip() for label in whole]
     if all(re.fullmatch(r"(0|[1-9]\d{0,17})(\.0*)?", word) for word in words):
         return np.array([int(word.split(".")[0]) for word in words], dtype=np.int64)
     return np.array(words, dtype=str)

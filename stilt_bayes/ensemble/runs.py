@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels, quantities
@@ -15,6 +16,7 @@ from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted, listing
 
+BY_POSITION = "Runs: matched by position"  # how the note starts, where no ids paired them
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
 
 
@@ -116,6 +118,15 @@ class Runs:
         unit = found.attrs.get("units", "") if unit is None else unit
         own = quantity.strip() if isinstance(quantity, str) else f"derived {self.columns.name}"
         return self.of(self._table, y[:, times], Columns(axis, name or own, unit), self.notes)
+
+    def to_table(self) -> pd.DataFrame:
+        """A row for each run: its inputs, and then its output at each time."""
+        names = [self.columns.name] if self.axis is None else self.axis.text
+        headers = [labels.with_unit(name, self.columns.unit) for name in names]
+        inputs = self.space.table(self.x)
+        inputs.columns = pd.Index([self.space.title(i) for i in range(len(self.inputs))])
+        table = pd.concat([inputs, pd.DataFrame(self.y, columns=headers)], axis=1)
+        return table.set_axis(pd.Index(self.ids, name="run"))
 
     def to_dataset(self) -> xr.Dataset:
         """The variables `design` and `output` in one dataset, which `Ensemble` reads back."""

@@ -14,7 +14,7 @@ from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.io.layout import arrays, screening, tables
+from stilt_bayes.io.layout import arrays, bookkeeping, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.matching import match_runs
@@ -34,7 +34,7 @@ class Ensemble(Runs):
         variable: The output variable to use, or a name for unnamed output.
         select: One value for each further dimension or column, as in `{"lat": 60}`.
         units: Units by name: an input's, the output variable's, "output" or "time".
-        layout: "rows" or "columns", whichever a run takes up, or "long".
+        layout: "rows" or "columns", whichever a run takes up; "long"; or "times" for a file each.
         id_column: The column or dimension of run ids; False if the design has none.
         match: "id", or "position" to ignore the ids.
         missing: Values that mark a gap, such as -999.
@@ -91,7 +91,9 @@ def checked_parts(
         table.values[screening.is_fill(table.values, fills)] = np.nan
     table, values, axis = screening.complete(table, values, matched, axis, incomplete, notes)
     columns = _set_units(units or {}, table, Columns(axis, series.name, series.unit))
-    for message in screening.suspicions(table.values, values, np.asarray(table.ids)):
+    table = bookkeeping.without_output(table, values, columns, hints)
+    suspect = screening.suspicions(table.values, values, np.asarray(table.ids))
+    for message in dict.fromkeys(hints.doubts + screening.alike_categories(table) + suspect):
         notes.append(message)
         warn(message)
     return table, values, columns, notes
@@ -109,7 +111,8 @@ def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Outp
     if isinstance(output, pd.Series):
         output = output.to_frame("output" if output.name is None else output.name)
     if isinstance(output, pd.DataFrame):
-        return table, tables.recognise_table(output, table, hints)
+        found = tables.recognise_table(output, table, hints)
+        return table, replace(found, from_file="file" in output.attrs)
     if isinstance(output, xr.DataArray | xr.Dataset):
         return table, arrays.recognise_labelled(output, table, hints)
     if not isinstance(output, Output):

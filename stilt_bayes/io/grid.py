@@ -15,6 +15,7 @@ from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import arrays, run_files
 from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.reader import Missing, decode_sides, split_missing
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
@@ -57,7 +58,7 @@ class Grid(Mapping[Cell, Ensemble]):
 
 def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.DataArray:
     limits.check_runs(len(paths))
-    parts = []
+    parts: list[xr.DataArray] = []
     for path in paths:
         with ExitStack() as stack, detect.guarded(path):
             content = detect.decode(path, Reading(), "output", stack)
@@ -65,9 +66,9 @@ def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.Data
                 raise InputError("Output on a grid must be NetCDF. Convert it.")
             array = run_files.run_array(content, replace(hints, notes=[]))[0]
             limits.check_values((len(paths), *array.shape), "The output")
-            parts.append(array.copy(data=np.array(array.values)))
+            parts.append(run_files.in_unit_of(array, parts, hints))
     stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
-    return stacked.assign_coords(run=run_files.ids_from_names(paths, pattern))
+    return stacked.assign_coords(run=ids_from_names(paths, pattern))
 
 
 def read_grid(
@@ -92,7 +93,7 @@ def read_grid(
     named: dict[str, Table] = {key: options.get(key) for key in ("time", "inputs", "id_column")}
     hints = Hints(variable=variable, select=select, **named)
     with ExitStack() as stack, detect.blaming(design, output):
-        if (paths := run_files.expand(output)) is not None:
+        if (paths := expand(output)) is not None:
             output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
         table, data = decode_sides(
             design, output, [reading] * 2, hints, design_variable, None, stack
@@ -104,6 +105,7 @@ def read_grid(
                 "Output on a grid must be NetCDF or xarray data with named dimensions."
             )
         table = as_table(table).copy()
+        data = arrays.with_time_coordinate(data, hints) if isinstance(data, xr.Dataset) else data
         array = arrays.select(
             arrays.pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints
         )

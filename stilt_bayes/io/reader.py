@@ -16,7 +16,9 @@ from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.formats.sheet import Reading, to_number
 from stilt_bayes.io.layout import run_files, variables
-from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.io.layout.design import join_designs
+from stilt_bayes.io.layout.hints import Hints, Output
+from stilt_bayes.io.layout.paths import expand
 from stilt_bayes.support import limits
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_choice
@@ -64,14 +66,15 @@ def read_ensemble(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Ensemble:
-    """Read an ensemble from text, NetCDF, xlsx, npy, npz, MATLAB or R files.
+    """Read an ensemble from text, NetCDF, Zarr, Parquet, xlsx, npy, npz, MATLAB or R files.
 
     Printing the result shows each guess that was made. The options that are not listed here are
     those of `Ensemble`.
 
     Args:
-        design: The design's file. Alone, a file that holds the output as well.
-        output: The output's file; or a pattern, a folder or a list with a file for each run.
+        design: The design's file, or a pattern or a list of its parts. Alone, a file that holds the
+            output as well.
+        output: The output's file; or a pattern, a folder or a list with a file for each run or time.
         design_variable: The name of the design among a file's variables.
         id_pattern: A regular expression that captures a run's id in its file's path.
         missing: Numbers or words that mark a gap.
@@ -92,7 +95,7 @@ def read_ensemble(
         table, series = decode_sides(
             design, output, spelling, hints, design_variable, id_pattern, stack
         )
-        lazy = isinstance(table, xr.Dataset) or isinstance(series, xr.Dataset)
+        lazy = isinstance(table, xr.Dataset | xr.DataArray) or isinstance(series, xr.Dataset)
         with (detect.guarded if lazy else detect.blaming)(design, output):
             return Ensemble.of(*checked_parts(table, series, hints, units, fills, incomplete))
 
@@ -108,31 +111,26 @@ def decode_sides(
 ) -> tuple[Table, Table]:
     """The design and the output as objects that `Ensemble` takes. Used hints are cleared."""
     table, series, source = design, output, None
-    if output is None and run_files.expand(design) is not None:
-        raise InputError(
-            f"{design} names several files. Give the design first, then the run files: "
-            "read_ensemble('design.csv', 'runs/*.nc')."
-        )
-    if is_path(design):
+    if (parts := expand(design)) is not None:
+        if output is None:
+            raise InputError(
+                f"{design} names several files. Give the design first, then the run files: "
+                "read_ensemble('design.csv', 'runs/*.nc')."
+            )
+        tables = [read_table(part, spelling[0], role="design") for part in parts]
+        with detect.blaming(*parts):
+            table = join_designs(tables, hints)
+    elif is_path(design):
         role = "both" if output is None else "design"
         table = detect.decode(Path(design).expanduser(), spelling[0], role, stack)
-        if isinstance(table, dict) and output is None:
-            table, series = (
-                (table, table) if _is_items(table) else (table["design"], table["output"])
-            )
         with detect.guarded(design):
-            if _is_items(table):
-                table, source = variables.pick_design(table, design_variable)
-            elif isinstance(table, xr.Dataset) and design_variable is not None:
-                series = (
-                    table.drop_vars(design_variable, errors="ignore") if output is None else series
-                )
-                check_choice("design variable", design_variable, table.data_vars)
-                table = table[design_variable]
-    if (paths := run_files.expand(output)) is not None:
+            table, series, source = _split_sides(table, output, hints, design_variable)
+    if (paths := expand(output)) is not None:
         with detect.blaming(output):
-            series = run_files.read_runs(paths, id_pattern, spelling[1], hints)
-        hints.time, hints.select = hints.times, None
+            series = run_files.read_files(paths, id_pattern, spelling[1], hints)
+        if isinstance(series, Output):
+            hints.time = hints.times
+        hints.select = hints.select if isinstance(series, pd.DataFrame) else None
     elif is_path(output):
         series = detect.decode(Path(output).expanduser(), spelling[1], "output", stack)
     if _is_items(series):
@@ -143,16 +141,40 @@ def decode_sides(
     return table, series
 
 
+def _split_sides(
+    content: Table, output: Table, hints: Hints, name: str | None
+) -> tuple[Table, Table, Item | None]:
+    """The design in a file, the output if that is there too, and the variable that held the design."""
+    if _is_items(content):
+        if (
+            output is None
+            and (both := variables.table_with(content, hints, name, True)) is not None
+        ):
+            hints.notes.append(
+                f"Design and output: the table {both.name} (design_variable= overrides)."
+            )
+            return both.value, None, None
+        table, source = variables.pick_design(content, name)
+        return table, content if output is None else output, source
+    if isinstance(content, dict):  # a workbook's sheets
+        return content["design"], content["output"], None
+    if isinstance(content, xr.Dataset) and name is not None:
+        check_choice("design variable", name, content.data_vars)
+        return content[name], content.drop_vars(name) if output is None else output, None
+    return content, output, None
+
+
 def read_table(
     source: Table,
     reading: Reading | None = None,
     tabulate: Callable[[Table], pd.DataFrame] = as_table,
+    role: str = "points",
 ) -> pd.DataFrame:
     """A file of points or observations as a table. A table is passed through."""
     if not is_path(source):
         return tabulate(source)
     with ExitStack() as stack:
-        content = detect.decode(Path(source).expanduser(), reading or Reading(), "points", stack)
+        content = detect.decode(Path(source).expanduser(), reading or Reading(), role, stack)
         with detect.guarded(source):
             if _is_items(content):
                 if len(content) > 1 and len({item.length for item in content.values()}) == 1:

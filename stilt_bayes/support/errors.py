@@ -47,6 +47,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        module = module.partition(".")[0]
         raise MissingExtraError(
             f"{purpose} needs the package {module}. Install it with `pip install {module}`, "
             f'or with `pip install ".[{extra}]"` in a clone of stilt_bayes.'

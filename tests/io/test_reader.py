@@ -10,80 +10,11 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
 import xarray as xr
+from layouts import DESIGN, SPELLINGS, TIME, WIDE, X, Y, same, write_layout
 
 import stilt_bayes as sb
 from stilt_bayes.io.reader import read_table
-
-X = np.array([[0.5, 12.25], [1.5, -3.0], [2.25, 1000.5], [0.125, 7.75]])
-Y = np.arange(20).reshape(4, 5) ** 2 / 8 + 0.25
-TIME = np.array([2000, 2001, 2002, 2003, 2005])
-DESIGN = pd.DataFrame(X, pd.Index([1, 2, 3, 4], name="run"), ["a", "b"])
-WIDE = pd.DataFrame(Y.T, pd.Index(TIME, name="time"), [1, 2, 3, 4])
-
-
-def same(found, x=X, y=Y, time=TIME):
-    np.testing.assert_array_equal(found.design, x)
-    np.testing.assert_array_equal(found.output, y)
-    if time is not None:
-        np.testing.assert_array_equal(found.output["time"], time)
-
-
-def fortran(exponent):
-    def spell(match):
-        digits, power = f"{float(match[0]):.8E}".split("E")
-        return digits + exponent.format(int(power))
-
-    return lambda text: re.sub(r"-?\d+\.\d+", spell, text)
-
-
-SPELLINGS = {
-    "plain": str,
-    "semicolons": lambda t: t.replace(",", ";"),
-    "tabs": lambda t: t.replace(",", "\t"),
-    "spaces": lambda t: t.replace(",", "   ").replace("\n", " \n  "),
-    "padded": lambda t: t.replace(",", " , "),
-    "decimal commas": lambda t: t.replace(",", ";").replace(".", ","),
-    "decimal commas and spaces": lambda t: t.replace(",", " ").replace(".", ","),
-    "quoted decimal commas": lambda t: re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', t),
-    "fortran D": fortran("D{:+03d}"),
-    "fortran E": fortran("E{:+04d}"),
-    "BOM": lambda t: t.encode("utf-8-sig"),
-    "UTF-16": lambda t: t.replace(",", "\t").encode("utf-16"),
-    "UTF-16 unmarked": lambda t: t.encode("utf-16-le"),
-    "Windows-1252": lambda t: ("# température\n" + t).encode("cp1252"),
-    "CRLF": lambda t: t.replace("\n", "\r\n"),
-    "CR": lambda t: t.replace("\n", "\r"),
-    "blank rows": lambda t: "\n" + t.replace("\n", "\n\n,,\n"),
-    "comments": lambda t: "# made by hand, on Monday\n" + t + "# end\n",
-    "commented header": lambda t: "# " + t.replace(",", " "),
-    "title": lambda t: "My ensemble\n\n" + t,
-    "title with commas": lambda t: "My ensemble, second try, 2024\n" + t,
-    "padded title": lambda t: "My ensemble" + "," * t.split("\n")[0].count(",") + "\n" + t,
-    "title and spaces": lambda t: "Three word title\n" + t.replace(",", " "),
-    "margin": lambda t: re.sub(r"(?m)^(?=.)", ",,", t),
-    "dashes for units": lambda t: t.replace(
-        "\n", "\n-" + ",-" * t.split("\n")[0].count(",") + "\n", 1
-    ),
-    "trailing separator": lambda t: t.replace("\n", ",\n"),
-    "R row names": lambda t: re.sub(r"^\w+", '""', t),
-    "R short header": lambda t: re.sub(r"^\w+,", "", t).replace(",", " "),
-    "no header": lambda t: t.split("\n", 1)[1],
-    "gzip": lambda t: gzip.compress(t.encode()),
-}
-
-
-@pytest.fixture
-def put(tmp_path):
-    def write(name, content):
-        content = content.to_csv() if isinstance(content, pd.DataFrame) else content
-        (path := tmp_path / name).write_bytes(
-            content.encode() if isinstance(content, str) else content
-        )
-        return path
-
-    return write
 
 
 @pytest.mark.parametrize("spell", SPELLINGS.values(), ids=SPELLINGS)
@@ -110,102 +41,6 @@ def test_units_in_headers(header, put):
     assert found.inputs == ["a", "b"]
     assert list(found.design["units"]) == ["°C", "m s-1"]
     assert (found.output.attrs["units"], found.output["time"].attrs["units"]) == ("K", "yr")
-
-
-def write_layout(layout, design, wide, folder):
-    """Write an ensemble, and return the arguments that read it."""
-    d, o = folder / "design.csv", folder / "output.csv"
-    design.to_csv(d)
-    rows = wide.T.rename_axis("run").rename_axis(columns=None)
-    long = (
-        rows.rename_axis(columns="time")
-        .stack()
-        .rename("value")
-        .reset_index()
-        .sample(frac=1, random_state=0)
-    )
-    data = xr.Dataset(
-        {"y": (("time", "run"), wide.to_numpy(), {"units": "K"})},
-        {"time": wide.index, "run": list(wide.columns)},
-    )
-    aligned = rows.loc[design.index]
-    if layout in ("columns", "rows"):
-        (wide if layout == "columns" else rows).to_csv(o)
-    elif layout == "long":
-        long.to_csv(o, index=False)
-    elif layout == "one wide table":
-        design.join(rows).to_csv(d)
-        return [d]
-    elif layout == "one long table":
-        design.reset_index().merge(long).to_csv(d, index=False)
-        return [d]
-    elif layout in ("scipy", "h5netcdf"):
-        data = data.sel(run=list(design.index)).assign(
-            {k: ("run", v.to_numpy()) for k, v in design.items()}
-        )
-        data.to_netcdf(folder / "all.nc", engine=layout)
-        return [folder / "all.nc"]
-    elif layout.startswith("files"):
-        for run in wide:
-            if layout == "files.nc":
-                data.sel(run=run, drop=True).to_netcdf(folder / f"v2_{run}_1980.nc", engine="scipy")
-            else:
-                wide[run].rename("y").to_csv(folder / f"v2_{run}_1980.txt", sep=" ")
-        return [d, folder / "v2_*"]
-    elif layout == "xlsx":
-        with pd.ExcelWriter(folder / "all.xlsx") as book:
-            design.to_excel(book, sheet_name="Design")
-            wide.to_excel(book, sheet_name="Output")
-        return [folder / "all.xlsx"]
-    else:
-        arrays = {
-            "design": design.to_numpy(),
-            "output": aligned.to_numpy(),
-            "time": wide.index.to_numpy(),
-        }
-        np.savez(folder / "all.npz", **arrays) if layout == "npz" else scipy.io.savemat(
-            folder / "all.mat", arrays
-        )
-        return [folder / f"all.{layout}"]
-    return [d, o]
-
-
-LAYOUTS = [
-    "columns",
-    "rows",
-    "long",
-    "one wide table",
-    "one long table",
-    "scipy",
-    "h5netcdf",
-    "files.nc",
-    "files.txt",
-    "xlsx",
-    "npz",
-    "mat",
-]
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("seed", range(6))
-def test_random_ensembles_survive_every_layout(layout, seed, tmp_path):
-    random = np.random.default_rng(seed)
-    runs, times = random.choice(np.arange(3, 12), 2, replace=False)
-    x = random.standard_normal((runs, random.integers(1, 4))).round(9)
-    y = np.array(
-        [
-            float(f"{v:.12g}")
-            for v in random.standard_normal(runs * times) * 10.0 ** random.integers(-12, 12)
-        ]
-    )
-    y = y.reshape(runs, times)
-    time = np.cumsum(random.integers(1, 5, times)) * random.choice([1, 0.25])
-    ids = [["{}", "run{:03d}"][seed % 2].format(i) for i in random.permutation(40)[:runs]]
-    design = pd.DataFrame(x, pd.Index(ids, name="run"), [f"p_{c}" for c in "abc"[: x.shape[1]]])
-    wide = pd.DataFrame(y.T, pd.Index(time, name="time"), ids).sample(
-        frac=1, axis=1, random_state=seed
-    )
-    same(sb.read_ensemble(*write_layout(layout, design, wide, tmp_path)), x, y, time)
 
 
 def test_bare_tables_and_arrays(put, tmp_path):

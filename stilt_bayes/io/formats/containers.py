@@ -8,25 +8,26 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.io.formats.text import open_bytes
+from stilt_bayes.io.formats.text import check_cells, open_bytes
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, require
 
 
-@dataclass
+@dataclass(eq=False)
 class Item:
     """A variable whose shape is known before it is read."""
 
     name: str
     shape: tuple[int, ...]
     read: Callable[[], Table]
+    headers: tuple[str, ...] = ()  # of a table
 
     @functools.cached_property
     def value(self) -> Table:
@@ -61,7 +62,7 @@ def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
             array = np.lib.format.read_array(file, allow_pickle=False)
         return pd.DataFrame(array) if kind.names else array
 
-    return Item(name, shape + ((len(kind.names),) if kind.names else ()), read)
+    return Item(name, shape + ((len(kind.names),) if kind.names else ()), read, kind.names or ())
 
 
 def read_npy(path: Path) -> Items:
@@ -88,7 +89,7 @@ def read_mat(path: Path, version_73: bool) -> Items:
 
         def dataset(name: str) -> np.ndarray:
             with h5py.File(path) as file:
-                return np.asarray(file[name]).T  # MATLAB stores columns first
+                return _from_hdf5(file[name])
 
         with h5py.File(path) as file:
             shapes = {k: v.shape[::-1] for k, v in file.items() if isinstance(v, h5py.Dataset)}
@@ -108,6 +109,22 @@ def read_mat(path: Path, version_73: bool) -> Items:
         for name, shape, kind in whosmat(path, appendmat=False)
         if kind not in ("struct", "object", "function", "opaque", "sparse")
     }
+
+
+def _from_hdf5(dataset: Any, nested: bool = False) -> np.ndarray:
+    """A variable of a version 7.3 file: numbers, lines of text, or a cell of either."""
+    limits.check_values((*dataset.shape, 1000 if nested else 1), f"The variable {dataset.name}")
+    if dataset.external or dataset.is_virtual:
+        raise InputError(f"{dataset.name} points to other files. Save the values themselves.")
+    values = np.asarray(dataset).T  # MATLAB stores columns first
+    kind = np.bytes_(dataset.attrs.get("MATLAB_class", b""))
+    if dataset.attrs.get("MATLAB_empty"):
+        return np.array([""] if kind == b"char" else [])
+    if kind == b"char":
+        return np.array([row.astype("<u2").tobytes().decode("utf-16-le").strip() for row in values])
+    if kind == b"cell" and not nested:
+        return np.array([_from_hdf5(dataset.file[ref], True).squeeze() for ref in values.ravel()])
+    return values
 
 
 def _check_unpacked_mat(path: Path) -> None:
@@ -143,7 +160,10 @@ def read_rdata(path: Path) -> Items:
             parts = {f"{name}${key}": part for key, part in value.items()}
         for key, part in parts.items():
             if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
-                items[str(key)] = Item(str(key), part.shape, functools.partial(_from_r, part))
+                headers = tuple(map(str, getattr(part, "columns", ())))
+                items[str(key)] = Item(
+                    str(key), part.shape, functools.partial(_from_r, part), headers
+                )
     return items
 
 
@@ -158,3 +178,17 @@ def _from_r(value: Table) -> Table:
             value = value.reset_index(drop=True)
         return value.rename_axis(index=None, columns=None)
     return value
+
+
+def read_parquet(path: Path, role: str) -> pd.DataFrame:
+    """A Parquet file as a table."""
+    parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
+    with parquet.ParquetFile(path) as file:
+        about = file.metadata
+        check_cells(about.num_rows, about.num_columns, role)
+        groups = (about.row_group(i) for i in range(about.num_row_groups))
+        values = (group.column(i).num_values for group in groups for i in range(group.num_columns))
+        limits.check_values([sum(values)], "The table")
+        frame = file.read().to_pandas()
+    frame.attrs = {"file": path.name}
+    return frame

@@ -25,7 +25,18 @@ Content: TypeAlias = pd.DataFrame | xr.Dataset | Items | dict[str, pd.DataFrame]
 _DAMAGE: tuple[type[Exception], ...] = (OSError, ValueError, EOFError, LookupError, TypeError)
 _DAMAGE += (SyntaxError, RuntimeError)
 _DAMAGE += (AssertionError, csv.Error, lzma.LZMAError, struct.error, zipfile.BadZipFile, zlib.error)
-_BINARY_SUFFIXES = (".nc", ".nc4", ".xlsx", ".npy", ".npz", ".mat", ".rdata", ".rda", ".rds")
+_BINARY_SUFFIXES = (
+    ".nc",
+    ".nc4",
+    ".xlsx",
+    ".npy",
+    ".npz",
+    ".mat",
+    ".rdata",
+    ".rda",
+    ".rds",
+    ".parquet",
+)
 
 
 @contextmanager
@@ -65,6 +76,9 @@ def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Content
 
     `role` is "design", "output", "both" or "points". The file stays open until `stack` closes.
     """
+    if netcdf.is_zarr(path):
+        with guarded(path):
+            return netcdf.open_zarr(path)
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
     with guarded(path):
@@ -74,6 +88,8 @@ def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Content
             return stack.enter_context(netcdf.open_netcdf(path, magic))
         if magic.startswith(b"\x93NUMPY"):
             return containers.read_npy(path)
+        if magic.startswith(b"PAR1") and not magic[4:5].isalnum() and magic[4:5] not in b",;\t _":
+            return containers.read_parquet(path, role)
         if magic.startswith(b"MATLAB "):
             return containers.read_mat(path, magic.startswith(b"MATLAB 7.3"))
         if magic.startswith((b"RDX", b"RDA2", b"RDA3", b"X\n\0")):

@@ -1,20 +1,23 @@
-"""NetCDF 3 and 4, opened lazily so that sizes are checked before values are read."""
+"""NetCDF 3 and 4 and Zarr, opened lazily so that sizes are checked before values are read."""
 
+import json
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import xarray as xr
 
+from stilt_bayes.io.formats import cf
 from stilt_bayes.support import limits
-from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.errors import InputError, require
 
 _MAPPED_BYTES = 200_000_000  # a larger classic file is mapped and not read
 _LONG_COORDINATE = 1_000_000
+_RAW: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "create_default_indexes"), False
+)
 
 
 @contextmanager
@@ -32,18 +35,38 @@ def open_netcdf(path: Path, magic: bytes) -> Iterator[xr.Dataset]:
             source = path if options["mmap"] else stack.enter_context(path.open("rb"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            raw = xr.open_dataset(
-                source,
-                decode_times=False,
-                decode_timedelta=False,
-                create_default_indexes=False,
-                **options,
-            )
+            raw = xr.open_dataset(source, **_RAW, **options)
         stack.callback(_close, raw)
         if "stilt_bayes_format" in raw.attrs:
             raise InputError("This is a saved result, not an ensemble. Open it with load().")
         _check_sizes(raw)
-        yield _with_dates(raw)
+        yield cf.decoded(raw, default_fills=True)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a path is the folder of a Zarr group."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def open_zarr(path: Path) -> xr.Dataset:
+    """As `open_netcdf`."""
+    require("zarr", "zarr", "Reading a Zarr store")
+    for name in ("zarr.json", ".zarray", ".zmetadata"):
+        for file in (*path.glob(name), *path.glob(f"*/{name}")):
+            if _names_pickle(json.loads(file.read_bytes())):
+                raise InputError("It holds pickled objects, which can run code. Save plain arrays.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        raw = xr.open_dataset(path, engine="zarr", **_RAW)
+    _check_sizes(raw)
+    return cf.decoded(raw, default_fills=False)
+
+
+def _names_pickle(node: object) -> bool:
+    if isinstance(node, dict):
+        codec = f"{node.get('id')} {node.get('name')}".lower()
+        return "pickle" in codec or any(map(_names_pickle, node.values()))
+    return isinstance(node, list) and any(map(_names_pickle, node))
 
 
 def _close(data: xr.Dataset) -> None:
@@ -63,25 +86,3 @@ def _check_sizes(data: xr.Dataset) -> None:
             limits.check_values(
                 (coordinate.size, min(others, default=1)), f"The variable {largest.name}"
             )
-
-
-def _with_dates(data: xr.Dataset) -> xr.Dataset:
-    """Decode the coordinates. Times that are no dates, such as "years since 1850", stay numbers."""
-    for name, coordinate in data.coords.items():
-        data = data.assign_coords({name: _decoded(coordinate, coordinate.attrs)})
-        # Bounds are in their coordinate's unit and calendar, without saying so.
-        bounds = str(coordinate.attrs.get("bounds", f"{name}_bnds"))
-        if bounds in data.variables and data[bounds].size == 2 * coordinate.size:
-            data[bounds] = _decoded(data[bounds], coordinate.attrs)
-    return data
-
-
-def _decoded(array: xr.DataArray, attrs: Metadata) -> xr.Variable:
-    variable = xr.Variable(array.dims, np.array(array.values), dict(attrs))
-    if variable.dtype.kind == "S":
-        return variable.astype(str)
-    if " since " in str(attrs.get("units", "")) and variable.dtype.kind in "iuf":
-        with warnings.catch_warnings(), suppress(ValueError, OverflowError):
-            warnings.simplefilter("ignore")
-            return xr.coders.CFDatetimeCoder().decode(variable).load()
-    return variable

@@ -181,6 +181,19 @@ class _Preamble:
         return distinct and whole(cells) and bool(others) and not any(map(whole, others))
 
 
+def _is_lower_header(cells: list[str], upper: list[str]) -> bool:
+    """Whether a row tells apart the names that the header repeats, and says nothing of the others."""
+    twice = set(labels.repeated(upper)) - {""}
+    if not twice or len(cells) != len(upper):
+        return False
+    pairs = [(name, cell) for name, cell in zip(upper, cells) if name in twice]
+    others = [cell for name, cell in list(zip(upper, cells))[1:] if name not in twice]
+    idle = all(to_number(cell) == 0 or not cell for cell in others)
+    keyed = upper[0] in twice or not cells[0] or labels.is_time_name(cells[0])
+    keyed = keyed or (to_number(cells[0]) == 0 and labels.is_id_name(upper[0]))
+    return idle and keyed and not labels.repeated(pairs) and all(cell for _, cell in pairs)
+
+
 def _split_preamble(
     look: _Preamble, comment: list[str] | None, reading: Reading, role: str
 ) -> tuple[list[str] | None, int, list[str]]:
@@ -205,7 +218,13 @@ def _split_preamble(
     if not header:
         return None, start, [*notes, "found no header (header= overrides)"]
     start += 1
-    if start < len(rows) and look.is_units(rows[start][1], cells):
+    if start + 1 < len(rows) and _is_lower_header(rows[start][1], cells):
+        cells = labels.joined_header(cells, rows[start][1])
+        notes.append("joined two header rows")
+        start += 1
+        if _filled(index := rows[start][1]) == 1 and labels.is_id_name(index[0]):
+            cells[0], start = index[0], start + 1  # pandas names the index in a row of its own
+    elif start < len(rows) and look.is_units(rows[start][1], cells):
         units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in rows[start][1]]
         units = [
             "" if unit in ("-", "1") or labels.is_id_name(name) else unit

@@ -4,14 +4,16 @@ import re
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import OFFSETS
 from stilt_bayes.ensemble.space import Design
-from stilt_bayes.io.layout.hints import Hints, Output
-from stilt_bayes.io.layout.tables import choose_variable, note_layout, orient
+from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
+from stilt_bayes.io.layout.run_rows import NO_TIMES
+from stilt_bayes.io.layout.tables import note_layout, orient
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
 
@@ -48,6 +50,25 @@ def time_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | 
         if labels.is_time_name(dim) or axis == "T" or dated:
             return dim
     return next((dim for dim in data.dims if labels.is_time_name(dim, weak=True)), None)
+
+
+def with_time_coordinate(data: xr.Dataset, hints: Hints) -> xr.Dataset:
+    """The data with a plain variable that holds the times as the coordinate of their dimension."""
+    for name, array in data.variables.items():
+        if array.ndim != 1 or name in data.dims or labels.is_id_name(dim := array.dims[0]):
+            continue
+        marked = array.attrs.get("axis") == "T" or array.attrs.get("standard_name") == "time"
+        own = dim in data.coords and (
+            labels.is_time_name(dim, True) or data[dim].dtype.kind in "MO"
+        )
+        likely = hints.time is None and not own and (marked or labels.is_time_name(name))
+        if name == hints.time_name or (
+            likely
+            and pd.Index(array.values).is_monotonic_increasing
+            and len(set(array.values)) == array.size
+        ):
+            return data.swap_dims({dim: name})
+    return data
 
 
 def run_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | None:
@@ -111,7 +132,12 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
     """The run and time dimensions of labelled output. Scalar output has no time: None."""
     run, time = run_dimension(array, hints), time_dimension(array, hints)
     rest = [dim for dim in array.dims if dim not in (run, time) and array.sizes[dim] > 1]
-    if run is None and time is None and len(rest) == 2:
+    if (
+        run is None
+        and time is None
+        and len(rest) == 2
+        and not any(NO_TIMES.fullmatch(str(d)) for d in rest)
+    ):
         layout = orient(tuple(array.sizes[dim] for dim in rest), runs, hints, None)
         note_layout(hints, layout)
         return (rest[0], rest[1]) if layout == "rows" else (rest[1], rest[0])
@@ -126,7 +152,7 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
         run = fitting[0]
         rest.remove(run)
         hints.notes.append(f"Runs: along the output's dimension {run!r} (id_column= overrides).")
-    if time is None and len(rest) == 1:
+    if time is None and len(rest) == 1 and not NO_TIMES.fullmatch(str(rest[0])):
         time = rest[0]
         hints.notes.append(f"Time: along the output's dimension {time!r} (time= overrides).")
     return run, time
@@ -169,6 +195,7 @@ def period_offsets(
 
 def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: Hints) -> Output:
     """Turn xarray data into an `Output`, loading only the part that is selected."""
+    data = with_time_coordinate(data, hints) if isinstance(data, xr.Dataset) else data
     array = select(pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
     run, time = find_dimensions(array, len(design.values), hints)
     limits.check_runs(array.sizes[run])
@@ -193,6 +220,7 @@ def split_dataset(data: xr.Dataset, hints: Hints) -> tuple[xr.Dataset | xr.DataA
     """Separate a dataset that holds both the design and the output."""
     if "design" in data:
         return data["design"], data
+    data = with_time_coordinate(data, hints)
     run, time = run_dimension(data, hints), time_dimension(data, hints)
     if run is None:
         along = {array.dims[0] for array in data.data_vars.values() if array.ndim == 1} - {time}

@@ -1,14 +1,25 @@
 """Recognise a design: its ids, its inputs, their units and their categories."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
 from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout import bookkeeping
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
+
+
+def one_header(frame: pd.DataFrame) -> pd.DataFrame:
+    """A table whose columns have two levels, with one."""
+    if frame.columns.nlevels != 2:
+        return frame
+    upper, lower = (list(frame.columns.get_level_values(level)) for level in (0, 1))
+    return frame.set_axis(labels.joined_header(upper, lower), axis=1)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -60,7 +71,7 @@ def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None
 
 def recognise_design(design: Table, hints: Hints) -> Design:
     """Turn any form of design into a `Design`."""
-    frame = as_table(design)
+    frame = one_header(as_table(design))
     if frame.empty:
         raise InputError("The design is empty. It needs a row a run and a column an input.")
     headed = has_header(frame)
@@ -91,6 +102,8 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     if hints.inputs is None and empty.any() and not empty.all():
         hints.notes.append(f"Left out the design's empty column {listing(frame.columns[empty])}.")
         frame = frame.loc[:, ~empty]
+    if headed and hints.inputs is None:
+        frame = bookkeeping.without_records(frame, hints)
     if not frame.shape[1]:
         raise InputError("The design has ids but no input. Pass id_column=False if it has no ids.")
     limits.check_inputs(frame.shape[1], len(frame))
@@ -122,3 +135,37 @@ def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
             f"{column.iloc[bad[0]]!r}. Correct it, or declare it with missing=."
         )
     return numbers, []
+
+
+def join_designs(parts: Sequence[pd.DataFrame], hints: Hints) -> pd.DataFrame:
+    """One design from several: more runs where they have the same columns, or else more inputs."""
+    if not all(map(has_header, parts)):
+        raise InputError(
+            "A design in several files needs a header in each. Add them, or join the files."
+        )
+    if len({frozenset(part.columns) for part in parts}) == 1:
+        hints.notes.append(f"The design is the rows of {len(parts)} files, one after another.")
+        return pd.concat(parts, ignore_index=not has_index(parts[0]))
+    keyed, known = [], None
+    for part in parts:
+        if (at := _id_column(part, hints, True)) is not None:
+            part = part.set_index(part.columns[at])
+        if has_index(part):
+            ids = labels.tidy_ids(part.index)
+            labels.check_unique_ids(ids, "design")
+            known = ids if known is None else known
+            rows = labels.find_ids(known, ids)
+            if len(ids) != len(known) or (rows < 0).any():
+                raise InputError(
+                    "The design's files are of different runs. Give each the same ids."
+                )
+            part = part.iloc[rows]
+        keyed.append(part.reset_index(drop=True))
+    if len(set(map(len, parts))) > 1:
+        raise InputError(
+            "The design's files differ in their columns and in their number of rows. Join them."
+        )
+    hints.notes.append(f"The design is the columns of {len(parts)} files, side by side.")
+    joined = pd.concat(keyed, axis=1)
+    name = hints.id_column if isinstance(hints.id_column, str) else "run"
+    return joined if known is None else joined.set_axis(pd.Index(known, name=name))

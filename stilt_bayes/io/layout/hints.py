@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.support.errors import check_choice
+from stilt_bayes.ensemble.labels import Label
+from stilt_bayes.support.errors import InputError, check_choice, listing
 
 
 @dataclass
@@ -22,9 +24,10 @@ class Hints:
     match: str = "id"
     date_format: str | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # guesses that call for a warning
 
     def __post_init__(self) -> None:
-        check_choice("layout", self.layout, [None, "rows", "columns", "long"])
+        check_choice("layout", self.layout, [None, "rows", "columns", "long", "times"])
         check_choice("match", self.match, ["id", "position"])
         self.inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs
 
@@ -39,6 +42,19 @@ class Hints:
         return None if isinstance(self.time, str) else self.time
 
 
+def choose_variable(names: Sequence[Label], hints: Hints) -> Label:
+    """The one output variable: the only one, or the one that the user named."""
+    if hints.variable is not None:
+        return names[labels.position("output variable", hints.variable, names)]
+    if not names:
+        raise InputError("No output variable was found. Name it with variable=.")
+    if len(names) > 1:
+        raise InputError(
+            f"There are several output variables: {listing(names, 40)}. Pick one with variable=."
+        )
+    return names[0]
+
+
 @dataclass
 class Output:
     """Output, (run, time) or (run,)."""
@@ -50,3 +66,4 @@ class Output:
     unit: str = ""
     time_unit: str = ""
     offsets: np.ndarray | None = None  # as in `TimeAxis`
+    from_file: bool = False

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.runs import BY_POSITION
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support.errors import InputError, counted, listing
@@ -16,14 +17,18 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
             raise InputError(
                 f"The design has {runs} runs and the output {outputs}, and they cannot be matched "
                 "by id. Give both the same runs, or label the runs in both (id_column= names the "
-                "design's column of ids)."
+                'design\'s column of ids). If each file holds one time, pass layout="times".'
             )
+        order = np.arange(runs)
         if output.ids is not None and hints.match == "id":
             _check_hidden_ids(design, output.ids, hints)
-        if design.ids is not None or output.ids is not None:
-            hints.notes.append("Runs: matched by position.")
-        usable = [i for i in (design.ids, output.ids) if i is not None and len(set(i)) == runs]
-        return (usable[0] if usable else np.arange(runs)), np.arange(runs)
+            order = _order_of(output.ids, output.from_file, hints)
+        if design.ids is not None or output.ids is not None or output.from_file:
+            how = "" if (np.diff(order) > 0).all() else ", in the numeric order of the output's ids"
+            hints.notes.append(f"{BY_POSITION}{how}.")
+        own = None if output.ids is None else output.ids[order]
+        usable = [i for i in (design.ids, own) if i is not None and len(set(i)) == runs]
+        return (usable[0] if usable else np.arange(runs)), order
 
     labels.check_unique_ids(design.ids, "design")
     labels.check_unique_ids(output.ids, "output")
@@ -44,6 +49,31 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
             f"Left out {counted(len(strays), 'run')} with no row in the design: {listing(strays)}."
         )
     return design.ids, source
+
+
+def _order_of(ids: np.ndarray, from_file: bool, hints: Hints) -> np.ndarray:
+    """The order in which labelled runs pair with the rows of a design that has no ids."""
+    given, words = np.arange(len(ids)), [str(label) for label in ids]
+    keys = [labels.natural_key(word) for word in words]
+    numeric = np.array(sorted(range(len(ids)), key=keys.__getitem__))
+    if len({tuple(key[::2]) for key in keys}) > 1 or len(set(words)) < len(words):
+        return given  # names, and no numbers
+    numbers = [labels.id_key(word) for word in words]
+    steps = np.diff(sorted(map(int, numbers))) if all(map(str.isdecimal, numbers)) else np.ones(1)
+    even = len(set(steps)) <= 1
+    in_order = (numeric == given).all()
+    if (in_order or words == sorted(words)) and (even or not from_file):
+        return numeric
+    if not even and not from_file:
+        return given  # some rows of a larger table
+    # A table in memory was most likely shuffled together with its design.
+    order = numeric if from_file else given
+    hints.doubts.append(
+        f"The design has no ids, and the output's ({listing(ids, 4)}) do not simply count up, so the "
+        f"pairing is a guess: the design's rows are taken to be runs {listing(ids[order], 4)}. Give the "
+        'design a column of ids, or pass match="position" if both are in the same order.'
+    )
+    return order
 
 
 def _check_hidden_ids(design: Design, ids: np.ndarray, hints: Hints) -> None:

@@ -1,10 +1,8 @@
-"""Output that is kept as one file a run, with the run's id in the file's name."""
+"""Output that is kept in many files: one for each run, or one for each time."""
 
-import glob
-import os
 import re
-from collections.abc import Hashable, Sequence
-from contextlib import ExitStack
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,69 +14,73 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
-from stilt_bayes.io.layout import arrays, tables
-from stilt_bayes.io.layout.hints import Hints, Output
+from stilt_bayes.io.layout import aligning, arrays, stacking, tables, variables
+from stilt_bayes.io.layout.design import is_text, named_id_column
+from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
+from stilt_bayes.io.layout.paths import ids_from_names, times_from_names
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, MissingFileError, listing
+from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import task
 
-
-def expand(source: object) -> list[Path] | None:
-    """The files of a pattern, a folder or a list of paths. None for anything else."""
-    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
-        return [Path(path).expanduser() for path in source]
-    if not isinstance(source, str | os.PathLike):
-        return None
-    path = Path(source).expanduser()
-    if path.is_dir():
-        found = [child for child in path.iterdir() if not child.name.startswith(".")]
-    elif not path.exists() and glob.has_magic(str(path)):
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    else:
-        return None
-    if not (found := sorted(child for child in found if child.is_file())):
-        raise MissingFileError(f"No file matches {source}. Check the path.")
-    return found
-
-
-def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
-    """Each file's run id: what the user's pattern captures, or the part of the path that varies."""
-    names = [str(path) for path in paths]
-    if pattern is not None:
-        try:
-            matches = [re.search(pattern, name) for name in names]
-        except re.error as error:
-            raise InputError(f"id_pattern= is not a regular expression: {error}.") from None
-        if lacking := [name for name, match in zip(names, matches) if not match]:
-            raise InputError(f"id_pattern={pattern!r} does not match {lacking[0]}. Correct it.")
-        return labels.tidy_ids(match[match.re.groups and 1] for match in matches if match)
-    tokens = [re.findall(r"\d+|[^\W\d_]+|.", name) for name in names]
-    if len(names) > 1 and len({len(parts) for parts in tokens}) == 1:
-        columns = {column for column in zip(*tokens) if len(set(column)) == len(names)}
-        if len({tuple(map(labels.id_key, column)) for column in columns}) == 1:
-            return labels.tidy_ids(min(columns))
-    marked = [re.search(r"(?i)(?<![a-z])(?:id|run|member|ens)[_=-]?(\d+)", p.name) for p in paths]
-    if all(marked):
-        return labels.tidy_ids(match[1] for match in marked if match)
-    if len({path.stem for path in paths}) == len(paths):
-        return labels.tidy_ids(path.stem for path in paths)
-    raise InputError(
-        f"The run ids cannot be told from file names such as {paths[0].name}. Give a regular "
-        r'expression that captures them, such as id_pattern="run(\d+)".'
-    )
+_PEEKED = 3
+_ROW_COUNTER = re.compile(r"(?i)index|#|id|points?|samples?")
 
 
 def run_array(data: xr.Dataset, hints: Hints) -> tuple[xr.DataArray, Hashable]:
     """One run's variable after `select=`, and its time dimension."""
-    array = arrays.select(arrays.pick_variable(data, hints), hints)
+    array = arrays.select(
+        arrays.pick_variable(arrays.with_time_coordinate(data, hints), hints), hints
+    )
     time = arrays.time_dimension(array, hints)
     return array, array.dims[0] if time is None and array.ndim == 1 else time
 
 
-def _series(content: Content, hints: Hints) -> Output:
+def factor_to(unit: str, wanted: str, hints: Hints) -> float:
+    """The factor that brings a file's values to the first file's unit."""
+    if unit == wanted:
+        return 1.0
+    change = conversion(unit, wanted) if unit and wanted else None
+    if change is None or change[1]:  # temperatures may be absolute, or differences
+        both = f"{unit or 'none'} against {wanted or 'none'}"
+        raise InputError(f"Its units differ from the first file's ({both}). Convert them.")
+    if (note := f"Converted some files from {unit} to {wanted}.") not in hints.notes:
+        hints.notes.append(note)
+    return change[0]
+
+
+@contextmanager
+def _opened(
+    path: Path, reading: Reading, hints: Hints
+) -> Iterator[tuple[pd.DataFrame | xr.Dataset, Hints]]:
+    """A file as a table or a dataset, and the hints that are left for that."""
+    with ExitStack() as stack, detect.guarded(path):
+        content: Content = detect.decode(path, reading, "output", stack)
+        if isinstance(content, dict):
+            content, hints = variables.pick_run(content, hints)
+        yield content, hints
+
+
+def _in_turn(
+    paths: list[Path], reading: Reading, hints: Hints
+) -> Iterator[tuple[int, Reading, Hints]]:
+    """The files that are not empty. Only the first one's notes are kept: the others' would repeat them."""
+    with task("Reading files", len(paths)) as advance:
+        for i, path in enumerate(paths):
+            advance(1)
+            if not _is_empty(path):
+                yield i, reading, hints
+                reading, hints = replace(reading, notes=[]), replace(hints, notes=[])
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_file() and not path.stat().st_size
+
+
+def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: bool) -> Output:
     """One run's file as an `Output` of values (time,)."""
     if isinstance(content, xr.Dataset):
         array, time = run_array(content, hints)
@@ -87,33 +89,87 @@ def _series(content: Content, hints: Hints) -> Output:
         output = Output(as_numbers(np.array(array.values), "The output").reshape(-1))
         output.name, output.unit = str(array.name), str(array.attrs.get("units", ""))
         if time in array.coords:
-            output.times = array[hints.time_name or time].values
+            output.times = parse_times(array[hints.time_name or time].values, hints.date_format)
             output.time_unit = str(array[time].attrs.get("units", ""))
             output.offsets = arrays.period_offsets(content, array, hints.time_name or time)
         return output
-    if isinstance(content, dict):
-        content = pd.DataFrame(content[tables.choose_variable(list(content), hints)].value)
-        hints = replace(hints, variable=None)
     names = list(content.columns)
     if not has_header(content) and len(content) == 1 and len(names) > 2:
         return Output(as_numbers(content, "The output")[0])
     at = tables.time_column(content, hints, 1)
-    at = 0 if at is None and len(names) > 1 and len(content) > 1 else at
+    at = 0 if at is None and first_is_time and len(names) > 1 else at
     rest = [n for i, n in enumerate(names) if i != at and not labels.is_id_name(n) and n != ""]
     if not has_header(content) and len(rest) == 1:
         column, (name, unit) = rest[0], (hints.variable or "output", "")
     else:
-        column = tables.choose_variable(rest, hints)
-        name, unit = labels.split_unit(column)
-    output = Output(as_numbers(content[column], "The output"), name=name, unit=unit)
+        column = choose_variable(rest, hints)
+        name, unit = labels.split_unit(column) if isinstance(column, str) else ("output", "")
+    output = Output(
+        as_numbers(content.iloc[:, names.index(column)], "The output"), name=name, unit=unit
+    )
     if at is not None:
         output.times = parse_times(content.iloc[:, at], hints.date_format)
         output.time_unit = labels.split_unit(names[at])[1]
     return output
 
 
-def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: Hints) -> Output:
-    """Read every run's file and line them up by time. What a run lacks is NaN."""
+def _holds_many_runs(content: pd.DataFrame | xr.Dataset, hints: Hints) -> bool:
+    if isinstance(content, xr.Dataset):
+        run = arrays.run_dimension(content, hints)
+        many = (
+            run is not None
+            and run not in (hints.select or {})
+            and not _ROW_COUNTER.fullmatch(str(run))
+        )
+        return many and run_array(content, hints)[0].sizes.get(run, 1) > 1
+    at = named_id_column(content, hints)
+    if at is None or content.iloc[:, at].nunique() < 2:
+        return False
+    time = tables.time_column(content, hints, 2)
+    counter = _ROW_COUNTER.fullmatch(str(content.columns[at])) and hints.layout != "times"
+    return not content.iloc[:, time].is_unique if time is not None else not counter
+
+
+def _are_times(columns: list[pd.Series]) -> bool:
+    """Whether the first columns of some files, which are not named as times, hold them."""
+    if not columns or any(map(is_text, columns)):
+        return bool(columns)
+    values = [pd.to_numeric(column, errors="coerce").to_numpy(dtype=float) for column in columns]
+    shortest = min(map(len, values))
+    if np.ptp(values[0]) > 0 and all(
+        np.allclose(v[:shortest], values[0][:shortest], 1e-6, 0) for v in values
+    ):
+        return True
+    steady = all(abs(np.sign(np.diff(v)).mean()) > 0.8 for v in values)
+    return steady and (len({v[0] for v in values}) == 1 or len(set(map(len, values))) > 1)
+
+
+def read_files(
+    paths: list[Path], pattern: str | None, reading: Reading, hints: Hints
+) -> Output | pd.DataFrame | xr.DataArray:
+    """The output that some files hold between them."""
+    filled = [path for path in paths if not _is_empty(path)]
+    if not filled:
+        raise InputError("Every run's file is empty. Check that the runs have written output.")
+    firsts, named = [], False
+    for path in filled[:_PEEKED]:
+        with _opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (content, own):
+            many = _holds_many_runs(content, own)
+            if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
+                firsts.append(content.iloc[:, 0])
+                named = tables.time_column(content, own, 1) is not None
+        if many:
+            return _read_parts(filled, pattern, reading, hints)
+    if hints.layout == "times":
+        found = _read_runs(filled, np.arange(len(filled)), reading, hints, False)
+        hints.notes.append("Output layout: a file for each time, with the times from the names.")
+        return replace(
+            found,
+            values=np.atleast_2d(found.values.T),
+            ids=None,
+            times=times_from_names(filled, pattern),
+            time_unit="",
+        )
     limits.check_runs(len(paths))
     ids = ids_from_names(paths, pattern)
     labels.check_unique_ids(ids, "set of run files")
@@ -121,58 +177,103 @@ def read_runs(paths: list[Path], pattern: str | None, reading: Reading, hints: H
         f"Output layout: a file for each run, with ids from the names ({paths[0].name} is run "
         f"{ids[0]}; id_pattern= overrides)."
     )
-    found: dict[int, Output] = {}
-    with task("Reading runs", len(paths)) as advance:
-        for i, path in enumerate(paths):
-            advance(1)
-            if path.is_file() and not path.stat().st_size:
-                continue  # a run that has not written anything yet
-            # Only the first file's notes are kept: the others' would repeat them.
-            if found:
-                reading, hints = replace(reading, notes=[]), replace(hints, notes=[])
-            with ExitStack() as stack, detect.guarded(path):
-                run = found[i] = _series(detect.decode(path, reading, "output", stack), hints)
-                first = next(iter(found.values()))
-                if run.times is not None:
-                    TimeAxis(np.asarray(run.times))  # refuses a repeated time
-                limits.check_values((len(paths), len(run.values)), "The output")
-                if (run.unit, run.time_unit) != (first.unit, first.time_unit):
-                    units = listing(
-                        sorted({run.unit, run.time_unit} ^ {first.unit, first.time_unit})
-                    )
-                    raise InputError(
-                        f"Its units differ from the first file's ({units}). Convert them."
-                    )
-    if not found:
-        raise InputError("Every run's file is empty. Check that the runs have written output.")
-    times, slots = _common_times(list(found.values()))
-    length = max(int(slot.max(initial=-1)) for slot in slots) + 1
-    limits.check_values((len(paths), length), "The output")
-    values = np.full((len(paths), length), np.nan)
-    offsets = np.full((length, 2), np.nan)
-    for (i, run), slot in zip(found.items(), slots):
-        values[i, slot] = run.values
-        if run.offsets is not None:
-            offsets[slot] = run.offsets
-    first.offsets = None if np.isnan(offsets).any() else offsets
-    scalar = length == 1 and times is None
-    return replace(first, values=values[:, 0] if scalar else values, ids=ids, times=times)
-
-
-def _common_times(runs: list[Output]) -> tuple[np.ndarray | None, list[np.ndarray]]:
-    """All times that occur, and for each run the positions of its own among them."""
-    if all(run.times is None for run in runs):
-        return None, [np.arange(len(run.values)) for run in runs]
-    try:
-        times = np.unique(np.concatenate([run.times for run in runs if len(run.values)]))
-        slots = [np.searchsorted(times, np.asarray(run.times)) for run in runs]
-    except (TypeError, ValueError):
-        raise InputError(
-            "The run files do not share one kind of time axis (numbers, dates, or a calendar). "
-            "Convert them to one."
-        ) from None
-    if len(runs) > 1 and np.bincount(np.concatenate(slots)).max() <= len(runs) / 2:
-        raise InputError(
-            "The run files have few times in common. Interpolate them to one time axis."
+    found = _read_runs(paths, ids, reading, hints, named or _are_times(firsts))
+    if firsts and not named and any(note.startswith(aligning.INTERPOLATED) for note in hints.notes):
+        hints.doubts.append(
+            "The files' first column is taken for the time, though it differs between runs. Confirm it "
+            "with time=, or add a column of times."
         )
-    return times, slots
+    return found
+
+
+def _read_runs(
+    paths: list[Path], ids: np.ndarray, reading: Reading, hints: Hints, first_is_time: bool
+) -> Output:
+    """Read every run's file and line them up by time. What a run lacks is NaN."""
+    found: dict[int, Output] = {}
+    for i, quiet, quieter in _in_turn(paths, reading, hints):
+        with _opened(paths[i], quiet, quieter) as (content, own):
+            run = found[i] = _series(content, own, first_is_time)
+            first = next(iter(found.values()))
+            limits.check_values((len(paths), len(run.values)), "The output")
+            run.values = run.values * factor_to(run.unit, first.unit, hints)
+            if (run.times is None) != (first.times is None):
+                raise InputError(
+                    "Of this file and the first, only one has times. Give both a time column."
+                )
+            if run.times is not None and len(run.times):
+                TimeAxis(run.times)  # refuses a repeated time
+                if (factor := factor_to(run.time_unit, first.time_unit, hints)) != 1:
+                    run.times = run.times * factor
+    runs, times = list(found.values()), None
+    clocks = [np.arange(len(run.values)) if run.times is None else run.times for run in runs]
+    if not any(map(len, clocks)):
+        raise InputError("No run's file holds a value. Check that the runs have written output.")
+    common, lined = aligning.line_up(clocks, [run.values for run in runs], hints)
+    values = np.full((len(paths), len(common)), np.nan)
+    values[list(found)] = lined
+    times, whole = (
+        None if first.times is None else common,
+        max(runs, key=lambda run: len(run.values)),
+    )
+    same = whole.offsets is not None and np.array_equal(whole.times, common)
+    values = values[:, 0] if len(common) == 1 and times is None else values
+    return replace(
+        first,
+        values=values,
+        ids=ids,
+        times=times,
+        offsets=whole.offsets if same else None,
+        from_file=True,
+    )
+
+
+def _read_parts(
+    paths: list[Path], pattern: str | None, reading: Reading, hints: Hints
+) -> pd.DataFrame | xr.DataArray:
+    """Files that each hold many runs: at a time of their own, or for a part of the ensemble."""
+    frames: list[pd.DataFrame] = []
+    parts: list[xr.DataArray] = []
+    total = 0
+    for i, quiet, quieter in _in_turn(paths, reading, hints):
+        with _opened(paths[i], quiet, quieter) as (content, own):
+            if isinstance(content, xr.Dataset):
+                array = arrays.select(arrays.pick_variable(content, own), own)
+                limits.check_values([total := total + array.size], "The output")
+                parts.append(in_unit_of(array, parts, hints))
+            else:
+                limits.check_values([total := total + content.size], "The output")
+                frames.append(content)
+                if list(content.columns) != list(frames[0].columns):
+                    raise InputError(
+                        "Its columns or units differ from the first file's. Make them agree."
+                    )
+    if frames and parts:
+        raise InputError("Some of the files are tables and some are not. Narrow the pattern.")
+    hints.notes.append("Output layout: files that each hold many runs.")
+    hints.layout = None if hints.layout == "times" else hints.layout
+
+    def stamps() -> np.ndarray:
+        hints.notes.append("The times are from the files' names (id_pattern= overrides).")
+        return parse_times(times_from_names(paths, pattern), hints.date_format)
+
+    with detect.guarded():
+        return (
+            stacking.tables(frames, stamps, hints)
+            if frames
+            else stacking.labelled(parts, stamps, hints)
+        )
+
+
+def in_unit_of(array: xr.DataArray, earlier: list[xr.DataArray], hints: Hints) -> xr.DataArray:
+    """An array in memory, in the unit of the first that was read."""
+
+    def factor(own: xr.DataArray, other: xr.DataArray) -> float:
+        return factor_to(str(own.attrs.get("units", "")), str(other.attrs.get("units", "")), hints)
+
+    first = earlier[0] if earlier else array
+    for name in set(array.coords) & set(first.coords):
+        if factor(array[name], first[name]) != 1:
+            raise InputError(f"Its {name} is in another unit than the first file's. Convert it.")
+    values = factor(array, first) * as_numbers(array.values, "The output")
+    return array.copy(data=values).assign_attrs(first.attrs)

@@ -1,5 +1,6 @@
 """Leave out the runs and times that are missing, and flag those that are suspect."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -96,6 +97,19 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
                 "that no file was copied twice, and leave such runs out if one was."
             )
     return list(dict.fromkeys(found))
+
+
+def alike_categories(design: Design) -> list[str]:
+    """Messages about categories that differ only by a final full stop, or by full-width letters."""
+    found = []
+    for name, words in design.categories.items():
+        plain = [unicodedata.normalize("NFKC", word).rstrip(".。 ") for word in words]
+        if alike := [word for word, key in zip(words, plain) if plain.count(key) > 1]:
+            found.append(
+                f"The input {name!r} has the categories {listing(map(repr, alike))}, which look alike but "
+                "are kept apart. If they are one, spell them the same."
+            )
+    return found
 
 
 def complete(

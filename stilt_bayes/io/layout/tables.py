@@ -9,15 +9,15 @@ import pandas as pd
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import looks_like_date, parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
-from stilt_bayes.ensemble.labels import Label
 from stilt_bayes.ensemble.space import Design
-from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column
-from stilt_bayes.io.layout.hints import Hints, Output
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.io.layout import aligning
+from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column, one_header
+from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
+from stilt_bayes.io.layout.run_rows import one_unit, run_rows
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
 
-_STAMPED = re.compile(r"(.*?)(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
-_TIME_PREFIX = re.compile(r"(?i)(t|y|yr|year|time|day|month|step|x|v)[ _.=]?")
 _LAYOUT_QUESTION = (
     'Say which with layout="rows" (a row for each run) or layout="columns" (a column for each run).'
 )
@@ -30,20 +30,8 @@ def note_layout(hints: Hints, layout: str) -> None:
     hints.notes.append(f"Output layout: {told} (layout= overrides).")
 
 
-def choose_variable(names: Sequence[Label], hints: Hints) -> Label:
-    """The one output variable: the only one, or the one that the user named."""
-    if hints.variable is not None:
-        return names[labels.position("output variable", hints.variable, names)]
-    if not names:
-        raise InputError("No output variable was found. Name it with variable=.")
-    if len(names) > 1:
-        raise InputError(
-            f"There are several output variables: {listing(names, 40)}. Pick one with variable=."
-        )
-    return names[0]
-
-
 def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = one_header(frame)
     if not has_index(frame):
         return frame
     if isinstance(frame.index, pd.MultiIndex):
@@ -109,84 +97,36 @@ def _long_parts(
     if (blank := np.flatnonzero((codes < 0) | (slots < 0))).size:
         raise InputError(f"Data row {blank[0] + 1} has no run id or no time. Fill it in.")
     limits.check_runs(len(ids))
-    limits.check_values((len(ids), len(stamps)), "The output")
     rest = frame.iloc[:, [i for i in range(frame.shape[1]) if i not in (run, time)]]
     rest = rest.loc[:, [not labels.is_unnamed(name) for name in rest.columns]]
+    if twice := labels.repeated(rest.columns):
+        raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")
     steady = (rest.groupby(codes).nunique() <= 1).all().to_numpy()
     if (again := np.flatnonzero(pd.Series(codes * len(stamps) + slots).duplicated())).size:
         raise InputError(
             f"Run {ids[codes[again[0]]]} has the time {stamps[slots[again[0]]]} repeated, in data "
             f"row {again[0] + 1}. Remove the repeats, or keep one series with select=."
         )
+    units = next((name for name in rest.columns if str(name).lower() in ("unit", "units")), None)
     names = list(rest.columns)
     if hints.variable is None and len(names) > 1:
         clock = [labels.is_time_name(name) or labels.is_id_name(name) for name in names]
         names = [name for name, *out in zip(names, steady, clock) if not any(out)]
     name = choose_variable(names, hints)
-    values = np.full((len(ids), len(stamps)), np.nan)
-    values[codes, slots] = as_numbers(rest[name], "The output")
-    times = parse_times(stamps, hints.date_format)
-    order = np.argsort(times)
+    numbers, when = as_numbers(rest[name], "The output"), parse_times(stamps, hints.date_format)
+    TimeAxis(when)  # refuses one time in two spellings
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    times, values = aligning.line_up(
+        [when[slots[r]] for r in rows], [numbers[r] for r in rows], hints
+    )
     note_layout(hints, "long")
     title, unit = labels.split_unit(name) if has_header(frame) else ("output", "")
     time_unit = labels.split_unit(frame.columns[time])[1]
-    output = Output(values[:, order], labels.tidy_ids(ids), times[order], title, unit, time_unit)
-    inputs = rest.loc[:, steady].drop(columns=name, errors="ignore").groupby(codes).first()
+    if units is not None and is_text(rest[units]):
+        unit = one_unit([unit, *rest[units].dropna().astype(str).unique()])
+    output = Output(values, labels.tidy_ids(ids), times, title, unit, time_unit)
+    inputs = rest.loc[:, steady].drop(columns=[name, units], errors="ignore").groupby(codes).first()
     return output, inputs.set_axis(pd.Index(ids, name="run"))
-
-
-def _series_columns(headers: Sequence[Hashable]) -> dict[str, tuple[list[int], list[Hashable]]]:
-    """Headers that spell times, by prefix: {'temp_': (positions, times)}. Plain times have ''."""
-    groups: dict[str, tuple[list[int], list[Hashable]]] = {}
-    for i, header in enumerate(headers):
-        bare = labels.split_unit(header)[0]
-        if looks_like_date(header):
-            prefix, stamp = "", header
-        elif match := _STAMPED.fullmatch(re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", bare)):
-            prefix, stamp = match.groups()
-        else:
-            continue
-        positions, stamps = groups.setdefault(prefix, ([], []))
-        positions.append(i)
-        stamps.append(stamp)
-    return groups
-
-
-def _run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, list[int]]:
-    """The output in a table with a row for each run, and the positions of its columns."""
-    headers = list(body.columns)
-    groups = {
-        prefix: group
-        for prefix, group in _series_columns(headers).items()
-        if not prefix
-        or (hints.layout == "rows" and not mixed)
-        or (len(group[0]) > 1 and (_TIME_PREFIX.fullmatch(prefix) or prefix[-1] in "_. "))
-        or len(group[0]) > 3
-    }
-    if mixed:
-        # Beside the inputs, x1, x2, ... are inputs, and plain times settle the matter.
-        small = [key for key, (_, times) in groups.items() if str(times[0]) in ("0", "1")]
-        groups = {k: v for k, v in groups.items() if not (k in small and k[:1] in tuple("xXpP"))}
-        groups = {"": groups[""]} if "" in groups else groups
-    named = hints.variable is not None and labels.locate(hints.variable, headers) is not None
-    if groups and not named:
-        titles = {prefix.strip(" _.=") or "output": prefix for prefix in groups}
-        title = choose_variable(list(titles), hints) if len(titles) > 1 else next(iter(titles))
-        columns, stamps = groups[titles[title]]
-        if not mixed and len(groups) == 1 and len(columns) < len(headers):
-            others = [str(name) for i, name in enumerate(headers) if i not in set(columns)]
-            hints.notes.append(f"Left out output columns that are not times: {listing(others)}.")
-        name = "output" if _TIME_PREFIX.fullmatch(title) else title
-        values = as_numbers(body.iloc[:, columns], "The output")
-        unit = labels.split_unit(headers[columns[0]])[1]
-        return Output(values, None, stamps, hints.variable or name, unit), columns
-    if hints.layout == "rows" and not named and not mixed and len(headers) > 1:
-        return Output(as_numbers(body, "The output")), list(range(len(headers)))
-    chosen = [labels.locate(name, headers) for name in hints.inputs or []] if mixed else []
-    header = choose_variable([name for i, name in enumerate(headers) if i not in chosen], hints)
-    name, unit = labels.split_unit(header)
-    values = as_numbers(body[header], "The output")
-    return Output(values, None, None, name, unit), [headers.index(header)]
 
 
 def _ids_in(headers: Sequence[Hashable]) -> np.ndarray | None:
@@ -287,6 +227,8 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
 def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output:
     """Turn a table of output into an `Output`."""
     frame = _with_index_as_columns(frame)
+    if hints.layout == "times":
+        raise InputError('layout="times" is for several files, one for each time. Leave it out.')
     if frame.empty:
         raise InputError("The output table is empty. It needs a value for each run and time.")
     frame = _select_rows(frame, hints)
@@ -303,7 +245,7 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
     keys = None if key is None else frame.iloc[:, key]
     if layout == "rows":
         if headed:
-            output = _run_rows(body, hints, mixed=False)[0]
+            output = run_rows(body, hints, mixed=False)[0]
         else:
             values = as_numbers(body, "The output")
             output = Output(values[:, 0] if values.shape[1] == 1 else values)
@@ -314,10 +256,7 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
         output.time_unit = labels.split_unit(keys.name)[1]
     if headed:
         output.ids = _ids_in(list(body.columns))
-        units = {labels.split_unit(header)[1] for header in body.columns} - {""}
-        if len(units) > 1:
-            raise InputError(f"The runs are in different units: {listing(units)}. Convert them.")
-        output.unit = "".join(units)
+        output.unit = one_unit(labels.split_unit(header)[1] for header in body.columns)
     output.name = hints.variable or output.name
     return output
 
@@ -330,8 +269,8 @@ def split_table(frame: pd.DataFrame, hints: Hints) -> tuple[pd.DataFrame, Output
     elif not has_header(frame) or (hints.layout != "rows" and time_column(frame, hints, 0) == 0):
         design = frame.iloc[:, :0]
     else:
-        output, columns = _run_rows(frame, hints, mixed=True)
-        design = frame.drop(columns=frame.columns[columns])
+        output, columns = run_rows(frame, hints, mixed=True)
+        design = frame.iloc[:, np.delete(np.arange(frame.shape[1]), columns)]
         hints.notes.append(
             f"One table: {len(columns)} of its columns are output, the others the design "
             "(inputs= and variable= override)."

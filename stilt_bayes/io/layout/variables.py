@@ -1,6 +1,8 @@
 """Find the design, the output and the times among a file's named arrays."""
 
+import math
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.io.formats.containers import Item, Items
-from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support.errors import InputError, listing
 
 _NAMES = {
@@ -81,10 +83,87 @@ def pick_design(items: Items, name: str | None) -> tuple[Table, Item]:
     return value, item
 
 
+def table_with(items: Items, hints: Hints, design: str | None, alone: bool) -> Item | None:
+    """The data frame that `variable=` names a column of; or else the only table, if it stands `alone`."""
+    frames = [item for item in items.values() if item.headers]
+    frames = (
+        frames if design is None else [item for item in frames if item is _named(items, design)]
+    )
+    known = (
+        hints.variable is None
+        or labels.locate(hints.variable, [_short(key) for key in items]) is not None
+    )
+    if not known:
+        word = str(hints.variable).casefold()
+        holding = [
+            item
+            for item in frames
+            if any(name.casefold().startswith(word) for name in item.headers)
+        ]
+        if len(holding) > 1 and alone:
+            names = listing(item.name for item in holding)
+            raise InputError(
+                f"Several tables hold {hints.variable!r}: {names}. Pick one with design_variable=."
+            )
+        return holding[0] if len(holding) == 1 else None
+    others = [item for item in items.values() if item not in frames and math.prod(item.shape) > 1]
+    if (
+        alone
+        and len(frames) == 1
+        and not any(
+            max(item.shape) >= frames[0].shape[0] and frames[0].shape[0] in item.shape
+            for item in others
+        )
+    ):
+        hints.variable = None
+        return frames[0]
+    return None
+
+
+def pick_run(items: Items, hints: Hints) -> tuple[pd.DataFrame, Hints]:
+    """One run's arrays as a table, and the hints that are left for it.
+
+    `variable=` names an array, or a column of the only one.
+    """
+    clock = _named(items, hints.time_name) if hints.time_name and len(items) > 1 else None
+    clock = clock or next(
+        (items[key] for key in _conventional(items, "time") if len(items) > 1), None
+    )
+    names = [key for key, item in items.items() if item is not clock]
+    names = [key for key in names if math.prod(items[key].shape) > 1] or names
+    name, _, column = str(hints.variable).partition(":")
+    if hints.variable is not None and labels.locate(name, list(items)) is not None:
+        item, hints = _named(items, name), replace(hints, variable=column or None)
+    else:
+        item = items[names[0] if len(names) == 1 else choose_variable(names, hints)]
+    frame = item.value
+    if not isinstance(frame, pd.DataFrame):
+        values = np.atleast_1d(np.squeeze(frame))
+        if values.ndim > 2:
+            raise InputError(
+                f"{item.name} has the shape {item.shape}. Save one series for each run."
+            )
+        times = clock.length if clock and clock.length in values.shape else max(values.shape)
+        frame = pd.DataFrame(values if len(values) == times else values.T)
+        if frame.shape[1] > 2 - bool(clock) and hints.variable is None:
+            raise InputError(
+                f"{item.name} has {frame.shape[1]} columns. Pick one, counted from 0, as in "
+                f'variable="{item.name}:{frame.shape[1] - 1}".'
+            )
+    if clock is not None and clock.length == len(frame):
+        frame = frame.assign(time=np.ravel(clock.value))
+        hints = replace(
+            hints, time="time", variable=None if frame.shape[1] == 2 else hints.variable
+        )
+    return frame, hints
+
+
 def pick_output(
     items: Items, hints: Hints, runs: int, design: Item | None
 ) -> pd.DataFrame | xr.DataArray:
     """The output, as labelled as the file allows. Takes `variable` and `time` out of `hints`."""
+    if (table := table_with(items, hints, None, False)) is not None:
+        return table.value
     item = _pick(items, "output", hints.variable, "variable", design)
     if len(items) > 1:
         hints.notes.append(f"Output: the variable {item.name} (variable= overrides).")

@@ -1,0 +1,69 @@
+"""Sets of files, and the ids or times in their names."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.io.formats.netcdf import is_zarr
+from stilt_bayes.support.errors import InputError, MissingFileError
+
+
+def expand(source: object) -> list[Path] | None:
+    """The files of a pattern, a folder or a list of paths. None for anything else."""
+    if isinstance(source, list | tuple) and source and isinstance(source[0], str | os.PathLike):
+        return [Path(path).expanduser() for path in source]
+    if not isinstance(source, str | os.PathLike):
+        return None
+    path = Path(source).expanduser()
+    if path.is_dir() and not is_zarr(path):
+        found = [child for child in path.iterdir() if not child.name.startswith(".")]
+    elif not path.exists() and glob.has_magic(str(path)):
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    else:
+        return None
+    if not (found := [child for child in found if child.is_file() or is_zarr(child)]):
+        raise MissingFileError(f"No file matches {source}. Check the path.")
+    return sorted(found, key=labels.natural_key)
+
+
+def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
+    """Each file's run id: what the user's pattern captures, or the part of the path that varies."""
+    names = [str(path) for path in paths]
+    if pattern is not None:
+        try:
+            matches = [re.search(pattern, name) for name in names]
+        except re.error as error:
+            raise InputError(f"id_pattern= is not a regular expression: {error}.") from None
+        if lacking := [name for name, match in zip(names, matches) if not match]:
+            raise InputError(f"id_pattern={pattern!r} does not match {lacking[0]}. Correct it.")
+        return labels.tidy_ids(match[match.re.groups and 1] for match in matches if match)
+    tokens = [re.findall(r"\d+|[^\W\d_]+|.", name) for name in names]
+    if len(names) > 1 and len({len(parts) for parts in tokens}) == 1:
+        columns = {column for column in zip(*tokens) if len(set(column)) == len(names)}
+        if len({tuple(map(labels.id_key, column)) for column in columns}) == 1:
+            return labels.tidy_ids(min(columns))
+    marked = [re.search(r"(?i)(?<![a-z])(?:id|run|member|ens)[_=-]?(\d+)", p.name) for p in paths]
+    if all(marked):
+        return labels.tidy_ids(match[1] for match in marked if match)
+    if len({path.stem for path in paths}) == len(paths):
+        return labels.tidy_ids(path.stem for path in paths)
+    raise InputError(
+        f"The run ids cannot be told from file names such as {paths[0].name}. Give a regular "
+        r'expression that captures them, such as id_pattern="run(\d+)".'
+    )
+
+
+def times_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
+    """Each file's time: a date in its name, or else what would be its id."""
+    dates = [re.search(r"\d{4}-\d\d(-\d\d)?(?!\d)|\d+\.\d+", path.stem) for path in paths]
+    found = [match[0] for match in dates if match]
+    return (
+        np.array(found)
+        if pattern is None and len(set(found)) == len(paths)
+        else ids_from_names(paths, pattern)
+    )
