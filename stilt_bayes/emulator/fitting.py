@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from stilt_bayes.emulator import cautions
 from stilt_bayes.emulator.assembly import assemble
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
@@ -108,7 +109,10 @@ def run(ensembles: list[Runs], options: Options) -> Emulator:
             )
     *lower, top = ensembles
     with numerics(max(map(len, ensembles))):
-        return assemble(top, lower, options, REGISTRY[options.model].fit(options, top, *lower))
+        emulator = assemble(top, lower, options, REGISTRY[options.model].fit(options, top, *lower))
+    emulator.notes += cautions.scales(top)
+    emulator.warnings += cautions.pairing(emulator)
+    return emulator
 
 
 def announce(emulator: Emulator) -> Emulator:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from stilt_bayes.emulator import components
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.ensemble.runs import BY_POSITION
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support import printing
@@ -111,9 +112,14 @@ class CrossValidation(Result, Scores):
                 if falls_short(share, claim, len(self.inside))
             ][:1]
         if self.explained < 0.5:
+            cause = "The output may be mostly noise, or the runs too few for so many inputs."
+            if any(note.startswith(BY_POSITION) for note in self.ensemble.notes):
+                cause += (
+                    " Or the runs, which were paired by position, are in another order: check that."
+                )
             found.append(
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
-                "runs. The output may be mostly noise, or the runs too few for so many inputs."
+                f"runs. {cause}"
             )
         uneven = uneven_intervals(self.standardised, self.inside, self._quarters, level, model)
         found += [uneven] if uneven else []
