@@ -1,6 +1,5 @@
 """`fit_many`: fit many ensembles, or every cell of a grid, in parallel."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.models import make_options, single_level
-from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.parallel import results
 from stilt_bayes.parallel.results import FitDict, FitList
 from stilt_bayes.support import archive
-from stilt_bayes.support.errors import InputError, StiltBayesWarning, check_choice
+from stilt_bayes.support.errors import InputError, check_choice
 from stilt_bayes.support.executors import Pool, Task, run_all
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
@@ -56,29 +54,20 @@ def fit_many(
     settings = make_options(options)
     source = ensembles if isinstance(ensembles, Mapping) else dict(enumerate(ensembles))
     place = None if folder is None else Path(folder).expanduser()
-    if place is not None:
-        place.mkdir(parents=True, exist_ok=True)
-    done: dict[Hashable, Emulator] = {}
+    done = {} if place is None else results.resume(place, source, settings)
     failures: dict[Hashable, str] = {}
     results.save_grid(source, place, failures)
 
     def tasks() -> Iterator[Task[Hashable]]:
         for key in source:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", StiltBayesWarning)  # they stay in its notes
-                    ensemble = source[key]
-                check_ensemble(ensemble)
-            except InputError as error:
-                failures[key] = str(error)
-            else:
-                saved = place and results.saved_fit(
-                    place / results.file_name(key), ensemble, settings
-                )
-                if not saved:
+            if key not in done:
+                try:
+                    ensemble = results.ensemble_of(source, key)
+                except InputError as error:
+                    failures[key] = str(error)
+                else:
                     yield key, (ensemble, settings, place is not None)
                     continue
-                done[key] = saved
             advance(1)
 
     workers = max(min(cores(), len(source)), 1) if jobs is None else jobs
@@ -89,7 +78,7 @@ def fit_many(
             else:
                 done[key] = outcome[0]
                 if place is not None:
-                    archive.write_bytes(place / results.file_name(key), outcome[1])
+                    results.keep(place, key, outcome[1])
             advance(1)
     failures = {key: failures[key] for key in source if key in failures}
     results.save_grid(source, place, failures)

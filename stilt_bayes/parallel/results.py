@@ -2,7 +2,9 @@
 
 import hashlib
 import re
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,18 +16,22 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.io.results import unpack_emulator
+from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import (
     FitError,
     InputError,
+    MissingFileError,
     StiltBayesError,
+    StiltBayesWarning,
     check_level,
     listing,
     warn,
 )
 
 GRID_FILE = "grid.nc"
+_SET_ASIDE = ".old"
 
 
 class FitList(list[Emulator | None]):
@@ -87,6 +93,10 @@ class GridEmulator(FitDict):
     @classmethod
     def open(cls, folder: Path, trend: TrendFunction | None = None) -> Self:
         """The emulators that `fit_many` saved in a folder."""
+        if not (folder / GRID_FILE).exists():
+            raise MissingFileError(
+                f"{folder} holds no grid of fits. Run the fit again, to its end."
+            )
         _, groups, metadata = archive.read(folder / GRID_FILE)
         found = cls()
         found.cells, found.failures = groups["grid"]["cells"], {}
@@ -109,16 +119,44 @@ def file_name(key: Hashable) -> str:
     return f"fit_{re.sub(r'[^A-Za-z0-9_-]', '_', text)[:60]}.{digest}.nc"
 
 
-def saved_fit(path: Path, ensemble: Runs, options: Options) -> Emulator | None:
-    """The fit that is saved at a path, if it is whole and of the same data and options."""
-    trend = options.own.get("trend")
-    try:
-        emulator = unpack_emulator(*archive.read(path)[1:], trend if callable(trend) else None)
-    except (InputError, KeyError):
-        return None
-    same_options = emulator.options.to_json() == options.to_json()
-    same_runs = emulator.ensemble.to_dataset().identical(ensemble.to_dataset())
-    return emulator if same_options and same_runs else None
+def ensemble_of(source: Mapping[Any, Runs], key: Hashable) -> Runs:
+    """One ensemble, checked. Its warnings stay in its notes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StiltBayesWarning)
+        ensemble = source[key]
+    check_ensemble(ensemble)
+    return ensemble
+
+
+def resume(place: Path, source: Mapping[Any, Runs], options: Options) -> dict[Hashable, Emulator]:
+    """The fits in a folder that are whole, and of the same data and options.
+
+    All others are set aside before anything is fitted, so that old and new are never mixed.
+    """
+    place.mkdir(parents=True, exist_ok=True)
+    (place / GRID_FILE).unlink(missing_ok=True)  # without it the folder cannot be opened
+    trend, found = options.own.get("trend"), {}
+    for key in source:
+        path = place / file_name(key)
+        for candidate in filter(Path.exists, (path, path.with_suffix(_SET_ASIDE))):
+            with suppress(InputError, KeyError):
+                saved = unpack_emulator(
+                    *archive.read(candidate)[1:], trend if callable(trend) else None
+                )
+                same = saved.ensemble.to_dataset().identical(ensemble_of(source, key).to_dataset())
+                if same and saved.options.to_json() == options.to_json():
+                    found[key] = saved
+                    candidate.replace(path)
+                    break
+        if key not in found and path.exists():
+            path.replace(path.with_suffix(_SET_ASIDE))
+    return found
+
+
+def keep(place: Path, key: Hashable, content: bytes) -> None:
+    """Save a fit, in place of any that was set aside."""
+    archive.write_bytes(path := place / file_name(key), content)
+    path.with_suffix(_SET_ASIDE).unlink(missing_ok=True)
 
 
 def save_grid(source: object, place: Path | None, failures: dict[Hashable, str]) -> None:

@@ -14,6 +14,7 @@ from conftest import ROOT, labelled, make
 
 import stilt_bayes as sb
 from stilt_bayes.emulator import fitting
+from stilt_bayes.parallel import results
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
 
@@ -106,3 +107,24 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                 done.append(True)
     assert not victims
     assert_same(found, sb.fit_many(CELLS, jobs=1) * 5)
+
+
+def test_an_interrupted_rerun_never_mixes_old_and_new(runs, tmp_path, monkeypatch, points):
+    def grid(shift):
+        return sb.read_grid(runs.design, runs.output * xr.DataArray([1, 2], dims="lat") + shift)
+
+    def interrupt(place, key, content):
+        if key == (1,):
+            raise KeyboardInterrupt
+        keep(place, key, content)
+
+    sb.fit_many(grid(0), folder=tmp_path, jobs=1)
+    keep = results.keep
+    monkeypatch.setattr("stilt_bayes.parallel.results.keep", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sb.fit_many(grid(100), folder=tmp_path, jobs=1)
+    mean = sb.load(tmp_path).predict(points)["mean"]
+    assert (mean.isel(lat=0) > 100).all()
+    assert mean.isel(lat=1).isnull().all()
+    # The old fit of the second cell was only set aside, so it need not be made again.
+    assert not sb.fit_many(grid(0), folder=tmp_path, jobs=1).failures
