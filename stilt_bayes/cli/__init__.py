@@ -2,20 +2,16 @@
 
 import atexit
 import gc
-import hashlib
 import os
-import platform
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from stilt_bayes.cli import analyse, build, use
+from stilt_bayes.cli import analyse, build, cache, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import tell
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
@@ -32,6 +28,7 @@ app = typer.Typer(
 )
 for command in (
     build.demo,
+    build.inspect,
     build.fit,
     use.predict,
     use.validate,
@@ -61,31 +58,9 @@ def _options(
     """Emulate a slow simulator from a few hundred of its runs. Start with `stilt-bayes demo`."""
 
 
-def _keep_compiled_code() -> None:
-    """Let JAX keep compiled programs on disk. Each kind of processor gets a folder of its own."""
-    chosen = os.environ.get("STILT_BAYES_CACHE")
-    if chosen == "off" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    processor = platform.machine()
-    with suppress(OSError):
-        processor += "".join(
-            re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())[:1]
-        )
-    with suppress(OSError, RuntimeError):
-        home = Path(
-            chosen
-            or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stilt-bayes"
-        )
-        folder = home / hashlib.sha256(processor.encode()).hexdigest()[:12]
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
-
-
 def _tune_process() -> None:
     """Settings that shorten a command, but that a library must not make for its caller."""
-    _keep_compiled_code()
+    cache.enable()
     # Every result is awaited at once, so handing work to another thread only adds delay.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     # Imports make many objects and no garbage, and none needs collecting at the exit.
@@ -102,11 +77,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
     def show(message: Warning | str, *details: object) -> None:
-        tell(f"Warning: {message}")
+        if not cache.heal(str(message)):
+            tell(f"Warning: {message}")
 
     with warnings.catch_warnings(), show_progress(True):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
+        warnings.filterwarnings("always", cache.DAMAGED)
         warnings.showwarning = show  # type: ignore[assignment]
         tell.reset()
         try:

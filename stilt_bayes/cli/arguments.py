@@ -57,6 +57,38 @@ def naming(
     return locals()
 
 
+def arrangement(
+    design_variable: str | None = Option(
+        None, metavar="NAME", help="The design among a file's variables."
+    ),
+    inputs: str | None = Option(
+        None, metavar="A,B", help="The inputs to use, or names for unnamed columns."
+    ),
+    select: list[str] | None = Option(
+        None, metavar="NAME=VALUE", help="One value of a further dimension. Repeatable."
+    ),
+    units: list[str] | None = Option(
+        None, metavar="NAME=UNIT", help="The unit of an input, output or time. Repeatable."
+    ),
+    layout: str | None = Option(
+        None, help="rows or columns, whichever a run takes up, long, or times for a file each."
+    ),
+    id_column: str | None = Option(None, metavar="NAME", help="The column of run ids, or none."),
+    id_pattern: str | None = Option(
+        None, metavar="REGEX", help="Captures the id in a run file's path."
+    ),
+    match: str = Option("id", help="Match runs by id or by position."),
+    incomplete: str = Option("auto", help="What to leave out at gaps: auto, runs or times."),
+) -> Group:
+    """Where the design and the runs are, and how they pair."""
+    return locals() | {
+        "inputs": words(inputs),
+        "select": pairs(select, "--select", str) or None,
+        "units": pairs(units, "--units", str),
+        "id_column": False if id_column == "none" else id_column,
+    }
+
+
 def comparing(
     baseline: str | None = Option(
         None, metavar="FIRST:LAST", help="Compare anomalies from the mean over this period."

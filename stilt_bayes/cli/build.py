@@ -7,11 +7,27 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.delivery import check_outputs, print_json, show, tell, write
+from stilt_bayes.cli.delivery import (
+    FIGURES,
+    as_flags,
+    as_netcdf,
+    check_outputs,
+    print_json,
+    show,
+    tell,
+    write,
+)
 from stilt_bayes.cli.question import FORMULA
 from stilt_bayes.support.errors import FitError, InputError
 
 _DEMO_MODELS = ("stilt", "adaptive")
+_Design = Annotated[str, Argument(help="The design's file. Alone, one that holds the output too.")]
+_Runs = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[OUTPUT]...", help="The output's file, or a file for each run.", show_default=False
+    ),
+]
 
 
 def demo(
@@ -53,16 +69,40 @@ def demo(
     print(f"Open {output / 'report.html'} in a browser. The emulators and figures lie beside it.")
 
 
+def _output_of(runs: list[str] | None) -> str | list[str] | None:
+    return runs[0] if runs and len(runs) == 1 else runs or None
+
+
+def inspect(
+    design: _Design,
+    runs: _Runs = None,
+    output: list[Path] | None = a.outputs("a figure (by default ensemble.png), CSV or NetCDF"),
+    arranged: a.Group = a.group(a.arrangement),
+    naming: a.Group = a.group(a.naming),
+    spelling: a.Group = a.group(a.spelling),
+    json: a.Json = False,
+) -> None:
+    """Show what is read, and every guess. Fits nothing."""
+    from stilt_bayes.support.printing import table_lines
+
+    default = [] if json else [Path("ensemble.png")]
+    paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
+    found = sb.read_ensemble(design, _output_of(runs), **(arranged | naming | spelling))
+    table = found.to_table()
+    if json:
+        facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
+        facts |= {"variable": found.columns.name, "units": found.columns.unit}
+        print_json(facts | {"times": found.axis and found.axis.text, "notes": found.notes})
+    else:
+        ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
+        lines = [str(found), "The first runs:", *table_lines(table.iloc[:, ends], 5)]
+        print(as_flags("\n".join(lines)))
+    write(paths, lambda: table, as_netcdf(found.to_dataset), lambda plots: plots.ensemble(found))
+
+
 def fit(
-    design: Annotated[
-        str, Argument(help="The design's file. Alone, one that holds the output too.")
-    ],
-    runs: list[str] | None = Argument(
-        None,
-        metavar="[OUTPUT]...",
-        help="The output's file, or a file for each run.",
-        show_default=False,
-    ),
+    design: _Design,
+    runs: _Runs = None,
     output: Path | None = Option(
         None,
         "--output",
@@ -101,40 +141,15 @@ def fit(
     ),
     jobs: a.Jobs = None,
     scheduler: a.Scheduler = None,
-    design_variable: str | None = Option(
-        None, metavar="NAME", help="The design among a file's variables."
-    ),
-    inputs: str | None = Option(
-        None, metavar="A,B", help="The inputs to use, or names for unnamed columns."
-    ),
-    select: list[str] | None = Option(
-        None, metavar="NAME=VALUE", help="One value of a further dimension. Repeatable."
-    ),
-    units: list[str] | None = Option(
-        None, metavar="NAME=UNIT", help="The unit of an input, output or time. Repeatable."
-    ),
     derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
-    layout: str | None = Option(None, help="rows or columns, whichever a run takes up, or long."),
-    id_column: str | None = Option(None, metavar="NAME", help="The column of run ids, or none."),
-    id_pattern: str | None = Option(
-        None, metavar="REGEX", help="Captures the id in a run file's path."
-    ),
-    match: str = Option("id", help="Match runs by id or by position."),
-    incomplete: str = Option("auto", help="What to leave out at gaps: auto, runs or times."),
+    arranged: a.Group = a.group(a.arrangement),
     naming: a.Group = a.group(a.naming),
     spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
 ) -> None:
     """Fit an emulator to a design and its output, and save it."""
     given = locals()
-    reading = naming | spelling | _pick(given, "design_variable layout id_pattern match incomplete")
-    reading |= {
-        "inputs": a.words(inputs),
-        "select": a.pairs(select, "--select", str) or None,
-        "units": a.pairs(units, "--units", str),
-        "id_column": False if id_column == "none" else id_column,
-    }
-    series = runs[0] if runs and len(runs) == 1 else runs or None
+    reading, series = arranged | naming | spelling, _output_of(runs)
     if grid and (cheaper or derive):
         raise InputError("--grid cannot be combined with --cheaper or --derive. Leave one out.")
     if not grid and (jobs or scheduler):

@@ -1,13 +1,19 @@
 """The one module that knows ArviZ's versions: 0.23 with InferenceData, and 1.x with DataTree."""
 
+import atexit
 import functools
+import os
+import shutil
+import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import platformdirs
 import xarray as xr
 
 if TYPE_CHECKING:
@@ -17,10 +23,31 @@ if TYPE_CHECKING:
 @functools.cache
 def library() -> ModuleType:
     """ArviZ itself, without its notice about the next version."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _writable_cache():
         warnings.simplefilter("ignore")
         import arviz
     return arviz
+
+
+@contextmanager
+def _writable_cache() -> Iterator[None]:
+    """ArviZ 0.23 cannot be imported unless it can write to the user's cache, so one may be lent."""
+    folder = platformdirs.user_cache_path("arviz", "arviz")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        yield
+        return
+    before = {name: os.environ.get(name) for name in ("HOME", "XDG_CACHE_HOME")}
+    spare = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, spare, ignore_errors=True)  # Matplotlib may go on using it
+    os.environ.update(dict.fromkeys(before, spare))
+    try:
+        yield
+    finally:
+        for name in before:
+            del os.environ[name]
+        os.environ.update({name: value for name, value in before.items() if value is not None})
 
 
 def _is_legacy() -> bool:

@@ -202,3 +202,16 @@ def test_predictions_between_times_and_fits_of_a_quantity(run, points):
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["probability"], wanted.values.ravel())
     run("fit design.csv output.csv --derive 'max()' -o peak.nc")
     np.testing.assert_allclose(sb.load("peak.nc").ensemble.output, make()[1].max(axis=1))
+
+
+def test_inspect_shows_what_was_read_and_fits_nothing(run, tmp_path):
+    out = run("inspect design.csv output.csv")[0]
+    assert "20 runs × 2 inputs × 12 times" in out
+    assert "--layout overrides" in out
+    assert (tmp_path / "ensemble.png").exists()
+    assert not (tmp_path / "emulator.nc").exists()
+    assert json.loads(run("inspect design.csv output.csv --json -o all.csv")[0])["inputs"] == [
+        "a",
+        "b",
+    ]
+    np.testing.assert_allclose(sb.read_ensemble("all.csv").output, make()[1])

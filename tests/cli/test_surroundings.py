@@ -1,0 +1,54 @@
+"""The command in a process of its own, with the cache and XLA's optimisations as users have them."""
+
+import os
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from conftest import TIME, X, Y
+
+from stilt_bayes.cli import cache
+
+
+@pytest.fixture
+def command(tmp_path):
+    table = pd.DataFrame(X, columns=["a", "온도"]).join(pd.DataFrame(Y, columns=TIME))
+    table.to_csv(tmp_path / "all.csv", index=False)
+    own = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "STILT_BAYES_", "MPL"))}
+
+    def run(line, **more):
+        words = [sys.executable, "-m", "stilt_bayes", *line.split()]
+        done = subprocess.run(words, cwd=tmp_path, env=own | more, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
+def test_a_truncated_cache_heals(command, tmp_path):
+    place = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    wanted = command("fit all.csv", **place)
+    largest = max((tmp_path / "cache" / "stilt-bayes").glob("*/*-cache"), key=os.path.getsize)
+    largest.write_bytes(largest.read_bytes()[:50])
+    assert command("fit all.csv", **place) == wanted
+    assert largest.stat().st_size > 50
+
+
+def test_an_unwritable_home_and_an_ascii_console_lose_no_fit(command, tmp_path):
+    (home := tmp_path / "file").touch()
+    place = {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache"), "PYTHONIOENCODING": "ascii"}
+    assert "R-hat" in command(
+        "fit all.csv --method nuts --chains 1 --draws 25 --warmup 25", **place
+    )
+    assert (tmp_path / "emulator.nc").exists()
+
+
+def test_the_cache_keeps_its_newest_programs_and_other_files(tmp_path):
+    (folder := tmp_path / ("a" * 12)).mkdir()
+    for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
+        (folder / name).write_bytes(bytes(100))
+        os.utime(folder / name, (1e9 - age, 1e9 - age))
+    cache.trim(tmp_path, 150)
+    assert {path.name for path in folder.iterdir()} == {"new-cache", "notes.txt"}
