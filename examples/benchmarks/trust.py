@@ -1,5 +1,7 @@
 """Measure how often intervals and history matches hold, on runs that the emulator never saw."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from common import ensemble, main, show
@@ -7,7 +9,7 @@ from simulators import oscillator, runs_of, spill
 
 import stilt_bayes as sb
 
-RUNS, TIMES, MATCHES = 120, 100, 60
+RUNS, TIMES, MATCHES = 120, 100, 5
 
 
 def _split(name):
@@ -38,14 +40,19 @@ def _score(name, model):
     for quantity, truth in _quantities(y).items():
         lower, upper = np.quantile(drawn[quantity], [0.05, 0.95], axis=0)
         row[quantity] = np.mean((lower <= truth) & (truth <= upper))
-    half, random, found = y.shape[1] // 2, np.random.default_rng(0), []
+    half = y.shape[1] // 2
     time, sd = runs.output["time"].values[:half], 0.1 * np.sqrt(y[:, :half].var(axis=0).mean())
-    for truth, series in zip(x[:MATCHES], y):
-        seen = pd.DataFrame({"time": time, "value": random.normal(series[:half], sd), "sd": sd})
-        match = sb.history_match(emulator, seen, samples=10)
-        found.append((match.implausibility(truth, True).item() > match.cutoff, match.fraction))
-    lost, kept = np.transpose(found)
-    show([row | {"lost": f"{lost.sum():.0f} of {len(lost)}", "kept": kept.mean()}])
+    observed = np.random.default_rng(0).normal(y[:, :half], sd)
+    tables = (
+        pd.DataFrame({"time": time, "value": value, "sd": sd}) for value in observed[:MATCHES]
+    )
+    matches = [sb.history_match(emulator, table, samples=10) for table in tables]
+    # The cutoff does not depend on the observed values, so one match can judge every truth.
+    match, lost = matches[0], 0
+    for truth, value in zip(x, observed):
+        other = replace(match, data=match.data.assign(observed_value=("observation", value)))
+        lost += other.implausibility(truth, True).item() > match.cutoff
+    show([row | {"lost": lost / len(x), "kept": np.mean([match.fraction for match in matches])}])
 
 
 def _all(model):

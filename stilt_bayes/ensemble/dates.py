@@ -46,7 +46,8 @@ def parse_times(labels: Table, date_format: str | None = None) -> np.ndarray:
     words = [str(value).strip() for value in values]
     if date_format is None:
         try:
-            return pd.to_numeric(pd.Series(words)).to_numpy()
+            numbers = pd.to_numeric(pd.Series(words)).to_numpy()
+            return numbers if numbers.dtype.kind in "if" else numbers.astype(float)
         except ValueError:
             pass
     return _parse_dates(words, date_format)

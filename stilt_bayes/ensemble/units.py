@@ -1,4 +1,4 @@
-"""Units as modellers spell them, converted by Pint. It is imported only where two units differ."""
+"""Units as modellers spell them, converted by Pint."""
 
 import functools
 import re

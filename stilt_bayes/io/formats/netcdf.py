@@ -1,5 +1,6 @@
 """NetCDF 3 and 4 and Zarr, opened lazily so that sizes are checked before values are read."""
 
+import io
 import json
 import warnings
 from collections.abc import Iterator
@@ -32,7 +33,8 @@ def open_netcdf(path: Path, magic: bytes) -> Iterator[xr.Dataset]:
         elif magic.startswith(b"CDF"):
             # SciPy's reader notices a file that is cut short; the C library pads it with zeros.
             options = {"engine": "scipy", "mmap": path.stat().st_size > _MAPPED_BYTES}
-            source = path if options["mmap"] else stack.enter_context(path.open("rb"))
+            # Unlike a file, a buffer takes no memory for a size that a header merely declares.
+            source = path if options["mmap"] else io.BytesIO(path.read_bytes())
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             raw = xr.open_dataset(source, **_RAW, **options)
