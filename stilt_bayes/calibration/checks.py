@@ -138,7 +138,7 @@ def piled(law: InputLaw, posterior: Float[np.ndarray, "draw input"], best: np.nd
         ordinary = np.quantile(law.sample(512, 0)[:, i], [0.2, 0.8])
         for side, end, edge in zip(("lower", "upper"), (law.lower[i], law.upper[i]), ordinary):
             distance = np.abs(posterior[:, i] - end)
-            near = np.median(distance) < min(_EDGE * width, 0.25 * abs(edge - end))
+            near = np.median(distance) < min(_EDGE * width, 0.4 * abs(edge - end))
             peaked = abs(best[i] - end) < 1e-3 * width
             if near and peaked and distance.mean() < _STEEP * distance.std():
                 found.append(f"{law.space.names[i]} ({side}, {end:.4g})")

@@ -95,7 +95,8 @@ class GridEmulator(FitDict):
         """The emulators that `fit_many` saved in a folder."""
         if not (folder / GRID_FILE).exists():
             raise MissingFileError(
-                f"{folder} holds no grid of fits. Run the fit again, to its end."
+                f"{folder} holds no {GRID_FILE}, and so no grid of fits. "
+                "Give an emulator's file, or run the grid's fit again."
             )
         _, groups, metadata = archive.read(folder / GRID_FILE)
         found = cls()

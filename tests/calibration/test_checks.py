@@ -45,9 +45,12 @@ def test_sound_observations_get_no_warning_and_keep_their_truth(model):
 
 
 def test_a_truth_beyond_the_runs_piles_on_the_bound(emulator):
+    options = BRIEF | {"draws": 1000}  # enough to show the density's shape
     with quietly():
-        inside = sb.calibrate(emulator, SEEN, **BRIEF)
-        beyond = sb.calibrate(emulator, changed(simulate(np.array([[0.4, 21]]), TIME)[0]), **BRIEF)
+        inside = sb.calibrate(emulator, SEEN, **options)
+        beyond = sb.calibrate(
+            emulator, changed(simulate(np.array([[0.4, 21]]), TIME)[0]), **options
+        )
     assert "piles" not in str(inside.warnings)
     assert "piles up against the bound of b (upper" in str(beyond.warnings)
 

@@ -28,7 +28,8 @@ def command(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
 def test_a_truncated_cache_heals(command, tmp_path):
-    place = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    # The order of NumPyro's sums, and so a program's key, follows Python's hash seed.
+    place = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONHASHSEED": "0"}
     wanted = command("fit all.csv", **place)
     largest = max((tmp_path / "cache" / "stilt-bayes").glob("*/*-cache"), key=os.path.getsize)
     largest.write_bytes(largest.read_bytes()[:50])
