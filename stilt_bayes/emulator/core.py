@@ -122,7 +122,8 @@ class Emulator:
 
     def sampled(self) -> xr.Dataset:
         """The parameters that were sought or sampled, without the figures derived from them."""
-        return self.parameters[list(self.surrogate.parameters)]
+        # A file of an earlier format lacks the parameters that a model has gained since.
+        return self.parameters[[k for k in self.surrogate.parameters if k in self.parameters]]
 
     @property
     def waic(self) -> pd.Series:
@@ -219,7 +220,7 @@ class Emulator:
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
         """The parameters that prediction needs, with one leading axis of draws."""
-        arrays = {name: self.parameters[name].values for name in self.surrogate.parameters}
+        arrays = {str(name): array.values for name, array in self.sampled().items()}
         lead = 0 if self.method == "map" else 2
         return {name: array.reshape(-1, *array.shape[lead:]) for name, array in arrays.items()}
 
@@ -261,7 +262,7 @@ class Emulator:
     def held_out_without(self, rows: np.ndarray) -> HeldOut:
         """`held_out`, from all runs but some."""
         runs, (errors, sd) = self.ensemble, self._misses
-        known = np.isfinite(errors + sd).all(axis=1)
+        known = np.isfinite(errors + sd).all(axis=1) & refitting.standing(runs)
         known[rows] = False
         if known.sum() < LEAST_RUNS or not np.ptp(runs.y[known], axis=0).any():
             raise InputError(
@@ -278,7 +279,9 @@ class Emulator:
         if self.held_out_errors is None:
             fit = self.options, self.ensemble, self.lower_levels, self.pooled, self._values
             self.held_out_errors = refitting.held_out_errors(*fit)
-        return refitting.as_at_new_inputs(self.ensemble, self.pooled, self.held_out_errors)
+        runs = self.ensemble
+        sd = refitting.left_out(self.pooled, np.arange(len(runs)), runs.repeats)[1]
+        return self.held_out_errors, sd
 
     @cached_property
     def pooled(self) -> Predictor:

@@ -19,7 +19,7 @@ from stilt_bayes.support.errors import FitError, InputError
 from stilt_bayes.support.progress import task
 
 _FOLDS = 4
-_LEAST_POINTS, _AMPLE_POINTS = 5, 20  # distinct ones: to leave any out, and to spare repeats
+_AMPLE_POINTS = 20  # distinct ones, with which the repeats of each can be spared
 _AMPLE_RUNS = 300  # with more, and ten for each input, a few parameters cannot memorise any
 
 
@@ -42,34 +42,24 @@ def left_out(
     return Batches.withheld(predictor, rows, groups, all_levels=True).mean_and_std()
 
 
-def as_at_new_inputs(
-    ensemble: Runs, predictor: Predictor, errors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Held-out errors as they would be where nothing was run, and the sd that the model gives them.
-
-    Runs at the same inputs help to predict each other. So they are left out together, and one
-    stands for them all; the others' errors are NaN.
-    """
-    everyone = np.arange(len(ensemble))
-    mean, sd = left_out(predictor, everyone)
-    _, first, groups = np.unique(ensemble.x, True, True, axis=0)
-    if len(first) in (len(ensemble), *range(_LEAST_POINTS)):
-        return errors, sd
-    apart, sd = left_out(predictor, everyone, first[groups.ravel()])
-    standing = np.isin(everyone, first) | (len(first) < _AMPLE_POINTS)
-    return np.where(standing[:, None], errors + mean - apart, np.nan), sd
+def standing(ensemble: Runs) -> np.ndarray:
+    """A mask of the runs to learn the errors from. Of repeated ones, one stands for them all."""
+    groups, everyone = ensemble.repeats, np.arange(len(ensemble))
+    if groups is None or len(np.unique(groups)) < _AMPLE_POINTS:
+        return np.ones(len(ensemble), dtype=bool)
+    return groups == everyone
 
 
 def held_out_errors(
     options: Options, ensemble: Runs, lower: list[Runs], predictor: Predictor, own: Values
 ) -> Float[np.ndarray, "run column"]:
-    """Each run less its prediction from all the others, by parameters from a fold without it.
+    """Each run less its prediction from those at other inputs, by parameters from a fold without it.
 
     `own` are the full fit's parameters, with an axis of draws. They serve where a fold cannot be
     fitted, or gives a model of another shape.
     """
     model, runs = REGISTRY[options.model], len(ensemble)
-    errors = ensemble.y - left_out(predictor, np.arange(runs))[0]
+    errors = ensemble.y - left_out(predictor, np.arange(runs), ensemble.repeats)[0]
     ample = runs > max(_AMPLE_RUNS, 10 * len(ensemble.space.active)) and not model.tuned_on_errors
     unsaved = any(isinstance(prior, Unsaved) for prior in named(options.priors).values())
     size = runs // _FOLDS
@@ -87,6 +77,6 @@ def held_out_errors(
                 if all(found[name].shape[1:] == own[name].shape[1:] for name in own):
                     values = {name: found[name] for name in own}
                     fold = Predictor(predictor.surrogate, values, predictor.x, predictor.times)
-                    errors[rows] = ensemble.y[rows] - left_out(fold, rows)[0]
+                    errors[rows] = ensemble.y[rows] - left_out(fold, rows, ensemble.repeats)[0]
             advance(1)
     return errors

@@ -18,6 +18,7 @@ from stilt_bayes.support.errors import InputError, counted, listing
 
 BY_POSITION = "Runs: matched by position"  # how the note starts, where no ids paired them
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
+_LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
 
 
 class Runs:
@@ -67,6 +68,12 @@ class Runs:
     def output(self) -> xr.DataArray:
         """The output, (run, time) or (run,)."""
         return self.columns.label(self.y, ("run",), {"run": self.ids})
+
+    @cached_property
+    def repeats(self) -> np.ndarray | None:
+        """For each run, the position of the first at the same inputs. None if no run is repeated."""
+        _, first, groups = np.unique(self.x, True, True, axis=0)
+        return first[groups.ravel()] if _LEAST_POINTS <= len(first) < len(self) else None
 
     @property
     def inputs(self) -> list[str]:

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 def test_the_flexible_kernel_with_itself_equals_the_general_form():
     random = np.random.default_rng(0)
-    shapes = [(), (3,), (2,), (), (), (3,), (3,), (5,), (3,), (3,)]
+    shapes = [(), (3,), (2,), (), (), (3,), (3,), (5,), (3,), (3,), (3,)]
     kernel = flexible.Flexible(*(random.uniform(0.3, 1.5, shape) for shape in shapes))
     rows = np.c_[random.uniform(-0.5, 0.5, (6, 5)), np.zeros(6)]
     weights = random.standard_normal((6, 6))

@@ -33,15 +33,23 @@ _COLUMNS = 16  # of a block, in its likelihood
 # Roughly what one run tells about a parameter, over what a wide prior does. The rich kernel's
 # curvatures differ a thousandfold, and steps that follow these shorten its search.
 _INFORMATION = {"kappa": 0.6, "zeta": 0.05, "phi": 0.3, "guide_phi": 0.6, "roughness": 0.02}
-_INFORMATION |= {"warp": 0.1, "direction": 0.4, "growth": 3.0, "guide_growth": 0.5}
+_INFORMATION |= {
+    "warp": 0.1,
+    "direction": 0.4,
+    "growth": 3.0,
+    "guide_growth": 0.5,
+    "noise_growth": 0.1,
+}
 KERNELS = ("plain", "rich")
 _PARALLEL_RUNS, _MANY_RUNS = 1500, 250
 MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
 
 
 @compiled
-def _held_out(features: Features, values: Values, at: Array) -> tuple[Array, Array]:
-    return process.leave_one_out(Block.condition(process.kernel_of(features, values), at))
+def _held_out(
+    features: Features, values: Values, at: Array, groups: Array | None
+) -> tuple[Array, Array]:
+    return process.leave_one_out(Block.condition(process.kernel_of(features, values), at), groups)
 
 
 def default_sites(width: Array) -> dict[str, Site]:
@@ -61,6 +69,7 @@ def default_sites(width: Array) -> dict[str, Site]:
         "additive": log_normal(0.0025, 3.0),
         "additive_share": log_normal(1.0, 2.0, (count,)),
         "linear_share": log_normal(1.0, 2.0, (count,)),
+        "noise_growth": normal(1.0, (count,)),
     }
 
 
@@ -75,6 +84,7 @@ class Fitter:
     scores: Float[np.ndarray, "run block_column"]  # by falling variance
     sites: list[dict[str, Site]]  # for each kernel
     search: Search
+    groups: np.ndarray | None  # a label that runs at the same inputs share
 
     def problem(self, kernel: int, used: np.ndarray) -> Problem:
         power = np.sum(self.scores**2, axis=0)
@@ -110,19 +120,24 @@ class Fitter:
         return [plain, climb(self.problem(1, used), self.enriched(plain, used), self.search)]
 
     def held_out(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's scores as predicted from all the others, and its relative variance."""
+        """Each run's scores as predicted from the runs at other inputs, and its relative variance."""
         at = rows(self.z, self.guides, ~self.trusted)
-        weights, spread = to_numpy(_held_out(self.features, values, at))
+        weights, spread = to_numpy(_held_out(self.features, values, at, self.groups))
         return weights @ self.scores, spread / np.exp(np.log(spread[self.trusted]).mean())
 
 
-def make_folds(trusted: np.ndarray, seed: int) -> list[np.ndarray]:
+def make_folds(trusted: np.ndarray, groups: np.ndarray | None, seed: int) -> list[np.ndarray]:
     """Masks of the runs that each fold holds out. With many runs, some folds are enough."""
     order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
+    if groups is not None:
+        order = order[
+            np.argsort(np.random.default_rng(seed).permutation(len(groups))[groups[order]])
+        ]
     count = min(_FOLDS, len(order))
     # Folds of one size share a compiled program; the few runs left over are in none.
     order = order[: len(order) // count * count]
-    masks = [np.isin(np.arange(len(trusted)), order[i::count]) for i in range(count)]
+    parts = order.reshape(-1, count).T if groups is None else order.reshape(count, -1)
+    masks = [np.isin(np.arange(len(trusted)), part) for part in parts]
     return masks[: count if trusted.sum() < _MANY_RUNS else 2]
 
 

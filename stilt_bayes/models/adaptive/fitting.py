@@ -92,7 +92,7 @@ def _warm_up(make: Callable[..., blocks.Fitter], z: np.ndarray, seed: int) -> No
     dummy = make(everyone, np.zeros((len(z), GUIDES)), z[:, :1])
     sizes = [everyone]
     if len(z) > blocks.MASKED_RUNS:
-        sizes.append(~blocks.make_folds(everyone, seed)[0])
+        sizes.append(~blocks.make_folds(everyone, None, seed)[0])
     blocks.side_by_side(
         lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z)
     )
@@ -142,7 +142,7 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
         sites: list[dict[str, Site]] | None = None,
     ) -> blocks.Fitter:
         sites = sites or _block_sites(own, GUIDES)
-        return blocks.Fitter(features, z, used, known, part, sites, search)
+        return blocks.Fitter(features, z, used, known, part, sites, search, ensemble.repeats)
 
     def block(i: int) -> blocks.Fitted:
         overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
@@ -160,7 +160,7 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
         scores, basis, centre, scale = _components(ensemble.y, trusted)
         cuts = [cut for cut in _CUTS if cut < len(basis)]
         parts = np.split(scores * trusted[:, None], cuts[1:], axis=1)
-        folds, order = blocks.make_folds(trusted, options.seed), range(len(cuts))
+        folds, order = blocks.make_folds(trusted, ensemble.repeats, options.seed), range(len(cuts))
         advance(1 + len(_CUTS) - len(cuts))
         # The leading blocks guide those after them. The others are independent of each other.
         fits = [block(i) for i in order[:GUIDES]] + blocks.side_by_side(

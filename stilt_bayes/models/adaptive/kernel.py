@@ -102,6 +102,7 @@ class Flexible:
     growth: Float[Array, " feature+guide"]  # of the log of the local amplitude
     linear: Array  # the variance of the trend's slopes
     additive: Array  # the variance of each input's main effect
+    noise_growth: Array  # of the log of the noise's sd
 
     def _parts(self, a: Array) -> tuple[Array, Array, Array]:
         """Scaled coordinates, the trend's terms, and the amplitude."""
@@ -131,5 +132,6 @@ class Flexible:
         return amplitude**2 + jnp.sum(terms**2, axis=1)
 
     def noise(self, a: Array) -> Array:
+        growth = jnp.exp(2 * a[:, : len(self.ranges)] @ self.noise_growth)
         # The floor keeps noiseless output clear of rounding, so that its likelihood stays smooth.
-        return self.nugget + 1e-11 * self.signal(a) + a[:, -1]
+        return self.nugget * growth + 1e-11 * self.signal(a) + a[:, -1]

@@ -29,7 +29,7 @@ DIMS = {
     **dict.fromkeys(("warp", "direction", "growth"), (*_EACH, "input")),
     "guide_growth": (*_EACH, "guide"),
     **dict.fromkeys(("linear", "additive"), _EACH),
-    **dict.fromkeys(("additive_share", "linear_share"), (*_EACH, "input")),
+    **dict.fromkeys(("additive_share", "linear_share", "noise_growth"), (*_EACH, "input")),
 }
 # What a file holds beside the parameters, with its dimensions. `size_` marks a field of `ErrorSize`.
 CONSTANTS = {
@@ -64,6 +64,7 @@ def kernel_of(features: Features, values: Parameters) -> Flexible:
         jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
         values["linear"] * values["linear_share"][owner],
         values["additive"] * values["additive_share"][owner] * numeric + 1e-30,
+        values.get("noise_growth", 0 * values["warp"])[owner] * numeric,  # format 1 has none
     )
 
 
@@ -85,9 +86,9 @@ def adaptive_model(data: AdaptiveData, priors: Priors) -> None:
     numpyro.factor("output", log_likelihood(solved, data.weight, len(matrix)) + ignored)
 
 
-def leave_one_out(block: Block) -> tuple[Array, Array]:
+def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Array]:
     """Weights (p, p) and variances (p,). An ignored run's own nugget is taken out of its variance."""
-    found = Withheld(block.z, jnp.arange(len(block.z))).krige(block, block.z)
+    found = Withheld(block.z, jnp.arange(len(block.z)), groups).krige(block, block.z)
     return found.weights, jnp.maximum(found.spread - block.z[:, -1], 1e-9 * block.z[:, -1])
 
 
