@@ -84,6 +84,7 @@ def _uncertainty(surrogate: Forecaster, states: PyTree, query: Points) -> tuple[
 
     def terms(one: Forecast) -> tuple[Array, ...]:
         squares = jnp.broadcast_to(one.gain**2, one.mean.shape)
+        squares = squares if one.weight is None else squares * one.weight[:, None]
         parts = [(term.spread, term.noise, squares @ term.along.diagonal()) for term in one.terms]
         return tuple(map(jnp.stack, zip(*parts)))
 

@@ -19,6 +19,7 @@ from stilt_bayes.inference.sites import support
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.support.errors import ExtrapolationError, InputError, listing, warn
+from stilt_bayes.views.view import spread_over_decades
 
 _MOST_LEVELS = 8  # of a numeric input that may be a switch
 _TABLE = 2**17  # draws that stand for a distribution's quantile function
@@ -137,6 +138,15 @@ class InputLaw:
             for i, values in self.levels.items()
             if not space.text[i]
         ]
+        for i in space.active[emulator.view.logged(space)]:
+            if i not in (*chosen, *self.levels) and spread_over_decades(emulator.ensemble.x[:, i]):
+                self._distribution(
+                    i, dist.LogUniform(space.lower[i], space.upper[i], validate_args=False)
+                )
+                self.notes.append(
+                    f"{space.names[i]} is taken as uniform in its logarithm, as the runs are. A range "
+                    "or a distribution for it overrides this."
+                )
         for name, law in (given or {}).items():
             i = space.index(name)
             if hasattr(law, "log_prob") or hasattr(law, "rvs"):

@@ -11,7 +11,7 @@ from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.distribution import Mixture
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.gp.forecast import total_moments
+from stilt_bayes.gp.components import Components
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import limits, printing
@@ -25,12 +25,12 @@ class Propagation(Result, Mixture):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._dof = self.settings["dof"]
-        mean, variance = total_moments(*next(self._components())[1:])
+        mean, variance = next(self._components())[1].moments()
         self.mean, self.std = map(self.ensemble.columns.label, (mean, np.sqrt(variance)))
 
-    def _components(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        yield slice(None), unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+    def _components(self) -> Iterator[tuple[slice, Components]]:
+        moments = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+        yield slice(None), Components(*moments, self.settings["dof"], None, self.emulator.view.link)
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
@@ -52,7 +52,8 @@ class Propagation(Result, Mixture):
     @property
     def emulator_share(self) -> xr.DataArray:
         """The share of the variance that is owed to the emulator and not to the inputs."""
-        share = self.data["variances"].mean("sample") / (self.std**2).clip(min=1e-300)
+        own = self.data.get("emulator_variance", self.data["variances"].mean("sample"))
+        share = own / (self.std**2).clip(min=1e-300)
         return share.drop_attrs(deep=False).rename("emulator_share")
 
     def __repr__(self) -> str:
@@ -99,11 +100,17 @@ def propagate(
         law = law_of(emulator, distributions, fixed, extrapolate)
         x, notes = law.sample(samples, seed), law.notes
     batches = emulator.batches(x, emulator.believed())
-    mean, std = batches.mean_and_std()
-    paths = batches.sample(1, np.random.default_rng(seed))[0]
-    named = {"means": mean, "variances": std**2, "samples": paths}
+    mixture, random = batches.mixture(), np.random.default_rng(seed)
+    named = {"samples": batches.sample(1, random)[0]}
+    # Each point stands for one regime, so that the whole is an equal mixture.
+    named["means"], named["variances"] = mixture.picked(
+        random.permutation(len(x)) / len(x) + 0.5 / len(x)
+    )
     data = xr.Dataset(
         {name: ensemble.columns.label(values, ("sample",)) for name, values in named.items()}
+    )
+    data["emulator_variance"] = ensemble.columns.label(
+        mixture.moments()[1].mean(axis=0), units=False
     )
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
     return Propagation(emulator, data, {"dof": emulator.held_out.law.dof, "held_out": True}, notes)

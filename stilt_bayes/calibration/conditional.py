@@ -29,6 +29,15 @@ class Subject:
         return series - (series @ self.baseline)[..., None]
 
 
+def _case(data: CalibrationData, values: Parameters, categories: Array) -> Forecast:
+    """One case, drawn by its probability given the observations, with the draw's own `luck`."""
+    cases, logs = data.forecasts(values, categories)
+    if len(logs) > 1:
+        logs += jax.vmap(data.log_density, (None, 0))(values, cases)
+    chosen = jnp.sum(values["luck"] >= jnp.cumsum(jax.nn.softmax(logs))[:-1])
+    return jax.tree.map(lambda leaf: leaf[chosen], cases)
+
+
 def _discrepancy_roots(values: Parameters, subject: Subject, knots: Array) -> tuple[Array, Array]:
     """Roots (support, ·) of the discrepancy's covariance: along the series, and at the knots."""
     matrix = discrepancy(values, subject.supports, subject.supports)
@@ -74,7 +83,7 @@ def moments(
     """For each draw of the posterior, the mean and the variance."""
 
     def one(draw: tuple[Parameters, Array]) -> Array:
-        each = data.forecasts(*draw)
+        each = _case(data, *draw)
         expected, covariance, offsets = data.moments(draw[0], each)
         mean, variance, link = _prior(data, draw[0], each, offsets, subject)
         gain = cho_solve(cho_factor(covariance), link)
@@ -96,7 +105,7 @@ def paths(
 
     def one(draw: tuple[Parameters, Array, PyTree]) -> Array:
         values, chosen, (which, for_error, for_discrepancy, for_noise) = draw
-        each = data.forecasts(values, chosen)
+        each = _case(data, values, chosen)
         _, covariance, offsets = data.moments(values, each)
         drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(for_error))(each)
         series = values.get("scale", 1.0) * drawn[which, jnp.arange(len(which))]

@@ -26,11 +26,10 @@ class Trials:
     """Held-out runs, observed as the real system was."""
 
     def __init__(self, expected: Expected, tolerance: np.ndarray, rank: int, seed: int) -> None:
-        held_out, seen = expected.emulator.regressed, expected.seen
-        self._actual, self._errors = (
-            x @ seen.weights.T for x in (held_out.actual, held_out.errors)
-        )
-        self._sd = expected.sd(held_out.sd[:, seen.columns])
+        emulator, seen = expected.emulator, expected.seen
+        actual, errors, sd = emulator.regressed.through(emulator.view.link)
+        self._actual, self._errors = actual @ seen.weights.T, errors @ seen.weights.T
+        self._sd = expected.sd(sd[:, seen.columns])
         self._tolerance, self._rank = tolerance, rank
         random, runs = np.random.default_rng(seed), len(self._errors)
         count = int(np.clip(1e7 // len(tolerance), min(runs, 500), _TRIALS))

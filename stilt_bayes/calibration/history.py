@@ -276,7 +276,7 @@ def _measure(
     size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:
-        mean, sd = expected.moments(x)
+        mean, sd = expected.nearest(x, tolerance)
         spread = np.sqrt(tolerance + (inflation * sd) ** 2)
         return largest(np.abs(expected.seen.value - mean) / spread, rank)
 

@@ -10,7 +10,8 @@ from stilt_bayes.calibration.likelihood import ERROR_FACTOR, CalibrationData
 from stilt_bayes.calibration.reduction import control_features
 from stilt_bayes.emulator.distribution import Mixture
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.gp.forecast import total_moments
+from stilt_bayes.gp.components import Components
+from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.io.results import Result
@@ -30,12 +31,12 @@ class Projection(Result, Mixture):
         self._seen = Observations.from_dataset(self.data, self.ensemble.columns)
         self._problem = self._pose(self.settings["setting"])
         with numerics():
-            self._means, variances = np.asarray(conditional.moments(*self._problem)).swapaxes(0, 1)
-        self._variances = variances + self._noise**2
+            means, variances = np.asarray(conditional.moments(*self._problem)).swapaxes(0, 1)
+        self._mixture = Components(means, variances + self._noise**2, link=self._limits)
         columns = self.ensemble.columns
         if self._seen.baseline is not None:
             columns = replace(columns, name=f"{columns.name} anomaly")
-        mean, variance = total_moments(self._means, self._variances)
+        mean, variance = self._mixture.moments()
         self.mean, self.std = columns.label(mean), columns.label(np.sqrt(variance))
 
     @property
@@ -45,6 +46,17 @@ class Projection(Result, Mixture):
             return 0.0
         sd = self.data["own_noise_sd"].values if self._seen.sd is None else self._seen.sd
         return float(np.sqrt(np.mean(sd**2)))
+
+    @property
+    def _limits(self) -> Link | None:
+        """The output's floor and ceiling. They do not bind anomalies or noisy observations."""
+        link = self.emulator.view.link
+        if link is None or self._seen.baseline is not None or self.settings["noise"]:
+            return None
+        limits = link.limits
+        if "own_scale" in self.data:  # which moves any limit but zero
+            limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
+        return replace(link, limits=limits, transform=None)
 
     def _pose(
         self, setting: list[float]
@@ -63,6 +75,7 @@ class Projection(Result, Mixture):
         own = [name for name in saved if name.startswith("own_") or name == ERROR_FACTOR]
         values = {name.removeprefix("own_"): saved[name].ravel()[chosen] for name in own}
         values["theta"] = x[chosen][:, numeric]
+        values["luck"] = (np.random.default_rng(0).permutation(len(chosen)) + 0.5) / len(chosen)
 
         times = self.ensemble.columns.elapsed
         features = control_features(emulator, seen, np.array([setting]))
@@ -90,8 +103,8 @@ class Projection(Result, Mixture):
             x[chosen][:, text],
         )
 
-    def _components(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        yield slice(None), self._means, self._variances
+    def _components(self) -> Iterator[tuple[slice, Components]]:
+        yield slice(None), self._mixture
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         (data, subject, values, categories), (draws, rank) = self._problem, self._outline
@@ -106,4 +119,4 @@ class Projection(Result, Mixture):
         with numerics():
             drawn = np.asarray(conditional.paths(data, subject, values, categories[chosen], noise))
         drawn = drawn.swapaxes(0, 1).reshape(-1, drawn.shape[-1])[:count]
-        return drawn + self._noise * random.standard_normal(drawn.shape)
+        return self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))

@@ -56,7 +56,8 @@ def reduce(
     count = len(seen.value)
     if seen.covariance is not None:
         values, vectors = np.linalg.eigh(seen.covariance)
-        root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, floor**2))).T, mode="r").T
+        factor = vectors * np.sqrt(np.maximum(values, floor**2))
+        root = np.transpose(np.linalg.qr(factor.T, mode="r"))
     else:
         sd = np.ones(count) if seen.sd is None else np.maximum(seen.sd, floor)
 

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.emulator.held_out import HeldOut
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Batches, Predictor
 from stilt_bayes.support.errors import InputError
 
 _POINTS = 1024
+_POSSIBLE = 0.002  # the least probability of a regime that a history match allows for
 
 
 class Expected:
@@ -32,18 +32,21 @@ class Expected:
         self._cancelling = np.ones(len(seen.value))
         if predictor is None:
             self.weights = seen.weights[:, seen.columns]
-            self._cancelling = _cancelling(emulator.regressed, seen.weights)
+            self._cancelling = _cancelling(emulator, seen.weights)
 
     def sd(self, series: np.ndarray) -> np.ndarray:
         """The sd at the observations, from that of the predictor's columns (point, column)."""
         return series @ abs(self.weights).T * self._cancelling
 
-    def _gather(self, x: np.ndarray, at: Callable[[Batches], Sequence[np.ndarray]]) -> np.ndarray:
+    def _gather(
+        self, x: np.ndarray, at: Callable[[Batches, np.ndarray], Sequence[np.ndarray]]
+    ) -> np.ndarray:
+        """`at` takes each setting of the controls in turn, with a mask of its observations."""
         settings, group = self.seen.groups()
         found, x = np.empty((2, len(x), len(group))), x.copy()
         for g, setting in enumerate(settings):
             x[:, self.seen.controls] = setting
-            for whole, part in zip(found, at(self.emulator.batches(x, self.predictor))):
+            for whole, part in zip(found, at(self.emulator.batches(x, self.predictor), group == g)):
                 whole[:, group == g] = part[:, group == g]
         return found
 
@@ -52,9 +55,29 @@ class Expected:
     ) -> Float[np.ndarray, "2 point observation"]:
         """The mean and the sd."""
 
-        def at(batches: Batches) -> Sequence[np.ndarray]:
+        def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
             mean, sd = batches.mean_and_std()
             return mean @ self.weights.T, self.sd(sd)
+
+        return self._gather(x, at)
+
+    def nearest(
+        self, x: np.ndarray, tolerance: np.ndarray
+    ) -> Float[np.ndarray, "2 point observation"]:
+        """`moments`, in the regime that suits the observations best, of those that are possible."""
+        if self.predictor.regimes == 1:
+            return self.moments(x)
+
+        def at(batches: Batches, own: np.ndarray) -> Sequence[np.ndarray]:
+            mixture = batches.mixture()
+            assert mixture.weights is not None
+            means, variances = mixture.each()
+            means = np.stack([mean @ self.weights.T for mean in means])
+            sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
+            misses = np.max(own * (self.seen.value - means) ** 2 / (tolerance + sds**2), axis=-1)
+            possible = mixture.weights > _POSSIBLE * len(means)
+            best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
+            return means[best], sds[best]
 
         return self._gather(x, at)
 
@@ -62,15 +85,17 @@ class Expected:
         """A sample of the emulator's error."""
         random = np.random.default_rng(0)
 
-        def at(batches: Batches) -> Sequence[np.ndarray]:
+        def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
             return [(batches.sample(1, random)[0] - batches.mean_and_std()[0]) @ self.weights.T]
 
         return self._gather(x, at)[0]
 
 
-def _cancelling(held_out: HeldOut, weights: sparse.csr_array) -> np.ndarray:
+def _cancelling(emulator: Emulator, weights: sparse.csr_array) -> np.ndarray:
     """Each observation's sd over what it would be if its columns' errors all added up."""
-    usual = np.median(held_out.sd, axis=0)
+    held_out = emulator.regressed
+    sd = held_out.through(emulator.view.link)[2]
+    usual = np.where(np.median(sd, axis=0) > 0, np.median(sd, axis=0), sd.mean(axis=0))
     exact = np.linalg.norm(weights @ (held_out.law.patterns * usual).T, axis=1)
     return exact / np.maximum(abs(weights) @ usual, 1e-300)
 

@@ -104,6 +104,35 @@ def comparing(
     return {"baseline": ends, "average": average}
 
 
+def views(
+    log_inputs: str | None = Option(None, metavar="A,B", help="Inputs on a log scale, or none."),
+    transform: str | None = Option(
+        None, help="The output's scale: log, sqrt, asinh, logit or none."
+    ),
+    limits: str | None = Option(
+        None, metavar="FLOOR:CEILING", help="The output's limits, such as 0: or 0:1, or none."
+    ),
+    regimes: bool | None = Option(None, help="Let the adaptive model look for regimes."),
+    align: bool | None = Option(None, help="Let the adaptive model align the runs in time."),
+    switch_off: bool | None = Option(None, help="Let the adaptive model switch idle inputs off."),
+) -> Group:
+    """How the model sees the runs."""
+    found = locals() | {"log_inputs": log_inputs != "none" and words(log_inputs)}
+    if limits is not None:
+        found["limits"] = limits != "none" and _ends(limits)
+    return found
+
+
+def _ends(text: str) -> list[float | None]:
+    try:
+        floor, ceiling = (float(end) if end.strip() else None for end in text.split(":"))
+    except ValueError:
+        raise InputError(
+            f"--limits takes FLOOR:CEILING, such as 0: or 0:1, not {text!r}."
+        ) from None
+    return [floor, ceiling]
+
+
 def sampler(
     chains: int = Option(4, help="The number of NUTS chains."),
     draws: int | None = Option(None, help="Draws for each chain. By default 500, more if needed."),

@@ -116,6 +116,7 @@ def fit(
     fix_trend: bool | None = Option(
         None, "--fix-trend/--free-trend", help="Hold the trend at least squares, or estimate it."
     ),
+    views: a.Group = a.group(a.views),
     fix: a.Fix = None,
     prior: a.Prior = None,
     bounds: list[str] | None = Option(
@@ -163,7 +164,9 @@ def fit(
     data = data.derive(derive) if derive else data
     show(data, not json)
 
-    options = sampler | _pick(given, "model method fix_trend starts tolerance max_iterations")
+    options = (
+        sampler | views | _pick(given, "model method fix_trend starts tolerance max_iterations")
+    )
     options |= _pick(given, "time_step regions warmup")
     one_word = bounds and len(bounds) == 1 and "=" not in bounds[0]
     options |= {

@@ -23,6 +23,10 @@ _RENAMED = {
     "average=True": "--average",
     "average=False": "--no-average",
     "discrepancy=True": "--discrepancy",
+    "noise=False": "--no-noise",
+    "regimes=False": "--no-regimes",
+    "align=False": "--no-align",
+    "switch_off=False": "--no-switch-off",
     "parameters=": "--fix",
     "fixed=": "--fix",
     "priors=": "--prior",
@@ -33,7 +37,8 @@ _KEYWORDS = (
     "time|inputs|variable|design_variable|select|units|layout|id_column|id_pattern|match|missing|"
     "incomplete|date_format|header|delimiter|decimal|encoding|sheet|model|method|trend|bounds|start|"
     "starts|max_iterations|regions|chains|draws|warmup|target_accept|holdout|folds|groups|sd|"
-    "covariance|discrepancy|samples|jobs|at|within|baseline|cutoff|above|below"
+    "covariance|discrepancy|samples|jobs|at|within|baseline|cutoff|above|below|log_inputs|transform|"
+    "limits"
 )
 
 
@@ -41,6 +46,12 @@ def as_flags(text: str) -> str:
     """A message with Python's keywords spelled as the command line's options."""
     text = re.sub(r'\bselect=\{"([^"]+)":\s+([^}]+)\}', r"--select \1=\2", text)
     text = text.replace("use derive()", "use --derive").replace("Ensemble.derive", "fit --derive")
+    text = re.sub(
+        r"\blog_inputs=\[(.*?)\]", lambda m: "--log-inputs " + re.sub('"|(?<=,) ', "", m[1]), text
+    )
+    text = re.sub(
+        r"\blimits=\((\S+), (\S+)\)", lambda m: f"--limits={m[1]}:{m[2]}".replace("None", ""), text
+    )
     for keyword, flag in _RENAMED.items():
         text = re.sub(rf"\b{keyword}", flag, text)
 

@@ -31,6 +31,7 @@ def predict(
     time: list[str] | None = Option(None, help="Keep only the nearest time. Repeatable."),
     interpolate: bool = Option(False, "--interpolate", help="Predict at each --time exactly."),
     held_out: bool = Option(False, "--held-out", help="Take the errors that held-out runs show."),
+    noise: bool = Option(True, help="Predict one run, or without noise the mean response."),
     asked: a.Group = a.group(asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
@@ -57,10 +58,10 @@ def predict(
     fitted = a.open_emulator(emulator, grid=True)
     if isinstance(fitted, dict):
         if (
-            not paths
-            or json
+            json
             or time
             or held_out
+            or not noise
             or question
             or {p.suffix for p in paths} != {".nc"}
         ):
@@ -73,7 +74,7 @@ def predict(
         question.check(fitted.ensemble)
 
     def pieces() -> Any:
-        request = level, time or None, extrapolate, interpolate, held_out
+        request = level, time or None, extrapolate, interpolate, held_out, noise
         with detect.blaming(points):
             return writing.prediction_pieces(
                 fitted,
@@ -85,7 +86,7 @@ def predict(
     pieces()  # which checks the points, before anything is written
     for path in paths:
         if path.suffix.lower() in FIGURES:
-            predicted = fitted.predict(table, extrapolate, held_out=held_out)
+            predicted = fitted.predict(table, extrapolate, held_out=held_out, noise=noise)
             write([path], figure=lambda plots, found=predicted: plots.prediction(found, level))
         else:
             writing.write_pieces(pieces(), path)

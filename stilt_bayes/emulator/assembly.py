@@ -11,9 +11,13 @@ from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
+from stilt_bayes.views.view import View
+from stilt_bayes.views.words import describe
 
 
-def assemble(ensemble: Runs, lower: list[Runs], options: Options, outcome: Outcome) -> Emulator:
+def assemble(
+    ensemble: Runs, lower: list[Runs], options: Options, view: View, outcome: Outcome
+) -> Emulator:
     """The emulator, with its parameters labelled and its convergence judged."""
     result, dims, space = outcome.estimate, outcome.dims, ensemble.space
     coords = {"input": space.active_names, **outcome.coords}
@@ -42,12 +46,14 @@ def assemble(ensemble: Runs, lower: list[Runs], options: Options, outcome: Outco
     if outcome.derived is not None:
         parameters = parameters.merge(outcome.derived)
     idle = [name for name in space.names if name not in space.active_names]
-    notes = outcome.notes + [
-        f"The input {name!r} never varies, so it is left out." for name in idle
-    ]
+    notes = (
+        describe(view, ensemble)
+        + outcome.notes
+        + [f"The input {name!r} never varies, so it is left out." for name in idle]
+    )
     verdict = float(result.log_likelihood), converged, notes, warnings
     emulator = Emulator(
-        ensemble, parameters, options, outcome.constants, checks, stats, lower, *verdict
+        ensemble, parameters, options, outcome.constants, checks, stats, lower, *verdict, view=view
     )
     if outcome.surrogate is not None:
         emulator.surrogate = outcome.surrogate

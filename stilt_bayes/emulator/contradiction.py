@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from stilt_bayes.emulator import components
 from stilt_bayes.ensemble import quantities
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.runtime import Array, compiled, total
@@ -31,18 +31,22 @@ def _moments(
         return total(term.variances[:, None] * part for term, part in zip(one.terms, squares))
 
     each = forecasts(surrogate, states, query)
-    return total_moments(each.mean @ maps.T, jax.vmap(variance)(each))
+    return total_moments(each.mean @ maps.T, jax.vmap(variance)(each), each.weight)
 
 
 def contradiction(runs: Runs, predictor: Predictor) -> str | None:
-    """Say so, if intervals for means, changes or trends hold far less often than they claim."""
+    """Say so, if intervals for means, changes or trends hold far less often than they claim.
+
+    `runs` are as the model sees them.
+    """
     if runs.y.shape[1] < 2:
         return None
     names, linear = quantities.linear(runs.y.shape[1])
     maps, rows = linear[:, np.argsort(runs.columns.order)], spaced(len(runs), _MOST_RUNS)
     reach = components.standard_quantile(0.5 + _LEVEL / 2, predictor.outline.dof)
     inside = np.empty((len(rows), len(maps)), dtype=bool)
-    for part, query in Batches.withheld(predictor, rows).pieces(len(maps) * predictor.width):
+    batches = Batches.withheld(predictor, rows, as_fitted=True)
+    for part, query in batches.pieces(len(maps) * predictor.width):
         mean, variance = (x[: part.stop - part.start] for x in predictor.run(_moments, query, maps))
         errors = np.abs(runs.y[rows[part]] @ maps.T - mean)
         inside[part] = ~(errors > reach * np.sqrt(variance) + 1e-9 * runs.y.std())

@@ -29,6 +29,7 @@ from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError, check_choice
+from stilt_bayes.views.view import View
 
 _VERDICT = ("log_likelihood", "converged", "notes", "warnings")
 _POOLED_DRAWS = 8  # of a posterior, whose mean and variance stand for it in decisions
@@ -60,6 +61,7 @@ class Emulator:
     notes: list[str]
     warnings: list[str]
     held_out_errors: Float[np.ndarray, "run column"] | None = None  # once they have been found
+    view: View = View()
 
     @property
     def model(self) -> str:
@@ -83,6 +85,7 @@ class Emulator:
         *,
         time: Table = None,
         held_out: bool = False,
+        noise: bool = True,
     ) -> Prediction:
         """Predict the output at new inputs.
 
@@ -91,12 +94,13 @@ class Emulator:
             extrapolate: Allow points outside the range of the runs.
             time: Times within the record, in place of its own. Between them the series is linear.
             held_out: Take the errors that held-out runs show, in place of the model's own.
+            noise: Predict one run. False predicts the mean response of a noisy simulator.
         """
         x, labels = self.ensemble.space.parse(points)
         if not extrapolate:
             self.ensemble.space.check(x)
         axis = None if time is None else interpolation.axis_at(self.ensemble.axis, time)
-        return Prediction(self, x, labels, axis, bool(held_out))
+        return Prediction(self, x, labels, axis, bool(held_out), bool(noise))
 
     def as_function(self) -> Function:
         """A pure JAX function from one point (input,) to the mean and the variance, each (time,).
@@ -123,7 +127,9 @@ class Emulator:
     def sampled(self) -> xr.Dataset:
         """The parameters that were sought or sampled, without the figures derived from them."""
         # A file of an earlier format lacks the parameters that a model has gained since.
-        return self.parameters[[k for k in self.surrogate.parameters if k in self.parameters]]
+        return self.parameters[
+            [k for k in self.definition.surrogate.parameters if k in self.parameters]
+        ]
 
     @property
     def waic(self) -> pd.Series:
@@ -181,6 +187,8 @@ class Emulator:
         groups = {name: ensemble.to_dataset() for name, ensemble in zip(names, ensembles)}
         groups |= {"parameters": self.parameters, "constants": self.constants}
         groups["checks"] = xr.Dataset(checks, {"parameter": self.checks.index.to_numpy(dtype=str)})
+        if view := self.view.to_dataset():
+            groups["view"] = view
         if self.stats is not None:
             groups["sample_stats"] = self.stats
         if (
@@ -207,6 +215,7 @@ class Emulator:
         checks, stats = groups["checks"].to_dataframe(), groups.get("sample_stats")
         if "held_out" in groups:
             verdict["held_out_errors"] = groups["held_out"]["errors"].values
+        verdict["view"] = View.from_dataset(groups.get("view", xr.Dataset()))
         return cls(top, groups["parameters"], options, constants, checks, stats, lower, **verdict)
 
     def __getstate__(self) -> dict[str, object]:
@@ -214,8 +223,14 @@ class Emulator:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
     @cached_property
+    def viewed(self) -> list[Runs]:
+        """The runs as the model sees them: any cheaper levels, and then the ensemble."""
+        return self.view.apply([*self.lower_levels, self.ensemble])
+
+    @cached_property
     def surrogate(self) -> Surrogate:
-        return self.definition.surrogate.build(self.ensemble, self.constants, *self.lower_levels)
+        *lower, top = self.viewed
+        return self.definition.surrogate.build(top, self.constants, *lower)
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
@@ -229,14 +244,14 @@ class Emulator:
         if most is not None and self.method == "map":
             return self.predictor
         x, times = self.prepare(self.ensemble.x), self.ensemble.y.shape[1]
-        return Predictor(self.surrogate, self._values, x, times, most)
+        return Predictor(self.surrogate, self._values, x, times, most, self.view.link)
 
     @cached_property
     def predictor(self) -> Predictor:
         return self.thinned(None)
 
     def _extend(self, x: Array) -> Array:
-        return self.definition.extend(self.options, self.ensemble.space, x)
+        return self.definition.extend(self.options, self.viewed[-1].space, self.view.inputs(x))
 
     def prepare(self, x: Array) -> Array:
         """All inputs (q, input) as the surrogate takes them."""
@@ -247,12 +262,13 @@ class Emulator:
 
     @cached_property
     def _run_densities(self) -> np.ndarray:
-        return run_densities(self.predictor, self._values, self.ensemble.y)
+        y = self.viewed[-1].y
+        return run_densities(self.predictor, self._values, y) - self.view.log_slopes(y)
 
     @cached_property
     def advice(self) -> list[str]:
         """What the model itself has to say of this fit."""
-        return self.definition.advice(self.ensemble, lambda: self.predictor)
+        return self.definition.advice(self.viewed[-1], lambda: self.predictor)
 
     @cached_property
     def held_out(self) -> HeldOut:
@@ -261,8 +277,12 @@ class Emulator:
 
     def held_out_without(self, rows: np.ndarray) -> HeldOut:
         """`held_out`, from all runs but some."""
-        runs, (errors, sd) = self.ensemble, self._misses
-        known = np.isfinite(errors + sd).all(axis=1) & refitting.standing(runs)
+        runs, (errors, sd) = self.viewed[-1], self._misses
+        known = (
+            np.isfinite(errors + sd).all(axis=1)
+            & refitting.standing(runs)
+            & self.view.shown(runs.y)
+        )
         known[rows] = False
         if known.sum() < LEAST_RUNS or not np.ptp(runs.y[known], axis=0).any():
             raise InputError(
@@ -274,12 +294,12 @@ class Emulator:
     @cached_property
     def _misses(self) -> tuple[np.ndarray, np.ndarray]:
         """Each run's held-out error, and the sd that the model itself gives it."""
+        *lower, runs = self.viewed
         if self.held_out_errors is None:
             self.held_out_errors = self.definition.held_out_errors(self.constants)
         if self.held_out_errors is None:
-            fit = self.options, self.ensemble, self.lower_levels, self.pooled, self._values
+            fit = self.options, runs, lower, self.pooled, self._values
             self.held_out_errors = refitting.held_out_errors(*fit)
-        runs = self.ensemble
         sd = refitting.left_out(self.pooled, np.arange(len(runs)), runs.repeats)[1]
         return self.held_out_errors, sd
 
@@ -300,7 +320,7 @@ class Emulator:
     @cached_property
     def contradiction(self) -> str | None:
         """A warning, if left-out runs contradict the model's own covariance along time."""
-        return contradiction(self.ensemble, self.pooled)
+        return contradiction(self.viewed[-1], self.pooled)
 
     def headline(self) -> str:
         return (

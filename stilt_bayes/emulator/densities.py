@@ -3,15 +3,16 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
+from scipy import special
 
-from stilt_bayes.emulator import components
+from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Withheld
-from stilt_bayes.gp.forecast import Invertible
+from stilt_bayes.gp.forecast import Forecast, Invertible
 from stilt_bayes.gp.likelihood import LOG_2PI
 from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.inference.problem import Values
-from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.models.common.predictor import Predictor, conditioned, latent_forecasts
 from stilt_bayes.models.common.surrogate import Parameters, Surrogate
 from stilt_bayes.support.progress import task
 
@@ -19,7 +20,10 @@ from stilt_bayes.support.progress import task
 def run_densities(
     predictor: Predictor, values: Values, output: Float[np.ndarray, "run column"]
 ) -> Float[np.ndarray, "draw run"]:
-    """log p(run | the other runs, parameters), for `values` with a leading axis of draws."""
+    """log p(run | the other runs, parameters), for `values` with a leading axis of draws.
+
+    `output` is as the model sees it.
+    """
     query = Withheld(predictor.x, np.arange(len(output)))
     total, parts = len(next(iter(values.values()))), []
     size = max(1, min(total, 50, 4_000_000 // output.size))
@@ -27,30 +31,33 @@ def run_densities(
         for start in range(0, total, size):
             rows = np.minimum(np.arange(start, start + size), total - 1)
             some = {name: array[rows] for name, array in values.items()}
-            result = to_numpy(_left_out(predictor.surrogate, some, query, output))
-            if isinstance(result, tuple):
-                errors, variances = result
-                result = components.log_density(errors, variances, predictor.outline.dof).sum(
+            found, weights = to_numpy(_left_out(predictor.surrogate, some, query, output))
+            if isinstance(found, tuple):
+                errors, variances = found
+                found = components.log_density(errors, variances, predictor.outline.dof).sum(
                     axis=-1
                 )
-            parts.append(result)
+            shares = 1.0 if weights is None else weights / predictor.regimes
+            parts.append(special.logsumexp(found, axis=1, b=shares))
             advance(size)
     return np.concatenate(parts)[:total]
 
 
 @compiled
-def _left_out(
-    surrogate: Surrogate, values: Parameters, query: Withheld, output: Array
-) -> Array | tuple[Array, Array]:
-    """For each draw and run, its joint density if it has one; else its errors and variances."""
+def _left_out(surrogate: Surrogate, values: Parameters, query: Withheld, output: Array) -> PyTree:
+    """By draw, regime and run: its joint density, or else its errors and variances; and the weights."""
 
-    def one(value: Parameters) -> Array | tuple[Array, Array]:
-        forecast = surrogate.forecast(surrogate.condition(value), query)
+    def density(forecast: Forecast) -> Array | tuple[Array, Array]:
         errors, term = output - forecast.mean, forecast.terms[0]
         if not isinstance(term.along, Invertible):
             return errors, forecast.variance()
         squares = jnp.sum(term.along.whiten(errors) ** 2, axis=1) / term.spread
         log_det = output.shape[1] * (LOG_2PI + jnp.log(term.spread)) + term.along.log_det()
         return -0.5 * (squares + log_det)
+
+    def one(value: Parameters) -> PyTree:
+        states = conditioned(surrogate, {name: array[None] for name, array in value.items()})
+        each = latent_forecasts(surrogate, states, query)
+        return jax.vmap(density)(each), each.weight
 
     return jax.lax.map(one, values)

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.emulator import components
 from stilt_bayes.ensemble import labels, quantities
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import InputError, check_count, check_level, warn
 
@@ -147,26 +147,24 @@ class Distribution(ABC):
 
 
 class Mixture(Distribution):
-    """An equal mixture of normals, or of Student-t's where `_dof` is set."""
-
-    _dof: float | None = None
+    """A mixture of transformed normals or Student-t's."""
 
     @abstractmethod
-    def _components(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Slices of the first axis of `mean`, with means and variances that `component` leads."""
+    def _components(self) -> Iterator[tuple[slice, components.Components]]:
+        """Slices of the first axis of `mean`, each with its mixture."""
 
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
         found = np.empty((len(levels), *unlabelled(self.mean).shape))
-        for rows, means, variances in self._components():
+        for rows, mixture in self._components():
             for whole, level in zip(found, levels):
-                whole[rows] = components.quantile(means, variances, self._dof, level)
+                whole[rows] = mixture.quantile(level)
         return found
 
     def _chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
         found = np.empty(unlabelled(self.mean).shape)
         above, below = above.reshape(found.shape), below.reshape(found.shape)
-        for rows, means, variances in self._components():
-            found[rows] = components.chance(means, variances, self._dof, above[rows], below[rows])
+        for rows, mixture in self._components():
+            found[rows] = mixture.chance(above[rows], below[rows])
         return found
 
 

@@ -13,6 +13,7 @@ from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Un
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.support.errors import InputError, check_choice, warn
 from stilt_bayes.support.progress import show_progress
+from stilt_bayes.views.words import suggestions
 
 
 def fit(
@@ -20,6 +21,9 @@ def fit(
     *,
     model: str = "stilt",
     method: str = "map",
+    log_inputs: Sequence[str] | str | bool | None = None,
+    transform: str | bool | None = None,
+    limits: Sequence[float | None] | bool | None = None,
     trend: str | Sequence[str] | TrendFunction | None = None,
     fix_trend: bool | None = None,
     parameters: ByName | None = None,
@@ -48,6 +52,10 @@ def fit(
         ensemble: The runs.
         model: "stilt", "adaptive", "conjugate" or "mixture".
         method: "map" for the best parameters, or "nuts" for their posterior.
+        log_inputs: The inputs to take on a log scale. The adaptive model finds these three views by
+            itself; False switches one off.
+        transform: The scale of the output: "log", "sqrt", "asinh" or "logit".
+        limits: The output's (floor, ceiling), of which either may be None.
         trend: "linear" (the default: all inputs and time), "constant", or names of inputs and
             "time". The conjugate model also takes a function (point, input) -> (point, term).
         fix_trend: Hold stilt's β at least squares. By default it is held for "map" only.
@@ -69,7 +77,8 @@ def fit(
         target_accept: NUTS's acceptance rate. By default it is raised after divergences.
         seed: The seed of all random choices.
         progress: Whether to show progress. By default it shows in terminals and notebooks.
-        **own: Any further options that the model declares.
+        **own: Any further options that the model declares, such as the adaptive model's
+            regimes=False and align=False.
     """
     given = {k: v for k, v in locals().items() if k not in ("ensemble", "progress", "own")}
     check_choice("model", model, single_level())
@@ -109,14 +118,17 @@ def run(ensembles: list[Runs], options: Options) -> Emulator:
             )
     *lower, top = ensembles
     with numerics(max(map(len, ensembles))):
-        emulator = assemble(top, lower, options, REGISTRY[options.model].fit(options, top, *lower))
-    emulator.notes += cautions.scales(top)
+        emulator = assemble(
+            top, lower, options, *REGISTRY[options.model].fit_through(options, ensembles)
+        )
     emulator.warnings += cautions.pairing(emulator)
     return emulator
 
 
 def announce(emulator: Emulator) -> Emulator:
-    """Issue an emulator's warnings."""
+    """Note any view that would help an emulator, and issue its warnings."""
+    if not emulator.definition.finds_views:
+        emulator.notes += suggestions(emulator.ensemble, emulator.options.wishes)
     for message in emulator.warnings:
         warn(message)
     return emulator

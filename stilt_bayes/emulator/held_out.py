@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 from scipy import fft, special
 
-from stilt_bayes.emulator import components
 from stilt_bayes.emulator.regression import Regression
+from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
 from stilt_bayes.gp.likelihood import compress
+from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import (
     Array,
     Numeric,
@@ -27,12 +28,11 @@ from stilt_bayes.gp.runtime import (
     numerics,
     pytree,
     static,
-    to_numpy,
     total,
 )
 from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
-from stilt_bayes.models.common.predictor import Predictor, forecasts, spaced
+from stilt_bayes.models.common.predictor import Predictor, latent_forecasts, spaced
 from stilt_bayes.models.common.surrogate import Forecaster, standardise
 
 _DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
@@ -76,19 +76,30 @@ _moments = compiled(ErrorLaw.moments)
 
 @pytree
 class _Believed:
-    """A surrogate over all its draws, with held-out errors in place of its own."""
+    """A surrogate over all its draws of one regime, with held-out errors in place of its own."""
 
     inner: Forecaster
     law: ErrorLaw
 
     def forecast(self, states: PyTree, query: Query) -> Forecast:
-        each = forecasts(self.inner, states, query)
+        each = latent_forecasts(self.inner, states, query)
         mean, sd = self.law.moments(*total_moments(each.mean, jax.vmap(Forecast.variance)(each)))
         between: Array = jnp.ones(each.terms[0].spread.shape[1:])
         if between.ndim == 2 and len(mean) > 1:
             between = jax.vmap(_between_points)(each).mean(axis=0)
-        term = Term(between, jnp.zeros(len(mean)), Patterns(self.law.patterns))
-        return Forecast(mean, (term,), sd, self.law.dof)
+        noise = jax.vmap(_noise_share)(each).mean(axis=0)
+        term = Term(between, noise, Patterns(self.law.patterns))
+        weight, link = jax.tree.map(lambda leaf: leaf[0], (each.weight, each.link))
+        return Forecast(mean, (term,), sd, self.law.dof, weight, link)
+
+
+def _noise_share(forecast: Forecast) -> Array:
+    """The share of the variance that is noise, which is the model's own too."""
+    sizes = [term.along.diagonal().mean() for term in forecast.terms]
+    noise = total(term.noise * size for term, size in zip(forecast.terms, sizes))
+    return noise / (
+        total(term.variances * size for term, size in zip(forecast.terms, sizes)) + 1e-100
+    )
 
 
 def _between_points(forecast: Forecast) -> Array:
@@ -101,7 +112,10 @@ def _between_points(forecast: Forecast) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Each run's error and the sd that the law gives it; and that law. Ignored runs are absent."""
+    """Each run's error and the sd that the law gives it; and that law. Ignored runs are absent.
+
+    All is on the model's own scale, and in each run's own regime.
+    """
 
     law: ErrorLaw
     actual: Float[np.ndarray, "run column"]
@@ -150,16 +164,31 @@ class HeldOut:
         law = self.law if columns is None else self.law.at(columns)
         return predictor.through(_Believed(predictor.surrogate, law), len(law.columns), pooled=True)
 
+    def through(self, link: Link | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`actual`, `errors` and `sd` on the user's scale."""
+        if link is None:
+            return self.actual, self.errors, self.sd
+        predicted = (self.actual - self.errors)[None]
+        mixture = components.Components(predicted, self.sd[None] ** 2, self.law.dof, None, link)
+        actual, (mean, variance) = mixture.back(self.actual), mixture.moments()
+        return actual, actual - mean, np.sqrt(variance)
+
     def sample(
-        self, mean: np.ndarray, variance: np.ndarray, count: int, random: np.random.Generator
+        self, own: components.Components, regimes: int, count: int, random: np.random.Generator
     ) -> np.ndarray:
-        """Series (sample, point, column), for a model's own means and variances (point, column)."""
-        law = self.law
+        """Series (sample, point, column), from a model's own mixtures at some points."""
+        law, parts = self.law, (own.of_regime(regime, regimes) for regime in range(regimes))
         with numerics():
-            mean, sd = to_numpy(_moments(law, mean, variance, np.ones((1, 1))))
+            pooled = (total_moments(part.means, part.variances) for part in parts)
+            means, sds = np.stack(
+                [_moments(law, *each, np.ones((1, 1))) for each in pooled], axis=1
+            )
+        weights = None if own.weights is None else own.weights[:regimes]
+        luck = random.random((count, means.shape[1]))
+        mean, variance = components.Components(means, sds**2, weights=weights).picked(luck)
         shapes = random.standard_normal((count, len(law.patterns))) @ law.patterns
         shapes *= np.sqrt((law.dof - 2) / random.chisquare(law.dof, (count, 1)))
-        return mean + sd * shapes[:, None]
+        return own.back(mean + np.sqrt(variance) * shapes[:, None])
 
 
 def _tails(standardised: np.ndarray) -> tuple[float, float]:

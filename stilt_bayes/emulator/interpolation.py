@@ -30,7 +30,7 @@ class _Between:
         found = self.inner.forecast(state, query)
         terms = tuple(replace(term, along=self._along(term.along)) for term in found.terms)
         gain = jnp.broadcast_to(found.gain, found.mean.shape) @ self.weights.T
-        return Forecast(found.mean @ self.weights.T, terms, gain, found.dof)
+        return replace(found, mean=found.mean @ self.weights.T, terms=terms, gain=gain)
 
     def _along(self, along: Along) -> Patterns:
         rows = along.project(self.weights)

@@ -13,9 +13,11 @@ from jaxtyping import Float
 
 from stilt_bayes.emulator import interpolation
 from stilt_bayes.emulator.distribution import Derived, Mixture
+from stilt_bayes.emulator.response import noiseless
 from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.predictor import covariance
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.archive import Metadata
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
 class Prediction(Mixture):
     """The predictive distribution at some points. `Emulator.predict` makes it.
 
-    After NUTS it is a mixture over the draws. `mean` and `std` are (point, time).
+    It is a mixture over any regimes, and after NUTS over the draws. `mean` and `std` are (point, time).
     """
 
     kind = "prediction"
@@ -40,10 +42,12 @@ class Prediction(Mixture):
         labels: np.ndarray,
         axis: TimeAxis | None = None,
         held_out: bool = False,
+        noise: bool = True,
     ) -> None:
         """`axis` holds the times that are asked for, if they are not the record's own."""
-        self.emulator, self.x, self._request = emulator, x, (labels, axis, held_out)
+        self.emulator, self.x, self._request = emulator, x, (labels, axis, held_out, noise)
         predictor = emulator.believed() if held_out else emulator.predictor
+        predictor = predictor if noise else noiseless(predictor)
         self.columns = columns = emulator.ensemble.columns
         if axis is not None and columns.axis is not None:
             predictor = interpolation.between(predictor, columns.axis, axis)
@@ -55,14 +59,33 @@ class Prediction(Mixture):
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (self.emulator, self.x, *self._request)
 
-    @property
-    def _dof(self) -> float | None:  # type: ignore[override]
-        return self._batches.predictor.outline.dof
-
-    def _components(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        if self._batches.predictor.draws > 1:
+    def _components(self) -> Iterator[tuple[slice, Components]]:
+        predictor = self._batches.predictor
+        if predictor.draws * predictor.regimes > 1 or predictor.outline.link is not None:
             return self._batches.components()
-        return iter([(slice(None), unlabelled(self.mean)[None], unlabelled(self.std)[None] ** 2)])
+        moments = unlabelled(self.mean)[None], unlabelled(self.std)[None] ** 2
+        return iter([(slice(None), Components(*moments, predictor.outline.dof))])
+
+    @cached_property
+    def regimes(self) -> xr.DataArray:
+        """The probability of each regime, (point, regime). Most emulators have only one."""
+        count = self._batches.predictor.regimes
+        found = np.ones((len(self.x), count))
+        for rows, mixture in self._components() if count > 1 else ():
+            assert mixture.weights is not None
+            found[rows] = mixture.weights[:count].T / count
+        coords = {"point": self._request[0], "regime": np.arange(1, count + 1)}
+        return xr.DataArray(found, coords, tuple(coords), name="probability")
+
+    def first(self, count: int) -> Self:
+        """The prediction at the first few points."""
+        labels, *request = self._request
+        return type(self)(self.emulator, self.x[:count], labels[:count], *request)  # type: ignore[arg-type]
+
+    def by_regime(self) -> list[Components]:
+        """The mixture, given each regime in turn."""
+        mixture, count = self._batches.mixture(), self._batches.predictor.regimes
+        return [mixture.of_regime(regime, count) for regime in range(count)]
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         return self._batches.sample(count, random)
@@ -88,8 +111,8 @@ class Prediction(Mixture):
 
     def derive(self, quantity: Quantity, *, samples: int = 4000, seed: int = 0) -> Derived:
         """As `Distribution.derive`. The samples always have the emulator's held-out errors."""
-        labels, axis, held_out = self._request
-        source = self if held_out else Prediction(self.emulator, self.x, labels, axis, True)
+        labels, axis, held_out, noise = self._request
+        source = self if held_out else Prediction(self.emulator, self.x, labels, axis, True, noise)
         return Mixture.derive(source, quantity, samples=samples, seed=seed)
 
     def covariance(self) -> xr.DataArray:
@@ -118,31 +141,36 @@ class Prediction(Mixture):
     def parameter_share(self) -> xr.DataArray:
         """The share of the variance that is owed to the emulator's parameters. Zero after MAP."""
         share = np.maximum(unlabelled(self.std) ** 2, 1e-300)
-        for rows, means, _ in self._components():
+        for rows, mixture in self._components():
+            means = mixture.each()[0]
+            means = means if mixture.weights is None else means * mixture.weights[..., None]
+            by_draw = means.reshape(-1, self._batches.predictor.regimes, *means.shape[1:])
+            means = by_draw.mean(axis=1)
             share[rows] = (means - means[0]).var(axis=0) / share[rows]
         return self._like_mean(share).drop_attrs(deep=False).rename("parameter_share")
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
-        """The mean, the standard deviation, an interval and the points, in one dataset."""
+        """The mean, the standard deviation, an interval, the points, and the chance of any regimes."""
         design = self.emulator.ensemble.design.isel(run=0, drop=True)
         points = xr.DataArray(self.x, design.coords, ("point", "input"))
-        return super().to_dataset(level).assign(points=points)
+        data = super().to_dataset(level).assign(points=points)
+        chances = {f"regime_{i + 1}": ("point", row) for i, row in enumerate(self.regimes.values.T)}
+        return data.assign(chances) if len(chances) > 1 else data
 
     def save(self, path: archive.PathLike) -> None:
         """Write the prediction, with its emulator, to one NetCDF file that `load` reads."""
-        labels, axis, held_out = self._request
+        labels, axis, held_out, noise = self._request
         data = xr.Dataset({"points": (("point", "input"), self.x)}, {"point": labels})
         if axis is not None:
             data = data.assign_coords(time=self.mean["time"])
-        self.emulator.save_with(path, self.kind, data, {"held_out": held_out}, [])
+        self.emulator.save_with(path, self.kind, data, {"held_out": held_out, "noise": noise}, [])
 
     @classmethod
     def restore(cls, emulator: "Emulator", data: xr.Dataset, settings: Metadata, _: object) -> Self:
         """The inverse of `save`."""
         axis = TimeAxis.of(data["time"]) if "time" in data.coords else None
-        return cls(
-            emulator, data["points"].values, data["point"].values, axis, settings["held_out"]
-        )
+        points = data["points"].values, data["point"].values
+        return cls(emulator, *points, axis, settings["held_out"], settings["noise"])
 
     def __repr__(self) -> str:
         axis, end, when = self.columns.axis, 0, ""
@@ -151,5 +179,8 @@ class Prediction(Mixture):
             when = f" At the last time, {axis.text[end]}:"
         rows = zip(self._request[0][:10], *(unlabelled(a)[:, end] for a in (self.mean, self.std)))
         lines = [f"  {label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
+        if self.regimes.sizes["regime"] > 1:
+            likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)
+            lines = [f"{line}; regime {k} with {p:.0%}" for line, (k, p) in zip(lines, likeliest)]
         head = f"Prediction of {self.columns.title} at {counted(len(self.x), 'point')}.{when}"
         return "\n".join([head, *lines, *printing.more(len(self.x) - 10)])

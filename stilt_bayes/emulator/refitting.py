@@ -38,8 +38,8 @@ def for_subset(options: Options, whole: Runs, part: Runs) -> Options:
 def left_out(
     predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and sd of runs, each predicted as a new point is: with no cheaper run at its inputs."""
-    return Batches.withheld(predictor, rows, groups, all_levels=True).mean_and_std()
+    """Mean and sd of runs as the model sees them, each with no cheaper run at its inputs."""
+    return Batches.withheld(predictor, rows, groups, all_levels=True, as_fitted=True).mean_and_std()
 
 
 def standing(ensemble: Runs) -> np.ndarray:

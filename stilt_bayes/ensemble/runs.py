@@ -99,6 +99,10 @@ class Runs:
         table = replace(self._table, values=self.x[keep], ids=self.ids[keep])
         return self.of(table, self.y[keep], self.columns)
 
+    def changed(self, x: np.ndarray, y: np.ndarray) -> Self:
+        """The same runs, with other values of their inputs and their output."""
+        return self.of(replace(self._table, values=x), y, self.columns, self.notes)
+
     def derive(self, quantity: Quantity, name: str | None = None, unit: str | None = None) -> Self:
         """The ensemble of a quantity of each run's series, to be fitted on its own.
 

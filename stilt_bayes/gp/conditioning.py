@@ -99,6 +99,7 @@ class Withheld:
     rows: Int[Array, " point"]
     groups: Array | None = None  # (p,) a label for each run; None leaves one out at a time
     all_levels: bool = static(default=False)  # withhold the cheaper runs at these inputs too
+    as_fitted: bool = static(default=False)  # on the model's scale, and in each run's own regime
 
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
         """As `Points.krige`."""

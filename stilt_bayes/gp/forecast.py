@@ -1,11 +1,13 @@
 """The distribution of a series, given one set of an emulator's parameters."""
 
-from typing import Protocol, runtime_checkable
+from dataclasses import replace
+from typing import Protocol, Self, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
 
 
@@ -88,13 +90,25 @@ class Term:
 class Forecast:
     """q series: mean + gain × (a sum of independent terms).
 
-    The series are normal or, where `dof` is given, Student-t with the same covariance.
+    The series are normal or, where `dof` is given, Student-t with the same covariance. Where there
+    is a `link`, they are on the model's own scale, and it takes them to the user's.
     """
 
     mean: Float[Array, "point column"]
     terms: tuple[Term, ...]
     gain: Numeric = 1.0  # broadcasts to (q, n)
     dof: float | None = static(default=None)
+    weight: Array | None = None  # (q,) its regime's probability, times the number of regimes
+    link: Link | None = None
+
+    def plain(self) -> Self:
+        """A forecast with no link, whose mean and variance are those on the user's scale."""
+        if self.link is None:
+            return self
+        own = self.variance()
+        mean, variance = self.link.moments(self.mean, own, self.dof)
+        factor = jnp.sqrt(variance / jnp.where(own > 0, own, 1.0) + 1e-100)
+        return replace(self, mean=mean, gain=self.gain * factor, link=None)
 
     @property
     def rank(self) -> int:
@@ -138,9 +152,16 @@ class Forecast:
         return total(parts) * jnp.broadcast_to(self.gain, self.mean.shape)[point]
 
 
-def total_moments(means: Either, variances: Either) -> tuple[Either, Either]:
-    """The mean and variance of an equal mixture along the first axis, in NumPy or JAX."""
+def total_moments(
+    means: Either, variances: Either, weights: Array | None = None
+) -> tuple[Either, Either]:
+    """The mean and variance of a mixture along the first axis, in NumPy or JAX.
+
+    `weights` lack the last axis and have a mean of 1. By default they are equal.
+    """
     if len(means) == 1:
         return means[0], variances[0]
+    shares = 1.0 if weights is None else weights[..., None]
     offsets = means - means[0]  # exact where the components agree
-    return means[0] + offsets.mean(axis=0), variances.mean(axis=0) + offsets.var(axis=0)
+    shift = (shares * offsets).mean(axis=0)
+    return means[0] + shift, (shares * (variances + (offsets - shift) ** 2)).mean(axis=0)

@@ -107,7 +107,7 @@ def compress(columns: Array) -> Array:
     """At most p columns with the same scatter as `columns` (p, k)."""
     if columns.shape[1] <= len(columns):
         return columns
-    return np.linalg.qr(columns.T, mode="r").T
+    return np.transpose(np.linalg.qr(columns.T, mode="r"))
 
 
 def effective_columns(columns: Array) -> float:

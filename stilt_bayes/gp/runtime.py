@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Generic, TypeVar, dataclass_transform
 
@@ -37,6 +37,17 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a class an immutable record that JAX can trace."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def to_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
+    """A record of arrays, with each field's name behind a prefix."""
+    fields = dataclasses.fields(record)
+    return {f"{prefix}_{field.name}": np.asarray(getattr(record, field.name)) for field in fields}
+
+
+def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray]) -> T:
+    """The inverse of `to_arrays`."""
+    return kind(*(arrays[f"{prefix}_{field.name}"] for field in dataclasses.fields(kind)))  # type: ignore[arg-type]
 
 
 @contextmanager

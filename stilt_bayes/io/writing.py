@@ -51,6 +51,7 @@ def prediction_pieces(
     extrapolate: bool,
     interpolate: bool = False,
     held_out: bool = False,
+    noise: bool = True,
     describe: Callable[[Prediction, float], xr.Dataset] = Prediction.to_dataset,
 ) -> Iterator[xr.Dataset]:
     """Predictions for a bounded number of points at a time. All points are checked first."""
@@ -74,7 +75,7 @@ def prediction_pieces(
         with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
-                found = Prediction(emulator, x[rows], labels[rows], axis, held_out)
+                found = Prediction(emulator, x[rows], labels[rows], axis, held_out, noise)
                 yield describe(found, level).isel(chosen)
                 advance(size)
 
@@ -125,6 +126,7 @@ def write_predictions(
     time: Table = None,
     interpolate: bool = False,
     held_out: bool = False,
+    noise: bool = True,
     extrapolate: bool = False,
     progress: bool | None = None,
 ) -> None:
@@ -136,7 +138,7 @@ def write_predictions(
         path: A .nc or a .csv file, for the mean, the sd and the ends of the interval.
         level: The probability of the interval.
         time: Keep only these times: the nearest of the record's own, unless `interpolate`.
-        held_out, extrapolate: As for `Emulator.predict`.
+        held_out, noise, extrapolate: As for `Emulator.predict`.
         progress: As for `fit`.
     """
     suffix = Path(path).suffix.lower()
@@ -144,6 +146,7 @@ def write_predictions(
         raise InputError(
             f"Predictions are written as .csv or .nc, not as {path}. Change the suffix."
         )
-    pieces = prediction_pieces(emulator, points, level, time, extrapolate, interpolate, held_out)
+    request = level, time, extrapolate, interpolate, held_out, noise
+    pieces = prediction_pieces(emulator, points, *request)
     with show_progress(progress):
         write_pieces(pieces, path)

@@ -26,7 +26,8 @@ def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
     space = ensemble.space
     if space.text[i]:
         return list(np.arange(space.upper[i] + 2) - 0.5)
-    return list(np.histogram_bin_edges(values, 30))
+    low, high = np.histogram_bin_edges(values, 1)
+    return list(style.steps(ensemble, i, low, high, 31))
 
 
 def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
@@ -40,9 +41,10 @@ def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
             ("prior", prior, GREY, 0.5),
             ("posterior", posterior, BLUE, 0.7),
         ):
-            panel.hist(
-                x, _bins(ensemble, i, x), density=True, color=colour, alpha=alpha, label=label
-            )
+            counts, edges = np.histogram(x, _bins(ensemble, i, x))
+            widths = np.diff(np.log(edges) if style.is_log(ensemble, i) and edges[0] > 0 else edges)
+            heights = counts / widths / len(x)
+            panel.stairs(heights, edges, fill=True, color=colour, alpha=alpha, label=label)
         panel.axvline(data["best"].values[i], color=RED, lw=1.2, label="best fit")
         panel.set(ylabel="density", yticks=[])
         style.input_axis(panel, ensemble, i)
@@ -81,8 +83,8 @@ def projection(
     if ensemble.axis is None:
         ax = style.one_panel(ax)
         for name, (spread, colour) in cases.items():
-            reach = np.abs(np.array(spread.interval(level)) - float(spread.mean))
-            ax.errorbar([name], spread.mean, reach[:, None], fmt="o", color=colour)
+            ax.vlines([name], *spread.interval(level), color=colour)
+            ax.plot([name], spread.mean, "o", color=colour)
         ax.errorbar(["observations"] * own.sum(), value, errors, **_OBSERVED)
         ax.set(ylabel=plain(ensemble.columns.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)

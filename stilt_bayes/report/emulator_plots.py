@@ -1,6 +1,6 @@
 """Figures of an ensemble and of an emulator's predictions."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -15,9 +15,11 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.report import style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, plain
-from stilt_bayes.support.errors import InputError, check_count
+from stilt_bayes.support.errors import InputError, check_count, check_level
 
 _MOST_LINES, _MOST_PANELS = 300, 12
+_FAINT = 0.01  # the least probability of a regime that is drawn
+_DASHES = ("-", "--", ":")
 
 
 def draw_runs(
@@ -73,29 +75,39 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     return style.finish(axes)
 
 
+def _cases(prediction: Prediction, level: float) -> Iterator[tuple[int, int, str, np.ndarray]]:
+    """For each point and each regime that may hold there: words for it, and (mean, lower, upper)."""
+    tail, chances = check_level(level), prediction.regimes.values
+    for regime, part in enumerate(prediction.by_regime()):
+        lines = np.stack([part.moments()[0], part.quantile(tail), part.quantile(1 - tail)], axis=1)
+        for i in np.flatnonzero(chances[:, regime] > _FAINT):
+            words = f", regime {regime + 1} ({chances[i, regime]:.0%})"
+            yield int(i), regime, words if chances.shape[1] > 1 else "", lines[i]
+
+
 def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = None) -> Panels:
-    """Predicted series with their intervals, over the runs. At most eight points are drawn."""
+    """Predicted series with their intervals, over the runs, and a band for each possible regime.
+
+    At most eight series are drawn.
+    """
     ax, runs = style.one_panel(ax), prediction.emulator.ensemble
-    lower, upper = (end.values for end in prediction.interval(level))
-    mean, labels = prediction.mean.values, prediction.mean["point"].values
+    labels = prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
     if runs.axis is None:
-        ax.errorbar(
-            np.arange(len(mean)), mean, [mean - lower, upper - mean], fmt="o", ms=4, color=BLUE
-        )
+        for i, regime, words, (mean, lower, upper) in _cases(prediction, level):
+            ax.plot([i, i], [lower[0], upper[0]], color=COLOURS[regime])
+            ax.plot(i, mean[0], "o", ms=4, color=COLOURS[regime])
+            ax.annotate(words[1:], (i, mean[0]), fontsize="x-small", visible=len(labels) <= 8)
         ax.set(xlabel="point", ylabel=plain(runs.columns.title, 45))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return style.finish(ax)
     draw_runs(ax, runs, "#cccccc")
-    for i, colour in enumerate(COLOURS[: len(mean)]):
+    cases = _cases(prediction.first(len(COLOURS)), level)
+    for i, regime, words, (mean, *ends) in sorted(cases, key=lambda case: case[:2]):
         draw_band(
-            ax,
-            prediction.columns,
-            mean[i],
-            (lower[i], upper[i]),
-            colour,
-            plain(f"point {labels[i]}"),
+            ax, prediction.columns, mean, ends, COLOURS[i], plain(f"point {labels[i]}{words}")
         )
+        ax.lines[-1].set(linestyle=_DASHES[regime])
     ax.legend(frameon=False)
     return style.finish(ax)
 
@@ -119,7 +131,10 @@ def surface_data(
     at: Mapping[str, Hashable] | None,
     points: int | tuple[int, int],
 ) -> tuple[xr.Dataset, list[int], str]:
-    """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time."""
+    """The mean and sd over a grid of one or two inputs; those inputs; and the words for the time.
+
+    Along one input there is the 95% interval too.
+    """
     check_emulator(emulator)
     runs, space = emulator.ensemble, emulator.ensemble.space
     column, when = style.at_time(runs, time)
@@ -136,26 +151,34 @@ def surface_data(
     grids = [
         np.unique(runs.x[:, i])
         if space.text[i]
-        else np.linspace(space.lower[i], space.upper[i], count if len(chosen) > 1 else 5 * count)
+        else style.steps(runs, i, space.lower[i], space.upper[i], count * (5, 1)[len(chosen) - 1])
         for i, count in zip(chosen, counts)
     ]
     mesh = np.meshgrid(*grids, indexing="ij")
     table = np.tile(space.centre, (mesh[0].size, 1))
+    logged = space.active[emulator.view.logged(space)]
+    table[:, logged] = np.sqrt(space.lower[logged] * space.upper[logged])
     table[:, chosen] = np.stack(mesh, axis=-1).reshape(-1, len(chosen))
     for i, value in held.items():
         table[:, i] = space.encode(i, value)[0]
     space.check(space.parse(table)[0])
     size, parts = max(4_000_000 // runs.y.shape[1], 1), []
     for start in range(0, len(table), size):
-        both = emulator.batches(table[start : start + size]).mean_and_std()
-        parts.append(np.stack([array[:, column] for array in both]))
+        for _, mixture in emulator.batches(table[start : start + size]).components():
+            own = mixture.at(slice(column, column + 1))
+            mean, variance = own.moments()
+            ends = [own.quantile(q) for q in (0.025, 0.975)] if len(chosen) == 1 else []
+            parts.append(np.hstack([mean, np.sqrt(variance), *ends]))
     dims = ("x", "y")[: len(chosen)]
     coords = {
         d: (d, g, {"name": space.names[i], "units": space.units[i]})
         for d, g, i in zip(dims, grids, chosen)
     }
-    mean, std = np.hstack(parts).reshape(2, *mesh[0].shape)
-    return xr.Dataset({"mean": (dims, mean), "std": (dims, std)}, coords), chosen, when
+    fields = zip(("mean", "std", "lower", "upper"), np.vstack(parts).T)
+    data = xr.Dataset(
+        {name: (dims, field.reshape(mesh[0].shape)) for name, field in fields}, coords
+    )
+    return data, chosen, when
 
 
 def surface(
@@ -185,12 +208,10 @@ def surface(
     data, chosen, when = surface_data(emulator, x, y, time, at, points)
     runs = emulator.ensemble
     if len(chosen) == 1:
-        ax, mean, reach = style.one_panel(ax), data["mean"], 2 * data["std"]
-        if std:
-            ax.fill_between(
-                data["x"], mean - reach, mean + reach, color=BLUE, alpha=0.25, lw=0, label="± 2 sd"
-            )
-        ax.plot(data["x"], mean, color=BLUE, label="mean")
+        ax, ends = style.one_panel(ax), (data["lower"], data["upper"]) if std else None
+        if ends is not None:
+            ax.fill_between(data["x"], *ends, color=BLUE, alpha=0.25, lw=0, label="95% interval")
+        ax.plot(data["x"], data["mean"], color=BLUE, label="mean")
         if len(runs.space.active) == 1:
             output = runs.y[:, style.at_time(runs, time)[0]]
             ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
@@ -202,11 +223,11 @@ def surface(
     for panel, name, title, colours in zip(
         axes, ("mean", "std"), ("Mean", "Standard deviation"), ("viridis", "magma_r")
     ):
-        ends, field = limits if name == "mean" else None, (data["x"], data["y"], data[name].T)
+        scale, field = limits if name == "mean" else None, (data["x"], data["y"], data[name].T)
         if runs.space.text[chosen].any():  # nothing lies between two categories
-            filled = panel.pcolormesh(*field, cmap=colours, clim=ends)
+            filled = panel.pcolormesh(*field, cmap=colours, clim=scale)
         else:
-            levels = 14 if ends is None else np.linspace(ends[0], ends[1], 15)
+            levels = 14 if scale is None else np.linspace(scale[0], scale[1], 15)
             filled = panel.contourf(*field, levels, cmap=colours)
         panel.figure.colorbar(filled, ax=panel, label=plain(runs.columns.title, 45))
         panel.scatter(*runs.x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
@@ -232,4 +253,27 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
         panel.set_ylabel("standardised error" if runs.y.shape[1] == 1 else "RMS standardised error")
         style.input_axis(panel, runs, i)
     axes[0].legend()
+    return style.finish(axes)
+
+
+def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
+    """The runs by regime: their output, and their two inputs that tell the regimes apart best."""
+    check_emulator(emulator)
+    if (labels := emulator.definition.regimes(emulator.constants)) is None:
+        raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
+    runs, axes = emulator.ensemble, style.panels(ax, 2, size=(5.2, 4.2))
+    across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
+    for regime in np.unique(labels):
+        own, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
+        if runs.axis is None:
+            axes[0].scatter(runs.x[own, across], runs.y[own, 0], s=14, color=colour, label=name)
+        else:
+            draw_runs(axes[0], runs.subset(np.flatnonzero(own)), colour, name)
+        axes[1].scatter(runs.x[own, across], runs.x[own, up], s=14, color=colour)
+    if runs.axis is None:
+        axes[0].set_ylabel(plain(runs.columns.title, 45))
+        style.input_axis(axes[0], runs, across)
+    axes[0].legend(frameon=False)
+    style.input_axis(axes[1], runs, across)
+    style.input_axis(axes[1], runs, up, "y")
     return style.finish(axes)

@@ -84,6 +84,8 @@ def _parameters(emulator: Emulator) -> Section:
     if emulator.definition.regions(emulator.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
         section.figures = [(caption, lambda: plots.regions(emulator))]
+    if emulator.definition.regimes(emulator.constants) is not None:
+        section.figures = [("The runs, coloured by regime.", lambda: plots.regimes(emulator))]
     return section
 
 

@@ -9,7 +9,7 @@ from stilt_bayes.report.analysis_plots import (
     propagation,
     sensitivity,
 )
-from stilt_bayes.report.emulator_plots import ensemble, prediction, regions, surface
+from stilt_bayes.report.emulator_plots import ensemble, prediction, regimes, regions, surface
 from stilt_bayes.report.validation_plots import (
     coverage,
     errors_by_input,

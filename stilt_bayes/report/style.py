@@ -20,6 +20,7 @@ from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.views.view import spread_over_decades
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -94,10 +95,22 @@ def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:
     return at, f" at time {text}"
 
 
+def is_log(ensemble: Runs, i: int) -> bool:
+    """Whether an input is drawn on a log axis: where the runs were sampled on one."""
+    return spread_over_decades(ensemble.x[:, i])
+
+
+def steps(ensemble: Runs, i: int, low: float, high: float, count: int) -> np.ndarray:
+    """Values of an input that are evenly spaced on its axis."""
+    return (np.geomspace if is_log(ensemble, i) and low > 0 else np.linspace)(low, high, count)
+
+
 def input_axis(ax: Axes, ensemble: Runs, i: int, side: str = "x", width: int = 34) -> None:
     """Name an axis after an input, and its ticks after a text input's categories."""
     axis, space = getattr(ax, f"{side}axis"), ensemble.space
     axis.set_label_text(plain(space.title(i), width))
+    if is_log(ensemble, i) and getattr(ax.dataLim, f"{side}min") > 0:
+        ax.set(**{f"{side}scale": "log"})
     if levels := space.categories.get(space.names[i]):
         short = all(len(level) <= 10 for level in levels) and len(levels) <= 6
         axis.set_ticks(range(len(levels)), [plain(level) for level in levels] if short else None)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import components
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.runs import BY_POSITION
+from stilt_bayes.gp import components
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support import printing
@@ -46,7 +46,7 @@ class CrossValidation(Result, Scores):
         else:  # format 1
             actual, mean, std = self.arrays("actual", "mean", "std")
             dof = self.emulator.predictor.outline.dof
-            values = components.cdf(mean[None], std[None] ** 2, dof, actual)
+            values = components.Components(mean[None], std[None] ** 2, dof).pit(actual)
         return self._label(np.where(np.ptp(self.ensemble.y, axis=0) > 0, values, np.nan)).rename(
             "pit"
         )

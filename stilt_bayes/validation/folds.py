@@ -5,13 +5,12 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.emulator import components, fitting
+from stilt_bayes.emulator import fitting
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.refitting import for_subset
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.options import Options
@@ -79,14 +78,12 @@ def outside_the_rest(ensemble: Runs, part: np.ndarray) -> np.ndarray:
 
 def _score(batches: Batches, truth: np.ndarray, tail: float) -> np.ndarray:
     """`_FIELDS` for each run and time."""
-    scored, dof = np.empty((len(_FIELDS), *truth.shape)), batches.predictor.outline.dof
-    for rows, means, variances in batches.components():
-        scored[0, rows], variance = total_moments(means, variances)
+    scored = np.empty((len(_FIELDS), *truth.shape))
+    for rows, mixture in batches.components():
+        scored[0, rows], variance = mixture.moments()
         scored[1, rows] = np.sqrt(variance)
-        scored[2, rows] = components.quantile(means, variances, dof, tail)
-        scored[3, rows] = components.quantile(means, variances, dof, 1 - tail)
-        scored[4, rows] = components.crps(means, variances, dof, truth[rows])
-        scored[5, rows] = components.cdf(means, variances, dof, truth[rows])
+        scored[2, rows], scored[3, rows] = mixture.quantile(tail), mixture.quantile(1 - tail)
+        scored[4, rows], scored[5, rows] = mixture.crps(truth[rows]), mixture.pit(truth[rows])
     return scored
 
 

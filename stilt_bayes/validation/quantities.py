@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.quantities import STANDARD, standard
+from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.predictor import Batches, spaced
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.validation.scores import Scores
@@ -26,18 +27,29 @@ def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, 
     runs, random = scores.data["position"].values[some], np.random.default_rng(0)
     truth, rounding = standard(actual[:, order]), 1e-9 * scores.ensemble.y.std()
 
-    def inside(samples: Float[np.ndarray, "sample run column"], rows: np.ndarray) -> np.ndarray:
+    def inside(
+        samples: Float[np.ndarray, "sample run column"], mixture: Components, rows: np.ndarray
+    ) -> np.ndarray:
+        # Samples are of the closed form. They move to the mean and the sd that were validated.
+        centre, variance = mixture.moments()
+        factor = np.divide(
+            std[rows], np.sqrt(variance), out=np.ones_like(centre), where=variance > 0
+        )
+        samples = mean[rows] + np.clip(factor, 0.1, 10) * (samples - centre)
         ends = [0.5 - scores.level / 2, 0.5 + scores.level / 2]
         lower, upper = np.quantile(standard(samples[..., order]), ends, axis=0, method="weibull")
         return (lower - rounding <= truth[rows]) & (truth[rows] <= upper + rounding)
 
+    regimes = emulator.pooled.regimes
     own, held_out = np.full((2, *truth.shape), np.nan)
     # A part's own errors have no say in the law by which it is scored.
     for rows in np.array_split(random.permutation(len(runs)), min(_PARTS, len(runs))):
-        own[rows] = inside(mean[rows] + std[rows] * _shapes(emulator, runs[rows], random), rows)
+        batches = Batches.withheld(emulator.pooled, runs[rows])
+        mixture = batches.mixture()
+        own[rows] = inside(batches.sample(_SAMPLES, random), mixture, rows)
         with suppress(InputError):
             law = emulator.held_out_without(runs[rows])
-            held_out[rows] = inside(law.sample(mean[rows], std[rows] ** 2, _SAMPLES, random), rows)
+            held_out[rows] = inside(law.sample(mixture, regimes, _SAMPLES, random), mixture, rows)
     misses = np.mean((truth - standard(mean[:, order])) ** 2, axis=0)
     spread = standard(scores.ensemble.y[:, order]).var(axis=0) + rounding**2
     columns = {
@@ -46,10 +58,3 @@ def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, 
         "coverage_held_out": held_out.mean(axis=0),
     }
     return pd.DataFrame(columns, pd.Index(STANDARD, name="quantity")), len(runs)
-
-
-def _shapes(emulator: Emulator, runs: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Errors of unit variance (sample, run, column), correlated as the model itself has them."""
-    batches = Batches.withheld(emulator.pooled, runs)
-    mean, std = batches.mean_and_std()
-    return (batches.sample(_SAMPLES, random) - mean) / np.where(std > 0, std, np.inf)

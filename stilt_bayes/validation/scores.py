@@ -60,7 +60,8 @@ class Scores:
     @cached_property
     def inside(self) -> np.ndarray:
         actual, lower, upper = self.arrays("actual", "lower", "upper")
-        return (lower <= actual) & (actual <= upper)
+        rounding = 1e-13 * np.abs(actual)  # of a transform, at a time at which all runs agree
+        return (lower - rounding <= actual) & (actual <= upper + rounding)
 
     @cached_property
     def _errors(self) -> np.ndarray:

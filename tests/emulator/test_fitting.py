@@ -1,7 +1,6 @@
 """The options of a fit."""
 
 import dense
-import numpy as np
 import numpyro.distributions as dist
 import pytest
 
@@ -54,10 +53,3 @@ def test_a_fit_that_stops_early_says_so(runs):
 def test_bad_options_are_refused(runs, options, words):
     with pytest.raises(sb.InputError, match=words):
         sb.fit(runs, **options)
-
-
-def test_inputs_over_decades_and_output_near_zero_get_a_note(runs):
-    assert not sb.fit(runs).notes
-    x, y = runs.design.values, runs.output.values
-    assert "logarithm in the design" in str(sb.fit(sb.Ensemble(1e4 ** x[:, :1], y)).notes)
-    assert "can be negative" in str(sb.fit(sb.Ensemble(x, np.exp(5 * y))).notes)

@@ -6,7 +6,7 @@ from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.models.adaptive import intervals
+from stilt_bayes.models.common import error_size
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
@@ -30,7 +30,7 @@ def test_rounding_on_a_plateau_does_not_widen_the_intervals():
     errors = 0.1 * random.standard_normal((20, 12)) * (np.abs(np.gradient(predicted, axis=1)) + 0.1)
     spread, trusted = np.ones(20), np.ones(20, dtype=bool)
     with numerics():
-        size = intervals.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
+        size = error_size.learn(predicted, errors, spread, trusted, np.zeros(12), np.arange(12))[0]
         exact, rounded = (size(predicted + e * errors, spread, 1.0) for e in (0, 1e-14))
     assert size.coefficients[2] > 0.1  # the slope counts
     np.testing.assert_allclose(rounded, exact, rtol=1e-6)
@@ -41,7 +41,7 @@ def test_one_wild_run_spoils_nothing_and_is_pointed_to(points):
     y[7] += 40 * np.cos(time)
     emulator = sb.fit(labelled(x, y, time), model="adaptive")
     assert np.abs(emulator.predict(points).mean - simulate(points, time)).max() < 0.06
-    assert "Run 7 " in emulator.notes[0]
+    assert any(note.startswith("Run 7 ") for note in emulator.notes)
     assert sb.cross_validate(emulator, refit=False).outliers == [7]
 
 

@@ -29,14 +29,14 @@ def looks_filled(values: np.ndarray) -> np.ndarray:
 
 def largest_block(present: np.ndarray, incomplete: str) -> tuple[np.ndarray, np.ndarray]:
     """Masks of the runs and times to keep so that no gap is left and the least data is lost."""
-    runs, times = present.any(axis=1), present.any(axis=0)
+    runs, times = (np.asarray(present.any(axis=axis)) for axis in (1, 0))
     inner = present[np.ix_(runs, times)]
     if inner.all():
         return runs, times
     if incomplete == "runs":
-        rows, columns = inner.all(axis=1), np.ones(inner.shape[1], dtype=bool)
+        rows, columns = np.asarray(inner.all(axis=1)), np.ones(inner.shape[1], dtype=bool)
     elif incomplete == "times":
-        rows, columns = np.ones(len(inner), dtype=bool), inner.all(axis=0)
+        rows, columns = np.ones(len(inner), dtype=bool), np.asarray(inner.all(axis=0))
     else:
         columns, rows = _fullest_first(inner.T)
         other = _fullest_first(inner)
@@ -52,7 +52,7 @@ def _fullest_first(present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     complete = np.logical_and.accumulate(present[order], axis=0)
     sizes = complete.sum(axis=1) * np.arange(1, len(order) + 1)
     columns = complete[len(sizes) - 1 - np.argmax(sizes[::-1])]
-    return present[:, columns].all(axis=1), columns
+    return np.asarray(present[:, columns].all(axis=1)), columns
 
 
 def take_runs(design: Design, keep: np.ndarray) -> Design:

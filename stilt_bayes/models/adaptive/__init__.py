@@ -4,23 +4,61 @@ The runs' principal components are cut into blocks. Each block blends two kernel
 a rich one, and takes the predicted leading components as further inputs.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.adaptive import fitting
 from stilt_bayes.models.adaptive.process import AdaptiveSurrogate
-from stilt_bayes.models.common.model import Model
+from stilt_bayes.models.common.model import Model, Outcome
+from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.overrides import named
+from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.progress import task
+from stilt_bayes.views.search import search
+from stilt_bayes.views.view import View
+from stilt_bayes.views.wishes import Wishes
 
 
 class Adaptive(Model):
-    """The most accurate model. It has no options of its own."""
+    """The most accurate model. It finds its own views of the runs."""
 
     name = "adaptive"
     surrogate = AdaptiveSurrogate
-    tuned_on_errors = True
+    options = ("align", "regimes", "switch_off")
+    tuned_on_errors = finds_views = True
     if_narrow = "Add runs."
     if_uneven = "More runs would help."
-    fit = staticmethod(fitting.fit)
+
+    def check(self, options: Options) -> None:
+        super().check(options)
+        for name, value in options.own.items():
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(
+                    f"{name}= is True, to use that where it helps, or False; not {value!r}."
+                )
+
+    def fit(self, options: Options, ensemble: Runs, /, *lower: Runs) -> Outcome:
+        return fitting.fit(options, ensemble, search([ensemble], Wishes().and_no_more()))
+
+    def fit_through(self, options: Options, levels: Sequence[Runs]) -> tuple[View, Outcome]:
+        align, regimes, idle = (options.own.get(name, True) for name in self.options)
+        wishes = replace(options.wishes, align=align, regimes=regimes, idle=idle)
+        given = options.parameters, options.priors, options.bounds, options.start
+        if any("phi" in named(option) for option in given):  # a range is in its input's own unit
+            wishes = replace(wishes, log_inputs=wishes.log_inputs or (), idle=False)
+        with task("Looking for the best view of the runs", 1):
+            trial = search(levels, wishes)
+        return trial.view, fitting.fit(options, trial.view.apply(levels)[-1], trial)
 
     def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
-        return constants["errors"].values if "errors" in constants else None
+        if "errors" not in constants:
+            return None
+        errors, labels = constants["errors"].values, self.regimes(constants)
+        return errors if labels is None else errors[labels, np.arange(len(labels))]
+
+    def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
+        return constants["labels"].values if "labels" in constants else None

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from stilt_bayes.gp.conditioning import Block
 from stilt_bayes.gp.kernels import Features
-from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.gp.runtime import Array, Numeric, compiled, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, log_normal, normal
@@ -52,13 +52,13 @@ def _held_out(
     return process.leave_one_out(Block.condition(process.kernel_of(features, values), at), groups)
 
 
-def default_sites(width: Array) -> dict[str, Site]:
+def default_sites(width: Array, live: np.ndarray) -> dict[str, Site]:
     """Priors for a block whose columns have unit variance, over features whose range is 1."""
     count = len(width)
-    return {
+    sites = {
         "kappa": log_normal(1.0, 2.0),
         "zeta": log_normal(0.01, 3.0, reach=8),
-        "phi": log_normal(width * np.sqrt(count), 1.2, (count,)),
+        "phi": log_normal(width * np.sqrt(live.sum()), 1.2, (count,)),
         "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
         "roughness": log_normal(1.0, 2.0, reach=10),
         "warp": normal(1.0, (count,)),
@@ -71,6 +71,9 @@ def default_sites(width: Array) -> dict[str, Site]:
         "linear_share": log_normal(1.0, 2.0, (count,)),
         "noise_growth": normal(1.0, (count,)),
     }
+    idle: dict[str, Numeric] = {"additive_share": 1e-5, "linear_share": 1.0, "phi": width}
+    idle |= dict.fromkeys(("warp", "direction", "growth", "noise_growth"), 0.0)
+    return sites | {k: replace(sites[k], fixed=np.where(live, np.nan, v)) for k, v in idle.items()}
 
 
 @dataclass
@@ -78,6 +81,7 @@ class Fitter:
     """Fits the two kernels of one block, to any subset of the runs."""
 
     features: Features
+    live: np.ndarray  # a mask of the inputs that are not switched off
     z: np.ndarray
     trusted: np.ndarray
     guides: np.ndarray
@@ -103,7 +107,7 @@ class Fitter:
 
     def first_start(self) -> Values:
         """The priors' medians."""
-        sites = default_sites(self.features.width).items()
+        sites = default_sites(self.features.width, self.live).items()
         zeros = {name: np.zeros(site.shape) for name, site in sites}
         return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites if s.scale != "linear"}
 

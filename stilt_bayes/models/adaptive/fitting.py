@@ -1,17 +1,17 @@
-"""Fitting the adaptive model: wild runs, then its blocks in turn, then the size of its errors."""
+"""Fitting the adaptive model: in each regime its blocks in turn, and then the size of its errors."""
 
-from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
-from stilt_bayes.inference.map import Search, climb, evaluate
+from stilt_bayes.inference.map import evaluate
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site
-from stilt_bayes.models.adaptive import blocks, intervals
+from stilt_bayes.models.adaptive import blocks, intervals, regimes
 from stilt_bayes.models.adaptive.kernel import GUIDES
 from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
 from stilt_bayes.models.common.model import Outcome
@@ -20,6 +20,9 @@ from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.surrogate import design_of, standardise
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.progress import task
+from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views.trial import Trial
+from stilt_bayes.views.words import findings
 
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
@@ -27,46 +30,29 @@ _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
 
 
-def _components(
-    output: np.ndarray, trusted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Scores (p, r) and the basis (r, n) of the trusted runs; and their centre and scale."""
-    anomalies, centre, scale = standardise(output[trusted])
-    _, sizes, basis = np.linalg.svd(anomalies, full_matrices=False)
-    basis = basis[sizes > 1e-7 * sizes[0]] * anomalies.any(axis=0)
-    # Each component's sign is fixed, so that rounding cannot flip it.
-    basis *= np.sign(basis @ (1 + np.linspace(0, 1, basis.shape[1])) + 1e-300)[:, None]
-    return (output - centre) / scale @ basis.T, basis, centre, scale
+@dataclass
+class _Regime:
+    """One regime's runs, as principal components. Other runs have scores of zero."""
 
+    pilot: Pilot
+    scores: np.ndarray
+    basis: np.ndarray
+    centre: np.ndarray
+    scale: float
 
-def _find_wild(ensemble: Runs, make: Callable[..., blocks.Fitter]) -> np.ndarray:
-    """A mask of the runs to trust: all but those that the rest cannot begin to explain."""
-    trusted = np.ones(len(ensemble), dtype=bool)
-
-    def misses(used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each run's error: over the runs' sd, and raw and standardised over the others' usual."""
-        scores, basis, centre, scale = _components(ensemble.y, used)
-        fitter = make(used, np.zeros((len(used), GUIDES)), scores * used[:, None])
-        found = climb(fitter.problem(0, used), fitter.first_start(), Search(1e-3, 30))
-        predicted, spread = fitter.held_out(found)
-        raw = np.sqrt(np.mean(((ensemble.y - centre) / scale - predicted @ basis) ** 2, axis=1))
-        standardised = raw / np.sqrt(spread)
-        usual = [np.quantile(x[used], 0.85) + 1e-100 for x in (raw, standardised)]
-        return raw, raw / usual[0], standardised / usual[1]
-
-    most = len(trusted) // 10
-    while (room := most - int((~trusted).sum())) > 0:
-        surprise = misses(trusted)[2] * trusted
-        used = trusted.copy()
-        used[[i for i in np.argsort(-surprise)[: -(-room // 2)] if surprise[i] > 2.5]] = False
-        if (used == trusted).all() or not np.ptp(ensemble.y[used], axis=0).any():
-            break
-        size, raw, standardised = misses(used)
-        wild = trusted & ~used & (size > 1) & (raw > 10) & (standardised > 10)
-        if not wild.any():
-            break
-        trusted &= ~wild
-    return trusted
+    @classmethod
+    def of(cls, table: np.ndarray, pilot: Pilot) -> "_Regime":
+        if not np.ptp(table[pilot.trusted], axis=0).any():  # its runs are all alike
+            jitter = np.random.default_rng(0).standard_normal(table.shape)
+            table = table + 1e-9 * table.std(axis=0) * jitter
+        anomalies, centre, scale = standardise(table[pilot.trusted])
+        _, sizes, basis = np.linalg.svd(anomalies, full_matrices=False)
+        basis = basis[sizes > 1e-7 * sizes[0]] * anomalies.any(axis=0)
+        # Each component's sign is fixed, so that rounding cannot flip it.
+        basis *= np.sign(basis @ (1 + np.linspace(0, 1, basis.shape[1])) + 1e-300)[:, None]
+        return cls(
+            pilot, (table - centre) / scale @ basis.T * pilot.trusted[:, None], basis, centre, scale
+        )
 
 
 def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
@@ -86,15 +72,11 @@ def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
     return stack(parts)
 
 
-def _warm_up(make: Callable[..., blocks.Fitter], z: np.ndarray, seed: int) -> None:
+def _warm_up(fitter: blocks.Fitter, fold: np.ndarray) -> None:
     """Compile the programs for all runs and for a fold side by side, before they are needed."""
-    everyone = np.ones(len(z), dtype=bool)
-    dummy = make(everyone, np.zeros((len(z), GUIDES)), z[:, :1])
-    sizes = [everyone]
-    if len(z) > blocks.MASKED_RUNS:
-        sizes.append(~blocks.make_folds(everyone, None, seed)[0])
+    sizes = [fitter.trusted] + [fitter.trusted & ~fold] * (len(fold) > blocks.MASKED_RUNS)
     blocks.side_by_side(
-        lambda used: evaluate(dummy.problem(0, used), dummy.first_start()), sizes, len(z)
+        lambda used: evaluate(fitter.problem(0, used), fitter.first_start()), sizes, len(fold)
     )
 
 
@@ -108,78 +90,109 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
     return [rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}, rich]
 
 
-def _error_constants(
-    ensemble: Runs,
-    fits: list[blocks.Fitted],
-    trusted: np.ndarray,
-    basis: np.ndarray,
-    centre: np.ndarray,
-    scale: float,
-) -> dict[str, object]:
-    """The size and the patterns of errors. The block with the largest errors gives the variance."""
-    main = int(np.argmax([np.linalg.norm(b.errors[trusted], axis=1).mean() for b in fits]))
-    predicted = np.hstack([block.predicted for block in fits]) @ basis
-    errors = np.hstack([block.errors for block in fits]) @ basis
-    order, drift = ensemble.columns.order, centre / scale
-    size, patterns = intervals.learn(predicted, errors, fits[main].spread, trusted, drift, order)
-    found = {f"size_{field.name}": getattr(size, field.name) for field in fields(size)}
-    found["errors"] = np.where(trusted[:, None], scale * errors, np.nan)
-    return found | {"patterns": patterns, "main": [main, fits[main].blend.argmax()]}
-
-
-def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
-    """Fit the adaptive model."""
-    x, features = design_of(ensemble)
-    z, own, inputs = features(x), blocks.default_sites(features.width), ensemble.space.active_names
-    names = {name: inputs for name, dims in DIMS.items() if dims[-1] == "input"}
+def _fit_regime(
+    options: Options, runs: Runs, live: np.ndarray, regime: _Regime, cuts: list[int]
+) -> tuple[list[blocks.Fitted], dict[str, object]]:
+    """Its blocks, and the constants of its mean."""
+    (x, features), trusted = design_of(runs), regime.pilot.trusted
+    z, own = features(x) * live[features.owner], blocks.default_sites(features.width, live)
+    names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
-
-    def make(
-        used: np.ndarray,
-        known: np.ndarray,
-        part: np.ndarray,
-        sites: list[dict[str, Site]] | None = None,
-    ) -> blocks.Fitter:
-        sites = sites or _block_sites(own, GUIDES)
-        return blocks.Fitter(features, z, used, known, part, sites, search, ensemble.repeats)
+    parts = np.split(regime.scores, cuts[1:], axis=1)
+    folds = blocks.make_folds(trusted, runs.repeats, options.seed)
 
     def block(i: int) -> blocks.Fitted:
         overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
         sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
-        found = blocks.fit_block(make(trusted, guides.copy(), parts[i], sites), folds, overrides)
+        given = features, live, z, trusted, guides.copy(), parts[i], sites, search, runs.repeats
+        if i == 0:
+            _warm_up(blocks.Fitter(*given), folds[0])
+        found = blocks.fit_block(blocks.Fitter(*given), folds, overrides)
         if i < GUIDES:
             guide_scale[i] = np.sqrt(12) * parts[i][trusted, 0].std()
             guides[:, i] = found.predicted[:, 0] / guide_scale[i]
         advance(1)
         return found
 
-    with task("Fitting the adaptive model", len(_CUTS) + 1) as advance:
-        _warm_up(make, z, options.seed)
-        trusted = _find_wild(ensemble, make)
-        scores, basis, centre, scale = _components(ensemble.y, trusted)
-        cuts = [cut for cut in _CUTS if cut < len(basis)]
-        parts = np.split(scores * trusted[:, None], cuts[1:], axis=1)
-        folds, order = blocks.make_folds(trusted, ensemble.repeats, options.seed), range(len(cuts))
-        advance(1 + len(_CUTS) - len(cuts))
+    order = range(len(cuts))
+    with task("Fitting the adaptive model", len(cuts)) as advance:
         # The leading blocks guide those after them. The others are independent of each other.
         fits = [block(i) for i in order[:GUIDES]] + blocks.side_by_side(
             block, order[GUIDES:], len(x)
         )
-
-    arrays = _error_constants(ensemble, fits, trusted, basis, centre, scale)
-    arrays |= {"centre": centre, "scale": scale, "basis": basis, "cuts": cuts}
+    arrays = {name: getattr(regime, name) for name in ("scores", "basis", "centre", "scale")}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
-    constants = xr.Dataset({name: (CONSTANTS[name].split(), arrays[name]) for name in CONSTANTS})
+    return fits, arrays | {"cuts": cuts, "live": live, "trusted": trusted}
 
-    ends = [*cuts[1:], len(basis)]
+
+def _misses(
+    trial: Trial, runs: Runs, regime: _Regime, fits: list[blocks.Fitted]
+) -> intervals.Misses:
+    """One regime's held-out errors, as series on the model's own scale."""
+    trusted, table = regime.pilot.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
+    errors = regime.scale * np.hstack([block.errors for block in fits]) @ regime.basis
+    predicted = regime.centre + regime.scale * table
+    if trial.clock is not None:
+        predicted = np.asarray(trial.clock.series(trial.table - errors))
+        errors = (runs.y - predicted + trial.optimism(regime.pilot)) * (
+            np.ptp(runs.y[trusted], axis=0) > 0
+        )
+    sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + 1e-100 for b in fits])
+    shares = sizes / sizes.sum()
+    shown = trusted & trial.view.shown(runs.y)
+    shown = shown if shown.sum() > trusted.sum() // 4 + 2 else trusted
+    centre = (
+        standardise(runs.y[trusted])[1]
+        if np.ptp(runs.y[trusted], axis=0).any()
+        else runs.y[trusted][0]
+    )
+    spread = shares @ [block.spread for block in fits]
+    return intervals.Misses(predicted, errors, spread, shares, shown, centre, regime.scale)
+
+
+def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
+    """The regimes' constants as one dataset. Where one has fewer components, the rest are zero."""
+    parts = [xr.Dataset({k: (CONSTANTS[k].split(), v) for k, v in each.items()}) for each in arrays]
+    if len(parts) == 1:
+        return parts[0]
+    sizes = {dim: max(part.sizes[dim] for part in parts) for dim in ("component", "axis")}
+    for i, part in enumerate(parts):
+        more = {dim: (0, size - part.sizes[dim]) for dim, size in sizes.items()}
+        parts[i] = part.pad(more, constant_values=0)
+    return xr.concat(parts, "regime")
+
+
+def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
+    """Fit the adaptive model to runs as the trial's view shows them."""
+    parts = [_Regime.of(trial.table, pilot) for pilot in trial.pilots or (trial.pilot,)]
+    ranks = [len(part.basis) for part in parts]
+    cuts = [cut for cut in _CUTS if cut < min(ranks)]
+    live = np.ones(len(trial.origins), dtype=bool) if trial.live is None else trial.live
+    fits, means = zip(*(_fit_regime(options, runs, live, part, cuts) for part in parts))
+    errors = intervals.learn(
+        [_misses(trial, runs, *each) for each in zip(parts, fits)], runs.columns.order
+    )
+    clock = {} if trial.clock is None else to_arrays("clock", trial.clock)
+    constants = _padded([mean | error | clock for mean, error in zip(means, errors)])
+
+    ends = [*cuts[1:], max(ranks)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(blocks.KERNELS), "guide": np.arange(1, GUIDES + 1)}
-    notes = []
-    if not trusted.all():
+    notes = findings(trial)
+    if (wild := ~np.any([part.pilot.trusted for part in parts], axis=0)).any():
         notes.append(
-            f"Run {listing(ensemble.ids[~trusted])} is far from anything that the other runs suggest, "
+            f"Run {listing(runs.ids[wild])} is far from anything that the other runs suggest, "
             "so the fit ignores it. Check it for a failure of the simulator."
         )
-    result = stack([_estimate(each, options, i) for i, each in enumerate(fits)])
-    return Outcome(result, DIMS, coords, constants, notes)
+    results = [
+        stack([_estimate(block, options, i + k * len(cuts)) for i, block in enumerate(own)])
+        for k, own in enumerate(fits)
+    ]
+    if trial.regimes is None:
+        return Outcome(results[0], DIMS, coords, constants, notes)
+    dims = {name: ("regime", *own) for name, own in DIMS.items()}
+    constants = constants.merge(regimes.constants_of(trial.regimes, trial.classifiers))
+    return Outcome(
+        stack(results), dims, coords | {"regime": np.arange(1, len(parts) + 1)}, constants, notes
+    )

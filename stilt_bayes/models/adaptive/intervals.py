@@ -1,52 +1,65 @@
-"""The adaptive model's own intervals: normal, and sized to hold 95% of held-out errors."""
+"""The adaptive model's own intervals: with the size and the tails of its held-out errors."""
 
-from __future__ import annotations
-
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from stilt_bayes.gp.likelihood import effective_columns
+from stilt_bayes.gp.components import standard_quantile
+from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.models.common import error_size
-from stilt_bayes.models.common.error_size import ErrorSize
 
-# The 95% interval is sized to hold 96% of the held-out errors, since new points often lie beyond
-# the runs' edge. In a larger design fewer do, so from so many runs up that margin shrinks.
-_MARGIN, _DENSE_RUNS = 0.01, 200
-_NORMAL_REACH = 1.959964
+_DOFS = (2.5, 3.0, 4.0, 6.0, 10.0, 30.0)  # few, since each is compiled
+_LEVELS = np.array([0.5, 0.8, 0.95])
 
 
-def learn(
-    predicted: np.ndarray,
-    errors: np.ndarray,
-    spread: np.ndarray,
-    trusted: np.ndarray,
-    drift: np.ndarray,
-    order: np.ndarray,
-) -> tuple[ErrorSize, np.ndarray]:
-    """The errors' sd, and patterns (run, column) whose products give their correlation."""
-    size, live, scaled = error_size.learn(predicted, errors, spread, trusted, drift, order)
-    level = np.array(size.level)
-    standardised = scaled / level[live]
-    level[live] *= _stretch(standardised)
-    patterns = np.zeros(errors.shape)
-    shapes = standardised / (np.linalg.norm(standardised, axis=1, keepdims=True) + 1e-100)
-    patterns[np.ix_(trusted, live)] = shapes / np.linalg.norm(shapes, axis=0)
-    return replace(size, level=level), patterns
+@dataclass(frozen=True)
+class Misses:
+    """One regime's held-out predictions, their errors, and their variances as the kernels have them."""
+
+    predicted: Float[np.ndarray, "run column"]
+    errors: Float[np.ndarray, "run column"]
+    spread: Float[np.ndarray, " run"]
+    shares: Float[np.ndarray, " block"]  # of each block in `spread`
+    shown: Bool[np.ndarray, " run"]  # the runs whose errors count
+    centre: Float[np.ndarray, " column"]
+    scale: float
 
 
-def _stretch(standardised: np.ndarray) -> np.ndarray:
-    """The factor (n,) that makes normal 95% intervals hold, in each part of the record."""
-    runs, times = standardised.shape
-    # As in conformal prediction, few independent errors call for a higher quantile.
-    count = runs * effective_columns(standardised)
-    least = 0.95 + _MARGIN * min(_DENSE_RUNS / runs, 1)
-    level, sizes = np.clip(0.95 * (1 + 1 / count), least, 1.0), np.abs(standardised)
-    parts = np.array_split(np.arange(times), min(times, 6))
-    pooled = max(np.quantile(sizes, level), 1.0)
-    local = np.maximum([np.quantile(sizes[:, part], level) for part in parts], 1.0)
-    trust = runs / (runs + 50)
-    reach = np.interp(
-        np.arange(times), [part.mean() for part in parts], local**trust * pooled ** (1 - trust)
-    )
-    return reach * np.quantile(sizes / reach, level).clip(0.5) / _NORMAL_REACH
+def learn(regimes: Sequence[Misses], order: np.ndarray) -> list[dict[str, object]]:
+    """Each regime's constants: the errors' sd, their patterns (run, column), and their tails."""
+    found, standardised = [], []
+    for own in regimes:
+        given = (own.predicted - own.centre) / own.scale, own.errors / own.scale, own.spread
+        size, live, scaled = error_size.learn(*given, own.shown, own.centre / own.scale, order)
+        standardised.append(scaled / size.level[live])
+        patterns = np.zeros(own.errors.shape)
+        shapes = standardised[-1] / (
+            np.linalg.norm(standardised[-1], axis=1, keepdims=True) + 1e-100
+        )
+        patterns[np.ix_(own.shown, live)] = shapes / np.linalg.norm(shapes, axis=0)
+        found.append((own, size, patterns))
+    dof, stretches = _tails(standardised)
+    return [
+        to_arrays("size", replace(size, level=size.level * stretch))
+        | {
+            "errors": np.where(own.shown[:, None], own.errors, np.nan),
+            "patterns": patterns,
+            "dof": dof,
+        }
+        | {"series_centre": own.centre, "series_scale": own.scale, "shares": own.shares}
+        for (own, size, patterns), stretch in zip(found, stretches)
+    ]
+
+
+def _tails(standardised: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
+    """The degrees of freedom, and each regime's sd, under which all of `_LEVELS` hold best."""
+    logs = np.log([np.quantile(np.abs(each), _LEVELS) + 1e-3 for each in standardised])
+    runs = np.array([len(each) for each in standardised])
+
+    def sds(dof: float) -> np.ndarray:
+        return logs - np.log([standard_quantile(0.5 + level / 2, dof) for level in _LEVELS])
+
+    dof = min(_DOFS, key=lambda dof: runs @ sds(dof).var(axis=1))
+    return dof, np.exp(sds(dof).mean(axis=1))

@@ -1,24 +1,26 @@
 """The adaptive model as a NumPyro function, and the surrogate that predicts from it."""
 
 from dataclasses import fields
-from typing import ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float, PyTree
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
-from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
+from stilt_bayes.gp.runtime import Array, Numeric, from_arrays, pytree, static
 from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
+from stilt_bayes.models.adaptive.regimes import Regimes
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
+from stilt_bayes.views.clock import Clock
 
 _EACH = ("block", "kernel")
 DIMS = {
@@ -31,20 +33,24 @@ DIMS = {
     **dict.fromkeys(("linear", "additive"), _EACH),
     **dict.fromkeys(("additive_share", "linear_share", "noise_growth"), (*_EACH, "input")),
 }
-# What a file holds beside the parameters, with its dimensions. `size_` marks a field of `ErrorSize`.
+# What a file holds beside the parameters, with its dimensions. A prefix marks the fields of a record.
 CONSTANTS = {
-    **dict.fromkeys(("scale", "size_bandwidth"), ""),
-    **dict.fromkeys(("centre", "size_drift", "size_steepness", "size_level"), "column"),
+    **dict.fromkeys(("scale", "series_scale", "dof", "size_bandwidth"), ""),
+    **dict.fromkeys(("series_centre", "size_drift", "size_steepness", "size_level"), "column"),
     **dict.fromkeys(("errors", "patterns", "size_relative"), "run column"),
-    "basis": "component column",
-    "cuts": "block",
+    **dict.fromkeys(("cuts", "shares"), "block"),
+    **dict.fromkeys(("trusted", "size_trusted"), "run"),
+    **dict.fromkeys(("clock_span", "clock_weights"), "side"),
+    "clock_rank": "column",
+    "centre": "entry",
+    "basis": "component entry",
+    "scores": "run component",
     "blend": "block kernel",
-    "main": "block_and_kernel",
+    "live": "input",
     "guides": "run guide",
     "guide_scale": "guide",
     "size_axes": "axis column",
     "size_anchors": "run axis",
-    "size_trusted": "run",
     "size_neighbours": "side column",
     "size_coefficients": "clue",
 }
@@ -92,94 +98,135 @@ def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Arr
     return found.weights, jnp.maximum(found.spread - block.z[:, -1], 1e-9 * block.z[:, -1])
 
 
+def _upgraded(saved: dict[str, np.ndarray], ensemble: Runs) -> dict[str, np.ndarray]:
+    """Constants of format 1, in which one kernel gave the variance and errors were normal."""
+    scores = (ensemble.y - saved["centre"]) / saved["scale"] @ saved["basis"].T
+    return saved | {
+        "scores": scores * saved["size_trusted"][:, None],
+        "trusted": saved["size_trusted"],
+        "series_centre": saved["centre"],
+        "series_scale": saved["scale"],
+        "shares": np.eye(len(saved["cuts"]))[saved["main"][0]],
+        "live": np.ones(len(ensemble.space.active), dtype=bool),
+        "dof": np.array(np.inf),
+    }
+
+
+@pytree
+class _State:
+    """The blocks, conditioned. All but `solved` is led by the block."""
+
+    pairs: Block  # and then by its two kernels
+    leads: Block  # the kernel with the larger weight, which gives the variance
+    usual: Float[Array, " block"]  # that variance, for a typical left-out run
+    solved: tuple[Float[Array, "kernel run block_column"], ...]
+
+
 @pytree
 class AdaptiveSurrogate:
-    """Predicts from the adaptive model. Parameters have the leading axes (block, kernel)."""
+    """Predicts from the adaptive model, in one regime. Parameters are led by (block, kernel)."""
 
     parameters: ClassVar[tuple[str, ...]] = tuple(DIMS)
 
     features: Features
+    live: Bool[Array, " input"]
     x: Float[Array, "run input"]
-    centre: Float[Array, " column"]
+    trusted: Bool[Array, " run"]
+    centre: Float[Array, " entry"]
     scale: Numeric
-    scores: tuple[Array, ...]  # (p, k) for each block
-    basis: tuple[Array, ...]  # (k, n) for each block
+    scores: tuple[Array, ...]  # (run, k) for each block
+    basis: Float[Array, "component entry"]
     guides: Float[Array, "run guide"]  # the leading scores as predicted for held-out runs
     guide_scale: Float[Array, " guide"]
     blend: Float[Array, "block kernel"]
+    clock: Clock | None
+    series_centre: Float[Array, " column"]
+    series_scale: Numeric
+    shares: Float[Array, " block"]  # of the variance
     size: ErrorSize
     patterns: Float[Array, "run column"]
-    main: tuple[int, int] = static()  # the block and kernel that give the variance
+    dof: float | None = static()
 
     @classmethod
-    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Self:
-        """`constants` holds the basis, the blends, and the fitted size of errors."""
+    def build(cls, ensemble: Runs, constants: xr.Dataset, *lower: Runs) -> Any:
+        """`constants` holds the basis, the blends and the size of errors, for each regime."""
         x, features = design_of(ensemble)
+        if "regime" in constants.dims:
+            regimes = (constants.isel(regime=i) for i in range(constants.sizes["regime"]))
+            return Regimes.build([cls.build(ensemble, own) for own in regimes], features, constants)
         saved = {str(name): array.values for name, array in constants.items()}
-        size = ErrorSize(*(saved[f"size_{field.name}"] for field in fields(ErrorSize)))
-        scores = (ensemble.y - saved["centre"]) / saved["scale"] @ saved["basis"].T
-        scores = scores * size.trusted[:, None]
-        return cls(
-            features,
-            x,
-            saved["centre"],
-            saved["scale"],
-            tuple(np.split(scores, saved["cuts"][1:], axis=1)),
-            tuple(np.split(saved["basis"], saved["cuts"][1:])),
-            saved["guides"],
-            saved["guide_scale"],
-            saved["blend"],
-            size,
-            saved["patterns"],
-            (int(saved["main"][0]), int(saved["main"][1])),
-        )
+        saved = saved if "scores" in saved else _upgraded(saved, ensemble)
+        parts: dict[str, Any] = saved | {
+            "features": features,
+            "x": x,
+            "size": from_arrays(ErrorSize, "size", saved),
+            "scores": tuple(np.split(saved["scores"], saved["cuts"][1:], axis=1)),
+            "clock": from_arrays(Clock, "clock", saved) if "clock_span" in saved else None,
+            "dof": float(saved["dof"]) if np.isfinite(saved["dof"]) else None,
+        }
+        return cls(**{field.name: parts[field.name] for field in fields(cls)})
 
-    def condition(self, values: Parameters) -> tuple[list[tuple[Block, Array]], Array]:
-        z = self.features(self.x)
+    def _features(self, x: Array) -> Array:
+        return self.features(x) * self.live[self.features.owner]
 
-        def one(own: Parameters, known: Array) -> Block:
-            return Block.condition(
-                kernel_of(self.features, own), rows(z, self.guides * known, ~self.size.trusted)
-            )
+    def condition(self, values: Parameters) -> _State:
+        z = self._features(self.x)
+
+        def kernel(own: Parameters, known: Array) -> Block:
+            at = rows(z, self.guides * known, ~self.trusted)
+            return Block.condition(kernel_of(self.features, own), at)
+
+        def block(part: tuple[Parameters, Array, Array]) -> tuple[Block, Block, Array]:
+            pair = jax.vmap(kernel, (0, None))(*part[:2])
+            lead = jax.tree.map(lambda leaf: leaf[part[2].argmax()], pair)
+            logs = jnp.log(leave_one_out(lead)[1])
+            return pair, lead, jnp.exp(jnp.sum(logs * self.trusted) / self.trusted.sum())
 
         known = np.arange(GUIDES) < np.arange(len(self.scores))[:, None]
-        stacked = jax.lax.map(lambda part: jax.vmap(one, (0, None))(*part), (dict(values), known))
-        blocks = []
-        for i, scores in enumerate(self.scores):
-            pair = jax.tree.map(lambda leaf, i=i: leaf[i], stacked)
-            blocks.append((pair, pair.white.mT @ (pair.white @ scores)))
-        main = jax.tree.map(lambda leaf: leaf[self.main], stacked)
-        logs = jnp.log(leave_one_out(main)[1])
-        return blocks, jnp.exp(jnp.sum(logs * self.size.trusted) / self.size.trusted.sum())
+        pairs, leads, usual = jax.lax.map(block, (dict(values), known, self.blend))
+        solved = (white.mT @ (white @ scores) for white, scores in zip(pairs.white, self.scores))
+        return _State(pairs, leads, usual, tuple(solved))
 
-    def forecast(self, state: tuple[list[tuple[Block, Array]], Array], query: Query) -> Forecast:
-        z, new = self.features(query.x), isinstance(query, Points)
+    def _krige(self, state: _State, query: Query) -> tuple[Array, Array, Array]:
+        """The table (q, entry), its relative variance or covariance, and the noise in that."""
+        z, new = self._features(query.x), isinstance(query, Points)
+        columns = state.solved if new else [jnp.stack([scores] * 2) for scores in self.scores]
 
         def link(block: Block, at: Array) -> Array:
             return block.kernel.between(at, block.z) if new else query.krige(block, at).weights
 
-        guides, series = jnp.zeros((len(z), GUIDES)), jnp.zeros(())
-        for i, (pair, solved) in enumerate(state[0]):
+        def step(guides: jax.Array, block: PyTree) -> tuple[jax.Array, PyTree]:
+            pair, lead, blend, first, fills = block
             at = rows(z, guides, jnp.zeros(len(z)))
-            weights = jax.vmap(link, (0, None))(pair, at)
-            scores = jnp.tensordot(self.blend[i], weights @ (solved if new else self.scores[i]), 1)
-            series += scores @ self.basis[i]
-            if i == self.main[0]:
-                _, spread, noise = query.krige(
-                    jax.tree.map(lambda leaf: leaf[self.main[1]], pair), at
-                )
-            if i < GUIDES:
-                guides = guides.at[:, i].set(scores[:, 0] / self.guide_scale[i])
+            weights = blend[:, None, None] * jax.vmap(link, (0, None))(pair, at)
+            _, spread, noise = query.krige(lead, at)
+            if isinstance(query, Withheld):
+                spread = jnp.maximum(spread - IGNORED * ~self.trusted[query.rows], noise)
+            guides += jnp.einsum("kqp,kp->q", weights, first)[:, None] * fills
+            return guides, (weights, spread, noise)
 
+        firsts = jnp.stack([each[..., 0] for each in columns])
+        fills = np.eye(len(columns), GUIDES) / self.guide_scale
+        blocks = state.pairs, state.leads, self.blend, firsts, fills
+        weights, spread, noise = jax.lax.scan(step, jnp.zeros((len(z), GUIDES)), blocks)[1]
+        scores = [jnp.einsum("kqp,kpc->qc", *pair) for pair in zip(weights, columns)]
+        shares = self.shares / state.usual
+        table = jnp.hstack(scores) @ self.basis
+        return table, jnp.tensordot(shares, spread, 1), shares @ noise
+
+    def forecast(self, state: _State, query: Query) -> Forecast:
+        table, spread, noise = self._krige(state, query)
+        mean = self.centre + self.scale * table
+        if self.clock is not None:
+            mean = jnp.where(self.size.level > 0, self.clock.series(mean, jnp), self.series_centre)
         variances = spread if spread.ndim == 1 else jnp.diagonal(spread)
         allowed: Numeric = 1.0
         if isinstance(query, Withheld):
-            variances = jnp.maximum(variances - IGNORED * ~self.size.trusted[query.rows], noise)
             groups = jnp.arange(len(self.x)) if query.groups is None else query.groups
             allowed = groups[query.rows, None] != groups
         # The sd carries the size of errors, so the term carries only their correlations.
-        sd = self.scale * self.size(series, variances / state[1], allowed)
-        root = jnp.sqrt(variances)
-        between = jnp.ones(len(z)) if spread.ndim == 1 else spread / jnp.outer(root, root)
+        series = (mean - self.series_centre) / self.series_scale
+        sd, root = self.series_scale * self.size(series, variances, allowed), jnp.sqrt(variances)
+        between = jnp.ones(len(root)) if spread.ndim == 1 else spread / jnp.outer(root, root)
         term = Term(between, noise / variances, Patterns(self.patterns))
-        return Forecast(self.centre + self.scale * series, (term,), sd)
+        return Forecast(mean, (term,), sd, self.dof)

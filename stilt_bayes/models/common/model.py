@@ -17,6 +17,8 @@ from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support.errors import InputError, check_choice
+from stilt_bayes.views.search import search
+from stilt_bayes.views.view import View
 
 LEAST_RUNS = 3
 
@@ -65,6 +67,7 @@ class Model(ABC):
     trend_function: ClassVar[bool] = False  # its trend may be a function
     takes_levels: ClassVar[bool] = False  # it is fitted to several ensembles, from cheap to costly
     tuned_on_errors: ClassVar[bool] = False  # so that closed-form scores would flatter it
+    finds_views: ClassVar[bool] = False  # so that none need be suggested
     one_variance: ClassVar[bool] = False  # for the whole series
 
     # The remedies that validation gives for each fault of the intervals.
@@ -75,6 +78,13 @@ class Model(ABC):
     @abstractmethod
     def fit(self, options: Options, ensemble: Runs, /, *lower: Runs) -> Outcome:
         """Fit the runs, with the help of any cheaper levels."""
+
+    def fit_through(self, options: Options, levels: Sequence[Runs]) -> tuple[View, Outcome]:
+        """Choose the view, and fit the runs as it shows them. By default it is what was asked for."""
+        wishes = options.wishes.and_no_more()
+        view = search(levels, wishes).view if wishes.any else View()
+        *lower, top = view.apply(levels)
+        return view, self.fit(options, top, *lower)
 
     def check(self, options: Options) -> None:
         """Refuse options that cannot be used, before any work is spent."""
@@ -115,6 +125,10 @@ class Model(ABC):
 
     def regions(self, constants: xr.Dataset) -> tuple[np.ndarray, np.ndarray] | None:
         """If it divides the inputs into regions: each run's error before that, and its region."""
+        return None
+
+    def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
+        """If the runs fall into regimes: each run's, counted from 0."""
         return None
 
     def lower_without(self, lower: Sequence[Runs], top: Runs, rows: np.ndarray) -> list[Runs]:

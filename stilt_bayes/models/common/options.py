@@ -1,6 +1,6 @@
 """The options of a fit, kept with the emulator so that it can be fitted again."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.support.errors import InputError, check_choice, check_count, check_positive
+from stilt_bayes.views.wishes import Wishes
 
 TrendFunction = Callable[[Array], ArrayLike]  # (point, input) to (point, term)
 ByName = Mapping[str, Any]  # a number, a sequence, a dict by input or a prior, for some parameters
@@ -37,6 +38,9 @@ class Options:
     warmup: int = 200
     target_accept: float | None = None
     seed: int = 0
+    log_inputs: Sequence[str] | str | bool | None = None
+    transform: str | bool | None = None
+    limits: Sequence[float | None] | bool | None = None
     own: ByName = field(default_factory=dict)
 
     @classmethod
@@ -53,7 +57,7 @@ class Options:
             if common.get(name) is not None:
                 check_count(name, common[name])
         check_positive("tolerance", options.tolerance)
-        _ = options.sampling  # checks the sampler's settings
+        _ = options.sampling, options.wishes  # these check their own settings
         return options
 
     def search(
@@ -63,6 +67,11 @@ class Options:
         return Search(self.tolerance or tolerance, self.max_iterations or max_iterations, patience)
 
     @property
+    def wishes(self) -> Wishes:
+        """The views that are forced or switched off."""
+        return Wishes.of(self.log_inputs, self.transform, self.limits)
+
+    @property
     def sampling(self) -> Sampling | None:
         """The sampler's settings; None for MAP."""
         settings = Sampling(self.chains, self.draws, self.warmup, self.target_accept, self.seed)
@@ -70,7 +79,8 @@ class Options:
 
     def to_json(self) -> dict[str, object]:
         """Plain data. What cannot be written as such becomes an `Unsaved`."""
-        return to_plain({name: getattr(self, name) for name in COMMON} | dict(self.own))
+        given = [name for name in COMMON if name not in _VIEWS or getattr(self, name) is not None]
+        return to_plain({name: getattr(self, name) for name in given} | dict(self.own))
 
     @classmethod
     def from_json(cls, data: ByName) -> Self:
@@ -79,6 +89,7 @@ class Options:
 
 
 COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "own")
+_VIEWS = ("log_inputs", "transform", "limits")
 
 
 def by_name(option: str, given: object) -> ByName | None:

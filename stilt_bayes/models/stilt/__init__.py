@@ -35,7 +35,9 @@ class Stilt(Model):
         """A quick leave-one-out check of the one variance for all times."""
         if runs.axis is None:
             return []
-        mean, std = Batches.withheld(predictor(), np.arange(len(runs))).mean_and_std()
+        mean, std = Batches.withheld(
+            predictor(), np.arange(len(runs)), as_fitted=True
+        ).mean_and_std()
         errors = (runs.y - mean) / std
         fault = uneven_intervals(errors, np.abs(errors) < 1.96, quarters(runs), 0.95, self)
         return [fault] if fault else []

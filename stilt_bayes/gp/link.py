@@ -1,0 +1,120 @@
+"""The way from the scale on which a model sees the output back to the user's."""
+
+import functools
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
+
+TRANSFORMS = ("log", "sqrt", "asinh", "logit")
+_NODES = 15
+_TAIL = 5e-4  # moments cut each tail off here, since the exponential of a Student-t has none
+
+
+def _curve(name: str, u: Array, xp: ModuleType) -> tuple[Array, Array]:
+    """A transform's inverse, and its slope."""
+    if name == "log":
+        value = xp.exp(u)
+        return value, value
+    if name == "sqrt":
+        return u * xp.abs(u), 2 * xp.abs(u)
+    if name == "asinh":
+        grown = xp.exp(u)
+        return (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
+    value = 1 / (1 + xp.exp(-u))
+    return value, value * (1 - value)
+
+
+def _transform(name: str, y: np.ndarray) -> np.ndarray:
+    if name == "sqrt":
+        return np.sign(y) * np.sqrt(np.abs(y))
+    return {"log": np.log, "asinh": np.arcsinh, "logit": special.logit}[name](y)
+
+
+@functools.cache
+def nodes(dof: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Places and weights that integrate over a normal or a Student-t of unit variance."""
+    places, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    levels = np.clip(special.ndtr(places), _TAIL, 1 - _TAIL)
+    if dof is None:
+        return special.ndtri(levels), weights / weights.sum()
+    return special.stdtrit(dof, levels) * np.sqrt((dof - 2) / dof), weights / weights.sum()
+
+
+@pytree
+class Link:
+    """output = clip(scale × curve(u), floor, ceiling), where the model sees u.
+
+    Outside `reach` the curve goes on straight, so that no tail explodes far beyond the runs.
+    """
+
+    limits: Float[Array, " 2"]  # infinite where there is none
+    scale: Numeric
+    reach: Float[Array, " 2"]
+    transform: str | None = static()
+
+    def curved(self, u: Array, xp: ModuleType = np) -> Array:
+        """The output, before it is clipped."""
+        if self.transform is None:
+            return u
+        inside = xp.clip(u, *self.reach)
+        value, slope = _curve(self.transform, inside, xp)
+        return self.scale * (value + slope * (u - inside))
+
+    def back(self, u: Array, xp: ModuleType = np) -> Array:
+        """The output."""
+        return xp.clip(self.curved(u, xp), *self.limits)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """The derivative of `curved`."""
+        if self.transform is None:
+            return np.ones_like(u)
+        return self.scale * _curve(self.transform, np.clip(u, *self.reach), np)[1]
+
+    def forward(self, y: Array) -> np.ndarray:
+        """The inverse of `curved`."""
+        if self.transform is None:
+            return np.asarray(y)
+        inside = np.clip(y, *self.curved(np.asarray(self.reach)))
+        u = _transform(self.transform, inside / self.scale)
+        with np.errstate(over="ignore"):
+            return np.asarray(u + (y - inside) / np.maximum(self.slope(u), 1e-300))
+
+    def threshold(self, y: np.ndarray, inclusive: bool) -> np.ndarray:
+        """The u under which the output is below y, or with `inclusive` at most y."""
+        floor, ceiling = self.limits
+        never, always = (y < floor, y >= ceiling) if inclusive else (y <= floor, y > ceiling)
+        return np.where(never, -np.inf, np.where(always, np.inf, self.forward(y)))
+
+    def moments(
+        self, mean: Array, variance: Array, dof: float | None, xp: ModuleType = jnp
+    ) -> tuple[Array, Array]:
+        """The output's mean and variance, from those of a normal or Student-t u."""
+        sd = xp.sqrt(xp.where(variance > 0, variance, 1.0)) * (variance > 0)
+        median = self.back(mean, xp)
+        first, second = xp.zeros_like(median), xp.zeros_like(median)
+        # JAX takes all nodes at once, which compiles fastest. NumPy takes one, which needs least memory.
+        for places, weights in zip(*(np.split(x, 1 if xp is jnp else _NODES) for x in nodes(dof))):
+            offsets = self.back(mean[..., None] + places * sd[..., None], xp) - median[..., None]
+            first, second = first + offsets @ weights, second + offsets**2 @ weights
+        return median + first, xp.maximum(second - first**2, 0.0)
+
+
+def make_link(
+    y: np.ndarray,
+    transform: str | None = None,
+    scale: float = 1.0,
+    limits: tuple[float, float] = (-np.inf, np.inf),
+) -> Link:
+    """The link for some runs' output, which must lie where the transform is defined."""
+    reach = np.array([-np.inf, np.inf])
+    if transform is not None:
+        ends = _transform(transform, np.array([y.min(), y.max()]) / scale)
+        reach = ends * [1, 2] + [-ends[1], 0] if transform == "sqrt" else ends + [-1, 1]
+    floor = max(limits[0], 0.0) if transform in ("log", "sqrt", "logit") else limits[0]
+    ceiling = min(limits[1], scale) if transform == "logit" else limits[1]
+    return Link(np.array([floor, ceiling], dtype=float), np.float64(scale), reach, transform)

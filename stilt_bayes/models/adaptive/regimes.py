@@ -1,0 +1,63 @@
+"""A surrogate for each regime, and a classifier of the inputs that weighs them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jaxtyping import Int, PyTree
+
+from stilt_bayes.gp.classifier import Classifier, chances
+from stilt_bayes.gp.conditioning import Points, Query
+from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.kernels import Features
+from stilt_bayes.gp.runtime import Array, from_arrays, pytree, static, to_arrays
+from stilt_bayes.models.common.surrogate import Parameters, Surrogate
+
+_DIMS = {"stretch": "feature", "runs": "run feature", "sizes": "part", "root": "run other_run"}
+
+
+def constants_of(labels: np.ndarray, classifiers: Sequence[Classifier]) -> xr.Dataset:
+    """What a file holds of the regimes themselves."""
+    arrays = to_arrays("border", jax.tree.map(lambda *leaves: np.stack(leaves), *classifiers))
+    dims = {name: _DIMS.get(name.removeprefix("border_"), "run").split() for name in arrays}
+    found = xr.Dataset({name: (["border", *dims[name]], array) for name, array in arrays.items()})
+    return found.assign(labels=("run", labels))
+
+
+@pytree
+class Regimes:
+    """Parameters are led by the regime, and so are its states."""
+
+    parts: Surrogate  # stacked
+    features: Features
+    borders: Classifier  # stacked: each tells one regime from those after it
+    labels: Int[Array, " run"]
+    regimes: int = static()
+
+    @classmethod
+    def build(cls, parts: Sequence[Surrogate], features: Features, constants: xr.Dataset) -> Self:
+        """From surrogates of one shape."""
+        saved = {str(name): array.values for name, array in constants.items()}
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
+        return cls(
+            stacked, features, from_arrays(Classifier, "border", saved), saved["labels"], len(parts)
+        )
+
+    def condition(self, values: Parameters) -> PyTree:
+        states = jax.lax.map(lambda own: own[0].condition(own[1]), (self.parts, dict(values)))
+        return self.parts, states, jnp.arange(self.regimes)
+
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
+        part, own, regime = state
+        if isinstance(query, Points):
+            steps = jax.vmap(Classifier.__call__, (0, None))(self.borders, self.features(query.x))
+            chance = chances(steps, jnp)[regime]
+        elif query.as_fitted:
+            chance = 1.0 * (self.labels[query.rows] == regime)
+        else:
+            chance = chances(self.borders.held_out[:, query.rows], jnp)[regime]
+        return replace(part.forecast(own, query), weight=self.regimes * chance)

@@ -1,0 +1,38 @@
+"""Values that a run does not show, such as those past a limit, filled in so that the runs stay smooth."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import linalg, special
+
+from stilt_bayes.views.pilot import Pilot
+
+Gaps = Bool[np.ndarray, "run column"]
+Output = Float[np.ndarray, "run column"]
+_LONGEST = 2000  # gap that is bridged along time
+
+
+def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
+    """Each run continued from its own values, whose columns are sorted; and the gaps that remain.
+
+    At an end the continuation is a polynomial of that degree, and between values it is a spline.
+    """
+    y, left = y.copy(), gaps.copy()
+    stencil = special.comb(degree + 1, np.arange(degree + 2)) * (-1) ** np.arange(degree + 2)
+    for run in np.flatnonzero(gaps.any(axis=1) & ((~gaps).sum(axis=1) > degree + 1)):
+        edges = np.flatnonzero(np.diff(np.r_[False, gaps[run], False])).reshape(-1, 2)
+        for start, end in edges[np.diff(edges)[:, 0] <= _LONGEST]:
+            window = np.arange(max(start - degree - 1, 0), min(end + degree + 1, y.shape[1]))
+            unknown = gaps[run, window]
+            if (~unknown).sum() <= degree:
+                continue
+            differences = linalg.convolution_matrix(stencil, len(window), "valid")
+            wanted = -differences[:, ~unknown] @ y[run, window[~unknown]]
+            found = linalg.lstsq(differences[:, unknown], wanted, lapack_driver="gelsy")[0]
+            y[run, start:end] = found[np.isin(window[unknown], np.arange(start, end))]
+            left[run, start:end] = False
+    return y, left
+
+
+def across(y: Output, gaps: Gaps, pilot: Pilot) -> Output:
+    """Gaps filled from the other runs."""
+    return np.where(gaps, pilot.predict(y, gaps), y)

@@ -1,0 +1,88 @@
+"""Trials of the output: transforms, floors and ceilings."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from stilt_bayes.gp.link import TRANSFORMS, Link, make_link
+from stilt_bayes.views import filling
+from stilt_bayes.views.trial import Trial
+from stilt_bayes.views.wishes import NO_LIMITS, defined
+
+_LEAST_TIES = 3
+_KNEES = (30.0, 1000.0)  # asinh turns from linear to logarithmic at the largest value over these
+_BELOW_ZERO = 0.005  # the share of held-out predictions that shows a floor at zero to matter
+
+
+def reached(y: np.ndarray) -> tuple[float, float]:
+    """The floor and the ceiling at which runs stay: extremes that are far commoner than other values."""
+    varying = y[:, np.ptp(y, axis=0) > 0]
+    values, counts = np.unique(varying[:, :: -(-varying.size // 500_000)], return_counts=True)
+    if len(values) < 10:  # such output is a count or a code
+        return NO_LIMITS
+    least = max(_LEAST_TIES, 2 * counts[1:-1].max())
+
+    def holds(end: float, count: int) -> bool:
+        return count >= least and np.any(varying == end, axis=1).sum() >= _LEAST_TIES
+
+    low, high = y.min(), y.max()
+    return low if holds(low, counts[0]) else -np.inf, high if holds(high, counts[-1]) else np.inf
+
+
+def limits_of(plain: Trial) -> tuple[float, float]:
+    """The limits that runs reach; or zero, where they press on it and the pilot crosses it."""
+    y = plain.runs.y
+    varies, (low, high) = np.ptp(y, axis=0) > 0, reached(y)
+    predicted = plain.pilot.predict(y[:, varies])
+    if y.min() >= 0 and np.mean(predicted < 0) > _BELOW_ZERO:
+        low = max(low, 0.0)
+    if y.max() <= 0 and np.mean(predicted > 0) > _BELOW_ZERO:
+        high = min(high, 0.0)
+    return low, high
+
+
+def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Iterator[Link]:
+    """The transforms that are worth a try, or the one that is asked for."""
+    largest, sizes = np.abs(y).max(), np.abs(y[:, np.ptp(y, axis=0) > 0])
+    wide = largest > 2 * sizes.min()  # over a narrow range, every transform is nearly linear
+    for name in TRANSFORMS:
+        if name == forced or (
+            forced is None and defined(name, y).all() and (wide or name == "logit")
+        ):
+            scales = [largest / knee for knee in _KNEES] if name == "asinh" else [1.0]
+            yield from (make_link(y, name, scale, limits) for scale in scales)
+
+
+def linked(trial: Trial, link: Link) -> Trial:
+    """The trial through another link."""
+    series = link.forward(trial.runs.y)
+    return trial.refitted(link=link, series=series, table=series)
+
+
+def continued(trial: Trial) -> Iterator[Trial]:
+    """Trials in which the runs go on past their limits, so that they have no kink there."""
+    y, order, link = trial.runs.y, trial.runs.columns.order, trial.link
+    sides = ((y >= link.limits[1]).astype(int) - (y <= link.limits[0])) * (np.ptp(y, axis=0) > 0)
+    if np.any(sides, axis=1).sum() < _LEAST_TIES:
+        return
+    # A time at which all runs have arrived at a limit is as hidden as one at which some have.
+    stays = (
+        np.isin(y[0], link.limits) & (np.cumsum(sides.any(axis=0)[order]) > 0)[np.argsort(order)]
+    )
+    sides = np.where(stays, np.where(y[0] == link.limits[1], 1, -1), sides)
+    depth = 3 * np.ptp(trial.series)
+
+    def past(filled: np.ndarray) -> np.ndarray:
+        return trial.series + sides * np.clip(sides * (filled - trial.series), 0, depth)
+
+    for degree in (1, 2) if len(order) > 3 else (1,):
+        filled, gaps = (
+            x[:, np.argsort(order)]
+            for x in filling.along(trial.series[:, order], sides[:, order] != 0, degree)
+        )
+        found = trial.refitted(series=past(filled), table=past(filled))
+        for _ in range(2 * gaps.any()):
+            filled = past(filling.across(found.table, gaps, found.pilot))
+            found = found.refitted(series=filled, table=filled)
+        yield replace(found, gaps=gaps if gaps.any() else None)

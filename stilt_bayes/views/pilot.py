@@ -1,0 +1,141 @@
+"""The pilot: a plain Gaussian process, quick enough to be fitted to every view that is tried.
+
+It is in NumPy, so that a search compiles nothing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from stilt_bayes.support.threads import one_blas_thread
+
+_MOST_RUNS = 128  # to which its parameters are fitted
+_COMPONENTS, _MOST_WEIGHT = 8, 3.0
+_OWN = np.array([-7.0, -1.0, 0.0])  # logs of the nugget, the trend, and the odds of roughness
+_OWN_BOUNDS = [(-20.0, 3.0), (-8.0, 6.0), (-9.0, 5.0)]
+
+
+def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """K⁻¹ and log|K|."""
+    root = lapack.dpotrf(matrix, lower=1, clean=1)[0]
+    half = lapack.dpotri(root, lower=1)[0]
+    return half + np.tril(half, -1).T, 2 * np.log(root.diagonal()).sum()
+
+
+def _covariance(z: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """K, and what its gradient needs: its slope in d², in the odds, the trend's part, and the places."""
+    place, (nugget, trend, odds) = z * np.exp(logs[:-3]), np.exp(logs[-3:])
+    inner, share = place @ place.T, odds / (1 + odds)
+    d2 = np.maximum(inner.diagonal()[:, None] + inner.diagonal() - 2 * inner, 0.0)
+    r = np.sqrt(5 * d2)
+    decay, smooth = np.exp(-np.minimum(r, 200)), np.exp(-np.minimum(0.7 * d2, 200))
+    gap = (1 + r + r * r / 3) * decay - smooth
+    matrix = 1 + smooth + share * gap + trend * inner
+    matrix[np.diag_indices(len(z))] += nugget + 1e-13 * len(z) * matrix.diagonal()
+    slope = -share * 5 / 6 * (1 + r) * decay - (1 - share) * 0.7 * smooth
+    return matrix, slope, share * (1 - share) * gap, place
+
+
+def _loss(
+    logs: np.ndarray, z: np.ndarray, scores: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The negative log posterior, with each component's variance profiled out; and its gradient."""
+    matrix, slope, by_odds, place = _covariance(z, logs)
+    inverse, log_det = _inverse(matrix)
+    solved = inverse @ scores
+    squares = np.maximum(np.sum(scores * solved, axis=0), 1e-300)
+    value = (len(z) * weights @ np.log(squares) + weights.sum() * log_det) / 2
+    pull = (weights.sum() * inverse - len(z) * (solved * weights / squares) @ solved.T) / 2
+    sloped, (nugget, trend) = pull * slope, np.exp(logs[-3:-1])
+    by_trend = trend * np.sum(place * (pull @ place), axis=0)
+    by_range = 4 * (sloped.sum(axis=0) @ place**2 - np.sum(place * (sloped @ place), axis=0))
+    own = [nugget * np.trace(pull), by_trend.sum(), np.sum(pull * by_odds)]
+    # An exponential prior on the inverse ranges lets those of idle inputs go to zero.
+    rates = np.exp(logs[:-3])
+    gradient = np.r_[by_range + 2 * by_trend + rates, own]
+    return (value + rates.sum()) / len(z), gradient / len(z)
+
+
+def leading(y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The runs' leading principal components (run, k), each of length 1, and their shares of variance."""
+    anomalies = y - y.mean(axis=0)
+    values, vectors = np.linalg.eigh(anomalies @ anomalies.T)
+    shares = values[::-1][:count] / (values.sum() + 1e-300)
+    kept = max(np.sum(shares > 1e-10), 1)
+    return vectors[:, ::-1][:, :kept], np.maximum(shares[:kept], 1e-10)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A kernel over the runs' features, which predicts every run from the `trusted` ones."""
+
+    z: Float[np.ndarray, "run feature"]
+    groups: np.ndarray | None  # runs with one label are left out together
+    trusted: Bool[np.ndarray, " run"]
+    logs: np.ndarray  # of each feature's inverse range, and then as in `_OWN`
+
+    @classmethod
+    def start(cls, z: np.ndarray, groups: np.ndarray | None) -> Self:
+        """With parameters that are not yet fitted."""
+        logs = np.r_[np.full(z.shape[1], -0.5 * np.log(z.shape[1])), _OWN]
+        return cls(z, groups, np.ones(len(z), dtype=bool), logs)
+
+    @property
+    def relevance(self) -> Float[np.ndarray, " feature"]:
+        """The inverse ranges."""
+        return np.exp(self.logs[:-3])
+
+    def fitted(self, y: Float[np.ndarray, "run column"]) -> Self:
+        """With the parameters that suit some output, sought from its own."""
+        most = max(_MOST_RUNS, 4 * self.z.shape[1])
+        some = np.random.default_rng(0).permutation(np.flatnonzero(self.trusted))[:most]
+        scores, shares = leading(y[some], _COMPONENTS)
+        weights = (shares / shares[0]) ** 0.25
+        weights *= min(_MOST_WEIGHT / weights.sum(), 1)
+        # An input that one view found idle gets a fair start in the next.
+        start = np.r_[np.maximum(self.logs[:-3], self.logs[:-3].max() - 3), self.logs[-3:]]
+        bounds = [(-9.0, 4.0)] * self.z.shape[1] + _OWN_BOUNDS
+        options = {"maxiter": 60, "ftol": 1e-4, "maxls": 8}
+        given = self.z[some], scores, weights
+        with one_blas_thread():
+            found = minimize(_loss, start, given, "L-BFGS-B", True, bounds=bounds, options=options)
+        return replace(self, logs=found.x)
+
+    def variances(self) -> Float[np.ndarray, " run"]:
+        """The variance of each run's prediction, up to a factor."""
+        matrix, known = _covariance(self.z, self.logs)[0], self.trusted
+        precision = _inverse(matrix[known][:, known])[0]
+        found = matrix.diagonal() - np.sum(matrix[:, known] @ precision * matrix[:, known], axis=1)
+        found[known] = 1 / precision.diagonal()
+        return np.maximum(found, found[known].min())
+
+    def predict(
+        self, y: np.ndarray, gaps: Bool[np.ndarray, "run column"] | None = None
+    ) -> np.ndarray:
+        """Each run's output from the other runs; in each column, from those that have no gap there."""
+        matrix = _covariance(self.z, self.logs)[0]
+        if gaps is None:
+            return self._from(matrix, y, self.trusted)
+        found = y.copy()
+        _, first, kind = np.unique(np.packbits(gaps, axis=0), True, True, axis=1)
+        for i, column in enumerate(first):
+            same, known = kind.ravel() == i, self.trusted & ~gaps[:, column]
+            if known.any():
+                found[:, same] = self._from(matrix, y[:, same], known)
+        return found
+
+    def _from(self, matrix: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+        found, centre = np.empty_like(y), y[known].mean(axis=0)
+        precision = _inverse(matrix[known][:, known])[0]
+        solved = precision @ (y[known] - centre)
+        found[~known] = centre + matrix[~known][:, known] @ solved
+        if self.groups is None:
+            found[known] = y[known] - solved / precision.diagonal()[:, None]
+        else:
+            together = self.groups[known, None] == self.groups[known]
+            found[known] = y[known] - np.linalg.solve(precision * together, solved)
+        return found

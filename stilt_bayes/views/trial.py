@@ -1,0 +1,93 @@
+"""A `Trial`: one view of the runs, with the pilot's held-out errors through it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.classifier import Classifier, chances
+from stilt_bayes.gp.link import Link
+from stilt_bayes.views.clock import Clock
+from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views.view import View
+
+GAIN = 0.8  # a view must bring the held-out error down to this share
+_SURE = 2.0  # and by so many standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The model would be fitted to `table`. Without a clock, that is the series itself."""
+
+    runs: Runs
+    origins: Float[np.ndarray, " active"]
+    link: Link
+    series: Float[np.ndarray, "run column"]  # transformed, and continued past any limit
+    table: Float[np.ndarray, "run entry"]
+    pilot: Pilot
+    gaps: Bool[np.ndarray, "run entry"] | None = None  # that were filled from the other runs
+    clock: Clock | None = None
+    regimes: Int[np.ndarray, " run"] | None = None
+    pilots: tuple[Pilot, ...] = ()  # one for each regime
+    classifiers: tuple[Classifier, ...] = ()
+    live: Bool[np.ndarray, " active"] | None = None  # the inputs that are not switched off
+
+    @property
+    def view(self) -> View:
+        """The part that is not the model's own business."""
+        link, origins = self.link, self.origins if self.origins.any() else None
+        if link.transform is None and np.isinf(link.limits).all():
+            return View(origins)
+        continued = not np.array_equal(self.series, link.forward(self.runs.y))
+        return View(origins, link, self.series if continued else None)
+
+    def refitted(self, **changes: object) -> Self:
+        """A changed trial, with a pilot that suits it."""
+        trial = replace(self, **changes)  # type: ignore[arg-type]
+        return replace(trial, pilot=trial.pilot.fitted(trial.table))
+
+    def _as_series(self, table: np.ndarray) -> np.ndarray:
+        return table if self.clock is None else np.asarray(self.clock.series(table))
+
+    def _held_out(self, pilot: Pilot) -> np.ndarray:
+        return self._as_series(pilot.predict(self.table, self.gaps))
+
+    @cached_property
+    def misses(self) -> Float[np.ndarray, " run"]:
+        """Each run's CRPS on the user's scale, for a prediction of one series from each regime."""
+        each = np.stack([self.link.back(self._held_out(p)) for p in self.pilots or (self.pilot,)])
+        found = np.abs(each - self.runs.y).mean(axis=-1)
+        if not self.classifiers:
+            return np.nan_to_num(found[0], nan=np.inf)
+        weights = chances(np.stack([one.held_out for one in self.classifiers]), np)
+        apart = np.stack([np.abs(each - one).mean(axis=-1) for one in each])
+        return np.sum(weights * (found - np.sum(weights * apart, axis=1) / 2), axis=0)
+
+    @property
+    def score(self) -> float:
+        """The mean of `misses`, without wild runs."""
+        return float(self.misses[self.pilot.trusted].mean())
+
+    def beats(self, other: "Trial", gain: float = GAIN) -> bool:
+        """Whether this view is clearly the better one."""
+        used = self.pilot.trusted
+        gains = other.misses[used] - self.misses[used]
+        if not self.score < gain * other.misses[used].mean():
+            return False
+        # Half of the error is far more than chance gives, however few runs it comes from.
+        return bool(gains.mean() > min(_SURE * gains.std() / np.sqrt(len(gains)), self.score))
+
+    def improved(self, others: Iterable["Trial"], gain: float = GAIN) -> "Trial":
+        """The best of some other trials, if it beats this one; or else this one."""
+        best = min(others, key=lambda other: other.score, default=self)
+        return best if best.beats(self, gain) else self
+
+    def optimism(self, pilot: Pilot) -> Float[np.ndarray, "run column"] | float:
+        """What a left-out run's error lacks, since it helped to fill the other runs' gaps."""
+        if self.gaps is None or self.clock is None:
+            return 0.0
+        return self._as_series(pilot.predict(self.table)) - self._held_out(pilot)

@@ -1,0 +1,124 @@
+"""What a view is, or would be, in plain words."""
+
+import numpy as np
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.support.errors import listing
+from stilt_bayes.views import outputs, regimes, search
+from stilt_bayes.views.trial import Trial
+from stilt_bayes.views.view import View, spread_over_decades
+from stilt_bayes.views.wishes import Wishes
+
+_SCALES = {"log": "a log scale", "sqrt": "a square-root scale", "logit": "a logit scale"}
+_MOST_RUNS = 200  # from which views are suggested
+
+
+def _are(names: list[str]) -> str:
+    return f"{listing(names, 12)} {'is' if len(names) == 1 else 'are'}"
+
+
+def _logged(view: View, runs: Runs) -> list[str]:
+    return [
+        name for name, logged in zip(runs.space.active_names, view.logged(runs.space)) if logged
+    ]
+
+
+def describe(view: View, runs: Runs) -> list[str]:
+    """A note on each part of the view."""
+    notes, link = [], view.link
+    if names := _logged(view, runs):
+        notes.append(f"{_are(names)} on a log scale.")
+    if link is None:
+        return notes
+    if link.transform is not None:
+        asinh = f"an asinh scale, which is logarithmic beyond {float(link.scale):.3g}"
+        notes.append(
+            f"The output is on {_SCALES.get(link.transform, asinh)}, so intervals are skewed."
+        )
+    for side, end in zip(("below", "above"), link.limits):
+        if np.isfinite(end):
+            stays = (runs.y[:, np.ptp(runs.y, axis=0) > 0] == end).any()
+            more = ", and may be exactly that" if stays else ""
+            notes.append(f"The output is never {side} {end:.6g}{more}.")
+    return notes
+
+
+def _regimes(runs: Runs, labels: np.ndarray) -> str:
+    parts = [runs.y[labels == regime] for regime in range(labels.max() + 1)]
+    column = int(np.ptp([np.median(part, axis=0) for part in parts], axis=0).argmax())
+    when = "The output" if runs.axis is None else f"At {runs.axis.text[column]} the output"
+    each = (
+        f"{part[:, column].min():.3g} to {part[:, column].max():.3g} in regime {i + 1} ({len(part)} runs)"
+        for i, part in enumerate(parts)
+    )
+    return (
+        f"The runs fall into {('two', 'three')[len(parts) - 2]} regimes. {when} is {listing(each)}. "
+        "A prediction is a mixture of them: near their border, go by its quantiles and not its mean."
+    )
+
+
+def findings(trial: Trial) -> list[str]:
+    """Notes on what only the adaptive model can make use of."""
+    notes, runs = [], trial.runs
+    if trial.regimes is not None:
+        notes.append(_regimes(runs, trial.regimes))
+    if trial.clock is not None:
+        moved = np.ptp(trial.table[:, -2:], axis=0) > 0
+        how = listing(word for word, used in zip(("shifted", "stretched"), moved) if used)
+        notes.append(f"The runs have one shape that is {how} in time, so they are aligned first.")
+    if trial.live is not None:
+        names = np.array(runs.space.active_names)
+        idle = _are(list(names[~trial.live]))
+        if (~trial.live).sum() > max(trial.live.sum(), 6):
+            idle = f"Only {listing(names[trial.live], 12)} matter. The other {(~trial.live).sum()} inputs are"
+        notes.append(f"{idle} switched off, since held-out runs show no effect.")
+    return notes
+
+
+def _has_habit(runs: Runs) -> bool:
+    """Whether a glance shows anything that a view might help with."""
+    y = runs.y[:, :: -(-runs.y.shape[1] // 200)]
+    y = y[:, np.ptp(y, axis=0) > 0]
+    if not y.size:
+        return False
+    near_zero = y.min() >= 0 and np.mean(y < 0.02 * np.sqrt(y.var(axis=0).mean())) > 0.1
+    return bool(
+        any(spread_over_decades(runs.x[:, i]) for i in runs.space.active)
+        or near_zero
+        or np.isfinite(outputs.reached(y)).any()
+        or regimes.cleft(y)[0] > 0.88
+        or search.moves_in_time(y, 0.8)
+    )
+
+
+def suggestions(runs: Runs, wishes: Wishes) -> list[str]:
+    """For a model that changes nothing unasked: notes on the views that would clearly help it."""
+    runs = runs.subset(slice(None, None, -(-len(runs) // _MOST_RUNS)))
+    if not _has_habit(runs):
+        return []
+    found = search.search([runs], wishes)
+    notes, link = [], found.link
+    if wishes.log_inputs is None and (names := _logged(found.view, runs)):
+        option = ", ".join(f'"{name}"' for name in names)
+        notes.append(
+            f"A log scale for {listing(names)} would suit the runs: fit with log_inputs=[{option}]."
+        )
+    if wishes.transform is None and link.transform is not None:
+        sign = "is never negative, and " if link.limits[0] == 0 else ""
+        notes.append(
+            f'The output {sign}is smoother on another scale: fit with transform="{link.transform}".'
+        )
+    elif wishes.limits is None and link.transform is None and np.isfinite(link.limits).any():
+        ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in link.limits)
+        kind = "is never negative" if link.limits[0] == 0 else "keeps within limits"
+        notes.append(f"The output {kind}, but predictions can pass that: fit with limits=({ends}).")
+    if found.regimes is not None:
+        notes.append(
+            "The runs fall into regimes, and this model predicts series between them that no run "
+            'shows. Try model="adaptive".'
+        )
+    elif found.clock is not None:
+        notes.append(
+            'The runs\' shape moves in time, which this model follows poorly. Try model="adaptive".'
+        )
+    return notes

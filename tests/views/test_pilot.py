@@ -1,0 +1,48 @@
+"""The pilot and the clock, against plain computations."""
+
+from dataclasses import replace
+
+import habits
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+from stilt_bayes.views import clock, filling, pilot
+
+
+def test_the_gradient_equals_finite_differences():
+    random = np.random.default_rng(0)
+    given = random.random((15, 3)) - 0.5, random.standard_normal((15, 2)), np.array([1.0, 0.5])
+    logs = random.normal(-1, 0.5, 6)
+    wanted = approx_fprime(logs, lambda at: pilot._loss(at, *given)[0], 1e-7)
+    np.testing.assert_allclose(pilot._loss(logs, *given)[1], wanted, atol=1e-5)
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(12) // 3])
+def test_leaving_out_equals_solving_without_the_runs(groups):
+    u = habits.square(12)
+    y, own = habits.smooth(u), pilot.Pilot.start(u - 0.5, groups)
+    own = replace(own, trusted=np.arange(12) != 11)
+    matrix, centre = pilot._covariance(own.z, own.logs)[0], y[:11].mean(axis=0)
+    labels = np.arange(12) if groups is None else groups
+    for run, found in enumerate(own.predict(y)[:11]):
+        rest = own.trusted & (labels != labels[run])
+        solved = np.linalg.solve(matrix[rest][:, rest], y[rest] - centre)
+        np.testing.assert_allclose(found, centre + matrix[run, rest] @ solved, atol=1e-8)
+
+
+def test_a_parabola_is_continued_exactly():
+    y = (habits.S[None] - 0.3) ** 2
+    gaps = (np.abs(habits.TIME - 7) < 3)[None] | (habits.TIME > 19)
+    filled, left = filling.along(np.where(gaps, 0, y), gaps, 2)
+    np.testing.assert_allclose(filled, y, atol=1e-9)
+    assert not left.any()
+
+
+def test_registration_recovers_shifts_and_is_undone():
+    shifts, times = np.linspace(-0.2, 0.2, 11), np.linspace(0, 1, 120)
+    y = np.exp(-(((times - 0.5 - shifts[:, None]) / 0.08) ** 2))
+    moves = clock.register(y, "shift")
+    np.testing.assert_allclose(moves[:, 0], shifts, atol=1e-3)
+    found, length = clock.Clock.covering(y, moves, np.arange(120))
+    np.testing.assert_allclose(found.series(found.table(y, moves, length)[0]), y, atol=1e-3)

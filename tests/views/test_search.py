@@ -1,0 +1,64 @@
+"""The search finds each habit, and no needless view."""
+
+import habits
+import numpy as np
+import pytest
+
+import stilt_bayes as sb
+from stilt_bayes.views.search import search
+from stilt_bayes.views.wishes import Wishes
+
+
+def parts(trial):
+    found = {
+        "log": trial.origins.any(),
+        "transform": trial.link.transform is not None,
+        "continued": trial.view.output is not None,
+        "regimes": trial.regimes is not None,
+        "clock": trial.clock is not None,
+        "idle": trial.live is not None,
+    }
+    return {name for name, used in found.items() if used}
+
+
+@pytest.mark.parametrize(
+    ("habit", "wanted", "off"),
+    [
+        (habits.tipping, "regimes", {"regimes": False}),
+        (habits.melting, "continued", {"limits": (-np.inf, np.inf)}),
+        (habits.growing, "transform", {"transform": "none"}),
+        (habits.pulse, "clock", {"align": False}),
+    ],
+)
+def test_a_habit_is_found_unless_it_is_switched_off(habit, wanted, off):
+    runs = habits.runs_of(habit)
+    assert wanted in parts(search([runs], Wishes()))
+    assert wanted not in parts(search([runs], Wishes(**off)))
+
+
+def test_log_scales_and_idle_inputs_are_found():
+    assert list(search([habits.decades()], Wishes()).origins > 0) == [True, False]
+    live = search([habits.runs_of(habits.smooth, 60, 20)], Wishes()).live
+    assert list(np.flatnonzero(live)) == [0, 1]
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_smooth_runs_get_no_view(seed, noise):
+    u = habits.square(30, seed)
+    y = habits.smooth(u) + noise * np.random.default_rng(seed).standard_normal((30, 24))
+    assert not parts(search([sb.Ensemble(u, y)], Wishes()))
+
+
+def test_an_input_that_sets_only_the_noise_stays_on():
+    u = habits.square(120, inputs=3)
+    noise = 0.2 * u[:, 2:] ** 2 * np.random.default_rng(0).standard_normal((120, 24))
+    assert "idle" not in parts(search([sb.Ensemble(u, habits.smooth(u) + noise)], Wishes()))
+
+
+def test_the_order_of_times_does_not_matter():
+    u, order = habits.square(40), np.random.default_rng(0).permutation(24)
+    for habit in (habits.pulse, habits.melting):
+        plain = search([habits.runs_of(habit)], Wishes())
+        shuffled = search([sb.Ensemble(u, habit(u)[:, order], habits.TIME[order])], Wishes())
+        assert shuffled.score == pytest.approx(plain.score, rel=0.05)
