@@ -8,8 +8,8 @@ from scipy.stats import qmc
 
 import stilt_bayes as sb
 
-TIME = np.arange(24.0)
-S = TIME / 23
+TIME = np.arange(60.0)
+S = TIME / 59
 
 
 def square(runs, seed=0, inputs=2):

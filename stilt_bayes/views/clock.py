@@ -16,6 +16,7 @@ from stilt_bayes.gp.runtime import Array, Either, pytree
 MOVES = {"shift": (True, False), "stretch": (False, True), "both": (True, True)}
 _REACH = np.array([0.5, 1.1])  # of each
 _FINE = 256  # times on which runs are compared
+_MARGIN = 0.1  # of the runs' moves, by which a prediction may move further
 _ROUNDS, _STEPS = 3, 6
 
 
@@ -48,7 +49,8 @@ class Clock:
         """The clock that covers these runs, and the length of a shape on it."""
         times = np.linspace(0, 1, len(order))
         ends = _on_clock(times[[0, -1]], moves)
-        span, slopes = np.array([ends.min(), ends.max()]), np.gradient(y[:, order], times, axis=1)
+        span = np.array([ends.min(), ends.max()]) + _MARGIN * np.ptp(ends, axis=0) * [-1, 1]
+        slopes = np.gradient(y[:, order], times, axis=1)
         length = int(np.clip(np.ptp(span) * np.exp(moves[:, 1].max()), 1, 4) * len(order))
         weights = np.sqrt([np.mean(slopes**2) * length, np.mean((slopes * times) ** 2) * length])
         return cls(span, weights, np.argsort(order)), length

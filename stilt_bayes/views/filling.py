@@ -8,6 +8,7 @@ from stilt_bayes.views.pilot import Pilot
 
 Gaps = Bool[np.ndarray, "run column"]
 Output = Float[np.ndarray, "run column"]
+_ORDER = 8  # of a recurrence
 _LONGEST = 2000  # gap that is bridged along time
 
 
@@ -36,3 +37,26 @@ def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
 def across(y: Output, gaps: Gaps, pilot: Pilot) -> Output:
     """Gaps filled from the other runs."""
     return np.where(gaps, pilot.predict(y, gaps), y)
+
+
+def _forward(y: Output, gaps: Gaps) -> Output:
+    stride = max(y.shape[1] // 50, 1)
+    lags = stride * np.arange(1, _ORDER + 1)
+    at = np.arange(lags[-1], y.shape[1], stride)
+    whole = ~gaps[:, at] & ~gaps[:, at[:, None] - lags].any(axis=-1)
+    past, next_ = y[:, at[:, None] - lags][whole], y[:, at][whole]
+    if len(next_) < 10 * _ORDER:
+        return y
+    weights = np.linalg.lstsq(past[:, 1:] - past[:, :1], next_ - past[:, 0], rcond=1e-4)[0]
+    weights = np.r_[1 - weights.sum(), weights]  # they sum to 1, so that a level stays
+    y, ahead = y.copy(), gaps & (np.cumsum(~gaps, axis=1) > lags[-1])
+    low, high = y.min() - np.ptp(y) / 2, y.max() + np.ptp(y) / 2
+    for column in np.flatnonzero(ahead.any(axis=0)):
+        runs = ahead[:, column]
+        y[runs, column] = np.clip(y[:, column - lags][runs] @ weights, low, high)
+    return y
+
+
+def recurring(y: Output, gaps: Gaps) -> Output:
+    """Each run continued past both its ends, by the linear recurrence that fits all runs best."""
+    return _forward(_forward(y, gaps)[:, ::-1], gaps[:, ::-1])[:, ::-1]

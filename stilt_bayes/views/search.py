@@ -37,6 +37,8 @@ def _aligned(trial: Trial) -> Iterator[Trial]:
         held = trial.refitted(table=table, clock=found, gaps=None)
         yield held
         if held.score < 2 * trial.score:
+            shapes = filling.recurring(table[:, :-2], gaps[:, :-2])
+            yield held.refitted(table=np.hstack([shapes, table[:, -2:]]))
             for _ in range(2):
                 held = held.refitted(table=filling.across(table, gaps, held.pilot), gaps=gaps)
             yield held

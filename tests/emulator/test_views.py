@@ -147,7 +147,7 @@ def test_a_view_that_cannot_hold_is_refused(option, words):
 @pytest.mark.parametrize("repeats", [1, 3])
 def test_noise_follows_the_inputs_and_the_mean_response_lacks_it(repeats):
     u, random = np.repeat(habits.square(120 // repeats), repeats, axis=0), np.random.default_rng(0)
-    y = habits.smooth(u) + 0.02 * 10 ** u[:, 1:] * random.standard_normal((120, 24))
+    y = habits.smooth(u) + 0.02 * 10 ** u[:, 1:] * random.standard_normal((120, 60))
     emulator = sb.fit(sb.Ensemble(u, y), model="adaptive")
     one, mean = emulator.predict(NEW), emulator.predict(NEW, noise=False)
     ratio = one.std.values.mean(axis=1) / (0.02 * 10 ** NEW[:, 1])

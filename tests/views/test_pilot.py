@@ -33,7 +33,7 @@ def test_leaving_out_equals_solving_without_the_runs(groups):
 
 def test_a_parabola_is_continued_exactly():
     y = (habits.S[None] - 0.3) ** 2
-    gaps = (np.abs(habits.TIME - 7) < 3)[None] | (habits.TIME > 19)
+    gaps = (np.abs(habits.TIME - 7) < 3)[None] | (habits.TIME > 54)
     filled, left = filling.along(np.where(gaps, 0, y), gaps, 2)
     np.testing.assert_allclose(filled, y, atol=1e-9)
     assert not left.any()

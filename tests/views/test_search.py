@@ -46,18 +46,18 @@ def test_log_scales_and_idle_inputs_are_found():
 @pytest.mark.parametrize("seed", range(3))
 def test_smooth_runs_get_no_view(seed, noise):
     u = habits.square(30, seed)
-    y = habits.smooth(u) + noise * np.random.default_rng(seed).standard_normal((30, 24))
+    y = habits.smooth(u) + noise * np.random.default_rng(seed).standard_normal((30, 60))
     assert not parts(search([sb.Ensemble(u, y)], Wishes()))
 
 
 def test_an_input_that_sets_only_the_noise_stays_on():
     u = habits.square(120, inputs=3)
-    noise = 0.2 * u[:, 2:] ** 2 * np.random.default_rng(0).standard_normal((120, 24))
+    noise = 0.2 * u[:, 2:] ** 2 * np.random.default_rng(0).standard_normal((120, 60))
     assert "idle" not in parts(search([sb.Ensemble(u, habits.smooth(u) + noise)], Wishes()))
 
 
 def test_the_order_of_times_does_not_matter():
-    u, order = habits.square(40), np.random.default_rng(0).permutation(24)
+    u, order = habits.square(40), np.random.default_rng(0).permutation(60)
     for habit in (habits.pulse, habits.melting):
         plain = search([habits.runs_of(habit)], Wishes())
         shuffled = search([sb.Ensemble(u, habit(u)[:, order], habits.TIME[order])], Wishes())
