@@ -96,7 +96,7 @@ def log_normal(
     return box(median / factor, median * factor, shape, prior=prior, log_mode=True)
 
 
-def normal(spread: float, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
+def normal(spread: Numeric, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
     """A real parameter with a normal prior."""
     prior = dist.Normal(np.full(shape, mean), np.full(shape, spread), validate_args=False)
     return box(mean - 6 * spread, mean + 6 * spread, shape, scale="linear", prior=prior)

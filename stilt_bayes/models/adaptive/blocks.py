@@ -52,24 +52,28 @@ def _held_out(
     return process.leave_one_out(Block.condition(process.kernel_of(features, values), at), groups)
 
 
-def default_sites(width: Array, live: np.ndarray) -> dict[str, Site]:
-    """Priors for a block whose columns have unit variance, over features whose range is 1."""
-    count = len(width)
+def default_sites(width: Array, sway: np.ndarray) -> dict[str, Site]:
+    """Priors for a block whose columns have unit variance, over features whose range is 1.
+
+    `sway` is each input's expected effect, over the greatest. Zero switches it off.
+    """
+    each, live = (len(width),), sway > 0
+    reach, sway = np.linalg.norm(sway), np.where(live, sway, 1.0)
     sites = {
         "kappa": log_normal(1.0, 2.0),
         "zeta": log_normal(0.01, 3.0, reach=8),
-        "phi": log_normal(width * np.sqrt(live.sum()), 1.2, (count,)),
+        "phi": log_normal(width * reach / sway, 1.2, each),
         "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
         "roughness": log_normal(1.0, 2.0, reach=10),
-        "warp": normal(1.0, (count,)),
-        "direction": replace(normal(0.3, (count,)), unit=0.2),
-        "growth": normal(0.5, (count,)),
+        "warp": normal(1.0, each),
+        "direction": replace(normal(0.3 * sway, each), unit=0.2 * sway),
+        "growth": replace(normal(0.5 * sway, each), unit=sway),
         "guide_growth": normal(0.5, (GUIDES,)),
         "linear": log_normal(0.05, 3.0),
         "additive": log_normal(0.0025, 3.0),
-        "additive_share": log_normal(1.0, 2.0, (count,)),
-        "linear_share": log_normal(1.0, 2.0, (count,)),
-        "noise_growth": normal(1.0, (count,)),
+        "additive_share": log_normal(sway**2, 2.0, each),
+        "linear_share": log_normal(sway**2, 2.0, each),
+        "noise_growth": normal(1.0, each),
     }
     idle: dict[str, Numeric] = {"additive_share": 1e-5, "linear_share": 1.0, "phi": width}
     idle |= dict.fromkeys(("warp", "direction", "growth", "noise_growth"), 0.0)
@@ -81,7 +85,7 @@ class Fitter:
     """Fits the two kernels of one block, to any subset of the runs."""
 
     features: Features
-    live: np.ndarray  # a mask of the inputs that are not switched off
+    sway: np.ndarray  # as for `default_sites`
     z: np.ndarray
     trusted: np.ndarray
     guides: np.ndarray
@@ -107,7 +111,7 @@ class Fitter:
 
     def first_start(self) -> Values:
         """The priors' medians."""
-        sites = default_sites(self.features.width, self.live).items()
+        sites = default_sites(self.features.width, self.sway).items()
         zeros = {name: np.zeros(site.shape) for name, site in sites}
         return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites if s.scale != "linear"}
 

@@ -90,12 +90,22 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
     return [rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}, rich]
 
 
+def _sway(pilot: Pilot, owner: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Each input's effect over the greatest, as far as the pilot has the runs to tell."""
+    relevance = np.zeros(len(live))
+    np.maximum.at(relevance, owner, pilot.relevance * live[owner])
+    trust = np.clip((pilot.trusted.sum() / live.sum() - 2) / 6, 0, 1)
+    return np.clip(relevance / relevance.max(), 0.01, 1) ** trust * live
+
+
 def _fit_regime(
     options: Options, runs: Runs, live: np.ndarray, regime: _Regime, cuts: list[int]
 ) -> tuple[list[blocks.Fitted], dict[str, object]]:
     """Its blocks, and the constants of its mean."""
     (x, features), trusted = design_of(runs), regime.pilot.trusted
-    z, own = features(x) * live[features.owner], blocks.default_sites(features.width, live)
+    z = features(x) * live[features.owner]
+    sway = _sway(regime.pilot, np.asarray(features.owner), live)
+    own = blocks.default_sites(features.width, sway)
     names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
@@ -105,7 +115,7 @@ def _fit_regime(
     def block(i: int) -> blocks.Fitted:
         overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
         sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
-        given = features, live, z, trusted, guides.copy(), parts[i], sites, search, runs.repeats
+        given = features, sway, z, trusted, guides.copy(), parts[i], sites, search, runs.repeats
         if i == 0:
             _warm_up(blocks.Fitter(*given), folds[0])
         found = blocks.fit_block(blocks.Fitter(*given), folds, overrides)
