@@ -73,7 +73,7 @@ class Link:
         """The derivative of `curved`."""
         if self.transform is None:
             return np.ones_like(u)
-        return self.scale * _curve(self.transform, np.clip(u, *self.reach), np)[1]
+        return np.asarray(self.scale * _curve(self.transform, np.clip(u, *self.reach), np)[1])
 
     def forward(self, y: Array) -> np.ndarray:
         """The inverse of `curved`."""

@@ -119,13 +119,15 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
 
 @pytest.mark.slow
 def test_the_discrepancy_keeps_the_truth_covered_under_a_bias(emulator):
-    biased, distances = SEEN.assign(value=SEEN["value"] + 0.5 * np.sin((TIME - 2000) / 3)), []
-    for discrepancy in (True, False):
-        with quietly():
-            table = sb.calibrate(emulator, biased, discrepancy=discrepancy, **BRIEF).summary()[:2]
-        distances.append(np.abs((table["mean"] - TRUTH[0]) / table["sd"]).max())
-    assert distances[0] < 2.5
-    assert distances[1] > 4
+    biased = SEEN.assign(value=SEEN["value"] + 0.5 * np.sin((TIME - 2000) / 3))
+    with quietly():
+        allowed, denied = (
+            sb.calibrate(emulator, biased, discrepancy=d, **BRIEF) for d in (True, False)
+        )
+    table = allowed.summary()[:2]
+    assert np.abs((table["mean"] - TRUTH[0]) / table["sd"]).max() < 2.5
+    assert "best fit misses" in " ".join(denied.warnings)
+    assert "best fit misses" not in " ".join(allowed.warnings)
 
 
 @pytest.mark.slow

@@ -72,7 +72,9 @@ def test_analyses_work_through_a_view(habit):
         match = sb.history_match(emulator, seen, discrepancy=0, samples=10)
         found = sb.calibrate(emulator, seen, **BRIEF)
     assert match.implausibility(truth).item() <= match.cutoff
-    assert match.fraction < 0.3
+    assert match.fraction < (
+        0.6 if habit is habits.tipping else 0.3
+    )  # its regime is half the space
     table = found.summary()[:2]
     assert (np.abs(table["mean"] - truth) < 4 * table["sd"]).all()
     assert table.loc["a", "narrowed"] < 0.6

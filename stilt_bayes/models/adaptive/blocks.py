@@ -171,6 +171,7 @@ class Fitted:
     predicted: Float[np.ndarray, "run block_column"]  # the scores of held-out runs
     errors: Float[np.ndarray, "run block_column"]
     spread: Float[np.ndarray, " run"]  # their variances under the kernel with the larger weight
+    flattery: float  # the size of those errors, over that with the parameters from all runs
 
 
 def side_by_side(function: Callable[[Item], T], items: Iterable[Item], runs: int) -> list[T]:
@@ -212,5 +213,8 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
     errors = fitter.scores - mean
     # Runs that no fold held out get their errors enlarged as much as the others' were.
     sizes = [np.linalg.norm(each[seen], axis=1).sum() + 1e-100 for each in (errors, flattered)]
-    errors[~seen] *= max(sizes[0] / sizes[1], 1.0)
-    return Fitted(list(problems), list(modes), blend, mean, errors, spread[blend.argmax()])
+    flattery = max(sizes[0] / sizes[1], 1.0)
+    errors[~seen] *= flattery
+    return Fitted(
+        list(problems), list(modes), blend, mean, errors, spread[blend.argmax()], flattery
+    )

@@ -11,9 +11,10 @@ from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
 from stilt_bayes.inference.map import evaluate
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site
-from stilt_bayes.models.adaptive import blocks, intervals, regimes
+from stilt_bayes.models.adaptive import blocks, intervals
 from stilt_bayes.models.adaptive.kernel import GUIDES
 from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
+from stilt_bayes.models.adaptive.regimes import constants_of
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides
@@ -50,9 +51,8 @@ class _Regime:
         basis = basis[sizes > 1e-7 * sizes[0]] * anomalies.any(axis=0)
         # Each component's sign is fixed, so that rounding cannot flip it.
         basis *= np.sign(basis @ (1 + np.linspace(0, 1, basis.shape[1])) + 1e-300)[:, None]
-        return cls(
-            pilot, (table - centre) / scale @ basis.T * pilot.trusted[:, None], basis, centre, scale
-        )
+        scores = (table - centre) / scale @ basis.T * pilot.trusted[:, None]
+        return cls(pilot, scores, basis, centre, scale)
 
 
 def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
@@ -90,6 +90,10 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
     return [rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}, rich]
 
 
+def _cuts(regimes: list[_Regime]) -> list[int]:
+    return [cut for cut in _CUTS if all(cut < len(regime.basis) for regime in regimes)]
+
+
 def _sway(pilot: Pilot, owner: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Each input's effect over the greatest, as far as the pilot has the runs to tell."""
     relevance = np.zeros(len(live))
@@ -99,9 +103,10 @@ def _sway(pilot: Pilot, owner: np.ndarray, live: np.ndarray) -> np.ndarray:
 
 
 def _fit_regime(
-    options: Options, runs: Runs, live: np.ndarray, regime: _Regime, cuts: list[int]
+    options: Options, runs: Runs, live: np.ndarray, regimes: list[_Regime], k: int
 ) -> tuple[list[blocks.Fitted], dict[str, object]]:
-    """Its blocks, and the constants of its mean."""
+    """The blocks of regime k, and the constants of its mean."""
+    regime, cuts = regimes[k], _cuts(regimes)
     (x, features), trusted = design_of(runs), regime.pilot.trusted
     z = features(x) * live[features.owner]
     sway = _sway(regime.pilot, np.asarray(features.owner), live)
@@ -113,7 +118,8 @@ def _fit_regime(
     folds = blocks.make_folds(trusted, runs.repeats, options.seed)
 
     def block(i: int) -> blocks.Fitted:
-        overrides = [Overrides(options, names, ((i, j), (len(cuts), 2))) for j in range(2)]
+        shape = (len(regimes), len(cuts), 2)
+        overrides = [Overrides(options, names, ((k, i, j), shape)) for j in range(2)]
         sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
         given = features, sway, z, trusted, guides.copy(), parts[i], sites, search, runs.repeats
         if i == 0:
@@ -128,9 +134,8 @@ def _fit_regime(
     order = range(len(cuts))
     with task("Fitting the adaptive model", len(cuts)) as advance:
         # The leading blocks guide those after them. The others are independent of each other.
-        fits = [block(i) for i in order[:GUIDES]] + blocks.side_by_side(
-            block, order[GUIDES:], len(x)
-        )
+        fits = [block(i) for i in order[:GUIDES]]
+        fits += blocks.side_by_side(block, order[GUIDES:], len(x))
     arrays = {name: getattr(regime, name) for name in ("scores", "basis", "centre", "scale")}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
     return fits, arrays | {"cuts": cuts, "live": live, "trusted": trusted}
@@ -142,23 +147,20 @@ def _misses(
     """One regime's held-out errors, as series on the model's own scale."""
     trusted, table = regime.pilot.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
     errors = regime.scale * np.hstack([block.errors for block in fits]) @ regime.basis
-    predicted = regime.centre + regime.scale * table
+    predicted, varies = regime.centre + regime.scale * table, np.ptp(runs.y[trusted], axis=0) > 0
     if trial.clock is not None:
         predicted = np.asarray(trial.clock.series(trial.table - errors))
-        errors = (runs.y - predicted + trial.optimism(regime.pilot)) * (
-            np.ptp(runs.y[trusted], axis=0) > 0
-        )
+        errors = (runs.y - predicted + trial.optimism(regime.pilot)) * varies
     sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + 1e-100 for b in fits])
     shares = sizes / sizes.sum()
     shown = trusted & trial.view.shown(runs.y)
     shown = shown if shown.sum() > trusted.sum() // 4 + 2 else trusted
-    centre = (
-        standardise(runs.y[trusted])[1]
-        if np.ptp(runs.y[trusted], axis=0).any()
-        else runs.y[trusted][0]
-    )
+    centre = standardise(runs.y[trusted])[1] if varies.any() else runs.y[trusted][0]
     spread = shares @ [block.spread for block in fits]
-    return intervals.Misses(predicted, errors, spread, shares, shown, centre, regime.scale)
+    flattery = float(np.exp(shares @ np.log([block.flattery for block in fits])))
+    return intervals.Misses(
+        predicted, errors, spread, shares, flattery, shown, centre, regime.scale
+    )
 
 
 def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
@@ -176,17 +178,16 @@ def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
 def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     """Fit the adaptive model to runs as the trial's view shows them."""
     parts = [_Regime.of(trial.table, pilot) for pilot in trial.pilots or (trial.pilot,)]
-    ranks = [len(part.basis) for part in parts]
-    cuts = [cut for cut in _CUTS if cut < min(ranks)]
+    cuts = _cuts(parts)
     live = np.ones(len(trial.origins), dtype=bool) if trial.live is None else trial.live
-    fits, means = zip(*(_fit_regime(options, runs, live, part, cuts) for part in parts))
+    fits, means = zip(*(_fit_regime(options, runs, live, parts, k) for k in range(len(parts))))
     errors = intervals.learn(
         [_misses(trial, runs, *each) for each in zip(parts, fits)], runs.columns.order
     )
     clock = {} if trial.clock is None else to_arrays("clock", trial.clock)
     constants = _padded([mean | error | clock for mean, error in zip(means, errors)])
 
-    ends = [*cuts[1:], max(ranks)]
+    ends = [*cuts[1:], max(len(part.basis) for part in parts)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(blocks.KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = findings(trial)
@@ -202,7 +203,6 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     if trial.regimes is None:
         return Outcome(results[0], DIMS, coords, constants, notes)
     dims = {name: ("regime", *own) for name, own in DIMS.items()}
-    constants = constants.merge(regimes.constants_of(trial.regimes, trial.classifiers))
-    return Outcome(
-        stack(results), dims, coords | {"regime": np.arange(1, len(parts) + 1)}, constants, notes
-    )
+    constants = constants.merge(constants_of(trial.regimes, trial.classifiers))
+    coords["regime"] = np.arange(1, len(parts) + 1)
+    return Outcome(stack(results), dims, coords, constants, notes)

@@ -11,6 +11,7 @@ from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.models.common import error_size
 
 _DOFS = (2.5, 3.0, 4.0, 6.0, 10.0, 30.0)  # few, since each is compiled
+_ACCURATE, _FEW = 0.005, 32
 _LEVELS = np.array([0.5, 0.8, 0.95])
 
 
@@ -22,9 +23,21 @@ class Misses:
     errors: Float[np.ndarray, "run column"]
     spread: Float[np.ndarray, " run"]
     shares: Float[np.ndarray, " block"]  # of each block in `spread`
+    flattery: float  # how much smaller the errors are with parameters that saw the run
     shown: Bool[np.ndarray, " run"]  # the runs whose errors count
     centre: Float[np.ndarray, " column"]
     scale: float
+
+    @property
+    def pessimism(self) -> float:
+        """How far folds overstate the full fit's errors.
+
+        The truth lies between them and the flattered ones. It is up to halfway where runs are few and
+        errors are a small share of the spread, since these then fall steeply with more runs.
+        """
+        share = np.median(np.sqrt(np.mean(self.errors[self.shown] ** 2, axis=1))) / self.scale
+        steepness = np.clip(np.log(share + 1e-100) / np.log(_ACCURATE), 0, 1) ** 2
+        return self.flattery ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
 
 
 def learn(regimes: Sequence[Misses], order: np.ndarray) -> list[dict[str, object]]:
@@ -35,20 +48,21 @@ def learn(regimes: Sequence[Misses], order: np.ndarray) -> list[dict[str, object
         size, live, scaled = error_size.learn(*given, own.shown, own.centre / own.scale, order)
         standardised.append(scaled / size.level[live])
         patterns = np.zeros(own.errors.shape)
-        shapes = standardised[-1] / (
-            np.linalg.norm(standardised[-1], axis=1, keepdims=True) + 1e-100
-        )
+        lengths = np.linalg.norm(standardised[-1], axis=1, keepdims=True)
+        shapes = standardised[-1] / (lengths + 1e-100)
         patterns[np.ix_(own.shown, live)] = shapes / np.linalg.norm(shapes, axis=0)
         found.append((own, size, patterns))
     dof, stretches = _tails(standardised)
     return [
-        to_arrays("size", replace(size, level=size.level * stretch))
-        | {
+        {
+            **to_arrays("size", replace(size, level=size.level * stretch / own.pessimism)),
             "errors": np.where(own.shown[:, None], own.errors, np.nan),
             "patterns": patterns,
             "dof": dof,
+            "series_centre": own.centre,
+            "series_scale": own.scale,
+            "shares": own.shares,
         }
-        | {"series_centre": own.centre, "series_scale": own.scale, "shares": own.shares}
         for (own, size, patterns), stretch in zip(found, stretches)
     ]
 

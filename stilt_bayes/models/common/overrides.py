@@ -47,8 +47,8 @@ class Overrides:
                     result[..., labels.position(f"{name} for", key, self.names[name])] = item
             else:
                 value = np.asarray(value, dtype=float)
-                if self.part is not None and value.shape == (*self.part[1], *site.shape):
-                    value = value[self.part[0]]
+                if self.part is not None:
+                    value = np.broadcast_to(value, (*self.part[1], *site.shape))[self.part[0]]
                 result[...] = value
                 if np.isnan(result).any():
                     raise ValueError
