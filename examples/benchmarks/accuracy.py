@@ -1,5 +1,7 @@
 """Score the models on withheld runs, beside their peers."""
 
+import runpy
+
 import numpy as np
 import pandas as pd
 import peers
@@ -8,6 +10,8 @@ from scipy.stats import gmean, norm
 from simulators import borehole, ishigami, oscillator, roughening, runs_of, spill, stilt_draw, wavy
 
 import stilt_bayes as sb
+
+LEVELS = (0.5, 0.8, 0.95)
 
 
 def crps(truth, mean, std):
@@ -36,26 +40,23 @@ def designs_of(simulator, inputs, runs):
 
 
 def score(splits, model):
-    """CRPS, coverage, and the lowest coverage in a quarter of the series."""
-    parts = []
+    """CRPS from 100 quantiles, and the coverage of the 50, 80 and 95% intervals."""
+    levels, parts = (np.arange(100) + 0.5) / 100, []
     for x, y, test, truth in splits:
         found = sb.fit(sb.Ensemble(x, y), model=model).predict(test, extrapolate=True)
-        parts.append([truth, found.mean, found.std, *found.interval()])
-    truth, mean, std, lower, upper = np.concatenate(parts, axis=1)
-    inside = (lower <= truth) & (truth <= upper)
-    quarters = np.array_split(inside, min(4, inside.shape[1]), axis=1)
-    return crps(truth, mean, std), inside.mean(), min(part.mean() for part in quarters)
+        excess = found.quantile(levels).values - truth
+        losses = 2 * ((excess > 0) - levels[:, None, None]) * excess
+        ends = [[end.values for end in found.interval(level)] for level in LEVELS]
+        # A truth that lies on a limit is in a point mass, for which coverage is not defined.
+        hits = [np.where(lo == truth, np.nan, (lo < truth) & (truth <= hi)) for lo, hi in ends]
+        parts.append([losses.mean(axis=0), *hits])
+    return np.nanmean(np.concatenate(parts, axis=1), axis=(1, 2))
 
 
 def row(name, splits, peer):
-    ours, coverage, worst = score(splits, "adaptive")
-    found = {
-        "ensemble": name,
-        "adaptive / PP-GaSP": ours / peer,
-        "coverage": coverage,
-        "worst quarter": worst,
-    }
-    show([found | {"stilt / PP-GaSP": score(splits, "stilt")[0] / peer}])
+    ours, *coverage = score(splits, "adaptive")
+    found = {"ensemble": name, "adaptive / peer": ours / peer, **dict(zip(LEVELS, coverage))}
+    show([found | {"stilt / peer": score(splits, "stilt")[0] / peer}])
     return ours / peer
 
 
@@ -89,6 +90,18 @@ def unseen():
             )
             scores.append(crps(truth, *found))
         ratios.append(row(name, splits, np.nanmin(scores)))
+    print(f"geometric mean {gmean(ratios):.3f}")
+
+
+def habits():
+    """The same on simulators that need a view, against an emulator that an expert adjusted."""
+    source = runpy.run_path(str(reference("simulators.py")))
+    table, ratios = pd.read_csv(reference("reference", "simulators.csv"), index_col=0), []
+    for name, peer in table["crps"].items():
+        design, times, output = source[name]()
+        variances = output.var(axis=0)
+        splits = folds_of(sb.Ensemble(design, output, times))
+        ratios.append(row(name, splits, peer * np.sqrt(variances[variances > 0].mean())))
     print(f"geometric mean {gmean(ratios):.3f}")
 
 
@@ -167,4 +180,4 @@ def bacco():
 
 
 if __name__ == "__main__":
-    main([development, unseen, mixture, bacco], __doc__)
+    main([development, unseen, habits, mixture, bacco], __doc__)

@@ -4,6 +4,7 @@ import io
 import json
 import shlex
 
+import habits
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,3 +216,16 @@ def test_inspect_shows_what_was_read_and_fits_nothing(run, tmp_path):
         "b",
     ]
     np.testing.assert_allclose(sb.read_ensemble("all.csv").output, make()[1])
+
+
+def test_views_are_forced_by_flags_and_suggested_as_flags(run):
+    habits.decades().to_dataset().to_netcdf("runs.nc", engine="h5netcdf")
+    assert "fit with --log-inputs a." in " ".join(run("fit runs.nc")[1].split())
+    assert "never below 1" in run("fit runs.nc --log-inputs a --transform log --limits 1:")[1]
+    one, mean = (
+        np.array(
+            json.loads(run(f"predict emulator.nc --at a=0.1 --at b=0.5 --json {flag}")[0])["std"]
+        )
+        for flag in ("--noise", "--no-noise")
+    )
+    assert (mean < one).all()
