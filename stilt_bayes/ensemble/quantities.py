@@ -10,24 +10,25 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.ensemble.columns import Labelled, arrays_of
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError
 
-Quantity = Callable[[xr.DataArray], Any] | str
+Quantity = Callable[[Labelled], Any] | str
 
 _TERM = r"\s*(mean|max|min|trend|at)\s*\(([^()]*)\)\s*"
 _FORMULA = re.compile(rf"{_TERM}(?:-{_TERM})?")
 
 
-def derive(quantity: Quantity, series: xr.DataArray, lead: Sequence[str]) -> xr.DataArray:
+def derive(quantity: Quantity, series: Labelled, lead: Sequence[str]) -> xr.DataArray:
     """A quantity of each series along the `lead` dimensions, which lead the result too.
 
     A function is written for one series. It is tried on all at once, and where that does not give
     what it gives for single ones, as with `y.max()` or `y[-1]`, it is called on each in turn.
     """
     if isinstance(quantity, str):
-        return _formula(quantity, series).transpose(*lead).rename(quantity.strip())
+        return _formula(quantity, series, lead).transpose(*lead, ...).rename(quantity.strip())
     if not callable(quantity):
         raise InputError(
             'derive needs a function of one series, such as lambda y: y.max("time"), or a formula '
@@ -35,7 +36,7 @@ def derive(quantity: Quantity, series: xr.DataArray, lead: Sequence[str]) -> xr.
         )
     shape = tuple(series.sizes[dim] for dim in lead)
 
-    def one(index: Sequence[int], source: xr.DataArray = series) -> xr.DataArray:
+    def one(index: Sequence[int], source: Labelled = series) -> xr.DataArray:
         return _numbers(quantity(source.isel(dict(zip(lead, index)), drop=True)))
 
     probes = [
@@ -45,7 +46,7 @@ def derive(quantity: Quantity, series: xr.DataArray, lead: Sequence[str]) -> xr.
     with suppress(Exception):
         whole = _numbers(quantity(series)).transpose(*lead, *singles[0].dims)
         pairs = zip(probes, singles)
-        size = 1e-12 * float(np.abs(series).max())
+        size = 1e-12 * max(float(np.abs(x).max()) for x in arrays_of(series))
         if whole.shape[: len(lead)] == shape and all(
             np.allclose(whole.values[index], single, 1e-9, size, True) for index, single in pairs
         ):
@@ -53,10 +54,14 @@ def derive(quantity: Quantity, series: xr.DataArray, lead: Sequence[str]) -> xr.
     values = np.array([one(index).values for index in np.ndindex(*shape)])
     coords = dict(singles[0].coords) | {dim: series[dim] for dim in lead if dim in series.coords}
     values = values.reshape(*shape, *singles[0].shape)
-    return _finite(xr.DataArray(values, coords, (*lead, *singles[0].dims), series.name))
+    return _finite(xr.DataArray(values, coords, (*lead, *singles[0].dims), singles[0].name))
 
 
 def _numbers(result: object) -> xr.DataArray:
+    if isinstance(result, xr.Dataset):
+        raise InputError(
+            'The quantity must be one array, and not several variables: as in lambda y: y["mass"].max().'
+        )
     array = result if isinstance(result, xr.DataArray) else xr.DataArray(np.asarray(result))
     if array.dtype.kind not in "biuf":
         raise InputError(
@@ -79,14 +84,28 @@ def _finite(result: xr.DataArray) -> xr.DataArray:
     return result.drop_attrs(deep=False)
 
 
-def _formula(text: str, series: xr.DataArray) -> xr.DataArray:
+def _formula(text: str, series: Labelled, lead: Sequence[str]) -> xr.DataArray:
+    if isinstance(series, xr.Dataset):
+        names = list(series)
+        if not (named := re.fullmatch(r"([^()]+):(.*)", text)):
+            raise InputError(f"Name the variable first, as in '{names[0]}: {text}'.")
+        array = series[names[labels.position("output variable", named[1].strip(), names)]]
+        text, series = named[2], array.dropna("time", how="all") if "time" in array.dims else array
     if not (match := _FORMULA.fullmatch(text)):
         raise InputError(
             f"{text!r} is not a formula. Give mean(A:B), max(A:B), min(A:B), trend(A:B) or at(T), "
             "or the difference of two, as in mean(2081:2100) - mean(1995:2014)."
         )
     if "time" not in series.dims:
-        raise InputError("The output is scalar, so it has no periods. Leave out the formula.")
+        space = [dim for dim in series.dims if dim not in lead]
+        if space and match[1] in ("mean", "max", "min") and not match[2].strip() and not match[3]:
+            return getattr(series, match[1])(space, keep_attrs=True)
+        remedy = (
+            "Give mean(), max() or min() over its cells." if space else "Leave out the formula."
+        )
+        raise InputError(
+            f"The output {'has no time' if space else 'is scalar'}, so it has no periods. {remedy}"
+        )
     axis = TimeAxis.of(series["time"])
     found = _term(match[1], match[2], series, axis)
     if match[3]:

@@ -10,44 +10,102 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels, quantities
-from stilt_bayes.ensemble.columns import Columns, unlabelled
+from stilt_bayes.ensemble.columns import Columns, Labelled, Variables, unlabelled
+from stilt_bayes.ensemble.gaps import filled
+from stilt_bayes.ensemble.places import Places, flattened, is_spatial
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.summary import Summarised, Summary
 
 BY_POSITION = "Runs: matched by position"  # how the note starts, where no ids paired them
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
+_DECADES = 100
 _LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
 
 
-class Runs:
+class Runs(Summarised):
     """A design and its output, matched and checked. `Ensemble` adds the constructor for users.
 
     Attributes:
         x: The inputs, (run, input). A text input holds positions in its categories.
-        y: The output, (run, column).
+        y: The output, (run, column), with any `gaps` filled in.
+        gaps: A mask of the values that runs lack, or None.
         ids: The runs' labels.
         space: The inputs' names, units and ranges.
         columns: What the columns of y are.
     """
 
     def __init__(
-        self, design: Design, y: np.ndarray, columns: Columns, notes: Sequence[str]
+        self,
+        design: Design,
+        y: np.ndarray,
+        columns: Columns,
+        notes: Sequence[str],
+        gaps: np.ndarray | None = None,
     ) -> None:
+        """NaN in y is a gap. With `gaps`, y has been filled in already."""
         assert design.ids is not None
-        self._table, self.columns, self.notes = design, columns, list(notes)
+        if gaps is None:
+            gaps = np.isnan(y)
+            y = filled(y, gaps) if gaps.any() else y
+        self.gaps = gaps if gaps.any() else None
+        self.table, self.columns, self.notes = design, columns, list(notes)
         self.x, self.y, self.ids = design.values, np.ascontiguousarray(y), design.ids
         # Emulators keep their ensemble, so it must not change under them.
         self.x.flags.writeable = self.y.flags.writeable = False
         self.space = InputSpace.spanning(design)
 
     @classmethod
-    def of(cls, design: Design, y: np.ndarray, columns: Columns, notes: Sequence[str] = ()) -> Self:
+    def of(
+        cls,
+        design: Design,
+        y: np.ndarray,
+        columns: Columns,
+        notes: Sequence[str] = (),
+        gaps: np.ndarray | None = None,
+    ) -> Self:
         """Runs of this class from checked parts, whatever its constructor takes."""
         runs = cls.__new__(cls)
-        Runs.__init__(runs, design, y, columns, notes)
+        Runs.__init__(runs, design, y, columns, notes, gaps)
         return runs
+
+    @classmethod
+    def joined(cls, design: Design, parts: Sequence["Runs"], notes: Sequence[str]) -> Self:
+        """Several variables as one ensemble. Each may lack some of the design's runs."""
+        columns = Variables.of(tuple(part.columns for part in parts))
+        shape = len(design.values), len(columns)
+        y, gaps = np.empty(shape), np.ones(shape, dtype=bool)
+        for part, at in zip(parts, columns.slices):
+            rows = pd.Index(design.ids).get_indexer(part.ids)
+            y[:, at] = part.y.mean(axis=0)
+            y[rows, at], gaps[rows, at] = part.y, False if part.gaps is None else part.gaps
+        return cls.of(design, y, columns, notes, gaps)
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the output's variables."""
+        return [part.name for part in self.columns.parts]
+
+    def __getitem__(self, name: str) -> Self:
+        """One variable's ensemble, of the runs that have it."""
+        i = labels.position("output variable", name, self.variables)
+        if len(self.variables) == 1:
+            return self
+        at = self.columns.slices[i]
+        gaps = np.zeros(self.y[:, at].shape, dtype=bool) if self.gaps is None else self.gaps[:, at]
+        rows = ~gaps.all(axis=1)
+        table = replace(self.table, values=self.x[rows], ids=self.ids[rows])
+        notes = [note for note in self.notes if note.startswith(BY_POSITION)]
+        return self.of(table, self.y[rows, at], self.columns.parts[i], notes, gaps[rows])
+
+    __iter__ = None  # `[]` takes names, so Python must not count through it
+
+    @property
+    def known(self) -> np.ndarray:
+        """`y`, with NaN at its gaps."""
+        return self.y if self.gaps is None else np.where(self.gaps, np.nan, self.y)
 
     @property
     def axis(self) -> TimeAxis | None:
@@ -57,7 +115,7 @@ class Runs:
     @cached_property
     def design(self) -> xr.DataArray:
         """The inputs, (run, input)."""
-        table = self._table
+        table = self.table
         coords = {"run": self.ids, "input": table.names, "units": ("input", table.units)}
         if table.categories:
             joined = ["\n".join(table.categories.get(name, [])) for name in table.names]
@@ -65,25 +123,60 @@ class Runs:
         return xr.DataArray(self.x, coords, ("run", "input"), name="design")
 
     @cached_property
-    def output(self) -> xr.DataArray:
-        """The output, (run, time) or (run,)."""
-        return self.columns.label(self.y, ("run",), {"run": self.ids})
+    def output(self) -> Labelled:
+        """The output, led by `run`. Several variables are a Dataset."""
+        return self.columns.label(self.known, ("run",), {"run": self.ids})
 
     @cached_property
     def repeats(self) -> np.ndarray | None:
-        """For each run, the position of the first at the same inputs. None if no run is repeated."""
-        _, first, groups = np.unique(self.x, True, True, axis=0)
-        return first[groups.ravel()] if _LEAST_POINTS <= len(first) < len(self) else None
+        """For each run, the position of the first of its kin. None if no run has any.
+
+        Kin are runs at the same inputs or, as in a design that changes one input at a time, at nearly
+        all the same. They are left out together, since each would give the others away.
+        """
+        for groups in (
+            _kin(self.x[:, self.space.active]),
+            np.unique(self.x, False, True, axis=0)[1],
+        ):
+            _, first, groups = np.unique(groups.ravel(), True, True)
+            if _LEAST_POINTS <= len(first) < len(self):
+                return first[groups]
+        return None
+
+    @cached_property
+    def emphasis(self) -> np.ndarray | float:
+        """A factor on each column's errors, under which all variables and all cells count alike."""
+        if self.columns.plain:
+            return 1.0
+        spread, found = np.mean(np.abs(self.y - np.median(self.y, axis=0)), axis=0), []
+        for own, at in zip(self.columns.parts, self.columns.slices):
+            usual = np.median(spread[at][spread[at] > 0])
+            size = np.full(len(own), spread[at].mean()) if own.plain else spread[at] + 0.1 * usual
+            found.append(1 / size / np.sqrt(len(own)))
+        return np.concatenate(found)
+
+    @cached_property
+    def _knee(self) -> float:
+        """For a field whose cells span decades, a size below which values hardly count; or else 0."""
+        if self.columns.plain or self.y.min() * self.y.max() < 0:
+            return 0.0
+        sizes = np.abs(self.y[:: -(-len(self) // 64)])
+        low, high = np.quantile(np.median(sizes, axis=0), [0.05, 0.95])
+        return float(np.quantile(sizes[sizes > 0], 0.02)) if 0 < _DECADES * low < high else 0.0
+
+    def compared(self, y: np.ndarray) -> np.ndarray:
+        """Output on the scale on which errors are compared. Over decades, relative errors count."""
+        return np.arcsinh(y / self._knee) if self._knee else y * self.emphasis
 
     @property
     def inputs(self) -> list[str]:
         """The names of the inputs."""
-        return list(self._table.names)
+        return list(self.table.names)
 
     @property
     def categories(self) -> dict[str, list[str]]:
         """The categories of each text input."""
-        return dict(self._table.categories)
+        return dict(self.table.categories)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -96,26 +189,38 @@ class Runs:
             raise InputError(f"Give positions among the {len(self)} runs: {error}.") from None
         if not keep.size or labels.repeated(keep):
             raise InputError("A subset needs at least one run, and each run only once.")
-        table = replace(self._table, values=self.x[keep], ids=self.ids[keep])
-        return self.of(table, self.y[keep], self.columns)
+        table = replace(self.table, values=self.x[keep], ids=self.ids[keep])
+        if self.gaps is None:
+            return self.of(table, self.y[keep], self.columns)
+        # Gaps are filled afresh, so that runs which are left out have no say in them.
+        y, gaps = self.y[keep], self.gaps[keep]
+        y = np.hstack([filled(y[:, at], gaps[:, at]) for at in self.columns.slices])
+        return self.of(table, y, self.columns, gaps=gaps)
 
     def changed(self, x: np.ndarray, y: np.ndarray) -> Self:
         """The same runs, with other values of their inputs and their output."""
-        return self.of(replace(self._table, values=x), y, self.columns, self.notes)
+        return self.of(replace(self.table, values=x), y, self.columns, self.notes, self.gaps)
 
     def derive(self, quantity: Quantity, name: str | None = None, unit: str | None = None) -> Self:
         """The ensemble of a quantity of each run's series, to be fitted on its own.
 
         Args:
             quantity: A function of one labelled series, such as `lambda y: y.max("time")`; or a
-                formula, such as "mean(2081:2100) - mean(1995:2014)". It may give a series.
+                formula, such as "mean(2081:2100) - mean(1995:2014)". It may give a series or a map.
             name, unit: Those of the quantity.
         """
         found = quantities.derive(quantity, self.output, ["run"])
-        if found.ndim > 2 or (found.ndim == 2 and found.dims[1] not in found.coords):
+        unit = found.attrs.get("units", "") if unit is None else unit
+        own = quantity.strip() if isinstance(quantity, str) else f"derived {self.columns.name}"
+        if found.ndim > 2 or (found.ndim == 2 and is_spatial(found.dims[1])):
+            time = "time" if "time" in found.dims else None
+            y, places = flattened(found, "run", time)
+            columns = Columns(time and TimeAxis.of(found[time]), name or own, unit, places)  # type: ignore[arg-type]
+            return self.of(self.table, y, columns, self.notes)
+        if found.ndim == 2 and found.dims[1] not in found.coords:
             raise InputError(
-                f"The quantity has the dimensions {listing(found.dims[1:])}. Let it give one number, "
-                "or one series with its times."
+                f"The quantity has the dimension {found.dims[1]}, with no coordinate. Let it give one "
+                "number, or one series with its times."
             )
         y, axis = np.array(found.values).reshape(len(self), -1), None
         times = np.isfinite(y).any(axis=0)  # a running mean has none at its ends
@@ -126,58 +231,117 @@ class Runs:
                 f"The quantity is not a finite number for run {listing(self.ids[lacking])}. Let it "
                 "give one for every run, or leave those out with subset()."
             )
-        unit = found.attrs.get("units", "") if unit is None else unit
-        own = quantity.strip() if isinstance(quantity, str) else f"derived {self.columns.name}"
-        return self.of(self._table, y[:, times], Columns(axis, name or own, unit), self.notes)
+        return self.of(self.table, y[:, times], Columns(axis, name or own, unit), self.notes)
 
     def to_table(self) -> pd.DataFrame:
-        """A row for each run: its inputs, and then its output at each time."""
-        names = [self.columns.name] if self.axis is None else self.axis.text
-        headers = [labels.with_unit(name, self.columns.unit) for name in names]
+        """A row for each run: its inputs, and then its output at each time. A field gives its mean."""
         inputs = self.space.table(self.x)
         inputs.columns = pd.Index([self.space.title(i) for i in range(len(self.inputs))])
-        table = pd.concat([inputs, pd.DataFrame(self.y, columns=headers)], axis=1)
-        return table.set_axis(pd.Index(self.ids, name="run"))
+        tables = [inputs]
+        for own, at in zip(self.columns.parts, self.columns.slices):
+            names = [own.name] if own.axis is None else own.axis.text
+            if not self.columns.plain and own.axis is not None:
+                names = [f"{own.name} {name}" for name in names]
+            names = names if own.plain else [f"mean {name}" for name in names]
+            values = self.known[:, at] if own.plain else self.y[:, at]
+            headers = [labels.with_unit(name, own.unit) for name in names]
+            tables.append(
+                pd.DataFrame(values.reshape(-1, *own.shape).mean(axis=2), columns=headers)
+            )
+        return pd.concat(tables, axis=1).set_axis(pd.Index(self.ids, name="run"))
 
     def to_dataset(self) -> xr.Dataset:
-        """The variables `design` and `output` in one dataset, which `Ensemble` reads back."""
+        """The variables `design` and `output` in one dataset, which `Ensemble` reads back.
+
+        Several variables keep their own names.
+        """
+        if len(self.variables) > 1:
+            return self.output.assign(design=self.design)
         output = self.output.assign_attrs(name=self.columns.name)
         data = xr.Dataset({"design": self.design, "output": output})
         if self.axis is not None and self.axis.offsets is not None:
             data[OFFSETS] = ("time", "end"), self.axis.offsets
         return data
 
+    def stored(self) -> xr.Dataset:
+        """One variable's runs as a saved file holds them: a field by column, without its masked cells."""
+        places = self.columns.places
+        empty = self.of(self.table, self.y[:, :1], replace(self.columns, places=None, axis=None))
+        data = (self if self.columns.plain and self.gaps is None else empty).to_dataset()
+        if self.gaps is not None or places is not None:
+            data["filled"] = ("run", "column"), self.y
+            if self.axis is not None:
+                series = replace(self.columns, places=None).label(np.zeros(len(self.axis)))
+                data = data.assign_coords(time=series["time"])
+                if self.axis.offsets is not None:
+                    data[OFFSETS] = ("time", "end"), self.axis.offsets
+        if self.gaps is not None:
+            data["gaps"] = ("run", "column"), self.gaps.astype(np.int8)
+        if places is not None:
+            # Under a prefix, no name of the user's can clash with ours.
+            names = {name: f"place_{name}" for name in {*places.mask.dims, *places.mask.coords}}
+            data["places"] = places.mask.astype(np.int8).rename(names)
+        if self.columns.dim != "time":
+            data["output"].attrs["dim"] = self.columns.dim
+        return data
+
     @classmethod
     def restore(cls, data: xr.Dataset, notes: Sequence[str]) -> Self:
-        """The inverse of `to_dataset`, for data that has been checked already."""
-        design, output = data["design"], data["output"]
-        names = [str(name) for name in design["input"].values]
-        joined = design["categories"].values.tolist() if "categories" in design.coords else []
-        ids = design["run"].values
-        table = Design(
-            np.array(design.values),
-            names,
-            [str(unit) for unit in design["units"].values],
-            ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
-            {name: str(text).split("\n") for name, text in zip(names, joined) if text},
-        )
-        axis = None
-        if "time" in output.dims:
+        """The inverse of `stored`."""
+        output, axis, places = data["output"], None, None
+        if "time" in data.dims:
             offsets = data[OFFSETS].values if OFFSETS in data else None
-            axis = replace(TimeAxis.of(output["time"]), offsets=offsets)
-        columns = Columns(axis, output.attrs["name"], output.attrs.get("units", ""))
-        return cls.of(table, unlabelled(output), columns, notes)
+            axis = replace(TimeAxis.of(data["time"]), offsets=offsets)
+        if "places" in data:
+            mask = data["places"] > 0
+            names = {name: str(name).removeprefix("place_") for name in {*mask.dims, *mask.coords}}
+            places = Places(mask.rename(names))
+        attrs = output.attrs
+        columns = Columns(
+            axis, attrs["name"], attrs.get("units", ""), places, attrs.get("dim", "time")
+        )
+        gaps = data["gaps"].values > 0 if "gaps" in data else None
+        return cls.of(design_in(data), unlabelled(data.get("filled", output)), columns, notes, gaps)
 
     def headline(self) -> str:
-        length = "scalar output" if self.axis is None else counted(len(self.axis), "time")
-        return f"{counted(len(self), 'run')} × {counted(len(self.inputs), 'input')} × {length}"
+        inputs = counted(len(self.inputs), "input")
+        return f"{counted(len(self), 'run')} × {inputs} × {self.columns.text}"
 
-    def __repr__(self) -> str:
-        rows = [(self.columns.title, f"{self.y.min():.6g} to {self.y.max():.6g}")]
+    def _summary(self) -> Summary:
+        rows = []
+        for own, at in zip(self.columns.parts, self.columns.slices):
+            extent = f", {own.text}" if len(self.variables) > 1 else ""
+            y = self.y[:, at]
+            rows.append((own.title, f"{y.min():.6g} to {y.max():.6g}{extent}"))
         if self.axis is not None:
             rows.append((self.axis.title, self.axis.span))
         rows += [(self.space.title(i), self.space.describe(i)) for i in range(len(self.inputs))]
         width = max(len(name) for name, _ in rows)
-        lines = [f"  {name:<{width}}  {text}" for name, text in rows]
-        notes = [f"Note: {note}" for note in self.notes]
-        return "\n".join([f"Ensemble: {self.headline()}", *lines, *notes])
+        lines = [f"{name:<{width}}  {text}" for name, text in rows]
+        return Summary(f"Ensemble: {self.headline()}", lines, self.notes)
+
+
+def _kin(x: np.ndarray) -> np.ndarray:
+    """A label that runs share if they differ in one input at most, of those with many values."""
+    many = [column for column in x.T if 10 <= len(np.unique(column)) < 0.7 * len(x)]
+    if len(many) < 3:
+        return np.arange(len(x))
+    from scipy.sparse.csgraph import connected_components
+
+    differing = sum((column[:, None] != column).astype(np.uint8) for column in many)
+    return connected_components(differing <= 1, directed=False)[1]
+
+
+def design_in(data: xr.Dataset) -> Design:
+    """The design of a dataset that holds `Runs.design`."""
+    design = data["design"]
+    names = [str(name) for name in design["input"].values]
+    joined = design["categories"].values.tolist() if "categories" in design.coords else []
+    ids = design["run"].values
+    return Design(
+        np.array(design.values),
+        names,
+        [str(unit) for unit in design["units"].values],
+        ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
+        {name: str(text).split("\n") for name, text in zip(names, joined) if text},
+    )

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Columns, Variables
 from stilt_bayes.ensemble.dates import parse_times
-from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.frames import Table, as_numbers, as_table
+from stilt_bayes.ensemble.gaps import filled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis
@@ -18,6 +19,7 @@ from stilt_bayes.io.layout import arrays, bookkeeping, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.matching import match_runs
+from stilt_bayes.io.layout.several import Matched, each_variable, side_by_side
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, warn
 
@@ -28,10 +30,12 @@ class Ensemble(Runs):
     Args:
         design: The inputs: an array (run, input), a dict of columns, or a pandas or xarray
             object. Alone, a DataFrame or a Dataset that holds the output as well.
-        output: An array (run, time) or (run,), or a pandas or xarray object in any layout.
+        output: An array (run, time) or (run,), or a pandas or xarray object in any layout. Further
+            dimensions make a field: a profile, a map, or a map through time.
         time: The times, or the name of the column or dimension that holds them.
         inputs: The design's columns to use, or names for unnamed columns.
-        variable: The output variable to use, or a name for unnamed output.
+        variable: The output variable to use, a list of them, or "all"; or a name for unnamed output.
+            By default, all that a Dataset has.
         select: One value for each further dimension or column, as in `{"lat": 60}`.
         units: Units by name: an input's, the output variable's, "output" or "time".
         layout: "rows" or "columns", whichever a run takes up; "long"; or "times" for a file each.
@@ -39,12 +43,14 @@ class Ensemble(Runs):
         match: "id", or "position" to ignore the ids.
         missing: Values that mark a gap, such as -999.
         incomplete: What to leave out where there are gaps: "runs", "times", or "auto" for
-            whatever loses the least data.
+            whatever loses the least data. "fill" keeps all, as "auto" does for fields and several
+            variables.
         date_format: The `strftime` format of dates that are given as text.
 
     Attributes:
         design: DataArray (run, input). A text input holds positions in `categories`.
-        output: DataArray (run, time), or (run,) for scalar output.
+        output: DataArray led by `run`; a Dataset for several variables, each of which is `ens[name]`.
+        variables: Their names.
         notes: What was guessed and what was left out.
     """
 
@@ -55,7 +61,7 @@ class Ensemble(Runs):
         time: Table = None,
         *,
         inputs: Sequence[str] | None = None,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         select: Mapping[str, Hashable] | None = None,
         units: Mapping[str, str] | None = None,
         layout: str | None = None,
@@ -65,38 +71,68 @@ class Ensemble(Runs):
         incomplete: str = "auto",
         date_format: str | None = None,
     ) -> None:
-        hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
-        super().__init__(*checked_parts(design, output, hints, units, missing, incomplete))
+        hints = Hints(time, inputs, None, select, layout, id_column, match, date_format)
+        if missing is not None:
+            hints.fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
+        if variable is None and isinstance(output, xr.Dataset):
+            variable = _every_variable(design, output, hints)
+        found = each_variable(lambda own: matched(design, output, own), hints, variable)
+        super().__init__(*checked_parts(found, hints, units, incomplete))
 
 
-def checked_parts(
-    design: Table,
-    output: Table,
-    hints: Hints,
-    units: Mapping[str, str] | None,
-    missing: Table,
-    incomplete: str,
-) -> tuple[Design, np.ndarray, Columns, list[str]]:
-    """What `Runs` is made of, from a design and its output in any layout."""
-    check_choice("incomplete", incomplete, ["auto", "runs", "times"])
+def _every_variable(design: Table, output: xr.Dataset, hints: Hints) -> list[str] | None:
+    """The variables of a dataset that are neither inputs nor records of the job, if there are several."""
+    inputs = [labels.split_unit(name)[0] for name in as_table(design).columns]
+    found = arrays.candidates(output, replace(hints, several=True))
+    names = [str(n) for n in found if n not in inputs and not bookkeeping.is_record(n)]
+    timed = arrays.with_time_coordinate(output, hints)
+    names = [name for name in names if name in timed.data_vars]
+    return names if len(names) > 1 else None
+
+
+def matched(design: Table, output: Table, hints: Hints) -> Matched:
+    """One variable beside its design, from any layout."""
     table, series = _recognise(design, output, hints)
     axis = _time_axis(series, hints)
     table.ids, source = match_runs(table, series, hints)
-    matched, notes = source >= 0, hints.notes
-    limits.check_runs(int(matched.sum()))
-    values = series.values.reshape(len(series.values), -1)[source[matched]]
-    if missing is not None:
-        fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
-        values[screening.is_fill(values, fills)] = np.nan
-        table.values[screening.is_fill(table.values, fills)] = np.nan
-    table, values, axis = screening.complete(table, values, matched, axis, incomplete, notes)
-    columns = _set_units(units or {}, table, Columns(axis, series.name, series.unit))
-    table = bookkeeping.without_output(table, values, columns, hints)
-    suspect = screening.suspicions(table.values, values, np.asarray(table.ids))
-    for message in dict.fromkeys(hints.doubts + screening.alike_categories(table) + suspect):
+    limits.check_runs(int(np.sum(source >= 0)))
+    values = series.values.reshape(len(series.values), -1)[source]
+    values[(source < 0)[:, None] | ~np.isfinite(values)] = np.nan
+    if hints.fills:
+        values[screening.is_fill(values, hints.fills)] = np.nan
+        table.values[screening.is_fill(table.values, hints.fills)] = np.nan
+    return Matched(
+        table, values, Columns(axis, series.name, series.unit, series.places, series.dim)
+    )
+
+
+def checked_parts(
+    found: list[Matched], hints: Hints, units: Mapping[str, str] | None, incomplete: str
+) -> tuple[Design, np.ndarray, Columns, list[str], np.ndarray | None]:
+    """What `Runs` is made of."""
+    check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
+    notes, (table, values, columns) = hints.notes, found[0]
+    if len(found) == 1 and columns.plain and incomplete != "fill":
+        table, values, axis = screening.complete(table, values, columns.axis, incomplete, notes)
+        columns = replace(columns, axis=axis)
+    else:
+        table, values, columns = side_by_side(found, incomplete, notes)
+    columns = _set_units(units or {}, table, columns)
+    suspect, gaps = screening.alike_categories(table), np.isnan(values)
+    for own, at in zip(columns.parts, columns.slices):
+        rows = ~gaps[:, at].all(axis=1)
+        if own.plain and not gaps[:, at].any():
+            table = bookkeeping.without_output(table, values[:, at], own, hints)
+        suspect += screening.suspicions(
+            table.values[rows], values[rows, at], np.asarray(table.ids)[rows]
+        )
+        if gaps[:, at].any():
+            values[rows, at] = filled(values[rows, at], gaps[rows, at])
+            values[~rows, at] = values[rows, at].mean(axis=0)
+    for message in dict.fromkeys(hints.doubts + suspect):
         notes.append(message)
         warn(message)
-    return table, values, columns, notes
+    return table, values, columns, list(dict.fromkeys(notes)), gaps
 
 
 def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:
@@ -112,7 +148,9 @@ def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Outp
         output = output.to_frame("output" if output.name is None else output.name)
     if isinstance(output, pd.DataFrame):
         found = tables.recognise_table(output, table, hints)
-        return table, replace(found, from_file="file" in output.attrs)
+        if isinstance(found, Output):
+            return table, replace(found, from_file="file" in output.attrs)
+        output, hints = found, replace(hints, select=None, time=None, id_column=None)
     if isinstance(output, xr.DataArray | xr.Dataset):
         return table, arrays.recognise_labelled(output, table, hints)
     if not isinstance(output, Output):
@@ -124,11 +162,11 @@ def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Outp
 
 
 def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
-    if output.values.ndim == 1:
+    if output.values.ndim == 1 or (output.places and len(output.places) == output.values.shape[1]):
         if hints.times is not None and np.size(hints.times) != 1:
             raise InputError("time= was given, but the output has one value a run. Leave it out.")
         return None
-    length = output.values.shape[1]
+    length = output.values.shape[1] // len(output.places or [0])
     limits.check_values(output.values.shape, "The output")
     if not length:
         raise InputError("The output has no times. It needs a value for each run and time.")
@@ -153,11 +191,14 @@ def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
 
 def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:
     """The columns with the user's units. Those of the inputs go into `design`."""
+    parts = list(columns.parts)
     for name, unit in units.items():
-        if name == "time" and columns.axis is not None:
-            columns = replace(columns, axis=replace(columns.axis, unit=unit))
-        elif name in ("output", columns.name) and name not in design.names:
-            columns = replace(columns, unit=unit)
-        else:
+        timed = [i for i, own in enumerate(parts) if own.axis is not None and name == "time"]
+        named = [i for i, own in enumerate(parts) if name in ("output", own.name)]
+        for i in timed:
+            parts[i] = replace(parts[i], axis=replace(parts[i].axis, unit=unit))  # type: ignore[type-var]
+        if named and name not in design.names:
+            parts[named[0]] = replace(parts[named[0]], unit=unit)
+        elif not timed:
             design.units[labels.position("input, for units=, named", name, design.names)] = unit
-    return columns
+    return parts[0] if len(parts) == 1 else Variables.of(tuple(parts))

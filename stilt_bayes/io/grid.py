@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import arrays, run_files
 from stilt_bayes.io.layout.hints import Hints
-from stilt_bayes.io.layout.paths import expand, ids_from_names
+from stilt_bayes.io.layout.paths import expand
 from stilt_bayes.io.reader import Missing, decode_sides, split_missing
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
@@ -56,21 +55,6 @@ class Grid(Mapping[Cell, Ensemble]):
         return f"Grid of {len(self):,} cells of {self._output.name or 'output'}: {sizes}"
 
 
-def _stack_runs(paths: list[Path], pattern: str | None, hints: Hints) -> xr.DataArray:
-    limits.check_runs(len(paths))
-    parts: list[xr.DataArray] = []
-    for path in paths:
-        with ExitStack() as stack, detect.guarded(path):
-            content = detect.decode(path, Reading(), "output", stack)
-            if not isinstance(content, xr.Dataset):
-                raise InputError("Output on a grid must be NetCDF. Convert it.")
-            array = run_files.run_array(content, replace(hints, notes=[]))[0]
-            limits.check_values((len(paths), *array.shape), "The output")
-            parts.append(run_files.in_unit_of(array, parts, hints))
-    stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
-    return stacked.assign_coords(run=ids_from_names(paths, pattern))
-
-
 def read_grid(
     design: Table,
     output: Table = None,
@@ -94,7 +78,8 @@ def read_grid(
     hints = Hints(variable=variable, select=select, **named)
     with ExitStack() as stack, detect.blaming(design, output):
         if (paths := expand(output)) is not None:
-            output, hints = _stack_runs(paths, id_pattern, hints), replace(hints, select=None)
+            output = run_files.stack_runs(paths, id_pattern, reading, hints)
+            hints = replace(hints, select=None)
         table, data = decode_sides(
             design, output, [reading] * 2, hints, design_variable, None, stack
         )

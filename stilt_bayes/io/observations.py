@@ -1,6 +1,7 @@
 """Observations of the real system, read as forgivingly as ensembles."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from stilt_bayes.ensemble import comparing, labels, periods
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.places import Places, rowwise
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
@@ -19,11 +21,12 @@ from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
-from stilt_bayes.io.layout import arrays, observed, screening
+from stilt_bayes.io.layout import arrays, observed, observed_fields, screening
 from stilt_bayes.io.layout.design import is_text
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
+from stilt_bayes.support.printing import by_variable
 
 
 def _tabulate(source: Table) -> pd.DataFrame:
@@ -43,6 +46,10 @@ def _tabulate(source: Table) -> pd.DataFrame:
     return frame
 
 
+def _field_table(source: Table) -> pd.DataFrame:
+    return observed_fields.map_table(source) if isinstance(source, xr.Dataset) else as_table(source)
+
+
 def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
         source = (
@@ -58,7 +65,8 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
         source = pd.DataFrame({"value": np.atleast_1d(source)})
         if ensemble.axis is not None and len(source) == len(ensemble.axis):
             source["time"] = ensemble.axis.labels
-    frame = read_table(source, reading, _tabulate)
+    frame = read_table(source, reading, _tabulate if ensemble.columns.plain else _field_table)
+    frame = frame if ensemble.columns.plain or frame.index.name else frame.reset_index(drop=True)
     if not has_header(frame):
         names = ["value", "sd"] if ensemble.axis is None else ["time", "value", "sd"]
         if frame.shape[1] > len(names):
@@ -125,6 +133,46 @@ def _weights(
 
 
 def read_observations(
+    source: Table, ensemble: Runs, *, doubts: list[str] | None = None, **options: Any
+) -> tuple[Observations, list[str]]:
+    """Observations, and notes on what was guessed or left out. The options are those of `_read`.
+
+    What calls for a warning is added to `doubts`, or else to the notes.
+    """
+    names = ensemble.variables
+    if len(names) == 1:
+        return _read(source, ensemble, doubts=doubts, **options)
+    if options.get("variable") is not None:
+        raise InputError(
+            f'For one variable alone, take its emulator, as in emulator["{names[0]}"].'
+        )
+    if not isinstance(options.get("covariance"), Mapping | None):
+        raise InputError("With several variables, covariance= is a dict by variable.")
+    spelling = {name: options[name] for name in SPELLING if name in options}
+    reading = Reading(gaps=split_missing(options.get("missing"))[1], **spelling)
+    parts: dict[int, Observations] = {}
+    remarks: tuple[list[list[str]], list[list[str]]] = [], []
+    with detect.blaming(source):
+        loaded = read_table(source, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
+        sources = observed_fields.for_each_variable(loaded, names)
+    for i, name in ((i, name) for i, name in enumerate(names) if name in sources):
+        runs = ensemble[name]
+        own = {k: v.get(name) if isinstance(v, Mapping) else v for k, v in options.items()}
+        own |= {} if runs.columns.plain and runs.axis else {"baseline": None, "time": None}
+        remarks[0].append([])
+        try:
+            parts[i], notes = _read(sources[name], runs, doubts=remarks[0][-1], **own)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        remarks[1].append(notes)
+    found, notes = (by_variable([names[i] for i in parts], each) for each in remarks)
+    if lacking := [name for name in names if name not in sources]:
+        notes.append(f"There are no observations of {listing(lacking)}.")
+    (notes if doubts is None else doubts).extend(found)
+    return Observations.stacked(parts, ensemble.columns), reading.notes + notes
+
+
+def _read(
     source: Table,
     ensemble: Runs,
     *,
@@ -139,10 +187,7 @@ def read_observations(
     doubts: list[str] | None = None,
     **spelling: Any,
 ) -> tuple[Observations, list[str]]:
-    """Observations, and notes on what was guessed or left out. `spelling` fills a `Reading`.
-
-    What calls for a warning is added to `doubts`, or else to the notes.
-    """
+    """Those of one variable. `spelling` fills a `Reading`."""
     if sd is not None and covariance is not None:
         raise InputError("Give sd= or covariance=, not both.")
     for name in spelling:
@@ -151,8 +196,16 @@ def read_observations(
     reading, axis, columns = Reading(gaps=words, **spelling), ensemble.axis, ensemble.columns
     notes = reading.notes
     doubts = notes if doubts is None else doubts
+    if (places := columns.places) is not None:
+        source, sd = observed_fields.as_map(source, sd, columns)
+        if baseline is not None:
+            raise InputError(
+                "baseline= is for series. For a field, fit its anomalies: see derive()."
+            )
     with detect.blaming(source):
         frame = _table(source, reading, ensemble)
+        where = {} if places is None else observed_fields.place_columns(list(frame), places)
+        located, frame = frame[list(where.values())], frame.drop(columns=list(where.values()))
         wanted = np.ones(len(frame), dtype=bool)
         if "variable" in frame.columns and is_text(frame["variable"]):
             wanted = _own_rows(frame, columns, variable)
@@ -171,6 +224,7 @@ def read_observations(
         raw = np.where(screening.is_fill(raw, fills) | ~wanted, np.nan, raw)
         value, factor = measures.converted(raw, roles.value, ensemble, notes)
         keep = np.isfinite(value) & np.isfinite(settings).all(axis=1)
+        keep &= located.notna().all(axis=1).to_numpy()
         keep &= frame[list(roles.times.values())].notna().all(axis=1).to_numpy()
         if lost := int((wanted & ~keep).sum()):
             notes.append(f"Left out {counted(lost, 'observation')} with a gap.")
@@ -197,9 +251,11 @@ def read_observations(
             value[keep], weights, middle, positions, settings[keep], errors, matrix, rows
         )
         if axis is not None:
-            seen = _within_record(
-                comparing.averaged(seen, axis, average, dated, notes), axis, notes
-            )
+            seen = comparing.averaged(seen, axis, average, dated, notes) if places is None else seen
+            seen = _within_record(seen, axis, notes)
+        if places is not None:
+            at = observed_fields.coordinates(located.iloc[np.asarray(seen.row) - 1], where, places)
+            seen = _on_grid(seen, places, at, notes)
         if seen.sd is not None and (bad := ~((seen.sd >= 0) & (seen.sd < np.inf))).any():
             raise InputError(
                 f"Row {np.asarray(seen.row)[bad][0]} has no sd. Give it one of zero or more."
@@ -228,6 +284,29 @@ def _controls(
         settings[:, j] = change[0] * space.encode(i, frame[header].to_numpy())
         notes.append(f"{space.names[i]} is a column of the observations, so it is a control input.")
     return controls, settings
+
+
+def _on_grid(
+    seen: Observations, places: Places, at: Mapping[Hashable, np.ndarray], notes: list[str]
+) -> Observations:
+    """With weights over the places too. Those outside the mask, or without an sd, are left out."""
+    weights = places.weights(at)
+    inside = weights.sum(axis=1) > 0
+    if not inside.any():
+        raise InputError(
+            f"No observation lies where the runs have values. Check {listing(at)}, and their unit."
+        )
+    usable = inside if seen.sd is None else inside & np.isfinite(seen.sd)
+    for lost, why in (
+        (~inside, "where the runs have no values"),
+        (inside & ~usable, "without an sd"),
+    ):
+        if lost.any():
+            notes.append(f"Left out {counted(int(lost.sum()), 'observation')} {why}.")
+    seen = replace(
+        seen, weights=rowwise(seen.weights, weights), position=weights @ places.positions
+    )
+    return seen.take(usable if usable.any() else inside)
 
 
 def _within_record(seen: Observations, axis: TimeAxis, notes: list[str]) -> Observations:

@@ -1,8 +1,10 @@
 """`read_ensemble`: the one path from files to an `Ensemble`."""
 
+import functools
 import os
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeGuard
 
@@ -11,14 +13,15 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table, as_table
-from stilt_bayes.io.ensemble import Ensemble, checked_parts
+from stilt_bayes.io.ensemble import Ensemble, checked_parts, matched
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.formats.sheet import Reading, to_number
 from stilt_bayes.io.layout import run_files, variables
 from stilt_bayes.io.layout.design import join_designs
 from stilt_bayes.io.layout.hints import Hints, Output
-from stilt_bayes.io.layout.paths import expand
+from stilt_bayes.io.layout.paths import expand, ids_from_names
+from stilt_bayes.io.layout.several import Matched, Wanted, each_variable
 from stilt_bayes.support import limits
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_choice
@@ -49,7 +52,7 @@ def read_ensemble(
     *,
     time: Table = None,
     inputs: Sequence[str] | None = None,
-    variable: str | None = None,
+    variable: Wanted = None,
     design_variable: str | None = None,
     select: Mapping[str, Hashable] | None = None,
     units: Mapping[str, str] | None = None,
@@ -75,6 +78,7 @@ def read_ensemble(
         design: The design's file, or a pattern or a list of its parts. Alone, a file that holds the
             output as well.
         output: The output's file; or a pattern, a folder or a list with a file for each run or time.
+            A dict gives one of these for each variable, by name.
         design_variable: The name of the design among a file's variables.
         id_pattern: A regular expression that captures a run's id in its file's path.
         missing: Numbers or words that mark a gap.
@@ -86,18 +90,42 @@ def read_ensemble(
     """
     check_choice("decimal", decimal, [None, ".", ","])
     fills, words = split_missing(missing)
-    hints = Hints(time, inputs, variable, select, layout, id_column, match, date_format)
+    hints = Hints(time, inputs, None, select, layout, id_column, match, date_format, fills=fills)
     headers = header if isinstance(header, tuple) else (header, header)
-    spelling = [
-        Reading(h, delimiter, decimal, encoding, sheet, words, hints.notes) for h in headers
-    ]
-    with ExitStack() as stack:
-        table, series = decode_sides(
-            design, output, spelling, hints, design_variable, id_pattern, stack
-        )
-        lazy = isinstance(table, xr.Dataset | xr.DataArray) or isinstance(series, xr.Dataset)
-        with (detect.guarded if lazy else detect.blaming)(design, output):
-            return Ensemble.of(*checked_parts(table, series, hints, units, fills, incomplete))
+
+    def read(source: Table, own: Hints) -> Matched:
+        spelling = [
+            Reading(h, delimiter, decimal, encoding, sheet, words, own.notes) for h in headers
+        ]
+        with ExitStack() as stack:
+            sides = decode_sides(design, source, spelling, own, design_variable, id_pattern, stack)
+            lazy = isinstance(sides[0], xr.Dataset | xr.DataArray) or isinstance(
+                sides[1], xr.Dataset
+            )
+            with (detect.guarded if lazy else detect.blaming)(design, source):
+                return matched(*sides, own)
+
+    found = []
+    for key, source in _sources(design, output, variable).items():
+        parts = each_variable(functools.partial(read, source), hints, variable)
+        for part in parts:
+            own = part.columns.name
+            name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
+            found.append(part._replace(columns=replace(part.columns, name=name)))
+    with detect.blaming(design, output):
+        return Ensemble.of(*checked_parts(found, hints, units, incomplete))
+
+
+def _sources(design: Table, output: Table, variable: Wanted) -> Mapping[str | None, Table]:
+    """The outputs by name, where each has variables of its own for all the runs."""
+    if isinstance(output, dict) and all(is_path(x) or expand(x) for x in output.values()):
+        return output
+    paths = expand(output) if variable == "all" and expand(design) is None else None
+    if paths and all(path.suffix in (".csv", ".txt", ".tsv", ".dat") for path in paths):
+        runs = len(read_table(design, role="design"))
+        if 1 < len(paths) < runs / 2 and len(read_table(paths[0], role="output")) == runs:
+            return {str(key): path for key, path in zip(ids_from_names(paths, None), paths)}
+    return {None: output}
 
 
 def decode_sides(

@@ -6,16 +6,26 @@ from typing import ClassVar, Self
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.joint import JointEmulator
+from stilt_bayes.ensemble.runs import design_in
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.summary import Summarised
 
 
 def unpack_emulator(
     groups: Groups, metadata: Metadata, trend: TrendFunction | None = None
 ) -> Emulator:
     """The emulator in a file's groups."""
+    if "variables" in metadata:
+        each = enumerate(metadata["variables"])
+        parts = [
+            unpack_emulator(archive.under(f"variable_{i}", groups), own, trend) for i, own in each
+        ]
+        design, runs = design_in(groups["ensemble"]), [part.ensemble for part in parts]
+        return JointEmulator(Ensemble.joined(design, runs, metadata["notes"]), parts)
     levels = [
         Ensemble.restore(groups[name], notes) for name, notes in metadata["ensembles"].items()
     ]
@@ -23,7 +33,7 @@ def unpack_emulator(
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Result(Summarised):
     """The outcome of an analysis. All of its state is in its four attributes.
 
     Attributes:

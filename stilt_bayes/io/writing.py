@@ -36,6 +36,20 @@ def write_csv(table: pd.DataFrame, file: IO[str], header: bool = True) -> None:
     table.to_csv(file, index=False, header=header, lineterminator="\n")
 
 
+def tabulate(data: xr.Dataset) -> pd.DataFrame:
+    """A row for each value that is not masked. Variables on other dimensions follow each other."""
+    data = data if data.dims else data.expand_dims("row")
+    kinds = dict.fromkeys(array.dims for array in data.values())
+    widest = [dims for dims in kinds if not any(set(dims) < set(other) for other in kinds)]
+    if len(widest) == 1:
+        table = data.to_dataframe(widest[0])
+        whole = [name for name, array in data.items() if array.dims == widest[0]]
+        return table.dropna(subset=whole, how="all")
+    parts = (data[[name for name in data if data[name].dims == dims]] for dims in kinds)
+    index = list(dict.fromkeys(dim for dims in kinds for dim in dims))
+    return pd.concat(tabulate(part).reset_index() for part in parts).set_index(index)
+
+
 @contextmanager
 def text_file(path: archive.PathLike) -> Iterator[IO[str]]:
     """A text file that replaces `path` once it is whole."""
@@ -62,12 +76,13 @@ def prediction_pieces(
     )
     if not extrapolate:
         ensemble.space.check(x)
-    chosen, axis = {}, None
-    if time is not None and interpolate:
-        axis = axis_at(ensemble.axis, time)
-    elif time is not None:
-        if ensemble.axis is None:
-            raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
+    timed = [own for own in ensemble.columns.parts if own.axis is not None]
+    if time is not None and not timed:
+        raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
+    chosen, exact = {}, None
+    if time is not None and (interpolate or len(ensemble.variables) > 1):
+        exact = [axis_at(own.axis, time) for own in timed][0].labels
+    elif time is not None and ensemble.axis is not None:
         chosen = {"time": [ensemble.axis.nearest(one) for one in np.atleast_1d(time)]}
     size = 2 ** int(np.log2(np.clip(_PIECE // ensemble.y.shape[1], 1, 2**14)))
 
@@ -75,7 +90,7 @@ def prediction_pieces(
         with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
-                found = Prediction(emulator, x[rows], labels[rows], axis, held_out, noise)
+                found = emulator.prediction(x[rows], labels[rows], exact, held_out, noise)
                 yield describe(found, level).isel(chosen)
                 advance(size)
 
@@ -86,7 +101,7 @@ def stream_csv(pieces: Iterable[xr.Dataset], file: IO[str]) -> None:
     """Write predictions with a row for each point and time."""
     for i, piece in enumerate(pieces):
         statistics = piece.drop_dims("input", errors="ignore")
-        write_csv(statistics.to_dataframe(piece["mean"].dims), file, header=not i)
+        write_csv(tabulate(statistics), file, header=not i)
 
 
 def _stream_netcdf(pieces: Iterator[xr.Dataset], path: Path) -> None:

@@ -1,12 +1,14 @@
 """Writing files safely, and the versioned NetCDF container that holds every saved result."""
 
+import functools
 import io
 import json
 import os
+import re
 import secrets
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -70,26 +72,33 @@ def write_bytes(path: PathLike, content: bytes | memoryview) -> None:
         draft.write_bytes(content)
 
 
+def _times(data: xr.Dataset) -> list[Hashable]:
+    return [name for name in data.variables if re.fullmatch(r"(\d+_)?time", str(name))]
+
+
 def _marked(data: xr.Dataset) -> xr.Dataset:
     """Record the type of a time axis that CF encoding would blur."""
     data = data.drop_encoding()
     for variable in data.variables.values():
         variable.encoding = {"_FillValue": None}
-    if "time" in data.variables and data["time"].dtype.kind in "MmO":
-        data["time"].attrs = {"stilt_bayes_type": str(data["time"].dtype)}
+    for name in _times(data):
+        if data[name].dtype.kind in "MmO":
+            data[name].attrs = {"stilt_bayes_type": str(data[name].dtype)}
     return data
 
 
-def _unmarked(data: xr.Dataset) -> xr.Dataset:
-    kind = data["time"].attrs.pop("stilt_bayes_type", None) if "time" in data.variables else None
+def _unmarked(data: xr.Dataset, name: Hashable) -> xr.Dataset:
+    kind = data[name].attrs.pop("stilt_bayes_type", None)
     if kind is None:
         return data
     unit: Literal["ns", "us"] = "ns" if "[ns]" in kind else "us"
     dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "object", time_unit=unit)
     coder = xr.coders.CFTimedeltaCoder(time_unit=unit) if kind.startswith("timedelta") else dates
-    time = coder.decode(data["time"].variable.to_base_variable(), "time")
+    time = coder.decode(data[name].variable.to_base_variable(), "time")
     decoded = time.dims, np.asarray(time.values).astype(kind)
-    return data.assign_coords(time=decoded) if "time" in data.coords else data.assign(time=decoded)
+    return (
+        data.assign_coords({name: decoded}) if name in data.coords else data.assign({name: decoded})
+    )
 
 
 def encode(kind: str, groups: Groups, metadata: Metadata) -> memoryview:
@@ -159,7 +168,8 @@ def _load(data: xr.Dataset, path: PathLike) -> xr.Dataset:
     for name, variable in data.variables.items():
         limits.check_values(variable.shape, f"{name} in {path}", "The file cannot be opened.")
     data = data.load().drop_encoding()
-    return _unmarked(data.assign_coords({d: data[d].variable for d in data.dims if d in data}))
+    data = data.assign_coords({d: data[d].variable for d in data.dims if d in data})
+    return functools.reduce(_unmarked, _times(data), data)
 
 
 def nest(prefix: str, groups: Groups) -> Groups:

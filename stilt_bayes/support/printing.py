@@ -2,11 +2,13 @@
 
 import itertools
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from stilt_bayes.support.errors import listing
 
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:
@@ -36,6 +38,8 @@ def describe(flat: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def cell(column: object, value: object) -> str:
     """One value of a table, with the digits that its column needs."""
+    if isinstance(value, tuple):
+        return ", ".join(map(str, value))
     if not isinstance(value, float | np.floating):
         return str(value)
     if np.isnan(value):
@@ -58,7 +62,7 @@ def more(count: int) -> list[str]:
 def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
     """A table as indented lines of text."""
     shown = table.head(most)
-    columns = [[str(table.index.name or ""), *map(str, shown.index)]]
+    columns = [[str(table.index.name or ""), *(cell("", label) for label in shown.index)]]
     columns += [[str(name), *(cell(name, v) for v in values)] for name, values in shown.items()]
     widths = [max(map(len, column)) for column in columns]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns)]
@@ -71,3 +75,10 @@ def remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> list[str
     return [
         textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts
     ]
+
+
+def by_variable(names: Sequence[str], remarks: Sequence[Sequence[str]]) -> list[str]:
+    """Each variable's notes or warnings, once each, behind the names of those that have it."""
+    texts = dict.fromkeys(text for own in remarks for text in own)
+    owners = {text: [name for name, own in zip(names, remarks) if text in own] for text in texts}
+    return [f"{listing(owners[text], 6)}: {text}" for text in texts]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,13 +10,18 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.gaps import LEAST_RUNS
+from stilt_bayes.ensemble.places import flattened, is_spatial
 from stilt_bayes.ensemble.runs import OFFSETS
 from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.run_rows import NO_TIMES
 from stilt_bayes.io.layout.tables import note_layout, orient
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, listing, unknown
+from stilt_bayes.support.errors import InputError, counted, listing, unknown
+
+LESS = "Keep fewer times or runs, take every second cell, or select= a part."
 
 
 def recognise_array(output: Table, design: Design, hints: Hints) -> Output:
@@ -28,7 +34,7 @@ def recognise_array(output: Table, design: Design, hints: Hints) -> Output:
     if values.ndim != 2:
         raise InputError(
             f"The output must be (run, time) or (run,), but its shape is {values.shape}. Take one "
-            "series for each run, or pass an xarray.DataArray and select=."
+            "series for each run, or name its dimensions in an xarray.DataArray."
         )
     layout = orient(values.shape, len(design.values), hints, "rows")
     if layout == "columns" or values.shape[0] == values.shape[1]:
@@ -78,19 +84,26 @@ def run_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | N
     return next((dim for dim in data.dims if labels.is_id_name(dim) or dim == "number"), None)
 
 
+def candidates(data: xr.Dataset, hints: Hints) -> list[Hashable]:
+    """The variables of a dataset that may be its output."""
+    edges = {array.attrs.get("bounds") for array in data.variables.values()}
+    names = [
+        n for n, array in data.items() if n != "design" and array.dtype.kind in "iuf" and array.ndim
+    ]
+    names = [n for n in names if n not in edges and not str(n).endswith(("bnds", "bounds"))]
+    names = [name for name in names if name not in (*(hints.inputs or ()), hints.time_name)]
+    run, time = run_dimension(data, hints), time_dimension(data, hints)
+    names = [name for name in names if run in data[name].dims] or names
+    series = [name for name in names if time in data[name].dims]
+    return names if hints.several else series or names
+
+
 def pick_variable(data: xr.Dataset, hints: Hints) -> xr.DataArray:
     """The output variable of a dataset."""
-    names = [name for name in data.data_vars if name != "design"]
-    if hints.variable is None:
-        edges = {array.attrs.get("bounds") for array in data.variables.values()}
-        names = [name for name in names if data[name].dtype.kind in "iuf" and data[name].ndim]
-        names = [n for n in names if n not in edges and not str(n).endswith(("bnds", "bounds"))]
-        time = time_dimension(data, hints)
-        if hints.inputs is not None:
-            names = [name for name in names if name not in hints.inputs]
-        series = [name for name in names if time in data[name].dims and name != hints.time_name]
-        names = series or names
-    return data[choose_variable(names, hints)]
+    named = [name for name in data.data_vars if name != "design"]
+    return data[
+        choose_variable(candidates(data, hints) if hints.variable is None else named, hints)
+    ]
 
 
 def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
@@ -115,17 +128,35 @@ def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
     return array
 
 
-def drop_further(array: xr.DataArray, keep: list[Hashable | None]) -> xr.DataArray:
-    """Squeeze out the dimensions other than `keep`, or ask which part of them is wanted."""
-    further = [dim for dim in array.dims if dim not in keep]
-    if wide := [dim for dim in further if array.sizes[dim] > 1]:
-        sizes = listing(f"{dim} ({array.sizes[dim]})" for dim in wide)
+def is_like_time(array: xr.DataArray, dim: Hashable, hints: Hints) -> bool:
+    """Whether the only dimension of a run's output, which is not named as time, is read as that."""
+    placed = is_spatial(dim) or array[dim].attrs.get("axis") in ("X", "Y", "Z")
+    return not (placed or hints.several or NO_TIMES.fullmatch(str(dim)))
+
+
+def _field(array: xr.DataArray, run: Hashable, time: Hashable, hints: Hints) -> Output:
+    """Output with dimensions beyond its runs and its times."""
+    further = [dim for dim in array.dims if dim not in (run, time)]
+    if repeats := [dim for dim in further if NO_TIMES.fullmatch(str(dim))]:
         raise InputError(
-            f"{array.name or 'The output'} has further dimensions: {sizes}. Pick one series with "
-            f'select={{"{wide[0]}": {array[wide[0]].values[0]}}}, name the time dimension with '
-            "time=, or fit every cell with read_grid and fit_many."
+            f"{array.name or 'The output'} has the dimension {repeats[0]}, which is named like separate "
+            f'results or repeats. Pick one with select={{"{repeats[0]}": {array[repeats[0]].values[0]}}}, '
+            "or name the time dimension with time=."
         )
-    return array.squeeze(further, drop=True)
+    values = as_numbers(array.values, "The output")
+    if hints.fills:
+        values = np.where(screening.is_fill(values, hints.fills), np.nan, values)
+    array = array.copy(data=values)
+    y, places = flattened(array, run, time)
+    hints.notes.append(
+        f"Output: a field over {listing(further)} (select= picks one place, and time= names the time)."
+    )
+    lead = [dim for dim in array.dims if dim not in further]
+    if lost := int(array.where(np.isfinite(array)).notnull().any(lead).sum()) - len(places):
+        hints.notes.append(
+            f"Left out {counted(lost, 'cell')} that fewer than {LEAST_RUNS} runs have throughout."
+        )
+    return Output(y, places=places)
 
 
 def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hashable, Hashable]:
@@ -136,7 +167,7 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
         run is None
         and time is None
         and len(rest) == 2
-        and not any(NO_TIMES.fullmatch(str(d)) for d in rest)
+        and all(is_like_time(array, dim, replace(hints, several=False)) for dim in rest)
     ):
         layout = orient(tuple(array.sizes[dim] for dim in rest), runs, hints, None)
         note_layout(hints, layout)
@@ -152,7 +183,7 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
         run = fitting[0]
         rest.remove(run)
         hints.notes.append(f"Runs: along the output's dimension {run!r} (id_column= overrides).")
-    if time is None and len(rest) == 1 and not NO_TIMES.fullmatch(str(rest[0])):
+    if time is None and len(rest) == 1 and is_like_time(array, rest[0], hints):
         time = rest[0]
         hints.notes.append(f"Time: along the output's dimension {time!r} (time= overrides).")
     return run, time
@@ -199,15 +230,23 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
     array = select(pick_variable(data, hints) if isinstance(data, xr.Dataset) else data, hints)
     run, time = find_dimensions(array, len(design.values), hints)
     limits.check_runs(array.sizes[run])
-    limits.check_values([array.sizes[dim] for dim in (run, time) if dim], "The output")
-    array = drop_further(array, [run, time])
-    values = as_numbers(array.values, "The output")
-    output = Output(values if array.dims[0] == run else values.T)
+    limits.check_values(array.shape, "The output", LESS)
+    array = array.squeeze(
+        [d for d in array.dims if d not in (run, time) and array.sizes[d] == 1], drop=True
+    )
+    if set(array.dims) - {run, time}:
+        if time is not None and array.sizes[time] == 1:
+            array, time = array.squeeze(time, drop=True), None
+        output = _field(array, run, time, hints)
+    else:
+        values = as_numbers(array.values, "The output")
+        output = Output(values if array.dims[0] == run else values.T)
+    output.dim = str(time) if hints.several and time is not None else "time"
     output.name = str(array.attrs.get("name") or array.name or "output")
     output.unit = str(array.attrs.get("units", ""))
     if run in array.coords:
         output.ids = labels.tidy_ids(array[run].values.astype(str))
-    clock = hints.time_name or time
+    clock = time and (hints.time_name or time)
     source = array if clock in array.coords else data
     if clock in source.coords or (isinstance(source, xr.Dataset) and clock in source):
         output.times = source[clock].values
@@ -233,6 +272,8 @@ def split_dataset(data: xr.Dataset, hints: Hints) -> tuple[xr.Dataset | xr.DataA
     ]
     if len(tables) == 1 and not names:
         return data[tables[0]], data
+    if hints.several and hints.variable is None and hints.inputs is None and names:
+        return data.reset_coords()[names], data.drop_vars(names)
     output = pick_variable(data, hints)
     names = [name for name in names if name != output.name]
     if not names:

@@ -23,11 +23,16 @@ _OPTION = "(inputs= overrides)"
 _REMEDY = "Name the inputs with inputs=."
 
 
+def is_record(name: object) -> bool:
+    """Whether a column or a variable is named like a record of the job."""
+    return bool(_RECORD.fullmatch(labels.split_unit(name)[0]))
+
+
 def without_records(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     """A design with a header, less the columns that cannot be inputs. Doubtful ones stay, with a warning."""
     keep, runs = [], len(frame)
     for name, column in frame.items():
-        recorded = bool(_RECORD.fullmatch(labels.split_unit(name)[0]))
+        recorded = is_record(name)
         numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         text = np.isnan(numbers).all() or column.dtype.kind in "Mm"
         distinct, many = column.nunique(), runs >= _LEAST_RUNS

@@ -2,12 +2,14 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import Label
+from stilt_bayes.ensemble.places import Places
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 
@@ -25,6 +27,9 @@ class Hints:
     date_format: str | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # guesses that call for a warning
+    fills: list[float] = field(default_factory=list)  # values that mark a gap
+    several: bool = False  # this variable is one of several that are wanted
+    offered: list[Any] = field(default_factory=list)  # the variables among which none was chosen
 
     def __post_init__(self) -> None:
         check_choice("layout", self.layout, [None, "rows", "columns", "long", "times"])
@@ -49,15 +54,17 @@ def choose_variable(names: Sequence[Label], hints: Hints) -> Label:
     if not names:
         raise InputError("No output variable was found. Name it with variable=.")
     if len(names) > 1:
+        hints.offered[:] = names
         raise InputError(
-            f"There are several output variables: {listing(names, 40)}. Pick one with variable=."
+            f"There are several output variables: {listing(names, 40)}. Pick one with variable=, "
+            'or take them together with variable="all".'
         )
     return names[0]
 
 
 @dataclass
 class Output:
-    """Output, (run, time) or (run,)."""
+    """Output, (run, column) or (run,)."""
 
     values: np.ndarray
     ids: np.ndarray | None = None
@@ -67,3 +74,5 @@ class Output:
     time_unit: str = ""
     offsets: np.ndarray | None = None  # as in `TimeAxis`
     from_file: bool = False
+    places: Places | None = None
+    dim: str = "time"

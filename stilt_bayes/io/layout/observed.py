@@ -79,6 +79,13 @@ def _value_column(names: list[Hashable], output: str) -> Hashable:
     return (likely or values)[0]
 
 
+def error_of(name: Hashable, value: Hashable) -> bool:
+    """Whether a header is that of a value's error, as "mass uncertainty" is."""
+    match = _SD.fullmatch(labels.split_unit(name)[0])
+    stem = match and (match["before"] or match["after"] or "")
+    return bool(stem) and str(stem).casefold() == labels.split_unit(value)[0].casefold()
+
+
 def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
     """The value's own error is a bare "sd", or is named after it, as in "mass uncertainty"."""
     matches = {name: _SD.fullmatch(labels.split_unit(name)[0]) for name in names}

@@ -36,7 +36,52 @@ def run_array(data: xr.Dataset, hints: Hints) -> tuple[xr.DataArray, Hashable]:
         arrays.pick_variable(arrays.with_time_coordinate(data, hints), hints), hints
     )
     time = arrays.time_dimension(array, hints)
-    return array, array.dims[0] if time is None and array.ndim == 1 else time
+    if time is None and array.ndim == 1 and arrays.is_like_time(array, array.dims[0], hints):
+        time = array.dims[0]
+    return array, time
+
+
+def _is_field(content: pd.DataFrame | xr.Dataset, hints: Hints) -> bool:
+    if not isinstance(content, xr.Dataset):
+        return False
+    array, time = run_array(content, hints)
+    return any(size > 1 for dim, size in array.sizes.items() if dim != time)
+
+
+def stack_runs(
+    paths: list[Path], pattern: str | None, reading: Reading, hints: Hints
+) -> xr.DataArray:
+    """Files that each hold one run's field, as one array."""
+    limits.check_runs(len(paths))
+    parts: list[xr.DataArray] = []
+    kept = []
+    for i, quiet, quieter in _in_turn(paths, reading, hints):
+        with _opened(paths[i], quiet, quieter) as (content, own):
+            if not isinstance(content, xr.Dataset):
+                raise InputError("Output on a grid must be NetCDF. Convert it.")
+            array, time = run_array(content, own)
+            limits.check_values((len(paths), *array.shape), "The output", arrays.LESS)
+            if time is not None and array.sizes[time] == 1:
+                array = array.squeeze(time, drop=True)
+            array = array.reset_coords(drop=True) if parts else array.load()
+            parts.append(in_unit_of(array, parts, hints))
+            kept.append(i)
+            for dim in array.dims:
+                if dim != time and not _same_grid(array[dim], parts[0][dim]):
+                    raise InputError(f"Its {dim} differs from the first file's. Regrid it.")
+            parts[-1] = parts[-1].assign_coords(
+                {d: parts[0][d] for d in array.indexes if d != time}
+            )
+    extra = {name: x for name, x in parts[0].coords.items() if x.ndim and name not in parts[0].dims}
+    parts[0] = parts[0].reset_coords(drop=True)
+    stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
+    return stacked.assign_coords(extra, run=ids_from_names(paths, pattern)[kept])
+
+
+def _same_grid(own: xr.DataArray, first: xr.DataArray) -> bool:
+    if own.shape != first.shape or own.dtype.kind != "f":
+        return np.array_equal(own, first)
+    return np.allclose(own, first, 0, 1e-5 * np.abs(first.values).max())
 
 
 def factor_to(unit: str, wanted: str, hints: Hints) -> float:
@@ -84,7 +129,7 @@ def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: boo
     """One run's file as an `Output` of values (time,)."""
     if isinstance(content, xr.Dataset):
         array, time = run_array(content, hints)
-        array = arrays.drop_further(array, [time])
+        array = array.squeeze([dim for dim in array.dims if dim != time], drop=True)
         limits.check_values(array.shape, "The output")
         output = Output(as_numbers(np.array(array.values), "The output").reshape(-1))
         output.name, output.unit = str(array.name), str(array.attrs.get("units", ""))
@@ -154,12 +199,15 @@ def read_files(
     firsts, named = [], False
     for path in filled[:_PEEKED]:
         with _opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (content, own):
-            many = _holds_many_runs(content, own)
+            many, field = _holds_many_runs(content, own), _is_field(content, own)
             if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
                 firsts.append(content.iloc[:, 0])
                 named = tables.time_column(content, own, 1) is not None
         if many:
             return _read_parts(filled, pattern, reading, hints)
+        if field:
+            hints.notes.append("Output layout: a file for each run, with ids from the names.")
+            return stack_runs(paths, pattern, reading, hints)
     if hints.layout == "times":
         found = _read_runs(filled, np.arange(len(filled)), reading, hints, False)
         hints.notes.append("Output layout: a file for each time, with the times from the names.")

@@ -80,6 +80,8 @@ def _series(groups: dict[str, _Group], hints: Hints, mixed: bool) -> dict[str, _
         or (len(group.columns) > 1 and (_TIME_PREFIX.fullmatch(prefix) or prefix[-1] in "_. "))
         or len(group.columns) > 3
     }
+    if hints.several:  # numbered results are then variables, unless they are surely times
+        found = {k: v for k, v in found.items() if not v.counts or _SURELY_TIME.fullmatch(k)}
     if not mixed:
         return found
     # Beside the inputs, x1, x2, ... are inputs, and plain times settle the matter.

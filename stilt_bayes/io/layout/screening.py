@@ -69,7 +69,7 @@ def take_runs(design: Design, keep: np.ndarray) -> Design:
 def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[str]:
     """Messages about runs that look failed though they hold numbers."""
     found = []
-    low, high = output.min(axis=1), output.max(axis=1)
+    low, high = np.nanmin(output, axis=1), np.nanmax(output, axis=1)
     for ends in (low, high):
         filled = looks_filled(ends)
         if filled.any() and not filled.all():
@@ -113,29 +113,22 @@ def alike_categories(design: Design) -> list[str]:
 
 
 def complete(
-    design: Design,
-    values: np.ndarray,
-    matched: np.ndarray,
-    axis: TimeAxis | None,
-    incomplete: str,
-    notes: list[str],
+    design: Design, values: np.ndarray, axis: TimeAxis | None, incomplete: str, notes: list[str]
 ) -> tuple[Design, np.ndarray, TimeAxis | None]:
-    """Leave out failed runs and gaps. `values` has a row for each `matched` row of the design."""
+    """Leave out failed runs, and gaps unless `incomplete` is "fill"."""
     assert design.ids is not None
     present = np.isfinite(values)
-    ran = matched.copy()
-    ran[matched] = present.any(axis=1)
-    known = np.isfinite(design.values).all(axis=1)
-    present &= known[matched, None]
-    runs, times = largest_block(present, incomplete)
-    if not runs.any() or not times.any():
+    ran, known = present.any(axis=1), np.isfinite(design.values).all(axis=1)
+    present &= known[:, None]
+    keep, times = ran & known, np.ones(values.shape[1], dtype=bool)
+    if incomplete != "fill":
+        keep, times = largest_block(present, incomplete)
+    if not keep.any() or not times.any():
         raise InputError(
             "No run is complete: each lacks an input or some of its output. Check the data, "
             "missing= and incomplete=, or leave out an input that has gaps with inputs=."
         )
-    keep = matched.copy()
-    keep[matched] = runs
-    gaps = 'with gaps or an early end (incomplete="times" cuts the times instead)'
+    gaps = 'with gaps or an early end (incomplete="times" cuts the times instead, and "fill" keeps both)'
     reasons = {
         "with no output (failed or not finished)": ~ran,
         "with a missing input": ran & ~known,
@@ -147,7 +140,7 @@ def complete(
             notes.append(f"Left out {counted(int(lost.sum()), 'run')} {reason}: {ids}.")
     if axis is not None and not times.all():
         lost_times = listing(np.array(axis.text)[~times], 6)
-        short = design.ids[keep][~present[runs][:, present.any(axis=0)].all(axis=1)]
+        short = design.ids[keep][~present[keep][:, present.any(axis=0)].all(axis=1)]
         cause = f'run {listing(short)} (incomplete="runs" leaves out runs instead)'
         notes.append(
             f"Left out {counted(int((~times).sum()), 'time')} missing in "
@@ -164,5 +157,5 @@ def complete(
                 notes.append(
                     f"Its category {listing(alike)} has several spellings, which are kept apart."
                 )
-    whole = runs.all() and times.all()
-    return design, values if whole else values[np.ix_(runs, times)], axis
+    whole = keep.all() and times.all()
+    return design, values if whole else values[np.ix_(keep, times)], axis

@@ -5,6 +5,7 @@ from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import looks_like_date, parse_times
@@ -14,6 +15,7 @@ from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout import aligning
 from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column, one_header
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
+from stilt_bayes.io.layout.long_fields import as_field
 from stilt_bayes.io.layout.run_rows import one_unit, run_rows
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing, unknown
@@ -84,7 +86,7 @@ def _select_rows(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
         keep = numeric | (column.astype(str) == str(value))
         if not keep.any():
             raise unknown(f"{name} of", value, column.unique())
-        frame = frame[keep].drop(columns=column.name)
+        frame = frame[keep].drop(columns=column.name).dropna(axis=1, how="all")
     return frame.reset_index(drop=True) if wanted else frame
 
 
@@ -204,7 +206,8 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
     key = 0 if keyed else None
     if hints.layout is not None:
         return hints.layout, key
-    if len(headers) - keyed == 1 or hints.variable is not None and hints.variable in bare:
+    named = hints.several and len(frame) == runs != len(headers) - keyed
+    if len(headers) - keyed == 1 or named or hints.variable in bare:
         return "rows", key
     if keyed and looks_like_date(first.iloc[0]):
         return "columns", key
@@ -224,14 +227,19 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
     return orient(shape, runs, hints, None), key
 
 
-def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output:
-    """Turn a table of output into an `Output`."""
+def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output | xr.DataArray:
+    """Turn a table of output into an `Output`; or, where its rows have places, into a field."""
     frame = _with_index_as_columns(frame)
     if hints.layout == "times":
         raise InputError('layout="times" is for several files, one for each time. Leave it out.')
     if frame.empty:
         raise InputError("The output table is empty. It needs a value for each run and time.")
     frame = _select_rows(frame, hints)
+    if hints.layout in (None, "long") and (run := named_id_column(frame, hints)) is not None:
+        unique = not labels.repeated(frame.columns)
+        field = as_field(frame, run, time_column(frame, hints, 0), hints) if unique else None
+        if field is not None:
+            return field
     if long := _long_columns(frame, hints):
         return _long_parts(frame, *long, hints)[0]
     headed = has_header(frame)

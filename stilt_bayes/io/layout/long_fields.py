@@ -1,0 +1,53 @@
+"""A long table whose rows have a place, as a labelled array."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.places import is_spatial
+from stilt_bayes.io.layout.hints import Hints, choose_variable
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, listing
+
+
+def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> xr.DataArray | None:
+    """The field, if columns that are named like places tell a run's rows apart."""
+    keys = [frame.columns[i] for i in (run, time) if i is not None]
+    if not frame.duplicated(keys).any():
+        return None
+    varying = (frame.groupby(keys[0]).nunique() > 1).any()
+    others = [name for name in frame.columns if name not in keys and varying.get(name)]
+    placed = [n for n in others if is_spatial(labels.split_unit(n)[0]) and n != hints.variable]
+    rest = [name for name in others if name not in placed]
+    if not placed or not rest or frame.duplicated(keys + placed).any():
+        return None
+    # A station's name settles its coordinates, which then span no grid.
+    count = len(frame[placed].drop_duplicates())
+    names = sorted(placed, key=lambda name: frame[name].dtype.kind in "iuf")
+    dims = next(([name] for name in names if frame[name].nunique() == count), placed)
+    if frame[keys + dims].isna().any(axis=None):
+        raise InputError(f"Some rows lack their {listing(keys + dims)}. Fill them in.")
+    value = choose_variable(rest, hints)
+    codes, axes = zip(*(pd.factorize(frame[name], sort=name in dims) for name in keys + dims))
+    limits.check_values(map(len, axes), "The output")
+    values = np.full([len(axis) for axis in axes], np.nan)
+    values[codes] = as_numbers(frame[value], "The output")
+
+    def coordinate(header: object, dim: str, values: object) -> tuple[str, xr.Variable]:
+        name, unit = labels.split_unit(header)
+        return name, xr.Variable(dim, np.asarray(values), {"units": unit} if unit else {})
+
+    own = [labels.split_unit(name)[0] for name in dims]
+    coords = dict(map(coordinate, dims, own, axes[len(keys) :]))
+    first = frame.groupby(codes[-1]).first()
+    coords |= dict(coordinate(name, own[0], first[name]) for name in placed if name not in dims)
+    coords["run"] = xr.Variable("run", np.asarray(axes[0]))
+    if time is not None:
+        coords["time"] = coordinate(keys[1], "time", parse_times(axes[1], hints.date_format))[1]
+    name, unit = labels.split_unit(value)
+    return xr.DataArray(
+        values, coords, [*("run", "time")[: len(keys)], *own], name, {"units": unit}
+    )

@@ -1,0 +1,104 @@
+"""Observations of a field, and of several variables: where each lies, and what it is of."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.places import LATITUDE, LONGITUDE, Places
+from stilt_bayes.ensemble.units import conversion
+from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.io.layout.observed import error_of
+from stilt_bayes.support.errors import InputError, check_choice, listing
+
+
+def as_map(source: Table, sd: Table, columns: Columns) -> tuple[Table, Table]:
+    """A field and a field of sds as one dataset, with what is left of `sd`. Tables pass through."""
+    like = columns.label(np.zeros(len(columns)))
+    if isinstance(source, np.ndarray) and source.shape == like.shape:
+        source = like.copy(data=source)
+    if isinstance(source, xr.DataArray):
+        if np.ndim(sd):
+            errors = sd if isinstance(sd, xr.DataArray) else source.copy(data=np.asarray(sd))
+            return xr.Dataset({"value": source, "sd": errors}), None
+        return source.to_dataset(name="value"), sd
+    return source, sd
+
+
+def map_table(source: xr.Dataset) -> pd.DataFrame:
+    """A row for each place that has a value, with its coordinates. Units go into the headers."""
+    source = source.squeeze([dim for dim, size in source.sizes.items() if size == 1])
+    most = max((array.ndim for array in source.values()), default=0)
+    names = [name for name, array in source.items() if array.ndim == most]
+    source = source[names].drop_vars(
+        [n for n, x in source[names].coords.items() if not x.ndim and not labels.is_time_name(n)]
+    )
+    frame = source.to_dataframe().reset_index().dropna(subset=names, how="all")
+    units = {name: str(x.attrs.get("units", "")) for name, x in source.variables.items()}
+    return frame.rename(columns=lambda name: labels.with_unit(str(name), units.get(name, "")))
+
+
+def place_columns(names: list[Hashable], places: Places) -> dict[Hashable, Hashable]:
+    """The headers that hold the grid's coordinates, by coordinate."""
+    found = {}
+    for own in dict.fromkeys([*places.mask.dims, *places.mask.coords]):
+        word = next((word for word in (LATITUDE, LONGITUDE) if word.fullmatch(str(own))), None)
+        alike = [name for name in names if word and word.fullmatch(labels.split_unit(name)[0])]
+        if (at := labels.locate(str(own), names)) is not None or alike:
+            found[own] = alike[0] if at is None else names[at]
+    return found
+
+
+def coordinates(
+    frame: pd.DataFrame, headers: Mapping[Hashable, Hashable], places: Places
+) -> dict[Hashable, np.ndarray]:
+    """Those columns, in the units of the grid."""
+    found = {}
+    for own, header in headers.items():
+        if places.mask[own].dtype.kind not in "iuf":
+            found[own] = frame[header].to_numpy()
+            continue
+        units = labels.split_unit(header)[1], str(places.mask[own].attrs.get("units", ""))
+        change = conversion(*units) if all(units) and "deg" not in units[0] else None
+        found[own] = as_numbers(frame[header], "The table") * (change[0] if change else 1.0)
+    return found
+
+
+def for_each_variable(source: Table, variables: list[str]) -> dict[str, Table]:
+    """The observations of each variable that has any: from a dict, a dataset, or a long or wide table."""
+    if isinstance(source, dict) and "variable" not in source and "time" not in source:
+        for name in source:
+            check_choice("output variable", name, variables)
+        return source
+    if isinstance(source, dict):
+        source = pd.DataFrame(source)
+    found: dict[str, Table] = {}
+    if isinstance(source, pd.DataFrame) and "variable" in source and is_text(source["variable"]):
+        names: list[Hashable] = list(source["variable"].astype(str).unique())
+        for variable in variables:
+            if (at := labels.locate(variable, names)) is not None:
+                own = source["variable"].astype(str) == names[at]
+                found[variable] = source.loc[:, source[own].notna().any()]
+    elif isinstance(source, pd.DataFrame | xr.Dataset):
+        names = list(source)
+        given = {v: names[at] for v in variables if (at := labels.locate(v, names)) is not None}
+        for variable, header in given.items():
+            others = [h for h in given.values() if h != header]
+            lost = others + [name for name in names if any(error_of(name, h) for h in others)]
+            if isinstance(source, pd.DataFrame):
+                found[variable] = source.drop(columns=lost)
+            else:
+                dims = set(source[header].dims)
+                found[variable] = source[
+                    [n for n in names if n not in lost and set(source[n].dims) == dims]
+                ]
+    if not found:
+        raise InputError(
+            f"The observations name none of the variables ({listing(variables)}). Give a table with a "
+            "column `variable`, or a column for each, or a dict by name."
+        )
+    return found

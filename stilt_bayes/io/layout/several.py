@@ -1,0 +1,101 @@
+"""Several variables: each is read on its own, and then they are set side by side."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns, Variables
+from stilt_bayes.ensemble.gaps import LEAST_RUNS
+from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout import screening
+from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, counted, listing
+
+Wanted = str | Sequence[str] | None
+
+
+class Matched(NamedTuple):
+    """One variable, with a row for each row of the design. What a run lacks is NaN."""
+
+    design: Design
+    values: np.ndarray
+    columns: Columns
+
+
+def each_variable(read: Callable[[Hints], Matched], hints: Hints, wanted: Wanted) -> list[Matched]:
+    """The variables that are wanted: one, a list, or "all"."""
+    if wanted is None or (isinstance(wanted, str) and wanted != "all") or not np.iterable(wanted):
+        return [read(replace(hints, variable=wanted))]
+    if isinstance(wanted, str):
+        probe = replace(hints, several=True, notes=[], doubts=[], offered=[])
+        try:
+            read(probe)
+        except InputError:
+            if not probe.offered:
+                raise
+        if not probe.offered:
+            return [read(replace(hints))]
+        wanted = [labels.split_unit(name)[0] for name in probe.offered]
+    if not len(wanted) or labels.repeated(wanted):
+        raise InputError("variable= needs at least one name, and each only once.")
+    return [read(replace(hints, variable=name, several=len(wanted) > 1)) for name in wanted]
+
+
+def _shared_design(found: list[Matched]) -> Design:
+    """The design, less any variable that one table holds beside its inputs."""
+    first, variables = found[0].design, [own.columns.name for own in found]
+    if twice := labels.repeated(variables):
+        raise InputError(f"Several variables are named {listing(twice)}. Rename them.")
+    if any(not np.array_equal(own.design.ids, first.ids) for own in found):  # type: ignore[arg-type]
+        raise InputError("The variables label their runs differently. Give the design run ids.")
+    shared = [n for n in first.names if all(n in own.design.names for own in found)]
+    keep = [first.names.index(name) for name in shared if name not in variables or len(found) == 1]
+    if not keep:
+        raise InputError("Every column would be a variable. Name the inputs with inputs=.")
+    names, units = ([items[i] for i in keep] for items in (first.names, first.units))
+    categories = {name: words for name, words in first.categories.items() if name in names}
+    return replace(
+        first, values=first.values[:, keep], names=names, units=units, categories=categories
+    )
+
+
+def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) -> Matched:
+    """A variable without the times that too few runs have. Runs that are left out become NaN."""
+    present, columns = np.isfinite(own.values) & known[:, None], own.columns
+    if not present.any():
+        raise InputError(f"No run has a value of {columns.name}. Check the data and missing=.")
+    values, times = own.values, present.sum(axis=0) >= min(LEAST_RUNS, present.any(axis=1).sum())
+    if incomplete == "runs":
+        values = np.where(present[:, times].all(axis=1)[:, None], values, np.nan)
+    elif incomplete == "times" and columns.plain:
+        times = present[present.any(axis=1)].all(axis=0)
+    if times.all() or not times.any() or columns.axis is None or not columns.plain:
+        return own._replace(values=values)
+    if lost := int((present.any(axis=0) & ~times).sum()):
+        notes.append(f"Left out {counted(lost, 'time')} of {columns.name} that too few runs have.")
+    return Matched(own.design, values[:, times], replace(columns, axis=columns.axis.take(times)))
+
+
+def side_by_side(found: list[Matched], incomplete: str, notes: list[str]) -> Matched:
+    """The variables as one table, in which a run with gaps keeps the values that it has."""
+    design = _shared_design(found)
+    known = np.isfinite(design.values).all(axis=1)
+    parts = [_usable(own, known, incomplete, notes) for own in found]
+    limits.check_values((len(known), sum(own.values.shape[1] for own in parts)), "The output")
+    columns = parts[0].columns if len(parts) == 1 else Variables.of(tuple(p.columns for p in parts))
+    values = parts[0].values if len(parts) == 1 else np.hstack([own.values for own in parts])
+    design, values, _ = screening.complete(design, values, None, "fill", notes)
+    for own, at in zip(columns.parts, columns.slices):
+        gaps = np.isnan(values[:, at])
+        if (absent := gaps.all(axis=1)).any():
+            notes.append(f"Run {listing(np.asarray(design.ids)[absent])} has no {own.name}.")
+        if count := int(gaps[~absent].any(axis=1).sum()):
+            notes.append(
+                f"{own.name} has gaps in {counted(count, 'run')} ({gaps[~absent].mean():.1%} of its "
+                "values). Each informs the values that it has."
+            )
+    return Matched(design, values, columns)
