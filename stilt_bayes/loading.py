@@ -20,6 +20,10 @@ _RESULTS = {
     "sensitivity": "analysis.sobol:Sensitivity",
     "propagation": "analysis.propagation:Propagation",
 }
+_EACH = {
+    "cross_validation": "validation.cross:CrossValidations",
+    "sensitivity": "analysis.sobol:Sensitivities",
+}
 
 
 def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
@@ -46,7 +50,8 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
         if kind == Derived.kind:
             return Derived(groups["result"]["samples"].rename(metadata["name"]))
         emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
-        restore = pkgutil.resolve_name(f"stilt_bayes.{_RESULTS[kind]}")
+        name = _EACH[kind] if "each" in metadata["settings"] else _RESULTS[kind]
+        restore = pkgutil.resolve_name(f"stilt_bayes.{name}")
         return restore(emulator, groups["result"], metadata["settings"], metadata["notes"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error

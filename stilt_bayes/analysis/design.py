@@ -79,11 +79,13 @@ def _stretch(name: str, ends: Sequence[float | str], log: bool, u: np.ndarray) -
 
 
 @compiled
-def _uncertainty(surrogate: Forecaster, states: PyTree, query: Points) -> tuple[Array, ...]:
+def _uncertainty(
+    surrogate: Forecaster, states: PyTree, query: Points, emphasis: Array
+) -> tuple[Array, ...]:
     """For each draw and term: covariances between points, nuggets, and each point's weight."""
 
     def terms(one: Forecast) -> tuple[Array, ...]:
-        squares = jnp.broadcast_to(one.gain**2, one.mean.shape)
+        squares = jnp.broadcast_to((one.gain * emphasis) ** 2, one.mean.shape)
         squares = squares if one.weight is None else squares * one.weight[:, None]
         parts = [(term.spread, term.noise, squares @ term.along.diagonal()) for term in one.terms]
         return tuple(map(jnp.stack, zip(*parts)))
@@ -126,7 +128,9 @@ def suggest_runs(
             "the history match more samples= or a larger discrepancy=."
         )
     query = Points(emulator.prepare(x), joint=True)
-    covariance, noise, weights = emulator.thinned(_DRAWS).run(_uncertainty, query)
+    covariance, noise, weights = emulator.thinned(_DRAWS).run(
+        _uncertainty, query, np.asarray(emulator.ensemble.emphasis)
+    )
     covariance = covariance - noise[:, None] * np.eye(len(x))
     chosen: list[int] = []
     for _ in range(runs):

@@ -37,6 +37,8 @@ def switches(emulator: Emulator) -> dict[int, np.ndarray]:
     These are the text inputs, and numeric ones such as the number of a forcing: the runs have a
     few values of it, and between them the emulator knows next to nothing.
     """
+    if len(emulator.parts) > 1:
+        return {i: values for part in emulator.parts for i, values in switches(part).items()}
     space, x = emulator.ensemble.space, emulator.ensemble.x
     values = {int(i): np.unique(x[:, i]) for i in space.active}
     few = [i for i in values if space.text[i] or len(values[i]) <= min(_MOST_LEVELS, len(x) // 4)]

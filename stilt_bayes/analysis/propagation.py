@@ -9,13 +9,16 @@ import xarray as xr
 from stilt_bayes.analysis.inputs import is_joint, joint_points, law_of
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.distribution import Mixture
-from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.columns import Labelled, named, unlabelled
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.components import Components
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support import limits, printing
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import check_count
+from stilt_bayes.support.summary import Summary
+
+_SAMPLES, _VALUES = 2048, 8_000_000
 
 
 class Propagation(Result, Mixture):
@@ -26,7 +29,8 @@ class Propagation(Result, Mixture):
     def __post_init__(self) -> None:
         super().__post_init__()
         mean, variance = next(self._components())[1].moments()
-        self.mean, self.std = map(self.ensemble.columns.label, (mean, np.sqrt(variance)))
+        self.columns, self._variance = self.ensemble.columns, variance
+        self._settle(mean, np.sqrt(variance))
 
     def _components(self) -> Iterator[tuple[slice, Components]]:
         moments = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
@@ -35,14 +39,14 @@ class Propagation(Result, Mixture):
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
         if not self.settings.get("held_out"):  # format 1 has only the samples that it holds
-            return unlabelled(self.samples)[rows]
+            return unlabelled(self.data["samples"])[rows]
         batches = self.emulator.batches(self.data["points"].values[rows], self.emulator.believed())
         return batches.sample(1, random)[0]
 
     @property
-    def samples(self) -> xr.DataArray:
-        """One series for each sampled point, (sample, time)."""
-        return self.data["samples"]
+    def samples(self) -> Labelled:
+        """One output for each sampled point, led by `sample`."""
+        return self.columns.shown(self.data["samples"])
 
     @property
     def points(self) -> pd.DataFrame:
@@ -50,17 +54,19 @@ class Propagation(Result, Mixture):
         return self.ensemble.space.table(self.data["points"].values)
 
     @property
-    def emulator_share(self) -> xr.DataArray:
+    def emulator_share(self) -> Labelled:
         """The share of the variance that is owed to the emulator and not to the inputs."""
-        own = self.data.get("emulator_variance", self.data["variances"].mean("sample"))
-        share = own / (self.std**2).clip(min=1e-300)
-        return share.drop_attrs(deep=False).rename("emulator_share")
+        return named(self.columns.label(self._share, units=False), "emulator_share")
 
-    def __repr__(self) -> str:
-        share = float(self.emulator_share.mean())
-        lines = [f"Propagation of {self.data.sizes['sample']:,} samples", f"  {self.last()[0]}"]
-        lines.append(f"  The emulator adds {share:.2%} of the variance, on average.")
-        return "\n".join(lines + printing.remarks(self.notes))
+    @property
+    def _share(self) -> np.ndarray:
+        own = self.data.get("emulator_variance", self.data["variances"].mean("sample"))
+        return unlabelled(own) / np.maximum(self._variance, 1e-300)
+
+    def _summary(self) -> Summary:
+        share = f"The emulator adds {self._share.mean():.2%} of the variance, on average."
+        head = f"Propagation of {self.data.sizes['sample']:,} samples"
+        return Summary(head, [*self.last(), share], self.notes)
 
 
 def propagate(
@@ -68,7 +74,7 @@ def propagate(
     distributions: Table = None,
     *,
     fixed: ByName | None = None,
-    samples: int = 2048,
+    samples: int = _SAMPLES,
     extrapolate: bool = False,
     seed: int = 0,
 ) -> Propagation:
@@ -80,12 +86,15 @@ def propagate(
             inputs are uniform over the runs' range. Or joint samples: a calibration, a history
             match, a DataFrame or a Dataset.
         fixed: Inputs to hold at one value, by name, such as a control input.
-        samples: How many points to draw; of given samples, how many to use at most.
+        samples: How many points to draw; of given samples, how many to use at most. By default
+            fewer for output of over 3,900 values.
         extrapolate: Allow inputs outside the runs' range, in place of cutting distributions off.
         seed: The seed of all random choices.
     """
     check_emulator(emulator)
     ensemble, notes = emulator.ensemble, []
+    if samples == _SAMPLES:  # the default gives way to the size of a field
+        samples = int(np.clip(_VALUES // ensemble.y.shape[1], 128, _SAMPLES))
     limits.check_values(
         (check_count("samples", samples, 2), ensemble.y.shape[1]), "The sample", "Lower samples=."
     )
@@ -101,16 +110,16 @@ def propagate(
         x, notes = law.sample(samples, seed), law.notes
     batches = emulator.batches(x, emulator.believed())
     mixture, random = batches.mixture(), np.random.default_rng(seed)
-    named = {"samples": batches.sample(1, random)[0]}
+    arrays = {"samples": batches.sample(1, random)[0]}
     # Each point stands for one regime, so that the whole is an equal mixture.
-    named["means"], named["variances"] = mixture.picked(
+    arrays["means"], arrays["variances"] = mixture.picked(
         random.permutation(len(x)) / len(x) + 0.5 / len(x)
     )
     data = xr.Dataset(
-        {name: ensemble.columns.label(values, ("sample",)) for name, values in named.items()}
+        {name: ensemble.columns.store(values, ("sample",)) for name, values in arrays.items()}
     )
-    data["emulator_variance"] = ensemble.columns.label(
+    data["emulator_variance"] = ensemble.columns.store(
         mixture.moments()[1].mean(axis=0), units=False
     )
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
-    return Propagation(emulator, data, {"dof": emulator.held_out.law.dof, "held_out": True}, notes)
+    return Propagation(emulator, data, {"dof": emulator.held_out.dof, "held_out": True}, notes)

@@ -17,13 +17,15 @@ from stilt_bayes.analysis.inputs import InputLaw, is_joint, joint_points, law_of
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.io.each import Each
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support import limits, printing
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.summary import Summary
 
-_REPLICATES = 8
+_SAMPLES, _REPLICATES = 8192, 8
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _LEVELS, _BACKGROUND = 21, 128  # values along a main-effect curve, and points averaged at each
 _BATCH, _JOINT_VALUES = 2_000_000, 20_000_000
@@ -41,29 +43,29 @@ class Sensitivity(Result):
     @property
     def first_order(self) -> xr.DataArray:
         """The share of the variance that an input explains alone."""
-        return self.data["first_order"]
+        return self.ensemble.columns.shown(self.data["first_order"])
 
     @property
     def total(self) -> xr.DataArray:
         """The share of the variance in which an input has any part."""
-        return self.data["total"]
+        return self.ensemble.columns.shown(self.data["total"])
 
     @property
     def first_order_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `first_order`."""
-        return self.data["first_order_error"]
+        return self.ensemble.columns.shown(self.data["first_order_error"])
 
     @property
     def total_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `total`."""
-        return self.data["total_error"]
+        return self.ensemble.columns.shown(self.data["total_error"])
 
     @property
     def shapley(self) -> xr.DataArray:
         """For inputs that depend on each other: each one's fair share of the variance."""
         if "shapley" not in self.data:
             raise AttributeError("Only a sensitivity from joint samples has Shapley effects.")
-        return self.data["shapley"]
+        return self.ensemble.columns.shown(self.data["shapley"])
 
     @property
     def measure(self) -> str:
@@ -76,22 +78,41 @@ class Sensitivity(Result):
 
     @property
     def overall(self) -> pd.DataFrame:
-        """The indices of the whole series, in which each time counts by its variance."""
+        """The indices of the whole series, in which each time counts by its variance.
+
+        In a field each cell counts about alike.
+        """
         return self.data["overall"].to_pandas().rename_axis(columns=None)
 
     @property
     def main_effects(self) -> xr.DataArray:
         """The mean output with one input held, (input, level, time). `value` holds the levels."""
-        return self.data["main_effects"].assign_coords(value=self.data["values"])
+        found = self.ensemble.columns.shown(self.data["main_effects"])
+        return found.assign_coords(value=(found.dims[:2], self.data["values"].values))
 
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
-        return self.data[list(self.overall.columns)]
+        return xr.Dataset(
+            {name: self.ensemble.columns.shown(self.data[name]) for name in self.overall}
+        )
 
-    def __repr__(self) -> str:
-        table = self.ranked().round(4)
+    def _summary(self) -> Summary:
         head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
-        return "\n".join([head, *printing.table_lines(table), *printing.remarks(self.notes)])
+        return Summary(head, [self.ranked().round(4)], self.notes)
+
+
+class Sensitivities(Each):
+    """The sensitivity of each of several variables."""
+
+    kind, member = Sensitivity.kind, Sensitivity
+
+    def by_variable(self) -> pd.DataFrame:
+        """`measure`, with a row for each variable and a column for each input."""
+        return self.overall[self.measure].unstack(sort=False).rename_axis(columns=None)
+
+    def _summary(self) -> Summary:
+        head = f"Sensitivity: each input's share of each variable's variance ({self.measure})"
+        return Summary(head, [self.by_variable().round(4)], self.notes)
 
 
 def sensitivity(
@@ -99,7 +120,7 @@ def sensitivity(
     distributions: Table = None,
     *,
     fixed: ByName | None = None,
-    samples: int = 8192,
+    samples: int = _SAMPLES,
     extrapolate: bool = False,
     seed: int = 0,
     progress: bool | None = None,
@@ -112,6 +133,7 @@ def sensitivity(
             get Sobol indices. Joint samples, such as a calibration, get Shapley effects.
         fixed: As for `propagate`.
         samples: The number of base points. Each costs a prediction for each input, and two more.
+            By default fewer for a large field.
         extrapolate: As for `propagate`.
         seed: The seed of the Sobol sequences.
         progress: As for `fit`.
@@ -122,6 +144,17 @@ def sensitivity(
         "The sample",
         "Lower samples=.",
     )
+    if len(emulator.parts) > 1:
+        options: ByName = {"fixed": fixed, "samples": samples, "extrapolate": extrapolate}
+        each = (
+            sensitivity(own, distributions, seed=seed, progress=progress, **options)
+            for own in emulator.parts
+        )
+        return Sensitivities.of(emulator, list(each))
+    if samples == _SAMPLES and not emulator.ensemble.columns.plain:
+        samples = int(
+            np.clip(2 ** np.floor(np.log2(2e7 / emulator.ensemble.y.shape[1])), 1024, _SAMPLES)
+        )
     with show_progress(progress):
         if is_joint(distributions):
             most = min(samples, max(_JOINT_VALUES // emulator.ensemble.y.shape[1], 1000))
@@ -172,13 +205,14 @@ def _labelled(
 ) -> xr.Dataset:
     """Indices along time and overall, and main effects. The whole variance is the last index."""
     moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
-    along, whole = (_indices(part, names, overlap) for part in (moments, moments.sum(axis=-1)))
-    label = functools.partial(ensemble.columns.label, dims=("input",), units=False)
+    pooled = np.sum(moments * ensemble.emphasis**2, axis=-1)
+    along, whole = (_indices(part, names, overlap) for part in (moments, pooled))
+    label = functools.partial(ensemble.columns.store, dims=("input",), units=False)
     inputs = [ensemble.inputs[i] for i in free]
     data = xr.Dataset({name: label(shares) for name, shares in along.items()}, {"input": inputs})
     overall = np.stack(list(whole.values()), 1)
     data["overall"] = xr.DataArray(overall, {"index": list(whole)}, ("input", "index"))
-    data["main_effects"] = ensemble.columns.label(effects, ("input", "level"))
+    data["main_effects"] = ensemble.columns.store(effects, ("input", "level"))
     return data.assign(values=(("input", "level"), values))
 
 

@@ -39,7 +39,7 @@ def contradiction(runs: Runs, predictor: Predictor) -> str | None:
 
     `runs` are as the model sees them.
     """
-    if runs.y.shape[1] < 2:
+    if runs.y.shape[1] < 2 or not runs.columns.plain:
         return None
     names, linear = quantities.linear(runs.y.shape[1])
     maps, rows = linear[:, np.argsort(runs.columns.order)], spaced(len(runs), _MOST_RUNS)

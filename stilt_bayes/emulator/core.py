@@ -17,7 +17,9 @@ from stilt_bayes.emulator.densities import run_densities
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.emulator.held_out import HeldOut
 from stilt_bayes.emulator.prediction import Prediction
+from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference import arviz, diagnostics
@@ -29,6 +31,7 @@ from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError, check_choice
+from stilt_bayes.support.summary import Summarised, Summary
 from stilt_bayes.views.view import View
 
 _VERDICT = ("log_likelihood", "converged", "notes", "warnings")
@@ -37,7 +40,7 @@ _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUT
 
 
 @dataclass(eq=False, repr=False)
-class Emulator:
+class Emulator(Summarised):
     """A fitted emulator. `fit`, `fit_levels` and `load` make it.
 
     Attributes:
@@ -78,6 +81,17 @@ class Emulator:
         """The model itself."""
         return REGISTRY[self.model]
 
+    @property
+    def parts(self) -> tuple["Emulator", ...]:
+        """Each variable's emulator."""
+        return (self,)
+
+    def __getitem__(self, name: str) -> "Emulator":
+        """One variable's emulator."""
+        return self.parts[labels.position("output variable", name, self.ensemble.variables)]
+
+    __iter__ = None  # `[]` takes names, so Python must not count through it
+
     def predict(
         self,
         points: Table,
@@ -96,21 +110,27 @@ class Emulator:
             held_out: Take the errors that held-out runs show, in place of the model's own.
             noise: Predict one run. False predicts the mean response of a noisy simulator.
         """
-        x, labels = self.ensemble.space.parse(points)
-        if not extrapolate:
-            self.ensemble.space.check(x)
+        x, names = self.ensemble.space.parse(points)
+        for part in () if extrapolate else self.parts:
+            part.ensemble.space.check(x)
+        return self.prediction(x, names, time, bool(held_out), bool(noise))
+
+    def prediction(
+        self, x: np.ndarray, names: np.ndarray, time: Table, held_out: bool, noise: bool
+    ) -> Prediction:
+        """`predict`, at points that have been checked."""
         axis = None if time is None else interpolation.axis_at(self.ensemble.axis, time)
-        return Prediction(self, x, labels, axis, bool(held_out), bool(noise))
+        return Prediction(self, x, names, axis, held_out, noise)
 
     def as_function(self) -> Function:
-        """A pure JAX function from one point (input,) to the mean and the variance, each (time,).
+        """A pure JAX function from one point (input,) to the mean and the variance, each as one run's output.
 
         It works under `jit`, `grad` and `vmap`, and it does not check for extrapolation. A text
         input is given by its position in `ensemble.categories`.
         """
         with jax.ensure_compile_time_eval():  # the caller may be tracing
             predictor = self.predictor
-        return as_function(predictor, self.ensemble.space, self._extend, self.ensemble.axis is None)
+        return as_function(predictor, self.ensemble.space, self.extend, self.ensemble.columns)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, which says whether it is held fixed or sits on a bound."""
@@ -184,7 +204,7 @@ class Emulator:
             name: ("parameter", column.to_numpy(dtype=str if name == "status" else float))
             for name, column in self.checks.items()
         }
-        groups = {name: ensemble.to_dataset() for name, ensemble in zip(names, ensembles)}
+        groups = {name: ensemble.stored() for name, ensemble in zip(names, ensembles)}
         groups |= {"parameters": self.parameters, "constants": self.constants}
         groups["checks"] = xr.Dataset(checks, {"parameter": self.checks.index.to_numpy(dtype=str)})
         if view := self.view.to_dataset():
@@ -250,12 +270,13 @@ class Emulator:
     def predictor(self) -> Predictor:
         return self.thinned(None)
 
-    def _extend(self, x: Array) -> Array:
+    def extend(self, x: Array) -> Array:
+        """The inputs that vary, (q, input), as the surrogate takes them."""
         return self.definition.extend(self.options, self.viewed[-1].space, self.view.inputs(x))
 
     def prepare(self, x: Array) -> Array:
         """All inputs (q, input) as the surrogate takes them."""
-        return self._extend(x[:, self.ensemble.space.active])
+        return self.extend(x[:, self.ensemble.space.active])
 
     def batches(self, x: np.ndarray, predictor: Predictor | None = None) -> Batches:
         return Batches.points(predictor or self.predictor, self.prepare(x))
@@ -289,7 +310,13 @@ class Emulator:
                 "Too few runs can be predicted from the others to show this emulator's errors. Add "
                 "runs, or use a simpler trend=."
             )
-        return HeldOut.learn(runs.y[known], errors[known], sd[known] ** 2, runs.columns.order)
+        return HeldOut.learn(
+            runs.y[known],
+            borrowed(errors, runs.gaps)[known],
+            sd[known] ** 2,
+            runs.columns,
+            np.flatnonzero(known),
+        )
 
     @cached_property
     def _misses(self) -> tuple[np.ndarray, np.ndarray]:
@@ -311,7 +338,7 @@ class Emulator:
     @cached_property
     def regressed(self) -> HeldOut:
         """`held_out` for learning about inputs, where features without skill would mislead."""
-        return self.held_out.regressed(self.ensemble.columns.order)
+        return self.held_out.regressed()
 
     def believed(self) -> Predictor:
         """The predictor with held-out errors in place of its own."""
@@ -333,10 +360,16 @@ class Emulator:
             text += f": {diagnostics.headline(self.checks, self.stats)}"
         return f"{text}. Log-likelihood {self.log_likelihood:.4f}."
 
-    def __repr__(self) -> str:
-        lines = [f"Emulator: {self.headline()}", f"  {self.ensemble.headline()}"]
-        lines += [f"  {self.convergence()}", *printing.table_lines(self.summary())]
-        return "\n".join(lines + printing.remarks(self.notes + self.advice, self.warnings))
+    def same_as(self, other: "Emulator") -> bool:
+        """Whether both are one fit of the same runs."""
+        runs, others = self.ensemble, other.ensemble
+        alike = np.array_equal(runs.x, others.x) and np.array_equal(runs.y, others.y)
+        return alike and self.parameters.equals(other.parameters)
+
+    def _summary(self) -> Summary:
+        parts = [self.ensemble.headline(), self.convergence(), self.summary()]
+        notes = self.notes + self.advice
+        return Summary(f"Emulator: {self.headline()}", parts, notes, self.warnings)
 
 
 def check_emulator(emulator: object) -> None:

@@ -1,69 +1,82 @@
 """The `Distribution`: the one form of predictions, projections, propagations and what is derived."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from stilt_bayes.ensemble import labels, quantities
-from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.columns import Columns, Labelled, arrays_of, as_dataset, named
+from stilt_bayes.ensemble.places import is_spatial
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import InputError, check_count, check_level, warn
+from stilt_bayes.support.summary import Summarised, Summary
 
 _DERIVED_BATCH = 8_000_000  # values of sampled series that are held at once
 
-Threshold = float | xr.DataArray | None
+Threshold = float | xr.DataArray | Mapping[str, Any] | None  # a mapping is by variable
+Index = slice | tuple[slice, slice]
 
 
-class Distribution(ABC):
+class Distribution(Summarised, ABC):
     """What the output, or a quantity of it, may be. Scalar output has no `time` dimension.
 
     Attributes:
-        mean, std: DataArrays.
+        mean, std: DataArrays; for several variables, Datasets.
     """
 
-    mean: xr.DataArray
-    std: xr.DataArray
+    mean: Labelled
+    std: Labelled
+
+    @property
+    @abstractmethod
+    def _shape(self) -> tuple[int, ...]:
+        """That of the plain arrays that stand for `mean`."""
+
+    @abstractmethod
+    def _like_mean(self, values: np.ndarray, **lead: np.ndarray) -> Labelled:
+        """Label such an array, which may have further leading dimensions."""
+
+    @abstractmethod
+    def _flat(self, given: Threshold) -> np.ndarray:
+        """The inverse of `_like_mean`, for anything that broadcasts to `mean`."""
 
     @abstractmethod
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """(level, ...), with as many values for each as `mean` has."""
+        """(level, *_shape)."""
 
     @abstractmethod
     def _chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        """The probability of lying between two arrays in the shape of `mean`."""
+        """The probability of lying between two plain arrays."""
 
     @abstractmethod
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """(sample, ...), with as many values for each as `mean` has."""
+        """(sample, *_shape)."""
 
-    def _like_mean(self, values: np.ndarray, **lead: np.ndarray) -> xr.DataArray:
-        like = self.mean
-        values = values.reshape((*map(len, lead.values()), *like.shape))
-        found = xr.DataArray(values, like.coords, (*lead, *like.dims), like.name, like.attrs)
-        return found.assign_coords(lead)
+    @property
+    def _size(self) -> int:
+        return sum(array.size for array in arrays_of(self.mean))
 
-    def quantile(self, q: ArrayLike) -> xr.DataArray:
+    def quantile(self, q: ArrayLike) -> Labelled:
         """Quantiles like `mean` for one probability, and led by `quantile` for several."""
         levels = components.check_quantiles(q)
-        limits.check_values(
-            (len(levels), self.mean.size), "The quantiles", "Ask for fewer at a time."
-        )
+        limits.check_values((len(levels), self._size), "The quantiles", "Ask for fewer at a time.")
         found = self._quantiles(levels)
         return self._like_mean(found, quantile=levels) if np.ndim(q) else self._like_mean(found)
 
-    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
+    def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
         """The lower and upper ends of the central interval that holds `level`."""
         tail = check_level(level)
         lower, upper = self._quantiles(np.array([tail, 1 - tail]))
         return self._like_mean(lower), self._like_mean(upper)
 
-    def probability(self, *, above: Threshold = None, below: Threshold = None) -> xr.DataArray:
+    def probability(self, *, above: Threshold = None, below: Threshold = None) -> Labelled:
         """The chance of a value above one threshold, below one, or between the two; like `mean`."""
         if above is None and below is None:
             raise InputError("Give a threshold, as in above=2.0 or below=0.")
@@ -74,25 +87,21 @@ class Distribution(ABC):
         if (low > high).any():
             raise InputError("No value is both above= and below= these. Ask for each on its own.")
         chance = self._like_mean(np.clip(self._chance(low, high), 0, 1))
-        return chance.drop_attrs(deep=False).rename("probability")
+        return named(chance.drop_attrs(deep=isinstance(chance, xr.Dataset)), "probability")
 
     def _threshold(self, option: str, given: Threshold, default: float) -> np.ndarray:
         try:
-            if isinstance(given, xr.DataArray):
-                given = given.broadcast_like(self.mean).transpose(*self.mean.dims)
-            values = np.broadcast_to(
-                np.asarray(default if given is None else given, float), self.mean.shape
-            )
-        except (TypeError, ValueError):
+            values = self._flat(default if given is None else given)
+        except (TypeError, ValueError, KeyError):
             values = np.array(np.nan)
         if np.isnan(values).any():
             raise InputError(f"{option}= needs a number, or one for each value, not {given!r:.60}.")
         return values
 
-    def sample(self, count: int = 100, seed: int = 0) -> xr.DataArray:
+    def sample(self, count: int = 100, seed: int = 0) -> Labelled:
         """Joint samples, led by `sample`. Each series is correlated along time."""
         count = check_count("count", count)
-        limits.check_values((count, self.mean.size), "The sample", "Ask for fewer at a time.")
+        limits.check_values((count, self._size), "The sample", "Ask for fewer at a time.")
         drawn = self._draw(count, np.random.default_rng(seed))
         return self._like_mean(drawn, sample=np.arange(count))
 
@@ -107,7 +116,7 @@ class Distribution(ABC):
         """
         count, random = check_count("samples", samples, 2), np.random.default_rng(seed)
         lead = ["sample", *(["point"] if "point" in self.mean.dims else [])]
-        size, parts = min(max(_DERIVED_BATCH // self.mean.size, 1), count), []
+        size, parts = min(max(_DERIVED_BATCH // self._size, 1), count), []
         for start in range(0, count, size):
             series = self._like_mean(self._draw(size, random), sample=start + np.arange(size))
             parts.append(quantities.derive(quantity, series, lead))
@@ -115,56 +124,103 @@ class Distribution(ABC):
         return Derived(xr.concat(parts, "sample")[:count])
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
-        """The mean, the standard deviation and an interval, in one dataset."""
+        """The mean, the standard deviation and an interval, in one dataset.
+
+        For several variables, each name has the variable's in front, as in `mass_mean`.
+        """
         lower, upper = self.interval(level)
         parts = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
-        return xr.Dataset(parts, attrs={"level": level})
+        return as_dataset(parts).assign_attrs(level=level)
 
     def last(self) -> list[str]:
-        """The distribution in words, at the last value of any dimension: a line for each point."""
-        data, where = self.to_dataset(), ""
-        for dim in self.mean.dims:
-            if dim != "point":
-                index = data.indexes.get(dim)
-                data = data.isel({dim: -1 if index is None else index.argmax()})
-                label = TimeAxis(data[dim].values[None]).text[0] if dim == "time" else ""
-                where += f" at {label or f'{dim} {data[dim].values}'}"
-        title = labels.with_unit(
-            str(self.mean.name or "quantity"), self.mean.attrs.get("units", "")
-        )
-        points = (
-            [f", point {name}" for name in data["point"].values] if "point" in data.dims else [""]
-        )
-        columns = (np.ravel(data[name])[:10] for name in ("mean", "lower", "upper"))
-        lines = [
-            f"{title}{where}{point}: {mean:.6g}, with a 95% interval of {lower:.6g} to {upper:.6g}"
-            for point, mean, lower, upper in zip(points, *columns)
-        ]
-        return lines + printing.more(len(points) - 10)
+        """The distribution in words, at the last time: a line for each variable and point."""
+        each = zip(*map(arrays_of, (self.mean, *self.interval())))
+        return [line for mean, lower, upper in each for line in _words(mean, lower, upper)]
 
-    def __repr__(self) -> str:
-        return "\n".join(self.last())
+    def _summary(self) -> Summary:
+        first, *rest = self.last()
+        return Summary(first, rest)
+
+
+def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list[str]:
+    data, where = xr.Dataset({"mean": mean, "lower": lower, "upper": upper}), ""
+    dims = [dim for dim in mean.dims if dim != "point"]
+    for dim in dims:
+        if dim == "time" or (len(dims) == 1 and not is_spatial(dim)):
+            data = data.dropna(dim, how="all") if data["mean"].notnull().any() else data
+            index = data.indexes.get(dim)
+            data = data.isel({dim: -1 if index is None else index.argmax()})
+            label = TimeAxis(data[dim].values[None]).text[0] if dim == "time" else ""
+            where += f" at {label or f'{dim} {data[dim].values}'}"
+    if cells := [dim for dim in dims if dim in data.dims]:
+        data, where = data.mean(cells), f"{where}, in the average cell"
+    title = labels.with_unit(str(mean.name or "quantity"), mean.attrs.get("units", ""))
+    points = [f", point {name}" for name in data["point"].values] if "point" in data.dims else [""]
+    columns = (np.ravel(data[name])[:10] for name in ("mean", "lower", "upper"))
+    lines = [
+        f"{title}{where}{point}: {middle:.6g}, with a 95% interval of {low:.6g} to {high:.6g}"
+        for point, middle, low, high in zip(points, *columns)
+    ]
+    return lines + printing.more(len(points) - 10)
+
+
+def _spread_like(given: Threshold, like: xr.DataArray) -> xr.DataArray:
+    if isinstance(given, xr.DataArray):
+        given = given.broadcast_like(like).transpose(*like.dims)
+    return like.copy(data=np.broadcast_to(np.asarray(given, float), like.shape))
 
 
 class Mixture(Distribution):
-    """A mixture of transformed normals or Student-t's."""
+    """A mixture of transformed normals or Student-t's, for each of an output's columns."""
+
+    columns: Columns
+    _points: np.ndarray | None = None  # their labels, where there is a mixture at each
 
     @abstractmethod
-    def _components(self) -> Iterator[tuple[slice, components.Components]]:
-        """Slices of the first axis of `mean`, each with its mixture."""
+    def _components(self) -> Iterator[tuple[Index, components.Components]]:
+        """Parts of the plain arrays, each with its mixture."""
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (
+            (len(self.columns),) if self._points is None else (len(self._points), len(self.columns))
+        )
+
+    def _settle(self, mean: np.ndarray, std: np.ndarray) -> None:
+        self.moments = mean, std
+        self.mean, self.std = self._like_mean(mean), self._like_mean(std)
+
+    def band(self, level: float) -> np.ndarray:
+        """The mean and the ends of an interval, as plain arrays."""
+        tail = check_level(level)
+        return np.stack([self.moments[0], *self._quantiles(np.array([tail, 1 - tail]))])
+
+    def _lead(self, **lead: np.ndarray) -> dict[str, np.ndarray]:
+        return lead if self._points is None else lead | {"point": self._points}
+
+    def _like_mean(self, values: np.ndarray, **lead: np.ndarray) -> Labelled:
+        lead = self._lead(**lead)
+        return self.columns.label(values.reshape(*map(len, lead.values()), -1), tuple(lead), lead)
+
+    def _flat(self, given: Threshold) -> np.ndarray:
+        parts, lead = [], self._lead()
+        for own in self.columns.parts:
+            like = own.label(np.zeros((*self._shape[:-1], len(own))), tuple(lead), lead)
+            part = given[own.name] if isinstance(given, Mapping) else given
+            parts.append(own.flat(_spread_like(part, like)))
+        return np.concatenate(parts, axis=-1)
 
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
-        found = np.empty((len(levels), *unlabelled(self.mean).shape))
-        for rows, mixture in self._components():
+        found = np.empty((len(levels), *self._shape))
+        for part, mixture in self._components():
             for whole, level in zip(found, levels):
-                whole[rows] = mixture.quantile(level)
+                whole[part] = mixture.quantile(level)
         return found
 
     def _chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        found = np.empty(unlabelled(self.mean).shape)
-        above, below = above.reshape(found.shape), below.reshape(found.shape)
-        for rows, mixture in self._components():
-            found[rows] = mixture.chance(above[rows], below[rows])
+        found = np.empty(self._shape)
+        for part, mixture in self._components():
+            found[part] = mixture.chance(above[part], below[part])
         return found
 
 
@@ -181,11 +237,26 @@ class Derived(Distribution):
         self.samples = samples
         self.mean = samples.mean("sample", skipna=False, keep_attrs=True)
         self.std = samples.std("sample", skipna=False, keep_attrs=True)
-        if (share := float(samples.isnull().mean())) > 0:
+        self._masked = samples.isnull().all("sample").values
+        if (share := float((samples.isnull() & ~self._masked).mean())) > 0:
             warn(
                 f"The quantity is NaN in {share:.1%} of the samples, so there its mean and quantiles "
                 "are too. Let the function give a number in every case."
             )
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def _like_mean(self, values: np.ndarray, **lead: np.ndarray) -> xr.DataArray:
+        like = self.mean
+        values = values.reshape((*map(len, lead.values()), *like.shape))
+        values = np.where(self._masked, np.nan, values)
+        found = xr.DataArray(values, like.coords, (*lead, *like.dims), like.name, like.attrs)
+        return found.assign_coords(lead)
+
+    def _flat(self, given: Threshold) -> np.ndarray:
+        return _spread_like(given, self.mean).values
 
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
         return np.quantile(self.samples.values, levels, axis=0)

@@ -5,21 +5,35 @@ from collections.abc import Mapping, Sequence
 from stilt_bayes.emulator import cautions
 from stilt_bayes.emulator.assembly import assemble
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.joint import JointEmulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import REGISTRY, make_options, single_level
 from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Unsaved
+from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.levels import Levels
-from stilt_bayes.support.errors import InputError, check_choice, warn
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
+from stilt_bayes.support.executors import Pool, run_all
+from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.threads import cores
 from stilt_bayes.views.words import suggestions
+
+BY_VARIABLE = ("model", "transform", "limits")  # options that may be dicts by variable
+_LONG = 2_000_000  # the squares of the variables' numbers of runs, summed
+
+
+class _Unasked(str):
+    """The default model's name, which a field may overrule."""
+
+
+UNASKED = _Unasked(Options.model)
 
 
 def fit(
     ensemble: Runs,
     *,
-    model: str = "stilt",
+    model: str = UNASKED,
     method: str = "map",
     log_inputs: Sequence[str] | str | bool | None = None,
     transform: str | bool | None = None,
@@ -41,6 +55,8 @@ def fit(
     warmup: int = 200,
     target_accept: float | None = None,
     seed: int = 0,
+    executor: Pool | None = None,
+    jobs: int | None = None,
     progress: bool | None = None,
     **own: object,
 ) -> Emulator:
@@ -50,7 +66,8 @@ def fit(
 
     Args:
         ensemble: The runs.
-        model: "stilt", "adaptive", "conjugate" or "mixture".
+        model: "stilt", "adaptive", "conjugate" or "mixture". By default a series or a number
+            gets the first, and a field the second.
         method: "map" for the best parameters, or "nuts" for their posterior.
         log_inputs: The inputs to take on a log scale. The adaptive model finds these three views by
             itself; False switches one off.
@@ -76,15 +93,77 @@ def fit(
         warmup: Iterations for each chain to tune itself.
         target_accept: NUTS's acceptance rate. By default it is raised after divergences.
         seed: The seed of all random choices.
+        executor, jobs: Where several variables are fitted, as for `fit_many`. By default in this
+            process, or for long fits in a process for each core.
         progress: Whether to show progress. By default it shows in terminals and notebooks.
         **own: Any further options that the model declares, such as the adaptive model's
             regimes=False and align=False.
     """
-    given = {k: v for k, v in locals().items() if k not in ("ensemble", "progress", "own")}
-    check_choice("model", model, single_level())
-    options = make_options(given | own)
+    others = ("ensemble", "executor", "jobs", "progress", "own", "others")
+    given = {k: v for k, v in locals().items() if k not in others}
     with show_progress(progress):
-        return announce(run([ensemble], options))
+        return announce(fit_each(ensemble, given | own, executor, jobs, suggest=True))
+
+
+def options_for(runs: Runs, given: ByName, several: bool) -> Options:
+    """One variable's options. Among several, a view may be given as a dict by variable."""
+    given = dict(given)
+    for name in BY_VARIABLE if several else ():
+        if isinstance(given.get(name), Mapping):
+            given[name] = given[name].get(runs.columns.name, UNASKED if name == "model" else None)
+    model = given.get("model", UNASKED)
+    check_choice("model", model, single_level())
+    if model is UNASKED and not runs.columns.plain:
+        model = next(name for name in single_level() if REGISTRY[name].takes_fields)
+    return make_options(given | {"model": Options.model if model is UNASKED else model})
+
+
+def fit_each(
+    ensemble: Runs, given: ByName, executor: Pool | None, jobs: int | None, suggest: bool = False
+) -> Emulator:
+    """Fit each variable, without issuing warnings. `suggest` notes the views that would help."""
+    check_ensemble(ensemble)
+    names = ensemble.variables
+    for option in BY_VARIABLE if len(names) > 1 else ():
+        for name in named(given.get(option)):
+            check_choice(f"output variable, for {option}=, named", name, names)
+    parts = [ensemble[name] for name in names]
+    tasks = [(i, ([own], options_for(own, given, len(parts) > 1))) for i, own in enumerate(parts)]
+    fits = {0: run(*tasks[0][1])} if len(parts) == 1 else _run_all(tasks, names, executor, jobs)
+    for own in fits.values():
+        if given.get("model", UNASKED) is UNASKED and own.model != UNASKED:
+            own.notes.insert(
+                0, f"stilt's model is for series, so this field has the {own.model} model."
+            )
+        if suggest and not own.definition.finds_views:
+            own.notes += suggestions(own.ensemble, own.options.wishes)
+    return (
+        fits[0]
+        if len(parts) == 1
+        else JointEmulator(ensemble, [fits[i] for i in range(len(parts))])
+    )
+
+
+def _run_all(
+    tasks: list[tuple[int, tuple[list[Runs], Options]]],
+    names: list[str],
+    executor: Pool | None,
+    jobs: int | None,
+) -> dict[int, Emulator]:
+    if jobs is None:
+        # A new process takes seconds to start and to compile, which only long fits repay.
+        work = sum(len(levels[0]) ** 2 for _, (levels, _) in tasks)
+        jobs = min(cores(), len(tasks)) if work > _LONG else 1
+    fits = {}
+    with task("Fitting the variables", len(tasks)) as advance:
+        for i, outcome in run_all(run, tasks, executor, jobs):
+            if isinstance(outcome, StiltBayesError):
+                raise type(outcome)(f"{names[i]}: {outcome}") from None
+            if isinstance(outcome, BaseException):
+                raise outcome
+            fits[i] = outcome
+            advance(1)
+    return fits
 
 
 def fit_levels(
@@ -102,13 +181,23 @@ def fit_levels(
     if "model" in options:
         raise InputError("fit_levels has a model of its own. Leave out model=.")
     with show_progress(progress):
-        return announce(run(list(ensembles), make_options({"model": Levels.name, **options})))
+        found = run(list(ensembles), make_options({"model": Levels.name, **options}))
+        found.notes += suggestions(found.ensemble, found.options.wishes)
+        return announce(found)
 
 
 def run(ensembles: list[Runs], options: Options) -> Emulator:
     """Fit one ensemble, or several levels, without issuing warnings."""
     for ensemble in ensembles:
         check_ensemble(ensemble)
+        if len(ensemble.variables) > 1:
+            first = ensemble.variables[0]
+            raise InputError(f'This takes one variable at a time, such as ensemble["{first}"].')
+        if not ensemble.columns.plain and not REGISTRY[options.model].takes_fields:
+            raise InputError(
+                f"The {options.model} model is for series, and {ensemble.columns.name} is a field. "
+                "Leave out model=, or fit each cell with read_grid and fit_many."
+            )
     priors = options.priors.values() if isinstance(options.priors, Mapping) else []
     for prior in priors:
         if isinstance(prior, Unsaved):
@@ -126,9 +215,7 @@ def run(ensembles: list[Runs], options: Options) -> Emulator:
 
 
 def announce(emulator: Emulator) -> Emulator:
-    """Note any view that would help an emulator, and issue its warnings."""
-    if not emulator.definition.finds_views:
-        emulator.notes += suggestions(emulator.ensemble, emulator.options.wishes)
+    """Issue an emulator's warnings."""
     for message in emulator.warnings:
         warn(message)
     return emulator

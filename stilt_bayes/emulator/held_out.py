@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
-from scipy import fft, special
+from scipy import special
 
+from stilt_bayes.emulator.patterns import MOST_PATTERNS, blended, leading_patterns
 from stilt_bayes.emulator.regression import Regression
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
@@ -32,14 +34,11 @@ from stilt_bayes.gp.runtime import (
 )
 from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
-from stilt_bayes.models.common.predictor import Predictor, latent_forecasts, spaced
+from stilt_bayes.models.common.predictor import Predictor, latent_forecasts
 from stilt_bayes.models.common.surrogate import Forecaster, standardise
 
 _DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
 _MATCHED = 0.92  # the central share of the errors at which the scale is matched
-_MOST_PATTERNS = 96
-_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
-_FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
 _LEAST_VARIANCE = 1e-6  # relative: a model that claims to be exact gives no clue
 
 
@@ -122,12 +121,29 @@ class HeldOut:
     errors: Float[np.ndarray, "run column"]
     sd: Float[np.ndarray, "run column"]
     variance: Float[np.ndarray, "run column"]  # the model's own
+    columns: Columns
+    rows: Int[np.ndarray, " run"]  # among the ensemble's
+
+    @property
+    def dof(self) -> float:
+        """The errors' degrees of freedom."""
+        return self.law.dof
+
+    @property
+    def patterns(self) -> Float[Array, "pattern column"]:
+        """Rows whose products are the errors' correlation."""
+        return self.law.patterns
 
     @classmethod
     def learn(
-        cls, actual: np.ndarray, errors: np.ndarray, variance: np.ndarray, order: np.ndarray
+        cls,
+        actual: np.ndarray,
+        errors: np.ndarray,
+        variance: np.ndarray,
+        columns: Columns,
+        rows: np.ndarray,
     ) -> Self:
-        """From runs, their held-out errors and the model's own variance of those."""
+        """From the runs at `rows`, their held-out errors and the model's own variance of those."""
         (runs, times), (_, centre, scale) = actual.shape, standardise(actual)
         # No emulator is more exact than rounding, and a size of zero could not be divided by.
         least = 1e-12 * scale * (np.ptp(actual, axis=0) > 0)
@@ -137,26 +153,28 @@ class HeldOut:
         predicted, relative = (actual - errors - centre) / scale, variance / usual + _LEAST_VARIANCE
         with numerics():
             everyone = np.ones(runs, dtype=bool)
-            found = predicted, errors / scale, relative, everyone, centre / scale, order
+            found = predicted, errors / scale, relative, everyone, centre / scale, columns.order
             size, live, scaled = error_size.learn(*found)
             standardised = scaled / size.level[live]
             dof, stretch = _tails(standardised)
-            patterns = np.zeros((min(len(live), _MOST_PATTERNS), times))
-            patterns[:, live] = _patterns(standardised, dof)[: len(patterns)]
+            patterns = np.zeros((min(len(live), MOST_PATTERNS), times))
+            patterns[:, live] = leading_patterns([blended(standardised, dof, columns, live)])[
+                : len(patterns)
+            ]
             patterns[:, live] /= np.linalg.norm(patterns[:, live], axis=0)
             size = replace(size, level=size.level * stretch)
             law = ErrorLaw(
                 size, centre, np.float64(scale), usual, patterns, np.arange(times), None, dof
             )
             sd = np.asarray(_moments(law, actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
-        return cls(law, actual, errors, sd, variance)
+        return cls(law, actual, errors, sd, variance, columns, rows)
 
-    def regressed(self, order: np.ndarray) -> Self:
+    def regressed(self) -> Self:
         """The errors that are left, once the mean is rid of what has no skill."""
         regression, errors = Regression.learn(self.actual, self.errors)
         if regression is None:
             return self
-        found = self.learn(self.actual, errors, self.variance, order)
+        found = self.learn(self.actual, errors, self.variance, self.columns, self.rows)
         return replace(found, law=replace(found.law, regression=regression))
 
     def believed(self, predictor: Predictor, columns: np.ndarray | None = None) -> Predictor:
@@ -204,46 +222,3 @@ def _tails(standardised: np.ndarray) -> tuple[float, float]:
     sd = np.quantile(sizes, _MATCHED) / components.standard_quantile(0.5 + _MATCHED / 2, dof)
     # The size was fitted to these very errors, and is itself uncertain by about this share.
     return dof, float(sd * (1 + len(sizes) ** -0.5))
-
-
-def _patterns(standardised: np.ndarray, dof: float) -> np.ndarray:
-    """Orthogonal rows, the largest first, whose products are the errors' covariance.
-
-    A few runs show only some of the shapes that an error can take. So their covariance is blended
-    with a stationary one of the same spectrum, as far as that suits left-out runs best.
-    """
-    times = standardised.shape[1]
-    squares = np.mean(standardised**2, axis=1, keepdims=True)
-    shapes = standardised / np.sqrt(dof * np.median(squares) + squares)  # no run may dominate
-    shapes /= np.linalg.norm(shapes, axis=0)
-    power = np.sum(fft.dct(shapes, norm="ortho") ** 2, axis=0)
-    strongest = np.argsort(-power)[: 2 * _MOST_PATTERNS]
-    waves = fft.idct((strongest[:, None] == np.arange(times)) * np.sqrt(power), norm="ortho")
-    waves /= np.linalg.norm(waves, axis=0) + 1e-100
-    share = _share(shapes, waves)
-    rows = np.vstack([np.sqrt(1 - share) * shapes, np.sqrt(share) * waves])
-    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-    # Each sign is fixed, so that rounding cannot change what a seed draws.
-    signs = np.sign(directions @ (1 + np.linspace(0, 1, times)) + 1e-300)
-    return (sizes * signs)[:, None] * directions
-
-
-def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
-    """The blend under which left-out shapes are likeliest, whatever their size."""
-    times, count = spaced(shapes.shape[1], 64), min(len(shapes), 400)
-    some, stationary = (
-        shapes[spaced(len(shapes), count)][:, times],
-        waves[:, times].T @ waves[:, times],
-    )
-    some = some / np.sqrt(np.mean(some**2, axis=0) + 1e-300)
-    folds, floor = np.arange(count) % 8, _FLOOR * np.eye(len(times))
-
-    def loss(share: float, fold: int) -> float:
-        own, rest = some[folds == fold], some[folds != fold]
-        inverse = np.linalg.inv(
-            (1 - share) * rest.T @ rest / len(rest) + share * stationary + floor
-        )
-        squares = np.sum(own @ inverse * own, axis=1) + _FLOOR * np.trace(inverse)
-        return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
-
-    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(8)))

@@ -29,19 +29,28 @@ class _Between:
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         found = self.inner.forecast(state, query)
         terms = tuple(replace(term, along=self._along(term.along)) for term in found.terms)
-        gain = jnp.broadcast_to(found.gain, found.mean.shape) @ self.weights.T
-        return replace(found, mean=found.mean @ self.weights.T, terms=terms, gain=gain)
+        gain = self._mixed(jnp.broadcast_to(found.gain, found.mean.shape))
+        return replace(found, mean=self._mixed(found.mean), terms=terms, gain=gain)
+
+    def _mixed(self, rows: Array) -> Array:
+        """Rows (k, column) at the new times. A field has all its places at each time."""
+        return (self.weights @ rows.reshape(len(rows), self.weights.shape[1], -1)).reshape(
+            len(rows), -1
+        )
 
     def _along(self, along: Along) -> Patterns:
-        rows = along.project(self.weights)
-        lengths = jnp.maximum(jnp.linalg.norm(rows, axis=1), 1e-150)
-        return Patterns(rows.T / lengths * (self.weights @ jnp.sqrt(along.diagonal())))
+        if along.diagonal().shape[0] == self.weights.shape[1]:
+            rows = along.project(self.weights).T
+        else:
+            rows = self._mixed(along.colour(jnp.eye(along.rank)))
+        lengths = jnp.maximum(jnp.linalg.norm(rows, axis=0), 1e-150)
+        return Patterns(rows / lengths * self._mixed(jnp.sqrt(along.diagonal())[None]))
 
 
 def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
     """Times that a user asks for, as an axis in the record's terms."""
     if axis is None:
-        raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
+        raise InputError("The output has no time to pick. Leave out time=.")
     given = parse_times(time)
     if not given.size:
         raise InputError("time= is empty. Give at least one time, or leave it out.")
@@ -56,7 +65,13 @@ def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
     return TimeAxis(given, axis.unit)
 
 
-def between(predictor: Predictor, record: TimeAxis, wanted: TimeAxis) -> Predictor:
+def weights(record: TimeAxis, wanted: TimeAxis) -> Float[np.ndarray, "wanted time"]:
+    """The weights of linear interpolation."""
+    times = record.elapsed(record.labels), record.place(wanted.labels)
+    return periods.interpolation(*times).toarray()
+
+
+def between(predictor: Predictor, record: TimeAxis, wanted: TimeAxis, places: int) -> Predictor:
     """The predictor at other times within the record."""
-    weights = periods.interpolation(record.elapsed(record.labels), record.place(wanted.labels))
-    return predictor.through(_Between(predictor.surrogate, weights.toarray()), len(wanted))
+    wrapper = _Between(predictor.surrogate, weights(record, wanted))
+    return predictor.through(wrapper, len(wanted) * places)

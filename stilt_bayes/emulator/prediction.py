@@ -1,6 +1,5 @@
 """The `Prediction`: what an emulator expects at some points, and how sure it is."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -12,16 +11,17 @@ import xarray as xr
 from jaxtyping import Float
 
 from stilt_bayes.emulator import interpolation
-from stilt_bayes.emulator.distribution import Derived, Mixture
+from stilt_bayes.emulator.distribution import Derived, Index, Mixture
 from stilt_bayes.emulator.response import noiseless
-from stilt_bayes.ensemble.columns import unlabelled
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.predictor import covariance
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.archive import Metadata
-from stilt_bayes.support.errors import counted, warn
+from stilt_bayes.support.errors import InputError, counted, warn
+from stilt_bayes.support.summary import Summary
 
 if TYPE_CHECKING:
     from stilt_bayes.emulator.core import Emulator
@@ -50,20 +50,24 @@ class Prediction(Mixture):
         predictor = predictor if noise else noiseless(predictor)
         self.columns = columns = emulator.ensemble.columns
         if axis is not None and columns.axis is not None:
-            predictor = interpolation.between(predictor, columns.axis, axis)
+            predictor = interpolation.between(predictor, columns.axis, axis, columns.shape[1])
             self.columns = replace(columns, axis=axis)
         self._batches = emulator.batches(x, predictor)
-        label = functools.partial(self.columns.label, dims=("point",), coords={"point": labels})
-        self.mean, self.std = map(label, self._batches.mean_and_std())
+        self._points = labels
+        self._settle(*self._batches.mean_and_std())
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (self.emulator, self.x, *self._request)
 
-    def _components(self) -> Iterator[tuple[slice, Components]]:
+    def _components(self) -> Iterator[tuple[Index, Components]]:
+        return self.mixtures()
+
+    def mixtures(self) -> Iterator[tuple[slice, Components]]:
+        """Some of the points at a time, with their mixtures."""
         predictor = self._batches.predictor
         if predictor.draws * predictor.regimes > 1 or predictor.outline.link is not None:
             return self._batches.components()
-        moments = unlabelled(self.mean)[None], unlabelled(self.std)[None] ** 2
+        moments = self.moments[0][None], self.moments[1][None] ** 2
         return iter([(slice(None), Components(*moments, predictor.outline.dof))])
 
     @cached_property
@@ -71,7 +75,7 @@ class Prediction(Mixture):
         """The probability of each regime, (point, regime). Most emulators have only one."""
         count = self._batches.predictor.regimes
         found = np.ones((len(self.x), count))
-        for rows, mixture in self._components() if count > 1 else ():
+        for rows, mixture in self.mixtures() if count > 1 else ():
             assert mixture.weights is not None
             found[rows] = mixture.weights[:count].T / count
         coords = {"point": self._request[0], "regime": np.arange(1, count + 1)}
@@ -112,7 +116,7 @@ class Prediction(Mixture):
     def derive(self, quantity: Quantity, *, samples: int = 4000, seed: int = 0) -> Derived:
         """As `Distribution.derive`. The samples always have the emulator's held-out errors."""
         labels, axis, held_out, noise = self._request
-        source = self if held_out else Prediction(self.emulator, self.x, labels, axis, True, noise)
+        source = self if held_out else type(self)(self.emulator, self.x, labels, axis, True, noise)
         return Mixture.derive(source, quantity, samples=samples, seed=seed)
 
     def covariance(self) -> xr.DataArray:
@@ -120,6 +124,10 @@ class Prediction(Mixture):
 
         Scalar output gives the variance, (point,).
         """
+        if not self.columns.plain:
+            raise InputError(
+                "covariance() is for one series. For fields and several variables, use sample()."
+            )
         result = self.covariances()
         if "time" not in self.mean.dims:
             return self._like_mean(result).drop_attrs(deep=False)
@@ -129,7 +137,7 @@ class Prediction(Mixture):
 
     def covariances(self) -> Float[np.ndarray, "point column column"]:
         """`covariance` as plain values, unchecked."""
-        points, times = unlabelled(self.mean).shape
+        points, times = self._shape
         remedy = "Ask for fewer points at a time, or use sample()."
         limits.check_values((points, times, times), "The covariance", remedy)
         result = np.empty((points, times, times))
@@ -140,8 +148,8 @@ class Prediction(Mixture):
     @cached_property
     def parameter_share(self) -> xr.DataArray:
         """The share of the variance that is owed to the emulator's parameters. Zero after MAP."""
-        share = np.maximum(unlabelled(self.std) ** 2, 1e-300)
-        for rows, mixture in self._components():
+        share = np.maximum(self.moments[1] ** 2, 1e-300)
+        for rows, mixture in self.mixtures():
             means = mixture.each()[0]
             means = means if mixture.weights is None else means * mixture.weights[..., None]
             by_draw = means.reshape(-1, self._batches.predictor.regimes, *means.shape[1:])
@@ -162,25 +170,30 @@ class Prediction(Mixture):
         labels, axis, held_out, noise = self._request
         data = xr.Dataset({"points": (("point", "input"), self.x)}, {"point": labels})
         if axis is not None:
-            data = data.assign_coords(time=self.mean["time"])
+            data = data.assign_coords(time=Columns(axis, "", "").label(np.zeros(len(axis)))["time"])
         self.emulator.save_with(path, self.kind, data, {"held_out": held_out, "noise": noise}, [])
 
     @classmethod
-    def restore(cls, emulator: "Emulator", data: xr.Dataset, settings: Metadata, _: object) -> Self:
+    def restore(
+        cls, emulator: "Emulator", data: xr.Dataset, settings: Metadata, _: object
+    ) -> "Prediction":
         """The inverse of `save`."""
         axis = TimeAxis.of(data["time"]) if "time" in data.coords else None
         points = data["points"].values, data["point"].values
-        return cls(emulator, *points, axis, settings["held_out"], settings["noise"])
+        time = None if axis is None else axis.labels
+        return emulator.prediction(*points, time, settings["held_out"], settings["noise"])
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
+        if not self.columns.plain:
+            return super()._summary()
         axis, end, when = self.columns.axis, 0, ""
         if axis is not None:
             end = axis.nearest(None)
             when = f" At the last time, {axis.text[end]}:"
-        rows = zip(self._request[0][:10], *(unlabelled(a)[:, end] for a in (self.mean, self.std)))
-        lines = [f"  {label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
+        rows = zip(self._request[0][:10], *(a[:, end] for a in self.moments))
+        lines = [f"{label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
         if self.regimes.sizes["regime"] > 1:
             likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)
             lines = [f"{line}; regime {k} with {p:.0%}" for line, (k, p) in zip(lines, likeliest)]
         head = f"Prediction of {self.columns.title} at {counted(len(self.x), 'point')}.{when}"
-        return "\n".join([head, *lines, *printing.more(len(self.x) - 10)])
+        return Summary(head, lines + [line.strip() for line in printing.more(len(self.x) - 10)])

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from stilt_bayes.gp.forecast import total_moments
-from stilt_bayes.gp.link import Link
+from stilt_bayes.gp.link import Link, Links
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.support.errors import InputError
 
@@ -133,7 +133,7 @@ class Components:
     variances: Float[np.ndarray, "component ... column"]
     dof: float | None = None
     weights: Float[np.ndarray, "component ..."] | None = None  # with a mean of 1; by default equal
-    link: Link | None = None  # from the scale of `means` to the user's
+    link: Link | Links | None = None  # from the scale of `means` to the user's
 
     @property
     def _shares(self) -> np.ndarray:

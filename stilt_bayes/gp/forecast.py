@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.gp.link import Link
+from stilt_bayes.gp.link import Link, Links
 from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
 
 
@@ -99,7 +99,7 @@ class Forecast:
     gain: Numeric = 1.0  # broadcasts to (q, n)
     dof: float | None = static(default=None)
     weight: Array | None = None  # (q,) its regime's probability, times the number of regimes
-    link: Link | None = None
+    link: Link | Links | None = None
 
     def plain(self) -> Self:
         """A forecast with no link, whose mean and variance are those on the user's scale."""

@@ -1,7 +1,9 @@
 """The way from the scale on which a model sees the output back to the user's."""
 
 import functools
+from collections.abc import Sequence
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,3 +120,44 @@ def make_link(
     floor = max(limits[0], 0.0) if transform in ("log", "sqrt", "logit") else limits[0]
     ceiling = min(limits[1], scale) if transform == "logit" else limits[1]
     return Link(np.array([floor, ceiling], dtype=float), np.float64(scale), reach, transform)
+
+
+@pytree
+class Links:
+    """The links of several variables, each for its own stretch of the columns."""
+
+    parts: tuple[Link | None, ...]
+    sizes: tuple[int, ...] = static()
+
+    def _each(
+        self, method: str, arrays: tuple[Array, ...], xp: ModuleType, *more: object
+    ) -> list[Any]:
+        pieces = (xp.split(x, np.cumsum(self.sizes)[:-1], axis=-1) for x in arrays)
+        return [
+            (own if len(own) > 1 else own[0])
+            if link is None
+            else getattr(link, method)(*own, *more)
+            for link, *own in zip(self.parts, *pieces)
+        ]
+
+    def back(self, u: Array, xp: ModuleType = np) -> Array:
+        """As `Link.back`."""
+        return xp.concatenate(self._each("back", (u,), xp, xp), axis=-1)
+
+    def threshold(self, y: np.ndarray, inclusive: bool) -> np.ndarray:
+        """As `Link.threshold`."""
+        return np.concatenate(self._each("threshold", (y,), np, inclusive), axis=-1)
+
+    def moments(
+        self, mean: Array, variance: Array, dof: float | None, xp: ModuleType = jnp
+    ) -> tuple[Array, Array]:
+        """As `Link.moments`."""
+        means, variances = zip(*self._each("moments", (mean, variance), xp, dof, xp))
+        return xp.concatenate(means, axis=-1), xp.concatenate(variances, axis=-1)
+
+
+def side_by_side(parts: Sequence[Link | None], sizes: Sequence[int]) -> Link | Links | None:
+    """One link for the columns of all the variables, where any of them has one."""
+    if len(parts) == 1 or all(part is None for part in parts):
+        return parts[0]
+    return Links(tuple(parts), tuple(map(int, sizes)))

@@ -9,7 +9,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.models import make_options, single_level
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.parallel import results
 from stilt_bayes.parallel.results import FitDict, FitList
 from stilt_bayes.support import archive
@@ -19,9 +19,9 @@ from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
 
 
-def _fit_one(ensemble: Runs, options: Options, keep: bool) -> tuple[Emulator, bytes]:
+def _fit_one(ensemble: Runs, options: ByName, keep: bool) -> tuple[Emulator, bytes]:
     """An emulator, and its file's content: workers need not share a disk with the caller."""
-    emulator = fitting.run([ensemble], options)
+    emulator = fitting.fit_each(ensemble, options, None, 1)
     return emulator, bytes(archive.encode("emulator", *emulator.pack())) if keep else b""
 
 
@@ -50,11 +50,16 @@ def fit_many(
     """
     if isinstance(ensembles, Runs):
         raise InputError("fit_many takes a list or a dict of ensembles. For one, use fit.")
-    check_choice("model", options.get("model", Options.model), single_level())
-    settings = make_options(options)
+    shared = {
+        k: v
+        for k, v in options.items()
+        if k not in fitting.BY_VARIABLE or not isinstance(v, Mapping)
+    }
+    check_choice("model", shared.get("model", Options.model), single_level())
+    make_options(shared)  # which refuses bad ones before any work
     source = ensembles if isinstance(ensembles, Mapping) else dict(enumerate(ensembles))
     place = None if folder is None else Path(folder).expanduser()
-    done = {} if place is None else results.resume(place, source, settings)
+    done = {} if place is None else results.resume(place, source, options)
     failures: dict[Hashable, str] = {}
     results.save_grid(source, place, failures)
 
@@ -66,7 +71,7 @@ def fit_many(
                 except InputError as error:
                     failures[key] = str(error)
                 else:
-                    yield key, (ensemble, settings, place is not None)
+                    yield key, (ensemble, options, place is not None)
                     continue
             advance(1)
 

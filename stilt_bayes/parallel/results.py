@@ -12,12 +12,13 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.fitting import options_for
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.grid import Grid
 from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.models.common.model import check_ensemble
-from stilt_bayes.models.common.options import Options, TrendFunction
+from stilt_bayes.models.common.options import ByName, TrendFunction
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import (
     FitError,
@@ -129,14 +130,21 @@ def ensemble_of(source: Mapping[Any, Runs], key: Hashable) -> Runs:
     return ensemble
 
 
-def resume(place: Path, source: Mapping[Any, Runs], options: Options) -> dict[Hashable, Emulator]:
+def _is_fit_of(saved: Emulator, runs: Runs, options: ByName) -> bool:
+    return saved.ensemble.to_dataset().identical(runs.to_dataset()) and all(
+        own.options.to_json() == options_for(own.ensemble, options, own is not saved).to_json()
+        for own in saved.parts
+    )
+
+
+def resume(place: Path, source: Mapping[Any, Runs], options: ByName) -> dict[Hashable, Emulator]:
     """The fits in a folder that are whole, and of the same data and options.
 
     All others are set aside before anything is fitted, so that old and new are never mixed.
     """
     place.mkdir(parents=True, exist_ok=True)
     (place / GRID_FILE).unlink(missing_ok=True)  # without it the folder cannot be opened
-    trend, found = options.own.get("trend"), {}
+    trend, found = options.get("trend"), {}
     for key in source:
         path = place / file_name(key)
         for candidate in filter(Path.exists, (path, path.with_suffix(_SET_ASIDE))):
@@ -144,8 +152,7 @@ def resume(place: Path, source: Mapping[Any, Runs], options: Options) -> dict[Ha
                 saved = unpack_emulator(
                     *archive.read(candidate)[1:], trend if callable(trend) else None
                 )
-                same = saved.ensemble.to_dataset().identical(ensemble_of(source, key).to_dataset())
-                if same and saved.options.to_json() == options.to_json():
+                if _is_fit_of(saved, ensemble_of(source, key), options):
                     found[key] = saved
                     candidate.replace(path)
                     break

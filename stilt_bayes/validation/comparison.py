@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models import make_options, single_level
+from stilt_bayes.models import REGISTRY, make_options, single_level
 from stilt_bayes.models.common.model import check_ensemble
+from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
@@ -34,6 +35,12 @@ def compare_models(
     """
     check_ensemble(ensemble)
     scores, failure = {}, InputError("Name at least one model in models=.")
+    if len(names := ensemble.variables) > 1:
+        shared: ByName = {"folds": folds, "seed": seed, "executor": executor, "jobs": jobs}
+        each = (compare_models(ensemble[n], models, progress=progress, **shared) for n in names)
+        return pd.concat(each, keys=names, names=["variable"])
+    if tuple(models) == _ALL and not ensemble.columns.plain:
+        models = [name for name in models if REGISTRY[name].takes_fields]
     models = [models] if isinstance(models, str) else models
     for model in models:
         check_choice("model", model, single_level())

@@ -2,20 +2,24 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import BY_POSITION
 from stilt_bayes.gp import components
+from stilt_bayes.io.each import Each
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.summary import Summary
 from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
 from stilt_bayes.validation.quantities import score_quantities
 from stilt_bayes.validation.scores import Scores
@@ -41,25 +45,28 @@ class CrossValidation(Result, Scores):
 
         It is NaN at times at which all runs agree.
         """
+        return self._label(self.pit_values).rename("pit")
+
+    @cached_property
+    def pit_values(self) -> np.ndarray:
+        """`pit`, by column."""
         if "pit" in self.data:
             values = self.arrays("pit")[0]
         else:  # format 1
             actual, mean, std = self.arrays("actual", "mean", "std")
             dof = self.emulator.predictor.outline.dof
             values = components.Components(mean[None], std[None] ** 2, dof).pit(actual)
-        return self._label(np.where(np.ptp(self.ensemble.y, axis=0) > 0, values, np.nan)).rename(
-            "pit"
-        )
+        return np.where(self.known & (np.ptp(self.ensemble.y, axis=0) > 0), values, np.nan)
 
     @cached_property
     def coverage_by_level(self) -> dict[float, float]:
         """The coverage of the central 50, 80 and 95% intervals, at the times at which runs differ."""
-        distance = np.abs(self.pit.values[np.isfinite(self.pit.values)] - 0.5)
+        distance = np.abs(self.pit_values[np.isfinite(self.pit_values)] - 0.5)
         return {level: float(np.mean(distance <= level / 2)) for level in _LEVELS}
 
     @cached_property
     def _quantities(self) -> tuple[pd.DataFrame, int]:
-        if self.ensemble.y.shape[1] < 2:
+        if self.ensemble.y.shape[1] < 2 or not self.ensemble.columns.plain or not self.known.all():
             return pd.DataFrame(), 0
         return score_quantities(self.emulator, self)
 
@@ -152,11 +159,50 @@ class CrossValidation(Result, Scores):
         share = "over 99.99%" if self.explained > 0.9999 else f"{self.explained:.2%}"
         return rows | {"Variance explained": share}
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         head = f"Cross-validation of the {self.emulator.model} model: {self.headline()}"
-        lines = [f"  {name:<30}{text}" for name, text in self.rows().items()]
-        lines += printing.table_lines(self.quantities.round(3))
-        return "\n".join([head, *lines, *printing.remarks(self.notes, self.warnings)])
+        lines = [f"{name:<30}{text}" for name, text in self.rows().items()]
+        return Summary(head, [*lines, self.quantities.round(3)], self.notes, self.warnings)
+
+
+class CrossValidations(Each):
+    """The validation of each of several variables."""
+
+    kind, member = CrossValidation.kind, CrossValidation
+
+    @property
+    def level(self) -> float:
+        """The probability that the scored interval claims."""
+        return self.members[0].settings["level"]
+
+    @property
+    def coverage(self) -> float:
+        """The variables' mean coverage. `scores()` has each one's."""
+        return float(self.scores()["coverage"].mean())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the validation found wrong, each with a remedy."""
+        names = self.ensemble.variables
+        return printing.by_variable(names, [self[name].warnings for name in names])
+
+    def _summary(self) -> Summary:
+        head = f"Cross-validation: {self[self.ensemble.variables[0]].headline()}"
+        return Summary(head, [self.scores()], self.notes, self.warnings)
+
+
+def _each(emulator: Emulator, holdout: Table, groups: Table, **options: Any) -> CrossValidation:
+    """Positions and labels are of the whole ensemble's runs, of which a variable may lack some."""
+    found, ids = [], emulator.ensemble.ids
+    split_runs(emulator.ensemble, holdout, options["folds"], groups, 0)
+    for part in emulator.parts:
+        own = np.isin(ids, part.ensemble.ids)
+        rows = (
+            None if holdout is None else np.flatnonzero(np.isin(ids[own], ids[np.asarray(holdout)]))
+        )
+        labels = None if groups is None else np.ravel(groups)[own]
+        found.append(cross_validate(part, holdout=rows, groups=labels, **options))  # type: ignore[arg-type]
+    return CrossValidations.of(emulator, found)  # type: ignore[arg-type]
 
 
 def cross_validate(
@@ -194,7 +240,10 @@ def cross_validate(
         jobs: The number of local processes for refits, where there is no `executor`.
         progress: As for `fit`.
     """
+    given = dict(locals())
     check_emulator(emulator)
+    if len(emulator.parts) > 1:
+        return _each(**given)
     tail, ensemble, notes = check_level(level), emulator.ensemble, []
     if refit is None:
         refit = emulator.definition.tuned_on_errors
@@ -213,7 +262,7 @@ def cross_validate(
             "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "
             "are larger at inputs where no level was run: all_levels=True measures those."
         )
-    parts, scheme = split_runs(len(ensemble), holdout, folds, groups, seed)
+    parts, scheme = split_runs(ensemble, holdout, folds, groups, seed)
     rows = np.concatenate(parts)
     rows = rows if holdout is not None else np.sort(rows)
     outside = [] if extrapolate else [i for part in parts for i in outside_the_rest(ensemble, part)]

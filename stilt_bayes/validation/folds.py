@@ -27,13 +27,13 @@ def refitted_folds(
     ensemble: Runs, options: Options, folds: int, executor: Pool | None, jobs: int
 ) -> Scores:
     """Score a model by refitted folds, without a fit to all the runs."""
-    parts = split_runs(len(ensemble), None, folds, None, options.seed)[0]
+    parts = split_runs(ensemble, None, folds, None, options.seed)[0]
     scored = refitted([ensemble], options, parts, check_level(0.95), executor, jobs, [])
     return Scores(ensemble, gather(ensemble, np.arange(len(ensemble)), scored), {"level": 0.95})
 
 
 def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
-    actual = ensemble.columns.label(ensemble.y[rows], ("run",), {"run": ensemble.ids[rows]})
+    actual = ensemble.columns.store(ensemble.known[rows], ("run",), {"run": ensemble.ids[rows]})
     variables: dict[str, object] = {"actual": actual.variable, "position": ("run", rows)}
     for name, values in zip(_FIELDS, scored):
         variables[name] = (actual.dims, values.reshape(actual.shape), actual.attrs)
@@ -41,9 +41,10 @@ def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
 
 
 def split_runs(
-    runs: int, holdout: ArrayLike | None, folds: int | None, groups: Table, seed: int
+    ensemble: Runs, holdout: ArrayLike | None, folds: int | None, groups: Table, seed: int
 ) -> tuple[list[np.ndarray], str]:
     """The sets of runs that are withheld together, and the scheme in words."""
+    runs = len(ensemble)
     if sum(option is not None for option in (holdout, folds, groups)) > 1:
         raise InputError("Give only one of holdout=, folds= and groups=.")
     if holdout is not None:
@@ -58,6 +59,13 @@ def split_runs(
     if folds is not None:
         if check_count("folds", folds, 2) > runs:
             raise InputError(f"{runs} runs cannot fill {folds} folds. Ask for fewer.")
+        kin = ensemble.repeats
+        if kin is not None and len(np.unique(kin)) >= 4 * folds:
+            fold = np.random.default_rng(seed).permutation(kin.max() + 1)
+            fold = np.unique(fold[kin], return_inverse=True)[1] % folds
+            return [
+                np.flatnonzero(fold == i) for i in range(folds)
+            ], f"{folds} folds that keep alike runs together"
         order = np.random.default_rng(seed).permutation(runs)
         return [np.sort(order[i::folds]) for i in range(folds)], f"{folds} folds"
     if groups is not None:

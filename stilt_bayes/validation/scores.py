@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,27 +36,36 @@ class Scores:
     @property
     def mean(self) -> xr.DataArray:
         """The predicted mean."""
-        return self.data["mean"]
+        return self.ensemble.columns.shown(self.data["mean"])
 
     @property
     def std(self) -> xr.DataArray:
         """The predicted standard deviation."""
-        return self.data["std"]
+        return self.ensemble.columns.shown(self.data["std"])
 
     @property
     def actual(self) -> xr.DataArray:
         """The simulator's output."""
-        return self.data["actual"]
+        return self.ensemble.columns.shown(self.data["actual"])
 
     def interval(self) -> tuple[xr.DataArray, xr.DataArray]:
         """The lower and upper ends of the scored interval."""
-        return self.data["lower"], self.data["upper"]
+        shown = self.ensemble.columns.shown
+        return shown(self.data["lower"]), shown(self.data["upper"])
 
     def arrays(self, *names: str) -> list[np.ndarray]:
         return [unlabelled(self.data[name]) for name in names]
 
     def _label(self, values: np.ndarray) -> xr.DataArray:
         return self.ensemble.columns.label(values, ("run",), {"run": self.data["run"]}, False)
+
+    @cached_property
+    def known(self) -> np.ndarray:
+        """A mask of the values that the runs have. No other is scored."""
+        return np.isfinite(unlabelled(self.data["actual"]))
+
+    def _mean(self, values: np.ndarray, axis: int | None = None) -> Any:
+        return np.sum(values, axis, where=self.known) / np.maximum(self.known.sum(axis), 1)
 
     @cached_property
     def inside(self) -> np.ndarray:
@@ -70,7 +80,7 @@ class Scores:
 
     @cached_property
     def standardised(self) -> np.ndarray:
-        std = unlabelled(self.std)
+        std = unlabelled(self.data["std"])
         return np.divide(self._errors, std, out=np.zeros_like(std), where=std > 0)
 
     @property
@@ -81,16 +91,22 @@ class Scores:
     @property
     def coverage(self) -> float:
         """The share of values inside the interval."""
-        return float(self.inside.mean())
+        return float(self._mean(self.inside))
+
+    @property
+    def covered(self) -> np.ndarray:
+        """`coverage_by_time`, by column."""
+        return self._mean(self.inside, 0)
 
     @property
     def coverage_by_time(self) -> xr.DataArray:
-        """The share of runs inside the interval at each time."""
-        return self.ensemble.columns.label(self.inside.mean(axis=0), units=False).rename("coverage")
+        """The share of runs inside the interval at each time and place."""
+        return self.ensemble.columns.label(self.covered, units=False).rename("coverage")
 
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
-        return quarters(self.ensemble)
+        whole = self.ensemble.columns.plain and self.known.all()
+        return quarters(self.ensemble) if whole else []
 
     @property
     def coverage_by_quarter(self) -> list[float]:
@@ -100,32 +116,38 @@ class Scores:
     @property
     def rmse(self) -> float:
         """The root mean squared error."""
-        return float(np.sqrt(np.mean(self._errors**2)))
+        return float(np.sqrt(self._mean(self._errors**2)))
 
     @property
     def crps(self) -> float:
         """The mean continuous ranked probability score. Lower is better."""
-        return float(self.data["crps"].values.mean())
+        return float(self._mean(unlabelled(self.data["crps"])))
 
     @property
     def interval_score(self) -> float:
         """The mean interval score: its width, plus a penalty for misses. Lower is better."""
         actual, lower, upper = self.arrays("actual", "lower", "upper")
         miss = np.maximum(lower - actual, 0) + np.maximum(actual - upper, 0)
-        return float(np.mean(upper - lower + 2 / (1 - self.level) * miss))
+        return float(self._mean(upper - lower + 2 / (1 - self.level) * miss))
 
     @property
     def explained(self) -> float:
-        """The share of the variance between runs that the predictions explain."""
-        return 1 - self.rmse**2 / float(self.ensemble.y.var(axis=0).mean())
+        """The share of the variance between runs that the predictions explain; in a field's median cell."""
+        runs = self.ensemble
+        if runs.columns.plain:
+            return 1 - self.rmse**2 / float(runs.y.var(axis=0).mean())
+        variance = runs.y.var(axis=0)
+        return float(
+            1 - np.median(self._mean(self._errors**2, 0)[variance > 0] / variance[variance > 0])
+        )
 
     @cached_property
     def by_run(self) -> pd.DataFrame:
         """Each run's RMSE, RMS standardised error and coverage."""
         columns = {
-            "rmse": np.sqrt(np.mean(self._errors**2, axis=1)),
-            "rms_standardized_error": np.sqrt(np.mean(self.standardised**2, axis=1)),
-            "coverage": self.inside.mean(axis=1),
+            "rmse": np.sqrt(self._mean(self._errors**2, 1)),
+            "rms_standardized_error": np.sqrt(self._mean(self.standardised**2, 1)),
+            "coverage": self._mean(self.inside, 1),
         }
         return pd.DataFrame(columns, pd.Index(self.data["run"].values, name="run"))
 
@@ -165,5 +187,6 @@ class Scores:
 
     def to_dataset(self) -> xr.Dataset:
         """The actual and predicted values, the interval and the errors, in one dataset."""
-        data = self.data[["actual", "mean", "std", "lower", "upper"]]
+        names = ("actual", "mean", "std", "lower", "upper")
+        data = xr.Dataset({name: self.ensemble.columns.shown(self.data[name]) for name in names})
         return data.assign(standardized_error=self.standardized_errors).assign_attrs(self.scores())

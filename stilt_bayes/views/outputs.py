@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from stilt_bayes.ensemble.gaps import filled
 from stilt_bayes.gp.link import TRANSFORMS, Link, make_link
 from stilt_bayes.views import filling
 from stilt_bayes.views.trial import Trial
 from stilt_bayes.views.wishes import NO_LIMITS, defined
 
 _LEAST_TIES = 3
-_KNEES = (30.0, 1000.0)  # asinh turns from linear to logarithmic at the largest value over these
+_KNEES = (30.0, 1000.0)
 _BELOW_ZERO = 0.005  # the share of held-out predictions that shows a floor at zero to matter
 
 
@@ -42,6 +43,12 @@ def limits_of(plain: Trial) -> tuple[float, float]:
     return low, high
 
 
+def _knees(sizes: np.ndarray, largest: float) -> list[float]:
+    """Where asinh may turn from linear to logarithmic: far below the largest value, or near the least."""
+    knees, low = [largest / ratio for ratio in _KNEES], float(np.quantile(sizes.ravel()[::7], 0.02))
+    return [*knees, low] if 0 < low < knees[-1] / 10 else knees
+
+
 def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Iterator[Link]:
     """The transforms that are worth a try, or the one that is asked for."""
     largest, sizes = np.abs(y).max(), np.abs(y[:, np.ptp(y, axis=0) > 0])
@@ -50,13 +57,14 @@ def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Ite
         if name == forced or (
             forced is None and defined(name, y).all() and (wide or name == "logit")
         ):
-            scales = [largest / knee for knee in _KNEES] if name == "asinh" else [1.0]
+            scales = _knees(sizes, largest) if name == "asinh" else [1.0]
             yield from (make_link(y, name, scale, limits) for scale in scales)
 
 
 def linked(trial: Trial, link: Link) -> Trial:
     """The trial through another link."""
-    series = link.forward(trial.runs.y)
+    series, gaps = link.forward(trial.runs.y), trial.runs.gaps
+    series = series if gaps is None or link.transform is None else filled(series, gaps)
     return trial.refitted(link=link, series=series, table=series)
 
 
@@ -64,7 +72,7 @@ def continued(trial: Trial) -> Iterator[Trial]:
     """Trials in which the runs go on past their limits, so that they have no kink there."""
     y, order, link = trial.runs.y, trial.runs.columns.order, trial.link
     sides = ((y >= link.limits[1]).astype(int) - (y <= link.limits[0])) * (np.ptp(y, axis=0) > 0)
-    if np.any(sides, axis=1).sum() < _LEAST_TIES:
+    if np.any(sides, axis=1).sum() < _LEAST_TIES or not trial.runs.columns.plain:
         return
     # A time at which all runs have arrived at a limit is as hidden as one at which some have.
     stays = (
@@ -73,16 +81,16 @@ def continued(trial: Trial) -> Iterator[Trial]:
     sides = np.where(stays, np.where(y[0] == link.limits[1], 1, -1), sides)
     depth = 3 * np.ptp(trial.series)
 
-    def past(filled: np.ndarray) -> np.ndarray:
-        return trial.series + sides * np.clip(sides * (filled - trial.series), 0, depth)
+    def past(beyond: np.ndarray) -> np.ndarray:
+        return trial.series + sides * np.clip(sides * (beyond - trial.series), 0, depth)
 
     for degree in (1, 2) if len(order) > 3 else (1,):
-        filled, gaps = (
+        beyond, gaps = (
             x[:, np.argsort(order)]
             for x in filling.along(trial.series[:, order], sides[:, order] != 0, degree)
         )
-        found = trial.refitted(series=past(filled), table=past(filled))
+        found = trial.refitted(series=past(beyond), table=past(beyond))
         for _ in range(2 * gaps.any()):
-            filled = past(filling.across(found.table, gaps, found.pilot))
-            found = found.refitted(series=filled, table=filled)
+            beyond = past(filling.across(found.table, gaps, found.pilot))
+            found = found.refitted(series=beyond, table=beyond)
         yield replace(found, gaps=gaps if gaps.any() else None)

@@ -83,7 +83,7 @@ def search(levels: Sequence[Runs], wishes: Wishes) -> Trial:
         paths = [scales.rescaled(trial) for trial in paths]
     if wishes.regimes:
         divided = [regimes.divided(trial) for trial in paths]
-    if wishes.align and moves_in_time(runs.y):
+    if wishes.align and runs.columns.plain and moves_in_time(runs.y):
         aligned = [trial.improved(_aligned(trial), _ALIGNED) for trial in paths]
         if wishes.regimes:
             divided = [

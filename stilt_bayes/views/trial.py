@@ -58,9 +58,10 @@ class Trial:
 
     @cached_property
     def misses(self) -> Float[np.ndarray, " run"]:
-        """Each run's CRPS on the user's scale, for a prediction of one series from each regime."""
+        """Each run's CRPS as `Runs.compared` has it, for a prediction of one series from each regime."""
         each = np.stack([self.link.back(self._held_out(p)) for p in self.pilots or (self.pilot,)])
-        found = np.abs(each - self.runs.y).mean(axis=-1)
+        each, actual = self.runs.compared(each), self.runs.compared(self.runs.y)
+        found = np.abs(each - actual).mean(axis=-1)
         if not self.classifiers:
             return np.nan_to_num(found[0], nan=np.inf)
         weights = chances(np.stack([one.held_out for one in self.classifiers]), np)

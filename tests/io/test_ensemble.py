@@ -152,7 +152,7 @@ def test_output_with_no_noise(model):
         ((X[:1], Y[:1]), "at least 3 runs"),
         ((X * 0, Y), "No input varies"),
         ((X, Y * np.nan), "No run is complete"),
-        ((X, Y[..., None] * [1, 2]), "select="),
+        ((X, Y[..., None] * [1, 2]), "name its dimensions"),
         (("design.csv", Y), "read_ensemble"),
         ((DESIGN.astype(object).replace({X[3, 0]: "1.2.3"}), Y), "row 4.*'1.2.3'"),
         ((np.zeros((5001, 1)), np.zeros(5001)), "limit of 5,000.*GB"),
@@ -177,13 +177,10 @@ def test_xarray_objects_and_grids(runs):
     np.testing.assert_array_equal(
         sb.Ensemble(X, grid, variable="heat", select={"lat": 19}).output, 2 * Y
     )
-    for options, words in (
-        ({}, "heat, other"),
-        ({"variable": "heat"}, r"lat \(2\)"),
-        ({"variable": "heat", "select": {"lat": 80}}, "outside"),
-    ):
-        with pytest.raises(sb.InputError, match=words):
-            sb.Ensemble(X, grid, **options)
+    assert sb.Ensemble(X, grid).variables == ["heat", "other"]
+    assert sb.Ensemble(X, grid, variable="heat").output.dims == ("run", "time", "lat")
+    with pytest.raises(sb.InputError, match="outside"):
+        sb.Ensemble(X, grid, variable="heat", select={"lat": 80})
 
 
 def test_an_ensemble_owns_its_values():

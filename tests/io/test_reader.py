@@ -92,7 +92,7 @@ def test_an_ensemble_that_is_still_running(put, tmp_path):
     found = sb.read_ensemble(design, tmp_path / "run*.csv")
     same(found)
     assert "not finished): 6, 7, 8" in str(found)
-    assert "instead): 5" in str(found)
+    assert "keeps both): 5" in str(found)
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "NaN", "#N/A", "*****", "crashed"])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
@@ -28,6 +29,7 @@ from stilt_bayes.views.words import findings
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
+_QUIET = 0.2  # of the usual sd, below which a cell counts for less
 _PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
 
 
@@ -42,17 +44,20 @@ class _Regime:
     scale: float
 
     @classmethod
-    def of(cls, table: np.ndarray, pilot: Pilot) -> "_Regime":
+    def of(cls, table: np.ndarray, pilot: Pilot, field: bool) -> "_Regime":
+        """In a field all cells count alike, or else a few restless ones would shape the components."""
         if not np.ptp(table[pilot.trusted], axis=0).any():  # its runs are all alike
             jitter = np.random.default_rng(0).standard_normal(table.shape)
             table = table + 1e-9 * table.std(axis=0) * jitter
         anomalies, centre, scale = standardise(table[pilot.trusted])
-        _, sizes, basis = np.linalg.svd(anomalies, full_matrices=False)
+        sd = anomalies.std(axis=0)
+        sd = sd + _QUIET * np.median(sd[sd > 0]) if field else np.ones(len(sd))
+        _, sizes, basis = np.linalg.svd(anomalies / sd, full_matrices=False)
         basis = basis[sizes > 1e-7 * sizes[0]] * anomalies.any(axis=0)
         # Each component's sign is fixed, so that rounding cannot flip it.
         basis *= np.sign(basis @ (1 + np.linspace(0, 1, basis.shape[1])) + 1e-300)[:, None]
-        scores = (table - centre) / scale @ basis.T * pilot.trusted[:, None]
-        return cls(pilot, scores, basis, centre, scale)
+        scores = (table - centre) / (scale * sd) @ basis.T * pilot.trusted[:, None]
+        return cls(pilot, scores, basis * sd, centre, scale)
 
 
 def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
@@ -138,6 +143,8 @@ def _fit_regime(
         fits += blocks.side_by_side(block, order[GUIDES:], len(x))
     arrays = {name: getattr(regime, name) for name in ("scores", "basis", "centre", "scale")}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
+    if runs.repeats is not None:
+        arrays["groups"] = runs.repeats
     return fits, arrays | {"cuts": cuts, "live": live, "trusted": trusted}
 
 
@@ -151,6 +158,8 @@ def _misses(
     if trial.clock is not None:
         predicted = np.asarray(trial.clock.series(trial.table - errors))
         errors = (runs.y - predicted + trial.optimism(regime.pilot)) * varies
+    errors = borrowed(np.where(trusted[:, None], errors, np.nan), runs.gaps)
+    errors = np.nan_to_num(errors, copy=False)
     sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + 1e-100 for b in fits])
     shares = sizes / sizes.sum()
     shown = trusted & trial.view.shown(runs.y)
@@ -177,12 +186,13 @@ def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
 
 def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     """Fit the adaptive model to runs as the trial's view shows them."""
-    parts = [_Regime.of(trial.table, pilot) for pilot in trial.pilots or (trial.pilot,)]
+    field = not runs.columns.plain
+    parts = [_Regime.of(trial.table, pilot, field) for pilot in trial.pilots or (trial.pilot,)]
     cuts = _cuts(parts)
     live = np.ones(len(trial.origins), dtype=bool) if trial.live is None else trial.live
     fits, means = zip(*(_fit_regime(options, runs, live, parts, k) for k in range(len(parts))))
     errors = intervals.learn(
-        [_misses(trial, runs, *each) for each in zip(parts, fits)], runs.columns.order
+        [_misses(trial, runs, *each) for each in zip(parts, fits)], runs.columns.order, runs.repeats
     )
     clock = {} if trial.clock is None else to_arrays("clock", trial.clock)
     constants = _padded([mean | error | clock for mean, error in zip(means, errors)])

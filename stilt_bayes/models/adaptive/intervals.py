@@ -40,12 +40,16 @@ class Misses:
         return self.flattery ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
 
 
-def learn(regimes: Sequence[Misses], order: np.ndarray) -> list[dict[str, object]]:
+def learn(
+    regimes: Sequence[Misses], order: np.ndarray, groups: np.ndarray | None
+) -> list[dict[str, object]]:
     """Each regime's constants: the errors' sd, their patterns (run, column), and their tails."""
     found, standardised = [], []
     for own in regimes:
         given = (own.predicted - own.centre) / own.scale, own.errors / own.scale, own.spread
-        size, live, scaled = error_size.learn(*given, own.shown, own.centre / own.scale, order)
+        size, live, scaled = error_size.learn(
+            *given, own.shown, own.centre / own.scale, order, groups
+        )
         standardised.append(scaled / size.level[live])
         patterns = np.zeros(own.errors.shape)
         lengths = np.linalg.norm(standardised[-1], axis=1, keepdims=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import xarray as xr
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
@@ -39,7 +39,7 @@ CONSTANTS = {
     **dict.fromkeys(("series_centre", "size_drift", "size_steepness", "size_level"), "column"),
     **dict.fromkeys(("errors", "patterns", "size_relative"), "run column"),
     **dict.fromkeys(("cuts", "shares"), "block"),
-    **dict.fromkeys(("trusted", "size_trusted"), "run"),
+    **dict.fromkeys(("trusted", "size_trusted", "groups"), "run"),
     **dict.fromkeys(("clock_span", "clock_weights"), "side"),
     "clock_rank": "column",
     "centre": "entry",
@@ -132,6 +132,7 @@ class AdaptiveSurrogate:
     live: Bool[Array, " input"]
     x: Float[Array, "run input"]
     trusted: Bool[Array, " run"]
+    groups: Int[Array, " run"] | None  # of runs that were left out together
     centre: Float[Array, " entry"]
     scale: Numeric
     scores: tuple[Array, ...]  # (run, k) for each block
@@ -159,6 +160,7 @@ class AdaptiveSurrogate:
         parts: dict[str, Any] = saved | {
             "features": features,
             "x": x,
+            "groups": saved.get("groups"),
             "size": from_arrays(ErrorSize, "size", saved),
             "scores": tuple(np.split(saved["scores"], saved["cuts"][1:], axis=1)),
             "clock": from_arrays(Clock, "clock", saved) if "clock_span" in saved else None,
@@ -179,7 +181,7 @@ class AdaptiveSurrogate:
         def block(part: tuple[Parameters, Array, Array]) -> tuple[Block, Block, Array]:
             pair = jax.vmap(kernel, (0, None))(*part[:2])
             lead = jax.tree.map(lambda leaf: leaf[part[2].argmax()], pair)
-            logs = jnp.log(leave_one_out(lead)[1])
+            logs = jnp.log(leave_one_out(lead, self.groups)[1])
             return pair, lead, jnp.exp(jnp.sum(logs * self.trusted) / self.trusted.sum())
 
         known = np.arange(GUIDES) < np.arange(len(self.scores))[:, None]

@@ -72,11 +72,13 @@ def learn(
     trusted: np.ndarray,
     drift: np.ndarray,
     order: np.ndarray,
+    groups: np.ndarray | None = None,
 ) -> tuple[ErrorSize, np.ndarray, np.ndarray]:
     """Fit the sizes to held-out predictions and errors (p, n), whose times `order` sorts.
 
-    The size is that of the mean absolute error. Also returns the sorted columns in which runs
-    differ, and the trusted runs' errors there over what the clues alone make of them.
+    Runs of one of the `groups` give no clue to each other. The size is that of the mean absolute
+    error. Also returns the sorted columns in which runs differ, and the trusted runs' errors there
+    over what the clues alone make of them.
     """
     runs, times = errors.shape
     sizes = np.abs(errors) * trusted[:, None]
@@ -100,7 +102,10 @@ def learn(
         axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical
     )
 
-    clues = np.asarray(_clues(size, predicted, spread, ~np.eye(runs, dtype=bool)))[trusted][:, live]
+    groups = np.arange(runs) if groups is None else groups
+    clues = np.asarray(_clues(size, predicted, spread, groups[:, None] != groups))[
+        np.ix_(trusted, live)
+    ]
     sample = slice(None, None, -(-len(live) // 500))
     coefficients = _coefficients(clues[:, sample], relative[trusted][:, live][:, sample])
     scaled = errors[trusted][:, live] * np.exp(-clues @ coefficients)

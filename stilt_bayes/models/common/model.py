@@ -68,6 +68,7 @@ class Model(ABC):
     takes_levels: ClassVar[bool] = False  # it is fitted to several ensembles, from cheap to costly
     tuned_on_errors: ClassVar[bool] = False  # so that closed-form scores would flatter it
     finds_views: ClassVar[bool] = False  # so that none need be suggested
+    takes_fields: ClassVar[bool] = True  # and not only a series or a number
     one_variance: ClassVar[bool] = False  # for the whole series
 
     # The remedies that validation gives for each fault of the intervals.

@@ -165,6 +165,16 @@ class Predictor:
             states = _condition(self.surrogate, {k: v[chosen] for k, v in values.items()})
             self.states = jax.block_until_ready(states)
 
+    @classmethod
+    def of(cls, forecaster: Forecaster, states: PyTree, x: Array, times: int, width: int) -> Self:
+        """For a forecaster that is conditioned already, with a state for each regime."""
+        found = cls.__new__(cls)
+        found.x, found.runs, found.times, found.width = x, len(x), times, width
+        with numerics():
+            found.surrogate, found.states = jax.device_put((forecaster, states))
+        found.draws, found.regimes = 1, len(jax.tree.leaves(states)[0])
+        return found
+
     @cached_property
     def outline(self) -> Forecast:
         """The shapes of a forecast, its degrees of freedom, and whether it has a link."""

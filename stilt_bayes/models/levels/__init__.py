@@ -22,7 +22,7 @@ class Levels(Model):
     name = "levels"
     surrogate = LevelsSurrogate
     options = ("trend",)
-    takes_levels = True
+    takes_levels, takes_fields = True, False
     fit = staticmethod(fitting.fit)
 
     def lower_without(self, lower: Sequence[Runs], top: Runs, rows: np.ndarray) -> list[Runs]:

@@ -21,6 +21,7 @@ class Stilt(Model):
     """The default for a series."""
 
     name = "stilt"
+    takes_fields = False
     surrogate = StiltSurrogate
     options = ("trend", "fix_trend", "time_step")
     words = {"bounds": ["stilt", "scaled"]}

@@ -1,0 +1,96 @@
+"""The correlation of held-out errors: along time, in space, and between variables.
+
+A few runs show only some of the shapes that an error can take. So their covariance is blended with a
+stationary one of the same spectrum, as far as that suits left-out runs best.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import fft, linalg
+
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.models.common.predictor import spaced
+
+MOST_PATTERNS = 96
+_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
+_FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
+
+
+class Blend(NamedTuple):
+    """Two sets of rows, whose products add up to one variable's correlation."""
+
+    shapes: Float[np.ndarray, "run column"]
+    waves: Float[np.ndarray, "wave column"]
+
+
+def _waves(shapes: np.ndarray, columns: Columns, live: np.ndarray) -> np.ndarray:
+    """The strongest cosines of the shapes, over all the dimensions of their grid."""
+    grid: tuple[int, ...] = (len(live),)
+    at = np.arange(len(live))
+    if columns.places is not None:
+        time, cell = np.divmod(np.argsort(columns.order)[live], len(columns.places))
+        grid = (columns.shape[0], *columns.places.mask.shape)
+        at = time * columns.places.mask.size + columns.places.cells[cell]
+
+    def spectrum(values: np.ndarray) -> np.ndarray:
+        whole = np.zeros(np.prod(grid))
+        whole[at] = values
+        return fft.dctn(whole.reshape(grid), norm="ortho").ravel()
+
+    def wave(i: int) -> np.ndarray:
+        alone = np.zeros(len(power))
+        alone[i] = np.sqrt(power[i])
+        return fft.idctn(alone.reshape(grid), norm="ortho").ravel()[at]
+
+    power = functools.reduce(np.add, (spectrum(shape) ** 2 for shape in shapes))
+    waves = np.stack([wave(i) for i in np.argsort(-power)[: 2 * MOST_PATTERNS]])
+    return waves / (np.linalg.norm(waves, axis=0) + 1e-100)
+
+
+def blended(standardised: np.ndarray, dof: float, columns: Columns, live: np.ndarray) -> Blend:
+    """From errors over their sd, at the `live` columns in order of time."""
+    squares = np.mean(standardised**2, axis=1, keepdims=True)
+    shapes = standardised / np.sqrt(
+        dof * np.median(squares) + squares + 1e-300
+    )  # no run may dominate
+    shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
+    waves = _waves(shapes, columns, live)
+    share = _share(shapes, waves)
+    return Blend(np.sqrt(1 - share) * shapes, np.sqrt(share) * waves)
+
+
+def leading_patterns(blends: Sequence[Blend]) -> Float[np.ndarray, "pattern column"]:
+    """Orthogonal rows, the largest first, for variables side by side. Each variable counts alike."""
+    rows = np.vstack(
+        [np.hstack([b.shapes for b in blends]), linalg.block_diag(*(b.waves for b in blends))]
+    )
+    sizes = [blend.shapes.shape[1] for blend in blends]
+    weighted = rows / np.sqrt(np.repeat(sizes, sizes))
+    found = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1][:, : rows.shape[1]].T @ rows
+    # Each sign is fixed, so that rounding cannot change what a seed draws.
+    return found * np.sign(found @ (1 + np.linspace(0, 1, rows.shape[1])) + 1e-300)[:, None]
+
+
+def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
+    """The blend under which left-out shapes are likeliest, whatever their size."""
+    times, count = spaced(shapes.shape[1], 64), min(len(shapes), 400)
+    some, stationary = (
+        shapes[spaced(len(shapes), count)][:, times],
+        waves[:, times].T @ waves[:, times],
+    )
+    some = some / np.sqrt(np.mean(some**2, axis=0) + 1e-300)
+    folds, floor = np.arange(count) % 8, _FLOOR * np.eye(len(times))
+
+    def loss(share: float, fold: int) -> float:
+        own, rest = some[folds == fold], some[folds != fold]
+        inverse = np.linalg.inv(
+            (1 - share) * rest.T @ rest / len(rest) + share * stationary + floor
+        )
+        squares = np.sum(own @ inverse * own, axis=1) + _FLOOR * np.trace(inverse)
+        return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
+
+    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(8)))

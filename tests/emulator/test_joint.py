@@ -1,0 +1,107 @@
+"""One emulator of several variables."""
+
+import functools
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from conftest import BRIEF, TIME, TRUTH, X, Y, fitted, quietly, simulate
+
+import stilt_bayes as sb
+
+
+def both(x):
+    """A series, and a number that only b moves."""
+    heat = xr.DataArray(simulate(x, TIME), {"time": TIME}, ("run", "time"), attrs={"units": "K"})
+    return xr.Dataset({"heat": heat, "mass": ("run", np.sin(x[:, 1] / 7), {"units": "kg"})})
+
+
+@functools.cache
+def joint():
+    output = both(X)
+    output["heat"][:] = Y
+    output["mass"][3] = np.nan
+    return sb.fit(sb.Ensemble(X, output, inputs=["a", "b"]))
+
+
+def test_each_variable_is_what_its_own_fit_gives(points):
+    emulator, found = joint(), joint().predict(points)
+    assert [len(emulator[name].ensemble) for name in ("heat", "mass")] == [20, 19]
+    np.testing.assert_allclose(found.mean["heat"], fitted().predict(points).mean)
+    np.testing.assert_allclose(found.mean["mass"], both(points)["mass"], atol=1e-3)
+    assert found.std["mass"].attrs["units"] == "kg"
+    np.testing.assert_array_equal(found.interval()[0]["mass"], found["mass"].interval()[0])
+    with pytest.raises(sb.InputError, match="Did you mean 'mass'"):
+        emulator["mas"]
+
+
+def test_it_is_saved_pickled_and_fitted_on_any_executor(points, tmp_path):
+    emulator = joint()
+    emulator.save(tmp_path / "e.nc")
+    with ThreadPoolExecutor(2) as pool:
+        again = sb.fit(emulator.ensemble, executor=pool)
+    for other in (sb.load(tmp_path / "e.nc"), pickle.loads(pickle.dumps(emulator)), again):
+        xr.testing.assert_identical(other.ensemble.output, emulator.ensemble.output)
+        xr.testing.assert_identical(other.predict(points).mean, emulator.predict(points).mean)
+        assert other.same_as(emulator)
+
+
+@pytest.mark.slow
+def test_a_copied_variable_shares_its_error(points):
+    heat = fitted().ensemble.output
+    emulator = sb.fit(sb.Ensemble(X, xr.Dataset({"heat": heat, "twin": 2 * heat})))
+    drawn = emulator.predict(points[:1]).sample(2000).isel(point=0, time=-1)
+    assert xr.corr(drawn["heat"], drawn["twin"]) > 0.3
+    alone = fitted().predict(points[:1], held_out=True).std[0, -1]
+    assert drawn["heat"].std() == pytest.approx(float(alone), rel=0.25)
+
+
+def observed(mass_at):
+    heat = pd.DataFrame({"time": TIME, "value": simulate(TRUTH, TIME)[0], "sd": 0.1})
+    mass = pd.DataFrame({"value": [np.sin(mass_at / 7)], "sd": 0.003})
+    return pd.concat([heat.assign(variable="heat"), mass.assign(variable="mass")])
+
+
+@pytest.mark.slow
+def test_a_study_of_both_variables(tmp_path):
+    emulator, seen = joint(), observed(16)
+    found = sb.calibrate(emulator, seen, discrepancy=False)
+    table = found.constraints
+    assert found.converged
+    assert table.loc["a", "heat"] < 0.5 < 0.9 < table.loc["a", "mass"]
+    assert (table["together"] < 1.1 * table[["heat", "mass"]].min(axis=1)).all()
+    assert table.loc["b", "together"] < 0.5 * table.loc["b", "heat"]
+    assert "a by heat" in " ".join(found.notes)
+    lower, upper = found.predict().interval(0.99)
+    assert lower["mass"] < np.sin(16 / 7) < upper["mass"]
+    match = sb.history_match(emulator, seen)
+    assert match.implausibility(TRUTH) < match.cutoff < match.implausibility([0.4, 12])
+    indices, spread = sb.sensitivity(emulator, samples=256), sb.propagate(emulator, found)
+    assert indices.total["mass"].sel(input="b") == pytest.approx(1, abs=0.1)
+    assert spread.derive("heat: at(2011)").mean == pytest.approx(seen["value"].iloc[11], abs=0.2)
+    results = {"calibration": found, "history_match": match, "sensitivity": indices}
+    results |= {"propagation": spread, "validation": sb.cross_validate(emulator)}
+    for name, result in results.items():
+        result.save(tmp_path / "r.nc")
+        assert repr(sb.load(tmp_path / "r.nc")) == repr(result), name
+    page = sb.report(emulator, tmp_path / "r.html", **results).read_text("utf-8")
+    assert "Validation: mass" in page
+
+
+@pytest.mark.slow
+def test_variables_that_conflict_are_named():
+    with quietly():
+        found = sb.calibrate(joint(), observed(18.8), discrepancy=False, **BRIEF)
+    assert "The variables conflict: heat alone puts b near" in " ".join(found.warnings)
+
+
+def test_the_embedded_variables():
+    runs = sb.datasets.ocean()
+    assert {name: array.units for name, array in runs.output.items()} == {
+        "warming": "K",
+        "ocean_heat": "ZJ",
+    }
+    assert runs.output.sizes == {"run": 60, "time": 101}
