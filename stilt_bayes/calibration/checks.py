@@ -3,18 +3,23 @@
 The limits are set far from what sound data gives, since a needless warning is a fault too.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration.survey import Survey
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.support.errors import listing
+from stilt_bayes.support.printing import by_variable
 
 _FAR = 6.0  # sds beyond every series of the survey, after their own range, that make an outlier
+_MANY, _STRAY = 200, 0.05
 _EDGE, _STEEP = 0.08, 1.12
 
 
@@ -27,7 +32,35 @@ def _tolerance(seen: Observations, survey: Survey) -> np.ndarray:
             len(seen.value), 0.6 * np.median(bends) if len(bends) >= 5 else survey.spread / 3
         )
     variance = seen.noise_variance(noise) + np.mean(survey.sd**2, axis=0)
+    if seen.position is not None:  # a field's cells differ in size, and each has its own slack
+        variance = variance + survey.mean.var(axis=0) + (0.1 * survey.mean.mean(axis=0)) ** 2
     return np.sqrt(variance + (0.1 * survey.spread) ** 2 + 1e-300)
+
+
+def for_each(
+    check: Callable[[Emulator, Observations, Survey], list[str]],
+    emulator: Emulator,
+    seen: Observations,
+    survey: Survey,
+) -> list[str]:
+    """A check of each observed variable. Among several, a message starts with the name."""
+    parts = list(survey.each(seen, emulator))
+    found = [check(*part) for part in parts]
+    if len(emulator.parts) == 1:
+        return found[0]
+    return by_variable([own.ensemble.columns.name for own, _, _ in parts], found)
+
+
+def misfits(
+    emulator: Emulator, seen: Observations, survey: Survey, scaled: bool = False
+) -> list[str]:
+    """`before_sampling`, for each variable."""
+    return for_each(
+        lambda own, some, part: before_sampling(some, part, own.ensemble, scaled),
+        emulator,
+        seen,
+        survey,
+    )
 
 
 def before_sampling(
@@ -43,7 +76,10 @@ def before_sampling(
     low, high = mean.min(axis=0), mean.max(axis=0)
     beyond = np.maximum(low - seen.value, seen.value - high)
     far = beyond > _FAR * tolerance + np.maximum(high - low, 2 * survey.spread)
-    if 0 < far.mean() <= 0.25:
+    if seen.position is not None and len(far) > _MANY and far.mean() <= _STRAY:
+        # Any large map has a few cells that no run matches. The rest must speak for itself.
+        seen, mean, tolerance = seen.take(~far), mean[:, ~far], tolerance[~far]
+    elif 0 < far.mean() <= 0.25:
         at = np.flatnonzero(far)[0]
         return [
             f"Row {listing(np.asarray(seen.row)[far])} of the observations lies far outside every "

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Float, Int, PyTree
 
-from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy
+from stilt_bayes.calibration import discrepancy
+from stilt_bayes.calibration.likelihood import CalibrationData
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters
@@ -16,17 +17,24 @@ class Subject:
     """What is projected."""
 
     point: Int[Array, ""]  # which of `CalibrationData.points`
-    places: Float[Array, "column 1+control"]  # where the series lies, for the discrepancy
-    supports: Float[Array, "support 1+control"]  # places that stand for all, and then the knots
-    baseline: Array | None  # the weights of the mean that is taken off the series
-    anchored: bool = static()  # that mean is taken off the discrepancy too
+    places: Float[Array, "column 6+control"]  # where the series lies, for the discrepancy
+    supports: Float[Array, "support 6+control"]  # places that stand for all, and then the knots
+    baselines: Float[Array, "anomaly column"]  # the weights of each mean that is taken off
+    members: Float[Array, "anomaly column"]  # a mask of that variable's columns
+    anchored: Float[Array, "anomaly 1"]  # whether it is taken off the discrepancy too
     real: bool = static()  # with the discrepancy
 
     def anomaly(self, series: Array, of_discrepancy: bool = False) -> Array:
         """Series (..., column) less their mean over the baseline."""
-        if self.baseline is None or (of_discrepancy and not self.anchored):
-            return series
-        return series - (series @ self.baseline)[..., None]
+        return series - series @ self.baselines.T @ self._members(of_discrepancy)
+
+    def correction(self, shared: Array, of_discrepancy: bool = False) -> Array:
+        """What that adds to their variance, given their covariance (anomaly, column) with each mean."""
+        own = jnp.sum(shared * self.baselines, axis=1, keepdims=True)
+        return jnp.sum(self._members(of_discrepancy) * (own - 2 * shared), axis=0)
+
+    def _members(self, of_discrepancy: bool) -> Array:
+        return self.members * self.anchored if of_discrepancy else self.members
 
 
 def _case(data: CalibrationData, values: Parameters, categories: Array) -> Forecast:
@@ -40,9 +48,9 @@ def _case(data: CalibrationData, values: Parameters, categories: Array) -> Forec
 
 def _discrepancy_roots(values: Parameters, subject: Subject, knots: Array) -> tuple[Array, Array]:
     """Roots (support, ·) of the discrepancy's covariance: along the series, and at the knots."""
-    matrix = discrepancy(values, subject.supports, subject.supports)
+    matrix = discrepancy.covariance(values, subject.supports, subject.supports)
     root = jnp.linalg.cholesky(matrix + 1e-9 * matrix * jnp.eye(len(matrix)))
-    links = (discrepancy(values, subject.supports, at) for at in (subject.places, knots))
+    links = (discrepancy.covariance(values, subject.supports, at) for at in (subject.places, knots))
     along, at_knots = (solve_triangular(root, link, lower=True) for link in links)
     return along, at_knots
 
@@ -51,29 +59,27 @@ def _prior(
     data: CalibrationData, values: Parameters, each: Forecast, offsets: Array, subject: Subject
 ) -> tuple[Array, Array, Array]:
     """The series' mean and variance before the observations, and its covariance with the summaries."""
-    scale, series = values.get("scale", 1.0), each.mean[:, subject.point]
+    series = each.mean[:, subject.point]
     spread = series - series.mean(axis=0)
 
     def cross(maps: Array, apart: Array) -> Array:
         within = jax.vmap(lambda one: one.cross(maps, subject.point))(each).mean(axis=0)
-        return scale**2 * (within + apart.T @ spread / len(spread))
+        return within + apart.T @ spread / len(spread)
 
     variance = jax.vmap(Forecast.variance)(each)[:, subject.point].mean(axis=0) + spread.var(axis=0)
-    variance, link = scale**2 * variance, subject.anomaly(cross(data.maps, offsets))
-    if (baseline := subject.baseline) is not None:
-        maps = jnp.zeros_like(data.maps[:, :1]).at[subject.point].set(baseline)
-        shared = cross(maps, spread @ baseline[:, None])[0]
-        variance += shared @ baseline - 2 * shared
+    link, baselines = subject.anomaly(cross(data.maps, offsets)), subject.baselines
+    if len(baselines):
+        maps = jnp.zeros((len(data.maps), *baselines.shape)).at[subject.point].set(baselines)
+        variance += subject.correction(cross(maps, spread @ baselines.T))
     if subject.real:
-        link += subject.anomaly(
-            data.knot_maps @ discrepancy(values, data.knots, subject.places), True
-        )
-        variance += values["discrepancy_sd"] ** 2
-        if baseline is not None and subject.anchored:
+        at_knots = discrepancy.covariance(values, data.knots, subject.places)
+        link += subject.anomaly(data.knot_maps @ at_knots, True)
+        sd = discrepancy.own(values, "discrepancy_sd", data.column_owners)
+        variance += (sd * subject.places[:, -2]) ** 2
+        if len(baselines):
             root = _discrepancy_roots(values, subject, data.knots)[0]
-            shared = root @ baseline @ root
-            variance += shared @ baseline - 2 * shared
-    return scale * subject.anomaly(series.mean(axis=0)), variance, link
+            variance += subject.correction(baselines @ root.T @ root, True)
+    return subject.anomaly(series.mean(axis=0)), variance, link
 
 
 @compiled
@@ -108,9 +114,9 @@ def paths(
         each = _case(data, values, chosen)
         _, covariance, offsets = data.moments(values, each)
         drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(for_error))(each)
-        series = values.get("scale", 1.0) * drawn[which, jnp.arange(len(which))]
+        series = drawn[which, jnp.arange(len(which))]
         summaries = jnp.einsum("qrn,kqn->kr", data.maps, series)
-        summaries += values.get("noise_sd", 1.0) * for_noise
+        summaries += data.noise(values, data.summary_owners) * for_noise
         series = subject.anomaly(series[:, subject.point])
         if "discrepancy_sd" in values:
             along, at_knots = _discrepancy_roots(values, subject, data.knots)

@@ -1,6 +1,6 @@
 """History matching: rule out the inputs that cannot have produced the observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -19,9 +19,10 @@ from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support import limits, printing
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_count, counted, warn
 from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.summary import Summary
 
 _DRAWS = 16  # of a posterior, in format 1
 _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
@@ -41,6 +42,11 @@ class HistoryMatch(Result):
     def cutoff(self) -> float:
         """The implausibility above which a point is ruled out."""
         return self.settings["cutoff"]
+
+    @property
+    def waves(self) -> list["HistoryMatch"]:
+        """The matches that led to this one, and then this one."""
+        return [self]
 
     @cached_property
     def observations(self) -> Observations:
@@ -73,7 +79,7 @@ class HistoryMatch(Result):
         own = None if "inflation" in self.settings else self.emulator.thinned(_DRAWS)
         expected = Expected(self.emulator, self.observations, own)
         limit = (
-            self.data["tolerance"].values,
+            self.data["tolerance"].values + (0 if own is None else _floor(self.emulator)),
             self.settings["rank"],
             self.settings.get("inflation", 1.0),
         )
@@ -106,9 +112,9 @@ class HistoryMatch(Result):
             f"(implausibility at most {self.cutoff:.3g})"
         )
 
-    def __repr__(self) -> str:
-        lines = [f"History match: {self.headline()}", *printing.table_lines(self.summary())]
-        return "\n".join(lines + printing.remarks(self.notes, self.warnings))
+    def _summary(self) -> Summary:
+        head = f"History match: {self.headline()}"
+        return Summary(head, [self.summary()], self.notes, self.warnings)
 
 
 def history_match(
@@ -137,7 +143,7 @@ def history_match(
         observations: As for `calibrate`.
         sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
         discrepancy: The sd of the simulator's own error: a number, or one for each observation.
-            By default a tenth of the runs' sd at that time.
+            By default a tenth of the runs' sd there. Several variables take a dict by name.
         baseline, average: As for `calibrate`.
         cutoff: Rule out points above this. By default the least, from 3 up, that would keep the
             true inputs of 99% of the held-out runs.
@@ -158,16 +164,15 @@ def history_match(
         raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
     shape = check_count("samples", samples), len(emulator.ensemble.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
-    tolerance = seen.noise_variance(_noise_sd(seen, notes))
-    tolerance = tolerance + _discrepancy_sd(emulator, seen, discrepancy, notes) ** 2
+    tolerance = _tolerance(emulator, seen, discrepancy, notes)
     law = held_law(emulator, seen, fixed or {}, False)
     with show_progress(progress):
         expected = Expected(emulator, seen)
         survey = Survey.of(expected, law, seed)
-        doubts += checks.before_sampling(seen, survey, emulator.ensemble)
+        doubts += checks.misfits(emulator, seen, survey)
         for message in doubts:
             warn(message)
-        trials = Trials(expected, _floored(emulator, tolerance), rank, seed)
+        trials = Trials(expected, tolerance, rank, seed)
         inflation = trials.best_inflation() if cutoff is None else 1.0
         later = [] if cutoff is None else _too_low(trials, cutoff)
         cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
@@ -218,7 +223,7 @@ def _limited(
         return []
     # With no error of the emulator, how much would stay if any one of its series were observed?
     cutoff = max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
-    scaled = survey.mean[:256] / np.sqrt(_floored(emulator, tolerance))
+    scaled = survey.mean[:256] / np.sqrt(tolerance)
     ideal = np.mean([largest(np.abs(scaled - series), rank) <= cutoff for series in scaled[:32]])
     outcome = (
         f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
@@ -234,12 +239,30 @@ def _limited(
     return []
 
 
+def _tolerance(
+    emulator: Emulator, seen: Observations, given: Table, notes: list[str]
+) -> np.ndarray:
+    """The variance of the noise and the discrepancy at each observation, which is never quite zero."""
+    found, said = [], []  # type: ignore[var-annotated]
+    for i, own in seen.split(emulator.ensemble.columns).items():
+        part = emulator.parts[i]
+        sd = given.get(part.ensemble.columns.name) if isinstance(given, Mapping) else given
+        noise = own.noise_variance(_noise_sd(own, said))
+        found.append(noise + _discrepancy_sd(part, own, sd, said) ** 2 + _floor(part))
+    notes += dict.fromkeys(said)
+    return np.concatenate(found)
+
+
+def _floor(emulator: Emulator) -> float:
+    return (1e-9 * emulator.ensemble.y.std()) ** 2
+
+
 def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
     if seen.sd is not None:
         return seen.sd
-    if (sd := seen.roughness()) is None:
+    if seen.position is not None or (sd := seen.roughness()) is None:
         raise InputError(
-            "The observations are too few to estimate their noise from. Give it with sd=."
+            "The observations' noise cannot be estimated: they are too few, or no series. Give sd=."
         )
     notes.append(
         f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides)."
@@ -264,15 +287,10 @@ def _discrepancy_sd(
     return np.broadcast_to(values, seen.value.shape)
 
 
-def _floored(emulator: Emulator, tolerance: np.ndarray) -> np.ndarray:
-    return tolerance + (1e-9 * emulator.ensemble.y.std()) ** 2
-
-
 def _measure(
     expected: Expected, tolerance: np.ndarray, rank: int, inflation: float
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The function from points (point, input) to their implausibility."""
-    tolerance = _floored(expected.emulator, tolerance)
     size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:

@@ -15,10 +15,11 @@ from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.summary import Summary
 
 Controls = Mapping[str, float | str]  # the values of the control inputs, by name
 
-_LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
+LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
 
 class Calibration(Result):
@@ -59,14 +60,31 @@ class Calibration(Result):
         """The posterior of the scale, the discrepancy and the noise, where they are in the model."""
         return self._prefixed("own_")
 
+    @cached_property
+    def _own(self) -> dict[str, np.ndarray]:
+        """`parameters`, one by one. Of several variables, those that do not need one are left out."""
+        flat = printing.flatten(self.parameters)
+        return {name: x for name, x in flat.items() if "[" not in name or np.ptp(x)}
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each input's posterior sd over its prior's: given each variable alone, and given them all."""
+        prior, posterior = (self._inputs(name).std().to_pandas() for name in ("prior", "posterior"))
+        alone = (
+            self.data["alone"].to_pandas()
+            if "alone" in self.data
+            else pd.DataFrame(index=prior.index)
+        )
+        table = alone.set_axis(prior.index).assign(together=posterior / prior)
+        return table.rename_axis(index="input", columns=None)
+
     def _table(self, x: np.ndarray) -> pd.DataFrame:
         return self.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
 
     def to_dataframe(self) -> pd.DataFrame:
         """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
-        own = (
-            self._prefixed("stat_")[["lp"]].merge(self.parameters).to_dataframe().drop(columns="lp")
-        )
+        index = self.data["stat_lp"].to_dataframe().index
+        own = pd.DataFrame({name: draws.ravel() for name, draws in self._own.items()}, index)
         x = self.data["posterior"].values
         return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
 
@@ -81,16 +99,15 @@ class Calibration(Result):
         share, table = self.data["mode_share"].values, self._table(self.data["modes"].values)
         table.insert(0, "share", share, allow_duplicates=True)
         order = np.argsort(-share)
-        kept = table.iloc[order[share[order] >= _LEAST_MODE]]
+        kept = table.iloc[order[share[order] >= min(LEAST_MODE, share.max())]]
         return kept.set_axis(pd.RangeIndex(1, len(kept) + 1, name="mode"))
 
     @cached_property
     def _flat(self) -> dict[str, np.ndarray]:
         text = self.probabilities()
-        draws: dict[str, np.ndarray] = {}
-        for group in (self.samples, self.parameters):
-            draws |= {str(name): array.values for name, array in group.items() if name not in text}
-        return draws
+        return {
+            str(k): array.values for k, array in self.samples.items() if k not in text
+        } | self._own
 
     @cached_property
     def checks(self) -> pd.DataFrame:
@@ -210,13 +227,15 @@ class Calibration(Result):
         verdict = "Converged" if self.converged else "Did not converge"
         return f"{verdict}: {diagnostics.headline(self.checks, self._prefixed('stat_'))}."
 
-    def __repr__(self) -> str:
+    def _summary(self) -> Summary:
         best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
-        lines = [f"Calibration to {self.headline()}", f"  {self.convergence()}"]
-        lines += printing.table_lines(self.summary())
+        parts = [self.convergence(), self.summary()]
         for name, chances in self.probabilities().items():
             likely = sorted(chances.items(), key=lambda item: -item[1])
-            lines.append(f"  {name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
-        lines.append(f"  Best fit: {best}")
-        lines += printing.table_lines(self.modes) if len(self.modes) > 1 else []
-        return "\n".join(lines + printing.remarks(self.notes, self.warnings))
+            parts.append(f"{name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
+        parts.append(f"Best fit: {best}")
+        if 1 < self.data.sizes.get("alone_variable", 0) <= 6:
+            parts += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
+        if len(self.modes) > 1:
+            parts.append(self.modes)
+        return Summary(f"Calibration to {self.headline()}", parts, self.notes, self.warnings)

@@ -2,23 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from stilt_bayes.calibration import conditional, format1
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR, CalibrationData
-from stilt_bayes.calibration.reduction import control_features
+from stilt_bayes.calibration import conditional, discrepancy, format1
+from stilt_bayes.calibration.likelihood import ERROR_FACTOR, SCATTER, CalibrationData
+from stilt_bayes.calibration.posing import fine_errors
 from stilt_bayes.emulator.distribution import Mixture
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.gp.components import Components
-from stilt_bayes.gp.link import Link
+from stilt_bayes.gp.link import Link, Links, side_by_side
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.predictor import spaced
 
 _DRAWS = 400  # of the posterior
-_SUPPORTS = 160  # times at which a sample of the discrepancy is drawn
+_SUPPORTS = 160  # columns of a variable at which a sample of the discrepancy is drawn
 
 
 class Projection(Result, Mixture):
@@ -33,30 +34,75 @@ class Projection(Result, Mixture):
         with numerics():
             means, variances = np.asarray(conditional.moments(*self._problem)).swapaxes(0, 1)
         self._mixture = Components(means, variances + self._noise**2, link=self._limits)
-        columns = self.ensemble.columns
-        if self._seen.baseline is not None:
-            columns = replace(columns, name=f"{columns.name} anomaly")
+        self.columns = self.ensemble.columns
+        if self._seen.baseline is not None and self.columns.plain:
+            self.columns = replace(self.columns, name=f"{self.columns.name} anomaly")
         mean, variance = self._mixture.moments()
-        self.mean, self.std = columns.label(mean), columns.label(np.sqrt(variance))
+        self._settle(mean, np.sqrt(variance))
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        """The sd of what is independent between columns: a field's scatter, and any new observation's."""
+        columns = self.ensemble.columns
+        variance = np.zeros(len(columns))
+
+        def squared(name: str, i: int) -> float:
+            draws = self.data[f"own_{name}"]
+            return float((draws.isel(variable=i, missing_dims="ignore") ** 2).mean())
+
+        for i, seen in self._seen.split(columns).items():
+            at = columns.slices[i]
+            if seen.position is not None and self.settings["discrepancy"]:
+                variance[at] = max(squared(SCATTER, i) - 1, 0) * fine_errors(self.emulator)[at] ** 2
+            if self.settings["noise"] and seen.sd is not None:
+                variance[at] += (
+                    np.mean(seen.sd**2) if seen.position is None else np.median(seen.sd**2)
+                )
+            elif self.settings["noise"] and seen.position is None:
+                variance[at] += squared("noise_sd", i)
+        return np.sqrt(variance)
 
     @property
-    def _noise(self) -> float:
-        """The typical sd of a new observation, if that is what is projected."""
-        if not self.settings["noise"]:
-            return 0.0
-        sd = self.data["own_noise_sd"].values if self._seen.sd is None else self._seen.sd
-        return float(np.sqrt(np.mean(sd**2)))
-
-    @property
-    def _limits(self) -> Link | None:
+    def _limits(self) -> Link | Links | None:
         """The output's floor and ceiling. They do not bind anomalies or noisy observations."""
-        link = self.emulator.view.link
-        if link is None or self._seen.baseline is not None or self.settings["noise"]:
-            return None
-        limits = link.limits
-        if "own_scale" in self.data:  # which moves any limit but zero
-            limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
-        return replace(link, limits=limits, transform=None)
+        columns = self.ensemble.columns
+        found: list[Link | None] = []
+        for part, at in zip(self.emulator.parts, columns.slices):
+            link = part.view.link
+            anomaly = self._seen.baseline is not None and self._seen.baseline[at].any()
+            if link is None or anomaly or self.settings["noise"]:
+                found.append(None)
+                continue
+            limits = link.limits
+            if "own_scale" in self.data:  # which moves any limit but zero
+                limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
+            found.append(replace(link, limits=limits, transform=None))
+        return side_by_side(found, [len(part) for part in columns.parts])
+
+    def _subject(self, point: int, setting: list[float], knots: np.ndarray) -> conditional.Subject:
+        runs, columns, seen = self.ensemble, self.ensemble.columns, self._seen
+        controls = discrepancy.control_features(runs, seen, np.array([setting]))
+        sizes = discrepancy.amplitude(runs)
+        places = discrepancy.rows(
+            columns.elapsed, controls, columns.positions, sizes, columns.owners
+        )
+        supports = [knots]
+        for part, at in zip(columns.parts, columns.slices):
+            some = part.order[np.linspace(0, len(part) - 1, _SUPPORTS).round().astype(int)]
+            if not part.plain:
+                times = part.elapsed / (np.ptp(part.elapsed) or 1)
+                some = discrepancy.spread_out(np.column_stack([times, part.positions]), _SUPPORTS)
+            supports.append(places[at][some])
+        joined = np.vstack(supports)
+        joined[:, -2] = 1
+        moved = {i: own for i, own in seen.split(columns).items() if own.baseline is not None}
+        members = 1.0 * (np.array(list(moved))[:, None] == columns.owners)
+        baselines = members * (0 if seen.baseline is None else seen.baseline)
+        anchored = np.array([1.0 * bool(own.levels().size) for own in moved.values()])[:, None]
+        real = self.settings["discrepancy"] and "own_discrepancy_sd" in self.data
+        return conditional.Subject(
+            np.asarray(point), places, np.unique(joined, axis=0), baselines, members, anchored, real
+        )
 
     def _pose(
         self, setting: list[float]
@@ -73,21 +119,17 @@ class Projection(Result, Mixture):
         x = saved["posterior"].reshape(-1, points.shape[1])
         chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _DRAWS)))
         own = [name for name in saved if name.startswith("own_") or name == ERROR_FACTOR]
-        values = {name.removeprefix("own_"): saved[name].ravel()[chosen] for name in own}
+        values = {
+            name.removeprefix("own_"): saved[name].reshape(len(x), *saved[name].shape[2:])[chosen]
+            for name in own
+        }
         values["theta"] = x[chosen][:, numeric]
         values["luck"] = (np.random.default_rng(0).permutation(len(chosen)) + 0.5) / len(chosen)
-
-        times = self.ensemble.columns.elapsed
-        features = control_features(emulator, seen, np.array([setting]))
-        places = np.column_stack([times, np.tile(features, (len(times), 1))])
-        some = self.ensemble.columns.order[
-            np.linspace(0, len(times) - 1, _SUPPORTS).round().astype(int)
-        ]
-        supports = np.unique(np.vstack([places[some], saved["knots"]]), axis=0)
-        real = self.settings["discrepancy"] and "discrepancy_sd" in values
-        subject = conditional.Subject(
-            matches[0], places, supports, seen.baseline, bool(seen.levels().size), real
-        )
+        knots = saved["knots"]
+        if "summary_owners" not in saved:  # format 1 has only times and controls
+            knots = discrepancy.rows(knots[:, 0], knots[:, 1:])
+        owners = saved.get("summary_owners", np.zeros(maps.shape[1], dtype=int))
+        subject = self._subject(matches[0], setting, knots)
 
         if self.settings.get("held_out"):
             predictor = emulator.regressed.believed(emulator.pooled)
@@ -95,9 +137,9 @@ class Projection(Result, Mixture):
             predictor = format1.predictor_of(emulator, self.data)
         self._outline = predictor.draws, predictor.outline.rank
         emulated = predictor.surrogate, predictor.states, points, numeric, text, x[:0]
-        observed = maps, saved["summaries"], np.zeros(3), saved["knots"], saved["knot_maps"]
+        observed = maps, saved["summaries"], np.zeros((1, 3)), owners, self.ensemble.columns.owners
         return (
-            CalibrationData(*emulated, {}, *observed, emulator.prepare),
+            CalibrationData(*emulated, {}, *observed, knots, saved["knot_maps"], emulator.prepare),
             subject,
             values,
             x[chosen][:, text],

@@ -7,49 +7,20 @@ and the discrepancy vary most, measured against the noise.
 
 import numpy as np
 from jaxtyping import Float
-from scipy import sparse
 from scipy.linalg import null_space, solve_triangular
 
 from stilt_bayes.calibration.survey import Survey
-from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble import periods
 from stilt_bayes.ensemble.observations import Observations
 
 SUMMARIES = 40
-_KNOTS = 40  # times at which the discrepancy is defined; it is linear between them
-
-
-def control_features(emulator: Emulator, seen: Observations, settings: np.ndarray) -> np.ndarray:
-    """Settings of the controls as features whose range is 1, with a column for each category."""
-    space, columns = emulator.ensemble.space, [np.empty((len(settings), 0))]
-    for i, values in zip(seen.controls, settings.T):
-        if space.text[i]:
-            columns.append((values[:, None] == np.arange(space.upper[i] + 1)) * 0.5**0.5)
-        else:
-            columns.append(
-                (values[:, None] - space.lower[i]) / (space.upper[i] - space.lower[i] or 1.0)
-            )
-    return np.hstack(columns)
-
-
-def discrepancy_knots(
-    emulator: Emulator, seen: Observations
-) -> tuple[np.ndarray, sparse.csr_array]:
-    """The knots (s, 1 + control), and the weights (o, s) that interpolate between them."""
-    times, (settings, group) = np.unique(seen.elapsed), seen.groups()
-    if len(times) > _KNOTS:
-        times = np.linspace(times[0], times[-1], _KNOTS)
-    rows, where, weights = sparse.find(periods.interpolation(times, seen.elapsed))
-    used, columns = np.unique(group[rows] * len(times) + where, return_inverse=True)
-    matrix = sparse.csr_array((weights, (rows, columns)), (len(group), len(used)))
-    controls = control_features(emulator, seen, settings)[used // len(times)]
-    return np.column_stack([times[used % len(times)], controls]), matrix
+_SIZES = (16, 24)
+_FAINT = 0.3  # of the noise: a direction that varies less says next to nothing
 
 
 def reduce(
-    seen: Observations, survey: Survey, patterns: np.ndarray, floor: float
+    seen: Observations, survey: Survey, patterns: np.ndarray, floor: float, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The summaries' weights (r, o), under which the noise is white; and `CalibrationData.rest`.
+    """At most so many summaries' weights (r, o), under which the noise is white; and `CalibrationData.rest`.
 
     `patterns` (k, o) are typical errors and discrepancies, and `floor` is the least sd of any observation.
     """
@@ -68,7 +39,7 @@ def reduce(
 
     # Where a group's own mean was taken off, no summary may depend on its level.
     levels = np.linalg.qr(whiten(seen.levels()).T)[0]
-    if count <= SUMMARIES:
+    if count <= most:
         directions = null_space(levels.T).T if levels.size else np.eye(count)
         return whiten(directions, transposed=True), np.array([0.0, 0.0, floor**2])
     centre, means = survey.mean.mean(axis=0), survey.mean[:256]
@@ -78,7 +49,9 @@ def reduce(
     rows -= rows @ levels @ levels.T
     _, sizes, directions = np.linalg.svd(rows[:-1], full_matrices=False)
     # Directions of no size are arbitrary, and could lie along a level.
-    kept = min(SUMMARIES, count - levels.shape[1])
+    needed = most if seen.sd is None else np.sum(sizes > _FAINT)
+    # Few sizes are used, since each is compiled.
+    kept = min(next((n for n in _SIZES if n >= needed), most), most, count - levels.shape[1])
     both = np.linalg.qr(np.hstack([levels, directions[:kept].T]))[0]
     directions, error = both[:, levels.shape[1] :].T, rows[-1]
     squares = np.sum((error - error @ directions.T @ directions) ** 2)

@@ -1,7 +1,7 @@
 """What the emulator expects of the observations, over the inputs that are possible."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -96,7 +96,7 @@ def _cancelling(emulator: Emulator, weights: sparse.csr_array) -> np.ndarray:
     held_out = emulator.regressed
     sd = held_out.through(emulator.view.link)[2]
     usual = np.where(np.median(sd, axis=0) > 0, np.median(sd, axis=0), sd.mean(axis=0))
-    exact = np.linalg.norm(weights @ (held_out.law.patterns * usual).T, axis=1)
+    exact = np.linalg.norm(weights @ (held_out.patterns * usual).T, axis=1)
     return exact / np.maximum(abs(weights) @ usual, 1e-300)
 
 
@@ -118,6 +118,17 @@ class Survey:
         )
         x = law.sample(int(count), seed)
         return cls(x, *expected.moments(x))
+
+    def take(self, keep: np.ndarray) -> Self:
+        """At some of the observations, by a mask."""
+        return replace(self, mean=self.mean[:, keep], sd=self.sd[:, keep])
+
+    def each(
+        self, seen: Observations, emulator: Emulator
+    ) -> Iterator[tuple[Emulator, Observations, Self]]:
+        """Each observed variable's emulator, observations and survey."""
+        for i, own in seen.split(emulator.ensemble.columns).items():
+            yield emulator.parts[i], own, self.take(seen.owners == i)
 
     @property
     def spread(self) -> float:

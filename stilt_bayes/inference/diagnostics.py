@@ -9,6 +9,7 @@ from stilt_bayes.inference.sites import Site
 from stilt_bayes.support.errors import counted, listing
 
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3
+MOST_MEMORY = 0.5
 
 
 def mixed(columns: np.ndarray) -> bool:
@@ -61,7 +62,12 @@ def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
             "of the draws), so it may have missed part of the posterior. Pass target_accept=0.99, "
             "or narrow the priors."
         )
-    if (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:
+    if "memory" in stats and (memory := float(stats["memory"].max())) > MOST_MEMORY:
+        found.append(
+            f"The sampler moves slowly (its walkers keep a correlation of {memory:.2f} with their "
+            "start), so the intervals may be too narrow. Use a larger warmup=, or hold an input fixed."
+        )
+    if "energy" in stats and (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:
         found.append(
             f"The sampler moves slowly between the posterior's core and its tails (BFMI "
             f"{least:.2f}; it should be above {LEAST_BFMI}). Use a larger warmup=, or priors with "
@@ -72,9 +78,10 @@ def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
 
 def headline(table: pd.DataFrame, stats: xr.Dataset) -> str:
     """The sampling in one line."""
+    divergences = f", {counted(int(stats['diverging'].sum()), 'divergence')}"
     return (
         f"{counted(stats.sizes['chain'], 'chain')} × {stats.sizes['draw']} draws, R-hat at most "
         f"{table['r_hat'].max():.3f}, ESS at least "
-        f"{table[['ess_bulk', 'ess_tail']].min().min():.0f}, "
-        f"{counted(int(stats['diverging'].sum()), 'divergence')}"
+        f"{table[['ess_bulk', 'ess_tail']].min().min():.0f}"
+        f"{divergences if 'energy' in stats else ''}"
     )

@@ -33,7 +33,7 @@ from stilt_bayes.support.progress import task
 from stilt_bayes.support.threads import cores
 
 _CHUNK = 25  # iterations between two reports of progress
-_DEFAULT_DRAWS, _MOST_DRAWS = 500, 4000
+DEFAULT_DRAWS, MOST_DRAWS = 500, 4000
 _RATES = (0.85, 0.95, 0.99)  # of acceptance: each is tried where the one before it diverges
 _MAX_DEPTH = 9
 _Drawn = tuple[Array, Mapping[str, Array], Mapping[str, Array]]  # z, the parameters, the statistics
@@ -51,7 +51,7 @@ class Sampling:
 
     def __post_init__(self) -> None:
         check_count("chains", self.chains)
-        check_count("draws", _DEFAULT_DRAWS if self.draws is None else self.draws, 4)
+        check_count("draws", DEFAULT_DRAWS if self.draws is None else self.draws, 4)
         check_count("warmup", self.warmup, 0)
         check_count("seed", self.seed, 0)
         if self.target_accept is not None and not 0 < self.target_accept < 1:
@@ -77,7 +77,6 @@ class _Setup:
     accept: Numeric
     hops: Hops | None
     warmup: int = static()
-    dense: bool = static()
 
     def potential(self, w: Array) -> Array:
         return potential(self.target, self.centre + self.root @ w)
@@ -104,7 +103,6 @@ class _Setup:
             start,
             self.warmup,
             step_size=0.5,
-            dense_mass=self.dense,
             # Draws from several peaks would teach it their distance, and not their shape.
             adapt_mass_matrix=self.hops is None,
             target_accept_prob=self.accept,
@@ -202,23 +200,17 @@ def sample(
     sampling: Sampling,
     title: str = "Sampling",
     stream: int = 0,
-    curved: bool = False,
 ) -> Draws:
-    """Draw from the posterior. Problems that are sampled side by side each take a `stream`.
-
-    For a `curved` posterior, far from normal, warm-up learns correlations too and steps start small.
-    """
+    """Draw from the posterior. Problems that are sampled side by side each take a `stream`."""
     centre, root = peaks[0].centre, peaks[0].root
     hops = Hops.between(peaks) if len(peaks) > 1 else None
-    rates = _RATES[curved:] if sampling.target_accept is None else (sampling.target_accept,)
+    rates = _RATES if sampling.target_accept is None else (sampling.target_accept,)
     for attempt, rate in enumerate(rates):
-        setup = _Setup(
-            problem.target, centre, root, np.float64(rate), hops, sampling.warmup, curved
-        )
+        setup = _Setup(problem.target, centre, root, np.float64(rate), hops, sampling.warmup)
         chains = _Chains(problem, setup, sampling, (sampling.seed, stream, attempt))
-        count, last = sampling.draws or _DEFAULT_DRAWS, attempt == len(rates) - 1
+        count, last = sampling.draws or DEFAULT_DRAWS, attempt == len(rates) - 1
         draws = chains.run(count, title + (", with smaller steps" if attempt else ""))
-        while sampling.draws is None and count < _MOST_DRAWS:
+        while sampling.draws is None and count < MOST_DRAWS:
             if (_too_many_divergences(draws) and not last) or _mixed(problem, draws):
                 break
             count *= 2

@@ -1,6 +1,5 @@
 """A posterior in unconstrained coordinates: its peaks, their shapes, and hops between them."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -14,7 +13,7 @@ from numpyro.distributions.transforms import AffineTransform, ComposeTransform, 
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult
 
-from stilt_bayes.gp.runtime import Array, compiled, pytree, to_numpy
+from stilt_bayes.gp.runtime import Array, compiled, pytree
 from stilt_bayes.inference.map import Search, descend
 from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
@@ -78,7 +77,6 @@ def potential(target: Target, z: Array) -> Array:
 
 
 _potential_and_gradient = compiled(jax.value_and_grad(potential, argnums=1))
-_constrain = compiled(constrain)
 
 
 @compiled
@@ -116,10 +114,6 @@ class Peak:
     centre: np.ndarray
     root: np.ndarray  # the symmetric root of the covariance
     weight: float  # its share of the posterior, by that approximation
-
-    def values(self, problem: Problem) -> Values:
-        """The parameters at the peak."""
-        return to_numpy(_constrain(problem.target, self.centre)[0])
 
 
 def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
@@ -163,27 +157,6 @@ def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
     return [
         Peak(kept[i].x, roots[i], float(weights[i])) for i in order if weights[i] > _LEAST_WEIGHT
     ]
-
-
-@compiled
-@functools.partial(jax.value_and_grad, argnums=1)
-def _change_of_variables(target: Target, z: Array) -> Array:
-    """What turns the potential into MAP's objective."""
-    values, log_jacobian = constrain(target, z)
-    return log_jacobian - sum(jnp.log(values[name]).sum() for name in target.log_modes)
-
-
-def summit(problem: Problem, peaks: Sequence[Peak]) -> Values:
-    """The mode that MAP would find from these peaks, without compiling the model once more."""
-    evaluate = evaluator(problem)
-    change = _change_of_variables.bound(problem.target, peaks[0].centre)
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, gradient), (more, slope) = evaluate(z), change(z)
-        return value + float(more), gradient + np.asarray(slope)
-
-    tops = [descend(objective, peak.centre, 1.0, Search(1e-10, 300)) for peak in peaks]
-    return to_numpy(_constrain(problem.target, min(tops, key=lambda top: top.fun).x)[0])
 
 
 @pytree

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
+from scipy import special
 
 from stilt_bayes.gp.runtime import Numeric
 from stilt_bayes.support.errors import InputError
@@ -48,6 +50,21 @@ class Site:
         if self.prior is None:
             return dist.Uniform(self.lower, self.upper, validate_args=False)
         return self.prior if self.prior.shape() == self.shape else self.prior.expand(self.shape)
+
+    def quantiles(self, *levels: float) -> np.ndarray:
+        """The prior's, (level, *shape). Those of an unusual prior come from a sample."""
+        q, prior = np.reshape(levels, (-1, *[1] * len(self.shape))), self.prior
+        if prior is None:
+            return self.lower + q * (self.upper - self.lower)
+        if type(prior) is dist.LogNormal:
+            found = np.exp(np.asarray(prior.loc) + np.asarray(prior.scale) * special.ndtri(q))
+        elif type(prior) is dist.HalfNormal:
+            found = np.asarray(prior.scale) * special.ndtri(0.5 + q / 2)
+        else:
+            found = np.quantile(
+                self.distribution().sample(jax.random.key(0), (1001,)), levels, axis=0
+            )
+        return np.broadcast_to(found, (len(levels), *self.shape))
 
     def coordinate(self, value: Numeric) -> np.ndarray:
         """Values in the search coordinate."""

@@ -10,7 +10,6 @@ from scipy.stats import lognorm, norm
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.inference import nuts
 
 FACTOR = lognorm(1.5, scale=np.exp(-0.2))  # on the variance of the emulator's error
 
@@ -51,18 +50,9 @@ def test_a_linear_gaussian_case_matches_its_exact_posterior(count):
 
 
 @pytest.mark.parametrize("baseline", [None, (2005, 2007)])
-def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatch, baseline):
+def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
     """With a control input, a scale, a discrepancy and the emulator's covariance between points."""
     emulator = sb.fit(runs, parameters=HELD)
-    held, sample = [], nuts.sample
-
-    def spy(problem, *arguments, **options):
-        """Note the coordinates, whose Jacobians and idle parts count in `lp` too."""
-        draws = sample(problem, *arguments, **options)
-        held.append(-0.5 * np.sum(draws.z[..., ~problem.free] ** 2, axis=-1).ravel())
-        return draws
-
-    monkeypatch.setattr(nuts, "sample", spy)
     values = dense.values_of(emulator)
     at = np.array([0, 3, 3, 8, 2, 11])
     control = np.array([12.0] * 4 + [17.0] * 2)
@@ -103,7 +93,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, monkeypatc
     priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0]))) + np.log(factors)
     priors += FACTOR.logpdf(factors)
     lp = found.to_arviz()["sample_stats"]["lp"].values.ravel()
-    assert np.ptp(lp - held[0] - priors - densities) < 1e-6
+    assert np.ptp(lp - priors - densities) < 1e-6
     projection = found.predict({"b": 15})
     variance = np.mean(variances, axis=0) + np.var(means, axis=0)
     np.testing.assert_allclose(projection.mean, np.mean(means, axis=0), rtol=1e-7, atol=1e-9)
