@@ -6,7 +6,7 @@ from typing import Any
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.reader import read_ensemble
 
-__all__ = ["toy", "warming"]
+__all__ = ["ocean", "toy", "warming"]
 
 
 def _read(name: str, **options: Any) -> Ensemble:
@@ -26,3 +26,8 @@ def toy() -> Ensemble:
 def warming() -> Ensemble:
     """Global warming under RCP4.5 in the FaIR climate model: 120 runs × 5 inputs × 250 years."""
     return _read("warming", variable="warming", units={"warming": "K", "time": "year"})
+
+
+def ocean() -> Ensemble:
+    """Warming and ocean heat in FaIR with a two-layer ocean: 60 runs × 4 inputs × 101 years."""
+    return _read("ocean", variable="all", units={"time": "year"})
