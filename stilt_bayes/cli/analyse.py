@@ -9,7 +9,15 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.delivery import FIGURES, as_netcdf, check_outputs, print_json, show, write
+from stilt_bayes.cli.delivery import (
+    FIGURES,
+    as_netcdf,
+    as_rows,
+    check_outputs,
+    print_json,
+    show,
+    write,
+)
 from stilt_bayes.cli.question import Question, asking
 from stilt_bayes.support.errors import InputError, warn
 
@@ -46,10 +54,6 @@ def _deliver(
         lambda plots: getattr(plots, found.kind)(found),
         lambda path: sb.report(found.emulator, path, **{found.kind: found}),
     )
-
-
-def _table(data: Any) -> Any:
-    return (data if data.dims else data.expand_dims("row")).to_dataframe()
 
 
 def _uncertain(
@@ -127,7 +131,7 @@ def calibrate(
     facts = {"converged": found.converged, "summary": found.summary(), "best": found.best}
     facts |= {"modes": found.modes, "probabilities": found.probabilities()}
     subject = question.subject(found.predict(controls)) if question else None
-    facts |= {"answer": _table(question.answer(subject))} if subject else {}
+    facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
     words = question.words(subject) if subject else ""
     _deliver(found, paths, json, facts, found.to_dataframe, words)
 
@@ -141,7 +145,7 @@ def calibrate(
 
     write(
         projections,
-        lambda: projected().to_dataframe(),
+        lambda: as_rows(projected()),
         as_netcdf(projected),
         lambda plots: plots.projection(found, controls),
     )
@@ -202,7 +206,7 @@ def sensitivity(
     found = sb.sensitivity(
         fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
-    table = found.to_dataset().to_dataframe(found.total.dims)
+    table = as_rows(found.to_dataset())
     _deliver(
         found, paths, json, {"overall": found.overall, "measure": found.measure}, lambda: table
     )
@@ -224,12 +228,14 @@ def propagate(
     """Find the output's distribution for uncertain inputs."""
     paths = check_outputs(output, _SUFFIXES, emulator, points)
     (fitted, given, fixed), question = _uncertain(emulator, points, prior, fix), Question(**asked)
+    if question:
+        question.check(fitted.ensemble)
     found = sb.propagate(
         fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
     subject = question.subject(found, seed=seed)
     table, words = (
-        _table(question.answer(subject, level)),
+        as_rows(question.answer(subject, level)),
         question.words(subject) if question else "",
     )
     _deliver(found, paths, json, {"level": level, "output": table}, lambda: table, words)

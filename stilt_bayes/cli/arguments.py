@@ -28,6 +28,9 @@ Prior = Annotated[
         help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable.",
     ),
 ]
+OneVariable = Annotated[
+    str | None, Option("--variable", metavar="NAME", help="Take one of several variables.")
+]
 At = Annotated[
     list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")
 ]
@@ -49,12 +52,17 @@ def spelling(
 
 def naming(
     time: str | None = Option(None, "--time", metavar="NAME", help="The time column or dimension."),
-    variable: str | None = Option(None, metavar="NAME", help="The variable, among several."),
+    variable: str | None = Option(
+        None, metavar="NAME", help="The variable; or several as a,b, or all."
+    ),
     missing: list[str] | None = Option(None, metavar="VALUE", help="Marks a gap. Repeatable."),
     date_format: str | None = Option(None, help="The format of dates, such as %d/%m/%Y."),
 ) -> Group:
     """Where a table's times and values are."""
-    return locals()
+    several = variable is not None and "," in re.sub(r"\(.*?\)|\[.*?\]", "", variable)
+    return {"time": time, "missing": missing, "date_format": date_format} | {
+        "variable": words(variable) if several else variable
+    }
 
 
 def arrangement(
@@ -78,7 +86,7 @@ def arrangement(
         None, metavar="REGEX", help="Captures the id in a run file's path."
     ),
     match: str = Option("id", help="Match runs by id or by position."),
-    incomplete: str = Option("auto", help="What to leave out at gaps: auto, runs or times."),
+    incomplete: str = Option("auto", help="At gaps leave out: auto, runs or times; or fill."),
 ) -> Group:
     """Where the design and the runs are, and how they pair."""
     return locals() | {
@@ -134,12 +142,12 @@ def _ends(text: str) -> list[float | None]:
 
 
 def sampler(
-    chains: int = Option(4, help="The number of NUTS chains."),
+    chains: int = Option(4, help="The number of chains."),
     draws: int | None = Option(None, help="Draws for each chain. By default 500, more if needed."),
-    target_accept: float | None = Option(None, help="NUTS's acceptance rate, such as 0.95."),
+    target_accept: float | None = Option(None, help="The acceptance rate, such as 0.95."),
     seed: Seed = 0,
 ) -> Group:
-    """The settings of NUTS."""
+    """The settings of a sampler."""
     return locals()
 
 
@@ -250,7 +258,7 @@ def yes_or_no(text: str | None) -> bool | tuple[bool | None, ...] | None:
     return answers[given[0]] if len(given) == 1 else tuple(answers[word] for word in given)
 
 
-def open_emulator(path: Path, grid: bool = False) -> Any:
+def open_emulator(path: Path, grid: bool = False, variable: str | None = None) -> Any:
     """The emulator in a file, which may be any saved result. With `grid`, a folder of them too."""
     from stilt_bayes.loading import load
 
@@ -259,4 +267,5 @@ def open_emulator(path: Path, grid: bool = False) -> Any:
         raise InputError(f"{path} holds a grid of emulators. Give the file of one of its cells.")
     if getattr(found, "kind", "") == "derived":
         raise InputError(f"{path} holds samples and no emulator. Give the file that `fit` wrote.")
-    return getattr(found, "emulator", found)
+    found = getattr(found, "emulator", found)
+    return found if variable is None else found[variable]

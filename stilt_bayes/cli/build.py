@@ -92,6 +92,7 @@ def inspect(
     if json:
         facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
         facts |= {"variable": found.columns.name, "units": found.columns.unit}
+        facts |= {"variables": {own.name: own.unit for own in found.columns.parts}}
         print_json(facts | {"times": found.axis and found.axis.text, "notes": found.notes})
     else:
         ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
@@ -110,7 +111,9 @@ def fit(
         metavar="FILE",
         help="The emulator's file. By default emulator.nc; with --grid, a folder.",
     ),
-    model: str | None = Option(None, help="stilt (the default), adaptive, conjugate or mixture."),
+    model: str | None = Option(
+        None, help="stilt, adaptive (the default for a field), conjugate or mixture."
+    ),
     method: str = Option("map", help="map for the best parameters, nuts for their posterior."),
     trend: str | None = Option(None, help="linear, constant, or inputs and time as a,b,time."),
     fix_trend: bool | None = Option(
@@ -143,6 +146,7 @@ def fit(
     jobs: a.Jobs = None,
     scheduler: a.Scheduler = None,
     derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
+    report: Path | None = Option(None, metavar="FILE", help="Validate too, and write a report."),
     arranged: a.Group = a.group(a.arrangement),
     naming: a.Group = a.group(a.naming),
     spelling: a.Group = a.group(a.spelling),
@@ -151,17 +155,19 @@ def fit(
     """Fit an emulator to a design and its output, and save it."""
     given = locals()
     reading, series = arranged | naming | spelling, _output_of(runs)
-    if grid and (cheaper or derive):
-        raise InputError("--grid cannot be combined with --cheaper or --derive. Leave one out.")
-    if not grid and (jobs or scheduler):
-        raise InputError(
-            "--jobs and --scheduler spread the cells of --grid. One fit needs neither."
-        )
+    if grid and (cheaper or derive or report):
+        raise InputError("--grid cannot be combined with --cheaper, --derive or --report.")
+    pages = check_outputs([report] if report else [], [".html"])
     target = output or Path("emulators" if grid else "emulator.nc")
     if not grid:
         check_outputs([target], [".nc", ".nc4", ""], design, *(runs or []))
     data: Any = (sb.read_grid if grid else sb.read_ensemble)(design, series, **reading)
     data = data.derive(derive) if derive else data
+    if not grid and (jobs or scheduler) and len(data.variables) == 1:
+        raise InputError(
+            "--jobs and --scheduler spread several variables, or the cells of --grid. One fit needs "
+            "neither."
+        )
     show(data, not json)
 
     options = (
@@ -183,7 +189,10 @@ def fit(
     levels = [level.derive(derive) if derive else level for level in levels]
     for level in levels:
         show(level, False)
-    emulator = sb.fit_levels([*levels, data], **options) if levels else sb.fit(data, **options)
+    if levels:
+        emulator = sb.fit_levels([*levels, data], **options)
+    else:
+        emulator = sb.fit(data, executor=scheduler, jobs=jobs, **options)
     emulator.save(target)
     show(emulator, not json)
     if json:
@@ -192,7 +201,8 @@ def fit(
         facts |= {"runs": len(data), "parameters": emulator.summary()}
         notes = emulator.ensemble.notes + emulator.notes + emulator.advice
         print_json(facts | {"notes": notes, "file": str(target)})
-    tell(f"Wrote {target}. Check it with: stilt-bayes validate {target}")
+    tell(f"Wrote {target}" + ("" if pages else f". Check it with: stilt-bayes validate {target}"))
+    write(pages, page=lambda path: sb.report(emulator, path))
 
 
 def _pick(given: a.Group, names: str) -> a.Group:

@@ -162,3 +162,10 @@ def as_netcdf(data: Callable[[], Any]) -> Callable[[Path], None]:
         write_bytes(path, data().to_netcdf(engine="h5netcdf"))
 
     return save
+
+
+def as_rows(data: Any) -> Any:
+    """A dataset as a table."""
+    from stilt_bayes.io.writing import tabulate
+
+    return tabulate(data)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from typer import Option
 
 from stilt_bayes.cli.arguments import Group
+from stilt_bayes.support.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,8 +46,15 @@ class Question:
     def check(self, runs: "Runs") -> None:
         """Refuse, before any work, what could not be answered."""
         from stilt_bayes.emulator.distribution import Derived
+        from stilt_bayes.ensemble import quantities
 
-        self.answer(self.subject(Derived(runs.output.rename(run="sample")), samples=2))
+        if self.derive is None and len(runs.variables) > 1:
+            raise InputError(
+                f"A threshold is for one variable. Name it, as in --derive '{runs.variables[0]}: max()'."
+            )
+        known = runs.columns.label(runs.y[:8], ("run",))
+        drawn = known if self.derive is None else quantities.derive(self.derive, known, ["run"])
+        self.answer(Derived(drawn.rename(run="sample")))
 
     def subject(self, found: "Distribution", samples: int = 4000, seed: int = 0) -> "Distribution":
         """The distribution that the question is about."""
@@ -69,7 +77,8 @@ class Question:
             if "time" in chance.dims:
                 chance = chance.isel(time=chance.indexes["time"].argmax())
             sides = " and ".join(f"{side} {value:g}" for side, value in self.limits.items())
-            lines.append(f"The chance that it is {sides}: {_percent(float(chance))}")
+            where = " in the average cell" if chance.size > 1 else ""
+            lines.append(f"The chance that it is {sides}{where}: {_percent(float(chance.mean()))}")
         return "\n".join(lines)
 
 

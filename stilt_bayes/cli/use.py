@@ -11,6 +11,7 @@ from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.delivery import (
     FIGURES,
     as_netcdf,
+    as_rows,
     check_outputs,
     print_json,
     show,
@@ -32,6 +33,7 @@ def predict(
     interpolate: bool = Option(False, "--interpolate", help="Predict at each --time exactly."),
     held_out: bool = Option(False, "--held-out", help="Take the errors that held-out runs show."),
     noise: bool = Option(True, help="Predict one run, or without noise the mean response."),
+    variable: a.OneVariable = None,
     asked: a.Group = a.group(asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
@@ -55,7 +57,7 @@ def predict(
     table = a.pairs(at, "--at") if points is None else read_table(points, reading)
     for note in reading.notes:
         tell(f"Note: {note}")
-    fitted = a.open_emulator(emulator, grid=True)
+    fitted = a.open_emulator(emulator, True, variable)
     if isinstance(fitted, dict):
         if (
             json
@@ -101,7 +103,7 @@ def _whole(pieces: Any) -> dict[str, object]:
     import xarray as xr
 
     whole = xr.concat(list(pieces), "point").drop_dims("input", errors="ignore")
-    found = {name: whole[name] for name in ("point", *whole.data_vars)}
+    found = {name: whole[name] for name in (*whole.indexes, *whole.data_vars)}
     if "time" in whole.coords:
         numeric = whole["time"].dtype.kind in "iuf"
         found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
@@ -203,10 +205,11 @@ def validate(
         names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
         names += ("outliers", "skipped", "warnings")
         extra = {name: getattr(found, name) for name in names}
-        print_json(found.scores() | extra | {"notes": fitted.ensemble.notes + found.notes})
+        scores = found.scores() if len(fitted.parts) == 1 else {"scores": found.scores()}
+        print_json(scores | extra | {"notes": fitted.ensemble.notes + found.notes})
     write(
         paths,
-        lambda: found.to_dataset().to_dataframe(found.mean.dims),
+        lambda: as_rows(found.to_dataset()),
         found.save,
         lambda plots: plots.validation(found),
         lambda path: sb.report(fitted, path, validation=found),
@@ -220,6 +223,7 @@ def surface(
     output: list[Path] | None = a.outputs("a figure (by default surface.png), CSV or NetCDF"),
     time: str | None = Option(None, help="The time to show. By default the last."),
     at: a.At = None,
+    variable: a.OneVariable = None,
     points: int = Option(32, min=2, max=1000, help="The size of the grid along each axis."),
     json: a.Json = False,
 ) -> None:
@@ -229,7 +233,7 @@ def surface(
     paths = check_outputs(
         output or ([] if json else [Path("surface.png")]), [*FIGURES, ".csv", ".nc"], emulator
     )
-    fitted, held = a.open_emulator(emulator), a.pairs(at, "--at")
+    fitted, held = a.open_emulator(emulator, variable=variable), a.pairs(at, "--at")
     data = surface_data(fitted, x, y, time, held, points)[0]
     names = {dim: data[dim].attrs["name"] for dim in data["mean"].dims}
     if json:
@@ -258,9 +262,7 @@ def report(
     fitted, sections = a.open_emulator(emulator), {}
     for path in results or []:
         found = sb.load(path)
-        if getattr(found, "kind", "") not in _SECTIONS or not found.emulator.parameters.equals(
-            fitted.parameters
-        ):
+        if getattr(found, "kind", "") not in _SECTIONS or not found.emulator.same_as(fitted):
             raise InputError(
                 f"{path} is not a result of the emulator in {emulator}. Make it from that file, with "
                 "validate, calibrate, history-match, sensitivity or propagate."

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -13,9 +14,9 @@ from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import spaced
-from stilt_bayes.report import style
+from stilt_bayes.report import maps, style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, plain
-from stilt_bayes.support.errors import InputError, check_count, check_level
+from stilt_bayes.support.errors import InputError, check_count, check_level, listing
 
 _MOST_LINES, _MOST_PANELS = 300, 12
 _FAINT = 0.01  # the least probability of a regime that is drawn
@@ -48,7 +49,7 @@ def draw_band(
     colour: str,
     label: str | None,
 ) -> None:
-    """A mean along time, inside its interval if there is one."""
+    """A mean along time, inside its interval if there is one. `legend` explains the band."""
     times, order, title = style.times_of(columns)
     if ends is not None:
         ax.fill_between(
@@ -58,8 +59,23 @@ def draw_band(
     ax.set(xlabel=title, ylabel=plain(columns.title, 45))
 
 
+def legend(ax: Axes, level: float | None) -> None:
+    """The legend of what is drawn, with an entry for the bands if there are any."""
+    handles = ax.get_legend_handles_labels()[0]
+    if level is not None:
+        handles.append(Patch(color=GREY, alpha=0.4, lw=0, label=f"band: {level * 100:g}% interval"))
+    ax.legend(handles=handles, frameon=False)
+
+
+@style.by_variable
 def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
-    """The runs along time; for scalar output, against each input."""
+    """The runs along time; for scalar output, against each input; for a field, two maps."""
+    if not ensemble.columns.plain:
+        fields = {
+            f"Median of {len(ensemble)} runs": (np.median(ensemble.y, axis=0), maps.VALUE),
+            "Their standard deviation": (ensemble.y.std(axis=0), maps.SIZE),
+        }
+        return maps.row(ax, ensemble.columns, fields)
     if ensemble.axis is not None:
         ax = style.one_panel(ax)
         draw_runs(ax, ensemble, BLUE, None)
@@ -85,11 +101,18 @@ def _cases(prediction: Prediction, level: float) -> Iterator[tuple[int, int, str
             yield int(i), regime, words if chances.shape[1] > 1 else "", lines[i]
 
 
+@style.by_variable
 def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = None) -> Panels:
     """Predicted series with their intervals, over the runs, and a band for each possible regime.
 
-    At most eight series are drawn.
+    At most eight series are drawn. A field gets maps of the mean and the sd, for two points.
     """
+    if not prediction.columns.plain:
+        fields = {}
+        for label, mean, std in zip(prediction.points.index[:2], *prediction.moments):
+            fields[f"Mean, point {label}"] = mean, maps.VALUE
+            fields[f"Standard deviation, point {label}"] = std, maps.SIZE
+        return maps.row(ax, prediction.columns, fields, across=2)
     ax, runs = style.one_panel(ax), prediction.emulator.ensemble
     labels = prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
@@ -108,7 +131,7 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
             ax, prediction.columns, mean, ends, COLOURS[i], plain(f"point {labels[i]}{words}")
         )
         ax.lines[-1].set(linestyle=_DASHES[regime])
-    ax.legend(frameon=False)
+    legend(ax, level)
     return style.finish(ax)
 
 
@@ -137,6 +160,10 @@ def surface_data(
     """
     check_emulator(emulator)
     runs, space = emulator.ensemble, emulator.ensemble.space
+    if len(runs.variables) > 1:
+        raise InputError(
+            f"A surface is of one variable. Pick one of {listing(runs.variables)} with variable=."
+        )
     column, when = style.at_time(runs, time)
     held = {space.index(name): value for name, value in (at or {}).items()}
     given = [None if name is None else space.index(name) for name in (x, y)]
@@ -181,6 +208,7 @@ def surface_data(
     return data, chosen, when
 
 
+@style.by_variable
 def surface(
     emulator: Emulator,
     x: str | None = None,
@@ -231,12 +259,13 @@ def surface(
             filled = panel.contourf(*field, levels, cmap=colours)
         panel.figure.colorbar(filled, ax=panel, label=plain(runs.columns.title, 45))
         panel.scatter(*runs.x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
-        panel.set(title=plain(title + when), label="framed")
+        panel.set(title=plain(title + when, 44), label="framed")
         for side, i in zip("xy", chosen):
             style.input_axis(panel, runs, i, side)
     return style.finish(axes if std else axes[0])
 
 
+@style.by_variable
 def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The stationary fit's errors against each input, coloured by the mixture model's regions."""
     check_emulator(emulator)
@@ -256,21 +285,23 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     return style.finish(axes)
 
 
+@style.by_variable
 def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The runs by regime: their output, and their two inputs that tell the regimes apart best."""
     check_emulator(emulator)
     if (labels := emulator.definition.regimes(emulator.constants)) is None:
         raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
     runs, axes = emulator.ensemble, style.panels(ax, 2, size=(5.2, 4.2))
+    series, at = runs.axis is not None and runs.columns.plain, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):
         own, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
-        if runs.axis is None:
-            axes[0].scatter(runs.x[own, across], runs.y[own, 0], s=14, color=colour, label=name)
+        if not series:
+            axes[0].scatter(runs.x[own, across], runs.y[own, at], s=14, color=colour, label=name)
         else:
             draw_runs(axes[0], runs.subset(np.flatnonzero(own)), colour, name)
         axes[1].scatter(runs.x[own, across], runs.x[own, up], s=14, color=colour)
-    if runs.axis is None:
+    if not series:
         axes[0].set_ylabel(plain(runs.columns.title, 45))
         style.input_axis(axes[0], runs, across)
     axes[0].legend(frameon=False)

@@ -1,14 +1,12 @@
 """Figures. Each takes `ax=` and returns its Matplotlib axes: an array, where it has panels."""
 
 from stilt_bayes.report.analysis_plots import (
-    calibration,
     design,
-    history_match,
     main_effects,
-    projection,
     propagation,
     sensitivity,
 )
+from stilt_bayes.report.calibration_plots import calibration, history_match, pairs, projection
 from stilt_bayes.report.emulator_plots import ensemble, prediction, regimes, regions, surface
 from stilt_bayes.report.validation_plots import (
     coverage,

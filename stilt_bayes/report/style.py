@@ -1,13 +1,14 @@
 """What all figures share: colours, axes, times, and names that stay plain text."""
 
 import functools
+import inspect
 import io
 import textwrap
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -29,6 +30,8 @@ GREY = "#9a9a9a"
 
 Panels = Axes | np.ndarray  # one panel, or an array of them
 Drawn = TypeVar("Drawn", bound=Panels | list[Axes])
+Plot = TypeVar("Plot", bound=Callable[..., Panels])
+MOST_VARIABLES = 4  # in one figure
 
 
 def plain(text: object, width: int = 0) -> str:
@@ -73,6 +76,21 @@ def panels(
     return grid.ravel()[:count]
 
 
+def pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]]:
+    """A triangle of panels, each with its row and column."""
+    grid = panels(ax, count**2, count, (2.1, 2.0)).reshape(count, count)
+    for spare in grid[np.triu_indices(count, 1)]:
+        spare.set_visible(False)
+    cells = [
+        (grid[row, column], int(row), int(column)) for row, column in zip(*np.tril_indices(count))
+    ]
+    for panel, row, column in cells:
+        panel.tick_params(
+            labelbottom=row == count - 1, labelleft=column == 0 and row > 0, labelsize="small"
+        )
+    return grid, cells
+
+
 def times_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, str]:
     """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
     axis = columns.axis
@@ -83,16 +101,53 @@ def times_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
 
 
-def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:
-    """A time's position and the words for it. By default, the last time at which runs differ."""
-    axis = ensemble.axis
-    if axis is None:
-        return 0, ""
-    varying = axis.order[np.ptp(ensemble.y, axis=0)[axis.order] > 0]
-    at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
-    label = axis.labels[at]
-    text = f"{label:.6g}" if isinstance(label, np.floating) else axis.text[at]
+def when(columns: Columns, at: int) -> tuple[int, str]:
+    """A time's position, and the words for it."""
+    assert columns.axis is not None
+    label = columns.axis.labels[at]
+    text = f"{label:.6g}" if isinstance(label, np.floating) else columns.axis.text[at]
     return at, f" at time {text}"
+
+
+def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:
+    """A column and the words for it. By default, the last time at which runs differ.
+
+    In a field it is a cell in which the runs differ much, though not most.
+    """
+    columns, axis, (at, words) = ensemble.columns, ensemble.axis, (0, "")
+    spread = np.nan_to_num(ensemble.known.std(axis=0)).reshape(columns.shape)
+    if axis is not None:
+        varying = axis.order[np.ptp(ensemble.y, axis=0).reshape(columns.shape).any(1)[axis.order]]
+        at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
+        words = when(columns, at)[1]
+    if columns.places is None:
+        return at, words
+    cell = int(np.argsort(spread[at])[-1 - np.count_nonzero(spread[at]) // 4])
+    return at * columns.shape[1] + cell, f"{words} at {columns.places.describe(cell)}"
+
+
+def by_variable(draw: Plot) -> Plot:
+    """Let a plot of one variable take several: each of the first few gets a row of the figure."""
+
+    @functools.wraps(draw)
+    def each(*arguments: Any, **options: Any) -> Panels:
+        given = inspect.signature(draw).bind(*arguments, **options).arguments
+        key, subject = next(iter(given.items()))
+        runs = getattr(getattr(subject, "emulator", subject), "ensemble", subject)
+        if len(names := getattr(runs, "variables", ())[:MOST_VARIABLES]) < 2:
+            return draw(**given)
+        tall = draw.__name__ in ("validation", "errors_by_input", "main_effects")
+        cells = zip(names, rows(given.get("ax"), len(names), 8 if tall else 4))
+        return np.concatenate(
+            [flat(draw(**given | {key: subject[n], "ax": ax})) for n, ax in cells]
+        )
+
+    return cast(Plot, each)
+
+
+def rows(ax: Panels | None, count: int, height: float = 4) -> np.ndarray:
+    """Wide panels, one above the other, which may each be subdivided."""
+    return panels(ax, count, 1, (11, height))
 
 
 def is_log(ensemble: Runs, i: int) -> bool:

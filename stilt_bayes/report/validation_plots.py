@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from stilt_bayes.ensemble.labels import find_ids
-from stilt_bayes.report import style
-from stilt_bayes.report.emulator_plots import draw_band
+from stilt_bayes.report import maps, style
+from stilt_bayes.report.emulator_plots import draw_band, legend
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross import CrossValidation
@@ -16,6 +16,7 @@ _MOST_PANELS = 24
 _BINS = 10
 
 
+@style.by_variable
 def withheld(
     validation: CrossValidation,
     runs: Iterable[Hashable] | None = None,
@@ -24,20 +25,29 @@ def withheld(
 ) -> Panels:
     """Withheld runs beside their predictions.
 
-    `runs` are ids. By default four are shown, from the best predicted to the worst.
+    `runs` are ids. By default four are shown, from the best predicted to the worst. A field
+    gets maps of one run: by default the median one.
     """
     ensemble, ids = validation.ensemble, validation.mean["run"].values
     ranked = np.argsort(validation.by_run["rmse"].to_numpy())
     rows = ranked[np.unique(np.linspace(0, len(ranked) - 1, 4).round().astype(int))]
     if runs is not None and (rows := find_ids(runs, ids)).min() < 0:
         raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
-    ax = style.one_panel(ax)
     actual, mean, lower, upper = validation.arrays("actual", "mean", "lower", "upper")
+    if not ensemble.columns.plain:
+        row = ranked[len(ranked) // 2] if runs is None else rows[0]
+        fields = {
+            f"Withheld run {ids[row]}": (actual[row], maps.VALUE),
+            "Its prediction": (mean[row], maps.VALUE),
+            "Predicted − actual": (mean[row] - actual[row], maps.ERROR),
+        }
+        return maps.row(ax, ensemble.columns, fields)
+    ax = style.one_panel(ax)
     bands = f", with {validation.level * 100:g}% intervals" if band else ""
     ax.set_title(f"Withheld runs and their predictions{bands}")
     if ensemble.axis is None:
         rows = np.argsort(actual[:, 0]) if runs is None else rows
-        reach = [(mean - lower)[rows, 0], (upper - mean)[rows, 0]] if band else None
+        reach = np.abs([mean - lower, upper - mean])[:, rows, 0] if band else None
         ax.errorbar(
             range(len(rows)), mean[rows, 0], reach, fmt="o", ms=3, color=BLUE, label="predicted"
         )
@@ -51,10 +61,11 @@ def withheld(
             label = plain(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
             draw_band(ax, ensemble.columns, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
-    ax.legend(frameon=False)
+    legend(ax, validation.level if band and ensemble.axis else None)
     return style.finish(ax)
 
 
+@style.by_variable
 def predicted_vs_actual(
     validation: CrossValidation, time: Hashable = None, ax: Panels | None = None
 ) -> Panels:
@@ -77,7 +88,7 @@ def predicted_vs_actual(
     name, guess = (
         plain(f"{word} {ensemble.columns.title}", 45) for word in ("actual", "predicted")
     )
-    left.set(xlabel=name, ylabel=guess, title=plain(f"Predictions{when}"))
+    left.set(xlabel=name, ylabel=guess, title=plain(f"Predictions{when}", 44))
     right.set(
         xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors"
     )
@@ -85,6 +96,7 @@ def predicted_vs_actual(
     return style.finish(axes)
 
 
+@style.by_variable
 def errors_by_input(
     validation: CrossValidation, time: Hashable = None, ax: Panels | None = None
 ) -> Panels:
@@ -106,10 +118,14 @@ def errors_by_input(
     return style.finish(axes)
 
 
+@style.by_variable
 def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
-    """The share of withheld runs inside their interval, along time."""
-    ax, ensemble, level = style.one_panel(ax, (7, 3.2)), validation.ensemble, validation.level
-    shares = validation.inside.mean(axis=0)
+    """The share of withheld runs inside their interval, along time or as a map."""
+    ensemble, level, shares = validation.ensemble, validation.level, validation.covered
+    if not ensemble.columns.plain:
+        fields = {f"Coverage of the {level * 100:g}% interval": (shares, maps.SHARE)}
+        return maps.row(ax, ensemble.columns, fields)
+    ax = style.one_panel(ax, (7, 3.2))
     if ensemble.axis is None:
         ax.bar([plain(ensemble.columns.title)], shares, width=0.3, color=BLUE, label="covered")
         ax.set(xlim=(-1, 1), xlabel="output")
@@ -125,9 +141,10 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     return style.finish(ax)
 
 
+@style.by_variable
 def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """Where the actual values fall in their predictions. A U means too narrow, a hump too wide."""
-    ax, values = style.one_panel(ax, (7, 3.2)), validation.pit.values
+    ax, values = style.one_panel(ax, (7, 3.2)), validation.pit_values
     values = values[np.isfinite(values)]
     weights = np.full(values.size, 1 / values.size)
     ax.hist(values, _BINS, range=(0, 1), weights=weights, color=BLUE, rwidth=0.94, label="withheld")
@@ -139,10 +156,12 @@ def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     return style.finish(ax)
 
 
+@style.by_variable
 def validation(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """`withheld`, `coverage` and `predicted_vs_actual` in one figure."""
-    axes = style.panels(ax, 4, 2, (6.4, 4))
-    withheld(validation, ax=axes[0])
-    coverage(validation, ax=axes[1])
-    predicted_vs_actual(validation, ax=axes[2:])
+    field = not validation.ensemble.columns.plain
+    axes = style.panels(ax, 6, 3, (4.6, 4.2)) if field else style.panels(ax, 4, 2, (6.4, 4))
+    withheld(validation, ax=axes[:-3])
+    coverage(validation, ax=axes[-3])
+    predicted_vs_actual(validation, ax=axes[-2:])
     return axes

@@ -123,7 +123,7 @@ def test_a_grid(run, runs):
     (runs.output * xr.DataArray([1, 2], {"lat": [0, 60]})).rename("heat").to_netcdf(
         "field.nc", engine="h5netcdf"
     )
-    assert "--select lat=0" in run("fit design.csv field.nc", 1)[1]
+    assert "--grid" in run("fit design.csv field.nc --model stilt", 1)[1]
     assert "2 of 2 cells" in run("fit design.csv field.nc --grid --jobs 1 -o cells")[0]
     run("predict cells points.csv -o map.nc")
     assert xr.load_dataset("map.nc", engine="h5netcdf")["std"].shape == (3, 12, 2)
@@ -229,3 +229,24 @@ def test_views_are_forced_by_flags_and_suggested_as_flags(run):
         for flag in ("--noise", "--no-noise")
     )
     assert (mean < one).all()
+
+
+@pytest.mark.slow
+def test_several_variables(run, runs, tmp_path):
+    both = xr.Dataset({"heat": runs.output, "peak": runs.output.max("time")})
+    both.to_netcdf("both.nc", engine="h5netcdf")
+    assert "2 variables" in run("inspect design.csv both.nc --variable heat,peak")[0]
+    run("fit design.csv both.nc --variable all --jobs 1 -o two.nc --report two.html")
+    assert "Validation: peak" in (tmp_path / "two.html").read_text("utf-8")
+    assert "heat_mean" in run("predict two.nc points.csv")[0]
+    assert len(json.loads(run("predict two.nc points.csv --json")[0])["peak_mean"]) == 3
+    assert run("predict two.nc points.csv --variable peak")[0].startswith("point,mean")
+    assert "--variable" in run("surface two.nc", 1)[1]
+    run("surface two.nc --variable peak")
+    assert set(json.loads(run("validate two.nc --json -o v.csv")[0])["scores"]) == {"heat", "peak"}
+    pd.read_csv("seen.csv").assign(variable="heat").to_csv("seen.csv", index=False)
+    line = "calibrate two.nc seen.csv --chains 1 --draws 50 --projection p.csv --above 7"
+    assert "Name it" in run(line, 1)[1]
+    assert "The chance" in run(f"{line} --derive 'heat: max()'")[0]
+    run("sensitivity two.nc --samples 64 --json -o s.csv -o s.png")
+    run("propagate two.nc --samples 64 --json -o u.csv -o u.png")

@@ -25,13 +25,13 @@ def test_every_figure_names_its_axes(scalar, points):
         **dict.fromkeys(
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check
         ),
-        **dict.fromkeys(["calibration", "projection"], calibration),
+        **dict.fromkeys(["calibration", "projection", "pairs"], calibration),
         **dict.fromkeys(["sensitivity", "main_effects"], indices),
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),
         "propagation": sb.propagate(emulator, samples=64),
         "design": pd.DataFrame(points, columns=["a", "b"]),
     }
-    assert set(subjects) == set(sb.plots.__all__)
+    assert {*subjects, "regimes"} == set(sb.plots.__all__)
     for name, subject in subjects.items():
         own = plt.subplots()[1]
         axes = np.ravel(getattr(sb.plots, name)(subject, ax=own))

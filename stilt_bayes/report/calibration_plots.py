@@ -1,0 +1,205 @@
+"""Figures of calibration and history matching."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.posterior import Calibration, Controls
+from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.report import maps, style
+from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
+
+_MOST_PAIRS, _MOST_PANELS = 6, 24
+_OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5}
+
+
+def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
+    space = ensemble.space
+    if space.text[i]:
+        return list(np.arange(space.upper[i] + 2) - 0.5)
+    low, high = np.histogram_bin_edges(values, 1)
+    return list(style.steps(ensemble, i, low, high, 31))
+
+
+def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
+    """Each input's prior against its posterior."""
+    ensemble, data = calibration.ensemble, calibration.data
+    shown = data["free"].values[:_MOST_PANELS]
+    axes = style.panels(ax, len(shown))
+    for panel, i in zip(axes, shown):
+        prior, posterior = data["prior"].values[:, i], data["posterior"].values[..., i].ravel()
+        for label, x, colour, alpha in (
+            ("prior", prior, GREY, 0.5),
+            ("posterior", posterior, BLUE, 0.7),
+        ):
+            counts, edges = np.histogram(x, _bins(ensemble, i, x))
+            widths = np.diff(np.log(edges) if style.is_log(ensemble, i) and edges[0] > 0 else edges)
+            heights = counts / widths / len(x)
+            panel.stairs(heights, edges, fill=True, color=colour, alpha=alpha, label=label)
+        panel.axvline(data["best"].values[i], color=RED, lw=1.2, label="best fit")
+        panel.set(ylabel="density", yticks=[])
+        style.input_axis(panel, ensemble, i)
+    axes[0].legend(frameon=False, fontsize="small")
+    return style.finish(axes)
+
+
+def _observed(calibration: Calibration, controls: Controls) -> dict[int, Observations]:
+    """Each variable's observations at one setting of the controls."""
+    seen = calibration.observations
+    own = (seen.settings == calibration.setting(controls)).all(axis=1)
+    return seen.take(own).split(calibration.ensemble.columns)
+
+
+def projection(
+    calibration: Calibration,
+    controls: Controls | None = None,
+    level: float = 0.95,
+    ax: Panels | None = None,
+) -> Panels:
+    """The calibrated projection, with and without the discrepancy, beside the observations.
+
+    Where they cover a small part of the record, a second panel shows that part. With control
+    inputs, the first observed setting is the default. A field gets maps.
+    """
+    ensemble, seen = calibration.ensemble, calibration.observations
+    if controls is None:
+        controls = {ensemble.inputs[i]: value for i, value in zip(seen.controls, seen.settings[0])}
+    cases = {"simulator": calibration.predict(controls, discrepancy=False)}
+    if "discrepancy_sd" in calibration.parameters:
+        cases["simulator + discrepancy"] = calibration.predict(controls)
+    bands = {name: case.band(level) for name, case in cases.items()}
+    observed, names = _observed(calibration, controls), ensemble.variables
+    shown = sorted(range(len(names)), key=lambda i: i not in observed)[: style.MOST_VARIABLES]
+    drawn = []
+    for i, panel in zip(shown, style.rows(ax, len(shown)) if len(names) > 1 else [ax]):
+        runs, at = ensemble[names[i]], ensemble.columns.slices[i]
+        own = {name: band[:, at] for name, band in bands.items()}
+        if runs.columns.plain:
+            drawn.append(_projected(runs, own, observed.get(i), level, panel))
+            continue
+        mean, std = (x[at] for x in [*cases.values()][-1].moments)
+        fields = {"Projected mean": (mean, maps.VALUE), "Standard deviation": (std, maps.SIZE)}
+        if len(own) > 1:
+            fields["Discrepancy"] = mean - own["simulator"][0], maps.ERROR
+        drawn.append(maps.row(panel, runs.columns, fields))
+    return drawn[0] if len(drawn) == 1 else np.concatenate([style.flat(own) for own in drawn])
+
+
+def _projected(
+    runs: Runs,
+    bands: Mapping[str, np.ndarray],
+    seen: Observations | None,
+    level: float,
+    ax: Panels | None,
+) -> Panels:
+    """One series or number: each case's (mean, lower, upper), and any observations."""
+    columns, errors, baseline = runs.columns, None, None
+    value, elapsed = np.empty((2, 0))
+    if seen is not None:
+        value, elapsed, baseline = seen.value, seen.elapsed, seen.baseline
+        errors = None if seen.sd is None or len(value) > 60 else 2 * seen.sd
+    if seen is not None and seen.anchor is not None and runs.axis is not None:
+        # Observations that cover a part of the baseline were compared as anomalies from that part.
+        shift = periods.interpolation(columns.elapsed, elapsed) @ [*bands.values()][-1][0]
+        value = value + seen.anchor @ shift
+    title = f"Calibrated projection, with {level * 100:g}% intervals"
+    marks: dict[str, Any] = dict(
+        _OBSERVED, label="observations" if errors is None else "observations ± 2 sd"
+    )
+    if runs.axis is None:
+        ax = style.one_panel(ax)
+        for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
+            ax.vlines([name], *ends, color=colour)
+            ax.plot([name], mean, "o", color=colour)
+        ax.errorbar([marks["label"]] * len(value), value, errors, **marks)
+        ax.set(ylabel=plain(columns.title, 45), xlabel="source", title=title, xmargin=0.3)
+        return style.finish(ax)
+    times, order, _ = style.times_of(columns)
+    when = np.interp(elapsed, columns.elapsed[order], times)
+    zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < 0.3 * np.ptp(times)
+    axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else style.flat(style.one_panel(ax))
+    quantity = columns.name if baseline is None else f"{columns.name} anomaly"
+    for panel in axes:
+        draw_runs(panel, runs, "#cccccc", baseline=baseline)
+        for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
+            draw_band(panel, columns, mean, ends, colour, name)
+        if len(value):
+            panel.errorbar(when, value, errors, **marks)
+        panel.set_ylabel(plain(labels.with_unit(quantity, columns.unit), 45))
+    axes[0].set_title(title)
+    legend(axes[0], level)
+    if zoom:
+        low, high, room = value.min(), value.max(), 0.1 * np.ptp(when)
+        reach = 0.5 * (high - low) + (0 if errors is None else errors.max()) or 1.0
+        axes[1].set(xlim=(when.min() - room, when.max() + room), ylim=(low - reach, high + reach))
+        axes[1].set_title("The observed part")
+    return style.finish(axes if zoom else axes[0])
+
+
+def _corner(
+    ensemble: Runs,
+    free: np.ndarray,
+    layers: Sequence[tuple[np.ndarray, str, str]],
+    title: str,
+    ax: Panels | None,
+) -> Panels:
+    """Points with their colours and names, for each pair of the inputs that the last narrows most."""
+    space, last = ensemble.space, layers[-1][0]
+    spread = last[:, free].std(axis=0) if len(last) else 0.0
+    shown = np.sort(free[np.argsort(spread / (space.upper - space.lower)[free])[:_MOST_PAIRS]])
+    grid, cells = style.pairs(ax, len(shown))
+    for panel, row, column in cells:
+        i, j = shown[column], shown[row]
+        for x, colour, name in layers:
+            if row == column and len(x):
+                bins = _bins(ensemble, i, np.r_[ensemble.x[:, i], last[:, i]])
+                panel.hist(
+                    x[:, i],
+                    bins,
+                    weights=np.full(len(x), 1 / len(x)),
+                    color=colour,
+                    alpha=0.7,
+                    label=name,
+                )
+            elif row != column:
+                panel.scatter(x[:, i], x[:, j], s=4, color=colour, alpha=0.6, lw=0)
+        if row == column:
+            panel.set(yticks=[], ylabel="" if row else "share of points")
+        if row == len(shown) - 1:
+            style.input_axis(panel, ensemble, i, width=20)
+        elif style.is_log(ensemble, i):
+            panel.set_xscale("log")
+        if column == 0 and row:
+            style.input_axis(panel, ensemble, j, "y", 20)
+        elif row != column and style.is_log(ensemble, j):
+            panel.set_yscale("log")
+    place = {"loc": "upper left", "bbox_to_anchor": (1.05, 1)}
+    grid[0, 0].legend(frameon=False, **place).set_in_layout(len(shown) == 1)
+    if ax is None:
+        grid[0, 0].figure.suptitle(title)
+    return style.finish(grid)
+
+
+def pairs(calibration: Calibration, ax: Panels | None = None) -> Panels:
+    """The posterior over the prior, for each pair of the six most narrowed inputs."""
+    data = calibration.data
+    posterior = data["posterior"].values.reshape(-1, data.sizes["input"])
+    layers = [(data["prior"].values[:1000], "#c8c8c8", "prior"), (posterior, BLUE, "posterior")]
+    return _corner(calibration.ensemble, data["free"].values, layers, "The inputs that fit", ax)
+
+
+def history_match(match: HistoryMatch, ax: Panels | None = None) -> Panels:
+    """The region that is not ruled out, wave by wave, for each pair of the six most narrowed inputs."""
+    waves = match.waves
+    layers = [(waves[0].ensemble.x, GREY, "runs" if len(waves) == 1 else "first runs")]
+    for i, wave in enumerate(waves):
+        colour = BLUE if wave is match else COLOURS[(4, 2, 3, 5, 1)[i % 5]]
+        name = "not ruled out" if len(waves) == 1 else f"wave {i + 1}: {wave.fraction * 100:.3g}%"
+        layers.append((wave.data["samples"].values, colour, name))
+    title = f"Not ruled out: {match.fraction * 100:.3g}% of the space"
+    return _corner(waves[0].ensemble, match.data["free"].values, layers, title, ax)

@@ -1,0 +1,90 @@
+"""Fields as figures: a map, a profile, or scattered places, with Matplotlib alone."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.places import Places
+from stilt_bayes.report import style
+from stilt_bayes.report.style import BLUE, Panels, plain
+
+VALUE, SIZE, ERROR, SHARE = "viridis", "magma_r", "RdBu_r", "cividis"  # colours, by what is shown
+_DECADES = 100  # the ratio of high to low values, from which colours are on a log scale
+
+
+def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
+    """A colour scale that a few extreme cells do not wash out."""
+    values = values[np.isfinite(values)]
+    if kind == SHARE or not values.size:
+        return colors.Normalize(min(np.floor(2 * values.min(initial=1)) / 2, 0.5), 1)
+    low, high = np.quantile(values, [0.01, 0.99])
+    if kind == ERROR:
+        usual, reach = np.quantile(np.abs(values), [0.5, 0.99]) + 1e-300
+        if 0 < 20 * usual < reach < 1e8 * usual:
+            return colors.SymLogNorm(10 ** np.ceil(np.log10(usual)), vmin=-reach, vmax=reach)
+        return colors.Normalize(-reach, reach)
+    if low > 0 and high > _DECADES * low:
+        return colors.LogNorm(low, high, clip=True)
+    return colors.Normalize(low, high)
+
+
+def _title(places: Places, name: Hashable) -> str:
+    return plain(labels.with_unit(str(name), places.mask[name].attrs.get("units", "")))
+
+
+def draw(
+    ax: Axes,
+    columns: Columns,
+    values: np.ndarray,
+    title: str,
+    kind: str = VALUE,
+    norm: colors.Normalize | None = None,
+) -> None:
+    """One value for each of a field's cells."""
+    places, name = columns.places, "share" if kind == SHARE else plain(columns.title, 40)
+    assert places is not None
+    plane, where = places.plane(values)
+    ax.set_title(plain(title + where, 38), fontsize="medium")
+    drawn: ScalarMappable
+    style_of: dict = {"cmap": kind, "norm": norm or norm_of(values, kind)}
+    if pair := places.scattered:
+        north, east = pair
+        drawn = ax.scatter(places.values_of(east), places.values_of(north), 14, values, **style_of)
+    elif plane.ndim == 1:
+        ax.plot(plane[plane.dims[0]], plane, ".-" if len(plane) < 40 else "-", color=BLUE)
+        ax.set(xlabel=_title(places, plane.dims[0]), ylabel=name)
+        return
+    else:
+        north, east = plane.dims
+        grid = plane[east].values, plane[north].values, plane.values
+        drawn = ax.pcolormesh(*grid, shading="nearest", rasterized=True, **style_of)
+        units = {plane[dim].attrs.get("units") for dim in plane.dims}
+        ax.set_aspect("equal" if len(units) == 1 and None not in units else "auto")
+    ax.figure.colorbar(drawn, ax=ax, label=name, shrink=0.8)
+    ax.locator_params(nbins=4)
+    ax.set(xlabel=_title(places, east), ylabel=_title(places, north), label="framed")
+
+
+def row(
+    ax: Panels | None,
+    columns: Columns,
+    fields: Mapping[str, tuple[np.ndarray, str]],
+    time: Hashable = None,
+    across: int = 3,
+) -> Panels:
+    """A panel for each of some fields (column,), by title, with its kind. They show one time.
+
+    Values share a colour scale.
+    """
+    at, when = (0, "") if columns.axis is None else style.when(columns, columns.axis.nearest(time))
+    shown = {title: (x.reshape(columns.shape)[at], kind) for title, (x, kind) in fields.items()}
+    shared = norm_of(np.hstack([[], *(x for x, kind in shown.values() if kind == VALUE)]), VALUE)
+    axes = style.panels(ax, len(fields), across, (4.2, 4.2))
+    for panel, (title, (values, kind)) in zip(axes, shown.items()):
+        draw(panel, columns, values, title + when, kind, shared if kind == VALUE else None)
+    return style.finish(axes)

@@ -1,0 +1,230 @@
+"""The report's sections: for each result its text, tables and figures."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.sobol import Sensitivity
+from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.inference import arviz
+from stilt_bayes.report import plots, style
+from stilt_bayes.report.style import MOST_VARIABLES, Panels
+from stilt_bayes.support import printing
+from stilt_bayes.validation.cross import CrossValidation
+
+_GRADES = ("bad", "care", "good")
+_TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
+_CHAIN_PLOTS = {
+    "trace": "Trace plot: the chains should overlap, with no drift.",
+    "rank": "Rank plot: no chain should stand out from the others.",
+    "pair": "Pair plot: how the parameters depend on each other. Divergences, if any, are marked.",
+    "energy": "Energy plot: the two distributions should be of similar width.",
+}
+
+
+@dataclass
+class Section:
+    """A heading with its text, tables and figures. Figures are drawn once all are known."""
+
+    title: str
+    text: str
+    tables: list[pd.DataFrame] = field(default_factory=list)
+    figures: Sequence[tuple[str, Callable[[], Panels | Figure]]] = ()
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    folded: bool = False  # its notes come first, and its tables open on a click
+
+
+def verdict(emulator: Emulator, found: Any) -> tuple[str, str, str]:
+    """A class for the page's style, the verdict in words, and its evidence. The worst variable decides."""
+    names = emulator.ensemble.variables
+    each = {name: found[name] if len(names) > 1 else found for name in names}
+    grades = {name: _grade(emulator[name], own) for name, own in each.items()}
+    name = min(names, key=lambda name: (_GRADES.index(grades[name][0]), each[name].explained))
+    own, which = each[name], f" of {name}, its weakest variable," if len(names) > 1 else ""
+    evidence = (
+        f"On withheld runs{which} it explains {own.rows()['Variance explained']} of the variance between "
+        f"runs, and its {100 * own.level:g}% intervals hold {own.coverage:.1%} of the values."
+    )
+    return *grades[name], evidence
+
+
+def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
+    if not emulator.converged:
+        return "bad", "Do not rely on this emulator yet: its fit did not converge."
+    if validation.coverage < validation.level - 0.15:
+        return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
+    if (found := validation.shortfall("coverage_held_out")) and found[1] < validation.level - 0.25:
+        return (
+            "bad",
+            f"Do not rely on this emulator's intervals for a {found[0]}: they are far too narrow.",
+        )
+    if validation.warnings:
+        return "care", "Use this emulator with care: validation found weak points."
+    return "good", "This emulator passed its checks, within the range of the runs."
+
+
+def data(emulator: Emulator) -> Section:
+    runs, space = emulator.ensemble, emulator.ensemble.space
+    ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
+    span = "" if runs.axis is None else f", from {runs.axis.span}"
+    table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
+    figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
+    return Section("Data", f"{runs.headline()}{span}.", [table], figures, runs.notes)
+
+
+def parameters(emulator: Emulator) -> Section:
+    text = (
+        f"{emulator.convergence()} A range (phi) is how far an input must move for the output to "
+        "change markedly, and the nugget (zeta) is what no input explains."
+    )
+    table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
+    section = Section("Parameters", text, [table], notes=emulator.notes)
+    if emulator.definition.finds_views:
+        found = "What the model found:" if emulator.notes else "The runs are smooth as they are."
+        section.text, section.folded = f"{emulator.convergence()} {found}", True
+    tables = emulator.definition.tables(emulator.constants)
+    section.tables += [series.to_frame(heading) for heading, series in tables.items()]
+    if emulator.definition.regions(emulator.constants) is not None:
+        caption = "The errors of a stationary fit, coloured by the region that each run falls in."
+        section.figures = [(caption, lambda: plots.regions(emulator))]
+    if emulator.definition.regimes(emulator.constants) is not None:
+        section.figures = [("The runs, coloured by regime.", lambda: plots.regimes(emulator))]
+    return section
+
+
+def validation(found: CrossValidation) -> Section:
+    text = (
+        f"Each withheld run is predicted from other runs ({found.headline()}). Coverage should be "
+        "near the interval's level; for the other scores lower is better."
+    )
+    drawn: dict[str, Callable[..., Panels]] = {
+        "Withheld runs, from the best predicted to the worst.": plots.withheld,
+        "The share of withheld runs inside their interval.": plots.coverage,
+        "Where withheld values fall in their predictions. The bars should be level.": plots.pit,
+        "Predicted against actual output.": plots.predicted_vs_actual,
+        "Errors against each input. They should form an even band.": plots.errors_by_input,
+    }
+    figures = [(caption, functools.partial(draw, found)) for caption, draw in drawn.items()]
+    if not found.ensemble.columns.plain:
+        figures[0] = "A withheld run with a typical error.", figures[0][1]
+    elif found.ensemble.axis is None:
+        del figures[1]
+    if found.quantities.size:
+        text += (
+            " The second table scores quantities of whole series: with the model's own covariance, and "
+            "with the held-out errors that calibration, history matching and propagation use."
+        )
+    table = pd.Series(found.rows(), name="value").rename_axis("score").to_frame()
+    return Section("Validation", text, [table, found.quantities.round(3)], figures, found.notes)
+
+
+def chains(emulator: Emulator) -> Section:
+    """ArviZ's summary, and its plots of the parameters that mix the worst."""
+    stats = emulator.stats
+    assert stats is not None
+    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator.sampled())
+    worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
+    names = [name for name in table.index if name in worst]
+    # Long names are folded, so that they fit beside a small panel.
+    labels = {name: style.plain(name.replace("[", " [", 1), 22) for name in names}
+    posterior = xr.Dataset(
+        {labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords
+    )
+
+    def draw(kind: str) -> Figure:
+        shown = posterior[list(labels.values())[:_PAIRED]] if kind == "pair" else posterior
+        figure = arviz.figure(kind, shown, stats)
+        style.finish(figure.axes)
+        return figure
+
+    kinds = [kind for kind in _CHAIN_PLOTS if len(names) > (kind == "pair")]
+    figures = [(_CHAIN_PLOTS[kind], functools.partial(draw, kind)) for kind in kinds]
+    text = emulator.convergence()
+    text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
+    if len(table) > len(names):
+        text += f" The plots show the {len(names)} parameters with the lowest ESS."
+    return Section("Sampler", text, [table], figures)
+
+
+def calibration(found: Calibration) -> Section:
+    tables = [found.summary(), found.modes]
+    tables += [
+        pd.Series(c, name="probability").rename_axis(n).to_frame()
+        for n, c in found.probabilities().items()
+    ]
+    text = (
+        f"Calibrated to {found.headline()}. {found.convergence()} The column “narrowed” is the "
+        "posterior's sd over the prior's, so a small value means that much was learnt."
+    )
+    figures = [
+        ("Each input's prior and posterior.", lambda: plots.calibration(found)),
+        ("The projection over the whole record.", lambda: plots.projection(found)),
+    ]
+    if found.data.sizes["free_input"] > 1:
+        figures.insert(1, ("How the inputs depend on each other.", lambda: plots.pairs(found)))
+    if "alone" in found.data:
+        tables.append(found.constraints.round(2))
+        text += " The last table gives that ratio for each variable's observations alone."
+    return Section("Calibration", text, tables, figures, found.notes, found.warnings)
+
+
+def history_match(found: HistoryMatch) -> Section:
+    figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
+    text, tables = f"{found.headline()}.", [found.summary()]
+    return Section("History matching", text, tables, figures, found.notes, found.warnings)
+
+
+def sensitivity(found: Sensitivity) -> Section:
+    text = (
+        "The first-order index is the share of the output's variance that an input causes alone, "
+        "and the total index the share in which it has any part."
+    )
+    if found.measure == "shapley":
+        text = "The Shapley effect is each input's fair share of the output's variance."
+    caption = "Main effects: the output against each input, averaged over the others."
+    figures = [
+        ("Shares of the variance.", lambda: plots.sensitivity(found)),
+        (caption, lambda: plots.main_effects(found)),
+    ]
+    table = found.ranked().round(4)
+    return Section("Sensitivity", text, [table], figures, found.notes)
+
+
+def propagation(found: Propagation) -> Section:
+    figures = [("The output's distribution.", lambda: plots.propagation(found))]
+    return Section(
+        "Uncertain inputs", f"{'. '.join(found.last()[:MOST_VARIABLES])}.", [], figures, found.notes
+    )
+
+
+def overview(title: str, text: str, table: pd.DataFrame) -> Section:
+    """Several variables in one table. Sections on the first few follow it."""
+    if len(table) > MOST_VARIABLES:
+        text += f" Figures follow for the first {MOST_VARIABLES} variables."
+    return Section(title, text, [table])
+
+
+def comparison(table: pd.DataFrame) -> Section:
+    text = "Each model on the same refitted folds, the best first."
+    return Section("Models compared", text, [table])
+
+
+def surface(emulator: Emulator) -> Section:
+    text = "Any other inputs are held at the middle of their range."
+    caption = "The mean and its standard deviation. Dots are runs."
+    return Section("Response surface", text, [], [(caption, lambda: plots.surface(emulator))])
+
+
+def design(runs: pd.DataFrame, emulator: Emulator) -> Section:
+    text = "These runs would lower the emulator's variance most."
+    figure = ("Where the new runs lie.", lambda: plots.design(runs, emulator.ensemble))
+    return Section("Next runs", text, [runs], [figure])
