@@ -12,16 +12,20 @@ from scipy.stats import qmc
 
 from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.failures import LIKELY
 from stilt_bayes.ensemble.labels import id_key
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.models.common.predictor import forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, check_choice, check_count
+from stilt_bayes.support.errors import InputError, check_choice, check_count, warn
 
 _CANDIDATES, _DRAWS = 1024, 4
+_IMPROVED = 5000  # runs, beyond which a plain Latin hypercube is even enough
+_RISK = 0.15  # of failure, above which a candidate is passed over
 
 
 @runtime_checkable
@@ -53,7 +57,7 @@ def latin_hypercube(
     log = [log] if isinstance(log, str) else log
     for name in log:
         check_choice("input", name, ranges)
-    improve = "random-cd" if len(ranges) > 1 and runs > 2 else None
+    improve = "random-cd" if len(ranges) > 1 and 2 < runs <= _IMPROVED else None
     cube = qmc.LatinHypercube(len(ranges), optimization=improve, rng=seed).random(runs)
     columns = {
         name: _stretch(name, ends, name in log, u)
@@ -100,7 +104,8 @@ def suggest_runs(
     """The next runs: a batch that most lowers the emulator's variance, averaged over the inputs.
 
     Runs are chosen one at a time from space-filling candidates, each as if those before it had
-    been run.
+    been run. They keep out of any region in which runs fail, and their ids go on from the
+    ensemble's.
 
     Args:
         emulator: Any emulator.
@@ -122,15 +127,25 @@ def suggest_runs(
         x = within.candidates()
         x = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
     x = np.unique(x, axis=0) if len(x) else x
+    if emulator.failures.classifier is not None and len(x) >= runs:
+        risk = emulator.failures(x)
+        x = x[risk <= max(_RISK, np.quantile(risk, 0.2), np.sort(risk)[runs - 1])]
+        if (least := np.sort(risk)[runs - 1]) > LIKELY:
+            warn(
+                f"Runs fail in nearly all of this region: some of these with a chance of {least:.0%}."
+            )
     if len(x) < runs:
         raise InputError(
             f"There are only {len(x)} points to choose {runs} runs from. Ask for fewer, or give "
             "the history match more samples= or a larger discrepancy=."
         )
-    query = Points(emulator.prepare(x), joint=True)
+    # One size is compiled. The padding counts for nothing, and is dropped.
+    query = Points(emulator.prepare(np.resize(x, (_CANDIDATES, x.shape[1]))), joint=True)
     covariance, noise, weights = emulator.thinned(_DRAWS).run(
         _uncertainty, query, np.asarray(emulator.ensemble.emphasis)
     )
+    kept = slice(len(x))
+    covariance, noise, weights = covariance[:, kept, kept], noise[:, kept], weights[:, kept]
     covariance = covariance - noise[:, None] * np.eye(len(x))
     chosen: list[int] = []
     for _ in range(runs):
@@ -142,11 +157,12 @@ def suggest_runs(
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
-    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble.ids, runs))
+    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble, runs))
 
 
-def _next_ids(ids: np.ndarray, runs: int) -> pd.Index:
+def _next_ids(ensemble: Runs, runs: int) -> pd.Index:
     """Ids that go on from the ensemble's, so that the new runs can be added to it."""
+    ids = [*ensemble.ids, *ensemble.failed.index]
     numbers = [int(key) for key in map(id_key, ids) if key.isdigit()]
-    first = max(numbers, default=len(ids)) + 1
+    first = max(numbers if len(numbers) == len(ids) else [*numbers, len(ids)]) + 1
     return pd.RangeIndex(first, first + runs, name="run")

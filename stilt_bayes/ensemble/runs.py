@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.places import Places, flattened, is_spatial
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.summary import Summarised, Summary
 
@@ -101,6 +102,29 @@ class Runs(Summarised):
         return self.of(table, self.y[rows, at], self.columns.parts[i], notes, gaps[rows])
 
     __iter__ = None  # `[]` takes names, so Python must not count through it
+
+    @cached_property
+    def failed(self) -> pd.DataFrame:
+        """The inputs of the runs that gave no usable output, of the categories that others have."""
+        if self.table.failed is None:
+            return self.space.table(self.x[:0]).rename_axis("run")
+        table = self.table.failed[self.inputs]
+        for name, words in self.categories.items():
+            table = table[table[name].isin(words)]
+        return table
+
+    @property
+    def failed_x(self) -> np.ndarray:
+        """`failed`, as `x` has the inputs."""
+        return self.space.parse(self.failed)[0] if len(self.failed) else self.x[:0]
+
+    def stored_design(self) -> xr.Dataset:
+        """The inputs of all runs, as `design_in` reads them."""
+        data = self.design.to_dataset()
+        if len(self.failed):
+            ids = labels.tidy_ids(self.failed.index)
+            data["failed"] = xr.DataArray(self.failed_x, {"failure": ids}, ("failure", "input"))
+        return data
 
     @property
     def known(self) -> np.ndarray:
@@ -263,11 +287,19 @@ class Runs(Summarised):
             data[OFFSETS] = ("time", "end"), self.axis.offsets
         return data
 
+    def with_failed(self) -> xr.Dataset:
+        """`to_dataset`, with any failed runs as runs whose output is NaN."""
+        ids = labels.tidy_ids([*self.ids, *self.failed.index])
+        table = replace(self.table, values=np.vstack([self.x, self.failed_x]), ids=ids)
+        y = np.pad(self.known, ((0, len(self.failed)), (0, 0)), constant_values=np.nan)
+        return self.of(table, y, self.columns, gaps=np.isnan(y)).to_dataset()
+
     def stored(self) -> xr.Dataset:
         """One variable's runs as a saved file holds them: a field by column, without its masked cells."""
         places = self.columns.places
         empty = self.of(self.table, self.y[:, :1], replace(self.columns, places=None, axis=None))
         data = (self if self.columns.plain and self.gaps is None else empty).to_dataset()
+        data = data.assign(self.stored_design())
         if self.gaps is not None or places is not None:
             data["filled"] = ("run", "column"), self.y
             if self.axis is not None:
@@ -324,7 +356,7 @@ class Runs(Summarised):
 def _kin(x: np.ndarray) -> np.ndarray:
     """A label that runs share if they differ in one input at most, of those with many values."""
     many = [column for column in x.T if 10 <= len(np.unique(column)) < 0.7 * len(x)]
-    if len(many) < 3:
+    if len(many) < 3 or len(x) > limits.MAX_EXACT_RUNS:
         return np.arange(len(x))
     from scipy.sparse.csgraph import connected_components
 
@@ -333,15 +365,21 @@ def _kin(x: np.ndarray) -> np.ndarray:
 
 
 def design_in(data: xr.Dataset) -> Design:
-    """The design of a dataset that holds `Runs.design`."""
+    """The design of a dataset that holds `Runs.stored_design`."""
     design = data["design"]
     names = [str(name) for name in design["input"].values]
     joined = design["categories"].values.tolist() if "categories" in design.coords else []
     ids = design["run"].values
-    return Design(
+    found = Design(
         np.array(design.values),
         names,
         [str(unit) for unit in design["units"].values],
         ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
         {name: str(text).split("\n") for name, text in zip(names, joined) if text},
     )
+    if "failed" in data:
+        failed = InputSpace.spanning(found).table(data["failed"].values)
+        found.failed = failed.set_axis(
+            pd.Index(labels.tidy_ids(data["failure"].values), name="run")
+        )
+    return found

@@ -22,6 +22,7 @@ class Design:
     units: list[str]
     ids: np.ndarray | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
+    failed: pd.DataFrame | None = None  # the inputs of further runs that gave no usable output
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +140,11 @@ class InputSpace:
         named = [i for i in spare if labels.is_id_name(headers[i]) or labels.is_unnamed(headers[i])]
         if named:
             return x, labels.tidy_ids(frame.iloc[:, named[-1]])
-        plain = isinstance(frame.index, pd.MultiIndex) or not has_index(frame)
-        return x, np.arange(len(x)) if plain else np.asarray(frame.index)
+        if has_index(frame) and not isinstance(frame.index, pd.MultiIndex):
+            return x, np.asarray(frame.index)
+        words = [frame.iloc[:, i] for i in spare if frame.iloc[:, i].map(type).eq(str).all()]
+        joined = [" ".join(row) for row in zip(*words)]
+        return x, np.array(joined) if len(set(joined)) == len(x) else np.arange(len(x))
 
     def _as_frame(self, points: Table) -> pd.DataFrame:
         if isinstance(points, xr.DataArray) and points.dims == ("input",):

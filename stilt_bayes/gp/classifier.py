@@ -4,6 +4,7 @@ Its cavities are each run's prediction from the others, so it scores itself on h
 """
 
 import itertools
+from dataclasses import replace
 from types import ModuleType
 from typing import Self
 
@@ -18,7 +19,7 @@ from stilt_bayes.gp.runtime import Array, Either, pytree
 _SWEEPS, _DAMPING = 40, 0.7
 _SHARPNESS = (3.0, 3000.0)  # the prior variance of the log odds: labels that are noisy, or exact
 _BENDS = ((0.003, 0.0), (0.1, 0.0), (0.1, 0.01), (0.1, 1.0))  # of the quadratic and the free part
-_MOST_RUNS = 200  # on which kernels are compared
+_MOST_RUNS, _KEPT_RUNS = 200, 800  # on which kernels are compared, and from which it predicts
 
 
 def _kernel(a: Either, b: Array, sizes: Array, xp: ModuleType) -> Either:
@@ -59,10 +60,10 @@ class Classifier:
     """The chance that a point has a label."""
 
     stretch: Float[Array, " feature"]  # how much each feature counts
-    runs: Float[Array, "run feature"]
+    runs: Float[Array, "kept feature"]
     sizes: Float[Array, " 3"]
-    weights: Float[Array, " run"]
-    root: Float[Array, "run run"]
+    weights: Float[Array, " kept"]
+    root: Float[Array, "kept kept"]
     held_out: Float[Array, " run"]  # each run's chance, from the others
 
     @classmethod
@@ -72,26 +73,50 @@ class Classifier:
         """To the `used` runs, with the kernel under which held-out labels are likeliest."""
         signs, some = (2.0 * labels - 1) * used, slice(None, None, -(-len(z) // _MOST_RUNS))
         stretch = stretch / np.sqrt(np.sum(stretch**2 * z.var(axis=0)) + 1e-300)
-        runs = z * stretch
+        runs = z[some] * stretch
 
         def loss(sizes: np.ndarray) -> float:
-            probit = _propagate(_kernel(runs[some], runs[some], sizes, np), signs[some])[2]
+            probit = _propagate(_kernel(runs, runs, sizes, np), signs[some])[2]
             return -float(special.log_ndtr(signs[some] * probit).sum())
 
         choices = (
             np.array([size, *bends]) for size, bends in itertools.product(_SHARPNESS, _BENDS)
         )
         sizes = min(choices, key=loss)
-        weights, root, probit = _propagate(_kernel(runs, runs, sizes, np), signs)
-        return cls(stretch, runs, sizes, weights, root, special.ndtr(probit))
+        kept = np.arange(len(z))[some if len(z) > _KEPT_RUNS else slice(None)]
+        found = cls._through(stretch, z, sizes, signs, kept)
+        if len(kept) < len(z):  # the rest of the room goes to the runs that are least clear
+            doubt = np.abs(found.held_out - (signs < 0)) + 9.0 * ~used
+            doubt[kept] = -1
+            kept = np.sort(np.argsort(doubt)[:_KEPT_RUNS])
+            found = cls._through(stretch, z, sizes, signs, kept)
+        return found
 
-    def __call__(self, z: Float[Array, "point feature"]) -> Float[Array, " point"]:
+    @classmethod
+    def _through(
+        cls,
+        stretch: np.ndarray,
+        z: np.ndarray,
+        sizes: np.ndarray,
+        signs: np.ndarray,
+        kept: np.ndarray,
+    ) -> Self:
+        runs = z[kept] * stretch
+        weights, root, probit = _propagate(_kernel(runs, runs, sizes, np), signs[kept])
+        found = cls(stretch, runs, sizes, weights, root, probit)
+        chances = np.array(found(z, np))
+        chances[kept] = special.ndtr(probit)
+        return replace(found, held_out=chances)
+
+    def __call__(
+        self, z: Float[Array, "point feature"], xp: ModuleType = jnp
+    ) -> Float[Array, " point"]:
         """The chance at new points."""
         at = z * self.stretch
-        link, squares = _kernel(at, self.runs, self.sizes, jnp), jnp.sum(at**2, axis=1)
+        link, squares = _kernel(at, self.runs, self.sizes, xp), xp.sum(at**2, axis=1)
         prior = self.sizes[0] * (1 + squares + self.sizes[1] * squares**2 + self.sizes[2])
-        variance = jnp.maximum(prior - jnp.sum((link @ self.root.T) ** 2, axis=1), 0.0)
-        return ndtr(link @ self.weights / jnp.sqrt(1 + variance))
+        variance = xp.maximum(prior - xp.sum((link @ self.root.T) ** 2, axis=1), 0.0)
+        return (ndtr if xp is jnp else special.ndtr)(link @ self.weights / xp.sqrt(1 + variance))
 
 
 def chances(steps: Float[Array, "step point"], xp: ModuleType) -> Float[Array, "step+1 point"]:

@@ -4,9 +4,10 @@ import unicodedata
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted, listing
 
@@ -147,6 +148,9 @@ def complete(
             f"{cause if short.size else 'every run'}: {lost_times}."
         )
         axis = axis.take(times)
+    if (lost := known & ~keep).any():
+        failed = InputSpace.spanning(design).table(design.values[lost])
+        design = replace(design, failed=failed.set_axis(pd.Index(design.ids[lost], name="run")))
     design = take_runs(design, keep)
     for name, spread in zip(design.names, np.ptp(design.values, axis=0)):
         if not spread:

@@ -1,0 +1,106 @@
+"""Where the simulator fails: a classifier of the inputs, if held-out runs bear it out."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+from scipy import special
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.classifier import Classifier
+from stilt_bayes.gp.kernels import Features
+from stilt_bayes.support.errors import counted, listing
+from stilt_bayes.support.threads import one_blas_thread
+from stilt_bayes.views.scales import first_origins
+from stilt_bayes.views.view import scaled
+
+LIKELY = 0.5  # the chance of failure from which a prediction warns
+_LEAST = 3
+_SCREEN = 0.3  # the p-value, over all features, above which no classifier is tried
+_EVIDENCE = 3.0  # the gain in held-out log score that makes a pattern, with one input
+
+
+def _scaled(runs: Runs, x: np.ndarray) -> np.ndarray:
+    return np.asarray(scaled(x[:, runs.space.active], first_origins(runs, None)))
+
+
+def _contrast(z: np.ndarray, failed: Bool[np.ndarray, " run"]) -> Float[np.ndarray, " feature"]:
+    """By how many standard errors the failed runs differ from the rest, in place or in spread."""
+    ranks = pd.DataFrame(z).rank().to_numpy() - (len(z) + 1) / 2
+    both = np.stack([ranks, np.abs(ranks) - np.abs(ranks).mean(axis=0)])
+    error = both.std(axis=1) * np.sqrt(failed.sum() * (1 - failed.mean())) + 1e-9
+    return np.abs(both[:, failed].sum(axis=1) / error).max(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Failures:
+    """The chance that a run fails. Without a `classifier` it is the same everywhere."""
+
+    runs: Runs
+    features: Features | None = None
+    classifier: Classifier | None = None
+    skill: float = 0.0  # the share of the log loss that it saves on held-out runs
+    inputs: tuple[str, ...] = ()  # that tell most
+
+    @classmethod
+    def learn(cls, runs: Runs) -> Self:
+        """From the runs that failed and those that did not."""
+        if len(runs.failed) < _LEAST:
+            return cls(runs)
+        x, space = np.vstack([runs.x, runs.failed_x]), runs.space
+        some = np.random.default_rng(0).permutation(len(x))
+        x, failed = _scaled(runs, x[some]), some >= len(runs)
+        features = Features.spanning(x, space.text[space.active])
+        contrast = _contrast(z := features(x), failed)
+        if 4 * len(contrast) * special.ndtr(-contrast.max()) > _SCREEN:
+            return cls(runs)
+        stretch = np.sqrt(np.maximum(contrast**2 - 2, 0.05))
+        with one_blas_thread():
+            found = Classifier.fit(z, failed, stretch, np.ones(len(z), dtype=bool))
+        loss, plain = (
+            -np.log(np.where(failed, chance, 1 - chance) + 1e-12).sum()
+            for chance in (found.held_out, failed.mean())
+        )
+        # The features were weighed by these very labels, so more of them need more evidence.
+        if plain - loss < _EVIDENCE + np.log(len(contrast)):
+            return cls(runs)
+        order = np.argsort(-stretch)[: np.sum(stretch > 0.4 * stretch.max())]
+        names = dict.fromkeys(space.active_names[i] for i in np.asarray(features.owner)[order])
+        return cls(runs, features, found, 1 - loss / plain, tuple(names))
+
+    @property
+    def rate(self) -> float:
+        """The share of all runs that failed."""
+        return len(self.runs.failed) / (len(self.runs.failed) + len(self.runs))
+
+    def __call__(self, x: Float[np.ndarray, "point input"]) -> Float[np.ndarray, " point"]:
+        """The chance at some points."""
+        if self.classifier is None or self.features is None:
+            return np.full(len(x), self.rate)
+        pieces = np.array_split(self.features(_scaled(self.runs, x)), -(-len(x) // 4096))
+        return np.concatenate([self.classifier(z, np) for z in pieces])
+
+    @property
+    def notes(self) -> list[str]:
+        """What the failures show."""
+        count = len(self.runs.failed)
+        head = f"{count} of {count + len(self.runs)} runs failed"
+        if self.classifier is not None:
+            return [
+                f"{head}, and where depends on {listing(self.inputs, 4)} (held-out skill "
+                f"{self.skill:.0%}). Predictions warn there, and suggested runs keep out."
+            ]
+        why = "too few to show a pattern" if count < _LEAST else "and the failures look random"
+        return [f"{head}, {why}, so nothing is changed for them."] if count else []
+
+    def warning(self, x: np.ndarray) -> str | None:
+        """That some points lie where runs fail."""
+        if self.classifier is None or (chance := self(x)).max() <= LIKELY:
+            return None
+        return (
+            f"The simulator would probably fail at {counted(int(np.sum(chance > LIKELY)), 'point')} of "
+            f"{len(x):,} (a chance of up to {chance.max():.0%}). No run supports the prediction there, "
+            "so do not rely on it. failure_probability gives each point's chance."
+        )
