@@ -8,6 +8,7 @@ from stilt_bayes.emulator.distribution import Derived
 from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
+from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError
 
 # What is saved with its emulator: by name, so that opening an emulator imports no analysis.
@@ -16,7 +17,7 @@ _RESULTS = {
     "cross_validation": "validation.cross:CrossValidation",
     "calibration": "calibration.posterior:Calibration",
     "projection": "calibration.projection:Projection",
-    "history_match": "calibration.history:HistoryMatch",
+    "history_match": "calibration.match:HistoryMatch",
     "sensitivity": "analysis.sobol:Sensitivity",
     "propagation": "analysis.propagation:Propagation",
 }
@@ -49,9 +50,15 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
             return unpack_emulator(groups, metadata, trend)
         if kind == Derived.kind:
             return Derived(groups["result"]["samples"].rename(metadata["name"]))
-        emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
-        name = _EACH[kind] if "each" in metadata["settings"] else _RESULTS[kind]
-        restore = pkgutil.resolve_name(f"stilt_bayes.{name}")
-        return restore(emulator, groups["result"], metadata["settings"], metadata["notes"])
+        return _result(kind, groups, metadata, trend)
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: it lacks {error}. Write it again.") from error
+
+
+def _result(kind: str, groups: Groups, metadata: Metadata, trend: TrendFunction | None) -> Any:
+    emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
+    name = _EACH[kind] if "each" in metadata["settings"] else _RESULTS[kind]
+    parts = [emulator, groups["result"], metadata["settings"], metadata["notes"]]
+    if "earlier" in metadata:
+        parts.append(_result(kind, archive.under("earlier", groups), metadata["earlier"], trend))
+    return pkgutil.resolve_name(f"stilt_bayes.{name}")(*parts)

@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.surrogate import Parameters
+from stilt_bayes.views.thinning import spread_out
 
 Rows = Float[np.ndarray, "row 6+control"]
 
@@ -82,15 +83,6 @@ def control_features(runs: Runs, seen: Observations, settings: np.ndarray) -> np
             width = space.upper[i] - space.lower[i] or 1.0
             columns.append((values[:, None] - space.lower[i]) / width)
     return np.hstack(columns)
-
-
-def spread_out(points: np.ndarray, count: int) -> np.ndarray:
-    """The positions of at most so many points, each as far as can be from those before it."""
-    chosen, distance = [0], np.linalg.norm(points - points[0], axis=1)
-    while len(chosen) < count and distance.max() > 0:
-        chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
-    return np.array(chosen)
 
 
 def knots(

@@ -1,120 +1,30 @@
 """History matching: rule out the inputs that cannot have produced the observations."""
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 from scipy import special
 
 from stilt_bayes.calibration import checks
 from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
+from stilt_bayes.calibration.match import HistoryMatch, chained, measure_of, rounding
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.calibration.survey import Expected, Survey, held_law
 from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.failures import LIKELY
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, check_count, counted, warn
+from stilt_bayes.support.errors import InputError, check_count, warn
 from stilt_bayes.support.progress import show_progress
-from stilt_bayes.support.summary import Summary
 
-_DRAWS = 16  # of a posterior, in format 1
+_WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the region than this
+_CHECKED = 128  # points of the region at which that is judged
+_SURVEYED = 30_000_000  # predicted values
 _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
-
-
-class HistoryMatch(Result):
-    """The inputs that are not ruled out. `history_match` makes it."""
-
-    kind = "history_match"
-
-    @property
-    def fraction(self) -> float:
-        """The share of the input space that is not ruled out."""
-        return self.settings["fraction"]
-
-    @property
-    def cutoff(self) -> float:
-        """The implausibility above which a point is ruled out."""
-        return self.settings["cutoff"]
-
-    @property
-    def waves(self) -> list["HistoryMatch"]:
-        """The matches that led to this one, and then this one."""
-        return [self]
-
-    @cached_property
-    def observations(self) -> Observations:
-        return Observations.from_dataset(self.data, self.ensemble.columns)
-
-    @property
-    def samples(self) -> pd.DataFrame:
-        """Points spread over the region that is not ruled out, without the control inputs."""
-        space = self.ensemble.space
-        controls = [space.names[i] for i in self.observations.controls]
-        return space.table(self.data["samples"].values).drop(columns=controls)
-
-    def candidates(self) -> np.ndarray:
-        """`samples` as numbers, with the controls taking the observed settings in turn."""
-        x, settings = self.data["samples"].values.copy(), self.observations.groups()[0]
-        x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
-        return x
-
-    def joint_inputs(self) -> pd.DataFrame:
-        """`samples`, with any one setting of the controls."""
-        return self.observations.with_controls(self.ensemble.space, self.data["samples"].values)
-
-    def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
-        """The implausibility of some points, (point,). Control inputs need not be given."""
-        space, controls = self.ensemble.space, self.observations.controls
-        x, labels = space.parse(points, optional=controls)
-        if not extrapolate:
-            space.check(x)
-        # A match in format 1 has no inflation, and was made with the model's own errors.
-        own = None if "inflation" in self.settings else self.emulator.thinned(_DRAWS)
-        expected = Expected(self.emulator, self.observations, own)
-        limit = (
-            self.data["tolerance"].values + (0 if own is None else _floor(self.emulator)),
-            self.settings["rank"],
-            self.settings.get("inflation", 1.0),
-        )
-        values = _measure(expected, *limit)(x)
-        return xr.DataArray(values, {"point": labels}, ("point",), name="implausibility")
-
-    def summary(self) -> pd.DataFrame:
-        """For each numeric input that varies, the range of the runs and the range that is left."""
-        space, x = self.ensemble.space, self.data["samples"].values
-        free = [i for i in self.data["free"].values if not space.text[i]]
-        x = x[:, free] if len(x) else np.full((1, len(free)), np.nan)
-        columns = {"runs from": space.lower[free], "runs to": space.upper[free]}
-        columns |= {"left from": x.min(axis=0), "left to": x.max(axis=0)}
-        return pd.DataFrame(columns, pd.Index([space.names[i] for i in free], name="input"))
-
-    @property
-    def warnings(self) -> list[str]:
-        """Why the result may not be what was hoped for, with a remedy."""
-        text = (
-            "Every point is ruled out: the least implausibility found is "
-            f"{self.settings['least']:.3g}. Check the observations' unit and baseline. If they are "
-            "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
-        )
-        return self.settings.get("warnings", []) + ([] if self.fraction else [text])
-
-    def headline(self) -> str:
-        count = counted(len(self.observations.value), "observation")
-        return (
-            f"{self.fraction * 100:.3g}% of the input space is not ruled out by {count} "
-            f"(implausibility at most {self.cutoff:.3g})"
-        )
-
-    def _summary(self) -> Summary:
-        head = f"History match: {self.headline()}"
-        return Summary(head, [self.summary()], self.notes, self.warnings)
 
 
 def history_match(
@@ -128,6 +38,7 @@ def history_match(
     cutoff: float | None = None,
     rank: int = 1,
     fixed: ByName | None = None,
+    within: HistoryMatch | None = None,
     samples: int = 1000,
     seed: int = 0,
     progress: bool | None = None,
@@ -149,6 +60,8 @@ def history_match(
             true inputs of 99% of the held-out runs.
         rank: Judge a point by its largest implausibility (1), its second largest (2), and so on.
         fixed: Inputs to hold at a value, or within a (lower, upper) range, by name.
+        within: An earlier wave's match. What it ruled out stays so, and its space, its `fixed`
+            inputs and its default discrepancy carry over.
         samples: How many points of the region to return.
         seed: The seed of all random choices.
         progress: As for `fit`.
@@ -164,8 +77,12 @@ def history_match(
         raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
     shape = check_count("samples", samples), len(emulator.ensemble.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
-    tolerance = _tolerance(emulator, seen, discrepancy, notes)
-    law = held_law(emulator, seen, fixed or {}, False)
+    first = emulator if within is None else _first_wave(emulator, within)
+    fixed = {**(within.settings.get("fixed", {}) if within else {}), **(fixed or {})}
+    alike = first.ensemble.columns.text == emulator.ensemble.columns.text
+    alike = alike and first.ensemble.variables == emulator.ensemble.variables
+    tolerance = _tolerance(first if alike else emulator, seen, discrepancy, notes)
+    law = held_law(first, seen, fixed, False)
     with show_progress(progress):
         expected = Expected(emulator, seen)
         survey = Survey.of(expected, law, seed)
@@ -176,11 +93,18 @@ def history_match(
         inflation = trials.best_inflation() if cutoff is None else 1.0
         later = [] if cutoff is None else _too_low(trials, cutoff)
         cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
-        measure = _measure(expected, tolerance, rank, inflation)
+        measure = chained(measure_of(expected, tolerance, rank, inflation), cutoff, within)
+        most = _SURVEYED // emulator.ensemble.y.shape[1]
         cube, fraction, least = explore(
-            lambda u: measure(law.transform(u)), len(law.free), cutoff, samples, seed
+            lambda u: measure(law.transform(u)), len(law.free), cutoff, samples, seed, most
         )
-    later += _limited(emulator, seen, survey, tolerance, rank, fraction, notes)
+    limit = None
+    if len(cube):
+        exact = _kept_if_exact(expected, law.transform(cube), tolerance, rank)
+        limit = "emulator" if exact < _WORTH else "observations"
+        if poor := _too_poor(emulator, survey, tolerance, rank, fraction):
+            later.append(poor)
+        notes += [_outlook(exact), *_failing(emulator, law.transform(cube))]
     if inflation > 1:
         notes.append(
             f"Held-out errors have heavy tails, so the emulator's sd counts {inflation:g} times."
@@ -191,8 +115,14 @@ def history_match(
         free=("free_input", law.free),
     )
     settings = {"fraction": fraction, "cutoff": float(cutoff), "rank": int(rank), "least": least}
-    extra = {"inflation": inflation, "warnings": doubts + later}
-    result = HistoryMatch(emulator, data, {**settings, **extra}, notes + law.notes)
+    plain = {k: np.asarray(v).tolist() for k, v in fixed.items() if not hasattr(v, "log_prob")}
+    extra = {
+        "inflation": inflation,
+        "warnings": doubts + later,
+        "limited_by": limit,
+        "fixed": plain,
+    }
+    result = HistoryMatch(emulator, data, {**settings, **extra}, notes + law.notes, within)
     for message in result.warnings[len(doubts) :]:
         warn(message)
     return result
@@ -209,34 +139,69 @@ def _too_low(trials: Trials, cutoff: float) -> list[str]:
     ]
 
 
-def _limited(
-    emulator: Emulator,
-    seen: Observations,
-    survey: Survey,
-    tolerance: np.ndarray,
-    rank: int,
-    fraction: float,
-    notes: list[str],
-) -> list[str]:
-    """Where most of the space is kept, say whether the emulator or the observations are why."""
-    if fraction < 0.5:
+def _first_wave(emulator: Emulator, within: object) -> Emulator:
+    if not isinstance(within, HistoryMatch):
+        raise InputError(f"within= takes an earlier history match, not a {type(within).__name__}.")
+    runs, before = emulator.ensemble, within.ensemble
+    if (runs.inputs, runs.categories) != (before.inputs, before.categories):
+        raise InputError(
+            "The earlier match has other inputs or categories, or another order of them. Fit this "
+            "emulator to combine([earlier runs, new runs]), or leave out within=."
+        )
+    return within.waves[0].emulator
+
+
+def _exact_cutoff(tolerance: np.ndarray) -> float:
+    return max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
+
+
+def _kept_if_exact(expected: Expected, x: np.ndarray, tolerance: np.ndarray, rank: int) -> float:
+    """The share of some points that would stay, if the simulator were run at each."""
+    x = np.resize(x, (_CHECKED, x.shape[1]))
+    misses = np.abs(expected.seen.value - expected.moments(x)[0] - expected.errors(x))
+    return float(np.mean(largest(misses / np.sqrt(tolerance), rank) <= _exact_cutoff(tolerance)))
+
+
+def _outlook(exact: float) -> str:
+    if exact >= _WORTH:
+        return (
+            "The observations are now the limit, so another wave would rule out little. More or "
+            "better observations would."
+        )
+    share = f"about {exact:.0%}" if exact >= 0.02 else "under 2%"
+    return (
+        f"The emulator is the limit: an exact one would keep {share} of this region. Another wave of "
+        "runs inside it is worth it."
+    )
+
+
+def _failing(emulator: Emulator, x: np.ndarray) -> list[str]:
+    if (
+        emulator.failures.classifier is None
+        or (share := np.mean(emulator.failures(x) > LIKELY)) < 0.1
+    ):
         return []
-    # With no error of the emulator, how much would stay if any one of its series were observed?
-    cutoff = max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
-    scaled = survey.mean[:256] / np.sqrt(tolerance)
+    return [
+        f"In {share:.0%} of this region the simulator fails. That is not ruled out, and no further "
+        "wave can test it."
+    ]
+
+
+def _too_poor(
+    emulator: Emulator, survey: Survey, tolerance: np.ndarray, rank: int, fraction: float
+) -> str | None:
+    """A warning, where the emulator keeps nearly all the space and an exact one would not."""
+    if fraction < 0.8:
+        return None
+    # How much would stay, if any one of its own series were observed?
+    scaled, cutoff = survey.mean[:256] / np.sqrt(tolerance), _exact_cutoff(tolerance)
     ideal = np.mean([largest(np.abs(scaled - series), rank) <= cutoff for series in scaled[:32]])
+    if ideal > fraction / 2:
+        return None
     outcome = (
         f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
     )
-    if ideal > fraction / 2:
-        notes.append(
-            "The observations rule out little, and a better emulator would not change that much."
-        )
-    elif fraction < 0.8:
-        notes.append(f"The emulator's error limits this: {outcome}. More runs would narrow it.")
-    else:
-        return [checks.too_poor(emulator.definition, outcome)]
-    return []
+    return checks.too_poor(emulator.definition, outcome)
 
 
 def _tolerance(
@@ -248,13 +213,9 @@ def _tolerance(
         part = emulator.parts[i]
         sd = given.get(part.ensemble.columns.name) if isinstance(given, Mapping) else given
         noise = own.noise_variance(_noise_sd(own, said))
-        found.append(noise + _discrepancy_sd(part, own, sd, said) ** 2 + _floor(part))
+        found.append(noise + _discrepancy_sd(part, own, sd, said) ** 2 + rounding(part))
     notes += dict.fromkeys(said)
     return np.concatenate(found)
-
-
-def _floor(emulator: Emulator) -> float:
-    return (1e-9 * emulator.ensemble.y.std()) ** 2
 
 
 def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
@@ -285,17 +246,3 @@ def _discrepancy_sd(
             "observations that are used."
         )
     return np.broadcast_to(values, seen.value.shape)
-
-
-def _measure(
-    expected: Expected, tolerance: np.ndarray, rank: int, inflation: float
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The function from points (point, input) to their implausibility."""
-    size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
-
-    def piece(x: np.ndarray) -> np.ndarray:
-        mean, sd = expected.nearest(x, tolerance)
-        spread = np.sqrt(tolerance + (inflation * sd) ** 2)
-        return largest(np.abs(expected.seen.value - mean) / spread, rank)
-
-    return lambda x: np.concatenate([piece(x[i : i + size]) for i in range(0, len(x), size)])

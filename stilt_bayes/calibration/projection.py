@@ -17,6 +17,7 @@ from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.views.thinning import spread_out
 
 _DRAWS = 400  # of the posterior
 _SUPPORTS = 160  # columns of a variable at which a sample of the discrepancy is drawn
@@ -91,7 +92,7 @@ class Projection(Result, Mixture):
             some = part.order[np.linspace(0, len(part) - 1, _SUPPORTS).round().astype(int)]
             if not part.plain:
                 times = part.elapsed / (np.ptp(part.elapsed) or 1)
-                some = discrepancy.spread_out(np.column_stack([times, part.positions]), _SUPPORTS)
+                some = spread_out(np.column_stack([times, part.positions]), _SUPPORTS)
             supports.append(places[at][some])
         joined = np.vstack(supports)
         joined[:, -2] = 1

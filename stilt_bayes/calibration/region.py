@@ -17,15 +17,16 @@ def explore(
     cutoff: float,
     count: int,
     seed: int,
+    most: int = 2**30,
 ) -> tuple[np.ndarray, float, float]:
     """Points of the unit cube under the cutoff, their share of it, and the least value found.
 
-    A region too small for the survey is reached by subset simulation (Au and Beck 2001): keep the
-    best tenth, spread them out again under that level, and repeat.
+    The survey takes about `most` points at most. A region too small for it is reached by subset
+    simulation (Au and Beck 2001): keep the best tenth, spread them out again under that level, and repeat.
     """
-    random = np.random.default_rng(seed)
+    random, moved = np.random.default_rng(seed), int(np.clip(most // 8, 1024, 4096))
     with task("History matching", _STAGES) as advance:
-        cube = sobol_points(dimension, max(_SURVEY, count), seed)
+        cube = sobol_points(dimension, max(min(_SURVEY, max(most, 2048)), count), seed)
         values, fraction = measure(cube), 1.0
         for _ in range(_STAGES):
             advance(1)
@@ -37,7 +38,7 @@ def explore(
             cube, values = cube[keep], values[keep]
             if level == cutoff and len(cube) >= count:
                 break
-            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else 4096)
+            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else moved)
             cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
             if level == cutoff:
                 break

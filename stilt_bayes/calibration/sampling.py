@@ -19,7 +19,7 @@ from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.inference import population
+from stilt_bayes.inference import arviz, population
 from stilt_bayes.inference.basins import basins, summit
 from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.nuts import Draws, Sampling
@@ -105,7 +105,7 @@ def calibrate(
         parameters={name: fixed.pop(name) for name in names if name in fixed},
     )
     law = held_law(emulator, seen, priors | fixed, extrapolate)
-    with numerics(), show_progress(progress):
+    with numerics(), show_progress(progress), arviz.loading():
         expected = Expected(emulator, seen)
         survey = Survey.of(expected, law, seed)
         doubts += checks.misfits(emulator, seen, survey, scale)
@@ -206,7 +206,10 @@ def _sample(
 ) -> tuple[Density, Draws]:
     data = problem.target.data
     width = len(data.points) * (expected.predictor.width + data.maps[0].size)
-    density = Density(problem, 2 ** int(np.log2(np.clip(_BATCH / width, 16, 256))))
+    density = Density(
+        problem,
+        2 ** int(np.log2(np.clip(_BATCH / width, 16, 128))),
+    )
     # Each prior's quantiles at ±1 sd, in the sampler's coordinates.
     ends = [{}, {}]  # type: ignore[var-annotated]
     for name, site in problem.sites.items():

@@ -15,7 +15,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Batches, Predictor
 from stilt_bayes.support.errors import InputError
 
-_POINTS = 1024
+_POINTS, _BATCH = 1024, 128
 _POSSIBLE = 0.002  # the least probability of a regime that a history match allows for
 
 
@@ -46,7 +46,9 @@ class Expected:
         found, x = np.empty((2, len(x), len(group))), x.copy()
         for g, setting in enumerate(settings):
             x[:, self.seen.controls] = setting
-            for whole, part in zip(found, at(self.emulator.batches(x, self.predictor), group == g)):
+            for whole, part in zip(
+                found, at(self.emulator.batches(x, self.predictor, _BATCH), group == g)
+            ):
                 whole[:, group == g] = part[:, group == g]
         return found
 
@@ -82,11 +84,13 @@ class Expected:
         return self._gather(x, at)
 
     def errors(self, x: np.ndarray) -> Float[np.ndarray, "point observation"]:
-        """A sample of the emulator's error."""
+        """A sample of the emulator's error, as if it were normal."""
+        patterns = self.emulator.regressed.patterns[:, self.seen.columns]
         random = np.random.default_rng(0)
 
         def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
-            return [(batches.sample(1, random)[0] - batches.mean_and_std()[0]) @ self.weights.T]
+            shapes = random.standard_normal((len(x), len(patterns))) @ patterns
+            return [(batches.mean_and_std()[1] * shapes) @ self.weights.T]
 
         return self._gather(x, at)[0]
 

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from stilt_bayes.emulator import interpolation, refitting
 from stilt_bayes.emulator.contradiction import contradiction
 from stilt_bayes.emulator.densities import run_densities
+from stilt_bayes.emulator.failures import Failures
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.emulator.held_out import HeldOut
 from stilt_bayes.emulator.prediction import Prediction
@@ -30,7 +31,7 @@ from stilt_bayes.models.common.predictor import Batches, Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.archive import Groups, Metadata
-from stilt_bayes.support.errors import InputError, check_choice
+from stilt_bayes.support.errors import InputError, check_choice, warn
 from stilt_bayes.support.summary import Summarised, Summary
 from stilt_bayes.views.view import View
 
@@ -111,9 +112,31 @@ class Emulator(Summarised):
             noise: Predict one run. False predicts the mean response of a noisy simulator.
         """
         x, names = self.ensemble.space.parse(points)
+        self.check_points(x, extrapolate)
+        return self.prediction(x, names, time, bool(held_out), bool(noise))
+
+    def check_points(self, x: np.ndarray, extrapolate: bool) -> None:
+        """Refuse points outside the runs' range, and warn of those where runs fail."""
         for part in () if extrapolate else self.parts:
             part.ensemble.space.check(x)
-        return self.prediction(x, names, time, bool(held_out), bool(noise))
+        if message := self.failures.warning(x):
+            warn(message)
+
+    def failure_probability(self, points: Table) -> xr.DataArray:
+        """The chance that the simulator fails at some points, (point,).
+
+        Where failures look random it is their share of all runs. `attrs["skill"]` is the share of
+        the log loss that the classifier saves on held-out runs.
+        """
+        x, names = self.ensemble.space.parse(points)
+        attrs = {"skill": float(self.failures.skill)}
+        return xr.DataArray(
+            self.failures(x), {"point": names}, "point", "failure_probability", attrs
+        )
+
+    @cached_property
+    def failures(self) -> Failures:
+        return Failures.learn(self.ensemble)
 
     def prediction(
         self, x: np.ndarray, names: np.ndarray, time: Table, held_out: bool, noise: bool
@@ -168,15 +191,16 @@ class Emulator(Summarised):
         posterior = self.sampled()
         if self.method == "map":
             posterior = posterior.expand_dims(chain=[0], draw=[0])
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": self.ensemble.ids}
+        runs = self.view.kept(self.ensemble)
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "run": runs.ids}
         densities = self._run_densities.reshape(
             posterior.sizes["chain"], posterior.sizes["draw"], -1
         )
         groups = {
             "posterior": posterior,
             "log_likelihood": xr.Dataset({"output": (tuple(coords), densities)}, coords),
-            "observed_data": self.ensemble.output.to_dataset(name="output"),
-            "constant_data": self.ensemble.design.to_dataset(),
+            "observed_data": runs.output.to_dataset(name="output"),
+            "constant_data": runs.design.to_dataset(),
         }
         return arviz.assemble(groups | ({} if self.stats is None else {"sample_stats": self.stats}))
 
@@ -184,18 +208,13 @@ class Emulator(Summarised):
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
         archive.save(path, "emulator", *self.pack())
 
-    def save_with(
-        self,
-        path: archive.PathLike,
-        kind: str,
-        data: xr.Dataset,
-        settings: Metadata,
-        notes: list[str],
-    ) -> None:
-        """Write a result of this emulator, and the emulator with it."""
+    def pack_with(
+        self, data: xr.Dataset, settings: Metadata, notes: list[str]
+    ) -> tuple[Groups, Metadata]:
+        """A result of this emulator, and the emulator with it."""
         groups, metadata = self.pack()
         own = {"emulator": metadata, "settings": settings, "notes": notes}
-        archive.save(path, kind, {"result": data, **archive.nest("emulator", groups)}, own)
+        return {"result": data, **archive.nest("emulator", groups)}, own
 
     def pack(self) -> tuple[Groups, Metadata]:
         ensembles = [self.ensemble, *self.lower_levels]
@@ -263,7 +282,7 @@ class Emulator(Summarised):
         """A predictor with at most so many draws."""
         if most is not None and self.method == "map":
             return self.predictor
-        x, times = self.prepare(self.ensemble.x), self.ensemble.y.shape[1]
+        x, times = self.prepare(self.view.kept(self.ensemble).x), self.ensemble.y.shape[1]
         return Predictor(self.surrogate, self._values, x, times, most, self.view.link)
 
     @cached_property
@@ -278,8 +297,8 @@ class Emulator(Summarised):
         """All inputs (q, input) as the surrogate takes them."""
         return self.extend(x[:, self.ensemble.space.active])
 
-    def batches(self, x: np.ndarray, predictor: Predictor | None = None) -> Batches:
-        return Batches.points(predictor or self.predictor, self.prepare(x))
+    def batches(self, x: np.ndarray, predictor: Predictor | None = None, size: int = 0) -> Batches:
+        return Batches.points(predictor or self.predictor, self.prepare(x), size)
 
     @cached_property
     def _run_densities(self) -> np.ndarray:
@@ -327,7 +346,8 @@ class Emulator(Summarised):
         if self.held_out_errors is None:
             fit = self.options, runs, lower, self.pooled, self._values
             self.held_out_errors = refitting.held_out_errors(*fit)
-        sd = refitting.left_out(self.pooled, np.arange(len(runs)), runs.repeats)[1]
+        if (sd := self.definition.held_out_sd(runs, self.constants)) is None:
+            sd = refitting.left_out(self.pooled, np.arange(len(runs)), runs.repeats)[1]
         return self.held_out_errors, sd
 
     @cached_property
@@ -368,7 +388,7 @@ class Emulator(Summarised):
 
     def _summary(self) -> Summary:
         parts = [self.ensemble.headline(), self.convergence(), self.summary()]
-        notes = self.notes + self.advice
+        notes = self.notes + self.advice + self.failures.notes
         return Summary(f"Emulator: {self.headline()}", parts, notes, self.warnings)
 
 

@@ -103,7 +103,7 @@ class JointEmulator(Emulator):
 
     def pack(self) -> tuple[Groups, Metadata]:
         packed = [own.pack() for own in self.members]
-        groups = {"ensemble": self.ensemble.design.to_dataset()}
+        groups = {"ensemble": self.ensemble.stored_design()}
         for i, (own, _) in enumerate(packed):
             groups |= archive.nest(f"variable_{i}", own)
         return groups, {"variables": [own for _, own in packed], "notes": self.ensemble.notes}
@@ -146,7 +146,7 @@ class JointEmulator(Emulator):
         for own in self.members:
             columns = own.ensemble.columns
             lines.append(f"{columns.title}, {columns.text}, {own.model}: {own.convergence()}")
-        notes = self.notes + self.advice
+        notes = self.notes + self.advice + self.failures.notes
         return Summary(f"Emulator: {self.headline()}", lines, notes, self.warnings)
 
 

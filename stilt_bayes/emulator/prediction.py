@@ -171,7 +171,8 @@ class Prediction(Mixture):
         data = xr.Dataset({"points": (("point", "input"), self.x)}, {"point": labels})
         if axis is not None:
             data = data.assign_coords(time=Columns(axis, "", "").label(np.zeros(len(axis)))["time"])
-        self.emulator.save_with(path, self.kind, data, {"held_out": held_out, "noise": noise}, [])
+        settings = {"held_out": held_out, "noise": noise}
+        archive.save(path, self.kind, *self.emulator.pack_with(data, settings, []))
 
     @classmethod
     def restore(

@@ -1,6 +1,6 @@
 """What all results of an analysis share: an emulator, a dataset, notes, and saving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar, Self
 
 import xarray as xr
@@ -50,9 +50,12 @@ class Result(Summarised):
     def __post_init__(self) -> None:
         self.ensemble = self.emulator.ensemble
 
+    def pack(self) -> tuple[Groups, Metadata]:
+        return self.emulator.pack_with(self.data, self.settings, self.notes)
+
     def save(self, path: archive.PathLike) -> None:
         """Write the result, with its emulator, to one NetCDF file that `load` reads."""
-        self.emulator.save_with(path, self.kind, self.data, self.settings, self.notes)
+        archive.save(path, self.kind, *self.pack())
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (self.emulator, self.data, self.settings, self.notes)
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))

@@ -74,8 +74,7 @@ def prediction_pieces(
     x, labels = ensemble.space.parse(
         read_table(points) if isinstance(points, str | Path) else points
     )
-    if not extrapolate:
-        ensemble.space.check(x)
+    emulator.check_points(x, extrapolate)
     timed = [own for own in ensemble.columns.parts if own.axis is not None]
     if time is not None and not timed:
         raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")

@@ -1,8 +1,10 @@
 """History matching."""
 
+import pickle
+
 import numpy as np
 import pytest
-from conftest import SEEN, TRUTH, X
+from conftest import SEEN, TRUTH, X, fitted
 
 import stilt_bayes as sb
 
@@ -33,3 +35,26 @@ def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
     assert empty.fraction == 0
     assert empty.samples.empty
     assert "Every point is ruled out" in str(empty)
+
+
+def test_waves_form_a_chain_that_is_saved_and_only_shrinks(emulator, tmp_path):
+    first = sb.history_match(emulator, SEEN[:3], fixed={"b": (12, 19)})
+    second = sb.history_match(emulator, SEEN[9:], within=first)
+    alone = sb.history_match(emulator, SEEN[9:], fixed={"b": (12, 19)})
+    assert second.fraction < min(first.fraction, alone.fraction)
+    assert second.samples["b"].between(12, 19).all()
+    second.save(tmp_path / "m.nc")
+    for chain in (sb.load(tmp_path / "m.nc"), pickle.loads(pickle.dumps(second))):
+        assert [wave.fraction for wave in chain.waves] == [first.fraction, second.fraction]
+        kept = [m.implausibility(alone.samples) <= m.cutoff for m in (chain, first)]
+        np.testing.assert_array_equal(*kept)
+    assert "wave 2" in sb.plots.history_match(second)[0, 0].get_legend().texts[-1].get_text()
+    with pytest.raises(sb.InputError, match="another emulator"):
+        sb.report(fitted("conjugate"), tmp_path / "r.html", history_match=second)
+
+
+def test_a_match_says_what_limits_it(emulator):
+    sharp = sb.history_match(emulator, SEEN, sd=0.001, discrepancy=0)
+    blunt = sb.history_match(emulator, SEEN, sd=0.3)
+    assert (sharp.limited_by, blunt.limited_by) == ("emulator", "observations")
+    assert "is worth it" in " ".join(sharp.notes)

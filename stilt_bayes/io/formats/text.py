@@ -37,7 +37,7 @@ _WORD = re.compile(
 _PIECE = 1 << 22
 _LONGEST_LINE = 1 << 26
 # A design or a table of points is small, whatever the limit on output.
-MOST_DESIGN_CELLS = 4 * limits.MAX_RUNS * limits.MAX_INPUTS
+MOST_DESIGN_CELLS = 4 * limits.MAX_EXACT_RUNS * limits.MAX_INPUTS
 
 
 def open_bytes(path: Path) -> IO[bytes]:

@@ -1,0 +1,166 @@
+"""The `HistoryMatch`: the inputs that are not ruled out, after one wave or several."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.calibration.cutoff import largest
+from stilt_bayes.calibration.survey import Expected
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.io.results import Result
+from stilt_bayes.support import archive
+from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.errors import counted
+from stilt_bayes.support.summary import Summary
+
+_DRAWS = 16  # of a posterior, in format 1
+Measure = Callable[[np.ndarray], np.ndarray]  # from points (point, input) to implausibilities
+
+
+@dataclass(eq=False, repr=False)
+class HistoryMatch(Result):
+    """The inputs that are not ruled out. `history_match` makes it."""
+
+    kind = "history_match"
+    earlier: "HistoryMatch | None" = None  # the match within which it was made
+
+    @property
+    def fraction(self) -> float:
+        """The share of the input space that is not ruled out."""
+        return self.settings["fraction"]
+
+    @property
+    def cutoff(self) -> float:
+        """The implausibility above which a point is ruled out."""
+        return self.settings["cutoff"]
+
+    @property
+    def waves(self) -> list["HistoryMatch"]:
+        """The matches that led to this one, and then this one."""
+        return [*(self.earlier.waves if self.earlier else ()), self]
+
+    @property
+    def limited_by(self) -> str | None:
+        """What keeps the region from being smaller: "emulator" or "observations".
+
+        More runs help in the first case only. It is None where nothing is left.
+        """
+        return self.settings.get("limited_by")
+
+    @property
+    def progress(self) -> pd.DataFrame:
+        """For a chain of waves, a row for each."""
+        rows = [(len(w.ensemble), w.fraction, w.cutoff, w.limited_by or "") for w in self.waves]
+        index = pd.RangeIndex(1, len(rows) + 1, name="wave")
+        table = pd.DataFrame(rows, index, ["runs", "fraction", "cutoff", "limited by"])
+        return table if self.earlier else table[:0]
+
+    def pack(self) -> tuple[Groups, Metadata]:
+        groups, metadata = super().pack()
+        if self.earlier is None:
+            return groups, metadata
+        before, about = self.earlier.pack()
+        return groups | archive.nest("earlier", before), {**metadata, "earlier": about}
+
+    @cached_property
+    def observations(self) -> Observations:
+        return Observations.from_dataset(self.data, self.ensemble.columns)
+
+    @property
+    def samples(self) -> pd.DataFrame:
+        """Points spread over the region that is not ruled out, without the control inputs."""
+        space = self.ensemble.space
+        controls = [space.names[i] for i in self.observations.controls]
+        return space.table(self.data["samples"].values).drop(columns=controls)
+
+    def candidates(self) -> np.ndarray:
+        """`samples` as numbers, with the controls taking the observed settings in turn."""
+        x, settings = self.data["samples"].values.copy(), self.observations.groups()[0]
+        x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
+        return x
+
+    def joint_inputs(self) -> pd.DataFrame:
+        """`samples`, with any one setting of the controls."""
+        return self.observations.with_controls(self.ensemble.space, self.data["samples"].values)
+
+    def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
+        """The implausibility of some points, (point,). Control inputs need not be given.
+
+        After several waves it is the largest, with each scaled to this one's cutoff.
+        """
+        space = self.waves[0].ensemble.space
+        x, labels = space.parse(points, optional=self.observations.controls)
+        if not extrapolate:
+            space.check(x)
+        return xr.DataArray(self.measure(x), {"point": labels}, ("point",), name="implausibility")
+
+    @cached_property
+    def measure(self) -> Measure:
+        tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
+        if "inflation" not in self.settings:  # format 1 has the model's own errors
+            expected = Expected(self.emulator, self.observations, self.emulator.thinned(_DRAWS))
+            return measure_of(expected, tolerance + rounding(self.emulator), rank, 1.0)
+        expected = Expected(self.emulator, self.observations)
+        own = measure_of(expected, tolerance, rank, self.settings["inflation"])
+        return chained(own, self.cutoff, self.earlier)
+
+    def summary(self) -> pd.DataFrame:
+        """For each numeric input that varies, the range of the runs and the range that is left."""
+        space, x = self.waves[0].ensemble.space, self.data["samples"].values
+        free = [i for i in self.data["free"].values if not space.text[i]]
+        x = x[:, free] if len(x) else np.full((1, len(free)), np.nan)
+        columns = {"runs from": space.lower[free], "runs to": space.upper[free]}
+        columns |= {"left from": x.min(axis=0), "left to": x.max(axis=0)}
+        return pd.DataFrame(columns, pd.Index([space.names[i] for i in free], name="input"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result may not be what was hoped for, with a remedy."""
+        text = (
+            "Every point is ruled out: the least implausibility found is "
+            f"{self.settings['least']:.3g}. Check the observations' unit and baseline. If they are "
+            "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
+        )
+        return self.settings.get("warnings", []) + ([] if self.fraction else [text])
+
+    def headline(self) -> str:
+        count = counted(len(self.observations.value), "observation")
+        count += f" in {len(self.waves)} waves" if self.earlier else ""
+        return (
+            f"{self.fraction * 100:.3g}% of the input space is not ruled out by {count} "
+            f"(implausibility at most {self.cutoff:.3g})"
+        )
+
+    def _summary(self) -> Summary:
+        head = f"History match: {self.headline()}"
+        return Summary(head, [self.summary(), self.progress], self.notes, self.warnings)
+
+
+def measure_of(expected: Expected, tolerance: np.ndarray, rank: int, inflation: float) -> Measure:
+    """The function from points (point, input) to their implausibility."""
+    size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
+
+    def piece(x: np.ndarray) -> np.ndarray:
+        mean, sd = expected.nearest(x, tolerance)
+        spread = np.sqrt(tolerance + (inflation * sd) ** 2)
+        return largest(np.abs(expected.seen.value - mean) / spread, rank)
+
+    return lambda x: np.concatenate([piece(x[i : i + size]) for i in range(0, len(x), size)])
+
+
+def chained(own: Measure, cutoff: float, earlier: HistoryMatch | None) -> Measure:
+    """A measure that passes the cutoff wherever an earlier wave's passes its own."""
+    if earlier is None:
+        return own
+    return lambda x: np.maximum(own(x), earlier.measure(x) * cutoff / earlier.cutoff)
+
+
+def rounding(emulator: Emulator) -> float:
+    """A variance so small that it only keeps a tolerance from being zero."""
+    return (1e-9 * emulator.ensemble.y.std()) ** 2

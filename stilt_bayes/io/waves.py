@@ -1,0 +1,147 @@
+"""`combine`: several waves of runs as one ensemble."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.io.layout.design import recognise_design
+from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.support import limits
+from stilt_bayes.support.errors import InputError, counted, listing
+
+
+def combine(ensembles: Sequence[Runs]) -> Ensemble:
+    """Waves of runs as one ensemble, with their failed runs.
+
+    They need the same inputs and variables, in any order, and the same grid. Times that one of them
+    lacks are left out. Where a wave repeats earlier ids, its own get a suffix such as `_wave2`.
+    """
+    waves = [] if isinstance(ensembles, Runs) or not np.iterable(ensembles) else list(ensembles)
+    if not waves or not all(isinstance(wave, Runs) for wave in waves):
+        raise InputError("combine takes a list of ensembles, as in combine([wave1, wave2]).")
+    first, notes = waves[0], [f"Combined {len(waves)} waves of {listing(map(len, waves))} runs."]
+    notes += [
+        f"Wave {i}: {n}" for i, wave in enumerate(waves, 1) for n in wave.notes if "Left out" in n
+    ]
+    waves = _without_copies(waves, notes)
+    limits.check_runs(sum(map(len, waves)))
+    ids = _distinct_ids(waves, notes)
+    inputs = [_inputs(wave, first, i) for i, wave in enumerate(waves, 1)]
+    every = pd.concat(table.set_axis(own) for table, own in zip(inputs, ids))
+    ran = np.concatenate([np.arange(len(own)) < len(wave) for wave, own in zip(waves, ids)])
+    hints = Hints(inputs=first.inputs, id_column=False)
+    design = recognise_design(every[ran].reset_index(drop=True), hints)
+    design.ids, design.failed = labels.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
+    design.units = [
+        _one_unit(name, [wave.space.units[wave.space.index(name)] for wave in waves])
+        for name in first.inputs
+    ]
+    parts = []
+    for name in first.variables:
+        own = [_variable(wave, name, first, i) for i, wave in enumerate(waves, 1)]
+        has = np.concatenate([np.isin(wave.ids, part.ids) for wave, part in zip(waves, own)])
+        table = replace(design, values=design.values[has], ids=design.ids[has])
+        parts.append(Ensemble.of(table, *_stacked(own, notes), notes))
+    return Ensemble.joined(design, parts, notes) if len(parts) > 1 else parts[0]
+
+
+def _without_copies(waves: list[Runs], notes: list[str]) -> list[Runs]:
+    """Without the runs that an earlier wave holds too, as where each file has all runs so far."""
+    seen: set[bytes] = set()
+    kept = []
+    for wave in waves:
+        keys = [x.tobytes() + y.tobytes() for x, y in zip(wave.x, wave.known)]
+        new = np.array([key not in seen for key in keys])
+        seen.update(keys)
+        if not new.all():
+            notes.append(
+                f"Left out {counted(int((~new).sum()), 'run')} that an earlier wave has too."
+            )
+        if new.any():
+            kept.append(wave if new.all() else wave.subset(new))
+    return kept
+
+
+def _distinct_ids(waves: list[Runs], notes: list[str]) -> list[list[str]]:
+    """Each wave's ids, and then those of its failed runs."""
+    found: list[list[str]] = []
+    for i, wave in enumerate(waves, 1):
+        own, taken = (
+            [str(x) for x in (*wave.ids, *wave.failed.index)],
+            {x for w in found for x in w},
+        )
+        if not taken.isdisjoint(own):
+            while not taken.isdisjoint(own):
+                own = [f"{label}_wave{i}" for label in own]
+            notes.append(f"Wave {i} repeats earlier ids, so its own read {listing(own, 2)}.")
+        found.append(own)
+    return found
+
+
+def _inputs(wave: Runs, first: Runs, number: int) -> pd.DataFrame:
+    """A wave's inputs, with those of its failed runs last, under the first wave's names."""
+    found = [labels.locate(name, wave.inputs) for name in first.inputs]
+    if None in found or len(wave.inputs) != len(found):
+        raise InputError(
+            f"Wave {number} has the inputs {listing(wave.inputs)}, and the first has "
+            f"{listing(first.inputs)}. Give both the same, with the value of any that was held."
+        )
+    if (odd := wave.space.text[found] != first.space.text).any():
+        name = first.inputs[int(odd.argmax())]
+        raise InputError(f"{name} is text in one wave and a number in another. Spell it alike.")
+    table = pd.concat([wave.space.table(wave.x), wave.space.table(wave.failed_x)])
+    return table.iloc[:, found].set_axis(first.inputs, axis=1)
+
+
+def _one_unit(name: str, units: list[str]) -> str:
+    if len(stated := list(dict.fromkeys(filter(None, units)))) > 1:
+        raise InputError(f"The waves give {name} in {listing(stated)}. Convert them to one unit.")
+    return stated[0] if stated else ""
+
+
+def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
+    if len(wave.variables) == len(first.variables) == 1 and "output" in (name, *wave.variables):
+        return wave
+    if labels.locate(name, wave.variables) is None or len(wave.variables) != len(first.variables):
+        raise InputError(
+            f"Wave {number} has the variable {listing(wave.variables)}, and the first has "
+            f"{listing(first.variables)}. Read the same from each, or name it with variable=."
+        )
+    return wave[name]
+
+
+def _grid(runs: Runs) -> object:
+    places = runs.columns.places
+    dims = () if places is None else [(d, tuple(places.mask[d].values)) for d in places.mask.dims]
+    return runs.axis is None, dims
+
+
+def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
+    """One variable's values, at the times that all waves have and the cells that any has."""
+    columns = waves[0].columns
+    columns = replace(columns, unit=_one_unit(columns.name, [own.columns.unit for own in waves]))
+    if any(_grid(own) != _grid(waves[0]) for own in waves):
+        raise InputError(f"The waves have {columns.name} on different grids. Bring them onto one.")
+    outputs = [own.output for own in waves]
+    if columns.axis is not None:
+        times = [own.indexes["time"] for own in outputs]
+        shared = np.all([times[0].isin(own) for own in times], axis=0)
+        if not shared.any():
+            raise InputError(
+                f"The waves have no time of {columns.name} in common. Give each the same."
+            )
+        if lost := len(set().union(*times)) - int(shared.sum()):
+            notes.append(f"Left out {counted(lost, 'time')} of {columns.name} that a wave lacks.")
+        outputs = [own.sel(time=times[0][shared]) for own in outputs]
+        columns = replace(columns, axis=columns.axis.take(shared))
+    if columns.places is not None:
+        masks = [own.columns.places.mask.values for own in waves if own.columns.places]
+        columns = replace(columns, places=Places(columns.places.mask.copy(data=np.any(masks, 0))))
+    return np.vstack([columns.flat(own) for own in outputs]), columns
