@@ -12,12 +12,14 @@ from .emulator.fitting import fit_levels as fit_levels
 from .io.ensemble import Ensemble as Ensemble
 from .io.grid import read_grid as read_grid
 from .io.reader import read_ensemble as read_ensemble
+from .io.waves import combine as combine
 from .io.writing import write_predictions as write_predictions
 from .loading import load as load
 from .models.stilt.standalone import stilt_model as stilt_model
 from .parallel.many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report
+from .report.explorer import explore as explore
 from .support.errors import ExtrapolationError as ExtrapolationError
 from .support.errors import FitError as FitError
 from .support.errors import InputError as InputError

@@ -57,14 +57,19 @@ def test_the_readmes_code(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_demo(runs, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sb.datasets, "warming", lambda: runs)
+def test_the_demo(tmp_path, monkeypatch, capsys):
+    whole = sb.datasets.warming()
+    small = sb.Ensemble(whole.design[:41], whole.output[:41, 9::10])
+    monkeypatch.setattr(sb.datasets, "warming", lambda: small)
     with pytest.raises(SystemExit, match="0"):
         main(["demo", "-o", str(tmp_path)])
     assert {"report.html", "surface.png", "stilt.nc", "adaptive.nc"} <= {
         p.name for p in tmp_path.iterdir()
     }
-    assert capsys.readouterr().out.count("Cross-validation of") == 2
+    out, err = capsys.readouterr()
+    assert (len(out.splitlines()), err) == (11, "")
+    assert "The chance of more than 2 K" in out
+    assert out.endswith(f"{tmp_path / 'report.html'}\n")
 
 
 def test_the_reference_names_every_export():

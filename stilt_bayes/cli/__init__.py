@@ -11,9 +11,10 @@ from typing import Annotated
 
 import typer
 
-from stilt_bayes.cli import analyse, build, cache, use
+from stilt_bayes.cli import analyse, build, demo, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import tell
+from stilt_bayes.support import cache
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.version import __version__
@@ -27,13 +28,15 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    build.demo,
+    demo.demo,
     build.inspect,
+    build.combine,
     build.fit,
     use.predict,
     use.validate,
     use.surface,
     use.report,
+    use.explore,
     analyse.calibrate,
     analyse.history_match,
     analyse.sensitivity,

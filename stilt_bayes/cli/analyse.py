@@ -165,6 +165,7 @@ def history_match(
     cutoff: float | None = Option(None, help="Rule out points above this implausibility."),
     rank: int = Option(1, help="Judge by the largest implausibility (1), the next (2), ..."),
     fix: a.Fix = None,
+    within: Path | None = Option(None, metavar="FILE", help="An earlier wave's saved match."),
     samples: int = Option(1000, help="How many points of the region to return."),
     seed: a.Seed = 0,
     naming: a.Group = a.group(a.naming),
@@ -173,6 +174,7 @@ def history_match(
 ) -> None:
     """Rule out the inputs that cannot match observations."""
     paths = check_outputs(output, _SUFFIXES, emulator, observations)
+    earlier = None if within is None else sb.load(within)
     found = sb.history_match(
         a.open_emulator(emulator),
         observations,
@@ -180,12 +182,14 @@ def history_match(
         discrepancy=discrepancy,
         cutoff=cutoff,
         rank=rank,
+        within=earlier,
         fixed=a.pairs(fix, "--fix"),
         samples=samples,
         seed=seed,
         **(comparing | naming | spelling),
     )
     facts = {"fraction": found.fraction, "cutoff": found.cutoff, "summary": found.summary()}
+    facts |= {"limited_by": found.limited_by}
     _deliver(found, paths, json, facts, lambda: found.samples.rename_axis("point"))
 
 

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
+from stilt_bayes.cli import waves
 from stilt_bayes.cli.delivery import (
     FIGURES,
     as_flags,
@@ -20,57 +21,15 @@ from stilt_bayes.cli.delivery import (
 from stilt_bayes.cli.question import FORMULA
 from stilt_bayes.support.errors import FitError, InputError
 
-_DEMO_MODELS = ("stilt", "adaptive")
 _Design = Annotated[str, Argument(help="The design's file. Alone, one that holds the output too.")]
 _Runs = Annotated[
     list[str] | None,
     Argument(
-        metavar="[OUTPUT]...", help="The output's file, or a file for each run.", show_default=False
+        metavar="[OUTPUT]...",
+        help="The output's file, or one for each run; then any further DESIGN OUTPUT.",
+        show_default=False,
     ),
 ]
-
-
-def demo(
-    output: Path = Option(
-        Path("stilt-bayes-demo"), "--output", "-o", metavar="FOLDER", help="Where to write."
-    ),
-) -> None:
-    """Fit a climate ensemble, and write figures and reports."""
-    from stilt_bayes.support.printing import table_lines
-    from stilt_bayes.validation.comparison import ranking
-
-    output.mkdir(parents=True, exist_ok=True)
-    ensemble = sb.datasets.warming()
-    show(ensemble)
-    write([output / "ensemble.png"], figure=lambda plots: plots.ensemble(ensemble))
-    fits = {model: sb.fit(ensemble, model=model) for model in _DEMO_MODELS}
-    show(fits["stilt"])
-    checks = {
-        model: sb.cross_validate(emulator, folds=5, refit=True) for model, emulator in fits.items()
-    }
-    for check in checks.values():
-        show(check)
-    table = ranking(checks)
-    print("\n".join(["The models on the same five refitted folds", *table_lines(table)]))
-
-    best = fits[table.index[0]]
-    points = (ensemble.design.values[:3] + ensemble.design.values[3:6]) / 2
-    figures = {
-        "prediction": lambda plots: plots.prediction(best.predict(points)),
-        "withheld": lambda plots: plots.withheld(checks[best.model]),
-        "surface": lambda plots: plots.surface(best),
-    }
-    for name, figure in figures.items():
-        write([output / f"{name}.png"], figure=figure)
-    for model, emulator in fits.items():
-        emulator.save(output / f"{model}.nc")
-        page = output / ("report.html" if emulator is best else f"report-{model}.html")
-        sb.report(emulator, page, validation=checks[model], comparison=table)
-    print(f"Open {output / 'report.html'} in a browser. The emulators and figures lie beside it.")
-
-
-def _output_of(runs: list[str] | None) -> str | list[str] | None:
-    return runs[0] if runs and len(runs) == 1 else runs or None
 
 
 def inspect(
@@ -87,7 +46,7 @@ def inspect(
 
     default = [] if json else [Path("ensemble.png")]
     paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
-    found = sb.read_ensemble(design, _output_of(runs), **(arranged | naming | spelling))
+    found = waves.read(waves.split(design, runs), arranged | naming | spelling)
     table = found.to_table()
     if json:
         facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
@@ -99,6 +58,30 @@ def inspect(
         lines = [str(found), "The first runs:", *table_lines(table.iloc[:, ends], 5)]
         print(as_flags("\n".join(lines)))
     write(paths, lambda: table, as_netcdf(found.to_dataset), lambda plots: plots.ensemble(found))
+
+
+def combine(
+    files: Annotated[
+        list[str], Argument(metavar="DESIGN OUTPUT...", help="Each wave's two files.")
+    ],
+    output: Path = Option(
+        Path("ensemble.nc"), "--output", "-o", metavar="FILE", help="The file that `fit` reads."
+    ),
+    arranged: a.Group = a.group(a.arrangement),
+    naming: a.Group = a.group(a.naming),
+    spelling: a.Group = a.group(a.spelling),
+) -> None:
+    """Join waves of runs in one file, with their failed runs."""
+    paths, found = check_outputs([output], [".nc"], *files), waves.split(files[0], files[1:])
+    if len(found) == 1:
+        if len(files) % 2:
+            raise InputError(
+                "Give each wave's design and output. Put a pattern of run files in quotes."
+            )
+        found = list(zip(files[::2], files[1::2]))
+    whole = waves.read(found, arranged | naming | spelling)
+    show(whole)
+    write(paths, netcdf=as_netcdf(whole.with_failed))
 
 
 def fit(
@@ -154,14 +137,17 @@ def fit(
 ) -> None:
     """Fit an emulator to a design and its output, and save it."""
     given = locals()
-    reading, series = arranged | naming | spelling, _output_of(runs)
+    reading, files = arranged | naming | spelling, waves.split(design, runs)
+    if len(files) > 1 and (grid or cheaper):
+        raise InputError("--grid and --cheaper take one wave. Join the files, or use `combine`.")
+    series = files[0][1]
     if grid and (cheaper or derive or report):
         raise InputError("--grid cannot be combined with --cheaper, --derive or --report.")
     pages = check_outputs([report] if report else [], [".html"])
     target = output or Path("emulators" if grid else "emulator.nc")
     if not grid:
         check_outputs([target], [".nc", ".nc4", ""], design, *(runs or []))
-    data: Any = (sb.read_grid if grid else sb.read_ensemble)(design, series, **reading)
+    data: Any = sb.read_grid(design, series, **reading) if grid else waves.read(files, reading)
     data = data.derive(derive) if derive else data
     if not grid and (jobs or scheduler) and len(data.variables) == 1:
         raise InputError(
@@ -199,7 +185,7 @@ def fit(
         names = ("model", "method", "converged", "log_likelihood", "warnings")
         facts = {name: getattr(emulator, name) for name in names}
         facts |= {"runs": len(data), "parameters": emulator.summary()}
-        notes = emulator.ensemble.notes + emulator.notes + emulator.advice
+        notes = emulator.ensemble.notes + emulator.notes + emulator.advice + emulator.failures.notes
         print_json(facts | {"notes": notes, "file": str(target)})
     tell(f"Wrote {target}" + ("" if pages else f". Check it with: stilt-bayes validate {target}"))
     write(pages, page=lambda path: sb.report(emulator, path))

@@ -38,7 +38,7 @@ _KEYWORDS = (
     "incomplete|date_format|header|delimiter|decimal|encoding|sheet|model|method|trend|bounds|start|"
     "starts|max_iterations|regions|chains|draws|warmup|target_accept|holdout|folds|groups|sd|"
     "covariance|discrepancy|samples|jobs|at|within|baseline|cutoff|above|below|log_inputs|transform|"
-    "limits"
+    "limits|port"
 )
 
 

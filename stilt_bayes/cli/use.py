@@ -34,6 +34,9 @@ def predict(
     held_out: bool = Option(False, "--held-out", help="Take the errors that held-out runs show."),
     noise: bool = Option(True, help="Predict one run, or without noise the mean response."),
     variable: a.OneVariable = None,
+    failure_probability: bool = Option(
+        False, "--failure-probability", help="Give the chance that the simulator fails instead."
+    ),
     asked: a.Group = a.group(asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
@@ -61,6 +64,7 @@ def predict(
     if isinstance(fitted, dict):
         if (
             json
+            or failure_probability
             or time
             or held_out
             or not noise
@@ -71,6 +75,9 @@ def predict(
                 "A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc."
             )
         write(paths, netcdf=as_netcdf(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
+        return
+    if failure_probability:
+        _failure_probability(fitted.failure_probability(table), paths, json)
         return
     if question:
         question.check(fitted.ensemble)
@@ -97,6 +104,16 @@ def predict(
         print_json(_whole(pieces()) | {"level": level, "units": fitted.ensemble.columns.unit})
     elif not paths:
         writing.stream_csv(pieces(), sys.stdout)
+
+
+def _failure_probability(chance: Any, paths: list[Path], json: bool) -> None:
+    from stilt_bayes.io.writing import write_csv
+
+    write(check_outputs(paths, [".csv", ".nc"]), chance.to_dataframe, as_netcdf(chance.to_dataset))
+    if json:
+        print_json({"point": chance["point"], chance.name: chance, **chance.attrs})
+    elif not paths:
+        write_csv(chance.to_dataframe(), sys.stdout)
 
 
 def _whole(pieces: Any) -> dict[str, object]:
@@ -269,3 +286,30 @@ def report(
             )
         sections[found.kind.removeprefix("cross_")] = found
     print(sb.report(fitted, output, **sections))
+
+
+def explore(
+    emulator: Annotated[Path, Argument(help="The file that `fit` or `history-match` wrote.")],
+    observations: Path | None = Argument(None, help="Show these, and their implausibility."),
+    sd: str | None = Option(None, metavar="SD|NAME", help="The noise's sd, or its column."),
+    comparing: a.Group = a.group(a.comparing),
+    port: int = Option(
+        0, min=0, max=65535, help="The port on this computer. By default a free one."
+    ),
+    browser: bool = Option(True, help="Open the page in a browser."),
+) -> None:
+    """Move the inputs with sliders in a browser, and see the output."""
+    import webbrowser
+    from contextlib import suppress
+
+    from stilt_bayes.support.archive import kind_of
+
+    matched = observations is None and kind_of(emulator) == "history_match"
+    seen = sb.load(emulator) if matched else observations
+    options = {"sd": sd and a.value(sd), **comparing} if observations else {}
+    with sb.explore(a.open_emulator(emulator), seen, port=port, **options) as explorer:
+        print(f"The explorer is at {explorer.url} (Ctrl-C stops it)", flush=True)
+        if browser:
+            webbrowser.open(explorer.url)
+        with suppress(KeyboardInterrupt):
+            explorer.wait()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration, Controls
 from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.observations import Observations

@@ -291,7 +291,7 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     check_emulator(emulator)
     if (labels := emulator.definition.regimes(emulator.constants)) is None:
         raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
-    runs, axes = emulator.ensemble, style.panels(ax, 2, size=(5.2, 4.2))
+    runs, axes = emulator.view.kept(emulator.ensemble), style.panels(ax, 2, size=(5.2, 4.2))
     series, at = runs.axis is not None and runs.columns.plain, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):

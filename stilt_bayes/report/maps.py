@@ -33,6 +33,11 @@ def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
     return colors.Normalize(low, high)
 
 
+def is_logarithmic(norm: colors.Normalize) -> bool:
+    """Whether `norm_of` chose a log scale."""
+    return isinstance(norm, colors.LogNorm)
+
+
 def _title(places: Places, name: Hashable) -> str:
     return plain(labels.with_unit(str(name), places.mask[name].attrs.get("units", "")))
 

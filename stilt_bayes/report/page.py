@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivities, Sensitivity
-from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.io.results import Result

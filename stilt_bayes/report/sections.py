@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sobol import Sensitivity
-from stilt_bayes.calibration.history import HistoryMatch
+from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.inference import arviz
@@ -78,7 +78,8 @@ def data(emulator: Emulator) -> Section:
     span = "" if runs.axis is None else f", from {runs.axis.span}"
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
-    return Section("Data", f"{runs.headline()}{span}.", [table], figures, runs.notes)
+    notes = runs.notes + emulator.failures.notes
+    return Section("Data", f"{runs.headline()}{span}.", [table], figures, notes)
 
 
 def parameters(emulator: Emulator) -> Section:
@@ -179,7 +180,7 @@ def calibration(found: Calibration) -> Section:
 
 def history_match(found: HistoryMatch) -> Section:
     figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
-    text, tables = f"{found.headline()}.", [found.summary()]
+    text, tables = f"{found.headline()}.", [found.summary(), found.progress]
     return Section("History matching", text, tables, figures, found.notes, found.warnings)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from stilt_bayes.support.errors import InputError
 
-MAX_RUNS = 5_000
+MAX_RUNS, MAX_EXACT_RUNS = 50_000, 5_000  # in an ensemble, and for a model that keeps them all
 MAX_INPUTS = 200
 MAX_VALUES = 100_000_000
 
@@ -17,12 +17,12 @@ def _gigabytes(values: float) -> str:
     return f"{8 * values / 1e9:,.1f} GB"
 
 
-def check_runs(runs: int) -> None:
-    """Refuse more runs than the limit."""
-    if runs > MAX_RUNS:
+def check_runs(runs: int, most: int = MAX_RUNS, remedy: str = "Use a subset of the runs.") -> None:
+    """Refuse more runs than a limit."""
+    if runs > most:
         raise InputError(
-            f"{runs:,} runs are more than the limit of {MAX_RUNS:,}: a fit would take about "
-            f"{_gigabytes(_MATRICES * runs**2)} of memory. Use a subset of the runs."
+            f"{runs:,} runs are more than the limit of {most:,}: an exact fit would take about "
+            f"{_gigabytes(_MATRICES * runs**2)} of memory. {remedy}"
         )
 
 

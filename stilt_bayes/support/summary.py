@@ -17,17 +17,14 @@ class Summary:
     """A heading, then lines and tables, then what needs attention."""
 
     heading: str
-    parts: Sequence["str | pd.DataFrame | Summary"] = ()
+    parts: Sequence[str | pd.DataFrame] = ()
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
     def text(self) -> str:
         lines = [self.heading]
-        for part in self.parts:
-            if isinstance(part, Summary):
-                lines += ["", part.text()]
-            else:
-                lines += [f"  {part}"] if isinstance(part, str) else printing.table_lines(part)
+        for part in filter(len, self.parts):
+            lines += [f"  {part}"] if isinstance(part, str) else printing.table_lines(part)
         return "\n".join(lines + printing.remarks(self.notes, self.warnings))
 
     def html(self) -> str:
@@ -37,9 +34,7 @@ class Summary:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def _part(part: "str | pd.DataFrame | Summary") -> str:
-    if isinstance(part, Summary):
-        return part.html()
+def _part(part: str | pd.DataFrame) -> str:
     if isinstance(part, str):
         return f'<div style="white-space:pre-wrap;font-family:monospace">{escape(part)}</div>'
     shown = part.head(_MOST_ROWS)

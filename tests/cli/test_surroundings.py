@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from conftest import TIME, X, Y
 
-from stilt_bayes.cli import cache
+from stilt_bayes.support import cache
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The folder in which JAX keeps compiled programs between commands."""
+"""The folder in which JAX keeps compiled programs between processes."""
 
 import hashlib
 import os
@@ -11,6 +11,7 @@ import platformdirs
 
 MOST_BYTES = 500_000_000
 DAMAGED = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"  # JAX's warning
+_LEAST_SECONDS = 0.02  # of compiling, for a program to be kept
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
 _own: list[Path] = []  # the folder, unless it is the user's own
 
@@ -30,9 +31,21 @@ def enable() -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             os.environ[_FOLDER] = str(folder)
-            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = str(_LEAST_SECONDS)
             _own[:] = [folder]
             trim(home, MOST_BYTES)
+
+
+def enable_if_asked() -> None:
+    """From Python, the cache is used only where STILT_BAYES_CACHE names a folder."""
+    if not os.environ.get("STILT_BAYES_CACHE") or _FOLDER in os.environ:
+        return
+    import jax
+
+    enable()
+    for folder in _own:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
 
 
 def trim(home: Path, most: int) -> None:
