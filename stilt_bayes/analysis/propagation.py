@@ -18,7 +18,8 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.summary import Summary
 
-_SAMPLES, _VALUES = 2048, 8_000_000
+_SAMPLES, _VALUES = 2048, 25_000_000
+_PIECE = 1_000_000  # values that are worked on at once
 
 
 class Propagation(Result, Mixture):
@@ -28,13 +29,17 @@ class Propagation(Result, Mixture):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        mean, variance = next(self._components())[1].moments()
-        self.columns, self._variance = self.ensemble.columns, variance
-        self._settle(mean, np.sqrt(variance))
+        self.columns = self.ensemble.columns
+        mean, self._variance = np.hstack([part.moments() for _, part in self._components()])
+        self._settle(mean, np.sqrt(self._variance))
 
     def _components(self) -> Iterator[tuple[slice, Components]]:
-        moments = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
-        yield slice(None), Components(*moments, self.settings["dof"], None, self.emulator.view.link)
+        means, variances = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+        step, dof = max(_PIECE // len(means), 1), self.settings["dof"]
+        for own, at in zip(self.emulator.parts, self.columns.slices):
+            for start in range(at.start, at.stop, step):
+                some = slice(start, min(start + step, at.stop))
+                yield some, Components(means[:, some], variances[:, some], dof, None, own.view.link)
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
@@ -87,7 +92,7 @@ def propagate(
             match, a DataFrame or a Dataset.
         fixed: Inputs to hold at one value, by name, such as a control input.
         samples: How many points to draw; of given samples, how many to use at most. By default
-            fewer for output of over 3,900 values.
+            fewer for output of over 12,000 values.
         extrapolate: Allow inputs outside the runs' range, in place of cutting distributions off.
         seed: The seed of all random choices.
     """
@@ -108,18 +113,24 @@ def propagate(
     else:
         law = law_of(emulator, distributions, fixed, extrapolate)
         x, notes = law.sample(samples, seed), law.notes
-    batches = emulator.batches(x, emulator.believed())
-    mixture, random = batches.mixture(), np.random.default_rng(seed)
-    arrays = {"samples": batches.sample(1, random)[0]}
-    # Each point stands for one regime, so that the whole is an equal mixture.
-    arrays["means"], arrays["variances"] = mixture.picked(
-        random.permutation(len(x)) / len(x) + 0.5 / len(x)
-    )
-    data = xr.Dataset(
-        {name: ensemble.columns.store(values, ("sample",)) for name, values in arrays.items()}
-    )
-    data["emulator_variance"] = ensemble.columns.store(
-        mixture.moments()[1].mean(axis=0), units=False
-    )
+    data = _carried(emulator, x, np.random.default_rng(seed))
     data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
     return Propagation(emulator, data, {"dof": emulator.held_out.dof, "held_out": True}, notes)
+
+
+def _carried(emulator: Emulator, x: np.ndarray, random: np.random.Generator) -> xr.Dataset:
+    """Each point's sample, mean and variance, found for a few points at a time."""
+    columns, predictor = emulator.ensemble.columns, emulator.believed()
+    samples, means, variances = np.empty((3, len(x), len(columns)))
+    # Each point stands for one regime, so that the whole is an equal mixture.
+    luck, own = (random.permutation(len(x)) + 0.5) / len(x), np.zeros(len(columns))
+    size = 2 ** int(np.log2(np.clip(_PIECE // len(columns), 1, _SAMPLES)))
+    for start in range(0, len(x), size):
+        rows = slice(start, start + size)
+        batches = emulator.batches(x[rows], predictor, size if len(x) > size else 0)
+        mixture, samples[rows] = batches.mixture(), batches.sample(1, random)[0]
+        means[rows], variances[rows] = mixture.picked(luck[rows])
+        own += mixture.moments()[1].sum(axis=0) / len(x)
+    arrays = {"samples": samples, "means": means, "variances": variances}
+    data = xr.Dataset({name: columns.store(values, ("sample",)) for name, values in arrays.items()})
+    return data.assign(emulator_variance=columns.store(own, units=False))

@@ -222,12 +222,15 @@ def _independent(emulator: Emulator, law: InputLaw, samples: int, seed: int) -> 
         raise InputError("Every input is held at one value. Leave at least one uncertain.")
     each, predictor = samples // _REPLICATES, emulator.thinned(_DRAWS)
 
+    size = 0 if ensemble.columns.plain else _BACKGROUND // 4
+
     def simulate(u: np.ndarray) -> np.ndarray:
-        return emulator.batches(law.transform(u), predictor).mean_and_std()[0]
+        return emulator.batches(law.transform(u), predictor, size).mean_and_std()[0]
 
     count, times, parts = len(law.free), ensemble.y.shape[1], []
     with task("Sensitivity", _REPLICATES) as advance:
-        background = sobol_points(count, _BACKGROUND, (seed, _REPLICATES))
+        points = _BACKGROUND if ensemble.columns.plain else _BACKGROUND // 4
+        background = sobol_points(count, points, (seed, _REPLICATES))
         centre = simulate(background).mean(axis=0)
         for replicate in range(_REPLICATES):
             cube = sobol_points(2 * count, each, (seed, replicate))

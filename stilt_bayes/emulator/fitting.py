@@ -15,6 +15,7 @@ from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
 from stilt_bayes.support.executors import Pool, run_all
+from stilt_bayes.support.limits import check_runs
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
 from stilt_bayes.views.words import suggestions
@@ -122,7 +123,8 @@ def fit_each(
     ensemble: Runs, given: ByName, executor: Pool | None, jobs: int | None, suggest: bool = False
 ) -> Emulator:
     """Fit each variable, without issuing warnings. `suggest` notes the views that would help."""
-    check_ensemble(ensemble)
+    if not isinstance(ensemble, Runs):
+        check_ensemble(ensemble)
     names = ensemble.variables
     for option in BY_VARIABLE if len(names) > 1 else ():
         for name in named(given.get(option)):
@@ -189,6 +191,9 @@ def fit_levels(
 def run(ensembles: list[Runs], options: Options) -> Emulator:
     """Fit one ensemble, or several levels, without issuing warnings."""
     for ensemble in ensembles:
+        if isinstance(ensemble, Runs):
+            remedy = 'Use model="adaptive", or a subset of the runs.'
+            check_runs(len(ensemble), REGISTRY[options.model].most_runs, remedy)
         check_ensemble(ensemble)
         if len(ensemble.variables) > 1:
             first = ensemble.variables[0]

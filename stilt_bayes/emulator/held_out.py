@@ -26,7 +26,7 @@ from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import (
     Array,
     Numeric,
-    compiled,
+    module_of,
     numerics,
     pytree,
     static,
@@ -66,11 +66,10 @@ class ErrorLaw:
         relative = variance[:, self.columns] / self.usual[self.columns] + _LEAST_VARIANCE
         sd = self.scale * self.size((mean - self.centre) / self.scale, relative, allowed)
         # Where all runs agree there is nothing to emulate.
-        mean = jnp.where(self.size.level > 0, mean[:, self.columns], self.centre[self.columns])
+        mean = module_of(mean).where(
+            self.size.level > 0, mean[:, self.columns], self.centre[self.columns]
+        )
         return mean, sd
-
-
-_moments = compiled(ErrorLaw.moments)
 
 
 @pytree
@@ -166,7 +165,7 @@ class HeldOut:
             law = ErrorLaw(
                 size, centre, np.float64(scale), usual, patterns, np.arange(times), None, dof
             )
-            sd = np.asarray(_moments(law, actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
+            sd = np.asarray(law.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
         return cls(law, actual, errors, sd, variance, columns, rows)
 
     def regressed(self) -> Self:
@@ -196,11 +195,8 @@ class HeldOut:
     ) -> np.ndarray:
         """Series (sample, point, column), from a model's own mixtures at some points."""
         law, parts = self.law, (own.of_regime(regime, regimes) for regime in range(regimes))
-        with numerics():
-            pooled = (total_moments(part.means, part.variances) for part in parts)
-            means, sds = np.stack(
-                [_moments(law, *each, np.ones((1, 1))) for each in pooled], axis=1
-            )
+        pooled = (total_moments(part.means, part.variances) for part in parts)
+        means, sds = np.stack([law.moments(*each) for each in pooled], axis=1)
         weights = None if own.weights is None else own.weights[:regimes]
         luck = random.random((count, means.shape[1]))
         mean, variance = components.Components(means, sds**2, weights=weights).picked(luck)

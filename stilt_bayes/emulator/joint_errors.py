@@ -83,8 +83,8 @@ class JointErrors:
     @cached_property
     def _rows(self) -> list[np.ndarray]:
         """For each variable, the positions of those runs among its own errors."""
-        ids = [own.ensemble.ids[part.rows] for own, part in zip(self.emulators, self.parts)]
-        shared = [run for run in ids[0] if all(run in others for others in ids[1:])]
+        ids = [own.viewed[-1].ids[part.rows] for own, part in zip(self.emulators, self.parts)]
+        shared = ids[0][np.all([np.isin(ids[0], others) for others in ids], axis=0)]
         if len(shared) < LEAST_RUNS:
             raise InputError(
                 "Too few runs have all the variables to show how their errors go together. Add such "
@@ -145,7 +145,7 @@ def _shares(lead: Emulator, own: Emulator) -> Float[np.ndarray, "lead_regime reg
 
     def labels(emulator: Emulator) -> pd.Series:
         found = emulator.definition.regimes(emulator.constants)
-        return pd.Series(0 if found is None else found, emulator.ensemble.ids)
+        return pd.Series(0 if found is None else found, emulator.viewed[-1].ids)
 
     first, second = labels(lead), labels(own)
     counts = np.full((first.max() + 1, second.max() + 1), 1e-9)

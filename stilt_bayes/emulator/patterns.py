@@ -15,7 +15,7 @@ from scipy import fft, linalg
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.models.common.predictor import spaced
 
-MOST_PATTERNS = 96
+MOST_PATTERNS, _MOST_RUNS = 96, 1000
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
 _FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
 
@@ -53,10 +53,10 @@ def _waves(shapes: np.ndarray, columns: Columns, live: np.ndarray) -> np.ndarray
 
 def blended(standardised: np.ndarray, dof: float, columns: Columns, live: np.ndarray) -> Blend:
     """From errors over their sd, at the `live` columns in order of time."""
+    standardised = standardised[spaced(len(standardised), _MOST_RUNS)]
     squares = np.mean(standardised**2, axis=1, keepdims=True)
-    shapes = standardised / np.sqrt(
-        dof * np.median(squares) + squares + 1e-300
-    )  # no run may dominate
+    # No run may dominate.
+    shapes = standardised / np.sqrt(dof * np.median(squares) + squares + 1e-300)
     shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
     waves = _waves(shapes, columns, live)
     share = _share(shapes, waves)

@@ -47,14 +47,10 @@ class Block:
         unmix, _ = whitener(basis.T @ basis + ridge.T @ ridge)
         return cls(kernel, z, white, basis @ unmix.T, unmix, ridge)
 
-    def whitened_link(self, z: Array) -> Array:
-        """The covariances of new points (q, c) with the runs, whitened: (q, p)."""
-        return self.kernel.between(z, self.z) @ self.white.T
-
-    def precision(self) -> Array:
-        """K⁻¹, less what the trend explains, (p, p)."""
+    def precision(self, rows: Array | slice = slice(None)) -> Array:
+        """K⁻¹, less what the trend explains, (p, p); or some rows of it."""
         explained = self.white.T @ self.trend
-        return self.white.T @ self.white - explained @ explained.T
+        return self.white[:, rows].T @ self.white - explained[rows] @ explained.T
 
     def coefficients(self, columns: Array) -> Array:
         """The trend's posterior mean coefficients for columns (p, k), (r, k)."""
@@ -74,10 +70,15 @@ class Points:
     x: Float[Array, "point input"]
     joint: bool = static(default=False)
 
-    def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
-        """Predict at the points, whose features are z (q, c) and trend basis (q, r)."""
+    def krige(
+        self, block: Block, z: Array, basis: Array | None = None, link: Array | None = None
+    ) -> Kriging:
+        """Predict at the points, whose features are z (q, c) and trend basis (q, r).
+
+        `link` holds their covariances with the runs, (q, p), where those are at hand.
+        """
         kernel = block.kernel
-        known = block.whitened_link(z)
+        known = (kernel.between(z, block.z) if link is None else link) @ block.white.T
         unknown = jnp.zeros((len(z), 0))
         if basis is not None:
             unknown = basis @ block.unmix.T - known @ block.trend
@@ -85,7 +86,9 @@ class Points:
         noise = kernel.noise(z)
         smooth = kernel.signal(z) - jnp.sum(known**2, axis=1) + jnp.sum(unknown**2, axis=1)
         spread = jnp.maximum(smooth, 0.0) + noise
-        if self.joint:
+        if self.joint and len(z) == 1:
+            spread = spread[:, None]
+        elif self.joint:
             between = kernel.between(z, z) - known @ known.T + unknown @ unknown.T
             spread = jnp.where(jnp.eye(len(z), dtype=bool), spread, between)
         return Kriging(weights, spread, noise)
@@ -103,16 +106,14 @@ class Withheld:
 
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
         """As `Points.krige`."""
-        precision = block.precision()
-        own = (self.rows[:, None] == jnp.arange(len(precision))).astype(float)
+        precision = block.precision(self.rows if self.groups is None else slice(None))
+        own = (self.rows[:, None] == jnp.arange(len(block.z))).astype(float)
         if self.groups is None:
-            inverse = own / jnp.diagonal(precision)
-            outside = 1 - own
-        else:
-            together = self.groups[:, None] == self.groups
-            inverse = cho_solve(cho_factor(jnp.where(together, precision, 0.0)), own.T).T
-            outside = ~together[self.rows]
-        weights = -(inverse @ precision) * outside
+            spread = 1 / jnp.sum(own * precision, axis=1)
+            return Kriging((own - 1) * precision * spread[:, None], spread, block.kernel.noise(z))
+        together = self.groups[:, None] == self.groups
+        inverse = cho_solve(cho_factor(jnp.where(together, precision, 0.0)), own.T).T
+        weights = -(inverse @ precision) * ~together[self.rows]
         return Kriging(weights, jnp.sum(inverse * own, axis=1), block.kernel.noise(z))
 
 

@@ -14,7 +14,7 @@ from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
 
 TRANSFORMS = ("log", "sqrt", "asinh", "logit")
 _NODES = 15
-_TAIL = 5e-4  # moments cut each tail off here, since the exponential of a Student-t has none
+_TAIL = 5.1e-4  # moments cut each tail off here, since the exponential of a Student-t has none
 
 
 def _curve(name: str, u: Array, xp: ModuleType) -> tuple[Array, Array]:
@@ -41,10 +41,11 @@ def _transform(name: str, y: np.ndarray) -> np.ndarray:
 def nodes(dof: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Places and weights that integrate over a normal or a Student-t of unit variance."""
     places, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    levels = np.clip(special.ndtr(places), _TAIL, 1 - _TAIL)
+    levels, merged = np.unique(np.clip(special.ndtr(places), _TAIL, 1 - _TAIL), return_inverse=True)
+    weights = np.bincount(merged, weights) / weights.sum()
     if dof is None:
-        return special.ndtri(levels), weights / weights.sum()
-    return special.stdtrit(dof, levels) * np.sqrt((dof - 2) / dof), weights / weights.sum()
+        return special.ndtri(levels), weights
+    return special.stdtrit(dof, levels) * np.sqrt((dof - 2) / dof), weights
 
 
 @pytree
@@ -100,7 +101,7 @@ class Link:
         median = self.back(mean, xp)
         first, second = xp.zeros_like(median), xp.zeros_like(median)
         # JAX takes all nodes at once, which compiles fastest. NumPy takes one, which needs least memory.
-        for places, weights in zip(*(np.split(x, 1 if xp is jnp else _NODES) for x in nodes(dof))):
+        for places, weights in zip(*(np.split(x, 1 if xp is jnp else len(x)) for x in nodes(dof))):
             offsets = self.back(mean[..., None] + places * sd[..., None], xp) - median[..., None]
             first, second = first + offsets @ weights, second + offsets**2 @ weights
         return median + first, xp.maximum(second - first**2, 0.0)

@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from types import ModuleType
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from stilt_bayes.support import cache
 from stilt_bayes.support.threads import one_blas_thread
 
 T = TypeVar("T")
@@ -61,6 +63,11 @@ def numerics(runs: int = 0) -> Iterator[None]:
             yield
 
 
+def module_of(array: object) -> ModuleType:
+    """NumPy for its own arrays, so that nothing is compiled for them; or else JAX's."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def total(parts: Iterable[Array]) -> Array:
     """The sum of one or more arrays."""
     return functools.reduce(jnp.add, parts)
@@ -74,6 +81,7 @@ def to_numpy(tree: PyTree) -> PyTree:
 @functools.cache
 def _compiler_options() -> dict[str, str | bool] | None:
     """XLA's older code generator compiles these programs in half the time, where it still exists."""
+    cache.enable_if_asked()  # this runs once, before the first program
     options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)

@@ -2,11 +2,13 @@
 
 import atexit
 import functools
+import importlib
 import os
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
@@ -27,6 +29,15 @@ def library() -> ModuleType:
         warnings.simplefilter("ignore")
         import arviz
     return arviz
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Import most of what ArviZ needs on another core, while this one compiles."""
+    with ThreadPoolExecutor(1) as pool:
+        for module in ("matplotlib.pyplot", "scipy.signal"):
+            pool.submit(importlib.import_module, module)
+        yield
 
 
 @contextmanager

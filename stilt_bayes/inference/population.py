@@ -5,7 +5,9 @@ separate modes. It needs no gradient, and asks for whole batches of points, whic
 predicts far faster than single ones.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +51,10 @@ class Density:
     problem: Problem
     batch: int  # points in one call
 
+    @cached_property
+    def _program(self) -> Callable[[Array], PyTree]:
+        return _evaluate.bound(self.problem.target, np.zeros((self.batch, len(self.problem.free))))
+
     def whole(self, z: Population) -> tuple[np.ndarray, np.ndarray, Values]:
         """The log-density; the height that MAP would climb; and the parameters."""
         padded = np.zeros((-(-len(z) // self.batch) * self.batch, len(self.problem.free)))
@@ -56,7 +62,7 @@ class Density:
 
         with numerics():
             pieces = np.split(padded, len(padded) // self.batch)
-            parts = [to_numpy(_evaluate(self.problem.target, piece)) for piece in pieces]
+            parts = to_numpy([self._program(piece) for piece in pieces])
         lp, height, values = jax.tree.map(lambda *x: np.concatenate(x)[: len(z)], *parts)
         return *(np.where(np.isfinite(x), x, -np.inf) for x in (lp, height)), values  # type: ignore[return-value]
 

@@ -249,6 +249,10 @@ def cross_validate(
         refit = emulator.definition.tuned_on_errors
         if refit and holdout is None and folds is None and groups is None:
             folds = min(_DEFAULT_FOLDS, len(ensemble))
+    if not refit and emulator.view.rows is not None:
+        raise InputError(
+            "This fit keeps only some runs, so it has no closed form. Pass refit=True."
+        )
     inputs = len(ensemble.space.active)
     if not refit and emulator.definition.tuned_on_errors:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")

@@ -22,9 +22,14 @@ _LEAST_SCORED, _MOST_SCORED = 40, 400
 def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, int]:
     """A row for each quantity, and the number of runs that were scored."""
     order, most = scores.ensemble.columns.order, _VALUES // scores.ensemble.y.shape[1]
-    some = spaced(len(scores.inside), int(np.clip(most, _LEAST_SCORED, _MOST_SCORED)))
+    runs = scores.data["position"].values
+    if emulator.view.rows is not None:
+        runs = pd.Index(emulator.view.rows).get_indexer(runs)
+    if not (some := np.flatnonzero(runs >= 0)).size:
+        return pd.DataFrame(), 0
+    some = some[spaced(len(some), int(np.clip(most, _LEAST_SCORED, _MOST_SCORED)))]
     actual, mean, std = (x[some] for x in scores.arrays("actual", "mean", "std"))
-    runs, random = scores.data["position"].values[some], np.random.default_rng(0)
+    runs, random = runs[some], np.random.default_rng(0)
     truth, rounding = standard(actual[:, order]), 1e-9 * scores.ensemble.y.std()
 
     def inside(

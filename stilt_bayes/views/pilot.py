@@ -4,6 +4,7 @@ It is in NumPy, so that a search compiles nothing.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.optimize import minimize
 from stilt_bayes.support.threads import one_blas_thread
 
 _MOST_RUNS = 128  # to which its parameters are fitted
+_KNOWN = 800  # runs, at most, from which it predicts
 _COMPONENTS, _MOST_WEIGHT = 8, 3.0
 _OWN = np.array([-7.0, -1.0, 0.0])  # logs of the nugget, the trend, and the odds of roughness
 _OWN_BOUNDS = [(-20.0, 3.0), (-8.0, 6.0), (-9.0, 5.0)]
@@ -63,7 +65,11 @@ def _loss(
 def leading(y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The runs' leading principal components (run, k), each of length 1, and their shares of variance."""
     anomalies = y - y.mean(axis=0)
-    values, vectors = np.linalg.eigh(anomalies @ anomalies.T)
+    if len(y) > max(y.shape[1], _KNOWN):
+        vectors, values = (x[..., ::-1] for x in np.linalg.svd(anomalies, False)[:2])
+        values = values**2
+    else:
+        values, vectors = np.linalg.eigh(anomalies @ anomalies.T)
     shares = values[::-1][:count] / (values.sum() + 1e-300)
     kept = max(np.sum(shares > 1e-10), 1)
     return vectors[:, ::-1][:, :kept], np.maximum(shares[:kept], 1e-10)
@@ -92,7 +98,7 @@ class Pilot:
     def fitted(self, y: Float[np.ndarray, "run column"]) -> Self:
         """With the parameters that suit some output, sought from its own."""
         most = max(_MOST_RUNS, 4 * self.z.shape[1])
-        some = np.random.default_rng(0).permutation(np.flatnonzero(self.trusted))[:most]
+        some = self._order[:most]
         scores, shares = leading(y[some], _COMPONENTS)
         weights = (shares / shares[0]) ** 0.25
         weights *= min(_MOST_WEIGHT / weights.sum(), 1)
@@ -105,11 +111,29 @@ class Pilot:
             found = minimize(_loss, start, given, "L-BFGS-B", True, bounds=bounds, options=options)
         return replace(self, logs=found.x)
 
+    @cached_property
+    def _anchors(self) -> tuple[Bool[np.ndarray, " run"], np.ndarray, np.ndarray]:
+        """The runs from which it predicts; every run's covariance with them; and its own variance."""
+        known = np.isin(range(len(self.z)), self._order[:_KNOWN])
+        if len(self.z) <= _KNOWN:
+            matrix = _covariance(self.z, self.logs)[0]
+            return known, matrix[:, known], matrix.diagonal()
+        links, own, count = np.empty((len(self.z), known.sum())), np.empty(len(self.z)), known.sum()
+        for rest in np.array_split(np.flatnonzero(~known), -(-len(self.z) // _KNOWN)):
+            rows = np.r_[np.flatnonzero(known), rest]
+            matrix = _covariance(self.z[rows], self.logs)[0]
+            links[rows], own[rows] = matrix[:, :count], matrix.diagonal()
+        return known, links, own
+
+    @property
+    def _order(self) -> np.ndarray:
+        return np.random.default_rng(0).permutation(np.flatnonzero(self.trusted))
+
     def variances(self) -> Float[np.ndarray, " run"]:
         """The variance of each run's prediction, up to a factor."""
-        matrix, known = _covariance(self.z, self.logs)[0], self.trusted
-        precision = _inverse(matrix[known][:, known])[0]
-        found = matrix.diagonal() - np.sum(matrix[:, known] @ precision * matrix[:, known], axis=1)
+        known, links, own = self._anchors
+        precision = _inverse(links[known])[0]
+        found = own - np.sum(links @ precision * links, axis=1)
         found[known] = 1 / precision.diagonal()
         return np.maximum(found, found[known].min())
 
@@ -117,22 +141,22 @@ class Pilot:
         self, y: np.ndarray, gaps: Bool[np.ndarray, "run column"] | None = None
     ) -> np.ndarray:
         """Each run's output from the other runs; in each column, from those that have no gap there."""
-        matrix = _covariance(self.z, self.logs)[0]
+        anchors, links, _ = self._anchors
         if gaps is None:
-            return self._from(matrix, y, self.trusted)
+            return self._from(links, y, anchors)
         found = y.copy()
         _, first, kind = np.unique(np.packbits(gaps, axis=0), True, True, axis=1)
         for i, column in enumerate(first):
-            same, known = kind.ravel() == i, self.trusted & ~gaps[:, column]
+            same, known = kind.ravel() == i, anchors & ~gaps[:, column]
             if known.any():
-                found[:, same] = self._from(matrix, y[:, same], known)
+                found[:, same] = self._from(links[:, known[anchors]], y[:, same], known)
         return found
 
-    def _from(self, matrix: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def _from(self, links: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         found, centre = np.empty_like(y), y[known].mean(axis=0)
-        precision = _inverse(matrix[known][:, known])[0]
+        precision = _inverse(links[known])[0]
         solved = precision @ (y[known] - centre)
-        found[~known] = centre + matrix[~known][:, known] @ solved
+        found[~known] = centre + links[~known] @ solved
         if self.groups is None:
             found[known] = y[known] - solved / precision.diagonal()[:, None]
         else:

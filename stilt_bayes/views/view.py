@@ -7,7 +7,7 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
@@ -47,6 +47,7 @@ class View:
     origins: Float[np.ndarray, " active"] | None = None  # a log input's least value; 0 for others
     link: Link | None = None
     output: Float[np.ndarray, "run column"] | None = None  # where it is continued past a limit
+    rows: Int[np.ndarray, " run"] | None = None  # the runs that are kept, of very many
 
     def logged(self, space: InputSpace) -> Bool[np.ndarray, " active"]:
         """Which of the inputs that vary are on a log scale."""
@@ -56,8 +57,13 @@ class View:
         """The inputs that vary, (point, input), as the model sees them."""
         return scaled(x, self.origins)
 
+    def kept(self, runs: Runs) -> Runs:
+        """The runs that the model is conditioned on."""
+        return runs if self.rows is None else runs.subset(self.rows)
+
     def apply(self, levels: Sequence[Runs]) -> list[Runs]:
         """Any cheaper levels and then the ensemble, as the model sees them."""
+        levels = [*levels[:-1], self.kept(levels[-1])]
         if self.origins is None and self.link is None:
             return list(levels)
         seen, active = [], levels[-1].space.active
@@ -90,6 +96,8 @@ class View:
         if self.link is not None:
             data["limits"], data["reach"] = ("end", self.link.limits), ("end", self.link.reach)
             data["scale"] = (), self.link.scale, {"transform": self.link.transform or "none"}
+        if self.rows is not None:
+            data["rows"] = "run", self.rows
         if self.output is not None:
             data["output"] = ("run", "column"), self.output
         return data
@@ -103,4 +111,4 @@ class View:
             link = Link(
                 saved["limits"], saved["scale"], saved["reach"], None if name == "none" else name
             )
-        return cls(saved.get("origins"), link, saved.get("output"))
+        return cls(saved.get("origins"), link, saved.get("output"), saved.get("rows"))

@@ -28,6 +28,10 @@ def describe(view: View, runs: Runs) -> list[str]:
     notes, link = [], view.link
     if names := _logged(view, runs):
         notes.append(f"{_are(names)} on a log scale.")
+    if view.rows is not None:
+        notes.append(
+            f"The fit keeps an evenly spread {len(view.rows):,} of the {len(runs):,} runs."
+        )
     if link is None:
         return notes
     if link.transform is not None:

@@ -11,16 +11,20 @@ import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.adaptive import fitting
+from stilt_bayes.models.adaptive import fitting, intervals
 from stilt_bayes.models.adaptive.process import AdaptiveSurrogate
 from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import named
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import task
 from stilt_bayes.views.search import search
+from stilt_bayes.views.thinning import thinned
 from stilt_bayes.views.view import View
 from stilt_bayes.views.wishes import Wishes
+
+KEPT_RUNS = 5000
 
 
 class Adaptive(Model):
@@ -30,6 +34,7 @@ class Adaptive(Model):
     surrogate = AdaptiveSurrogate
     options = ("align", "regimes", "switch_off")
     tuned_on_errors = finds_views = True
+    most_runs = limits.MAX_RUNS
     if_narrow = "Add runs."
     if_uneven = "More runs would help."
 
@@ -51,14 +56,25 @@ class Adaptive(Model):
         if any("phi" in named(option) for option in given):  # a range is in its input's own unit
             wishes = replace(wishes, log_inputs=wishes.log_inputs or (), idle=False)
         with task("Looking for the best view of the runs", 1):
-            trial = search(levels, wishes)
-        return trial.view, fitting.fit(options, trial.view.apply(levels)[-1], trial)
+            rows = thinned(levels[-1], KEPT_RUNS) if len(levels[-1]) > KEPT_RUNS else None
+            trial = search(View(rows=rows).apply(levels), wishes)
+        view = replace(trial.view, rows=rows)
+        return view, fitting.fit(options, view.apply(levels)[-1], trial)
 
     def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
         if "errors" not in constants:
             return None
         errors, labels = constants["errors"].values, self.regimes(constants)
         return errors if labels is None else errors[labels, np.arange(len(labels))]
+
+    def held_out_sd(self, runs: Runs, constants: xr.Dataset) -> np.ndarray | None:
+        if "spread" not in constants:
+            return None
+        if (labels := self.regimes(constants)) is None:
+            return intervals.held_out_sd(runs, constants)
+        each = (constants.isel(regime=k) for k in range(constants.sizes["regime"]))
+        sds = np.stack([intervals.held_out_sd(runs, own) for own in each])
+        return sds[labels, np.arange(len(labels))]
 
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         return constants["labels"].values if "labels" in constants else None

@@ -12,9 +12,10 @@ from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import lapack
 
 from stilt_bayes.gp.conditioning import Block
-from stilt_bayes.gp.kernels import Features
+from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.runtime import Array, Numeric, compiled, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Values
@@ -41,7 +42,8 @@ _INFORMATION |= {
     "noise_growth": 0.1,
 }
 KERNELS = ("plain", "rich")
-_PARALLEL_RUNS, _MANY_RUNS = 1500, 250
+_MANY_RUNS = 250
+EXACT_RUNS, _SUBSET = 1000, 800  # with more than the first, kernels are fitted to the second
 MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
 
 
@@ -50,6 +52,19 @@ def _held_out(
     features: Features, values: Values, at: Array, groups: Array | None
 ) -> tuple[Array, Array]:
     return process.leave_one_out(Block.condition(process.kernel_of(features, values), at), groups)
+
+
+@compiled
+def _covariance(features: Features, values: Values, at: Array) -> Array:
+    return covariance(process.kernel_of(features, values), at)
+
+
+def _left_out(matrix: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_held_out`, in place and in a tenth of the flops."""
+    root = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)[0]
+    white = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
+    precision = np.einsum("ij,ij->j", white, white)
+    return scores - white.T @ (white @ scores) / precision[:, None], 1 / precision
 
 
 def default_sites(width: Array, sway: np.ndarray) -> dict[str, Site]:
@@ -130,17 +145,29 @@ class Fitter:
     def held_out(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Each run's scores as predicted from the runs at other inputs, and its relative variance."""
         at = rows(self.z, self.guides, ~self.trusted)
-        weights, spread = to_numpy(_held_out(self.features, values, at, self.groups))
-        return weights @ self.scores, spread / np.exp(np.log(spread[self.trusted]).mean())
+        if len(at) > EXACT_RUNS and self.groups is None:
+            predicted, spread = _left_out(
+                np.array(_covariance(self.features, values, at)), self.scores
+            )
+            spread = np.maximum(spread - at[:, -1], 1e-9 * at[:, -1])
+        else:
+            weights, spread = to_numpy(_held_out(self.features, values, at, self.groups))
+            predicted = weights @ self.scores
+        return predicted, spread / np.exp(np.log(spread[self.trusted]).mean())
 
 
 def make_folds(trusted: np.ndarray, groups: np.ndarray | None, seed: int) -> list[np.ndarray]:
-    """Masks of the runs that each fold holds out. With many runs, some folds are enough."""
+    """Masks of the runs that each fold holds out. With many runs, some folds are enough.
+
+    With very many there is one, which holds out all but a subset, and whose parameters are final.
+    """
     order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
     if groups is not None:
         order = order[
             np.argsort(np.random.default_rng(seed).permutation(len(groups))[groups[order]])
         ]
+    if len(order) > EXACT_RUNS:
+        return [trusted & ~np.isin(np.arange(len(trusted)), order[:_SUBSET])]
     count = min(_FOLDS, len(order))
     # Folds of one size share a compiled program; the few runs left over are in none.
     order = order[: len(order) // count * count]
@@ -174,15 +201,14 @@ class Fitted:
     flattery: float  # the size of those errors, over that with the parameters from all runs
 
 
-def side_by_side(function: Callable[[Item], T], items: Iterable[Item], runs: int) -> list[T]:
-    """Independent fits in threads. With very many runs BLAS uses the cores, and memory is dear."""
-    small = runs <= _PARALLEL_RUNS
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """Independent fits in threads."""
 
     def run(item: Item) -> T:
-        with numerics(0 if small else runs):
+        with numerics():
             return function(item)
 
-    with ThreadPoolExecutor(cores() if small else 1) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(run, items))
 
 
@@ -191,20 +217,21 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
     trusted = fitter.trusted
 
     def whole(kernel: int) -> tuple[Problem, Mode]:
-        problem, options = fitter.problem(kernel, trusted), overrides[kernel].options
+        used = trusted if len(folds) > 1 else trusted & ~folds[0]
+        problem, options = fitter.problem(kernel, used), overrides[kernel].options
         heights = [evaluate(problem, pair[kernel])[0] for pair in found]
         best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
         starts = overrides[kernel].starts(problem.sites, [best])
         search = options.search(fitter.search.tolerance, patience=fitter.search.patience)
         return problem, maximise(problem, starts, search)
 
-    found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds], len(trusted))
-    problems, modes = zip(*side_by_side(whole, range(len(KERNELS)), len(trusted)))
+    found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds])
+    problems, modes = zip(*side_by_side(whole, range(len(KERNELS))))
     seen = np.any(folds, axis=0)
-    own = [fitter.held_out(mode.values) for mode in modes]
+    own = side_by_side(fitter.held_out, [mode.values for mode in modes])
     predicted, spread = (np.stack(parts) for parts in zip(*own))
     flattered = fitter.scores - predicted
-    for mask, pair in zip(folds, found):
+    for mask, pair in zip(folds, found) if len(folds) > 1 else ():
         for kernel, values in enumerate(pair):
             scores, variances = fitter.held_out(values)
             predicted[kernel, mask], spread[kernel, mask] = scores[mask], variances[mask]

@@ -79,10 +79,9 @@ def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
 
 def _warm_up(fitter: blocks.Fitter, fold: np.ndarray) -> None:
     """Compile the programs for all runs and for a fold side by side, before they are needed."""
-    sizes = [fitter.trusted] + [fitter.trusted & ~fold] * (len(fold) > blocks.MASKED_RUNS)
-    blocks.side_by_side(
-        lambda used: evaluate(fitter.problem(0, used), fitter.first_start()), sizes, len(fold)
-    )
+    if blocks.MASKED_RUNS < fitter.trusted.sum() <= blocks.EXACT_RUNS:
+        problems = [fitter.problem(0, used) for used in (fitter.trusted, fitter.trusted & ~fold)]
+        blocks.side_by_side(lambda problem: evaluate(problem, fitter.first_start()), problems)
 
 
 def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
@@ -140,7 +139,7 @@ def _fit_regime(
     with task("Fitting the adaptive model", len(cuts)) as advance:
         # The leading blocks guide those after them. The others are independent of each other.
         fits = [block(i) for i in order[:GUIDES]]
-        fits += blocks.side_by_side(block, order[GUIDES:], len(x))
+        fits += blocks.side_by_side(block, order[GUIDES:])
     arrays = {name: getattr(regime, name) for name in ("scores", "basis", "centre", "scale")}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
     if runs.repeats is not None:

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Bool, Float
 
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.components import standard_quantile
-from stilt_bayes.gp.runtime import to_arrays
+from stilt_bayes.gp.runtime import from_arrays, to_arrays
 from stilt_bayes.models.common import error_size
+from stilt_bayes.models.common.error_size import ErrorSize
 
 _DOFS = (2.5, 3.0, 4.0, 6.0, 10.0, 30.0)  # few, since each is compiled
 _ACCURATE, _FEW = 0.005, 32
@@ -61,6 +64,7 @@ def learn(
         {
             **to_arrays("size", replace(size, level=size.level * stretch / own.pessimism)),
             "errors": np.where(own.shown[:, None], own.errors, np.nan),
+            "spread": own.spread,
             "patterns": patterns,
             "dof": dof,
             "series_centre": own.centre,
@@ -69,6 +73,14 @@ def learn(
         }
         for (own, size, patterns), stretch in zip(found, stretches)
     ]
+
+
+def held_out_sd(runs: Runs, constants: xr.Dataset) -> Float[np.ndarray, "run column"]:
+    """The sd of each run's held-out prediction, from one regime's constants."""
+    saved = {str(name): array.values for name, array in constants.items()}
+    size, groups = from_arrays(ErrorSize, "size", saved), saved.get("groups", np.arange(len(runs)))
+    series = (runs.y - saved["errors"] - saved["series_centre"]) / saved["series_scale"]
+    return saved["series_scale"] * size(series, saved["spread"], groups[:, None] != groups)
 
 
 def _tails(standardised: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:

@@ -104,6 +104,7 @@ class Flexible:
     additive: Array  # the variance of each input's main effect
     noise_growth: Array  # of the log of the noise's sd
 
+    @jax.jit  # so that it is traced once for all its uses
     def _parts(self, a: Array) -> tuple[Array, Array, Array]:
         """Scaled coordinates, the trend's terms, and the amplitude."""
         z, guides = a[:, : len(self.ranges)], a[:, len(self.ranges) : -1]

@@ -14,7 +14,7 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
-from stilt_bayes.gp.likelihood import Scatter, log_likelihood, solve
+from stilt_bayes.gp.likelihood import Scatter, compress, log_likelihood, solve
 from stilt_bayes.gp.runtime import Array, Numeric, from_arrays, pytree, static
 from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
 from stilt_bayes.models.adaptive.regimes import Regimes
@@ -22,6 +22,7 @@ from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.views.clock import Clock
 
+_MANY = 1000  # runs, whose patterns are worth compressing
 _EACH = ("block", "kernel")
 DIMS = {
     **dict.fromkeys(("kappa", "zeta"), _EACH),
@@ -41,6 +42,7 @@ CONSTANTS = {
     **dict.fromkeys(("cuts", "shares"), "block"),
     **dict.fromkeys(("trusted", "size_trusted", "groups"), "run"),
     **dict.fromkeys(("clock_span", "clock_weights"), "side"),
+    "spread": "run",
     "clock_rank": "column",
     "centre": "entry",
     "basis": "component entry",
@@ -94,8 +96,10 @@ def adaptive_model(data: AdaptiveData, priors: Priors) -> None:
 
 def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Array]:
     """Weights (p, p) and variances (p,). An ignored run's own nugget is taken out of its variance."""
-    found = Withheld(block.z, jnp.arange(len(block.z)), groups).krige(block, block.z)
-    return found.weights, jnp.maximum(found.spread - block.z[:, -1], 1e-9 * block.z[:, -1])
+    weights, spread, _ = Withheld(block.z, jnp.arange(len(block.z)), groups).krige(block, block.z)
+    if groups is None:  # the same, but far cheaper where the weights are not used
+        spread = 1 / jnp.sum(block.white**2, axis=0)
+    return weights, jnp.maximum(spread - block.z[:, -1], 1e-9 * block.z[:, -1])
 
 
 def _upgraded(saved: dict[str, np.ndarray], ensemble: Runs) -> dict[str, np.ndarray]:
@@ -160,6 +164,7 @@ class AdaptiveSurrogate:
         parts: dict[str, Any] = saved | {
             "features": features,
             "x": x,
+            "patterns": compress(saved["patterns"].T).T if len(x) > _MANY else saved["patterns"],
             "groups": saved.get("groups"),
             "size": from_arrays(ErrorSize, "size", saved),
             "scores": tuple(np.split(saved["scores"], saved["cuts"][1:], axis=1)),
@@ -200,9 +205,12 @@ class AdaptiveSurrogate:
         def step(guides: jax.Array, block: PyTree) -> tuple[jax.Array, PyTree]:
             pair, lead, blend, first, fills = block
             at = rows(z, guides, jnp.zeros(len(z)))
-            weights = blend[:, None, None] * jax.vmap(link, (0, None))(pair, at)
-            _, spread, noise = query.krige(lead, at)
-            if isinstance(query, Withheld):
+            links = jax.vmap(link, (0, None))(pair, at)
+            weights = blend[:, None, None] * links
+            if isinstance(query, Points):
+                _, spread, noise = query.krige(lead, at, link=links[blend.argmax()])
+            else:
+                _, spread, noise = query.krige(lead, at)
                 spread = jnp.maximum(spread - IGNORED * ~self.trusted[query.rows], noise)
             guides += jnp.einsum("kqp,kp->q", weights, first)[:, None] * fills
             return guides, (weights, spread, noise)

@@ -17,13 +17,14 @@ from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, from_arrays, pytree, static, to_arrays
 from stilt_bayes.models.common.surrogate import Parameters, Surrogate
 
-_DIMS = {"stretch": "feature", "runs": "run feature", "sizes": "part", "root": "run other_run"}
+_DIMS = {"stretch": "feature", "runs": "kept feature", "sizes": "part", "root": "kept other_kept"}
+_DIMS |= {"weights": "kept", "held_out": "run"}
 
 
 def constants_of(labels: np.ndarray, classifiers: Sequence[Classifier]) -> xr.Dataset:
     """What a file holds of the regimes themselves."""
     arrays = to_arrays("border", jax.tree.map(lambda *leaves: np.stack(leaves), *classifiers))
-    dims = {name: _DIMS.get(name.removeprefix("border_"), "run").split() for name in arrays}
+    dims = {name: _DIMS[name.removeprefix("border_")].split() for name in arrays}
     found = xr.Dataset({name: (["border", *dims[name]], array) for name, array in arrays.items()})
     return found.assign(labels=("run", labels))
 

@@ -7,16 +7,16 @@ errors of runs whose predicted series look alike, and the predicted series' slop
 from dataclasses import replace
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.gp.runtime import Array, Numeric, compiled, pytree
+from stilt_bayes.gp.runtime import Array, Numeric, module_of, pytree
 
 _AXES = 8  # of the space in which series are alike
+_MOST_RUNS = 1000  # from which that space is found
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
 _PRIOR = np.array([1.0, 0.0, 0.0])  # trust the model's variance, until the errors say otherwise
 _PRIOR_WEIGHT = 2.0
@@ -42,22 +42,22 @@ class ErrorSize:
         kept = ("relative", "neighbours", "steepness", "level")
         return replace(self, **{name: getattr(self, name)[..., columns] for name in kept})
 
-    def clues(self, series: Array, spread: Array, allowed: Numeric) -> Array:
-        """(q, n, 3) for series (q, n), relative variances (q,) or (q, n), and usable runs (q, p)."""
-        d2 = jnp.sum((series @ self.axes.T)[:, None] ** 2 + self.anchors**2, axis=-1)
-        d2 = jnp.maximum(d2 - 2 * (series @ self.axes.T) @ self.anchors.T, 0.0)
-        weights = allowed * self.trusted / (1 + d2 / self.bandwidth) ** 3
+    def clues(self, series: Array, spread: Array, allowed: Numeric) -> list[Array]:
+        """Three of (q, n), for series (q, n), relative variances (q,) or (q, n), and usable runs (q, p)."""
+        xp, place = module_of(series), series @ self.axes.T
+        d2 = xp.sum(place**2, axis=1, keepdims=True) + xp.sum(self.anchors**2, axis=1)
+        near = 1 / (1 + xp.maximum(d2 - 2 * place @ self.anchors.T, 0.0) / self.bandwidth)
+        weights = allowed * self.trusted * near * near * near
         alike = (weights @ self.relative + 1e-100) / (weights.sum(axis=1, keepdims=True) + 1e-100)
         slope = _slope(series, self.drift, self.neighbours) / self.steepness
-        own = jnp.broadcast_to(0.5 * jnp.log(spread).reshape(len(series), -1), slope.shape)
-        return jnp.stack([own, jnp.log(alike + 0.15), 0.5 * jnp.log(slope**2 + 0.1)], axis=-1)
+        own = xp.broadcast_to(0.5 * xp.log(spread).reshape(len(series), -1), slope.shape)
+        return [own, xp.log(alike + 0.15), 0.5 * xp.log(slope**2 + 0.1)]
 
     def __call__(self, series: Array, spread: Array, allowed: Numeric) -> Array:
         """The size, (q, n)."""
-        return self.level * jnp.exp(self.clues(series, spread, allowed) @ self.coefficients)
-
-
-_clues = compiled(ErrorSize.clues)
+        own, alike, slope = self.clues(series, spread, allowed)
+        a, b, c = self.coefficients
+        return self.level * module_of(series).exp(a * own + b * alike + c * slope)
 
 
 def _slope(series: Array, drift: Array, neighbours: Array) -> Array:
@@ -86,11 +86,12 @@ def learn(
     live = order[typical[order] > 0]  # the times at which runs differ, sorted
     relative = np.divide(sizes, typical, out=np.ones_like(sizes), where=typical > 0)
 
-    left, values, _ = np.linalg.svd(predicted[trusted] @ predicted[trusted].T, hermitian=True)
+    some = predicted[trusted][:: -(-trusted.sum() // _MOST_RUNS)]
+    left, values, _ = np.linalg.svd(some @ some.T, hermitian=True)
     lengths = np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)
-    axes = (left[:, :_AXES] / lengths).T @ predicted[trusted]
+    axes = (left[:, :_AXES] / lengths).T @ some
     anchors = predicted @ axes.T
-    d2 = np.sort(cdist(anchors[trusted], anchors[trusted], "sqeuclidean"), axis=1)
+    d2 = np.sort(cdist(some @ axes.T, some @ axes.T, "sqeuclidean"), axis=1)
     near = min(max(3, int(_NEIGHBOURS * len(d2))) + 1, len(d2) - 1)
     bandwidth = np.median(d2[:, near]) + 1e-6 * d2.mean() + 1e-100
     rank = np.argsort(order)
@@ -103,9 +104,8 @@ def learn(
     )
 
     groups = np.arange(runs) if groups is None else groups
-    clues = np.asarray(_clues(size, predicted, spread, groups[:, None] != groups))[
-        np.ix_(trusted, live)
-    ]
+    each = size.clues(predicted, spread, groups[:, None] != groups)
+    clues = np.stack([clue[np.ix_(trusted, live)] for clue in each], axis=-1)
     sample = slice(None, None, -(-len(live) // 500))
     coefficients = _coefficients(clues[:, sample], relative[trusted][:, live][:, sample])
     scaled = errors[trusted][:, live] * np.exp(-clues @ coefficients)

@@ -16,6 +16,7 @@ from stilt_bayes.inference.estimates import Estimate
 from stilt_bayes.models.common.options import Options, TrendFunction
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice
 from stilt_bayes.views.search import search
 from stilt_bayes.views.view import View
@@ -69,6 +70,7 @@ class Model(ABC):
     tuned_on_errors: ClassVar[bool] = False  # so that closed-form scores would flatter it
     finds_views: ClassVar[bool] = False  # so that none need be suggested
     takes_fields: ClassVar[bool] = True  # and not only a series or a number
+    most_runs: ClassVar[int] = limits.MAX_EXACT_RUNS
     one_variance: ClassVar[bool] = False  # for the whole series
 
     # The remedies that validation gives for each fault of the intervals.
@@ -118,6 +120,10 @@ class Model(ABC):
 
         A run that the fit ignores is NaN. Without them, the model is refitted to find them.
         """
+        return None
+
+    def held_out_sd(self, runs: Runs, constants: xr.Dataset) -> np.ndarray | None:
+        """The sd that it gives those errors, if the fit found that too."""
         return None
 
     def tables(self, constants: xr.Dataset) -> dict[str, pd.Series]:

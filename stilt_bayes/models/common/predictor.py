@@ -196,7 +196,8 @@ class Predictor:
         return other
 
     def _by_regime(self, leaf: Array) -> Array:
-        return leaf.reshape(self.draws, self.regimes, *leaf.shape[1:]).swapaxes(0, 1)
+        shaped = np.asarray(leaf).reshape(self.draws, self.regimes, *leaf.shape[1:])
+        return jax.device_put(shaped.swapaxes(0, 1))
 
     def run(self, function: Callable[..., object], query: Query, *arguments: PyTree) -> PyTree:
         """Call one of this module's functions, and return NumPy arrays."""
@@ -208,14 +209,20 @@ class Batches:
     """Points or withheld runs, served to a predictor in pieces."""
 
     def __init__(
-        self, predictor: Predictor, count: int, query: Callable[[np.ndarray], Query], budget: int
+        self,
+        predictor: Predictor,
+        count: int,
+        query: Callable[[np.ndarray], Query],
+        budget: int,
+        size: int = 0,
     ) -> None:
+        self._size = size or 2 ** int(np.ceil(np.log2(max(count, 4))))
         self.predictor, self.count, self._query, self._budget = predictor, count, query, budget
 
     @classmethod
-    def points(cls, predictor: Predictor, x: Array) -> Self:
-        """New points (q, m)."""
-        return cls(predictor, len(x), lambda rows: Points(x[rows]), _POINT_BATCH)
+    def points(cls, predictor: Predictor, x: Array, size: int = 0) -> Self:
+        """New points (q, m). With the `size` of a piece, any number of them share one program."""
+        return cls(predictor, len(x), lambda rows: Points(x[rows]), _POINT_BATCH, size)
 
     @classmethod
     def withheld(
@@ -240,7 +247,7 @@ class Batches:
         """
         each = self.predictor.width + width
         most = 2 ** int(np.log2(max(self._budget / each, 1)))
-        size = min(most, 2 ** int(np.ceil(np.log2(max(self.count, 4)))))
+        size = min(most, self._size)
         for start in range(0, self.count, size):
             rows = np.minimum(np.arange(start, start + size), self.count - 1)
             yield slice(start, min(start + size, self.count)), self._query(rows)

@@ -173,7 +173,9 @@ class StiltSurrogate:
         weights, spread, noise = query.krige(state.block, z)
         terms = trend.at(query.x) * state.b
         if state.whitened is not None and isinstance(query, Points):
-            mean = state.block.whitened_link(z) @ state.whitened
+            mean = (
+                state.block.kernel.between(z, state.block.z) @ state.block.white.T @ state.whitened
+            )
         else:
             terms += weights @ trend.at(self.x) * (trend.least_squares - state.b)
             mean = weights @ self.residuals
