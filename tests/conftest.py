@@ -2,6 +2,7 @@
 
 import functools
 import os
+import tempfile
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +18,16 @@ matplotlib.use("Agg")
 os.environ["STILT_BAYES_CACHE"] = "off"
 # The tests are tiny, so compiling is most of their time.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
+def pytest_configure(config):
+    """All of one run's processes share what they compile."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
 
 ROOT = Path(__file__).resolve().parent.parent
 SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accept": 0.8}

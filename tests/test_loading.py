@@ -10,15 +10,18 @@ from conftest import ROOT
 
 import stilt_bayes as sb
 
-SAMPLES = ROOT / "tests" / "samples" / "format1"
+SAMPLES = {
+    f"{path.parent.name}/{name}": wanted
+    for path in sorted(ROOT.glob("tests/samples/format*/expected.json"))
+    for name, wanted in json.loads(path.read_text()).items()
+}
 
 
-@pytest.mark.parametrize("name", json.loads((SAMPLES / "expected.json").read_text()))
-def test_files_of_format_1_open_whole(name, points):
+@pytest.mark.parametrize("name", SAMPLES)
+def test_files_of_every_format_open_whole(name, points):
     from samples.make_samples import fingerprint
 
-    wanted = json.loads((SAMPLES / "expected.json").read_text())[name]
-    found = sb.load(SAMPLES / name)
+    found, wanted = sb.load(ROOT / "tests" / "samples" / name), SAMPLES[name]
     np.testing.assert_allclose(fingerprint(found, points), wanted, rtol=1e-6)
     assert str(found)
 

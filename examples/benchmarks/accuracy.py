@@ -1,6 +1,7 @@
 """Score the models on withheld runs, beside their peers."""
 
 import runpy
+import sys
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,8 @@ def unseen():
 
 def habits():
     """The same on simulators that need a view, against an emulator that an expert adjusted."""
+    # That script imports a neighbour that is named like this one.
+    sys.path.insert(0, str(reference()))
     source = runpy.run_path(str(reference("simulators.py")))
     table, ratios = pd.read_csv(reference("reference", "simulators.csv"), index_col=0), []
     for name, peer in table["crps"].items():

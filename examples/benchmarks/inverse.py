@@ -8,8 +8,6 @@ from simulators import borehole, ishigami, oscillator, runs_of
 import stilt_bayes as sb
 
 CASES = 30
-# An interval needs far fewer draws than the default diagnostics do.
-SHORT = {"chains": 1, "draws": 300, "warmup": 150, "target_accept": 0.85}
 
 
 def _withheld(name, bias):
@@ -34,7 +32,7 @@ def _recover(name, bias, discrepancy):
     emulator, cases = _withheld(name, bias)
     inside, narrowed, kept = [], [], []
     for seed, (truth, seen) in enumerate(cases):
-        found = sb.calibrate(emulator, seen, discrepancy=discrepancy, seed=seed, **SHORT)
+        found = sb.calibrate(emulator, seen, discrepancy=discrepancy, seed=seed)
         lower, upper = found.samples.quantile([0.05, 0.95]).to_dataarray().values.T
         inside.append((lower <= truth) & (truth <= upper))
         narrowed.append(found.summary()["narrowed"].dropna().to_numpy())
@@ -69,7 +67,7 @@ def real():
             ("real", seen),
             ("reversed", seen.assign(value=seen["value"].values[::-1])),
         ):
-            found, later = sb.calibrate(emulator, table[:half], **SHORT), table[half:]
+            found, later = sb.calibrate(emulator, table[:half]), table[half:]
             ends = found.predict(noise=True).interval()
             lower, upper = (end.interp(time=later["time"].values).values for end in ends)
             held = np.sum((lower <= later["value"]) & (later["value"] <= upper))

@@ -83,12 +83,12 @@ def stilt(runs, everything):
 
 
 def ppgasp(x, y, test, trend="constant"):
-    """PP-GaSP with an estimated nugget, on one core: its time to fit, its mean and its sd."""
+    """PP-GaSP with an estimated nugget, on the same cores: its time to fit, its mean and its sd."""
     basis = "cbind(1, {0})" if trend == "linear" else "matrix(1, nrow({0}), 1)"
     code = f"""
     tell(system.time(m <- ppgasp(x, y, trend = {basis.format("x")}, nugget.est = TRUE))[3])
     p <- predict(m, test, testing_trend = {basis.format("test")})
     tell(t(p$mean)); tell(t(p$sd))
     """
-    told = in_r("RobustGaSP", code, {"x": x, "y": y, "test": test}, OPENBLAS_NUM_THREADS="1")[0]
+    told = in_r("RobustGaSP", code, {"x": x, "y": y, "test": test})[0]
     return told[0].item(), told[1].reshape(len(test), -1), told[2].reshape(len(test), -1)

@@ -21,9 +21,22 @@ def measure(name, *arguments):
     return json.loads(lines[-1]) | {"MB": memory}
 
 
+def _commands(*options):
+    """The whole process of a fit of sicopolis, with a cold cache and with a warm one."""
+    folder = reference("ensembles", "sicopolis")
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "stilt_bayes", "fit", *options]
+        command += [folder / "design.csv", folder / "output.csv", "-o", f"{scratch}/e.nc"]
+        for cache in ("cold", "warm"):
+            places = [f"{scratch}/{i if cache == 'cold' else 0}" for i in range(3)]
+            each = [peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places]
+            elapsed, memory = np.median(each, axis=0)
+            yield {"step": f"process, {cache} cache", "ours": elapsed, "MB": memory}
+
+
 def stilt():
     """Seconds on sicopolis, beside R stilt where it is installed."""
-    runs, folder = ensemble("sicopolis"), reference("ensembles", "sicopolis")
+    runs = ensemble("sicopolis")
     try:
         r = peers.stilt(runs, everything=True)
     except Skip as reason:
@@ -37,30 +50,7 @@ def stilt():
     rows.append(
         {"step": "posterior", "R": r["fit"], "ours": posterior["seconds"], "MB": posterior["MB"]}
     )
-    with tempfile.TemporaryDirectory() as scratch:
-        command = [
-            sys.executable,
-            "-m",
-            "stilt_bayes",
-            "fit",
-            folder / "design.csv",
-            folder / "output.csv",
-            "-o",
-            f"{scratch}/e.nc",
-        ]
-        for cache in ("cold", "warm"):
-            places = [f"{scratch}/{i if cache == 'cold' else 0}" for i in range(3)]
-            elapsed, memory = np.median(
-                [peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places], axis=0
-            )
-            rows.append(
-                {
-                    "step": f"process, {cache} cache",
-                    "R": r["process"],
-                    "ours": elapsed,
-                    "MB": memory,
-                }
-            )
+    rows += [row | {"R": r["process"]} for row in _commands()]
     show(row | {"ratio": row["R"] / row["ours"]} for row in rows)
     print(
         f"peak memory of the first three steps: R {r['memory']:.0f} MB, ours {steps['MB']:.0f} MB"
@@ -73,7 +63,7 @@ def stilt():
 
 
 def adaptive():
-    """Seconds to fit four fifths of the runs, compiling included, beside ppgasp on one core."""
+    """Seconds to fit four fifths of the runs, compiling included, beside ppgasp."""
     for name in ("pism_sea_level", "copper"):
         runs = ensemble(name)
         runs = runs.subset(np.arange(len(runs)) % 5 > 0)
@@ -81,6 +71,30 @@ def adaptive():
         theirs = peers.ppgasp(x, y[:, np.ptp(y, axis=0) > 0], x[:2])[0]
         ours = measure("adaptive", name)
         show([{"ensemble": name, "ppgasp": theirs, **ours, "ratio": theirs / ours["seconds"]}])
+
+
+def accurate():
+    """The adaptive model on sicopolis, over ppgasp's whole process. Both have all the cores."""
+    runs = ensemble("sicopolis")
+    arrays = {"x": runs.x, "y": runs.y[:, np.ptp(runs.y, axis=0) > 0]}
+    each = [peers.in_r("RobustGaSP", "ppgasp(x, y, nugget.est = TRUE)", arrays) for _ in range(3)]
+    theirs, memory = np.median([found[1:] for found in each], axis=0)
+    ours, rows = measure("accurate"), list(_commands("--model", "adaptive"))
+    steps = ("repeated fit", "calibration", "a second one")
+    rows += [{"step": step, "ours": ours[step], "MB": ours["MB"]} for step in steps]
+    show(row | {"over ppgasp": row["ours"] / theirs} for row in rows)
+    print(f"ppgasp: {theirs:.3g} s, {memory:.0f} MB. The calibration's ESS: {ours['ESS']:.0f}")
+    show([measure("redraw")])
+
+
+def many_runs():
+    """The adaptive model as the runs grow in number."""
+    show(measure("adaptive_runs", runs) for runs in (300, 3000, 20_000))
+
+
+def exact():
+    """Its kernels fitted to all of 3,000 runs, which takes many minutes."""
+    show([measure("adaptive_runs", 3000, "exact")])
 
 
 def analysis():
@@ -91,7 +105,7 @@ def analysis():
 def growth():
     """How time and memory grow."""
     show(measure("length", times) for times in (1_000, 10_000, 100_000))
-    for name in ("many_runs", "many_points", "many_fits"):
+    for name in ("many_runs", "many_points", "many_fits", "long_propagation"):
         show([measure(name)])
 
 
@@ -101,4 +115,4 @@ def cluster():
 
 
 if __name__ == "__main__":
-    main([stilt, adaptive, analysis, growth, cluster], __doc__)
+    main([stilt, adaptive, accurate, many_runs, exact, analysis, growth, cluster], __doc__)

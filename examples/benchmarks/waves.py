@@ -9,7 +9,7 @@ from common import main, show
 import stilt_bayes as sb
 
 RANGES = {"damping": (0.05, 0.6), "stiffness": (1, 6), "push": (0.5, 2), "drift": (-1, 1)}
-TIMES, RUNS, NOISE, SEEDS = np.linspace(0, 6, 30), 20, 0.01, 10
+TIMES, RUNS, NOISE, SEEDS = np.linspace(0, 6, 30), 30, 0.01, 10
 
 
 def simulate(table):

@@ -113,6 +113,81 @@ def adaptive(name):
     return {"seconds": seconds(lambda: fit(runs, model="adaptive"))}
 
 
+def accurate():
+    """A repeated adaptive fit of sicopolis, and its calibration to 60 noisy observations."""
+    runs = ensemble("sicopolis")
+    rest, series = runs.subset(slice(1, None)), runs.output[0, 5:305:5]
+    emulator, sd = (
+        sb.fit(rest, model="adaptive"),
+        0.1 * float(runs.output[:, 5:305:5].var("run").mean()) ** 0.5,
+    )
+    seen, results = series + sd * np.random.default_rng(0).standard_normal(60), []
+    found = {
+        name: seconds(lambda: results.append(sb.calibrate(emulator, seen, sd=sd)))
+        for name in ("calibration", "a second one")
+    }
+    assert results[0].converged
+    found["repeated fit"] = seconds(lambda: sb.fit(rest, model="adaptive"), 3)
+    return found | {"ESS": results[0].checks["ess_bulk"].min()}
+
+
+def _bumps(x):
+    t, (a, b, c, d, e, f) = np.linspace(0, 1, 100), x.T[..., None]
+    bump = np.exp(-(((t - 0.3 - 0.4 * d) / (0.15 + 0.1 * e)) ** 2))
+    return np.sin(4 * a + 3 * t * (1 + b)) * (1 + c * t) + bump * (1 + f * a)
+
+
+def adaptive_runs(count, kernels="on a subset"):
+    """The adaptive model on so many runs of 6 inputs and 100 times."""
+    from stilt_bayes.models.adaptive import blocks
+
+    if kernels == "exact":
+        blocks.EXACT_RUNS = np.inf
+    x, fits = np.random.default_rng(1).random((int(count), 6)), []
+    elapsed = seconds(lambda: fits.append(sb.fit(sb.Ensemble(x, _bumps(x)), model="adaptive")))
+    test, levels = (
+        np.random.default_rng(0).uniform(0.01, 0.99, (512, 6)),
+        (np.arange(20) + 0.5) / 20,
+    )
+    excess = fits[0].predict(test, True).quantile([*levels, 0.025, 0.975]).values - _bumps(test)
+    crps = np.mean(2 * ((excess[:20] > 0) - levels[:, None, None]) * excess[:20])
+    coverage = np.mean((excess[20] < 0) & (excess[21] > 0))
+    return {
+        "runs": len(x),
+        "kernels": kernels,
+        "seconds": elapsed,
+        "CRPS": crps,
+        "coverage": coverage,
+    }
+
+
+def cells(side):
+    import xarray as xr
+
+    x, u = np.random.default_rng(0).random((100, 4, 1, 1)), np.linspace(0, 1, int(side))
+    y = (
+        np.sin(3 * x[:, 0] + 4 * u * (1 + x[:, 1])) * np.cos(2 * x[:, 2] + 3 * u[:, None])
+        + x[:, 3] * u
+    )
+    runs = sb.Ensemble(x[..., 0, 0], xr.DataArray(y, dims=("run", "y", "x")))
+    return {"cells": len(u) ** 2, "seconds": seconds(lambda: sb.fit(runs).predict(runs.x[:4]))}
+
+
+def long_propagation():
+    emulator = sb.fit(_synthetic(100, 10_000))
+    return {"times": 10_000, "propagate": seconds(lambda: sb.propagate(emulator).interval())}
+
+
+def redraw():
+    from stilt_bayes.report.scene import Scene
+    from stilt_bayes.report.sliders import Page
+
+    runs = ensemble("warming")
+    emulator = sb.fit(runs, model="adaptive")
+    match = sb.history_match(emulator, runs.output[0, :170], sd=0.1)
+    return {"the explorer's redraw": seconds(Page(Scene(emulator, match)).redraw, 21)}
+
+
 def analysis():
     runs = ensemble("warming")
     nuts = seconds(lambda: sb.fit(runs, method="nuts"))

@@ -25,7 +25,7 @@ from stilt_bayes.support.errors import InputError, check_choice, check_count, wa
 
 _CANDIDATES, _DRAWS = 1024, 4
 _IMPROVED = 5000  # runs, beyond which a plain Latin hypercube is even enough
-_RISK = 0.15  # of failure, above which a candidate is passed over
+_RISK = 0.1  # of failure, above which a candidate is passed over
 
 
 @runtime_checkable
@@ -127,13 +127,6 @@ def suggest_runs(
         x = within.candidates()
         x = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
     x = np.unique(x, axis=0) if len(x) else x
-    if emulator.failures.classifier is not None and len(x) >= runs:
-        risk = emulator.failures(x)
-        x = x[risk <= max(_RISK, np.quantile(risk, 0.2), np.sort(risk)[runs - 1])]
-        if (least := np.sort(risk)[runs - 1]) > LIKELY:
-            warn(
-                f"Runs fail in nearly all of this region: some of these with a chance of {least:.0%}."
-            )
     if len(x) < runs:
         raise InputError(
             f"There are only {len(x)} points to choose {runs} runs from. Ask for fewer, or give "
@@ -148,16 +141,27 @@ def suggest_runs(
     covariance, noise, weights = covariance[:, kept, kept], noise[:, kept], weights[:, kept]
     covariance = covariance - noise[:, None] * np.eye(len(x))
     chosen: list[int] = []
+    allowed = _allowed(emulator, x, runs)
     for _ in range(runs):
         own = np.einsum("kii->ki", covariance)
         # A floor keeps rounding from passing for information where the variance is spent.
         observed = np.maximum(own, 0) + noise + 1e-9 * own.max(axis=1, keepdims=True) + 1e-300
         gain = (np.einsum("kr,krc,krc->kc", weights, covariance, covariance) / observed).sum(axis=0)
-        gain[chosen] = -np.inf
+        gain[chosen] = gain[~allowed] = -np.inf
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
     return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble, runs))
+
+
+def _allowed(emulator: Emulator, x: np.ndarray, runs: int) -> np.ndarray:
+    """A mask of the candidates at which a run is unlikely to fail, or failing that, least likely."""
+    if emulator.failures.classifier is None:
+        return np.ones(len(x), dtype=bool)
+    risk = emulator.failures(x)
+    if (least := np.sort(risk)[min(2 * runs, len(x)) - 1]) > LIKELY:
+        warn(f"Runs fail in nearly all of this region: some of these with a chance of {least:.0%}.")
+    return risk <= max(_RISK, least)
 
 
 def _next_ids(ensemble: Runs, runs: int) -> pd.Index:

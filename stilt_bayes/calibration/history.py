@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import checks
 from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
-from stilt_bayes.calibration.match import HistoryMatch, chained, measure_of, rounding
+from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of, rounding
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.calibration.survey import Expected, Survey, held_law
 from stilt_bayes.emulator.core import Emulator, check_emulator
@@ -23,6 +24,7 @@ from stilt_bayes.support.progress import show_progress
 
 _WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the region than this
 _CHECKED = 128  # points of the region at which that is judged
+_ENOUGH = 200  # points of an earlier wave to go on from
 _SURVEYED = 30_000_000  # predicted values
 _DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
 
@@ -93,11 +95,9 @@ def history_match(
         inflation = trials.best_inflation() if cutoff is None else 1.0
         later = [] if cutoff is None else _too_low(trials, cutoff)
         cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
-        measure = chained(measure_of(expected, tolerance, rank, inflation), cutoff, within)
+        own = measure_of(expected, tolerance, rank, inflation)
         most = _SURVEYED // emulator.ensemble.y.shape[1]
-        cube, fraction, least = explore(
-            lambda u: measure(law.transform(u)), len(law.free), cutoff, samples, seed, most
-        )
+        cube, fraction, least = _region(own, cutoff, law, within, fixed, (samples, seed, most))
     limit = None
     if len(cube):
         exact = _kept_if_exact(expected, law.transform(cube), tolerance, rank)
@@ -111,16 +111,16 @@ def history_match(
         )
     data = seen.to_dataset().assign(
         samples=(("sample", "input"), law.transform(cube)),
+        cube=(("sample", "free_input"), cube),
         tolerance=("observation", tolerance),
         free=("free_input", law.free),
     )
     settings = {"fraction": fraction, "cutoff": float(cutoff), "rank": int(rank), "least": least}
-    plain = {k: np.asarray(v).tolist() for k, v in fixed.items() if not hasattr(v, "log_prob")}
     extra = {
         "inflation": inflation,
         "warnings": doubts + later,
         "limited_by": limit,
-        "fixed": plain,
+        "fixed": _plain(fixed),
     }
     result = HistoryMatch(emulator, data, {**settings, **extra}, notes + law.notes, within)
     for message in result.warnings[len(doubts) :]:
@@ -149,6 +149,40 @@ def _first_wave(emulator: Emulator, within: object) -> Emulator:
             "emulator to combine([earlier runs, new runs]), or leave out within=."
         )
     return within.waves[0].emulator
+
+
+def _region(
+    own: Measure,
+    cutoff: float,
+    law: InputLaw,
+    within: HistoryMatch | None,
+    fixed: ByName,
+    search: tuple[int, int, int],
+) -> tuple[np.ndarray, float, float]:
+    """As `explore`. Where it can, it goes on from the earlier wave's points.
+
+    `search` holds its count, seed and most.
+    """
+    held = None if within is None else within.settings.get("fixed")
+    same = held == _plain(fixed) and len(held or ()) == len(fixed)
+    if within is None or not same or within.data.sizes["sample"] < _ENOUGH:
+        measure = chained(own, cutoff, within)
+        return explore(lambda u: measure(law.transform(u)), len(law.free), cutoff, *search)
+
+    def inside(u: np.ndarray) -> np.ndarray:
+        x, values = law.transform(u), np.full(len(u), np.inf)
+        if (kept := within.measure(x) <= within.cutoff * (1 + 1e-9)).any():
+            values[kept] = own(x[kept])
+        return values
+
+    start = within.data["cube"].values
+    cube, share, least = explore(inside, len(law.free), cutoff, *search, start=start)
+    return cube, share * within.fraction, least
+
+
+def _plain(fixed: ByName) -> dict[str, object]:
+    """The values and ranges, as a file can hold them."""
+    return {k: np.asarray(v).tolist() for k, v in fixed.items() if not hasattr(v, "log_prob")}
 
 
 def _exact_cutoff(tolerance: np.ndarray) -> float:

@@ -18,16 +18,25 @@ def explore(
     count: int,
     seed: int,
     most: int = 2**30,
+    start: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float, float]:
     """Points of the unit cube under the cutoff, their share of it, and the least value found.
 
     The survey takes about `most` points at most. A region too small for it is reached by subset
     simulation (Au and Beck 2001): keep the best tenth, spread them out again under that level, and repeat.
+
+    `start` holds points of a part of the cube, outside which the function is infinite. The share is
+    then of that part.
     """
     random, moved = np.random.default_rng(seed), int(np.clip(most // 8, 1024, 4096))
     with task("History matching", _STAGES) as advance:
-        cube = sobol_points(dimension, max(min(_SURVEY, max(most, 2048)), count), seed)
-        values, fraction = measure(cube), 1.0
+        if start is None:
+            cube = sobol_points(dimension, max(min(_SURVEY, max(most, 2048)), count), seed)
+            values = measure(cube)
+        else:
+            cube = np.resize(start, (moved, dimension))
+            cube, values = _spread_out(measure, cube, measure(cube), np.finfo(float).max, random)
+        fraction = 1.0
         for _ in range(_STAGES):
             advance(1)
             level = max(cutoff, float(np.quantile(values, 0.1)))

@@ -64,8 +64,11 @@ def _without_copies(waves: list[Runs], notes: list[str]) -> list[Runs]:
             notes.append(
                 f"Left out {counted(int((~new).sum()), 'run')} that an earlier wave has too."
             )
+        failed = wave.failed[np.array([x.tobytes() not in seen for x in wave.failed_x], bool)]
+        seen.update(x.tobytes() for x in wave.failed_x)
         if new.any():
-            kept.append(wave if new.all() else wave.subset(new))
+            own = wave.subset(new)
+            kept.append(own.of(replace(own.table, failed=failed), own.y, own.columns, (), own.gaps))
     return kept
 
 
@@ -87,8 +90,9 @@ def _distinct_ids(waves: list[Runs], notes: list[str]) -> list[list[str]]:
 
 def _inputs(wave: Runs, first: Runs, number: int) -> pd.DataFrame:
     """A wave's inputs, with those of its failed runs last, under the first wave's names."""
-    found = [labels.locate(name, wave.inputs) for name in first.inputs]
-    if None in found or len(wave.inputs) != len(found):
+    located = (labels.locate(name, wave.inputs) for name in first.inputs)
+    found = [i for i in located if i is not None]
+    if not len(wave.inputs) == len(first.inputs) == len(found):
         raise InputError(
             f"Wave {number} has the inputs {listing(wave.inputs)}, and the first has "
             f"{listing(first.inputs)}. Give both the same, with the value of any that was held."

@@ -1,6 +1,7 @@
 """`explore`: serve the explorer's page on this computer alone."""
 
 import asyncio
+import socket
 import threading
 from concurrent.futures import Future
 from html import escape
@@ -72,19 +73,20 @@ class Explorer:
 def _server(scene: Scene, port: int) -> tuple[Any, int]:
     from bokeh.server.server import BaseServer
     from bokeh.server.tornado import BokehTornado
-    from bokeh.server.util import bind_sockets
     from tornado.httpserver import HTTPServer
     from tornado.ioloop import IOLoop
 
     from stilt_bayes.report.sliders import Page
 
-    sockets, port = bind_sockets(_LOOPBACK, port)
+    listener = socket.create_server((_LOOPBACK, port))
+    listener.setblocking(False)
+    port = listener.getsockname()[1]
     origins = [f"{host}:{port}" for host in (_LOOPBACK, "localhost")]
     application = BokehTornado(
         {"/": lambda document: Page(scene).show_in(document)}, extra_websocket_origins=origins
     )
     http = HTTPServer(application)
-    http.add_sockets(sockets)
+    http.add_socket(listener)
     return BaseServer(IOLoop.current(), application, http), port
 
 

@@ -53,3 +53,12 @@ def test_the_cache_keeps_its_newest_programs_and_other_files(tmp_path):
         os.utime(folder / name, (1e9 - age, 1e9 - age))
     cache.trim(tmp_path, 150)
     assert {path.name for path in folder.iterdir()} == {"new-cache", "notes.txt"}
+
+
+@pytest.mark.slow
+def test_python_uses_the_cache_when_asked(tmp_path):
+    code = "import stilt_bayes as sb; sb.fit(sb.datasets.toy())"
+    asked = os.environ | {"STILT_BAYES_CACHE": str(tmp_path)}
+    asked.pop("JAX_COMPILATION_CACHE_DIR", None)
+    subprocess.run([sys.executable, "-c", code], env=asked, check=True)
+    assert list(tmp_path.glob("*/*elbo*-cache"))

@@ -24,3 +24,12 @@ def test_a_held_out_chance_is_close_to_that_of_a_fit_without_the_run():
     found = _propagate(kernel, signs)[2]
     wanted = [_propagate(kernel, signs * (np.arange(30) != i))[2][i] for i in range(30)]
     np.testing.assert_allclose(found, wanted, atol=0.15)
+
+
+def test_of_many_runs_it_keeps_those_near_the_border(monkeypatch):
+    monkeypatch.setattr("stilt_bayes.gp.classifier._MOST_RUNS", 30)
+    monkeypatch.setattr("stilt_bayes.gp.classifier._KEPT_RUNS", 80)
+    z, test = np.random.default_rng(0).random((2, 400, 2)) - 0.5
+    found = Classifier.fit(z, z.sum(axis=1) > 0.2, np.ones(2), np.ones(400, dtype=bool))
+    assert (len(found.runs), len(found.held_out)) == (80, 400)
+    assert np.mean((found(test, np) > 0.5) == (test.sum(axis=1) > 0.2)) > 0.97

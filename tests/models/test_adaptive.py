@@ -6,7 +6,10 @@ from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.models import adaptive
+from stilt_bayes.models.adaptive import blocks
 from stilt_bayes.models.common import error_size
+from stilt_bayes.views import pilot
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
@@ -62,3 +65,35 @@ def test_adaptive_follows_a_front_with_seasons_better_than_stilt():
         covered.append(np.mean((lower <= front(test) + 1e-12) & (front(test) <= upper + 1e-12)))
     assert errors[0] < errors[1]
     assert covered[0] > 0.88
+
+
+@pytest.mark.slow
+def test_many_runs_are_thinned_and_their_kernels_fitted_to_a_subset(monkeypatch, tmp_path):
+    x, y, time = make(120)
+    test = np.random.default_rng(1).uniform([0.05, 10.5], [0.95, 19.5], (200, 2))
+    truth = simulate(test, time)
+
+    def error(emulator):
+        return float(np.abs(emulator.predict(test).mean - truth).mean())
+
+    exact = sb.fit(labelled(x[:80], y[:80], time), model="adaptive")
+    monkeypatch.setattr(adaptive, "KEPT_RUNS", 80)
+    monkeypatch.setattr(pilot, "_KNOWN", 50)
+    monkeypatch.setattr(blocks, "EXACT_RUNS", 60)
+    monkeypatch.setattr(blocks, "_SUBSET", 50)
+    sb.fit(labelled(x, y, time), model="adaptive").save(tmp_path / "e.nc")
+    thinned = sb.load(tmp_path / "e.nc")
+    assert (len(thinned.ensemble), len(thinned.held_out.errors)) == (120, 80)
+    assert "80 of the 120 runs" in repr(thinned)
+    assert error(thinned) < 1.2 * error(exact)
+    assert len(sb.cross_validate(thinned, holdout=np.arange(0, 120, 5)).quantities) == 4
+
+
+def test_leaving_out_in_place_equals_the_dense_way():
+    random = np.random.default_rng(0)
+    root, scores = random.standard_normal((2, 7, 7))
+    matrix = root @ root.T + np.eye(7)
+    predicted, spread = blocks._left_out(matrix.copy(), scores)
+    weights = np.linalg.solve(matrix[1:, 1:], matrix[0, 1:])
+    np.testing.assert_allclose(predicted[0], weights @ scores[1:])
+    assert spread[0] == pytest.approx(matrix[0, 0] - weights @ matrix[0, 1:])

@@ -35,7 +35,6 @@ def browser(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_slider_moves_the_real_emulator(browser):
     from selenium.webdriver import ActionChains
     from selenium.webdriver.support.ui import WebDriverWait

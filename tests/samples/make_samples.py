@@ -10,9 +10,11 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from conftest import MODELS, fitted, quietly
+from conftest import MODELS, fitted, labelled, make, quietly
 
 import stilt_bayes as sb
+from stilt_bayes.emulator.distribution import Distribution
+from stilt_bayes.ensemble.columns import arrays_of
 from stilt_bayes.support.archive import FORMAT_VERSION
 
 
@@ -21,9 +23,10 @@ def fingerprint(found, points):
     kind = type(found).__name__
     if kind == "GridEmulator":
         return found.predict(points)["mean"].values[0, -1].tolist()
-    if kind in ("Emulator", "Calibration", "Propagation"):
-        spread = found if kind == "Propagation" else found.predict(*[points] * (kind == "Emulator"))
-        return [spread.mean.values.sum(), spread.std.values.sum()]
+    if hasattr(found, "predict"):
+        found = found.predict(*[points] * isinstance(found, sb.Emulator))
+    if isinstance(found, Distribution):
+        return [sum(float(own.sum()) for own in arrays_of(x)) for x in (found.mean, found.std)]
     if kind == "HistoryMatch":
         return [found.fraction, *found.implausibility(points).values]
     return (
@@ -31,6 +34,24 @@ def fingerprint(found, points):
         if kind == "CrossValidation"
         else found.overall["total"].tolist()
     )
+
+
+def later_kinds(emulator, points, results):
+    """What format 1 does not have."""
+    runs, first = emulator.ensemble, results["history_match"]
+    field = runs.output[:, :2].copy() * xr.DataArray([1.0, 2, np.nan], {"depth": [0, 5, 9]})
+    field[3, 0, 0] = np.nan
+    both = xr.Dataset({"heat": runs.output, "profile": field.isel(time=0, drop=True)})
+    x, y, time = make(40)
+    y = np.where(x[:, 1:] > 19, np.nan, np.exp(y / 2) + 90 * (x[:, :1] > 0.5))
+    return {
+        "prediction": emulator.predict(points, time=[2000.5], held_out=True),
+        "projection": results["calibration"].predict(noise=True),
+        "derived": emulator.predict(points).derive("max()", samples=8),
+        "waves": sb.history_match(emulator, runs.output[0, :3], sd=0.05, samples=10, within=first),
+        "viewed": sb.fit(labelled(x, y, time), model="adaptive", transform="log", log_inputs=["b"]),
+        "joint": sb.fit(sb.Ensemble(runs.design, both)),
+    }
 
 
 def main():
@@ -49,6 +70,7 @@ def main():
             "sensitivity": sb.sensitivity(emulator, samples=64),
             "propagation": sb.propagate(emulator, samples=16),
         }
+        results |= later_kinds(emulator, points, results)
     for name, result in results.items():
         result.save(folder / f"{name}.nc")
     grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))

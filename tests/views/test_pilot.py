@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from stilt_bayes.views import clock, filling, pilot
+from stilt_bayes.views.pilot import Pilot
 
 
 def test_the_gradient_equals_finite_differences():
@@ -46,3 +47,16 @@ def test_registration_recovers_shifts_and_is_undone():
     np.testing.assert_allclose(moves[:, 0], shifts, atol=1e-3)
     found, length = clock.Clock.covering(y, moves, np.arange(120))
     np.testing.assert_allclose(found.series(found.table(y, moves, length)[0]), y, atol=1e-3)
+
+
+def test_beyond_its_anchors_it_predicts_as_from_those_alone(monkeypatch):
+    z = np.random.default_rng(0).random((30, 2)) - 0.5
+    y = np.sin(3 * z)
+    monkeypatch.setattr("stilt_bayes.views.pilot._KNOWN", 12)
+    capped = Pilot.start(z, None)
+    found, known = (capped.predict(y), capped.variances()), capped._anchors[0]
+    monkeypatch.undo()
+    plain = Pilot(z, None, known, capped.logs)
+    assert known.sum() == 12
+    np.testing.assert_allclose(found[0], plain.predict(y), atol=1e-8)
+    np.testing.assert_allclose(found[1], plain.variances(), atol=1e-8)
