@@ -1,4 +1,4 @@
-"""Emulate a slow simulator whose output is a time series, with uncertainty you can trust.
+"""Emulate a slow simulator whose output is a series or a map, with uncertainty you can trust.
 
 `__init__.pyi` lists the public names. Each is imported when it is first used, so that importing the
 package is instant and loads neither JAX, Matplotlib nor ArviZ.

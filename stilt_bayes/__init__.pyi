@@ -9,6 +9,7 @@ from .calibration.sampling import calibrate as calibrate
 from .emulator.core import Emulator as Emulator
 from .emulator.fitting import fit as fit
 from .emulator.fitting import fit_levels as fit_levels
+from .explorer.server import explore as explore
 from .io.ensemble import Ensemble as Ensemble
 from .io.grid import read_grid as read_grid
 from .io.reader import read_ensemble as read_ensemble
@@ -19,7 +20,6 @@ from .models.stilt.standalone import stilt_model as stilt_model
 from .parallel.many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report
-from .report.explorer import explore as explore
 from .support.errors import ExtrapolationError as ExtrapolationError
 from .support.errors import FitError as FitError
 from .support.errors import InputError as InputError

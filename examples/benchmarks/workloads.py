@@ -179,8 +179,8 @@ def long_propagation():
 
 
 def redraw():
-    from stilt_bayes.report.scene import Scene
-    from stilt_bayes.report.sliders import Page
+    from stilt_bayes.explorer.scene import Scene
+    from stilt_bayes.explorer.sliders import Page
 
     runs = ensemble("warming")
     emulator = sb.fit(runs, model="adaptive")

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.calibration.likelihood import FACTOR_PRIOR
 from stilt_bayes.calibration.survey import Survey
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
@@ -153,13 +154,22 @@ def unexplained(seen: Observations, mean: np.ndarray, sd: np.ndarray) -> list[st
     variance = seen.noise_variance(seen.sd) + 4 * sd**2
     used = variance > 0
     ratio = np.sqrt(np.sum((seen.value - mean)[used] ** 2 / variance[used]) / max(used.sum(), 1))
-    if ratio < 1.5 + 3 / np.sqrt(len(mean)):
+    return [] if ratio < 1.5 + 3 / np.sqrt(len(mean)) else [_missed(ratio, "their error")]
+
+
+def strained(factors: np.ndarray) -> list[str]:
+    """Without a discrepancy: whether the fit needs emulator errors far beyond their prior."""
+    if np.quantile(factors, 0.05) < np.exp(FACTOR_PRIOR[0] + 1.645 * FACTOR_PRIOR[1]):
         return []
-    return [
-        f"The best fit misses the observations by {ratio:.1f} times their error, so the posterior is "
-        "too narrow and may lie in the wrong place. Allow for the simulator's own error with "
+    return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error")]
+
+
+def _missed(ratio: float, yardstick: str) -> str:
+    return (
+        f"The best fit misses the observations by {ratio:.1f} times {yardstick}, so the posterior may "
+        "be too narrow and lie in the wrong place. Allow for the simulator's own error with "
         "discrepancy=True, or check the sd."
-    ]
+    )
 
 
 def piled(law: InputLaw, posterior: Float[np.ndarray, "draw input"], best: np.ndarray) -> list[str]:

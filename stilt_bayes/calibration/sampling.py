@@ -150,12 +150,13 @@ def _after_sampling(
         scales = data["own_scale"].median(["chain", "draw"]) if "own_scale" in data else 1.0
         scale = np.broadcast_to(scales, len(emulator.parts))[seen.owners]
         fit = Survey(best[None], *(scale * expected.moments(best[None])))
-        found += checks.for_each(
+        missed = checks.for_each(
             lambda _, own, part: checks.unexplained(own, part.mean[0], part.sd[0]),
             emulator,
             seen,
             fit,
         )
+        found += missed or checks.strained(data["error_factor"].values)
     narrowed = posterior[:, law.free].std(axis=0) / data["prior"].values[:, law.free].std(axis=0)
     return found + checks.for_each(
         lambda own, some, part: checks.uninformed(some, part, narrowed.min(), own.definition),

@@ -75,7 +75,7 @@ def stack_runs(
     extra = {name: x for name, x in parts[0].coords.items() if x.ndim and name not in parts[0].dims}
     parts[0] = parts[0].reset_coords(drop=True)
     stacked = xr.concat(parts, "run", join="outer", coords="minimal", compat="override")
-    return stacked.assign_coords(extra, run=ids_from_names(paths, pattern)[kept])
+    return stacked.assign_coords({**extra, "run": ids_from_names(paths, pattern)[kept]})
 
 
 def _same_grid(own: xr.DataArray, first: xr.DataArray) -> bool:

@@ -208,7 +208,8 @@ class AdaptiveSurrogate:
             links = jax.vmap(link, (0, None))(pair, at)
             weights = blend[:, None, None] * links
             if isinstance(query, Points):
-                _, spread, noise = query.krige(lead, at, link=links[blend.argmax()])
+                own = jnp.where(blend[0] >= blend[1], links[0], links[1])
+                _, spread, noise = query.krige(lead, at, link=own)
             else:
                 _, spread, noise = query.krige(lead, at)
                 spread = jnp.maximum(spread - IGNORED * ~self.trusted[query.rows], noise)

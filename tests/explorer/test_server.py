@@ -10,8 +10,8 @@ from bokeh.document import Document
 from conftest import HELD, SEEN, TIME, X, Y
 
 import stilt_bayes as sb
-from stilt_bayes.report.scene import Scene
-from stilt_bayes.report.sliders import Page
+from stilt_bayes.explorer.scene import Scene
+from stilt_bayes.explorer.sliders import Page
 
 FIND = "return Bokeh.documents[0].get_model_by_name(arguments[0])"
 NAME = "<img src=x onerror=document.title='run'>$$a$$"

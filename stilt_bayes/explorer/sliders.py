@@ -9,8 +9,8 @@ from bokeh import layouts, models, palettes, plotting
 
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
 from stilt_bayes.report import maps
-from stilt_bayes.report.scene import LEVEL, Frame, Scene
 from stilt_bayes.report.style import BLUE, GREY, times_of, when
 
 Update = Callable[[Frame], None]

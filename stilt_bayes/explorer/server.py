@@ -5,14 +5,16 @@ import socket
 import threading
 from concurrent.futures import Future
 from html import escape
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from stilt_bayes.calibration.history import history_match
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.report.scene import Scene
 from stilt_bayes.support.errors import InputError, require
+
+if TYPE_CHECKING:
+    from stilt_bayes.explorer.scene import Scene
 
 _LOOPBACK = "127.0.0.1"
 
@@ -20,7 +22,7 @@ _LOOPBACK = "127.0.0.1"
 class Explorer:
     """A running explorer. A notebook shows it in place; elsewhere, open its `url`."""
 
-    def __init__(self, scene: Scene, port: int) -> None:
+    def __init__(self, scene: "Scene", port: int) -> None:
         started: Future[int] = Future()
         serve = self._serve(scene, port, started)
         self._thread = threading.Thread(target=asyncio.run, args=(serve,), daemon=True)
@@ -32,7 +34,7 @@ class Explorer:
                 f"Port {port} cannot be used: {error}. Choose another port=."
             ) from None
 
-    async def _serve(self, scene: Scene, port: int, started: Future[int]) -> None:
+    async def _serve(self, scene: "Scene", port: int, started: Future[int]) -> None:
         try:
             server, port = _server(scene, port)
         except Exception as error:
@@ -70,13 +72,13 @@ class Explorer:
         )
 
 
-def _server(scene: Scene, port: int) -> tuple[Any, int]:
+def _server(scene: "Scene", port: int) -> tuple[Any, int]:
     from bokeh.server.server import BaseServer
     from bokeh.server.tornado import BokehTornado
     from tornado.httpserver import HTTPServer
     from tornado.ioloop import IOLoop
 
-    from stilt_bayes.report.sliders import Page
+    from stilt_bayes.explorer.sliders import Page
 
     listener = socket.create_server((_LOOPBACK, port))
     listener.setblocking(False)
@@ -102,6 +104,8 @@ def explore(
         port: The port on this computer. By default a free one.
         **matching: The options of `history_match`, such as `sd`.
     """
+    from stilt_bayes.explorer.scene import Scene  # which loads Matplotlib
+
     check_emulator(emulator)
     require("bokeh", "explore", "The explorer")
     match = observations

@@ -1,0 +1,1 @@
+"""The explorer: a page of sliders that calls the emulator."""
