@@ -150,7 +150,8 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
             data = data.dropna(dim, how="all") if data["mean"].notnull().any() else data
             index = data.indexes.get(dim)
             data = data.isel({dim: -1 if index is None else index.argmax()})
-            label = TimeAxis(data[dim].values[None]).text[0] if dim == "time" else ""
+            dated = data[dim].dtype.kind == "M"
+            label = TimeAxis(data[dim].values[None]).text[0] if dim == "time" or dated else ""
             where += f" at {label or f'{dim} {data[dim].values}'}"
     if cells := [dim for dim in dims if dim in data.dims]:
         data, where = data.mean(cells), f"{where}, in the average cell"

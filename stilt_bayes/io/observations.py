@@ -1,5 +1,6 @@
 """Observations of the real system, read as forgivingly as ensembles."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -24,6 +25,7 @@ from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import arrays, observed, observed_fields, screening
 from stilt_bayes.io.layout.design import is_text
 from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 from stilt_bayes.support.printing import by_variable
@@ -52,11 +54,9 @@ def _field_table(source: Table) -> pd.DataFrame:
 
 def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     if isinstance(source, xr.DataArray):
-        source = (
-            source.to_dataset(name="value")
-            if source.ndim
-            else source.expand_dims("row").to_dataset(name="value")
-        )
+        source = source.to_dataset(name="value")
+    if isinstance(source, xr.Dataset) and not source.dims:
+        source = source.expand_dims("row")
     if isinstance(source, pd.Series):
         source = source.to_frame(labels.with_unit("value", labels.split_unit(source.name)[1]))
     if isinstance(source, dict):
@@ -132,6 +132,29 @@ def _weights(
     return weights, middle
 
 
+def _sources(source: Table, reading: Reading, names: list[str]) -> dict[str, Table]:
+    """Each variable's observations. Files may go by the suffixes that `read_ensemble` gave the names."""
+
+    def of(own: Table, wanted: list[str]) -> dict[str, Table]:
+        loaded = read_table(own, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
+        if isinstance(loaded, pd.DataFrame) and all(
+            re.fullmatch(r"[VX]\d+", str(n)) for n in (*loaded, *wanted)
+        ):
+            # R numbers unnamed columns behind either letter.
+            loaded = loaded.rename(columns=lambda name: wanted[0][0] + name[1:])
+        return observed_fields.for_each_variable(loaded, wanted)
+
+    if (paths := expand(source)) is not None:
+        source = dict(zip(map(str, ids_from_names(paths, None)), paths))
+    keys = list(source) if isinstance(source, dict) else []
+    stems = {
+        key: [n.removesuffix(f"_{key}") for n in names if n.endswith(f"_{key}")] for key in keys
+    }
+    if not stems or not all(stems.values()) or set(keys) & set(names):
+        return of(source, names)
+    return {f"{n}_{key}": own for key in keys for n, own in of(source[key], stems[key]).items()}
+
+
 def read_observations(
     source: Table, ensemble: Runs, *, doubts: list[str] | None = None, **options: Any
 ) -> tuple[Observations, list[str]]:
@@ -153,8 +176,7 @@ def read_observations(
     parts: dict[int, Observations] = {}
     remarks: tuple[list[list[str]], list[list[str]]] = [], []
     with detect.blaming(source):
-        loaded = read_table(source, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
-        sources = observed_fields.for_each_variable(loaded, names)
+        sources = _sources(source, reading, names)
     for i, name in ((i, name) for i, name in enumerate(names) if name in sources):
         runs = ensemble[name]
         own = {k: v.get(name) if isinstance(v, Mapping) else v for k, v in options.items()}

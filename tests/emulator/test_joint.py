@@ -11,6 +11,7 @@ import xarray as xr
 from conftest import BRIEF, TIME, TRUTH, X, Y, fitted, quietly, simulate
 
 import stilt_bayes as sb
+from stilt_bayes.io.observations import read_observations
 
 
 def both(x):
@@ -105,3 +106,26 @@ def test_the_embedded_variables():
         "ocean_heat": "ZJ",
     }
     assert runs.output.sizes == {"run": 60, "time": 101}
+
+
+def test_three_shots_and_their_observations_are_read_from_the_original_files(shared):
+    folder = shared / "ensembles" / "aluminium" / "original"
+    files = folder / "Al.trial5.design.txt", folder / "features_cdf1*.csv"
+    runs = sb.read_ensemble(*files, variable="all")
+    seen = read_observations(folder / "features_cdf_obs*.csv", runs, sd=0.1)[0]
+    assert (len(runs), len(runs.variables), len(seen.value)) == (1000, 30, 30)
+    for kind, values in (("", runs.y[0]), ("_obs", seen.value)):
+        wanted = pd.read_csv(folder / f"features_cdf{kind}105S.csv").loc[0, "V3"]
+        assert values[runs.variables.index("V3_105")] == pytest.approx(wanted)
+    np.testing.assert_array_equal(
+        read_observations(runs.output.isel(run=0), runs)[0].value, runs.y[0]
+    )
+
+
+def test_a_hindcasts_two_variables_are_read_from_the_original_files(shared):
+    folder = shared / "ensembles" / "pism_hindcast"
+    files = folder / "design.csv", folder / "original" / "*.nc"
+    runs = sb.read_ensemble(*files, variable="all")
+    assert runs.variables == ["grounding_line_flux", "limnsw"]
+    alone = sb.read_ensemble(*files, variable="limnsw")
+    xr.testing.assert_identical(runs.output["limnsw"], alone.output)

@@ -81,10 +81,11 @@ def learn(
     over what the clues alone make of them.
     """
     runs, times = errors.shape
-    sizes = np.abs(errors) * trusted[:, None]
-    typical = sizes[trusted].mean(axis=0)
+    relative = np.abs(errors) * trusted[:, None]
+    typical = relative[trusted].mean(axis=0)
     live = order[typical[order] > 0]  # the times at which runs differ, sorted
-    relative = np.divide(sizes, typical, out=np.ones_like(sizes), where=typical > 0)
+    relative[:, live] /= typical[live]
+    relative[:, typical == 0] = 1
 
     some = predicted[trusted][:: -(-trusted.sum() // _MOST_RUNS)]
     left, values, _ = np.linalg.svd(some @ some.T, hermitian=True)
@@ -104,11 +105,12 @@ def learn(
     )
 
     groups = np.arange(runs) if groups is None else groups
-    each = size.clues(predicted, spread, groups[:, None] != groups)
-    clues = np.stack([clue[np.ix_(trusted, live)] for clue in each], axis=-1)
-    sample = slice(None, None, -(-len(live) // 500))
-    coefficients = _coefficients(clues[:, sample], relative[trusted][:, live][:, sample])
-    scaled = errors[trusted][:, live] * np.exp(-clues @ coefficients)
+    clues = size.clues(predicted, spread, groups[:, None] != groups)
+    kept, sample = np.ix_(trusted, live), np.ix_(trusted, live[:: -(-len(live) // 500)])
+    coefficients = _coefficients(np.stack([clue[sample] for clue in clues], -1), relative[sample])
+    scaled = errors[kept]
+    for coefficient in coefficients:
+        scaled *= np.exp(-coefficient * clues.pop(0)[kept])
     level = np.zeros(times)
     level[live] = _levels(np.abs(scaled))
     return replace(size, coefficients=coefficients, level=level), live, scaled
