@@ -132,17 +132,18 @@ def _weights(
     return weights, middle
 
 
-def _sources(source: Table, reading: Reading, names: list[str]) -> dict[str, Table]:
+def _sources(
+    source: Table, reading: Reading, names: list[str], doubts: list[str]
+) -> dict[str, Table]:
     """Each variable's observations. Files may go by the suffixes that `read_ensemble` gave the names."""
 
     def of(own: Table, wanted: list[str]) -> dict[str, Table]:
         loaded = read_table(own, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
-        if isinstance(loaded, pd.DataFrame) and all(
-            re.fullmatch(r"[VX]\d+", str(n)) for n in (*loaded, *wanted)
-        ):
+        headers = [*loaded, *wanted] if isinstance(loaded, pd.DataFrame) else [""]
+        if all(re.fullmatch(r"[VX]\d+", str(name)) for name in headers):
             # R numbers unnamed columns behind either letter.
             loaded = loaded.rename(columns=lambda name: wanted[0][0] + name[1:])
-        return observed_fields.for_each_variable(loaded, wanted)
+        return observed_fields.for_each_variable(loaded, wanted, doubts)
 
     if (paths := expand(source)) is not None:
         source = dict(zip(map(str, ids_from_names(paths, None)), paths))
@@ -176,7 +177,7 @@ def read_observations(
     parts: dict[int, Observations] = {}
     remarks: tuple[list[list[str]], list[list[str]]] = [], []
     with detect.blaming(source):
-        sources = _sources(source, reading, names)
+        sources = _sources(source, reading, names, reading.notes if doubts is None else doubts)
     for i, name in ((i, name) for i, name in enumerate(names) if name in sources):
         runs = ensemble[name]
         own = {k: v.get(name) if isinstance(v, Mapping) else v for k, v in options.items()}

@@ -25,7 +25,7 @@ from stilt_bayes.views.view import spread_over_decades
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-BLUE, RED, GREEN = COLOURS[:3]
+BLUE, RED = COLOURS[:2]
 GREY = "#9a9a9a"
 
 Panels = Axes | np.ndarray  # one panel, or an array of them

@@ -109,3 +109,11 @@ def test_a_study_of_a_map(tmp_path):
     assert page.read_text("utf-8").count("<img") == 13
     mesh = sb.plots.prediction(emulator.predict(TRUTH))[0].collections[0]
     np.testing.assert_allclose(mesh.get_array().filled(np.nan), truth, atol=0.03)
+
+
+@pytest.mark.parametrize("wrong", ["about 2", np.inf])
+def test_a_damaged_coordinate_makes_no_new_place(wrong):
+    table = dome(X).assign_coords(run=np.arange(20)).to_dataframe().dropna().reset_index()
+    table["x"] = table["x"].astype(object).where(table.index != 5, wrong)
+    with pytest.raises(sb.InputError, match="about 2|rows lack"):
+        sb.Ensemble(X, table)

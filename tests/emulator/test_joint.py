@@ -129,3 +129,11 @@ def test_a_hindcasts_two_variables_are_read_from_the_original_files(shared):
     assert runs.variables == ["grounding_line_flux", "limnsw"]
     alone = sb.read_ensemble(*files, variable="limnsw")
     xr.testing.assert_identical(runs.output["limnsw"], alone.output)
+
+
+def test_rows_of_observations_find_their_variable_or_are_reported():
+    table = observed(16).rename(columns={"variable": "Variable"}).reset_index(drop=True)
+    table.loc[:1, "Variable"], doubts = ["HEAT", "haet"], []
+    seen = read_observations(table, joint().ensemble, doubts=doubts)[0]
+    np.testing.assert_array_equal(seen.value, table["value"].drop(1))
+    assert "'haet' are left out" in doubts[0]

@@ -8,6 +8,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers
 from stilt_bayes.ensemble.places import is_spatial
+from stilt_bayes.io.layout.design import is_text
 from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
@@ -24,6 +25,9 @@ def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> x
     rest = [name for name in others if name not in placed]
     if not placed or not rest or frame.duplicated(keys + placed).any():
         return None
+    for name in (name for name in placed if not is_text(frame[name])):
+        finite = np.isfinite(as_numbers(frame[name], "The output"))
+        frame = frame.assign(**{name: pd.to_numeric(frame[name]).where(finite)})
     # A station's name settles its coordinates, which then span no grid.
     count = len(frame[placed].drop_duplicates())
     names = sorted(placed, key=lambda name: frame[name].dtype.kind in "iuf")

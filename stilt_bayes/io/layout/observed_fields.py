@@ -68,7 +68,25 @@ def coordinates(
     return found
 
 
-def for_each_variable(source: Table, variables: list[str]) -> dict[str, Table]:
+def _by_row(table: pd.DataFrame, variables: list[str], doubts: list[str]) -> dict[str, Table]:
+    """For each variable the table with its columns alone, where a column says what each row is of."""
+    words = table["variable"].astype(str)
+    owners = {word: labels.locate(word, variables) for word in words.unique()}
+    if strays := [repr(word) for word, at in owners.items() if at is None]:
+        doubts.append(
+            f"The observations of {listing(strays)} are left out, since the variables are "
+            f"{listing(variables)}. Correct the names, or remove those rows."
+        )
+    spelled = {word: word if at is None else variables[at] for word, at in owners.items()}
+    table = table.assign(variable=words.map(spelled))
+    found = {}
+    for name in (name for i, name in enumerate(variables) if i in owners.values()):
+        used = table[table["variable"] == name].notna().any()
+        found[name] = table.loc[:, used | (table.columns.astype(str).str.lower() == "value")]
+    return found
+
+
+def for_each_variable(source: Table, variables: list[str], doubts: list[str]) -> dict[str, Table]:
     """The observations of each variable that has any: from a dict, a dataset, or a long or wide table."""
     if isinstance(source, dict) and "variable" not in source and "time" not in source:
         for name in source:
@@ -77,12 +95,9 @@ def for_each_variable(source: Table, variables: list[str]) -> dict[str, Table]:
     if isinstance(source, dict):
         source = pd.DataFrame(source)
     found: dict[str, Table] = {}
-    if isinstance(source, pd.DataFrame) and "variable" in source and is_text(source["variable"]):
-        names: list[Hashable] = list(source["variable"].astype(str).unique())
-        for variable in variables:
-            if (at := labels.locate(variable, names)) is not None:
-                own = source["variable"].astype(str) == names[at]
-                found[variable] = source.loc[:, source[own].notna().any()]
+    at = labels.locate("variable", list(source)) if isinstance(source, pd.DataFrame) else None
+    if at is not None and is_text(source.iloc[:, at]):
+        found = _by_row(source.rename(columns={source.columns[at]: "variable"}), variables, doubts)
     elif isinstance(source, pd.DataFrame | xr.Dataset):
         names = list(source)
         given = {v: names[at] for v in variables if (at := labels.locate(v, names)) is not None}
