@@ -123,7 +123,7 @@ def _carried(emulator: Emulator, x: np.ndarray, random: np.random.Generator) -> 
     columns, predictor = emulator.ensemble.columns, emulator.believed()
     samples, means, variances = np.empty((3, len(x), len(columns)))
     # Each point stands for one regime, so that the whole is an equal mixture.
-    luck, own = (random.permutation(len(x)) + 0.5) / len(x), np.zeros(len(columns))
+    luck, own = (random.spawn(1)[0].permutation(len(x)) + 0.5) / len(x), np.zeros(len(columns))
     size = 2 ** int(np.log2(np.clip(_PIECE // len(columns), 1, _SAMPLES)))
     for start in range(0, len(x), size):
         rows = slice(start, start + size)

@@ -26,8 +26,8 @@ from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Priors, 
 
 # A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
 # is wide, so that the mere size of a misfit says little about the inputs.
-ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (-0.2, 1.5)
-# A factor on a field's noise, which stands for whatever of its misfit is finer than the discrepancy.
+ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
+# Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
 SCATTER = "scatter"
 _OTHER_CASES = 4
 
@@ -90,9 +90,8 @@ class CalibrationData:
 
     def noise(self, values: Parameters, owners: Array) -> Array:
         """The sd of the whitened noise, for some variables."""
-        return discrepancy.own(values, "noise_sd", owners) * discrepancy.own(
-            values, SCATTER, owners
-        )
+        sd = discrepancy.own(values, "noise_sd", owners)
+        return jnp.hypot(sd, discrepancy.own(values, SCATTER, owners)) if SCATTER in values else sd
 
     def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""

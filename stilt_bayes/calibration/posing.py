@@ -34,6 +34,7 @@ OWN = (
 )
 MOST_CELLS = 400  # observations of a field that are used
 _ERRORS = 128
+_FIELD_SUMMARIES = 16  # held-out runs show too little of a field's errors to vouch for more
 _ALL_SUMMARIES = 80  # of several variables together
 
 
@@ -104,6 +105,7 @@ def _part(
         scaled = knots[:, :-2] / np.r_[0.15 * span, np.full(knots.shape[1] - 3, 0.3)]
         bumps = np.exp(-np.sum((scaled[:: -(-len(knots) // 200), None] - scaled) ** 2, axis=-1))
         errors = np.vstack([errors, size * (between @ bumps.T).T / np.sqrt(len(bumps))])
+    most = most if seen.position is None else min(most, _FIELD_SUMMARIES)
     floor = 1e-4 * size * sizes.min()
     return _Part(size, *reduction.reduce(seen, survey, errors, floor, most), knots, between)
 
@@ -117,10 +119,10 @@ def _own_sites(
     def each(values: dict[int, float]) -> np.ndarray:
         return np.array([values.get(i, np.nan) for i in range(count)]).reshape(shape)
 
-    def add(name: str, medians: dict[int, float], spread: float) -> None:
+    def add(name: str, medians: dict[int, float], spread: float, idle: float = 1.0) -> None:
         if medians:
             site = log_normal(np.nan_to_num(each(medians), nan=1.0), spread, shape)
-            sites[name] = replace(site, fixed=np.where(np.isnan(each(medians)), 1.0, np.nan))
+            sites[name] = replace(site, fixed=np.where(np.isnan(each(medians)), idle, np.nan))
 
     fields = [i for i, own in seen.items() if own.position is not None]
     add("scale", dict.fromkeys(seen if scale else (), 1.0), 0.5)
@@ -138,7 +140,7 @@ def _own_sites(
             sites["control_range"] = log_normal(0.5, 0.7)
     unknown = [i for i, own in seen.items() if own.sd is None and i not in fields]
     add("noise_sd", {i: parts[i].size / 10 for i in unknown}, 2.0)
-    add(SCATTER, dict.fromkeys(fields, 1.0), 1.0)
+    add(SCATTER, dict.fromkeys(fields, 1.0), 1.0, idle=1e-9)
     return sites
 
 

@@ -54,7 +54,7 @@ class Projection(Result, Mixture):
         for i, seen in self._seen.split(columns).items():
             at = columns.slices[i]
             if seen.position is not None and self.settings["discrepancy"]:
-                variance[at] = max(squared(SCATTER, i) - 1, 0) * fine_errors(self.emulator)[at] ** 2
+                variance[at] = squared(SCATTER, i) * fine_errors(self.emulator)[at] ** 2
             if self.settings["noise"] and seen.sd is not None:
                 variance[at] += (
                     np.mean(seen.sd**2) if seen.position is None else np.median(seen.sd**2)

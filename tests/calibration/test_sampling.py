@@ -11,7 +11,7 @@ from scipy.stats import lognorm, norm
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
 
-FACTOR = lognorm(1.5, scale=np.exp(-0.2))  # on the variance of the emulator's error
+FACTOR = lognorm(1.5, scale=np.exp(0.1))  # on the variance of the emulator's error
 
 
 @pytest.mark.slow
