@@ -1,7 +1,7 @@
 """The distribution of a series, given one set of an emulator's parameters."""
 
 from dataclasses import replace
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -161,7 +161,7 @@ def total_moments(
     """
     if len(means) == 1:
         return means[0], variances[0]
-    shares = 1.0 if weights is None else weights[..., None]
+    shares: Any = 1.0 if weights is None else weights[..., None]
     offsets = means - means[0]  # exact where the components agree
     shift = (shares * offsets).mean(axis=0)
     return means[0] + shift, (shares * (variances + (offsets - shift) ** 2)).mean(axis=0)

@@ -22,10 +22,10 @@ def reached(y: np.ndarray) -> tuple[float, float]:
     values, counts = np.unique(varying[:, :: -(-varying.size // 500_000)], return_counts=True)
     if len(values) < 10:  # such output is a count or a code
         return NO_LIMITS
-    least = max(_LEAST_TIES, 2 * counts[1:-1].max())
+    least = max(_LEAST_TIES, 2 * int(counts[1:-1].max()))
 
     def holds(end: float, count: int) -> bool:
-        return count >= least and np.any(varying == end, axis=1).sum() >= _LEAST_TIES
+        return count >= least and int(np.any(varying == end, axis=1).sum()) >= _LEAST_TIES
 
     low, high = y.min(), y.max()
     return low if holds(low, counts[0]) else -np.inf, high if holds(high, counts[-1]) else np.inf
