@@ -35,6 +35,7 @@ def r_lists(runs, stretch=1):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_compat_agrees_with_r_at_its_parameters(name, cases, real):
     case = cases[name]
     lists = r_lists(real(case["ensemble"]), case.get("time_multiplier", 1))
@@ -106,6 +107,7 @@ def test_korea_and_uvic(real):
     assert "scaled bounds" in uvic.notes[0]
 
 
+@pytest.mark.slow
 def test_sicopolis_gives_the_papers_answer_in_any_units(real, cases):
     runs = real("sicopolis")
     emulator = sb.fit(runs)

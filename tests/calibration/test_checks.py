@@ -35,6 +35,7 @@ def test_the_remedy_for_an_offset_works(emulator):
 
 
 @pytest.mark.parametrize("model", ["stilt", "adaptive"])
+@pytest.mark.slow
 def test_sound_observations_get_no_warning_and_keep_their_truth(model):
     random, emulator = np.random.default_rng(1), fitted(model)
     for truth in random.uniform(X.min(axis=0), X.max(axis=0), (12, 1, 2)):

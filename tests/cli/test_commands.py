@@ -64,6 +64,7 @@ def test_fit_predict_validate_surface_report(run, points, tmp_path):
     assert (tmp_path / "p.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_options_of_fit(run):
     found = json.loads(
         run(

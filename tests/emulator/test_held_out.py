@@ -48,6 +48,7 @@ def test_runs_drawn_from_the_model_itself_do_not_contradict_it():
 @pytest.mark.parametrize(
     "case", [(model, "map") for model in MODELS] + [("stilt", "nuts")], ids=str
 )
+@pytest.mark.slow
 def test_every_model_keeps_its_mean_and_samples_its_stated_law(case, points):
     own, found = (fitted(*case).predict(points, held_out=flag) for flag in (False, True))
     assert (abs(found.mean - own.mean) < 0.2 * own.std).all()

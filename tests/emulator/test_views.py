@@ -22,6 +22,7 @@ each_habit = pytest.mark.parametrize("habit", WORDS, ids=lambda habit: habit.__n
 
 
 @each_habit
+@pytest.mark.slow
 def test_the_adaptive_model_says_what_it_found_and_predicts_well(habit, tmp_path):
     emulator, truth = habits.adaptive(habit), habit(NEW)
     assert WORDS[habit] in str(emulator)

@@ -93,6 +93,7 @@ def test_its_own_option_is_taken_and_refused_elsewhere(tiny, runs):
         sb.fit(runs, model="tiny", degre=3)
 
 
+@pytest.mark.slow
 def test_it_is_validated_and_compared(tiny, runs):
     for refit in (False, True):
         assert sb.cross_validate(tiny, folds=4, refit=refit).explained > 0.9
@@ -111,6 +112,7 @@ def test_it_is_saved(tiny, points, tmp_path, monkeypatch):
         sb.load(path)
 
 
+@pytest.mark.slow
 def test_it_is_calibrated_and_reported(tiny, points, tmp_path):
     time = make()[2]
     seen = {"time": time, "value": simulate(points[:1], time)[0], "sd": 0.05}

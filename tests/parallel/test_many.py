@@ -35,6 +35,7 @@ def test_results_do_not_depend_on_the_executor(emulator):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_to_the_last_digit_in_any_process(emulator):
     code = "from conftest import fitted; print(fitted().parameters.kappa.item().hex())"
     for seed in ("1", "2"):
@@ -86,6 +87,7 @@ def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 50}

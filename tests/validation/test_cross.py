@@ -9,6 +9,7 @@ from scipy.stats import norm
 import stilt_bayes as sb
 
 
+@pytest.mark.slow
 def test_tuned_models_are_validated_on_refitted_folds_and_ranked(runs):
     check = sb.cross_validate(fitted("adaptive"))
     assert "5 folds, refitted" in str(check)

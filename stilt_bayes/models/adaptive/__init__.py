@@ -24,7 +24,7 @@ from stilt_bayes.views.thinning import thinned
 from stilt_bayes.views.view import View
 from stilt_bayes.views.wishes import Wishes
 
-KEPT_RUNS = 5000
+KEPT_RUNS = 4000
 
 
 class Adaptive(Model):

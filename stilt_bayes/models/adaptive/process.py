@@ -184,7 +184,7 @@ class AdaptiveSurrogate:
             return Block.condition(kernel_of(self.features, own), at)
 
         def block(part: tuple[Parameters, Array, Array]) -> tuple[Block, Block, Array]:
-            pair = jax.vmap(kernel, (0, None))(*part[:2])
+            pair = jax.lax.map(lambda own: kernel(own, part[1]), part[0])
             lead = jax.tree.map(lambda leaf: leaf[part[2].argmax()], pair)
             logs = jnp.log(leave_one_out(lead, self.groups)[1])
             return pair, lead, jnp.exp(jnp.sum(logs * self.trusted) / self.trusted.sum())
