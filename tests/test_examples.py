@@ -68,7 +68,7 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
     }
     out, err = capsys.readouterr()
     assert (len(out.splitlines()), err) == (11, "")
-    assert "The chance of more than 2 K" in out
+    assert "The chance of more than 3 K" in out
     assert out.endswith(f"{tmp_path / 'report.html'}\n")
 
 

@@ -11,7 +11,7 @@ import stilt_bayes as sb
 from stilt_bayes.support.progress import show_progress
 
 _MODELS = {"stilt": "stilt's model", "adaptive": "The adaptive model"}
-_OBSERVED, _NOISE, _THRESHOLD = 0.7, 0.1, 2.0  # a share of the record, and twice in K
+_OBSERVED, _NOISE, _THRESHOLD = 0.7, 0.1, 3.0  # a share of the record, and twice in K
 
 
 def _say(text: str) -> None:
@@ -41,7 +41,7 @@ def _study(folder: Path) -> None:
     _say(f"A climate model was run {len(whole)} times, with {len(whole.inputs)} inputs varied.")
     middle = np.abs((whole.x - whole.space.centre) / np.ptp(whole.x, axis=0)).max(axis=1).argmin()
     runs, world = whole.subset(np.arange(len(whole)) != middle), whole.output[middle]
-    _say("One run will play the real world. Two emulators learn from the rest, in about a minute.")
+    _say("One run will play the real world. Two emulators learn from the rest, in a minute or two.")
     fits, checks = {}, {}
     for model, name in _MODELS.items():
         fits[model] = sb.fit(runs, model=model)
