@@ -10,7 +10,6 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.analysis.inputs import InputLaw
-from stilt_bayes.calibration.likelihood import FACTOR_PRIOR
 from stilt_bayes.calibration.survey import Survey
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
@@ -21,6 +20,7 @@ from stilt_bayes.support.printing import by_variable
 
 _FAR = 6.0  # sds beyond every series of the survey, after their own range, that make an outlier
 _MANY, _STRAY = 200, 0.05
+_STRAINED = 3.0  # times its held-out sd, by which an emulator would have to err
 _EDGE, _STEEP = 0.08, 1.12
 
 
@@ -158,8 +158,8 @@ def unexplained(seen: Observations, mean: np.ndarray, sd: np.ndarray) -> list[st
 
 
 def strained(factors: np.ndarray) -> list[str]:
-    """Without a discrepancy: whether the fit needs emulator errors far beyond their prior."""
-    if np.quantile(factors, 0.05) < np.exp(FACTOR_PRIOR[0] + 1.645 * FACTOR_PRIOR[1]):
+    """Without a discrepancy: whether the fit needs emulator errors far beyond their usual size."""
+    if np.quantile(factors, 0.05) < _STRAINED**2:
         return []
     return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error")]
 

@@ -109,12 +109,13 @@ def errors_by_input(
     )
     axes = style.panels(ax, min(len(shown), _MOST_PANELS))
     for panel, i in zip(axes, shown):
-        panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0)
+        panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0, label="± 2 sd")
         panel.scatter(
             validation.x[:, i], errors, s=12, c=np.where(validation.inside[:, at], BLUE, RED)
         )
         panel.set_ylabel(plain(f"standardised error{when}", 24))
         style.input_axis(panel, ensemble, i)
+    axes[0].legend(frameon=False, fontsize="small")
     return style.finish(axes)
 
 
