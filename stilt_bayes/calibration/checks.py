@@ -16,7 +16,7 @@ from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.support.errors import listing
-from stilt_bayes.support.printing import by_variable
+from stilt_bayes.support.notes import by_variable
 
 _FAR = 6.0  # sds beyond every series of the survey, after their own range, that make an outlier
 _MANY, _STRAY = 200, 0.05
@@ -45,11 +45,9 @@ def for_each(
     survey: Survey,
 ) -> list[str]:
     """A check of each observed variable. Among several, a message starts with the name."""
-    parts = list(survey.each(seen, emulator))
-    found = [check(*part) for part in parts]
-    if len(emulator.parts) == 1:
-        return found[0]
-    return by_variable([own.ensemble.columns.name for own, _, _ in parts], found)
+    found = {part[0].ensemble.columns.name: check(*part) for part in survey.each(seen, emulator)}
+    names = emulator.ensemble.variables
+    return by_variable(names, [found.get(name, []) for name in names])
 
 
 def misfits(

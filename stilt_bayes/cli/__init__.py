@@ -13,7 +13,7 @@ import typer
 
 from stilt_bayes.cli import analyse, build, demo, use
 from stilt_bayes.cli.arguments import grouped
-from stilt_bayes.cli.delivery import tell
+from stilt_bayes.cli.delivery import already_said, remark, tell
 from stilt_bayes.support import cache
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.progress import show_progress
@@ -81,14 +81,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     def show(message: Warning | str, *details: object) -> None:
         if not cache.heal(str(message)):
-            tell(f"Warning: {message}")
+            remark("Warning", [str(message)])
 
     with warnings.catch_warnings(), show_progress(True):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
         warnings.filterwarnings("always", cache.DAMAGED)
         warnings.showwarning = show  # type: ignore[assignment]
-        tell.reset()
+        already_said.clear()
         try:
             app(None if arguments is None else list(arguments))
         except (StiltBayesError, OSError, MemoryError) as error:

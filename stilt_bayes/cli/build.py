@@ -14,6 +14,7 @@ from stilt_bayes.cli.delivery import (
     as_netcdf,
     check_outputs,
     print_json,
+    remark,
     show,
     tell,
     write,
@@ -215,8 +216,7 @@ def _fit_grid(
     grid: Any, folder: Path, scheduler: str | None, jobs: int | None, options: a.Group, json: bool
 ) -> None:
     fits: Any = sb.fit_many(grid, scheduler, jobs=jobs, folder=folder, **options)
-    for note in next(iter(fits.values())).ensemble.notes if fits else []:
-        tell(f"Note: {note}")
+    remark("Note", next(iter(fits.values())).ensemble.notes if fits else [])
     show(fits, not json)
     if json:
         counts = {"cells": len(grid), "fitted": len(fits)}

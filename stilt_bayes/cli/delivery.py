@@ -4,7 +4,8 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,32 +65,31 @@ def as_flags(text: str) -> str:
     )
 
 
-class _Teller:
-    """Writes to standard error, and says each note or warning once."""
-
-    def __init__(self) -> None:
-        self.said: set[str] = set()
-
-    def reset(self) -> None:
-        self.said.clear()
-
-    def __call__(self, text: str) -> None:
-        key = "".join(text.split(":", 1)[-1].split())
-        if key not in self.said or text.startswith("Error"):
-            self.said.add(key)
-            print(as_flags(text), file=sys.stderr)
+def tell(text: str) -> None:
+    """Write a line to standard error."""
+    print(as_flags(text), file=sys.stderr)
 
 
-tell = _Teller()
+already_said: set[str] = set()  # the notes and warnings of this command
+
+
+def remark(label: str, texts: Iterable[str]) -> None:
+    """Tell each "Note" or "Warning" that this command has not yet told."""
+    for text in texts:
+        if text not in already_said:
+            already_said.add(text)
+            tell(f"{label}: {text}")
 
 
 def show(result: object, to_stdout: bool = True) -> None:
     """Print a result's summary. Its notes and warnings go to standard error."""
-    summary, *remarks = re.split(r"\n(?=Note: |Warning: )", str(result))
+    from stilt_bayes.support.summary import summary_of
+
+    summary = summary_of(result)
     if to_stdout:
-        print(summary, flush=True)
-    for remark in remarks:
-        tell(remark)
+        print(replace(summary, notes=(), warnings=()).text(), flush=True)
+    remark("Note", summary.notes)
+    remark("Warning", summary.warnings)
 
 
 def _json_ready(value: Any) -> object:

@@ -14,12 +14,14 @@ from stilt_bayes.cli.delivery import (
     as_rows,
     check_outputs,
     print_json,
+    remark,
     show,
     tell,
     write,
 )
 from stilt_bayes.cli.question import Question, asking
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.notes import Kind, of_kind
 
 _SECTIONS = ("cross_validation", "calibration", "history_match", "sensitivity", "propagation")
 
@@ -58,8 +60,7 @@ def predict(
     paths = check_outputs(output, [".csv", ".nc", *figures], emulator, points)
     reading = Reading(**spelling)
     table = a.pairs(at, "--at") if points is None else read_table(points, reading)
-    for note in reading.notes:
-        tell(f"Note: {note}")
+    remark("Note", reading.notes)
     fitted = a.open_emulator(emulator, True, variable)
     if isinstance(fitted, dict):
         if (
@@ -178,9 +179,7 @@ def validate(
         output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES], emulator
     )
     fitted = a.open_emulator(emulator)
-    for note in fitted.ensemble.notes:
-        if note.startswith("Left out"):
-            tell(f"Note: {note}")
+    remark("Note", of_kind(fitted.ensemble.notes, Kind.LEFT_OUT))
     shared: a.Group = {"seed": seed, "executor": scheduler, "jobs": 1 if jobs is None else jobs}
     if compare:
         from stilt_bayes.models import single_level

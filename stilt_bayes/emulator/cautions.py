@@ -4,7 +4,7 @@ import numpy as np
 
 from stilt_bayes.emulator import refitting
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.runs import BY_POSITION
+from stilt_bayes.support.notes import Kind, of_kind
 
 _LEAST_RUNS = 8
 
@@ -12,7 +12,7 @@ _LEAST_RUNS = 8
 def pairing(emulator: Emulator) -> list[str]:
     """A warning, where runs were paired by position and the inputs then explain next to nothing."""
     runs = emulator.viewed[-1]
-    if len(runs) < _LEAST_RUNS or not any(note.startswith(BY_POSITION) for note in runs.notes):
+    if len(runs) < _LEAST_RUNS or not of_kind(runs.notes, Kind.BY_POSITION):
         return []
     mean = refitting.left_out(emulator.pooled, np.arange(len(runs)))[0]
     if not np.mean((runs.y - mean) ** 2) > 0.8 * runs.y.var(axis=0).mean():

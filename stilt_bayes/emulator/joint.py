@@ -26,7 +26,7 @@ from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError, listing
-from stilt_bayes.support.printing import by_variable
+from stilt_bayes.support.notes import by_variable
 from stilt_bayes.support.summary import Summary
 from stilt_bayes.views.view import View
 

@@ -11,6 +11,7 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted
+from stilt_bayes.support.notes import left_out
 
 _FINER = 3.5  # observations in one of the output's periods, from which on they are averaged
 _CYCLE = 1e-4  # the p-value at which the observations have a cycle within those periods
@@ -77,7 +78,7 @@ def averaged(
     )
     if lost := int((~whole & key.notna()).sum()):
         notes.append(
-            f"Left out {counted(lost, 'observation')} in a {period} that they do not cover."
+            left_out(f"{counted(lost, 'observation')} in a {period} that they do not cover")
         )
     own = sparse.eye_array(len(axis), format="csr")[column[whole][first]]
     return replace(seen.mixed(matrix), weights=own)

@@ -18,9 +18,9 @@ from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.summary import Summarised, Summary
 
-BY_POSITION = "Runs: matched by position"  # how the note starts, where no ids paired them
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
 _DECADES = 100
 _LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
@@ -98,7 +98,7 @@ class Runs(Summarised):
         gaps = np.zeros(self.y[:, at].shape, dtype=bool) if self.gaps is None else self.gaps[:, at]
         rows = ~gaps.all(axis=1)
         table = replace(self.table, values=self.x[rows], ids=self.ids[rows])
-        notes = [note for note in self.notes if note.startswith(BY_POSITION)]
+        notes = of_kind(self.notes, Kind.BY_POSITION)
         return self.of(table, self.y[rows, at], self.columns.parts[i], notes, gaps[rows])
 
     __iter__ = None  # `[]` takes names, so Python must not count through it

@@ -8,7 +8,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble.columns import Variables
 from stilt_bayes.io.results import Result
-from stilt_bayes.support.printing import by_variable
+from stilt_bayes.support.notes import by_variable
 
 
 class Each(Result):

@@ -28,7 +28,7 @@ from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
-from stilt_bayes.support.printing import by_variable
+from stilt_bayes.support.notes import by_variable, left_out
 
 
 def _tabulate(source: Table) -> pd.DataFrame:
@@ -188,7 +188,10 @@ def read_observations(
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         remarks[1].append(notes)
-    found, notes = (by_variable([names[i] for i in parts], each) for each in remarks)
+    by_name = (dict(zip(parts, each)) for each in remarks)
+    found, notes = (
+        by_variable(names, [own.get(i, []) for i in range(len(names))]) for own in by_name
+    )
     if lacking := [name for name in names if name not in sources]:
         notes.append(f"There are no observations of {listing(lacking)}.")
     (notes if doubts is None else doubts).extend(found)
@@ -250,7 +253,7 @@ def _read(
         keep &= located.notna().all(axis=1).to_numpy()
         keep &= frame[list(roles.times.values())].notna().all(axis=1).to_numpy()
         if lost := int((wanted & ~keep).sum()):
-            notes.append(f"Left out {counted(lost, 'observation')} with a gap.")
+            notes.append(left_out(f"{counted(lost, 'observation')} with a gap"))
         keep &= ~_suspect(raw, value, ensemble, doubts)
         if not keep.any():
             raise InputError("No observation has a value. Check the column, and missing=.")
@@ -325,7 +328,7 @@ def _on_grid(
         (inside & ~usable, "without an sd"),
     ):
         if lost.any():
-            notes.append(f"Left out {counted(int(lost.sum()), 'observation')} {why}.")
+            notes.append(left_out(f"{counted(int(lost.sum()), 'observation')} {why}"))
     seen = replace(
         seen, weights=rowwise(seen.weights, weights), position=weights @ places.positions
     )
@@ -340,5 +343,5 @@ def _within_record(seen: Observations, axis: TimeAxis, notes: list[str]) -> Obse
         )
     if not inside.all():
         lost = counted(int((~inside).sum()), "observation")
-        notes.append(f"Left out {lost} outside the ensemble's record.")
+        notes.append(left_out(f"{lost} outside the ensemble's record"))
     return seen if inside.all() else seen.take(inside)

@@ -1,5 +1,6 @@
 """What all results of an analysis share: an emulator, a dataset, notes, and saving."""
 
+import re
 from dataclasses import dataclass, fields
 from typing import ClassVar, Self
 
@@ -12,7 +13,19 @@ from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.notes import Kind, Note
 from stilt_bayes.support.summary import Summarised
+
+_STARTS = {Kind.BY_POSITION: "Runs: matched by position", Kind.LEFT_OUT: r"(Wave \d+: )*Left out"}
+
+
+def _with_kinds(notes: list[str]) -> list[str]:
+    """Formats 1 and 2 hold a note's sentence alone."""
+
+    def kind(note: str) -> Kind:
+        return next((k for k, start in _STARTS.items() if re.match(start, note)), Kind.REMARK)
+
+    return [Note(note, kind(note)) for note in notes]
 
 
 def unpack_emulator(
@@ -25,9 +38,10 @@ def unpack_emulator(
             unpack_emulator(archive.under(f"variable_{i}", groups), own, trend) for i, own in each
         ]
         design, runs = design_in(groups["ensemble"]), [part.ensemble for part in parts]
-        return JointEmulator(Ensemble.joined(design, runs, metadata["notes"]), parts)
+        return JointEmulator(Ensemble.joined(design, runs, _with_kinds(metadata["notes"])), parts)
     levels = [
-        Ensemble.restore(groups[name], notes) for name, notes in metadata["ensembles"].items()
+        Ensemble.restore(groups[name], _with_kinds(notes))
+        for name, notes in metadata["ensembles"].items()
     ]
     return Emulator.unpack(levels, groups, metadata, trend)
 

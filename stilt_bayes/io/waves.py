@@ -15,6 +15,7 @@ from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.notes import Kind, Note, left_out, of_kind
 
 
 def combine(ensembles: Sequence[Runs]) -> Ensemble:
@@ -28,7 +29,9 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
         raise InputError("combine takes a list of ensembles, as in combine([wave1, wave2]).")
     first, notes = waves[0], [f"Combined {len(waves)} waves of {listing(map(len, waves))} runs."]
     notes += [
-        f"Wave {i}: {n}" for i, wave in enumerate(waves, 1) for n in wave.notes if "Left out" in n
+        Note(f"Wave {i}: {note}", Kind.LEFT_OUT)
+        for i, wave in enumerate(waves, 1)
+        for note in of_kind(wave.notes, Kind.LEFT_OUT)
     ]
     waves = _without_copies(waves, notes)
     limits.check_runs(sum(map(len, waves)))
@@ -62,7 +65,7 @@ def _without_copies(waves: list[Runs], notes: list[str]) -> list[Runs]:
         seen.update(keys)
         if not new.all():
             notes.append(
-                f"Left out {counted(int((~new).sum()), 'run')} that an earlier wave has too."
+                left_out(f"{counted(int((~new).sum()), 'run')} that an earlier wave has too")
             )
         failed = wave.failed[np.array([x.tobytes() not in seen for x in wave.failed_x], bool)]
         seen.update(x.tobytes() for x in wave.failed_x)
@@ -142,7 +145,7 @@ def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
                 f"The waves have no time of {columns.name} in common. Give each the same."
             )
         if lost := len(set().union(*times)) - int(shared.sum()):
-            notes.append(f"Left out {counted(lost, 'time')} of {columns.name} that a wave lacks.")
+            notes.append(left_out(f"{counted(lost, 'time')} of {columns.name} that a wave lacks"))
         outputs = [own.sel(time=times[0][shared]) for own in outputs]
         columns = replace(columns, axis=columns.axis.take(shared))
     if columns.places is not None:

@@ -2,13 +2,12 @@
 
 import itertools
 import textwrap
-from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.support.errors import listing
+_WIDTH = 100  # of a line of text
 
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:
@@ -69,16 +68,6 @@ def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
     return lines + more(len(table) - most)
 
 
-def remarks(notes: Iterable[str] = (), warnings: Iterable[str] = ()) -> list[str]:
-    """Notes and warnings as wrapped lines."""
-    texts = [f"Note: {note}" for note in notes] + [f"Warning: {text}" for text in warnings]
-    return [
-        textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False) for text in texts
-    ]
-
-
-def by_variable(names: Sequence[str], remarks: Sequence[Sequence[str]]) -> list[str]:
-    """Each variable's notes or warnings, once each, behind the names of those that have it."""
-    texts = dict.fromkeys(text for own in remarks for text in own)
-    owners = {text: [name for name, own in zip(names, remarks) if text in own] for text in texts}
-    return [f"{listing(owners[text], 6)}: {text}" for text in texts]
+def remark(label: str, text: str) -> str:
+    """A note or a warning as wrapped lines."""
+    return textwrap.fill(f"{label}: {text}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)

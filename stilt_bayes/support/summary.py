@@ -25,7 +25,8 @@ class Summary:
         lines = [self.heading]
         for part in filter(len, self.parts):
             lines += [f"  {part}"] if isinstance(part, str) else printing.table_lines(part)
-        return "\n".join(lines + printing.remarks(self.notes, self.warnings))
+        lines += [printing.remark("Note", note) for note in self.notes]
+        return "\n".join(lines + [printing.remark("Warning", text) for text in self.warnings])
 
     def html(self) -> str:
         parts = [f"<p><strong>{escape(self.heading)}</strong></p>", *map(_part, self.parts)]
@@ -56,3 +57,8 @@ class Summarised:
 
     def _repr_html_(self) -> str:
         return self._summary().html()
+
+
+def summary_of(thing: object) -> Summary:
+    """What anything says of itself, with its notes and warnings apart."""
+    return thing._summary() if isinstance(thing, Summarised) else Summary(str(thing))  # noqa: SLF001

@@ -10,14 +10,13 @@ import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.runs import BY_POSITION
 from stilt_bayes.gp import components
 from stilt_bayes.io.each import Each
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
-from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
+from stilt_bayes.support.notes import Kind, by_variable, of_kind
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.summary import Summary
 from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
@@ -120,7 +119,7 @@ class CrossValidation(Result, Scores):
             ][:1]
         if self.explained < 0.5:
             cause = "The output may be mostly noise, or the runs too few for so many inputs."
-            if any(note.startswith(BY_POSITION) for note in self.ensemble.notes):
+            if of_kind(self.ensemble.notes, Kind.BY_POSITION):
                 cause += (
                     " Or the runs, which were paired by position, are in another order: check that."
                 )
@@ -184,7 +183,7 @@ class CrossValidations(Each):
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
         names = self.ensemble.variables
-        return printing.by_variable(names, [self[name].warnings for name in names])
+        return by_variable(names, [self[name].warnings for name in names])
 
     def _summary(self) -> Summary:
         head = f"Cross-validation: {self[self.ensemble.variables[0]].headline()}"

@@ -11,8 +11,8 @@ from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted
+from stilt_bayes.support.notes import Kind, Note, left_out
 
-INTERPOLATED = "Interpolated"  # how the note starts
 _ROUNDING = 0.05  # of the smallest step within a run
 _ROUGH = 0.1  # of the runs' sd: an error of interpolation that calls for a warning
 
@@ -49,7 +49,7 @@ def line_up(
     if errors:
         _tell(errors, values, hints)
     elif lost := int((~shared).sum()):
-        hints.notes.append(f"Left out {counted(lost, 'time')} that most runs do not have.")
+        hints.notes.append(left_out(f"{counted(lost, 'time')} that most runs do not have"))
     return labels, values
 
 
@@ -130,11 +130,11 @@ def _error(at: np.ndarray, y: np.ndarray) -> float:
 def _tell(errors: list[float], values: np.ndarray, hints: Hints) -> None:
     error, spread = max(errors), float(np.sqrt(pd.DataFrame(values).var().mean()))
     text = (
-        f"{INTERPOLATED} {counted(len(errors), 'run')} linearly from their own times to a common grid "
+        f"Interpolated {counted(len(errors), 'run')} linearly from their own times to a common grid "
         f"of {values.shape[1]}, with an error of about {error:.2g} in the worst, where the runs' sd is "
         f"{spread:.2g}."
     )
-    hints.notes.append(text)
+    hints.notes.append(Note(text, Kind.INTERPOLATED))
     if error > _ROUGH * spread:
         hints.doubts.append(
             "That interpolation is rough. Write the runs at the same times, or more often."

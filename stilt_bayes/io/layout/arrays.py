@@ -20,6 +20,7 @@ from stilt_bayes.io.layout.run_rows import NO_TIMES
 from stilt_bayes.io.layout.tables import note_layout, orient
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing, unknown
+from stilt_bayes.support.notes import left_out
 
 LESS = "Keep fewer times or runs, take every second cell, or select= a part."
 
@@ -154,7 +155,7 @@ def _field(array: xr.DataArray, run: Hashable, time: Hashable, hints: Hints) -> 
     lead = [dim for dim in array.dims if dim not in further]
     if lost := int(array.where(np.isfinite(array)).notnull().any(lead).sum()) - len(places):
         hints.notes.append(
-            f"Left out {counted(lost, 'cell')} that fewer than {LEAST_RUNS} runs have throughout."
+            left_out(f"{counted(lost, 'cell')} that fewer than {LEAST_RUNS} runs have throughout")
         )
     return Output(y, places=places)
 

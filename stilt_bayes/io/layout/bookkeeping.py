@@ -11,6 +11,7 @@ from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import listing
+from stilt_bayes.support.notes import left_out
 
 _RECORD = re.compile(
     r"interface|iteration|status|success|failed|exit.?(code|status)|(wall|cpu|run|elapsed).?(clock|time)"
@@ -53,7 +54,7 @@ def without_records(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     if all(keep) or not any(keep):
         return frame
     lost = listing(map(repr, frame.columns[~np.array(keep)]))
-    hints.notes.append(f"Left out the design's column {lost}, as bookkeeping {_OPTION}.")
+    hints.notes.append(left_out(f"the design's column {lost}, as bookkeeping {_OPTION}"))
     return frame.loc[:, keep]
 
 
@@ -80,7 +81,7 @@ def without_output(design: Design, y: np.ndarray, columns: Columns, hints: Hints
                 f"no input, the emulator will look far better than it is. {_REMEDY}"
             )
             continue
-        hints.notes.append(f"Left out the design's column {name!r}, which is the output {_OPTION}.")
+        hints.notes.append(left_out(f"the design's column {name!r}, which is the output {_OPTION}"))
         names, units = (items[:i] + items[i + 1 :] for items in (design.names, design.units))
         return replace(design, values=np.delete(design.values, i, axis=1), names=names, units=units)
     return design

@@ -12,6 +12,7 @@ from stilt_bayes.io.layout import bookkeeping
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.notes import left_out
 
 
 def one_header(frame: pd.DataFrame) -> pd.DataFrame:
@@ -100,7 +101,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
         frame = frame.iloc[:, [labels.position("input", name, columns) for name in hints.inputs]]
     empty = frame.isna().all().to_numpy()
     if hints.inputs is None and empty.any() and not empty.all():
-        hints.notes.append(f"Left out the design's empty column {listing(frame.columns[empty])}.")
+        hints.notes.append(left_out(f"the design's empty column {listing(frame.columns[empty])}"))
         frame = frame.loc[:, ~empty]
     if headed and hints.inputs is None:
         frame = bookkeeping.without_records(frame, hints)

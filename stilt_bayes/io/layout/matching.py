@@ -3,10 +3,10 @@
 import numpy as np
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.runs import BY_POSITION
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.notes import Kind, Note, left_out
 
 
 def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +25,7 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
             order = _order_of(output.ids, output.from_file, hints)
         if design.ids is not None or output.ids is not None or output.from_file:
             how = "" if (np.diff(order) > 0).all() else ", in the numeric order of the output's ids"
-            hints.notes.append(f"{BY_POSITION}{how}.")
+            hints.notes.append(Note(f"Runs: matched by position{how}.", Kind.BY_POSITION))
         own = None if output.ids is None else output.ids[order]
         usable = [i for i in (design.ids, own) if i is not None and len(set(i)) == runs]
         return (usable[0] if usable else np.arange(runs)), order
@@ -46,7 +46,7 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
     hints.notes.append('Runs: matched by id (match="position" overrides).')
     if strays.size:
         hints.notes.append(
-            f"Left out {counted(len(strays), 'run')} with no row in the design: {listing(strays)}."
+            left_out(f"{counted(len(strays), 'run')} with no row in the design: {listing(strays)}")
         )
     return design.ids, source
 

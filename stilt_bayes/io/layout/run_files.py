@@ -24,6 +24,7 @@ from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.paths import ids_from_names, times_from_names
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.progress import task
 
 _PEEKED = 3
@@ -226,7 +227,7 @@ def read_files(
         f"{ids[0]}; id_pattern= overrides)."
     )
     found = _read_runs(paths, ids, reading, hints, named or _are_times(firsts))
-    if firsts and not named and any(note.startswith(aligning.INTERPOLATED) for note in hints.notes):
+    if firsts and not named and of_kind(hints.notes, Kind.INTERPOLATED):
         hints.doubts.append(
             "The files' first column is taken for the time, though it differs between runs. Confirm it "
             "with time=, or add a column of times."

@@ -12,6 +12,7 @@ from stilt_bayes.ensemble.dates import looks_like_date
 from stilt_bayes.ensemble.frames import as_numbers
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.notes import left_out
 
 _STAMPED = re.compile(r"(.*?)(\d{4}-\d\d-\d\d(?:[ T][\d:]+)?|-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
 _TIME_PREFIX = re.compile(r"(?i)(t|y|yr|year|time|day|month|step|x|v)[ _.=]?")
@@ -132,7 +133,7 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
         if not mixed and len(groups) == 1 and len(group.columns) < len(headers):
             others = [str(name) for i, name in enumerate(headers) if i not in set(group.columns)]
             hints.notes.append(
-                f"Left out output columns that are not these times: {listing(others)}."
+                left_out(f"output columns that are not these times: {listing(others)}")
             )
         values = as_numbers(body.iloc[:, group.columns], "The output")
         names = [headers[i] for i in group.columns]

@@ -10,6 +10,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.notes import left_out
 
 # Common fill values. NetCDF's default, 9.97e36, is far beyond the last.
 _FILLS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.99, 9999.0, 99999.0, 1e20, -1e20, -9e33)
@@ -138,14 +139,16 @@ def complete(
     for reason, lost in reasons.items():
         if lost.any():
             ids = listing(design.ids[lost], 50)
-            notes.append(f"Left out {counted(int(lost.sum()), 'run')} {reason}: {ids}.")
+            notes.append(left_out(f"{counted(int(lost.sum()), 'run')} {reason}: {ids}"))
     if axis is not None and not times.all():
         lost_times = listing(np.array(axis.text)[~times], 6)
         short = design.ids[keep][~present[keep][:, present.any(axis=0)].all(axis=1)]
         cause = f'run {listing(short)} (incomplete="runs" leaves out runs instead)'
         notes.append(
-            f"Left out {counted(int((~times).sum()), 'time')} missing in "
-            f"{cause if short.size else 'every run'}: {lost_times}."
+            left_out(
+                f"{counted(int((~times).sum()), 'time')} missing in "
+                f"{cause if short.size else 'every run'}: {lost_times}"
+            )
         )
         axis = axis.take(times)
     if (lost := known & ~keep).any():

@@ -14,6 +14,7 @@ from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.notes import left_out
 
 Wanted = str | Sequence[str] | None
 
@@ -76,7 +77,7 @@ def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) 
     if times.all() or not times.any() or columns.axis is None or not columns.plain:
         return own._replace(values=values)
     if lost := int((present.any(axis=0) & ~times).sum()):
-        notes.append(f"Left out {counted(lost, 'time')} of {columns.name} that too few runs have.")
+        notes.append(left_out(f"{counted(lost, 'time')} of {columns.name} that too few runs have"))
     return Matched(own.design, values[:, times], replace(columns, axis=columns.axis.take(times)))
 
 
