@@ -1,29 +1,49 @@
 """Files of every released format open, and others are refused."""
 
 import json
+import pickle
 
 import h5netcdf
 import numpy as np
 import pytest
 import xarray as xr
 from conftest import ROOT
+from samples.answers import answers
 
 import stilt_bayes as sb
 
 SAMPLES = {
     f"{path.parent.name}/{name}": wanted
-    for path in sorted(ROOT.glob("tests/samples/format*/expected.json"))
+    for path in sorted(ROOT.glob("tests/samples/format*/answers.json"))
     for name, wanted in json.loads(path.read_text()).items()
 }
 
 
-@pytest.mark.parametrize("name", SAMPLES)
-def test_files_of_every_format_open_whole(name, points):
-    from samples.make_samples import fingerprint
+def check_answers(found, name):
+    wanted, given = SAMPLES[name], answers(found, int(name.split("/")[0].removeprefix("format")))
+    assert list(given) == list(wanted)
+    for key, answer in wanted.items():
+        assert given[key]["dims"] == answer["dims"], key
+        np.testing.assert_allclose(given[key]["values"], answer["values"], 1e-6, 1e-9, err_msg=key)
 
-    found, wanted = sb.load(ROOT / "tests" / "samples" / name), SAMPLES[name]
-    np.testing.assert_allclose(fingerprint(found, points), wanted, rtol=1e-6)
+
+def test_every_sample_has_its_answers():
+    files = ROOT.glob("tests/samples/format*/*")
+    assert {f"{p.parent.name}/{p.name}" for p in files if p.suffix != ".json"} == set(SAMPLES)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_files_of_every_format_answer_as_they_did(name):
+    found = sb.load(ROOT / "tests" / "samples" / name)
+    check_answers(found, name)
     assert str(found)
+
+
+@pytest.mark.parametrize("kind", ["calibration", "history_match", "propagation", "adaptive"])
+def test_an_old_file_that_is_saved_again_answers_the_same(kind, tmp_path):
+    name = f"format1/{kind}.nc"
+    sb.load(ROOT / "tests" / "samples" / name).save(tmp_path / "again.nc")
+    check_answers(pickle.loads(pickle.dumps(sb.load(tmp_path / "again.nc"))), name)
 
 
 def test_other_files_are_refused(emulator, tmp_path):

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from conftest import ROOT
-from samples.make_interface import commands, objects, signature
+from samples.make_interface import commands, form, objects, signature
 
 import stilt_bayes as sb
 
@@ -16,6 +16,11 @@ RELEASES = sorted((ROOT / "tests" / "samples" / "interface").glob("*.json"))
 @pytest.fixture(params=RELEASES, ids=lambda path: path.stem)
 def release(request):
     return json.loads(request.param.read_text())
+
+
+@pytest.fixture(scope="module")
+def handed_out():
+    return objects()
 
 
 def breaks(released, current):
@@ -36,9 +41,9 @@ def test_a_break_of_a_signature_is_noticed():
     assert breaks(released, signature(lambda a, b=1, *, c=2, d: None))
 
 
-def test_names_and_signatures(release):
+def test_names_and_signatures(release, handed_out):
     modules = {"sb": sb, "compat": sb.compat, "datasets": sb.datasets, "plots": sb.plots}
-    owners = modules | objects()
+    owners = modules | handed_out
     for owner, names in release["names"].items():
         if owner in modules:
             assert set(names) <= set(modules[owner].__all__)
@@ -46,6 +51,15 @@ def test_names_and_signatures(release):
             current = signature(getattr(owners[owner], name))
             assert (current is None) == (released is None), (owner, name)
             assert not breaks(released or [], current or []), (owner, name)
+
+
+def test_results_keep_their_types_and_dimensions(handed_out):
+    released = [json.loads(path.read_text()).get("forms") for path in RELEASES]
+    assert any(released)
+    for forms in filter(None, released):
+        for kind, attributes in forms.items():
+            current = {name: form(getattr(handed_out[kind], name)) for name in attributes}
+            assert current == attributes, kind
 
 
 def test_errors_keep_their_bases():

@@ -10,13 +10,15 @@ import json
 import re
 from pathlib import Path
 
+import pandas as pd
 import typer
+import xarray as xr
 
 import stilt_bayes as sb
 from stilt_bayes.cli import app
 
-SAMPLES = Path(__file__).parent / "format1"
-# The rows of the table of objects in docs/api.md, and a saved sample of each.
+SAMPLES = Path(__file__).parent / "format2"
+# A saved sample of each kind of object, under its row in the table of objects in docs/api.md.
 SAVED = {
     "Emulator": "mixture",
     "Validation": "validation",
@@ -24,29 +26,41 @@ SAVED = {
     "History match": "history_match",
     "Sensitivity": "sensitivity",
     "Propagation": "propagation",
+    "Prediction": "prediction",
+    "Projection": "projection",
+    "Derived quantity": "derived",
 }
+JOINT = "joint "  # in front of a kind, for the same with several variables
+DISTRIBUTIONS = ("Prediction", "Projection", "Propagation", "Derived quantity")
 SCORES = (
-    "coverage coverage_by_time coverage_by_quarter rmse explained crps interval_score "
-    "standardized_errors by_run outliers nonstationary_inputs level"
+    "coverage coverage_by_time coverage_by_quarter coverage_by_level rmse explained crps "
+    "interval_score standardized_errors by_run outliers nonstationary_inputs level pit quantities"
 )
 # What the manual's other pages name.
-ELSEWHERE = {
-    "Validation": SCORES,
-    "History match": "warnings",
-    "Projection": "mean std interval quantile to_dataset",
-    "Grid": "predict failures cells",
-}
+ELSEWHERE = {"Validation": SCORES, "Grid": "predict failures cells"}
 
 
 def objects():
     """One of each kind of object that the package hands out."""
     found = {kind: sb.load(SAMPLES / f"{name}.nc") for kind, name in SAVED.items()}
-    return found | {
-        "Ensemble": found["Emulator"].ensemble,
-        "Prediction": found["Emulator"].predict([0.3, 12]),
-        "Projection": found["Calibration"].predict(),
-        "Grid": sb.load(SAMPLES / "grid"),
-    }
+    found |= {"Ensemble": found["Emulator"].ensemble, "Grid": sb.load(SAMPLES / "grid")}
+    paths = {kind: SAMPLES / f"joint_{name}.nc" for kind, name in SAVED.items()}
+    joint = {kind: sb.load(path) for kind, path in paths.items() if path.exists()}
+    joint["Emulator"] = sb.load(SAMPLES / "joint.nc")
+    joint["Ensemble"] = joint["Emulator"].ensemble
+    return found | {JOINT + kind: thing for kind, thing in joint.items()}
+
+
+def form(thing):
+    """The type of an attribute, with any dimensions or columns."""
+    if isinstance(thing, xr.Dataset):
+        return {str(name): form(array) for name, array in thing.items()}
+    if isinstance(thing, xr.DataArray):
+        return f"DataArray {thing.name} {thing.dims}"
+    if isinstance(thing, pd.DataFrame):
+        return f"DataFrame {list(thing.index.names)} {list(thing.columns)}"
+    kinds = (bool, int, float, str, list, tuple, dict, pd.Series)
+    return next((kind.__name__ for kind in kinds if isinstance(thing, kind)), "object")
 
 
 def signature(thing):
@@ -79,10 +93,10 @@ def commands():
 
 def members(kind):
     manual = (Path(sb.__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-    row = re.search(rf"(?m)^\| {kind} \|(.*)", manual)
-    names = re.findall(r"`(\w+)", row[1]) if row else []
-    names += ELSEWHERE.get(kind, "").split()
-    return names + (["save", "notes"] if kind in SAVED else [])
+    rows = [kind, *[r"\[A distribution[^|]*"] * (kind in DISTRIBUTIONS)]
+    cells = (cell for row in rows for cell in re.findall(rf"(?m)^\| {row} \|(.*)", manual))
+    names = [name for cell in cells for name in re.findall(r"`(\w+)", cell)]
+    return names + ELSEWHERE.get(kind, "").split() + (["save", "notes"] if kind in SAVED else [])
 
 
 def main():
@@ -91,9 +105,12 @@ def main():
         key: {name: signature(getattr(module, name)) for name in module.__all__}
         for key, module in modules.items()
     }
+    forms = {}
     for kind, thing in objects().items():
-        names[kind] = {name: signature(getattr(thing, name)) for name in members(kind)}
-    print(json.dumps({"names": names, "commands": commands()}, indent=1))
+        own = [name for name in members(kind.removeprefix(JOINT)) if hasattr(thing, name)]
+        names[kind] = {name: signature(getattr(thing, name)) for name in own}
+        forms[kind] = {n: form(getattr(thing, n)) for n in own if names[kind][n] is None}
+    print(json.dumps({"names": names, "forms": forms, "commands": commands()}, indent=1))
 
 
 if __name__ == "__main__":

@@ -2,81 +2,87 @@
 
     cd tests && python -m samples.make_samples
 
-The samples of a released format are never written again.
+A sample that is there is never written again. `samples.answers` then records what each one answers.
 """
 
-import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from conftest import MODELS, fitted, labelled, make, quietly
+from conftest import MODELS, SEEN, fitted, labelled, make, quietly
+from samples import answers
 
 import stilt_bayes as sb
-from stilt_bayes.emulator.distribution import Distribution
-from stilt_bayes.ensemble.columns import arrays_of
 from stilt_bayes.support.archive import FORMAT_VERSION
 
-
-def fingerprint(found, points):
-    """Some numbers that depend on all that a file holds."""
-    kind = type(found).__name__
-    if kind == "GridEmulator":
-        return found.predict(points)["mean"].values[0, -1].tolist()
-    if hasattr(found, "predict"):
-        found = found.predict(*[points] * isinstance(found, sb.Emulator))
-    if isinstance(found, Distribution):
-        return [sum(float(own.sum()) for own in arrays_of(x)) for x in (found.mean, found.std)]
-    if kind == "HistoryMatch":
-        return [found.fraction, *found.implausibility(points).values]
-    return (
-        [found.crps, found.coverage]
-        if kind == "CrossValidation"
-        else found.overall["total"].tolist()
-    )
+TINY = {"chains": 1, "draws": 25, "warmup": 50}
 
 
-def later_kinds(emulator, points, results):
-    """What format 1 does not have."""
-    runs, first = emulator.ensemble, results["history_match"]
+def analyses(emulator, seen, **options):
+    """One result of each analysis."""
+    return {
+        "validation": sb.cross_validate(emulator, refit=False),
+        "calibration": sb.calibrate(emulator, seen, **TINY, **options),
+        "history_match": sb.history_match(emulator, seen, samples=10, **options),
+        "sensitivity": sb.sensitivity(emulator, samples=64),
+        "propagation": sb.propagate(emulator, samples=16),
+        "prediction": emulator.predict(answers.POINTS, time=[2000.5], held_out=True),
+    }
+
+
+def of_a_series():
+    emulator = fitted()
+    found = analyses(emulator, emulator.ensemble.output[0], sd=0.1)
+    controlled = SEEN.drop(columns="sd").assign(b=np.resize([12.0, 17.0], len(SEEN)))
+    x, y, time = make(40)
+    y = np.where(x[:, 1:] > 19, np.nan, np.exp(y / 2) + 90 * (x[:, :1] > 0.5))
+    viewed = sb.fit(labelled(x, y, time), model="adaptive", transform="log", log_inputs=["b"])
+    seen = pd.DataFrame({"time": time, "value": viewed.ensemble.output[0], "sd": 1.0})
+    return found | {
+        "nuts": fitted("stilt", "nuts"),
+        "projection": found["calibration"].predict(noise=True),
+        "derived": emulator.predict(answers.POINTS).derive("max()", samples=8),
+        "waves": sb.history_match(emulator, SEEN[:3], samples=10, within=found["history_match"]),
+        "controlled": sb.calibrate(emulator, controlled, baseline=(2000, 2003), scale=True, **TINY),
+        "viewed": viewed,
+        "viewed_calibration": sb.calibrate(viewed, seen, **TINY),
+    }
+
+
+def of_a_series_and_a_profile():
+    runs = fitted().ensemble
     field = runs.output[:, :2].copy() * xr.DataArray([1.0, 2, np.nan], {"depth": [0, 5, 9]})
     field[3, 0, 0] = np.nan
     both = xr.Dataset({"heat": runs.output, "profile": field.isel(time=0, drop=True)})
-    x, y, time = make(40)
-    y = np.where(x[:, 1:] > 19, np.nan, np.exp(y / 2) + 90 * (x[:, :1] > 0.5))
-    return {
-        "prediction": emulator.predict(points, time=[2000.5], held_out=True),
-        "projection": results["calibration"].predict(noise=True),
-        "derived": emulator.predict(points).derive("max()", samples=8),
-        "waves": sb.history_match(emulator, runs.output[0, :3], sd=0.05, samples=10, within=first),
-        "viewed": sb.fit(labelled(x, y, time), model="adaptive", transform="log", log_inputs=["b"]),
-        "joint": sb.fit(sb.Ensemble(runs.design, both)),
-    }
+    emulator = sb.fit(sb.Ensemble(runs.design, both))
+    seen = {name: array.isel(run=0, drop=True) for name, array in both.items()}
+    found = analyses(emulator, seen, sd=0.1)
+    return {"joint": emulator} | {f"joint_{name}": result for name, result in found.items()}
+
+
+def paired_by_position():
+    """An emulator whose ensemble has notes that later analyses act on."""
+    x, y, time = make()
+    output = pd.DataFrame(np.random.default_rng(0).permutation(y), np.arange(20) + 1, time)
+    output.iloc[4] = np.nan
+    return sb.fit(sb.Ensemble(pd.DataFrame(x, columns=["a", "b"]), output.rename_axis("run")))
 
 
 def main():
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
-    folder.mkdir()
-    emulator, points = fitted(), np.array([[0.3, 12.0], [0.55, 17.5], [0.7, 14.0]])
-    runs = emulator.ensemble
+    folder.mkdir(exist_ok=True)
     with quietly():
-        results = {model: fitted(model) for model in MODELS} | {
-            "nuts": fitted("stilt", "nuts"),
-            "validation": sb.cross_validate(emulator),
-            "calibration": sb.calibrate(
-                emulator, runs.output[0], sd=0.1, chains=1, draws=25, warmup=50
-            ),
-            "history_match": sb.history_match(emulator, runs.output[0], sd=0.1, samples=10),
-            "sensitivity": sb.sensitivity(emulator, samples=64),
-            "propagation": sb.propagate(emulator, samples=16),
-        }
-        results |= later_kinds(emulator, points, results)
+        results = {model: fitted(model) for model in MODELS} | {"paired": paired_by_position()}
+        results |= of_a_series() | of_a_series_and_a_profile()
     for name, result in results.items():
-        result.save(folder / f"{name}.nc")
-    grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))
-    expected = {f"{name}.nc": fingerprint(result, points) for name, result in results.items()}
-    expected["grid"] = fingerprint(sb.fit_many(grid, jobs=1, folder=folder / "grid"), points)
-    (folder / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+        if not (folder / f"{name}.nc").exists():
+            result.save(folder / f"{name}.nc")
+    if not (folder / "grid").exists():
+        runs = fitted().ensemble
+        grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))
+        sb.fit_many(grid, jobs=1, folder=folder / "grid")
+    answers.main(folder.name, "grid", *(f"{name}.nc" for name in results))
 
 
 if __name__ == "__main__":
