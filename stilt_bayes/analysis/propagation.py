@@ -132,5 +132,5 @@ def _carried(emulator: Emulator, x: np.ndarray, random: np.random.Generator) -> 
         means[rows], variances[rows] = mixture.picked(luck[rows])
         own += mixture.moments()[1].sum(axis=0) / len(x)
     arrays = {"samples": samples, "means": means, "variances": variances}
-    data = xr.Dataset({name: columns.store(values, ("sample",)) for name, values in arrays.items()})
-    return data.assign(emulator_variance=columns.store(own, units=False))
+    data = xr.Dataset({name: (("sample", "column"), values) for name, values in arrays.items()})
+    return data.assign(emulator_variance=("column", own))

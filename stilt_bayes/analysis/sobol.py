@@ -4,7 +4,6 @@ First-order indices follow Saltelli et al. (2010), and total ones Jansen (1999).
 several scrambled Sobol sequences, whose scatter gives its Monte Carlo error.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -43,29 +42,29 @@ class Sensitivity(Result):
     @property
     def first_order(self) -> xr.DataArray:
         """The share of the variance that an input explains alone."""
-        return self.ensemble.columns.shown(self.data["first_order"])
+        return self.ensemble.columns.shown(self.data["first_order"], units=False)
 
     @property
     def total(self) -> xr.DataArray:
         """The share of the variance in which an input has any part."""
-        return self.ensemble.columns.shown(self.data["total"])
+        return self.ensemble.columns.shown(self.data["total"], units=False)
 
     @property
     def first_order_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `first_order`."""
-        return self.ensemble.columns.shown(self.data["first_order_error"])
+        return self.ensemble.columns.shown(self.data["first_order_error"], units=False)
 
     @property
     def total_error(self) -> xr.DataArray:
         """The Monte Carlo standard error of `total`."""
-        return self.ensemble.columns.shown(self.data["total_error"])
+        return self.ensemble.columns.shown(self.data["total_error"], units=False)
 
     @property
     def shapley(self) -> xr.DataArray:
         """For inputs that depend on each other: each one's fair share of the variance."""
         if "shapley" not in self.data:
             raise AttributeError("Only a sensitivity from joint samples has Shapley effects.")
-        return self.ensemble.columns.shown(self.data["shapley"])
+        return self.ensemble.columns.shown(self.data["shapley"], units=False)
 
     @property
     def measure(self) -> str:
@@ -93,7 +92,10 @@ class Sensitivity(Result):
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
         return xr.Dataset(
-            {name: self.ensemble.columns.shown(self.data[name]) for name in self.overall}
+            {
+                name: self.ensemble.columns.shown(self.data[name], units=False)
+                for name in self.overall
+            }
         )
 
     def _summary(self) -> Summary:
@@ -151,7 +153,7 @@ def sensitivity(
             for own in emulator.parts
         )
         return Sensitivities.of(emulator, list(each))
-    if samples == _SAMPLES and not emulator.ensemble.columns.plain:
+    if samples == _SAMPLES and emulator.ensemble.variable.is_field:
         samples = int(
             np.clip(2 ** np.floor(np.log2(2e7 / emulator.ensemble.y.shape[1])), 1024, _SAMPLES)
         )
@@ -207,12 +209,13 @@ def _labelled(
     moments[..., np.ptp(ensemble.y, axis=0) == 0] = 0
     pooled = np.sum(moments * ensemble.emphasis**2, axis=-1)
     along, whole = (_indices(part, names, overlap) for part in (moments, pooled))
-    label = functools.partial(ensemble.columns.store, dims=("input",), units=False)
     inputs = [ensemble.inputs[i] for i in free]
-    data = xr.Dataset({name: label(shares) for name, shares in along.items()}, {"input": inputs})
+    data = xr.Dataset(
+        {name: (("input", "column"), shares) for name, shares in along.items()}, {"input": inputs}
+    )
     overall = np.stack(list(whole.values()), 1)
     data["overall"] = xr.DataArray(overall, {"index": list(whole)}, ("input", "index"))
-    data["main_effects"] = ensemble.columns.store(effects, ("input", "level"))
+    data["main_effects"] = ("input", "level", "column"), effects
     return data.assign(values=(("input", "level"), values))
 
 
@@ -222,14 +225,14 @@ def _independent(emulator: Emulator, law: InputLaw, samples: int, seed: int) -> 
         raise InputError("Every input is held at one value. Leave at least one uncertain.")
     each, predictor = samples // _REPLICATES, emulator.thinned(_DRAWS)
 
-    size = 0 if ensemble.columns.plain else _BACKGROUND // 4
+    size = 0 if not ensemble.variable.is_field else _BACKGROUND // 4
 
     def simulate(u: np.ndarray) -> np.ndarray:
         return emulator.batches(law.transform(u), predictor, size).mean_and_std()[0]
 
     count, times, parts = len(law.free), ensemble.y.shape[1], []
     with task("Sensitivity", _REPLICATES) as advance:
-        points = _BACKGROUND if ensemble.columns.plain else _BACKGROUND // 4
+        points = _BACKGROUND if not ensemble.variable.is_field else _BACKGROUND // 4
         background = sobol_points(count, points, (seed, _REPLICATES))
         centre = simulate(background).mean(axis=0)
         for replicate in range(_REPLICATES):

@@ -45,7 +45,7 @@ def for_each(
     survey: Survey,
 ) -> list[str]:
     """A check of each observed variable. Among several, a message starts with the name."""
-    found = {part[0].ensemble.columns.name: check(*part) for part in survey.each(seen, emulator)}
+    found = {part[0].ensemble.variable.name: check(*part) for part in survey.each(seen, emulator)}
     names = emulator.ensemble.variables
     return by_variable(names, [found.get(name, []) for name in names])
 
@@ -85,7 +85,7 @@ def before_sampling(
             f"run: {seen.value[at]:.6g}, against {low[at]:.4g} to {high[at]:.4g}. If it is a fill "
             "value, declare it with missing=. Otherwise correct it or leave it out."
         ]
-    misfit = _misfit(seen, mean, tolerance, survey.spread, runs.columns.unit)
+    misfit = _misfit(seen, mean, tolerance, survey.spread, runs.variable.unit)
     return [misfit] if misfit else []
 
 

@@ -65,8 +65,8 @@ def covariance(values: Parameters, a: Array, b: Array) -> Array:
 def amplitude(runs: Runs) -> Float[np.ndarray, " column"]:
     """The discrepancy's relative size. In a field it follows the runs' own spread."""
     found = np.ones(len(runs.columns))
-    for part, at in zip(runs.columns.parts, runs.columns.slices):
-        if not part.plain:
+    for part, at in runs.columns.items():
+        if part.is_field:
             y = runs.y[:, at]
             spread = np.mean(np.abs(y - np.median(y, axis=0)), axis=0)
             found[at] = spread / np.median(spread[spread > 0]) + 0.3

@@ -245,7 +245,7 @@ def _tolerance(
     found, said = [], []  # type: ignore[var-annotated]
     for i, own in seen.split(emulator.ensemble.columns).items():
         part = emulator.parts[i]
-        sd = given.get(part.ensemble.columns.name) if isinstance(given, Mapping) else given
+        sd = given.get(part.ensemble.variable.name) if isinstance(given, Mapping) else given
         noise = own.noise_variance(_noise_sd(own, said))
         found.append(noise + _discrepancy_sd(part, own, sd, said) ** 2 + rounding(part))
     notes += dict.fromkeys(said)

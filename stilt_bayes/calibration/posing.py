@@ -167,7 +167,7 @@ def pose(
     for i, own in split.items():
         rows = seen.owners == i
         parts[i] = _part(emulator, i, own, survey.take(rows), errors[:, rows], smooth, most)
-    count, names = len(columns.parts), dict.fromkeys(OWN, emulator.ensemble.variables)
+    count, names = len(columns.variables), dict.fromkeys(OWN, emulator.ensemble.variables)
     sites = _own_sites(split, parts, count, smooth, scale)
     if not strict:
         held = dict(wishes.parameters or {})

@@ -10,6 +10,7 @@ from stilt_bayes.calibration import conditional, discrepancy, format1
 from stilt_bayes.calibration.likelihood import ERROR_FACTOR, SCATTER, CalibrationData
 from stilt_bayes.calibration.posing import fine_errors
 from stilt_bayes.emulator.distribution import Mixture
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.gp.components import Components
 from stilt_bayes.gp.link import Link, Links, side_by_side
@@ -36,8 +37,9 @@ class Projection(Result, Mixture):
             means, variances = np.asarray(conditional.moments(*self._problem)).swapaxes(0, 1)
         self._mixture = Components(means, variances + self._noise**2, link=self._limits)
         self.columns = self.ensemble.columns
-        if self._seen.baseline is not None and self.columns.plain:
-            self.columns = replace(self.columns, name=f"{self.columns.name} anomaly")
+        if self._seen.baseline is not None and len(self.columns.variables) == 1:
+            own = self.ensemble.variable
+            self.columns = Columns((replace(own, name=f"{own.name} anomaly"),))
         mean, variance = self._mixture.moments()
         self._settle(mean, np.sqrt(variance))
 
@@ -78,19 +80,19 @@ class Projection(Result, Mixture):
             if "own_scale" in self.data:  # which moves any limit but zero
                 limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
             found.append(replace(link, limits=limits, transform=None))
-        return side_by_side(found, [len(part) for part in columns.parts])
+        return side_by_side(found, [len(part) for part in columns.variables])
 
     def _subject(self, point: int, setting: list[float], knots: np.ndarray) -> conditional.Subject:
         runs, columns, seen = self.ensemble, self.ensemble.columns, self._seen
         controls = discrepancy.control_features(runs, seen, np.array([setting]))
         sizes = discrepancy.amplitude(runs)
-        places = discrepancy.rows(
-            columns.elapsed, controls, columns.positions, sizes, columns.owners
-        )
+        elapsed = np.concatenate([own.elapsed for own in columns.variables])
+        positions = np.concatenate([own.positions for own in columns.variables])
+        places = discrepancy.rows(elapsed, controls, positions, sizes, columns.owners)
         supports = [knots]
-        for part, at in zip(columns.parts, columns.slices):
+        for part, at in columns.items():
             some = part.order[np.linspace(0, len(part) - 1, _SUPPORTS).round().astype(int)]
-            if not part.plain:
+            if part.is_field:
                 times = part.elapsed / (np.ptp(part.elapsed) or 1)
                 some = spread_out(np.column_stack([times, part.positions]), _SUPPORTS)
             supports.append(places[at][some])

@@ -177,7 +177,7 @@ def _alone(
     sampling: Sampling,
 ) -> tuple[str, np.ndarray]:
     """A variable's name, and draws of the free inputs given its observations alone."""
-    name, expected = emulator.ensemble.columns.name, Expected(emulator, seen)
+    name, expected = emulator.ensemble.variable.name, Expected(emulator, seen)
     held = {
         key: value[name] if isinstance(value, Mapping) else value
         for key, value in dict(wishes.parameters or {}).items()

@@ -13,6 +13,7 @@ from stilt_bayes.cli.delivery import (
     as_flags,
     as_netcdf,
     check_outputs,
+    output_facts,
     print_json,
     remark,
     show,
@@ -51,9 +52,7 @@ def inspect(
     table = found.to_table()
     if json:
         facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
-        facts |= {"variable": found.columns.name, "units": found.columns.unit}
-        facts |= {"variables": {own.name: own.unit for own in found.columns.parts}}
-        print_json(facts | {"times": found.axis and found.axis.text, "notes": found.notes})
+        print_json(facts | output_facts(found) | {"notes": found.notes})
     else:
         ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
         lines = [str(found), "The first runs:", *table_lines(table.iloc[:, ends], 5)]

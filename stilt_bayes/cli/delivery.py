@@ -7,9 +7,12 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stilt_bayes.support.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from stilt_bayes.ensemble.runs import Runs
 
 FIGURES = (".png", ".pdf", ".svg")
 _RENAMED = {
@@ -102,6 +105,17 @@ def _json_ready(value: Any) -> object:
     if isinstance(value, list | tuple):
         return [_json_ready(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def output_facts(runs: "Runs") -> dict[str, object]:
+    """The variables with their units. Where there is only one, its unit and times stand alone too."""
+    first, *others = variables = runs.columns.variables
+    return {
+        "variable": listing(runs.variables),
+        "units": "" if others else first.unit,
+        "variables": {own.name: own.unit for own in variables},
+        "times": None if others else first.axis and first.axis.text,
+    }
 
 
 def print_json(value: object) -> None:

@@ -13,6 +13,7 @@ from stilt_bayes.cli.delivery import (
     as_netcdf,
     as_rows,
     check_outputs,
+    output_facts,
     print_json,
     remark,
     show,
@@ -102,7 +103,9 @@ def predict(
             writing.write_pieces(pieces(), path)
             tell(f"Wrote {path}")
     if json:
-        print_json(_whole(pieces()) | {"level": level, "units": fitted.ensemble.columns.unit})
+        print_json(
+            _whole(pieces()) | {"level": level, "units": output_facts(fitted.ensemble)["units"]}
+        )
     elif not paths:
         writing.stream_csv(pieces(), sys.stdout)
 

@@ -39,10 +39,10 @@ def contradiction(runs: Runs, predictor: Predictor) -> str | None:
 
     `runs` are as the model sees them.
     """
-    if runs.y.shape[1] < 2 or not runs.columns.plain:
+    if runs.y.shape[1] < 2 or runs.variable.is_field:
         return None
     names, linear = quantities.linear(runs.y.shape[1])
-    maps, rows = linear[:, np.argsort(runs.columns.order)], spaced(len(runs), _MOST_RUNS)
+    maps, rows = linear[:, np.argsort(runs.variable.order)], spaced(len(runs), _MOST_RUNS)
     reach = components.standard_quantile(0.5 + _LEVEL / 2, predictor.outline.dof)
     inside = np.empty((len(rows), len(maps)), dtype=bool)
     batches = Batches.withheld(predictor, rows, as_fitted=True)

@@ -22,6 +22,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.stored import pack_runs
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.models import REGISTRY
@@ -153,7 +154,7 @@ class Emulator(Summarised):
         """
         with jax.ensure_compile_time_eval():  # the caller may be tracing
             predictor = self.predictor
-        return as_function(predictor, self.ensemble.space, self.extend, self.ensemble.columns)
+        return as_function(predictor, self.ensemble.space, self.extend, self.ensemble.variable)
 
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, which says whether it is held fixed or sits on a bound."""
@@ -223,7 +224,7 @@ class Emulator(Summarised):
             name: ("parameter", column.to_numpy(dtype=str if name == "status" else float))
             for name, column in self.checks.items()
         }
-        groups = {name: ensemble.stored() for name, ensemble in zip(names, ensembles)}
+        groups = {name: pack_runs(ensemble) for name, ensemble in zip(names, ensembles)}
         groups |= {"parameters": self.parameters, "constants": self.constants}
         groups["checks"] = xr.Dataset(checks, {"parameter": self.checks.index.to_numpy(dtype=str)})
         if view := self.view.to_dataset():
@@ -333,7 +334,7 @@ class Emulator(Summarised):
             runs.y[known],
             borrowed(errors, runs.gaps)[known],
             sd[known] ** 2,
-            runs.columns,
+            runs.variable,
             np.flatnonzero(known),
         )
 

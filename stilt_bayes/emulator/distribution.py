@@ -205,7 +205,7 @@ class Mixture(Distribution):
 
     def _flat(self, given: Threshold) -> np.ndarray:
         parts, lead = [], self._lead()
-        for own in self.columns.parts:
+        for own in self.columns.variables:
             like = own.label(np.zeros((*self._shape[:-1], len(own))), tuple(lead), lead)
             part = given[own.name] if isinstance(given, Mapping) else given
             parts.append(own.flat(_spread_like(part, like)))

@@ -111,10 +111,10 @@ def options_for(runs: Runs, given: ByName, several: bool) -> Options:
     given = dict(given)
     for name in BY_VARIABLE if several else ():
         if isinstance(given.get(name), Mapping):
-            given[name] = given[name].get(runs.columns.name, UNASKED if name == "model" else None)
+            given[name] = given[name].get(runs.variable.name, UNASKED if name == "model" else None)
     model = given.get("model", UNASKED)
     check_choice("model", model, single_level())
-    if model is UNASKED and not runs.columns.plain:
+    if model is UNASKED and runs.variable.is_field:
         model = next(name for name in single_level() if REGISTRY[name].takes_fields)
     return make_options(given | {"model": Options.model if model is UNASKED else model})
 
@@ -195,12 +195,9 @@ def run(ensembles: list[Runs], options: Options) -> Emulator:
             remedy = 'Use model="adaptive", or a subset of the runs.'
             check_runs(len(ensemble), REGISTRY[options.model].most_runs, remedy)
         check_ensemble(ensemble)
-        if len(ensemble.variables) > 1:
-            first = ensemble.variables[0]
-            raise InputError(f'This takes one variable at a time, such as ensemble["{first}"].')
-        if not ensemble.columns.plain and not REGISTRY[options.model].takes_fields:
+        if ensemble.variable.is_field and not REGISTRY[options.model].takes_fields:
             raise InputError(
-                f"The {options.model} model is for series, and {ensemble.columns.name} is a field. "
+                f"The {options.model} model is for series, and {ensemble.variable.name} is a field. "
                 "Leave out model=, or fit each cell with read_grid and fit_many."
             )
     priors = options.priors.values() if isinstance(options.priors, Mapping) else []

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.runtime import Array
@@ -35,7 +35,7 @@ def _guarded(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 
 def as_function(
-    predictor: Predictor, space: InputSpace, extend: Callable[[Array], Array], columns: Columns
+    predictor: Predictor, space: InputSpace, extend: Callable[[Array], Array], variable: Variable
 ) -> Function:
     """θ -> (mean, variance), computed in float64 and returned in the caller's precision."""
     active = space.active
@@ -43,16 +43,7 @@ def as_function(
     def evaluate(theta: Array) -> Array:
         query = Points(extend(theta[None]))
         both = jnp.stack(moments(predictor.surrogate, predictor.states, query))[:, 0]
-        shape: tuple[int, ...] = () if columns.axis is None else (len(columns.axis),)
-        if columns.places is None:
-            return both.reshape(2, *shape)
-        cells = both.reshape(2, *shape, -1)
-        whole = jnp.full((2, *shape, columns.places.mask.size), jnp.nan)
-        return (
-            whole.at[..., columns.places.cells]
-            .set(cells)
-            .reshape(2, *shape, *columns.places.mask.shape)
-        )
+        return variable.unfold(both)
 
     value = jax.jit(evaluate)
     guarded = _guarded(value)

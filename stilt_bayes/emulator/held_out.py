@@ -17,7 +17,7 @@ from scipy import special
 
 from stilt_bayes.emulator.patterns import MOST_PATTERNS, blended, leading_patterns
 from stilt_bayes.emulator.regression import Regression
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
@@ -120,7 +120,7 @@ class HeldOut:
     errors: Float[np.ndarray, "run column"]
     sd: Float[np.ndarray, "run column"]
     variance: Float[np.ndarray, "run column"]  # the model's own
-    columns: Columns
+    variable: Variable
     rows: Int[np.ndarray, " run"]  # among the ensemble's
 
     @property
@@ -139,7 +139,7 @@ class HeldOut:
         actual: np.ndarray,
         errors: np.ndarray,
         variance: np.ndarray,
-        columns: Columns,
+        variable: Variable,
         rows: np.ndarray,
     ) -> Self:
         """From the runs at `rows`, their held-out errors and the model's own variance of those."""
@@ -152,12 +152,12 @@ class HeldOut:
         predicted, relative = (actual - errors - centre) / scale, variance / usual + _LEAST_VARIANCE
         with numerics():
             everyone = np.ones(runs, dtype=bool)
-            found = predicted, errors / scale, relative, everyone, centre / scale, columns.order
+            found = predicted, errors / scale, relative, everyone, centre / scale, variable.order
             size, live, scaled = error_size.learn(*found)
             standardised = scaled / size.level[live]
             dof, stretch = _tails(standardised)
             patterns = np.zeros((min(len(live), MOST_PATTERNS), times))
-            patterns[:, live] = leading_patterns([blended(standardised, dof, columns, live)])[
+            patterns[:, live] = leading_patterns([blended(standardised, dof, variable, live)])[
                 : len(patterns)
             ]
             patterns[:, live] /= np.linalg.norm(patterns[:, live], axis=0)
@@ -166,14 +166,14 @@ class HeldOut:
                 size, centre, np.float64(scale), usual, patterns, np.arange(times), None, dof
             )
             sd = np.asarray(law.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
-        return cls(law, actual, errors, sd, variance, columns, rows)
+        return cls(law, actual, errors, sd, variance, variable, rows)
 
     def regressed(self) -> Self:
         """The errors that are left, once the mean is rid of what has no skill."""
         regression, errors = Regression.learn(self.actual, self.errors)
         if regression is None:
             return self
-        found = self.learn(self.actual, errors, self.variance, self.columns, self.rows)
+        found = self.learn(self.actual, errors, self.variance, self.variable, self.rows)
         return replace(found, law=replace(found.law, regression=regression))
 
     def believed(self, predictor: Predictor, columns: np.ndarray | None = None) -> Predictor:

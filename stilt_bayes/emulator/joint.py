@@ -15,9 +15,10 @@ from stilt_bayes.emulator.function import Function
 from stilt_bayes.emulator.joint_errors import JointErrors
 from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.emulator.response import noiseless
-from stilt_bayes.ensemble.columns import Variables
+from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.stored import pack_design
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp.components import Components
 from stilt_bayes.gp.link import side_by_side
@@ -56,7 +57,7 @@ class JointEmulator(Emulator):
             logged = own.ensemble.space.active[own.view.logged(own.ensemble.space)]
             origins[logged] = space.lower[logged]
         links = [own.view.link for own in members]
-        link = side_by_side(links, [len(own) for own in ensemble.columns.parts])
+        link = side_by_side(links, [len(own) for own in ensemble.columns.variables])
         self.view = View(origins[space.active], link)  # type: ignore[arg-type]
 
     def __reduce__(self) -> tuple[type["JointEmulator"], tuple[object, ...]]:
@@ -103,7 +104,7 @@ class JointEmulator(Emulator):
 
     def pack(self) -> tuple[Groups, Metadata]:
         packed = [own.pack() for own in self.members]
-        groups = {"ensemble": self.ensemble.stored_design()}
+        groups = {"ensemble": pack_design(self.ensemble)}
         for i, (own, _) in enumerate(packed):
             groups |= archive.nest(f"variable_{i}", own)
         return groups, {"variables": [own for _, own in packed], "notes": self.ensemble.notes}
@@ -144,7 +145,7 @@ class JointEmulator(Emulator):
     def _summary(self) -> Summary:
         lines = [self.ensemble.headline()]
         for own in self.members:
-            columns = own.ensemble.columns
+            columns = own.ensemble.variable
             lines.append(f"{columns.title}, {columns.text}, {own.model}: {own.convergence()}")
         notes = self.notes + self.advice + self.failures.notes
         return Summary(f"Emulator: {self.headline()}", lines, notes, self.warnings)
@@ -168,7 +169,7 @@ class JointPrediction(Prediction):
             own.prediction(x, labels, time, held_out, noise)
             for own, time in zip(emulator.parts, times)
         ]
-        self.columns = Variables.of(tuple(own.columns for own in self.members))
+        self.columns = Columns(tuple(own.columns.variables[0] for own in self.members))
         self._points = labels
         self._settle(*map(np.hstack, zip(*(own.moments for own in self.members))))
 
@@ -189,7 +190,7 @@ class JointPrediction(Prediction):
         if axis is None:
             return drawn
         pieces = []
-        for own, at in zip(record.parts, record.slices):
+        for own, at in record.items():
             weights = np.eye(1) if own.axis is None else interpolation.weights(own.axis, axis)
             values = weights @ drawn[..., at].reshape(count, len(self.x), *own.shape)
             pieces.append(values.reshape(count, len(self.x), -1))
@@ -202,4 +203,4 @@ class JointPrediction(Prediction):
 
     @cached_property
     def parameter_share(self) -> Any:
-        return self.columns.gathered([own.parameter_share for own in self.members])  # type: ignore[attr-defined]
+        return self.columns.gathered([own.parameter_share for own in self.members])

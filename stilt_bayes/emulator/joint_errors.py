@@ -97,9 +97,9 @@ class JointErrors:
         """Rows whose products are the errors' correlation."""
         blends, live = [], []
         for part, rows, at in zip(self.parts, self._rows, self.runs.columns.slices):
-            own = part.columns.order[np.asarray(part.law.size.level)[part.columns.order] > 0]
+            own = part.variable.order[np.asarray(part.law.size.level)[part.variable.order] > 0]
             standardised = part.errors[np.ix_(rows, own)] / part.sd[np.ix_(rows, own)]
-            blends.append(blended(standardised, part.dof, part.columns, own))
+            blends.append(blended(standardised, part.dof, part.variable, own))
             live.append(at.start + own)
         rows = leading_patterns(blends)[: 2 * MOST_PATTERNS]
         found = np.zeros((len(rows), len(self.runs.columns)))

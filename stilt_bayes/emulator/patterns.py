@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import fft, linalg
 
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.models.common.predictor import spaced
 
 MOST_PATTERNS, _MOST_RUNS = 96, 1000
@@ -27,14 +27,14 @@ class Blend(NamedTuple):
     waves: Float[np.ndarray, "wave column"]
 
 
-def _waves(shapes: np.ndarray, columns: Columns, live: np.ndarray) -> np.ndarray:
+def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> np.ndarray:
     """The strongest cosines of the shapes, over all the dimensions of their grid."""
     grid: tuple[int, ...] = (len(live),)
     at = np.arange(len(live))
-    if columns.places is not None:
-        time, cell = np.divmod(np.argsort(columns.order)[live], len(columns.places))
-        grid = (columns.shape[0], *columns.places.mask.shape)
-        at = time * columns.places.mask.size + columns.places.cells[cell]
+    if variable.places is not None:
+        time, cell = np.divmod(np.argsort(variable.order)[live], len(variable.places))
+        grid = (variable.shape[0], *variable.places.mask.shape)
+        at = time * variable.places.mask.size + variable.places.cells[cell]
 
     def spectrum(values: np.ndarray) -> np.ndarray:
         whole = np.zeros(np.prod(grid))
@@ -51,14 +51,14 @@ def _waves(shapes: np.ndarray, columns: Columns, live: np.ndarray) -> np.ndarray
     return waves / (np.linalg.norm(waves, axis=0) + 1e-100)
 
 
-def blended(standardised: np.ndarray, dof: float, columns: Columns, live: np.ndarray) -> Blend:
+def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.ndarray) -> Blend:
     """From errors over their sd, at the `live` columns in order of time."""
     standardised = standardised[spaced(len(standardised), _MOST_RUNS)]
     squares = np.mean(standardised**2, axis=1, keepdims=True)
     # No run may dominate.
     shapes = standardised / np.sqrt(dof * np.median(squares) + squares + 1e-300)
     shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
-    waves = _waves(shapes, columns, live)
+    waves = _waves(shapes, variable, live)
     share = _share(shapes, waves)
     return Blend(np.sqrt(1 - share) * shapes, np.sqrt(share) * waves)
 

@@ -48,10 +48,10 @@ class Prediction(Mixture):
         self.emulator, self.x, self._request = emulator, x, (labels, axis, held_out, noise)
         predictor = emulator.believed() if held_out else emulator.predictor
         predictor = predictor if noise else noiseless(predictor)
-        self.columns = columns = emulator.ensemble.columns
-        if axis is not None and columns.axis is not None:
-            predictor = interpolation.between(predictor, columns.axis, axis, columns.shape[1])
-            self.columns = replace(columns, axis=axis)
+        self.columns, variable = emulator.ensemble.columns, emulator.ensemble.variable
+        if axis is not None and variable.axis is not None:
+            predictor = interpolation.between(predictor, variable.axis, axis, variable.shape[1])
+            self.columns = Columns((replace(variable, axis=axis),))
         self._batches = emulator.batches(x, predictor)
         self._points = labels
         self._settle(*self._batches.mean_and_std())
@@ -124,7 +124,7 @@ class Prediction(Mixture):
 
         Scalar output gives the variance, (point,).
         """
-        if not self.columns.plain:
+        if len(self.columns.variables) > 1 or self.columns.variables[0].is_field:
             raise InputError(
                 "covariance() is for one series. For fields and several variables, use sample()."
             )
@@ -170,7 +170,7 @@ class Prediction(Mixture):
         labels, axis, held_out, noise = self._request
         data = xr.Dataset({"points": (("point", "input"), self.x)}, {"point": labels})
         if axis is not None:
-            data = data.assign_coords(time=Columns(axis, "", "").label(np.zeros(len(axis)))["time"])
+            data = data.assign_coords(time=axis.coordinate)
         settings = {"held_out": held_out, "noise": noise}
         archive.save(path, self.kind, *self.emulator.pack_with(data, settings, []))
 
@@ -185,9 +185,9 @@ class Prediction(Mixture):
         return emulator.prediction(*points, time, settings["held_out"], settings["noise"])
 
     def _summary(self) -> Summary:
-        if not self.columns.plain:
+        if len(self.columns.variables) > 1 or self.columns.variables[0].is_field:
             return super()._summary()
-        axis, end, when = self.columns.axis, 0, ""
+        axis, end, when = self.columns.variables[0].axis, 0, ""
         if axis is not None:
             end = axis.nearest(None)
             when = f" At the last time, {axis.text[end]}:"

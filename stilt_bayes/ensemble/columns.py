@@ -1,6 +1,6 @@
-"""Every output is runs × columns. `Columns` knows what the columns are, and labels them."""
+"""Every output is runs × columns. `Columns` knows each column's variable, time and place."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,24 +19,22 @@ Coords = Mapping[str, object] | None
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
-    """One variable: a column for each time and, within that, for each place. Either may be absent."""
+class Variable:
+    """A column for each time and, within that, for each place.
 
-    axis: TimeAxis | None
+    A series has one place, a map has one time, and a number has one of each.
+    """
+
     name: str
     unit: str
+    axis: TimeAxis | None = None
     places: Places | None = None
     dim: str = "time"  # the name of its times, beside other variables
 
     @property
-    def parts(self) -> tuple["Columns", ...]:
-        """Each variable's columns."""
-        return (self,)
-
-    @property
-    def plain(self) -> bool:
-        """Whether they are one series or one number."""
-        return self.places is None
+    def is_field(self) -> bool:
+        """Whether its places are labelled, as those of a profile or a map are."""
+        return self.places is not None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,25 +44,14 @@ class Columns:
     def __len__(self) -> int:
         return int(np.prod(self.shape))
 
-    @cached_property
-    def slices(self) -> list[slice]:
-        """Where each variable's columns lie."""
-        ends = np.cumsum([0, *map(len, self.parts)])
-        return [slice(int(start), int(end)) for start, end in zip(ends, ends[1:])]
-
-    @property
-    def owners(self) -> np.ndarray:
-        """The position of each column's variable."""
-        return np.repeat(np.arange(len(self.parts)), [len(part) for part in self.parts])
-
     @property
     def title(self) -> str:
-        """The variable's name with its unit."""
+        """The name with its unit."""
         return labels.with_unit(self.name, self.unit)
 
     @property
     def text(self) -> str:
-        """Their extent in words."""
+        """Its extent in words."""
         sizes = [] if self.axis is None else [counted(len(self.axis), "time")]
         if self.places is not None:
             sizes.append(f"{counted(len(self.places), 'cell')} ({self.places.text})")
@@ -88,101 +75,98 @@ class Columns:
         own = np.zeros((1, 3)) if self.places is None else self.places.positions
         return np.tile(own, (self.shape[0], 1))
 
+    @cached_property
+    def layout(self) -> xr.DataArray:
+        """One run's output as the user sees it, holding each value's column; -1 outside the mask."""
+        dims: Dims = () if self.axis is None else ("time",)
+        coords = {} if self.axis is None else {"time": self.axis.coordinate}
+        mask = xr.DataArray(True) if self.places is None else self.places.mask
+        whole = np.full((self.shape[0], *mask.shape), -1)
+        whole[:, mask.values] = np.arange(len(self)).reshape(self.shape)
+        values = whole[0] if self.axis is None else whole
+        return xr.DataArray(values, coords | dict(mask.coords.variables), (*dims, *mask.dims))
+
+    def unfold(self, values: Any) -> Any:
+        """(..., column) as (..., *layout.shape), in NumPy or JAX. A cell outside the mask is NaN."""
+        at = self.layout.values
+        if at.size == len(self):
+            return values.reshape((*values.shape[:-1], *at.shape))
+        return values[..., at] * np.where(at < 0, np.nan, 1.0)
+
     def label(
         self, values: np.ndarray, dims: Dims = (), coords: Coords = None, units: bool = True
-    ) -> Labelled:
-        """Label an array whose last axis is the columns. A cell outside the mask is NaN."""
-        coords, lead = dict(coords or {}), values.shape[:-1]
-        if self.axis is not None:
-            dims, lead = (*dims, "time"), (*lead, len(self.axis))
-            attrs = {"units": self.axis.unit} if self.axis.unit else {}
-            coords["time"] = ("time", self.axis.labels, attrs)
-        if self.places is None:
-            values = values.reshape(lead)
-        else:
-            mask = self.places.mask
-            whole = np.full((*lead, mask.size), np.nan)
-            whole[..., self.places.cells] = values.reshape(*lead, len(self.places))
-            dims = (*(f"{dim}_" if dim in mask.dims else dim for dim in dims), *map(str, mask.dims))
-            values, coords = whole.reshape(*lead, *mask.shape), coords | dict(mask.coords.variables)
-        attrs = {"units": self.unit} if units and self.unit else {}
-        return xr.DataArray(values, coords, dims, name=self.name, attrs=attrs)
-
-    def flat(self, array: Labelled) -> np.ndarray:
-        """The inverse of `label`."""
-        if self.places is None:
-            return unlabelled(array)
-        lead = array.shape[: array.ndim - self.places.mask.ndim - (self.axis is not None)]
-        cells = array.values.reshape(*lead, self.shape[0], -1)[..., self.places.cells]
-        return cells.reshape(*lead, len(self))
-
-    def store(
-        self, values: np.ndarray, dims: Dims = (), coords: Coords = None, units: bool = True
     ) -> xr.DataArray:
-        """An array as a result holds it: labelled if it is `plain`, and otherwise by column."""
-        if self.plain:
-            return self.label(values, dims, coords, units)
-        return xr.DataArray(values, coords, (*dims, "column"), attrs={"in_unit": int(units)})
+        """Label an array whose last axis is the columns, and whose others are `dims`."""
+        layout = self.layout
+        dims = tuple(f"{dim}_" if dim in layout.dims else dim for dim in dims)
+        coords = {**(coords or {}), **layout.coords.variables}
+        attrs = {"units": self.unit} if units and self.unit else {}
+        return xr.DataArray(self.unfold(values), coords, (*dims, *layout.dims), self.name, attrs)
 
-    def shown(self, stored: xr.DataArray) -> Labelled:
-        """What `store` gave, labelled."""
-        if "column" not in stored.dims:
-            return stored
-        dims, coords = tuple(map(str, stored.dims[:-1])), stored.coords.variables
-        found = self.label(stored.values, dims, coords, bool(stored.attrs.get("in_unit")))
-        return named(found, stored.name)
+    def flat(self, array: xr.DataArray) -> np.ndarray:
+        """The inverse of `label`."""
+        return array.values[..., self.layout.values >= 0]
 
 
 @dataclass(frozen=True, eq=False)
-class Variables(Columns):
-    """The columns of several variables, side by side."""
+class Columns:
+    """The columns of one variable or of several, side by side."""
 
-    members: tuple[Columns, ...] = ()
-
-    @classmethod
-    def of(cls, members: tuple[Columns, ...]) -> "Variables":
-        """Named after its members."""
-        return cls(None, listing(member.name for member in members), "", members=members)
-
-    @property
-    def parts(self) -> tuple[Columns, ...]:
-        return self.members
-
-    @property
-    def plain(self) -> bool:
-        return False
+    variables: tuple[Variable, ...]
 
     def __len__(self) -> int:
-        return sum(map(len, self.members))
+        return sum(map(len, self.variables))
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Where each variable's columns lie."""
+        ends = np.cumsum([0, *map(len, self.variables)])
+        return [slice(int(start), int(end)) for start, end in zip(ends, ends[1:])]
+
+    def items(self) -> Iterator[tuple[Variable, slice]]:
+        """Each variable, with its columns."""
+        return zip(self.variables, self.slices)
+
+    @property
+    def owners(self) -> np.ndarray:
+        """The position of each column's variable."""
+        return np.repeat(np.arange(len(self.variables)), [len(own) for own in self.variables])
+
+    @property
+    def title(self) -> str:
+        """The variables' names with their units."""
+        return listing(own.title for own in self.variables)
 
     @property
     def text(self) -> str:
-        return f"{len(self.members)} variables"
-
-    @property
-    def order(self) -> np.ndarray:
-        return np.concatenate([at.start + own.order for at, own in zip(self.slices, self.members)])
-
-    @property
-    def elapsed(self) -> np.ndarray:
-        return np.concatenate([own.elapsed for own in self.members])
-
-    @property
-    def positions(self) -> np.ndarray:
-        return np.concatenate([own.positions for own in self.members])
+        """Their extent in words."""
+        first, *others = self.variables
+        return f"{len(self.variables)} variables" if others else first.text
 
     def label(
         self, values: np.ndarray, dims: Dims = (), coords: Coords = None, units: bool = True
     ) -> Labelled:
-        pieces = zip(self.members, self.slices)
+        """As `Variable.label`, for all of them."""
         return self.gathered(
-            [own.label(values[..., at], dims, coords, units) for own, at in pieces]
+            [own.label(values[..., at], dims, coords, units) for own, at in self.items()]
         )
 
-    def gathered(self, arrays: list[xr.DataArray]) -> xr.Dataset:
-        """An array of each variable, as one dataset. Axes that cannot be joined get separate names."""
+    def shown(self, stored: xr.DataArray, units: bool = True) -> Labelled:
+        """`label`, for an array with the dimension `column` that is labelled along its others."""
+        lead = tuple(str(dim) for dim in stored.dims if dim not in ("time", "column"))
+        return named(
+            self.label(unlabelled(stored), lead, stored.coords.variables, units), stored.name
+        )
+
+    def gathered(self, arrays: Sequence[xr.DataArray]) -> Labelled:
+        """One variable's array as it is, or those of several as a dataset.
+
+        There, axes that cannot be joined get separate names.
+        """
+        if len(arrays) == 1:
+            return arrays[0]
         found = xr.Dataset()
-        for own, array in zip(self.members, arrays):
+        for own, array in zip(self.variables, arrays):
             array = array.rename(own.name)
             array = array.rename(time=own.dim) if own.dim != "time" in array.dims else array
             for dim in set(array.dims) & set(found.dims):
@@ -206,17 +190,16 @@ def as_dataset(parts: Mapping[str, Labelled]) -> xr.Dataset:
     found = {}
     for statistic, part in parts.items():
         for array in arrays_of(part):
-            found[f"{array.name}_{statistic}" if isinstance(part, xr.Dataset) else statistic] = (
-                array
-            )
+            name = f"{array.name}_{statistic}" if isinstance(part, xr.Dataset) else statistic
+            found[name] = array
     return xr.Dataset(found)
 
 
 def named(found: Labelled, name: object) -> Labelled:
     """An array under another name. A dataset keeps the names of its variables."""
-    return found.rename(name) if isinstance(found, xr.DataArray) and name is not None else found
+    return found.rename(name) if isinstance(found, xr.DataArray) else found
 
 
 def unlabelled(array: xr.DataArray) -> np.ndarray:
-    """The values of what `Columns.store` gave, with the columns as their last axis."""
+    """The values of a result's array, with the columns as their last axis."""
     return array.values if {"time", "column"} & set(array.dims) else array.values[..., None]

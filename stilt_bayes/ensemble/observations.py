@@ -60,7 +60,7 @@ class Observations:
 
         blocks = [
             parts[i].weights if i in parts else sparse.csr_array((0, len(variable)))
-            for i, variable in enumerate(columns.parts)
+            for i, variable in enumerate(columns.variables)
         ]
         baseline, covariance = np.zeros(len(columns)), None
         for i, part in parts.items():
@@ -106,7 +106,7 @@ class Observations:
                 if getattr(own, name) is not None and np.isnan(getattr(own, name)).any():
                     changes[name] = None
             found[i] = replace(
-                own, **changes, position=None if columns.parts[i].plain else own.position
+                own, **changes, position=own.position if columns.variables[i].is_field else None
             )
         return found
 
@@ -181,7 +181,10 @@ class Observations:
         names = [name for name in cls.__dataclass_fields__ if f"observed_{name}" in data]
         arrays = {name: data[f"observed_{name}"].values for name in names}
         if "observed_weight_row" not in data:
-            return cls(weights=periods.interpolation(columns.elapsed, arrays["elapsed"]), **arrays)
+            return cls(
+                weights=periods.interpolation(columns.variables[0].elapsed, arrays["elapsed"]),
+                **arrays,
+            )
         rows, at, shares = (data[f"observed_weight_{name}"].values for name in _ENTRIES)
         weights = sparse.csr_array((shares, (rows, at)), (len(arrays["value"]), len(columns)))
         return cls(weights=weights, **arrays)

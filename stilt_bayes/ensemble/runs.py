@@ -10,19 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels, quantities
-from stilt_bayes.ensemble.columns import Columns, Labelled, Variables, unlabelled
+from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
 from stilt_bayes.ensemble.gaps import filled
-from stilt_bayes.ensemble.places import Places, flattened, is_spatial
+from stilt_bayes.ensemble.places import flattened, is_spatial
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.space import Design, InputSpace
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.summary import Summarised, Summary
 
-OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
-_DECADES = 100
+_DECADES = 100  # the ratio of large to small cells, from which relative errors count
+_QUIET = 0.1  # of the usual spread: added to each cell's, so that a steady cell cannot dominate
 _LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
 
 
@@ -74,8 +74,8 @@ class Runs(Summarised):
 
     @classmethod
     def joined(cls, design: Design, parts: Sequence["Runs"], notes: Sequence[str]) -> Self:
-        """Several variables as one ensemble. Each may lack some of the design's runs."""
-        columns = Variables.of(tuple(part.columns for part in parts))
+        """The runs of each variable as one ensemble. Each may lack some of the design's runs."""
+        columns = Columns(tuple(part.variable for part in parts))
         shape = len(design.values), len(columns)
         y, gaps = np.empty(shape), np.ones(shape, dtype=bool)
         for part, at in zip(parts, columns.slices):
@@ -87,7 +87,17 @@ class Runs(Summarised):
     @property
     def variables(self) -> list[str]:
         """The names of the output's variables."""
-        return [part.name for part in self.columns.parts]
+        return [own.name for own in self.columns.variables]
+
+    @property
+    def variable(self) -> Variable:
+        """The only variable. Models, and the views of their runs, take one at a time."""
+        first, *others = self.columns.variables
+        if others:
+            raise InputError(
+                f'This takes one variable at a time, such as ensemble["{first.name}"].'
+            )
+        return first
 
     def __getitem__(self, name: str) -> Self:
         """One variable's ensemble, of the runs that have it."""
@@ -99,7 +109,8 @@ class Runs(Summarised):
         rows = ~gaps.all(axis=1)
         table = replace(self.table, values=self.x[rows], ids=self.ids[rows])
         notes = of_kind(self.notes, Kind.BY_POSITION)
-        return self.of(table, self.y[rows, at], self.columns.parts[i], notes, gaps[rows])
+        columns = Columns(self.columns.variables[i : i + 1])
+        return self.of(table, self.y[rows, at], columns, notes, gaps[rows])
 
     __iter__ = None  # `[]` takes names, so Python must not count through it
 
@@ -118,14 +129,6 @@ class Runs(Summarised):
         """`failed`, as `x` has the inputs."""
         return self.space.parse(self.failed)[0] if len(self.failed) else self.x[:0]
 
-    def stored_design(self) -> xr.Dataset:
-        """The inputs of all runs, as `design_in` reads them."""
-        data = self.design.to_dataset()
-        if len(self.failed):
-            ids = labels.tidy_ids(self.failed.index)
-            data["failed"] = xr.DataArray(self.failed_x, {"failure": ids}, ("failure", "input"))
-        return data
-
     @property
     def known(self) -> np.ndarray:
         """`y`, with NaN at its gaps."""
@@ -133,8 +136,8 @@ class Runs(Summarised):
 
     @property
     def axis(self) -> TimeAxis | None:
-        """The times; None for scalar output."""
-        return self.columns.axis
+        """The only variable's times; None for a number or a map."""
+        return self.variable.axis
 
     @cached_property
     def design(self) -> xr.DataArray:
@@ -168,21 +171,20 @@ class Runs(Summarised):
         return None
 
     @cached_property
-    def emphasis(self) -> np.ndarray | float:
+    def emphasis(self) -> np.ndarray:
         """A factor on each column's errors, under which all variables and all cells count alike."""
-        if self.columns.plain:
-            return 1.0
         spread, found = np.mean(np.abs(self.y - np.median(self.y, axis=0)), axis=0), []
-        for own, at in zip(self.columns.parts, self.columns.slices):
-            usual = np.median(spread[at][spread[at] > 0])
-            size = np.full(len(own), spread[at].mean()) if own.plain else spread[at] + 0.1 * usual
+        for own, at in self.columns.items():
+            size = np.full(len(own), spread[at].mean() or 1.0)
+            if own.is_field:
+                size = spread[at] + _QUIET * np.median(spread[at][spread[at] > 0])
             found.append(1 / size / np.sqrt(len(own)))
         return np.concatenate(found)
 
     @cached_property
     def _knee(self) -> float:
         """For a field whose cells span decades, a size below which values hardly count; or else 0."""
-        if self.columns.plain or self.y.min() * self.y.max() < 0:
+        if not self.variable.is_field or self.y.min() * self.y.max() < 0:
             return 0.0
         sizes = np.abs(self.y[:: -(-len(self) // 64)])
         low, high = np.quantile(np.median(sizes, axis=0), [0.05, 0.95])
@@ -235,12 +237,16 @@ class Runs(Summarised):
         """
         found = quantities.derive(quantity, self.output, ["run"])
         unit = found.attrs.get("units", "") if unit is None else unit
-        own = quantity.strip() if isinstance(quantity, str) else f"derived {self.columns.name}"
+        own = (
+            quantity.strip() if isinstance(quantity, str) else f"derived {listing(self.variables)}"
+        )
         if found.ndim > 2 or (found.ndim == 2 and is_spatial(found.dims[1])):
             time = "time" if "time" in found.dims else None
             y, places = flattened(found, "run", time)
-            columns = Columns(time and TimeAxis.of(found[time]), name or own, unit, places)  # type: ignore[arg-type]
-            return self.of(self.table, y, columns, self.notes)
+            variable = Variable(
+                name or own, unit, TimeAxis.of(found[time]) if time else None, places
+            )
+            return self.of(self.table, y, Columns((variable,)), self.notes)
         if found.ndim == 2 and found.dims[1] not in found.coords:
             raise InputError(
                 f"The quantity has the dimension {found.dims[1]}, with no coordinate. Let it give one "
@@ -255,19 +261,21 @@ class Runs(Summarised):
                 f"The quantity is not a finite number for run {listing(self.ids[lacking])}. Let it "
                 "give one for every run, or leave those out with subset()."
             )
-        return self.of(self.table, y[:, times], Columns(axis, name or own, unit), self.notes)
+        return self.of(
+            self.table, y[:, times], Columns((Variable(name or own, unit, axis),)), self.notes
+        )
 
     def to_table(self) -> pd.DataFrame:
         """A row for each run: its inputs, and then its output at each time. A field gives its mean."""
         inputs = self.space.table(self.x)
         inputs.columns = pd.Index([self.space.title(i) for i in range(len(self.inputs))])
         tables = [inputs]
-        for own, at in zip(self.columns.parts, self.columns.slices):
+        for own, at in self.columns.items():
             names = [own.name] if own.axis is None else own.axis.text
-            if not self.columns.plain and own.axis is not None:
+            if own.axis is not None and (own.is_field or len(self.variables) > 1):
                 names = [f"{own.name} {name}" for name in names]
-            names = names if own.plain else [f"mean {name}" for name in names]
-            values = self.known[:, at] if own.plain else self.y[:, at]
+            names = [f"mean {name}" for name in names] if own.is_field else names
+            values = self.y[:, at] if own.is_field else self.known[:, at]
             headers = [labels.with_unit(name, own.unit) for name in names]
             tables.append(
                 pd.DataFrame(values.reshape(-1, *own.shape).mean(axis=2), columns=headers)
@@ -281,7 +289,7 @@ class Runs(Summarised):
         """
         if len(self.variables) > 1:
             return self.output.assign(design=self.design)
-        output = self.output.assign_attrs(name=self.columns.name)
+        output = self.output.assign_attrs(name=self.variable.name)
         data = xr.Dataset({"design": self.design, "output": output})
         if self.axis is not None and self.axis.offsets is not None:
             data[OFFSETS] = ("time", "end"), self.axis.offsets
@@ -294,59 +302,18 @@ class Runs(Summarised):
         y = np.pad(self.known, ((0, len(self.failed)), (0, 0)), constant_values=np.nan)
         return self.of(table, y, self.columns, gaps=np.isnan(y)).to_dataset()
 
-    def stored(self) -> xr.Dataset:
-        """One variable's runs as a saved file holds them: a field by column, without its masked cells."""
-        places = self.columns.places
-        empty = self.of(self.table, self.y[:, :1], replace(self.columns, places=None, axis=None))
-        data = (self if self.columns.plain and self.gaps is None else empty).to_dataset()
-        data = data.assign(self.stored_design())
-        if self.gaps is not None or places is not None:
-            data["filled"] = ("run", "column"), self.y
-            if self.axis is not None:
-                series = replace(self.columns, places=None).label(np.zeros(len(self.axis)))
-                data = data.assign_coords(time=series["time"])
-                if self.axis.offsets is not None:
-                    data[OFFSETS] = ("time", "end"), self.axis.offsets
-        if self.gaps is not None:
-            data["gaps"] = ("run", "column"), self.gaps.astype(np.int8)
-        if places is not None:
-            # Under a prefix, no name of the user's can clash with ours.
-            names = {name: f"place_{name}" for name in {*places.mask.dims, *places.mask.coords}}
-            data["places"] = places.mask.astype(np.int8).rename(names)
-        if self.columns.dim != "time":
-            data["output"].attrs["dim"] = self.columns.dim
-        return data
-
-    @classmethod
-    def restore(cls, data: xr.Dataset, notes: Sequence[str]) -> Self:
-        """The inverse of `stored`."""
-        output, axis, places = data["output"], None, None
-        if "time" in data.dims:
-            offsets = data[OFFSETS].values if OFFSETS in data else None
-            axis = replace(TimeAxis.of(data["time"]), offsets=offsets)
-        if "places" in data:
-            mask = data["places"] > 0
-            names = {name: str(name).removeprefix("place_") for name in {*mask.dims, *mask.coords}}
-            places = Places(mask.rename(names))
-        attrs = output.attrs
-        columns = Columns(
-            axis, attrs["name"], attrs.get("units", ""), places, attrs.get("dim", "time")
-        )
-        gaps = data["gaps"].values > 0 if "gaps" in data else None
-        return cls.of(design_in(data), unlabelled(data.get("filled", output)), columns, notes, gaps)
-
     def headline(self) -> str:
         inputs = counted(len(self.inputs), "input")
         return f"{counted(len(self), 'run')} × {inputs} × {self.columns.text}"
 
     def _summary(self) -> Summary:
         rows = []
-        for own, at in zip(self.columns.parts, self.columns.slices):
+        for own, at in self.columns.items():
             extent = f", {own.text}" if len(self.variables) > 1 else ""
             y = self.y[:, at]
             rows.append((own.title, f"{y.min():.6g} to {y.max():.6g}{extent}"))
-        if self.axis is not None:
-            rows.append((self.axis.title, self.axis.span))
+        axes = (own.axis for own in self.columns.variables)
+        rows += dict.fromkeys((axis.title, axis.span) for axis in axes if axis is not None)
         rows += [(self.space.title(i), self.space.describe(i)) for i in range(len(self.inputs))]
         width = max(len(name) for name, _ in rows)
         lines = [f"{name:<{width}}  {text}" for name, text in rows]
@@ -362,24 +329,3 @@ def _kin(x: np.ndarray) -> np.ndarray:
 
     differing = sum((column[:, None] != column).astype(np.uint8) for column in many)
     return connected_components(differing <= 1, directed=False)[1]
-
-
-def design_in(data: xr.Dataset) -> Design:
-    """The design of a dataset that holds `Runs.stored_design`."""
-    design = data["design"]
-    names = [str(name) for name in design["input"].values]
-    joined = design["categories"].values.tolist() if "categories" in design.coords else []
-    ids = design["run"].values
-    found = Design(
-        np.array(design.values),
-        names,
-        [str(unit) for unit in design["units"].values],
-        ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
-        {name: str(text).split("\n") for name, text in zip(names, joined) if text},
-    )
-    if "failed" in data:
-        failed = InputSpace.spanning(found).table(data["failed"].values)
-        found.failed = failed.set_axis(
-            pd.Index(labels.tidy_ids(data["failure"].values), name="run")
-        )
-    return found

@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.labels import repeated, with_unit
 from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.support.errors import InputError, listing
 
+OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
 _DAYS_A_MONTH = 365.2425 / 12
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
@@ -33,6 +34,11 @@ class TimeAxis:
     def of(cls, time: xr.DataArray) -> Self:
         """The axis of a labelled array."""
         return cls(time.values, time.attrs.get("units", ""))
+
+    @property
+    def coordinate(self) -> xr.Variable:
+        """The inverse of `of`."""
+        return xr.Variable("time", self.labels, {"units": self.unit} if self.unit else {})
 
     def take(self, keep: np.ndarray) -> Self:
         """Some of the times."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from bokeh import layouts, models, palettes, plotting
 
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
 from stilt_bayes.report import maps
@@ -45,7 +45,7 @@ class Page:
         self.updates: list[Update] = []
         match, columns = scene.match, self.runs.columns
         seen = {} if match is None else match.observations.split(columns)
-        shown = list(enumerate(zip(columns.parts, columns.slices)))[:_MOST_VARIABLES]
+        shown = list(enumerate(columns.items()))[:_MOST_VARIABLES]
         self.panels = [self._panel(own, at, seen.get(i)) for i, (own, at) in shown]
         self.redraw()
 
@@ -90,14 +90,14 @@ class Page:
         control.on_change("value", moved)
         return control
 
-    def _panel(self, columns: Columns, at: slice, seen: Observations | None) -> Any:
-        if columns.places is None:
-            return self._curve(columns, at, seen)
-        time = [0 if columns.axis is None else columns.axis.nearest(None)]
-        if columns.axis is not None and len(columns.axis) > 1:
-            order = columns.axis.order
+    def _panel(self, variable: Variable, at: slice, seen: Observations | None) -> Any:
+        if variable.places is None:
+            return self._curve(variable, at, seen)
+        time = [0 if variable.axis is None else variable.axis.nearest(None)]
+        if variable.axis is not None and len(variable.axis) > 1:
+            order = variable.axis.order
             slider = models.Slider(start=0, end=len(order) - 1, value=len(order) - 1, width=320)
-            slider.update(title=_text(f"time step of {columns.name}"))
+            slider.update(title=_text(f"time step of {variable.name}"))
 
             def moved(attr: str, old: int, new: int) -> None:
                 time[0] = order[int(new)]
@@ -107,18 +107,18 @@ class Page:
             self.controls.append(slider)
 
         def cells(values: np.ndarray) -> np.ndarray:
-            return values[..., at].reshape(*values.shape[:-1], *columns.shape)[..., time[0], :]
+            return values[..., at].reshape(*values.shape[:-1], *variable.shape)[..., time[0], :]
 
         def words() -> str:
-            return "" if columns.axis is None else when(columns, time[0])[1]
+            return "" if variable.axis is None else when(variable, time[0])[1]
 
-        if columns.places.mask.ndim == 1:
-            return self._profile(columns, cells, words)
+        if variable.places.mask.ndim == 1:
+            return self._profile(variable, cells, words)
         kinds: dict[str, Callable[[Frame], np.ndarray]] = {
             "Mean": lambda frame: cells(frame.band[0]),
             "Standard deviation": lambda frame: cells(frame.std),
         }
-        return layouts.row([self._map(columns, *kind, words) for kind in kinds.items()])
+        return layouts.row([self._map(variable, *kind, words) for kind in kinds.items()])
 
     def _band(
         self,
@@ -153,14 +153,14 @@ class Page:
         figure.line("x", "mean", source=band, color=BLUE, line_width=2, legend_label="mean")
         figure.legend.location = "top_left"
 
-    def _curve(self, columns: Columns, at: slice, seen: Observations | None) -> Any:
+    def _curve(self, variable: Variable, at: slice, seen: Observations | None) -> Any:
         """A series, or a number as a level line."""
         x, order, title = np.array([-1.0, 1.0]), np.zeros(2, dtype=int), ""
-        if columns.axis is not None:
-            x, order, _ = times_of(columns)
-            title = "time (year)" if columns.axis.dated else columns.axis.title
+        if variable.axis is not None:
+            x, order, _ = times_of(variable)
+            title = "time (year)" if variable.axis.dated else variable.axis.title
         baseline = (
-            np.zeros(len(columns)) if seen is None or seen.baseline is None else seen.baseline
+            np.zeros(len(variable)) if seen is None or seen.baseline is None else seen.baseline
         )
 
         def pick(values: np.ndarray) -> np.ndarray:
@@ -169,33 +169,35 @@ class Page:
         every = self.runs.y[:, at] - (self.runs.y[:, at] @ baseline)[:, None]
         low, high = every.min(), every.max()
         ends = low - 0.1 * (high - low), high + 0.1 * (high - low)
-        name = columns.title + (", as an anomaly" if baseline.any() else "")
+        name = variable.title + (", as an anomaly" if baseline.any() else "")
         figure = _figure(name, y_range=ends, x_axis_label=_text(title), sizing_mode="stretch_width")
-        figure.xaxis.visible = columns.axis is not None
-        self._band(figure, columns.name, x, pick, baseline[order])
+        figure.xaxis.visible = variable.axis is not None
+        self._band(figure, variable.name, x, pick, baseline[order])
         if seen is not None:
-            where = np.interp(seen.elapsed, columns.elapsed[order], x) * (columns.axis is not None)
+            where = np.interp(seen.elapsed, variable.elapsed[order], x) * (
+                variable.axis is not None
+            )
             figure.scatter(where, seen.value, color="black", size=4, legend_label="observations")
         return figure
 
     def _profile(
-        self, columns: Columns, cells: Callable[[Any], Any], words: Callable[[], str]
+        self, variable: Variable, cells: Callable[[Any], Any], words: Callable[[], str]
     ) -> Any:
-        assert columns.places is not None
-        dim = columns.places.mask.dims[0]
-        x = columns.places.values_of(dim)
+        assert variable.places is not None
+        dim = variable.places.mask.dims[0]
+        x = variable.places.values_of(dim)
         x = x if x.dtype.kind in "iuf" else np.arange(len(x))
         figure = _figure(
-            columns.title + words(), x_axis_label=_text(dim), sizing_mode="stretch_width"
+            variable.title + words(), x_axis_label=_text(dim), sizing_mode="stretch_width"
         )
-        self._band(figure, columns.name, x, cells, np.zeros(len(x)))
-        self.updates.append(lambda _: figure.title.update(text=_text(columns.title + words())))
+        self._band(figure, variable.name, x, cells, np.zeros(len(x)))
+        self.updates.append(lambda _: figure.title.update(text=_text(variable.title + words())))
         return figure
 
     def _map(
-        self, columns: Columns, kind: str, pick: Callable[[Frame], Any], words: Callable[[], str]
+        self, variable: Variable, kind: str, pick: Callable[[Frame], Any], words: Callable[[], str]
     ) -> Any:
-        places = columns.places
+        places = variable.places
         assert places is not None
         first = pick(self.scene.at(self.scene.start))
         norm, (plane, cut) = maps.norm_of(first, maps.VALUE), places.plane(first)
@@ -209,7 +211,7 @@ class Page:
         )
         figure = _figure("", width=420, x_axis_label=_text(east), y_axis_label=_text(north))
         source = models.ColumnDataSource(
-            {"image": [plane.values]}, name=f"{kind} of {columns.name}"
+            {"image": [plane.values]}, name=f"{kind} of {variable.name}"
         )
         box = {"x": xs.min(), "y": ys.min(), "dw": np.ptp(xs) or 1, "dh": np.ptp(ys) or 1}
         figure.image("image", source=source, color_mapper=colours, **box)
@@ -219,7 +221,7 @@ class Page:
             source.data = {
                 "image": [places.plane(pick(frame))[0].values[np.ix_(ys.argsort(), xs.argsort())]]
             }
-            figure.title.text = _text(f"{kind} of {columns.title}{words()}{cut}")
+            figure.title.text = _text(f"{kind} of {variable.title}{words()}{cut}")
 
         self.updates.append(update)
         return figure

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.columns import Variables
 from stilt_bayes.io.results import Result
 from stilt_bayes.support.notes import by_variable
 
@@ -58,7 +57,6 @@ class Each(Result):
 
     def _gathered(self, found: list[Any]) -> Any:
         names, first, columns = self.ensemble.variables, found[0], self.ensemble.columns
-        assert isinstance(columns, Variables)
         if isinstance(first, xr.DataArray):
             return columns.gathered(found)
         if isinstance(first, xr.Dataset):

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns, Variables
+from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table
 from stilt_bayes.ensemble.gaps import filled
@@ -102,7 +102,7 @@ def matched(design: Table, output: Table, hints: Hints) -> Matched:
         values[screening.is_fill(values, hints.fills)] = np.nan
         table.values[screening.is_fill(table.values, hints.fills)] = np.nan
     return Matched(
-        table, values, Columns(axis, series.name, series.unit, series.places, series.dim)
+        table, values, Variable(series.name, series.unit, axis, series.places, series.dim)
     )
 
 
@@ -111,17 +111,17 @@ def checked_parts(
 ) -> tuple[Design, np.ndarray, Columns, list[str], np.ndarray | None]:
     """What `Runs` is made of."""
     check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
-    notes, (table, values, columns) = hints.notes, found[0]
-    if len(found) == 1 and columns.plain and incomplete != "fill":
-        table, values, axis = screening.complete(table, values, columns.axis, incomplete, notes)
-        columns = replace(columns, axis=axis)
+    notes, (table, values, first) = hints.notes, found[0]
+    if len(found) == 1 and not first.is_field and incomplete != "fill":
+        table, values, axis = screening.complete(table, values, first.axis, incomplete, notes)
+        columns = Columns((replace(first, axis=axis),))
     else:
         table, values, columns = side_by_side(found, incomplete, notes)
     columns = _set_units(units or {}, table, columns)
     suspect, gaps = screening.alike_categories(table), np.isnan(values)
-    for own, at in zip(columns.parts, columns.slices):
+    for own, at in columns.items():
         rows = ~gaps[:, at].all(axis=1)
-        if own.plain and not gaps[:, at].any():
+        if not own.is_field and not gaps[:, at].any():
             table = bookkeeping.without_output(table, values[:, at], own, hints)
         suspect += screening.suspicions(
             table.values[rows], values[rows, at], np.asarray(table.ids)[rows]
@@ -191,7 +191,7 @@ def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
 
 def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:
     """The columns with the user's units. Those of the inputs go into `design`."""
-    parts = list(columns.parts)
+    parts = list(columns.variables)
     for name, unit in units.items():
         timed = [i for i, own in enumerate(parts) if own.axis is not None and name == "time"]
         named = [i for i, own in enumerate(parts) if name in ("output", own.name)]
@@ -201,4 +201,4 @@ def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Co
             parts[named[0]] = replace(parts[named[0]], unit=unit)
         elif not timed:
             design.units[labels.position("input, for units=, named", name, design.names)] = unit
-    return parts[0] if len(parts) == 1 else Variables.of(tuple(parts))
+    return Columns(tuple(parts))

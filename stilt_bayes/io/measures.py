@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.units import conversion
@@ -18,11 +18,11 @@ from stilt_bayes.io.reader import is_path, read_table
 from stilt_bayes.support.errors import InputError
 
 
-def _in_unit(header: Hashable, fallback: str, columns: Columns, what: str) -> tuple[float, float]:
+def _in_unit(header: Hashable, fallback: str, variable: Variable, what: str) -> tuple[float, float]:
     unit = labels.split_unit(header)[1] or fallback
-    if (found := conversion(unit, columns.unit)) is None:
+    if (found := conversion(unit, variable.unit)) is None:
         raise InputError(
-            f"{what} in {unit}, but the output is in {columns.unit}, and no conversion is known. "
+            f"{what} in {unit}, but the output is in {variable.unit}, and no conversion is known. "
             "Convert them, or correct the header (Celsius is degC or °C)."
         )
     return found
@@ -32,9 +32,9 @@ def converted(
     value: np.ndarray, header: Hashable, runs: Runs, notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """The values in the output's unit, and the factor that this took."""
-    factor, offset = _in_unit(header, "", runs.columns, "The observations are")
+    factor, offset = _in_unit(header, "", runs.variable, "The observations are")
     value, text = factor * value, f"Converted the observations from {labels.split_unit(header)[1]}"
-    text += f" to {runs.columns.unit}"
+    text += f" to {runs.variable.unit}"
     if offset and np.isfinite(value).any():
         # A unit does not say whether temperatures are absolute or differences. Their size does.
         distance = np.nanmedian(value) - np.median(runs.y)
@@ -47,18 +47,18 @@ def converted(
 
 
 def sd_column(
-    column: pd.Series, raw: np.ndarray, unit: str, columns: Columns, notes: list[str]
+    column: pd.Series, raw: np.ndarray, unit: str, variable: Variable, notes: list[str]
 ) -> np.ndarray:
     """A column of sds in the output's unit. With no unit of its own it has the values' `unit`."""
     sd, own = as_numbers(column, "The sd"), labels.split_unit(column.name)[1]
-    if own == "%" != (unit or columns.unit):
+    if own == "%" != (unit or variable.unit):
         notes.append("The sd is in percent of each value.")
         sd, own = sd / 100 * np.abs(raw), unit
-    elif not columns.unit and unit:
-        columns = replace(columns, unit=unit)
-    factor = _in_unit(labels.with_unit("sd", own), unit, columns, "The sds are")[0]
+    elif not variable.unit and unit:
+        variable = replace(variable, unit=unit)
+    factor = _in_unit(labels.with_unit("sd", own), unit, variable, "The sds are")[0]
     if own not in ("", unit) and factor != 1:
-        notes.append(f"Converted the sd from {own} to {columns.unit}.")
+        notes.append(f"Converted the sd from {own} to {variable.unit}.")
     return factor * sd
 
 

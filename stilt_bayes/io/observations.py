@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from stilt_bayes.ensemble import comparing, labels, periods
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.places import Places, rowwise
@@ -65,8 +65,12 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
         source = pd.DataFrame({"value": np.atleast_1d(source)})
         if ensemble.axis is not None and len(source) == len(ensemble.axis):
             source["time"] = ensemble.axis.labels
-    frame = read_table(source, reading, _tabulate if ensemble.columns.plain else _field_table)
-    frame = frame if ensemble.columns.plain or frame.index.name else frame.reset_index(drop=True)
+    frame = read_table(source, reading, _field_table if ensemble.variable.is_field else _tabulate)
+    frame = (
+        frame
+        if not ensemble.variable.is_field or frame.index.name
+        else frame.reset_index(drop=True)
+    )
     if not has_header(frame):
         names = ["value", "sd"] if ensemble.axis is None else ["time", "value", "sd"]
         if frame.shape[1] > len(names):
@@ -87,11 +91,11 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
     return frame.reset_index(drop=True)
 
 
-def _own_rows(frame: pd.DataFrame, columns: Columns, variable: Hashable) -> np.ndarray:
+def _own_rows(frame: pd.DataFrame, output: Variable, variable: Hashable) -> np.ndarray:
     """A mask of the rows that are about the output, in a table with a column `variable`."""
     words = frame["variable"].astype(str)
     found = list(words.unique())
-    name = found[0] if len(found) == 1 and variable is None else variable or columns.name
+    name = found[0] if len(found) == 1 and variable is None else variable or output.name
     if (at := labels.locate(name, found)) is None:
         raise InputError(
             f"The observations are of {listing(found)}, and none is named {name!r}. Pick one with variable=."
@@ -181,7 +185,7 @@ def read_observations(
     for i, name in ((i, name) for i, name in enumerate(names) if name in sources):
         runs = ensemble[name]
         own = {k: v.get(name) if isinstance(v, Mapping) else v for k, v in options.items()}
-        own |= {} if runs.columns.plain and runs.axis else {"baseline": None, "time": None}
+        own |= {} if not runs.variable.is_field and runs.axis else {"baseline": None, "time": None}
         remarks[0].append([])
         try:
             parts[i], notes = _read(sources[name], runs, doubts=remarks[0][-1], **own)
@@ -219,11 +223,11 @@ def _read(
     for name in spelling:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
-    reading, axis, columns = Reading(gaps=words, **spelling), ensemble.axis, ensemble.columns
+    reading, axis, output = Reading(gaps=words, **spelling), ensemble.axis, ensemble.variable
     notes = reading.notes
     doubts = notes if doubts is None else doubts
-    if (places := columns.places) is not None:
-        source, sd = observed_fields.as_map(source, sd, columns)
+    if (places := output.places) is not None:
+        source, sd = observed_fields.as_map(source, sd, output)
         if baseline is not None:
             raise InputError(
                 "baseline= is for series. For a field, fit its anomalies: see derive()."
@@ -234,12 +238,12 @@ def _read(
         located, frame = frame[list(where.values())], frame.drop(columns=list(where.values()))
         wanted = np.ones(len(frame), dtype=bool)
         if "variable" in frame.columns and is_text(frame["variable"]):
-            wanted = _own_rows(frame, columns, variable)
+            wanted = _own_rows(frame, output, variable)
             frame, variable = frame.drop(columns="variable"), None
         controls, settings = _controls(frame, ensemble.space, (time, variable, sd), notes)
         others = [name for name in frame.columns if name not in controls.values()]
         roles = observed.find_roles(
-            others, columns, time, variable, sd if covariance is None else 0.0
+            others, output, time, variable, sd if covariance is None else 0.0
         )
         if roles.others:
             notes.append(
@@ -271,7 +275,7 @@ def _read(
         positions, rows = np.array(list(controls), dtype=int), np.flatnonzero(keep) + 1
         if roles.sd is not None:
             unit = labels.split_unit(roles.value)[1]
-            sd = measures.sd_column(frame[roles.sd], raw, unit, columns, notes) / factor
+            sd = measures.sd_column(frame[roles.sd], raw, unit, output, notes) / factor
         errors, matrix = measures.sd_and_covariance(len(frame), sd, covariance, keep, factor)
         seen = Observations(
             value[keep], weights, middle, positions, settings[keep], errors, matrix, rows

@@ -109,9 +109,9 @@ def read_ensemble(
     for key, source in _sources(design, output, variable).items():
         parts = each_variable(functools.partial(read, source), hints, variable)
         for part in parts:
-            own = part.columns.name
+            own = part.variable.name
             name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
-            found.append(part._replace(columns=replace(part.columns, name=name)))
+            found.append(part._replace(variable=replace(part.variable, name=name)))
     with detect.blaming(design, output):
         return Ensemble.of(*checked_parts(found, hints, units, incomplete))
 

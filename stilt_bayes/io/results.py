@@ -8,7 +8,7 @@ import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.joint import JointEmulator
-from stilt_bayes.ensemble.runs import design_in
+from stilt_bayes.ensemble.stored import unpack_design, unpack_runs
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.support import archive
@@ -37,10 +37,10 @@ def unpack_emulator(
         parts = [
             unpack_emulator(archive.under(f"variable_{i}", groups), own, trend) for i, own in each
         ]
-        design, runs = design_in(groups["ensemble"]), [part.ensemble for part in parts]
+        design, runs = unpack_design(groups["ensemble"]), [part.ensemble for part in parts]
         return JointEmulator(Ensemble.joined(design, runs, _with_kinds(metadata["notes"])), parts)
     levels = [
-        Ensemble.restore(groups[name], _with_kinds(notes))
+        unpack_runs(groups[name], _with_kinds(notes), Ensemble)
         for name, notes in metadata["ensembles"].items()
     ]
     return Emulator.unpack(levels, groups, metadata, trend)

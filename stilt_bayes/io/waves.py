@@ -125,30 +125,34 @@ def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
 
 
 def _grid(runs: Runs) -> object:
-    places = runs.columns.places
+    places = runs.variable.places
     dims = () if places is None else [(d, tuple(places.mask[d].values)) for d in places.mask.dims]
     return runs.axis is None, dims
 
 
 def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
     """One variable's values, at the times that all waves have and the cells that any has."""
-    columns = waves[0].columns
-    columns = replace(columns, unit=_one_unit(columns.name, [own.columns.unit for own in waves]))
+    variable = waves[0].variable
+    variable = replace(
+        variable, unit=_one_unit(variable.name, [own.variable.unit for own in waves])
+    )
     if any(_grid(own) != _grid(waves[0]) for own in waves):
-        raise InputError(f"The waves have {columns.name} on different grids. Bring them onto one.")
+        raise InputError(f"The waves have {variable.name} on different grids. Bring them onto one.")
     outputs = [own.output for own in waves]
-    if columns.axis is not None:
+    if variable.axis is not None:
         times = [own.indexes["time"] for own in outputs]
         shared = np.all([times[0].isin(own) for own in times], axis=0)
         if not shared.any():
             raise InputError(
-                f"The waves have no time of {columns.name} in common. Give each the same."
+                f"The waves have no time of {variable.name} in common. Give each the same."
             )
         if lost := len(set().union(*times)) - int(shared.sum()):
-            notes.append(left_out(f"{counted(lost, 'time')} of {columns.name} that a wave lacks"))
+            notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that a wave lacks"))
         outputs = [own.sel(time=times[0][shared]) for own in outputs]
-        columns = replace(columns, axis=columns.axis.take(shared))
-    if columns.places is not None:
-        masks = [own.columns.places.mask.values for own in waves if own.columns.places]
-        columns = replace(columns, places=Places(columns.places.mask.copy(data=np.any(masks, 0))))
-    return np.vstack([columns.flat(own) for own in outputs]), columns
+        variable = replace(variable, axis=variable.axis.take(shared))
+    if variable.places is not None:
+        masks = [own.variable.places.mask.values for own in waves if own.variable.places]
+        variable = replace(
+            variable, places=Places(variable.places.mask.copy(data=np.any(masks, 0)))
+        )
+    return np.vstack([variable.flat(own) for own in outputs]), Columns((variable,))

@@ -75,7 +75,7 @@ def prediction_pieces(
         read_table(points) if isinstance(points, str | Path) else points
     )
     emulator.check_points(x, extrapolate)
-    timed = [own for own in ensemble.columns.parts if own.axis is not None]
+    timed = [own for own in ensemble.columns.variables if own.axis is not None]
     if time is not None and not timed:
         raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
     chosen, exact = {}, None

@@ -51,7 +51,7 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
         if measure == "total"
         else ("Shapley effects", "Shapley effect")
     )
-    mapped = [] if ensemble.columns.plain else table.index[:_MOST_MAPS]
+    mapped = table.index[:_MOST_MAPS] if ensemble.variable.is_field else []
     count = 1 + (len(mapped) or (ensemble.axis is not None))
     axes = style.panels(ax, count, 2, (5.5, max(4, 0.3 * len(table))))
     rows = np.arange(len(table))
@@ -65,9 +65,9 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     if len(mapped):
         shares = {name: sensitivity.data[measure].sel(input=name).values for name in mapped}
         fields = {f"{name}: {along}": (x, maps.SHARE) for name, x in shares.items()}
-        maps.row(axes[1:], ensemble.columns, fields)
+        maps.row(axes[1:], ensemble.variable, fields)
     elif ensemble.axis is not None:
-        times, order, title = style.times_of(ensemble.columns)
+        times, order, title = style.times_of(ensemble.variable)
         idle = np.where(np.ptp(ensemble.y, axis=0) > 0, 0.0, np.nan)
         for name, colour in zip(table.index, COLOURS):
             total = sensitivity.data[measure].sel(input=name).values + idle
@@ -92,7 +92,7 @@ def main_effects(
             panel.sharey(axes[0])
         marks = "o" if ensemble.space.text[i] else "-"
         panel.plot(curve["values"], unlabelled(curve["main_effects"])[:, at], marks, color=BLUE)
-        panel.set_ylabel(plain(ensemble.columns.title + when, 26))
+        panel.set_ylabel(plain(ensemble.variable.title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
@@ -100,28 +100,28 @@ def main_effects(
 def propagation(propagation: Propagation, ax: Panels | None = None) -> Panels:
     """The output's distribution under uncertain inputs."""
     columns = propagation.ensemble.columns
-    if len(columns.parts) == 1:
+    if len(columns.variables) == 1:
         return _spread(propagation, 0, ax)
-    rows = style.rows(ax, min(len(columns.parts), style.MOST_VARIABLES))
+    rows = style.rows(ax, min(len(columns.variables), style.MOST_VARIABLES))
     return np.concatenate([style.flat(_spread(propagation, *own)) for own in enumerate(rows)])
 
 
-def _spread(propagation: Propagation, variable: int, ax: Panels | None) -> Panels:
-    columns, at = propagation.columns.parts[variable], propagation.columns.slices[variable]
-    if not columns.plain:
+def _spread(propagation: Propagation, i: int, ax: Panels | None) -> Panels:
+    variable, at = propagation.columns.variables[i], propagation.columns.slices[i]
+    if variable.is_field:
         mean, std = (x[at] for x in propagation.moments)
         fields = {"Mean": (mean, maps.VALUE), "Standard deviation": (std, maps.SIZE)}
-        return maps.row(ax, columns, fields)
+        return maps.row(ax, variable, fields)
     ax = style.one_panel(ax)
     ax.set_title("Output under uncertain inputs")
-    if columns.axis is None:
+    if variable.axis is None:
         ax.hist(unlabelled(propagation.data["samples"])[:, at], 40, density=True, color=BLUE)
-        ax.set(xlabel=plain(columns.title), ylabel="density")
+        ax.set(xlabel=plain(variable.title), ylabel="density")
         return style.finish(ax)
     keys = []
     for level, alpha in ((0.95, 0.25), (0.5, 0.44)):
         mean, *ends = propagation.band(level)[:, at]
-        draw_band(ax, columns, mean, ends, BLUE, "mean")
+        draw_band(ax, variable, mean, ends, BLUE, "mean")
         keys.append(Patch(color=BLUE, alpha=alpha, lw=0, label=f"{level:.0%} interval"))
     ax.legend(handles=[ax.lines[-1], *keys], frameon=False)
     return style.finish(ax)

@@ -79,14 +79,14 @@ def projection(
     for i, panel in zip(shown, style.rows(ax, len(shown)) if len(names) > 1 else [ax]):
         runs, at = ensemble[names[i]], ensemble.columns.slices[i]
         own = {name: band[:, at] for name, band in bands.items()}
-        if runs.columns.plain:
+        if not runs.variable.is_field:
             drawn.append(_projected(runs, own, observed.get(i), level, panel))
             continue
         mean, std = (x[at] for x in [*cases.values()][-1].moments)
         fields = {"Projected mean": (mean, maps.VALUE), "Standard deviation": (std, maps.SIZE)}
         if len(own) > 1:
             fields["Discrepancy"] = mean - own["simulator"][0], maps.ERROR
-        drawn.append(maps.row(panel, runs.columns, fields))
+        drawn.append(maps.row(panel, runs.variable, fields))
     return drawn[0] if len(drawn) == 1 else np.concatenate([style.flat(own) for own in drawn])
 
 
@@ -98,14 +98,14 @@ def _projected(
     ax: Panels | None,
 ) -> Panels:
     """One series or number: each case's (mean, lower, upper), and any observations."""
-    columns, errors, baseline = runs.columns, None, None
+    variable, errors, baseline = runs.variable, None, None
     value, elapsed = np.empty((2, 0))
     if seen is not None:
         value, elapsed, baseline = seen.value, seen.elapsed, seen.baseline
         errors = None if seen.sd is None or len(value) > 60 else 2 * seen.sd
     if seen is not None and seen.anchor is not None and runs.axis is not None:
         # Observations that cover a part of the baseline were compared as anomalies from that part.
-        shift = periods.interpolation(columns.elapsed, elapsed) @ [*bands.values()][-1][0]
+        shift = periods.interpolation(variable.elapsed, elapsed) @ [*bands.values()][-1][0]
         value = value + seen.anchor @ shift
     title = f"Calibrated projection, with {level * 100:g}% intervals"
     marks: dict[str, Any] = dict(
@@ -117,20 +117,20 @@ def _projected(
             ax.vlines([name], *ends, color=colour)
             ax.plot([name], mean, "o", color=colour)
         ax.errorbar([marks["label"]] * len(value), value, errors, **marks)
-        ax.set(ylabel=plain(columns.title, 45), xlabel="source", title=title, xmargin=0.3)
+        ax.set(ylabel=plain(variable.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
-    times, order, _ = style.times_of(columns)
-    when = np.interp(elapsed, columns.elapsed[order], times)
+    times, order, _ = style.times_of(variable)
+    when = np.interp(elapsed, variable.elapsed[order], times)
     zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < 0.3 * np.ptp(times)
     axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else style.flat(style.one_panel(ax))
-    quantity = columns.name if baseline is None else f"{columns.name} anomaly"
+    quantity = variable.name if baseline is None else f"{variable.name} anomaly"
     for panel in axes:
         draw_runs(panel, runs, "#cccccc", baseline=baseline)
         for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
-            draw_band(panel, columns, mean, ends, colour, name)
+            draw_band(panel, variable, mean, ends, colour, name)
         if len(value):
             panel.errorbar(when, value, errors, **marks)
-        panel.set_ylabel(plain(labels.with_unit(quantity, columns.unit), 45))
+        panel.set_ylabel(plain(labels.with_unit(quantity, variable.unit), 45))
     axes[0].set_title(title)
     legend(axes[0], level)
     if zoom:

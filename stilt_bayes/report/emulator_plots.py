@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator, check_emulator
 from stilt_bayes.emulator.prediction import Prediction
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.report import maps, style
@@ -31,32 +31,32 @@ def draw_runs(
     baseline: np.ndarray | None = None,
 ) -> None:
     """The runs as faint lines, with both axes named."""
-    times, order, title = style.times_of(runs.columns)
+    times, order, title = style.times_of(runs.variable)
     shown = runs.y[spaced(len(runs), _MOST_LINES)]
     shown = (shown if baseline is None else shown - (shown @ baseline)[:, None])[:, order]
     alpha = float(np.clip(4 / np.sqrt(len(shown)), 0.15, 0.7))
     marker = "." if len(times) == 1 else ""
     lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker=marker, zorder=1)
     lines[0].set_label(label)
-    ax.set(xlabel=title, ylabel=plain(runs.columns.title, 45))
+    ax.set(xlabel=title, ylabel=plain(runs.variable.title, 45))
 
 
 def draw_band(
     ax: Axes,
-    columns: Columns,
+    variable: Variable,
     mean: ArrayLike,
     ends: Sequence[ArrayLike] | None,
     colour: str,
     label: str | None,
 ) -> None:
     """A mean along time, inside its interval if there is one. `legend` explains the band."""
-    times, order, title = style.times_of(columns)
+    times, order, title = style.times_of(variable)
     if ends is not None:
         ax.fill_between(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
     ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6)
-    ax.set(xlabel=title, ylabel=plain(columns.title, 45))
+    ax.set(xlabel=title, ylabel=plain(variable.title, 45))
 
 
 def legend(ax: Axes, level: float | None) -> None:
@@ -70,12 +70,12 @@ def legend(ax: Axes, level: float | None) -> None:
 @style.by_variable
 def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     """The runs along time; for scalar output, against each input; for a field, two maps."""
-    if not ensemble.columns.plain:
+    if ensemble.variable.is_field:
         fields = {
             f"Median of {len(ensemble)} runs": (np.median(ensemble.y, axis=0), maps.VALUE),
             "Their standard deviation": (ensemble.y.std(axis=0), maps.SIZE),
         }
-        return maps.row(ax, ensemble.columns, fields)
+        return maps.row(ax, ensemble.variable, fields)
     if ensemble.axis is not None:
         ax = style.one_panel(ax)
         draw_runs(ax, ensemble, BLUE, None)
@@ -86,7 +86,7 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         panel.scatter(ensemble.x[:, i], ensemble.y[:, 0], s=12, color=BLUE)
-        panel.set_ylabel(plain(ensemble.columns.title, 30))
+        panel.set_ylabel(plain(ensemble.variable.title, 30))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
@@ -107,12 +107,13 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
 
     At most eight series are drawn. A field gets maps of the mean and the sd, for two points.
     """
-    if not prediction.columns.plain:
+    (variable,) = prediction.columns.variables
+    if variable.is_field:
         fields = {}
         for label, mean, std in zip(prediction.points.index[:2], *prediction.moments):
             fields[f"Mean, point {label}"] = mean, maps.VALUE
             fields[f"Standard deviation, point {label}"] = std, maps.SIZE
-        return maps.row(ax, prediction.columns, fields, across=2)
+        return maps.row(ax, variable, fields, across=2)
     ax, runs = style.one_panel(ax), prediction.emulator.ensemble
     labels = prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
@@ -121,15 +122,13 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
             ax.plot([i, i], [lower[0], upper[0]], color=COLOURS[regime])
             ax.plot(i, mean[0], "o", ms=4, color=COLOURS[regime])
             ax.annotate(words[1:], (i, mean[0]), fontsize="x-small", visible=len(labels) <= 8)
-        ax.set(xlabel="point", ylabel=plain(runs.columns.title, 45))
+        ax.set(xlabel="point", ylabel=plain(runs.variable.title, 45))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return style.finish(ax)
     draw_runs(ax, runs, "#cccccc")
     cases = _cases(prediction.first(len(COLOURS)), level)
     for i, regime, words, (mean, *ends) in sorted(cases, key=lambda case: case[:2]):
-        draw_band(
-            ax, prediction.columns, mean, ends, COLOURS[i], plain(f"point {labels[i]}{words}")
-        )
+        draw_band(ax, variable, mean, ends, COLOURS[i], plain(f"point {labels[i]}{words}"))
         ax.lines[-1].set(linestyle=_DASHES[regime])
     legend(ax, level)
     return style.finish(ax)
@@ -243,7 +242,7 @@ def surface(
         if len(runs.space.active) == 1:
             output = runs.y[:, style.at_time(runs, time)[0]]
             ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
-        ax.set(ylabel=plain(runs.columns.title, 45), title=plain(f"Emulator{when}"))
+        ax.set(ylabel=plain(runs.variable.title, 45), title=plain(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
         ax.legend(frameon=False)
         return style.finish(ax)
@@ -257,7 +256,7 @@ def surface(
         else:
             levels = 14 if scale is None else np.linspace(scale[0], scale[1], 15)
             filled = panel.contourf(*field, levels, cmap=colours)
-        panel.figure.colorbar(filled, ax=panel, label=plain(runs.columns.title, 45))
+        panel.figure.colorbar(filled, ax=panel, label=plain(runs.variable.title, 45))
         panel.scatter(*runs.x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
         panel.set(title=plain(title + when, 44), label="framed")
         for side, i in zip("xy", chosen):
@@ -292,7 +291,7 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     if (labels := emulator.definition.regimes(emulator.constants)) is None:
         raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
     runs, axes = emulator.view.kept(emulator.ensemble), style.panels(ax, 2, size=(5.2, 4.2))
-    series, at = runs.axis is not None and runs.columns.plain, style.at_time(runs, None)[0]
+    series, at = runs.axis is not None and not runs.variable.is_field, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):
         own, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
@@ -302,7 +301,7 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
             draw_runs(axes[0], runs.subset(np.flatnonzero(own)), colour, name)
         axes[1].scatter(runs.x[own, across], runs.x[own, up], s=14, color=colour)
     if not series:
-        axes[0].set_ylabel(plain(runs.columns.title, 45))
+        axes[0].set_ylabel(plain(runs.variable.title, 45))
         style.input_axis(axes[0], runs, across)
     axes[0].legend(frameon=False)
     style.input_axis(axes[1], runs, across)

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.report import style
 from stilt_bayes.report.style import BLUE, Panels, plain
@@ -44,14 +44,14 @@ def _title(places: Places, name: Hashable) -> str:
 
 def draw(
     ax: Axes,
-    columns: Columns,
+    variable: Variable,
     values: np.ndarray,
     title: str,
     kind: str = VALUE,
     norm: colors.Normalize | None = None,
 ) -> None:
     """One value for each of a field's cells."""
-    places, name = columns.places, "share" if kind == SHARE else plain(columns.title, 40)
+    places, name = variable.places, "share" if kind == SHARE else plain(variable.title, 40)
     assert places is not None
     plane, where = places.plane(values)
     ax.set_title(plain(title + where, 38), fontsize="medium")
@@ -77,7 +77,7 @@ def draw(
 
 def row(
     ax: Panels | None,
-    columns: Columns,
+    variable: Variable,
     fields: Mapping[str, tuple[np.ndarray, str]],
     time: Hashable = None,
     across: int = 3,
@@ -86,10 +86,12 @@ def row(
 
     Values share a colour scale.
     """
-    at, when = (0, "") if columns.axis is None else style.when(columns, columns.axis.nearest(time))
-    shown = {title: (x.reshape(columns.shape)[at], kind) for title, (x, kind) in fields.items()}
+    at, when = (
+        (0, "") if variable.axis is None else style.when(variable, variable.axis.nearest(time))
+    )
+    shown = {title: (x.reshape(variable.shape)[at], kind) for title, (x, kind) in fields.items()}
     shared = norm_of(np.hstack([[], *(x for x, kind in shown.values() if kind == VALUE)]), VALUE)
     axes = style.panels(ax, len(fields), across, (4.2, 4.2))
     for panel, (title, (values, kind)) in zip(axes, shown.items()):
-        draw(panel, columns, values, title + when, kind, shared if kind == VALUE else None)
+        draw(panel, variable, values, title + when, kind, shared if kind == VALUE else None)
     return style.finish(axes)

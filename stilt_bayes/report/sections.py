@@ -18,6 +18,7 @@ from stilt_bayes.inference import arviz
 from stilt_bayes.report import plots, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.support import printing
+from stilt_bayes.support.errors import listing
 from stilt_bayes.validation.cross import CrossValidation
 
 _GRADES = ("bad", "care", "good")
@@ -75,7 +76,8 @@ def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
 def data(emulator: Emulator) -> Section:
     runs, space = emulator.ensemble, emulator.ensemble.space
     ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
-    span = "" if runs.axis is None else f", from {runs.axis.span}"
+    spans = dict.fromkeys(own.axis.span for own in runs.columns.variables if own.axis is not None)
+    span = f", from {listing(spans)}" if spans else ""
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
     notes = runs.notes + emulator.failures.notes
@@ -115,7 +117,7 @@ def validation(found: CrossValidation) -> Section:
         "Errors against each input. They should form an even band.": plots.errors_by_input,
     }
     figures = [(caption, functools.partial(draw, found)) for caption, draw in drawn.items()]
-    if not found.ensemble.columns.plain:
+    if found.ensemble.variable.is_field:
         figures[0] = "A withheld run with a typical error.", figures[0][1]
     elif found.ensemble.axis is None:
         del figures[1]

@@ -17,7 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
@@ -91,9 +91,9 @@ def pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, i
     return grid, cells
 
 
-def times_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, str]:
+def times_of(variable: Variable) -> tuple[np.ndarray, np.ndarray, str]:
     """Sorted times that Matplotlib can draw, the order that sorts series, and the axis's text."""
-    axis = columns.axis
+    axis = variable.axis
     assert axis is not None
     if axis.dated:
         return axis.years[axis.order], axis.order, "time (year)"
@@ -101,11 +101,11 @@ def times_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
 
 
-def when(columns: Columns, at: int) -> tuple[int, str]:
+def when(variable: Variable, at: int) -> tuple[int, str]:
     """A time's position, and the words for it."""
-    assert columns.axis is not None
-    label = columns.axis.labels[at]
-    text = f"{label:.6g}" if isinstance(label, np.floating) else columns.axis.text[at]
+    assert variable.axis is not None
+    label = variable.axis.labels[at]
+    text = f"{label:.6g}" if isinstance(label, np.floating) else variable.axis.text[at]
     return at, f" at time {text}"
 
 
@@ -114,16 +114,16 @@ def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:
 
     In a field it is a cell in which the runs differ much, though not most.
     """
-    columns, axis, (at, words) = ensemble.columns, ensemble.axis, (0, "")
-    spread = np.nan_to_num(ensemble.known.std(axis=0)).reshape(columns.shape)
+    variable, axis, (at, words) = ensemble.variable, ensemble.axis, (0, "")
+    spread = np.nan_to_num(ensemble.known.std(axis=0)).reshape(variable.shape)
     if axis is not None:
-        varying = axis.order[np.ptp(ensemble.y, axis=0).reshape(columns.shape).any(1)[axis.order]]
+        varying = axis.order[np.ptp(ensemble.y, axis=0).reshape(variable.shape).any(1)[axis.order]]
         at = int(varying[-1]) if time is None and varying.size else axis.nearest(time)
-        words = when(columns, at)[1]
-    if columns.places is None:
+        words = when(variable, at)[1]
+    if variable.places is None:
         return at, words
     cell = int(np.argsort(spread[at])[-1 - np.count_nonzero(spread[at]) // 4])
-    return at * columns.shape[1] + cell, f"{words} at {columns.places.describe(cell)}"
+    return at * variable.shape[1] + cell, f"{words} at {variable.places.describe(cell)}"
 
 
 def by_variable(draw: Plot) -> Plot:

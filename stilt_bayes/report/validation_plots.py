@@ -34,14 +34,14 @@ def withheld(
     if runs is not None and (rows := find_ids(runs, ids)).min() < 0:
         raise InputError(f"Not all of those runs were withheld. Choose from: {listing(ids)}.")
     actual, mean, lower, upper = validation.arrays("actual", "mean", "lower", "upper")
-    if not ensemble.columns.plain:
+    if ensemble.variable.is_field:
         row = ranked[len(ranked) // 2] if runs is None else rows[0]
         fields = {
             f"Withheld run {ids[row]}": (actual[row], maps.VALUE),
             "Its prediction": (mean[row], maps.VALUE),
             "Predicted − actual": (mean[row] - actual[row], maps.ERROR),
         }
-        return maps.row(ax, ensemble.columns, fields)
+        return maps.row(ax, ensemble.variable, fields)
     ax = style.one_panel(ax)
     bands = f", with {validation.level * 100:g}% intervals" if band else ""
     ax.set_title(f"Withheld runs and their predictions{bands}")
@@ -53,13 +53,13 @@ def withheld(
         )
         ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
         ax.set_xlabel("withheld run, by size" if runs is None else "withheld run")
-        ax.set_ylabel(plain(ensemble.columns.title, 45))
+        ax.set_ylabel(plain(ensemble.variable.title, 45))
     else:
-        times, order, _ = style.times_of(ensemble.columns)
+        times, order, _ = style.times_of(ensemble.variable)
         for i, row in enumerate(rows):
             ends = (lower[row], upper[row]) if band else None
             label = plain(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
-            draw_band(ax, ensemble.columns, mean[row], ends, COLOURS[i % 6], label)
+            draw_band(ax, ensemble.variable, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
     legend(ax, validation.level if band and ensemble.axis else None)
     return style.finish(ax)
@@ -86,7 +86,7 @@ def predicted_vs_actual(
             left.errorbar(*bars, fmt="o", ms=3, lw=0.7, color=colour, label=label)
             right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
     name, guess = (
-        plain(f"{word} {ensemble.columns.title}", 45) for word in ("actual", "predicted")
+        plain(f"{word} {ensemble.variable.title}", 45) for word in ("actual", "predicted")
     )
     left.set(xlabel=name, ylabel=guess, title=plain(f"Predictions{when}", 44))
     right.set(
@@ -123,15 +123,15 @@ def errors_by_input(
 def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """The share of withheld runs inside their interval, along time or as a map."""
     ensemble, level, shares = validation.ensemble, validation.level, validation.covered
-    if not ensemble.columns.plain:
+    if ensemble.variable.is_field:
         fields = {f"Coverage of the {level * 100:g}% interval": (shares, maps.SHARE)}
-        return maps.row(ax, ensemble.columns, fields)
+        return maps.row(ax, ensemble.variable, fields)
     ax = style.one_panel(ax, (7, 3.2))
     if ensemble.axis is None:
-        ax.bar([plain(ensemble.columns.title)], shares, width=0.3, color=BLUE, label="covered")
+        ax.bar([plain(ensemble.variable.title)], shares, width=0.3, color=BLUE, label="covered")
         ax.set(xlim=(-1, 1), xlabel="output")
     else:
-        times, order, title = style.times_of(ensemble.columns)
+        times, order, title = style.times_of(ensemble.variable)
         ax.plot(times, shares[order], color=BLUE, label="covered")
         ax.set_xlabel(title)
     ax.axhline(level, color="k", ls="--", lw=1, label=f"claimed, {level * 100:g}%")
@@ -160,7 +160,7 @@ def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
 @style.by_variable
 def validation(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     """`withheld`, `coverage` and `predicted_vs_actual` in one figure."""
-    field = not validation.ensemble.columns.plain
+    field = validation.ensemble.variable.is_field
     axes = style.panels(ax, 6, 3, (4.6, 4.2)) if field else style.panels(ax, 4, 2, (6.4, 4))
     withheld(validation, ax=axes[:-3])
     coverage(validation, ax=axes[-3])

@@ -39,7 +39,7 @@ def compare_models(
         shared: ByName = {"folds": folds, "seed": seed, "executor": executor, "jobs": jobs}
         each = (compare_models(ensemble[n], models, progress=progress, **shared) for n in names)
         return pd.concat(each, keys=names, names=["variable"])
-    if tuple(models) == _ALL and not ensemble.columns.plain:
+    if tuple(models) == _ALL and ensemble.variable.is_field:
         models = [name for name in models if REGISTRY[name].takes_fields]
     models = [models] if isinstance(models, str) else models
     for model in models:

@@ -65,7 +65,7 @@ class CrossValidation(Result, Scores):
 
     @cached_property
     def _quantities(self) -> tuple[pd.DataFrame, int]:
-        if self.ensemble.y.shape[1] < 2 or not self.ensemble.columns.plain or not self.known.all():
+        if self.ensemble.y.shape[1] < 2 or self.ensemble.variable.is_field or not self.known.all():
             return pd.DataFrame(), 0
         return score_quantities(self.emulator, self)
 
@@ -146,7 +146,7 @@ class CrossValidation(Result, Scores):
         return f"{self.settings['scheme']}, {counted(len(self.inside), 'run')}"
 
     def rows(self) -> dict[str, str]:
-        unit = self.ensemble.columns.unit
+        unit = self.ensemble.variable.unit
         rows = {f"Coverage of the {self.level * 100:g}% interval": f"{self.coverage:.1%}"}
         rows["Coverage at 50, 80 and 95%"] = listing(
             f"{x:.1%}" for x in self.coverage_by_level.values()

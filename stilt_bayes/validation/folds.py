@@ -33,7 +33,7 @@ def refitted_folds(
 
 
 def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
-    actual = ensemble.columns.store(ensemble.known[rows], ("run",), {"run": ensemble.ids[rows]})
+    actual = xr.DataArray(ensemble.known[rows], {"run": ensemble.ids[rows]}, ("run", "column"))
     variables: dict[str, object] = {"actual": actual.variable, "position": ("run", rows)}
     for name, values in zip(_FIELDS, scored):
         variables[name] = (actual.dims, values.reshape(actual.shape), actual.attrs)

@@ -21,7 +21,7 @@ _LEAST_SCORED, _MOST_SCORED = 40, 400
 
 def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, int]:
     """A row for each quantity, and the number of runs that were scored."""
-    order, most = scores.ensemble.columns.order, _VALUES // scores.ensemble.y.shape[1]
+    order, most = scores.ensemble.variable.order, _VALUES // scores.ensemble.y.shape[1]
     runs = scores.data["position"].values
     if emulator.view.rows is not None:
         runs = pd.Index(emulator.view.rows).get_indexer(runs)

@@ -105,7 +105,7 @@ class Scores:
 
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
-        whole = self.ensemble.columns.plain and self.known.all()
+        whole = not self.ensemble.variable.is_field and self.known.all()
         return quarters(self.ensemble) if whole else []
 
     @property
@@ -134,7 +134,7 @@ class Scores:
     def explained(self) -> float:
         """The share of the variance between runs that the predictions explain; in a field's median cell."""
         runs = self.ensemble
-        if runs.columns.plain:
+        if not runs.variable.is_field:
             return 1 - self.rmse**2 / float(runs.y.var(axis=0).mean())
         variance = runs.y.var(axis=0)
         return float(

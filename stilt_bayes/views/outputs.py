@@ -70,9 +70,9 @@ def linked(trial: Trial, link: Link) -> Trial:
 
 def continued(trial: Trial) -> Iterator[Trial]:
     """Trials in which the runs go on past their limits, so that they have no kink there."""
-    y, order, link = trial.runs.y, trial.runs.columns.order, trial.link
+    y, order, link = trial.runs.y, trial.runs.variable.order, trial.link
     sides = ((y >= link.limits[1]).astype(int) - (y <= link.limits[0])) * (np.ptp(y, axis=0) > 0)
-    if np.any(sides, axis=1).sum() < _LEAST_TIES or not trial.runs.columns.plain:
+    if np.any(sides, axis=1).sum() < _LEAST_TIES or trial.runs.variable.is_field:
         return
     # A time at which all runs have arrived at a limit is as hidden as one at which some have.
     stays = (

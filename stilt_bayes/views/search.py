@@ -29,7 +29,7 @@ def moves_in_time(y: np.ndarray, rigid: float = _RIGID) -> bool:
 
 
 def _aligned(trial: Trial) -> Iterator[Trial]:
-    order = trial.runs.columns.order
+    order = trial.runs.variable.order
     for kind in clock.MOVES:
         moves = clock.register(trial.series[:, order], kind)
         found, length = clock.Clock.covering(trial.series, moves, order)
@@ -83,7 +83,7 @@ def search(levels: Sequence[Runs], wishes: Wishes) -> Trial:
         paths = [scales.rescaled(trial) for trial in paths]
     if wishes.regimes:
         divided = [regimes.divided(trial) for trial in paths]
-    if wishes.align and runs.columns.plain and moves_in_time(runs.y):
+    if wishes.align and not runs.variable.is_field and moves_in_time(runs.y):
         aligned = [trial.improved(_aligned(trial), _ALIGNED) for trial in paths]
         if wishes.regimes:
             divided = [

@@ -55,7 +55,7 @@ def _regimes(runs: Runs, labels: np.ndarray) -> str:
         if runs.axis is None
         else f"At {runs.axis.text[column % len(runs.axis)]} the output"
     )
-    when = when if runs.columns.plain else "Where they differ most, the output"
+    when = when if not runs.variable.is_field else "Where they differ most, the output"
     each = (
         f"{part[:, column].min():.3g} to {part[:, column].max():.3g} in regime {i + 1} ({len(part)} runs)"
         for i, part in enumerate(parts)
@@ -103,7 +103,7 @@ def _has_habit(runs: Runs) -> bool:
 def suggestions(runs: Runs, wishes: Wishes) -> list[str]:
     """For a model that changes nothing unasked: notes on the views that would clearly help it."""
     runs = runs.subset(slice(None, None, -(-len(runs) // _MOST_RUNS)))
-    if not runs.columns.plain or not _has_habit(runs):
+    if runs.variable.is_field or not _has_habit(runs):
         return []
     found = search.search([runs], wishes)
     notes, link = [], found.link

@@ -12,8 +12,8 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
 from stilt_bayes.ensemble.places import flattened, is_spatial
-from stilt_bayes.ensemble.runs import OFFSETS
 from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.time import OFFSETS
 from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.run_rows import NO_TIMES

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import listing
@@ -58,7 +58,7 @@ def without_records(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     return frame.loc[:, keep]
 
 
-def without_output(design: Design, y: np.ndarray, columns: Columns, hints: Hints) -> Design:
+def without_output(design: Design, y: np.ndarray, variable: Variable, hints: Hints) -> Design:
     """The design less a column that is the output by name and value. One that merely equals it stays."""
     unnamed = design.names == [f"x{i + 1}" for i in range(len(design.names))]
     if hints.inputs is not None or unnamed or len(design.names) < 2 or len(y) < _LEAST_RUNS:
@@ -66,16 +66,16 @@ def without_output(design: Design, y: np.ndarray, columns: Columns, hints: Hints
     summaries = [y]
     if y.shape[1] > 1:
         # An input may well be the starting value, and so also an extreme.
-        start = y[:, columns.order[0]]
+        start = y[:, variable.order[0]]
         extremes = [x for x in (y.max(axis=1), y.min(axis=1)) if (x != start).any()]
         summaries = [
-            y[:, columns.order[1:]],
+            y[:, variable.order[1:]],
             np.column_stack([y.mean(axis=1), y.sum(axis=1), *extremes]),
         ]
     for i, (name, x) in enumerate(zip(design.names, design.values.T)):
         if name in design.categories or not any(_holds(part, x) for part in summaries):
             continue
-        if labels.locate(name, [columns.name]) is None:
+        if labels.locate(name, [variable.name]) is None:
             hints.doubts.append(
                 f"The design's column {name!r} equals the output, or a part of it. If it is a result and "
                 f"no input, the emulator will look far better than it is. {_REMEDY}"

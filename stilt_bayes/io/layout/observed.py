@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble import labels, periods
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.time import TimeAxis
@@ -102,7 +102,7 @@ def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
 
 
 def find_roles(
-    names: list[Hashable], columns: Columns, time: Hashable, variable: Hashable, sd: Table
+    names: list[Hashable], output: Variable, time: Hashable, variable: Hashable, sd: Table
 ) -> Roles:
     """The roles of headers. `sd` is a column's name, None to look for one, or the numbers."""
     named = {
@@ -111,10 +111,10 @@ def find_roles(
         if isinstance(name, str)
     }
     rest = [name for name in names if name not in named.values()]
-    times = {} if columns.axis is None else _time_columns(rest, time)
+    times = {} if output.axis is None else _time_columns(rest, time)
     rest = [name for name in rest if name not in times.values() and not labels.is_unnamed(name)]
     free = [name for name in rest if not labels.is_time_name(name) and not labels.is_id_name(name)]
-    value = named["value"] if "value" in named else _value_column(free, columns.name)
+    value = named["value"] if "value" in named else _value_column(free, output.name)
     error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
     return Roles(times, value, error, [name for name in rest if name not in (value, error)])
 

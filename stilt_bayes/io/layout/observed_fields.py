@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.places import LATITUDE, LONGITUDE, Places
 from stilt_bayes.ensemble.units import conversion
@@ -16,9 +16,9 @@ from stilt_bayes.io.layout.observed import error_of
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 
-def as_map(source: Table, sd: Table, columns: Columns) -> tuple[Table, Table]:
+def as_map(source: Table, sd: Table, variable: Variable) -> tuple[Table, Table]:
     """A field and a field of sds as one dataset, with what is left of `sd`. Tables pass through."""
-    like = columns.label(np.zeros(len(columns)))
+    like = variable.label(np.zeros(len(variable)))
     if isinstance(source, np.ndarray) and source.shape == like.shape:
         source = like.copy(data=source)
     if isinstance(source, xr.DataArray):

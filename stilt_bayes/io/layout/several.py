@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns, Variables
+from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout import screening
@@ -24,7 +24,7 @@ class Matched(NamedTuple):
 
     design: Design
     values: np.ndarray
-    columns: Columns
+    variable: Variable
 
 
 def each_variable(read: Callable[[Hints], Matched], hints: Hints, wanted: Wanted) -> list[Matched]:
@@ -48,7 +48,7 @@ def each_variable(read: Callable[[Hints], Matched], hints: Hints, wanted: Wanted
 
 def _shared_design(found: list[Matched]) -> Design:
     """The design, less any variable that one table holds beside its inputs."""
-    first, variables = found[0].design, [own.columns.name for own in found]
+    first, variables = found[0].design, [own.variable.name for own in found]
     if twice := labels.repeated(variables):
         raise InputError(f"Several variables are named {listing(twice)}. Rename them.")
     if any(not np.array_equal(own.design.ids, first.ids) for own in found):  # type: ignore[arg-type]
@@ -66,31 +66,33 @@ def _shared_design(found: list[Matched]) -> Design:
 
 def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) -> Matched:
     """A variable without the times that too few runs have. Runs that are left out become NaN."""
-    present, columns = np.isfinite(own.values) & known[:, None], own.columns
+    present, variable = np.isfinite(own.values) & known[:, None], own.variable
     if not present.any():
-        raise InputError(f"No run has a value of {columns.name}. Check the data and missing=.")
+        raise InputError(f"No run has a value of {variable.name}. Check the data and missing=.")
     values, times = own.values, present.sum(axis=0) >= min(LEAST_RUNS, present.any(axis=1).sum())
     if incomplete == "runs":
         values = np.where(present[:, times].all(axis=1)[:, None], values, np.nan)
-    elif incomplete == "times" and columns.plain:
+    elif incomplete == "times" and not variable.is_field:
         times = present[present.any(axis=1)].all(axis=0)
-    if times.all() or not times.any() or columns.axis is None or not columns.plain:
+    if times.all() or not times.any() or variable.axis is None or variable.is_field:
         return own._replace(values=values)
     if lost := int((present.any(axis=0) & ~times).sum()):
-        notes.append(left_out(f"{counted(lost, 'time')} of {columns.name} that too few runs have"))
-    return Matched(own.design, values[:, times], replace(columns, axis=columns.axis.take(times)))
+        notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that too few runs have"))
+    return Matched(own.design, values[:, times], replace(variable, axis=variable.axis.take(times)))
 
 
-def side_by_side(found: list[Matched], incomplete: str, notes: list[str]) -> Matched:
+def side_by_side(
+    found: list[Matched], incomplete: str, notes: list[str]
+) -> tuple[Design, np.ndarray, Columns]:
     """The variables as one table, in which a run with gaps keeps the values that it has."""
     design = _shared_design(found)
     known = np.isfinite(design.values).all(axis=1)
     parts = [_usable(own, known, incomplete, notes) for own in found]
     limits.check_values((len(known), sum(own.values.shape[1] for own in parts)), "The output")
-    columns = parts[0].columns if len(parts) == 1 else Variables.of(tuple(p.columns for p in parts))
+    columns = Columns(tuple(own.variable for own in parts))
     values = parts[0].values if len(parts) == 1 else np.hstack([own.values for own in parts])
     design, values, _ = screening.complete(design, values, None, "fill", notes)
-    for own, at in zip(columns.parts, columns.slices):
+    for own, at in columns.items():
         gaps = np.isnan(values[:, at])
         if (absent := gaps.all(axis=1)).any():
             notes.append(f"Run {listing(np.asarray(design.ids)[absent])} has no {own.name}.")
@@ -99,4 +101,4 @@ def side_by_side(found: list[Matched], incomplete: str, notes: list[str]) -> Mat
                 f"{own.name} has gaps in {counted(count, 'run')} ({gaps[~absent].mean():.1%} of its "
                 "values). Each informs the values that it has."
             )
-    return Matched(design, values, columns)
+    return design, values, columns

@@ -185,13 +185,15 @@ def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
 
 def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     """Fit the adaptive model to runs as the trial's view shows them."""
-    field = not runs.columns.plain
+    field = runs.variable.is_field
     parts = [_Regime.of(trial.table, pilot, field) for pilot in trial.pilots or (trial.pilot,)]
     cuts = _cuts(parts)
     live = np.ones(len(trial.origins), dtype=bool) if trial.live is None else trial.live
     fits, means = zip(*(_fit_regime(options, runs, live, parts, k) for k in range(len(parts))))
     errors = intervals.learn(
-        [_misses(trial, runs, *each) for each in zip(parts, fits)], runs.columns.order, runs.repeats
+        [_misses(trial, runs, *each) for each in zip(parts, fits)],
+        runs.variable.order,
+        runs.repeats,
     )
     clock = {} if trial.clock is None else to_arrays("clock", trial.clock)
     constants = _padded([mean | error | clock for mean, error in zip(means, errors)])

@@ -1,0 +1,83 @@
+"""Runs as a saved file holds them: the design, and one variable's values without its masked cells."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns, Variable
+from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.space import Design, InputSpace
+from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
+
+_PLACE = "place_"  # in front of the grid's names, so that none of them can clash with ours
+
+
+def pack_design(runs: Runs) -> xr.Dataset:
+    """The inputs of all runs, also of those that failed."""
+    data = runs.design.to_dataset()
+    if len(runs.failed):
+        ids = labels.tidy_ids(runs.failed.index)
+        data["failed"] = xr.DataArray(runs.failed_x, {"failure": ids}, ("failure", "input"))
+    return data
+
+
+def unpack_design(data: xr.Dataset) -> Design:
+    """The inverse of `pack_design`."""
+    design = data["design"]
+    names = [str(name) for name in design["input"].values]
+    joined = design["categories"].values.tolist() if "categories" in design.coords else []
+    ids = design["run"].values
+    found = Design(
+        values=np.array(design.values),
+        names=names,
+        units=[str(unit) for unit in design["units"].values],
+        ids=ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
+        categories={name: str(text).split("\n") for name, text in zip(names, joined) if text},
+    )
+    if "failed" in data:
+        failed = InputSpace.spanning(found).table(data["failed"].values)
+        found.failed = failed.set_axis(
+            pd.Index(labels.tidy_ids(data["failure"].values), name="run")
+        )
+    return found
+
+
+def pack_runs(runs: Runs) -> xr.Dataset:
+    """One variable's runs."""
+    variable, data = runs.variable, pack_design(runs)
+    attrs = {"name": variable.name, "units": variable.unit, "dim": variable.dim}
+    data["output"] = ("run", "column"), runs.y, attrs
+    if runs.gaps is not None:
+        data["gaps"] = ("run", "column"), runs.gaps.astype(np.int8)
+    if variable.axis is not None:
+        data.coords["time"] = variable.axis.coordinate
+        if variable.axis.offsets is not None:
+            data[OFFSETS] = ("time", "end"), variable.axis.offsets
+    if variable.places is not None:
+        mask = variable.places.mask.astype(np.int8)
+        data["places"] = mask.rename({n: f"{_PLACE}{n}" for n in {*mask.dims, *mask.coords}})
+    return data
+
+
+def unpack_runs(data: xr.Dataset, notes: Sequence[str], kind: type[Runs]) -> Runs:
+    """The inverse of `pack_runs`, as runs of some class."""
+    output, axis, places = data.get("filled", data["output"]), None, None
+    if "time" in data.dims:
+        offsets = data[OFFSETS].values if OFFSETS in data else None
+        axis = replace(TimeAxis.of(data["time"]), offsets=offsets)
+    if "places" in data:
+        mask = data["places"] > 0
+        names = {name: str(name).removeprefix(_PLACE) for name in {*mask.dims, *mask.coords}}
+        places = Places(mask.rename(names))
+    attrs = data["output"].attrs
+    variable = Variable(
+        attrs["name"], attrs.get("units", ""), axis, places, attrs.get("dim", "time")
+    )
+    gaps = data["gaps"].values > 0 if "gaps" in data else None
+    y = output.values.reshape(len(output), -1)
+    return kind.of(unpack_design(data), y, Columns((variable,)), notes, gaps)
