@@ -1,4 +1,4 @@
-"""The likelihood's linear algebra for many runs, through routines that JAX does not expose.
+"""Linear algebra through LAPACK itself, for routines that JAX does not expose.
 
 JAX has no `potri` or `syrk`, and general products in their place cost three times the flops.
 """
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack
 
 from stilt_bayes.gp.runtime import Array
+from stilt_bayes.support.errors import FitError
 
 try:
     # Unlike `pure_callback`, this hands over the buffers as they are, so they stay float64.
@@ -20,6 +21,23 @@ except ImportError:
 
 # With fewer runs, the call into Python costs more than the flops that it saves.
 LEAST_RUNS = 180
+
+# Shares of the diagonal that are added in turn, where rounding has made a covariance singular.
+_JITTERS = (0.0, 1e-12, 1e-10, 1e-8)
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factor of a covariance, in Fortran order, with jitter if it needs any."""
+    for jitter in _JITTERS:
+        copy = np.array(matrix, order="F")
+        copy[np.diag_indices(len(copy))] *= 1 + jitter
+        root, failed = lapack.dpotrf(copy, lower=1, clean=1, overwrite_a=1)
+        if not failed and np.isfinite(root.diagonal()).all():
+            return root
+    raise FitError(
+        "The covariance between the runs is not positive definite. Check the runs for extreme "
+        "values, or try another model=."
+    )
 
 
 def available() -> bool:

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from stilt_bayes.gp.lapack import cholesky
 from stilt_bayes.support.threads import one_blas_thread
 
 _MOST_RUNS = 128  # to which its parameters are fitted
@@ -23,7 +24,7 @@ _OWN_BOUNDS = [(-20.0, 3.0), (-8.0, 6.0), (-9.0, 5.0)]
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     """K⁻¹ and log|K|."""
-    root = lapack.dpotrf(matrix, lower=1, clean=1)[0]
+    root = cholesky(matrix)
     half = lapack.dpotri(root, lower=1)[0]
     return half + np.tril(half, -1).T, 2 * np.log(root.diagonal()).sum()
 

@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 
 from stilt_bayes.gp.conditioning import Block
 from stilt_bayes.gp.kernels import Features, covariance
+from stilt_bayes.gp.lapack import cholesky
 from stilt_bayes.gp.runtime import Array, Numeric, compiled, numerics, to_numpy
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Values
@@ -60,9 +61,8 @@ def _covariance(features: Features, values: Values, at: Array) -> Array:
 
 
 def _left_out(matrix: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `_held_out`, in place and in a tenth of the flops."""
-    root = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)[0]
-    white = lapack.dtrtri(root, lower=1, overwrite_c=1)[0]
+    """As `_held_out`, in a tenth of the flops."""
+    white = lapack.dtrtri(cholesky(matrix), lower=1, overwrite_c=1)[0]
     precision = np.einsum("ij,ij->j", white, white)
     return scores - white.T @ (white @ scores) / precision[:, None], 1 / precision
 
@@ -147,7 +147,7 @@ class Fitter:
         at = rows(self.z, self.guides, ~self.trusted)
         if len(at) > EXACT_RUNS and self.groups is None:
             predicted, spread = _left_out(
-                np.array(_covariance(self.features, values, at)), self.scores
+                np.asarray(_covariance(self.features, values, at)), self.scores
             )
             spread = np.maximum(spread - at[:, -1], 1e-9 * at[:, -1])
         else:
