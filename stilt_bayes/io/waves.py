@@ -1,7 +1,7 @@
 """`combine`: several waves of runs as one ensemble."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,20 @@ from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, Note, left_out, of_kind
+
+
+@dataclass(frozen=True)
+class _Wave:
+    """A wave, with masks of its good and its failed runs that no earlier wave holds."""
+
+    runs: Runs
+    good: np.ndarray
+    failed: np.ndarray
+
+    @property
+    def ids(self) -> list[str]:
+        """Those of its new runs, with the failed ones last."""
+        return [str(x) for x in (*self.runs.ids[self.good], *self.runs.failed.index[self.failed])]
 
 
 def combine(ensembles: Sequence[Runs]) -> Ensemble:
@@ -33,12 +47,15 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
         for i, wave in enumerate(waves, 1)
         for note in of_kind(wave.notes, Kind.LEFT_OUT)
     ]
-    waves = _without_copies(waves, notes)
-    limits.check_runs(sum(map(len, waves)))
-    ids = _distinct_ids(waves, notes)
-    inputs = [_inputs(wave, first, i) for i, wave in enumerate(waves, 1)]
+    new = _without_copies(waves, notes)
+    good = {i: wave.runs.subset(wave.good) for i, wave in enumerate(new, 1) if wave.good.any()}
+    limits.check_runs(sum(map(len, good.values())))
+    ids = _distinct_ids(new, notes)
+    inputs = [
+        _inputs(wave.runs, first, i)[np.r_[wave.good, wave.failed]] for i, wave in enumerate(new, 1)
+    ]
     every = pd.concat(table.set_axis(own) for table, own in zip(inputs, ids))
-    ran = np.concatenate([np.arange(len(own)) < len(wave) for wave, own in zip(waves, ids)])
+    ran = np.concatenate([np.arange(len(own)) < wave.good.sum() for wave, own in zip(new, ids)])
     hints = Hints(inputs=first.inputs, id_column=False)
     design = recognise_design(every[ran].reset_index(drop=True), hints)
     design.ids, design.failed = labels.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
@@ -48,14 +65,16 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
     ]
     parts = []
     for name in first.variables:
-        own = [_variable(wave, name, first, i) for i, wave in enumerate(waves, 1)]
-        has = np.concatenate([np.isin(wave.ids, part.ids) for wave, part in zip(waves, own)])
+        own = [_variable(wave, name, first, i) for i, wave in good.items()]
+        has = np.concatenate(
+            [np.isin(wave.ids, part.ids) for wave, part in zip(good.values(), own)]
+        )
         table = replace(design, values=design.values[has], ids=design.ids[has])
         parts.append(Ensemble.of(table, *_stacked(own, notes), notes))
     return Ensemble.joined(design, parts, notes) if len(parts) > 1 else parts[0]
 
 
-def _without_copies(waves: list[Runs], notes: list[str]) -> list[Runs]:
+def _without_copies(waves: list[Runs], notes: list[str]) -> list[_Wave]:
     """Without the runs that an earlier wave holds too, as where each file has all runs so far."""
     seen: set[bytes] = set()
     kept = []
@@ -67,22 +86,17 @@ def _without_copies(waves: list[Runs], notes: list[str]) -> list[Runs]:
             notes.append(
                 left_out(f"{counted(int((~new).sum()), 'run')} that an earlier wave has too")
             )
-        failed = wave.failed[np.array([x.tobytes() not in seen for x in wave.failed_x], bool)]
+        failed = np.array([x.tobytes() not in seen for x in wave.failed_x], bool)
         seen.update(x.tobytes() for x in wave.failed_x)
-        if new.any():
-            own = wave.subset(new)
-            kept.append(own.of(replace(own.table, failed=failed), own.y, own.columns, (), own.gaps))
+        kept.append(_Wave(wave, new, failed))
     return kept
 
 
-def _distinct_ids(waves: list[Runs], notes: list[str]) -> list[list[str]]:
+def _distinct_ids(waves: list[_Wave], notes: list[str]) -> list[list[str]]:
     """Each wave's ids, and then those of its failed runs."""
     found: list[list[str]] = []
     for i, wave in enumerate(waves, 1):
-        own, taken = (
-            [str(x) for x in (*wave.ids, *wave.failed.index)],
-            {x for w in found for x in w},
-        )
+        own, taken = wave.ids, {label for earlier in found for label in earlier}
         if not taken.isdisjoint(own):
             while not taken.isdisjoint(own):
                 own = [f"{label}_wave{i}" for label in own]

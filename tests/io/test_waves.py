@@ -54,3 +54,10 @@ def test_waves_that_differ_are_refused(runs, options, words):
     other = sb.Ensemble(X + 0.01, Y, **({"time": TIME, "inputs": ["a", "b"]} | options))
     with pytest.raises(sb.InputError, match=words):
         sb.combine([runs, other])
+
+
+def test_a_wave_whose_new_runs_all_failed_keeps_its_failures():
+    output = np.where(np.arange(12)[:, None] < 10, Y[:12], np.nan)
+    found = sb.combine([labelled(X[:10], Y[:10], TIME), labelled(X[:12], output, TIME)])
+    np.testing.assert_array_equal(found.design, X[:10])
+    np.testing.assert_array_equal(found.failed, X[10:12])
