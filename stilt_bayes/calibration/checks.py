@@ -28,7 +28,7 @@ def _tolerance(seen: Observations, survey: Survey) -> np.ndarray:
     """How far a sound observation may lie from the best series: an sd for each."""
     noise = seen.sd
     if noise is None:
-        bends = np.abs(np.diff(seen.value[np.argsort(seen.elapsed)], 2))
+        bends = np.abs(seen.bends())
         noise = np.full(
             len(seen.value), 0.6 * np.median(bends) if len(bends) >= 5 else survey.spread / 3
         )

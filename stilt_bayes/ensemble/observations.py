@@ -140,11 +140,15 @@ class Observations:
         levels = self.levels()
         return sd**2 * (1 - 2 * self.anchor) + levels.T @ (levels @ (self.anchor * sd) ** 2)
 
-    def roughness(self) -> float | None:
-        """The noise's sd, from the bends of the series; None where there are too few."""
+    def bends(self) -> np.ndarray:
+        """Second differences along time, within each setting of the controls."""
         group = self.groups()[1]
         order = np.lexsort((self.elapsed, group))
-        bends = np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
+        return np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
+
+    def roughness(self) -> float | None:
+        """The noise's sd, from the bends of the series; None where there are too few."""
+        bends = self.bends()
         return float(np.sqrt(np.mean(bends**2) / 6)) if len(bends) >= 5 else None
 
     def mixed(self, matrix: sparse.csr_array) -> Self:

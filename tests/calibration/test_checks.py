@@ -1,6 +1,7 @@
 """Observations that do not belong to the runs are called so, and sound ones are not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import BRIEF, SEEN, TIME, X, fitted, labelled, quietly, simulate
 
@@ -68,3 +69,11 @@ def test_an_emulator_that_cannot_tell_inputs_apart_is_blamed():
 def test_a_cutoff_that_loses_the_truth_is_warned_of(emulator):
     with pytest.warns(sb.StiltBayesWarning, match="rules out the true inputs of"):
         sb.history_match(emulator, SEEN, cutoff=1.5)
+
+
+def test_differences_between_settings_of_the_controls_are_not_taken_for_noise(emulator):
+    value = simulate(np.array([[0.4, 11.0], [0.4, 19.0]]), TIME).ravel()
+    value[5] += 3.5
+    seen = pd.DataFrame({"time": np.tile(TIME, 2), "b": np.repeat([11, 19], 12), "value": value})
+    with pytest.raises(sb.StiltBayesWarning, match="Row 6.*far outside every run"):
+        sb.history_match(emulator, seen)
