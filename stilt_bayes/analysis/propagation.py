@@ -15,10 +15,11 @@ from stilt_bayes.gp.components import Components
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import limits
+from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.summary import Summary
 
-_SAMPLES, _VALUES = 2048, 25_000_000
+_SAMPLES, _VALUES = DefaultCount(2048), 25_000_000
 _PIECE = 1_000_000  # values that are worked on at once
 
 
@@ -98,7 +99,7 @@ def propagate(
     """
     check_emulator(emulator)
     ensemble, notes = emulator.ensemble, []
-    if samples == _SAMPLES:  # the default gives way to the size of a field
+    if isinstance(samples, Default):
         samples = int(np.clip(_VALUES // ensemble.y.shape[1], 128, _SAMPLES))
     limits.check_values(
         (check_count("samples", samples, 2), ensemble.y.shape[1]), "The sample", "Lower samples=."

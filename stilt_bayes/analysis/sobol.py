@@ -20,14 +20,15 @@ from stilt_bayes.io.each import Each
 from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import limits
+from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.summary import Summary
 
-_SAMPLES, _REPLICATES = 8192, 8
+_SAMPLES, _REPLICATES = DefaultCount(8192), 8
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _LEVELS, _BACKGROUND = 21, 128  # values along a main-effect curve, and points averaged at each
-_BATCH, _JOINT_VALUES = 2_000_000, 20_000_000
+_BATCH, _VALUES = 2_000_000, 20_000_000
 
 
 class Sensitivity(Result):
@@ -135,7 +136,7 @@ def sensitivity(
             get Sobol indices. Joint samples, such as a calibration, get Shapley effects.
         fixed: As for `propagate`.
         samples: The number of base points. Each costs a prediction for each input, and two more.
-            By default fewer for a large field.
+            By default fewer for output of over 2,400 values.
         extrapolate: As for `propagate`.
         seed: The seed of the Sobol sequences.
         progress: As for `fit`.
@@ -153,13 +154,13 @@ def sensitivity(
             for own in emulator.parts
         )
         return Sensitivities.of(emulator, list(each))
-    if samples == _SAMPLES and emulator.ensemble.variable.is_field:
+    if isinstance(samples, Default):
         samples = int(
-            np.clip(2 ** np.floor(np.log2(2e7 / emulator.ensemble.y.shape[1])), 1024, _SAMPLES)
+            np.clip(2 ** np.floor(np.log2(_VALUES / emulator.ensemble.y.shape[1])), 1024, _SAMPLES)
         )
     with show_progress(progress):
         if is_joint(distributions):
-            most = min(samples, max(_JOINT_VALUES // emulator.ensemble.y.shape[1], 1000))
+            most = min(samples, max(_VALUES // emulator.ensemble.y.shape[1], 1000))
             return _dependent(
                 emulator, joint_points(emulator, distributions, fixed, most, extrapolate), seed
             )
@@ -238,7 +239,9 @@ def _independent(emulator: Emulator, law: InputLaw, samples: int, seed: int) -> 
         for replicate in range(_REPLICATES):
             cube = sobol_points(2 * count, each, (seed, replicate))
             pieces = np.array_split(cube, -(-each * times // _BATCH))
-            parts.append(sum(_sums(simulate, piece, centre) for piece in pieces) / each)
+            means = np.sum([_sums(simulate, piece, centre) for piece in pieces], axis=0) / each
+            first_order, total, square, mean = means
+            parts.append(np.stack([first_order, total, square - mean**2]))
             advance(1)
     levels, effects = np.linspace(0, 1, _LEVELS), np.empty((count, _LEVELS, times))
     values = np.empty((count, _LEVELS))
@@ -257,11 +260,11 @@ def _independent(emulator: Emulator, law: InputLaw, samples: int, seed: int) -> 
 def _sums(
     simulate: Callable[[np.ndarray], np.ndarray], cube: np.ndarray, centre: np.ndarray
 ) -> np.ndarray:
-    """Sums over base points that estimate the three variances, (3, input, time)."""
+    """Sums over base points (4, input, time): for both indices, of squares, and of values."""
     a, b = np.split(cube, 2, axis=1)
     at_a, at_b = simulate(a) - centre, simulate(b) - centre
-    sums = np.empty((3, a.shape[1], len(centre)))
-    sums[2] = len(cube) * np.var([at_a, at_b], axis=(0, 1))
+    sums = np.empty((4, a.shape[1], len(centre)))
+    sums[2], sums[3] = np.sum(at_a**2 + at_b**2, axis=0) / 2, np.sum(at_a + at_b, axis=0) / 2
     for i in range(a.shape[1]):
         change = simulate(np.where(np.arange(a.shape[1]) == i, b, a)) - centre - at_a
         sums[0, i], sums[1, i] = np.sum(at_b * change, axis=0), np.sum(change**2, axis=0) / 2

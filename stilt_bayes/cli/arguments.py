@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from typer import Argument, Option
+from typer import Argument, CallbackParam, Context, Option
 
+from stilt_bayes.support.defaults import DefaultCount
 from stilt_bayes.support.errors import InputError
 
 EmulatorPath = Annotated[Path, Argument(metavar="EMULATOR", help="The file that `fit` wrote.")]
@@ -179,6 +180,12 @@ def outputs(text: str) -> Any:
     return Option(
         None, "--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable."
     )
+
+
+def mark_default(context: Context, parameter: CallbackParam, value: int) -> int:
+    """An option's callback, which lets the library tell its default from the same number typed."""
+    source = context.get_parameter_source(str(parameter.name))
+    return DefaultCount(value) if source is not None and source.name == "DEFAULT" else value
 
 
 def value(text: str) -> object:

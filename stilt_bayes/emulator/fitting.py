@@ -13,6 +13,7 @@ from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Unsaved
 from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.levels import Levels
+from stilt_bayes.support.defaults import DefaultName
 from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
 from stilt_bayes.support.executors import Pool, run_all
 from stilt_bayes.support.limits import check_runs
@@ -24,11 +25,7 @@ BY_VARIABLE = ("model", "transform", "limits")  # options that may be dicts by v
 _LONG = 2_000_000  # the squares of the variables' numbers of runs, summed
 
 
-class _Unasked(str):
-    """The default model's name, which a field may overrule."""
-
-
-UNASKED = _Unasked(Options.model)
+UNASKED = DefaultName(Options.model)  # which a field overrules
 
 
 def fit(

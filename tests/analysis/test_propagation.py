@@ -47,3 +47,12 @@ def test_inputs_come_from_a_history_match(emulator):
     match = sb.history_match(emulator, SEEN)
     np.testing.assert_array_equal(sb.propagate(emulator, match).points, match.samples)
     assert sb.sensitivity(emulator, match).measure == "shapley"
+
+
+def test_only_the_default_number_of_samples_gives_way_to_wide_output(emulator, monkeypatch):
+    for module in ("propagation", "sobol"):
+        monkeypatch.setattr(f"stilt_bayes.analysis.{module}._VALUES", 12 * 1024)
+    assert len(sb.propagate(emulator).points) == 1024
+    assert len(sb.propagate(emulator, samples=2048).points) == 2048
+    assert sb.sensitivity(emulator).settings["samples"] == 1024
+    assert sb.sensitivity(emulator, samples=8192).settings["samples"] == 8192

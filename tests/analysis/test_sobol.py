@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from conftest import MODELS, fitted, labelled, make
 
 import stilt_bayes as sb
@@ -47,3 +48,10 @@ def test_every_emulator_can_be_analysed(case):
     found, wanted = (sb.sensitivity(e, ranges, samples=1024).overall for e in (emulator, fitted()))
     np.testing.assert_allclose(found["total"], wanted["total"], atol=0.03)
     assert len(sb.suggest_runs(emulator, 3).drop_duplicates()) == 3
+
+
+def test_the_indices_do_not_depend_on_how_the_sample_is_cut_into_pieces(emulator, monkeypatch):
+    whole = sb.sensitivity(emulator, samples=256)
+    monkeypatch.setattr("stilt_bayes.analysis.sobol._BATCH", 2 * 12)  # two base points in each
+    pieces = sb.sensitivity(emulator, samples=256)
+    xr.testing.assert_allclose(pieces.to_dataset(), whole.to_dataset())

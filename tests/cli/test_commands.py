@@ -251,3 +251,12 @@ def test_several_variables(run, runs, tmp_path):
     assert "The chance" in run(f"{line} --derive 'heat: max()'")[0]
     run("sensitivity two.nc --samples 64 --json -o s.csv -o s.png")
     run("propagate two.nc --samples 64 --json -o u.csv -o u.png")
+
+
+def test_a_typed_number_of_samples_is_not_taken_for_the_default(emulator, tmp_path, monkeypatch):
+    monkeypatch.setattr("stilt_bayes.analysis.propagation._VALUES", 12 * 1024)
+    emulator.save(path := tmp_path / "e.nc")
+    for typed, wanted in (([], 1024), (["--samples", "2048"], 2048)):
+        with pytest.raises(SystemExit, match="0"):
+            main(["propagate", str(path), "-o", str(tmp_path / "p.nc"), *typed])
+        assert len(sb.load(tmp_path / "p.nc").points) == wanted
