@@ -3,7 +3,7 @@ from . import datasets as datasets
 from .analysis.design import latin_hypercube as latin_hypercube
 from .analysis.design import suggest_runs as suggest_runs
 from .analysis.propagation import propagate as propagate
-from .analysis.sobol import sensitivity as sensitivity
+from .analysis.sensitivity import sensitivity as sensitivity
 from .calibration.history import history_match as history_match
 from .calibration.sampling import calibrate as calibrate
 from .emulator.core import Emulator as Emulator
@@ -15,11 +15,11 @@ from .io.grid import read_grid as read_grid
 from .io.reader import read_ensemble as read_ensemble
 from .io.waves import combine as combine
 from .io.writing import write_predictions as write_predictions
-from .loading import load as load
 from .models.stilt.standalone import stilt_model as stilt_model
 from .parallel.many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report
+from .store.loading import load as load
 from .support.errors import ExtrapolationError as ExtrapolationError
 from .support.errors import FitError as FitError
 from .support.errors import InputError as InputError

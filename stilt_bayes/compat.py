@@ -130,7 +130,7 @@ def emulator(
     options |= {"tolerance": myrel_tol, "parameters": parameters}
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
-        trend = cast(StiltSurrogate, fitted.surrogate).trend
+        trend = cast(StiltSurrogate, fitted.fit.surrogate).trend
         limit = 10 * np.abs(trend.to_raw @ trend.least_squares)
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
             limit = np.maximum(limit, 1e-300)

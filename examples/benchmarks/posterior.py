@@ -19,7 +19,7 @@ def convergence():
         tables = [fit.summary() for fit in fits]
         row = {"ensemble": name, "r_hat": max(table["r_hat"].max() for table in tables)}
         row |= {key: min(table[key].min() for table in tables) for key in ("ess_bulk", "ess_tail")}
-        row["divergent"] = max(float(fit.stats["diverging"].mean()) for fit in fits)
+        row["divergent"] = max(float(own.fit.stats["diverging"].mean()) for own in fits)
         show([row | {"most draws": max(fit.parameters.sizes["draw"] for fit in fits)}])
 
 

@@ -10,19 +10,21 @@ import pandas as pd
 from jaxtyping import PyTree
 from scipy.stats import qmc
 
-from stilt_bayes.analysis.inputs import InputLaw
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.emulator.failures import LIKELY
+from stilt_bayes.analysis.inputs import default_prior
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.labels import id_key
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled
 from stilt_bayes.models.common.predictor import forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
+from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, check_choice, check_count, warn
+from stilt_bayes.support.errors import InputError, check_count, warn
 
+# The covariance between all candidates is held for each draw of a posterior, so both are few.
 _CANDIDATES, _DRAWS = 1024, 4
 _IMPROVED = 5000  # runs, beyond which a plain Latin hypercube is even enough
 _RISK = 0.1  # of failure, above which a candidate is passed over
@@ -43,7 +45,7 @@ def latin_hypercube(
     log: Sequence[str] = (),
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A space-filling design, with a row for each run.
+    """A space-filling design, with a row for each run (McKay, Beckman and Conover 1979).
 
     Args:
         ranges: By input, (lower, upper), or a list of categories as text.
@@ -51,35 +53,11 @@ def latin_hypercube(
         log: The inputs to spread evenly in their logarithm.
         seed: The seed of the design.
     """
-    if not isinstance(ranges, Mapping) or not ranges:
-        raise InputError('Give each input a range by name, as in {"depth": (0, 10)}.')
+    prior = InputPrior.of_ranges(ranges, [log] if isinstance(log, str) else log)
     limits.check_runs(check_count("runs", runs))
-    log = [log] if isinstance(log, str) else log
-    for name in log:
-        check_choice("input", name, ranges)
     improve = "random-cd" if len(ranges) > 1 and 2 < runs <= _IMPROVED else None
     cube = qmc.LatinHypercube(len(ranges), optimization=improve, rng=seed).random(runs)
-    columns = {
-        name: _stretch(name, ends, name in log, u)
-        for (name, ends), u in zip(ranges.items(), cube.T)
-    }
-    return pd.DataFrame(columns, pd.RangeIndex(runs, name="run"))
-
-
-def _stretch(name: str, ends: Sequence[float | str], log: bool, u: np.ndarray) -> np.ndarray:
-    values = np.atleast_1d(ends)
-    if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
-        return values[(u * len(values)).astype(int)]
-    if (
-        values.dtype.kind not in "iuf"
-        or values.shape != (2,)
-        or not -np.inf < values[0] < values[1] < np.inf
-    ):
-        raise InputError(f"{name} needs (lower, upper) with lower below upper, not {ends!r}.")
-    if log and values[0] <= 0:
-        raise InputError(f"{name} is on a log scale, so its range must be positive, not {ends!r}.")
-    low, high = np.log(values) if log else values
-    return np.exp(low + u * (high - low)) if log else low + u * (high - low)
+    return prior.space.table(prior.transform(cube)).rename_axis("run")
 
 
 @compiled
@@ -103,9 +81,9 @@ def suggest_runs(
 ) -> pd.DataFrame:
     """The next runs: a batch that most lowers the emulator's variance, averaged over the inputs.
 
-    Runs are chosen one at a time from space-filling candidates, each as if those before it had
-    been run. They keep out of any region in which runs fail, and their ids go on from the
-    ensemble's.
+    This is Cohn's (1996) active learning. Runs are chosen one at a time from space-filling
+    candidates, each as if those before it had been run. They keep out of any region in which runs
+    fail, and their ids go on from the ensemble's.
 
     Args:
         emulator: Any emulator.
@@ -113,14 +91,13 @@ def suggest_runs(
         within: A history match. Then only the region that it has not ruled out counts.
         seed: The seed of the candidates.
     """
-    check_emulator(emulator)
-    space = emulator.ensemble.space
+    predictive = predictive_of(emulator)
     if check_count("runs", runs) > _CANDIDATES // 2:
         raise InputError(
             f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube."
         )
     if within is None:
-        x = InputLaw(emulator, None).sample(_CANDIDATES, seed)
+        x = default_prior(predictive).sample(_CANDIDATES, seed)
     elif not isinstance(within, Region):
         raise InputError("within= takes the result of history_match.")
     else:
@@ -133,15 +110,14 @@ def suggest_runs(
             "the history match more samples= or a larger discrepancy=."
         )
     # One size is compiled. The padding counts for nothing, and is dropped.
-    query = Points(emulator.prepare(np.resize(x, (_CANDIDATES, x.shape[1]))), joint=True)
-    covariance, noise, weights = emulator.thinned(_DRAWS).run(
-        _uncertainty, query, np.asarray(emulator.ensemble.emphasis)
-    )
+    predictor = predictive.thinned(_DRAWS).joint
+    query = Points(predictor.inputs(np.resize(x, (_CANDIDATES, x.shape[1]))), joint=True)
+    covariance, noise, weights = predictor.run(_uncertainty, query, predictive.runs.emphasis)
     kept = slice(len(x))
     covariance, noise, weights = covariance[:, kept, kept], noise[:, kept], weights[:, kept]
     covariance = covariance - noise[:, None] * np.eye(len(x))
     chosen: list[int] = []
-    allowed = _allowed(emulator, x, runs)
+    allowed = _allowed(predictive.failures, x, runs)
     for _ in range(runs):
         own = np.einsum("kii->ki", covariance)
         # A floor keeps rounding from passing for information where the variance is spent.
@@ -151,14 +127,14 @@ def suggest_runs(
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
-    return space.table(x[chosen]).set_axis(_next_ids(emulator.ensemble, runs))
+    return predictive.runs.space.table(x[chosen]).set_axis(_next_ids(predictive.runs, runs))
 
 
-def _allowed(emulator: Emulator, x: np.ndarray, runs: int) -> np.ndarray:
+def _allowed(failures: Failures, x: np.ndarray, runs: int) -> np.ndarray:
     """A mask of the candidates at which a run is unlikely to fail, or failing that, least likely."""
-    if emulator.failures.classifier is None:
+    if failures.classifier is None:
         return np.ones(len(x), dtype=bool)
-    risk = emulator.failures(x)
+    risk = failures(x)
     if (least := np.sort(risk)[min(2 * runs, len(x)) - 1]) > LIKELY:
         warn(f"Runs fail in nearly all of this region: some of these with a chance of {least:.0%}.")
     return risk <= max(_RISK, least)

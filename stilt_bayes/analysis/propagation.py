@@ -6,20 +6,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.inputs import is_joint, joint_points, law_of
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.emulator.distribution import Mixture
+from stilt_bayes.analysis.inputs import stated_prior
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.columns import Labelled, named, unlabelled
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.components import Components
-from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.options import ByName
+from stilt_bayes.predictive.distribution import Mixture
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import pieces, power_of_two
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.summary import Summary
 
-_SAMPLES, _VALUES = DefaultCount(2048), 25_000_000
+# By default the sample holds no more values than this, unless that leaves fewer than the least.
+_SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(2048), 128, 25_000_000
 _PIECE = 1_000_000  # values that are worked on at once
 
 
@@ -37,17 +40,16 @@ class Propagation(Result, Mixture):
     def _components(self) -> Iterator[tuple[slice, Components]]:
         means, variances = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
         step, dof = max(_PIECE // len(means), 1), self.settings["dof"]
-        for own, at in zip(self.emulator.parts, self.columns.slices):
+        for link, at in zip(self.predictive.links, self.columns.slices):
             for start in range(at.start, at.stop, step):
                 some = slice(start, min(start + step, at.stop))
-                yield some, Components(means[:, some], variances[:, some], dof, None, own.view.link)
+                yield some, Components(means[:, some], variances[:, some], dof, None, link)
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
         if not self.settings.get("held_out"):  # format 1 has only the samples that it holds
             return unlabelled(self.data["samples"])[rows]
-        batches = self.emulator.batches(self.data["points"].values[rows], self.emulator.believed())
-        return batches.sample(1, random)[0]
+        return self.predictive.held_out.at(self.data["points"].values[rows]).sample(1, random)[0]
 
     @property
     def samples(self) -> Labelled:
@@ -97,40 +99,35 @@ def propagate(
         extrapolate: Allow inputs outside the runs' range, in place of cutting distributions off.
         seed: The seed of all random choices.
     """
-    check_emulator(emulator)
-    ensemble, notes = emulator.ensemble, []
+    predictive = predictive_of(emulator)
+    columns = len(predictive.columns)
     if isinstance(samples, Default):
-        samples = int(np.clip(_VALUES // ensemble.y.shape[1], 128, _SAMPLES))
-    limits.check_values(
-        (check_count("samples", samples, 2), ensemble.y.shape[1]), "The sample", "Lower samples=."
-    )
-    if is_joint(distributions):
-        x = joint_points(emulator, distributions, fixed, samples, extrapolate)
-        if getattr(distributions, "kind", "") == "calibration":
-            notes.append(
-                "This is the simulator's own output at the posterior's inputs. The calibration's "
-                "projection is of the real system: it has the discrepancy, and any scale and baseline."
-            )
-    else:
-        law = law_of(emulator, distributions, fixed, extrapolate)
-        x, notes = law.sample(samples, seed), law.notes
-    data = _carried(emulator, x, np.random.default_rng(seed))
-    data["points"] = xr.DataArray(x, {"input": ensemble.inputs}, ("sample", "input"))
-    return Propagation(emulator, data, {"dof": emulator.held_out.dof, "held_out": True}, notes)
+        samples = int(np.clip(_VALUES // columns, _LEAST_SAMPLES, _SAMPLES))
+    shape = check_count("samples", samples, 2), columns
+    limits.check_values(shape, "The sample", "Lower samples=.")
+    prior = stated_prior(predictive, distributions, fixed, extrapolate)
+    x, notes = prior.sample(samples, seed), prior.notes
+    if getattr(distributions, "kind", "") == "calibration":
+        notes.append(
+            "This is the simulator's own output at the posterior's inputs. The calibration's "
+            "projection is of the real system: it has the discrepancy, and any scale and baseline."
+        )
+    data = _carried(predictive.held_out, x, np.random.default_rng(seed))
+    data["points"] = xr.DataArray(x, {"input": prior.space.names}, ("sample", "input"))
+    return Propagation(emulator, data, {"dof": predictive.held_out.dof, "held_out": True}, notes)
 
 
-def _carried(emulator: Emulator, x: np.ndarray, random: np.random.Generator) -> xr.Dataset:
+def _carried(predictive: Predictive, x: np.ndarray, random: np.random.Generator) -> xr.Dataset:
     """Each point's sample, mean and variance, found for a few points at a time."""
-    columns, predictor = emulator.ensemble.columns, emulator.believed()
-    samples, means, variances = np.empty((3, len(x), len(columns)))
+    columns = len(predictive.columns)
+    samples, means, variances = np.empty((3, len(x), columns))
     # Each point stands for one regime, so that the whole is an equal mixture.
-    luck, own = (random.spawn(1)[0].permutation(len(x)) + 0.5) / len(x), np.zeros(len(columns))
-    size = 2 ** int(np.log2(np.clip(_PIECE // len(columns), 1, _SAMPLES)))
-    for start in range(0, len(x), size):
-        rows = slice(start, start + size)
-        batches = emulator.batches(x[rows], predictor, size if len(x) > size else 0)
+    uniform, own = (random.spawn(1)[0].permutation(len(x)) + 0.5) / len(x), np.zeros(columns)
+    size = power_of_two(_PIECE // columns, most=_SAMPLES)
+    for rows in pieces(len(x), size):
+        batches = predictive.at(x[rows], size if len(x) > size else 0)
         mixture, samples[rows] = batches.mixture(), batches.sample(1, random)[0]
-        means[rows], variances[rows] = mixture.picked(luck[rows])
+        means[rows], variances[rows] = mixture.picked(uniform[rows])
         own += mixture.moments()[1].sum(axis=0) / len(x)
     arrays = {"samples": samples, "means": means, "variances": variances}
     data = xr.Dataset({name: (("sample", "column"), values) for name, values in arrays.items()})

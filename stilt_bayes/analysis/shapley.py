@@ -14,10 +14,18 @@ from jaxtyping import Float
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
-_PARTS = 8  # stretches of the samples; leaving each out in turn gives the error
-_ORDERS = 120
-_SAMPLES_A_TERM = 10
-_LEVELS = 21
+from stilt_bayes.analysis.decomposition import LEVELS, Decomposition
+from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.pca import principal_components
+
+_PARTS = 8  # stretches of the samples; leaving each out in turn gives the error (the jackknife)
+_ORDERS = 120  # all those of five inputs. Of more inputs, half as many are sampled
+_SAMPLES_A_TERM = 10  # the usual rule for a regression that does not overfit
+_LEAST_SAMPLES, _SAMPLES_AN_INPUT = 100, 20  # that leave each input more than one term
+_MOST_KNOTS, _CURVE_KNOTS = 5, 3  # of an input's spline: for its share, and for its main effect
+_COLUMNS, _COMPONENTS = 200, 8  # of the output, by which the pairs of inputs are chosen
+_OUTERMOST = 0.01  # the share of the samples that a main effect stops short of, at each end
 
 
 def _own_terms(values: np.ndarray, at: np.ndarray, discrete: bool, knots: int) -> np.ndarray:
@@ -33,15 +41,15 @@ def _terms(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     """Centred terms (sample, term), and a mask (term, input) of the inputs that each involves."""
     count, inputs = x.shape
     budget = count // _SAMPLES_A_TERM
-    knots = int(np.clip(budget // (2 * inputs) - 3, 0, 5))
+    knots = int(np.clip(budget // (2 * inputs) - 3, 0, _MOST_KNOTS))
     groups: dict[tuple[int, ...], np.ndarray] = {}
     groups |= {(i,): _own_terms(x[:, i], x[:, i], text[i], knots) for i in range(inputs)}
     z = (x - x.mean(axis=0)) / x.std(axis=0)
-    plain = [groups[i,] - groups[i,].mean(axis=0) if text[i] else z[:, [i]] for i in range(inputs)]
+    linear = [groups[i,] - groups[i,].mean(axis=0) if text[i] else z[:, [i]] for i in range(inputs)]
     own = np.hstack([np.ones((count, 1)), *groups.values()])
     left, pairs = y - own @ np.linalg.lstsq(own, y)[0], {}
     for i, j in itertools.combinations(range(inputs), 2):
-        product = (plain[i][:, :, None] * plain[j][:, None]).reshape(count, -1)
+        product = (linear[i][:, :, None] * linear[j][:, None]).reshape(count, -1)
         pairs[i, j] = np.hstack([product, *(product * z[:, [k]] for k in (i, j) if not text[k])])
 
     def promise(pair: tuple[int, int]) -> float:
@@ -87,32 +95,42 @@ def _shares(
     return np.stack([alone, beyond, mean, np.broadcast_to(variance, mean.shape)])
 
 
-def replicates(
-    x: np.ndarray, text: np.ndarray, y: np.ndarray, seed: int
-) -> Float[np.ndarray, "part 4 input column"]:
-    """`_shares` without each stretch of the samples in turn. Stretches allow for a chain's memory."""
-    inputs, random = x.shape[1], np.random.default_rng(seed)
-    left, sizes, _ = np.linalg.svd(
-        (y - y.mean(axis=0))[:, :: -(-y.shape[1] // 200)], full_matrices=False
+def decompose(x: np.ndarray, text: np.ndarray, y: np.ndarray, seed: int) -> Decomposition:
+    """From joint samples of the inputs, a mask of those that are text, and the output at each."""
+    free, random = np.flatnonzero(np.ptp(x, axis=0) > 0), np.random.default_rng(seed)
+    x, text, least = x[:, free], text[free], max(_LEAST_SAMPLES, _SAMPLES_AN_INPUT * len(free))
+    if not free.size or len(x) < least:
+        raise InputError(
+            f"Shapley effects need inputs that vary, in at least {least} joint "
+            f"samples, and there are {len(x)}. Make more, with draws= or samples=."
+        )
+    leading = principal_components(
+        (y - y.mean(axis=0))[:, strided(y.shape[1], _COLUMNS)], _COMPONENTS
     )
-    terms, involved = _terms(x, text, (left * sizes)[:, :8])
+    terms, involved = _terms(x, text, leading.scores)
     found = []
+    # Stretches of the samples are left out, since a chain has a memory.
     for part in np.array_split(np.arange(len(x)), _PARTS):
-        if math.factorial(inputs) <= _ORDERS:
-            orders = [np.array(order) for order in itertools.permutations(range(inputs))]
+        if math.factorial(len(free)) <= _ORDERS:
+            orders = [np.array(order) for order in itertools.permutations(range(len(free)))]
         else:
-            orders = [random.permutation(inputs) for _ in range(_ORDERS // 4)]
+            orders = [random.permutation(len(free)) for _ in range(_ORDERS // 4)]
             orders += [order[::-1] for order in orders]
         found.append(_shares(np.delete(terms, part, 0), involved, np.delete(y, part, 0), orders))
-    return np.stack(found)
+    alone, beyond, fair, variance = np.stack(found, axis=1)
+    owed = {"first_order": alone, "total": beyond, "shapley": fair}
+    values, effects = _main_effects(x, text, y)
+    return Decomposition(free, owed, variance, values, effects, overlap=_PARTS - 1)
 
 
-def main_effects(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _main_effects(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Levels (input, level), and the mean output given each: (input, level, column)."""
-    values = np.quantile(x, np.linspace(0.01, 0.99, _LEVELS), axis=0, method="nearest").T
+    values = np.quantile(
+        x, np.linspace(_OUTERMOST, 1 - _OUTERMOST, LEVELS), axis=0, method="nearest"
+    ).T
     effects = []
     for column, levels, discrete in zip(x.T, values, text):
-        terms = _own_terms(column, np.r_[column, levels], discrete, 3)
+        terms = _own_terms(column, np.r_[column, levels], discrete, _CURVE_KNOTS)
         terms = np.hstack([np.ones((len(terms), 1)), terms])
         effects.append(terms[len(x) :] @ np.linalg.lstsq(terms[: len(x)], y)[0])
     return values, np.stack(effects)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration.survey import Survey
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.support.errors import listing
@@ -170,7 +170,9 @@ def _missed(ratio: float, yardstick: str) -> str:
     )
 
 
-def piled(law: InputLaw, posterior: Float[np.ndarray, "draw input"], best: np.ndarray) -> list[str]:
+def piled(
+    law: InputPrior, posterior: Float[np.ndarray, "draw input"], best: np.ndarray
+) -> list[str]:
     """The inputs that the observations push against an end of their range.
 
     A truth that merely lies near an end leaves a half-normal there, whose mean distance from the

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from stilt_bayes.calibration.survey import Expected
-from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.support.arrays import spaced
 
 RATE = 0.01  # at which the truth may be lost
 LEAST = 3.0
@@ -27,7 +27,7 @@ class Trials:
 
     def __init__(self, expected: Expected, tolerance: np.ndarray, rank: int, seed: int) -> None:
         emulator, seen = expected.emulator, expected.seen
-        actual, errors, sd = emulator.regressed.through(emulator.view.link)
+        actual, errors, sd = emulator.predictive.regressed.held_out_runs()
         self._actual, self._errors = actual @ seen.weights.T, errors @ seen.weights.T
         self._sd = expected.sd(sd[:, seen.columns])
         self._tolerance, self._rank = tolerance, rank

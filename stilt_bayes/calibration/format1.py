@@ -33,7 +33,7 @@ class _Corrected:
 
 def predictor_of(emulator: Emulator, saved: xr.Dataset) -> Predictor:
     """The predictor that a saved calibration believed."""
-    predictor = emulator.thinned(_DRAWS)
+    predictor = emulator.fit.predictor(_DRAWS)
     if "correction_centre" not in saved:
         return predictor
     parts = (saved[f"correction_{name}"].values for name in ("centre", "unskilled", "patterns"))

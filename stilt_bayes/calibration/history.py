@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import checks
 from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
 from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of, rounding
 from stilt_bayes.calibration.region import explore
 from stilt_bayes.calibration.survey import Expected, Survey, held_law
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.emulator.failures import LIKELY
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
+from stilt_bayes.predictive.failures import LIKELY
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_count, warn
 from stilt_bayes.support.progress import show_progress
@@ -69,7 +69,7 @@ def history_match(
         progress: As for `fit`.
         **reading: As for `calibrate`.
     """
-    check_emulator(emulator)
+    predictive_of(emulator)
     doubts: list[str] = []
     reading |= {"sd": sd, "baseline": baseline, "average": average}
     seen, notes = read_observations(observations, emulator.ensemble, doubts=doubts, **reading)
@@ -154,7 +154,7 @@ def _first_wave(emulator: Emulator, within: object) -> Emulator:
 def _region(
     own: Measure,
     cutoff: float,
-    law: InputLaw,
+    law: InputPrior,
     within: HistoryMatch | None,
     fixed: ByName,
     search: tuple[int, int, int],
@@ -211,8 +211,8 @@ def _outlook(exact: float) -> str:
 
 def _failing(emulator: Emulator, x: np.ndarray) -> list[str]:
     if (
-        emulator.failures.classifier is None
-        or (share := np.mean(emulator.failures(x) > LIKELY)) < 0.1
+        emulator.predictive.failures.classifier is None
+        or (share := np.mean(emulator.predictive.failures(x) > LIKELY)) < 0.1
     ):
         return []
     return [
@@ -235,7 +235,7 @@ def _too_poor(
     outcome = (
         f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
     )
-    return checks.too_poor(emulator.definition, outcome)
+    return checks.too_poor(emulator.parts[0].fit.model, outcome)
 
 
 def _tolerance(

@@ -6,7 +6,6 @@ The emulator's error and the discrepancy are normal given their sizes, and are i
 likelihood is that of r linear summaries of the observations; with few observations, of them all.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -20,8 +19,8 @@ from jaxtyping import Float, Int, PyTree
 from stilt_bayes.calibration import discrepancy
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.runtime import Array, pytree, static
-from stilt_bayes.models.common.predictor import forecasts
+from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.models.common.predictor import InputMap, forecasts
 from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Priors, draw
 
 # A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
@@ -52,7 +51,7 @@ class CalibrationData:
     column_owners: Int[Array, " column"]
     knots: Float[Array, "knot 6+control"]  # the rows at which the discrepancy is defined
     knot_maps: Float[Array, "term knot"]
-    prepare: Callable[[Array], Array] = static()
+    prepare: InputMap
 
     def categories(self, choice: Array) -> Array:
         """The values of the inputs at `text`, (..., text), for NumPy and JAX alike."""

@@ -11,9 +11,9 @@ import xarray as xr
 from stilt_bayes.calibration.cutoff import largest
 from stilt_bayes.calibration.survey import Expected
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.observations import Observations
-from stilt_bayes.io.results import Result
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import counted
@@ -104,7 +104,9 @@ class HistoryMatch(Result):
     def measure(self) -> Measure:
         tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
         if "inflation" not in self.settings:  # format 1 has the model's own errors
-            expected = Expected(self.emulator, self.observations, self.emulator.thinned(_DRAWS))
+            expected = Expected(
+                self.emulator, self.observations, self.emulator.fit.predictor(_DRAWS)
+            )
             return measure_of(expected, tolerance + rounding(self.emulator), rank, 1.0)
         expected = Expected(self.emulator, self.observations)
         own = measure_of(expected, tolerance, rank, self.settings["inflation"])
@@ -144,7 +146,7 @@ class HistoryMatch(Result):
 
 def measure_of(expected: Expected, tolerance: np.ndarray, rank: int, inflation: float) -> Measure:
     """The function from points (point, input) to their implausibility."""
-    size = max(2_000_000 // max(expected.predictor.times, len(tolerance)), 1)
+    size = max(2_000_000 // max(expected.predictor.columns, len(tolerance)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:
         mean, sd = expected.nearest(x, tolerance)

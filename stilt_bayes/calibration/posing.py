@@ -6,7 +6,6 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import linalg, sparse
 
-from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import discrepancy, reduction
 from stilt_bayes.calibration.likelihood import (
     ERROR_FACTOR,
@@ -18,6 +17,7 @@ from stilt_bayes.calibration.likelihood import (
 from stilt_bayes.calibration.survey import Expected, Survey
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.models.common.options import Options
@@ -40,7 +40,7 @@ _ALL_SUMMARIES = 80  # of several variables together
 
 def fine_errors(emulator: Emulator) -> np.ndarray:
     """For each column of a field, the sd of errors that are too fine for patterns or for knots."""
-    sd = np.median(emulator.regressed.through(emulator.view.link)[2], axis=0)
+    sd = np.median(emulator.predictive.regressed.held_out_runs()[2], axis=0)
     y = emulator.ensemble.y
     return np.hypot(0.5 * sd, 0.05 * np.mean(np.abs(y - np.median(y, axis=0)), axis=0))
 
@@ -147,7 +147,7 @@ def _own_sites(
 def pose(
     expected: Expected,
     survey: Survey,
-    law: InputLaw,
+    law: InputPrior,
     wishes: Options,
     smooth: bool,
     scale: bool,
@@ -199,7 +199,11 @@ def pose(
         numeric,
         text,
         levels,
-        {str(j): law.priors[i] for j, i in enumerate(numeric) if i in law.priors},
+        {
+            str(j): own
+            for j, i in enumerate(numeric)
+            if (own := law.marginals[i].distribution) is not None
+        },
         maps[..., seen.columns],
         weights @ seen.value,
         np.array([parts[i].rest if i in parts else np.zeros(3) for i in range(count)]),
@@ -207,6 +211,6 @@ def pose(
         columns.owners[seen.columns],
         np.vstack([part.knots for part in parts.values()]),
         (between.T @ weights.T).T,
-        emulator.prepare,
+        predictor.inputs,
     )
     return Problem(calibration_model, data, sites, len(weights)), maps

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.calibration.projection import Projection
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
-from stilt_bayes.io.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.summary import Summary

@@ -9,15 +9,15 @@ import numpy as np
 from stilt_bayes.calibration import conditional, discrepancy, format1
 from stilt_bayes.calibration.likelihood import ERROR_FACTOR, SCATTER, CalibrationData
 from stilt_bayes.calibration.posing import fine_errors
-from stilt_bayes.emulator.distribution import Mixture
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.gp.components import Components
 from stilt_bayes.gp.link import Link, Links, side_by_side
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
-from stilt_bayes.io.results import Result
-from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.predictive.distribution import Mixture
+from stilt_bayes.support.arrays import spaced
 from stilt_bayes.views.thinning import spread_out
 
 _DRAWS = 400  # of the posterior
@@ -71,7 +71,7 @@ class Projection(Result, Mixture):
         columns = self.ensemble.columns
         found: list[Link | None] = []
         for part, at in zip(self.emulator.parts, columns.slices):
-            link = part.view.link
+            link = part.fit.view.link
             anomaly = self._seen.baseline is not None and self._seen.baseline[at].any()
             if link is None or anomaly or self.settings["noise"]:
                 found.append(None)
@@ -135,14 +135,14 @@ class Projection(Result, Mixture):
         subject = self._subject(matches[0], setting, knots)
 
         if self.settings.get("held_out"):
-            predictor = emulator.regressed.believed(emulator.pooled)
+            predictor = emulator.predictive.regressed.joint
         else:
             predictor = format1.predictor_of(emulator, self.data)
         self._outline = predictor.draws, predictor.outline.rank
         emulated = predictor.surrogate, predictor.states, points, numeric, text, x[:0]
         observed = maps, saved["summaries"], np.zeros((1, 3)), owners, self.ensemble.columns.owners
         return (
-            CalibrationData(*emulated, {}, *observed, knots, saved["knot_maps"], emulator.prepare),
+            CalibrationData(*emulated, {}, *observed, knots, saved["knot_maps"], predictor.inputs),
             subject,
             values,
             x[chosen][:, text],

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stilt_bayes.analysis.inputs import sobol_points
+from stilt_bayes.ensemble.prior import sobol_points
 from stilt_bayes.support.progress import task
 
 _SURVEY = 16_384  # points spread over the whole space

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.inputs import InputLaw
 from stilt_bayes.calibration import checks, evidence, posing
 from stilt_bayes.calibration.likelihood import ERROR_FACTOR, CalibrationData
 from stilt_bayes.calibration.posing import OWN
 from stilt_bayes.calibration.posterior import LEAST_MODE, Calibration
 from stilt_bayes.calibration.survey import Expected, Survey, held_law
-from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import arviz, population
 from stilt_bayes.inference.basins import basins, summit
@@ -84,7 +84,7 @@ def calibrate(
         **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
             `encoding` and `sheet`, as for `read_ensemble`.
     """
-    check_emulator(emulator)
+    predictive_of(emulator)
     if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
         raise InputError(
             "discrepancy= and scale= are True or False. To hold a size, pass "
@@ -141,7 +141,7 @@ def calibrate(
 
 
 def _after_sampling(
-    expected: Expected, survey: Survey, law: InputLaw, data: xr.Dataset
+    expected: Expected, survey: Survey, law: InputPrior, data: xr.Dataset
 ) -> list[str]:
     emulator, seen = expected.emulator, expected.seen
     posterior, best = data["posterior"].values.reshape(-1, len(law.lower)), data["best"].values
@@ -159,7 +159,7 @@ def _after_sampling(
         found += missed or checks.strained(data["error_factor"].values)
     narrowed = posterior[:, law.free].std(axis=0) / data["prior"].values[:, law.free].std(axis=0)
     return found + checks.for_each(
-        lambda own, some, part: checks.uninformed(some, part, narrowed.min(), own.definition),
+        lambda own, some, part: checks.uninformed(some, part, narrowed.min(), own.fit.model),
         emulator,
         seen,
         survey,
@@ -170,7 +170,7 @@ def _alone(
     emulator: Emulator,
     seen: Observations,
     survey: Survey,
-    law: InputLaw,
+    law: InputPrior,
     wishes: Options,
     discrepancy: bool,
     scale: bool,
@@ -190,7 +190,7 @@ def _alone(
 
 
 def _compare(
-    alone: dict[str, np.ndarray], law: InputLaw, data: xr.Dataset, notes: list[str]
+    alone: dict[str, np.ndarray], law: InputPrior, data: xr.Dataset, notes: list[str]
 ) -> list[str]:
     """Add what each variable constrains to the data and the notes. Returns any conflict."""
     prior, names = data["prior"].values[:, law.free], [law.space.names[i] for i in law.free]
@@ -230,7 +230,7 @@ def _inputs(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
     return x
 
 
-def _gather(density: Density, draws: Draws, law: InputLaw, seed: int) -> xr.Dataset:
+def _gather(density: Density, draws: Draws, law: InputPrior, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
     problem, posterior = density.problem, _inputs(density.problem, draws.values)
     data = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None))

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from stilt_bayes.analysis.inputs import InputLaw
+from stilt_bayes.analysis.inputs import default_prior
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.support.errors import InputError
 
 _POINTS, _BATCH = 1024, 128
@@ -27,7 +29,7 @@ class Expected:
     ) -> None:
         """`predictor` is for all columns. By default it has the held-out errors."""
         self.emulator, self.seen = emulator, seen
-        self.predictor = predictor or emulator.regressed.believed(emulator.pooled, seen.columns)
+        self.predictor = predictor or emulator.predictive.regressed.predictor_of(seen.columns)
         self.weights = seen.weights
         self._cancelling = np.ones(len(seen.value))
         if predictor is None:
@@ -47,7 +49,7 @@ class Expected:
         for g, setting in enumerate(settings):
             x[:, self.seen.controls] = setting
             for whole, part in zip(
-                found, at(self.emulator.batches(x, self.predictor, _BATCH), group == g)
+                found, at(Batches.points(self.predictor, x, _BATCH), group == g)
             ):
                 whole[:, group == g] = part[:, group == g]
         return found
@@ -85,7 +87,7 @@ class Expected:
 
     def errors(self, x: np.ndarray) -> Float[np.ndarray, "point observation"]:
         """A sample of the emulator's error, as if it were normal."""
-        patterns = self.emulator.regressed.patterns[:, self.seen.columns]
+        patterns = self.emulator.predictive.regressed.patterns[:, self.seen.columns]
         random = np.random.default_rng(0)
 
         def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
@@ -97,8 +99,8 @@ class Expected:
 
 def _cancelling(emulator: Emulator, weights: sparse.csr_array) -> np.ndarray:
     """Each observation's sd over what it would be if its columns' errors all added up."""
-    held_out = emulator.regressed
-    sd = held_out.through(emulator.view.link)[2]
+    held_out = emulator.predictive.regressed
+    sd = held_out.held_out_runs()[2]
     usual = np.where(np.median(sd, axis=0) > 0, np.median(sd, axis=0), sd.mean(axis=0))
     exact = np.linalg.norm(weights @ (held_out.patterns * usual).T, axis=1)
     return exact / np.maximum(abs(weights) @ usual, 1e-300)
@@ -113,7 +115,7 @@ class Survey:
     sd: Float[np.ndarray, "point observation"]
 
     @classmethod
-    def of(cls, expected: Expected, law: InputLaw, seed: int) -> Self:
+    def of(cls, expected: Expected, law: InputPrior, seed: int) -> Self:
         """As many points as fit in memory, up to about a thousand."""
         count = np.clip(
             2e7 // max(expected.emulator.ensemble.y.shape[1], len(expected.seen.value)),
@@ -144,7 +146,9 @@ class Survey:
         return float(np.sqrt(np.mean((self.mean - seen.value) ** 2, axis=1)).min())
 
 
-def held_law(emulator: Emulator, seen: Observations, given: ByName, extrapolate: bool) -> InputLaw:
+def held_law(
+    emulator: Emulator, seen: Observations, given: ByName, extrapolate: bool
+) -> InputPrior:
     """The inputs' distribution, with the control inputs taken out of play."""
     space = emulator.ensemble.space
     for name in given:
@@ -157,7 +161,7 @@ def held_law(emulator: Emulator, seen: Observations, given: ByName, extrapolate:
         x[:, seen.controls] = seen.settings
         space.check(x)
     held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    law = InputLaw(emulator, {**given, **held}, extrapolate)
+    law = default_prior(emulator.predictive).given({**given, **held}, extrapolate)
     if not law.free.size:
         raise InputError(
             "Every input is fixed or a control input. Leave at least one to be learnt."

@@ -265,6 +265,7 @@ def design(
 ) -> None:
     """Choose a first design, or the next runs. Prints CSV."""
     from stilt_bayes.io.writing import write_csv
+    from stilt_bayes.support.archive import kind_of
 
     if (emulator is None) == (not ranges):
         raise InputError(
@@ -280,9 +281,8 @@ def design(
         }
         table = sb.latin_hypercube(spans, runs, log=log or (), seed=seed)  # type: ignore[arg-type]
     else:
-        saved = sb.load(emulator)
-        fitted = getattr(saved, "emulator", saved)
-        within = saved if getattr(saved, "kind", "") == "history_match" else None
+        within = sb.load(emulator) if kind_of(emulator) == "history_match" else None
+        fitted = a.open_emulator(emulator) if within is None else within.emulator
         table = sb.suggest_runs(fitted, runs, within=within, seed=seed)
     if json:
         print_json(table)

@@ -267,12 +267,14 @@ def yes_or_no(text: str | None) -> bool | tuple[bool | None, ...] | None:
 
 def open_emulator(path: Path, grid: bool = False, variable: str | None = None) -> Any:
     """The emulator in a file, which may be any saved result. With `grid`, a folder of them too."""
-    from stilt_bayes.loading import load
+    from stilt_bayes.emulator.core import Emulator
+    from stilt_bayes.store.loading import load
 
     found = load(path)
     if isinstance(found, dict) and not grid:
         raise InputError(f"{path} holds a grid of emulators. Give the file of one of its cells.")
     if getattr(found, "kind", "") == "derived":
         raise InputError(f"{path} holds samples and no emulator. Give the file that `fit` wrote.")
-    found = getattr(found, "emulator", found)
+    if not isinstance(found, dict):
+        found = Emulator(found.predictive)
     return found if variable is None else found[variable]

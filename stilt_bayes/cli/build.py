@@ -185,7 +185,7 @@ def fit(
         names = ("model", "method", "converged", "log_likelihood", "warnings")
         facts = {name: getattr(emulator, name) for name in names}
         facts |= {"runs": len(data), "parameters": emulator.summary()}
-        notes = emulator.ensemble.notes + emulator.notes + emulator.advice + emulator.failures.notes
+        notes = emulator.ensemble.notes + emulator.all_notes()
         print_json(facts | {"notes": notes, "file": str(target)})
     tell(f"Wrote {target}" + ("" if pages else f". Check it with: stilt-bayes validate {target}"))
     write(pages, page=lambda path: sb.report(emulator, path))

@@ -11,8 +11,8 @@ from stilt_bayes.support.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from stilt_bayes.emulator.distribution import Distribution
     from stilt_bayes.ensemble.runs import Runs
+    from stilt_bayes.predictive.distribution import Distribution
 
 FORMULA = "A quantity of the series, such as 'mean(2081:2100) - mean(1995:2014)' or 'max()'."
 
@@ -45,8 +45,8 @@ class Question:
 
     def check(self, runs: "Runs") -> None:
         """Refuse, before any work, what could not be answered."""
-        from stilt_bayes.emulator.distribution import Derived
         from stilt_bayes.ensemble import quantities
+        from stilt_bayes.predictive.distribution import Derived
 
         if self.derive is None and len(runs.variables) > 1:
             raise InputError(

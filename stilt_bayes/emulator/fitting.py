@@ -2,27 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 
-from stilt_bayes.emulator import cautions
-from stilt_bayes.emulator.assembly import assemble
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.emulator.joint import JointEmulator
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.fits.assembly import fit_runs
+from stilt_bayes.fits.fit import Fit
 from stilt_bayes.models import REGISTRY, make_options, single_level
 from stilt_bayes.models.common.model import check_ensemble
-from stilt_bayes.models.common.options import ByName, Options, TrendFunction, Unsaved
+from stilt_bayes.models.common.options import ByName, Options, TrendFunction
 from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.levels import Levels
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.defaults import DefaultName
 from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
 from stilt_bayes.support.executors import Pool, run_all
-from stilt_bayes.support.limits import check_runs
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
-from stilt_bayes.views.words import suggestions
 
 BY_VARIABLE = ("model", "transform", "limits")  # options that may be dicts by variable
-_LONG = 2_000_000  # the squares of the variables' numbers of runs, summed
+# A new process takes seconds to start and to compile, which only long fits repay: those in which
+# the squares of the variables' numbers of runs add up to more than this.
+_LONG = 2_000_000
 
 
 UNASKED = DefaultName(Options.model)  # which a field overrules
@@ -111,9 +110,9 @@ def options_for(runs: Runs, given: ByName, several: bool) -> Options:
             given[name] = given[name].get(runs.variable.name, UNASKED if name == "model" else None)
     model = given.get("model", UNASKED)
     check_choice("model", model, single_level())
-    if model is UNASKED and runs.variable.is_field:
-        model = next(name for name in single_level() if REGISTRY[name].takes_fields)
-    return make_options(given | {"model": Options.model if model is UNASKED else model})
+    if model is UNASKED:
+        model = next(name for name in single_level() if REGISTRY[name].takes(runs.variable))
+    return make_options(given | {"model": model})
 
 
 def fit_each(
@@ -122,47 +121,36 @@ def fit_each(
     """Fit each variable, without issuing warnings. `suggest` notes the views that would help."""
     if not isinstance(ensemble, Runs):
         check_ensemble(ensemble)
-    names = ensemble.variables
-    for option in BY_VARIABLE if len(names) > 1 else ():
+    names, several = ensemble.variables, len(ensemble.variables) > 1
+    for option in BY_VARIABLE if several else ():
         for name in named(given.get(option)):
             check_choice(f"output variable, for {option}=, named", name, names)
-    parts = [ensemble[name] for name in names]
-    tasks = [(i, ([own], options_for(own, given, len(parts) > 1))) for i, own in enumerate(parts)]
-    fits = {0: run(*tasks[0][1])} if len(parts) == 1 else _run_all(tasks, names, executor, jobs)
-    for own in fits.values():
-        if given.get("model", UNASKED) is UNASKED and own.model != UNASKED:
-            own.notes.insert(
-                0, f"stilt's model is for series, so this field has the {own.model} model."
-            )
-        if suggest and not own.definition.finds_views:
-            own.notes += suggestions(own.ensemble, own.options.wishes)
-    return (
-        fits[0]
-        if len(parts) == 1
-        else JointEmulator(ensemble, [fits[i] for i in range(len(parts))])
-    )
+    tasks = {}
+    for name in names:
+        runs, notes = ensemble[name], []
+        options = options_for(runs, given, several)
+        if given.get("model", UNASKED) is UNASKED and options.model != UNASKED:
+            notes = [f"stilt's model is for series, so this field has the {options.model} model."]
+        tasks[name] = [runs], options, notes, suggest
+    fits = _fit_all(tasks, executor, jobs) if several else [fit_runs(*tasks[names[0]])]
+    return Emulator(Predictive(ensemble, tuple(fits)))
 
 
-def _run_all(
-    tasks: list[tuple[int, tuple[list[Runs], Options]]],
-    names: list[str],
-    executor: Pool | None,
-    jobs: int | None,
-) -> dict[int, Emulator]:
+def _fit_all(tasks: Mapping[str, tuple], executor: Pool | None, jobs: int | None) -> list[Fit]:
+    """`fit_runs` with each variable's arguments. An error names its variable."""
     if jobs is None:
-        # A new process takes seconds to start and to compile, which only long fits repay.
-        work = sum(len(levels[0]) ** 2 for _, (levels, _) in tasks)
+        work = sum(len(levels[0]) ** 2 for levels, *_ in tasks.values())
         jobs = min(cores(), len(tasks)) if work > _LONG else 1
     fits = {}
     with task("Fitting the variables", len(tasks)) as advance:
-        for i, outcome in run_all(run, tasks, executor, jobs):
+        for name, outcome in run_all(fit_runs, tasks.items(), executor, jobs):
             if isinstance(outcome, StiltBayesError):
-                raise type(outcome)(f"{names[i]}: {outcome}") from None
+                raise type(outcome)(f"{name}: {outcome}") from None
             if isinstance(outcome, BaseException):
                 raise outcome
-            fits[i] = outcome
+            fits[name] = outcome
             advance(1)
-    return fits
+    return [fits[name] for name in tasks]
 
 
 def fit_levels(
@@ -180,37 +168,9 @@ def fit_levels(
     if "model" in options:
         raise InputError("fit_levels has a model of its own. Leave out model=.")
     with show_progress(progress):
-        found = run(list(ensembles), make_options({"model": Levels.name, **options}))
-        found.notes += suggestions(found.ensemble, found.options.wishes)
-        return announce(found)
-
-
-def run(ensembles: list[Runs], options: Options) -> Emulator:
-    """Fit one ensemble, or several levels, without issuing warnings."""
-    for ensemble in ensembles:
-        if isinstance(ensemble, Runs):
-            remedy = 'Use model="adaptive", or a subset of the runs.'
-            check_runs(len(ensemble), REGISTRY[options.model].most_runs, remedy)
-        check_ensemble(ensemble)
-        if ensemble.variable.is_field and not REGISTRY[options.model].takes_fields:
-            raise InputError(
-                f"The {options.model} model is for series, and {ensemble.variable.name} is a field. "
-                "Leave out model=, or fit each cell with read_grid and fit_many."
-            )
-    priors = options.priors.values() if isinstance(options.priors, Mapping) else []
-    for prior in priors:
-        if isinstance(prior, Unsaved):
-            raise InputError(
-                f"A file cannot hold {prior.description}, so this emulator cannot be refitted. "
-                "Fit it again from Python, or pass refit=False."
-            )
-    *lower, top = ensembles
-    with numerics(max(map(len, ensembles))):
-        emulator = assemble(
-            top, lower, options, *REGISTRY[options.model].fit_through(options, ensembles)
-        )
-    emulator.warnings += cautions.pairing(emulator)
-    return emulator
+        chosen = make_options({"model": Levels.name, **options})
+        found = fit_runs(list(ensembles), chosen, suggest=True)
+        return announce(Emulator(Predictive(found.runs, (found,))))
 
 
 def announce(emulator: Emulator) -> Emulator:

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.predictor import Predictor, moments
@@ -34,16 +34,15 @@ def _guarded(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return guarded
 
 
-def as_function(
-    predictor: Predictor, space: InputSpace, extend: Callable[[Array], Array], variable: Variable
-) -> Function:
+def as_function(predictor: Predictor, runs: Runs) -> Function:
     """θ -> (mean, variance), computed in float64 and returned in the caller's precision."""
-    active = space.active
+    space, active = runs.space, runs.space.active
+    inputs = replace(predictor.inputs, active=np.arange(len(active)))
 
     def evaluate(theta: Array) -> Array:
-        query = Points(extend(theta[None]))
+        query = Points(inputs(theta[None]))
         both = jnp.stack(moments(predictor.surrogate, predictor.states, query))[:, 0]
-        return variable.unfold(both)
+        return runs.variable.unfold(both)
 
     value = jax.jit(evaluate)
     guarded = _guarded(value)

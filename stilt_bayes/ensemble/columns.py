@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
@@ -62,6 +63,11 @@ class Variable:
         """The positions that sort the columns in time."""
         times = np.zeros(1, dtype=int) if self.axis is None else self.axis.order
         return (times[:, None] * self.shape[1] + np.arange(self.shape[1])).ravel()
+
+    @property
+    def series(self) -> np.ndarray:
+        """`order`, where the columns make one series. A field has none."""
+        return self.order[:0] if self.is_field else self.order
 
     @property
     def elapsed(self) -> np.ndarray:
@@ -133,6 +139,11 @@ class Columns:
         return np.repeat(np.arange(len(self.variables)), [len(own) for own in self.variables])
 
     @property
+    def is_series(self) -> bool:
+        """Whether they are of one variable at one place: a series, or a number."""
+        return len(self.variables) == 1 and not self.variables[0].is_field
+
+    @property
     def title(self) -> str:
         """The variables' names with their units."""
         return listing(own.title for own in self.variables)
@@ -178,6 +189,11 @@ class Columns:
                 [found, array], join="outer", compat="override", combine_attrs="override"
             )
         return found.drop_attrs(deep=False)
+
+    def stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """One variable's table as it is, or those of several with a level `variable`."""
+        names = [own.name for own in self.variables]
+        return pd.concat(tables, keys=names, names=["variable"]) if len(names) > 1 else tables[0]
 
 
 def arrays_of(found: Labelled) -> list[xr.DataArray]:

@@ -194,6 +194,17 @@ class Runs(Summarised):
         """Output on the scale on which errors are compared. Over decades, relative errors count."""
         return np.arcsinh(y / self._knee) if self._knee else y * self.emphasis
 
+    def share_of_variance(self, squares: np.ndarray) -> float:
+        """Squared errors (run, column), with NaN at gaps, over the variance between the runs.
+
+        A field's cells differ too much to be pooled, so its median cell counts.
+        """
+        variance, known = self.y.var(axis=0), np.isfinite(squares)
+        if not self.variable.is_field:
+            return float(squares[known].mean() / variance.mean())
+        means = np.nansum(squares, axis=0) / np.maximum(known.sum(axis=0), 1)
+        return float(np.median(means[variance > 0] / variance[variance > 0]))
+
     @property
     def inputs(self) -> list[str]:
         """The names of the inputs."""

@@ -65,6 +65,10 @@ class InputSpace:
         """The position of an input."""
         return labels.position("input", name, self.names)
 
+    def ends(self, i: int) -> tuple[float, float]:
+        """An input's range."""
+        return self.lower[i], self.upper[i]
+
     def title(self, i: int) -> str:
         """The text for an input's axis."""
         return labels.with_unit(self.names[i], self.units[i])

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report.style import is_log
 from stilt_bayes.support.errors import listing
 
@@ -65,7 +66,7 @@ class Scene:
     def at(self, x: Float[np.ndarray, " input"]) -> Frame:
         """From the emulator itself."""
         runs, space = self.emulator.ensemble, self.emulator.ensemble.space
-        found = self.emulator.prediction(x[None], np.zeros(1, dtype=int), None, False, True)
+        found = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
         apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + 1e-300)
         nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
         lines, warnings = [f"Nearest runs: {listing(runs.ids[nearest])}"], []
@@ -74,9 +75,9 @@ class Scene:
             warnings.append(
                 f"{names}: outside the range of the runs. Do not rely on this prediction."
             )
-        if self.emulator.failures.warning(x[None]):
+        if (failures := self.emulator.predictive.failures).warning(x[None]):
             warnings.append(
-                f"The simulator fails here with a chance of {self.emulator.failures(x[None])[0]:.0%}."
+                f"The simulator fails here with a chance of {failures(x[None])[0]:.0%}."
             )
         if self.match is not None:
             value, cutoff = self.match.measure(x[None])[0], self.match.cutoff

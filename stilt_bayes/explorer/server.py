@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from stilt_bayes.calibration.history import history_match
 from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.emulator.core import Emulator, check_emulator
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.support.errors import InputError, require
 
@@ -106,7 +106,7 @@ def explore(
     """
     from stilt_bayes.explorer.scene import Scene  # which loads Matplotlib
 
-    check_emulator(emulator)
+    predictive_of(emulator)
     require("bokeh", "explore", "The explorer")
     match = observations
     if isinstance(match, HistoryMatch):

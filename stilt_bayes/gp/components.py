@@ -54,6 +54,13 @@ def standard_quantile(q: float, dof: float | None) -> float:
     return float(special.stdtrit(dof, q) * np.sqrt((dof - 2) / dof))
 
 
+def tail_factors(
+    dof: float | None, size: tuple[int, ...], random: np.random.Generator
+) -> np.ndarray:
+    """Random factors that turn normal numbers into Student-t ones of the same variance."""
+    return np.ones(size) if dof is None else np.sqrt((dof - 2) / random.chisquare(dof, size))
+
+
 def log_density(errors: np.ndarray, variances: np.ndarray, dof: float | None) -> np.ndarray:
     """Each component's own log-density; zero where it has no variance."""
     scales = _scales(variances, dof)
@@ -202,8 +209,8 @@ class Components:
             score += 2 * ((excess > 0) - level) * excess / len(_SCORED)
         return score
 
-    def picked(self, luck: Float[np.ndarray, "*lead"]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of one component for each point, chosen by numbers from 0 to 1."""
+    def picked(self, uniform: Float[np.ndarray, "*lead"]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of one component for each point, chosen by uniform variates."""
         ends = np.cumsum(self._shares[..., 0], axis=0)[:-1] / len(self.means)
-        chosen = np.sum(luck[..., None, :] >= ends, axis=-2), np.arange(luck.shape[-1])
+        chosen = np.sum(uniform[..., None, :] >= ends, axis=-2), np.arange(uniform.shape[-1])
         return self.means[chosen], self.variances[chosen]

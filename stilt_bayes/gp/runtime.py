@@ -42,14 +42,21 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def to_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
-    """A record of arrays, with each field's name behind a prefix."""
-    fields = dataclasses.fields(record)
-    return {f"{prefix}_{field.name}": np.asarray(getattr(record, field.name)) for field in fields}
+    """A record of arrays and further records, with each field's name behind a prefix."""
+    found: dict[str, np.ndarray] = {}
+    for field in dataclasses.fields(record):
+        name, value = f"{prefix}_{field.name}", getattr(record, field.name)
+        if dataclasses.is_dataclass(value):
+            found |= to_arrays(name, value)
+        elif value is not None:
+            found[name] = np.asarray(value)
+    return found
 
 
-def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray]) -> T:
-    """The inverse of `to_arrays`."""
-    return kind(*(arrays[f"{prefix}_{field.name}"] for field in dataclasses.fields(kind)))  # type: ignore[arg-type]
+def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray], **given: object) -> T:
+    """The inverse of `to_arrays`. The fields that are no arrays must be `given`."""
+    names = [field.name for field in dataclasses.fields(kind) if field.name not in given]  # type: ignore[arg-type]
+    return kind(**{name: arrays[f"{prefix}_{name}"] for name in names}, **given)
 
 
 @contextmanager

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.prior import support
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.inference.peaks import find_peaks
 from stilt_bayes.inference.problem import Problem, Values
-from stilt_bayes.inference.sites import Site, support
+from stilt_bayes.inference.sites import Site
 
 _SUMMED = ("energy", "lp", "n_steps")  # over the independent parts of a model
 _JOINS: dict[str, Callable[..., np.ndarray]] = dict.fromkeys(_SUMMED, np.sum)

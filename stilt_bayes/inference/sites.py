@@ -9,7 +9,6 @@ import numpyro.distributions as dist
 from scipy import special
 
 from stilt_bayes.gp.runtime import Numeric
-from stilt_bayes.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -89,18 +88,6 @@ def box(lower: Numeric, upper: Numeric, shape: tuple[int, ...] = (), **options: 
     """A `Site` from bounds that broadcast to its shape."""
     low, high = (np.array(np.broadcast_to(end, shape), dtype=float) for end in (lower, upper))
     return Site(low, high, **options)
-
-
-def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of a user's prior, which may be infinite."""
-    if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
-        raise InputError(
-            f"The prior of {name} must be a continuous NumPyro distribution, such as "
-            f"numpyro.distributions.Normal(0, 1), not {prior!r:.60}."
-        )
-    region = getattr(prior.support, "base_constraint", prior.support)
-    ends = getattr(region, "lower_bound", -np.inf), getattr(region, "upper_bound", np.inf)
-    return np.asarray(ends[0], dtype=float), np.asarray(ends[1], dtype=float)
 
 
 def log_normal(

@@ -11,15 +11,17 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.emulator.interpolation import axis_at
-from stilt_bayes.emulator.prediction import Prediction
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.reader import read_table
+from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.errors import InputError, check_level
 from stilt_bayes.support.progress import show_progress, task
 
 _PIECE = 500_000  # values of one statistic that are held at once
+
+_MOST_POINTS = 2**14  # in a piece, so that progress shows for narrow output too
 
 
 def _escaped(value: object) -> object:
@@ -74,22 +76,23 @@ def prediction_pieces(
     x, labels = ensemble.space.parse(
         read_table(points) if isinstance(points, str | Path) else points
     )
-    emulator.check_points(x, extrapolate)
+    emulator.predictive.check(x, extrapolate)
     timed = [own for own in ensemble.columns.variables if own.axis is not None]
     if time is not None and not timed:
         raise InputError("The output is scalar, so it has no time to pick. Leave out time=.")
     chosen, exact = {}, None
     if time is not None and (interpolate or len(ensemble.variables) > 1):
-        exact = [axis_at(own.axis, time) for own in timed][0].labels
+        exact = time
     elif time is not None and ensemble.axis is not None:
         chosen = {"time": [ensemble.axis.nearest(one) for one in np.atleast_1d(time)]}
-    size = 2 ** int(np.log2(np.clip(_PIECE // ensemble.y.shape[1], 1, 2**14)))
+    asked = emulator.predictive.asked(exact, held_out, noise)
+    size = power_of_two(_PIECE // len(ensemble.columns), most=_MOST_POINTS)
 
     def pieces() -> Iterator[xr.Dataset]:
         with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
-                found = emulator.prediction(x[rows], labels[rows], exact, held_out, noise)
+                found = Prediction(asked, x[rows], labels[rows])
                 yield describe(found, level).isel(chosen)
                 advance(size)
 

@@ -9,13 +9,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.emulator.prediction import Prediction
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, plain
+from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing
 
 _MOST_LINES, _MOST_PANELS = 300, 12
@@ -114,7 +114,7 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
             fields[f"Mean, point {label}"] = mean, maps.VALUE
             fields[f"Standard deviation, point {label}"] = std, maps.SIZE
         return maps.row(ax, variable, fields, across=2)
-    ax, runs = style.one_panel(ax), prediction.emulator.ensemble
+    ax, runs = style.one_panel(ax), prediction.ensemble
     labels = prediction.mean["point"].values
     ax.set_title(f"Prediction with its {level * 100:g}% interval")
     if runs.axis is None:
@@ -157,7 +157,7 @@ def surface_data(
 
     Along one input there is the 95% interval too.
     """
-    check_emulator(emulator)
+    predictive_of(emulator)
     runs, space = emulator.ensemble, emulator.ensemble.space
     if len(runs.variables) > 1:
         raise InputError(
@@ -182,7 +182,7 @@ def surface_data(
     ]
     mesh = np.meshgrid(*grids, indexing="ij")
     table = np.tile(space.centre, (mesh[0].size, 1))
-    logged = space.active[emulator.view.logged(space)]
+    logged = emulator.predictive.logged
     table[:, logged] = np.sqrt(space.lower[logged] * space.upper[logged])
     table[:, chosen] = np.stack(mesh, axis=-1).reshape(-1, len(chosen))
     for i, value in held.items():
@@ -190,7 +190,7 @@ def surface_data(
     space.check(space.parse(table)[0])
     size, parts = max(4_000_000 // runs.y.shape[1], 1), []
     for start in range(0, len(table), size):
-        for _, mixture in emulator.batches(table[start : start + size]).components():
+        for _, mixture in emulator.predictive.at(table[start : start + size]).components():
             own = mixture.at(slice(column, column + 1))
             mean, variance = own.moments()
             ends = [own.quantile(q) for q in (0.025, 0.975)] if len(chosen) == 1 else []
@@ -267,8 +267,8 @@ def surface(
 @style.by_variable
 def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The stationary fit's errors against each input, coloured by the mixture model's regions."""
-    check_emulator(emulator)
-    if (found := emulator.definition.regions(emulator.constants)) is None:
+    predictive_of(emulator)
+    if (found := emulator.fit.model.regions(emulator.fit.constants)) is None:
         raise InputError('Only an emulator with model="mixture" has regions.')
     runs, (errors, region) = emulator.ensemble, found
     links = [abs(np.corrcoef(runs.x[:, i], np.abs(errors))[0, 1]) for i in runs.space.active]
@@ -287,10 +287,10 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
 @style.by_variable
 def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The runs by regime: their output, and their two inputs that tell the regimes apart best."""
-    check_emulator(emulator)
-    if (labels := emulator.definition.regimes(emulator.constants)) is None:
+    predictive_of(emulator)
+    if (labels := emulator.fit.regimes) is None:
         raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
-    runs, axes = emulator.view.kept(emulator.ensemble), style.panels(ax, 2, size=(5.2, 4.2))
+    runs, axes = emulator.fit.view.kept(emulator.ensemble), style.panels(ax, 2, size=(5.2, 4.2))
     series, at = runs.axis is not None and not runs.variable.is_field, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):

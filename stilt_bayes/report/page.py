@@ -12,11 +12,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagation import Propagation
-from stilt_bayes.analysis.sobol import Sensitivities, Sensitivity
+from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.io.results import Result
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.report import sections, style
 from stilt_bayes.report.sections import Section
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
@@ -57,7 +57,10 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     yield from each(sections.validation, given["validation"])
     yield from asked("comparison")
     yield from each(sections.surface, emulator)
-    if all(own.stats is not None and own.checks["r_hat"].notna().any() for own in emulator.parts):
+    if all(
+        own.stats is not None and own.checks["r_hat"].notna().any()
+        for own in emulator.predictive.fits
+    ):
         yield from each(sections.chains, emulator)
     yield from asked("calibration", "history_match")
     if (indices := given["sensitivity"]) is not None:
@@ -103,7 +106,7 @@ def report(
         design: The result of `suggest_runs`.
         progress: As for `fit`.
     """
-    check_emulator(emulator)
+    predictive_of(emulator)
     target = archive.check_destination(path)
     given: dict[str, Any] = {name: result for name, result in locals().items() if name in _KINDS}
     for name, result in given.items():

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagation import Propagation
-from stilt_bayes.analysis.sobol import Sensitivity
+from stilt_bayes.analysis.sensitivity import Sensitivity
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator
@@ -80,26 +80,26 @@ def data(emulator: Emulator) -> Section:
     span = f", from {listing(spans)}" if spans else ""
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
-    notes = runs.notes + emulator.failures.notes
+    notes = runs.notes + emulator.predictive.failures.notes
     return Section("Data", f"{runs.headline()}{span}.", [table], figures, notes)
 
 
 def parameters(emulator: Emulator) -> Section:
     text = (
-        f"{emulator.convergence()} A range (phi) is how far an input must move for the output to "
+        f"{emulator.fit.convergence()} A range (phi) is how far an input must move for the output to "
         "change markedly, and the nugget (zeta) is what no input explains."
     )
     table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
     section = Section("Parameters", text, [table], notes=emulator.notes)
-    if emulator.definition.finds_views:
+    if emulator.fit.model.finds_views:
         found = "What the model found:" if emulator.notes else "The runs are smooth as they are."
-        section.text, section.folded = f"{emulator.convergence()} {found}", True
-    tables = emulator.definition.tables(emulator.constants)
+        section.text, section.folded = f"{emulator.fit.convergence()} {found}", True
+    tables = emulator.fit.model.tables(emulator.fit.constants)
     section.tables += [series.to_frame(heading) for heading, series in tables.items()]
-    if emulator.definition.regions(emulator.constants) is not None:
+    if emulator.fit.model.regions(emulator.fit.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
         section.figures = [(caption, lambda: plots.regions(emulator))]
-    if emulator.definition.regimes(emulator.constants) is not None:
+    if emulator.fit.regimes is not None:
         section.figures = [("The runs, coloured by regime.", lambda: plots.regimes(emulator))]
     return section
 
@@ -132,9 +132,9 @@ def validation(found: CrossValidation) -> Section:
 
 def chains(emulator: Emulator) -> Section:
     """ArviZ's summary, and its plots of the parameters that mix the worst."""
-    stats = emulator.stats
+    stats = emulator.fit.stats
     assert stats is not None
-    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator.sampled())
+    table, flat = emulator.summary().dropna(subset="r_hat"), printing.flatten(emulator.fit.sampled)
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
@@ -151,7 +151,7 @@ def chains(emulator: Emulator) -> Section:
 
     kinds = [kind for kind in _CHAIN_PLOTS if len(names) > (kind == "pair")]
     figures = [(_CHAIN_PLOTS[kind], functools.partial(draw, kind)) for kind in kinds]
-    text = emulator.convergence()
+    text = emulator.fit.convergence()
     text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
     if len(table) > len(names):
         text += f" The plots show the {len(names)} parameters with the lowest ESS."

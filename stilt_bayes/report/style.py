@@ -133,7 +133,7 @@ def by_variable(draw: Plot) -> Plot:
     def each(*arguments: Any, **options: Any) -> Panels:
         given = inspect.signature(draw).bind(*arguments, **options).arguments
         key, subject = next(iter(given.items()))
-        runs = getattr(getattr(subject, "emulator", subject), "ensemble", subject)
+        runs = getattr(subject, "ensemble", subject)
         if len(names := getattr(runs, "variables", ())[:MOST_VARIABLES]) < 2:
             return draw(**given)
         tall = draw.__name__ in ("validation", "errors_by_input", "main_effects")

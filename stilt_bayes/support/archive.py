@@ -181,3 +181,13 @@ def under(prefix: str, groups: Groups) -> Groups:
     """The inverse of `nest`."""
     start = f"{prefix}/"
     return {name[len(start) :]: data for name, data in groups.items() if name.startswith(start)}
+
+
+def as_group(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Arrays whose dimensions need no names."""
+    return xr.Dataset({k: ([f"{k}_{i}" for i in range(x.ndim)], x) for k, x in arrays.items()})
+
+
+def values_of(data: xr.Dataset) -> dict[str, np.ndarray]:
+    """A dataset's arrays, without their labels."""
+    return {str(name): array.values for name, array in data.items()}

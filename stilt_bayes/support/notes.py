@@ -49,3 +49,13 @@ def by_variable(names: Sequence[str], notes: Sequence[Sequence[str]]) -> list[st
     texts = dict.fromkeys(text for own in notes for text in own)
     owners = {text: [name for name, own in zip(names, notes) if text in own] for text in texts}
     return [Note(f"{listing(owners[text], 6)}: {text}", kind_of(text)) for text in texts]
+
+
+def to_json(notes: Iterable[str]) -> list[dict[str, str]]:
+    """Notes as a file holds them."""
+    return [{"sentence": note, "kind": kind_of(note)} for note in notes]
+
+
+def from_json(saved: Iterable[dict[str, str]]) -> list[str]:
+    """The inverse of `to_json`."""
+    return [Note(**note) for note in saved]

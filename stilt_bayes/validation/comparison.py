@@ -8,12 +8,12 @@ import pandas as pd
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models import REGISTRY, make_options, single_level
 from stilt_bayes.models.common.model import check_ensemble
-from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import show_progress
-from stilt_bayes.validation.folds import refitted_folds
+from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split
 from stilt_bayes.validation.scores import Scores
+from stilt_bayes.validation.withheld import Scoring, gather
 
 _ALL = single_level()
 
@@ -22,7 +22,7 @@ def compare_models(
     ensemble: Runs,
     models: Sequence[str] = _ALL,
     *,
-    folds: int = 5,
+    folds: int = DEFAULT_FOLDS,
     seed: int = 0,
     executor: Pool | None = None,
     jobs: int = 1,
@@ -34,23 +34,28 @@ def compare_models(
     with a warning. The options are those of `cross_validate`.
     """
     check_ensemble(ensemble)
-    scores, failure = {}, InputError("Name at least one model in models=.")
-    if len(names := ensemble.variables) > 1:
-        shared: ByName = {"folds": folds, "seed": seed, "executor": executor, "jobs": jobs}
-        each = (compare_models(ensemble[n], models, progress=progress, **shared) for n in names)
-        return pd.concat(each, keys=names, names=["variable"])
-    if tuple(models) == _ALL and ensemble.variable.is_field:
-        models = [name for name in models if REGISTRY[name].takes_fields]
     models = [models] if isinstance(models, str) else models
     for model in models:
         check_choice("model", model, single_level())
+    scoring, tables = Scoring(executor=executor, jobs=jobs), []
+    with show_progress(progress):
+        for runs in (ensemble[name] for name in ensemble.variables):
+            # A model that cannot take this output is worth a warning only if it was asked for.
+            own = [m for m in models if tuple(models) != _ALL or REGISTRY[m].takes(runs.variable)]
+            split = Split(folds=min(folds, len(runs)), seed=seed)
+            tables.append(_compared(runs, own, split, scoring))
+    return ensemble.columns.stacked(tables)
+
+
+def _compared(runs: Runs, models: Sequence[str], split: Split, scoring: Scoring) -> pd.DataFrame:
+    """One variable's ranking. No model is fitted to all its runs."""
+    scores, failure = {}, InputError("Name at least one model in models=.")
     for model in models:
-        options = make_options({"model": model, "seed": seed})
+        options = make_options({"model": model, "seed": split.seed})
         try:
-            with show_progress(progress):
-                scores[model] = refitted_folds(
-                    ensemble, options, min(folds, len(ensemble)), executor, jobs
-                )
+            scored = scoring.refitted([runs], options, split.of(runs)[0], [])
+            data = gather(runs, np.arange(len(runs)), scored)
+            scores[model] = Scores(runs, data, {"level": scoring.level})
         except (FitError, InputError) as error:
             failure = InputError(str(error))
             warn(f"The {model} model is left out of the comparison. {error}")

@@ -1,29 +1,28 @@
 """Cross-validation: how well an emulator predicts runs that it has not seen."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator.core import Emulator, check_emulator
-from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.emulator.each import Each
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.gp import components
-from stilt_bayes.io.each import Each
-from stilt_bayes.io.results import Result
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.notes import Kind, by_variable, of_kind
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.summary import Summary
-from stilt_bayes.validation.folds import closed_form, gather, outside_the_rest, refitted, split_runs
+from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, outside_the_rest
 from stilt_bayes.validation.quantities import score_quantities
 from stilt_bayes.validation.scores import Scores
+from stilt_bayes.validation.withheld import Scoring, gather
 
-_DEFAULT_FOLDS = 5
 _LEVELS = (0.5, 0.8, 0.95)
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
 
@@ -53,7 +52,7 @@ class CrossValidation(Result, Scores):
             values = self.arrays("pit")[0]
         else:  # format 1
             actual, mean, std = self.arrays("actual", "mean", "std")
-            dof = self.emulator.predictor.outline.dof
+            dof = self.predictive.joint.outline.dof
             values = components.Components(mean[None], std[None] ** 2, dof).pit(actual)
         return np.where(self.known & (np.ptp(self.ensemble.y, axis=0) > 0), values, np.nan)
 
@@ -65,9 +64,9 @@ class CrossValidation(Result, Scores):
 
     @cached_property
     def _quantities(self) -> tuple[pd.DataFrame, int]:
-        if self.ensemble.y.shape[1] < 2 or self.ensemble.variable.is_field or not self.known.all():
+        if len(self.ensemble.variable.series) < 2 or not self.known.all():
             return pd.DataFrame(), 0
-        return score_quantities(self.emulator, self)
+        return score_quantities(self.emulator.fit, self)
 
     @property
     def quantities(self) -> pd.DataFrame:
@@ -103,7 +102,7 @@ class CrossValidation(Result, Scores):
     @cached_property
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
-        found, model, level = [], self.emulator.definition, self.level
+        found, model, level = [], self.emulator.fit.model, self.level
         slack = max(0.05, 2 * np.sqrt(level * (1 - level) / len(self.inside)))
         if self.coverage < level - slack:
             found.append(
@@ -190,20 +189,6 @@ class CrossValidations(Each):
         return Summary(head, [self.scores()], self.notes, self.warnings)
 
 
-def _each(emulator: Emulator, holdout: Table, groups: Table, **options: Any) -> CrossValidation:
-    """Positions and labels are of the whole ensemble's runs, of which a variable may lack some."""
-    found, ids = [], emulator.ensemble.ids
-    split_runs(emulator.ensemble, holdout, options["folds"], groups, 0)
-    for part in emulator.parts:
-        own = np.isin(ids, part.ensemble.ids)
-        rows = (
-            None if holdout is None else np.flatnonzero(np.isin(ids[own], ids[np.asarray(holdout)]))
-        )
-        labels = None if groups is None else np.ravel(groups)[own]
-        found.append(cross_validate(part, holdout=rows, groups=labels, **options))  # type: ignore[arg-type]
-    return CrossValidations.of(emulator, found)  # type: ignore[arg-type]
-
-
 def cross_validate(
     emulator: Emulator,
     *,
@@ -239,35 +224,46 @@ def cross_validate(
         jobs: The number of local processes for refits, where there is no `executor`.
         progress: As for `fit`.
     """
-    given = dict(locals())
-    check_emulator(emulator)
-    if len(emulator.parts) > 1:
-        return _each(**given)
-    tail, ensemble, notes = check_level(level), emulator.ensemble, []
+    whole, split = predictive_of(emulator).runs, Split(holdout, folds, groups, seed)
+    check_level(level)
+    split.of(whole)  # which refuses a bad one before any work
+    scoring, members = Scoring(level, all_levels, executor, jobs), []
+    with show_progress(progress):
+        for part in emulator.parts:
+            own = split.within(whole, part.ensemble)
+            members.append(_validated(part, own, scoring, refit, extrapolate))
+    return CrossValidations.of(emulator, members)
+
+
+def _validated(
+    emulator: Emulator, split: Split, scoring: Scoring, refit: bool | None, extrapolate: bool
+) -> CrossValidation:
+    """`cross_validate`, for one variable."""
+    fit, ensemble, notes = emulator.fit, emulator.ensemble, []
     if refit is None:
-        refit = emulator.definition.tuned_on_errors
-        if refit and holdout is None and folds is None and groups is None:
-            folds = min(_DEFAULT_FOLDS, len(ensemble))
-    if not refit and emulator.view.rows is not None:
+        refit = fit.model.tuned_on_errors
+        if refit and not split.chosen:
+            split = replace(split, folds=min(DEFAULT_FOLDS, len(ensemble)))
+    if not refit and fit.view.rows is not None:
         raise InputError(
             "This fit keeps only some runs, so it has no closed form. Pass refit=True."
         )
     inputs = len(ensemble.space.active)
-    if not refit and emulator.definition.tuned_on_errors:
+    if not refit and fit.model.tuned_on_errors:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
     elif not refit and len(ensemble) < _RUNS_AN_INPUT * inputs:
         notes.append(
             f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
             "have memorised the withheld runs, and so flatter the scores. Check with refit=True."
         )
-    if emulator.lower_levels and not all_levels:
+    if fit.lower_levels and not scoring.all_levels:
         notes.append(
             "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "
             "are larger at inputs where no level was run: all_levels=True measures those."
         )
-    parts, scheme = split_runs(ensemble, holdout, folds, groups, seed)
+    parts, scheme = split.of(ensemble)
     rows = np.concatenate(parts)
-    rows = rows if holdout is not None else np.sort(rows)
+    rows = rows if split.holdout is not None else np.sort(rows)
     outside = [] if extrapolate else [i for part in parts for i in outside_the_rest(ensemble, part)]
     skipped, rows = rows[np.isin(rows, outside)], rows[~np.isin(rows, outside)]
     if not rows.size:
@@ -280,16 +276,16 @@ def cross_validate(
             f"Skipped {counted(len(skipped), 'run')} outside the range of the rest: "
             f"{listing(ensemble.ids[skipped])}."
         )
-    with show_progress(progress):
-        if refit:
-            ensembles = [*emulator.lower_levels, ensemble]
-            scored = refitted(
-                ensembles, emulator.options, parts, tail, executor, jobs, notes, all_levels
-            )
-            scored = scored[:, rows]
-        else:
-            scored = closed_form(emulator, parts, rows, tail, all_levels)
+    if refit:
+        levels = [*fit.lower_levels, ensemble]
+        scored = scoring.refitted(levels, fit.options, parts, notes)[:, rows]
+    else:
+        scored = scoring.closed_form(fit, parts, rows)
     kept = "the posterior" if emulator.method == "nuts" else "the parameters"
     scheme += ", refitted" if refit else f", keeping {kept} of the full fit"
-    settings = {"level": float(level), "scheme": scheme, "skipped": ensemble.ids[skipped].tolist()}
+    settings = {
+        "level": float(scoring.level),
+        "scheme": scheme,
+        "skipped": ensemble.ids[skipped].tolist(),
+    }
     return CrossValidation(emulator, gather(ensemble, rows, scored), settings, notes)

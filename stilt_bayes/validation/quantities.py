@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.quantities import STANDARD, standard
+from stilt_bayes.fits.fit import Fit
 from stilt_bayes.gp.components import Components
-from stilt_bayes.models.common.predictor import Batches, spaced
+from stilt_bayes.models.common.batches import Batches
+from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.validation.scores import Scores
 
@@ -19,12 +20,12 @@ _VALUES = 60_000  # of the runs that are scored
 _LEAST_SCORED, _MOST_SCORED = 40, 400
 
 
-def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, int]:
+def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
     """A row for each quantity, and the number of runs that were scored."""
     order, most = scores.ensemble.variable.order, _VALUES // scores.ensemble.y.shape[1]
     runs = scores.data["position"].values
-    if emulator.view.rows is not None:
-        runs = pd.Index(emulator.view.rows).get_indexer(runs)
+    if fit.view.rows is not None:
+        runs = pd.Index(fit.view.rows).get_indexer(runs)
     if not (some := np.flatnonzero(runs >= 0)).size:
         return pd.DataFrame(), 0
     some = some[spaced(len(some), int(np.clip(most, _LEAST_SCORED, _MOST_SCORED)))]
@@ -45,16 +46,16 @@ def score_quantities(emulator: Emulator, scores: Scores) -> tuple[pd.DataFrame, 
         lower, upper = np.quantile(standard(samples[..., order]), ends, axis=0, method="weibull")
         return (lower - rounding <= truth[rows]) & (truth[rows] <= upper + rounding)
 
-    regimes = emulator.pooled.regimes
+    regimes = fit.pooled.regimes
     own, held_out = np.full((2, *truth.shape), np.nan)
-    # A part's own errors have no say in the law by which it is scored.
+    # A part's own errors have no say in the error model by which it is scored.
     for rows in np.array_split(random.permutation(len(runs)), min(_PARTS, len(runs))):
-        batches = Batches.withheld(emulator.pooled, runs[rows])
+        batches = Batches.withheld(fit.pooled, runs[rows])
         mixture = batches.mixture()
         own[rows] = inside(batches.sample(_SAMPLES, random), mixture, rows)
         with suppress(InputError):
-            law = emulator.held_out_without(runs[rows])
-            held_out[rows] = inside(law.sample(mixture, regimes, _SAMPLES, random), mixture, rows)
+            model = fit.held_out_without(runs[rows]).model
+            held_out[rows] = inside(model.sample(mixture, regimes, _SAMPLES, random), mixture, rows)
     misses = np.mean((truth - standard(mean[:, order])) ** 2, axis=0)
     spread = standard(scores.ensemble.y[:, order]).var(axis=0) + rounding**2
     columns = {

@@ -105,8 +105,7 @@ class Scores:
 
     @cached_property
     def _quarters(self) -> list[np.ndarray]:
-        whole = not self.ensemble.variable.is_field and self.known.all()
-        return quarters(self.ensemble) if whole else []
+        return quarters(self.ensemble) if self.known.all() else []
 
     @property
     def coverage_by_quarter(self) -> list[float]:
@@ -133,13 +132,7 @@ class Scores:
     @property
     def explained(self) -> float:
         """The share of the variance between runs that the predictions explain; in a field's median cell."""
-        runs = self.ensemble
-        if not runs.variable.is_field:
-            return 1 - self.rmse**2 / float(runs.y.var(axis=0).mean())
-        variance = runs.y.var(axis=0)
-        return float(
-            1 - np.median(self._mean(self._errors**2, 0)[variance > 0] / variance[variance > 0])
-        )
+        return 1 - self.ensemble.share_of_variance(np.where(self.known, self._errors**2, np.nan))
 
     @cached_property
     def by_run(self) -> pd.DataFrame:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
@@ -12,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.link import Link
-from stilt_bayes.gp.runtime import Array
+from stilt_bayes.gp.runtime import Array, module_of
 
 WIDE = 10.0  # the ratio of an input's ends, from which a log scale is worth a try
 _LEAST_SHOWN = 8
@@ -28,15 +27,16 @@ def spread_over_decades(values: np.ndarray) -> bool:
     return bool(logged < plain / 2)
 
 
-def scaled(x: Array, origins: np.ndarray | None) -> Array:
+def scaled(x: Array, origins: Array | None) -> Array:
     """Inputs (point, input), with the logarithm of those whose origin is positive.
 
     Below its origin the logarithm goes on straight, so that it can be extrapolated to.
     """
     if origins is None:
         return x
-    xp, least = np if isinstance(x, np.ndarray) else jnp, np.where(origins > 0, origins, 1.0)
-    logs = xp.where(x < least, np.log(least) + x / least - 1, xp.log(xp.where(x < least, least, x)))
+    xp = module_of(x)
+    least = xp.where(origins > 0, origins, 1.0)
+    logs = xp.where(x < least, xp.log(least) + x / least - 1, xp.log(xp.where(x < least, least, x)))
     return xp.where(origins > 0, logs, x)
 
 
@@ -53,10 +53,6 @@ class View:
         """Which of the inputs that vary are on a log scale."""
         return np.zeros(len(space.active), dtype=bool) if self.origins is None else self.origins > 0
 
-    def inputs(self, x: Array) -> Array:
-        """The inputs that vary, (point, input), as the model sees them."""
-        return scaled(x, self.origins)
-
     def kept(self, runs: Runs) -> Runs:
         """The runs that the model is conditioned on."""
         return runs if self.rows is None else runs.subset(self.rows)
@@ -69,7 +65,7 @@ class View:
         seen, active = [], levels[-1].space.active
         for runs in levels:
             x, y = runs.x.copy(), runs.y if self.link is None else self.link.forward(runs.y)
-            x[:, active] = self.inputs(x[:, active])
+            x[:, active] = scaled(x[:, active], self.origins)
             seen.append(runs.changed(x, y if self.output is None else self.output))
         return seen
 

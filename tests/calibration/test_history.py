@@ -12,7 +12,7 @@ import stilt_bayes as sb
 def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
     match = sb.history_match(emulator, SEEN, discrepancy=0.02, rank=2)
     x = np.random.default_rng(0).uniform(X.min(axis=0), X.max(axis=0), (20_000, 2))
-    mean, sd = emulator.batches(x, emulator.regressed.believed(emulator.pooled)).mean_and_std()
+    mean, sd = emulator.predictive.regressed.at(x).mean_and_std()
     spread = np.sqrt((match.settings["inflation"] * sd) ** 2 + 0.03**2 + 0.02**2)
     distance = np.abs(mean - SEEN["value"].to_numpy()) / spread
     wanted = np.sort(distance, axis=1)[:, -2]

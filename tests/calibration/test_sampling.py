@@ -9,6 +9,7 @@ from conftest import BRIEF, HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, qui
 from scipy.stats import lognorm, norm
 
 import stilt_bayes as sb
+from stilt_bayes.fits.fit import Errors
 from stilt_bayes.gp.runtime import numerics
 
 FACTOR = lognorm(1.5, scale=np.exp(0.1))  # on the variance of the emulator's error
@@ -66,7 +67,10 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
     point, column = np.r_[[0] * 4, [1] * 2, [2] * 12], np.r_[at, np.arange(12)]
     pick = np.kron(np.eye(3), anomaly)[12 * point + column]
     places = np.c_[TIME[column] / 4, settings[point] / np.ptp(X[:, 1]) / 0.7]
-    law, factors = emulator.regressed.law, found.data["error_factor"].values.ravel()
+    law, factors = (
+        emulator.fit.error_model(Errors.REGRESSED),
+        found.data["error_factor"].values.ravel(),
+    )
     inputs, densities, means, variances = found.samples["a"].values.ravel(), [], [], []
     for a, factor in zip(inputs, factors):
         x = np.c_[np.full(3, a), settings]
@@ -145,8 +149,7 @@ def test_separate_modes_are_found_weighed_and_reported():
     with pytest.warns(sb.StiltBayesWarning, match="2 separate modes"):
         found = sb.calibrate(emulator, 1.5, sd=0.05, discrepancy=False)
     grid = np.linspace(-1, 2, 3001)
-    law = emulator.regressed
-    mean, std = emulator.batches(grid[:, None], law.believed(emulator.pooled)).mean_and_std()
+    mean, std = emulator.predictive.regressed.at(grid[:, None]).mean_and_std()
     factors = FACTOR.ppf(np.arange(0.5, 200) / 200)
     density = norm.pdf(1.5, mean, np.sqrt(factors * std**2 + 0.05**2)).mean(axis=1)
     assert found.converged

@@ -60,7 +60,7 @@ def test_the_whole_interface(case, points, tmp_path):
 def test_batches_do_not_change_predictions(emulator, monkeypatch):
     x = np.random.default_rng(0).uniform([0.1, 11], [0.9, 19], (11, 2))
     whole = emulator.predict(x)
-    monkeypatch.setattr("stilt_bayes.models.common.predictor._POINT_BATCH", 80)
+    monkeypatch.setattr("stilt_bayes.models.common.batches._POINT_BATCH", 80)
     pieces = emulator.predict(x)
     xr.testing.assert_allclose(pieces.to_dataset(), whole.to_dataset(), rtol=1e-9)
     assert pieces.sample(3).shape == (3, 11, 12)

@@ -5,7 +5,7 @@ import pytest
 from conftest import HELD, TIME, labelled, make
 
 import stilt_bayes as sb
-from stilt_bayes.emulator.failures import Failures
+from stilt_bayes.predictive.failures import Failures
 
 X, Y, _ = make(60)
 CORNER = X[:, 0] + (X[:, 1] - 10) / 10 > 1.35

@@ -6,7 +6,8 @@ import pytest
 from conftest import HELD, MODELS, TIME, X, Y, fitted, labelled, simulate
 
 import stilt_bayes as sb
-from stilt_bayes.emulator.regression import Regression
+from stilt_bayes.fits.regression import Regression
+from stilt_bayes.models import REGISTRY
 
 CHANGE = "mean(2009:2011) - mean(2000:2002)"
 
@@ -42,7 +43,7 @@ def test_runs_drawn_from_the_model_itself_do_not_contradict_it():
     for seed in range(10):
         y = root @ np.random.default_rng(seed).standard_normal(240)
         emulator = sb.fit(labelled(X, y.reshape(20, 12), TIME), parameters=HELD, trend="constant")
-        assert emulator.contradiction is None
+        assert emulator.fit.contradiction is None
 
 
 @pytest.mark.parametrize(
@@ -63,7 +64,7 @@ def test_held_out_errors_are_saved_once_found(runs, points, tmp_path):
     wanted = emulator.predict(points, held_out=True).std
     emulator.save(tmp_path / "e.nc")
     loaded = sb.load(tmp_path / "e.nc")
-    np.testing.assert_array_equal(loaded.held_out_errors, emulator.held_out_errors)
+    np.testing.assert_array_equal(loaded.fit.learnt.errors, emulator.fit.learnt.errors)
     np.testing.assert_allclose(loaded.predict(points, held_out=True).std, wanted)
 
 
@@ -81,5 +82,33 @@ def test_repeated_runs_do_not_vouch_for_each_other():
         sb.fit(labelled(np.tile(X, (n, 1)), np.tile(Y, (n, 1)), TIME), parameters=HELD)
         for n in (1, 3)
     )
-    assert len(thrice.held_out.errors) == 20
-    assert thrice.held_out.errors.std() == pytest.approx(once.held_out.errors.std(), rel=0.5)
+    assert len(thrice.fit.held_out().errors) == 20
+    assert thrice.fit.held_out().errors.std() == pytest.approx(
+        once.fit.held_out().errors.std(), rel=0.5
+    )
+
+
+def test_a_fold_that_cannot_be_refitted_gives_no_errors(runs, monkeypatch):
+    emulator, model = sb.fit(runs), REGISTRY["stilt"]
+    fit, seen = model.fit, []
+
+    def failing_once(options, rest):
+        seen.append(rest.ids)
+        if len(seen) == 1:
+            raise sb.FitError("No start converged.")
+        return fit(options, rest)
+
+    monkeypatch.setattr(model, "fit", failing_once)
+    rows = emulator.fit.held_out().rows
+    np.testing.assert_array_equal(runs.ids[rows], seen[0])
+
+
+def test_a_fold_whose_model_has_another_shape_predicts_by_itself():
+    x = np.c_[X, np.arange(20) == 7]  # without run 7, the last input has no range
+    runs = sb.Ensemble(x, Y + 3 * x[:, 2:], TIME)
+    emulator = sb.fit(runs, trend="constant")
+    order = np.random.default_rng(0).permutation(20).reshape(4, 5)
+    rows = order[(order == 7).any(axis=1)][0]
+    without = sb.fit(runs.subset(np.setdiff1d(range(20), rows)), trend="constant")
+    wanted = runs.y[rows] - without.predict(x[rows], extrapolate=True).mean.values
+    np.testing.assert_allclose(emulator.fit.held_out().errors[rows], wanted, atol=1e-6)

@@ -125,7 +125,7 @@ def test_stilt_changes_nothing_but_names_the_option_that_helps(runs, option):
     words = f"{name}={value!r}".replace("'", '"')
     with quietly():
         plain, told = sb.fit(runs), sb.fit(runs, **option)
-    assert not plain.view.to_dataset()
+    assert not plain.fit.view.to_dataset()
     assert words in " ".join(plain.notes)
     assert words not in " ".join(told.notes)
 

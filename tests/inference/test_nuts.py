@@ -114,7 +114,7 @@ def test_a_prior_on_beta_is_sampled_and_saved(runs, tmp_path):
     assert emulator.parameters["beta"].sel(term="a").std() == pytest.approx(1e-3, rel=0.5)
     emulator.save(tmp_path / "e.nc")
     np.testing.assert_array_equal(
-        sb.load(tmp_path / "e.nc").options.priors["beta"].scale, prior.scale
+        sb.load(tmp_path / "e.nc").fit.options.priors["beta"].scale, prior.scale
     )
 
 

@@ -83,7 +83,7 @@ def test_many_runs_are_thinned_and_their_kernels_fitted_to_a_subset(monkeypatch,
     monkeypatch.setattr(blocks, "_SUBSET", 50)
     sb.fit(labelled(x, y, time), model="adaptive").save(tmp_path / "e.nc")
     thinned = sb.load(tmp_path / "e.nc")
-    assert (len(thinned.ensemble), len(thinned.held_out.errors)) == (120, 80)
+    assert (len(thinned.ensemble), len(thinned.fit.held_out().errors)) == (120, 80)
     assert "80 of the 120 runs" in repr(thinned)
     assert error(thinned) < 1.2 * error(exact)
     assert len(sb.cross_validate(thinned, holdout=np.arange(0, 120, 5)).quantities) == 4

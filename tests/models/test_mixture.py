@@ -13,7 +13,7 @@ def test_the_mixture_kernel_equals_its_formula(points):
     emulator, (x, y, _) = fitted("mixture", scalar=True), make()
     values, both, y = dense.values_of(emulator), np.vstack([x, points]), y[:, -1]
     z = 2 * (both - (x.min(axis=0) + x.max(axis=0)) / 2) / np.ptp(x, axis=0)
-    gates = np.exp(emulator.constants["gates"].values @ np.c_[np.ones(23), z].T)
+    gates = np.exp(emulator.fit.constants["gates"].values @ np.c_[np.ones(23), z].T)
     weights = (gates / gates.sum(axis=1, keepdims=True)).mean(axis=0)
     basis = np.c_[np.ones(23), 2 * (both - x.mean(axis=0)) / np.ptp(x, axis=0)]
     joint = 10 * basis @ basis.T + np.diag(values["zeta"][weights.argmax(axis=0)])

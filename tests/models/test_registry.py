@@ -23,6 +23,7 @@ from stilt_bayes.inference.sites import log_normal
 from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.surrogate import design_of
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.validation.comparison import compare_models
 
 
@@ -98,14 +99,14 @@ def test_it_is_validated_and_compared(tiny, runs):
     for refit in (False, True):
         assert sb.cross_validate(tiny, folds=4, refit=refit).explained > 0.9
     assert set(compare_models(runs, ["tiny", "stilt"]).index) == {"tiny", "stilt"}
-    narrow = replace(tiny, parameters=tiny.parameters / 10)
+    narrow = sb.Emulator(Predictive(runs, (replace(tiny.fit, parameters=tiny.parameters / 10),)))
     assert sb.cross_validate(narrow).warnings[0].endswith("Raise degree=.")
 
 
 def test_it_is_saved(tiny, points, tmp_path, monkeypatch):
     tiny.save(path := tmp_path / "e.nc")
     loaded = sb.load(path)
-    assert loaded.options.own == {"degree": 3}
+    assert loaded.fit.options.own == {"degree": 3}
     xr.testing.assert_identical(loaded.predict(points).std, tiny.predict(points).std)
     monkeypatch.delitem(REGISTRY, "tiny")
     with pytest.raises(sb.InputError, match="no model 'tiny'"):

@@ -14,7 +14,7 @@ from conftest import ROOT, labelled, make
 
 import stilt_bayes as sb
 from stilt_bayes.emulator import fitting
-from stilt_bayes.parallel import results
+from stilt_bayes.store import folders
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
 
@@ -52,11 +52,11 @@ def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkey
         first = sb.fit_many(cells, jobs=1, folder=tmp_path)
     assert first[1] is None
     assert "at least 3 runs" in first.failures[1]
-    fits, run = [], fitting.run
+    fits, run = [], fitting.fit_runs
     monkeypatch.setattr(
         fitting,
-        "run",
-        lambda ensembles, options: fits.append(ensembles[0]) or run(ensembles, options),
+        "fit_runs",
+        lambda levels, *more: fits.append(levels[0]) or run(levels, *more),
     )
     second = sb.fit_many([CELLS[0], CELLS[1], CELLS[3]], jobs=1, folder=tmp_path)
     assert fits == [CELLS[1], CELLS[3]]
@@ -121,8 +121,8 @@ def test_an_interrupted_rerun_never_mixes_old_and_new(runs, tmp_path, monkeypatc
         keep(place, key, content)
 
     sb.fit_many(grid(0), folder=tmp_path, jobs=1)
-    keep = results.keep
-    monkeypatch.setattr("stilt_bayes.parallel.results.keep", interrupt)
+    keep = folders.keep
+    monkeypatch.setattr("stilt_bayes.store.folders.keep", interrupt)
     with pytest.raises(KeyboardInterrupt):
         sb.fit_many(grid(100), folder=tmp_path, jobs=1)
     mean = sb.load(tmp_path).predict(points)["mean"]

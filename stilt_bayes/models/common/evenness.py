@@ -10,7 +10,7 @@ from stilt_bayes.support.errors import listing
 
 def quarters(runs: Runs) -> list[np.ndarray]:
     """The columns in each quarter of the times at which runs differ; none if these are too few."""
-    order = runs.variable.order
+    order = runs.variable.series
     kept = order[np.ptp(runs.y, axis=0)[order] > 0]
     return np.array_split(kept, 4) if len(kept) >= 4 else []
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.runtime import Array
@@ -89,6 +90,10 @@ class Model(ABC):
         *lower, top = view.apply(levels)
         return view, self.fit(options, top, *lower)
 
+    def takes(self, variable: Variable) -> bool:
+        """Whether it can be fitted to such output."""
+        return self.takes_fields or not variable.is_field
+
     def check(self, options: Options) -> None:
         """Refuse options that cannot be used, before any work is spent."""
         for name in ("bounds", "priors"):
@@ -101,9 +106,9 @@ class Model(ABC):
                 'Only model="conjugate" takes a function as its trend. Give names instead.'
             )
 
-    def extend(self, options: Options, space: InputSpace, x: Array) -> Array:
-        """The inputs that vary, (point, input), as the surrogate takes them."""
-        return x
+    def extension(self, options: Options, space: InputSpace) -> Callable[[Array], Array] | None:
+        """A function that adds further columns to the inputs that vary, if the surrogate takes any."""
+        return None
 
     def revive(
         self, options: Options, constants: xr.Dataset, runs: Runs, trend: TrendFunction | None

@@ -8,9 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.prior import support
 from stilt_bayes.gp.runtime import Numeric
 from stilt_bayes.inference.problem import Start
-from stilt_bayes.inference.sites import Site, box, support
+from stilt_bayes.inference.sites import Site, box
 from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.support.errors import InputError, check_choice, listing
 

@@ -1,8 +1,7 @@
-"""Runs a surrogate over its parameter draws, in batches of bounded size. MAP is one draw."""
+"""Runs a surrogate over its parameter draws. MAP is one draw."""
 
-import copy
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -10,18 +9,31 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, Int, PyTree
 
-from stilt_bayes.gp.components import Components
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.link import Link
-from stilt_bayes.gp.runtime import Array, compiled, numerics, pytree, to_numpy
+from stilt_bayes.gp.runtime import Array, compiled, numerics, pytree, static, to_numpy
 from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Surrogate
+from stilt_bayes.support.arrays import spaced
+from stilt_bayes.views.view import scaled
 
-# Numbers that the draws in use may hold between them, and numbers in one batch of points.
-_DRAW_BUDGET, _LEAST_DRAWS = 20_000_000, 16
-_POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
+_DRAW_BUDGET = 20_000_000  # numbers that the draws in use may hold between them: 160 MB
+_LEAST_DRAWS = 16  # that are used whatever they take, so that a posterior still shows
+
+
+@pytree
+class InputMap:
+    """From all of an ensemble's inputs to those that its surrogate takes."""
+
+    active: Int[Array, " active"]  # the positions of those that vary
+    origins: Float[Array, " active"] | None = None  # of any log scales, as `View` has them
+    extend: Callable[[Array], Array] | None = static(default=None)  # adds a user's trend terms
+
+    def __call__(self, x: Float[Array, "point input"]) -> Array:
+        seen = scaled(x[:, self.active], self.origins)
+        return seen if self.extend is None else self.extend(seen)
 
 
 @pytree
@@ -74,7 +86,7 @@ def moments(surrogate: Forecaster, states: PyTree, query: Query) -> tuple[Array,
 
 
 @compiled
-def _components(surrogate: Forecaster, states: PyTree, query: Query) -> PyTree:
+def mixture_parts(surrogate: Forecaster, states: PyTree, query: Query) -> PyTree:
     """The mean and the sd, each (q, n); and the mixture's parts, with any link."""
     each = latent_forecasts(surrogate, states, query)
     mean, variance = pool(jax.vmap(Forecast.plain)(each))
@@ -102,17 +114,17 @@ def paths(
     """Series (draw, repeat, q, n), from the `chosen` components (draw, regime).
 
     `noise` is led by (draw, repeat, q): standard normal numbers (rank), a factor on them, and a
-    number from 0 to 1 that picks the regime.
+    uniform variate that picks the regime.
     """
 
     def one(part: tuple[Array, PyTree]) -> Array:
-        which, (normal, stretch, luck) = part
+        which, (normal, stretch, uniform) = part
         found, passed = jnp.zeros(()), jnp.zeros(())
         for component in which:
             own = surrogate.forecast(jax.tree.map(operator.itemgetter(component), states), query)
             series = own.mean + stretch[..., None] * own.errors(normal)
             series = series if own.link is None else own.link.back(series, jnp)
-            found = jnp.where((luck >= passed)[..., None], series, found)
+            found = jnp.where((uniform >= passed)[..., None], series, found)
             passed += 1.0 if own.weight is None else own.weight / len(which)
         return found
 
@@ -130,50 +142,50 @@ def conditioned(surrogate: Surrogate, values: Parameters) -> PyTree:
 _condition = compiled(conditioned)
 
 
-def spaced(total: int, count: int) -> np.ndarray:
-    """At most `count` evenly spaced positions among `total`."""
-    count = min(count, total)
-    return (2 * np.arange(count) + 1) * total // (2 * count)
-
-
+@pytree
 class Predictor:
-    """A surrogate conditioned on evenly spaced draws: all of them, where they fit the budget."""
+    """A surrogate, conditioned on some draws of its parameters."""
 
-    def __init__(
-        self,
+    surrogate: PyTree  # or a `Forecaster` that is wrapped around one
+    states: PyTree  # led by each draw's regimes in turn
+    inputs: InputMap
+    x: Float[Array, "run input"]  # the design, as the surrogate takes it
+    columns: int = static()
+    draws: int = static()
+    regimes: int = static()
+    width: int = static()  # the numbers that a prediction holds for each point
+
+    @classmethod
+    def conditioned(
+        cls,
         surrogate: Surrogate,
         values: Mapping[str, np.ndarray],
         x: Array,
-        times: int,
+        columns: int,
+        inputs: InputMap | None = None,
         most: int | None = None,
         link: Link | None = None,
-    ) -> None:
-        """`values` has a leading axis of draws, and x is the design as the surrogate takes it."""
-        self.x, self.runs, self.times = x, len(x), times
-        total, self.regimes = len(next(iter(values.values()))), regimes_of(surrogate)
-        with numerics(self.runs):
-            self.surrogate: PyTree = jax.device_put(
-                surrogate if link is None else _Linked(surrogate, link)
-            )
+    ) -> Self:
+        """On at most so many evenly spaced draws, which lead `values`; or on all that fit."""
+        total, regimes = len(next(iter(values.values()))), regimes_of(surrogate)
+        with numerics(len(x)):
+            linked = jax.device_put(surrogate if link is None else _Linked(surrogate, link))
             if total > _LEAST_DRAWS:
                 state = jax.eval_shape(surrogate.condition, {k: v[0] for k, v in values.items()})
-                size = sum(leaf.size for leaf in jax.tree.leaves(state)) + self.runs * times
+                size = sum(leaf.size for leaf in jax.tree.leaves(state)) + len(x) * columns
                 most = min(most or total, max(_DRAW_BUDGET // size, _LEAST_DRAWS))
             chosen = spaced(total, most or total)
-            self.draws = len(chosen)
-            self.width = self.draws * self.regimes * max(times, self.runs)  # numbers for each point
-            states = _condition(self.surrogate, {k: v[chosen] for k, v in values.items()})
-            self.states = jax.block_until_ready(states)
-
-    @classmethod
-    def of(cls, forecaster: Forecaster, states: PyTree, x: Array, times: int, width: int) -> Self:
-        """For a forecaster that is conditioned already, with a state for each regime."""
-        found = cls.__new__(cls)
-        found.x, found.runs, found.times, found.width = x, len(x), times, width
-        with numerics():
-            found.surrogate, found.states = jax.device_put((forecaster, states))
-        found.draws, found.regimes = 1, len(jax.tree.leaves(states)[0])
-        return found
+            states = _condition(linked, {k: v[chosen] for k, v in values.items()})
+        return cls(
+            linked,
+            jax.block_until_ready(states),
+            inputs or InputMap(np.arange(x.shape[1])),
+            x,
+            columns=columns,
+            draws=len(chosen),
+            regimes=regimes,
+            width=len(chosen) * regimes * max(len(x), columns),
+        )
 
     @cached_property
     def outline(self) -> Forecast:
@@ -181,114 +193,24 @@ class Predictor:
         with numerics():
             return jax.eval_shape(latent_forecasts, self.surrogate, self.states, Points(self.x[:1]))
 
-    def through(self, wrapper: Forecaster, times: int | None = None, pooled: bool = False) -> Self:
-        """A copy that asks `wrapper` in place of the surrogate, for so many columns.
-
-        A `pooled` wrapper takes all the draws of a regime at once, and so counts as one draw.
-        """
-        other = copy.copy(self)
-        other.__dict__.pop("outline", None)
+    def through(self, wrapper: Forecaster, columns: int | None = None) -> Self:
+        """A copy that asks `wrapper` in place of the surrogate, for so many columns."""
+        columns = columns or self.columns
+        width = max(self.width, self.draws * self.regimes * columns)
         with numerics():
-            other.surrogate, other.times = jax.device_put(wrapper), times or self.times
-            other.width = max(self.width, self.draws * self.regimes * other.times)
-            if pooled:
-                other.states, other.draws = jax.tree.map(self._by_regime, self.states), 1
-        return other
+            return replace(self, surrogate=jax.device_put(wrapper), columns=columns, width=width)
 
-    def _by_regime(self, leaf: Array) -> Array:
-        shaped = np.asarray(leaf).reshape(self.draws, self.regimes, *leaf.shape[1:])
-        return jax.device_put(shaped.swapaxes(0, 1))
+    def by_regime(self) -> Self:
+        """With a state for each regime, which holds all its draws: for a wrapper that pools them."""
+
+        def regrouped(leaf: Array) -> Array:
+            shaped = np.asarray(leaf).reshape(self.draws, self.regimes, *leaf.shape[1:])
+            return jax.device_put(shaped.swapaxes(0, 1))
+
+        with numerics():
+            return replace(self, states=jax.tree.map(regrouped, self.states), draws=1)
 
     def run(self, function: Callable[..., object], query: Query, *arguments: PyTree) -> PyTree:
-        """Call one of this module's functions, and return NumPy arrays."""
-        with numerics(self.runs):
+        """Call a function of the surrogate, its states and a query, and return NumPy arrays."""
+        with numerics(len(self.x)):
             return to_numpy(function(self.surrogate, self.states, query, *arguments))
-
-
-class Batches:
-    """Points or withheld runs, served to a predictor in pieces."""
-
-    def __init__(
-        self,
-        predictor: Predictor,
-        count: int,
-        query: Callable[[np.ndarray], Query],
-        budget: int,
-        size: int = 0,
-    ) -> None:
-        self._size = size or 2 ** int(np.ceil(np.log2(max(count, 4))))
-        self.predictor, self.count, self._query, self._budget = predictor, count, query, budget
-
-    @classmethod
-    def points(cls, predictor: Predictor, x: Array, size: int = 0) -> Self:
-        """New points (q, m). With the `size` of a piece, any number of them share one program."""
-        return cls(predictor, len(x), lambda rows: Points(x[rows]), _POINT_BATCH, size)
-
-    @classmethod
-    def withheld(
-        cls,
-        predictor: Predictor,
-        rows: np.ndarray,
-        groups: np.ndarray | None = None,
-        all_levels: bool = False,
-        as_fitted: bool = False,
-    ) -> Self:
-        """The runs at `rows`, each predicted without its group. See `Withheld`."""
-
-        def query(part: np.ndarray) -> Query:
-            return Withheld(predictor.x[rows[part]], rows[part], groups, all_levels, as_fitted)
-
-        return cls(predictor, len(rows), query, _WITHHELD_BATCH)
-
-    def pieces(self, width: int = 0) -> Iterator[tuple[slice, Query]]:
-        """Slices and their queries, for work that holds `width` more numbers for each point.
-
-        Queries are padded to a power of two, so that few sizes are ever compiled.
-        """
-        each = self.predictor.width + width
-        most = 2 ** int(np.log2(max(self._budget / each, 1)))
-        size = min(most, self._size)
-        for start in range(0, self.count, size):
-            rows = np.minimum(np.arange(start, start + size), self.count - 1)
-            yield slice(start, min(start + size, self.count)), self._query(rows)
-
-    def components(self) -> Iterator[tuple[slice, Components]]:
-        """Slices with their mixtures, whose arrays are (component, point, time)."""
-        for rows, query in self.pieces():
-            _, parts, link = self.predictor.run(_components, query)
-            used = operator.itemgetter((slice(None), slice(rows.stop - rows.start)))
-            means, variances, weights = jax.tree.map(used, parts)
-            yield rows, Components(means, variances, self.predictor.outline.dof, weights, link)
-
-    def mixture(self) -> Components:
-        """`components`, for all points at once."""
-        parts = [part for _, part in self.components()]
-        arrays = ((part.means, part.variances, part.weights) for part in parts)
-        means, variances, weights = jax.tree.map(lambda *x: np.concatenate(x, axis=1), *arrays)
-        return replace(parts[0], means=means, variances=variances, weights=weights)
-
-    def mean_and_std(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each (point, time)."""
-        result = np.empty((2, self.count, self.predictor.times))
-        for rows, query in self.pieces():
-            for whole, part in zip(result, self.predictor.run(_components, query)[0]):
-                whole[rows] = part[: rows.stop - rows.start]
-        return result[0], result[1]
-
-    def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
-        """Series (sample, point, time). A sample shares one draw of the parameters over points."""
-        predictor, dof = self.predictor, self.predictor.outline.dof
-        chosen = random.permutation(predictor.draws)[:count]
-        shape, rank = (len(chosen), -(-count // len(chosen))), predictor.outline.rank
-        result, regimes = np.empty((count, self.count, predictor.times)), predictor.regimes
-        chosen = chosen[:, None] * regimes + np.arange(regimes)
-        for rows, query in self.pieces(count * max(rank, predictor.times)):
-            size = (*shape, len(query.x))
-            stretch = (
-                np.ones(size) if dof is None else np.sqrt((dof - 2) / random.chisquare(dof, size))
-            )
-            noise = random.standard_normal((*size, rank))
-            luck = random.random(size) if regimes > 1 else np.zeros(size)
-            drawn = predictor.run(paths, query, chosen, (noise, stretch, luck)).swapaxes(0, 1)
-            result[:, rows] = drawn.reshape(-1, *drawn.shape[2:])[:count, : rows.stop - rows.start]
-        return result

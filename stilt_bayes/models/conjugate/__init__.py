@@ -4,16 +4,15 @@ The trend's coefficients and the variance are integrated out, so predictions are
 time of a series has its own coefficients and variance, and all share the scales.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
-from stilt_bayes.gp.runtime import Array
+from stilt_bayes.gp.runtime import Array, module_of
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import Options, TrendFunction, Unsaved, by_name
 from stilt_bayes.models.conjugate import fitting
@@ -35,13 +34,17 @@ class Conjugate(Model):
         super().check(options)
         by_name("conjugate_prior", options.own.get("conjugate_prior"))
 
-    def extend(self, options: Options, space: InputSpace, x: Array) -> Array:
-        """The inputs that vary, followed by the terms of the user's own trend."""
+    def extension(self, options: Options, space: InputSpace) -> Callable[[Array], Array] | None:
+        """The terms of the user's own trend follow the inputs."""
         if not callable(trend := options.own.get("trend")):
-            return x
-        steady = space.lower * (space.lower == space.upper)
-        full = steady + x @ np.eye(len(space.names))[space.active]
-        return (jnp if isinstance(x, jax.Array) else np).hstack([x, evaluate_basis(trend, full)])
+            return None
+
+        def extend(x: Array) -> Array:
+            steady = space.lower * (space.lower == space.upper)
+            full = steady + x @ np.eye(len(space.names))[space.active]
+            return module_of(x).hstack([x, evaluate_basis(trend, full)])
+
+        return extend
 
     def revive(
         self, options: Options, constants: xr.Dataset, runs: Runs, trend: TrendFunction | None

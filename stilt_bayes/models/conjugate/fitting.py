@@ -18,10 +18,10 @@ from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import ByName, Options, TrendFunction
 from stilt_bayes.models.common.overrides import Overrides, named
-from stilt_bayes.models.common.predictor import spaced
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.models.common.trends import choose_trend, independent_columns
 from stilt_bayes.models.conjugate.process import ConjugateData, ConjugateSurrogate, conjugate_model
+from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, listing
 
 _SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom

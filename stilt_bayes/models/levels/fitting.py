@@ -12,10 +12,11 @@ from stilt_bayes.inference.estimates import Estimate, estimate, stack
 from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import log_normal, normal
+from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides
-from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.trends import choose_trend
 from stilt_bayes.models.levels.process import LevelData, LevelsSurrogate, levels_model, matching
 from stilt_bayes.support.errors import InputError, counted, listing
@@ -103,7 +104,9 @@ def fit(options: Options, top: Runs, *lower: Runs) -> Outcome:
         if lacking.any():
             values = {name: np.stack([mode.values[name] for mode in modes])[None] for name in _DIMS}
             beneath = replace(surrogate, levels=surrogate.levels[:i], centre=0.0, scale=1.0)
-            predictor = Predictor(beneath, values, surrogate.levels[i - 1].x, top.y.shape[1])
+            predictor = Predictor.conditioned(
+                beneath, values, surrogate.levels[i - 1].x, top.y.shape[1]
+            )
             filled = Batches.points(predictor, x[lacking]).mean_and_std()[0]
             constants[f"below_{i}"] = ((f"lacking_{i}", "column"), filled)
             notes.append(

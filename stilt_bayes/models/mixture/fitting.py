@@ -17,14 +17,16 @@ from stilt_bayes.inference.map import Mode, maximise
 from stilt_bayes.inference.peaks import find_peaks
 from stilt_bayes.inference.problem import Problem, Start
 from stilt_bayes.inference.sites import Site, box, log_normal, normal
+from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides
-from stilt_bayes.models.common.predictor import Batches, Predictor, spaced
+from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import design_of
 from stilt_bayes.models.common.trends import choose_trend
 from stilt_bayes.models.mixture import process
 from stilt_bayes.models.mixture.process import MixtureSurrogate
+from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, counted
 
 _MOST_REGIONS = 4
@@ -85,7 +87,7 @@ def _climb(
 def _errors(ensemble: Runs, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarray:
     """The stationary fit's standardised leave-one-out errors, at the times at which runs differ."""
     values = {name: value[None] for name, value in mode.values.items()}
-    predictor = Predictor(surrogate, values, surrogate.x, ensemble.y.shape[1])
+    predictor = Predictor.conditioned(surrogate, values, surrogate.x, ensemble.y.shape[1])
     mean, std = Batches.withheld(predictor, np.arange(len(ensemble))).mean_and_std()
     varies = np.ptp(ensemble.y, axis=0) > 0
     return (ensemble.y - mean)[:, varies] / std[:, varies]

@@ -8,10 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.evenness import quarters, uneven_intervals
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import Options
-from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.stilt import fitting
 from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support.errors import check_positive

@@ -11,9 +11,11 @@ from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.runtime import Array, compiled, total
+from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.evenness import falls_short
-from stilt_bayes.models.common.predictor import Batches, Predictor, forecasts, spaced
+from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
+from stilt_bayes.support.arrays import spaced
 
 _LEVEL = 0.9
 _MOST_RUNS = 256
@@ -39,15 +41,16 @@ def contradiction(runs: Runs, predictor: Predictor) -> str | None:
 
     `runs` are as the model sees them.
     """
-    if runs.y.shape[1] < 2 or runs.variable.is_field:
+    if len(runs.variable.series) < 2:
         return None
     names, linear = quantities.linear(runs.y.shape[1])
     maps, rows = linear[:, np.argsort(runs.variable.order)], spaced(len(runs), _MOST_RUNS)
     reach = components.standard_quantile(0.5 + _LEVEL / 2, predictor.outline.dof)
     inside = np.empty((len(rows), len(maps)), dtype=bool)
     batches = Batches.withheld(predictor, rows, as_fitted=True)
-    for part, query in batches.pieces(len(maps) * predictor.width):
-        mean, variance = (x[: part.stop - part.start] for x in predictor.run(_moments, query, maps))
+    for part, (mean, variance) in batches.results(
+        _moments, maps, width=len(maps) * predictor.width
+    ):
         errors = np.abs(runs.y[rows[part]] @ maps.T - mean)
         inside[part] = ~(errors > reach * np.sqrt(variance) + 1e-9 * runs.y.std())
     coverage = inside.mean(axis=0)

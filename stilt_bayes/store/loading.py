@@ -4,26 +4,27 @@ import pkgutil
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.emulator.distribution import Derived
-from stilt_bayes.io.results import unpack_emulator
 from stilt_bayes.models.common.options import TrendFunction
+from stilt_bayes.predictive.distribution import Derived
+from stilt_bayes.predictive.prediction import Prediction
+from stilt_bayes.store.emulators import unpack_emulator
+from stilt_bayes.store.folders import open_grid
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import InputError
 
 # What is saved with its emulator: by name, so that opening an emulator imports no analysis.
 _RESULTS = {
-    "prediction": "emulator.prediction:Prediction.restore",
     "cross_validation": "validation.cross:CrossValidation",
     "calibration": "calibration.posterior:Calibration",
     "projection": "calibration.projection:Projection",
     "history_match": "calibration.match:HistoryMatch",
-    "sensitivity": "analysis.sobol:Sensitivity",
+    "sensitivity": "analysis.sensitivity:Sensitivity",
     "propagation": "analysis.propagation:Propagation",
 }
 _EACH = {
     "cross_validation": "validation.cross:CrossValidations",
-    "sensitivity": "analysis.sobol:Sensitivities",
+    "sensitivity": "analysis.sensitivity:Sensitivities",
 }
 
 
@@ -35,13 +36,11 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
         trend: For a conjugate emulator whose trend is a function, that function.
     """
     if Path(path).expanduser().is_dir():
-        from stilt_bayes.parallel.results import GridEmulator
-
-        return GridEmulator.open(Path(path).expanduser(), trend)
+        return open_grid(Path(path).expanduser(), trend)
     kind, groups, metadata = archive.read(path)
     if kind == "grid":
         return load(Path(path).parent, trend=trend)
-    if kind not in ("emulator", Derived.kind, *_RESULTS):
+    if kind not in ("emulator", Derived.kind, Prediction.kind, *_RESULTS):
         raise InputError(
             f"{path} holds a {kind}, which this stilt_bayes does not know. Upgrade it."
         )
@@ -57,6 +56,8 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
 
 def _result(kind: str, groups: Groups, metadata: Metadata, trend: TrendFunction | None) -> Any:
     emulator = unpack_emulator(archive.under("emulator", groups), metadata["emulator"], trend)
+    if kind == Prediction.kind:
+        return Prediction.restore(emulator.predictive, groups["result"], metadata["settings"])
     name = _EACH[kind] if "each" in metadata["settings"] else _RESULTS[kind]
     parts = [emulator, groups["result"], metadata["settings"], metadata["notes"]]
     if "earlier" in metadata:

@@ -1,12 +1,12 @@
 """A result for each of several variables, read as one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.io.results import Result
+from stilt_bayes.emulator.results import Result
 from stilt_bayes.support.notes import by_variable
 
 
@@ -19,8 +19,10 @@ class Each(Result):
     member: ClassVar[type[Result]]
 
     @classmethod
-    def of(cls, emulator: Any, members: list[Result]) -> Any:
-        """From each variable's result."""
+    def of(cls, emulator: Any, members: Sequence[Result]) -> Any:
+        """From each variable's result. That of the only variable stays as it is."""
+        if len(members) == 1:
+            return members[0]
         data = xr.Dataset()
         for i, own in enumerate(members):
             names = {*own.data.dims, *own.data.variables}
@@ -65,7 +67,7 @@ class Each(Result):
         if isinstance(first, tuple):
             return tuple(map(self._gathered, map(list, zip(*found))))
         if isinstance(first, pd.DataFrame):
-            return pd.concat(found, keys=names, names=["variable"])
+            return columns.stacked(found)
         if isinstance(first, Mapping):
             return pd.DataFrame(found, pd.Index(names, name="variable"))
         if isinstance(first, float):

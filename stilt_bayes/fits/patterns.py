@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy import fft, linalg
 
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.models.common.predictor import spaced
+from stilt_bayes.support.arrays import spaced
 
 MOST_PATTERNS, _MOST_RUNS = 96, 1000
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
@@ -63,16 +63,24 @@ def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.n
     return Blend(np.sqrt(1 - share) * shapes, np.sqrt(share) * waves)
 
 
-def leading_patterns(blends: Sequence[Blend]) -> Float[np.ndarray, "pattern column"]:
-    """Orthogonal rows, the largest first, for variables side by side. Each variable counts alike."""
+def leading_patterns(
+    blends: Sequence[Blend], live: np.ndarray, columns: int, most: int
+) -> Float[np.ndarray, "pattern column"]:
+    """At most so many rows whose products are a correlation, for variables side by side.
+
+    Each variable counts alike. The blends are of the `live` columns, and all others are zero.
+    """
     rows = np.vstack(
         [np.hstack([b.shapes for b in blends]), linalg.block_diag(*(b.waves for b in blends))]
     )
     sizes = [blend.shapes.shape[1] for blend in blends]
     weighted = rows / np.sqrt(np.repeat(sizes, sizes))
-    found = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1][:, : rows.shape[1]].T @ rows
+    found = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1][:, : min(len(live), most)].T @ rows
     # Each sign is fixed, so that rounding cannot change what a seed draws.
-    return found * np.sign(found @ (1 + np.linspace(0, 1, rows.shape[1])) + 1e-300)[:, None]
+    found *= np.sign(found @ (1 + np.linspace(0, 1, rows.shape[1])) + 1e-300)[:, None]
+    patterns = np.zeros((len(found), columns))
+    patterns[:, live] = found / np.linalg.norm(found, axis=0)
+    return patterns
 
 
 def _share(shapes: np.ndarray, waves: np.ndarray) -> float:

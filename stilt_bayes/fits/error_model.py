@@ -1,11 +1,12 @@
-"""Held-out errors: what an emulator really gets wrong, on runs that its parameters never saw.
+"""The `ErrorModel`: what an emulator really gets wrong, on runs that its parameters never saw.
 
-A model's own covariance is an assumption. Every decision keeps the model's mean, and takes in place
-of that covariance what these errors show: their size, their tails, and their patterns along time.
+A model's own covariance is an assumption. Every decision keeps the model's mean, and recalibrates
+the rest on held-out errors: their size, their tails, and their patterns over the columns.
 
-    error(x) = size(x) × a Student-t series, whose correlation is that of the held-out errors
+    error(x) = size(x) × a Student-t vector, whose correlation is that of the held-out errors
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,9 +16,9 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 from scipy import special
 
-from stilt_bayes.emulator.patterns import MOST_PATTERNS, blended, leading_patterns
-from stilt_bayes.emulator.regression import Regression
 from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.fits.patterns import MOST_PATTERNS, blended, leading_patterns
+from stilt_bayes.fits.regression import Regression
 from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
@@ -26,6 +27,7 @@ from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import (
     Array,
     Numeric,
+    from_arrays,
     module_of,
     numerics,
     pytree,
@@ -36,14 +38,17 @@ from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.predictor import Predictor, latent_forecasts
 from stilt_bayes.models.common.surrogate import Forecaster, standardise
+from stilt_bayes.support.arrays import strided
 
 _DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
 _MATCHED = 0.92  # the central share of the errors at which the scale is matched
-_LEAST_VARIANCE = 1e-6  # relative: a model that claims to be exact gives no clue
+_LEAST_VARIANCE = 1e-6  # relative: a model that claims to be exact says nothing of its errors
+_ROUNDING = 1e-12  # of the runs' sd. No emulator is more exact, and a size of zero cannot divide
+_MOST_ERRORS = 200_000  # from which the tails are judged. More would only take longer
 
 
 @pytree
-class ErrorLaw:
+class ErrorModel:
     """The distribution of an emulator's errors, given its own mean and variance."""
 
     size: ErrorSize  # the sd, in units of `scale`
@@ -56,7 +61,7 @@ class ErrorLaw:
     dof: float = static()
 
     def at(self, columns: np.ndarray) -> Self:
-        """The law of some columns alone, which is cheaper to evaluate."""
+        """The model of some columns alone, which is cheaper to evaluate."""
         patterns = compress(self.patterns[:, columns].T).T
         return replace(self, size=self.size.at(columns), patterns=patterns, columns=columns)
 
@@ -71,24 +76,52 @@ class ErrorLaw:
         )
         return mean, sd
 
+    def recalibrate(self, predictor: Predictor) -> Predictor:
+        """The predictor with these errors in place of its own."""
+        wrapper = _Recalibrated(predictor.surrogate, self)
+        return predictor.through(wrapper, len(self.columns)).by_regime()
+
+    def sample(
+        self, own: components.Components, regimes: int, count: int, random: np.random.Generator
+    ) -> np.ndarray:
+        """Output (sample, point, column), from a model's own mixtures at some points."""
+        parts = (own.of_regime(regime, regimes) for regime in range(regimes))
+        pooled = (total_moments(part.means, part.variances) for part in parts)
+        means, sds = np.stack([self.moments(*each) for each in pooled], axis=1)
+        weights = None if own.weights is None else own.weights[:regimes]
+        uniform = random.random((count, means.shape[1]))
+        mean, variance = components.Components(means, sds**2, weights=weights).picked(uniform)
+        shapes = random.standard_normal((count, len(self.patterns))) @ self.patterns
+        shapes *= components.tail_factors(self.dof, (count, 1), random)
+        return own.back(mean + np.sqrt(variance) * shapes[:, None])
+
+    @classmethod
+    def restore(cls, name: str, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `to_arrays`."""
+        regression = None
+        if f"{name}_regression_axes" in arrays:
+            regression = from_arrays(Regression, f"{name}_regression", arrays)
+        size, dof = from_arrays(ErrorSize, f"{name}_size", arrays), float(arrays[f"{name}_dof"])
+        return from_arrays(cls, name, arrays, size=size, regression=regression, dof=dof)
+
 
 @pytree
-class _Believed:
+class _Recalibrated:
     """A surrogate over all its draws of one regime, with held-out errors in place of its own."""
 
     inner: Forecaster
-    law: ErrorLaw
+    model: ErrorModel
 
     def forecast(self, states: PyTree, query: Query) -> Forecast:
         each = latent_forecasts(self.inner, states, query)
-        mean, sd = self.law.moments(*total_moments(each.mean, jax.vmap(Forecast.variance)(each)))
+        mean, sd = self.model.moments(*total_moments(each.mean, jax.vmap(Forecast.variance)(each)))
         between: Array = jnp.ones(each.terms[0].spread.shape[1:])
         if between.ndim == 2 and len(mean) > 1:
             between = jax.vmap(_between_points)(each).mean(axis=0)
         noise = jax.vmap(_noise_share)(each).mean(axis=0)
-        term = Term(between, noise, Patterns(self.law.patterns))
+        term = Term(between, noise, Patterns(self.model.patterns))
         weight, link = jax.tree.map(lambda leaf: leaf[0], (each.weight, each.link))
-        return Forecast(mean, (term,), sd, self.law.dof, weight, link)
+        return Forecast(mean, (term,), sd, self.model.dof, weight, link)
 
 
 def _noise_share(forecast: Forecast) -> Array:
@@ -110,28 +143,18 @@ def _between_points(forecast: Forecast) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Each run's error and the sd that the law gives it; and that law. Ignored runs are absent.
+    """Each run's error and the sd that the error model gives it; and that model.
 
-    All is on the model's own scale, and in each run's own regime.
+    Ignored runs are absent. All is on the fit's own scale, and in each run's own regime.
     """
 
-    law: ErrorLaw
+    model: ErrorModel
     actual: Float[np.ndarray, "run column"]
     errors: Float[np.ndarray, "run column"]
     sd: Float[np.ndarray, "run column"]
     variance: Float[np.ndarray, "run column"]  # the model's own
     variable: Variable
     rows: Int[np.ndarray, " run"]  # among the ensemble's
-
-    @property
-    def dof(self) -> float:
-        """The errors' degrees of freedom."""
-        return self.law.dof
-
-    @property
-    def patterns(self) -> Float[Array, "pattern column"]:
-        """Rows whose products are the errors' correlation."""
-        return self.law.patterns
 
     @classmethod
     def learn(
@@ -143,30 +166,29 @@ class HeldOut:
         rows: np.ndarray,
     ) -> Self:
         """From the runs at `rows`, their held-out errors and the model's own variance of those."""
-        (runs, times), (_, centre, scale) = actual.shape, standardise(actual)
-        # No emulator is more exact than rounding, and a size of zero could not be divided by.
-        least = 1e-12 * scale * (np.ptp(actual, axis=0) > 0)
+        (runs, columns), (_, centre, scale) = actual.shape, standardise(actual)
+        least = _ROUNDING * scale * (np.ptp(actual, axis=0) > 0)
         errors = np.where(np.abs(errors) > least, errors, least) * (least > 0)
-        variance = np.maximum(variance, (1e-12 * scale) ** 2)
+        variance = np.maximum(variance, (_ROUNDING * scale) ** 2)
         usual = np.exp(np.log(variance).mean(axis=0))
-        predicted, relative = (actual - errors - centre) / scale, variance / usual + _LEAST_VARIANCE
         with numerics():
-            everyone = np.ones(runs, dtype=bool)
-            found = predicted, errors / scale, relative, everyone, centre / scale, variable.order
-            size, live, scaled = error_size.learn(*found)
+            size, live, scaled = error_size.learn(
+                predicted=(actual - errors - centre) / scale,
+                errors=errors / scale,
+                spread=variance / usual + _LEAST_VARIANCE,
+                trusted=np.ones(runs, dtype=bool),
+                drift=centre / scale,
+                order=variable.order,
+            )
             standardised = scaled / size.level[live]
             dof, stretch = _tails(standardised)
-            patterns = np.zeros((min(len(live), MOST_PATTERNS), times))
-            patterns[:, live] = leading_patterns([blended(standardised, dof, variable, live)])[
-                : len(patterns)
-            ]
-            patterns[:, live] /= np.linalg.norm(patterns[:, live], axis=0)
+            blend = blended(standardised, dof, variable, live)
+            patterns = leading_patterns([blend], live, columns, MOST_PATTERNS)
             size = replace(size, level=size.level * stretch)
-            law = ErrorLaw(
-                size, centre, np.float64(scale), usual, patterns, np.arange(times), None, dof
-            )
-            sd = np.asarray(law.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
-        return cls(law, actual, errors, sd, variance, variable, rows)
+            every = np.arange(columns)
+            model = ErrorModel(size, centre, np.float64(scale), usual, patterns, every, None, dof)
+            sd = np.asarray(model.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
+        return cls(model, actual, errors, sd, variance, variable, rows)
 
     def regressed(self) -> Self:
         """The errors that are left, once the mean is rid of what has no skill."""
@@ -174,40 +196,21 @@ class HeldOut:
         if regression is None:
             return self
         found = self.learn(self.actual, errors, self.variance, self.variable, self.rows)
-        return replace(found, law=replace(found.law, regression=regression))
-
-    def believed(self, predictor: Predictor, columns: np.ndarray | None = None) -> Predictor:
-        """The predictor with these errors in place of its own, for all columns or for some."""
-        law = self.law if columns is None else self.law.at(columns)
-        return predictor.through(_Believed(predictor.surrogate, law), len(law.columns), pooled=True)
+        return replace(found, model=replace(found.model, regression=regression))
 
     def through(self, link: Link | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`actual`, `errors` and `sd` on the user's scale."""
         if link is None:
             return self.actual, self.errors, self.sd
         predicted = (self.actual - self.errors)[None]
-        mixture = components.Components(predicted, self.sd[None] ** 2, self.law.dof, None, link)
+        mixture = components.Components(predicted, self.sd[None] ** 2, self.model.dof, None, link)
         actual, (mean, variance) = mixture.back(self.actual), mixture.moments()
         return actual, actual - mean, np.sqrt(variance)
-
-    def sample(
-        self, own: components.Components, regimes: int, count: int, random: np.random.Generator
-    ) -> np.ndarray:
-        """Series (sample, point, column), from a model's own mixtures at some points."""
-        law, parts = self.law, (own.of_regime(regime, regimes) for regime in range(regimes))
-        pooled = (total_moments(part.means, part.variances) for part in parts)
-        means, sds = np.stack([law.moments(*each) for each in pooled], axis=1)
-        weights = None if own.weights is None else own.weights[:regimes]
-        luck = random.random((count, means.shape[1]))
-        mean, variance = components.Components(means, sds**2, weights=weights).picked(luck)
-        shapes = random.standard_normal((count, len(law.patterns))) @ law.patterns
-        shapes *= np.sqrt((law.dof - 2) / random.chisquare(law.dof, (count, 1)))
-        return own.back(mean + np.sqrt(variance) * shapes[:, None])
 
 
 def _tails(standardised: np.ndarray) -> tuple[float, float]:
     """The degrees of freedom that fit errors (run, column) best, and the errors' sd under them."""
-    sizes = np.abs(standardised[:, :: -(-standardised.size // 200_000)])
+    sizes = np.abs(standardised[:, strided(standardised.size, _MOST_ERRORS)])
 
     def likelihood(dof: float) -> float:
         scale = np.median(sizes) / special.stdtrit(dof, 0.75)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.time import TimeAxis
@@ -29,22 +30,16 @@ class _Between:
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         found = self.inner.forecast(state, query)
         terms = tuple(replace(term, along=self._along(term.along)) for term in found.terms)
-        gain = self._mixed(jnp.broadcast_to(found.gain, found.mean.shape))
-        return replace(found, mean=self._mixed(found.mean), terms=terms, gain=gain)
-
-    def _mixed(self, rows: Array) -> Array:
-        """Rows (k, column) at the new times. A field has all its places at each time."""
-        return (self.weights @ rows.reshape(len(rows), self.weights.shape[1], -1)).reshape(
-            len(rows), -1
-        )
+        gain = _mixed(self.weights, jnp.broadcast_to(found.gain, found.mean.shape))
+        return replace(found, mean=_mixed(self.weights, found.mean), terms=terms, gain=gain)
 
     def _along(self, along: Along) -> Patterns:
         if along.diagonal().shape[0] == self.weights.shape[1]:
             rows = along.project(self.weights).T
         else:
-            rows = self._mixed(along.colour(jnp.eye(along.rank)))
+            rows = _mixed(self.weights, along.colour(jnp.eye(along.rank)))
         lengths = jnp.maximum(jnp.linalg.norm(rows, axis=0), 1e-150)
-        return Patterns(rows / lengths * self._mixed(jnp.sqrt(along.diagonal())[None]))
+        return Patterns(rows / lengths * _mixed(self.weights, jnp.sqrt(along.diagonal())[None]))
 
 
 def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
@@ -65,13 +60,27 @@ def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
     return TimeAxis(given, axis.unit)
 
 
-def weights(record: TimeAxis, wanted: TimeAxis) -> Float[np.ndarray, "wanted time"]:
-    """The weights of linear interpolation."""
+def _mixed(weights: Array, rows: Array) -> Array:
+    """Rows (k, column) at the new times. A field has all its places at each time."""
+    return (weights @ rows.reshape(len(rows), weights.shape[1], -1)).reshape(len(rows), -1)
+
+
+def _weights(record: TimeAxis, wanted: TimeAxis) -> Float[np.ndarray, "wanted time"]:
     times = record.elapsed(record.labels), record.place(wanted.labels)
     return periods.interpolation(*times).toarray()
 
 
-def between(predictor: Predictor, record: TimeAxis, wanted: TimeAxis, places: int) -> Predictor:
-    """The predictor at other times within the record."""
-    wrapper = _Between(predictor.surrogate, weights(record, wanted))
-    return predictor.through(wrapper, len(wanted) * places)
+def between(predictor: Predictor, record: Variable, wanted: Variable) -> Predictor:
+    """A variable's predictor at other times within its record."""
+    if record.axis is None or wanted.axis is None or wanted is record:
+        return predictor
+    wrapper = _Between(predictor.surrogate, _weights(record.axis, wanted.axis))
+    return predictor.through(wrapper, len(wanted))
+
+
+def patterns_between(patterns: Array, record: Variable, wanted: Variable) -> Array:
+    """The same for the patterns of its errors' correlation."""
+    if record.axis is None or wanted.axis is None or wanted is record:
+        return patterns
+    rows = _mixed(_weights(record.axis, wanted.axis), patterns)
+    return rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-150)

@@ -1,7 +1,6 @@
 """Fit again without some runs, to see how the emulator does on runs that it never saw."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,16 +10,18 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models import REGISTRY
-from stilt_bayes.models.common.model import check_ensemble
+from stilt_bayes.models.common.batches import Batches
+from stilt_bayes.models.common.model import LEAST_RUNS, check_ensemble
 from stilt_bayes.models.common.options import Options, Unsaved
 from stilt_bayes.models.common.overrides import named
-from stilt_bayes.models.common.predictor import Batches, Predictor
+from stilt_bayes.models.common.predictor import InputMap, Predictor
 from stilt_bayes.support.errors import FitError, InputError
 from stilt_bayes.support.progress import task
 
-_FOLDS = 4
+_FOLDS = 4  # each costs a fit, and fewer would leave too few runs in each
 _AMPLE_POINTS = 20  # distinct ones, with which the repeats of each can be spared
-_AMPLE_RUNS = 300  # with more, and ten for each input, a few parameters cannot memorise any
+# With more runs than both of these, a few parameters cannot memorise any.
+_AMPLE_RUNS, _RUNS_AN_INPUT = 300, 10
 
 
 def for_subset(options: Options, whole: Runs, part: Runs) -> Options:
@@ -51,32 +52,44 @@ def standing(ensemble: Runs) -> np.ndarray:
 
 
 def held_out_errors(
-    options: Options, ensemble: Runs, lower: list[Runs], predictor: Predictor, own: Values
+    options: Options, levels: list[Runs], predictor: Predictor, own: Values
 ) -> Float[np.ndarray, "run column"]:
     """Each run less its prediction from those at other inputs, by parameters from a fold without it.
 
-    `own` are the full fit's parameters, with an axis of draws. They serve where a fold cannot be
-    fitted, or gives a model of another shape.
+    `predictor` and `own` are the full fit's. The runs of a fold that cannot be fitted are NaN.
     """
-    model, runs = REGISTRY[options.model], len(ensemble)
-    errors = ensemble.y - left_out(predictor, np.arange(runs), ensemble.repeats)[0]
-    ample = runs > max(_AMPLE_RUNS, 10 * len(ensemble.space.active)) and not model.tuned_on_errors
+    model, runs = REGISTRY[options.model], levels[-1]
+    errors = runs.y - left_out(predictor, np.arange(len(runs)), runs.repeats)[0]
+    ample = len(runs) > max(_AMPLE_RUNS, _RUNS_AN_INPUT * len(runs.space.active))
     unsaved = any(isinstance(prior, Unsaved) for prior in named(options.priors).values())
-    size = runs // _FOLDS
-    if ample or unsaved or runs - size < 4:
+    size = len(runs) // _FOLDS
+    if (ample and not model.tuned_on_errors) or unsaved or len(runs) - size <= LEAST_RUNS:
         return errors
     # Folds of one size share a compiled program. The few runs left over keep the full fit's errors.
-    order = np.random.default_rng(options.seed).permutation(runs)
-    with task("Finding held-out errors", _FOLDS) as advance, numerics(runs):
+    order = np.random.default_rng(options.seed).permutation(len(runs))
+    with task("Finding held-out errors", _FOLDS) as advance, numerics(len(runs)):
         for rows in order[: _FOLDS * size].reshape(_FOLDS, size):
-            rest = ensemble.subset(np.setdiff1d(order, rows))
-            wishes = replace(for_subset(options, ensemble, rest), method="map")
-            with suppress(FitError, InputError):
-                check_ensemble(rest)
-                found = model.fit(wishes, rest, *lower).estimate.flat()
-                if all(found[name].shape[1:] == own[name].shape[1:] for name in own):
-                    values = {name: found[name] for name in own}
-                    fold = Predictor(predictor.surrogate, values, predictor.x, predictor.times)
-                    errors[rows] = ensemble.y[rows] - left_out(fold, rows, ensemble.repeats)[0]
+            try:
+                errors[rows] = runs.y[rows] - _refitted(options, levels, rows, predictor, own)
+            except (FitError, InputError):
+                errors[rows] = np.nan
             advance(1)
     return errors
+
+
+def _refitted(
+    options: Options, levels: list[Runs], rows: np.ndarray, whole: Predictor, own: Values
+) -> Float[np.ndarray, "row column"]:
+    """The predictions of some runs, by parameters that are fitted without them."""
+    model, (*lower, runs) = REGISTRY[options.model], levels
+    check_ensemble(rest := runs.subset(np.delete(np.arange(len(runs)), rows)))
+    outcome = model.fit(replace(for_subset(options, runs, rest), method="map"), rest, *lower)
+    values = {name: x for name, x in outcome.estimate.flat().items() if name in own}
+    if all(values[name].shape[1:] == own[name].shape[1:] for name in own):
+        fold = Predictor.conditioned(whole.surrogate, values, whole.x, whole.columns)
+        return left_out(fold, rows, runs.repeats)[0]
+    # The fold has lost an input, or chosen other terms or regions, so it predicts by itself.
+    surrogate = model.surrogate.build(rest, outcome.constants, *lower)
+    inputs = InputMap(rest.space.active, extend=model.extension(options, rest.space))
+    fold = Predictor.conditioned(surrogate, values, inputs(rest.x), whole.columns, inputs)
+    return Batches.points(fold, runs.x[rows]).mean_and_std()[0]

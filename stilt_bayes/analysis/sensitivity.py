@@ -1,0 +1,176 @@
+"""Which inputs matter: shares of the variance of the emulator's mean, and main effects."""
+
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.analysis import shapley, sobol
+from stilt_bayes.analysis.inputs import stated_prior
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.emulator.each import Each
+from stilt_bayes.emulator.results import Result
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support import limits
+from stilt_bayes.support.archive import Metadata
+from stilt_bayes.support.arrays import power_of_two
+from stilt_bayes.support.defaults import Default, DefaultCount
+from stilt_bayes.support.errors import check_count
+from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.summary import Summary
+
+# By default a sample holds no more values than this, unless that leaves fewer than the least.
+_SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(8192), 1024, 20_000_000
+_DRAWS = 8  # of a posterior, whose mean is analysed
+_WIDE_PIECE = 32  # points of wide output that are predicted at once, all by one compiled program
+_EXPLAINED = 0.9  # Shapley effects that add up to less than this leave something large out
+
+
+class Sensitivity(Result):
+    """Sobol indices or Shapley effects, and main effects. `sensitivity` makes it.
+
+    Indices are (input, time), or (input,) for scalar output. They are zero at a time at which the
+    output does not vary.
+    """
+
+    kind = "sensitivity"
+
+    def _shares(self, name: str) -> xr.DataArray:
+        return self.ensemble.columns.shown(self.data[name], units=False)
+
+    @property
+    def first_order(self) -> xr.DataArray:
+        """The share of the variance that an input explains alone."""
+        return self._shares("first_order")
+
+    @property
+    def total(self) -> xr.DataArray:
+        """The share of the variance in which an input has any part."""
+        return self._shares("total")
+
+    @property
+    def first_order_error(self) -> xr.DataArray:
+        """The Monte Carlo standard error of `first_order`."""
+        return self._shares("first_order_error")
+
+    @property
+    def total_error(self) -> xr.DataArray:
+        """The Monte Carlo standard error of `total`."""
+        return self._shares("total_error")
+
+    @property
+    def shapley(self) -> xr.DataArray:
+        """For inputs that depend on each other: each one's fair share of the variance."""
+        if "shapley" not in self.data:
+            raise AttributeError("Only a sensitivity from joint samples has Shapley effects.")
+        return self._shares("shapley")
+
+    @property
+    def measure(self) -> str:
+        """The index by which to rank the inputs: "total", or "shapley" for dependent ones."""
+        return "shapley" if "shapley" in self.data else "total"
+
+    def ranked(self) -> pd.DataFrame:
+        """`overall`, with the input that matters most first."""
+        return self.overall.sort_values(self.measure, ascending=False)
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        """The indices of the whole series, in which each time counts by its variance.
+
+        In a field each cell counts about alike.
+        """
+        return self.data["overall"].to_pandas().rename_axis(columns=None)
+
+    @property
+    def main_effects(self) -> xr.DataArray:
+        """The mean output with one input held, (input, level, time). `value` holds the levels."""
+        found = self.ensemble.columns.shown(self.data["main_effects"])
+        return found.assign_coords(value=(found.dims[:2], self.data["values"].values))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The indices and their errors, in one dataset."""
+        return xr.Dataset({name: self._shares(name) for name in self.overall})
+
+    def _summary(self) -> Summary:
+        head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
+        return Summary(head, [self.ranked().round(4)], self.notes)
+
+
+class Sensitivities(Each):
+    """The sensitivity of each of several variables."""
+
+    kind, member = Sensitivity.kind, Sensitivity
+
+    def by_variable(self) -> pd.DataFrame:
+        """`measure`, with a row for each variable and a column for each input."""
+        return self.overall[self.measure].unstack(sort=False).rename_axis(columns=None)
+
+    def _summary(self) -> Summary:
+        head = f"Sensitivity: each input's share of each variable's variance ({self.measure})"
+        return Summary(head, [self.by_variable().round(4)], self.notes)
+
+
+def sensitivity(
+    emulator: Emulator,
+    distributions: Table = None,
+    *,
+    fixed: ByName | None = None,
+    samples: int = _SAMPLES,
+    extrapolate: bool = False,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Sensitivity:
+    """Find how much of the output's variance each input causes.
+
+    Args:
+        emulator: Any emulator.
+        distributions: As for `propagate`. Inputs that are given one by one are independent, and
+            get Sobol indices. Joint samples, such as a calibration, get Shapley effects.
+        fixed: As for `propagate`.
+        samples: The number of base points. Each costs a prediction for each input, and two more.
+            By default fewer for output of over 2,400 values.
+        extrapolate: As for `propagate`.
+        seed: The seed of the Sobol sequences.
+        progress: As for `fit`.
+    """
+    predictive = predictive_of(emulator)
+    shape = check_count("samples", samples, 64), 2 * len(predictive.runs.inputs)
+    limits.check_values(shape, "The sample", "Lower samples=.")
+    members = []
+    with show_progress(progress):
+        for part in emulator.parts:
+            prior = stated_prior(part.predictive, distributions, fixed, extrapolate)
+            data, settings, notes = _analysed(part.predictive.thinned(_DRAWS), prior, samples, seed)
+            members.append(Sensitivity(part, data, settings, notes))
+    return Sensitivities.of(emulator, members)
+
+
+def _analysed(
+    predictive: Predictive, prior: InputPrior, samples: int, seed: int
+) -> tuple[xr.Dataset, Metadata, list[str]]:
+    """One variable's data, settings and notes."""
+    runs, room = predictive.runs, _VALUES // len(predictive.columns)
+    if isinstance(samples, Default):
+        samples = power_of_two(room, _LEAST_SAMPLES, _SAMPLES)
+    if prior.samples is None:
+        size = _WIDE_PIECE if room < _SAMPLES else 0
+        found = sobol.decompose(
+            lambda x: predictive.at(x, size).mean_and_std()[0], prior, samples, seed, size
+        )
+        return found.to_dataset(runs), {"samples": int(samples)}, prior.notes
+    x = prior.sample(min(samples, max(room, _LEAST_SAMPLES)), seed)
+    found = shapley.decompose(x, runs.space.text, predictive.at(x).mean_and_std()[0], seed)
+    data = found.to_dataset(runs)
+    notes = [
+        "The inputs depend on each other, so Sobol indices do not apply. shapley is each input's "
+        "Shapley effect: its fair share of the variance. first_order is what knowing it would explain, "
+        "also through the inputs that go with it, and total is what it alone leaves open."
+    ]
+    if (explained := float(data["overall"].sel(index="shapley").sum())) < _EXPLAINED:
+        notes.append(
+            f"The effects account for only {explained:.0%} of the variance. The rest lies in jumps or "
+            "in interactions of three or more inputs, which they leave out."
+        )
+    return data, {"samples": len(x)}, notes

@@ -1,0 +1,73 @@
+"""What `fit_many` returns: emulators by position, by key, or on a grid."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.support import limits, printing
+from stilt_bayes.support.errors import (
+    FitError,
+    check_level,
+    listing,
+)
+
+
+class FitList(list[Emulator | None]):
+    """Emulators in the order of their ensembles, with None where a fit failed.
+
+    Attributes:
+        failures: Why each failed fit failed, by position.
+    """
+
+    failures: dict[Hashable, str]
+
+
+class FitDict(dict[Any, Emulator]):
+    """The emulators that could be fitted, by key.
+
+    Attributes:
+        failures: Why each of the others failed, by key.
+    """
+
+    failures: dict[Hashable, str]
+
+
+class GridEmulator(FitDict):
+    """An emulator for each cell of a grid, by the cell's indices."""
+
+    cells: xr.DataArray
+
+    def predict(self, points: Table, extrapolate: bool = False, level: float = 0.95) -> xr.Dataset:
+        """`mean`, `std`, `lower` and `upper` on the grid, (point, time, ...). Failed cells are NaN."""
+        check_level(level)
+        if not self:
+            raise FitError(
+                "No cell could be fitted, so there is nothing to predict. See `failures`."
+            )
+        longest = max(self.values(), key=lambda emulator: emulator.ensemble.y.shape[1])
+        template = longest.predict(points, extrapolate).mean
+        limits.check_values(
+            (*template.shape, self.cells.size), "The prediction", "Ask for fewer points at a time."
+        )
+        names = ("mean", "std", "lower", "upper")
+        values = np.full((len(names), *template.shape, *self.cells.shape), np.nan)
+        for cell, emulator in self.items():
+            found = emulator.predict(points, extrapolate)
+            for whole, part in zip(values, (found.mean, found.std, *found.interval(level))):
+                whole[(..., *cell)] = (
+                    part if part.shape == template.shape else part.reindex_like(template)
+                )
+        dims = (*template.dims, *self.cells.dims)
+        variables = {name: (dims, array, template.attrs) for name, array in zip(names, values)}
+        return xr.Dataset(variables, {**template.coords, **self.cells.coords}, {"level": level})
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
+        ]
+        lines += [f"  cell {cell}: {why}" for cell, why in list(self.failures.items())[:10]]
+        return "\n".join(lines + printing.more(len(self.failures) - 10))

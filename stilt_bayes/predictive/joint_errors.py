@@ -1,0 +1,129 @@
+"""The held-out errors of several variables: each one's own sizes, and patterns that span them all."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PyTree
+
+from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.fits.fit import Errors, Fit
+from stilt_bayes.fits.patterns import MOST_PATTERNS, blended, leading_patterns
+from stilt_bayes.gp.conditioning import Points, Query
+from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
+from stilt_bayes.gp.link import side_by_side
+from stilt_bayes.gp.runtime import Array, numerics, pytree, static
+from stilt_bayes.models.common.model import LEAST_RUNS
+from stilt_bayes.models.common.predictor import InputMap, Predictor, latent_forecasts
+from stilt_bayes.models.common.surrogate import Forecaster
+from stilt_bayes.support.errors import InputError
+
+
+@pytree
+class _Together:
+    """Recalibrated surrogates side by side. The regimes are those of the variable at `lead`.
+
+    A state holds that regime's number and, for each variable, the weights of its own regimes in it.
+    """
+
+    parts: tuple[Forecaster, ...]
+    states: tuple[PyTree, ...]
+    patterns: Float[Array, "pattern column"]
+    inputs: tuple[InputMap, ...]
+    lead: int = static()
+    dof: float = static()
+
+    def forecast(self, state: PyTree, query: Query) -> Forecast:
+        assert isinstance(query, Points)
+        regime, shares = state
+        found = [
+            latent_forecasts(part, states, Points(inputs(query.x), query.joint))
+            for part, states, inputs in zip(self.parts, self.states, self.inputs)
+        ]
+        means, variances = zip(
+            *(
+                total_moments(each.mean, jax.vmap(Forecast.variance)(each), own[:, None])
+                for each, own in zip(found, shares)
+            )
+        )
+        terms = [each.terms[0] for each in found]
+        between = jnp.concatenate([term.spread for term in terms]).mean(axis=0)
+        between = between if query.joint else jnp.ones_like(between)  # the sizes are in the gain
+        noise = jnp.concatenate([term.noise for term in terms]).mean(axis=0)
+        links = [jax.tree.map(lambda leaf: leaf[0], each.link) for each in found]
+        weights = found[self.lead].weight
+        return Forecast(
+            jnp.hstack(means),
+            (Term(between, noise, Patterns(self.patterns)),),
+            jnp.sqrt(jnp.hstack(variances)),
+            self.dof,
+            None if weights is None else weights[regime],
+            side_by_side(links, [mean.shape[1] for mean in means]),
+        )
+
+
+def together(
+    fits: Sequence[Fit], predictors: Sequence[Predictor], patterns: Array, dof: float
+) -> Predictor:
+    """The recalibrated predictors of some fits as one, whose errors have these patterns."""
+    lead = int(np.argmax([predictor.regimes for predictor in predictors]))
+    regimes, x = predictors[lead].regimes, fits[lead].runs.x
+    forecaster = _Together(
+        parts=tuple(predictor.surrogate for predictor in predictors),
+        states=tuple(predictor.states for predictor in predictors),
+        inputs=tuple(predictor.inputs for predictor in predictors),
+        patterns=patterns,
+        lead=lead,
+        dof=dof,
+    )
+    states = np.arange(regimes), tuple(_shares(fits[lead], fit) for fit in fits)
+    with numerics():
+        return Predictor(
+            jax.device_put(forecaster),
+            jax.device_put(states),
+            InputMap(np.arange(x.shape[1])),
+            x,
+            columns=patterns.shape[1],
+            draws=1,
+            regimes=regimes,
+            width=regimes * sum(predictor.width for predictor in predictors),
+        )
+
+
+def _shares(lead: Fit, own: Fit) -> Float[np.ndarray, "lead_regime regime"]:
+    """How one variable's regimes go with another's among the runs. Each row has a mean of 1."""
+    first, second = (
+        pd.Series(0 if fit.regimes is None else fit.regimes, fit.viewed[-1].ids)
+        for fit in (lead, own)
+    )
+    counts = np.full((first.max() + 1, second.max() + 1), 1e-9)
+    np.add.at(counts, tuple(side.to_numpy() for side in first.align(second, join="inner")), 1)
+    return counts / counts.mean(axis=1, keepdims=True)
+
+
+def shared_rows(fits: Sequence[Fit], errors: Errors) -> list[np.ndarray]:
+    """For each variable, where the runs that all variables have lie among its held-out errors."""
+    ids = [fit.viewed[-1].ids[fit.held_out(errors).rows] for fit in fits]
+    shared = ids[0][np.all([np.isin(ids[0], others) for others in ids], axis=0)]
+    if len(shared) < LEAST_RUNS:
+        raise InputError(
+            "Too few runs have all the variables to show how their errors go together. Add such "
+            "runs, or take one variable with emulator[name]."
+        )
+    return [pd.Index(own).get_indexer(shared) for own in ids]
+
+
+def joint_patterns(
+    fits: Sequence[Fit], errors: Errors, columns: Columns
+) -> Float[np.ndarray, "pattern column"]:
+    """Rows whose products are the errors' correlation, between variables too."""
+    blends, live = [], []
+    for fit, rows, (variable, at) in zip(fits, shared_rows(fits, errors), columns.items()):
+        found = fit.held_out(errors)
+        own = variable.order[np.asarray(found.model.size.level)[variable.order] > 0]
+        standardised = found.errors[np.ix_(rows, own)] / found.sd[np.ix_(rows, own)]
+        blends.append(blended(standardised, found.model.dof, variable, own))
+        live.append(at.start + own)
+    return leading_patterns(blends, np.concatenate(live), len(columns), 2 * MOST_PATTERNS)

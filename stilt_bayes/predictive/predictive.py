@@ -1,0 +1,231 @@
+"""The `Predictive`: the joint distribution of all the output's columns, at any inputs."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.columns import Columns, Variable
+from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.stored import pack_design
+from stilt_bayes.fits.fit import Errors, Fit
+from stilt_bayes.fits.stored import pack_fit
+from stilt_bayes.gp.likelihood import compress
+from stilt_bayes.gp.link import Link
+from stilt_bayes.models.common.batches import Batches
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.predictive import interpolation, joint_errors
+from stilt_bayes.predictive.failures import Failures
+from stilt_bayes.predictive.response import noiseless
+from stilt_bayes.support import archive, notes
+from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.errors import warn
+
+
+class HeldOutRuns(NamedTuple):
+    """Runs beside their held-out errors and the sd of those, on the user's scale."""
+
+    actual: Float[np.ndarray, "run column"]
+    errors: Float[np.ndarray, "run column"]
+    sd: Float[np.ndarray, "run column"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictive:
+    """A fit for each variable, and what is asked of them. One variable is the simplest case.
+
+    A model's own covariance spans only its own variable. So whatever is joint over several
+    variables has held-out errors, even where each variable alone has its model's.
+    """
+
+    runs: Runs
+    fits: tuple[Fit, ...]
+    errors: Errors = Errors.OWN
+    draws: int | None = None  # the most of a posterior that the model's own errors use
+    noise: bool = True  # of one run. Without it, the mean response is predicted
+    times: np.ndarray | None = None  # in place of the record's own
+    # What is found of all the variables' errors on first use, and from then on is saved.
+    learnt: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    @cached_property
+    def held_out(self) -> Self:
+        """With held-out errors, as every decision has it."""
+        return replace(self, errors=Errors.HELD_OUT)
+
+    @cached_property
+    def regressed(self) -> Self:
+        """`held_out` for learning about inputs, where features without skill would mislead."""
+        return replace(self, errors=Errors.REGRESSED)
+
+    def thinned(self, draws: int) -> Self:
+        """With at most so many draws of a posterior."""
+        return replace(self, draws=draws)
+
+    def asked(self, time: Table = None, held_out: bool = False, noise: bool = True) -> Self:
+        """With the options of `Emulator.predict`."""
+        found = self.held_out if held_out else self
+        if time is None and noise:
+            return found
+        times = None if time is None else parse_times(time)
+        variables = self.runs.columns.variables
+        for own in [own for own in variables if own.axis] or variables if time is not None else ():
+            interpolation.axis_at(own.axis, times)  # which refuses what cannot be predicted
+        return replace(found, times=times, noise=bool(noise))
+
+    @cached_property
+    def parts(self) -> tuple[Self, ...]:
+        """Each variable's own."""
+        if len(self.fits) == 1:
+            return (self,)
+        return tuple(replace(self, runs=fit.runs, fits=(fit,), learnt={}) for fit in self.fits)
+
+    def __getitem__(self, name: str) -> Self:
+        """One variable's own."""
+        return self.parts[labels.position("output variable", name, self.runs.variables)]
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Those that are predicted."""
+
+        def at_times(own: Variable) -> Variable:
+            if own.axis is None or self.times is None:
+                return own
+            return replace(own, axis=interpolation.axis_at(own.axis, self.times))
+
+        return Columns(tuple(map(at_times, self.runs.columns.variables)))
+
+    def at(self, x: Float[np.ndarray, "point input"], size: int = 0) -> Batches:
+        """The joint distribution at some points. `size` is as for `Batches`."""
+        return Batches.points(self.joint, x, size)
+
+    @cached_property
+    def joint(self) -> Predictor:
+        """The predictor of all columns."""
+        return self.predictor_of(None)
+
+    def predictor_of(self, kept: np.ndarray | None) -> Predictor:
+        """The predictor of some of the record's columns, which is cheaper to evaluate."""
+        if len(self.fits) == 1:
+            return self._one(0, kept)
+        if self.errors is Errors.OWN:
+            return self.held_out.predictor_of(kept)
+        chosen: dict[int, np.ndarray | None] = dict.fromkeys(range(len(self.fits)))
+        if kept is None:
+            each = zip(self.runs.columns.items(), self.columns.variables)
+            patterns = np.hstack(
+                [interpolation.patterns_between(self.patterns[:, at], a, b) for (a, at), b in each]
+            )
+        else:
+            owners, slices = self.runs.columns.owners[kept], self.runs.columns.slices
+            chosen = {i: kept[owners == i] - slices[i].start for i in np.unique(owners)}
+            patterns = np.asarray(compress(self.patterns[:, kept].T).T)
+        predictors = [self._one(i, own) for i, own in chosen.items()]
+        return joint_errors.together([self.fits[i] for i in chosen], predictors, patterns, self.dof)
+
+    def _one(self, i: int, kept: np.ndarray | None) -> Predictor:
+        fit = self.fits[i]
+        if self.errors is Errors.OWN:
+            found = fit.predictor(self.draws)
+        else:
+            model = fit.error_model(self.errors)
+            found = (model if kept is None else model.at(kept)).recalibrate(fit.pooled)
+        found = found if self.noise else noiseless(found)
+        return interpolation.between(
+            found, self.runs.columns.variables[i], self.columns.variables[i]
+        )
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of held-out errors: the heaviest of the variables' tails."""
+        return min(fit.error_model(self.errors).dof for fit in self.fits)
+
+    @property
+    def patterns(self) -> Float[np.ndarray, "pattern column"]:
+        """Rows whose products are the correlation of held-out errors."""
+        if len(self.fits) == 1:
+            return np.asarray(self.fits[0].error_model(self.errors).patterns)
+        if (key := f"{self.errors}_patterns") not in self.learnt:
+            self.learnt[key] = joint_errors.joint_patterns(
+                self.fits, self.errors, self.runs.columns
+            )
+        return self.learnt[key]
+
+    @property
+    def typical_sd(self) -> Float[np.ndarray, "2 column"]:
+        """The median and the mean over the runs of the sd of held-out errors."""
+        if (key := f"{self.errors}_sd") not in self.learnt:
+            sd = self.held_out_runs().sd
+            self.learnt[key] = np.stack([np.median(sd, axis=0), sd.mean(axis=0)])
+        return self.learnt[key]
+
+    def held_out_runs(self) -> HeldOutRuns:
+        """The runs that all variables have."""
+        each = [
+            [array[rows] for array in fit.held_out(self.errors).through(fit.view.link)]
+            for fit, rows in zip(self.fits, joint_errors.shared_rows(self.fits, self.errors))
+        ]
+        actual, errors, sd = map(np.hstack, zip(*each))
+        return HeldOutRuns(actual, errors, sd)
+
+    @property
+    def contradiction(self) -> str | None:
+        """A warning, if joint samples have a model's own covariance and left-out runs deny it."""
+        own = self.errors is Errors.OWN and len(self.fits) == 1
+        return self.fits[0].contradiction if own else None
+
+    @property
+    def links(self) -> list[Link | None]:
+        """For each variable, the way from its model's scale to the user's."""
+        return [fit.view.link for fit in self.fits]
+
+    @property
+    def logged(self) -> np.ndarray:
+        """The positions of the inputs that any model takes on a log scale."""
+        each = (fit.runs.space.active[fit.view.logged(fit.runs.space)] for fit in self.fits)
+        return np.unique(np.concatenate(list(each)))
+
+    @property
+    def remedy(self) -> str:
+        """What to do where its errors are too large."""
+        return self.fits[0].model.if_narrow
+
+    @cached_property
+    def failures(self) -> Failures:
+        """Where the simulator fails."""
+        return Failures.learn(self.runs)
+
+    def check(self, x: np.ndarray, extrapolate: bool) -> None:
+        """Refuse points outside the runs' range, and warn of those where runs fail."""
+        for fit in () if extrapolate else self.fits:
+            fit.runs.space.check(x)
+        if message := self.failures.warning(x):
+            warn(message)
+
+    def pack(self) -> tuple[Groups, Metadata]:
+        """The fits as a file holds them. Those of several variables each get a group."""
+        packed = [pack_fit(fit) for fit in self.fits]
+        groups, metadata = packed[0]
+        if len(packed) > 1:
+            groups = {"ensemble": pack_design(self.runs)}
+            for i, (own, _) in enumerate(packed):
+                groups |= archive.nest(f"variable_{i}", own)
+            each = [own for _, own in packed]
+            metadata = {"variables": each, "notes": notes.to_json(self.runs.notes)}
+        return groups | ({"learnt": archive.as_group(self.learnt)} if self.learnt else {}), metadata
+
+    def pack_with(
+        self, data: xr.Dataset, settings: Metadata, notes: list[str]
+    ) -> tuple[Groups, Metadata]:
+        """A result, and the fits with it."""
+        groups, metadata = self.pack()
+        own = {"emulator": metadata, "settings": settings, "notes": notes}
+        return {"result": data, **archive.nest("emulator", groups)}, own

@@ -1,0 +1,1 @@
+"""Opening what was saved, by this release or an earlier one."""
