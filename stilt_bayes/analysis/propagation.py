@@ -9,14 +9,14 @@ import xarray as xr
 from stilt_bayes.analysis.inputs import stated_prior
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.ensemble.columns import Labelled, named, unlabelled
+from stilt_bayes.ensemble.columns import Labelled, named
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.distribution import Mixture
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
-from stilt_bayes.support.arrays import pieces, power_of_two
+from stilt_bayes.support.arrays import pieces, power_of_two, stratified
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.summary import Summary
@@ -38,7 +38,7 @@ class Propagation(Result, Mixture):
         self._settle(mean, np.sqrt(self._variance))
 
     def _components(self) -> Iterator[tuple[slice, Components]]:
-        means, variances = unlabelled(self.data["means"]), unlabelled(self.data["variances"])
+        means, variances = self.data["means"].values, self.data["variances"].values
         step, dof = max(_PIECE // len(means), 1), self.settings["dof"]
         for link, at in zip(self.predictive.links, self.columns.slices):
             for start in range(at.start, at.stop, step):
@@ -47,8 +47,6 @@ class Propagation(Result, Mixture):
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)
-        if not self.settings.get("held_out"):  # format 1 has only the samples that it holds
-            return unlabelled(self.data["samples"])[rows]
         return self.predictive.held_out.at(self.data["points"].values[rows]).sample(1, random)[0]
 
     @property
@@ -68,8 +66,7 @@ class Propagation(Result, Mixture):
 
     @property
     def _share(self) -> np.ndarray:
-        own = self.data.get("emulator_variance", self.data["variances"].mean("sample"))
-        return unlabelled(own) / np.maximum(self._variance, 1e-300)
+        return self.data["emulator_variance"].values / np.maximum(self._variance, 1e-300)
 
     def _summary(self) -> Summary:
         share = f"The emulator adds {self._share.mean():.2%} of the variance, on average."
@@ -122,7 +119,7 @@ def _carried(predictive: Predictive, x: np.ndarray, random: np.random.Generator)
     columns = len(predictive.columns)
     samples, means, variances = np.empty((3, len(x), columns))
     # Each point stands for one regime, so that the whole is an equal mixture.
-    uniform, own = (random.spawn(1)[0].permutation(len(x)) + 0.5) / len(x), np.zeros(columns)
+    uniform, own = stratified(len(x), random.spawn(1)[0]), np.zeros(columns)
     size = power_of_two(_PIECE // columns, most=_SAMPLES)
     for rows in pieces(len(x), size):
         batches = predictive.at(x[rows], size if len(x) > size else 0)

@@ -1,96 +1,85 @@
 """Signs that observations and an emulator do not belong together. Each names a cause and a remedy.
 
-The limits are set far from what sound data gives, since a needless warning is a fault too.
+They are prior and posterior predictive checks (Box 1980; Gelman, Meng and Stern 1996). The limits
+are set far from what sound data gives, since a needless warning is a fault too.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.calibration.survey import Survey
-from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.calibration.prior_predictive import Comparison
 from stilt_bayes.ensemble.prior import InputPrior
-from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.common.model import Model
+from stilt_bayes.observations.observed import Observations
+from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support.arrays import strided
 from stilt_bayes.support.errors import listing
-from stilt_bayes.support.notes import by_variable
 
-_FAR = 6.0  # sds beyond every series of the survey, after their own range, that make an outlier
-_MANY, _STRAY = 200, 0.05
-_STRAINED = 3.0  # times its held-out sd, by which an emulator would have to err
-_EDGE, _STEEP = 0.08, 1.12
+_MAD_TO_SD = 1.47  # for a normal variable, about its sd over its median size
+_UNKNOWN_NOISE = 1 / 3  # of the output's spread, where nothing shows the noise
+_ALLOWED = 0.1  # of the output's spread: the least misfit that any sound simulator is allowed
+_FAR = (
+    6.0  # tolerances beyond every point of the prior, after their own range, that make an outlier
+)
+_OUTLIERS = 0.25  # where a larger share lies so far out, the whole misfits, and not some rows
+_MANY = 200  # observations, among which a few may stray, and by which a misfit is judged
+_NEIGHBOURS = 256  # points, whose distances from their nearest neighbours show what is usual
+_USUAL = 0.99  # the share of those distances that counts as usual
+_CHANCE = 10  # over the number of observations: what chance may add to a mean squared misfit
+_SUSPECT, _GROSS = 1.5, 2.0  # times the usual distance
+_LEAST_STEADY = 4  # observations that show an offset to be steady
+_KELVIN, _NEAR_KELVIN = 273.15, 0.15  # an offset within this share of it is taken for that
+_FACTOR = 2.0  # a smaller factor, up or down, points to no unit
+_HEAVY_TAILS = 2  # the emulator's sd counts so many times, before a best fit is said to miss
+_MISSED, _MISSED_BY_CHANCE = 1.5, 3  # sds; and further ones, over the root of the observations
+_STRAINED, _SURELY = 3.0, 0.05  # times its held-out sd, at this quantile of the posterior
+# A posterior that piles up has its median within this share of the range from the end, and within
+# this share of the way to the prior's nearer fifth; and its mode within this share of the range.
+_EDGE, _NEARER, _AT_END = 0.08, 0.4, 1e-3
+_STEEP = (
+    1.12  # mean distance from the end in sds: between an exponential's 1 and a half-normal's 1.32
+)
+_UNNARROWED = 0.75  # a posterior whose every sd is above this share of the prior's learnt little
 
 
-def _tolerance(seen: Observations, survey: Survey) -> np.ndarray:
-    """How far a sound observation may lie from the best series: an sd for each."""
-    noise = seen.sd
+def _tolerance(own: Comparison) -> np.ndarray:
+    """How far a sound observation may lie from the best point: an sd for each."""
+    seen, noise = own.seen, own.seen.noise.sd
     if noise is None:
         bends = np.abs(seen.bends())
-        noise = np.full(
-            len(seen.value), 0.6 * np.median(bends) if len(bends) >= 5 else survey.spread / 3
-        )
-    variance = seen.noise_variance(noise) + np.mean(survey.sd**2, axis=0)
-    if seen.position is not None:  # a field's cells differ in size, and each has its own slack
-        variance = variance + survey.mean.var(axis=0) + (0.1 * survey.mean.mean(axis=0)) ** 2
-    return np.sqrt(variance + (0.1 * survey.spread) ** 2 + 1e-300)
+        sd = _MAD_TO_SD * np.median(bends) if bends.size else _UNKNOWN_NOISE * own.spread
+        noise = np.full(len(seen), sd)
+    variance = seen.noise_variance(noise) + np.mean(own.sd**2, axis=0)
+    variance += own.discrepancy.slack(own.mean) + (_ALLOWED * own.spread) ** 2
+    return np.sqrt(variance + 1e-300)
 
 
-def for_each(
-    check: Callable[[Emulator, Observations, Survey], list[str]],
-    emulator: Emulator,
-    seen: Observations,
-    survey: Survey,
-) -> list[str]:
-    """A check of each observed variable. Among several, a message starts with the name."""
-    found = {part[0].ensemble.variable.name: check(*part) for part in survey.each(seen, emulator)}
-    names = emulator.ensemble.variables
-    return by_variable(names, [found.get(name, []) for name in names])
-
-
-def misfits(
-    emulator: Emulator, seen: Observations, survey: Survey, scaled: bool = False
-) -> list[str]:
-    """`before_sampling`, for each variable."""
-    return for_each(
-        lambda own, some, part: before_sampling(some, part, own.ensemble, scaled),
-        emulator,
-        seen,
-        survey,
-    )
-
-
-def before_sampling(
-    seen: Observations, survey: Survey, runs: Runs, scaled: bool = False
-) -> list[str]:
+def misfits(own: Comparison, scaled: bool = False) -> list[str]:
     """Values far outside every run, and misfits that no inputs can mend.
 
     `scaled` says that a factor on the simulator is estimated, so that a factor is no misfit.
     """
-    tolerance, mean = _tolerance(seen, survey), survey.mean
+    seen, tolerance, mean = own.seen, _tolerance(own), own.mean
     if scaled:
         mean = mean * np.maximum(_factors(seen.value, mean, tolerance), 0)[:, None]
     low, high = mean.min(axis=0), mean.max(axis=0)
     beyond = np.maximum(low - seen.value, seen.value - high)
-    far = beyond > _FAR * tolerance + np.maximum(high - low, 2 * survey.spread)
-    if seen.position is not None and len(far) > _MANY and far.mean() <= _STRAY:
-        # Any large map has a few cells that no run matches. The rest must speak for itself.
+    far = beyond > _FAR * tolerance + np.maximum(high - low, 2 * own.spread)
+    if len(far) > _MANY and far.mean() <= own.discrepancy.stray:
         seen, mean, tolerance = seen.take(~far), mean[:, ~far], tolerance[~far]
-    elif 0 < far.mean() <= 0.25:
+    elif 0 < far.mean() <= _OUTLIERS:
         at = np.flatnonzero(far)[0]
         return [
-            f"Row {listing(np.asarray(seen.row)[far])} of the observations lies far outside every "
+            f"Row {listing(seen.row[far])} of the observations lies far outside every "
             f"run: {seen.value[at]:.6g}, against {low[at]:.4g} to {high[at]:.4g}. If it is a fill "
             "value, declare it with missing=. Otherwise correct it or leave it out."
         ]
-    misfit = _misfit(seen, mean, tolerance, survey.spread, runs.variable.unit)
+    misfit = _misfit(seen, mean, tolerance, own.spread, own.discrepancy.variable.unit)
     return [misfit] if misfit else []
 
 
 def _factors(value: np.ndarray, mean: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """For each series, the factor that brings it nearest to the values."""
+    """For each point, the factor that brings it nearest to the values."""
     return mean @ (value / tolerance**2) / np.maximum(mean**2 @ tolerance**-2, 1e-300)
 
 
@@ -100,31 +89,32 @@ def _misfit(
     def distances(series: np.ndarray) -> np.ndarray:
         return np.sqrt(np.mean(((seen.value - series) / tolerance) ** 2, axis=1))
 
-    # A sound series lies about as far from the nearest of the survey as these do from each other.
-    some = (mean / tolerance)[:, :: -(-len(tolerance) // 200)]
-    apart = np.partition(cdist(some[:256], some, "sqeuclidean"), 1, axis=1)[:, 1] / some.shape[1]
-    usual = np.sqrt(np.quantile(apart, 0.99) + 1 + 10 / len(tolerance))
-    plain = distances(mean)
-    if plain.min() < 1.5 * usual:
+    # Sound data lies about as far from the nearest of the points as these do from each other.
+    some = (mean / tolerance)[:, strided(len(tolerance), _MANY)]
+    apart = (
+        np.partition(cdist(some[:_NEIGHBOURS], some, "sqeuclidean"), 1, axis=1)[:, 1]
+        / some.shape[1]
+    )
+    usual = np.sqrt(np.quantile(apart, _USUAL) + 1 + _CHANCE / len(tolerance))
+    as_given = distances(mean)
+    if as_given.min() < _SUSPECT * usual:
         return None
     offsets = (seen.value - mean) @ tolerance**-2 / np.sum(tolerance**-2)
     factors = _factors(seen.value, mean, tolerance)
     shifted = distances(mean + offsets[:, None])
     stretched = distances(mean * factors[:, None]) / np.maximum(np.abs(factors), 1)
-    size = np.sqrt(np.mean((seen.value - mean[plain.argmin()]) ** 2))
-    gross = plain.min() > 2 * usual and size > spread
-    steady = len(tolerance) >= 4 and shifted.min() < min(plain.min() / 2, usual)
+    size = np.sqrt(np.mean((seen.value - mean[as_given.argmin()]) ** 2))
+    gross = as_given.min() > _GROSS * usual and size > spread
+    steady = len(tolerance) >= _LEAST_STEADY and shifted.min() < min(as_given.min() / 2, usual)
     if steady and seen.baseline is None:
         offset = offsets[shifted.argmin()]
-        kelvin = abs(abs(offset) / 273.15 - 1) < 0.15
+        kelvin = abs(abs(offset) / _KELVIN - 1) < _NEAR_KELVIN
         cause = (
-            "That is the gap between kelvin and °C: convert them. If"
-            if kelvin
-            else "Check their unit. If"
+            "That is the gap between kelvin and °C: convert them" if kelvin else "Check their unit"
         )
         return (
             f"The observations lie a steady offset of about {f'{offset:.3g} {unit}'.strip()} from the "
-            f"runs, which no inputs within their range explain. {cause} they are anomalies, or "
+            f"runs, which no inputs within their range explain. {cause}. If they are anomalies, or "
             "their level is not comparable, give the reference period with baseline=."
         )
     if not gross:
@@ -134,7 +124,7 @@ def _misfit(
         f"the runs differ by {spread:.3g}. No result from them can be trusted."
     )
     factor = _factors(seen.value, mean.mean(axis=0)[None], tolerance)[0]
-    if stretched.min() < 2 * usual and not 0.5 < factor < 2:
+    if stretched.min() < _GROSS * usual and not 1 / _FACTOR < factor < _FACTOR:
         return (
             f"{text} They are about {factor:.2g} times the runs, so check their unit and sign. A "
             'unit in the header, as in "value (mm)", is converted.'
@@ -145,19 +135,21 @@ def _misfit(
     )
 
 
-def unexplained(seen: Observations, mean: np.ndarray, sd: np.ndarray) -> list[str]:
+def unexplained(best: Comparison) -> list[str]:
     """Without a discrepancy: whether even the best fit misses by more than the errors allow."""
-    if seen.sd is None:
+    seen = best.seen
+    if seen.noise.sd is None:
         return []
-    variance = seen.noise_variance(seen.sd) + 4 * sd**2
-    used = variance > 0
-    ratio = np.sqrt(np.sum((seen.value - mean)[used] ** 2 / variance[used]) / max(used.sum(), 1))
-    return [] if ratio < 1.5 + 3 / np.sqrt(len(mean)) else [_missed(ratio, "their error")]
+    variance = seen.noise_variance(seen.noise.sd) + (_HEAVY_TAILS * best.sd[0]) ** 2
+    used, misses = variance > 0, seen.value - best.mean[0]
+    ratio = np.sqrt(np.sum(misses[used] ** 2 / variance[used]) / max(used.sum(), 1))
+    allowed = _MISSED + _MISSED_BY_CHANCE / np.sqrt(len(seen))
+    return [] if ratio < allowed else [_missed(ratio, "their error")]
 
 
 def strained(factors: np.ndarray) -> list[str]:
     """Without a discrepancy: whether the fit needs emulator errors far beyond their usual size."""
-    if np.quantile(factors, 0.05) < _STRAINED**2:
+    if np.quantile(factors, _SURELY) < _STRAINED**2:
         return []
     return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error")]
 
@@ -171,23 +163,23 @@ def _missed(ratio: float, yardstick: str) -> str:
 
 
 def piled(
-    law: InputPrior, posterior: Float[np.ndarray, "draw input"], best: np.ndarray
+    prior: InputPrior, posterior: Float[np.ndarray, "draw input"], best: np.ndarray
 ) -> list[str]:
     """The inputs that the observations push against an end of their range.
 
-    A truth that merely lies near an end leaves a half-normal there, whose mean distance from the
-    end is 1.32 sds. One beyond it leaves an exponential, for which that is 1.
+    A truth that merely lies near an end leaves a half-normal there. One beyond it leaves an
+    exponential.
     """
     found = []
-    for i in (i for i in law.free if i not in law.levels):
-        width = law.upper[i] - law.lower[i]
-        ordinary = np.quantile(law.sample(512, 0)[:, i], [0.2, 0.8])
-        for side, end, edge in zip(("lower", "upper"), (law.lower[i], law.upper[i]), ordinary):
+    for i in (i for i in prior.free if i not in prior.levels):
+        own = prior.marginals[i]
+        width, fifths = own.upper - own.lower, own.quantile(np.array([1, 4]) / 5)
+        for side, end, fifth in zip(("lower", "upper"), (own.lower, own.upper), fifths):
             distance = np.abs(posterior[:, i] - end)
-            near = np.median(distance) < min(_EDGE * width, 0.4 * abs(edge - end))
-            peaked = abs(best[i] - end) < 1e-3 * width
+            near = np.median(distance) < min(_EDGE * width, _NEARER * abs(fifth - end))
+            peaked = abs(best[i] - end) < _AT_END * width
             if near and peaked and distance.mean() < _STEEP * distance.std():
-                found.append(f"{law.space.names[i]} ({side}, {end:.4g})")
+                found.append(f"{prior.space.names[i]} ({side}, {end:.4g})")
     if not found:
         return []
     return [
@@ -197,22 +189,25 @@ def piled(
     ]
 
 
-def too_poor(model: Model, outcome: str) -> str:
+def too_poor(predictive: Predictive, outcome: str) -> str:
     """The warning that the emulator, and not the observations, is what limits an answer."""
     return (
-        f"The emulator is too poor to tell inputs apart: {outcome}. {model.if_narrow} If the "
+        f"The emulator is too poor to tell inputs apart: {outcome}. {predictive.remedy} If the "
         "simulator is noisy, average its output over time or over repeated runs."
     )
 
 
-def uninformed(seen: Observations, survey: Survey, narrowest: float, model: Model) -> list[str]:
-    """Whether a calibration learnt next to nothing, for which the emulator's error is to blame."""
-    error = np.median(np.sqrt(np.mean(survey.sd**2, axis=1)))
-    noise = np.sqrt(np.mean(seen.sd**2)) if seen.sd is not None else seen.roughness() or 0.0
-    if narrowest < 0.75 or error < max(2 * noise, 0.5 * survey.spread):
+def uninformed(own: Comparison, narrowest: float) -> list[str]:
+    """Whether a calibration learnt next to nothing, for which the emulator's error is to blame.
+
+    It is, where that error is twice the noise and half of all that the inputs do.
+    """
+    error, sd = np.median(np.sqrt(np.mean(own.sd**2, axis=1))), own.seen.noise.sd
+    noise = own.seen.roughness() or 0.0 if sd is None else np.sqrt(np.mean(sd**2))
+    if narrowest < _UNNARROWED or error < max(2 * noise, own.spread / 2):
         return []
     outcome = (
         f"its error at the observations is {error:.3g}, where the inputs move the output by "
-        f"{survey.spread:.3g}, and so the posterior is little more than the prior"
+        f"{own.spread:.3g}, and so the posterior is little more than the prior"
     )
-    return [too_poor(model, outcome)]
+    return [too_poor(own.predictive, outcome)]

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Float, Int, PyTree
 
-from stilt_bayes.calibration import discrepancy
-from stilt_bayes.calibration.likelihood import CalibrationData
+from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy_covariance, of_variables
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters
+from stilt_bayes.observations.discrepancy import Locations
 
 
 @pytree
@@ -17,8 +17,8 @@ class Subject:
     """What is projected."""
 
     point: Int[Array, ""]  # which of `CalibrationData.points`
-    places: Float[Array, "column 6+control"]  # where the series lies, for the discrepancy
-    supports: Float[Array, "support 6+control"]  # places that stand for all, and then the knots
+    places: Locations  # where the series lies, for the discrepancy
+    supports: Locations  # places that stand for all, and then the knots
     baselines: Float[Array, "anomaly column"]  # the weights of each mean that is taken off
     members: Float[Array, "anomaly column"]  # a mask of that variable's columns
     anchored: Float[Array, "anomaly 1"]  # whether it is taken off the discrepancy too
@@ -38,19 +38,21 @@ class Subject:
 
 
 def _case(data: CalibrationData, values: Parameters, categories: Array) -> Forecast:
-    """One case, drawn by its probability given the observations, with the draw's own `luck`."""
+    """One case, drawn by its probability given the observations, with the draw's own uniform variate."""
     cases, logs = data.forecasts(values, categories)
     if len(logs) > 1:
         logs += jax.vmap(data.log_density, (None, 0))(values, cases)
-    chosen = jnp.sum(values["luck"] >= jnp.cumsum(jax.nn.softmax(logs))[:-1])
+    chosen = jnp.sum(values["uniform"] >= jnp.cumsum(jax.nn.softmax(logs))[:-1])
     return jax.tree.map(lambda leaf: leaf[chosen], cases)
 
 
-def _discrepancy_roots(values: Parameters, subject: Subject, knots: Array) -> tuple[Array, Array]:
+def _discrepancy_roots(
+    values: Parameters, subject: Subject, knots: Locations
+) -> tuple[Array, Array]:
     """Roots (support, ·) of the discrepancy's covariance: along the series, and at the knots."""
-    matrix = discrepancy.covariance(values, subject.supports, subject.supports)
+    matrix = discrepancy_covariance(values, subject.supports, subject.supports)
     root = jnp.linalg.cholesky(matrix + 1e-9 * matrix * jnp.eye(len(matrix)))
-    links = (discrepancy.covariance(values, subject.supports, at) for at in (subject.places, knots))
+    links = (discrepancy_covariance(values, subject.supports, at) for at in (subject.places, knots))
     along, at_knots = (solve_triangular(root, link, lower=True) for link in links)
     return along, at_knots
 
@@ -72,10 +74,10 @@ def _prior(
         maps = jnp.zeros((len(data.maps), *baselines.shape)).at[subject.point].set(baselines)
         variance += subject.correction(cross(maps, spread @ baselines.T))
     if subject.real:
-        at_knots = discrepancy.covariance(values, data.knots, subject.places)
+        at_knots = discrepancy_covariance(values, data.knots, subject.places)
         link += subject.anomaly(data.knot_maps @ at_knots, True)
-        sd = discrepancy.own(values, "discrepancy_sd", data.column_owners)
-        variance += (sd * subject.places[:, -2]) ** 2
+        sd = of_variables(values, "discrepancy_sd", data.column_owners)
+        variance += (sd * subject.places.amplitude) ** 2
         if len(baselines):
             root = _discrepancy_roots(values, subject, data.knots)[0]
             variance += subject.correction(baselines @ root.T @ root, True)
@@ -105,6 +107,7 @@ def paths(
 ) -> Float[Array, "draw repeat column"]:
     """Joint samples. Each is drawn with its own summaries, and then moved by what those miss.
 
+    This is Matheron's rule (Wilson et al. 2020).
     `noise` is led by (draw, repeat): a choice among the emulator's draws, and standard normal
     numbers for its error (point, rank), the discrepancy (support) and the noise (summary).
     """

@@ -7,13 +7,17 @@ observed. The cutoff is what 99% of these implausibilities stay under.
 import numpy as np
 from scipy import special
 
-from stilt_bayes.calibration.survey import Expected
+from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.support.arrays import spaced
 
 RATE = 0.01  # at which the truth may be lost
-LEAST = 3.0
-_TRIALS = 4000
-_INFLATIONS = (1.0, 1.5, 2.25, 3.4)
+LEAST = 3.0  # by the three-sigma rule (Pukelsheim 1994), which history matching usually takes
+# So many trials put 40 beyond the cutoff. They are fewer where they would hold too many values.
+_TRIALS, _LEAST_TRIALS, _VALUES = 4000, 500, 10_000_000
+# The sd of the logarithm of the blur: this much, and this much more over the root of the runs.
+_BLUR, _BLUR_OF_FEW = 0.15, 1.5
+_INFLATIONS = (1.0, 1.5, 2.25, 3.4)  # steps of a half, finer than the runs could tell apart
+_SHARPNESS = 8  # of the smooth step that counts a point as kept, so that no single run decides
 _MOST_RUNS = 64  # that stand for the space, when inflations are compared
 
 
@@ -26,20 +30,17 @@ class Trials:
     """Held-out runs, observed as the real system was."""
 
     def __init__(self, expected: Expected, tolerance: np.ndarray, rank: int, seed: int) -> None:
-        emulator, seen = expected.emulator, expected.seen
-        actual, errors, sd = emulator.predictive.regressed.held_out_runs()
+        seen, (actual, errors, sd) = expected.seen, expected.predictive.held_out_runs()
         self._actual, self._errors = actual @ seen.weights.T, errors @ seen.weights.T
         self._sd = expected.sd(sd[:, seen.columns])
         self._tolerance, self._rank = tolerance, rank
         random, runs = np.random.default_rng(seed), len(self._errors)
-        count = int(np.clip(1e7 // len(tolerance), min(runs, 500), _TRIALS))
+        count = int(np.clip(_VALUES // len(tolerance), min(runs, _LEAST_TRIALS), _TRIALS))
         # Each setting of the controls is another point, so it gets another run's error.
         settings, group = seen.groups()
-        rows = np.stack([np.resize(random.permutation(runs), count) for _ in settings], axis=1)[
-            :, group
-        ]
+        rows = np.stack([np.resize(random.permutation(runs), count) for _ in settings])[group].T
         # A new run may be missed by more than any of these few, so their errors are blurred in size.
-        blur = np.exp((0.15 + 1.5 * runs**-0.5) * random.standard_normal((count, 1)))
+        blur = np.exp((_BLUR + _BLUR_OF_FEW / np.sqrt(runs)) * random.standard_normal((count, 1)))
         noise = np.sqrt(tolerance) * random.standard_normal(rows.shape)
         self._misses = np.abs(blur * np.take_along_axis(self._errors, rows, 0) + noise)
         self._sizes = np.take_along_axis(self._sd, rows, 0)
@@ -68,7 +69,11 @@ class Trials:
                 largest(np.abs(x - predicted) / spread, self._rank) for x in self._actual[some]
             ]
             return float(
-                np.mean(special.expit(8 * (1 - np.array(found) / self.cutoff(inflation)))[others])
+                np.mean(
+                    special.expit(_SHARPNESS * (1 - np.array(found) / self.cutoff(inflation)))[
+                        others
+                    ]
+                )
             )
 
         return min(_INFLATIONS, key=kept)

@@ -12,7 +12,7 @@ from stilt_bayes.support.errors import listing
 
 Draws = Float[np.ndarray, "draw input"]
 _FALSE_ALARM = 0.002  # over all pairs of variables
-_NARROWED = 0.8
+_NARROWED = 0.8  # of the prior's sd: a variable that leaves more says little of an input
 
 
 def conflicts(alone: Mapping[str, Draws], prior: Draws, names: list[str]) -> list[str]:

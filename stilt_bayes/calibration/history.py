@@ -1,6 +1,8 @@
-"""History matching: rule out the inputs that cannot have produced the observations."""
+"""History matching: rule out the inputs that cannot have produced the observations.
 
-from collections.abc import Mapping
+Waves follow Vernon, Goldstein and Bower (2010).
+"""
+
 from typing import Any
 
 import numpy as np
@@ -8,25 +10,32 @@ from scipy import special
 
 from stilt_bayes.calibration import checks
 from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
-from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of, rounding
-from stilt_bayes.calibration.region import explore
-from stilt_bayes.calibration.survey import Expected, Survey, held_law
+from stilt_bayes.calibration.expected import Expected, prior_beside
+from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of
+from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.region import Region, RegionSearch
+from stilt_bayes.calibration.tolerance import tolerance_of
 from stilt_bayes.emulator.core import Emulator, predictive_of
-from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.predictive.failures import LIKELY
+from stilt_bayes.predictive.failures import LIKELY, Failures
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_count, warn
 from stilt_bayes.support.progress import show_progress
 
 _WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the region than this
 _CHECKED = 128  # points of the region at which that is judged
+_RESOLVED = 0.02  # so few points cannot tell a smaller share
 _ENOUGH = 200  # points of an earlier wave to go on from
-_SURVEYED = 30_000_000  # predicted values
-_DEFAULT_DISCREPANCY = 0.1  # of the runs' sd at each observation's time
+_VALUES = 30_000_000  # that the first search of the space may predict
+_ROUNDING = 1e-9  # relative
+_FAILING = 0.1  # the share of the region in which runs fail, from which that is worth a note
+_NEARLY_ALL = 0.8  # of the space: where so much is kept, the match has told little
+_TRUTHS, _OTHERS = 32, 256  # points of the prior that show what an exact emulator would keep
 
 
 def history_match(
@@ -46,7 +55,7 @@ def history_match(
     progress: bool | None = None,
     **reading: Any,
 ) -> HistoryMatch:
-    """Find the inputs whose output is not too far from the observations.
+    """Find the inputs whose output is not too far from the observations (Craig et al. 1997).
 
     An observation's implausibility is its distance from the emulator's mean, over the root of the
     summed variances of the observation, the discrepancy and the emulator's held-out error.
@@ -69,60 +78,62 @@ def history_match(
         progress: As for `fit`.
         **reading: As for `calibrate`.
     """
-    predictive_of(emulator)
+    predictive = predictive_of(emulator)
     doubts: list[str] = []
     reading |= {"sd": sd, "baseline": baseline, "average": average}
-    seen, notes = read_observations(observations, emulator.ensemble, doubts=doubts, **reading)
-    if check_count("rank", rank) > (count := len(seen.value)):
-        raise InputError(f"rank is {rank}, but there are only {count} observations. Lower it.")
+    seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
+    if check_count("rank", rank) > len(seen):
+        raise InputError(f"rank is {rank}, but there are only {len(seen)} observations. Lower it.")
     if cutoff is not None and not cutoff > 0:
         raise InputError(f"cutoff must be positive, such as 3, not {cutoff!r}.")
-    shape = check_count("samples", samples), len(emulator.ensemble.inputs)
+    shape = check_count("samples", samples), len(predictive.runs.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
-    first = emulator if within is None else _first_wave(emulator, within)
+    first = predictive if within is None else _first_wave(predictive.runs, within)
     fixed = {**(within.settings.get("fixed", {}) if within else {}), **(fixed or {})}
-    alike = first.ensemble.columns.text == emulator.ensemble.columns.text
-    alike = alike and first.ensemble.variables == emulator.ensemble.variables
-    tolerance = _tolerance(first if alike else emulator, seen, discrepancy, notes)
-    law = held_law(first, seen, fixed, False)
+    alike = first.columns.matches(predictive.columns)
+    tolerance = tolerance_of(seen, (first if alike else predictive).runs, discrepancy, notes)
+    prior = prior_beside(first, seen, fixed, False)
     with show_progress(progress):
-        expected = Expected(emulator, seen)
-        survey = Survey.of(expected, law, seed)
-        doubts += checks.misfits(emulator, seen, survey)
+        expected = Expected.of(predictive, seen)
+        checked = PriorPredictive.of(expected, prior, seed)
+        doubts += checked.check(checks.misfits)
         for message in doubts:
             warn(message)
         trials = Trials(expected, tolerance, rank, seed)
         inflation = trials.best_inflation() if cutoff is None else 1.0
         later = [] if cutoff is None else _too_low(trials, cutoff)
         cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
-        own = measure_of(expected, tolerance, rank, inflation)
-        most = _SURVEYED // emulator.ensemble.y.shape[1]
-        cube, fraction, least = _region(own, cutoff, law, within, fixed, (samples, seed, most))
-    limit = None
-    if len(cube):
-        exact = _kept_if_exact(expected, law.transform(cube), tolerance, rank)
+        search = RegionSearch(cutoff, samples, seed, _VALUES // len(predictive.columns))
+        region = _region(
+            search, measure_of(expected, tolerance, rank, inflation), prior, within, fixed
+        )
+    x, limit = prior.transform(region.cube), None
+    if len(x):
+        exact = _kept_if_exact(expected, x, tolerance, rank)
         limit = "emulator" if exact < _WORTH else "observations"
-        if poor := _too_poor(emulator, survey, tolerance, rank, fraction):
-            later.append(poor)
-        notes += [_outlook(exact), *_failing(emulator, law.transform(cube))]
+        later += _too_poor(checked, tolerance, rank, region.fraction)
+        notes += [_outlook(exact), *_failing(predictive.failures, x)]
     if inflation > 1:
         notes.append(
             f"Held-out errors have heavy tails, so the emulator's sd counts {inflation:g} times."
         )
     data = seen.to_dataset().assign(
-        samples=(("sample", "input"), law.transform(cube)),
-        cube=(("sample", "free_input"), cube),
+        samples=(("sample", "input"), x),
+        cube=(("sample", "free_input"), region.cube),
         tolerance=("observation", tolerance),
-        free=("free_input", law.free),
+        free=("free_input", prior.free),
     )
-    settings = {"fraction": fraction, "cutoff": float(cutoff), "rank": int(rank), "least": least}
-    extra = {
+    settings = {
+        "fraction": region.fraction,
+        "least": region.least,
+        "cutoff": float(cutoff),
+        "rank": int(rank),
         "inflation": inflation,
         "warnings": doubts + later,
         "limited_by": limit,
-        "fixed": _plain(fixed),
+        "fixed": _as_json(fixed),
     }
-    result = HistoryMatch(emulator, data, {**settings, **extra}, notes + law.notes, within)
+    result = HistoryMatch(emulator, data, settings, notes + prior.notes, within)
     for message in result.warnings[len(doubts) :]:
         warn(message)
     return result
@@ -139,53 +150,48 @@ def _too_low(trials: Trials, cutoff: float) -> list[str]:
     ]
 
 
-def _first_wave(emulator: Emulator, within: object) -> Emulator:
+def _first_wave(runs: Runs, within: object) -> Predictive:
     if not isinstance(within, HistoryMatch):
         raise InputError(f"within= takes an earlier history match, not a {type(within).__name__}.")
-    runs, before = emulator.ensemble, within.ensemble
-    if (runs.inputs, runs.categories) != (before.inputs, before.categories):
+    if (runs.inputs, runs.categories) != (within.ensemble.inputs, within.ensemble.categories):
         raise InputError(
             "The earlier match has other inputs or categories, or another order of them. Fit this "
             "emulator to combine([earlier runs, new runs]), or leave out within=."
         )
-    return within.waves[0].emulator
+    return within.waves[0].predictive
 
 
 def _region(
+    search: RegionSearch,
     own: Measure,
-    cutoff: float,
-    law: InputPrior,
+    prior: InputPrior,
     within: HistoryMatch | None,
     fixed: ByName,
-    search: tuple[int, int, int],
-) -> tuple[np.ndarray, float, float]:
-    """As `explore`. Where it can, it goes on from the earlier wave's points.
-
-    `search` holds its count, seed and most.
-    """
+) -> Region:
+    """What is not ruled out. Where it can, the search goes on from the earlier wave's points."""
     held = None if within is None else within.settings.get("fixed")
-    same = held == _plain(fixed) and len(held or ()) == len(fixed)
+    same = held == _as_json(fixed) and len(held or ()) == len(fixed)
     if within is None or not same or within.data.sizes["sample"] < _ENOUGH:
-        measure = chained(own, cutoff, within)
-        return explore(lambda u: measure(law.transform(u)), len(law.free), cutoff, *search)
+        measure = chained(own, search.cutoff, within)
+        return search.explore(lambda u: measure(prior.transform(u)), len(prior.free))
 
     def inside(u: np.ndarray) -> np.ndarray:
-        x, values = law.transform(u), np.full(len(u), np.inf)
-        if (kept := within.measure(x) <= within.cutoff * (1 + 1e-9)).any():
+        x, values = prior.transform(u), np.full(len(u), np.inf)
+        if (kept := within.measure(x) <= within.cutoff * (1 + _ROUNDING)).any():
             values[kept] = own(x[kept])
         return values
 
-    start = within.data["cube"].values
-    cube, share, least = explore(inside, len(law.free), cutoff, *search, start=start)
-    return cube, share * within.fraction, least
+    found = search.explore(inside, len(prior.free), start=within.data["cube"].values)
+    return found._replace(fraction=found.fraction * within.fraction)
 
 
-def _plain(fixed: ByName) -> dict[str, object]:
+def _as_json(fixed: ByName) -> dict[str, object]:
     """The values and ranges, as a file can hold them."""
     return {k: np.asarray(v).tolist() for k, v in fixed.items() if not hasattr(v, "log_prob")}
 
 
 def _exact_cutoff(tolerance: np.ndarray) -> float:
+    """The cutoff for normal errors, by Bonferroni's bound."""
     return max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
 
 
@@ -202,18 +208,15 @@ def _outlook(exact: float) -> str:
             "The observations are now the limit, so another wave would rule out little. More or "
             "better observations would."
         )
-    share = f"about {exact:.0%}" if exact >= 0.02 else "under 2%"
+    share = f"about {exact:.0%}" if exact >= _RESOLVED else f"under {_RESOLVED:.0%}"
     return (
         f"The emulator is the limit: an exact one would keep {share} of this region. Another wave of "
         "runs inside it is worth it."
     )
 
 
-def _failing(emulator: Emulator, x: np.ndarray) -> list[str]:
-    if (
-        emulator.predictive.failures.classifier is None
-        or (share := np.mean(emulator.predictive.failures(x) > LIKELY)) < 0.1
-    ):
+def _failing(failures: Failures, x: np.ndarray) -> list[str]:
+    if failures.classifier is None or (share := np.mean(failures(x) > LIKELY)) < _FAILING:
         return []
     return [
         f"In {share:.0%} of this region the simulator fails. That is not ruled out, and no further "
@@ -222,61 +225,15 @@ def _failing(emulator: Emulator, x: np.ndarray) -> list[str]:
 
 
 def _too_poor(
-    emulator: Emulator, survey: Survey, tolerance: np.ndarray, rank: int, fraction: float
-) -> str | None:
-    """A warning, where the emulator keeps nearly all the space and an exact one would not."""
-    if fraction < 0.8:
-        return None
-    # How much would stay, if any one of its own series were observed?
-    scaled, cutoff = survey.mean[:256] / np.sqrt(tolerance), _exact_cutoff(tolerance)
-    ideal = np.mean([largest(np.abs(scaled - series), rank) <= cutoff for series in scaled[:32]])
-    if ideal > fraction / 2:
-        return None
+    checked: PriorPredictive, tolerance: np.ndarray, rank: int, fraction: float
+) -> list[str]:
+    """A warning, where the emulator keeps nearly all the space and an exact one would keep half."""
+    if fraction < _NEARLY_ALL:
+        return []
+    # How much would stay, if its own output at any one point were observed?
+    scaled, cutoff = checked.mean[:_OTHERS] / np.sqrt(tolerance), _exact_cutoff(tolerance)
+    ideal = np.mean([largest(np.abs(scaled - truth), rank) <= cutoff for truth in scaled[:_TRUTHS]])
     outcome = (
         f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
     )
-    return checks.too_poor(emulator.parts[0].fit.model, outcome)
-
-
-def _tolerance(
-    emulator: Emulator, seen: Observations, given: Table, notes: list[str]
-) -> np.ndarray:
-    """The variance of the noise and the discrepancy at each observation, which is never quite zero."""
-    found, said = [], []  # type: ignore[var-annotated]
-    for i, own in seen.split(emulator.ensemble.columns).items():
-        part = emulator.parts[i]
-        sd = given.get(part.ensemble.variable.name) if isinstance(given, Mapping) else given
-        noise = own.noise_variance(_noise_sd(own, said))
-        found.append(noise + _discrepancy_sd(part, own, sd, said) ** 2 + rounding(part))
-    notes += dict.fromkeys(said)
-    return np.concatenate(found)
-
-
-def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:
-    if seen.sd is not None:
-        return seen.sd
-    if seen.position is not None or (sd := seen.roughness()) is None:
-        raise InputError(
-            "The observations' noise cannot be estimated: they are too few, or no series. Give sd=."
-        )
-    notes.append(
-        f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides)."
-    )
-    return np.full(len(seen.value), sd)
-
-
-def _discrepancy_sd(
-    emulator: Emulator, seen: Observations, given: Table, notes: list[str]
-) -> np.ndarray:
-    if given is None or given is True:
-        notes.append(
-            "The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides)."
-        )
-        return _DEFAULT_DISCREPANCY * (emulator.ensemble.y @ seen.weights.T).std(axis=0)
-    values = as_numbers(given, "discrepancy=")
-    if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
-        raise InputError(
-            f"discrepancy= needs an sd of zero or more, or one for each of the {len(seen.value)} "
-            "observations that are used."
-        )
-    return np.broadcast_to(values, seen.value.shape)
+    return [] if ideal > fraction / 2 else [checks.too_poor(checked.expected.predictive, outcome)]

@@ -7,6 +7,7 @@ likelihood is that of r linear summaries of the observations; with few observati
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,44 +15,74 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
-from stilt_bayes.calibration import discrepancy
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.runtime import Array, pytree
-from stilt_bayes.models.common.predictor import InputMap, forecasts
-from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Priors, draw
+from stilt_bayes.gp.kernels import matern52, squared_distance
+from stilt_bayes.gp.runtime import Array, Numeric, pytree
+from stilt_bayes.models.common.predictor import Predictor, forecasts
+from stilt_bayes.models.common.surrogate import Parameters, Priors, draw
+from stilt_bayes.observations.discrepancy import Locations
 
 # A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
 # is wide, so that the mere size of a misfit says little about the inputs.
 ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
 # Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
 SCATTER = "scatter"
-_OTHER_CASES = 4
+_OTHER_CASES = 4  # of regimes, beside the likeliest. Each costs a factorisation
+
+
+class Remainder(NamedTuple):
+    """All of the observations that the summaries leave out, which is taken to be noise."""
+
+    number: Numeric
+    squares: Numeric  # their sum
+    least: Numeric  # the least variance that it can have
+
+
+def of_variables(values: Parameters, name: str, owners: Array) -> Array:
+    """A parameter at each of some variables' positions; 1 where the model lacks it."""
+    found = jnp.asarray(values.get(name, 1.0))
+    return found[owners] if found.ndim else jnp.full(len(owners), found)
+
+
+def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Array:
+    """A Matérn 5/2 covariance within each variable, and none between variables."""
+
+    def scaled(at: Locations) -> tuple[Array, Array]:
+        time = at.time / of_variables(values, "discrepancy_range", at.variable)
+        controls = at.controls / values.get("control_range", 1.0)
+        position = at.position / of_variables(values, "space_range", at.variable)[:, None]
+        sd = at.amplitude * of_variables(values, "discrepancy_sd", at.variable)
+        return jnp.column_stack([time, controls, position]), sd
+
+    (first, size), (second, other) = scaled(a), scaled(b)
+    same = a.variable[:, None] == b.variable
+    return same * size[:, None] * other * matern52(squared_distance(first, second))
 
 
 @pytree
 class CalibrationData:
     """The emulator, and the observations reduced to r summaries."""
 
-    surrogate: Forecaster
-    states: PyTree  # led by regimes; or in format 1, by draws
+    emulator: Predictor
     # A row for each setting of the controls, with the fixed inputs.
     points: Float[Array, "point input"]
     numeric: Array  # the positions of θ among the inputs
     text: Array  # the positions of the inputs to be learnt that take only some values
-    levels: Float[Array, "text level"]  # those values, among which the parameter `choice` picks
-    input_priors: dict[str, dist.Distribution]  # by position in θ, beyond its uniform prior
     maps: Float[Array, "point term column"]  # from the simulator's series to the summaries
     summaries: Float[Array, " term"]  # whose noise is white: of sd 1 where it is known
-    # By variable: the count, the sum of squares and the least variance of all that they leave out.
-    rest: Float[Array, "variable 3"]
     summary_owners: Int[Array, " term"]  # the position of each one's variable
     column_owners: Int[Array, " column"]
-    knots: Float[Array, "knot 6+control"]  # the rows at which the discrepancy is defined
+    knots: Locations  # at which the discrepancy is defined
     knot_maps: Float[Array, "term knot"]
-    prepare: InputMap
+    # The rest is for sampling alone.
+    levels: Float[
+        Array, "text level"
+    ]  # the values of the inputs at `text`, among which `choice` picks
+    input_priors: dict[str, dist.Distribution]  # by position in θ, beyond its uniform prior
+    rest: Remainder | None  # by variable
 
     def categories(self, choice: Array) -> Array:
         """The values of the inputs at `text`, (..., text), for NumPy and JAX alike."""
@@ -63,9 +94,9 @@ class CalibrationData:
         A case says which regime holds at each setting of the controls.
         """
         x = jnp.asarray(self.points).at[:, self.numeric].set(values["theta"])
-        query = Points(self.prepare(x.at[:, self.text].set(categories)), joint=True)
-        each = forecasts(self.surrogate, self.states, query)
-        scale = discrepancy.own(values, "scale", self.column_owners)
+        query = Points(self.emulator.inputs(x.at[:, self.text].set(categories)), joint=True)
+        each = forecasts(self.emulator.surrogate, self.emulator.states, query)
+        scale = of_variables(values, "scale", self.column_owners)
         gain = jax.vmap(jnp.multiply, (0, None))(each.gain, scale[None])
         gain *= jnp.sqrt(values.get(ERROR_FACTOR, 1.0))
         each = replace(each, mean=scale * each.mean, gain=gain)
@@ -89,8 +120,8 @@ class CalibrationData:
 
     def noise(self, values: Parameters, owners: Array) -> Array:
         """The sd of the whitened noise, for some variables."""
-        sd = discrepancy.own(values, "noise_sd", owners)
-        return jnp.hypot(sd, discrepancy.own(values, SCATTER, owners)) if SCATTER in values else sd
+        sd = of_variables(values, "noise_sd", owners)
+        return jnp.hypot(sd, of_variables(values, SCATTER, owners)) if SCATTER in values else sd
 
     def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
@@ -100,7 +131,7 @@ class CalibrationData:
         if len(offsets) > 1:
             total += offsets.T @ offsets / len(offsets)
         if "discrepancy_sd" in values:
-            at_knots = discrepancy.covariance(values, self.knots, self.knots)
+            at_knots = discrepancy_covariance(values, self.knots, self.knots)
             total += self.knot_maps @ at_knots @ self.knot_maps.T
         total += 1e-12 * total * jnp.eye(len(total))
         return means.mean(axis=0), total, offsets
@@ -125,7 +156,7 @@ def calibration_model(data: CalibrationData, priors: Priors) -> None:
     cases, logs = data.forecasts(values, data.categories(values.get("choice", jnp.zeros(0))))
     logs += jax.vmap(data.log_density, (None, 0))(values, cases)
     numpyro.factor("observations", jax.nn.logsumexp(logs))
-    if "noise_sd" in values or SCATTER in values:
-        count, squares, least = data.rest.T
+    if data.rest is not None and ("noise_sd" in values or SCATTER in values):
+        count, squares, least = map(jnp.asarray, data.rest)
         variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
         numpyro.factor("rest", -0.5 * jnp.sum(count * jnp.log(variance) + squares / variance))

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.calibration.cutoff import largest
-from stilt_bayes.calibration.survey import Expected
-from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.observations import Observations
+from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
+from stilt_bayes.support.arrays import pieces
 from stilt_bayes.support.errors import counted
 from stilt_bayes.support.summary import Summary
 
-_DRAWS = 16  # of a posterior, in format 1
+_PIECE = 2_000_000  # predicted values that are held at once
 Measure = Callable[[np.ndarray], np.ndarray]  # from points (point, input) to implausibilities
 
 
@@ -69,8 +69,8 @@ class HistoryMatch(Result):
         return groups | archive.nest("earlier", before), {**metadata, "earlier": about}
 
     @cached_property
-    def observations(self) -> Observations:
-        return Observations.from_dataset(self.data, self.ensemble.columns)
+    def observations(self) -> ObservationModel:
+        return ObservationModel.from_dataset(self.data, self.ensemble)
 
     @property
     def samples(self) -> pd.DataFrame:
@@ -87,7 +87,7 @@ class HistoryMatch(Result):
 
     def joint_inputs(self) -> pd.DataFrame:
         """`samples`, with any one setting of the controls."""
-        return self.observations.with_controls(self.ensemble.space, self.data["samples"].values)
+        return self.observations.with_controls(self.data["samples"].values)
 
     def implausibility(self, points: Table, extrapolate: bool = False) -> xr.DataArray:
         """The implausibility of some points, (point,). Control inputs need not be given.
@@ -103,12 +103,7 @@ class HistoryMatch(Result):
     @cached_property
     def measure(self) -> Measure:
         tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
-        if "inflation" not in self.settings:  # format 1 has the model's own errors
-            expected = Expected(
-                self.emulator, self.observations, self.emulator.fit.predictor(_DRAWS)
-            )
-            return measure_of(expected, tolerance + rounding(self.emulator), rank, 1.0)
-        expected = Expected(self.emulator, self.observations)
+        expected = Expected.of(self.predictive, self.observations)
         own = measure_of(expected, tolerance, rank, self.settings["inflation"])
         return chained(own, self.cutoff, self.earlier)
 
@@ -132,7 +127,7 @@ class HistoryMatch(Result):
         return self.settings.get("warnings", []) + ([] if self.fraction else [text])
 
     def headline(self) -> str:
-        count = counted(len(self.observations.value), "observation")
+        count = counted(len(self.observations), "observation")
         count += f" in {len(self.waves)} waves" if self.earlier else ""
         return (
             f"{self.fraction * 100:.3g}% of the input space is not ruled out by {count} "
@@ -146,14 +141,14 @@ class HistoryMatch(Result):
 
 def measure_of(expected: Expected, tolerance: np.ndarray, rank: int, inflation: float) -> Measure:
     """The function from points (point, input) to their implausibility."""
-    size = max(2_000_000 // max(expected.predictor.columns, len(tolerance)), 1)
+    size = max(_PIECE // max(expected.predictor.columns, len(tolerance)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:
         mean, sd = expected.nearest(x, tolerance)
         spread = np.sqrt(tolerance + (inflation * sd) ** 2)
         return largest(np.abs(expected.seen.value - mean) / spread, rank)
 
-    return lambda x: np.concatenate([piece(x[i : i + size]) for i in range(0, len(x), size)])
+    return lambda x: np.concatenate([piece(x[rows]) for rows in pieces(len(x), size)])
 
 
 def chained(own: Measure, cutoff: float, earlier: HistoryMatch | None) -> Measure:
@@ -161,8 +156,3 @@ def chained(own: Measure, cutoff: float, earlier: HistoryMatch | None) -> Measur
     if earlier is None:
         return own
     return lambda x: np.maximum(own(x), earlier.measure(x) * cutoff / earlier.cutoff)
-
-
-def rounding(emulator: Emulator) -> float:
-    """A variance so small that it only keeps a tolerance from being zero."""
-    return (1e-9 * emulator.ensemble.y.std()) ** 2

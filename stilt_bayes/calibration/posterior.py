@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,10 @@ import xarray as xr
 
 from stilt_bayes.calibration.projection import Projection
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
-from stilt_bayes.support import printing
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.summary import Summary
 
@@ -21,21 +21,18 @@ Controls = Mapping[str, float | str]  # the values of the control inputs, by nam
 
 LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
+_MOST_COLUMNS = 6  # variables whose constraints still fit a line of the summary
+
 
 class Calibration(Result):
     """The inputs' posterior, given observations. `calibrate` makes it."""
 
     kind = "calibration"
-
-    def _prefixed(self, prefix: str) -> xr.Dataset:
-        names = {
-            name: str(name)[len(prefix) :] for name in self.data if str(name).startswith(prefix)
-        }
-        return self.data[list(names)].rename(names)
+    projection: ClassVar[type[Projection]] = Projection
 
     @cached_property
-    def observations(self) -> Observations:
-        return Observations.from_dataset(self.data, self.ensemble.columns)
+    def observations(self) -> ObservationModel:
+        return ObservationModel.from_dataset(self.data, self.ensemble)
 
     @cached_property
     def _names(self) -> dict[str, int]:
@@ -51,14 +48,14 @@ class Calibration(Result):
 
         A text input holds positions in `ensemble.categories`. Held inputs are its coordinates.
         """
-        table = self.observations.with_controls(self.ensemble.space, self.data["best"].values[None])
+        table = self.observations.with_controls(self.data["best"].values[None])
         held = {name: column.iloc[0] for name, column in table.items() if name not in self._names}
         return self._inputs("posterior").assign_coords(held)
 
     @property
     def parameters(self) -> xr.Dataset:
         """The posterior of the scale, the discrepancy and the noise, where they are in the model."""
-        return self._prefixed("own_")
+        return archive.prefixed("own_", self.data)
 
     @cached_property
     def _own(self) -> dict[str, np.ndarray]:
@@ -140,7 +137,7 @@ class Calibration(Result):
 
     @cached_property
     def _problems(self) -> list[str]:
-        return diagnostics.problems(self.checks, self._prefixed("stat_"))
+        return diagnostics.problems(self.checks, archive.prefixed("stat_", self.data))
 
     @property
     def converged(self) -> bool:
@@ -168,7 +165,7 @@ class Calibration(Result):
         return arviz.assemble(
             {
                 "posterior": self._inputs("posterior").merge(self.parameters, compat="override"),
-                "sample_stats": self._prefixed("stat_"),
+                "sample_stats": archive.prefixed("stat_", self.data),
                 "prior": prior.assign_coords(draw=np.arange(prior.sizes["draw"])),
                 "observed_data": xr.Dataset({"value": ("observation", seen.value)}),
             }
@@ -184,18 +181,17 @@ class Calibration(Result):
             discrepancy: Predict the real system. False predicts the calibrated simulator alone.
             noise: Add the observations' typical noise, to predict a new observation.
         """
-        request = self.setting(controls), bool(discrepancy), bool(noise)
-        if request not in self._projections:
-            settings = dict(zip(("setting", "discrepancy", "noise"), request))
-            settings["setting"] = [float(value) for value in request[0]]
-            found = Projection(self.emulator, self.data, {**self.settings, **settings}, self.notes)
-            self._projections[request] = found
-        return self._projections[request]
+        setting = tuple(map(float, self.setting(controls)))
+        asked = {"setting": setting, "discrepancy": bool(discrepancy), "noise": bool(noise)}
+        if (key := tuple(asked.values())) not in self._projections:
+            settings = {**self.settings, **asked}
+            self._projections[key] = self.projection(self.emulator, self.data, settings, self.notes)
+        return self._projections[key]
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""
         x = self.data["posterior"].values
-        return self.observations.with_controls(self.ensemble.space, x.reshape(-1, x.shape[-1]))
+        return self.observations.with_controls(x.reshape(-1, x.shape[-1]))
 
     def setting(self, controls: Controls | None) -> tuple[float, ...]:
         space, seen = self.ensemble.space, self.observations
@@ -221,11 +217,13 @@ class Calibration(Result):
         own = self.parameters
         parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
         parts.append("noise estimated" if "noise_sd" in own else "noise given")
-        return f"{counted(len(self.observations.value), 'observation')}, {listing(parts)}"
+        return f"{counted(len(self.observations), 'observation')}, {listing(parts)}"
 
     def convergence(self) -> str:
         verdict = "Converged" if self.converged else "Did not converge"
-        return f"{verdict}: {diagnostics.headline(self.checks, self._prefixed('stat_'))}."
+        return (
+            f"{verdict}: {diagnostics.headline(self.checks, archive.prefixed('stat_', self.data))}."
+        )
 
     def _summary(self) -> Summary:
         best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
@@ -234,7 +232,7 @@ class Calibration(Result):
             likely = sorted(chances.items(), key=lambda item: -item[1])
             parts.append(f"{name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
         parts.append(f"Best fit: {best}")
-        if 1 < self.data.sizes.get("alone_variable", 0) <= 6:
+        if 1 < self.data.sizes.get("alone_variable", 0) <= _MOST_COLUMNS:
             parts += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
         if len(self.modes) > 1:
             parts.append(self.modes)

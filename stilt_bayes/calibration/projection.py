@@ -1,27 +1,29 @@
 """The `Projection`: the whole record, given the observations."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from stilt_bayes.calibration import conditional, discrepancy, format1
+from stilt_bayes.calibration import conditional
 from stilt_bayes.calibration.likelihood import ERROR_FACTOR, SCATTER, CalibrationData
-from stilt_bayes.calibration.posing import fine_errors
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.ensemble.columns import Columns
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.gp.components import Components
 from stilt_bayes.gp.link import Link, Links, side_by_side
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.observations.discrepancy import Locations
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
-from stilt_bayes.support.arrays import spaced
-from stilt_bayes.views.thinning import spread_out
+from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import spaced, stratified
 
-_DRAWS = 400  # of the posterior
-_SUPPORTS = 160  # columns of a variable at which a sample of the discrepancy is drawn
+# So many draws of the posterior are mixed, unless they would hold more values than this.
+_DRAWS, _LEAST_DRAWS, _VALUES = 400, 50, 10_000_000
 
 
 class Projection(Result, Mixture):
@@ -31,137 +33,137 @@ class Projection(Result, Mixture):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._seen = Observations.from_dataset(self.data, self.ensemble.columns)
-        self._problem = self._pose(self.settings["setting"])
+        self._seen = ObservationModel.from_dataset(self.data, self.ensemble)
+        self._model, point = self._model_at(self.settings["setting"])
+        self._subject = self._subject_at(point)
+        self._values, self._categories = self._draws()
         with numerics():
-            means, variances = np.asarray(conditional.moments(*self._problem)).swapaxes(0, 1)
+            found = conditional.moments(self._model, self._subject, self._values, self._categories)
+        means, variances = np.asarray(found).swapaxes(0, 1)
         self._mixture = Components(means, variances + self._noise**2, link=self._limits)
-        self.columns = self.ensemble.columns
-        if self._seen.baseline is not None and len(self.columns.variables) == 1:
-            own = self.ensemble.variable
-            self.columns = Columns((replace(own, name=f"{own.name} anomaly"),))
+        self.columns = (
+            self.ensemble.columns.as_anomalies() if self._moved else self.ensemble.columns
+        )
         mean, variance = self._mixture.moments()
         self._settle(mean, np.sqrt(variance))
 
+    def predictor(self) -> Predictor:
+        """The emulator, with the errors that the calibration gave it."""
+        return self.predictive.regressed.joint
+
+    def _model_at(self, setting: Sequence[float]) -> tuple[CalibrationData, int]:
+        """The calibration's model over all columns, and which of its points has this setting."""
+        saved, controls = archive.values_of(self.data), self._seen.controls
+        points, maps = saved["points"], saved["maps"]
+        if not (observed := (points[:, controls] == setting).all(axis=1)).any():
+            # A setting that was not observed is one more point, on which no summary depends.
+            points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
+            points[-1, controls], observed = setting, np.r_[observed, True]
+        model = CalibrationData(
+            emulator=self.predictor(),
+            points=points,
+            numeric=np.setdiff1d(saved["free"], saved["switches"]),
+            text=saved["switches"],
+            maps=maps,
+            summaries=saved["summaries"],
+            summary_owners=saved["summary_owners"],
+            column_owners=self.ensemble.columns.owners,
+            knots=Locations.of(saved["knots"]),
+            knot_maps=saved["knot_maps"],
+            levels=np.empty(0),
+            input_priors={},
+            rest=None,
+        )
+        return model, int(observed.argmax())
+
+    def _draws(self) -> tuple[Values, np.ndarray]:
+        """Some draws of the model's parameters, and of the inputs that take only some values."""
+        x = self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
+        most = np.clip(_VALUES // len(self.ensemble.columns), _LEAST_DRAWS, _DRAWS)
+        chosen, own = (
+            spaced(len(x), int(most)),
+            archive.values_of(archive.prefixed("own_", self.data)),
+        )
+        own[ERROR_FACTOR] = self.data[ERROR_FACTOR].values
+        values = {
+            name: draws.reshape(len(x), *draws.shape[2:])[chosen] for name, draws in own.items()
+        }
+        values["theta"] = x[chosen][:, self._model.numeric]
+        values["uniform"] = stratified(len(chosen), np.random.default_rng(0))
+        return values, x[chosen][:, self._model.text]
+
+    @cached_property
+    def _moved(self) -> dict[int, Observations]:
+        """The observations that are anomalies, by the position of their variable."""
+        return {i: own for i, own in self._seen.parts.items() if own.baseline is not None}
+
+    def _subject_at(self, point: int) -> conditional.Subject:
+        columns, each = self.ensemble.columns, self._seen.discrepancies
+        along = [own.along(self.settings["setting"]).matrix() for own in each]
+        supports = [self._model.knots.matrix(), *(x[own.supports()] for x, own in zip(along, each))]
+        joined = Locations.of(np.vstack(supports))
+        joined.amplitude[:] = 1
+        baselines = np.zeros((len(self._moved), len(columns)))
+        for row, (i, own) in zip(baselines, self._moved.items()):
+            row[columns.slices[i]] = own.baseline
+        return conditional.Subject(
+            point=np.asarray(point),
+            places=Locations.of(np.vstack(along)),
+            supports=Locations.of(np.unique(joined.matrix(), axis=0)),
+            baselines=baselines,
+            members=1.0 * (np.array(list(self._moved))[:, None] == columns.owners),
+            anchored=np.array([1.0 * own.levels().any() for own in self._moved.values()])[:, None],
+            real=self.settings["discrepancy"] and "own_discrepancy_sd" in self.data,
+        )
+
     @cached_property
     def _noise(self) -> np.ndarray:
-        """The sd of what is independent between columns: a field's scatter, and any new observation's."""
-        columns = self.ensemble.columns
-        variance = np.zeros(len(columns))
+        """The sd of what is independent between columns: any scatter, and any new observation's."""
+        variance = np.zeros(len(self.ensemble.columns))
 
         def squared(name: str, i: int) -> float:
             draws = self.data[f"own_{name}"]
             return float((draws.isel(variable=i, missing_dims="ignore") ** 2).mean())
 
-        for i, seen in self._seen.split(columns).items():
-            at = columns.slices[i]
-            if seen.position is not None and self.settings["discrepancy"]:
-                variance[at] = squared(SCATTER, i) * fine_errors(self.emulator)[at] ** 2
-            if self.settings["noise"] and seen.sd is not None:
-                variance[at] += (
-                    np.mean(seen.sd**2) if seen.position is None else np.median(seen.sd**2)
+        for i, seen in self._seen.parts.items():
+            own, at = self._seen.discrepancies[i], self.ensemble.columns.slices[i]
+            if self.settings["discrepancy"] and SCATTER in own.parameters(seen):
+                variance[at] = (
+                    squared(SCATTER, i) * own.fine_sd(self.predictive.regressed.typical_sd[0]) ** 2
                 )
-            elif self.settings["noise"] and seen.position is None:
+            if self.settings["noise"] and seen.noise.sd is not None:
+                variance[at] += own.typical(seen.noise.sd**2)
+            elif self.settings["noise"] and "noise_sd" in own.parameters(seen):
                 variance[at] += squared("noise_sd", i)
         return np.sqrt(variance)
 
     @property
     def _limits(self) -> Link | Links | None:
         """The output's floor and ceiling. They do not bind anomalies or noisy observations."""
-        columns = self.ensemble.columns
-        found: list[Link | None] = []
-        for part, at in zip(self.emulator.parts, columns.slices):
-            link = part.fit.view.link
-            anomaly = self._seen.baseline is not None and self._seen.baseline[at].any()
-            if link is None or anomaly or self.settings["noise"]:
-                found.append(None)
-                continue
+
+        def clipping(i: int, link: Link | None) -> Link | None:
+            if link is None or i in self._moved or self.settings["noise"]:
+                return None
             limits = link.limits
             if "own_scale" in self.data:  # which moves any limit but zero
                 limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
-            found.append(replace(link, limits=limits, transform=None))
-        return side_by_side(found, [len(part) for part in columns.variables])
+            return replace(link, limits=limits, transform=None)
 
-    def _subject(self, point: int, setting: list[float], knots: np.ndarray) -> conditional.Subject:
-        runs, columns, seen = self.ensemble, self.ensemble.columns, self._seen
-        controls = discrepancy.control_features(runs, seen, np.array([setting]))
-        sizes = discrepancy.amplitude(runs)
-        elapsed = np.concatenate([own.elapsed for own in columns.variables])
-        positions = np.concatenate([own.positions for own in columns.variables])
-        places = discrepancy.rows(elapsed, controls, positions, sizes, columns.owners)
-        supports = [knots]
-        for part, at in columns.items():
-            some = part.order[np.linspace(0, len(part) - 1, _SUPPORTS).round().astype(int)]
-            if part.is_field:
-                times = part.elapsed / (np.ptp(part.elapsed) or 1)
-                some = spread_out(np.column_stack([times, part.positions]), _SUPPORTS)
-            supports.append(places[at][some])
-        joined = np.vstack(supports)
-        joined[:, -2] = 1
-        moved = {i: own for i, own in seen.split(columns).items() if own.baseline is not None}
-        members = 1.0 * (np.array(list(moved))[:, None] == columns.owners)
-        baselines = members * (0 if seen.baseline is None else seen.baseline)
-        anchored = np.array([1.0 * bool(own.levels().size) for own in moved.values()])[:, None]
-        real = self.settings["discrepancy"] and "own_discrepancy_sd" in self.data
-        return conditional.Subject(
-            np.asarray(point), places, np.unique(joined, axis=0), baselines, members, anchored, real
-        )
-
-    def _pose(
-        self, setting: list[float]
-    ) -> tuple[CalibrationData, conditional.Subject, Values, np.ndarray]:
-        emulator, seen = self.emulator, self._seen
-        saved = {str(name): array.values for name, array in self.data.items()}
-        points, maps, text = saved["points"], saved["maps"], saved["switches"]
-        matches = np.flatnonzero((points[:, seen.controls] == setting).all(axis=1))
-        if not matches.size:
-            # A setting that was not observed is one more point, on which no summary depends.
-            points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
-            points[-1, seen.controls], matches = setting, np.array([len(points) - 1])
-        numeric = np.setdiff1d(saved["free"], text)
-        x = saved["posterior"].reshape(-1, points.shape[1])
-        chosen = spaced(len(x), int(np.clip(1e7 // maps.shape[-1], 50, _DRAWS)))
-        own = [name for name in saved if name.startswith("own_") or name == ERROR_FACTOR]
-        values = {
-            name.removeprefix("own_"): saved[name].reshape(len(x), *saved[name].shape[2:])[chosen]
-            for name in own
-        }
-        values["theta"] = x[chosen][:, numeric]
-        values["luck"] = (np.random.default_rng(0).permutation(len(chosen)) + 0.5) / len(chosen)
-        knots = saved["knots"]
-        if "summary_owners" not in saved:  # format 1 has only times and controls
-            knots = discrepancy.rows(knots[:, 0], knots[:, 1:])
-        owners = saved.get("summary_owners", np.zeros(maps.shape[1], dtype=int))
-        subject = self._subject(matches[0], setting, knots)
-
-        if self.settings.get("held_out"):
-            predictor = emulator.predictive.regressed.joint
-        else:
-            predictor = format1.predictor_of(emulator, self.data)
-        self._outline = predictor.draws, predictor.outline.rank
-        emulated = predictor.surrogate, predictor.states, points, numeric, text, x[:0]
-        observed = maps, saved["summaries"], np.zeros((1, 3)), owners, self.ensemble.columns.owners
-        return (
-            CalibrationData(*emulated, {}, *observed, knots, saved["knot_maps"], predictor.inputs),
-            subject,
-            values,
-            x[chosen][:, text],
-        )
+        links = [clipping(i, link) for i, link in enumerate(self.predictive.links)]
+        return side_by_side(links, [len(own) for own in self.ensemble.columns.variables])
 
     def _components(self) -> Iterator[tuple[slice, Components]]:
         yield slice(None), self._mixture
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        (data, subject, values, categories), (draws, rank) = self._problem, self._outline
-        chosen = random.permutation(len(categories))[:count]
-        lead = len(chosen), -(-count // len(chosen))
-        shapes = (len(data.points), rank), (len(subject.supports),), data.summaries.shape
-        noise = (
-            random.integers(draws, size=lead),
-            *(random.standard_normal(lead + s) for s in shapes),
-        )
-        values = {name: array[chosen] for name, array in values.items()}
+        model, chosen = self._model, random.permutation(len(self._categories))[:count]
+        lead = len(chosen), math.ceil(count / len(chosen))
+        errors = len(model.points), model.emulator.outline.rank
+        shapes = errors, self._subject.supports.time.shape, model.summaries.shape
+        which = random.integers(model.emulator.draws, size=lead)
+        noise = which, *(random.standard_normal(lead + shape) for shape in shapes)
+        values = {name: array[chosen] for name, array in self._values.items()}
         with numerics():
-            drawn = np.asarray(conditional.paths(data, subject, values, categories[chosen], noise))
-        drawn = drawn.swapaxes(0, 1).reshape(-1, drawn.shape[-1])[:count]
+            paths = conditional.paths(model, self._subject, values, self._categories[chosen], noise)
+        drawn = np.asarray(paths).swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
         return self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))

@@ -1,60 +1,85 @@
-"""Find the part of the unit cube in which a function stays under a cutoff."""
+"""Find the part of the unit cube in which a function stays under a cutoff.
+
+A region that is too small for points spread over the whole cube is reached by subset simulation
+(Au and Beck 2001): keep the best points, spread them out again under their level, and repeat.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from stilt_bayes.ensemble.prior import sobol_points
 from stilt_bayes.support.progress import task
 
-_SURVEY = 16_384  # points spread over the whole space
-_STAGES, _MOVES = 10, 6  # of the search for a region too small for the survey
+_POINTS, _LEAST_POINTS = 16_384, 2048  # that are spread over the whole cube at first
+_MOVED, _LEAST_MOVED = 4096, 1024  # points of each later stage, each of which costs several calls
+_KEPT = 0.1  # the share that a stage keeps, as Au and Beck advise
+_STAGES, _MOVES = 10, 6  # which reach a share of 1e-10; and the moves that part a point's copies
+_ENOUGH = 200  # points under the cutoff give its share to within 7%
+_STEP, _ACCEPTED = 1.2, 0.4  # the first step, and the acceptance rate that it is tuned to
+_SHORTEST = 0.1  # of a step. Their lengths vary, so that thin parts of a region are reached
 
 
-def explore(
-    measure: Callable[[np.ndarray], np.ndarray],
-    dimension: int,
-    cutoff: float,
-    count: int,
-    seed: int,
-    most: int = 2**30,
-    start: np.ndarray | None = None,
-) -> tuple[np.ndarray, float, float]:
-    """Points of the unit cube under the cutoff, their share of it, and the least value found.
+class Region(NamedTuple):
+    """Points under the cutoff."""
 
-    The survey takes about `most` points at most. A region too small for it is reached by subset
-    simulation (Au and Beck 2001): keep the best tenth, spread them out again under that level, and repeat.
+    cube: Float[np.ndarray, "point free_input"]
+    fraction: float  # the region's share of the cube
+    least: float  # the least value that was found
 
-    `start` holds points of a part of the cube, outside which the function is infinite. The share is
-    then of that part.
-    """
-    random, moved = np.random.default_rng(seed), int(np.clip(most // 8, 1024, 4096))
-    with task("History matching", _STAGES) as advance:
-        if start is None:
-            cube = sobol_points(dimension, max(min(_SURVEY, max(most, 2048)), count), seed)
-            values = measure(cube)
-        else:
-            cube = np.resize(start, (moved, dimension))
-            cube, values = _spread_out(measure, cube, measure(cube), np.finfo(float).max, random)
-        fraction = 1.0
-        for _ in range(_STAGES):
-            advance(1)
-            level = max(cutoff, float(np.quantile(values, 0.1)))
-            if np.sum(values <= cutoff) >= 200:
-                level = cutoff
-            keep = values <= level
-            fraction *= float(keep.mean())
-            cube, values = cube[keep], values[keep]
-            if level == cutoff and len(cube) >= count:
-                break
-            picks = np.resize(random.permutation(len(cube)), count if level == cutoff else moved)
-            cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
-            if level == cutoff:
-                break
-    least = float(values.min())
-    if level > cutoff:
-        fraction, cube = fraction * float(np.mean(values <= cutoff)), cube[values <= cutoff]
-    return cube[:count], fraction, least
+
+@dataclass(frozen=True)
+class RegionSearch:
+    """What is sought."""
+
+    cutoff: float
+    count: int  # of the points to return
+    seed: int
+    most: int = 2**30  # about so many points may be tried at first
+
+    def explore(
+        self,
+        measure: Callable[[np.ndarray], np.ndarray],
+        dimension: int,
+        start: np.ndarray | None = None,
+    ) -> Region:
+        """`start` holds points of a part of the cube, outside which the function is infinite.
+
+        The share is then of that part.
+        """
+        cutoff, count, random = self.cutoff, self.count, np.random.default_rng(self.seed)
+        moved, fraction = int(np.clip(self.most // 8, _LEAST_MOVED, _MOVED)), 1.0
+        with task("History matching", _STAGES) as advance:
+            if start is None:
+                first = int(np.clip(self.most, _LEAST_POINTS, _POINTS))
+                cube = sobol_points(dimension, max(first, count), self.seed)
+                values = measure(cube)
+            else:
+                cube = np.resize(start, (moved, dimension))
+                cube, values = _spread_out(
+                    measure, cube, measure(cube), np.finfo(float).max, random
+                )
+            for _ in range(_STAGES):
+                advance(1)
+                level = max(cutoff, float(np.quantile(values, _KEPT)))
+                if np.sum(values <= cutoff) >= _ENOUGH:
+                    level = cutoff
+                keep = values <= level
+                fraction *= float(keep.mean())
+                cube, values = cube[keep], values[keep]
+                if level == cutoff and len(cube) >= count:
+                    break
+                picks = np.resize(
+                    random.permutation(len(cube)), count if level == cutoff else moved
+                )
+                cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
+                if level == cutoff:
+                    break
+        inside = values <= cutoff
+        return Region(cube[inside][:count], fraction * float(inside.mean()), float(values.min()))
 
 
 def _spread_out(
@@ -64,14 +89,14 @@ def _spread_out(
     level: float,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Metropolis moves that keep points uniform under `level`, sized by the points' own spread."""
-    step = 1.2 / np.sqrt(cube.shape[1])
+    """Differential-evolution moves (ter Braak 2006) that keep points uniform under `level`."""
+    step = _STEP / np.sqrt(cube.shape[1])
     for _ in range(_MOVES):
         a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
-        trial = cube + step * random.uniform(0.1, 1, (len(cube), 1)) * (a - b)
+        trial = cube + step * random.uniform(_SHORTEST, 1, (len(cube), 1)) * (a - b)
         inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
         found = measure(np.clip(trial, 0, 1))
         moved = inside & (found <= level)
         cube[moved], values[moved] = trial[moved], found[moved]
-        step *= np.exp(2 * (moved.mean() - 0.4))
+        step *= np.exp(2 * (moved.mean() - _ACCEPTED))
     return cube, values

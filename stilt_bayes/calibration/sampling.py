@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.calibration import checks, evidence, posing
+from stilt_bayes.calibration import building, checks, evidence
+from stilt_bayes.calibration.building import OWN, ModelOptions
+from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.likelihood import ERROR_FACTOR, CalibrationData
-from stilt_bayes.calibration.posing import OWN
 from stilt_bayes.calibration.posterior import LEAST_MODE, Calibration
-from stilt_bayes.calibration.survey import Expected, Survey, held_law
+from stilt_bayes.calibration.prior_predictive import PriorPredictive
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import arviz, population
@@ -27,12 +27,17 @@ from stilt_bayes.inference.peaks import unconstrain
 from stilt_bayes.inference.population import Density
 from stilt_bayes.inference.problem import Problem
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.models.common.options import ByName, Options
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.errors import InputError, listing, warn
 from stilt_bayes.support.progress import show_progress
 
-_BATCH = 4_000_000  # numbers that the points of one call may hold
-_MOST_MODES = 8
+# The particles of one call may hold so many numbers; but they are neither fewer nor more than this.
+_BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
+_MOST_MODES = 8  # that are reported
+_PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
+_DRAWS_ALONE = 1000  # given one variable alone: enough for a mean and a covariance
+_ONE_SD = (0.16, 0.84)  # the quantiles of a normal prior at one sd from its mean
 
 
 def calibrate(
@@ -78,13 +83,13 @@ def calibrate(
         extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
         chains, draws: The shape of the posterior's sample. By default 500 draws, and more until the
             chains agree.
-        warmup: The most moves that the sampler's walkers take before the first draw.
+        warmup: The most moves that the sampler's particles take before the first draw.
         target_accept: A higher value makes their steps shorter.
         seed, progress: As for `fit`.
         **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
             `encoding` and `sheet`, as for `read_ensemble`.
     """
-    predictive_of(emulator)
+    predictive = predictive_of(emulator)
     if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
         raise InputError(
             "discrepancy= and scale= are True or False. To hold a size, pass "
@@ -93,129 +98,103 @@ def calibrate(
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
     doubts: list[str] = []
     reading |= {"sd": sd, "covariance": covariance, "baseline": baseline, "average": average}
-    seen, notes = read_observations(observations, emulator.ensemble, doubts=doubts, **reading)
+    seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
     priors, fixed = dict(priors or {}), dict(fixed or {})
     if both := set(priors) & set(fixed):
         raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
-    names = [name for name in OWN if name not in emulator.ensemble.inputs]
-    scale = scale or ("scale" in names and "scale" in priors | fixed)
-    wishes = Options(
-        model="calibration",
+    names = [name for name in OWN if name not in predictive.runs.inputs]
+    options = ModelOptions(
+        discrepancy,
+        scale or ("scale" in names and "scale" in priors | fixed),
         priors={name: priors.pop(name) for name in names if name in priors},
-        parameters={name: fixed.pop(name) for name in names if name in fixed},
+        fixed={name: fixed.pop(name) for name in names if name in fixed},
     )
-    law = held_law(emulator, seen, priors | fixed, extrapolate)
+    prior = prior_beside(predictive, seen, priors | fixed, extrapolate)
     with numerics(), show_progress(progress), arviz.loading():
-        expected = Expected(emulator, seen)
-        survey = Survey.of(expected, law, seed)
-        doubts += checks.misfits(emulator, seen, survey, scale)
+        checked = PriorPredictive.of(Expected.of(predictive, seen), prior, seed)
+        doubts += checked.check(lambda own: checks.misfits(own, options.scale))
         for message in doubts:
             warn(message)
         # A gross misfit explains whatever else is odd, so further checks would only mislead.
-        each = survey.each(seen, emulator)
-        gross = doubts and any(part.misfit(own) > 2 * part.spread for _, own, part in each)
-        if not (keep := posing.thinned(seen, survey)).all():
-            notes.append(
-                f"Of {len(keep):,} observations an even sample of {keep.sum():,} is used. A field's "
-                "errors are so correlated that the rest would add next to nothing."
-            )
-            seen, survey = seen.take(keep), survey.take(keep)
-            expected = Expected(emulator, seen)
-        problem, maps = posing.pose(expected, survey, law, wishes, discrepancy, scale)
-        data = _gather(*_sample(problem, expected, sampling, "Calibrating"), law, sampling.seed)
+        gross = doubts and any(own.misfit > 2 * own.spread for own in checked.parts.values())
+        checked = _thinned(checked, notes)
+        problem, maps = building.build(checked, prior, options)
+        density, drawn = _sample(problem, sampling, "Calibrating")
+        data = _gather(density, drawn, prior, seed)
         data["maps"] = ("setting", "summary", "model_time"), maps
-        later = [] if gross else _after_sampling(expected, survey, law, data)
-        if len(parts := list(survey.each(seen, emulator))) > 1:
-            brief = replace(sampling, chains=1, draws=1000, warmup=0)
-            alone = dict(_alone(*part, law, wishes, discrepancy, scale, brief) for part in parts)
-            later += _compare(alone, law, data, notes)
+        later = [] if gross else _after_sampling(checked, prior, data)
+        later += _each_alone(checked, prior, options, sampling, data, notes)
     if "variable" in data.dims:
-        data = data.assign_coords(variable=emulator.ensemble.variables)
-    if seen.baseline is not None:
+        data = data.assign_coords(variable=predictive.runs.variables)
+    if any(own.baseline is not None for own in seen.parts.values()):
         notes.append("Projections are anomalies from that baseline too.")
+    data = data.merge(checked.expected.seen.to_dataset())
     settings = {"held_out": True, "warnings": doubts + later}
-    result = Calibration(emulator, data.merge(seen.to_dataset()), settings, notes + law.notes)
+    result = Calibration(emulator, data, settings, notes + prior.notes)
     for message in result.warnings[len(doubts) :]:
         warn(message)
     return result
 
 
-def _after_sampling(
-    expected: Expected, survey: Survey, law: InputPrior, data: xr.Dataset
-) -> list[str]:
-    emulator, seen = expected.emulator, expected.seen
-    posterior, best = data["posterior"].values.reshape(-1, len(law.lower)), data["best"].values
-    found = checks.piled(law, posterior, best)
+def _thinned(checked: PriorPredictive, notes: list[str]) -> PriorPredictive:
+    keep = np.concatenate([building.thinned(own) for own in checked.parts.values()])
+    if keep.all():
+        return checked
+    notes.append(
+        f"Of {len(keep):,} observations an even sample of {keep.sum():,} is used. A field's "
+        "errors are so correlated that the rest would add next to nothing."
+    )
+    return checked.take(keep)
+
+
+def _after_sampling(checked: PriorPredictive, prior: InputPrior, data: xr.Dataset) -> list[str]:
+    expected, free = checked.expected, prior.free
+    posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
+    found = checks.piled(prior, posterior, best)
     if "own_discrepancy_sd" not in data:
         scales = data["own_scale"].median(["chain", "draw"]) if "own_scale" in data else 1.0
-        scale = np.broadcast_to(scales, len(emulator.parts))[seen.owners]
-        fit = Survey(best[None], *(scale * expected.moments(best[None])))
-        missed = checks.for_each(
-            lambda _, own, part: checks.unexplained(own, part.mean[0], part.sd[0]),
-            emulator,
-            seen,
-            fit,
-        )
+        scale = np.broadcast_to(scales, len(expected.predictive.parts))[expected.seen.owners]
+        mean, sd = scale * expected.moments(best[None])
+        missed = PriorPredictive(expected, best[None], mean, sd).check(checks.unexplained)
         found += missed or checks.strained(data["error_factor"].values)
-    narrowed = posterior[:, law.free].std(axis=0) / data["prior"].values[:, law.free].std(axis=0)
-    return found + checks.for_each(
-        lambda own, some, part: checks.uninformed(some, part, narrowed.min(), own.fit.model),
-        emulator,
-        seen,
-        survey,
-    )
+    narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
+    return found + checked.check(lambda own: checks.uninformed(own, narrowed.min()))
 
 
-def _alone(
-    emulator: Emulator,
-    seen: Observations,
-    survey: Survey,
-    law: InputPrior,
-    wishes: Options,
-    discrepancy: bool,
-    scale: bool,
+def _each_alone(
+    checked: PriorPredictive,
+    prior: InputPrior,
+    options: ModelOptions,
     sampling: Sampling,
-) -> tuple[str, np.ndarray]:
-    """A variable's name, and draws of the free inputs given its observations alone."""
-    name, expected = emulator.ensemble.variable.name, Expected(emulator, seen)
-    held = {
-        key: value[name] if isinstance(value, Mapping) else value
-        for key, value in dict(wishes.parameters or {}).items()
-        if (name in value if isinstance(value, Mapping) else np.ndim(value) == 0)
-    }
-    own = Options(parameters=held)
-    problem = posing.pose(expected, survey, law, own, discrepancy, scale, strict=False)[0]
-    draws = _sample(problem, expected, sampling, f"Calibrating to {name} alone")[1]
-    return name, _inputs(problem, draws.values)[0][:, law.free]
-
-
-def _compare(
-    alone: dict[str, np.ndarray], law: InputPrior, data: xr.Dataset, notes: list[str]
+    data: xr.Dataset,
+    notes: list[str],
 ) -> list[str]:
-    """Add what each variable constrains to the data and the notes. Returns any conflict."""
-    prior, names = data["prior"].values[:, law.free], [law.space.names[i] for i in law.free]
-    table = pd.DataFrame({k: x.std(axis=0) / prior.std(axis=0) for k, x in alone.items()}, names)
-    data["alone"] = xr.DataArray(
-        table.to_numpy(), {"alone_variable": list(alone)}, ("free_input", "alone_variable")
-    )
+    """Add what each variable constrains alone to the data and the notes. Returns any conflict."""
+    if len(checked.parts) == 1:  # then that is the posterior itself
+        return []
+    alone, brief = {}, replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
+    for own in checked.parts.values():
+        name = own.discrepancy.variable.name
+        problem = building.build(checked.alone(own), prior, options.alone(name), strict=False)[0]
+        drawn = _sample(problem, brief, f"Calibrating to {name} alone")[1]
+        alone[name] = _inputs(problem, drawn.values)[0][:, prior.free]
+    before, names = data["prior"].values[:, prior.free], [prior.space.names[i] for i in prior.free]
+    table = pd.DataFrame({k: x.std(axis=0) / before.std(axis=0) for k, x in alone.items()}, names)
+    dims = "free_input", "alone_variable"
+    data["alone"] = xr.DataArray(table.to_numpy(), {"alone_variable": list(alone)}, dims)
     notes += evidence.who_constrains(table)
-    return evidence.conflicts(alone, prior, names)
+    return evidence.conflicts(alone, before, names)
 
 
-def _sample(
-    problem: Problem, expected: Expected, sampling: Sampling, title: str
-) -> tuple[Density, Draws]:
+def _sample(problem: Problem, sampling: Sampling, title: str) -> tuple[Density, Draws]:
     data = problem.target.data
-    width = len(data.points) * (expected.predictor.width + data.maps[0].size)
-    density = Density(
-        problem,
-        2 ** int(np.log2(np.clip(_BATCH / width, 16, 128))),
+    width = len(data.points) * (data.emulator.width + data.maps[0].size)
+    density = Density(problem, power_of_two(_BATCH / width, _LEAST_BATCH, _MOST_BATCH))
+    ends = {name: site.quantiles(*_ONE_SD) for name, site in problem.sites.items()}
+    low, high = (
+        unconstrain(problem, {name: own[i] for name, own in ends.items()})[problem.free]
+        for i in range(2)
     )
-    # Each prior's quantiles at ±1 sd, in the sampler's coordinates.
-    ends = [{}, {}]  # type: ignore[var-annotated]
-    for name, site in problem.sites.items():
-        ends[0][name], ends[1][name] = site.quantiles(0.16, 0.84)
-    low, high = (unconstrain(problem, end)[problem.free] for end in ends)
     return density, population.sample(density, (low + high) / 2, (high - low) / 2, sampling, title)
 
 
@@ -230,10 +209,10 @@ def _inputs(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
     return x
 
 
-def _gather(density: Density, draws: Draws, law: InputPrior, seed: int) -> xr.Dataset:
+def _gather(density: Density, draws: Draws, prior: InputPrior, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
     problem, posterior = density.problem, _inputs(density.problem, draws.values)
-    data = jax.tree.map(np.asarray, replace(problem.target.data, surrogate=None, states=None))
+    data = jax.tree.map(np.asarray, replace(problem.target.data, emulator=None))
     z, x = (array.reshape(-1, array.shape[-1]) for array in (draws.z, posterior))
     kinds = np.unique(x[:, data.text], False, True, axis=0)[1].ravel()
     labels = basins(density, z, kinds)
@@ -249,16 +228,16 @@ def _gather(density: Density, draws: Draws, law: InputPrior, seed: int) -> xr.Da
             found[f"own_{name}"] = ("chain", "draw", "variable")[: values.ndim], values
     return found.assign(
         posterior=(("chain", "draw", "input"), posterior),
-        prior=(("prior_draw", "input"), law.sample(2048, seed)),
+        prior=(("prior_draw", "input"), prior.sample(_PRIOR_DRAWS, seed)),
         best=("input", modes[np.argmax(heights)]),
         modes=(("mode", "input"), modes),
         mode_share=("mode", shares[order]),
-        free=("free_input", law.free),
+        free=("free_input", prior.free),
         switches=("switch", data.text),
         points=(("setting", "input"), data.points),
         error_factor=(("chain", "draw"), draws.values[ERROR_FACTOR]),
         summaries=("summary", data.summaries),
         summary_owners=("summary", data.summary_owners),
-        knots=(("knot", "knot_feature"), data.knots),
+        knots=(("knot", "knot_feature"), data.knots.matrix()),
         knot_maps=(("summary", "knot"), data.knot_maps),
     )

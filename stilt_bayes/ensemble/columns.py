@@ -1,7 +1,7 @@
 """Every output is runs × columns. `Columns` knows each column's variable, time and place."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -154,6 +154,18 @@ class Columns:
         first, *others = self.variables
         return f"{len(self.variables)} variables" if others else first.text
 
+    def matches(self, other: "Columns") -> bool:
+        """Whether both have the same variables, at the same times and places."""
+        return len(self.variables) == len(other.variables) and all(
+            a.name == b.name and a.layout.equals(b.layout)
+            for a, b in zip(self.variables, other.variables)
+        )
+
+    def as_anomalies(self) -> "Columns":
+        """With a name that says so. Several variables keep theirs, by which they are picked."""
+        first, *others = self.variables
+        return self if others else Columns((replace(first, name=f"{first.name} anomaly"),))
+
     def label(
         self, values: np.ndarray, dims: Dims = (), coords: Coords = None, units: bool = True
     ) -> Labelled:
@@ -164,10 +176,8 @@ class Columns:
 
     def shown(self, stored: xr.DataArray, units: bool = True) -> Labelled:
         """`label`, for an array with the dimension `column` that is labelled along its others."""
-        lead = tuple(str(dim) for dim in stored.dims if dim not in ("time", "column"))
-        return named(
-            self.label(unlabelled(stored), lead, stored.coords.variables, units), stored.name
-        )
+        lead = tuple(map(str, stored.dims[:-1]))
+        return named(self.label(stored.values, lead, stored.coords.variables, units), stored.name)
 
     def gathered(self, arrays: Sequence[xr.DataArray]) -> Labelled:
         """One variable's array as it is, or those of several as a dataset.
@@ -214,8 +224,3 @@ def as_dataset(parts: Mapping[str, Labelled]) -> xr.Dataset:
 def named(found: Labelled, name: object) -> Labelled:
     """An array under another name. A dataset keeps the names of its variables."""
     return found.rename(name) if isinstance(found, xr.DataArray) else found
-
-
-def unlabelled(array: xr.DataArray) -> np.ndarray:
-    """The values of a result's array, with the columns as their last axis."""
-    return array.values if {"time", "column"} & set(array.dims) else array.values[..., None]

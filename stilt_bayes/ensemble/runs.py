@@ -17,6 +17,7 @@ from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import mean_deviation
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.summary import Summarised, Summary
@@ -173,7 +174,7 @@ class Runs(Summarised):
     @cached_property
     def emphasis(self) -> np.ndarray:
         """A factor on each column's errors, under which all variables and all cells count alike."""
-        spread, found = np.mean(np.abs(self.y - np.median(self.y, axis=0)), axis=0), []
+        spread, found = mean_deviation(self.y), []
         for own, at in self.columns.items():
             size = np.full(len(own), spread[at].mean() or 1.0)
             if own.is_field:

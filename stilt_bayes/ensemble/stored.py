@@ -66,7 +66,7 @@ def pack_runs(runs: Runs) -> xr.Dataset:
 
 def unpack_runs(data: xr.Dataset, notes: Sequence[str], kind: type[Runs]) -> Runs:
     """The inverse of `pack_runs`, as runs of some class."""
-    output, axis, places = data.get("filled", data["output"]), None, None
+    output, axis, places = data["output"], None, None
     if "time" in data.dims:
         offsets = data[OFFSETS].values if OFFSETS in data else None
         axis = replace(TimeAxis.of(data["time"]), offsets=offsets)
@@ -74,7 +74,7 @@ def unpack_runs(data: xr.Dataset, notes: Sequence[str], kind: type[Runs]) -> Run
         mask = data["places"] > 0
         names = {name: str(name).removeprefix(_PLACE) for name in {*mask.dims, *mask.coords}}
         places = Places(mask.rename(names))
-    attrs = data["output"].attrs
+    attrs = output.attrs
     variable = Variable(
         attrs["name"], attrs.get("units", ""), axis, places, attrs.get("dim", "time")
     )

@@ -8,8 +8,8 @@ import numpy as np
 from bokeh import layouts, models, palettes, plotting
 
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.report import maps
 from stilt_bayes.report.style import BLUE, GREY, times_of, when
 
@@ -44,7 +44,7 @@ class Page:
         self.controls = [self._control(int(i)) for i in self.runs.space.active]
         self.updates: list[Update] = []
         match, columns = scene.match, self.runs.columns
-        seen = {} if match is None else match.observations.split(columns)
+        seen = {} if match is None else match.observations.parts
         shown = list(enumerate(columns.items()))[:_MOST_VARIABLES]
         self.panels = [self._panel(own, at, seen.get(i)) for i, (own, at) in shown]
         self.redraw()

@@ -10,10 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stilt_bayes.ensemble import comparing, labels, periods
+from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.places import Places, rowwise
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
@@ -27,6 +26,10 @@ from stilt_bayes.io.layout.design import is_text
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
+from stilt_bayes.observations import comparing
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 from stilt_bayes.support.notes import by_variable, left_out
 
@@ -162,14 +165,15 @@ def _sources(
 
 def read_observations(
     source: Table, ensemble: Runs, *, doubts: list[str] | None = None, **options: Any
-) -> tuple[Observations, list[str]]:
+) -> tuple[ObservationModel, list[str]]:
     """Observations, and notes on what was guessed or left out. The options are those of `_read`.
 
     What calls for a warning is added to `doubts`, or else to the notes.
     """
     names = ensemble.variables
     if len(names) == 1:
-        return _read(source, ensemble, doubts=doubts, **options)
+        seen, notes = _read(source, ensemble, doubts=doubts, **options)
+        return ObservationModel(ensemble, {0: seen}), notes
     if options.get("variable") is not None:
         raise InputError(
             f'For one variable alone, take its emulator, as in emulator["{names[0]}"].'
@@ -199,7 +203,7 @@ def read_observations(
     if lacking := [name for name in names if name not in sources]:
         notes.append(f"There are no observations of {listing(lacking)}.")
     (notes if doubts is None else doubts).extend(found)
-    return Observations.stacked(parts, ensemble.columns), reading.notes + notes
+    return ObservationModel(ensemble, parts), reading.notes + notes
 
 
 def _read(
@@ -278,18 +282,19 @@ def _read(
             sd = measures.sd_column(frame[roles.sd], raw, unit, output, notes) / factor
         errors, matrix = measures.sd_and_covariance(len(frame), sd, covariance, keep, factor)
         seen = Observations(
-            value[keep], weights, middle, positions, settings[keep], errors, matrix, rows
+            value[keep], weights, middle, positions, settings[keep], Noise(errors, matrix), rows
         )
         if axis is not None:
             seen = comparing.averaged(seen, axis, average, dated, notes) if places is None else seen
             seen = _within_record(seen, axis, notes)
         if places is not None:
-            at = observed_fields.coordinates(located.iloc[np.asarray(seen.row) - 1], where, places)
+            at = observed_fields.coordinates(located.iloc[seen.row - 1], where, places)
             seen = _on_grid(seen, places, at, notes)
-        if seen.sd is not None and (bad := ~((seen.sd >= 0) & (seen.sd < np.inf))).any():
-            raise InputError(
-                f"Row {np.asarray(seen.row)[bad][0]} has no sd. Give it one of zero or more."
-            )
+        if (
+            seen.noise.sd is not None
+            and (bad := ~((seen.noise.sd >= 0) & (seen.noise.sd < np.inf))).any()
+        ):
+            raise InputError(f"Row {seen.row[bad][0]} has no sd. Give it one of zero or more.")
         if baseline is not None:
             seen = comparing.as_anomalies(seen, axis, baseline, notes)
     return seen, notes
@@ -326,7 +331,7 @@ def _on_grid(
         raise InputError(
             f"No observation lies where the runs have values. Check {listing(at)}, and their unit."
         )
-    usable = inside if seen.sd is None else inside & np.isfinite(seen.sd)
+    usable = inside if seen.noise.sd is None else inside & np.isfinite(seen.noise.sd)
     for lost, why in (
         (~inside, "where the runs have no values"),
         (inside & ~usable, "without an sd"),

@@ -64,7 +64,7 @@ class Predictive:
     @cached_property
     def regressed(self) -> Self:
         """`held_out` for learning about inputs, where features without skill would mislead."""
-        return replace(self, errors=Errors.REGRESSED)
+        return self if self.errors is Errors.REGRESSED else replace(self, errors=Errors.REGRESSED)
 
     def thinned(self, draws: int) -> Self:
         """With at most so many draws of a posterior."""

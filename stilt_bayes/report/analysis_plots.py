@@ -8,7 +8,6 @@ from matplotlib.patches import Patch
 
 from stilt_bayes.analysis.propagation import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivity
-from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band
@@ -91,7 +90,7 @@ def main_effects(
         if panel is not axes[0]:
             panel.sharey(axes[0])
         marks = "o" if ensemble.space.text[i] else "-"
-        panel.plot(curve["values"], unlabelled(curve["main_effects"])[:, at], marks, color=BLUE)
+        panel.plot(curve["values"], curve["main_effects"].values[:, at], marks, color=BLUE)
         panel.set_ylabel(plain(ensemble.variable.title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
@@ -115,7 +114,7 @@ def _spread(propagation: Propagation, i: int, ax: Panels | None) -> Panels:
     ax = style.one_panel(ax)
     ax.set_title("Output under uncertain inputs")
     if variable.axis is None:
-        ax.hist(unlabelled(propagation.data["samples"])[:, at], 40, density=True, color=BLUE)
+        ax.hist(propagation.data["samples"].values[:, at], 40, density=True, color=BLUE)
         ax.set(xlabel=plain(variable.title), ylabel="density")
         return style.finish(ax)
     keys = []

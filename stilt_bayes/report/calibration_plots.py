@@ -8,8 +8,8 @@ import numpy as np
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration, Controls
 from stilt_bayes.ensemble import labels, periods
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
@@ -52,7 +52,7 @@ def _observed(calibration: Calibration, controls: Controls) -> dict[int, Observa
     """Each variable's observations at one setting of the controls."""
     seen = calibration.observations
     own = (seen.settings == calibration.setting(controls)).all(axis=1)
-    return seen.take(own).split(calibration.ensemble.columns)
+    return seen.take(own).parts
 
 
 def projection(
@@ -102,7 +102,7 @@ def _projected(
     value, elapsed = np.empty((2, 0))
     if seen is not None:
         value, elapsed, baseline = seen.value, seen.elapsed, seen.baseline
-        errors = None if seen.sd is None or len(value) > 60 else 2 * seen.sd
+        errors = None if seen.noise.sd is None or len(value) > 60 else 2 * seen.noise.sd
     if seen is not None and seen.anchor is not None and runs.axis is not None:
         # Observations that cover a part of the baseline were compared as anomalies from that part.
         shift = periods.interpolation(variable.elapsed, elapsed) @ [*bands.values()][-1][0]

@@ -191,3 +191,9 @@ def as_group(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
 def values_of(data: xr.Dataset) -> dict[str, np.ndarray]:
     """A dataset's arrays, without their labels."""
     return {str(name): array.values for name, array in data.items()}
+
+
+def prefixed(prefix: str, data: xr.Dataset) -> xr.Dataset:
+    """The arrays whose names start with a prefix, without it."""
+    names = {name: str(name).removeprefix(prefix) for name in data if str(name).startswith(prefix)}
+    return data[list(names)].rename(names)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Float, Int
 
 
 def spaced(total: int, count: int) -> np.ndarray:
@@ -25,3 +26,30 @@ def pieces(total: int, size: int) -> Iterator[slice]:
 def power_of_two(value: float, least: int = 1, most: float = math.inf) -> int:
     """The greatest power of two up to `value`, within limits. Few sizes mean few compilations."""
     return 2 ** int(math.log2(min(max(value, least), most)))
+
+
+def spread_out(points: Float[np.ndarray, "point feature"], count: int) -> Int[np.ndarray, " kept"]:
+    """The positions of at most so many points, each as far as can be from those before it.
+
+    This is farthest-point sampling (Gonzalez 1985).
+    """
+    points = points - points.mean(axis=0)
+    squares, chosen = np.sum(points**2, axis=1), [0]
+    distance = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        last = chosen[-1]
+        distance = np.minimum(distance, squares + squares[last] - 2 * points @ points[last])
+        if distance.max() <= 1e-12 * squares.max():
+            break
+        chosen.append(int(distance.argmax()))
+    return np.array(chosen)
+
+
+def mean_deviation(table: np.ndarray) -> np.ndarray:
+    """Each column's mean absolute deviation from its median: a spread that outliers hardly move."""
+    return np.mean(np.abs(table - np.median(table, axis=0)), axis=0)
+
+
+def stratified(count: int, random: np.random.Generator) -> np.ndarray:
+    """Uniform variates, one from the middle of each of `count` equal strata, in a random order."""
+    return (random.permutation(count) + 0.5) / count

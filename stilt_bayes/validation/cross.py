@@ -11,7 +11,6 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.gp import components
 from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
@@ -48,12 +47,7 @@ class CrossValidation(Result, Scores):
     @cached_property
     def pit_values(self) -> np.ndarray:
         """`pit`, by column."""
-        if "pit" in self.data:
-            values = self.arrays("pit")[0]
-        else:  # format 1
-            actual, mean, std = self.arrays("actual", "mean", "std")
-            dof = self.predictive.joint.outline.dof
-            values = components.Components(mean[None], std[None] ** 2, dof).pit(actual)
+        values = self.data["pit"].values
         return np.where(self.known & (np.ptp(self.ensemble.y, axis=0) > 0), values, np.nan)
 
     @cached_property

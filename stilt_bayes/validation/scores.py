@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.columns import unlabelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.evenness import quarters
 from stilt_bayes.support.archive import Metadata
@@ -54,7 +53,7 @@ class Scores:
         return shown(self.data["lower"]), shown(self.data["upper"])
 
     def arrays(self, *names: str) -> list[np.ndarray]:
-        return [unlabelled(self.data[name]) for name in names]
+        return [self.data[name].values for name in names]
 
     def _label(self, values: np.ndarray) -> xr.DataArray:
         return self.ensemble.columns.label(values, ("run",), {"run": self.data["run"]}, False)
@@ -62,7 +61,7 @@ class Scores:
     @cached_property
     def known(self) -> np.ndarray:
         """A mask of the values that the runs have. No other is scored."""
-        return np.isfinite(unlabelled(self.data["actual"]))
+        return np.isfinite(self.data["actual"].values)
 
     def _mean(self, values: np.ndarray, axis: int | None = None) -> Any:
         return np.sum(values, axis, where=self.known) / np.maximum(self.known.sum(axis), 1)
@@ -80,7 +79,7 @@ class Scores:
 
     @cached_property
     def standardised(self) -> np.ndarray:
-        std = unlabelled(self.data["std"])
+        std = self.data["std"].values
         return np.divide(self._errors, std, out=np.zeros_like(std), where=std > 0)
 
     @property
@@ -120,7 +119,7 @@ class Scores:
     @property
     def crps(self) -> float:
         """The mean continuous ranked probability score. Lower is better."""
-        return float(self._mean(unlabelled(self.data["crps"])))
+        return float(self._mean(self.data["crps"].values))
 
     @property
     def interval_score(self) -> float:

@@ -16,7 +16,8 @@ def test_observations_are_read_forgivingly(runs, tmp_path):
     )
     seen, notes = read_observations(path, runs)
     np.testing.assert_array_equal(
-        [seen.elapsed, seen.value, seen.sd], [[2001.5, 2001.5], [2.5, 2.75], [0.1, 0.2]]
+        [seen.elapsed, seen.value, seen.parts[0].noise.sd],
+        [[2001.5, 2001.5], [2.5, 2.75], [0.1, 0.2]],
     )
     assert "1 observation with a gap" in str(notes)
     assert "1 observation outside" in str(notes)
@@ -76,7 +77,7 @@ def test_monthly_observations_of_yearly_output_are_averaged(runs):
     value = 5 + year + np.sin(2 * np.pi * month / 12)
     table = {"year": 2003 + year, "month": month + 1, "value": value, "sd": 0.1}
     seen, notes = read(table, runs)
-    np.testing.assert_allclose([seen.value, seen.sd], [[5, 6], [0.1 / 12**0.5] * 2])
+    np.testing.assert_allclose([seen.value, seen.parts[0].noise.sd], [[5, 6], [0.1 / 12**0.5] * 2])
     assert columns_of(seen) == [3, 4]
     assert "6 observations in a year that they do not cover" in str(notes)
     assert len(read(table, runs, average=False)[0].value) == 30
@@ -121,7 +122,7 @@ def test_both_sides_become_anomalies_from_a_baseline(runs):
 )
 def test_units_are_converted_and_columns_accounted_for(runs, columns, said):
     seen, notes = read({"time": [2003], **columns}, runs)
-    np.testing.assert_allclose([seen.value[0], seen.sd[0]], [5, 0.1])
+    np.testing.assert_allclose([seen.value[0], seen.parts[0].noise.sd[0]], [5, 0.1])
     assert said in str(notes)
 
 

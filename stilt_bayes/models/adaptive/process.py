@@ -20,6 +20,7 @@ from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
 from stilt_bayes.models.adaptive.regimes import Regimes
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
+from stilt_bayes.support import archive
 from stilt_bayes.views.clock import Clock
 
 _MANY = 1000  # runs, whose patterns are worth compressing
@@ -102,20 +103,6 @@ def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Arr
     return weights, jnp.maximum(spread - block.z[:, -1], 1e-9 * block.z[:, -1])
 
 
-def _upgraded(saved: dict[str, np.ndarray], ensemble: Runs) -> dict[str, np.ndarray]:
-    """Constants of format 1, in which one kernel gave the variance and errors were normal."""
-    scores = (ensemble.y - saved["centre"]) / saved["scale"] @ saved["basis"].T
-    return saved | {
-        "scores": scores * saved["size_trusted"][:, None],
-        "trusted": saved["size_trusted"],
-        "series_centre": saved["centre"],
-        "series_scale": saved["scale"],
-        "shares": np.eye(len(saved["cuts"]))[saved["main"][0]],
-        "live": np.ones(len(ensemble.space.active), dtype=bool),
-        "dof": np.array(np.inf),
-    }
-
-
 @pytree
 class _State:
     """The blocks, conditioned. All but `solved` is led by the block."""
@@ -159,8 +146,7 @@ class AdaptiveSurrogate:
         if "regime" in constants.dims:
             regimes = (constants.isel(regime=i) for i in range(constants.sizes["regime"]))
             return Regimes.build([cls.build(ensemble, own) for own in regimes], features, constants)
-        saved = {str(name): array.values for name, array in constants.items()}
-        saved = saved if "scores" in saved else _upgraded(saved, ensemble)
+        saved = archive.values_of(constants)
         parts: dict[str, Any] = saved | {
             "features": features,
             "x": x,

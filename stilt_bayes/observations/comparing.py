@@ -8,8 +8,8 @@ from scipy import sparse
 
 from stilt_bayes.ensemble import periods
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.observations import Observations
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, counted
 from stilt_bayes.support.notes import left_out
 

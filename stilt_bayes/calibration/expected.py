@@ -1,0 +1,124 @@
+"""What the emulator expects of the observations, as a function of the inputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from stilt_bayes.analysis.inputs import default_prior
+from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.models.common.batches import Batches
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.models.common.predictor import Predictor
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support.errors import InputError
+
+_BATCH = 128  # points in one call. One size is compiled, whatever their number
+_POSSIBLE = 0.002  # the least probability of a regime that a history match allows for
+
+
+@dataclass(frozen=True, eq=False)
+class Expected:
+    """A predictive, seen through an observation model."""
+
+    predictive: Predictive
+    seen: ObservationModel
+    predictor: Predictor  # of the columns that are observed
+    weights: sparse.csr_array  # from those columns
+    cancelling: np.ndarray | float  # each one's sd, over what it would be if all errors added up
+
+    @classmethod
+    def of(cls, predictive: Predictive, seen: ObservationModel) -> Self:
+        """With the errors that every inference about inputs has."""
+        predictive = predictive.regressed
+        median, mean = predictive.typical_sd
+        usual = np.where(median > 0, median, mean)
+        exact = np.linalg.norm(seen.weights @ (predictive.patterns * usual).T, axis=1)
+        cancelling = exact / np.maximum(abs(seen.weights) @ usual, 1e-300)
+        predictor = predictive.predictor_of(seen.columns)
+        return cls(predictive, seen, predictor, seen.weights[:, seen.columns], cancelling)
+
+    def sd(self, own: np.ndarray) -> np.ndarray:
+        """The sd at the observations, from that of the predictor's columns (point, column)."""
+        return own @ abs(self.weights).T * self.cancelling
+
+    def _gather(
+        self, x: np.ndarray, at: Callable[[Batches, np.ndarray], Sequence[np.ndarray]]
+    ) -> np.ndarray:
+        """`at` takes each setting of the controls in turn, with a mask of its observations."""
+        settings, group = self.seen.groups()
+        found, x = np.empty((2, len(x), len(group))), x.copy()
+        for g, setting in enumerate(settings):
+            x[:, self.seen.controls], own = setting, group == g
+            for whole, part in zip(found, at(Batches.points(self.predictor, x, _BATCH), own)):
+                whole[:, own] = part[:, own]
+        return found
+
+    def moments(
+        self, x: Float[np.ndarray, "point input"]
+    ) -> Float[np.ndarray, "2 point observation"]:
+        """The mean and the sd."""
+
+        def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
+            mean, sd = batches.mean_and_std()
+            return mean @ self.weights.T, self.sd(sd)
+
+        return self._gather(x, at)
+
+    def nearest(
+        self, x: np.ndarray, tolerance: np.ndarray
+    ) -> Float[np.ndarray, "2 point observation"]:
+        """`moments`, in the regime that suits the observations best, of those that are possible."""
+        if self.predictor.regimes == 1:
+            return self.moments(x)
+
+        def at(batches: Batches, own: np.ndarray) -> Sequence[np.ndarray]:
+            mixture = batches.mixture()
+            assert mixture.weights is not None
+            means, variances = mixture.each()
+            means = np.stack([mean @ self.weights.T for mean in means])
+            sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
+            misses = np.max(own * (self.seen.value - means) ** 2 / (tolerance + sds**2), axis=-1)
+            possible = mixture.weights > _POSSIBLE * len(means)
+            best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
+            return means[best], sds[best]
+
+        return self._gather(x, at)
+
+    def errors(self, x: np.ndarray) -> Float[np.ndarray, "point observation"]:
+        """A sample of the emulator's error, as if it were normal."""
+        patterns = self.predictive.patterns[:, self.seen.columns]
+        random = np.random.default_rng(0)
+
+        def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
+            shapes = random.standard_normal((len(x), len(patterns))) @ patterns
+            return [(batches.mean_and_std()[1] * shapes) @ self.weights.T]
+
+        return self._gather(x, at)[0]
+
+
+def prior_beside(
+    predictive: Predictive, seen: ObservationModel, given: ByName, extrapolate: bool
+) -> InputPrior:
+    """The inputs' prior, with the control inputs taken out of play."""
+    space = predictive.runs.space
+    for name in given:
+        if space.index(name) in seen.controls:
+            raise InputError(
+                f"{name} is a column of the observations, so it takes no value or prior."
+            )
+    if not extrapolate:
+        x = np.tile(space.lower, (len(seen), 1))
+        x[:, seen.controls] = seen.settings
+        space.check(x)
+    held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
+    prior = default_prior(predictive).given({**given, **held}, extrapolate)
+    if not prior.free.size:
+        raise InputError(
+            "Every input is fixed or a control input. Leave at least one to be learnt."
+        )
+    return prior

@@ -1,0 +1,1 @@
+"""What was observed, as a linear map of the output, with its noise and the simulator's discrepancy."""

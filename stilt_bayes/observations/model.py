@@ -1,0 +1,112 @@
+"""The `ObservationModel`: the only way by which observations meet an emulator."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.observations.discrepancy import Discrepancy, discrepancy_of
+from stilt_bayes.observations.observed import Observations, distinct_settings
+from stilt_bayes.support import archive
+from stilt_bayes.support.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationModel:
+    """observations = weights @ (output + discrepancy) + noise, over all of an ensemble's columns.
+
+    Its arrays hold each observed variable's observations in turn.
+    """
+
+    runs: Runs
+    parts: dict[int, Observations]  # by the position of their variable
+
+    def __post_init__(self) -> None:
+        if len({tuple(part.controls) for part in self.parts.values()}) > 1:
+            raise InputError(
+                "The variables have different control inputs. Give each the same columns."
+            )
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts.values()))
+
+    @cached_property
+    def value(self) -> np.ndarray:
+        """What was observed."""
+        return np.concatenate([part.value for part in self.parts.values()])
+
+    @property
+    def elapsed(self) -> np.ndarray:
+        """The middle of each one's period."""
+        return np.concatenate([part.elapsed for part in self.parts.values()])
+
+    @cached_property
+    def weights(self) -> sparse.csr_array:
+        """The linear map, (observation, column)."""
+        blocks = [
+            self.parts[i].weights if i in self.parts else sparse.csr_array((0, len(variable)))
+            for i, variable in enumerate(self.runs.columns.variables)
+        ]
+        return sparse.csr_array(sparse.block_diag(blocks))
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """The columns on which any observation depends."""
+        return np.unique(self.weights.indices) if self.weights.nnz else np.zeros(1, dtype=int)
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The position of each one's variable."""
+        return np.repeat(list(self.parts), [len(part) for part in self.parts.values()])
+
+    @cached_property
+    def discrepancies(self) -> list[Discrepancy]:
+        """That of each variable, observed or not."""
+        return [
+            discrepancy_of(self.runs, i, self.controls) for i in range(len(self.runs.variables))
+        ]
+
+    @property
+    def controls(self) -> np.ndarray:
+        """The positions of the control inputs, which are known for each observation."""
+        return next(iter(self.parts.values())).controls
+
+    @cached_property
+    def settings(self) -> np.ndarray:
+        """Their values, (observation, control)."""
+        return np.concatenate([part.settings for part in self.parts.values()])
+
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct settings of the controls, and each observation's position among them."""
+        return distinct_settings(self.settings)
+
+    def with_controls(self, x: np.ndarray) -> pd.DataFrame:
+        """Points as a table. It has the control inputs only if a single setting was observed."""
+        space, several = self.runs.space, len(self.groups()[0]) > 1
+        return space.table(x).drop(columns=[space.names[i] for i in self.controls if several])
+
+    def take(self, keep: np.ndarray) -> Self:
+        """Some of the observations, by a mask."""
+        masks = {i: keep[self.owners == i] for i in self.parts}
+        return replace(
+            self, parts={i: self.parts[i].take(own) for i, own in masks.items() if own.any()}
+        )
+
+    def to_dataset(self) -> xr.Dataset:
+        """As a file holds it, under names such as `observed_0_value`."""
+        each = ((i, part.to_arrays()) for i, part in self.parts.items())
+        return archive.as_group({f"observed_{i}_{k}": x for i, own in each for k, x in own.items()})
+
+    @classmethod
+    def from_dataset(cls, data: xr.Dataset, runs: Runs) -> Self:
+        """The inverse of `to_dataset`."""
+        parts = {}
+        for i, variable in enumerate(runs.columns.variables):
+            if saved := archive.values_of(archive.prefixed(f"observed_{i}_", data)):
+                parts[i] = Observations.from_arrays(saved, len(variable))
+        return cls(runs, parts)

@@ -1,0 +1,107 @@
+"""One variable's observations, each as a linear function of its columns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from stilt_bayes.observations.noise import Noise
+
+_LEAST_BENDS = 5  # from fewer, an estimate of the noise could be out by a factor of two
+_BEND_VARIANCE = 6  # of a second difference of white noise: 1 + 4 + 1 times the noise's own
+_SHARED = ("controls", "baseline", "noise")  # the fields that have no row for each observation
+
+
+def distinct_settings(settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct settings of the controls, and each observation's position among them."""
+    if not settings.shape[1]:
+        return np.empty((1, 0)), np.zeros(len(settings), dtype=int)
+    distinct, group = np.unique(settings, axis=0, return_inverse=True)
+    return distinct, group.ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """value = weights @ output + noise, with the control inputs at their settings."""
+
+    value: Float[np.ndarray, " observation"]
+    weights: sparse.csr_array  # (observation, column)
+    elapsed: Float[np.ndarray, " observation"]  # its middle, on the scale of `TimeAxis.elapsed`
+    controls: Int[np.ndarray, " control"]  # the positions of the control inputs
+    settings: Float[np.ndarray, "observation control"]
+    noise: Noise
+    row: Int[np.ndarray, " observation"]  # in the user's table, counted from 1
+    baseline: np.ndarray | None = None  # the weights of its mean, if both sides are anomalies
+    anchor: np.ndarray | None = None  # its share in the mean that is taken off its own group
+    position: np.ndarray | None = None  # (observation, 3) in a field, as `Places.positions` has it
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """See `distinct_settings`."""
+        return distinct_settings(self.settings)
+
+    def levels(self) -> Float[np.ndarray, "group observation"]:
+        """A mask for each group whose own mean was taken off, so that its level tells nothing."""
+        group = self.groups()[1]
+        anchored = np.empty(0) if self.anchor is None else np.unique(group[self.anchor > 0])
+        return (anchored[:, None] == group).astype(float)
+
+    def noise_variance(self, sd: np.ndarray) -> np.ndarray:
+        """The variance of independent errors of these sds, once the baseline's mean is taken off."""
+        if self.anchor is None:
+            return sd**2
+        levels = self.levels()
+        return sd**2 * (1 - 2 * self.anchor) + levels.T @ (levels @ (self.anchor * sd) ** 2)
+
+    def bends(self) -> np.ndarray:
+        """Second differences within each setting of the controls, if there are enough to go by.
+
+        Over the root of their variance under white noise, they have the noise's sd (Gasser, Sroka
+        and Jennen-Steinmetz 1986).
+        """
+        group = self.groups()[1]
+        order = np.lexsort((self.elapsed, group))
+        found = np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
+        return found / np.sqrt(_BEND_VARIANCE) if len(found) >= _LEAST_BENDS else found[:0]
+
+    def roughness(self) -> float | None:
+        """The noise's sd, from the bends of a series. None for few observations, and for a field."""
+        bends = self.bends()
+        return float(np.sqrt(np.mean(bends**2))) if bends.size and self.position is None else None
+
+    def mixed(self, matrix: sparse.csr_array) -> Self:
+        """Means of the observations, by a matrix whose rows each keep to one group."""
+        first = matrix.indices[matrix.indptr[:-1]]
+        means = {name: matrix @ getattr(self, name) for name in ("value", "weights", "elapsed")}
+        noise = self.noise.mixed(matrix)
+        return replace(
+            self, **means, settings=self.settings[first], row=self.row[first], noise=noise
+        )
+
+    def take(self, keep: np.ndarray) -> Self:
+        """Some of the observations, by a mask."""
+        rows = np.flatnonzero(keep)
+        changes = {k: x[rows] for k, x in vars(self).items() if k not in _SHARED and x is not None}
+        return replace(self, **changes, noise=self.noise.take(rows))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """As a file holds them."""
+        fields = vars(self) | vars(self.noise)
+        rows, columns, shares = sparse.find(self.weights)
+        arrays = {name: x for name, x in fields.items() if isinstance(x, np.ndarray)}
+        return arrays | {"weight_row": rows, "weight_column": columns, "weight_share": shares}
+
+    @classmethod
+    def from_arrays(cls, saved: Mapping[str, np.ndarray], columns: int) -> Self:
+        """The inverse of `to_arrays`, for a variable with so many columns."""
+        entries = saved["weight_share"], (saved["weight_row"], saved["weight_column"])
+        return cls(
+            weights=sparse.csr_array(entries, (len(saved["value"]), columns)),
+            noise=Noise(saved.get("sd"), saved.get("covariance")),
+            **{name: saved[name] for name in cls.__dataclass_fields__ if name in saved},
+        )
