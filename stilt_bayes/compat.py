@@ -21,6 +21,8 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.stilt.ar1 import AR1
 from stilt_bayes.models.stilt.fitting import variance_box
 from stilt_bayes.models.stilt.process import StiltSurrogate
+from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
 from stilt_bayes.validation.cross import CrossValidation, cross_validate
 
@@ -35,6 +37,8 @@ __all__ = [
 ]
 
 _BAND = 1.96  # R counts coverage within this many sd
+_START_RHO, _STARTS = 0.9, 4  # R's own start, and how many are climbed from in all
+_BETA_BOUND = 10  # R keeps each coefficient within so many times its least-squares value
 
 
 class _List(dict[str, Any]):
@@ -125,21 +129,26 @@ def emulator(
     """
     ensemble = _ensemble(mpars, moutput)
     options = _options(ensemble, par_reg, time_reg)
-    start = {"rho": 0.9, "kappa": kappa0, "zeta": zeta0, "phi": np.ptp(ensemble.x, axis=0) / 2}
-    options |= {"start": start, "starts": 8 if twice else 4}
+    start = {
+        "rho": _START_RHO,
+        "kappa": kappa0,
+        "zeta": zeta0,
+        "phi": np.ptp(ensemble.x, axis=0) / 2,
+    }
+    options |= {"start": start, "starts": 2 * _STARTS if twice else _STARTS}
     options |= {"tolerance": myrel_tol, "parameters": parameters}
     fitted = fit(ensemble, fix_trend=fix_betas, **options)
     if not fix_betas and "beta" not in (parameters or {}):
         trend = cast(StiltSurrogate, fitted.fit.surrogate).trend
-        limit = 10 * np.abs(trend.to_raw @ trend.least_squares)
+        limit = _BETA_BOUND * np.abs(trend.to_raw @ trend.least_squares)
         if (np.abs(fitted.parameters["beta"].values) > limit).any():
-            limit = np.maximum(limit, 1e-300)
+            limit = np.maximum(limit, TINY)
             options["bounds"] = dict.fromkeys(
                 ("kappa", "zeta"), variance_box(np.ptp(ensemble.y), scaled=False)
             )
             options["bounds"]["beta"] = -limit, limit
             fitted = fit(ensemble, fix_trend=False, **options)
-    values = {str(name): array.values for name, array in fitted.parameters.items()}
+    values = archive.values_of(fitted.parameters)
     theta, times, output = ensemble.x.copy(), ensemble.output["time"].values, ensemble.y
     (runs, length), terms = output.shape, fitted.parameters["term"].values
     columns = {"time": np.repeat(times, runs)} | dict(

@@ -22,6 +22,7 @@ from stilt_bayes.models.common.predictor import forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.errors import InputError, check_count, warn
 
 # The covariance between all candidates is held for each draw of a posterior, so both are few.
@@ -121,7 +122,7 @@ def suggest_runs(
     for _ in range(runs):
         own = np.einsum("kii->ki", covariance)
         # A floor keeps rounding from passing for information where the variance is spent.
-        observed = np.maximum(own, 0) + noise + 1e-9 * own.max(axis=1, keepdims=True) + 1e-300
+        observed = np.maximum(own, 0) + noise + ROUNDING * own.max(axis=1, keepdims=True) + TINY
         gain = (np.einsum("kr,krc,krc->kc", weights, covariance, covariance) / observed).sum(axis=0)
         gain[chosen] = gain[~allowed] = -np.inf
         chosen.append(best := int(gain.argmax()))

@@ -16,7 +16,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.distribution import Mixture
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
-from stilt_bayes.support.arrays import pieces, power_of_two, stratified
+from stilt_bayes.support.arrays import TINY, pieces, power_of_two, stratified
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.summary import Summary
@@ -66,7 +66,7 @@ class Propagation(Result, Mixture):
 
     @property
     def _share(self) -> np.ndarray:
-        return self.data["emulator_variance"].values / np.maximum(self._variance, 1e-300)
+        return self.data["emulator_variance"].values / np.maximum(self._variance, TINY)
 
     def _summary(self) -> Summary:
         share = f"The emulator adds {self._share.mean():.2%} of the variance, on average."

@@ -25,6 +25,7 @@ _SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(8192), 1024, 20_000_000
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _WIDE_PIECE = 32  # points of wide output that are predicted at once, all by one compiled program
 _EXPLAINED = 0.9  # Shapley effects that add up to less than this leave something large out
+_FEWEST = 64  # that may be asked for: eight for each replicate
 
 
 class Sensitivity(Result):
@@ -136,7 +137,7 @@ def sensitivity(
         progress: As for `fit`.
     """
     predictive = predictive_of(emulator)
-    shape = check_count("samples", samples, 64), 2 * len(predictive.runs.inputs)
+    shape = check_count("samples", samples, _FEWEST), 2 * len(predictive.runs.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
     members = []
     with show_progress(progress):

@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
 from stilt_bayes.analysis.decomposition import LEVELS, Decomposition
-from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.arrays import SMALL, strided
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.pca import principal_components
 
@@ -26,6 +26,7 @@ _LEAST_SAMPLES, _SAMPLES_AN_INPUT = 100, 20  # that leave each input more than o
 _MOST_KNOTS, _CURVE_KNOTS = 5, 3  # of an input's spline: for its share, and for its main effect
 _COLUMNS, _COMPONENTS = 200, 8  # of the output, by which the pairs of inputs are chosen
 _OUTERMOST = 0.01  # the share of the samples that a main effect stops short of, at each end
+_RIDGE = 1e-10  # keeps terms that are collinear from breaking the factorisation
 
 
 def _own_terms(values: np.ndarray, at: np.ndarray, discrete: bool, knots: int) -> np.ndarray:
@@ -63,7 +64,7 @@ def _terms(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     terms = np.hstack(list(groups.values()))
     involved = [np.isin(range(inputs), key) for key, block in groups.items() for _ in block.T]
     terms -= terms.mean(axis=0)
-    return terms / (terms.std(axis=0) + 1e-100), np.array(involved)
+    return terms / (terms.std(axis=0) + SMALL), np.array(involved)
 
 
 def _shares(
@@ -72,7 +73,7 @@ def _shares(
     """Variances: each input's alone, beyond all the others, by Shapley's rule; and the whole."""
     count, inputs = len(terms), involved.shape[1]
     terms, y = terms - terms.mean(axis=0), y - y.mean(axis=0)
-    gram = terms.T @ terms / count + 1e-10 * np.eye(terms.shape[1])
+    gram = terms.T @ terms / count + _RIDGE * np.eye(terms.shape[1])
     cross, variance = terms.T @ y / count, y.var(axis=0)
 
     def gains(order: np.ndarray) -> np.ndarray:

@@ -17,9 +17,8 @@ from stilt_bayes.support.progress import task
 _REPLICATES = 8  # whose scatter gives the error to about a quarter
 _BACKGROUND = 128  # points that are averaged at each value of a main effect
 _BATCH = 2_000_000  # predicted values that are held at once
-_OUTERMOST = (
-    0.005  # a stated distribution's draws beyond this share are noise, so curves stop there
-)
+# A stated distribution's draws beyond this share are noise, so curves stop there.
+_OUTERMOST = 0.005
 
 
 def decompose(

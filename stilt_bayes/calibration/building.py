@@ -26,7 +26,7 @@ from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.support.arrays import mean_deviation, strided
+from stilt_bayes.support.arrays import SMALL, TINY, mean_deviation, strided
 
 # The model's own parameters, beside the inputs.
 OWN = (
@@ -50,13 +50,10 @@ _ABSENT = 1e-9  # the scatter of a variable that has none
 _ERRORS = 128  # samples of the emulator's error, whose directions the summaries span
 _ALL_SUMMARIES, _LEAST_SUMMARIES = 80, 8  # of all variables together, and of any one
 _BUMPS = 200  # smooth bumps at the knots stand for the discrepancy's directions
-_BUMP_TIME, _BUMP_WIDTH = (
-    0.15,
-    0.3,
-)  # narrower than its ranges are likely to be, so that none is lost
-_FLOOR = (
-    1e-4  # of the yardstick: no observation counts as more exact, lest the covariance be singular
-)
+# Narrower than its ranges are likely to be, so that none is lost.
+_BUMP_TIME, _BUMP_WIDTH = 0.15, 0.3
+# Of the yardstick: no observation counts as more exact, lest the covariance be singular.
+_FLOOR = 1e-4
 # An observation is worth its signal's share beside so many times its noise, and this much in any case.
 _NOISE_WEIGHT, _LEAST_WORTH = 10, 0.02
 
@@ -87,7 +84,7 @@ def thinned(own: Comparison) -> np.ndarray:
         return np.ones(len(own.seen), dtype=bool)
     variance = np.median(own.sd, axis=0) ** 2 + (0 if noise.sd is None else noise.sd**2)
     signal = mean_deviation(own.mean) ** 2
-    worth = signal / (signal + _NOISE_WEIGHT * variance + 1e-300) + _LEAST_WORTH
+    worth = signal / (signal + _NOISE_WEIGHT * variance + TINY) + _LEAST_WORTH
     return np.diff(np.floor(np.cumsum(worth) / worth.sum() * most), prepend=0) > 0
 
 
@@ -145,7 +142,7 @@ def _own_sites(
     add("scale", dict.fromkeys(parts if options.scale else (), 1.0))
     if options.discrepancy:
         given = each({i: part.yardstick for i, part in parts.items()})
-        size, held = np.nan_to_num(given, nan=1.0), np.where(np.isnan(given), 1e-100, np.nan)
+        size, held = np.nan_to_num(given, nan=1.0), np.where(np.isnan(given), SMALL, np.nan)
         lower, upper = np.multiply.outer(_DISCREPANCY_ENDS, size)
         prior = dist.HalfNormal(size / 2, validate_args=False)
         sites["discrepancy_sd"] = box(lower, upper, shape, prior=prior, log_mode=True, fixed=held)

@@ -12,15 +12,14 @@ from stilt_bayes.calibration.prior_predictive import Comparison
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.arrays import TINY, strided
 from stilt_bayes.support.errors import listing
 
 _MAD_TO_SD = 1.47  # for a normal variable, about its sd over its median size
 _UNKNOWN_NOISE = 1 / 3  # of the output's spread, where nothing shows the noise
 _ALLOWED = 0.1  # of the output's spread: the least misfit that any sound simulator is allowed
-_FAR = (
-    6.0  # tolerances beyond every point of the prior, after their own range, that make an outlier
-)
+# Tolerances beyond every point of the prior, after their own range, that make an outlier.
+_FAR = 6.0
 _OUTLIERS = 0.25  # where a larger share lies so far out, the whole misfits, and not some rows
 _MANY = 200  # observations, among which a few may stray, and by which a misfit is judged
 _NEIGHBOURS = 256  # points, whose distances from their nearest neighbours show what is usual
@@ -36,9 +35,8 @@ _STRAINED, _SURELY = 3.0, 0.05  # times its held-out sd, at this quantile of the
 # A posterior that piles up has its median within this share of the range from the end, and within
 # this share of the way to the prior's nearer fifth; and its mode within this share of the range.
 _EDGE, _NEARER, _AT_END = 0.08, 0.4, 1e-3
-_STEEP = (
-    1.12  # mean distance from the end in sds: between an exponential's 1 and a half-normal's 1.32
-)
+# Mean distance from the end in sds: between an exponential's 1 and a half-normal's 1.32.
+_STEEP = 1.12
 _UNNARROWED = 0.75  # a posterior whose every sd is above this share of the prior's learnt little
 
 
@@ -51,7 +49,7 @@ def _tolerance(own: Comparison) -> np.ndarray:
         noise = np.full(len(seen), sd)
     variance = seen.noise_variance(noise) + np.mean(own.sd**2, axis=0)
     variance += own.discrepancy.slack(own.mean) + (_ALLOWED * own.spread) ** 2
-    return np.sqrt(variance + 1e-300)
+    return np.sqrt(variance + TINY)
 
 
 def misfits(own: Comparison, scaled: bool = False) -> list[str]:
@@ -80,7 +78,7 @@ def misfits(own: Comparison, scaled: bool = False) -> list[str]:
 
 def _factors(value: np.ndarray, mean: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """For each point, the factor that brings it nearest to the values."""
-    return mean @ (value / tolerance**2) / np.maximum(mean**2 @ tolerance**-2, 1e-300)
+    return mean @ (value / tolerance**2) / np.maximum(mean**2 @ tolerance**-2, TINY)
 
 
 def _misfit(

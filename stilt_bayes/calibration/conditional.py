@@ -10,6 +10,7 @@ from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
+from stilt_bayes.support.arrays import ROUNDING
 
 
 @pytree
@@ -51,7 +52,7 @@ def _discrepancy_roots(
 ) -> tuple[Array, Array]:
     """Roots (support, ·) of the discrepancy's covariance: along the series, and at the knots."""
     matrix = discrepancy_covariance(values, subject.supports, subject.supports)
-    root = jnp.linalg.cholesky(matrix + 1e-9 * matrix * jnp.eye(len(matrix)))
+    root = jnp.linalg.cholesky(matrix + ROUNDING * matrix * jnp.eye(len(matrix)))
     links = (discrepancy_covariance(values, subject.supports, at) for at in (subject.places, knots))
     along, at_knots = (solve_triangular(root, link, lower=True) for link in links)
     return along, at_knots

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy import stats
 
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import listing
 
 Draws = Float[np.ndarray, "draw input"]
@@ -21,7 +22,7 @@ def conflicts(alone: Mapping[str, Draws], prior: Draws, names: list[str]) -> lis
     for pair in pairs:
         a, b = (alone[name] / prior.std(axis=0) for name in pair)
         spread, apart = np.atleast_2d(np.cov(a.T) + np.cov(b.T)), a.mean(axis=0) - b.mean(axis=0)
-        spread += 1e-9 * np.eye(len(spread))
+        spread += ROUNDING * np.eye(len(spread))
         # Only directions that both variables narrow can show a difference.
         telling = max(np.sum(np.linalg.eigvalsh(spread) < 1), 1)
         if apart @ np.linalg.solve(spread, apart) > stats.chi2.isf(

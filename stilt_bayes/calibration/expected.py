@@ -15,6 +15,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError
 
 _BATCH = 128  # points in one call. One size is compiled, whatever their number
@@ -38,7 +39,7 @@ class Expected:
         median, mean = predictive.typical_sd
         usual = np.where(median > 0, median, mean)
         exact = np.linalg.norm(seen.weights @ (predictive.patterns * usual).T, axis=1)
-        cancelling = exact / np.maximum(abs(seen.weights) @ usual, 1e-300)
+        cancelling = exact / np.maximum(abs(seen.weights) @ usual, TINY)
         predictor = predictive.predictor_of(seen.columns)
         return cls(predictive, seen, predictor, seen.weights[:, seen.columns], cancelling)
 

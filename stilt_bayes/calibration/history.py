@@ -24,6 +24,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError, check_count, warn
 from stilt_bayes.support.progress import show_progress
 
@@ -32,10 +33,10 @@ _CHECKED = 128  # points of the region at which that is judged
 _RESOLVED = 0.02  # so few points cannot tell a smaller share
 _ENOUGH = 200  # points of an earlier wave to go on from
 _VALUES = 30_000_000  # that the first search of the space may predict
-_ROUNDING = 1e-9  # relative
 _FAILING = 0.1  # the share of the region in which runs fail, from which that is worth a note
 _NEARLY_ALL = 0.8  # of the space: where so much is kept, the match has told little
 _TRUTHS, _OTHERS = 32, 256  # points of the prior that show what an exact emulator would keep
+_TOO_MANY = 10 * RATE  # held-out runs that a cutoff loses: more than their few could by chance
 
 
 def history_match(
@@ -142,7 +143,7 @@ def history_match(
 def _too_low(trials: Trials, cutoff: float) -> list[str]:
     """A warning, where the user's own cutoff loses held-out runs far more often than promised."""
     lost = np.mean(trials.implausibilities(1.0) > cutoff)
-    if lost < 10 * RATE:
+    if lost < _TOO_MANY:
         return []
     return [
         f"A cutoff of {cutoff:g} rules out the true inputs of {lost:.0%} of the held-out runs. Leave "
@@ -177,7 +178,7 @@ def _region(
 
     def inside(u: np.ndarray) -> np.ndarray:
         x, values = prior.transform(u), np.full(len(u), np.inf)
-        if (kept := within.measure(x) <= within.cutoff * (1 + _ROUNDING)).any():
+        if (kept := within.measure(x) <= within.cutoff * (1 + ROUNDING)).any():
             values[kept] = own(x[kept])
         return values
 

@@ -24,6 +24,7 @@ from stilt_bayes.gp.runtime import Array, Numeric, pytree
 from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Parameters, Priors, draw
 from stilt_bayes.observations.discrepancy import Locations
+from stilt_bayes.support.arrays import SMALL
 
 # A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
 # is wide, so that the mere size of a misfit says little about the inputs.
@@ -31,6 +32,7 @@ ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
 # Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
 SCATTER = "scatter"
 _OTHER_CASES = 4  # of regimes, beside the likeliest. Each costs a factorisation
+_JITTER = 1e-12  # of the diagonal, against rounding where observations are nearly exact
 
 
 class Remainder(NamedTuple):
@@ -102,7 +104,7 @@ class CalibrationData:
         each = replace(each, mean=scale * each.mean, gain=gain)
         if each.weight is None:
             return jax.tree.map(lambda leaf: leaf[None], each), jnp.zeros(1)
-        regimes, logs = _cases(jnp.log(each.weight + 1e-100))
+        regimes, logs = _cases(jnp.log(each.weight + SMALL))
         first, at = jax.tree.map(lambda leaf: leaf[:1], each), jnp.arange(len(self.points))
 
         def case(own: Array) -> Forecast:
@@ -133,7 +135,7 @@ class CalibrationData:
         if "discrepancy_sd" in values:
             at_knots = discrepancy_covariance(values, self.knots, self.knots)
             total += self.knot_maps @ at_knots @ self.knot_maps.T
-        total += 1e-12 * total * jnp.eye(len(total))
+        total += _JITTER * total * jnp.eye(len(total))
         return means.mean(axis=0), total, offsets
 
 

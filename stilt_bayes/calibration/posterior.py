@@ -14,6 +14,7 @@ from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive, printing
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.summary import Summary
 
@@ -112,7 +113,7 @@ class Calibration(Result):
         # A discrete input's ranks are tied, so a little noise stands in for their order.
         for name in self.probabilities():
             values = self.samples[name].values
-            draws[name] = values + 1e-9 * np.random.default_rng(0).random(values.shape)
+            draws[name] = values + ROUNDING * np.random.default_rng(0).random(values.shape)
         return check_draws({name: values for name, values in draws.items() if np.ptp(values)})
 
     def summary(self) -> pd.DataFrame:

@@ -38,7 +38,8 @@ def reduce(
         np.vstack([(means - centre) / np.sqrt(len(means)), patterns, centre, seen.value - centre])
     )
     rows -= rows @ levels @ levels.T
-    _, sizes, directions = principal_components(rows[:-1])
+    leading = principal_components(rows[:-1])
+    sizes, directions = leading.sizes, leading.axes
     needed = most if seen.noise.sd is None else np.sum(sizes > _FAINT)
     kept = min(next((n for n in _SIZES if n >= needed), most), most, count - levels.shape[1])
     # Directions of no size are arbitrary, and could lie along a level.

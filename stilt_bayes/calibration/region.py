@@ -51,7 +51,7 @@ class RegionSearch:
         The share is then of that part.
         """
         cutoff, count, random = self.cutoff, self.count, np.random.default_rng(self.seed)
-        moved, fraction = int(np.clip(self.most // 8, _LEAST_MOVED, _MOVED)), 1.0
+        moved, fraction = int(np.clip(self.most // (_MOVES + 2), _LEAST_MOVED, _MOVED)), 1.0
         with task("History matching", _STAGES) as advance:
             if start is None:
                 first = int(np.clip(self.most, _LEAST_POINTS, _POINTS))

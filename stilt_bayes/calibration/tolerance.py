@@ -8,10 +8,10 @@ from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.observed import Observations
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 _DISCREPANCY = 0.1  # of the runs' sd, by default: the usual allowance of a tenth
-_ROUNDING = 1e-9  # of the runs' sd, which only keeps a tolerance from being zero
 
 
 def tolerance_of(seen: ObservationModel, runs: Runs, given: Table, notes: list[str]) -> np.ndarray:
@@ -28,8 +28,8 @@ def tolerance_of(seen: ObservationModel, runs: Runs, given: Table, notes: list[s
 
 
 def rounding(runs: Runs) -> float:
-    """A variance that is too small to matter."""
-    return (_ROUNDING * runs.y.std()) ** 2
+    """A variance that is too small to matter, and keeps a tolerance from being zero."""
+    return (ROUNDING * runs.y.std()) ** 2
 
 
 def _noise_sd(seen: Observations, notes: list[str]) -> np.ndarray:

@@ -18,7 +18,6 @@ from stilt_bayes.cli.delivery import (
     show,
     write,
 )
-from stilt_bayes.cli.question import Question, asking
 from stilt_bayes.support.errors import InputError, warn
 
 _SUFFIXES = (".csv", ".nc", ".html", *FIGURES)
@@ -87,7 +86,7 @@ def calibrate(
     at: list[str] | None = Option(
         None, metavar="INPUT=VALUE", help="A control input's value in the projection. Repeatable."
     ),
-    asked: a.Group = a.group(asking),
+    question: Any = a.group(a.asking),
     sd: _Sd = None,
     comparing: a.Group = a.group(a.comparing),
     covariance: Path | None = Option(
@@ -112,7 +111,7 @@ def calibrate(
     projections = check_outputs(
         projection, [".csv", ".nc", *FIGURES], emulator, observations, covariance
     )
-    fitted, question = a.open_emulator(emulator), Question(**asked)
+    fitted = a.open_emulator(emulator)
     if question:
         question.check(fitted.ensemble)
     found = sb.calibrate(
@@ -223,7 +222,7 @@ def propagate(
     prior: a.Prior = None,
     fix: a.Fix = None,
     samples: int = Option(2048, callback=a.mark_default, help="The number of points."),
-    asked: a.Group = a.group(asking),
+    question: Any = a.group(a.asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
     seed: a.Seed = 0,
@@ -231,7 +230,7 @@ def propagate(
 ) -> None:
     """Find the output's distribution for uncertain inputs."""
     paths = check_outputs(output, _SUFFIXES, emulator, points)
-    (fitted, given, fixed), question = _uncertain(emulator, points, prior, fix), Question(**asked)
+    fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     if question:
         question.check(fitted.ensemble)
     found = sb.propagate(

@@ -25,7 +25,7 @@ Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a valu
 Prior = Annotated[
     list[str] | None,
     Option(
-        metavar="NAME=LAW",
+        metavar="NAME=DISTRIBUTION",
         help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable.",
     ),
 ]
@@ -278,3 +278,17 @@ def open_emulator(path: Path, grid: bool = False, variable: str | None = None) -
     if not isinstance(found, dict):
         found = Emulator(found.predictive)
     return found if variable is None else found[variable]
+
+
+FORMULA = "A quantity of the series, such as 'mean(2081:2100) - mean(1995:2014)' or 'max()'."
+
+
+def asking(
+    derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
+    above: float | None = Option(None, help="Give the chance of a value above this."),
+    below: float | None = Option(None, help="Give the chance of a value below this."),
+) -> Any:
+    """What is asked of a distribution."""
+    from stilt_bayes.predictive.question import Question
+
+    return Question(derive, above, below)

@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli import waves
 from stilt_bayes.cli.delivery import (
     FIGURES,
     as_flags,
@@ -20,7 +19,6 @@ from stilt_bayes.cli.delivery import (
     tell,
     write,
 )
-from stilt_bayes.cli.question import FORMULA
 from stilt_bayes.support.errors import FitError, InputError
 
 _Design = Annotated[str, Argument(help="The design's file. Alone, one that holds the output too.")]
@@ -44,11 +42,13 @@ def inspect(
     json: a.Json = False,
 ) -> None:
     """Show what is read, and every guess. Fits nothing."""
+    from stilt_bayes.io.layout.paths import wave_files
+    from stilt_bayes.io.waves import read_waves
     from stilt_bayes.support.printing import table_lines
 
     default = [] if json else [Path("ensemble.png")]
     paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
-    found = waves.read(waves.split(design, runs), arranged | naming | spelling)
+    found = read_waves(wave_files(design, runs), **arranged | naming | spelling)
     table = found.to_table()
     if json:
         facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
@@ -72,14 +72,17 @@ def combine(
     spelling: a.Group = a.group(a.spelling),
 ) -> None:
     """Join waves of runs in one file, with their failed runs."""
-    paths, found = check_outputs([output], [".nc"], *files), waves.split(files[0], files[1:])
+    from stilt_bayes.io.layout.paths import wave_files
+    from stilt_bayes.io.waves import read_waves
+
+    paths, found = check_outputs([output], [".nc"], *files), wave_files(files[0], files[1:])
     if len(found) == 1:
         if len(files) % 2:
             raise InputError(
                 "Give each wave's design and output. Put a pattern of run files in quotes."
             )
         found = list(zip(files[::2], files[1::2]))
-    whole = waves.read(found, arranged | naming | spelling)
+    whole = read_waves(found, **arranged | naming | spelling)
     show(whole)
     write(paths, netcdf=as_netcdf(whole.with_failed))
 
@@ -128,7 +131,7 @@ def fit(
     ),
     jobs: a.Jobs = None,
     scheduler: a.Scheduler = None,
-    derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
+    derive: str | None = Option(None, metavar="FORMULA", help=a.FORMULA),
     report: Path | None = Option(None, metavar="FILE", help="Validate too, and write a report."),
     arranged: a.Group = a.group(a.arrangement),
     naming: a.Group = a.group(a.naming),
@@ -137,7 +140,10 @@ def fit(
 ) -> None:
     """Fit an emulator to a design and its output, and save it."""
     given = locals()
-    reading, files = arranged | naming | spelling, waves.split(design, runs)
+    from stilt_bayes.io.layout.paths import wave_files
+    from stilt_bayes.io.waves import read_waves
+
+    reading, files = arranged | naming | spelling, wave_files(design, runs)
     if len(files) > 1 and (grid or cheaper):
         raise InputError("--grid and --cheaper take one wave. Join the files, or use `combine`.")
     series = files[0][1]
@@ -147,7 +153,7 @@ def fit(
     target = output or Path("emulators" if grid else "emulator.nc")
     if not grid:
         check_outputs([target], [".nc", ".nc4", ""], design, *(runs or []))
-    data: Any = sb.read_grid(design, series, **reading) if grid else waves.read(files, reading)
+    data: Any = sb.read_grid(design, series, **reading) if grid else read_waves(files, **reading)
     data = data.derive(derive) if derive else data
     if not grid and (jobs or scheduler) and len(data.variables) == 1:
         raise InputError(
@@ -197,7 +203,7 @@ def _pick(given: a.Group, names: str) -> a.Group:
 
 def _priors(items: list[str] | None) -> a.Group | None:
     priors = a.pairs(items, "--prior")
-    if ranges := [name for name, law in priors.items() if isinstance(law, tuple)]:
+    if ranges := [name for name, prior in priors.items() if isinstance(prior, tuple)]:
         raise InputError(f"For a range of the parameter {ranges[0]}, use --bounds.")
     return priors or None
 

@@ -20,7 +20,6 @@ from stilt_bayes.cli.delivery import (
     tell,
     write,
 )
-from stilt_bayes.cli.question import Question, asking
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.notes import Kind, of_kind
 
@@ -40,7 +39,7 @@ def predict(
     failure_probability: bool = Option(
         False, "--failure-probability", help="Give the chance that the simulator fails instead."
     ),
-    asked: a.Group = a.group(asking),
+    question: Any = a.group(a.asking),
     level: a.Level = 0.95,
     extrapolate: a.Extrapolate = False,
     spelling: a.Group = a.group(a.spelling),
@@ -52,7 +51,6 @@ def predict(
     from stilt_bayes.io.formats.sheet import Reading
     from stilt_bayes.io.reader import read_table
 
-    question = Question(**asked)
     if (points is None) == (not at):
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
     if time and question.derive:
@@ -85,13 +83,17 @@ def predict(
         question.check(fitted.ensemble)
 
     def pieces() -> Any:
-        request = level, time or None, extrapolate, interpolate, held_out, noise
         with detect.blaming(points):
             return writing.prediction_pieces(
                 fitted,
                 table,
-                *request,
-                lambda found, _: question.answer(question.subject(found), level),
+                level,
+                time or None,
+                extrapolate,
+                interpolate,
+                held_out,
+                noise,
+                question,
             )
 
     pieces()  # which checks the points, before anything is written
@@ -129,24 +131,6 @@ def _whole(pieces: Any) -> dict[str, object]:
         numeric = whole["time"].dtype.kind in "iuf"
         found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
     return found
-
-
-def _groups(text: str, fitted: "sb.Emulator") -> Any:
-    """Labels from a file with a row for each run, or else consecutive groups of a given size."""
-    import numpy as np
-
-    from stilt_bayes.ensemble.labels import find_ids, tidy_ids
-    from stilt_bayes.io.reader import read_table
-
-    if text.isdigit() and int(text):
-        return np.arange(len(fitted.ensemble)) // int(text)
-    table = read_table(text)
-    if table.shape[1] == 1:
-        return table.iloc[:, 0].to_numpy()
-    rows = find_ids(fitted.ensemble.ids, tidy_ids(table.iloc[:, 0]))
-    if table.shape[1] > 2 or (rows < 0).any():
-        raise InputError(f"{text} needs two columns, run and group, with a row for every run.")
-    return table.iloc[rows, 1].to_numpy()
 
 
 def validate(
@@ -207,12 +191,11 @@ def validate(
         positions = None if holdout is None else [int(word) for word in holdout.split(",")]
     except ValueError:
         raise InputError(f"--holdout takes positions such as 2,6,25, not {holdout!r}.") from None
-    labels = None if groups is None else _groups(groups, fitted)
     found = sb.cross_validate(
         fitted,
         holdout=positions,
         folds=folds,
-        groups=labels,
+        groups=int(groups) if groups and groups.isdigit() else groups,
         refit=refit,
         extrapolate=extrapolate,
         all_levels=all_levels,

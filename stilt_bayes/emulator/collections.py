@@ -69,5 +69,7 @@ class GridEmulator(FitDict):
         lines = [
             f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
         ]
-        lines += [f"  cell {cell}: {why}" for cell, why in list(self.failures.items())[:10]]
-        return "\n".join(lines + printing.more(len(self.failures) - 10))
+        lines += [
+            f"  cell {cell}: {why}" for cell, why in list(self.failures.items())[: printing.LISTED]
+        ]
+        return "\n".join(lines + printing.more(len(self.failures) - printing.LISTED))

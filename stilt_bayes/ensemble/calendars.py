@@ -11,13 +11,16 @@ from typing import Any
 import cftime
 import numpy as np
 
-from stilt_bayes.ensemble.dates import calendar_fields
+from stilt_bayes.ensemble.dates import DAYS_A_MONTH, SECONDS_A_DAY, calendar_fields
 from stilt_bayes.support.archive import Metadata
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 _YEARS = re.compile(r"(?i)|(calendar |decimal )?(years?|yrs?|a|y)( ?(ad|ce))?|ad|ce")
 _EPOCH = re.compile(r"(\w+) since (-?\d+)(?:-(\d\d?))?(?:-(\d\d?))?(.*)")
 _MONTHS = {"year": 12, "yr": 12, "common_year": 12, "month": 1}
+_FINER_THAN_MONTHS = 14  # steps in a year: more than twelve months of any length make
+_MOST_YEARS = 1e6  # beyond which a count of months would overflow the calendars
 
 
 def is_years(unit: str) -> bool:
@@ -36,7 +39,7 @@ def _epoch(unit: str) -> tuple[int | None, float, str]:
     whole = f"{match[1]} since {year:04d}-{month:02d}-{day:02d}{match[5]}"
     return (
         _MONTHS.get(match[1].lower().removesuffix("s")),
-        12 * year + month - 1 + (day - 1) / 30.44,
+        12 * year + month - 1 + (day - 1) / DAYS_A_MONTH,
         whole,
     )
 
@@ -77,7 +80,7 @@ class Calendar:
     @property
     def _daily(self) -> bool:
         """On a finer axis than monthly a decimal year counts days. On others, each month is 1/12."""
-        return 0 < self.step < self.year / 14
+        return 0 < self.step < self.year / _FINER_THAN_MONTHS
 
     def _whole(self, months: np.ndarray) -> np.ndarray:
         if not self.known:
@@ -103,9 +106,9 @@ class Calendar:
         with _refusing():
             dates = [cftime.datetime(m // 12, m % 12 + 1, 1, **zero) for m in distinct.tolist()]
             if self._dated:
-                return np.array([(date - self.first).total_seconds() / 86400 for date in dates])[
-                    back
-                ]
+                return np.array(
+                    [(date - self.first).total_seconds() / SECONDS_A_DAY for date in dates]
+                )[back]
             return 1.0 * np.asarray(cftime.date2num(dates, unit, **zero))[back]
 
     def of_months(self, months: np.ndarray) -> np.ndarray:
@@ -133,8 +136,8 @@ class Calendar:
         if not self._dated and " since " not in self.unit:
             return years.astype(float)
         size = 12 if self._daily else 1
-        count = np.clip(years, -1e6, 1e6) * 12.0 / size
-        whole = np.floor(count + 1e-9).astype(int)
+        count = np.clip(years, -_MOST_YEARS, _MOST_YEARS) * 12.0 / size
+        whole = np.floor(count + ROUNDING).astype(int)
         start, end = self.of_months(whole * size), self.of_months((whole + 1) * size)
         return start + (count - whole) * (end - start)
 

@@ -18,6 +18,8 @@ _LOCAL = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}(?: .*)?")
 _NAMED_MONTH = re.compile(
     r"(?i)(\d\d?[ ./-]+)?(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}[ ./-]+(\d\d?,? )?\d{4}"
 )
+# The latter on average, in the Gregorian calendar.
+SECONDS_A_DAY, DAYS_A_MONTH = 86400, 365.2425 / 12
 
 
 def looks_like_date(label: object) -> bool:
@@ -70,8 +72,8 @@ def _parse_dates(words: list[str], date_format: str | None) -> np.ndarray:
         )
     if all(_LOCAL.fullmatch(word) for word in words):
         mark = words[0].lstrip("0123456789")[0]
-        clock = ["", " %H:%M", " %H:%M:%S"][min(words[0].count(":"), 2)]
-        formats = [mark.join(order) + clock for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))]
+        hours = ["", " %H:%M", " %H:%M:%S"][min(words[0].count(":"), 2)]
+        formats = [mark.join(order) + hours for order in (("%d", "%m", "%Y"), ("%m", "%d", "%Y"))]
         readings = [dates for form in formats if (dates := read(form)) is not None]
         if len(readings) == 2 and (readings[0] != readings[1]).any():
             raise InputError(

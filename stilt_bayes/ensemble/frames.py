@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.support.errors import InputError
 
 Table = Any  # what a user passes for one: an array, a list, a dict, or pandas or xarray data
@@ -15,8 +16,8 @@ Table = Any  # what a user passes for one: an array, a list, a dict, or pandas o
 
 def _counts_from_zero(index: pd.Index) -> bool:
     """Whether an index is the one that pandas gives where there are no labels."""
-    plain = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
-    return plain and index.name is None
+    default = isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
+    return default and index.name is None
 
 
 def has_header(frame: pd.DataFrame) -> bool:
@@ -69,7 +70,7 @@ def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
         return as_table(array.to_dataset(name=array.name or "x1"))
     if array.ndim != 2:
         raise InputError(f"The design must be (run, input), but its dimensions are {array.dims}.")
-    if labels.is_id_name(array.dims[1]) or array.dims[0] == "input":
+    if Role.ID.match(array.dims[1]) or array.dims[0] == "input":
         array = array.T
     run, along = array.dims
     frame = pd.DataFrame(array.values, index=array[run].values if run in array.coords else None)

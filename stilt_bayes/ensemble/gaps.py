@@ -4,26 +4,31 @@ Models need a whole table, so gaps are filled from what the run's other values s
 value is never scored, and never counts as an error.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Bool, Float
+
+from stilt_bayes.support.arrays import TINY, strided
+from stilt_bayes.support.pca import principal_components
 
 Gaps = Bool[np.ndarray, "run column"]
 Output = Float[np.ndarray, "run column"]
 
 LEAST_RUNS = 3  # that must have a value, for a column to be kept
-_RANK, _ROUNDS = 24, 6
+_RANK, _ROUNDS = 24, 6  # components, and rounds of filling: each round solves for every column
 _PIECE = 2000  # columns that are solved for at once
+_COLUMNS, _CLIP = 4000, 5  # that give the components; and sds, so that no blown-up run shapes them
+# A light penalty on the slopes, which so large a constant term escapes.
+_RIDGE, _INTERCEPT = 0.05, 1e3
 
 
 def _scores(y: Output) -> Float[np.ndarray, "run component"]:
     """The leading principal components of standardised columns, scaled by their importance."""
-    z = (y - y.mean(axis=0)) / (y.std(axis=0) + 1e-300)
-    z, rank = np.clip(z, -5, 5), min(_RANK, len(y) // 2 + 1, y.shape[1])
-    basis = np.random.default_rng(0).standard_normal((len(y), rank))
-    for _ in range(3):
-        basis = np.linalg.qr(z @ (z.T @ basis))[0]
-    values, vectors = np.linalg.eigh((basis.T @ z) @ (z.T @ basis))
-    return basis @ vectors * np.sqrt(len(y)) * (np.abs(values) / (values.max() + 1e-300)) ** 0.25
+    z = (y - y.mean(axis=0)) / (y.std(axis=0) + TINY)
+    z, rank = np.clip(z, -_CLIP, _CLIP), min(_RANK, len(y) // 2 + 1, y.shape[1])
+    found = principal_components(z, rank, quick=True)
+    return found.vectors * np.sqrt(len(y) * found.sizes / (found.sizes[0] + TINY))
 
 
 def filled(y: Output, gaps: Gaps) -> Output:
@@ -42,14 +47,14 @@ def filled(y: Output, gaps: Gaps) -> Output:
     whole = np.flatnonzero(~gaps.any(axis=0))
     enough = len(whole) >= y.shape[1] / 3
     telling = whole if enough else np.arange(y.shape[1])
-    telling = telling[:: -(-len(telling) // 4000)]
+    telling = telling[strided(len(telling), _COLUMNS)]
     for _ in range(1 if enough else _ROUNDS):
-        terms = np.column_stack([np.full(len(y), 1e3), _scores(y[:, telling])])
+        terms = np.column_stack([np.full(len(y), _INTERCEPT), _scores(y[:, telling])])
         products = (terms[:, :, None] * terms[:, None]).reshape(len(y), -1)
-        for piece in np.array_split(np.arange(len(columns)), -(-len(columns) // _PIECE)):
+        for piece in np.array_split(np.arange(len(columns)), math.ceil(len(columns) / _PIECE)):
             grams = (known[:, piece].T @ products).reshape(len(piece), -1, terms.shape[1])
             wanted = (anomalies[:, piece].T @ terms)[..., None]
-            slopes = np.linalg.solve(grams + 0.05 * np.eye(terms.shape[1]), wanted)[..., 0]
+            slopes = np.linalg.solve(grams + _RIDGE * np.eye(terms.shape[1]), wanted)[..., 0]
             guess = np.clip(centre[piece] + terms @ slopes.T, low[piece], high[piece])
             y[:, columns[piece]] = np.where(known[:, piece], own[:, piece], guess)
     return y
@@ -62,9 +67,9 @@ def borrowed(errors: Output, gaps: Gaps | None) -> Output:
     usable = ~gaps & np.isfinite(errors)
     rows, columns = np.nonzero(gaps & np.isfinite(errors) & usable.any(axis=0))
     having = np.argsort(~usable, axis=0, kind="stable")
-    luck = np.random.default_rng(0).random(len(errors))[rows]
+    uniform = np.random.default_rng(0).random(len(errors))[rows]
     errors = errors.copy()
     errors[rows, columns] = errors[
-        having[(luck * usable.sum(axis=0)[columns]).astype(int), columns], columns
+        having[(uniform * usable.sum(axis=0)[columns]).astype(int), columns], columns
     ]
     return errors

@@ -12,34 +12,8 @@ from stilt_bayes.support.errors import InputError, listing, unknown
 
 Label = TypeVar("Label", bound=Hashable)
 
-_RUN_WORDS = (
-    "run|member|ens|ensemble|ensemble.?member|reali[sz]ation|sim|simulation|case|sample|exp|"
-    "experiment|trial|job|point|%?eval(?=.?id)|real(?=.?name)"
-)
-_ID_NAME = re.compile(
-    rf"(?:(?:{_RUN_WORDS})s?[ _.-]?(?:id|no\.?|nr|num|number|index|name|label|#)?|id|index|#)", re.I
-)
-_TIME_NAME = re.compile(r"times?|years?|yr|dates?|datetime|timestamp|time.?step", re.I)
-# These name the time axis only in an output's first column: they are common names of inputs too.
-_WEAK_TIME_NAME = re.compile(r"t|days?|months?|hours?|seconds?|steps?|age|time[ _].*", re.I)
 _UNIT = re.compile(r"(.*\S)\s+\((.*)\)|(.*\S)\s*\[([^\[\]]*[^\[\]\d][^\[\]]*)\]")
 _NUMBERED = re.compile(r"(\D*?)(\d+)(?:\.0*)?")
-
-
-def is_id_name(name: Hashable) -> bool:
-    """Whether a column or a dimension of this name holds run ids."""
-    return bool(_ID_NAME.fullmatch(split_unit(name)[0]))
-
-
-def is_time_name(name: Hashable, weak: bool = False) -> bool:
-    """Whether a column or a dimension of this name holds times."""
-    bare = split_unit(name)[0]
-    return bool(_TIME_NAME.fullmatch(bare) or (weak and _WEAK_TIME_NAME.fullmatch(bare)))
-
-
-def is_unnamed(name: Hashable) -> bool:
-    """Whether a header is that of the row-name column which R and pandas write."""
-    return bool(re.fullmatch(r"|Unnamed: 0|\.\.\.1", str(name).strip()))
 
 
 def split_unit(header: Hashable) -> tuple[str, str]:

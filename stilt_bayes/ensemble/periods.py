@@ -12,17 +12,26 @@ from stilt_bayes.ensemble.dates import calendar_fields, parse_times
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError
 
 ENOUGH = 0.9  # of a period, to stand for the whole of it
 
 Pair = tuple[np.ndarray, np.ndarray]
+INSTANT = 1e-6  # of a step: times that are nearer than this are the same
+_PRINTED = 0.05  # the same for numbers, since decimal years are rounded in print
+_YEARLY = 0.01  # a step within this share of a year is one, leap days and all
+_MONTHLY = 0.12  # steps that differ by less are months, from 28 to 31 days, and count as equals
 
 
-def interpolation(grid: np.ndarray, at: np.ndarray) -> sparse.csr_array:
-    """Linear interpolation from a grid in any order, (at, grid)."""
+def interpolation(grid: np.ndarray, at: np.ndarray, digits: int | None = None) -> sparse.csr_array:
+    """Linear interpolation from a grid in any order, (at, grid).
+
+    Weights may be rounded to some `digits`.
+    """
     order = np.argsort(grid)
     place = np.interp(at, grid[order], np.arange(len(grid)))
+    place = place if digits is None else np.round(place, digits)
     left = np.floor(place).astype(int)
     columns = order[np.r_[left, np.minimum(left + 1, len(grid) - 1)]]
     rows, shares = np.tile(np.arange(len(at)), 2), np.r_[1 - place + left, place - left]
@@ -41,11 +50,11 @@ def bounds(axis: TimeAxis) -> Pair | None:
 
 def calendar_years(axis: TimeAxis) -> Pair | None:
     """For yearly output, the calendar year of each time."""
-    if not axis.calendar.known or abs(axis.step / axis.calendar.year - 1) > 0.01:
+    if not axis.calendar.known or abs(axis.step / axis.calendar.year - 1) > _YEARLY:
         return None
-    origin = axis.calendar.of_months(np.array([24000]))
+    origin = axis.calendar.of_months(np.array([12 * 2000]))
     near = 2000 + np.round((axis.elapsed(axis.labels) - origin) / axis.calendar.year).astype(int)
-    early = axis.calendar.of_months(12 * near) > axis.elapsed(axis.labels) + 1e-6 * axis.step
+    early = axis.calendar.of_months(12 * near) > axis.elapsed(axis.labels) + INSTANT * axis.step
     years = near - early
     return axis.calendar.of_months(12 * years), axis.calendar.of_months(12 * years + 12)
 
@@ -56,9 +65,9 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
     A period that the record does not cover gets a row of zeros.
     """
     times, cells = axis.elapsed(axis.labels), bounds(axis)
-    middle, long = (start + end) / 2, end - start >= max(ENOUGH * axis.step, 1e-300)
+    middle, long = (start + end) / 2, end - start >= max(ENOUGH * axis.step, TINY)
     if cells is None:
-        slack = 1e-6 * np.ptp(times)
+        slack = INSTANT * np.ptp(times)
         inside = (middle >= times.min() - slack) & (middle <= times.max() + slack)
         moments = _rows(inside) @ interpolation(times, middle)
         means = _mean_of_samples(axis, start, end)
@@ -66,7 +75,7 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
         long &= (means.sum(axis=1) > 0) | (start < times.min()) | (end > times.max())
     else:
         moments, means = (
-            _overlaps(cells, middle, middle + 1e-6 * axis.step),
+            _overlaps(cells, middle, middle + INSTANT * axis.step),
             _overlaps(cells, start, end),
         )
         long = end > start
@@ -91,7 +100,7 @@ def _normalised(
     sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray, least: np.ndarray, width: int
 ) -> sparse.csr_array:
     sums = np.bincount(rows, sizes, len(least))
-    shares = sizes * (sums >= least)[rows] / np.maximum(sums, 1e-300)[rows]
+    shares = sizes * (sums >= least)[rows] / np.maximum(sums, TINY)[rows]
     return sparse.csr_array((shares, (rows, columns)), (len(least), width))
 
 
@@ -99,10 +108,10 @@ def _mean_of_samples(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> spar
     """The mean of the times in each period, each counted by the time that it stands for."""
     order = axis.order
     times = axis.elapsed(axis.labels)[order]
-    slack = axis.step * (1e-6 if axis.dated else 0.05)  # decimal years are rounded in print
+    slack = axis.step * (INSTANT if axis.dated else _PRINTED)
     at, rows = _ranges(np.searchsorted(times, start - slack), np.searchsorted(times, end - slack))
     sizes = np.gradient(times) if len(times) > 1 else np.ones(1)
-    if np.ptp(sizes) < 0.12 * axis.step:  # months, which are averaged as equals
+    if np.ptp(sizes) < _MONTHLY * axis.step:
         sizes = np.full(len(times), sizes.mean())
     within = (start >= times[0] - slack) & (end <= times[-1] + 3 * slack)
     least = np.where(within, 0.0, end - start - 0.5 * axis.step)
@@ -131,7 +140,7 @@ def through(
             return calendar.of_months(months + 1)
         if (days % 1 == 0).all():
             return placed + calendar.year / 366
-    return placed + axis.step * (2e-6 if axis.dated else 0.1)
+    return placed + 2 * axis.step * (INSTANT if axis.dated else _PRINTED)
 
 
 def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
@@ -144,7 +153,7 @@ def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
         )
     (first, last), (low, high) = period, bounds(axis) or [axis.elapsed(axis.labels)] * 2
     start = np.array([low.min()]) if first is None else axis.place([first])
-    slack = axis.step * (axis.offsets is None) * 0.1
+    slack = axis.step * (axis.offsets is None) * 2 * _PRINTED
     end = np.array([high.max() + slack]) if last is None else through(axis, [last])
     if not start[0] < end[0]:
         raise InputError(f"{what} ends before it starts. Give its first time, and then its last.")

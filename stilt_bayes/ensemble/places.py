@@ -1,6 +1,5 @@
 """`Places`: where the values of a profile or a map lie."""
 
-import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,19 +10,16 @@ from jaxtyping import Float
 from scipy import sparse
 
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
+from stilt_bayes.ensemble.periods import interpolation
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, listing
 
-LATITUDE, LONGITUDE = (re.compile(word, re.I) for word in ("lat(itude)?", "long?(itude)?"))
-_SPATIAL = re.compile(
-    r"[xyz]c?|r?lat(itude)?|r?long?(itude)?|easting|northing|depth|height|alt(itude)?|elevation|"
-    r"p?lev(el)?s?|layers?|stations?|sites?|n?cells?|nodes?|basins?|regions?",
-    re.I,
-)
-
-
-def is_spatial(name: Hashable) -> bool:
-    """Whether a dimension or a column is named like a place."""
-    return bool(_SPATIAL.fullmatch(str(name)))
+_DIGITS = 3  # of a weight: rounding in a file's coordinates must not mix neighbouring cells in
+# A point counts as a cell's within this share of the cells' spacing: on a curvilinear grid up to a
+# cell's corner, and among scattered stations only at the station itself.
+_NEAR_CELL, _NEAR_STATION = 0.75, 0.1
+_APART = 100.0  # the distance between cells that have only names, at which none is like another
 
 
 def _on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 3"]:
@@ -57,7 +53,7 @@ class Places:
         return spread.values.ravel()[self.cells]
 
     def _geographic(self, names: Iterable[Hashable]) -> list[Hashable] | None:
-        found = [[n for n in names if word.fullmatch(str(n))] for word in (LATITUDE, LONGITUDE)]
+        found = [word.among(names) for word in (Role.LATITUDE, Role.LONGITUDE)]
         return [each[0] for each in found] if all(found) else None
 
     @property
@@ -72,7 +68,7 @@ class Places:
         grid = self.mask.copy(data=whole.reshape(self.mask.shape))
         cut = dict.fromkeys(grid.dims[:-2], 0)
         grid, words = grid.isel(cut), "".join(f", {dim} {grid[dim].values[0]}" for dim in cut)
-        across = LONGITUDE.fullmatch(str(grid.dims[0])) or str(grid.dims[0]).lower() in ("x", "xc")
+        across = Role.LONGITUDE.match(grid.dims[0]) or str(grid.dims[0]).lower() in ("x", "xc")
         return grid.T if across else grid, words
 
     def describe(self, cell: int) -> str:
@@ -94,9 +90,9 @@ class Places:
         elif all(self.mask[dim].dtype.kind in "iuf" for dim in dims):
             found = np.column_stack([self.values_of(dim) for dim in dims[-3:]]).astype(float)
             if len({self.mask[dim].attrs.get("units") for dim in dims}) > 1 or len(dims) > 2:
-                found /= np.ptp(found, axis=0) + 1e-300
+                found /= np.ptp(found, axis=0) + TINY
         else:
-            return np.outer(np.arange(len(self)), [100.0, 0, 0])
+            return np.outer(np.arange(len(self)), [_APART, 0, 0])
         found = (found - found.min(axis=0)) / (np.ptp(found, axis=0).max() or 1.0)
         return np.pad(found, ((0, 0), (0, 3 - found.shape[1])))
 
@@ -121,7 +117,7 @@ class Places:
         tree = KDTree(place(*own))
         distance, nearest = tree.query(place(*(x.astype(float) for x in wanted)))
         spacing = tree.query(tree.data[nearest], 2)[0][:, 1]
-        near = distance <= spacing * (0.75 if self.mask.ndim > 1 else 0.1)
+        near = distance <= spacing * (_NEAR_CELL if self.mask.ndim > 1 else _NEAR_STATION)
         entries = np.ones(near.sum()), (np.flatnonzero(near), nearest[near])
         return sparse.csr_array(entries, (len(near), len(self)))
 
@@ -131,7 +127,7 @@ class Places:
             first = rowwise(first, other)
         inside = sparse.csr_array(first[:, self.cells])
         share = inside.sum(axis=1)
-        scaled = sparse.csr_array(inside * np.where(share >= 0.5, 1 / (share + 1e-300), 0)[:, None])
+        scaled = sparse.csr_array(inside * np.where(share >= 0.5, 1 / (share + TINY), 0)[:, None])
         scaled.eliminate_zeros()
         return scaled
 
@@ -152,13 +148,13 @@ def flattened(array: xr.DataArray, run: Hashable, time: Hashable) -> tuple[np.nd
         )
     coords = {name: x.variable for name, x in grid.coords.items() if x.ndim}
     coords = {
-        name: xr.Variable(x.dims, _plain(x.values), _described(x)) for name, x in coords.items()
+        name: xr.Variable(x.dims, _storable(x.values), _described(x)) for name, x in coords.items()
     }
     y = np.where(present[..., kept], values[..., kept], np.nan).astype(float, copy=False)
     return y.reshape(len(y), -1), Places(xr.DataArray(kept.reshape(grid.shape), coords, grid.dims))
 
 
-def _plain(values: np.ndarray) -> np.ndarray:
+def _storable(values: np.ndarray) -> np.ndarray:
     return np.array(values) if values.dtype.kind in "iuf" else values.astype(str)
 
 
@@ -169,20 +165,15 @@ def _described(variable: xr.Variable) -> dict[str, str]:
 
 def _along(axis: xr.DataArray, wanted: np.ndarray) -> sparse.csr_array:
     """(point, value): linear weights along one dimension. Half a step beyond it, the end holds."""
-    own, rows = axis.values, np.arange(len(wanted))
+    own = axis.values
     if own.dtype.kind not in "iuf":
         return sparse.csr_array(1.0 * (wanted.astype(str)[:, None] == own.astype(str)))
     wanted, order = wanted.astype(float), np.argsort(own)
     slack = np.diff(own[order])[[0, -1]] / 2 if len(own) > 1 else np.zeros(2)
-    if LONGITUDE.fullmatch(str(axis.name)):
+    if Role.LONGITUDE.match(axis.name):
         wanted = (wanted - own.min() + slack[0]) % 360 + own.min() - slack[0]
     inside = (wanted >= own.min() - slack[0]) & (wanted <= own.max() + slack[1])
-    # Rounding in a file's coordinates must not mix neighbouring cells in.
-    place = np.round(np.interp(wanted, own[order], np.arange(len(own))), 3)
-    below = np.floor(place).astype(int)
-    columns = order[np.r_[below, np.minimum(below + 1, len(own) - 1)]]
-    shares = np.r_[1 - (place - below), place - below] * np.tile(inside, 2)
-    found = sparse.csr_array((shares, (np.tile(rows, 2), columns)), (len(rows), len(own)))
+    found = sparse.csr_array(interpolation(own, wanted, _DIGITS) * inside[:, None])
     found.eliminate_zeros()
     return found
 

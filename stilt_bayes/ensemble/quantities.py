@@ -13,12 +13,15 @@ from jaxtyping import Float
 from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.columns import Labelled, arrays_of
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 Quantity = Callable[[Labelled], Any] | str
 
 _TERM = r"\s*(mean|max|min|trend|at)\s*\(([^()]*)\)\s*"
 _FORMULA = re.compile(rf"{_TERM}(?:-{_TERM})?")
+_PROBES = 5  # series, on which a function's answer for all at once is checked
+_NOISE = 1e-12  # of the largest value: what rounding leaves of a quantity that is zero
 
 
 def derive(quantity: Quantity, series: Labelled, lead: Sequence[str]) -> xr.DataArray:
@@ -40,15 +43,16 @@ def derive(quantity: Quantity, series: Labelled, lead: Sequence[str]) -> xr.Data
         return _numbers(quantity(source.isel(dict(zip(lead, index)), drop=True)))
 
     probes = [
-        np.unravel_index(i, shape) for i in np.linspace(0, math.prod(shape) - 1, 5, dtype=int)
+        np.unravel_index(i, shape) for i in np.linspace(0, math.prod(shape) - 1, _PROBES, dtype=int)
     ]
     singles = [one(index) for index in probes]
     with suppress(Exception):
         whole = _numbers(quantity(series)).transpose(*lead, *singles[0].dims)
         pairs = zip(probes, singles)
-        size = 1e-12 * max(float(np.abs(x).max()) for x in arrays_of(series))
+        size = _NOISE * max(float(np.abs(x).max()) for x in arrays_of(series))
         if whole.shape[: len(lead)] == shape and all(
-            np.allclose(whole.values[index], single, 1e-9, size, True) for index, single in pairs
+            np.allclose(whole.values[index], single, ROUNDING, size, True)
+            for index, single in pairs
         ):
             return _finite(whole)
     values = np.array([one(index).values for index in np.ndindex(*shape)])
@@ -126,9 +130,9 @@ def _term(kind: str, times: str, series: xr.DataArray, axis: TimeAxis) -> xr.Dat
     if kind == "trend":
         if np.count_nonzero(weights) < 2:
             raise InputError(f"trend({times}) covers a single time. Give a longer period.")
-        clock = axis.years if axis.dated else axis.values
-        clock = clock - clock @ weights
-        weights = weights * clock / (weights @ clock**2)
+        elapsed = axis.years if axis.dated else axis.values
+        elapsed = elapsed - elapsed @ weights
+        weights = weights * elapsed / (weights @ elapsed**2)
     return series.dot(xr.DataArray(weights, dims="time"))
 
 

@@ -12,12 +12,13 @@ import xarray as xr
 from stilt_bayes.ensemble import labels, quantities
 from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
 from stilt_bayes.ensemble.gaps import filled
-from stilt_bayes.ensemble.places import flattened, is_spatial
+from stilt_bayes.ensemble.places import flattened
 from stilt_bayes.ensemble.quantities import Quantity
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
 from stilt_bayes.support import limits
-from stilt_bayes.support.arrays import mean_deviation
+from stilt_bayes.support.arrays import mean_deviation, strided
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.summary import Summarised, Summary
@@ -25,6 +26,10 @@ from stilt_bayes.support.summary import Summarised, Summary
 _DECADES = 100  # the ratio of large to small cells, from which relative errors count
 _QUIET = 0.1  # of the usual spread: added to each cell's, so that a steady cell cannot dominate
 _LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
+# Runs; the small and large cells; the values that hardly count.
+_SAMPLED, _CELLS, _KNEE = 64, (0.05, 0.95), 0.02
+# An input was varied one at a time if it has so many values, yet no more than this share of the runs.
+_MANY_VALUES, _REPEATED = 10, 0.7
 
 
 class Runs(Summarised):
@@ -157,13 +162,13 @@ class Runs(Summarised):
 
     @cached_property
     def repeats(self) -> np.ndarray | None:
-        """For each run, the position of the first of its kin. None if no run has any.
+        """For each run, the position of the first of its replicates. None if no run has any.
 
-        Kin are runs at the same inputs or, as in a design that changes one input at a time, at nearly
+        Replicates are runs at the same inputs or, as in a design that changes one input at a time, at nearly
         all the same. They are left out together, since each would give the others away.
         """
         for groups in (
-            _kin(self.x[:, self.space.active]),
+            _replicates(self.x[:, self.space.active]),
             np.unique(self.x, False, True, axis=0)[1],
         ):
             _, first, groups = np.unique(groups.ravel(), True, True)
@@ -187,9 +192,9 @@ class Runs(Summarised):
         """For a field whose cells span decades, a size below which values hardly count; or else 0."""
         if not self.variable.is_field or self.y.min() * self.y.max() < 0:
             return 0.0
-        sizes = np.abs(self.y[:: -(-len(self) // 64)])
-        low, high = np.quantile(np.median(sizes, axis=0), [0.05, 0.95])
-        return float(np.quantile(sizes[sizes > 0], 0.02)) if 0 < _DECADES * low < high else 0.0
+        sizes = np.abs(self.y[strided(len(self), _SAMPLED)])
+        low, high = np.quantile(np.median(sizes, axis=0), _CELLS)
+        return float(np.quantile(sizes[sizes > 0], _KNEE)) if 0 < _DECADES * low < high else 0.0
 
     def compared(self, y: np.ndarray) -> np.ndarray:
         """Output on the scale on which errors are compared. Over decades, relative errors count."""
@@ -252,7 +257,7 @@ class Runs(Summarised):
         own = (
             quantity.strip() if isinstance(quantity, str) else f"derived {listing(self.variables)}"
         )
-        if found.ndim > 2 or (found.ndim == 2 and is_spatial(found.dims[1])):
+        if found.ndim > 2 or (found.ndim == 2 and Role.PLACE.match(found.dims[1])):
             time = "time" if "time" in found.dims else None
             y, places = flattened(found, "run", time)
             variable = Variable(
@@ -332,9 +337,9 @@ class Runs(Summarised):
         return Summary(f"Ensemble: {self.headline()}", lines, self.notes)
 
 
-def _kin(x: np.ndarray) -> np.ndarray:
+def _replicates(x: np.ndarray) -> np.ndarray:
     """A label that runs share if they differ in one input at most, of those with many values."""
-    many = [column for column in x.T if 10 <= len(np.unique(column)) < 0.7 * len(x)]
+    many = [column for column in x.T if _MANY_VALUES <= len(np.unique(column)) < _REPEATED * len(x)]
     if len(many) < 3 or len(x) > limits.MAX_EXACT_RUNS:
         return np.arange(len(x))
     from scipy.sparse.csgraph import connected_components

@@ -10,7 +10,11 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import ExtrapolationError, InputError, counted, listing
+
+_ULPS = 1e-14  # of a value: its last digits, which writing it as text may change
 
 
 @dataclass
@@ -141,7 +145,7 @@ class InputSpace:
                 f"{self.names[bad[0, 1]]}. Fill it in, or remove the point."
             )
         spare = [i for i in range(len(headers)) if i not in found]
-        named = [i for i in spare if labels.is_id_name(headers[i]) or labels.is_unnamed(headers[i])]
+        named = [i for i in spare if Role.KEY.match(headers[i])]
         if named:
             return x, labels.tidy_ids(frame.iloc[:, named[-1]])
         if has_index(frame) and not isinstance(frame.index, pd.MultiIndex):
@@ -184,7 +188,7 @@ class InputSpace:
     def outside(self, x: np.ndarray) -> np.ndarray:
         """A mask (point, input) of the values beyond the range, rounding aside."""
         size = np.maximum(np.abs(self.lower), np.abs(self.upper))
-        slack = 1e-9 * (self.upper - self.lower) + 1e-14 * size
+        slack = ROUNDING * (self.upper - self.lower) + _ULPS * size
         return (x < self.lower - slack) | (x > self.upper + slack)
 
     def check(self, x: np.ndarray) -> None:

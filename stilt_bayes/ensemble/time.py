@@ -10,15 +10,17 @@ import xarray as xr
 from jaxtyping import Float
 
 from stilt_bayes.ensemble.calendars import Calendar, is_years
-from stilt_bayes.ensemble.dates import calendar_fields, parse_times
+from stilt_bayes.ensemble.dates import DAYS_A_MONTH, SECONDS_A_DAY, calendar_fields, parse_times
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import repeated, with_unit
-from stilt_bayes.ensemble.units import conversion
+from stilt_bayes.ensemble.units import factor
 from stilt_bayes.support.errors import InputError, listing
 
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
-_DAYS_A_MONTH = 365.2425 / 12
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
+# Of a step: an even axis that was rounded in print, or held as float32, is still even.
+_EVEN = 0.005
+_LEAST_YEAR = 1000  # a smaller number is more likely a count of years than a calendar year
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +86,7 @@ class TimeAxis:
         origin = self.labels.min()
         if self.labels.dtype.kind == "M":
             return (labels - origin) / np.timedelta64(1, "D")
-        return np.array([(label - origin).total_seconds() / 86400 for label in labels])
+        return np.array([(label - origin).total_seconds() / SECONDS_A_DAY for label in labels])
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -97,7 +99,7 @@ class TimeAxis:
             return elapsed
         months, days = calendar_fields(self.labels)
         if len(np.unique(months)) == len(self) and np.ptp(days) <= 3:
-            return (months - months.min()) * _DAYS_A_MONTH
+            return (months - months.min()) * DAYS_A_MONTH
         no_leap = 365 * (months // 12) + _MONTH_STARTS[months % 12] + days
         steps = np.diff(np.sort(no_leap))
         return no_leap - no_leap.min() if np.allclose(steps, steps[0]) else elapsed
@@ -113,15 +115,14 @@ class TimeAxis:
         if not gaps.size:
             return gaps
         gaps = gaps / (np.median(gaps) if step is None else step)
-        # An even axis that was rounded in print, or stored as float32, is still even.
-        even = step is None and np.abs(gaps - 1).max() < 0.005
+        even = step is None and np.abs(gaps - 1).max() < _EVEN
         return np.ones_like(gaps) if even else np.round(gaps, 10) + 1e-10 * (gaps < 1e-10)
 
     @cached_property
     def years(self) -> np.ndarray:
         """Dates as years with a fraction."""
         months, days = calendar_fields(self.labels)
-        return (months + np.minimum(days / _DAYS_A_MONTH, 1)) / 12
+        return (months + np.minimum(days / DAYS_A_MONTH, 1)) / 12
 
     @cached_property
     def step(self) -> float:
@@ -146,23 +147,22 @@ class TimeAxis:
             return self.calendar.of_counts(other, unit)
         if self.dated or self.reads_as_years(other, unit):
             return self.calendar.of_years(other)
-        step, _, _ = own.partition(" since ")
-        factor = (1.0, 0.0) if unit == own else conversion(unit, step)
-        if factor is None:
-            raise InputError(
-                f"The times are in {unit}, but the ensemble's are in {own}. Convert them, or correct "
-                "the header."
-            )
-        return other * factor[0]
+        refusal = (
+            f"The times are in {unit}, but the ensemble's are in {own}. Convert them, or correct "
+            "the header."
+        )
+        return other * (1.0 if unit == own else factor(unit, own.partition(" since ")[0], refusal))
 
     def reads_as_years(self, numbers: np.ndarray, unit: str = "") -> bool:
         """Whether numbers are calendar years, here: on an axis with an epoch, if nothing else fits."""
         if self.dated or not is_years(unit) or not self.calendar.known:
             return self.dated
         if " since " not in self.unit:
-            return bool(numbers.min() >= 1000)
+            return bool(numbers.min() >= _LEAST_YEAR)
         inside = (numbers >= self.labels.min()) & (numbers <= self.labels.max())
-        return bool(numbers.min() >= 1000 and (unit or not inside.any()) and unit != self.unit)
+        return bool(
+            numbers.min() >= _LEAST_YEAR and (unit or not inside.any()) and unit != self.unit
+        )
 
     def nearest(self, time: Hashable) -> int:
         """The position of the time nearest to `time`; of the last time for None."""

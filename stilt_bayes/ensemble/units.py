@@ -3,7 +3,10 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
+
+from stilt_bayes.support.errors import InputError, listing
 
 _CELSIUS = re.compile(r"(?i)°\s*C|℃|deg(?:rees?)?[ _.]*C(?:elsius)?\b|celsius")
 _KELVIN = re.compile(r"(?i)°\s*K|deg(?:rees?)?[ _.]*K\b|kelvins?")
@@ -47,3 +50,19 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     except Exception:  # Pint's parser raises errors of many kinds
         return None
     return float(f"{one - zero:.12g}"), float(zero)
+
+
+def factor(source: str, target: str, refusal: str) -> float:
+    """The factor from one unit to another. One that is unknown, or has an offset, is refused."""
+    if (found := conversion(source, target)) is None or found[1]:
+        raise InputError(refusal)
+    return found[0]
+
+
+def one_unit(units: Iterable[str], what: str) -> str:
+    """The unit that all parts of something share, if they state any."""
+    if len(stated := list(dict.fromkeys(filter(None, units)))) > 1:
+        raise InputError(
+            f"{what} in different units: {listing(sorted(stated))}. Convert them to one."
+        )
+    return "".join(stated)

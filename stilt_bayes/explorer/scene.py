@@ -10,9 +10,10 @@ from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report.style import is_log
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import listing
 
-LEVEL, NEAREST = 0.95, 3
+LEVEL, NEAREST = 0.95, 3  # of the band; and the runs that are drawn beside it
 _BEYOND = 0.1  # the share of an input's range by which its slider goes past the runs
 
 
@@ -67,7 +68,7 @@ class Scene:
         """From the emulator itself."""
         runs, space = self.emulator.ensemble, self.emulator.ensemble.space
         found = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
-        apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + 1e-300)
+        apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + TINY)
         nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
         lines, warnings = [f"Nearest runs: {listing(runs.ids[nearest])}"], []
         if (outside := np.flatnonzero(space.outside(x[None])[0])).size:

@@ -14,7 +14,7 @@ from stilt_bayes.report import maps
 from stilt_bayes.report.style import BLUE, GREY, times_of, when
 
 Update = Callable[[Frame], None]
-_MOST_VARIABLES = 12
+_MOST_VARIABLES = 12  # panels, all of which are drawn again at each move
 _TOOLS = "pan,box_zoom,reset,save"
 
 

@@ -55,7 +55,7 @@ def fit_runs(
     notes = [*notes, *describe(view, runs), *outcome.notes]
     notes += [f"The input {name!r} never varies, so it is left out." for name in idle]
     if suggest and not model.finds_views:
-        notes += suggestions(runs, options.wishes)
+        notes += suggestions(runs, options.transforms)
     fit = _assemble(levels, options, view, outcome, notes)
     return replace(fit, warnings=[*fit.warnings, doubt]) if (doubt := _pairing(fit)) else fit
 

@@ -15,10 +15,10 @@ from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.evenness import falls_short
 from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
-from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.arrays import ROUNDING, spaced
 
-_LEVEL = 0.9
-_MOST_RUNS = 256
+_LEVEL = 0.9  # low enough that a few dozen runs show a shortfall
+_MOST_RUNS = 256  # give the coverage to 2%
 
 
 @compiled
@@ -52,7 +52,7 @@ def contradiction(runs: Runs, predictor: Predictor) -> str | None:
         _moments, maps, width=len(maps) * predictor.width
     ):
         errors = np.abs(runs.y[rows[part]] @ maps.T - mean)
-        inside[part] = ~(errors > reach * np.sqrt(variance) + 1e-9 * runs.y.std())
+        inside[part] = ~(errors > reach * np.sqrt(variance) + ROUNDING * runs.y.std())
     coverage = inside.mean(axis=0)
     if not falls_short(coverage.min(), _LEVEL, len(rows)):
         return None

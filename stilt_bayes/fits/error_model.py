@@ -38,7 +38,7 @@ from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.predictor import Predictor, latent_forecasts
 from stilt_bayes.models.common.surrogate import Forecaster, standardise
-from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.arrays import SMALL, strided
 
 _DOFS = (3.0, 4.0, 6.0, 10.0)  # few, since each is compiled; tails are never taken to be normal
 _MATCHED = 0.92  # the central share of the errors at which the scale is matched
@@ -129,14 +129,14 @@ def _noise_share(forecast: Forecast) -> Array:
     sizes = [term.along.diagonal().mean() for term in forecast.terms]
     noise = total(term.noise * size for term, size in zip(forecast.terms, sizes))
     return noise / (
-        total(term.variances * size for term, size in zip(forecast.terms, sizes)) + 1e-100
+        total(term.variances * size for term, size in zip(forecast.terms, sizes)) + SMALL
     )
 
 
 def _between_points(forecast: Forecast) -> Array:
     """The correlation between points, which held-out runs cannot show, is the model's own."""
     spread = total(term.spread * term.along.diagonal().mean() for term in forecast.terms)
-    spread += 1e-100 * jnp.eye(len(spread))
+    spread += SMALL * jnp.eye(len(spread))
     sd = jnp.sqrt(jnp.diagonal(spread))
     return spread / jnp.outer(sd, sd)
 

@@ -13,11 +13,15 @@ from jaxtyping import Float
 from scipy import fft, linalg
 
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.arrays import SMALL, TINY, spaced
+from stilt_bayes.support.pca import fix_signs, principal_components
 
+# That are kept, and that show them: every analysis pays for each.
 MOST_PATTERNS, _MOST_RUNS = 96, 1000
 _SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
 _FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
+# By which the blend is chosen, a matrix inverse for each fold.
+_SCORED_COLUMNS, _SCORED_RUNS, _FOLDS = 64, 400, 8
 
 
 class Blend(NamedTuple):
@@ -48,7 +52,7 @@ def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> np.ndarr
 
     power = functools.reduce(np.add, (spectrum(shape) ** 2 for shape in shapes))
     waves = np.stack([wave(i) for i in np.argsort(-power)[: 2 * MOST_PATTERNS]])
-    return waves / (np.linalg.norm(waves, axis=0) + 1e-100)
+    return waves / (np.linalg.norm(waves, axis=0) + SMALL)
 
 
 def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.ndarray) -> Blend:
@@ -56,8 +60,8 @@ def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.n
     standardised = standardised[spaced(len(standardised), _MOST_RUNS)]
     squares = np.mean(standardised**2, axis=1, keepdims=True)
     # No run may dominate.
-    shapes = standardised / np.sqrt(dof * np.median(squares) + squares + 1e-300)
-    shapes /= np.linalg.norm(shapes, axis=0) + 1e-300
+    shapes = standardised / np.sqrt(dof * np.median(squares) + squares + TINY)
+    shapes /= np.linalg.norm(shapes, axis=0) + TINY
     waves = _waves(shapes, variable, live)
     share = _share(shapes, waves)
     return Blend(np.sqrt(1 - share) * shapes, np.sqrt(share) * waves)
@@ -75,9 +79,8 @@ def leading_patterns(
     )
     sizes = [blend.shapes.shape[1] for blend in blends]
     weighted = rows / np.sqrt(np.repeat(sizes, sizes))
-    found = np.linalg.eigh(weighted @ weighted.T)[1][:, ::-1][:, : min(len(live), most)].T @ rows
-    # Each sign is fixed, so that rounding cannot change what a seed draws.
-    found *= np.sign(found @ (1 + np.linspace(0, 1, rows.shape[1])) + 1e-300)[:, None]
+    leading = principal_components(weighted, min(len(live), most), quick=True)
+    found = fix_signs(leading.vectors.T @ rows)
     patterns = np.zeros((len(found), columns))
     patterns[:, live] = found / np.linalg.norm(found, axis=0)
     return patterns
@@ -85,13 +88,13 @@ def leading_patterns(
 
 def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
     """The blend under which left-out shapes are likeliest, whatever their size."""
-    times, count = spaced(shapes.shape[1], 64), min(len(shapes), 400)
+    times, count = spaced(shapes.shape[1], _SCORED_COLUMNS), min(len(shapes), _SCORED_RUNS)
     some, stationary = (
         shapes[spaced(len(shapes), count)][:, times],
         waves[:, times].T @ waves[:, times],
     )
-    some = some / np.sqrt(np.mean(some**2, axis=0) + 1e-300)
-    folds, floor = np.arange(count) % 8, _FLOOR * np.eye(len(times))
+    some = some / np.sqrt(np.mean(some**2, axis=0) + TINY)
+    folds, floor = np.arange(count) % _FOLDS, _FLOOR * np.eye(len(times))
 
     def loss(share: float, fold: int) -> float:
         own, rest = some[folds == fold], some[folds != fold]
@@ -101,4 +104,4 @@ def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
         squares = np.sum(own @ inverse * own, axis=1) + _FLOOR * np.trace(inverse)
         return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
 
-    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(8)))
+    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(_FOLDS)))

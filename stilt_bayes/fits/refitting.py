@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
+from stilt_bayes.ensemble.folds import equal_folds, shuffled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
@@ -65,10 +66,9 @@ def held_out_errors(
     size = len(runs) // _FOLDS
     if (ample and not model.tuned_on_errors) or unsaved or len(runs) - size <= LEAST_RUNS:
         return errors
-    # Folds of one size share a compiled program. The few runs left over keep the full fit's errors.
-    order = np.random.default_rng(options.seed).permutation(len(runs))
+    order = shuffled(np.arange(len(runs)), None, options.seed)
     with task("Finding held-out errors", _FOLDS) as advance, numerics(len(runs)):
-        for rows in order[: _FOLDS * size].reshape(_FOLDS, size):
+        for rows in equal_folds(order, _FOLDS):  # the few runs left over keep the full fit's errors
             try:
                 errors[rows] = runs.y[rows] - _refitted(options, levels, rows, predictor, own)
             except (FitError, InputError):

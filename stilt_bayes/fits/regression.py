@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.support.arrays import ROUNDING, TINY
+from stilt_bayes.support.pca import principal_components
 
-_MOST_AXES = 64
+_MOST_AXES = 64  # that are regressed on: every prediction pays for each
 _PENALTIES = 10.0 ** np.arange(-12, 1.1, 0.5)  # relative to the leading component's sum of squares
 
 
@@ -34,26 +36,26 @@ class Regression:
         """The regression and its leave-one-out errors; or None and `errors`, if those are smaller."""
         predicted, live = actual - errors, np.ptp(actual, axis=0) > 0
         squares = np.mean(errors**2, axis=1)
-        weights = 1 / (1 + squares / (4 * np.median(squares) + 1e-300))  # no run may dominate
+        weights = 1 / (1 + squares / (4 * np.median(squares) + TINY))  # no run may dominate
         origin, centre = (np.average(x, 0, weights) for x in (predicted, actual))
         root = np.sqrt(weights)[:, None]
-        left, sizes, axes = np.linalg.svd(root * (predicted - origin), full_matrices=False)
-        left, sizes, axes = left[:, :_MOST_AXES], sizes[:_MOST_AXES], axes[:_MOST_AXES]
+        leading = principal_components(root * (predicted - origin), _MOST_AXES)
+        left, sizes, axes = leading.vectors, leading.sizes, leading.axes
         along = left.T @ (root * (actual - centre))
 
         def gains(penalty: float) -> np.ndarray:
-            return sizes / (sizes**2 + penalty * sizes[0] ** 2 + 1e-300)
+            return sizes / (sizes**2 + penalty * sizes[0] ** 2 + TINY)
 
         def left_out(penalty: float) -> np.ndarray:
             shrunk = left * sizes * gains(penalty)
             leverage = np.sum(shrunk * left, axis=1) + weights / weights.sum()
-            return (actual - centre - shrunk @ along / root) / np.maximum(1 - leverage, 1e-9)[
+            return (actual - centre - shrunk @ along / root) / np.maximum(1 - leverage, ROUNDING)[
                 :, None
             ]
 
         def loss(misses: np.ndarray) -> float:
             # On a log scale, so that times at which the runs differ little count as much as others.
-            return float(np.log(np.abs(misses[:, live]).mean(axis=0) + 1e-300).mean())
+            return float(np.log(np.abs(misses[:, live]).mean(axis=0) + TINY).mean())
 
         best = min(_PENALTIES, key=lambda penalty: loss(left_out(penalty)))
         if loss(left_out(best)) >= loss(errors):

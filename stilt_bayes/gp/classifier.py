@@ -15,11 +15,14 @@ from jaxtyping import Bool, Float
 from scipy import linalg, special
 
 from stilt_bayes.gp.runtime import Array, Either, pytree
+from stilt_bayes.support.arrays import TINY, strided
 
-_SWEEPS, _DAMPING = 40, 0.7
+_SWEEPS, _DAMPING = 40, 0.7  # all sites move at once, which oscillates unless it is damped
 _SHARPNESS = (3.0, 3000.0)  # the prior variance of the log odds: labels that are noisy, or exact
 _BENDS = ((0.003, 0.0), (0.1, 0.0), (0.1, 0.01), (0.1, 1.0))  # of the quadratic and the free part
 _MOST_RUNS, _KEPT_RUNS = 200, 800  # on which kernels are compared, and from which it predicts
+_SETTLED = 0.01  # the largest change of a site's precision, relative to the posterior's
+_LEAST = 1e-12  # variance or precision, which rounding could take below zero
 
 
 def _kernel(a: Either, b: Array, sizes: Array, xp: ModuleType) -> Either:
@@ -40,15 +43,15 @@ def _propagate(kernel: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.nd
         lower = linalg.cholesky(np.eye(len(half)) + half[:, None] * kernel * half, lower=True)
         root = linalg.solve_triangular(lower, np.diag(half), lower=True)
         weights = shift - root.T @ (root @ (kernel @ shift))
-        variance = np.maximum(kernel.diagonal() - np.sum((root @ kernel) ** 2, axis=0), 1e-12)
-        cavity = 1 / np.maximum(1 / variance - precision, 1e-12)
+        variance = np.maximum(kernel.diagonal() - np.sum((root @ kernel) ** 2, axis=0), _LEAST)
+        cavity = 1 / np.maximum(1 / variance - precision, _LEAST)
         centre = cavity * (kernel @ weights / variance - shift)
         probit = centre / np.sqrt(1 + cavity)
         pull = np.exp(-(probit**2) / 2 - special.log_ndtr(signs * probit)) / np.sqrt(2 * np.pi)
         bend = signs**2 * pull * (signs * probit + pull) / (1 + cavity)
         wanted = bend / (1 - cavity * bend)
         moved = (signs * pull / np.sqrt(1 + cavity) + centre * bend) / (1 - cavity * bend)
-        if np.max(np.abs(wanted - precision) * variance) < 0.01:
+        if np.max(np.abs(wanted - precision) * variance) < _SETTLED:
             break
         precision += _DAMPING * (wanted - precision)
         shift += _DAMPING * (moved - shift)
@@ -71,8 +74,8 @@ class Classifier:
         cls, z: np.ndarray, labels: Bool[np.ndarray, " run"], stretch: np.ndarray, used: np.ndarray
     ) -> Self:
         """To the `used` runs, with the kernel under which held-out labels are likeliest."""
-        signs, some = (2.0 * labels - 1) * used, slice(None, None, -(-len(z) // _MOST_RUNS))
-        stretch = stretch / np.sqrt(np.sum(stretch**2 * z.var(axis=0)) + 1e-300)
+        signs, some = (2.0 * labels - 1) * used, strided(len(z), _MOST_RUNS)
+        stretch = stretch / np.sqrt(np.sum(stretch**2 * z.var(axis=0)) + TINY)
         runs = z[some] * stretch
 
         def loss(sizes: np.ndarray) -> float:
@@ -86,7 +89,7 @@ class Classifier:
         kept = np.arange(len(z))[some if len(z) > _KEPT_RUNS else slice(None)]
         found = cls._through(stretch, z, sizes, signs, kept)
         if len(kept) < len(z):  # the rest of the room goes to the runs that are least clear
-            doubt = np.abs(found.held_out - (signs < 0)) + 9.0 * ~used
+            doubt = np.where(used, 0, 2) + np.abs(found.held_out - (signs < 0))
             doubt[kept] = -1
             kept = np.sort(np.argsort(doubt)[:_KEPT_RUNS])
             found = cls._through(stretch, z, sizes, signs, kept)

@@ -14,10 +14,12 @@ from scipy import special
 from stilt_bayes.gp.forecast import total_moments
 from stilt_bayes.gp.link import Link, Links
 from stilt_bayes.gp.runtime import Array
+from stilt_bayes.support.arrays import ROUNDING, SMALL, TINY
 from stilt_bayes.support.errors import InputError
 
-_TINY = 1e-300
 _SCORED = (np.arange(40) + 0.5) / 40  # the quantiles that give a CRPS which has no closed form
+# Enough for bisection alone; and a step whose square is rounding.
+_NEWTON_STEPS, _LAST_STEP = 60, 1e-5
 
 
 def check_quantiles(q: ArrayLike) -> np.ndarray:
@@ -29,12 +31,12 @@ def check_quantiles(q: ArrayLike) -> np.ndarray:
 
 
 def _scales(variances: np.ndarray, dof: float | None) -> np.ndarray:
-    return np.maximum(np.sqrt(variances if dof is None else variances * (dof - 2) / dof), _TINY)
+    return np.maximum(np.sqrt(variances if dof is None else variances * (dof - 2) / dof), TINY)
 
 
 def _standardise(errors: Array, scales: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return np.clip(errors / scales, -1e100, 1e100)
+        return np.clip(errors / scales, -1 / SMALL, 1 / SMALL)
 
 
 def _cdf(z: np.ndarray, dof: float | None) -> np.ndarray:
@@ -82,8 +84,8 @@ def _quantile(
     x = np.clip(np.mean(shares * own, axis=0), low, high)
     scales = _scales(variances, dof)
     width = np.mean(shares * scales, axis=0)
-    todo = np.flatnonzero(high - low > 1e-9 * width)
-    for _ in range(60):
+    todo = np.flatnonzero(high - low > ROUNDING * width)
+    for _ in range(_NEWTON_STEPS):
         if not todo.size:
             break
         columns = slice(None) if todo.size == x.size else todo
@@ -93,11 +95,11 @@ def _quantile(
         slope = np.mean(shares[:, columns] * np.exp(_log_pdf(z, dof)) / s, axis=0)
         low[todo], high[todo] = np.where(excess < 0, (at, high[todo]), (low[todo], at))
         with np.errstate(over="ignore"):
-            newton = at - excess / np.maximum(slope, _TINY)
+            newton = at - excess / np.maximum(slope, TINY)
         inside = (newton >= low[todo]) & (newton <= high[todo])
         x[todo] = np.where(inside, newton, (low[todo] + high[todo]) / 2)
         # Newton's error after a step is of the order of that step squared.
-        todo = todo[np.abs(x[todo] - at) > np.where(inside, 1e-5, 1e-9) * width[todo]]
+        todo = todo[np.abs(x[todo] - at) > np.where(inside, _LAST_STEP, ROUNDING) * width[todo]]
     return x.reshape(shape)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from stilt_bayes.gp.link import Link, Links
 from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
+from stilt_bayes.support.arrays import SMALL
 
 
 class Along(Protocol):
@@ -101,13 +102,13 @@ class Forecast:
     weight: Array | None = None  # (q,) its regime's probability, times the number of regimes
     link: Link | Links | None = None
 
-    def plain(self) -> Self:
+    def on_user_scale(self) -> Self:
         """A forecast with no link, whose mean and variance are those on the user's scale."""
         if self.link is None:
             return self
         own = self.variance()
         mean, variance = self.link.moments(self.mean, own, self.dof)
-        factor = jnp.sqrt(variance / jnp.where(own > 0, own, 1.0) + 1e-100)
+        factor = jnp.sqrt(variance / jnp.where(own > 0, own, 1.0) + SMALL)
         return replace(self, mean=mean, gain=self.gain * factor, link=None)
 
     @property

@@ -9,6 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
+from stilt_bayes.support.arrays import TINY
+
+_JITTER = 1e-15  # of the signal, for each run: about what rounding adds up to
+_UNROLLED = 24  # features, up to which a sum term by term compiles quickly
+FADED = 230.0  # exp(−230) is 1e-100. Correlations stop there, since subnormal numbers are slow
+# The factor on d² that gives a squared exponential about the reach of Matérn 5/2.
+SMOOTH_REACH = 0.7
 
 
 class Kernel(Protocol):
@@ -26,14 +33,14 @@ class Kernel(Protocol):
 
 def covariance(kernel: Kernel, z: Array) -> Array:
     """K, (p, p), with the nugget and with just enough jitter to outweigh rounding."""
-    diagonal = kernel.noise(z) + 1e-15 * len(z) * kernel.signal(z)
+    diagonal = kernel.noise(z) + _JITTER * len(z) * kernel.signal(z)
     return kernel.between(z, z) + jnp.where(jnp.eye(len(z), dtype=bool), diagonal, 0.0)
 
 
 @jax.custom_jvp
 def squared_distance(a: Array, b: Array) -> Array:
     """|aᵢ − bⱼ|², (len(a), len(b)). Summed term by term, so that equal rows give exactly 0."""
-    if a.shape[1] > 24:
+    if a.shape[1] > _UNROLLED:
         return jnp.sum((a[:, None] - b[None]) ** 2, axis=-1)
     return total((u[:, None] - v[None]) ** 2 for u, v in zip(a.T, b.T))
 
@@ -49,21 +56,21 @@ def _squared_distance_jvp(
 
 
 def squared_exponential(d2: Array) -> Array:
-    """exp(−d²). Stops at 1e-100, since subnormal numbers slow a factorisation down."""
-    return jnp.exp(-jnp.minimum(d2, 230.0))
+    """exp(−d²)."""
+    return jnp.exp(-jnp.minimum(d2, FADED))
 
 
 @jax.custom_jvp
 def matern52(d2: Array) -> Array:
     """The Matérn 5/2 correlation, as a function of the squared distance."""
-    r = jnp.minimum(jnp.sqrt(5 * d2), 230.0)
+    r = jnp.minimum(jnp.sqrt(5 * d2), FADED)
     return (1 + r + r**2 / 3) * jnp.exp(-r)
 
 
 @matern52.defjvp
 def _matern52_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Written out, since the square root has no derivative at zero though the correlation has.
-    r = jnp.minimum(jnp.sqrt(5 * primals[0] + 1e-300), 230.0)
+    r = jnp.minimum(jnp.sqrt(5 * primals[0] + TINY), FADED)
     decay = jnp.exp(-r)
     return (1 + r + r**2 / 3) * decay, -5 / 6 * (1 + r) * decay * tangents[0]
 
@@ -118,7 +125,7 @@ class Features:
     def __call__(self, x: Either) -> Either:
         """(q, m) to (q, c), for NumPy and for JAX arrays alike."""
         offset = x[:, self.owner] - self.centre
-        chosen = (offset**2 < 0.25) * 0.5**0.5
+        chosen = (offset**2 < 1 / 4) * np.sqrt(1 / 2)
         return cast(Either, self.text * chosen + ~self.text * offset / self.width[self.owner])
 
     def ranges(self, phi: Array) -> Array:

@@ -11,9 +11,10 @@ from jaxtyping import Float
 from scipy import special
 
 from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
+from stilt_bayes.support.arrays import TINY
 
 TRANSFORMS = ("log", "sqrt", "asinh", "logit")
-_NODES = 15
+_NODES = 15  # of Gauss-Hermite quadrature, which reach the cut-off tails below
 _TAIL = 5.1e-4  # moments cut each tail off here, since the exponential of a Student-t has none
 
 
@@ -85,7 +86,7 @@ class Link:
         inside = np.clip(y, *self.curved(np.asarray(self.reach)))
         u = _transform(self.transform, inside / self.scale)
         with np.errstate(over="ignore"):
-            return np.asarray(u + (y - inside) / np.maximum(self.slope(u), 1e-300))
+            return np.asarray(u + (y - inside) / np.maximum(self.slope(u), TINY))
 
     def threshold(self, y: np.ndarray, inclusive: bool) -> np.ndarray:
         """The u under which the output is below y, or with `inclusive` at most y."""

@@ -25,7 +25,7 @@ Numeric = Array | np.floating | float  # a number, or an array of them
 
 # Below this many runs, waking a second BLAS thread costs more than it saves.
 THREADED_RUNS = 300
-_KEPT_PROGRAMS = 24
+_KEPT_PROGRAMS = 24  # of each function: more shapes than one study has
 # NumPyro keeps one stack of handlers for the whole process, so one thread traces at a time.
 _TRACING = threading.RLock()
 

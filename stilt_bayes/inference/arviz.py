@@ -3,6 +3,7 @@
 import atexit
 import functools
 import importlib
+import math
 import os
 import shutil
 import tempfile
@@ -96,7 +97,7 @@ def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> "Figure":
     """ArviZ's "trace", "rank", "pair" or "energy" plot, as a Matplotlib figure."""
     az, data = library(), assemble({"posterior": posterior, "sample_stats": stats})
     count = len(posterior.data_vars)
-    rows = -(-count // 3)
+    rows = math.ceil(count / 3)
     sizes = {"trace": (10, 1.6 * count + 0.5), "rank": (11, 2.5 * rows + 0.3), "energy": (7, 3.6)}
     size = sizes.get(kind, (1.9 * count + 1,) * 2)
     legacy: dict[str, dict[str, object]] = {

@@ -6,10 +6,13 @@ import xarray as xr
 
 from stilt_bayes.inference import arviz
 from stilt_bayes.inference.sites import Site
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import counted, listing
 
+# R-hat and ESS as Vehtari et al. (2021) ask, and BFMI as Betancourt (2016) does.
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3
-MOST_MEMORY = 0.5
+MOST_MEMORY = 0.5  # twice the correlation with their start that particles are moved down to
+_PILED = 0.05  # see `piled`
 
 
 def mixed(columns: np.ndarray) -> bool:
@@ -31,12 +34,12 @@ def piled(site: Site, draws: np.ndarray, ends: tuple[np.ndarray, np.ndarray]) ->
     z = site.coordinate(draws)
     with np.errstate(invalid="ignore"):
         reach = z.std(axis=(0, 1)) / 4
-        return [(np.abs(z - site.coordinate(e)) < reach).mean(axis=(0, 1)) > 0.05 for e in ends]
+        return [(np.abs(z - site.coordinate(e)) < reach).mean(axis=(0, 1)) > _PILED for e in ends]
 
 
 def bfmi(energy: np.ndarray) -> np.ndarray:
     """Each chain's Bayesian fraction of missing information, from energies (chain, draw)."""
-    return np.mean(np.diff(energy, axis=1) ** 2, axis=1) / np.maximum(energy.var(axis=1), 1e-300)
+    return np.mean(np.diff(energy, axis=1) ** 2, axis=1) / np.maximum(energy.var(axis=1), TINY)
 
 
 def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
@@ -64,7 +67,7 @@ def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
         )
     if "memory" in stats and (memory := float(stats["memory"].max())) > MOST_MEMORY:
         found.append(
-            f"The sampler moves slowly (its walkers keep a correlation of {memory:.2f} with their "
+            f"The sampler moves slowly (its particles keep a correlation of {memory:.2f} with their "
             "start), so the intervals may be too narrow. Use a larger warmup=, or hold an input fixed."
         )
     if "energy" in stats and (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:

@@ -21,6 +21,7 @@ _JOINS |= {"acceptance_rate": np.mean, "step_size": np.min}
 FIXED = "fixed"
 ON_BOUND = ("on its lower bound", "on its upper bound")
 PILED = ("piled at its lower bound", "piled at its upper bound")
+_ON_BOUND = 1e-4  # in the search coordinate: nearer than an optimiser stops to a mode inside
 
 
 @dataclass
@@ -60,7 +61,7 @@ def mode_status(site: Site, value: np.ndarray) -> np.ndarray:
     status = np.full(site.shape, "", dtype=object)
     for text, end in zip(ON_BOUND, _ends(site)):
         with np.errstate(invalid="ignore"):
-            status[np.abs(site.coordinate(value) - site.coordinate(end)) < 1e-4] = text
+            status[np.abs(site.coordinate(value) - site.coordinate(end)) < _ON_BOUND] = text
     status[~np.isnan(site.held)] = FIXED
     return status
 

@@ -1,4 +1,4 @@
-"""The posterior mode: NumPyro's SVI with a Delta guide, driven by L-BFGS-B.
+"""The posterior mode: NumPyro's SVI with a Delta guide, driven by L-BFGS-B (Byrd et al. 1995).
 
 With a Delta guide the ELBO is the log joint density in the parameters' own space, so under
 uniform priors its maximum is the maximum-likelihood estimate. SciPy takes the steps: a traced
@@ -25,6 +25,13 @@ from stilt_bayes.support.errors import FitError
 # Starts are compared at this tolerance, and only the best is taken to the final one.
 _ROUGH = 1e-6
 _Program = Callable[[bool], None]  # a NumPyro model or guide
+_HAIR = 1e-12  # inside the bounds, so that rounding never leaves a prior's support
+# The climb ends by `Search` alone. A long memory suits few parameters, whose steps cost a factorisation.
+_LBFGS = {"ftol": 0, "gtol": 1e-9, "maxcor": 30, "maxls": 12}
+# In log-density below the best climb: one that ends nearer found the same top, and one further has no mass.
+_SAME_TOP, NO_MASS = 0.3, 30
+# A restart matters if it gains this much log-likelihood, or ten times the tolerance, taken as at least this.
+_GAIN, _LEAST_TOLERANCE, _RESTARTS = 1e-3, 1e-7, 8
 
 
 @dataclass(frozen=True)
@@ -107,8 +114,7 @@ def _limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         problem.join({name: s.coordinate(getattr(s, end)) for name, s in problem.sites.items()})
         for end in ("lower", "upper")
     ]
-    # A hair inside, so that rounding never leaves a prior's support.
-    lower, upper = np.minimum(*ends) + 1e-12, np.maximum(*ends) - 1e-12
+    lower, upper = np.minimum(*ends) + _HAIR, np.maximum(*ends) - _HAIR
     return np.where(problem.free, lower, 0.0), np.where(problem.free, upper, 0.0)
 
 
@@ -158,7 +164,7 @@ def descend(
             if gain <= search.tolerance * max(abs(heights[-1]), 1):
                 raise StopIteration
 
-    options = {"ftol": 0, "gtol": 1e-9, "maxiter": search.max_iterations, "maxcor": 30, "maxls": 12}
+    options = _LBFGS | {"maxiter": search.max_iterations}
     result = minimize(
         scaled,
         start,
@@ -203,7 +209,7 @@ def maximise(problem: Problem, starts: Sequence[Start], search: Search) -> Mode:
             rough = replace(search, tolerance=max(search.tolerance, _ROUGH))
             climbs = [_descent(problem, x, rough) for x in points]
             point, top = min(((c.x, c.fun) for c in climbs), key=lambda pair: pair[1])
-            rivals = [c.x for c in climbs if top + 0.3 < c.fun < top + 30]
+            rivals = [c.x for c in climbs if top + _SAME_TOP < c.fun < top + NO_MASS]
         point, converged = _finish(problem, point, search)
 
     loss, log_prior = np.asarray(_elbo(problem.target, point))[:2]
@@ -223,9 +229,9 @@ def _finish(problem: Problem, point: np.ndarray, search: Search) -> tuple[np.nda
     L-BFGS-B's own verdict does not serve: it stops early after a poor step, and on noiseless
     output it reports a failed line search where only rounding is left.
     """
-    enough = max(1e-3, problem.size * 10 * max(search.tolerance, 1e-7))
+    enough = max(_GAIN, problem.size * 10 * max(search.tolerance, _LEAST_TOLERANCE))
     top = _descent(problem, point, search)
-    for _ in range(8):
+    for _ in range(_RESTARTS):
         if top.status == 1:
             return top.x, False
         last, top = top, _descent(problem, top.x, search)

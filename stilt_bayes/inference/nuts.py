@@ -1,9 +1,10 @@
-"""The posterior: NumPyro's NUTS, started from the mode, with a chain on each core.
+"""The posterior: NumPyro's NUTS (Hoffman and Gelman 2014), started from the mode, a chain a core.
 
 The sampler runs in coordinates in which the Laplace approximation is a standard normal, so a
 short warm-up is enough. Chains are threads that share one compiled program.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -33,10 +34,16 @@ from stilt_bayes.support.progress import task
 from stilt_bayes.support.threads import cores
 
 _CHUNK = 25  # iterations between two reports of progress
+# The first meets the ESS that is asked for in four sound chains.
 DEFAULT_DRAWS, MOST_DRAWS = 500, 4000
 _RATES = (0.85, 0.95, 0.99)  # of acceptance: each is tried where the one before it diverges
-_MAX_DEPTH = 9
+_MAX_DEPTH = 9  # in whitened coordinates a longer path means trouble, which should not take all day
 _Drawn = tuple[Array, Mapping[str, Array], Mapping[str, Array]]  # z, the parameters, the statistics
+# A start is halved, at most so often, until it is no further below the peak than this for each
+# coordinate, and this in all.
+_HALVINGS, _BELOW_EACH, _BELOW = 30, 3, 10
+# That give a covariance; and the share of the old one that steadies it.
+_DRAWS_A_COORDINATE, _KEPT_SHAPE = 20, 0.05
 
 
 @dataclass(frozen=True)
@@ -150,9 +157,9 @@ class _Chains:
         peak = evaluate(setup.centre)[0]
         for _ in self.history:
             w = random.standard_normal(len(setup.centre))
-            for _ in range(30):
+            for _ in range(_HALVINGS):
                 value, gradient = evaluate(setup.centre + setup.root @ w)
-                if value < peak + 3 * len(w) + 10:
+                if value < peak + _BELOW_EACH * len(w) + _BELOW:
                     break
                 w = w / 2
             start = ParamInfo(w, np.float64(value), gradient @ setup.root)
@@ -161,7 +168,7 @@ class _Chains:
     def run(self, draws: int, title: str) -> Draws:
         """Go on until each chain has `draws` after warm-up."""
         warmup, stop = self.sampling.warmup, Event()
-        chunks = -(-(warmup + draws) // _CHUNK) - len(self.history[0])
+        chunks = math.ceil((warmup + draws) / _CHUNK) - len(self.history[0])
 
         def work(chain: int, count: int) -> None:
             with numerics():
@@ -219,10 +226,10 @@ def sample(
             break
         # The draws know the posterior's shape better than its curvature at the mode does.
         flat = draws.z.reshape(-1, len(centre))
-        if hops is None and len(flat) > 20 * len(centre):
+        if hops is None and len(flat) > _DRAWS_A_COORDINATE * len(centre):
             covariance = np.atleast_2d(np.cov(flat.T))
             centre = np.median(flat, axis=0)
-            root = np.linalg.cholesky(covariance + 0.05 * root @ root.T)
+            root = np.linalg.cholesky(covariance + _KEPT_SHAPE * root @ root.T)
     return draws
 
 

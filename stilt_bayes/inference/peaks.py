@@ -14,15 +14,20 @@ from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult
 
 from stilt_bayes.gp.runtime import Array, compiled, pytree
-from stilt_bayes.inference.map import Search, descend
+from stilt_bayes.inference.map import NO_MASS, Search, descend
 from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
 
-MOST_PEAKS = 16
-_LEAST_WEIGHT = 1e-4
+MOST_PEAKS = 16  # hops are compiled for so many
+_LEAST_WEIGHT = 1e-4  # a lighter peak would get no draw
 _VALLEY = 1.0  # the dip in log-density that separates two peaks
 
 Evaluator = Callable[[Array], tuple[float, np.ndarray]]
+_FAR = 30  # stands for an infinite coordinate
+# The first step of a finite difference, and the width of a flat direction.
+_PROBE, _FLAT = 1e-3, 2.0
+_CLIMB = Search(1e-9, 300)  # tight, since the curvature is taken where it ends
+_BETWEEN = (0.1, 0.3, 0.5, 0.7, 0.9)  # where a valley between two tops is looked for
 
 
 class _Probit(Transform):
@@ -83,7 +88,7 @@ _potential_and_gradient = compiled(jax.value_and_grad(potential, argnums=1))
 def _unconstrain(target: Target, values: Values) -> Array:
     parts = []
     for name, _, _ in target.layout:
-        part = jnp.nan_to_num(_bijection(target, name).inv(values[name]), posinf=30, neginf=-30)
+        part = jnp.nan_to_num(_bijection(target, name).inv(values[name]), posinf=_FAR, neginf=-_FAR)
         parts.append(part.ravel())
     return jnp.where(jnp.isnan(target.fixed), jnp.concatenate(parts), 0.0)
 
@@ -123,9 +128,9 @@ def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
         return np.linalg.eigh((hessian + hessian.T) / 2)
 
     # First tiny steps, to learn the scales; then steps of half a standard deviation, which see
-    # past rounding noise. A flat direction is held to a width of 2.
-    values, vectors = curvature(1e-3 * np.eye(len(centre)))
-    root = vectors / np.sqrt(np.maximum(np.abs(values) * 1e6, 0.25))
+    # past rounding noise.
+    values, vectors = curvature(_PROBE * np.eye(len(centre)))
+    root = vectors / np.sqrt(np.maximum(np.abs(values) / _PROBE**2, _FLAT**-2))
     values, vectors = curvature(root / 2)
     left, sizes, _ = np.linalg.svd(root @ vectors / np.sqrt(np.maximum(4 * values, 0.5)))
     return (left * sizes) @ left.T
@@ -134,7 +139,7 @@ def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
 def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
     """The distinct peaks that the starts lead to and that hold some mass, the heaviest first."""
     evaluate = evaluator(problem)
-    tops = [descend(evaluate, unconstrain(problem, s), 1.0, Search(1e-9, 300)) for s in starts]
+    tops = [descend(evaluate, unconstrain(problem, s), 1.0, _CLIMB) for s in starts]
     tops = sorted((top for top in tops if np.isfinite(top.fun)), key=lambda top: top.fun)
     if not tops:
         raise FitError(
@@ -142,11 +147,8 @@ def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
         )
     kept: list[OptimizeResult] = []
     for top in tops:
-        between = (
-            [evaluate(top.x + t * (other.x - top.x))[0] for t in (0.1, 0.3, 0.5, 0.7, 0.9)]
-            for other in kept
-        )
-        if top.fun < tops[0].fun + 30 and all(
+        between = ([evaluate(top.x + t * (other.x - top.x))[0] for t in _BETWEEN] for other in kept)
+        if top.fun < tops[0].fun + NO_MASS and all(
             not np.max(path) < top.fun + _VALLEY for path in between
         ):
             kept.append(top)

@@ -1,10 +1,11 @@
 """A posterior by sequential Monte Carlo (Del Moral, Doucet and Jasra 2006).
 
-A population of walkers goes from the prior to the posterior in tempered steps, so it finds and weighs
+A population of particles goes from the prior to the posterior in tempered steps, so it finds and weighs
 separate modes. It needs no gradient, and asks for whole batches of points, which an emulator
 predicts far faster than single ones.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,16 +22,21 @@ from stilt_bayes.inference.nuts import DEFAULT_DRAWS, MOST_DRAWS, Draws, Samplin
 from stilt_bayes.inference.peaks import constrain, potential
 from stilt_bayes.inference.problem import Problem, Target, Values
 from stilt_bayes.inference.proposal import Population, Proposal
+from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.errors import FitError
 from stilt_bayes.support.progress import task
 
-_WALKERS = 1024  # up to 16 coordinates; beyond that, in proportion
-_KEPT = 0.4  # the share of the walkers that a step of tempering leaves, effectively
-_ACCEPTED = 0.3
-# The correlation with their start to which walkers must fall: on the way, and before the first draw.
+_PARTICLES = 1024  # up to 16 coordinates; beyond that, in proportion
+_KEPT = 0.4  # the share of the particles that a step of tempering leaves, effectively
+_ACCEPTED, _AIMS = 0.3, (0.1, 0.5)  # the acceptance rate of local steps, and the range of a user's
+# The correlation with their start to which particles must fall: on the way, and before the first draw.
 _ON_THE_WAY, _SETTLED = 0.6, 0.25
 _MOST_STEPS, _MOST_MOVES = 200, 12  # of tempering, and within each
-_LEAST_WARMUP = 30
+_LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
+_LONGEST, _LONGEST_MEAN = 0.99, 0.95  # of a local step and of their mean: at 1 it would draw afresh
+# The range of the share of fresh draws, so that both kinds of move stay measured.
+_FRESH = (0.15, 0.85)
+_LEAST_LOG_STEP = -700  # of the inverse temperature: about the least that a float holds
 
 
 @compiled
@@ -57,7 +63,7 @@ class Density:
 
     def whole(self, z: Population) -> tuple[np.ndarray, np.ndarray, Values]:
         """The log-density; the height that MAP would climb; and the parameters."""
-        padded = np.zeros((-(-len(z) // self.batch) * self.batch, len(self.problem.free)))
+        padded = np.zeros((math.ceil(len(z) / self.batch) * self.batch, len(self.problem.free)))
         padded[: len(z), self.problem.free] = z
 
         with numerics():
@@ -71,8 +77,8 @@ class Density:
         return self.whole(z)[0]
 
 
-class _Walkers:
-    """Points of reference^(1 − heat) × posterior^heat, where the reference is a normal."""
+class _Particles:
+    """Points of reference^(1 − β) × posterior^β, for a normal reference and an inverse temperature β."""
 
     def __init__(
         self, density: Density, centre: np.ndarray, sd: np.ndarray, count: int, sampling: Sampling
@@ -80,7 +86,7 @@ class _Walkers:
         self.density, self.centre, self.sd = density, centre, sd
         self.random, self.aim = np.random.default_rng(sampling.seed), sampling.target_accept
         self.z = centre + sd * self.random.standard_normal((count, len(centre)))
-        self.lp, self.heat, self.reach = density(self.z), 0.0, 0.5
+        self.lp, self.beta, self.reach = density(self.z), 0.0, 0.5
         self.fresh = 0.5  # the share of the moves that draw afresh
         self.accepted = np.zeros(count)
         if np.isfinite(self.lp).sum() < 4 * len(centre) + 4:
@@ -91,8 +97,8 @@ class _Walkers:
     def _reference(self, z: Population) -> np.ndarray:
         return -0.5 * np.sum(((z - self.centre) / self.sd) ** 2, axis=1)
 
-    def warm(self) -> None:
-        """Raise the heat as far as the walkers can follow, and resample them."""
+    def temper(self) -> None:
+        """Raise the inverse temperature as far as the particles can follow, and resample them."""
         alive = np.isfinite(self.lp)
         gains = (self.lp - self._reference(self.z))[alive]
 
@@ -103,38 +109,44 @@ class _Walkers:
         def spare(log_step: float) -> float:
             return 1 / np.sum(weights(np.exp(log_step)) ** 2) - _KEPT * len(gains)
 
-        room = 1 - self.heat
-        step = room if spare(np.log(room)) >= 0 else np.exp(brentq(spare, -700, np.log(room)))
-        self.heat = 1.0 if step == room else self.heat + step
+        room = 1 - self.beta
+        step = (
+            room
+            if spare(np.log(room)) >= 0
+            else np.exp(brentq(spare, _LEAST_LOG_STEP, np.log(room)))
+        )
+        self.beta = 1.0 if step == room else self.beta + step
         # Systematic resampling keeps relatives side by side, where diagnostics can see them.
         marks = (np.arange(len(alive)) + self.random.random()) / len(alive)
         chosen = np.flatnonzero(alive)[np.searchsorted(np.cumsum(weights(step))[:-1], marks)]
         self.z, self.lp = self.z[chosen], self.lp[chosen]
 
     def move(self, proposals: list[Proposal]) -> None:
-        """One Metropolis step for each walker, by a proposal that the other half was fitted to."""
+        """One Metropolis step for each particle, by a proposal that the other half was fitted to."""
         fresh = self.random.random(len(self.z)) < self.fresh
-        reach = np.minimum(self.reach * np.exp(0.5 * self.random.standard_normal(len(fresh))), 0.99)
+        reach = np.minimum(
+            self.reach * np.exp(0.5 * self.random.standard_normal(len(fresh))), _LONGEST
+        )
         halves = zip(proposals[::-1], np.split(self.z, 2), np.split(np.where(fresh, 1.0, reach), 2))
         moves = (proposal.move(z, own, self.random) for proposal, z, own in halves)
         moved, factor = map(np.concatenate, zip(*moves))
         lp = self.density(moved)
         cold = self._reference(moved) - self._reference(self.z)
-        odds = self.heat * (lp - self.lp) + (1 - self.heat) * cold + factor
+        odds = self.beta * (lp - self.lp) + (1 - self.beta) * cold + factor
         self.accepted = np.exp(np.minimum(odds, 0))
         taken = self.random.random(len(odds)) < self.accepted
         self.z, self.lp = np.where(taken[:, None], moved, self.z), np.where(taken, lp, self.lp)
         near, far = taken[~fresh].mean(), taken[fresh].mean()
         # A higher aim can only shorten the steps, so it is held to what still moves.
-        aim = _ACCEPTED if self.aim is None else np.clip(self.aim / 2, 0.1, 0.5)
-        self.reach = min(self.reach * np.exp(2 * (near - aim)), 0.95)
-        self.fresh = np.clip(far / (far + near * self.reach**2 / 2 + 1e-9), 0.15, 0.85)
+        aim = _ACCEPTED if self.aim is None else np.clip(self.aim / 2, *_AIMS)
+        self.reach = min(self.reach * np.exp(2 * (near - aim)), _LONGEST_MEAN)
+        self.fresh = np.clip(far / (far + near * self.reach**2 / 2 + ROUNDING), *_FRESH)
 
     def fitted(self) -> list[Proposal]:
         return [Proposal.fit(half, self.random) for half in np.split(self.z, 2)]
 
     def mix(self, enough: float, most: int) -> tuple[int, float]:
-        """Move until the walkers have forgotten their start. Returns the moves, and what they recall."""
+        """Move until the particles have forgotten their start. Returns the moves, and what they recall."""
         start = self._features()
         for count in range(1, most + 1):
             if count % 4 == 1:
@@ -146,7 +158,7 @@ class _Walkers:
 
     def _features(self) -> np.ndarray:
         both = np.column_stack([self.z, self.lp])
-        return (both - both.mean(axis=0)) / (both.std(axis=0) + 1e-300)
+        return (both - both.mean(axis=0)) / (both.std(axis=0) + TINY)
 
 
 def sample(
@@ -154,30 +166,30 @@ def sample(
 ) -> Draws:
     """Draw from the posterior. `centre` and `sd` roughly describe the prior's coordinates.
 
-    A chain is a group of walkers, each with its draws in turn.
+    A chain is a group of particles, each with its draws in turn.
     """
-    count = _WALKERS * min(-(-len(centre) // 16), 4)
+    count = _PARTICLES * min(math.ceil(len(centre) / 16), 4)
     with task(title, 100) as advance:
-        walkers = _Walkers(density, centre, sd, count, sampling)
+        particles = _Particles(density, centre, sd, count, sampling)
         for _ in range(_MOST_STEPS):
-            before = walkers.heat**0.25
-            walkers.warm()
-            advance(int(80 * walkers.heat**0.25) - int(80 * before))
-            if walkers.heat == 1:
+            before = particles.beta**0.25
+            particles.temper()
+            advance(int(80 * particles.beta**0.25) - int(80 * before))
+            if particles.beta == 1:
                 break
-            walkers.mix(_ON_THE_WAY, _MOST_MOVES)
+            particles.mix(_ON_THE_WAY, _MOST_MOVES)
         else:
             raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
-        moves, memory = walkers.mix(_SETTLED, max(sampling.warmup, _LEAST_WARMUP))
+        moves, memory = particles.mix(_SETTLED, max(sampling.warmup, _LEAST_WARMUP))
         history, wanted = [], sampling.draws or DEFAULT_DRAWS
         while True:
-            history.append((walkers.z, walkers.lp, walkers.accepted))
+            history.append((particles.z, particles.lp, particles.accepted))
             if len(history) * (count // sampling.chains) >= wanted:
                 z, lp, accepted = (_as_chains(x, sampling.chains, wanted) for x in zip(*history))
                 if sampling.draws or wanted >= MOST_DRAWS or diagnostics.mixed(z):
                     break
                 wanted *= 2
-            walkers.mix(_SETTLED, moves)
+            particles.mix(_SETTLED, moves)
         advance(20)
     values = density.whole(z.reshape(lp.size, -1))[2]
     values = {name: x.reshape(*lp.shape, *x.shape[1:]) for name, x in values.items()}
@@ -186,7 +198,7 @@ def sample(
 
 
 def _as_chains(states: tuple[np.ndarray, ...], chains: int, draws: int) -> np.ndarray:
-    """(chain, draw, ...) from the walkers' successive states."""
+    """(chain, draw, ...) from the particles' successive states."""
     flat = np.stack(states, axis=1).reshape(-1, *states[0].shape[1:])
     chosen = np.arange(chains * draws) * len(flat) // (chains * draws)
     return flat[chosen].reshape(chains, draws, *flat.shape[1:])

@@ -6,11 +6,16 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from stilt_bayes.support.arrays import ROUNDING
+
 Population = Float[np.ndarray, "point coordinate"]
 
-_MOST_PARTS, _POINTS_A_COORDINATE = 12, 7
-_ROUNDS = 6
+_MOST_PARTS, _POINTS_A_COORDINATE = 12, 7  # a part needs so many points to show its covariance
+_ROUNDS = 6  # of expectation maximisation, which need not converge
 _BROAD, _BROAD_SHARE = 2.0, 0.05  # one part is this much wider than all the points
+_JITTER, _LEAST_VARIANCE = 1e-6, 1e-20  # relative and absolute, for points that have collapsed
+# A part's least share of the whole covariance; and a margin on its own.
+_LEAST_SHAPE, _WIDER = 1e-4, 1.1
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Proposal:
         """By expectation maximisation, from parts that start around random points."""
         count, dimension = z.shape
         whole = np.atleast_2d(np.cov(z.T))
-        whole += np.diag(1e-6 * whole.diagonal() + 1e-20)
+        whole += np.diag(_JITTER * whole.diagonal() + _LEAST_VARIANCE)
         root = np.linalg.cholesky(whole)
         parts = int(np.clip(count // (_POINTS_A_COORDINATE * (dimension + 1)), 1, _MOST_PARTS))
         scaled = z / np.sqrt(whole.diagonal())
@@ -45,14 +50,14 @@ class Proposal:
 
     @classmethod
     def _of(cls, z: Population, belonging: np.ndarray, whole: np.ndarray) -> Self:
-        counts = belonging.sum(axis=1) + 1e-9
+        counts = belonging.sum(axis=1) + ROUNDING
         centres = belonging @ z / counts[:, None]
         offsets = z - centres[:, None]
         scatter = (offsets * belonging[..., None]).mT @ offsets
         # A part with few points borrows the shape that all parts have in common.
-        common, borrowed = scatter.sum(axis=0) / len(z) + 1e-4 * whole, z.shape[1] + 2
+        common, borrowed = scatter.sum(axis=0) / len(z) + _LEAST_SHAPE * whole, z.shape[1] + 2
         covariances = (scatter + borrowed * common) / (counts + borrowed)[:, None, None]
-        return cls(counts / counts.sum(), centres, np.linalg.cholesky(1.1 * covariances))
+        return cls(counts / counts.sum(), centres, np.linalg.cholesky(_WIDER * covariances))
 
     def belonging(self, z: Population) -> tuple[np.ndarray, Float[np.ndarray, "part point"]]:
         """The log-density up to a constant, and each part's share in it."""

@@ -10,6 +10,10 @@ from scipy import special
 
 from stilt_bayes.gp.runtime import Numeric
 
+_STEP = 1e-3  # off a bound, relative: enough for a finite coordinate, and too little to matter
+_SAMPLE = 1001  # draws of an unusual prior, which give its middle quantiles well enough for a start
+_REACH = 6  # sds of a prior, beyond which no mode is sought
+
 
 @dataclass(frozen=True)
 class Site:
@@ -61,7 +65,7 @@ class Site:
             found = np.asarray(prior.scale) * special.ndtri(0.5 + q / 2)
         else:
             found = np.quantile(
-                self.distribution().sample(jax.random.key(0), (1001,)), levels, axis=0
+                self.distribution().sample(jax.random.key(0), (_SAMPLE,)), levels, axis=0
             )
         return np.broadcast_to(found, (len(levels), *self.shape))
 
@@ -75,12 +79,12 @@ class Site:
     def just_inside(self, value: np.ndarray) -> np.ndarray:
         """Values moved off the bounds by a small step in the search coordinate."""
         if self.scale == "log":
-            step = np.minimum(1.001, (self.upper / self.lower) ** 0.25)
+            step = np.minimum(1 + _STEP, (self.upper / self.lower) ** 0.25)
             return np.clip(value, self.lower * step, self.upper / step)
         room = np.nan_to_num(
-            1e-3 * (self.upper - self.lower), posinf=1e-3 * float(np.min(self.unit))
+            _STEP * (self.upper - self.lower), posinf=_STEP * float(np.min(self.unit))
         )
-        top = np.minimum(room, 1e-3 * (1 - self.upper)) if self.scale == "log1m" else room
+        top = np.minimum(room, _STEP * (1 - self.upper)) if self.scale == "log1m" else room
         return np.clip(value, self.lower + room, self.upper - top)
 
 
@@ -91,7 +95,7 @@ def box(lower: Numeric, upper: Numeric, shape: tuple[int, ...] = (), **options: 
 
 
 def log_normal(
-    median: Numeric, spread: float, shape: tuple[int, ...] = (), reach: float = 6
+    median: Numeric, spread: float, shape: tuple[int, ...] = (), reach: float = _REACH
 ) -> Site:
     """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
     median = np.broadcast_to(np.asarray(median, dtype=float), shape)
@@ -103,4 +107,4 @@ def log_normal(
 def normal(spread: Numeric, shape: tuple[int, ...] = (), mean: float = 0.0) -> Site:
     """A real parameter with a normal prior."""
     prior = dist.Normal(np.full(shape, mean), np.full(shape, spread), validate_args=False)
-    return box(mean - 6 * spread, mean + 6 * spread, shape, scale="linear", prior=prior)
+    return box(mean - _REACH * spread, mean + _REACH * spread, shape, scale="linear", prior=prior)

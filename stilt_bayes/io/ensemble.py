@@ -12,6 +12,7 @@ from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table
 from stilt_bayes.ensemble.gaps import filled
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis
@@ -71,20 +72,20 @@ class Ensemble(Runs):
         incomplete: str = "auto",
         date_format: str | None = None,
     ) -> None:
-        hints = Hints(time, inputs, None, select, layout, id_column, match, date_format)
+        hints = Hints(time, inputs, select, layout, id_column, match, date_format)
         if missing is not None:
             hints.fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
         if variable is None and isinstance(output, xr.Dataset):
             variable = _every_variable(design, output, hints)
         found = each_variable(lambda own: matched(design, output, own), hints, variable)
-        super().__init__(*checked_parts(found, hints, units, incomplete))
+        vars(self).update(vars(checked(found, hints, units, incomplete)))
 
 
 def _every_variable(design: Table, output: xr.Dataset, hints: Hints) -> list[str] | None:
     """The variables of a dataset that are neither inputs nor records of the job, if there are several."""
     inputs = [labels.split_unit(name)[0] for name in as_table(design).columns]
     found = arrays.candidates(output, replace(hints, several=True))
-    names = [str(n) for n in found if n not in inputs and not bookkeeping.is_record(n)]
+    names = [str(n) for n in found if n not in inputs and not Role.RECORD.match(n)]
     timed = arrays.with_time_coordinate(output, hints)
     names = [name for name in names if name in timed.data_vars]
     return names if len(names) > 1 else None
@@ -106,10 +107,10 @@ def matched(design: Table, output: Table, hints: Hints) -> Matched:
     )
 
 
-def checked_parts(
+def checked(
     found: list[Matched], hints: Hints, units: Mapping[str, str] | None, incomplete: str
-) -> tuple[Design, np.ndarray, Columns, list[str], np.ndarray | None]:
-    """What `Runs` is made of."""
+) -> Ensemble:
+    """The variables as one ensemble, without what cannot be used and with notes on all that is odd."""
     check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
     notes, (table, values, first) = hints.notes, found[0]
     if len(found) == 1 and not first.is_field and incomplete != "fill":
@@ -132,7 +133,7 @@ def checked_parts(
     for message in dict.fromkeys(hints.doubts + suspect):
         notes.append(message)
         warn(message)
-    return table, values, columns, list(dict.fromkeys(notes)), gaps
+    return Ensemble.of(table, values, columns, list(dict.fromkeys(notes)), gaps)
 
 
 def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:

@@ -17,6 +17,8 @@ from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.reader import is_path, read_table
 from stilt_bayes.support.errors import InputError
 
+_PRINTED = 1e-6  # of its largest value: what printing may do to a covariance
+
 
 def _in_unit(header: Hashable, fallback: str, variable: Variable, what: str) -> tuple[float, float]:
     unit = labels.split_unit(header)[1] or fallback
@@ -75,8 +77,8 @@ def sd_and_covariance(
             )
         matrix = factor**2 * matrix[np.ix_(keep, keep)]
         size = np.abs(matrix).max()
-        symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=1e-6 * size)
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] < -1e-6 * size:
+        symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=_PRINTED * size)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] < -_PRINTED * size:
             raise InputError("covariance= must be symmetric and positive semi-definite. Check it.")
         return np.sqrt(np.abs(np.diag(matrix))), matrix
     if sd is None:

@@ -10,19 +10,19 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.ensemble import labels, periods, units
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
 from stilt_bayes.ensemble.places import Places, rowwise
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import arrays, observed, observed_fields, screening
-from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.io.layout.columns import check_distinct, names_variables
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.reader import Missing, is_path, read_table, split_missing
@@ -84,13 +84,12 @@ def _table(source: Table, reading: Reading, ensemble: Runs) -> pd.DataFrame:
             f"The unnamed columns were read as {listing(names[: frame.shape[1]])}."
         )
         frame = frame.set_axis(names[: frame.shape[1]], axis=1)
-    timed = any(labels.is_time_name(name, weak=True) for name in frame.columns)
+    timed = any(Role.WEAK_TIME.match(name) for name in frame.columns)
     if isinstance(frame.index, pd.MultiIndex):
         frame = frame.reset_index()
     elif has_index(frame) and not timed and (frame.index.name or ensemble.axis is not None):
         frame = frame.reset_index(names=frame.index.name or "time")
-    if twice := labels.repeated(name for name in frame.columns if not labels.is_unnamed(name)):
-        raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")
+    check_distinct(frame.columns)
     return frame.reset_index(drop=True)
 
 
@@ -241,7 +240,7 @@ def _read(
         where = {} if places is None else observed_fields.place_columns(list(frame), places)
         located, frame = frame[list(where.values())], frame.drop(columns=list(where.values()))
         wanted = np.ones(len(frame), dtype=bool)
-        if "variable" in frame.columns and is_text(frame["variable"]):
+        if names_variables(frame):
             wanted = _own_rows(frame, output, variable)
             frame, variable = frame.drop(columns="variable"), None
         controls, settings = _controls(frame, ensemble.space, (time, variable, sd), notes)
@@ -311,12 +310,13 @@ def _controls(
     settings = np.empty((len(frame), len(controls)))
     for j, (i, header) in enumerate(controls.items()):
         unit = "" if header == space.names[i] else labels.split_unit(header)[1]
-        if (change := conversion(unit, space.units[i])) is None or change[1]:
-            raise InputError(
-                f"The observations give {space.names[i]} in {unit}, but the runs have it in "
-                f"{space.units[i]}. Convert it, or correct the header."
-            )
-        settings[:, j] = change[0] * space.encode(i, frame[header].to_numpy())
+        refusal = (
+            f"The observations give {space.names[i]} in {unit}, but the runs have it in "
+            f"{space.units[i]}. Convert it, or correct the header."
+        )
+        settings[:, j] = units.factor(unit, space.units[i], refusal) * space.encode(
+            i, frame[header].to_numpy()
+        )
         notes.append(f"{space.names[i]} is a column of the observations, so it is a control input.")
     return controls, settings
 

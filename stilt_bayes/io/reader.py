@@ -13,14 +13,14 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table, as_table
-from stilt_bayes.io.ensemble import Ensemble, checked_parts, matched
+from stilt_bayes.io.ensemble import Ensemble, checked, matched
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.formats.sheet import Reading, to_number
 from stilt_bayes.io.layout import run_files, variables
 from stilt_bayes.io.layout.design import join_designs
 from stilt_bayes.io.layout.hints import Hints, Output
-from stilt_bayes.io.layout.paths import expand, ids_from_names
+from stilt_bayes.io.layout.paths import TEXT_SUFFIXES, expand, ids_from_names
 from stilt_bayes.io.layout.several import Matched, Wanted, each_variable
 from stilt_bayes.support import limits
 from stilt_bayes.support.archive import PathLike
@@ -90,7 +90,7 @@ def read_ensemble(
     """
     check_choice("decimal", decimal, [None, ".", ","])
     fills, words = split_missing(missing)
-    hints = Hints(time, inputs, None, select, layout, id_column, match, date_format, fills=fills)
+    hints = Hints(time, inputs, select, layout, id_column, match, date_format, fills=fills)
     headers = header if isinstance(header, tuple) else (header, header)
 
     def read(source: Table, own: Hints) -> Matched:
@@ -113,7 +113,7 @@ def read_ensemble(
             name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
             found.append(part._replace(variable=replace(part.variable, name=name)))
     with detect.blaming(design, output):
-        return Ensemble.of(*checked_parts(found, hints, units, incomplete))
+        return checked(found, hints, units, incomplete)
 
 
 def _sources(design: Table, output: Table, variable: Wanted) -> Mapping[str | None, Table]:
@@ -121,7 +121,7 @@ def _sources(design: Table, output: Table, variable: Wanted) -> Mapping[str | No
     if isinstance(output, dict) and all(is_path(x) or expand(x) for x in output.values()):
         return output
     paths = expand(output) if variable == "all" and expand(design) is None else None
-    if paths and all(path.suffix in (".csv", ".txt", ".tsv", ".dat") for path in paths):
+    if paths and all(path.suffix in TEXT_SUFFIXES for path in paths):
         runs = len(read_table(design, role="design"))
         if 1 < len(paths) < runs / 2 and len(read_table(paths[0], role="output")) == runs:
             return {str(key): path for key, path in zip(ids_from_names(paths, None), paths)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.ensemble.units import one_unit
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.io.layout.paths import Files
+from stilt_bayes.io.reader import read_ensemble
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, Note, left_out, of_kind
@@ -60,7 +64,9 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
     design = recognise_design(every[ran].reset_index(drop=True), hints)
     design.ids, design.failed = labels.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
     design.units = [
-        _one_unit(name, [wave.space.units[wave.space.index(name)] for wave in waves])
+        one_unit(
+            [wave.space.units[wave.space.index(name)] for wave in waves], f"The waves give {name}"
+        )
         for name in first.inputs
     ]
     parts = []
@@ -70,8 +76,15 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
             [np.isin(wave.ids, part.ids) for wave, part in zip(good.values(), own)]
         )
         table = replace(design, values=design.values[has], ids=design.ids[has])
-        parts.append(Ensemble.of(table, *_stacked(own, notes), notes))
+        y, columns = _stacked(own, notes)
+        parts.append(Ensemble.of(table, y, columns, notes))
     return Ensemble.joined(design, parts, notes) if len(parts) > 1 else parts[0]
+
+
+def read_waves(waves: Sequence[Files], **options: Any) -> Ensemble:
+    """Each wave's files as one ensemble. The options are those of `read_ensemble`."""
+    found = [read_ensemble(design, output, **options) for design, output in waves]
+    return found[0] if len(found) == 1 else combine(found)
 
 
 def _without_copies(waves: list[Runs], notes: list[str]) -> list[_Wave]:
@@ -121,12 +134,6 @@ def _inputs(wave: Runs, first: Runs, number: int) -> pd.DataFrame:
     return table.iloc[:, found].set_axis(first.inputs, axis=1)
 
 
-def _one_unit(name: str, units: list[str]) -> str:
-    if len(stated := list(dict.fromkeys(filter(None, units)))) > 1:
-        raise InputError(f"The waves give {name} in {listing(stated)}. Convert them to one unit.")
-    return stated[0] if stated else ""
-
-
 def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
     if len(wave.variables) == len(first.variables) == 1 and "output" in (name, *wave.variables):
         return wave
@@ -148,7 +155,8 @@ def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
     """One variable's values, at the times that all waves have and the cells that any has."""
     variable = waves[0].variable
     variable = replace(
-        variable, unit=_one_unit(variable.name, [own.variable.unit for own in waves])
+        variable,
+        unit=one_unit([own.variable.unit for own in waves], f"The waves give {variable.name}"),
     )
     if any(_grid(own) != _grid(waves[0]) for own in waves):
         raise InputError(f"The waves have {variable.name} on different grids. Bring them onto one.")

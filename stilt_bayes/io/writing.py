@@ -1,6 +1,6 @@
 """Results out: tables as CSV, and predictions streamed to CSV or NetCDF."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -14,6 +14,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.reader import read_table
 from stilt_bayes.predictive.prediction import Prediction
+from stilt_bayes.predictive.question import Question
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.errors import InputError, check_level
@@ -22,6 +23,8 @@ from stilt_bayes.support.progress import show_progress, task
 _PIECE = 500_000  # values of one statistic that are held at once
 
 _MOST_POINTS = 2**14  # in a piece, so that progress shows for narrow output too
+
+_ALL = Question(derive=None, above=None, below=None)  # which asks for the output itself
 
 
 def _escaped(value: object) -> object:
@@ -68,7 +71,7 @@ def prediction_pieces(
     interpolate: bool = False,
     held_out: bool = False,
     noise: bool = True,
-    describe: Callable[[Prediction, float], xr.Dataset] = Prediction.to_dataset,
+    question: Question = _ALL,
 ) -> Iterator[xr.Dataset]:
     """Predictions for a bounded number of points at a time. All points are checked first."""
     ensemble = emulator.ensemble
@@ -93,7 +96,7 @@ def prediction_pieces(
             for start in range(0, len(x), size):
                 rows = slice(start, start + size)
                 found = Prediction(asked, x[rows], labels[rows])
-                yield describe(found, level).isel(chosen)
+                yield question.answer(question.subject(found), level).isel(chosen)
                 advance(size)
 
     return pieces()
@@ -163,7 +166,8 @@ def write_predictions(
         raise InputError(
             f"Predictions are written as .csv or .nc, not as {path}. Change the suffix."
         )
-    request = level, time, extrapolate, interpolate, held_out, noise
-    pieces = prediction_pieces(emulator, points, *request)
+    pieces = prediction_pieces(
+        emulator, points, level, time, extrapolate, interpolate, held_out, noise
+    )
     with show_progress(progress):
         write_pieces(pieces, path)

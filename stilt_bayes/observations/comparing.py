@@ -15,6 +15,9 @@ from stilt_bayes.support.notes import left_out
 
 _FINER = 3.5  # observations in one of the output's periods, from which on they are averaged
 _CYCLE = 1e-4  # the p-value at which the observations have a cycle within those periods
+# Observations are regular if this share of their gaps lie so near the usual.
+_STEADY, _REGULAR = 0.25, 0.75
+_EARLY = 1e-3  # of a gap: a stamp that rounding put so far before a period still belongs to it
 
 
 def _has_cycle(seen: Observations, cell: np.ndarray, phase: np.ndarray) -> bool:
@@ -49,12 +52,12 @@ def averaged(
     if cells is None or average is False or not gaps.size:
         return seen
     gap, order = np.median(gaps), np.argsort(cells[0])
-    regular = np.mean(np.abs(gaps / gap - 1) < 0.25) > 0.75
+    regular = np.mean(np.abs(gaps / gap - 1) < _STEADY) > _REGULAR
     if not average and not (regular and _FINER * gap < axis.step):
         return seen
-    column = order[np.maximum(np.searchsorted(cells[0][order], seen.elapsed + 1e-3 * gap) - 1, 0)]
+    column = order[np.maximum(np.searchsorted(cells[0][order], seen.elapsed + _EARLY * gap) - 1, 0)]
     start, end = cells[0][column], cells[1][column]
-    phase = (seen.elapsed - start + 1e-3 * gap) / (end - start)
+    phase = (seen.elapsed - start + _EARLY * gap) / (end - start)
     key = pd.Series(seen.groups()[1] * len(axis) + column).where((phase >= 0) & (phase < 1))
     distinct = pd.Series(seen.elapsed).groupby(key).transform("nunique").to_numpy()
     whole = distinct * gap >= (0 if average else periods.ENOUGH * (end - start))
@@ -97,7 +100,9 @@ def as_anomalies(
     mean = periods.span(axis, baseline, "baseline=")
     start, end = periods.ends(axis, baseline, "baseline=")
     group = seen.groups()[1]
-    within = (seen.elapsed >= start - 1e-6 * axis.step) & (seen.elapsed < end - 1e-6 * axis.step)
+    within = (seen.elapsed >= start - periods.INSTANT * axis.step) & (
+        seen.elapsed < end - periods.INSTANT * axis.step
+    )
     counts = np.bincount(group, within)
     anchor = within / np.maximum(counts, 1)[group]
     members = sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))

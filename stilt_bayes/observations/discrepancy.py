@@ -28,6 +28,7 @@ _LEAST_AMPLITUDE = 0.3  # added to a cell's relative spread, since a steady cell
 # Fine errors are taken to be these shares of the emulator's own sd, and of the runs' spread.
 _FINE_ERROR, _FINE_SPREAD = 0.5, 0.05
 _SLACK = 0.1  # of a cell's mean, by which a sound observation of it may miss every run
+_AT_KNOT = 1e-12  # a squared distance that keeps the weight of a knot on itself finite
 
 
 class Locations(NamedTuple):
@@ -170,7 +171,7 @@ class FieldDiscrepancy(Discrepancy):
         chosen = spread_out(points, _FIELD_KNOTS)
         distance = cdist(points, points[chosen])
         reach = np.sort(distance, axis=1)[:, min(_NEAREST, len(chosen)) - 1]
-        weights = (distance <= reach[:, None]) / (distance**2 + 1e-12)
+        weights = (distance <= reach[:, None]) / (distance**2 + _AT_KNOT)
         weights *= (self.amplitude_at(seen) / weights.sum(axis=1))[:, None]
         return Locations.of(every.matrix()[chosen]), sparse.csr_array(weights)
 

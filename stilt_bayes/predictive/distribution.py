@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from stilt_bayes.ensemble import labels, quantities
 from stilt_bayes.ensemble.columns import Columns, Labelled, arrays_of, as_dataset, named
-from stilt_bayes.ensemble.places import is_spatial
 from stilt_bayes.ensemble.quantities import Quantity
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
@@ -37,7 +37,7 @@ class Distribution(Summarised, ABC):
     @property
     @abstractmethod
     def _shape(self) -> tuple[int, ...]:
-        """That of the plain arrays that stand for `mean`."""
+        """That of the unlabelled arrays that stand for `mean`."""
 
     @abstractmethod
     def _like_mean(self, values: np.ndarray, **lead: np.ndarray) -> Labelled:
@@ -53,7 +53,7 @@ class Distribution(Summarised, ABC):
 
     @abstractmethod
     def _chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        """The probability of lying between two plain arrays."""
+        """The probability of lying between two unlabelled arrays."""
 
     @abstractmethod
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
@@ -146,7 +146,7 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
     data, where = xr.Dataset({"mean": mean, "lower": lower, "upper": upper}), ""
     dims = [dim for dim in mean.dims if dim != "point"]
     for dim in dims:
-        if dim == "time" or (len(dims) == 1 and not is_spatial(dim)):
+        if dim == "time" or (len(dims) == 1 and not Role.PLACE.match(dim)):
             data = data.dropna(dim, how="all") if data["mean"].notnull().any() else data
             index = data.indexes.get(dim)
             data = data.isel({dim: -1 if index is None else index.argmax()})
@@ -157,12 +157,12 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
         data, where = data.mean(cells), f"{where}, in the average cell"
     title = labels.with_unit(str(mean.name or "quantity"), mean.attrs.get("units", ""))
     points = [f", point {name}" for name in data["point"].values] if "point" in data.dims else [""]
-    columns = (np.ravel(data[name])[:10] for name in ("mean", "lower", "upper"))
+    columns = (np.ravel(data[name])[: printing.LISTED] for name in ("mean", "lower", "upper"))
     lines = [
         f"{title}{where}{point}: {middle:.6g}, with a 95% interval of {low:.6g} to {high:.6g}"
         for point, middle, low, high in zip(points, *columns)
     ]
-    return lines + printing.more(len(points) - 10)
+    return lines + printing.more(len(points) - printing.LISTED)
 
 
 def _spread_like(given: Threshold, like: xr.DataArray) -> xr.DataArray:
@@ -179,7 +179,7 @@ class Mixture(Distribution):
 
     @abstractmethod
     def _components(self) -> Iterator[tuple[Index, components.Components]]:
-        """Parts of the plain arrays, each with its mixture."""
+        """Parts of the unlabelled arrays, each with its mixture."""
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -192,7 +192,7 @@ class Mixture(Distribution):
         self.mean, self.std = self._like_mean(mean), self._like_mean(std)
 
     def band(self, level: float) -> np.ndarray:
-        """The mean and the ends of an interval, as plain arrays."""
+        """The mean and the ends of an interval, as unlabelled arrays."""
         tail = check_level(level)
         return np.stack([self.moments[0], *self._quantiles(np.array([tail, 1 - tail]))])
 

@@ -1,5 +1,6 @@
 """Where the simulator fails: a classifier of the inputs, if held-out runs bear it out."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,15 +12,19 @@ from scipy import special
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.classifier import Classifier
 from stilt_bayes.gp.kernels import Features
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import counted, listing
 from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views.scales import first_origins
 from stilt_bayes.views.view import scaled
 
 LIKELY = 0.5  # the chance of failure from which a prediction warns
-_LEAST = 3
+_LEAST = 3  # failures, with fewer of which no pattern could show
 _SCREEN = 0.3  # the p-value, over all features, above which no classifier is tried
 _EVIDENCE = 3.0  # the gain in held-out log score that makes a pattern, with one input
+# No feature is wholly dropped; and the share of the most that is named.
+_LEAST_STRETCH, _TELLING = 0.05, 0.4
+_PIECE = 4096  # points that are classified at once
 
 
 def _scaled(runs: Runs, x: np.ndarray) -> np.ndarray:
@@ -30,7 +35,7 @@ def _contrast(z: np.ndarray, failed: Bool[np.ndarray, " run"]) -> Float[np.ndarr
     """By how many standard errors the failed runs differ from the rest, in place or in spread."""
     ranks = pd.DataFrame(z).rank().to_numpy() - (len(z) + 1) / 2
     both = np.stack([ranks, np.abs(ranks) - np.abs(ranks).mean(axis=0)])
-    error = both.std(axis=1) * np.sqrt(failed.sum() * (1 - failed.mean())) + 1e-9
+    error = both.std(axis=1) * np.sqrt(failed.sum() * (1 - failed.mean())) + ROUNDING
     return np.abs(both[:, failed].sum(axis=1) / error).max(axis=0)
 
 
@@ -56,19 +61,19 @@ class Failures:
         contrast = _contrast(z := features(x), failed)
         if 4 * len(contrast) * special.ndtr(-contrast.max()) > _SCREEN:
             return cls(runs)
-        stretch = np.sqrt(np.maximum(contrast**2 - 2, 0.05))
+        stretch = np.sqrt(np.maximum(contrast**2 - 2, _LEAST_STRETCH))
         with one_blas_thread():
             found = Classifier.fit(z, failed, stretch, np.ones(len(z), dtype=bool))
-        loss, plain = (
-            -np.log(np.where(failed, chance, 1 - chance) + 1e-12).sum()
+        loss, baseline = (
+            -np.log(np.where(failed, chance, 1 - chance) + ROUNDING).sum()
             for chance in (found.held_out, failed.mean())
         )
         # The features were weighed by these very labels, so more of them need more evidence.
-        if plain - loss < _EVIDENCE + np.log(len(contrast)):
+        if baseline - loss < _EVIDENCE + np.log(len(contrast)):
             return cls(runs)
-        order = np.argsort(-stretch)[: np.sum(stretch > 0.4 * stretch.max())]
+        order = np.argsort(-stretch)[: np.sum(stretch > _TELLING * stretch.max())]
         names = dict.fromkeys(space.active_names[i] for i in np.asarray(features.owner)[order])
-        return cls(runs, features, found, 1 - loss / plain, tuple(names))
+        return cls(runs, features, found, 1 - loss / baseline, tuple(names))
 
     @property
     def rate(self) -> float:
@@ -79,7 +84,7 @@ class Failures:
         """The chance at some points."""
         if self.classifier is None or self.features is None:
             return np.full(len(x), self.rate)
-        pieces = np.array_split(self.features(_scaled(self.runs, x)), -(-len(x) // 4096))
+        pieces = np.array_split(self.features(_scaled(self.runs, x)), math.ceil(len(x) / _PIECE))
         return np.concatenate([self.classifier(z, np) for z in pieces])
 
     @property

@@ -17,6 +17,7 @@ from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import ROUNDING, SMALL
 from stilt_bayes.support.errors import InputError
 
 
@@ -38,7 +39,7 @@ class _Between:
             rows = along.project(self.weights).T
         else:
             rows = _mixed(self.weights, along.colour(jnp.eye(along.rank)))
-        lengths = jnp.maximum(jnp.linalg.norm(rows, axis=0), 1e-150)
+        lengths = jnp.maximum(jnp.linalg.norm(rows, axis=0), SMALL)
         return Patterns(rows / lengths * _mixed(self.weights, jnp.sqrt(along.diagonal())[None]))
 
 
@@ -50,7 +51,7 @@ def axis_at(axis: TimeAxis | None, time: Table) -> TimeAxis:
     if not given.size:
         raise InputError("time= is empty. Give at least one time, or leave it out.")
     placed, record = axis.place(given), axis.elapsed(axis.labels)
-    slack = 1e-9 * np.ptp(record)
+    slack = ROUNDING * np.ptp(record)
     if (beyond := (placed < record.min() - slack) | (placed > record.max() + slack)).any():
         raise InputError(
             f"The time {given[beyond][0]} is outside the record, and an emulator knows nothing of "
@@ -83,4 +84,4 @@ def patterns_between(patterns: Array, record: Variable, wanted: Variable) -> Arr
     if record.axis is None or wanted.axis is None or wanted is record:
         return patterns
     rows = _mixed(_weights(record.axis, wanted.axis), patterns)
-    return rows / np.maximum(np.linalg.norm(rows, axis=0), 1e-150)
+    return rows / np.maximum(np.linalg.norm(rows, axis=0), SMALL)

@@ -18,6 +18,7 @@ from stilt_bayes.gp.runtime import Array, numerics, pytree, static
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.predictor import InputMap, Predictor, latent_forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 
@@ -98,7 +99,7 @@ def _shares(lead: Fit, own: Fit) -> Float[np.ndarray, "lead_regime regime"]:
         pd.Series(0 if fit.regimes is None else fit.regimes, fit.viewed[-1].ids)
         for fit in (lead, own)
     )
-    counts = np.full((first.max() + 1, second.max() + 1), 1e-9)
+    counts = np.full((first.max() + 1, second.max() + 1), ROUNDING)
     np.add.at(counts, tuple(side.to_numpy() for side in first.align(second, join="inner")), 1)
     return counts / counts.mean(axis=1, keepdims=True)
 

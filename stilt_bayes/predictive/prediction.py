@@ -19,10 +19,9 @@ from stilt_bayes.predictive.distribution import Derived, Index, Mixture
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.archive import Metadata
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, counted, warn
 from stilt_bayes.support.summary import Summary
-
-_LISTED = 10  # points in a summary
 
 
 class Prediction(Mixture):
@@ -127,7 +126,7 @@ class Prediction(Mixture):
         return xr.DataArray(result, coords, ("point", "time", "time2"), name="covariance")
 
     def covariances(self) -> Float[np.ndarray, "point column column"]:
-        """`covariance` as plain values, unchecked."""
+        """`covariance` as unlabelled values, unchecked."""
         points, columns = self._shape
         remedy = "Ask for fewer points at a time, or use sample()."
         limits.check_values((points, columns, columns), "The covariance", remedy)
@@ -139,7 +138,7 @@ class Prediction(Mixture):
     @cached_property
     def parameter_share(self) -> Labelled:
         """The share of the variance that is owed to the emulator's parameters. Zero after MAP."""
-        share = np.maximum(self.moments[1] ** 2, 1e-300)
+        share = np.maximum(self.moments[1] ** 2, TINY)
         for batches, at in zip(self._batches, self.columns.slices):
             for rows, mixture in batches.components():
                 means = mixture.each()[0]
@@ -181,12 +180,12 @@ class Prediction(Mixture):
         if axis is not None:
             end = axis.nearest(None)
             when = f" At the last time, {axis.text[end]}:"
-        rows = zip(self.labels[:_LISTED], *(a[:, end] for a in self.moments))
+        rows = zip(self.labels[: printing.LISTED], *(a[:, end] for a in self.moments))
         lines = [f"{label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
         if self.regimes.sizes["regime"] > 1:
             likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)
             lines = [f"{line}; regime {k} with {p:.0%}" for line, (k, p) in zip(lines, likeliest)]
         head = f"Prediction of {self.columns.title} at {counted(len(self.x), 'point')}.{when}"
         return Summary(
-            head, lines + [line.strip() for line in printing.more(len(self.x) - _LISTED)]
+            head, lines + [line.strip() for line in printing.more(len(self.x) - printing.LISTED)]
         )

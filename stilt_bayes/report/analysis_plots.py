@@ -11,14 +11,14 @@ from stilt_bayes.analysis.sensitivity import Sensitivity
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
 
-_MOST_PAIRS, _MOST_PANELS, _MOST_MAPS = 6, 24, 3
+_MOST_MAPS = 3  # that fit beside the bars
 
 
 def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None = None) -> Panels:
     """A design's runs for each pair of its first six inputs, over an ensemble's runs if given."""
-    names = list(runs.columns)[:_MOST_PAIRS]
+    names = list(runs.columns)[: style.MOST_PAIRS]
     layers, titles = [(runs, RED, 16)], dict(zip(names, names))
     if ensemble is not None:
         layers.insert(0, (ensemble.space.table(ensemble.x), GREY, 6))
@@ -28,13 +28,15 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
         across, up = names[column], names[min(row + 1, len(names) - 1)]
         for table, colour, size in layers:
             x, y = (
-                table[n] if table[n].dtype.kind in "iuf" else table[n].map(lambda w: plain(w)[:12])
+                table[n]
+                if table[n].dtype.kind in "iuf"
+                else table[n].map(lambda w: literal(w)[:12])
                 for n in (across, up)
             )
             panel.scatter(x, y, s=size, color=colour)
         panel.tick_params(labelleft=column == 0)
-        panel.set_xlabel(plain(titles[across], 20) if row == len(grid) - 1 else "")
-        panel.set_ylabel("" if column else plain(titles[up], 20))
+        panel.set_xlabel(literal(titles[across], 20) if row == len(grid) - 1 else "")
+        panel.set_ylabel("" if column else literal(titles[up], 20))
     if ax is None and ensemble is not None:
         grid[0, 0].figure.suptitle("New runs (orange) among the existing ones")
     return style.finish(grid)
@@ -44,7 +46,7 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
 def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     """Sobol indices of the whole series with twice their error, and total ones along time or as maps."""
     ensemble = sensitivity.ensemble
-    table, measure = sensitivity.ranked().head(_MOST_PANELS), sensitivity.measure
+    table, measure = sensitivity.ranked().head(style.MOST_PANELS), sensitivity.measure
     heading, along = (
         ("Sobol indices", "total index")
         if measure == "total"
@@ -57,7 +59,7 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     for name, shift, colour in (("first_order", -0.2, BLUE), (measure, 0.2, COLOURS[5])):
         label, reach = name.replace("_", " "), 2 * table[f"{name}_error"]
         axes[0].barh(rows + shift, table[name], 0.4, xerr=reach, color=colour, label=label)
-    axes[0].set_yticks(rows, [plain(name, 24) for name in table.index])
+    axes[0].set_yticks(rows, [literal(name, 24) for name in table.index])
     axes[0].set(xlabel="share of the variance", ylabel="input", title=heading)
     axes[0].set_ylim(len(table) - 0.4, -0.6)
     axes[0].legend(frameon=False, loc="lower right", title="± 2 standard errors")
@@ -70,7 +72,7 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
         idle = np.where(np.ptp(ensemble.y, axis=0) > 0, 0.0, np.nan)
         for name, colour in zip(table.index, COLOURS):
             total = sensitivity.data[measure].sel(input=name).values + idle
-            axes[1].plot(times, total[order], color=colour, label=plain(name, 24))
+            axes[1].plot(times, total[order], color=colour, label=literal(name, 24))
         axes[1].set(xlabel=title, ylabel=along, title="Along time", ylim=(0, None))
         axes[1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return style.finish(axes)
@@ -83,7 +85,7 @@ def main_effects(
     """The mean output at one time against each input, averaged over the other inputs."""
     ensemble, data = sensitivity.ensemble, sensitivity.data
     at, when = style.at_time(ensemble, time)
-    names = sensitivity.ranked().index[:_MOST_PANELS]
+    names = sensitivity.ranked().index[: style.MOST_PANELS]
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names):
         i, curve = ensemble.space.index(name), data.sel(input=name)
@@ -91,7 +93,7 @@ def main_effects(
             panel.sharey(axes[0])
         marks = "o" if ensemble.space.text[i] else "-"
         panel.plot(curve["values"], curve["main_effects"].values[:, at], marks, color=BLUE)
-        panel.set_ylabel(plain(ensemble.variable.title + when, 26))
+        panel.set_ylabel(literal(ensemble.variable.title + when, 26))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
@@ -115,7 +117,7 @@ def _spread(propagation: Propagation, i: int, ax: Panels | None) -> Panels:
     ax.set_title("Output under uncertain inputs")
     if variable.axis is None:
         ax.hist(propagation.data["samples"].values[:, at], 40, density=True, color=BLUE)
-        ax.set(xlabel=plain(variable.title), ylabel="density")
+        ax.set(xlabel=literal(variable.title), ylabel="density")
         return style.finish(ax)
     keys = []
     for level, alpha in ((0.95, 0.25), (0.5, 0.44)):

@@ -12,9 +12,8 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
 
-_MOST_PAIRS, _MOST_PANELS = 6, 24
 _OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5}
 
 
@@ -29,7 +28,7 @@ def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
 def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
     """Each input's prior against its posterior."""
     ensemble, data = calibration.ensemble, calibration.data
-    shown = data["free"].values[:_MOST_PANELS]
+    shown = data["free"].values[: style.MOST_PANELS]
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         prior, posterior = data["prior"].values[:, i], data["posterior"].values[..., i].ravel()
@@ -117,7 +116,7 @@ def _projected(
             ax.vlines([name], *ends, color=colour)
             ax.plot([name], mean, "o", color=colour)
         ax.errorbar([marks["label"]] * len(value), value, errors, **marks)
-        ax.set(ylabel=plain(variable.title, 45), xlabel="source", title=title, xmargin=0.3)
+        ax.set(ylabel=literal(variable.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
     times, order, _ = style.times_of(variable)
     when = np.interp(elapsed, variable.elapsed[order], times)
@@ -130,7 +129,7 @@ def _projected(
             draw_band(panel, variable, mean, ends, colour, name)
         if len(value):
             panel.errorbar(when, value, errors, **marks)
-        panel.set_ylabel(plain(labels.with_unit(quantity, variable.unit), 45))
+        panel.set_ylabel(literal(labels.with_unit(quantity, variable.unit), 45))
     axes[0].set_title(title)
     legend(axes[0], level)
     if zoom:
@@ -151,7 +150,9 @@ def _corner(
     """Points with their colours and names, for each pair of the inputs that the last narrows most."""
     space, last = ensemble.space, layers[-1][0]
     spread = last[:, free].std(axis=0) if len(last) else 0.0
-    shown = np.sort(free[np.argsort(spread / (space.upper - space.lower)[free])[:_MOST_PAIRS]])
+    shown = np.sort(
+        free[np.argsort(spread / (space.upper - space.lower)[free])[: style.MOST_PAIRS]]
+    )
     grid, cells = style.pairs(ax, len(shown))
     for panel, row, column in cells:
         i, j = shown[column], shown[row]

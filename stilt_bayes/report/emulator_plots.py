@@ -14,11 +14,11 @@ from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report import maps, style
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, literal
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing
 
-_MOST_LINES, _MOST_PANELS = 300, 12
+_MOST_LINES, _MOST_PANELS = 300, 12  # more runs merge into one blot; and panels of a first look
 _FAINT = 0.01  # the least probability of a regime that is drawn
 _DASHES = ("-", "--", ":")
 
@@ -38,7 +38,7 @@ def draw_runs(
     marker = "." if len(times) == 1 else ""
     lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker=marker, zorder=1)
     lines[0].set_label(label)
-    ax.set(xlabel=title, ylabel=plain(runs.variable.title, 45))
+    ax.set(xlabel=title, ylabel=literal(runs.variable.title, 45))
 
 
 def draw_band(
@@ -56,7 +56,7 @@ def draw_band(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
     ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6)
-    ax.set(xlabel=title, ylabel=plain(variable.title, 45))
+    ax.set(xlabel=title, ylabel=literal(variable.title, 45))
 
 
 def legend(ax: Axes, level: float | None) -> None:
@@ -86,7 +86,7 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         panel.scatter(ensemble.x[:, i], ensemble.y[:, 0], s=12, color=BLUE)
-        panel.set_ylabel(plain(ensemble.variable.title, 30))
+        panel.set_ylabel(literal(ensemble.variable.title, 30))
         style.input_axis(panel, ensemble, i)
     return style.finish(axes)
 
@@ -122,13 +122,13 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
             ax.plot([i, i], [lower[0], upper[0]], color=COLOURS[regime])
             ax.plot(i, mean[0], "o", ms=4, color=COLOURS[regime])
             ax.annotate(words[1:], (i, mean[0]), fontsize="x-small", visible=len(labels) <= 8)
-        ax.set(xlabel="point", ylabel=plain(runs.variable.title, 45))
+        ax.set(xlabel="point", ylabel=literal(runs.variable.title, 45))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         return style.finish(ax)
     draw_runs(ax, runs, "#cccccc")
     cases = _cases(prediction.first(len(COLOURS)), level)
     for i, regime, words, (mean, *ends) in sorted(cases, key=lambda case: case[:2]):
-        draw_band(ax, variable, mean, ends, COLOURS[i], plain(f"point {labels[i]}{words}"))
+        draw_band(ax, variable, mean, ends, COLOURS[i], literal(f"point {labels[i]}{words}"))
         ax.lines[-1].set(linestyle=_DASHES[regime])
     legend(ax, level)
     return style.finish(ax)
@@ -242,7 +242,7 @@ def surface(
         if len(runs.space.active) == 1:
             output = runs.y[:, style.at_time(runs, time)[0]]
             ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
-        ax.set(ylabel=plain(runs.variable.title, 45), title=plain(f"Emulator{when}"))
+        ax.set(ylabel=literal(runs.variable.title, 45), title=literal(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
         ax.legend(frameon=False)
         return style.finish(ax)
@@ -256,9 +256,9 @@ def surface(
         else:
             levels = 14 if scale is None else np.linspace(scale[0], scale[1], 15)
             filled = panel.contourf(*field, levels, cmap=colours)
-        panel.figure.colorbar(filled, ax=panel, label=plain(runs.variable.title, 45))
+        panel.figure.colorbar(filled, ax=panel, label=literal(runs.variable.title, 45))
         panel.scatter(*runs.x[:, chosen].T, s=7, color="w", edgecolors="k", linewidths=0.4)
-        panel.set(title=plain(title + when, 44), label="framed")
+        panel.set(title=literal(title + when, 44), label="framed")
         for side, i in zip("xy", chosen):
             style.input_axis(panel, runs, i, side)
     return style.finish(axes if std else axes[0])
@@ -301,7 +301,7 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
             draw_runs(axes[0], runs.subset(np.flatnonzero(own)), colour, name)
         axes[1].scatter(runs.x[own, across], runs.x[own, up], s=14, color=colour)
     if not series:
-        axes[0].set_ylabel(plain(runs.variable.title, 45))
+        axes[0].set_ylabel(literal(runs.variable.title, 45))
         style.input_axis(axes[0], runs, across)
     axes[0].legend(frameon=False)
     style.input_axis(axes[1], runs, across)

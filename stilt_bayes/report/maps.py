@@ -11,7 +11,8 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.report import style
-from stilt_bayes.report.style import BLUE, Panels, plain
+from stilt_bayes.report.style import BLUE, Panels, literal
+from stilt_bayes.support.arrays import TINY
 
 VALUE, SIZE, ERROR, SHARE = "viridis", "magma_r", "RdBu_r", "cividis"  # colours, by what is shown
 _DECADES = 100  # the ratio of high to low values, from which colours are on a log scale
@@ -24,7 +25,7 @@ def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
         return colors.Normalize(min(np.floor(2 * values.min(initial=1)) / 2, 0.5), 1)
     low, high = np.quantile(values, [0.01, 0.99])
     if kind == ERROR:
-        usual, reach = np.quantile(np.abs(values), [0.5, 0.99]) + 1e-300
+        usual, reach = np.quantile(np.abs(values), [0.5, 0.99]) + TINY
         if 0 < 20 * usual < reach < 1e8 * usual:
             return colors.SymLogNorm(10 ** np.ceil(np.log10(usual)), vmin=-reach, vmax=reach)
         return colors.Normalize(-reach, reach)
@@ -39,7 +40,7 @@ def is_logarithmic(norm: colors.Normalize) -> bool:
 
 
 def _title(places: Places, name: Hashable) -> str:
-    return plain(labels.with_unit(str(name), places.mask[name].attrs.get("units", "")))
+    return literal(labels.with_unit(str(name), places.mask[name].attrs.get("units", "")))
 
 
 def draw(
@@ -51,10 +52,10 @@ def draw(
     norm: colors.Normalize | None = None,
 ) -> None:
     """One value for each of a field's cells."""
-    places, name = variable.places, "share" if kind == SHARE else plain(variable.title, 40)
+    places, name = variable.places, "share" if kind == SHARE else literal(variable.title, 40)
     assert places is not None
     plane, where = places.plane(values)
-    ax.set_title(plain(title + where, 38), fontsize="medium")
+    ax.set_title(literal(title + where, 38), fontsize="medium")
     drawn: ScalarMappable
     style_of: dict = {"cmap": kind, "norm": norm or norm_of(values, kind)}
     if pair := places.scattered:

@@ -29,6 +29,9 @@ _CHAIN_PLOTS = {
     "pair": "Pair plot: how the parameters depend on each other. Divergences, if any, are marked.",
     "energy": "Energy plot: the two distributions should be of similar width.",
 }
+# Intervals are far too narrow if they hold so much less than they claim: of values, and of a quantity,
+# which fewer runs and samples judge.
+_FAR_SHORT, _QUANTITY_FAR_SHORT = 0.15, 0.25
 
 
 @dataclass
@@ -61,9 +64,11 @@ def verdict(emulator: Emulator, found: Any) -> tuple[str, str, str]:
 def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
     if not emulator.converged:
         return "bad", "Do not rely on this emulator yet: its fit did not converge."
-    if validation.coverage < validation.level - 0.15:
+    if validation.coverage < validation.level - _FAR_SHORT:
         return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
-    if (found := validation.shortfall("coverage_held_out")) and found[1] < validation.level - 0.25:
+    if (found := validation.shortfall("coverage_held_out")) and found[
+        1
+    ] < validation.level - _QUANTITY_FAR_SHORT:
         return (
             "bad",
             f"Do not rely on this emulator's intervals for a {found[0]}: they are far too narrow.",
@@ -138,7 +143,7 @@ def chains(emulator: Emulator) -> Section:
     worst = set(table["ess_bulk"].nsmallest(_TRACED).index)
     names = [name for name in table.index if name in worst]
     # Long names are folded, so that they fit beside a small panel.
-    labels = {name: style.plain(name.replace("[", " [", 1), 22) for name in names}
+    labels = {name: style.literal(name.replace("[", " [", 1), 22) for name in names}
     posterior = xr.Dataset(
         {labels[name]: (("chain", "draw"), flat[name]) for name in names}, stats.coords
     )

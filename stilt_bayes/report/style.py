@@ -1,8 +1,9 @@
-"""What all figures share: colours, axes, times, and names that stay plain text."""
+"""What all figures share: colours, axes, times, and names that stay literal text."""
 
 import functools
 import inspect
 import io
+import math
 import textwrap
 import warnings
 from collections.abc import Callable, Hashable, Iterator
@@ -32,9 +33,11 @@ Panels = Axes | np.ndarray  # one panel, or an array of them
 Drawn = TypeVar("Drawn", bound=Panels | list[Axes])
 Plot = TypeVar("Plot", bound=Callable[..., Panels])
 MOST_VARIABLES = 4  # in one figure
+# Inputs in a triangle of pairs, and panels, that a page has room for.
+MOST_PAIRS, MOST_PANELS = 6, 24
 
 
-def plain(text: object, width: int = 0) -> str:
+def literal(text: object, width: int = 0) -> str:
     """A user's text, which Matplotlib must neither typeset as maths nor drop from a legend."""
     text = textwrap.fill(str(text), width) if width else str(text)
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
@@ -55,7 +58,7 @@ def panels(
 ) -> np.ndarray:
     """`count` axes in a flat array: the user's, or a new grid. One of the user's is subdivided."""
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     if ax is None:
         shape = (max(size[0] * columns, 5), max(size[1] * rows, 3.4))
         grid = plt.subplots(rows, columns, figsize=shape, layout="constrained", squeeze=False)[1]
@@ -98,7 +101,7 @@ def times_of(variable: Variable) -> tuple[np.ndarray, np.ndarray, str]:
     if axis.dated:
         return axis.years[axis.order], axis.order, "time (year)"
     title = "time (s)" if axis.labels.dtype.kind == "m" else axis.title
-    return axis.elapsed(axis.labels)[axis.order], axis.order, plain(title)
+    return axis.elapsed(axis.labels)[axis.order], axis.order, literal(title)
 
 
 def when(variable: Variable, at: int) -> tuple[int, str]:
@@ -163,14 +166,14 @@ def steps(ensemble: Runs, i: int, low: float, high: float, count: int) -> np.nda
 def input_axis(ax: Axes, ensemble: Runs, i: int, side: str = "x", width: int = 34) -> None:
     """Name an axis after an input, and its ticks after a text input's categories."""
     axis, space = getattr(ax, f"{side}axis"), ensemble.space
-    axis.set_label_text(plain(space.title(i), width))
+    axis.set_label_text(literal(space.title(i), width))
     if is_log(ensemble, i) and getattr(ax.dataLim, f"{side}min") > 0:
         ax.set(**{f"{side}scale": "log"})
     if levels := space.categories.get(space.names[i]):
         short = all(len(level) <= 10 for level in levels) and len(levels) <= 6
-        axis.set_ticks(range(len(levels)), [plain(level) for level in levels] if short else None)
+        axis.set_ticks(range(len(levels)), [literal(level) for level in levels] if short else None)
         if not short:
-            axis.set_label_text(plain(f"{space.names[i]} (category number)", width))
+            axis.set_label_text(literal(f"{space.names[i]} (category number)", width))
 
 
 @functools.cache

@@ -8,12 +8,11 @@ from matplotlib.ticker import PercentFormatter
 from stilt_bayes.ensemble.labels import find_ids
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, legend
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, plain
+from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross import CrossValidation
 
-_MOST_PANELS = 24
-_BINS = 10
+_BINS = 10  # of the PIT: few enough that a few dozen runs fill them
 
 
 @style.by_variable
@@ -53,12 +52,12 @@ def withheld(
         )
         ax.plot(actual[rows, 0], "x", color="k", ms=5, label="actual")
         ax.set_xlabel("withheld run, by size" if runs is None else "withheld run")
-        ax.set_ylabel(plain(ensemble.variable.title, 45))
+        ax.set_ylabel(literal(ensemble.variable.title, 45))
     else:
         times, order, _ = style.times_of(ensemble.variable)
         for i, row in enumerate(rows):
             ends = (lower[row], upper[row]) if band else None
-            label = plain(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
+            label = literal(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
             draw_band(ax, ensemble.variable, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
     legend(ax, validation.level if band and ensemble.axis else None)
@@ -86,9 +85,9 @@ def predicted_vs_actual(
             left.errorbar(*bars, fmt="o", ms=3, lw=0.7, color=colour, label=label)
             right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
     name, guess = (
-        plain(f"{word} {ensemble.variable.title}", 45) for word in ("actual", "predicted")
+        literal(f"{word} {ensemble.variable.title}", 45) for word in ("actual", "predicted")
     )
-    left.set(xlabel=name, ylabel=guess, title=plain(f"Predictions{when}", 44))
+    left.set(xlabel=name, ylabel=guess, title=literal(f"Predictions{when}", 44))
     right.set(
         xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors"
     )
@@ -107,13 +106,13 @@ def errors_by_input(
     shown = sorted(
         space.active, key=lambda i: space.names[i] not in validation.nonstationary_inputs
     )
-    axes = style.panels(ax, min(len(shown), _MOST_PANELS))
+    axes = style.panels(ax, min(len(shown), style.MOST_PANELS))
     for panel, i in zip(axes, shown):
         panel.axhspan(-2, 2, color=GREY, alpha=0.15, lw=0, label="± 2 sd")
         panel.scatter(
             validation.x[:, i], errors, s=12, c=np.where(validation.inside[:, at], BLUE, RED)
         )
-        panel.set_ylabel(plain(f"standardised error{when}", 24))
+        panel.set_ylabel(literal(f"standardised error{when}", 24))
         style.input_axis(panel, ensemble, i)
     axes[0].legend(frameon=False, fontsize="small")
     return style.finish(axes)
@@ -128,7 +127,7 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
         return maps.row(ax, ensemble.variable, fields)
     ax = style.one_panel(ax, (7, 3.2))
     if ensemble.axis is None:
-        ax.bar([plain(ensemble.variable.title)], shares, width=0.3, color=BLUE, label="covered")
+        ax.bar([literal(ensemble.variable.title)], shares, width=0.3, color=BLUE, label="covered")
         ax.set(xlim=(-1, 1), xlabel="output")
     else:
         times, order, title = style.times_of(ensemble.variable)

@@ -6,6 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+# Guards against dividing by zero, too small to change any other result. The second may be squared.
+TINY, SMALL = 1e-300, 1e-100
+ROUNDING = 1e-9  # a relative difference that a few sums can leave, and that no data could show
+_SAME = 1e-12  # a squared distance, over the greatest, at which two points are one
+
 
 def spaced(total: int, count: int) -> np.ndarray:
     """At most `count` evenly spaced positions among `total`."""
@@ -39,7 +44,7 @@ def spread_out(points: Float[np.ndarray, "point feature"], count: int) -> Int[np
     while len(chosen) < count:
         last = chosen[-1]
         distance = np.minimum(distance, squares + squares[last] - 2 * points @ points[last])
-        if distance.max() <= 1e-12 * squares.max():
+        if distance.max() <= _SAME * squares.max():
             break
         chosen.append(int(distance.argmax()))
     return np.array(chosen)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import platformdirs
 
-MOST_BYTES = 500_000_000
+MOST_BYTES = 500_000_000  # so that it never fills a home folder
 DAMAGED = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"  # JAX's warning
 _LEAST_SECONDS = 0.02  # of compiling, for a program to be kept
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from stilt_bayes.support.errors import InputError
 
 MAX_RUNS, MAX_EXACT_RUNS = 50_000, 5_000  # in an ensemble, and for a model that keeps them all
-MAX_INPUTS = 200
-MAX_VALUES = 100_000_000
+MAX_INPUTS = 200  # far more than a few thousand runs can inform
+MAX_VALUES = 100_000_000  # 800 MB, of which a fit holds several copies
 
 # A fit holds about this many run × run matrices at once.
 _MATRICES = 12

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 _WIDTH = 100  # of a line of text
+LISTED = 10  # items of a list that is printed, beyond which they are counted
 
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:

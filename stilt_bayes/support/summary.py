@@ -8,7 +8,7 @@ import pandas as pd
 
 from stilt_bayes.support import printing
 
-_MOST_ROWS, _OPEN_ROWS = 400, 15
+_MOST_ROWS, _OPEN_ROWS = 400, 15  # of a table in a notebook; a longer one than the latter is folded
 _WARNING = "border-left:4px solid #c98500;padding-left:.6em"
 
 

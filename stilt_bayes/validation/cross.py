@@ -11,19 +11,21 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.models.common.evenness import falls_short, uneven_intervals
+from stilt_bayes.models.common.evenness import chance_of, falls_short, uneven_intervals
+from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.notes import Kind, by_variable, of_kind
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.summary import Summary
-from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, outside_the_rest
+from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, group_labels, outside_the_rest
 from stilt_bayes.validation.quantities import score_quantities
 from stilt_bayes.validation.scores import Scores
 from stilt_bayes.validation.withheld import Scoring, gather
 
-_LEVELS = (0.5, 0.8, 0.95)
+_LEVELS = (0.5, 0.8, 0.95)  # the core, the shoulders and the tails
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
+_SHORT = 0.05  # the least shortfall of coverage that is worth a warning
 
 
 class CrossValidation(Result, Scores):
@@ -97,7 +99,7 @@ class CrossValidation(Result, Scores):
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
         found, model, level = [], self.emulator.fit.model, self.level
-        slack = max(0.05, 2 * np.sqrt(level * (1 - level) / len(self.inside)))
+        slack = max(_SHORT, chance_of(level, len(self.inside)))
         if self.coverage < level - slack:
             found.append(
                 f"The intervals are too narrow: the {level * 100:g}% interval covers "
@@ -188,7 +190,7 @@ def cross_validate(
     *,
     holdout: Sequence[int] | np.ndarray | None = None,
     folds: int | None = None,
-    groups: Sequence[Hashable] | None = None,
+    groups: Sequence[Hashable] | PathLike | int | None = None,
     refit: bool | None = None,
     extrapolate: bool = True,
     all_levels: bool = False,
@@ -207,7 +209,8 @@ def cross_validate(
         emulator: Any emulator.
         holdout: The positions of runs to withhold together.
         folds: Split the runs at random into so many folds.
-        groups: A label for each run. Runs that share one are withheld together.
+        groups: A label for each run. Runs that share one are withheld together. Or a file of
+            the labels, with or without the runs' ids; or the size of consecutive groups.
         refit: Fit again without the withheld runs. Otherwise the fitted parameters, or the whole
             posterior, are kept, and the answer has a closed form.
         extrapolate: False skips a run that lies outside the range of the rest, as R stilt does.
@@ -218,7 +221,8 @@ def cross_validate(
         jobs: The number of local processes for refits, where there is no `executor`.
         progress: As for `fit`.
     """
-    whole, split = predictive_of(emulator).runs, Split(holdout, folds, groups, seed)
+    whole = predictive_of(emulator).runs
+    split = Split(holdout, folds, group_labels(groups, whole), seed)
     check_level(level)
     split.of(whole)  # which refuses a bad one before any work
     scoring, members = Scoring(level, all_levels, executor, jobs), []

@@ -1,5 +1,6 @@
 """Which runs are withheld together."""
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,9 @@ import pandas as pd
 
 from stilt_bayes.ensemble.folds import deal
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.labels import repeated
+from stilt_bayes.ensemble.labels import find_ids, repeated, tidy_ids
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.io.reader import is_path, read_table
 from stilt_bayes.support.errors import InputError, check_count
 
 DEFAULT_FOLDS = 5  # the usual compromise between the cost of refits and the runs that each lacks
@@ -74,3 +76,17 @@ def outside_the_rest(ensemble: Runs, part: np.ndarray) -> np.ndarray:
     x, rest = ensemble.x[part], np.delete(ensemble.x, part, axis=0)
     beyond = ((x < rest.min(axis=0)) | (x > rest.max(axis=0))) & ~ensemble.space.text
     return part[beyond.any(axis=1)]
+
+
+def group_labels(groups: Table, runs: Runs) -> Table:
+    """A label for each run, where `groups` is a file of them or the size of consecutive groups."""
+    if isinstance(groups, numbers.Integral):
+        return np.arange(len(runs)) // check_count("The size of the groups", groups)
+    if not is_path(groups):
+        return groups
+    if (table := read_table(groups)).shape[1] == 1:
+        return table.iloc[:, 0].to_numpy()
+    rows = find_ids(runs.ids, tidy_ids(table.iloc[:, 0]))
+    if table.shape[1] > 2 or (rows < 0).any():
+        raise InputError(f"{groups} needs two columns, run and group, with a row for every run.")
+    return table.iloc[rows, 1].to_numpy()

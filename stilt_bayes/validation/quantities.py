@@ -10,14 +10,15 @@ from stilt_bayes.ensemble.quantities import STANDARD, standard
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.batches import Batches
-from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.arrays import ROUNDING, spaced
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.validation.scores import Scores
 
-_SAMPLES = 200
-_PARTS = 5
+_SAMPLES = 200  # for each run: five beyond each end of a 95% interval
+_PARTS = 5  # each costs learning the error model once
 _VALUES = 60_000  # of the runs that are scored
-_LEAST_SCORED, _MOST_SCORED = 40, 400
+_LEAST_SCORED, _MOST_SCORED = 40, 400  # runs, which give a coverage to 3% and to 1%
+_FACTORS = (0.1, 10)  # by which samples may be stretched. A larger one is a variance of rounding
 
 
 def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
@@ -31,7 +32,7 @@ def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
     some = some[spaced(len(some), int(np.clip(most, _LEAST_SCORED, _MOST_SCORED)))]
     actual, mean, std = (x[some] for x in scores.arrays("actual", "mean", "std"))
     runs, random = runs[some], np.random.default_rng(0)
-    truth, rounding = standard(actual[:, order]), 1e-9 * scores.ensemble.y.std()
+    truth, rounding = standard(actual[:, order]), ROUNDING * scores.ensemble.y.std()
 
     def inside(
         samples: Float[np.ndarray, "sample run column"], mixture: Components, rows: np.ndarray
@@ -41,7 +42,7 @@ def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
         factor = np.divide(
             std[rows], np.sqrt(variance), out=np.ones_like(centre), where=variance > 0
         )
-        samples = mean[rows] + np.clip(factor, 0.1, 10) * (samples - centre)
+        samples = mean[rows] + np.clip(factor, *_FACTORS) * (samples - centre)
         ends = [0.5 - scores.level / 2, 0.5 + scores.level / 2]
         lower, upper = np.quantile(standard(samples[..., order]), ends, axis=0, method="weibull")
         return (lower - rounding <= truth[rows]) & (truth[rows] <= upper + rounding)

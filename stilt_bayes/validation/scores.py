@@ -13,7 +13,12 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.evenness import quarters
 from stilt_bayes.support.archive import Metadata
 
-_WILD = 4.0  # the RMS standardised error that marks an outlier
+_OUTLIER = 4.0  # the RMS standardised error that marks an outlier
+_APART, _TIMES_THE_REST = 2.5, 10  # so does one this large, and so many times the upper quartile
+_TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at which all runs agree
+# Spearman's test of the errors' size takes so many runs, has this level over all inputs together,
+# and counts only a correlation this strong.
+_LEAST_RUNS, _FALSE_ALARM, _STRONG = 10, 0.03, 0.25
 
 
 @dataclass(eq=False, repr=False)
@@ -69,7 +74,7 @@ class Scores:
     @cached_property
     def inside(self) -> np.ndarray:
         actual, lower, upper = self.arrays("actual", "lower", "upper")
-        rounding = 1e-13 * np.abs(actual)  # of a transform, at a time at which all runs agree
+        rounding = _TRANSFORMED * np.abs(actual)
         return (lower - rounding <= actual) & (actual <= upper + rounding)
 
     @cached_property
@@ -147,10 +152,10 @@ class Scores:
     def outliers(self) -> list[Hashable]:
         """The runs that are missed by far more than the rest and the intervals allow, worst first."""
         size = self.by_run["rms_standardized_error"].sort_values(ascending=False)
-        # One wild run can inflate a fitted variance until nothing looks large, so the others'
+        # One outlier can inflate a fitted variance until nothing looks large, so the others'
         # errors are a yardstick too.
-        apart = (size > 2.5) & (size > 10 * size.quantile(0.75))
-        return size.index[(size > _WILD * max(1, size.median())) | apart].tolist()
+        apart = (size > _APART) & (size > _TIMES_THE_REST * size.quantile(0.75))
+        return size.index[(size > _OUTLIER * max(1, size.median())) | apart].tolist()
 
     @property
     def x(self) -> np.ndarray:
@@ -164,13 +169,12 @@ class Scores:
         space, runs = self.ensemble.space, len(self.x)
         columns = [i for i in space.active if not space.text[i] and np.ptp(self.x[:, i])]
         size = stats.rankdata(self.by_run["rms_standardized_error"])
-        if runs < 10 or not columns or not np.ptp(size):
+        if runs < _LEAST_RUNS or not columns or not np.ptp(size):
             return []
         links = [abs(np.corrcoef(size, stats.rankdata(self.x[:, i]))[0, 1]) for i in columns]
-        # Spearman's test, at 3% over all inputs together.
-        limit = stats.t.isf(0.015 / len(columns), runs - 2)
+        limit = stats.t.isf(_FALSE_ALARM / 2 / len(columns), runs - 2)
         least = limit / np.sqrt(runs - 2 + limit**2)
-        return [space.names[i] for i, link in zip(columns, links) if link > max(least, 0.25)]
+        return [space.names[i] for i, link in zip(columns, links) if link > max(least, _STRONG)]
 
     def scores(self) -> dict[str, float]:
         """The headline scores by name."""

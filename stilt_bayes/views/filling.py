@@ -4,12 +4,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import linalg, special
 
-from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views.screening import ScreeningGP
 
 Gaps = Bool[np.ndarray, "run column"]
 Output = Float[np.ndarray, "run column"]
 _ORDER = 8  # of a recurrence
 _LONGEST = 2000  # gap that is bridged along time
+_STEPS = 50  # of a recurrence over the whole record, so that its lags span a feature
+# For each weight; and the share of the largest direction that is noise.
+_CASES, _SINGULAR = 10, 1e-4
 
 
 def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
@@ -34,20 +37,20 @@ def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
     return y, left
 
 
-def across(y: Output, gaps: Gaps, pilot: Pilot) -> Output:
+def across(y: Output, gaps: Gaps, gp: ScreeningGP) -> Output:
     """Gaps filled from the other runs."""
-    return np.where(gaps, pilot.predict(y, gaps), y)
+    return np.where(gaps, gp.predict(y, gaps), y)
 
 
 def _forward(y: Output, gaps: Gaps) -> Output:
-    stride = max(y.shape[1] // 50, 1)
+    stride = max(y.shape[1] // _STEPS, 1)
     lags = stride * np.arange(1, _ORDER + 1)
     at = np.arange(lags[-1], y.shape[1], stride)
     whole = ~gaps[:, at] & ~gaps[:, at[:, None] - lags].any(axis=-1)
     past, next_ = y[:, at[:, None] - lags][whole], y[:, at][whole]
-    if len(next_) < 10 * _ORDER:
+    if len(next_) < _CASES * _ORDER:
         return y
-    weights = np.linalg.lstsq(past[:, 1:] - past[:, :1], next_ - past[:, 0], rcond=1e-4)[0]
+    weights = np.linalg.lstsq(past[:, 1:] - past[:, :1], next_ - past[:, 0], rcond=_SINGULAR)[0]
     weights = np.r_[1 - weights.sum(), weights]  # they sum to 1, so that a level stays
     y, ahead = y.copy(), gaps & (np.cumsum(~gaps, axis=1) > lags[-1])
     low, high = y.min() - np.ptp(y) / 2, y.max() + np.ptp(y) / 2

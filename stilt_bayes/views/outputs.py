@@ -7,20 +7,24 @@ import numpy as np
 
 from stilt_bayes.ensemble.gaps import filled
 from stilt_bayes.gp.link import TRANSFORMS, Link, make_link
+from stilt_bayes.support.arrays import strided
 from stilt_bayes.views import filling
+from stilt_bayes.views.options import NO_LIMITS, defined
 from stilt_bayes.views.trial import Trial
-from stilt_bayes.views.wishes import NO_LIMITS, defined
 
-_LEAST_TIES = 3
-_KNEES = (30.0, 1000.0)
+_LEAST_TIES = 3  # runs at one extreme: two may be chance, or a copy
+_KNEES = (30.0, 1000.0)  # times below the largest value, which try a mild and a strong transform
 _BELOW_ZERO = 0.005  # the share of held-out predictions that shows a floor at zero to matter
+_LOW, _APART = 0.02, 10  # the quantile of a third knee, which must lie so many times below those
+# That are searched for ties; and with fewer distinct ones, output is a code.
+_MOST_VALUES, _CODES = 500_000, 10
 
 
 def reached(y: np.ndarray) -> tuple[float, float]:
     """The floor and the ceiling at which runs stay: extremes that are far commoner than other values."""
     varying = y[:, np.ptp(y, axis=0) > 0]
-    values, counts = np.unique(varying[:, :: -(-varying.size // 500_000)], return_counts=True)
-    if len(values) < 10:  # such output is a count or a code
+    values, counts = np.unique(varying[:, strided(varying.size, _MOST_VALUES)], return_counts=True)
+    if len(values) < _CODES:
         return NO_LIMITS
     least = max(_LEAST_TIES, 2 * int(counts[1:-1].max()))
 
@@ -31,11 +35,11 @@ def reached(y: np.ndarray) -> tuple[float, float]:
     return low if holds(low, counts[0]) else -np.inf, high if holds(high, counts[-1]) else np.inf
 
 
-def limits_of(plain: Trial) -> tuple[float, float]:
-    """The limits that runs reach; or zero, where they press on it and the pilot crosses it."""
-    y = plain.runs.y
+def limits_of(untransformed: Trial) -> tuple[float, float]:
+    """The limits that runs reach; or zero, where they press on it and the screening GP crosses it."""
+    y = untransformed.runs.y
     varies, (low, high) = np.ptp(y, axis=0) > 0, reached(y)
-    predicted = plain.pilot.predict(y[:, varies])
+    predicted = untransformed.gp.predict(y[:, varies])
     if y.min() >= 0 and np.mean(predicted < 0) > _BELOW_ZERO:
         low = max(low, 0.0)
     if y.max() <= 0 and np.mean(predicted > 0) > _BELOW_ZERO:
@@ -45,8 +49,8 @@ def limits_of(plain: Trial) -> tuple[float, float]:
 
 def _knees(sizes: np.ndarray, largest: float) -> list[float]:
     """Where asinh may turn from linear to logarithmic: far below the largest value, or near the least."""
-    knees, low = [largest / ratio for ratio in _KNEES], float(np.quantile(sizes.ravel()[::7], 0.02))
-    return [*knees, low] if 0 < low < knees[-1] / 10 else knees
+    knees, low = [largest / ratio for ratio in _KNEES], float(np.quantile(sizes.ravel()[::7], _LOW))
+    return [*knees, low] if 0 < low < knees[-1] / _APART else knees
 
 
 def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Iterator[Link]:
@@ -91,6 +95,6 @@ def continued(trial: Trial) -> Iterator[Trial]:
         )
         found = trial.refitted(series=past(beyond), table=past(beyond))
         for _ in range(2 * gaps.any()):
-            beyond = past(filling.across(found.table, gaps, found.pilot))
+            beyond = past(filling.across(found.table, gaps, found.gp))
             found = found.refitted(series=beyond, table=beyond)
         yield replace(found, gaps=gaps if gaps.any() else None)

@@ -6,21 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from stilt_bayes.gp.classifier import Classifier
-from stilt_bayes.views.pilot import leading
+from stilt_bayes.views.screening import leading
 from stilt_bayes.views.trial import Trial
 
-_MOST, _LEAST_RUNS = 3, 8
-_GAIN = 0.7
+_MOST, _LEAST_RUNS = 3, 8  # regimes, and runs in each: every regime gets a fit of its own
+_GAIN = 0.7  # stricter than for other views, since a mixture is harder to read
 _COLUMNS = 48  # in which a split is sought
+_BIMODAL = 0.78  # the share that a split must explain: above the 0.75 of even values
+# Of the largest sd, for a column to be searched; and of the best split's share.
+_LIVELY, _AS_WELL = 0.2, 0.9
 
 
-def cleft(y: np.ndarray) -> tuple[float, np.ndarray]:
-    """The split of the runs that explains most of some column's variance: that share, and a mask.
+def otsu_split(y: np.ndarray) -> tuple[float, np.ndarray]:
+    """The split of the runs that explains most of some column's variance (Otsu 1979).
 
-    For values that are even or normal the share is 0.75 or 0.64.
+    Returns that share, and a mask. For values that are even or normal the share is 0.75 or 0.64.
     """
     some = y[:, np.linspace(0, y.shape[1] - 1, min(y.shape[1], _COLUMNS)).astype(int)]
-    some = some[:, some.std(axis=0) > 0.2 * some.std(axis=0).max()]
+    some = some[:, some.std(axis=0) > _LIVELY * some.std(axis=0).max()]
     if len(y) < 2 * _LEAST_RUNS or not some.size:
         return 0.0, np.zeros(len(y), dtype=bool)
     some = np.hstack([some, leading(some, 1)[0]])
@@ -29,35 +32,33 @@ def cleft(y: np.ndarray) -> tuple[float, np.ndarray]:
     shares = np.cumsum(ordered, axis=0)[:-1] ** 2 / (below * (len(y) - below))
     rank, column = np.unravel_index(shares.argmax(), shares.shape)
     # The cut moves to the widest gap that splits about as well.
-    gaps = np.diff(ordered[:, column]) * (shares[:, column] > 0.9 * shares[rank, column])
+    gaps = np.diff(ordered[:, column]) * (shares[:, column] > _AS_WELL * shares[rank, column])
     return float(shares.max()), some[:, column] > ordered[gaps.argmax(), column]
 
 
 def _splits(trial: Trial) -> Iterator[Trial]:
-    """Trials with one of the regimes split in two, where it has a cleft."""
+    """Trials with one of the regimes split in two, where it is bimodal."""
     labels = np.zeros(len(trial.table), dtype=int) if trial.regimes is None else trial.regimes
-    count, whole = labels.max() + 1, replace(trial.pilot, trusted=np.ones(len(labels), dtype=bool))
+    count, whole = labels.max() + 1, replace(trial.gp, trusted=np.ones(len(labels), dtype=bool))
     for regime in range(count):
         rows = np.flatnonzero(labels == regime)
-        share, upper = cleft(trial.runs.y[rows])
-        if share < 0.78 or min(upper.sum(), (~upper).sum()) < _LEAST_RUNS:
+        share, upper = otsu_split(trial.runs.y[rows])
+        if share < _BIMODAL or min(upper.sum(), (~upper).sum()) < _LEAST_RUNS:
             continue
         found = labels + (labels > regime)
         found[rows[upper]] += 1
-        pilots = tuple(
+        gps = tuple(
             replace(whole, trusted=found == k).fitted(trial.table) for k in range(count + 1)
         )
         # Even with each run's regime known, a split may gain too little to be worth a classifier.
         told = sum(
-            replace(trial, pilot=one, pilots=(), classifiers=()).misses[one.trusted].sum()
-            for one in pilots
+            replace(trial, gp=one, gps=(), classifiers=()).misses[one.trusted].sum() for one in gps
         )
         if told < _GAIN * trial.misses.sum():
-            stretch = np.sqrt(np.maximum(whole.relevance, 0.01 * whole.relevance.max()))
             classifiers = tuple(
-                Classifier.fit(whole.z, found == k, stretch, found >= k) for k in range(count)
+                Classifier.fit(whole.z, found == k, whole.stretch, found >= k) for k in range(count)
             )
-            yield replace(trial, pilot=whole, regimes=found, pilots=pilots, classifiers=classifiers)
+            yield replace(trial, gp=whole, regimes=found, gps=gps, classifiers=classifiers)
 
 
 def divided(trial: Trial) -> Trial:

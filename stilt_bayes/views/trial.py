@@ -1,4 +1,4 @@
-"""A `Trial`: one view of the runs, with the pilot's held-out errors through it."""
+"""A `Trial`: one view of the runs, with the screening GP's held-out errors through it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.classifier import Classifier, chances
 from stilt_bayes.gp.link import Link
-from stilt_bayes.views.clock import Clock
-from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views.registration import Registration
+from stilt_bayes.views.screening import ScreeningGP
 from stilt_bayes.views.view import View
 
 GAIN = 0.8  # a view must bring the held-out error down to this share
@@ -21,18 +21,18 @@ _SURE = 2.0  # and by so many standard errors
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The model would be fitted to `table`. Without a clock, that is the series itself."""
+    """The model would be fitted to `table`. Without a registration, that is the series itself."""
 
     runs: Runs
     origins: Float[np.ndarray, " active"]
     link: Link
     series: Float[np.ndarray, "run column"]  # transformed, and continued past any limit
     table: Float[np.ndarray, "run entry"]
-    pilot: Pilot
+    gp: ScreeningGP
     gaps: Bool[np.ndarray, "run entry"] | None = None  # that were filled from the other runs
-    clock: Clock | None = None
+    registration: Registration | None = None
     regimes: Int[np.ndarray, " run"] | None = None
-    pilots: tuple[Pilot, ...] = ()  # one for each regime
+    gps: tuple[ScreeningGP, ...] = ()  # one for each regime
     classifiers: tuple[Classifier, ...] = ()
     live: Bool[np.ndarray, " active"] | None = None  # the inputs that are not switched off
 
@@ -46,20 +46,20 @@ class Trial:
         return View(origins, link, self.series if continued else None)
 
     def refitted(self, **changes: object) -> Self:
-        """A changed trial, with a pilot that suits it."""
+        """A changed trial, with a screening GP that suits it."""
         trial = replace(self, **changes)  # type: ignore[arg-type]
-        return replace(trial, pilot=trial.pilot.fitted(trial.table))
+        return replace(trial, gp=trial.gp.fitted(trial.table))
 
     def _as_series(self, table: np.ndarray) -> np.ndarray:
-        return table if self.clock is None else np.asarray(self.clock.series(table))
+        return table if self.registration is None else np.asarray(self.registration.series(table))
 
-    def _held_out(self, pilot: Pilot) -> np.ndarray:
-        return self._as_series(pilot.predict(self.table, self.gaps))
+    def _held_out(self, gp: ScreeningGP) -> np.ndarray:
+        return self._as_series(gp.predict(self.table, self.gaps))
 
     @cached_property
     def misses(self) -> Float[np.ndarray, " run"]:
         """Each run's CRPS as `Runs.compared` has it, for a prediction of one series from each regime."""
-        each = np.stack([self.link.back(self._held_out(p)) for p in self.pilots or (self.pilot,)])
+        each = np.stack([self.link.back(self._held_out(p)) for p in self.gps or (self.gp,)])
         each, actual = self.runs.compared(each), self.runs.compared(self.runs.y)
         found = np.abs(each - actual).mean(axis=-1)
         if not self.classifiers:
@@ -70,12 +70,12 @@ class Trial:
 
     @property
     def score(self) -> float:
-        """The mean of `misses`, without wild runs."""
-        return float(self.misses[self.pilot.trusted].mean())
+        """The mean of `misses`, without outliers."""
+        return float(self.misses[self.gp.trusted].mean())
 
     def beats(self, other: "Trial", gain: float = GAIN) -> bool:
         """Whether this view is clearly the better one."""
-        used = self.pilot.trusted
+        used = self.gp.trusted
         gains = other.misses[used] - self.misses[used]
         if not self.score < gain * other.misses[used].mean():
             return False
@@ -87,8 +87,8 @@ class Trial:
         best = min(others, key=lambda other: other.score, default=self)
         return best if best.beats(self, gain) else self
 
-    def optimism(self, pilot: Pilot) -> Float[np.ndarray, "run column"] | float:
+    def optimism(self, gp: ScreeningGP) -> Float[np.ndarray, "run column"] | float:
         """What a left-out run's error lacks, since it helped to fill the other runs' gaps."""
-        if self.gaps is None or self.clock is None:
+        if self.gaps is None or self.registration is None:
             return 0.0
-        return self._as_series(pilot.predict(self.table)) - self._held_out(pilot)
+        return self._as_series(gp.predict(self.table)) - self._held_out(gp)

@@ -12,9 +12,10 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import Array, module_of
+from stilt_bayes.support import archive
 
 WIDE = 10.0  # the ratio of an input's ends, from which a log scale is worth a try
-_LEAST_SHOWN = 8
+_LEAST_SHOWN = 8  # runs: with fewer inside the limits, all have to serve
 
 
 def spread_over_decades(values: np.ndarray) -> bool:
@@ -23,8 +24,10 @@ def spread_over_decades(values: np.ndarray) -> bool:
     if len(values) < 3 or not 0 < WIDE * values[0] < values[-1]:
         return False
     even = np.linspace(0, 1, len(values))
-    plain, logged = (np.abs((x - x[0]) / np.ptp(x) - even).mean() for x in (values, np.log(values)))
-    return bool(logged < plain / 2)
+    linear, logged = (
+        np.abs((x - x[0]) / np.ptp(x) - even).mean() for x in (values, np.log(values))
+    )
+    return bool(logged < linear / 2)
 
 
 def scaled(x: Array, origins: Array | None) -> Array:
@@ -101,7 +104,7 @@ class View:
     @classmethod
     def from_dataset(cls, data: xr.Dataset) -> Self:
         """The inverse of `to_dataset`."""
-        saved, link = {name: array.values for name, array in data.items()}, None
+        saved, link = archive.values_of(data), None
         if "scale" in saved:
             name = data["scale"].attrs["transform"]
             link = Link(

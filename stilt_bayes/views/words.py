@@ -3,14 +3,19 @@
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.support.arrays import strided
 from stilt_bayes.support.errors import listing
 from stilt_bayes.views import outputs, regimes, search
+from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.trial import Trial
 from stilt_bayes.views.view import View, spread_over_decades
-from stilt_bayes.views.wishes import Wishes
 
 _SCALES = {"log": "a log scale", "sqrt": "a square-root scale", "logit": "a logit scale"}
 _MOST_RUNS = 200  # from which views are suggested
+_MOST_COLUMNS, _MOST_NAMED = 200, 6  # that are glanced at; and idle inputs that are listed
+# A search takes seconds, so it needs a clear sign: this share of the values within this share of an
+# sd from zero, a split that explains this much, or three components that explain less than this.
+_AT_ZERO, _NEAR_ZERO, _SPLIT, _RIGID = 0.1, 0.02, 0.88, 0.8
 
 
 def _are(names: list[str]) -> str:
@@ -71,14 +76,14 @@ def findings(trial: Trial) -> list[str]:
     notes, runs = [], trial.runs
     if trial.regimes is not None:
         notes.append(_regimes(runs, trial.regimes))
-    if trial.clock is not None:
+    if trial.registration is not None:
         moved = np.ptp(trial.table[:, -2:], axis=0) > 0
         how = listing(word for word, used in zip(("shifted", "stretched"), moved) if used)
         notes.append(f"The runs have one shape that is {how} in time, so they are aligned first.")
     if trial.live is not None:
         names = np.array(runs.space.active_names)
         idle = _are(list(names[~trial.live]))
-        if (~trial.live).sum() > max(trial.live.sum(), 6):
+        if (~trial.live).sum() > max(trial.live.sum(), _MOST_NAMED):
             idle = f"Only {listing(names[trial.live], 12)} matter. The other {(~trial.live).sum()} inputs are"
         notes.append(f"{idle} switched off, since held-out runs show no effect.")
     return notes
@@ -86,38 +91,38 @@ def findings(trial: Trial) -> list[str]:
 
 def _has_habit(runs: Runs) -> bool:
     """Whether a glance shows anything that a view might help with."""
-    y = runs.y[:, :: -(-runs.y.shape[1] // 200)]
+    y = runs.y[:, strided(runs.y.shape[1], _MOST_COLUMNS)]
     y = y[:, np.ptp(y, axis=0) > 0]
     if not y.size:
         return False
-    near_zero = y.min() >= 0 and np.mean(y < 0.02 * np.sqrt(y.var(axis=0).mean())) > 0.1
+    near_zero = y.min() >= 0 and np.mean(y < _NEAR_ZERO * np.sqrt(y.var(axis=0).mean())) > _AT_ZERO
     return bool(
         any(spread_over_decades(runs.x[:, i]) for i in runs.space.active)
         or near_zero
         or np.isfinite(outputs.reached(y)).any()
-        or regimes.cleft(y)[0] > 0.88
-        or search.moves_in_time(y, 0.8)
+        or regimes.otsu_split(y)[0] > _SPLIT
+        or search.moves_in_time(y, _RIGID)
     )
 
 
-def suggestions(runs: Runs, wishes: Wishes) -> list[str]:
+def suggestions(runs: Runs, transforms: TransformOptions) -> list[str]:
     """For a model that changes nothing unasked: notes on the views that would clearly help it."""
-    runs = runs.subset(slice(None, None, -(-len(runs) // _MOST_RUNS)))
+    runs = runs.subset(strided(len(runs), _MOST_RUNS))
     if runs.variable.is_field or not _has_habit(runs):
         return []
-    found = search.search([runs], wishes)
+    found = search.search([runs], transforms)
     notes, link = [], found.link
-    if wishes.log_inputs is None and (names := _logged(found.view, runs)):
+    if transforms.log_inputs is None and (names := _logged(found.view, runs)):
         option = ", ".join(f'"{name}"' for name in names)
         notes.append(
             f"A log scale for {listing(names)} would suit the runs: fit with log_inputs=[{option}]."
         )
-    if wishes.transform is None and link.transform is not None:
+    if transforms.transform is None and link.transform is not None:
         sign = "is never negative, and " if link.limits[0] == 0 else ""
         notes.append(
             f'The output {sign}is smoother on another scale: fit with transform="{link.transform}".'
         )
-    elif wishes.limits is None and link.transform is None and np.isfinite(link.limits).any():
+    elif transforms.limits is None and link.transform is None and np.isfinite(link.limits).any():
         ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in link.limits)
         kind = "is never negative" if link.limits[0] == 0 else "keeps within limits"
         notes.append(f"The output {kind}, but predictions can pass that: fit with limits=({ends}).")
@@ -126,7 +131,7 @@ def suggestions(runs: Runs, wishes: Wishes) -> list[str]:
             "The runs fall into regimes, and this model predicts series between them that no run "
             'shows. Try model="adaptive".'
         )
-    elif found.clock is not None:
+    elif found.registration is not None:
         notes.append(
             'The runs\' shape moves in time, which this model follows poorly. Try model="adaptive".'
         )

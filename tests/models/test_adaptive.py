@@ -6,10 +6,10 @@ from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.io.layout import screening
 from stilt_bayes.models import adaptive
 from stilt_bayes.models.adaptive import blocks
 from stilt_bayes.models.common import error_size
-from stilt_bayes.views import pilot
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
@@ -78,7 +78,7 @@ def test_many_runs_are_thinned_and_their_kernels_fitted_to_a_subset(monkeypatch,
 
     exact = sb.fit(labelled(x[:80], y[:80], time), model="adaptive")
     monkeypatch.setattr(adaptive, "KEPT_RUNS", 80)
-    monkeypatch.setattr(pilot, "_KNOWN", 50)
+    monkeypatch.setattr(screening, "_KNOWN", 50)
     monkeypatch.setattr(blocks, "EXACT_RUNS", 60)
     monkeypatch.setattr(blocks, "_SUBSET", 50)
     sb.fit(labelled(x, y, time), model="adaptive").save(tmp_path / "e.nc")

@@ -21,6 +21,7 @@ _DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 _MOST_LABELS = 2_000_000  # a longer variable is data, and is not read to look for text or dates
+NETCDF_FILL = 9.9e36  # just under NetCDF's default fill value
 
 
 class _Valid(xr.backends.BackendArray):
@@ -96,7 +97,10 @@ def decoded(raw: xr.Dataset, default_fills: bool) -> xr.Dataset:
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
     for dim in set(data.dims) & set(data.coords):
         # A record that a run never wrote has no coordinate.
-        if data[dim].dtype.kind == "f" and not (known := np.abs(data[dim].values) < 9.9e36).all():
+        if (
+            data[dim].dtype.kind == "f"
+            and not (known := np.abs(data[dim].values) < NETCDF_FILL).all()
+        ):
             data = data.isel({dim: known})
     for name, variable in list(data.variables.items()):
         dated = " since " in str(variable.attrs.get("units")) and variable.ndim <= 1

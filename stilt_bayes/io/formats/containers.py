@@ -19,6 +19,8 @@ from stilt_bayes.io.formats.text import check_cells, open_bytes
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, require
 
+_CELL = 1000  # values that each item of a cell array counts as, since each is read on its own
+
 
 @dataclass(eq=False)
 class Item:
@@ -113,7 +115,7 @@ def read_mat(path: Path, version_73: bool) -> Items:
 
 def _from_hdf5(dataset: Any, nested: bool = False) -> np.ndarray:
     """A variable of a version 7.3 file: numbers, lines of text, or a cell of either."""
-    limits.check_values((*dataset.shape, 1000 if nested else 1), f"The variable {dataset.name}")
+    limits.check_values((*dataset.shape, _CELL if nested else 1), f"The variable {dataset.name}")
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name} points to other files. Save the values themselves.")
     values = np.asarray(dataset).T  # MATLAB stores columns first

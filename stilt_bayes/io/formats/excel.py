@@ -18,6 +18,7 @@ from stilt_bayes.support.errors import InputError, listing, require
 
 _BYTES_A_CELL = 16  # the least that a cell's XML takes
 _SHEET_WORDS = {"design": ("design", "input", "param"), "output": ("output", "result")}
+_PEEKED = 20  # rows, within which a sheet that is in use has a value
 
 
 def _text(value: object) -> str:
@@ -49,13 +50,13 @@ def read_workbook(
     with warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore")
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        heads = {s.title: s.iter_rows(max_row=20, values_only=True) for s in book.worksheets}
+        heads = {s.title: s.iter_rows(max_row=_PEEKED, values_only=True) for s in book.worksheets}
         names = [name for name, rows in heads.items() if any(map(any, rows))]
         names = names or book.sheetnames[:1]
 
         def table(name: str, role: str) -> pd.DataFrame:
-            plain = replace(reading, decimal=reading.decimal or ".")
-            return to_frame(_rows(book[name], role), plain, role, f"{path.name}, sheet {name}")
+            spelling = replace(reading, decimal=reading.decimal or ".")
+            return to_frame(_rows(book[name], role), spelling, role, f"{path.name}, sheet {name}")
 
         if reading.sheet is not None and (len(names) > 1 or role == "both"):
             return table(names[labels.position("sheet", reading.sheet, names)], role)

@@ -15,7 +15,7 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, require
 
 _MAPPED_BYTES = 200_000_000  # a larger classic file is mapped and not read
-_LONG_COORDINATE = 1_000_000
+_LONG_COORDINATE = 1_000_000  # values, from which its variables are sized up before it is loaded
 _RAW: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "create_default_indexes"), False
 )

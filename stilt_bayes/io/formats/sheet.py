@@ -11,6 +11,7 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import looks_like_date
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.support.errors import InputError, counted, listing
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -25,7 +26,10 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
 _TYPOGRAPHY = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "’": "'"})
+# Rows that reach past any preamble; cells converted at once.
 _LOOK_AHEAD, _CHUNK_CELLS = 60, 200_000
+_PROBED, _SAMPLED = 7, 200  # rows that show each column's kind, and cells of a row the decimal mark
+_LEADING = 20  # columns, among which times are looked for: a wide table has them first
 
 
 @dataclass
@@ -99,7 +103,7 @@ class _Preamble:
         self.late = [cells for _, cells in rows[len(rows) // 2 :]]
         lengths = [len(cells) for cells in self.late]
         self.width = max(set(lengths), key=lambda length: (lengths.count(length), length))
-        probe = [cells for cells in self.late if len(cells) == self.width][-7:]
+        probe = [cells for cells in self.late if len(cells) == self.width][-_PROBED:]
         kinds = [[self.kind(cell) for cell in column] for column in zip(*probe)]
         self.numeric = [column.count("text") <= column.count("number") for column in kinds]
         self.full = [column.count("gap") == 0 for column in kinds]
@@ -131,8 +135,8 @@ class _Preamble:
 
     def is_clearly_header(self, cells: list[str]) -> bool:
         wordy, first = self.wordy(cells), cells[0]
-        keyed = labels.is_id_name(first) or labels.is_time_name(first, weak=True)
-        return len(cells) >= self.width - 1 and (keyed or sum(wordy) > max(len(wordy) / 2, 1))
+        keyed = Role.ID.match(first) or Role.WEAK_TIME.match(first)
+        return len(cells) >= self.width - 1 and bool(keyed or sum(wordy) > max(len(wordy) / 2, 1))
 
     def is_header(self, cells: list[str]) -> bool:
         if len(cells) < self.width - 1:
@@ -163,12 +167,12 @@ class _Preamble:
             return False
         # Names are distinct and many; units repeat, are bracketed, or are short.
         words = [cell for cell in cells if cell]
-        if labels.is_id_name(cells[0]) and not labels.is_id_name(header[0]):
+        if Role.ID.match(cells[0]) and not Role.ID.match(header[0]):
             return False
-        keyed = labels.is_id_name(header[0]) or labels.is_time_name(header[0], weak=True)
+        keyed = Role.ID.match(header[0]) or Role.WEAK_TIME.match(header[0])
         marked = any(re.search(r"^[\[(-]|[/^%°]|-\d", word) for word in words)
-        plain = len(words) < len(cells) or len(set(words)) < len(words)
-        return keyed or marked or plain or not labels.is_time_name(cells[0]) and self.delimited
+        repeats = len(words) < len(cells) or len(set(words)) < len(words)
+        return bool(keyed or marked or repeats or not Role.TIME.match(cells[0]) and self.delimited)
 
     def numbers_the_columns(self, cells: list[str]) -> bool:
         """Whether a row is distinct whole numbers above rows that are not."""
@@ -189,8 +193,8 @@ def _is_lower_header(cells: list[str], upper: list[str]) -> bool:
     pairs = [(name, cell) for name, cell in zip(upper, cells) if name in twice]
     others = [cell for name, cell in list(zip(upper, cells))[1:] if name not in twice]
     idle = all(to_number(cell) == 0 or not cell for cell in others)
-    keyed = upper[0] in twice or not cells[0] or labels.is_time_name(cells[0])
-    keyed = keyed or (to_number(cells[0]) == 0 and labels.is_id_name(upper[0]))
+    keyed = bool(upper[0] in twice or not cells[0] or Role.TIME.match(cells[0]))
+    keyed = keyed or bool(to_number(cells[0]) == 0 and Role.ID.match(upper[0]))
     return idle and keyed and not labels.repeated(pairs) and all(cell for _, cell in pairs)
 
 
@@ -222,19 +226,19 @@ def _split_preamble(
         cells = labels.joined_header(cells, rows[start][1])
         notes.append("joined two header rows")
         start += 1
-        if _filled(index := rows[start][1]) == 1 and labels.is_id_name(index[0]):
+        if _filled(index := rows[start][1]) == 1 and Role.ID.match(index[0]):
             cells[0], start = index[0], start + 1  # pandas names the index in a row of its own
     elif start < len(rows) and look.is_units(rows[start][1], cells):
         units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", unit) for unit in rows[start][1]]
         units = [
-            "" if unit in ("-", "1") or labels.is_id_name(name) else unit
+            "" if unit in ("-", "1") or Role.ID.match(name) else unit
             for name, unit in zip(cells, units)
         ]
         cells = [labels.with_unit(name, unit) if name else name for name, unit in zip(cells, units)]
         notes.append("took the second row as units (units= overrides)")
         start += 1
     if len(cells) == look.width - 1:
-        keyed = labels.is_time_name(cells[0]) or labels.is_id_name(cells[0])
+        keyed = Role.TIME.match(cells[0]) or Role.ID.match(cells[0])
         cells = cells if keyed else ["", *cells]
     return cells, start, notes
 
@@ -299,7 +303,7 @@ def to_frame(
     if margin and reading.header is not False:
         head = [(line, cells[margin:]) for line, cells in head]
         rows = _without_margin(rows, margin)
-    sample = (cell for _, cells in head[len(head) // 3 :] for cell in cells[:200])
+    sample = (cell for _, cells in head[len(head) // 3 :] for cell in cells[:_SAMPLED])
     decimal = reading.decimal or ("." if delimiter is None else decimal_mark(sample, delimiter))
     gaps = set(reading.gaps)
     look = _Preamble(head, decimal, gaps, delimited=delimiter != " ")
@@ -310,7 +314,7 @@ def to_frame(
         header = header[:-1]
     width = look.width if header is None else len(header)
     names = list(range(width)) if header is None else [unescape(cell) for cell in header]
-    keys = {0, *(i for i, column in enumerate(header or []) if labels.is_id_name(column))}
+    keys = {0, *(i for i, column in enumerate(header or []) if Role.ID.match(column))}
 
     parts, words, row = [], dict[int, list[tuple[int, np.ndarray]]](), 0
     for block in _blocks(itertools.chain(head[start:], rows), width, delimiter is None):
@@ -345,7 +349,7 @@ def _assemble(
     headed: bool,
 ) -> pd.DataFrame:
     frame = pd.DataFrame(numbers, copy=False)
-    for i in keys | {i for i, name in enumerate(names[:20]) if labels.is_time_name(name)}:
+    for i in keys | {i for i, name in enumerate(names[:_LEADING]) if Role.TIME.match(name)}:
         column = numbers[:, i]
         if i not in words and (np.abs(column) < 2**53).all() and (column % 1 == 0).all():
             frame[i] = column.astype(np.int64)

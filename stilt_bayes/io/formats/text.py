@@ -18,6 +18,7 @@ import pandas as pd
 
 from stilt_bayes.io.formats.sheet import Reading, Row, to_frame, to_number
 from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 COMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -34,10 +35,15 @@ _COMMENT = re.compile(r'\s*"?(#(?![,;\t|]|N/A|[A-Z/0]{3,5}[!?])|[%!](?=\s|[%!]|$
 _WORD = re.compile(
     r'"([^"]*)"|((?:[^\s\[(]|\[[^\]]*\]|\([^)]*\)|[\[(])+(?: (?:\[[^\]]*\]|\([^)]*\)))?)'
 )
-_PIECE = 1 << 22
-_LONGEST_LINE = 1 << 26
+_PIECE, _LONGEST_LINE = 1 << 22, 1 << 26  # bytes that are read at once; a longer line is no table's
 # A design or a table of points is small, whatever the limit on output.
 MOST_DESIGN_CELLS = 4 * limits.MAX_EXACT_RUNS * limits.MAX_INPUTS
+# What is looked at to guess the form: lines for their width, bytes for the encoding, lines for the
+# preamble, and for the separator the start of the last of those.
+_WIDTH_LINES, _ENCODING_BYTES, _HEAD_LINES, _DATA_LINES, _DATA_LENGTH = 200, 2000, 40, 10, 4000
+# UTF-16: this share of the bytes are zero on one side, and so many times fewer on the other.
+_ZEROS, _OTHER_ZEROS = 0.4, 40
+_PREAMBLE, _LONGEST_QUOTE = 100, 100_000  # lines that are no runs; characters of a cell
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -57,7 +63,7 @@ def check_cells(rows: int, columns: int, role: str) -> None:
         limits.check_inputs(columns - 1, rows)
     if role != "points":
         limits.check_values((rows - 1, max(columns - 1, 1)), "The table")
-    if role == "output" and min(rows, columns) > limits.MAX_RUNS + 100:
+    if role == "output" and min(rows, columns) > limits.MAX_RUNS + _PREAMBLE:
         limits.check_runs(min(rows, columns) - 1)
 
 
@@ -69,7 +75,7 @@ def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
         while piece := file.read(_PIECE):
             if not start:
                 start = piece
-                middle = sorted(piece.replace(b"\0", b"").splitlines()[:200], key=len)
+                middle = sorted(piece.replace(b"\0", b"").splitlines()[:_WIDTH_LINES], key=len)
                 typical = middle[len(middle) // 2] if middle else b""
                 counts = [typical.count(mark) for mark in (b"\t", b";", b",")]
                 width = next((count + 1 for count in counts if count), len(typical.split()))
@@ -99,9 +105,13 @@ def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    sample = start[:2000]
+    sample = start[:_ENCODING_BYTES]
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if sample[offset::2].count(0) > 0.4 * len(sample) > 40 * sample[1 - offset :: 2].count(0):
+        if (
+            sample[offset::2].count(0)
+            > _ZEROS * len(sample)
+            > _OTHER_ZEROS * sample[1 - offset :: 2].count(0)
+        ):
             return encoding
     if re.search(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", sample):
         raise InputError(
@@ -130,12 +140,12 @@ def _split(line: str, delimiter: str) -> list[str]:
         ]
     if not any(mark in line for mark in '"(['):
         return line.split()
-    return [quoted or plain for quoted, plain in _WORD.findall(line)]
+    return [quoted or unquoted for quoted, unquoted in _WORD.findall(line)]
 
 
 def _delimiter(lines: list[str]) -> str:
     """The separator that cuts the lines into the most cells that are numbers."""
-    data = [line[:4000] for line in lines[len(lines) // 2 :][-10:]]
+    data = [line[:_DATA_LENGTH] for line in lines[len(lines) // 2 :][-_DATA_LINES:]]
 
     def score(delimiter: str) -> float:
         rows = [_split(line, delimiter) for line in data]
@@ -144,7 +154,7 @@ def _delimiter(lines: list[str]) -> str:
             return 0.0
         good = [to_number(c) is not None or to_number(c, ",") is not None for c in cells]
         # Tabs and semicolons are never part of a number, so they are seldom there by chance.
-        return float(np.mean(good)) + (delimiter in "\t;") + 1e-3
+        return float(np.mean(good)) + (delimiter in "\t;") + ROUNDING
 
     best = max(_DELIMITERS, key=score)
     if score(best) == 0:
@@ -170,11 +180,11 @@ def _rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:
             and re.search(rf'(^|[{delimiter}])"[^"]*$', line)
         ):
             more = next(lines, None)
-            if more is None or len(line) > 100_000:
+            if more is None or len(line) > _LONGEST_QUOTE:
                 raise InputError(f"Line {number} opens a quote that never closes. Correct it.")
             line += f" {more[1]}"
-        plain = delimiter != " " and '"' not in line and " " not in line and "\u00a0" not in line
-        cells = line.split(delimiter) if plain else _split(line, delimiter)
+        unquoted = delimiter != " " and '"' not in line and " " not in line and "\u00a0" not in line
+        cells = line.split(delimiter) if unquoted else _split(line, delimiter)
         if any(cells):
             yield number, cells
 
@@ -210,7 +220,7 @@ def read_text(path: Path, reading: Reading, role: str) -> pd.DataFrame:
     try:
         with io.TextIOWrapper(open_bytes(path), encoding) as file:
             lines = content(file)
-            head = list(itertools.islice(lines, 40))
+            head = list(itertools.islice(lines, _HEAD_LINES))
             filled = [line for _, line in head if line.strip(",;\t| ")]
             delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(
                 reading.delimiter or "", reading.delimiter

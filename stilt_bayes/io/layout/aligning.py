@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from stilt_bayes.ensemble.dates import SECONDS_A_DAY
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
@@ -15,6 +16,9 @@ from stilt_bayes.support.notes import Kind, Note, left_out
 
 _ROUNDING = 0.05  # of the smallest step within a run
 _ROUGH = 0.1  # of the runs' sd: an error of interpolation that calls for a warning
+_MOSTLY_SHARED = 0.6  # of all values: where so many lie at shared times, those are the grid
+_ASTRAY = 0.25  # a run with more of its times off that grid is interpolated to it
+_FLOAT32 = 1e-6  # relative: how far single precision moves a time
 
 
 def line_up(
@@ -22,17 +26,17 @@ def line_up(
 ) -> tuple[np.ndarray, Float[np.ndarray, "run time"]]:
     """The common times, and each run's values there. What a run does not reach or skips is NaN."""
     labels, slots = _pooled(times)
-    clock = TimeAxis(labels).elapsed(labels)
-    labels, clock, slots = _without_rounding(labels, clock, slots, hints)
-    own = [np.sort(clock[slot]) for slot in slots if len(slot)]
+    elapsed = TimeAxis(labels).elapsed(labels)
+    labels, elapsed, slots = _without_rounding(labels, elapsed, slots, hints)
+    own = [np.sort(elapsed[slot]) for slot in slots if len(slot)]
     starts, ends = (np.sort([run[end] for run in own]) for end in (0, -1))
-    reaching = np.searchsorted(starts, clock, "right") - np.searchsorted(ends, clock)
-    holding = np.bincount(np.concatenate(slots), minlength=len(clock))
+    reaching = np.searchsorted(starts, elapsed, "right") - np.searchsorted(ends, elapsed)
+    holding = np.bincount(np.concatenate(slots), minlength=len(elapsed))
     shared = (holding > reaching / 2) & (holding > min(1, len(own) - 1) * (reaching > 1))
-    if holding[shared].sum() >= 0.6 * holding.sum() and holding.max() > len(own) / 2:
-        labels, grid = labels[shared], clock[shared]
+    if holding[shared].sum() >= _MOSTLY_SHARED * holding.sum() and holding.max() > len(own) / 2:
+        labels, grid = labels[shared], elapsed[shared]
         # A run that merely lacks some times has gaps, which are never filled in.
-        astray = [np.mean(~shared[slot]) > 0.25 if len(slot) else False for slot in slots]
+        astray = [np.mean(~shared[slot]) > _ASTRAY if len(slot) else False for slot in slots]
     else:
         grid = _new_grid(own, float(np.median(starts)), float(np.median(ends)))
         labels, astray = _as_labels(grid, labels), [len(slot) > 0 for slot in slots]
@@ -40,7 +44,7 @@ def line_up(
     values, errors = np.full((len(series), len(grid)), np.nan), []
     for row, slot, y, off in zip(values, slots, series, astray):
         order = np.argsort(slot)
-        at, y = clock[slot[order]], y[order]
+        at, y = elapsed[slot[order]], y[order]
         known = np.isin(grid, at)
         if off and not known[(grid >= at[0]) & (grid <= at[-1])].all():
             row[:] = np.interp(grid, at, y, np.nan, np.nan)
@@ -79,18 +83,18 @@ def _like(model: dt.datetime, dates: np.ndarray) -> np.ndarray:
 
 
 def _without_rounding(
-    labels: np.ndarray, clock: np.ndarray, slots: list[np.ndarray], hints: Hints
+    labels: np.ndarray, elapsed: np.ndarray, slots: list[np.ndarray], hints: Hints
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """Times that differ only by rounding become the commonest of them."""
-    steps = [np.diff(np.sort(clock[slot])).min() for slot in slots if len(slot) > 1]
-    slack = _ROUNDING * min(steps) if steps else 1e-6 * np.abs(clock).max()
-    group = np.r_[0, np.cumsum(np.diff(clock) > slack)]
-    spans = pd.Series(clock).groupby(group)
-    if group[-1] == len(clock) - 1 or (spans.max() - spans.min()).max() > 2 * slack:
-        return labels, clock, slots
+    steps = [np.diff(np.sort(elapsed[slot])).min() for slot in slots if len(slot) > 1]
+    slack = _ROUNDING * min(steps) if steps else _FLOAT32 * np.abs(elapsed).max()
+    group = np.r_[0, np.cumsum(np.diff(elapsed) > slack)]
+    spans = pd.Series(elapsed).groupby(group)
+    if group[-1] == len(elapsed) - 1 or (spans.max() - spans.min()).max() > 2 * slack:
+        return labels, elapsed, slots
     chosen = pd.Series(np.bincount(np.concatenate(slots))).groupby(group).idxmax().to_numpy()
     hints.notes.append("Times that differ between runs only by rounding are taken to be the same.")
-    return labels[chosen], clock[chosen], [group[slot] for slot in slots]
+    return labels[chosen], elapsed[chosen], [group[slot] for slot in slots]
 
 
 def _new_grid(own: list[np.ndarray], start: float, end: float) -> np.ndarray:
@@ -112,7 +116,7 @@ def _as_labels(grid: np.ndarray, like: np.ndarray) -> np.ndarray:
     """The inverse of `TimeAxis.elapsed`."""
     if like.dtype.kind in "iuf":
         return grid
-    seconds = np.round(grid * (1 if like.dtype.kind == "m" else 86400), 3)
+    seconds = np.round(grid * (1 if like.dtype.kind == "m" else SECONDS_A_DAY), 3)
     spans = (1000 * seconds).astype("timedelta64[ms]")
     if like.dtype.kind == "O":
         return np.array([like[0] + span for span in spans.tolist()])

@@ -11,12 +11,12 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
-from stilt_bayes.ensemble.places import flattened, is_spatial
+from stilt_bayes.ensemble.places import flattened
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import OFFSETS
 from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
-from stilt_bayes.io.layout.run_rows import NO_TIMES
 from stilt_bayes.io.layout.tables import note_layout, orient
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing, unknown
@@ -54,21 +54,19 @@ def time_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | 
     for dim in data.dims:
         axis = data[dim].attrs.get("axis") if dim in data.coords else None
         dated = dim in data.coords and data[dim].dtype.kind == "M"
-        if labels.is_time_name(dim) or axis == "T" or dated:
+        if Role.TIME.match(dim) or axis == "T" or dated:
             return dim
-    return next((dim for dim in data.dims if labels.is_time_name(dim, weak=True)), None)
+    return next((dim for dim in data.dims if Role.WEAK_TIME.match(dim)), None)
 
 
 def with_time_coordinate(data: xr.Dataset, hints: Hints) -> xr.Dataset:
     """The data with a plain variable that holds the times as the coordinate of their dimension."""
     for name, array in data.variables.items():
-        if array.ndim != 1 or name in data.dims or labels.is_id_name(dim := array.dims[0]):
+        if array.ndim != 1 or name in data.dims or Role.ID.match(dim := array.dims[0]):
             continue
         marked = array.attrs.get("axis") == "T" or array.attrs.get("standard_name") == "time"
-        own = dim in data.coords and (
-            labels.is_time_name(dim, True) or data[dim].dtype.kind in "MO"
-        )
-        likely = hints.time is None and not own and (marked or labels.is_time_name(name))
+        own = dim in data.coords and (Role.WEAK_TIME.match(dim) or data[dim].dtype.kind in "MO")
+        likely = hints.time is None and not own and (marked or Role.TIME.match(name))
         if name == hints.time_name or (
             likely
             and pd.Index(array.values).is_monotonic_increasing
@@ -82,7 +80,7 @@ def run_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | N
     """The dimension whose name says that it counts runs."""
     if isinstance(hints.id_column, str) and hints.id_column in data.dims:
         return hints.id_column
-    return next((dim for dim in data.dims if labels.is_id_name(dim) or dim == "number"), None)
+    return next((dim for dim in data.dims if Role.ID.match(dim) or dim == "number"), None)
 
 
 def candidates(data: xr.Dataset, hints: Hints) -> list[Hashable]:
@@ -131,14 +129,14 @@ def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
 
 def is_like_time(array: xr.DataArray, dim: Hashable, hints: Hints) -> bool:
     """Whether the only dimension of a run's output, which is not named as time, is read as that."""
-    placed = is_spatial(dim) or array[dim].attrs.get("axis") in ("X", "Y", "Z")
-    return not (placed or hints.several or NO_TIMES.fullmatch(str(dim)))
+    placed = Role.PLACE.match(dim) or array[dim].attrs.get("axis") in ("X", "Y", "Z")
+    return not (placed or hints.several or Role.SEPARATE.match(dim))
 
 
 def _field(array: xr.DataArray, run: Hashable, time: Hashable, hints: Hints) -> Output:
     """Output with dimensions beyond its runs and its times."""
     further = [dim for dim in array.dims if dim not in (run, time)]
-    if repeats := [dim for dim in further if NO_TIMES.fullmatch(str(dim))]:
+    if repeats := Role.SEPARATE.among(further):
         raise InputError(
             f"{array.name or 'The output'} has the dimension {repeats[0]}, which is named like separate "
             f'results or repeats. Pick one with select={{"{repeats[0]}": {array[repeats[0]].values[0]}}}, '
@@ -247,12 +245,12 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
     output.unit = str(array.attrs.get("units", ""))
     if run in array.coords:
         output.ids = labels.tidy_ids(array[run].values.astype(str))
-    clock = time and (hints.time_name or time)
-    source = array if clock in array.coords else data
-    if clock in source.coords or (isinstance(source, xr.Dataset) and clock in source):
-        output.times = source[clock].values
-        output.time_unit = str(source[clock].attrs.get("units", ""))
-        output.offsets = period_offsets(data, array, clock)
+    stamps = time and (hints.time_name or time)
+    source = array if stamps in array.coords else data
+    if stamps in source.coords or (isinstance(source, xr.Dataset) and stamps in source):
+        output.times = source[stamps].values
+        output.time_unit = str(source[stamps].attrs.get("units", ""))
+        output.offsets = period_offsets(data, array, stamps)
     return output
 
 

@@ -1,6 +1,5 @@
 """Columns of a design that are no inputs: counters, records of the job, and the output itself."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -8,37 +7,29 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.layout.columns import numbers_in
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.notes import left_out
 
-_RECORD = re.compile(
-    r"interface|iteration|status|success|failed|exit.?(code|status)|(wall|cpu|run|elapsed).?(clock|time)"
-    r"|elapsed|time.?stamp|created|submitted|finished|host(name)?|notes?|comments?|(file|dir).?(name|path)"
-    r"|path|slurm.*|(random.?|rng.?)?seed",
-    re.I,
-)
 _LEAST_RUNS = 6  # with fewer, a likeness may be chance
 _OPTION = "(inputs= overrides)"
 _REMEDY = "Name the inputs with inputs=."
-
-
-def is_record(name: object) -> bool:
-    """Whether a column or a variable is named like a record of the job."""
-    return bool(_RECORD.fullmatch(labels.split_unit(name)[0]))
+_PRINTED = 2e-3  # of a column's range: the rounding of three digits
 
 
 def without_records(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     """A design with a header, less the columns that cannot be inputs. Doubtful ones stay, with a warning."""
     keep, runs = [], len(frame)
     for name, column in frame.items():
-        recorded = is_record(name)
-        numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        recorded = Role.RECORD.match(name)
+        numbers = numbers_in(column)
         text = np.isnan(numbers).all() or column.dtype.kind in "Mm"
         distinct, many = column.nunique(), runs >= _LEAST_RUNS
         counts = many and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-        named_id = labels.is_id_name(name) and distinct == runs and not np.any(numbers % 1)
+        named_id = Role.ID.match(name) and distinct == runs and not np.any(numbers % 1)
         useless = (recorded and (text or distinct == 1)) or (text and many and distinct == runs)
         keep.append(not (useless or named_id))
         if (
@@ -89,6 +80,6 @@ def without_output(design: Design, y: np.ndarray, variable: Variable, hints: Hin
 
 def _holds(table: np.ndarray, x: np.ndarray) -> bool:
     """Whether a column of the table equals x, but for rounding in print."""
-    slack = 2e-3 * np.ptp(x)
+    slack = _PRINTED * np.ptp(x)
     near = np.flatnonzero(np.abs(table[0] - x[0]) < slack)
     return bool((np.abs(table[:, near] - x[:, None]) < slack).all(axis=0).any())

@@ -7,8 +7,10 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout import bookkeeping
+from stilt_bayes.io.layout.columns import counts_rows, is_text, named_id_column, numbers_in
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
@@ -21,35 +23,6 @@ def one_header(frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     upper, lower = (list(frame.columns.get_level_values(level)) for level in (0, 1))
     return frame.set_axis(labels.joined_header(upper, lower), axis=1)
-
-
-def is_text(column: pd.Series) -> bool:
-    """Whether most of a column's values are not numbers."""
-    if pd.api.types.is_numeric_dtype(column):
-        return False
-    present = column.dropna().astype(object)
-    return bool(pd.to_numeric(present, errors="coerce").isna().mean() >= 0.5)
-
-
-def counts_rows(column: pd.Series) -> bool:
-    """Whether a column holds 0 to n - 1 or 1 to n, in any order."""
-    values = np.sort(pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan))
-    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
-    """The position of the column whose name says that it holds run ids."""
-    if isinstance(hints.id_column, str):
-        found = labels.locate(hints.id_column, list(frame.columns))
-        if found is not None:
-            return found
-    chosen = [str(name) for name in hints.inputs or []]
-    names = [str(name) for name in frame.columns]
-    named = [i for i, name in enumerate(names) if labels.is_id_name(name) and name not in chosen]
-    # Of `experiment` and `member`, the one that tells more runs apart is the id. `index` is
-    # mostly a row counter, so it serves only where there is no other.
-    named = [i for i in named if names[i].lower() != "index"] or named
-    return max(named, key=lambda i: frame.iloc[:, i].nunique(), default=None)
 
 
 def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None:
@@ -65,7 +38,7 @@ def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None
     first = frame.iloc[:, 0]
     if has_index(frame) or str(frame.columns[0]) in (hints.inputs or []):
         return None
-    if labels.is_unnamed(frame.columns[0]) or (is_text(first) and first.is_unique):
+    if Role.ROW_NAMES.match(frame.columns[0]) or (is_text(first) and first.is_unique):
         return 0
     return 0 if from_file and not has_header(frame) and counts_rows(first) else None
 
@@ -81,12 +54,14 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     keep = list(range(frame.shape[1]))
     if at is not None:
         name = frame.columns[at]
-        where = "the first column" if labels.is_unnamed(name) or not headed else f"column {name!r}"
+        where = (
+            "the first column" if Role.ROW_NAMES.match(name) or not headed else f"column {name!r}"
+        )
         hints.notes.append(f"Run ids: {where} of the design (id_column= overrides).")
         if (blank := np.flatnonzero(frame.iloc[:, at].isna())).size:
             raise InputError(f"Row {blank[0] + 1} of the design has no id in {where}. Give it one.")
         ids = labels.tidy_ids(frame.iloc[:, at])
-        keep = [i for i in keep if i != at and not labels.is_unnamed(frame.columns[i])]
+        keep = [i for i in keep if i != at and not Role.ROW_NAMES.match(frame.columns[i])]
     frame = frame.iloc[:, keep]
     if not headed:
         given = list(hints.inputs or [f"x{i + 1}" for i in range(frame.shape[1])])
@@ -129,7 +104,7 @@ def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
         levels = sorted({word for word in words if word})
         codes = {word: float(i) for i, word in enumerate(levels)}
         return np.array([codes.get(word or "", np.nan) for word in words]), levels
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    numbers = numbers_in(column)
     if (bad := np.flatnonzero(np.isnan(numbers) & column.notna().to_numpy())).size:
         raise InputError(
             f"The input {name!r} is numeric, but row {bad[0] + 1} of the design holds "

@@ -19,12 +19,12 @@ class Hints:
 
     time: Table = None
     inputs: Sequence[str] | None = None
-    variable: str | None = None
     select: Mapping[str, Hashable] | None = None
     layout: str | None = None
     id_column: str | bool | None = None
     match: str = "id"
     date_format: str | None = None
+    variable: str | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # guesses that call for a warning
     fills: list[float] = field(default_factory=list)  # values that mark a gap

@@ -7,8 +7,8 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers
-from stilt_bayes.ensemble.places import is_spatial
-from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
@@ -21,7 +21,7 @@ def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> x
         return None
     varying = (frame.groupby(keys[0]).nunique() > 1).any()
     others = [name for name in frame.columns if name not in keys and varying.get(name)]
-    placed = [n for n in others if is_spatial(labels.split_unit(n)[0]) and n != hints.variable]
+    placed = [n for n in others if Role.PLACE.match(n) and n != hints.variable]
     rest = [name for name in others if name not in placed]
     if not placed or not rest or frame.duplicated(keys + placed).any():
         return None

@@ -13,65 +13,49 @@ from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.support.errors import InputError, listing
 
-_VALUE = re.compile(r"values?|obs|observed|observations?|y|mean|estimate", re.I)
-_SD_WORDS = (
-    r"(?:1[ _-]?)?(?:sd|std|stdev|std[ _.]?dev|sigma|σ|se|sem|std[ _.]?err(?:or)?|err|errors?|unc|"
-    r"uncert|uncertainty|standard[ _](?:deviation|error))"
-)
-_SD = re.compile(rf"(?:(?P<before>.*?)[ _.])?{_SD_WORDS}(?:[ _.](?P<after>.*))?", re.I)
 # A multiple of the sd, or an end of an interval, must not pass for the sd.
 _NOT_ONE_SD = re.compile(
     r"\b([2-9]|\d\d+|two|ci|lower|upper|low|high|rel|relative|percent)\b", re.I
 )
-_PARTS = {
-    "year": r"years?|yr|yyyy",
-    "month": r"months?|mon|mo|mm",
-    "day": r"days?|dd",
-    "start": r"((time|date|year|period)[ _]?)?(start|begin|from)([ _]?(time|date|year))?",
-    "end": r"((time|date|year|period)[ _]?)?(end|stop|to|until)([ _]?(time|date|year))?",
-}
+_PARTS = (Role.YEAR, Role.MONTH, Role.DAY, Role.START, Role.END)
 
 
 @dataclass
 class Roles:
     """The headers of a table of observations, by what they hold."""
 
-    times: dict[str, Hashable]  # under "time", or under some of the keys of `_PARTS`
+    times: dict[str, Hashable]  # under "time", or under some of the names of `_PARTS`
     value: Hashable
     sd: Hashable
     others: list[Hashable]
 
 
 def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
-    parts = {
-        part: name
-        for part, pattern in _PARTS.items()
-        for name in reversed(names)
-        if re.fullmatch(pattern, labels.split_unit(name)[0], re.I)
-    }
+    parts = {role.name.lower(): found[0] for role in _PARTS if (found := role.among(names))}
     dates = {key: parts[key] for key in itertools.takewhile(parts.get, ("year", "month", "day"))}
     if time is not None:
         named = names[labels.position("column, for the time, named", time, names)]
         return dates if named == dates.get("year") else {"time": named}
     if "start" in parts and "end" in parts:
         return {"start": parts["start"], "end": parts["end"]}
-    found = [name for name in names if labels.is_time_name(name) and name != dates.get("year")]
+    found = [name for name in names if Role.TIME.match(name) and name != dates.get("year")]
     if dates and (len(dates) > 1 or not found):
         return dates
-    found = found or [name for name in names if labels.is_time_name(name, weak=True)]
+    found = found or Role.WEAK_TIME.among(names)
     if not found:
         raise InputError(f"None of the columns ({listing(names)}) is the time. Name it with time=.")
     return {"time": found[0]}
 
 
 def _value_column(names: list[Hashable], output: str) -> Hashable:
-    values = [name for name in names if not _SD.fullmatch(labels.split_unit(name)[0])]
+    values = [name for name in names if not Role.SD.match(name)]
     own = [name for name in values if labels.locate(name, [output]) == 0]
-    likely = own or [name for name in values if _VALUE.fullmatch(labels.split_unit(name)[0])]
+    likely = own or Role.VALUE.among(values)
     if len(likely or values) != 1:
         raise InputError(
             f"It is not clear which column is the value: {listing(names)}. Name it with variable=."
@@ -81,14 +65,14 @@ def _value_column(names: list[Hashable], output: str) -> Hashable:
 
 def error_of(name: Hashable, value: Hashable) -> bool:
     """Whether a header is that of a value's error, as "mass uncertainty" is."""
-    match = _SD.fullmatch(labels.split_unit(name)[0])
+    match = Role.SD.match(name)
     stem = match and (match["before"] or match["after"] or "")
     return bool(stem) and str(stem).casefold() == labels.split_unit(value)[0].casefold()
 
 
 def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
     """The value's own error is a bare "sd", or is named after it, as in "mass uncertainty"."""
-    matches = {name: _SD.fullmatch(labels.split_unit(name)[0]) for name in names}
+    matches = {name: Role.SD.match(name) for name in names}
     stems = {name: m["before"] or m["after"] or "" for name, m in matches.items() if m}
     stem = labels.split_unit(value)[0].casefold()
     own = [name for name, text in stems.items() if text.casefold() in ("", stem)]
@@ -112,8 +96,8 @@ def find_roles(
     }
     rest = [name for name in names if name not in named.values()]
     times = {} if output.axis is None else _time_columns(rest, time)
-    rest = [name for name in rest if name not in times.values() and not labels.is_unnamed(name)]
-    free = [name for name in rest if not labels.is_time_name(name) and not labels.is_id_name(name)]
+    rest = [name for name in rest if name not in times.values() and not Role.ROW_NAMES.match(name)]
+    free = [name for name in rest if not Role.TIME.match(name) and not Role.ID.match(name)]
     value = named["value"] if "value" in named else _value_column(free, output.name)
     error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
     return Roles(times, value, error, [name for name in rest if name not in (value, error)])

@@ -9,9 +9,10 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.places import LATITUDE, LONGITUDE, Places
+from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.units import conversion
-from stilt_bayes.io.layout.design import is_text
+from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.observed import error_of
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
@@ -35,7 +36,7 @@ def map_table(source: xr.Dataset) -> pd.DataFrame:
     most = max((array.ndim for array in source.values()), default=0)
     names = [name for name, array in source.items() if array.ndim == most]
     source = source[names].drop_vars(
-        [n for n, x in source[names].coords.items() if not x.ndim and not labels.is_time_name(n)]
+        [n for n, x in source[names].coords.items() if not x.ndim and not Role.TIME.match(n)]
     )
     frame = source.to_dataframe().reset_index().dropna(subset=names, how="all")
     units = {name: str(x.attrs.get("units", "")) for name, x in source.variables.items()}
@@ -46,8 +47,8 @@ def place_columns(names: list[Hashable], places: Places) -> dict[Hashable, Hasha
     """The headers that hold the grid's coordinates, by coordinate."""
     found = {}
     for own in dict.fromkeys([*places.mask.dims, *places.mask.coords]):
-        word = next((word for word in (LATITUDE, LONGITUDE) if word.fullmatch(str(own))), None)
-        alike = [name for name in names if word and word.fullmatch(labels.split_unit(name)[0])]
+        word = next((word for word in (Role.LATITUDE, Role.LONGITUDE) if word.match(own)), None)
+        alike = [name for name in names if word and word.match(name)]
         if (at := labels.locate(str(own), names)) is not None or alike:
             found[own] = alike[0] if at is None else names[at]
     return found

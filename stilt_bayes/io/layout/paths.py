@@ -4,13 +4,19 @@ import glob
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.io.formats.netcdf import is_zarr
 from stilt_bayes.support.errors import InputError, MissingFileError
+
+Files = tuple[str, str | list[str] | None]  # a design, and its output
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_LONGEST_HEADER = 100_000  # characters: a design's is far shorter
 
 
 def expand(source: object) -> list[Path] | None:
@@ -67,3 +73,31 @@ def times_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
         if pattern is None and len(set(found)) == len(paths)
         else ids_from_names(paths, pattern)
     )
+
+
+def _header(path: str) -> set[str]:
+    """The words of a text file's first line, less units and the name of the ids."""
+    with suppress(OSError):
+        if Path(path).suffix.lower() in TEXT_SUFFIXES and Path(path).is_file():
+            with Path(path).open(encoding="utf-8-sig", errors="replace") as file:
+                line = re.sub(r"\(.*?\)|\[.*?\]", "", file.readline(_LONGEST_HEADER))
+            return {
+                word.casefold()
+                for word in re.findall(r"[^\W\d]\w*", line)
+                if not Role.ID.match(word)
+            }
+    return set()
+
+
+def wave_files(design: str, outputs: Sequence[str] | None) -> list[Files]:
+    """Each wave's files. A file with the design's header starts another wave, if output follows it."""
+    waves: list[list[str]] = [[design]]
+    outputs = outputs or []
+    header = _header(design) if len(outputs) > 2 else set()
+    for path in outputs:
+        if header and _header(path) == header:
+            waves.append([])
+        waves[-1].append(path)
+    if min(map(len, waves)) < 2:
+        waves = [[design, *outputs]]
+    return [(first, rest[0] if len(rest) == 1 else rest or None) for first, *rest in waves]

@@ -1,6 +1,5 @@
 """Output that is kept in many files: one for each run, or one for each time."""
 
-import re
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -10,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble import labels, units
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.ensemble.units import conversion
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
-from stilt_bayes.io.layout import aligning, arrays, stacking, tables, variables
-from stilt_bayes.io.layout.design import is_text, named_id_column
+from stilt_bayes.io.layout import aligning, arrays, stacking, variables
+from stilt_bayes.io.layout.columns import is_text, named_id_column, numbers_in, time_column
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.paths import ids_from_names, times_from_names
 from stilt_bayes.support import limits
@@ -27,8 +26,9 @@ from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.progress import task
 
-_PEEKED = 3
-_ROW_COUNTER = re.compile(r"(?i)index|#|id|points?|samples?")
+_PEEKED = 3  # files that show the layout, since the first run may have failed early
+_SAME_GRID, _SAME_TIME = 1e-5, 1e-6  # relative: single precision, with and without sums in it
+_STEADY = 0.8  # the mean sign of the steps of times, which a restart may turn back a few of
 
 
 def run_array(data: xr.Dataset, hints: Hints) -> tuple[xr.DataArray, Hashable]:
@@ -82,20 +82,19 @@ def stack_runs(
 def _same_grid(own: xr.DataArray, first: xr.DataArray) -> bool:
     if own.shape != first.shape or own.dtype.kind != "f":
         return np.array_equal(own, first)
-    return np.allclose(own, first, 0, 1e-5 * np.abs(first.values).max())
+    return np.allclose(own, first, 0, _SAME_GRID * np.abs(first.values).max())
 
 
 def factor_to(unit: str, wanted: str, hints: Hints) -> float:
     """The factor that brings a file's values to the first file's unit."""
     if unit == wanted:
         return 1.0
-    change = conversion(unit, wanted) if unit and wanted else None
-    if change is None or change[1]:  # temperatures may be absolute, or differences
-        both = f"{unit or 'none'} against {wanted or 'none'}"
-        raise InputError(f"Its units differ from the first file's ({both}). Convert them.")
-    if (note := f"Converted some files from {unit} to {wanted}.") not in hints.notes:
-        hints.notes.append(note)
-    return change[0]
+    both = f"{unit or 'none'} against {wanted or 'none'}"
+    refusal = f"Its units differ from the first file's ({both}). Convert them."
+    if not (unit and wanted):
+        raise InputError(refusal)
+    hints.notes.append(f"Converted some files from {unit} to {wanted}.")
+    return units.factor(unit, wanted, refusal)
 
 
 @contextmanager
@@ -142,9 +141,9 @@ def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: boo
     names = list(content.columns)
     if not has_header(content) and len(content) == 1 and len(names) > 2:
         return Output(as_numbers(content, "The output")[0])
-    at = tables.time_column(content, hints, 1)
+    at = time_column(content, hints, 1)
     at = 0 if at is None and first_is_time and len(names) > 1 else at
-    rest = [n for i, n in enumerate(names) if i != at and not labels.is_id_name(n) and n != ""]
+    rest = [n for i, n in enumerate(names) if i != at and not Role.ID.match(n) and n != ""]
     if not has_header(content) and len(rest) == 1:
         column, (name, unit) = rest[0], (hints.variable or "output", "")
     else:
@@ -162,17 +161,13 @@ def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: boo
 def _holds_many_runs(content: pd.DataFrame | xr.Dataset, hints: Hints) -> bool:
     if isinstance(content, xr.Dataset):
         run = arrays.run_dimension(content, hints)
-        many = (
-            run is not None
-            and run not in (hints.select or {})
-            and not _ROW_COUNTER.fullmatch(str(run))
-        )
+        many = run is not None and run not in (hints.select or {}) and not Role.COUNTER.match(run)
         return many and run_array(content, hints)[0].sizes.get(run, 1) > 1
     at = named_id_column(content, hints)
     if at is None or content.iloc[:, at].nunique() < 2:
         return False
-    time = tables.time_column(content, hints, 2)
-    counter = _ROW_COUNTER.fullmatch(str(content.columns[at])) and hints.layout != "times"
+    time = time_column(content, hints, 2)
+    counter = Role.COUNTER.match(content.columns[at]) and hints.layout != "times"
     return not content.iloc[:, time].is_unique if time is not None else not counter
 
 
@@ -180,13 +175,13 @@ def _are_times(columns: list[pd.Series]) -> bool:
     """Whether the first columns of some files, which are not named as times, hold them."""
     if not columns or any(map(is_text, columns)):
         return bool(columns)
-    values = [pd.to_numeric(column, errors="coerce").to_numpy(dtype=float) for column in columns]
+    values = [numbers_in(column) for column in columns]
     shortest = min(map(len, values))
     if np.ptp(values[0]) > 0 and all(
-        np.allclose(v[:shortest], values[0][:shortest], 1e-6, 0) for v in values
+        np.allclose(v[:shortest], values[0][:shortest], _SAME_TIME, 0) for v in values
     ):
         return True
-    steady = all(abs(np.sign(np.diff(v)).mean()) > 0.8 for v in values)
+    steady = all(abs(np.sign(np.diff(v)).mean()) > _STEADY for v in values)
     return steady and (len({v[0] for v in values}) == 1 or len(set(map(len, values))) > 1)
 
 
@@ -203,7 +198,7 @@ def read_files(
             many, field = _holds_many_runs(content, own), _is_field(content, own)
             if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
                 firsts.append(content.iloc[:, 0])
-                named = tables.time_column(content, own, 1) is not None
+                named = time_column(content, own, 1) is not None
         if many:
             return _read_parts(filled, pattern, reading, hints)
         if field:
@@ -255,10 +250,10 @@ def _read_runs(
                 if (factor := factor_to(run.time_unit, first.time_unit, hints)) != 1:
                     run.times = run.times * factor
     runs, times = list(found.values()), None
-    clocks = [np.arange(len(run.values)) if run.times is None else run.times for run in runs]
-    if not any(map(len, clocks)):
+    axes = [np.arange(len(run.values)) if run.times is None else run.times for run in runs]
+    if not any(map(len, axes)):
         raise InputError("No run's file holds a value. Check that the runs have written output.")
-    common, lined = aligning.line_up(clocks, [run.values for run in runs], hints)
+    common, lined = aligning.line_up(axes, [run.values for run in runs], hints)
     values = np.full((len(paths), len(common)), np.nan)
     values[list(found)] = lined
     times, whole = (

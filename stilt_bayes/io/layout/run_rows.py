@@ -1,7 +1,7 @@
 """Find the output among the columns of a table that has a row for each run."""
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,19 +10,17 @@ import pandas as pd
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import looks_like_date
 from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.units import one_unit
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import left_out
 
 _STAMPED = re.compile(r"(.*?)(\d{4}-\d\d-\d\d(?:[ T][\d:]+)?|-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)")
 _TIME_PREFIX = re.compile(r"(?i)(t|y|yr|year|time|day|month|step|x|v)[ _.=]?")
 _SURELY_TIME = re.compile(r"(?i)(.*[ _.:])?(t|yr|year|time|day|month|step)[ _.=:]?|")
-_DAKOTA = r"response_fn|obj_fn|least_sq_term|nln_(in)?eq_con"  # its default names for results
-# Names that number separate results, or repeats of one.
-NO_TIMES = re.compile(
-    rf"(.*[ _.])?({_DAKOTA}|responses?|objectives?|qois?|metrics?|reps?|repeats?|replicates?|seeds?)[ _.]?",
-    re.I,
-)
+_NO_NEARER = 0.8  # neighbours that differ by this share of what any two columns do are no series
 
 
 @dataclass
@@ -37,13 +35,6 @@ class _Group:
         """Whether it is numbered from 0 or 1, so that nothing says that the numbers are times."""
         words = [str(stamp).lstrip("0") or "0" for stamp in self.stamps]
         return any(words == [str(i + first) for i in range(len(words))] for first in (0, 1))
-
-
-def one_unit(units: Iterable[str]) -> str:
-    """The unit that all parts of an output share, if they state any."""
-    if len(stated := sorted(set(units) - {""})) > 1:
-        raise InputError(f"The output is in different units: {listing(stated)}. Convert it to one.")
-    return "".join(stated)
 
 
 def _groups(headers: Sequence[Hashable]) -> dict[str, _Group]:
@@ -102,13 +93,13 @@ def _unlike_a_series(values: np.ndarray) -> bool:
         return True
     scaled = (values - values.mean(axis=0)) / sds
     near, anywhere = np.mean(np.diff(scaled) ** 2), 2 * scaled.var(axis=1, ddof=1).mean()
-    return values.shape[1] < 4 or bool(near > 0.8 * anywhere > 1e-12)
+    return values.shape[1] < 4 or bool(near > _NO_NEARER * anywhere > ROUNDING)
 
 
 def _check_times(prefix: str, names: list[Hashable], values: np.ndarray, hints: Hints) -> None:
     """Numbered columns must not pass in silence for times, where they are separate results."""
     choice = f'Pick one with variable=, or pass variable="{_title(prefix)}" if they are a series in time.'
-    if NO_TIMES.fullmatch(prefix):
+    if Role.SEPARATE.match(prefix):
         raise InputError(
             f"The columns {listing(names, 6)} are named like separate results. {choice}"
         )
@@ -141,7 +132,7 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
         if group.counts and not told and not _SURELY_TIME.fullmatch(prefix):
             _check_times(prefix, names, values, hints)
         name = "output" if _TIME_PREFIX.fullmatch(title) else title
-        unit = one_unit(labels.split_unit(header)[1] for header in names)
+        unit = one_unit((labels.split_unit(header)[1] for header in names), "The output has values")
         # Other variables at the same times are results too.
         alike = [
             v
@@ -150,19 +141,19 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
         ]
         alike = [v for v in alike if v is group or v is not numbered.get("x")]
         results = [i for other in alike for i in other.columns]
-        return Output(values, None, group.stamps, hints.variable or name, unit), results
+        return Output(values, times=group.stamps, name=hints.variable or name, unit=unit), results
     if hints.layout == "rows" and not named and not mixed and len(headers) > 1:
         return Output(as_numbers(body, "The output")), list(range(len(headers)))
     free = [
-        name for i, name in enumerate(headers) if i not in chosen and not labels.is_unnamed(name)
+        name for i, name in enumerate(headers) if i not in chosen and not Role.ROW_NAMES.match(name)
     ]
-    free = [name for name in free if named or not labels.is_id_name(name)]
+    free = [name for name in free if named or not Role.ID.match(name)]
     if mixed and _is_dakota(headers) and not named:
-        free = [name for name in free if re.match(_DAKOTA, str(name))] or free
+        free = Role.DAKOTA_RESULT.among(free) or free
     header = choose_variable(free, hints)
     name, unit = labels.split_unit(header)
     at = headers.index(header)
-    output = Output(as_numbers(body.iloc[:, at], "The output"), None, None, name, unit)
+    output = Output(as_numbers(body.iloc[:, at], "The output"), name=name, unit=unit)
     return output, _results_beside(at, headers, numbered, hints) if mixed else [at]
 
 
@@ -177,7 +168,7 @@ def _results_beside(
     if hints.inputs is not None:
         return [at]
     if _is_dakota(headers):
-        if found := [i for i, name in enumerate(headers) if re.match(_DAKOTA, str(name))]:
+        if found := Role.DAKOTA_RESULT.positions(headers):
             return [at, *range(min(found), len(headers))]
         if sum(name != "interface" for name in headers[1:at]) > 1:
             raise InputError(
@@ -187,5 +178,5 @@ def _results_beside(
         return list(range(at, len(headers)))
     siblings = next((group.columns for group in groups.values() if at in group.columns), [at])
     others = [name for i, name in enumerate(headers) if i not in siblings]
-    keyed = all(labels.is_id_name(name) or labels.is_unnamed(name) for name in others)
+    keyed = all(Role.KEY.match(name) for name in others)
     return [at] if keyed or str(headers[at])[:1] in "xX" else siblings

@@ -9,24 +9,26 @@ import pandas as pd
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.io.formats.cf import NETCDF_FILL
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import left_out
 
 # Common fill values. NetCDF's default, 9.97e36, is far beyond the last.
 _FILLS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.99, 9999.0, 99999.0, 1e20, -1e20, -9e33)
+_HUGE, _TYPED, _FLOAT32 = 1e15, 1e-3, 1e-7  # see `is_fill`; others match to single precision
 
 
 def is_fill(values: np.ndarray, fills: list[float]) -> np.ndarray:
     """Where values equal a fill value. Huge ones match to the three digits that people type."""
     found = np.zeros(values.shape, dtype=bool)
     for fill in fills:
-        found |= np.abs(values - fill) <= abs(fill) * (1e-3 if abs(fill) > 1e15 else 1e-7)
+        found |= np.abs(values - fill) <= abs(fill) * (_TYPED if abs(fill) > _HUGE else _FLOAT32)
     return found
 
 
 def looks_filled(values: np.ndarray) -> np.ndarray:
     """Where values equal one of the common fill values."""
-    return is_fill(values, list(_FILLS)) | (np.abs(values) > 9.9e36)
+    return is_fill(values, list(_FILLS)) | (np.abs(values) > NETCDF_FILL)
 
 
 def largest_block(present: np.ndarray, incomplete: str) -> tuple[np.ndarray, np.ndarray]:
@@ -105,8 +107,8 @@ def alike_categories(design: Design) -> list[str]:
     """Messages about categories that differ only by a final full stop, or by full-width letters."""
     found = []
     for name, words in design.categories.items():
-        plain = [unicodedata.normalize("NFKC", word).rstrip(".。 ") for word in words]
-        if alike := [word for word, key in zip(words, plain) if plain.count(key) > 1]:
+        keys = [unicodedata.normalize("NFKC", word).rstrip(".。 ") for word in words]
+        if alike := [word for word, key in zip(words, keys) if keys.count(key) > 1]:
             found.append(
                 f"The input {name!r} has the categories {listing(map(repr, alike))}, which look alike but "
                 "are kept apart. If they are one, spell them the same."

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.io.layout import arrays
-from stilt_bayes.io.layout.design import named_id_column
+from stilt_bayes.io.layout.columns import named_id_column, time_column
 from stilt_bayes.io.layout.hints import Hints
-from stilt_bayes.io.layout.tables import time_column
 
 Stamps = Callable[[], np.ndarray]  # a time for each part, where the parts state none
 
@@ -29,7 +28,7 @@ def labelled(parts: list[xr.DataArray], stamps: Stamps, hints: Hints) -> xr.Data
     if len(parts) == 1:
         return first
     run, along = arrays.run_dimension(first, hints), arrays.time_dimension(first, hints)
-    along = along or next((name for name in first.coords if labels.is_time_name(name)), None)
+    along = along or next((name for name in first.coords if Role.TIME.match(name)), None)
     if run in first.coords and not np.isin(parts[1][run], first[run]).any():
         along = run
     elif along is not None and along not in first.coords and first.sizes[along] == 1:

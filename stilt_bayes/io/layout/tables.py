@@ -10,19 +10,30 @@ import xarray as xr
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.dates import looks_like_date, parse_times
 from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.units import one_unit
 from stilt_bayes.io.layout import aligning
-from stilt_bayes.io.layout.design import counts_rows, is_text, named_id_column, one_header
+from stilt_bayes.io.layout.columns import (
+    check_distinct,
+    counts_rows,
+    is_text,
+    named_id_column,
+    names_variables,
+    time_column,
+)
+from stilt_bayes.io.layout.design import one_header
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.long_fields import as_field
-from stilt_bayes.io.layout.run_rows import one_unit, run_rows
+from stilt_bayes.io.layout.run_rows import run_rows
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError, listing, unknown
+from stilt_bayes.support.errors import InputError, unknown
 
 _LAYOUT_QUESTION = (
     'Say which with layout="rows" (a row for each run) or layout="columns" (a column for each run).'
 )
+_SOME_IDS = 0.3  # the share of labels that must be the design's ids, to say which way the runs lie
 
 
 def note_layout(hints: Hints, layout: str) -> None:
@@ -42,16 +53,6 @@ def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     joined = pd.concat([key, frame.reset_index(drop=True)], axis=1)
     joined.attrs = {**frame.attrs, "bare_columns": not has_header(frame)}
     return joined
-
-
-def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
-    """The position of the time column. Short names count among the `first` columns only."""
-    names = list(frame.columns)
-    if hints.time_name is not None:
-        return labels.position("time column", hints.time_name, names)
-    found = [i for i, name in enumerate(names) if labels.is_time_name(name)]
-    found = found or [i for i, name in enumerate(names[:first]) if labels.is_time_name(name, True)]
-    return max(found, key=lambda i: frame.iloc[:, i].nunique(), default=None)
 
 
 def _long_columns(frame: pd.DataFrame, hints: Hints) -> tuple[int, int] | None:
@@ -77,7 +78,7 @@ def _long_columns(frame: pd.DataFrame, hints: Hints) -> tuple[int, int] | None:
 
 def _select_rows(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     wanted = dict(hints.select or {})
-    if "variable" in frame.columns and is_text(frame["variable"]):
+    if names_variables(frame):
         wanted["variable"] = choose_variable(list(frame["variable"].unique()), hints)
         frame = frame.rename(columns={"value": wanted["variable"]})
     for name, value in wanted.items():
@@ -100,20 +101,19 @@ def _long_parts(
         raise InputError(f"Data row {blank[0] + 1} has no run id or no time. Fill it in.")
     limits.check_runs(len(ids))
     rest = frame.iloc[:, [i for i in range(frame.shape[1]) if i not in (run, time)]]
-    rest = rest.loc[:, [not labels.is_unnamed(name) for name in rest.columns]]
-    if twice := labels.repeated(rest.columns):
-        raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")
+    rest = rest.loc[:, [not Role.ROW_NAMES.match(name) for name in rest.columns]]
+    check_distinct(rest.columns)
     steady = (rest.groupby(codes).nunique() <= 1).all().to_numpy()
     if (again := np.flatnonzero(pd.Series(codes * len(stamps) + slots).duplicated())).size:
         raise InputError(
             f"Run {ids[codes[again[0]]]} has the time {stamps[slots[again[0]]]} repeated, in data "
             f"row {again[0] + 1}. Remove the repeats, or keep one series with select=."
         )
-    units = next((name for name in rest.columns if str(name).lower() in ("unit", "units")), None)
+    units = next(iter(Role.UNIT.among(rest.columns)), None)
     names = list(rest.columns)
     if hints.variable is None and len(names) > 1:
-        clock = [labels.is_time_name(name) or labels.is_id_name(name) for name in names]
-        names = [name for name, *out in zip(names, steady, clock) if not any(out)]
+        keys = [Role.TIME.match(name) or Role.ID.match(name) for name in names]
+        names = [name for name, *out in zip(names, steady, keys) if not any(out)]
     name = choose_variable(names, hints)
     numbers, when = as_numbers(rest[name], "The output"), parse_times(stamps, hints.date_format)
     TimeAxis(when)  # refuses one time in two spellings
@@ -125,7 +125,7 @@ def _long_parts(
     title, unit = labels.split_unit(name) if has_header(frame) else ("output", "")
     time_unit = labels.split_unit(frame.columns[time])[1]
     if units is not None and is_text(rest[units]):
-        unit = one_unit([unit, *rest[units].dropna().astype(str).unique()])
+        unit = one_unit([unit, *rest[units].dropna().astype(str).unique()], "The output has values")
     output = Output(values, labels.tidy_ids(ids), times, title, unit, time_unit)
     inputs = rest.loc[:, steady].drop(columns=[name, units], errors="ignore").groupby(codes).first()
     return output, inputs.set_axis(pd.Index(ids, name="run"))
@@ -202,7 +202,7 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
     odd_one = odd_one and all(re.search(r"\d", name) for name in bare[1:])
     if design.ids is not None and _share_of_ids(bare[1:], design) > _share_of_ids(bare, design):
         odd_one = odd_one or _share_of_ids(bare[:1], design) == 0
-    keyed = bool(labels.is_unnamed(headers[0]) or is_text(first) or odd_one)
+    keyed = bool(Role.ROW_NAMES.match(headers[0]) or is_text(first) or odd_one)
     key = 0 if keyed else None
     if hints.layout is not None:
         return hints.layout, key
@@ -217,12 +217,12 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
     nameless = frame.attrs.get("bare_columns")
     down = _share_of_ids(first, design) if keyed else 0.0
     across = 0.0 if nameless else _share_of_ids(bare[keyed:], design)
-    if down != across and max(down, across) > 0.3:
+    if down != across and max(down, across) > _SOME_IDS:
         # Labels 1..n may be times as well as ids, so a partial match yields to an exact shape.
         layout = "rows" if down > across else "columns"
         if shape[layout == "rows"] != runs or max(down, across) == 1:
             return layout, key
-    if not stamps and all(labels.is_id_name(name.rstrip("0123456789_ ")) for name in bare[keyed:]):
+    if not stamps and all(Role.ID.match(name.rstrip("0123456789_ ")) for name in bare[keyed:]):
         return "columns", key
     return orient(shape, runs, hints, None), key
 
@@ -247,7 +247,7 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
     note_layout(hints, layout)
     keep = [i for i in range(frame.shape[1]) if i != key]
     if key is not None and headed:
-        keep = [i for i in keep if i or not labels.is_unnamed(frame.columns[0])]
+        keep = [i for i in keep if i or not Role.ROW_NAMES.match(frame.columns[0])]
     body = frame.iloc[:, keep]
     headed = headed and not frame.attrs.get("bare_columns")
     keys = None if key is None else frame.iloc[:, key]
@@ -264,7 +264,9 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
         output.time_unit = labels.split_unit(keys.name)[1]
     if headed:
         output.ids = _ids_in(list(body.columns))
-        output.unit = one_unit(labels.split_unit(header)[1] for header in body.columns)
+        output.unit = one_unit(
+            (labels.split_unit(header)[1] for header in body.columns), "The output has values"
+        )
     output.name = hints.variable or output.name
     return output
 
@@ -283,6 +285,6 @@ def split_table(frame: pd.DataFrame, hints: Hints) -> tuple[pd.DataFrame, Output
             f"One table: {len(columns)} of its columns are output, the others the design "
             "(inputs= and variable= override)."
         )
-    if all(labels.is_id_name(name) or labels.is_unnamed(name) for name in design.columns):
+    if all(Role.KEY.match(name) for name in design.columns):
         raise InputError("The table holds no named inputs. Give the design as well as the output.")
     return design, output

@@ -1,7 +1,6 @@
 """Find the design, the output and the times among a file's named arrays."""
 
 import math
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +9,10 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.io.formats.containers import Item, Items
 from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support.errors import InputError, listing
-
-_NAMES = {
-    "design": r"design|inputs?|x|theta|par|params?|parameters",
-    "output": r"outputs?|y|out|results?|values",
-    "time": r"t|times?|years?|dates?",
-    "names": r"(input_?|par(am(eter)?)?_?)?names",
-}
 
 
 def _short(name: str) -> str:
@@ -27,7 +20,7 @@ def _short(name: str) -> str:
 
 
 def _conventional(items: Items, role: str) -> list[str]:
-    return [name for name in items if re.fullmatch(_NAMES[role], _short(name), re.I)]
+    return [name for name in items if Role[f"{role.upper()}_ARRAY"].match(_short(name))]
 
 
 def _named(items: Items, name: str) -> Item:
@@ -125,11 +118,11 @@ def pick_run(items: Items, hints: Hints) -> tuple[pd.DataFrame, Hints]:
 
     `variable=` names an array, or a column of the only one.
     """
-    clock = _named(items, hints.time_name) if hints.time_name and len(items) > 1 else None
-    clock = clock or next(
+    timing = _named(items, hints.time_name) if hints.time_name and len(items) > 1 else None
+    timing = timing or next(
         (items[key] for key in _conventional(items, "time") if len(items) > 1), None
     )
-    names = [key for key, item in items.items() if item is not clock]
+    names = [key for key, item in items.items() if item is not timing]
     names = [key for key in names if math.prod(items[key].shape) > 1] or names
     name, _, column = str(hints.variable).partition(":")
     if hints.variable is not None and labels.locate(name, list(items)) is not None:
@@ -143,15 +136,15 @@ def pick_run(items: Items, hints: Hints) -> tuple[pd.DataFrame, Hints]:
             raise InputError(
                 f"{item.name} has the shape {item.shape}. Save one series for each run."
             )
-        times = clock.length if clock and clock.length in values.shape else max(values.shape)
+        times = timing.length if timing and timing.length in values.shape else max(values.shape)
         frame = pd.DataFrame(values if len(values) == times else values.T)
-        if frame.shape[1] > 2 - bool(clock) and hints.variable is None:
+        if frame.shape[1] > 2 - bool(timing) and hints.variable is None:
             raise InputError(
                 f"{item.name} has {frame.shape[1]} columns. Pick one, counted from 0, as in "
                 f'variable="{item.name}:{frame.shape[1] - 1}".'
             )
-    if clock is not None and clock.length == len(frame):
-        frame = frame.assign(time=np.ravel(clock.value))
+    if timing is not None and timing.length == len(frame):
+        frame = frame.assign(time=np.ravel(timing.value))
         hints = replace(
             hints, time="time", variable=None if frame.shape[1] == 2 else hints.variable
         )
@@ -183,15 +176,15 @@ def pick_output(
     values = as_numbers(value, item.name)
     if item.length == runs:
         return xr.DataArray(values.ravel(), dims="run", name=name)
-    clock = _clock(items, hints, values.shape, [item, design])
-    times = hints.times if clock is None else np.ravel(clock.value)
+    timing = _time_array(items, hints, values.shape, [item, design])
+    times = hints.times if timing is None else np.ravel(timing.value)
     hints.time = None
     if times is None:
         return xr.DataArray(values, name=name)
     return _on_grid(values, np.asarray(times), runs, items, hints).rename(name)
 
 
-def _clock(
+def _time_array(
     items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Item | None]
 ) -> Item | None:
     if hints.time is not None:

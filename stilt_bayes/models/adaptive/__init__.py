@@ -19,12 +19,12 @@ from stilt_bayes.models.common.overrides import named
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import task
+from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.search import search
 from stilt_bayes.views.thinning import thinned
 from stilt_bayes.views.view import View
-from stilt_bayes.views.wishes import Wishes
 
-KEPT_RUNS = 4000
+KEPT_RUNS = 4000  # of more, an even sample is kept, since memory grows as their square
 
 
 class Adaptive(Model):
@@ -47,17 +47,17 @@ class Adaptive(Model):
                 )
 
     def fit(self, options: Options, ensemble: Runs, /, *lower: Runs) -> Outcome:
-        return fitting.fit(options, ensemble, search([ensemble], Wishes().and_no_more()))
+        return fitting.fit(options, ensemble, search([ensemble], TransformOptions().and_no_more()))
 
     def fit_through(self, options: Options, levels: Sequence[Runs]) -> tuple[View, Outcome]:
         align, regimes, idle = (options.own.get(name, True) for name in self.options)
-        wishes = replace(options.wishes, align=align, regimes=regimes, idle=idle)
+        transforms = replace(options.transforms, align=align, regimes=regimes, idle=idle)
         given = options.parameters, options.priors, options.bounds, options.start
         if any("phi" in named(option) for option in given):  # a range is in its input's own unit
-            wishes = replace(wishes, log_inputs=wishes.log_inputs or (), idle=False)
+            transforms = replace(transforms, log_inputs=transforms.log_inputs or (), idle=False)
         with task("Looking for the best view of the runs", 1):
             rows = thinned(levels[-1], KEPT_RUNS) if len(levels[-1]) > KEPT_RUNS else None
-            trial = search(View(rows=rows).apply(levels), wishes)
+            trial = search(View(rows=rows).apply(levels), transforms)
         view = replace(trial.view, rows=rows)
         return view, fitting.fit(options, view.apply(levels)[-1], trial)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack
 
+from stilt_bayes.ensemble.folds import equal_folds, shuffled
 from stilt_bayes.gp.conditioning import Block
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.lapack import cholesky
@@ -24,13 +25,14 @@ from stilt_bayes.inference.sites import Site, log_normal, normal
 from stilt_bayes.models.adaptive import process
 from stilt_bayes.models.adaptive.kernel import GUIDES, rows
 from stilt_bayes.models.common.overrides import Overrides
+from stilt_bayes.support.arrays import ROUNDING, SMALL
 from stilt_bayes.support.threads import cores
 
 Item = TypeVar("Item")
 T = TypeVar("T")
 
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
-_FOLDS = 4
+_FOLDS = 4  # each costs a fit of both kernels
 _COLUMNS = 16  # of a block, in its likelihood
 # Roughly what one run tells about a parameter, over what a wide prior does. The rich kernel's
 # curvatures differ a thousandfold, and steps that follow these shorten its search.
@@ -43,9 +45,12 @@ _INFORMATION |= {
     "noise_growth": 0.1,
 }
 KERNELS = ("plain", "rich")
-_MANY_RUNS = 250
+_MANY_RUNS = 250  # from which two of the folds hold out enough runs
 EXACT_RUNS, _SUBSET = 1000, 800  # with more than the first, kernels are fitted to the second
 MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
+# A start: the trend's slopes under this penalty, at half the prior's length.
+_RIDGE, _DIRECTION = 0.1, 0.15
+_SHARES = np.linspace(0, 1, 21)  # of the rich kernel in a blend
 
 
 @compiled
@@ -67,27 +72,27 @@ def _left_out(matrix: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.nd
     return scores - white.T @ (white @ scores) / precision[:, None], 1 / precision
 
 
-def default_sites(width: Array, sway: np.ndarray) -> dict[str, Site]:
+def default_sites(width: Array, relevance: np.ndarray) -> dict[str, Site]:
     """Priors for a block whose columns have unit variance, over features whose range is 1.
 
-    `sway` is each input's expected effect, over the greatest. Zero switches it off.
+    `relevance` is each input's ARD relevance, over the greatest. Zero switches it off.
     """
-    each, live = (len(width),), sway > 0
-    reach, sway = np.linalg.norm(sway), np.where(live, sway, 1.0)
+    each, live = (len(width),), relevance > 0
+    reach, relevance = np.linalg.norm(relevance), np.where(live, relevance, 1.0)
     sites = {
         "kappa": log_normal(1.0, 2.0),
         "zeta": log_normal(0.01, 3.0, reach=8),
-        "phi": log_normal(width * reach / sway, 1.2, each),
+        "phi": log_normal(width * reach / relevance, 1.2, each),
         "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
         "roughness": log_normal(1.0, 2.0, reach=10),
         "warp": normal(1.0, each),
-        "direction": replace(normal(0.3 * sway, each), unit=0.2 * sway),
-        "growth": replace(normal(0.5 * sway, each), unit=sway),
+        "direction": replace(normal(0.3 * relevance, each), unit=0.2 * relevance),
+        "growth": replace(normal(0.5 * relevance, each), unit=relevance),
         "guide_growth": normal(0.5, (GUIDES,)),
         "linear": log_normal(0.05, 3.0),
         "additive": log_normal(0.0025, 3.0),
-        "additive_share": log_normal(sway**2, 2.0, each),
-        "linear_share": log_normal(sway**2, 2.0, each),
+        "additive_share": log_normal(relevance**2, 2.0, each),
+        "linear_share": log_normal(relevance**2, 2.0, each),
         "noise_growth": normal(1.0, each),
     }
     idle: dict[str, Numeric] = {"additive_share": 1e-5, "linear_share": 1.0, "phi": width}
@@ -100,7 +105,7 @@ class Fitter:
     """Fits the two kernels of one block, to any subset of the runs."""
 
     features: Features
-    sway: np.ndarray  # as for `default_sites`
+    relevance: np.ndarray  # as for `default_sites`
     z: np.ndarray
     trusted: np.ndarray
     guides: np.ndarray
@@ -126,16 +131,16 @@ class Fitter:
 
     def first_start(self) -> Values:
         """The priors' medians."""
-        sites = default_sites(self.features.width, self.sway).items()
+        sites = default_sites(self.features.width, self.relevance).items()
         zeros = {name: np.zeros(site.shape) for name, site in sites}
         return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites if s.scale != "linear"}
 
     def enriched(self, plain: Values, used: np.ndarray) -> Values:
         """A start for the rich kernel, whose direction is that of the linear trend."""
         z = self.z[used] - self.z[used].mean(axis=0)
-        slopes = np.linalg.solve(z.T @ z + 0.1 * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
+        slopes = np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
         slopes = np.bincount(self.features.owner, slopes * ~self.features.text)
-        return plain | {"direction": 0.15 * slopes / (np.linalg.norm(slopes) + 1e-100)}
+        return plain | {"direction": _DIRECTION * slopes / (np.linalg.norm(slopes) + SMALL)}
 
     def fold(self, used: np.ndarray) -> list[Values]:
         """Both kernels' parameters, from these runs alone."""
@@ -149,7 +154,7 @@ class Fitter:
             predicted, spread = _left_out(
                 np.asarray(_covariance(self.features, values, at)), self.scores
             )
-            spread = np.maximum(spread - at[:, -1], 1e-9 * at[:, -1])
+            spread = np.maximum(spread - at[:, -1], ROUNDING * at[:, -1])
         else:
             weights, spread = to_numpy(_held_out(self.features, values, at, self.groups))
             predicted = weights @ self.scores
@@ -161,30 +166,23 @@ def make_folds(trusted: np.ndarray, groups: np.ndarray | None, seed: int) -> lis
 
     With very many there is one, which holds out all but a subset, and whose parameters are final.
     """
-    order = np.random.default_rng(seed).permutation(np.flatnonzero(trusted))
-    if groups is not None:
-        order = order[
-            np.argsort(np.random.default_rng(seed).permutation(len(groups))[groups[order]])
-        ]
+    order = shuffled(np.flatnonzero(trusted), groups, seed)
     if len(order) > EXACT_RUNS:
         return [trusted & ~np.isin(np.arange(len(trusted)), order[:_SUBSET])]
     count = min(_FOLDS, len(order))
-    # Folds of one size share a compiled program; the few runs left over are in none.
-    order = order[: len(order) // count * count]
-    parts = order.reshape(-1, count).T if groups is None else order.reshape(count, -1)
+    parts = equal_folds(order, count, stretches=groups is not None)
     masks = [np.isin(np.arange(len(trusted)), part) for part in parts]
     return masks[: count if trusted.sum() < _MANY_RUNS else 2]
 
 
 def _blend(errors: np.ndarray) -> np.ndarray:
     """The two kernels' weights that make held-out errors (kernel, run, k) smallest."""
-    shares = np.linspace(0, 1, 21)
     losses = np.array(
-        [np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in shares]
+        [np.linalg.norm((1 - s) * errors[0] + s * errors[1], axis=1).mean() for s in _SHARES]
     )
     # Averaged by how well each share does, so that a near tie gives an even blend.
-    support = np.exp(-errors.shape[1] * np.log((losses + 1e-100) / (losses.min() + 1e-100)))
-    share = float(support @ shares / support.sum())
+    support = np.exp(-errors.shape[1] * np.log((losses + SMALL) / (losses.min() + SMALL)))
+    share = float(support @ _SHARES / support.sum())
     return np.array([1 - share, share])
 
 
@@ -198,7 +196,7 @@ class Fitted:
     predicted: Float[np.ndarray, "run block_column"]  # the scores of held-out runs
     errors: Float[np.ndarray, "run block_column"]
     spread: Float[np.ndarray, " run"]  # their variances under the kernel with the larger weight
-    flattery: float  # the size of those errors, over that with the parameters from all runs
+    optimism: float  # the size of those errors, over that with the parameters from all runs
 
 
 def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
@@ -230,18 +228,18 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
     seen = np.any(folds, axis=0)
     own = side_by_side(fitter.held_out, [mode.values for mode in modes])
     predicted, spread = (np.stack(parts) for parts in zip(*own))
-    flattered = fitter.scores - predicted
+    in_sample = fitter.scores - predicted
     for mask, pair in zip(folds, found) if len(folds) > 1 else ():
         for kernel, values in enumerate(pair):
             scores, variances = fitter.held_out(values)
             predicted[kernel, mask], spread[kernel, mask] = scores[mask], variances[mask]
     blend = _blend((fitter.scores - predicted)[:, seen])
-    mean, flattered = np.tensordot(blend, predicted, 1), np.tensordot(blend, flattered, 1)
+    mean, in_sample = np.tensordot(blend, predicted, 1), np.tensordot(blend, in_sample, 1)
     errors = fitter.scores - mean
     # Runs that no fold held out get their errors enlarged as much as the others' were.
-    sizes = [np.linalg.norm(each[seen], axis=1).sum() + 1e-100 for each in (errors, flattered)]
-    flattery = max(sizes[0] / sizes[1], 1.0)
-    errors[~seen] *= flattery
+    sizes = [np.linalg.norm(each[seen], axis=1).sum() + SMALL for each in (errors, in_sample)]
+    optimism = max(sizes[0] / sizes[1], 1.0)
+    errors[~seen] *= optimism
     return Fitted(
-        list(problems), list(modes), blend, mean, errors, spread[blend.argmax()], flattery
+        list(problems), list(modes), blend, mean, errors, spread[blend.argmax()], optimism
     )

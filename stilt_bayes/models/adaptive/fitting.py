@@ -20,9 +20,11 @@ from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.surrogate import design_of, standardise
+from stilt_bayes.support.arrays import ROUNDING, SMALL
 from stilt_bayes.support.errors import listing
+from stilt_bayes.support.pca import fix_signs, principal_components
 from stilt_bayes.support.progress import task
-from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views.screening import FAINT, ScreeningGP
 from stilt_bayes.views.trial import Trial
 from stilt_bayes.views.words import findings
 
@@ -30,34 +32,43 @@ _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
 _QUIET = 0.2  # of the usual sd, below which a cell counts for less
-_PLAIN = {"direction": 0.0, "growth": 0.0, "guide_growth": 0.0, "linear_share": 1.0}  # held values
+
+_NEGLIGIBLE = 1e-7  # of the first component: what is smaller is rounding
+_PLAIN_KERNEL = {
+    "direction": 0.0,
+    "growth": 0.0,
+    "guide_growth": 0.0,
+    "linear_share": 1.0,
+}  # held values
+# The screening GP is not trusted with so few runs an input, and wholly trusted with so many.
+_UNTRUSTED, _TRUSTED = 2, 8
 
 
 @dataclass
 class _Regime:
     """One regime's runs, as principal components. Other runs have scores of zero."""
 
-    pilot: Pilot
+    gp: ScreeningGP
     scores: np.ndarray
     basis: np.ndarray
     centre: np.ndarray
     scale: float
 
     @classmethod
-    def of(cls, table: np.ndarray, pilot: Pilot, field: bool) -> "_Regime":
+    def of(cls, table: np.ndarray, gp: ScreeningGP, field: bool) -> "_Regime":
         """In a field all cells count alike, or else a few restless ones would shape the components."""
-        if not np.ptp(table[pilot.trusted], axis=0).any():  # its runs are all alike
+        if not np.ptp(table[gp.trusted], axis=0).any():  # its runs are all alike
             jitter = np.random.default_rng(0).standard_normal(table.shape)
-            table = table + 1e-9 * table.std(axis=0) * jitter
-        anomalies, centre, scale = standardise(table[pilot.trusted])
+            table = table + ROUNDING * table.std(axis=0) * jitter
+        anomalies, centre, scale = standardise(table[gp.trusted])
         sd = anomalies.std(axis=0)
         sd = sd + _QUIET * np.median(sd[sd > 0]) if field else np.ones(len(sd))
-        _, sizes, basis = np.linalg.svd(anomalies / sd, full_matrices=False)
-        basis = basis[sizes > 1e-7 * sizes[0]] * anomalies.any(axis=0)
-        # Each component's sign is fixed, so that rounding cannot flip it.
-        basis *= np.sign(basis @ (1 + np.linspace(0, 1, basis.shape[1])) + 1e-300)[:, None]
-        scores = (table - centre) / (scale * sd) @ basis.T * pilot.trusted[:, None]
-        return cls(pilot, scores, basis * sd, centre, scale)
+        found = principal_components(anomalies / sd)
+        basis = fix_signs(
+            found.axes[found.sizes > _NEGLIGIBLE * found.sizes[0]] * anomalies.any(axis=0)
+        )
+        scores = (table - centre) / (scale * sd) @ basis.T * gp.trusted[:, None]
+        return cls(gp, scores, basis * sd, centre, scale)
 
 
 def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
@@ -91,19 +102,22 @@ def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
         "guide_growth": replace(own["guide_growth"], fixed=idle),
         "guide_phi": replace(own["guide_phi"], fixed=idle + 1),
     }
-    return [rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN.items()}, rich]
+    return [
+        rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN_KERNEL.items()},
+        rich,
+    ]
 
 
 def _cuts(regimes: list[_Regime]) -> list[int]:
     return [cut for cut in _CUTS if all(cut < len(regime.basis) for regime in regimes)]
 
 
-def _sway(pilot: Pilot, owner: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Each input's effect over the greatest, as far as the pilot has the runs to tell."""
+def _relevance(gp: ScreeningGP, owner: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Each input's effect over the greatest, as far as the screening GP has the runs to tell."""
     relevance = np.zeros(len(live))
-    np.maximum.at(relevance, owner, pilot.relevance * live[owner])
-    trust = np.clip((pilot.trusted.sum() / live.sum() - 2) / 6, 0, 1)
-    return np.clip(relevance / relevance.max(), 0.01, 1) ** trust * live
+    np.maximum.at(relevance, owner, gp.relevance * live[owner])
+    trust = np.clip((gp.trusted.sum() / live.sum() - _UNTRUSTED) / (_TRUSTED - _UNTRUSTED), 0, 1)
+    return np.clip(relevance / relevance.max(), FAINT, 1) ** trust * live
 
 
 def _fit_regime(
@@ -111,10 +125,10 @@ def _fit_regime(
 ) -> tuple[list[blocks.Fitted], dict[str, object]]:
     """The blocks of regime k, and the constants of its mean."""
     regime, cuts = regimes[k], _cuts(regimes)
-    (x, features), trusted = design_of(runs), regime.pilot.trusted
+    (x, features), trusted = design_of(runs), regime.gp.trusted
     z = features(x) * live[features.owner]
-    sway = _sway(regime.pilot, np.asarray(features.owner), live)
-    own = blocks.default_sites(features.width, sway)
+    relevance = _relevance(regime.gp, np.asarray(features.owner), live)
+    own = blocks.default_sites(features.width, relevance)
     names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
     search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
@@ -124,11 +138,21 @@ def _fit_regime(
     def block(i: int) -> blocks.Fitted:
         shape = (len(regimes), len(cuts), 2)
         overrides = [Overrides(options, names, ((k, i, j), shape)) for j in range(2)]
-        sites = [wishes.apply(each) for wishes, each in zip(overrides, _block_sites(own, i))]
-        given = features, sway, z, trusted, guides.copy(), parts[i], sites, search, runs.repeats
+        sites = [stated.apply(each) for stated, each in zip(overrides, _block_sites(own, i))]
+        fitter = blocks.Fitter(
+            features,
+            relevance,
+            z,
+            trusted,
+            guides.copy(),
+            parts[i],
+            sites,
+            search,
+            groups=runs.repeats,
+        )
         if i == 0:
-            _warm_up(blocks.Fitter(*given), folds[0])
-        found = blocks.fit_block(blocks.Fitter(*given), folds, overrides)
+            _warm_up(fitter, folds[0])
+        found = blocks.fit_block(fitter, folds, overrides)
         if i < GUIDES:
             guide_scale[i] = np.sqrt(12) * parts[i][trusted, 0].std()
             guides[:, i] = found.predicted[:, 0] / guide_scale[i]
@@ -149,25 +173,25 @@ def _fit_regime(
 
 def _misses(
     trial: Trial, runs: Runs, regime: _Regime, fits: list[blocks.Fitted]
-) -> intervals.Misses:
+) -> intervals.HeldOutErrors:
     """One regime's held-out errors, as series on the model's own scale."""
-    trusted, table = regime.pilot.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
+    trusted, table = regime.gp.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
     errors = regime.scale * np.hstack([block.errors for block in fits]) @ regime.basis
     predicted, varies = regime.centre + regime.scale * table, np.ptp(runs.y[trusted], axis=0) > 0
-    if trial.clock is not None:
-        predicted = np.asarray(trial.clock.series(trial.table - errors))
-        errors = (runs.y - predicted + trial.optimism(regime.pilot)) * varies
+    if trial.registration is not None:
+        predicted = np.asarray(trial.registration.series(trial.table - errors))
+        errors = (runs.y - predicted + trial.optimism(regime.gp)) * varies
     errors = borrowed(np.where(trusted[:, None], errors, np.nan), runs.gaps)
     errors = np.nan_to_num(errors, copy=False)
-    sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + 1e-100 for b in fits])
+    sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + SMALL for b in fits])
     shares = sizes / sizes.sum()
     shown = trusted & trial.view.shown(runs.y)
     shown = shown if shown.sum() > trusted.sum() // 4 + 2 else trusted
     centre = standardise(runs.y[trusted])[1] if varies.any() else runs.y[trusted][0]
     spread = shares @ [block.spread for block in fits]
-    flattery = float(np.exp(shares @ np.log([block.flattery for block in fits])))
-    return intervals.Misses(
-        predicted, errors, spread, shares, flattery, shown, centre, regime.scale
+    optimism = float(np.exp(shares @ np.log([block.optimism for block in fits])))
+    return intervals.HeldOutErrors(
+        predicted, errors, spread, shares, optimism, shown, centre, regime.scale
     )
 
 
@@ -186,7 +210,7 @@ def _padded(arrays: list[dict[str, object]]) -> xr.Dataset:
 def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     """Fit the adaptive model to runs as the trial's view shows them."""
     field = runs.variable.is_field
-    parts = [_Regime.of(trial.table, pilot, field) for pilot in trial.pilots or (trial.pilot,)]
+    parts = [_Regime.of(trial.table, gp, field) for gp in trial.gps or (trial.gp,)]
     cuts = _cuts(parts)
     live = np.ones(len(trial.origins), dtype=bool) if trial.live is None else trial.live
     fits, means = zip(*(_fit_regime(options, runs, live, parts, k) for k in range(len(parts))))
@@ -195,16 +219,16 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
         runs.variable.order,
         runs.repeats,
     )
-    clock = {} if trial.clock is None else to_arrays("clock", trial.clock)
-    constants = _padded([mean | error | clock for mean, error in zip(means, errors)])
+    registration = {} if trial.registration is None else to_arrays("clock", trial.registration)
+    constants = _padded([mean | error | registration for mean, error in zip(means, errors)])
 
     ends = [*cuts[1:], max(len(part.basis) for part in parts)]
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(blocks.KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = findings(trial)
-    if (wild := ~np.any([part.pilot.trusted for part in parts], axis=0)).any():
+    if (outliers := ~np.any([part.gp.trusted for part in parts], axis=0)).any():
         notes.append(
-            f"Run {listing(runs.ids[wild])} is far from anything that the other runs suggest, "
+            f"Run {listing(runs.ids[outliers])} is far from anything that the other runs suggest, "
             "so the fit ignores it. Check it for a failure of the simulator."
         )
     results = [

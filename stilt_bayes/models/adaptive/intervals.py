@@ -12,21 +12,25 @@ from stilt_bayes.gp.components import standard_quantile
 from stilt_bayes.gp.runtime import from_arrays, to_arrays
 from stilt_bayes.models.common import error_size
 from stilt_bayes.models.common.error_size import ErrorSize
+from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import SMALL
 
 _DOFS = (2.5, 3.0, 4.0, 6.0, 10.0, 30.0)  # few, since each is compiled
+# The errors' share of the spread, and the runs, at which folds overstate most.
 _ACCURATE, _FEW = 0.005, 32
-_LEVELS = np.array([0.5, 0.8, 0.95])
+_LEVELS = np.array([0.5, 0.8, 0.95])  # those that validation reports
+_LEAST_ERROR = 1e-3  # in sds, where most errors are exactly zero
 
 
 @dataclass(frozen=True)
-class Misses:
+class HeldOutErrors:
     """One regime's held-out predictions, their errors, and their variances as the kernels have them."""
 
     predicted: Float[np.ndarray, "run column"]
     errors: Float[np.ndarray, "run column"]
     spread: Float[np.ndarray, " run"]
     shares: Float[np.ndarray, " block"]  # of each block in `spread`
-    flattery: float  # how much smaller the errors are with parameters that saw the run
+    optimism: float  # how much smaller the errors are with parameters that saw the run
     shown: Bool[np.ndarray, " run"]  # the runs whose errors count
     centre: Float[np.ndarray, " column"]
     scale: float
@@ -35,28 +39,33 @@ class Misses:
     def pessimism(self) -> float:
         """How far folds overstate the full fit's errors.
 
-        The truth lies between them and the flattered ones. It is up to halfway where runs are few and
+        The truth lies between them and the in-sample ones. It is up to halfway where runs are few and
         errors are a small share of the spread, since these then fall steeply with more runs.
         """
         share = np.median(np.sqrt(np.mean(self.errors[self.shown] ** 2, axis=1))) / self.scale
-        steepness = np.clip(np.log(share + 1e-100) / np.log(_ACCURATE), 0, 1) ** 2
-        return self.flattery ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
+        steepness = np.clip(np.log(share + SMALL) / np.log(_ACCURATE), 0, 1) ** 2
+        return self.optimism ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
 
 
 def learn(
-    regimes: Sequence[Misses], order: np.ndarray, groups: np.ndarray | None
+    regimes: Sequence[HeldOutErrors], order: np.ndarray, groups: np.ndarray | None
 ) -> list[dict[str, object]]:
     """Each regime's constants: the errors' sd, their patterns (run, column), and their tails."""
     found, standardised = [], []
     for own in regimes:
-        given = (own.predicted - own.centre) / own.scale, own.errors / own.scale, own.spread
         size, live, scaled = error_size.learn(
-            *given, own.shown, own.centre / own.scale, order, groups
+            predicted=(own.predicted - own.centre) / own.scale,
+            errors=own.errors / own.scale,
+            spread=own.spread,
+            trusted=own.shown,
+            drift=own.centre / own.scale,
+            order=order,
+            groups=groups,
         )
         standardised.append(scaled / size.level[live])
         patterns = np.zeros(own.errors.shape)
         lengths = np.linalg.norm(standardised[-1], axis=1, keepdims=True)
-        shapes = standardised[-1] / (lengths + 1e-100)
+        shapes = standardised[-1] / (lengths + SMALL)
         patterns[np.ix_(own.shown, live)] = shapes / np.linalg.norm(shapes, axis=0)
         found.append((own, size, patterns))
     dof, stretches = _tails(standardised)
@@ -77,7 +86,7 @@ def learn(
 
 def held_out_sd(runs: Runs, constants: xr.Dataset) -> Float[np.ndarray, "run column"]:
     """The sd of each run's held-out prediction, from one regime's constants."""
-    saved = {str(name): array.values for name, array in constants.items()}
+    saved = archive.values_of(constants)
     size, groups = from_arrays(ErrorSize, "size", saved), saved.get("groups", np.arange(len(runs)))
     series = (runs.y - saved["errors"] - saved["series_centre"]) / saved["series_scale"]
     return saved["series_scale"] * size(series, saved["spread"], groups[:, None] != groups)
@@ -85,7 +94,7 @@ def held_out_sd(runs: Runs, constants: xr.Dataset) -> Float[np.ndarray, "run col
 
 def _tails(standardised: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
     """The degrees of freedom, and each regime's sd, under which all of `_LEVELS` hold best."""
-    logs = np.log([np.quantile(np.abs(each), _LEVELS) + 1e-3 for each in standardised])
+    logs = np.log([np.quantile(np.abs(each), _LEVELS) + _LEAST_ERROR for each in standardised])
     runs = np.array([len(each) for each in standardised])
 
     def sds(dof: float) -> np.ndarray:

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from stilt_bayes.gp.kernels import matern52, squared_distance, squared_exponential
+from stilt_bayes.gp.kernels import SMOOTH_REACH, matern52, squared_distance, squared_exponential
 from stilt_bayes.gp.runtime import Array, pytree
 
 GUIDES = 2  # the predicted leading components that later blocks take as inputs
 IGNORED = 1e6  # the nugget that takes a run out of a fit
-_REACH = 0.7
 _WAVES = np.arange(2, 7)  # half-periods of the cosines that make up a main effect
+_DECAY = 1.5  # the power by which finer terms of a main effect are smaller
+# A squared distance at which no correlation is left; and see `Flexible.noise`.
+_FAR, _FLOOR = 1e4, 1e-11
 
 
 def rows(z: Array, guides: Array, ignored: Array) -> Array:
@@ -37,19 +39,19 @@ def _harmonics(u: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _waves(u: Array) -> Array:
     """The terms of each input's main effect, (q, c, wave), ever smaller as they get finer."""
-    return _harmonics(u)[0] / (_WAVES - 1) ** 1.5
+    return _harmonics(u)[0] / (_WAVES - 1) ** _DECAY
 
 
 @_waves.defjvp
 def _waves_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     cos, sin = _harmonics(primals[0])
-    sizes = (_WAVES - 1) ** -1.5
+    sizes = (_WAVES - 1) ** -_DECAY
     return cos * sizes, -np.pi * _WAVES * sizes * sin * tangents[0][..., None]
 
 
 def _correlations(d2: Array) -> tuple[Array, Array]:
     """Matérn 5/2, and a squared exponential of about the same reach."""
-    return matern52(d2), squared_exponential(_REACH * d2)
+    return matern52(d2), squared_exponential(SMOOTH_REACH * d2)
 
 
 def _own_forward(
@@ -57,10 +59,10 @@ def _own_forward(
 ) -> tuple[Array, PyTree]:
     norms, ones = jnp.sum(place**2, axis=1, keepdims=True), jnp.ones((len(place), 1))
     d2 = jnp.hstack([norms, ones, -2 * place]) @ jnp.hstack([ones, norms, place]).T
-    r = jnp.sqrt(5 * jnp.clip(d2, 0.0, 1e4))
+    r = jnp.sqrt(5 * jnp.clip(d2, 0.0, _FAR))
     # Without the barrier the compiler repeats the exponentials in every use of them.
     r, decay, smooth = jax.lax.optimization_barrier(
-        (r, jnp.exp(-r), squared_exponential(_REACH * jnp.abs(d2)))
+        (r, jnp.exp(-r), squared_exponential(SMOOTH_REACH * jnp.abs(d2)))
     )
     blend = smooth + share * ((1 + r + r * r * (1 / 3)) * decay - smooth)
     matrix = blend * amplitude[:, None] * amplitude + terms @ terms.T
@@ -71,7 +73,7 @@ def _own_backward(kept: PyTree, bar: Array) -> tuple[Array, ...]:
     place, terms, amplitude, share, r, decay, smooth = kept
     bar = bar + bar.T
     gap = bar * ((1 + r + r * r * (1 / 3)) * decay - smooth) @ amplitude
-    slope = bar * (share * 5 / 6 * (1 + r) * decay + (1 - share) * _REACH * smooth)
+    slope = bar * (share * 5 / 6 * (1 + r) * decay + (1 - share) * SMOOTH_REACH * smooth)
     pulled = amplitude[:, None] * (
         slope @ jnp.hstack([amplitude[:, None], amplitude[:, None] * place])
     )
@@ -135,4 +137,4 @@ class Flexible:
     def noise(self, a: Array) -> Array:
         growth = jnp.exp(2 * a[:, : len(self.ranges)] @ self.noise_growth)
         # The floor keeps noiseless output clear of rounding, so that its likelihood stays smooth.
-        return self.nugget * growth + 1e-11 * self.signal(a) + a[:, -1]
+        return self.nugget * growth + _FLOOR * self.signal(a) + a[:, -1]

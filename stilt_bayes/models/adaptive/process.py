@@ -21,7 +21,8 @@ from stilt_bayes.models.adaptive.regimes import Regimes
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.support import archive
-from stilt_bayes.views.clock import Clock
+from stilt_bayes.support.arrays import ROUNDING
+from stilt_bayes.views.registration import Registration
 
 _MANY = 1000  # runs, whose patterns are worth compressing
 _EACH = ("block", "kernel")
@@ -55,8 +56,9 @@ CONSTANTS = {
     "size_axes": "axis column",
     "size_anchors": "run axis",
     "size_neighbours": "side column",
-    "size_coefficients": "clue",
+    "size_coefficients": "covariate",
 }
+_LEAST_VARIANCE = 1e-30  # so that its root has a derivative
 
 
 def kernel_of(features: Features, values: Parameters) -> Flexible:
@@ -72,7 +74,7 @@ def kernel_of(features: Features, values: Parameters) -> Flexible:
         values["direction"][owner] * numeric,
         jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
         values["linear"] * values["linear_share"][owner],
-        values["additive"] * values["additive_share"][owner] * numeric + 1e-30,
+        values["additive"] * values["additive_share"][owner] * numeric + _LEAST_VARIANCE,
         values.get("noise_growth", 0 * values["warp"])[owner] * numeric,  # format 1 has none
     )
 
@@ -100,7 +102,7 @@ def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Arr
     weights, spread, _ = Withheld(block.z, jnp.arange(len(block.z)), groups).krige(block, block.z)
     if groups is None:  # the same, but far cheaper where the weights are not used
         spread = 1 / jnp.sum(block.white**2, axis=0)
-    return weights, jnp.maximum(spread - block.z[:, -1], 1e-9 * block.z[:, -1])
+    return weights, jnp.maximum(spread - block.z[:, -1], ROUNDING * block.z[:, -1])
 
 
 @pytree
@@ -131,7 +133,7 @@ class AdaptiveSurrogate:
     guides: Float[Array, "run guide"]  # the leading scores as predicted for held-out runs
     guide_scale: Float[Array, " guide"]
     blend: Float[Array, "block kernel"]
-    clock: Clock | None
+    registration: Registration | None
     series_centre: Float[Array, " column"]
     series_scale: Numeric
     shares: Float[Array, " block"]  # of the variance
@@ -154,7 +156,9 @@ class AdaptiveSurrogate:
             "groups": saved.get("groups"),
             "size": from_arrays(ErrorSize, "size", saved),
             "scores": tuple(np.split(saved["scores"], saved["cuts"][1:], axis=1)),
-            "clock": from_arrays(Clock, "clock", saved) if "clock_span" in saved else None,
+            "registration": from_arrays(Registration, "clock", saved)
+            if "clock_span" in saved
+            else None,
             "dof": float(saved["dof"]) if np.isfinite(saved["dof"]) else None,
         }
         return cls(**{field.name: parts[field.name] for field in fields(cls)})
@@ -214,8 +218,10 @@ class AdaptiveSurrogate:
     def forecast(self, state: _State, query: Query) -> Forecast:
         table, spread, noise = self._krige(state, query)
         mean = self.centre + self.scale * table
-        if self.clock is not None:
-            mean = jnp.where(self.size.level > 0, self.clock.series(mean, jnp), self.series_centre)
+        if self.registration is not None:
+            mean = jnp.where(
+                self.size.level > 0, self.registration.series(mean, jnp), self.series_centre
+            )
         variances = spread if spread.ndim == 1 else jnp.diagonal(spread)
         allowed: Numeric = 1.0
         if isinstance(query, Withheld):

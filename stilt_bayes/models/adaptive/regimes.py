@@ -16,6 +16,7 @@ from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, from_arrays, pytree, static, to_arrays
 from stilt_bayes.models.common.surrogate import Parameters, Surrogate
+from stilt_bayes.support import archive
 
 _DIMS = {"stretch": "feature", "runs": "kept feature", "sizes": "part", "root": "kept other_kept"}
 _DIMS |= {"weights": "kept", "held_out": "run"}
@@ -42,7 +43,7 @@ class Regimes:
     @classmethod
     def build(cls, parts: Sequence[Surrogate], features: Features, constants: xr.Dataset) -> Self:
         """From surrogates of one shape."""
-        saved = {str(name): array.values for name, array in constants.items()}
+        saved = archive.values_of(constants)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
         return cls(
             stacked, features, from_arrays(Classifier, "border", saved), saved["labels"], len(parts)

@@ -17,8 +17,8 @@ from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.predictor import Predictor, mixture_parts, paths
 from stilt_bayes.support.arrays import pieces, power_of_two
 
-# The numbers that one piece may hold. Pieces of new points are fastest while they fit the
-# processor's cache. Each piece of withheld runs inverts the covariance again, so those are larger.
+# The numbers that one piece may hold. Each piece of withheld runs finds the precision matrix
+# again, so those are larger.
 _POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
 _LEAST_SIZE = 4  # so that one point and a few share a compiled program
 

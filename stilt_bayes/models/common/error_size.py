@@ -1,6 +1,6 @@
 """How large an emulator's error is, by time and by point: learnt from held-out errors.
 
-log sd = a level for each time + a linear function of three clues: the model's own variance, the
+log sd = a level for each time + a linear function of three covariates: the model's own variance, the
 errors of runs whose predicted series look alike, and the predicted series' slope.
 """
 
@@ -14,12 +14,21 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.gp.runtime import Array, Numeric, module_of, pytree
+from stilt_bayes.support.arrays import ROUNDING, SMALL, strided
+from stilt_bayes.support.pca import principal_components
 
 _AXES = 8  # of the space in which series are alike
 _MOST_RUNS = 1000  # from which that space is found
 _NEIGHBOURS = 0.05  # the share of the runs that count as alike
 _PRIOR = np.array([1.0, 0.0, 0.0])  # trust the model's variance, until the errors say otherwise
-_PRIOR_WEIGHT = 2.0
+_PRIOR_WEIGHT = 2.0  # as much as one run
+_MOST_POWER = 1.5  # of a covariate: a little more than in proportion to it
+# Added to the last two, so that neither can promise no error.
+_LEAST_ALIKE, _LEAST_SLOPE = 0.15, 0.1
+_LEAST_WIDTH = 1e-6  # of the mean squared distance, where many runs predict the same
+_FLOOR = 1e-3  # of the mean slope or error: what is smaller is rounding
+# That give the powers; and over which levels may be smoothed.
+_MOST_COLUMNS, _WIDTHS = 500, 3 ** np.arange(8)
 
 
 @pytree
@@ -42,20 +51,20 @@ class ErrorSize:
         kept = ("relative", "neighbours", "steepness", "level")
         return replace(self, **{name: getattr(self, name)[..., columns] for name in kept})
 
-    def clues(self, series: Array, spread: Array, allowed: Numeric) -> list[Array]:
+    def covariates(self, series: Array, spread: Array, allowed: Numeric) -> list[Array]:
         """Three of (q, n), for series (q, n), relative variances (q,) or (q, n), and usable runs (q, p)."""
         xp, place = module_of(series), series @ self.axes.T
         d2 = xp.sum(place**2, axis=1, keepdims=True) + xp.sum(self.anchors**2, axis=1)
         near = 1 / (1 + xp.maximum(d2 - 2 * place @ self.anchors.T, 0.0) / self.bandwidth)
         weights = allowed * self.trusted * near * near * near
-        alike = (weights @ self.relative + 1e-100) / (weights.sum(axis=1, keepdims=True) + 1e-100)
+        alike = (weights @ self.relative + SMALL) / (weights.sum(axis=1, keepdims=True) + SMALL)
         slope = _slope(series, self.drift, self.neighbours) / self.steepness
         own = xp.broadcast_to(0.5 * xp.log(spread).reshape(len(series), -1), slope.shape)
-        return [own, xp.log(alike + 0.15), 0.5 * xp.log(slope**2 + 0.1)]
+        return [own, xp.log(alike + _LEAST_ALIKE), 0.5 * xp.log(slope**2 + _LEAST_SLOPE)]
 
     def __call__(self, series: Array, spread: Array, allowed: Numeric) -> Array:
         """The size, (q, n)."""
-        own, alike, slope = self.clues(series, spread, allowed)
+        own, alike, slope = self.covariates(series, spread, allowed)
         a, b, c = self.coefficients
         return self.level * module_of(series).exp(a * own + b * alike + c * slope)
 
@@ -76,9 +85,9 @@ def learn(
 ) -> tuple[ErrorSize, np.ndarray, np.ndarray]:
     """Fit the sizes to held-out predictions and errors (p, n), whose times `order` sorts.
 
-    Runs of one of the `groups` give no clue to each other. The size is that of the mean absolute
+    Runs of one of the `groups` say nothing of each other. The size is that of the mean absolute
     error. Also returns the sorted columns in which runs differ, and the trusted runs' errors there
-    over what the clues alone make of them.
+    over what the covariates alone make of them.
     """
     runs, times = errors.shape
     relative = np.abs(errors) * trusted[:, None]
@@ -87,54 +96,56 @@ def learn(
     relative[:, live] /= typical[live]
     relative[:, typical == 0] = 1
 
-    some = predicted[trusted][:: -(-trusted.sum() // _MOST_RUNS)]
-    left, values, _ = np.linalg.svd(some @ some.T, hermitian=True)
-    lengths = np.sqrt(values[:_AXES] + 1e-14 * values[0] + 1e-300)
-    axes = (left[:, :_AXES] / lengths).T @ some
+    some = predicted[trusted][strided(trusted.sum(), _MOST_RUNS)]
+    axes = principal_components(some, _AXES, quick=True).axes
     anchors = predicted @ axes.T
     d2 = np.sort(cdist(some @ axes.T, some @ axes.T, "sqeuclidean"), axis=1)
     near = min(max(3, int(_NEIGHBOURS * len(d2))) + 1, len(d2) - 1)
-    bandwidth = np.median(d2[:, near]) + 1e-6 * d2.mean() + 1e-100
+    bandwidth = np.median(d2[:, near]) + _LEAST_WIDTH * d2.mean() + SMALL
     rank = np.argsort(order)
     neighbours = order[np.clip([rank - 1, rank + 1], 0, times - 1)]
     steepness = np.sqrt(np.mean(_slope(predicted[trusted], drift, neighbours) ** 2, axis=0))
     # Where all runs have levelled off, a slope is mere rounding and must not count.
-    steepness += 1e-3 * steepness.mean() + 1e-9
+    steepness += _FLOOR * steepness.mean() + ROUNDING
     size = ErrorSize(
         axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical
     )
 
     groups = np.arange(runs) if groups is None else groups
-    clues = size.clues(predicted, spread, groups[:, None] != groups)
-    kept, sample = np.ix_(trusted, live), np.ix_(trusted, live[:: -(-len(live) // 500)])
-    coefficients = _coefficients(np.stack([clue[sample] for clue in clues], -1), relative[sample])
+    covariates = size.covariates(predicted, spread, groups[:, None] != groups)
+    kept, sample = np.ix_(trusted, live), np.ix_(trusted, live[strided(len(live), _MOST_COLUMNS)])
+    coefficients = _coefficients(
+        np.stack([covariate[sample] for covariate in covariates], -1), relative[sample]
+    )
     scaled = errors[kept]
     for coefficient in coefficients:
-        scaled *= np.exp(-coefficient * clues.pop(0)[kept])
+        scaled *= np.exp(-coefficient * covariates.pop(0)[kept])
     level = np.zeros(times)
     level[live] = _levels(np.abs(scaled))
     return replace(size, coefficients=coefficients, level=level), live, scaled
 
 
-def _coefficients(clues: np.ndarray, relative: np.ndarray) -> np.ndarray:
+def _coefficients(covariates: np.ndarray, relative: np.ndarray) -> np.ndarray:
     """Maximise a Laplace likelihood, in which each run counts once and each time has its level."""
-    clues, runs = clues - clues.mean(axis=0), len(clues)
+    covariates, runs = covariates - covariates.mean(axis=0), len(covariates)
 
     def loss(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
-        scaled = relative * np.exp(-clues @ coefficients)
+        scaled = relative * np.exp(-covariates @ coefficients)
         level, offset = scaled.mean(axis=0), coefficients - _PRIOR
-        slope = -np.einsum("pn,pnk->k", scaled / level, clues) / scaled.size
+        slope = -np.einsum("pn,pnk->k", scaled / level, covariates) / scaled.size
         value = 2 * runs * np.log(level).mean() + _PRIOR_WEIGHT * offset @ offset
         return value, 2 * runs * slope + 2 * _PRIOR_WEIGHT * offset
 
-    return minimize(loss, _PRIOR, jac=True, method="L-BFGS-B", bounds=[(0, 1.5)] * len(_PRIOR)).x
+    return minimize(
+        loss, _PRIOR, jac=True, method="L-BFGS-B", bounds=[(0, _MOST_POWER)] * len(_PRIOR)
+    ).x
 
 
 def _levels(sizes: np.ndarray) -> np.ndarray:
     """Each time's mean error, smoothed along time as far as that predicts a left-out run better."""
     runs, times = sizes.shape
     others = (sizes.sum(axis=0) - sizes) / (runs - 1)
-    others = np.maximum(others, 1e-3 * sizes.mean(axis=0))
+    others = np.maximum(others, _FLOOR * sizes.mean(axis=0))
 
     def smooth(values: np.ndarray, width: int) -> np.ndarray:
         return np.exp(uniform_filter1d(np.log(values), width, mode="reflect"))
@@ -143,5 +154,5 @@ def _levels(sizes: np.ndarray) -> np.ndarray:
         level = smooth(others, width)
         return float(np.mean(np.log(level) + sizes / level))
 
-    widths = [3**power for power in range(8) if 3**power < 2 * times]
+    widths = _WIDTHS[2 * times > _WIDTHS]
     return smooth(sizes.mean(axis=0), min(widths, key=loss))

@@ -7,12 +7,22 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.support.errors import listing
 
+# A difference in coverage, and a ratio of widths, that a user would mind.
+_UNEVEN, _LOPSIDED = 0.07, 2.5
+# A shortfall that matters; and a p-value that allows for several quantities.
+_SHORT, _CHANCE = 0.1, 0.002
+
 
 def quarters(runs: Runs) -> list[np.ndarray]:
     """The columns in each quarter of the times at which runs differ; none if these are too few."""
     order = runs.variable.series
     kept = order[np.ptp(runs.y, axis=0)[order] > 0]
     return np.array_split(kept, 4) if len(kept) >= 4 else []
+
+
+def chance_of(level: float, runs: int) -> float:
+    """How far chance may move a coverage: two binomial standard errors."""
+    return 2 * np.sqrt(level * (1 - level) / runs)
 
 
 def uneven_intervals(
@@ -28,8 +38,8 @@ def uneven_intervals(
     coverage = np.array([inside[:, part].mean() for part in parts])
     size = np.array([np.abs(standardised[:, part]).mean() for part in parts])
     # A run's errors are correlated in time, so only runs count as independent cases.
-    slack = max(0.07, 2 * np.sqrt(level * (1 - level) / len(inside)))
-    lopsided = model.one_variance and size.max() > 2.5 * size.min() > 0
+    slack = max(_UNEVEN, chance_of(level, len(inside)))
+    lopsided = model.one_variance and size.max() > _LOPSIDED * size.min() > 0
     short = coverage.min() < level - slack and np.ptp(coverage) > slack
     if not (lopsided or short):
         return None
@@ -46,4 +56,4 @@ def uneven_intervals(
 
 def falls_short(coverage: float, level: float, runs: int) -> bool:
     """Whether the coverage of one of several quantities is short by more than chance, and matters."""
-    return coverage < level - 0.1 and special.bdtr(round(coverage * runs), runs, level) < 0.002
+    return coverage < level - _SHORT and special.bdtr(round(coverage * runs), runs, level) < _CHANCE

@@ -22,7 +22,7 @@ from stilt_bayes.support.errors import InputError, check_choice
 from stilt_bayes.views.search import search
 from stilt_bayes.views.view import View
 
-LEAST_RUNS = 3
+LEAST_RUNS = 3  # for a mean and a variance, with one left out
 
 
 def check_ensemble(ensemble: object) -> None:
@@ -85,8 +85,8 @@ class Model(ABC):
 
     def fit_through(self, options: Options, levels: Sequence[Runs]) -> tuple[View, Outcome]:
         """Choose the view, and fit the runs as it shows them. By default it is what was asked for."""
-        wishes = options.wishes.and_no_more()
-        view = search(levels, wishes).view if wishes.any else View()
+        transforms = options.transforms.and_no_more()
+        view = search(levels, transforms).view if transforms.any else View()
         *lower, top = view.apply(levels)
         return view, self.fit(options, top, *lower)
 

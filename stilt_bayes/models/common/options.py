@@ -14,10 +14,11 @@ from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.support.errors import InputError, check_choice, check_count, check_positive
-from stilt_bayes.views.wishes import Wishes
+from stilt_bayes.views.options import TransformOptions
 
 TrendFunction = Callable[[Array], ArrayLike]  # (point, input) to (point, term)
 ByName = Mapping[str, Any]  # a number, a sequence, a dict by input or a prior, for some parameters
+FINE_TOLERANCE = 1e-10  # of a search with few parameters, which costs little to finish
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Options:
             if common.get(name) is not None:
                 check_count(name, common[name])
         check_positive("tolerance", options.tolerance)
-        _ = options.sampling, options.wishes  # these check their own settings
+        _ = options.sampling, options.transforms  # these check their own settings
         return options
 
     def search(
@@ -67,9 +68,9 @@ class Options:
         return Search(self.tolerance or tolerance, self.max_iterations or max_iterations, patience)
 
     @property
-    def wishes(self) -> Wishes:
+    def transforms(self) -> TransformOptions:
         """The views that are forced or switched off."""
-        return Wishes.of(self.log_inputs, self.transform, self.limits)
+        return TransformOptions.of(self.log_inputs, self.transform, self.limits)
 
     @property
     def sampling(self) -> Sampling | None:
@@ -80,12 +81,12 @@ class Options:
     def to_json(self) -> dict[str, object]:
         """Plain data. What cannot be written as such becomes an `Unsaved`."""
         given = [name for name in COMMON if name not in _VIEWS or getattr(self, name) is not None]
-        return to_plain({name: getattr(self, name) for name in given} | dict(self.own))
+        return to_json_data({name: getattr(self, name) for name in given} | dict(self.own))
 
     @classmethod
     def from_json(cls, data: ByName) -> Self:
         """The inverse of `to_json`."""
-        return cls.of(from_plain(data))
+        return cls.of(from_json_data(data))
 
 
 COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "own")
@@ -126,7 +127,7 @@ def distribution_class(name: str) -> type[dist.Distribution] | None:
     return None
 
 
-def to_plain(value: object) -> Any:
+def to_json_data(value: object) -> Any:
     """A value as JSON data."""
     if isinstance(value, dist.Distribution):
         name = type(value).__name__
@@ -139,16 +140,16 @@ def to_plain(value: object) -> Any:
                 distribution_class(name) is type(value)
                 and type(value)(**arguments).shape() == value.shape()
             ):
-                return {"__distribution__": name, "arguments": to_plain(arguments)}
+                return {"__distribution__": name, "arguments": to_json_data(arguments)}
         except (TypeError, AttributeError):
             pass
         return {"__unsaved__": f"the prior {name}"}
     if isinstance(value, Unsaved):
         return {"__unsaved__": value.description}
     if isinstance(value, Mapping):
-        return {str(key): to_plain(item) for key, item in value.items()}
+        return {str(key): to_json_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
+        return [to_json_data(item) for item in value]
     if hasattr(value, "__array__"):
         return np.asarray(value).tolist()
     if callable(value):
@@ -156,8 +157,8 @@ def to_plain(value: object) -> Any:
     return value
 
 
-def from_plain(value: object) -> Any:
-    """The inverse of `to_plain`."""
+def from_json_data(value: object) -> Any:
+    """The inverse of `to_json_data`."""
     if not isinstance(value, dict):
         return value
     if "__unsaved__" in value:
@@ -166,6 +167,6 @@ def from_plain(value: object) -> Any:
         family = distribution_class(value["__distribution__"])
         if family is None:
             return Unsaved(f"the prior {value['__distribution__']}")
-        arguments = from_plain(value["arguments"]).items()
+        arguments = from_json_data(value["arguments"]).items()
         return family(**{k: np.asarray(v) if isinstance(v, list) else v for k, v in arguments})
-    return {key: from_plain(item) for key, item in value.items()}
+    return {key: from_json_data(item) for key, item in value.items()}

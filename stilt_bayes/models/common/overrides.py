@@ -16,6 +16,8 @@ from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 _DOMAINS = {"log": (0.0, np.inf), "log1m": (0.0, 1.0), "linear": (-np.inf, np.inf)}
+_HAIR = 1e-12  # relative: stands for an end of zero or one, whose logarithm is infinite
+_OPEN = 1e8  # where a prior is open-ended, the search goes so many times beyond the default box
 
 
 def named(option: object) -> ByName:
@@ -24,7 +26,7 @@ def named(option: object) -> ByName:
 
 
 class Overrides:
-    """The user's wishes for a model's parameters.
+    """The user's choices for a model's parameters.
 
     `names` labels the last axis of each parameter that has labels. `part` is (index, shape) where
     the model is fitted in parts: a value may then have those leading axes.
@@ -81,7 +83,7 @@ class Overrides:
                 f"The lower bound of {name} must be below the upper. To hold it, use parameters=."
             )
         if site.scale == "log":
-            lower = np.where(lower > 0, lower, np.minimum(site.lower, upper * 1e-12))
+            lower = np.where(lower > 0, lower, np.minimum(site.lower, upper * _HAIR))
         return replace(site, lower=lower, upper=upper, prior=None, log_mode=False)
 
     def _with_prior(self, name: str, site: Site, prior: dist.Distribution) -> Site:
@@ -96,13 +98,12 @@ class Overrides:
             raise InputError(
                 f"The prior of {name} has shape {prior.shape()}, but {name} has {site.shape}."
             )
-        # Where the prior is open-ended, look far beyond the default box.
         lower, upper = ends
         if site.scale == "log":
-            lower = np.where(lower > 0, lower, 1e-8 * np.minimum(site.lower, upper))
-            upper = np.where(upper < np.inf, upper, 1e8 * np.maximum(site.upper, lower))
+            lower = np.where(lower > 0, lower, np.minimum(site.lower, upper) / _OPEN)
+            upper = np.where(upper < np.inf, upper, _OPEN * np.maximum(site.upper, lower))
         elif site.scale == "log1m":
-            upper = np.minimum(upper, 1 - 1e-12)
+            upper = np.minimum(upper, 1 - _HAIR)
         return box(lower, upper, site.shape, scale=site.scale, prior=prior, unit=site.unit)
 
     def apply(self, sites: Mapping[str, Site], others: Sequence[str] = ()) -> dict[str, Site]:

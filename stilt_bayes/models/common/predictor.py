@@ -68,7 +68,7 @@ def latent_forecasts(surrogate: Forecaster, states: PyTree, query: Query) -> For
 
 def forecasts(surrogate: Forecaster, states: PyTree, query: Query) -> Forecast:
     """`latent_forecasts`, on the user's scale."""
-    return jax.vmap(Forecast.plain)(latent_forecasts(surrogate, states, query))
+    return jax.vmap(Forecast.on_user_scale)(latent_forecasts(surrogate, states, query))
 
 
 def _parts(each: Forecast) -> tuple[Array, Array, Array | None]:
@@ -89,7 +89,7 @@ def moments(surrogate: Forecaster, states: PyTree, query: Query) -> tuple[Array,
 def mixture_parts(surrogate: Forecaster, states: PyTree, query: Query) -> PyTree:
     """The mean and the sd, each (q, n); and the mixture's parts, with any link."""
     each = latent_forecasts(surrogate, states, query)
-    mean, variance = pool(jax.vmap(Forecast.plain)(each))
+    mean, variance = pool(jax.vmap(Forecast.on_user_scale)(each))
     return (mean, jnp.sqrt(variance)), _parts(each), jax.tree.map(lambda x: x[0], each.link)
 
 

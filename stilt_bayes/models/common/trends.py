@@ -11,6 +11,8 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import Array, Either, pytree
 from stilt_bayes.support.errors import InputError, listing
 
+_COLLINEAR = 1e-6  # the share of a term that the others leave, where it is only their rounding
+
 
 @pytree
 class Basis:
@@ -47,7 +49,7 @@ def independent_columns(basis: Array) -> list[int]:
     for i, column in enumerate(basis.T):
         rest = column - span @ (span.T @ column)
         rest -= span @ (span.T @ rest)
-        if np.linalg.norm(rest) > 1e-6 * np.linalg.norm(column):
+        if np.linalg.norm(rest) > _COLLINEAR * np.linalg.norm(column):
             kept.append(i)
             span = np.column_stack([span, rest / np.linalg.norm(rest)])
     return kept

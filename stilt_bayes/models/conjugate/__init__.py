@@ -20,6 +20,8 @@ from stilt_bayes.models.conjugate.fitting import evaluate_basis
 from stilt_bayes.models.conjugate.process import ConjugateSurrogate
 from stilt_bayes.support.errors import InputError
 
+_SAME = 1e-6  # relative: the same function, though perhaps in single precision
+
 
 class Conjugate(Model):
     """For few runs that are nearly linear. Its trend may be the user's own function."""
@@ -53,7 +55,7 @@ class Conjugate(Model):
             return options
         if trend is not None:
             saved, given = constants["basis"].values, evaluate_basis(trend, runs.x)
-            if saved.shape == given.shape and np.allclose(saved, given, 1e-6, 0):
+            if saved.shape == given.shape and np.allclose(saved, given, _SAME, 0):
                 return replace(options, own={**options.own, "trend": trend})
         raise InputError(
             f"This emulator's trend is {unsaved.description}, and a file holds no code. Give that "

@@ -16,7 +16,7 @@ from stilt_bayes.inference.map import maximise
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.models.common.model import Outcome
-from stilt_bayes.models.common.options import ByName, Options, TrendFunction
+from stilt_bayes.models.common.options import FINE_TOLERANCE, ByName, Options, TrendFunction
 from stilt_bayes.models.common.overrides import Overrides, named
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.models.common.trends import choose_trend, independent_columns
@@ -26,6 +26,12 @@ from stilt_bayes.support.errors import InputError, listing
 
 _SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom
 _JITTER = 1e-9  # stands in for "no nugget" while scales are sought
+_NUGGET, _NUGGET_SPREAD, _NUGGET_BOX = 1e-3, 2.5, (1e-10, 100)  # a wide prior around a small nugget
+_RANGE_SPREAD = 0.75  # of the ranges' logarithms: few runs need a firm prior
+# Times the prior's ranges, since rough output has a mode of its own.
+_STARTS = (1.0, 0.3, 0.1, 0.02)
+# Over which β is averaged, and that they may hold.
+_DERIVED_DRAWS, _DERIVED_VALUES = 200, 10_000_000
 
 
 @compiled
@@ -110,9 +116,9 @@ def _prior(given: ByName, terms: list[str]) -> dict[str, object]:
 def _nugget(ensemble: Runs, options: Options, notes: list[str]) -> Site:
     if len(np.unique(ensemble.x, axis=0)) < len(ensemble):
         notes.append("Some runs share their inputs, so a nugget (zeta) is estimated.")
-        return log_normal(1e-3, 2.5)
+        return log_normal(_NUGGET, _NUGGET_SPREAD)
     given = "phi" in named(options.parameters)
-    return box(1e-10, 100, fixed=0.0 if given else _JITTER)
+    return box(*_NUGGET_BOX, fixed=0.0 if given else _JITTER)
 
 
 def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
@@ -128,7 +134,9 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
         )
     features, columns = surrogate.features, compress(surrogate.residuals)
     if not columns.any():
-        columns = np.full_like(columns, 1e-16 * ensemble.y.std())  # the trend is exact
+        columns = np.full_like(
+            columns, np.finfo(float).eps * ensemble.y.std()
+        )  # the trend is exact
     weight = effective_columns(columns)
     kept = constants["basis_columns"].values if "basis" in constants else slice(None)
     data = ConjugateData(
@@ -145,13 +153,13 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     reach = features.width * np.sqrt(len(features.width)) / 2
     overrides = Overrides(options, {"phi": ensemble.space.active_names})
     own = {
-        "phi": log_normal(reach, 0.75, reach.shape, reach=10),
+        "phi": log_normal(reach, _RANGE_SPREAD, reach.shape, reach=10),
         "zeta": _nugget(ensemble, options, notes),
     }
     sites = overrides.apply(own)
     problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
-    starts = [{"phi": reach * factor, "zeta": 1e-3} for factor in (1.0, 0.3, 0.1, 0.02)]
-    mode = maximise(problem, overrides.starts(sites, starts), options.search(1e-10))
+    starts = [{"phi": reach * factor, "zeta": _NUGGET} for factor in _STARTS]
+    mode = maximise(problem, overrides.starts(sites, starts), options.search(FINE_TOLERANCE))
     result = estimate(problem, mode, options.sampling)
     derived = _derived(ensemble, surrogate, result.flat(), terms)
     return Outcome(result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived)
@@ -161,7 +169,7 @@ def _derived(
     ensemble: Runs, surrogate: ConjugateSurrogate, draws: Values, terms: list[str]
 ) -> xr.Dataset:
     """β and σ² are integrated out, so they are reported as posterior moments and not as draws."""
-    most = int(np.clip(1e7 // (len(terms) * ensemble.y.shape[1]), 1, 200))
+    most = int(np.clip(_DERIVED_VALUES // (len(terms) * ensemble.y.shape[1]), 1, _DERIVED_DRAWS))
     chosen = spaced(len(draws["zeta"]), most)
     found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in draws.items()}))
     found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))

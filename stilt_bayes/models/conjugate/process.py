@@ -17,6 +17,8 @@ from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.models.common.trends import Basis, to_raw_units
 
+_FLOOR = 1e-13  # stands for rounding, where the trend alone reproduces the runs
+
 
 @pytree
 class ConjugateData:
@@ -41,8 +43,7 @@ def conjugate_model(data: ConjugateData, priors: Priors) -> None:
     """The marginal likelihood of the scales: |A|^−½ |Hᵀ A⁻¹ H|^−½ (σ̂²)^(−dof / 2)."""
     matrix = covariance(_kernel(data.features, draw(priors)), data.z)
     log_det, squares = integrate_trend(matrix, data.columns, data.basis, data.ridge)
-    # The floor stands for rounding, where the trend alone reproduces the runs.
-    squares = jnp.maximum(squares, 1e-13 * jnp.sum(data.columns**2)) + data.prior_squares
+    squares = jnp.maximum(squares, _FLOOR * jnp.sum(data.columns**2)) + data.prior_squares
     deviance = log_det + data.log_volume + data.dof * jnp.log(squares / (data.dof - 2))
     numpyro.factor("output", -0.5 * data.weight * deviance)
 

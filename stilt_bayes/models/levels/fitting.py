@@ -14,7 +14,7 @@ from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import log_normal, normal
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import Outcome
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import FINE_TOLERANCE, Options
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.trends import choose_trend
@@ -22,6 +22,8 @@ from stilt_bayes.models.levels.process import LevelData, LevelsSurrogate, levels
 from stilt_bayes.support.errors import InputError, counted, listing
 
 _DIMS = {"rho": ("level",), "kappa": ("level",), "zeta": ("level",), "phi": ("level", "input")}
+_LEAST_VARIANCE = 1e-12  # where one level is an exact multiple of another
+_START_NUGGET, _STARTS = 1e-2, (1.0, 0.3, 3.0)  # the latter times the prior's ranges
 
 
 def _check_alike(level: Runs, top: Runs, number: int) -> None:
@@ -53,7 +55,7 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     columns, below = np.split(compress(both) / np.sqrt(times), 2)
     slope = np.sum(columns * below) / np.sum(below**2) if below.any() else 0.0
     rest = columns - slope * below
-    size, weight = max(np.sum(rest**2) / runs, 1e-12), effective_columns(rest)
+    size, weight = max(np.sum(rest**2) / runs, _LEAST_VARIANCE), effective_columns(rest)
     data = LevelData(
         features, features(level.x), level.basis(level.x), columns, below, np.float64(weight)
     )
@@ -71,10 +73,10 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
         sites["rho"] = replace(own["rho"], fixed=0.0)
     problem = Problem(levels_model, data, sites, runs * weight)
     starts = [
-        {"rho": slope, "kappa": size, "zeta": 1e-2, "phi": reach * f} for f in (1.0, 0.3, 3.0)
+        {"rho": slope, "kappa": size, "zeta": _START_NUGGET, "phi": reach * f} for f in _STARTS
     ]
     return problem, maximise(
-        problem, overrides.starts(sites, starts), overrides.options.search(1e-10)
+        problem, overrides.starts(sites, starts), overrides.options.search(FINE_TOLERANCE)
     )
 
 

@@ -19,6 +19,8 @@ from stilt_bayes.gp.runtime import Array, Numeric, pytree
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw, standardise
 from stilt_bayes.models.common.trends import Basis
 
+_SAME = 1e-6  # of the inputs' ranges: the same point, written to fewer digits
+
 
 def aligned(level: Runs, top: Runs) -> np.ndarray:
     """A level's design with the top level's order of inputs and its codes for categories."""
@@ -35,7 +37,7 @@ def aligned(level: Runs, top: Runs) -> np.ndarray:
 def matching(x: Array, others: Array, width: Array) -> np.ndarray:
     """For each row of x the position of the same point among the others, or -1."""
     distance, nearest = KDTree(others / width).query(x / width)
-    return np.where(distance < 1e-6, nearest, -1)
+    return np.where(distance < _SAME, nearest, -1)
 
 
 def same_points(top: Runs, level: Runs) -> np.ndarray:

@@ -19,7 +19,7 @@ from stilt_bayes.inference.problem import Problem, Start
 from stilt_bayes.inference.sites import Site, box, log_normal, normal
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import Outcome
-from stilt_bayes.models.common.options import Options
+from stilt_bayes.models.common.options import FINE_TOLERANCE, Options
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import design_of
@@ -29,13 +29,21 @@ from stilt_bayes.models.mixture.process import MixtureSurrogate
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, counted
 
-_MOST_REGIONS = 4
+_MOST_REGIONS, _RUNS_A_REGION = 4, 6  # that are tried: each region has ranges of its own to learn
 _WORTHWHILE_WAIC = 3.0  # what one more region must gain
-_GATE_DRAWS = 64
+_GATE_DRAWS = 64  # over which the regions' weights are averaged
 _DIMS = {"kappa": ("region",), "zeta": ("region",), "phi": ("region", "input")}
 
 _placed = compiled(MixtureSurrogate.placed)
 _ordered_gates = compiled(process.ordered_gates)
+_MOST_ASKED, _RUNS_ASKED = 8, 3  # the same, where the user gives their number
+_START_NUGGET, _STARTS = 1e-3, (0.3, 0.1, 1.0)  # the latter times the diagonal of the inputs' box
+# A start: the stationary ranges times these, from the first region to the last.
+_CALM_TO_ROUGH = (2, 0.7)
+_MOST_WEIGHT = 3.0  # errors along a series are far from independent, and their sizes even more so
+_LEAST_SQUARE = 1e-3  # so that an exact run does not set the direction of a start
+# Short: only a mean is needed.
+_GATES = nuts.Sampling(chains=2, draws=300, warmup=200, target_accept=0.85)
 
 
 def _sites(width: Array, regions: int, paper: bool) -> dict[str, Site]:
@@ -72,16 +80,18 @@ def _climb(
     sites = overrides.apply(_sites(width, regions, options.priors == "paper"))
     problem = Problem(process.mixture_model, data, sites, len(z) * weight)
     reach = width * np.sqrt(len(width))
-    starts: list[Start] = [{"kappa": 1.0, "zeta": 1e-3, "phi": reach * f} for f in (0.3, 0.1, 1.0)]
+    starts: list[Start] = [{"kappa": 1.0, "zeta": _START_NUGGET, "phi": reach * f} for f in _STARTS]
     if earlier is not None:
-        calmer = np.geomspace(2, 0.7, regions)[:, None]
+        calmer = np.geomspace(*_CALM_TO_ROUGH, regions)[:, None]
         starts = [
             earlier.values,
             earlier.values | {"phi": earlier.values["phi"] * calmer},
             starts[0],
         ]
     starts = [{k: np.broadcast_to(v, sites[k].shape) for k, v in start.items()} for start in starts]
-    return problem, maximise(problem, overrides.starts(sites, starts), options.search(1e-10))
+    return problem, maximise(
+        problem, overrides.starts(sites, starts), options.search(FINE_TOLERANCE)
+    )
 
 
 def _errors(ensemble: Runs, surrogate: MixtureSurrogate, mode: Mode) -> np.ndarray:
@@ -98,8 +108,7 @@ def _regions(
 ) -> tuple[np.ndarray, float]:
     """Draws of the gates of `count` regions, and that model's WAIC."""
     squares, used = np.mean(errors**2, axis=1), np.arange(most) < count
-    # Errors along a series are far from independent, and their sizes even more so.
-    weight = min(effective_columns(errors), 3.0)
+    weight = min(effective_columns(errors), _MOST_WEIGHT)
     data = process.ErrorData(z, squares, np.float64(weight), used)
     idle = np.where(used[1:], np.nan, 1.0)
     sites = {
@@ -110,11 +119,11 @@ def _regions(
     problem = Problem(process.error_model, data, sites, len(z))
     # Start with the gates facing the way in which the errors grow.
     slope = np.linalg.lstsq(
-        np.column_stack([np.ones(len(z)), z]), np.log(squares + 1e-3), rcond=None
+        np.column_stack([np.ones(len(z)), z]), np.log(squares + _LEAST_SQUARE), rcond=None
     )[0]
     gate = np.outer(np.arange(1, most), np.r_[0, slope[1:]])
     peaks = find_peaks(problem, [{"level": 0.0, "step": 1.0, "gate": gate}])
-    sampling = nuts.Sampling(chains=2, draws=300, warmup=200, target_accept=0.85, seed=seed)
+    sampling = replace(_GATES, seed=seed)
     draws = nuts.sample(problem, peaks, sampling, f"Trying {counted(count, 'region')}", count)
     flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), draws.values)
     by_run = problem.derived(flat)["by_run"]
@@ -126,7 +135,7 @@ def _regions(
 def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the mixture model."""
     wanted = options.own.get("regions", 0)
-    if wanted > max(1, min(8, len(ensemble) // 3)):
+    if wanted > max(1, min(_MOST_ASKED, len(ensemble) // _RUNS_ASKED)):
         raise InputError(
             f"regions= may be at most 8, with three runs for each; there are {len(ensemble)} runs."
         )
@@ -142,12 +151,12 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     features = design_of(ensemble)[1]
     surrogate = with_gates(np.zeros((1, 1, 1 + len(features.owner))))
     # What the user holds belongs to the regions, which are not known yet.
-    plain = Options(model="mixture", priors="paper" if paper else None)
-    stationary = _climb(surrogate, plain, names, None)[1]
+    defaults = Options(model="mixture", priors="paper" if paper else None)
+    stationary = _climb(surrogate, defaults, names, None)[1]
     errors, z = _errors(ensemble, surrogate, stationary), 2 * features(surrogate.x)
 
     most = max(_MOST_REGIONS, wanted)
-    counts = range(1, max(1, min(_MOST_REGIONS, len(ensemble) // 6)) + 1)
+    counts = range(1, max(1, min(_MOST_REGIONS, len(ensemble) // _RUNS_A_REGION)) + 1)
     tried = {
         n: _regions(z, errors, n, most, options.seed) for n in ([wanted] if wanted else counts)
     }

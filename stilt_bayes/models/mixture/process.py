@@ -20,6 +20,8 @@ from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, d
 from stilt_bayes.models.common.trends import Basis
 
 TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs in [-1, 1]
+_UNUSED = -1e4  # a log weight that is zero, yet keeps gradients finite
+_LEAST_DOF = 4.0  # with fewer, a Student-t's variance is hardly defined
 
 
 @pytree
@@ -46,7 +48,7 @@ def ordered_gates(values: Parameters, used: Array) -> tuple[Array, Array]:
         values["level"][..., None] - jnp.sum(log_sd * used, axis=-1, keepdims=True) / used.sum()
     )
     gates = jnp.concatenate([jnp.zeros_like(values["gate"][..., :1, :]), values["gate"]], axis=-2)
-    return gates.at[..., 0].add(jnp.where(used, 0.0, -1e4)), log_sd
+    return gates.at[..., 0].add(jnp.where(used, 0.0, _UNUSED)), log_sd
 
 
 def error_model(data: ErrorData, priors: Priors) -> None:
@@ -162,7 +164,7 @@ class MixtureSurrogate:
         weights, spread, noise = query.krige(state[0], self.placed(query.x), self.basis(query.x))
         mean = self.centre + self.scale * (weights @ self.columns)
         # Each region's variance is learnt from its own share of the runs, hence Student-t tails.
-        dof = max(len(self.x) / self.gates.shape[1], 4.0)
+        dof = max(len(self.x) / self.gates.shape[1], _LEAST_DOF)
         return Forecast(
             mean, (Term(spread, noise, state[1]),), self.scale * np.sqrt(dof / (dof - 2)), dof
         )

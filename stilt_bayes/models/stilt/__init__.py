@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.components import standard_quantile
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.evenness import quarters, uneven_intervals
 from stilt_bayes.models.common.model import Model
@@ -16,6 +17,8 @@ from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.stilt import fitting
 from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support.errors import check_positive
+
+_LEVEL = 0.95  # that of the default interval
 
 
 class Stilt(Model):
@@ -41,5 +44,11 @@ class Stilt(Model):
             predictor(), np.arange(len(runs)), as_fitted=True
         ).mean_and_std()
         errors = (runs.y - mean) / std
-        fault = uneven_intervals(errors, np.abs(errors) < 1.96, quarters(runs), 0.95, self)
+        fault = uneven_intervals(
+            errors,
+            np.abs(errors) < standard_quantile((1 + _LEVEL) / 2, None),
+            quarters(runs),
+            _LEVEL,
+            self,
+        )
         return [fault] if fault else []

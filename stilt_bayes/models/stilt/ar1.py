@@ -15,15 +15,17 @@ from jaxtyping import Float, Int
 
 from stilt_bayes.gp.likelihood import Scatter
 from stilt_bayes.gp.runtime import THREADED_RUNS, Array, Numeric, pytree
+from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.threads import cores
 
 _CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
 _STRETCH = 64 * _CHUNK  # times for one thread
+_MOST_GAPS = 32  # distinct ones, each of which keeps its own moments
 
 
 def _steps(rho: Numeric, gaps: Array) -> tuple[Array, Array, Array]:
     """For each gap u and the innovation's variance; and 1 − ρ²."""
-    u = -jnp.expm1(gaps * jnp.log(jnp.maximum(rho, 1e-300)))
+    u = -jnp.expm1(gaps * jnp.log(jnp.maximum(rho, TINY)))
     first = jnp.asarray((1 - rho) * (1 + rho))
     return u, u * (2 - u) / first, first
 
@@ -123,7 +125,7 @@ def summarise(parts: Sequence[Array], gaps: Array) -> Moments | Rows:
     """The cheaper summary of rows (r, n) in order of time. They come in parts, to spare a copy."""
     distinct, group, counts = np.unique(gaps, return_inverse=True, return_counts=True)
     size, length = sum(map(len, parts)), len(gaps) + 1
-    if length <= size or len(distinct) > min(length / 4, 32):
+    if length <= size or len(distinct) > min(length / 4, _MOST_GAPS):
         return Rows(gaps, np.vstack(parts))
     even = len(distinct) == 1
 

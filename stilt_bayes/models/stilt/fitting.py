@@ -16,16 +16,27 @@ from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides, named
 from stilt_bayes.models.common.trends import choose_trend
 from stilt_bayes.models.stilt.process import StiltSurrogate, stilt_model
+from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import FitError, InputError
 
 _NEGLIGIBLE_NUGGET = 1e-4  # of kappa
 _WORTHWHILE_GAIN = 1.0  # in log-likelihood
 _DIMS = {"rho": (), "kappa": (), "zeta": (), "phi": ("input",), "beta": ("term",)}
+# R stilt's box: variances in spans of the output, ranges in widths of their input, and rho.
+_VARIANCES, _RANGES, _MOST_RHO = (1e-5, 30), (1e-4, 10), 1 - 1e-7
+_LEAST_SCALED = 1e-12  # the least variance of the scaled box, in squared spans
+_FLAT = 1e3  # times its size: a range of β that is too wide to matter
+# Of neighbouring times that give a start for 1 − rho, and its range.
+_PAIRS, _ROUGHNESS = 500, (1e-6, 0.9)
+# Starts are screened over ranges and ratios of nugget to sill; with many runs, over fewer.
+_REACHES, _RATIOS = (0.05, 0.125, 0.25, 0.5, 1.0), (1e-5, 1e-2, 1.0)
+_FEW_RUNS, _MANY_RUNS = 300, 1000  # up to which three starts are climbed from, and two
 
 
 def variance_box(span: float, scaled: bool) -> tuple[float, float]:
     """The bounds of kappa and zeta for output of this range: R stilt's, or free of its unit."""
-    return (1e-12 * span**2, 30 * span**2) if scaled else (1e-5 * span, 30 * span)
+    least, most = _VARIANCES
+    return (_LEAST_SCALED * span**2, most * span**2) if scaled else (least * span, most * span)
 
 
 class Work:
@@ -58,14 +69,14 @@ class Work:
         self.fixed_beta = fixed and not self.own_beta
 
     def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
-        """stilt's box, or the one whose variances scale with the output; then the user's wishes."""
+        """stilt's box, or the one whose variances scale with the output; then the user's choices."""
         width = self.surrogate.features.width
         variances = variance_box(self.span, scaled)
         own = {
-            "rho": box(0, 1 - 1e-7, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
+            "rho": box(0, _MOST_RHO, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
             "kappa": box(*variances),
             "zeta": box(*variances),
-            "phi": box(width / 1e4, 10 * width, width.shape),
+            "phi": box(_RANGES[0] * width, _RANGES[1] * width, width.shape),
         }
         return self.overrides.apply(own | ({"beta": beta} if beta else {}), ["beta"])
 
@@ -74,32 +85,32 @@ class Work:
 
     def beta_site(self, centre: Array, unit: np.ndarray) -> Site:
         """β as a parameter of its own, under a prior so wide that it is flat."""
-        reach = 1e3 * (np.abs(centre) + unit)
+        reach = _FLAT * (np.abs(centre) + unit)
         return box(centre - reach, centre + reach, centre.shape, scale="linear", unit=unit)
 
     def candidates(self, problem: Problem) -> list[dict[str, Numeric]]:
         """For each of several ranges its best ratio of nugget to sill, best first."""
         residuals, width = self.surrogate.residuals, self.surrogate.features.width
-        pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, 500).astype(int).clip(0))
+        pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, _PAIRS).astype(int).clip(0))
         order = self.surrogate.order
         now = residuals[:, order[pairs]]
         then = residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
-        variance = max(np.mean(now**2), 1e-12 * self.span**2)
+        variance = max(np.mean(now**2), _LEAST_SCALED * self.span**2)
         roughness = np.mean((then - now) ** 2) / (2 * variance)
-        u = np.clip(roughness, 1e-6, 0.9) if len(order) > 1 else 1.0
+        u = np.clip(roughness, *_ROUGHNESS) if len(order) > 1 else 1.0
         size = variance * u * (2 - u)
-        large = len(residuals) > 1000
+        large = len(residuals) > _MANY_RUNS
         best = []
-        for reach in (0.25, 1.0) if large else (0.05, 0.125, 0.25, 0.5, 1.0):
+        for reach in _REACHES[2::2] if large else _REACHES:
             tried = []
-            for ratio in (1e-2,) if large else (1e-5, 1e-2, 1.0):
+            for ratio in _RATIOS[1:2] if large else _RATIOS:
                 phi = width * reach * np.sqrt(len(width))
                 start = {"rho": 1 - u, "kappa": size, "zeta": ratio * size, "phi": phi}
                 start["beta"] = self.least_squares
                 density, slope = evaluate(problem, start)
                 # The slope in a common factor of both variances tells that factor's best value.
                 half = problem.size / 2
-                factor = max(1 + (slope["kappa"] + slope["zeta"]) / half, 1e-9)
+                factor = max(1 + (slope["kappa"] + slope["zeta"]) / half, ROUNDING)
                 if np.isfinite(density + factor):
                     start |= {"kappa": factor * size, "zeta": factor * ratio * size}
                     tried.append((density + half * (factor - 1 - np.log(factor)), start))
@@ -143,7 +154,7 @@ class Work:
         screen = self.problem(self.sites(True), "fixed" if self.fixed_beta else "profiled")
         own = self.candidates(screen)
         own += _scattered(own[0], (options.starts or 0) - len(own), options.seed)
-        own = own[: options.starts or (3 if runs <= 300 else 2 if runs <= 1000 else 1)]
+        own = own[: options.starts or (3 if runs <= _FEW_RUNS else 2 if runs <= _MANY_RUNS else 1)]
         if isinstance(options.bounds, str):
             return self.climb(options.bounds == "scaled", own)
         try:

@@ -18,7 +18,7 @@ from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, d
 from stilt_bayes.models.common.trends import Basis, to_raw_units
 from stilt_bayes.models.stilt import ar1
 
-_MANY_RUNS = 100
+_MANY_RUNS = 100  # from which whitening the residuals once saves more than it costs
 
 
 @pytree
@@ -30,8 +30,8 @@ class Trend:
 
     basis: Basis
     term_basis: Int[Array, " term"]  # each term's column of the basis
-    term_clock: Int[Array, " term"]  # each term's row of `clock`
-    clock: Float[Array, "2 column"]  # ones, and scaled time
+    term_time: Int[Array, " term"]  # each term's row of `time_basis`
+    time_basis: Float[Array, "2 column"]  # ones, and scaled time
     least_squares: Float[Array, " term"]  # b
     to_raw: Float[Array, "term term"]
     from_raw: Float[Array, "term term"]
@@ -42,7 +42,7 @@ class Trend:
 
     def series(self, h: Array, b: Numeric) -> Array:
         """The mean for h (q, r), (q, n)."""
-        return (h * b) @ self.clock[self.term_clock]
+        return (h * b) @ self.time_basis[self.term_time]
 
 
 @pytree
@@ -51,10 +51,12 @@ class StiltData:
 
     features: Features
     z: Float[Array, "run feature"]
-    summary: ar1.Moments | ar1.Rows  # of the least-squares residuals, then the trend's clock
+    summary: (
+        ar1.Moments | ar1.Rows
+    )  # of the least-squares residuals, then the trend's terms of time
     times: Numeric  # n
     h: Float[Array, "run term"]
-    term_clock: Array
+    term_time: Array
     least_squares: Array
     to_raw: Array
     from_raw: Array
@@ -70,16 +72,16 @@ def stilt_model(data: StiltData, priors: Priors) -> None:
     values = draw(priors)
     runs, terms = data.h.shape
     matrix = covariance(_kernel(data.features, values), data.z)
-    scatter, with_clock, log_det_time = data.summary.whitened(values["rho"], runs)
-    extra = data.h[:, :0] if data.beta == "fixed" else jnp.hstack([data.h, with_clock[:runs]])
+    scatter, with_time, log_det_time = data.summary.whitened(values["rho"], runs)
+    extra = data.h[:, :0] if data.beta == "fixed" else jnp.hstack([data.h, with_time[:runs]])
     solved = solve(matrix, scatter, extra)
     density = log_likelihood(solved, data.times, runs) - 0.5 * runs * log_det_time
 
     if data.beta != "fixed":
         # Moving b from least squares by d adds dᵀ pull − ½ dᵀ precision d.
-        clocks = with_clock[runs:][data.term_clock][:, data.term_clock]
-        precision = solved.gram[:terms, :terms] * clocks
-        pull = solved.gram[jnp.arange(terms), terms + data.term_clock]
+        products = with_time[runs:][data.term_time][:, data.term_time]
+        precision = solved.gram[:terms, :terms] * products
+        pull = solved.gram[jnp.arange(terms), terms + data.term_time]
         if data.beta == "sampled":
             shift = data.from_raw @ values["beta"] - data.least_squares
             density += shift @ pull - 0.5 * shift @ precision @ shift
@@ -121,7 +123,9 @@ class StiltSurrogate:
         output, axis = ensemble.y, ensemble.axis
         basis = Basis.of(x, constants["trend_inputs"].values)
         times = np.zeros(1) if axis is None else axis.values
-        clock = np.stack([np.ones_like(times), (times - times.mean()) / (np.ptp(times) or 1.0)])
+        time_basis = np.stack(
+            [np.ones_like(times), (times - times.mean()) / (np.ptp(times) or 1.0)]
+        )
         # The terms of the inputs and that of time are orthogonal, so each is fitted alone.
         means = output.mean(axis=1)
         b = np.linalg.lstsq(basis(x), means - means.mean(), rcond=None)[0]
@@ -129,12 +133,17 @@ class StiltSurrogate:
         columns, rows = np.arange(len(b)), np.zeros(len(b), dtype=int)
         centre, width = basis.centre, basis.width
         if constants["trend_time"]:
-            b = np.r_[b, (output.mean(axis=0) - means.mean()) @ clock[1] / (clock[1] @ clock[1])]
+            b = np.r_[
+                b,
+                (output.mean(axis=0) - means.mean())
+                @ time_basis[1]
+                / (time_basis[1] @ time_basis[1]),
+            ]
             columns, rows = np.r_[columns, 0], np.r_[rows, 1]
             centre, width = np.r_[centre, times.mean()], np.r_[width, np.ptp(times)]
         from_raw = np.diag(np.r_[1.0, width])
         from_raw[0, 1:] = centre
-        trend = Trend(basis, columns, rows, clock, b, to_raw_units(centre, width), from_raw)
+        trend = Trend(basis, columns, rows, time_basis, b, to_raw_units(centre, width), from_raw)
         residuals = trend.series(trend.at(x), -b)
         residuals += output
         order = np.zeros(1, dtype=int) if axis is None else axis.order
@@ -142,7 +151,7 @@ class StiltSurrogate:
 
     def data(self) -> StiltData:
         """The first argument of `stilt_model`."""
-        trend, rows = self.trend, [self.residuals, self.trend.clock]
+        trend, rows = self.trend, [self.residuals, self.trend.time_basis]
         if (np.diff(self.order) < 0).any():
             rows = [part[:, self.order] for part in rows]
         return StiltData(
@@ -151,7 +160,7 @@ class StiltSurrogate:
             ar1.summarise(rows, self.gaps),
             np.float64(len(self.order)),
             trend.at(self.x),
-            trend.term_clock,
+            trend.term_time,
             trend.least_squares,
             trend.to_raw,
             trend.from_raw,

@@ -1,34 +1,22 @@
-"""The options that ask for a quantity's distribution, or for the chance of passing a threshold."""
+"""What is asked of a distribution: a quantity of it, or the chance of passing a threshold."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from typer import Option
+import xarray as xr
 
-from stilt_bayes.cli.arguments import Group
+from stilt_bayes.ensemble import quantities
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.predictive.distribution import Derived, Distribution
 from stilt_bayes.support.errors import InputError
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from stilt_bayes.ensemble.runs import Runs
-    from stilt_bayes.predictive.distribution import Distribution
-
-FORMULA = "A quantity of the series, such as 'mean(2081:2100) - mean(1995:2014)' or 'max()'."
-
-
-def asking(
-    derive: str | None = Option(None, metavar="FORMULA", help=FORMULA),
-    above: float | None = Option(None, help="Give the chance of a value above this."),
-    below: float | None = Option(None, help="Give the chance of a value below this."),
-) -> Group:
-    """What is asked of a distribution."""
-    return locals()
+_REHEARSED = 8  # runs that stand for samples, to see whether a question can be answered
+_EXTREME = 0.001  # samples and a fitted tail cannot vouch for a smaller chance
 
 
 @dataclass(frozen=True)
 class Question:
-    """The values of `asking`."""
+    """A formula and thresholds, any of which may be left out."""
 
     derive: str | None
     above: float | None
@@ -43,33 +31,31 @@ class Question:
     def __bool__(self) -> bool:
         return self.derive is not None or bool(self.limits)
 
-    def check(self, runs: "Runs") -> None:
+    def check(self, runs: Runs) -> None:
         """Refuse, before any work, what could not be answered."""
-        from stilt_bayes.ensemble import quantities
-        from stilt_bayes.predictive.distribution import Derived
 
         if self.derive is None and len(runs.variables) > 1:
             raise InputError(
                 f"A threshold is for one variable. Name it, as in --derive '{runs.variables[0]}: max()'."
             )
-        known = runs.columns.label(runs.y[:8], ("run",))
+        known = runs.columns.label(runs.y[:_REHEARSED], ("run",))
         drawn = known if self.derive is None else quantities.derive(self.derive, known, ["run"])
         self.answer(Derived(drawn.rename(run="sample")))
 
-    def subject(self, found: "Distribution", samples: int = 4000, seed: int = 0) -> "Distribution":
+    def subject(self, found: Distribution, samples: int = 4000, seed: int = 0) -> Distribution:
         """The distribution that the question is about."""
         if self.derive is None:
             return found
         return found.derive(self.derive, samples=samples, seed=seed)
 
-    def answer(self, subject: "Distribution", level: float = 0.95) -> "xr.Dataset":
+    def answer(self, subject: Distribution, level: float = 0.95) -> xr.Dataset:
         """The mean, the sd, an interval and any probability."""
         data = subject.to_dataset(level)
         if not self.limits:
             return data
         return data.assign(probability=subject.probability(**self.limits).assign_attrs(self.limits))
 
-    def words(self, subject: "Distribution") -> str:
+    def words(self, subject: Distribution) -> str:
         """The answer in a line or two; for a series, at its last time."""
         lines = subject.last()
         if self.limits:
@@ -83,7 +69,6 @@ class Question:
 
 
 def _percent(chance: float) -> str:
-    """Samples and a fitted tail cannot vouch for more extreme figures."""
-    if not 0.001 <= chance <= 0.999:
-        return "under 0.1%" if chance < 0.5 else "over 99.9%"
-    return f"{chance:.1%}"
+    if min(chance, 1 - chance) >= _EXTREME:
+        return f"{chance:.1%}"
+    return f"under {_EXTREME:.1%}" if chance < _EXTREME else f"over {1 - _EXTREME:.1%}"

@@ -1,4 +1,4 @@
-"""The pilot and the clock, against plain computations."""
+"""The screening GP and curve registration, against plain computations."""
 
 from dataclasses import replace
 
@@ -7,24 +7,24 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
-from stilt_bayes.views import clock, filling, pilot
-from stilt_bayes.views.pilot import Pilot
+from stilt_bayes.views import filling, registration, screening
+from stilt_bayes.views.screening import ScreeningGP
 
 
 def test_the_gradient_equals_finite_differences():
     random = np.random.default_rng(0)
     given = random.random((15, 3)) - 0.5, random.standard_normal((15, 2)), np.array([1.0, 0.5])
     logs = random.normal(-1, 0.5, 6)
-    wanted = approx_fprime(logs, lambda at: pilot._loss(at, *given)[0], 1e-7)
-    np.testing.assert_allclose(pilot._loss(logs, *given)[1], wanted, atol=1e-5)
+    wanted = approx_fprime(logs, lambda at: screening._loss(at, *given)[0], 1e-7)
+    np.testing.assert_allclose(screening._loss(logs, *given)[1], wanted, atol=1e-5)
 
 
 @pytest.mark.parametrize("groups", [None, np.arange(12) // 3])
 def test_leaving_out_equals_solving_without_the_runs(groups):
     u = habits.square(12)
-    y, own = habits.smooth(u), pilot.Pilot.start(u - 0.5, groups)
+    y, own = habits.smooth(u), screening.ScreeningGP.start(u - 0.5, groups)
     own = replace(own, trusted=np.arange(12) != 11)
-    matrix, centre = pilot._covariance(own.z, own.logs)[0], y[:11].mean(axis=0)
+    matrix, centre = screening._covariance(own.z, own.logs)[0], y[:11].mean(axis=0)
     labels = np.arange(12) if groups is None else groups
     for run, found in enumerate(own.predict(y)[:11]):
         rest = own.trusted & (labels != labels[run])
@@ -43,20 +43,20 @@ def test_a_parabola_is_continued_exactly():
 def test_registration_recovers_shifts_and_is_undone():
     shifts, times = np.linspace(-0.2, 0.2, 11), np.linspace(0, 1, 120)
     y = np.exp(-(((times - 0.5 - shifts[:, None]) / 0.08) ** 2))
-    moves = clock.register(y, "shift")
+    moves = registration.register(y, "shift")
     np.testing.assert_allclose(moves[:, 0], shifts, atol=1e-3)
-    found, length = clock.Clock.covering(y, moves, np.arange(120))
+    found, length = registration.Registration.covering(y, moves, np.arange(120))
     np.testing.assert_allclose(found.series(found.table(y, moves, length)[0]), y, atol=1e-3)
 
 
 def test_beyond_its_anchors_it_predicts_as_from_those_alone(monkeypatch):
     z = np.random.default_rng(0).random((30, 2)) - 0.5
     y = np.sin(3 * z)
-    monkeypatch.setattr("stilt_bayes.views.pilot._KNOWN", 12)
-    capped = Pilot.start(z, None)
+    monkeypatch.setattr("stilt_bayes.views.screening._KNOWN", 12)
+    capped = ScreeningGP.start(z, None)
     found, known = (capped.predict(y), capped.variances()), capped._anchors[0]
     monkeypatch.undo()
-    plain = Pilot(z, None, known, capped.logs)
+    plain = ScreeningGP(z, None, known, capped.logs)
     assert known.sum() == 12
     np.testing.assert_allclose(found[0], plain.predict(y), atol=1e-8)
     np.testing.assert_allclose(found[1], plain.variances(), atol=1e-8)

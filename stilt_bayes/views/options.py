@@ -29,7 +29,7 @@ def defined(transform: str, y: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class TransformOptions:
     """What is None, or True, is left to the search."""
 
     log_inputs: tuple[str, ...] | None = None
@@ -56,13 +56,15 @@ class Wishes:
 
     def and_no_more(self) -> Self:
         """With nothing left to the search."""
-        forced = self.log_inputs or (), self.transform or "none", self.limits or NO_LIMITS
-        return type(self)(*forced, align=False, regimes=False, idle=False)
+        transform, limits = self.transform or "none", self.limits or NO_LIMITS
+        return type(self)(
+            self.log_inputs or (), transform, limits, align=False, regimes=False, idle=False
+        )
 
     @property
     def any(self) -> bool:
         """Whether a view is forced, or left to the search."""
-        return self != Wishes().and_no_more()
+        return self != TransformOptions().and_no_more()
 
     def check(self, levels: Sequence[Runs]) -> None:
         """Refuse a view that the runs contradict."""

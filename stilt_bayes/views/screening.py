@@ -1,8 +1,10 @@
-"""The pilot: a plain Gaussian process, quick enough to be fitted to every view that is tried.
+"""The screening GP: a simple Gaussian process, quick enough to be fitted to every view that is tried.
 
-It is in NumPy, so that a search compiles nothing.
+Its inverse ranges give each input's automatic relevance determination, or ARD (Neal 1996), and it
+predicts left-out runs in closed form (Dubrule 1983). It is in NumPy, so that a search compiles nothing.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,14 +14,25 @@ from jaxtyping import Bool, Float
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from stilt_bayes.gp.kernels import FADED, SMOOTH_REACH
 from stilt_bayes.gp.lapack import cholesky
+from stilt_bayes.support.arrays import TINY
+from stilt_bayes.support.pca import principal_components
 from stilt_bayes.support.threads import one_blas_thread
 
 _MOST_RUNS = 128  # to which its parameters are fitted
 _KNOWN = 800  # runs, at most, from which it predicts
-_COMPONENTS, _MOST_WEIGHT = 8, 3.0
+
+_NEGLIGIBLE = 1e-10  # of the variance: a smaller component is rounding
+# Components are weighted by this power of their variance, and count as at most so many columns.
+_COMPONENTS, _POWER, _MOST_WEIGHT = 8, 0.25, 3.0
 _OWN = np.array([-7.0, -1.0, 0.0])  # logs of the nugget, the trend, and the odds of roughness
+# Wide enough that each part can vanish or rule.
 _OWN_BOUNDS = [(-20.0, 3.0), (-8.0, 6.0), (-9.0, 5.0)]
+_RANGE_BOUNDS = (-9.0, 4.0)  # likewise, for the log of an inverse range
+FAINT = 0.01  # of the greatest relevance: an input with less has next to no effect
+_JITTER = 1e-13  # of the diagonal, for each run
+_SEARCH = {"maxiter": 60, "ftol": 1e-4, "maxls": 8}  # rough, since only the ranking of views counts
 
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
@@ -35,11 +48,11 @@ def _covariance(z: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
     inner, share = place @ place.T, odds / (1 + odds)
     d2 = np.maximum(inner.diagonal()[:, None] + inner.diagonal() - 2 * inner, 0.0)
     r = np.sqrt(5 * d2)
-    decay, smooth = np.exp(-np.minimum(r, 200)), np.exp(-np.minimum(0.7 * d2, 200))
+    decay, smooth = np.exp(-np.minimum(r, FADED)), np.exp(-np.minimum(SMOOTH_REACH * d2, FADED))
     gap = (1 + r + r * r / 3) * decay - smooth
     matrix = 1 + smooth + share * gap + trend * inner
-    matrix[np.diag_indices(len(z))] += nugget + 1e-13 * len(z) * matrix.diagonal()
-    slope = -share * 5 / 6 * (1 + r) * decay - (1 - share) * 0.7 * smooth
+    matrix[np.diag_indices(len(z))] += nugget + _JITTER * len(z) * matrix.diagonal()
+    slope = -share * 5 / 6 * (1 + r) * decay - (1 - share) * SMOOTH_REACH * smooth
     return matrix, slope, share * (1 - share) * gap, place
 
 
@@ -50,7 +63,7 @@ def _loss(
     matrix, slope, by_odds, place = _covariance(z, logs)
     inverse, log_det = _inverse(matrix)
     solved = inverse @ scores
-    squares = np.maximum(np.sum(scores * solved, axis=0), 1e-300)
+    squares = np.maximum(np.sum(scores * solved, axis=0), TINY)
     value = (len(z) * weights @ np.log(squares) + weights.sum() * log_det) / 2
     pull = (weights.sum() * inverse - len(z) * (solved * weights / squares) @ solved.T) / 2
     sloped, (nugget, trend) = pull * slope, np.exp(logs[-3:-1])
@@ -66,18 +79,14 @@ def _loss(
 def leading(y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The runs' leading principal components (run, k), each of length 1, and their shares of variance."""
     anomalies = y - y.mean(axis=0)
-    if len(y) > max(y.shape[1], _KNOWN):
-        vectors, values = (x[..., ::-1] for x in np.linalg.svd(anomalies, False)[:2])
-        values = values**2
-    else:
-        values, vectors = np.linalg.eigh(anomalies @ anomalies.T)
-    shares = values[::-1][:count] / (values.sum() + 1e-300)
-    kept = max(np.sum(shares > 1e-10), 1)
-    return vectors[:, ::-1][:, :kept], np.maximum(shares[:kept], 1e-10)
+    found = principal_components(anomalies, count, quick=True)
+    shares = found.sizes**2 / (np.sum(anomalies**2) + TINY)
+    kept = max(np.sum(shares > _NEGLIGIBLE), 1)
+    return found.vectors[:, :kept], np.maximum(shares[:kept], _NEGLIGIBLE)
 
 
 @dataclass(frozen=True, eq=False)
-class Pilot:
+class ScreeningGP:
     """A kernel over the runs' features, which predicts every run from the `trusted` ones."""
 
     z: Float[np.ndarray, "run feature"]
@@ -96,20 +105,24 @@ class Pilot:
         """The inverse ranges."""
         return np.exp(self.logs[:-3])
 
+    @property
+    def stretch(self) -> Float[np.ndarray, " feature"]:
+        """A factor on each feature, under which distances follow the output, yet none is lost."""
+        return np.sqrt(np.maximum(self.relevance, FAINT * self.relevance.max()))
+
     def fitted(self, y: Float[np.ndarray, "run column"]) -> Self:
         """With the parameters that suit some output, sought from its own."""
         most = max(_MOST_RUNS, 4 * self.z.shape[1])
         some = self._order[:most]
         scores, shares = leading(y[some], _COMPONENTS)
-        weights = (shares / shares[0]) ** 0.25
+        weights = (shares / shares[0]) ** _POWER
         weights *= min(_MOST_WEIGHT / weights.sum(), 1)
         # An input that one view found idle gets a fair start in the next.
         start = np.r_[np.maximum(self.logs[:-3], self.logs[:-3].max() - 3), self.logs[-3:]]
-        bounds = [(-9.0, 4.0)] * self.z.shape[1] + _OWN_BOUNDS
-        options = {"maxiter": 60, "ftol": 1e-4, "maxls": 8}
+        bounds = [_RANGE_BOUNDS] * self.z.shape[1] + _OWN_BOUNDS
         given = self.z[some], scores, weights
         with one_blas_thread():
-            found = minimize(_loss, start, given, "L-BFGS-B", True, bounds=bounds, options=options)
+            found = minimize(_loss, start, given, "L-BFGS-B", True, bounds=bounds, options=_SEARCH)
         return replace(self, logs=found.x)
 
     @cached_property
@@ -120,7 +133,7 @@ class Pilot:
             matrix = _covariance(self.z, self.logs)[0]
             return known, matrix[:, known], matrix.diagonal()
         links, own, count = np.empty((len(self.z), known.sum())), np.empty(len(self.z)), known.sum()
-        for rest in np.array_split(np.flatnonzero(~known), -(-len(self.z) // _KNOWN)):
+        for rest in np.array_split(np.flatnonzero(~known), math.ceil(len(self.z) / _KNOWN)):
             rows = np.r_[np.flatnonzero(known), rest]
             matrix = _covariance(self.z[rows], self.logs)[0]
             links[rows], own[rows] = matrix[:, :count], matrix.diagonal()

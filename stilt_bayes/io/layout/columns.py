@@ -1,0 +1,66 @@
+"""Which of a table's columns hold the ids, the times and the variables' names."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.io.layout.hints import Hints
+from stilt_bayes.support.errors import InputError, listing
+
+
+def numbers_in(column: pd.Series) -> np.ndarray:
+    """A column's numbers, with NaN for all else."""
+    return pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether most of a column's values are not numbers."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    present = column.dropna().astype(object)
+    return bool(pd.to_numeric(present, errors="coerce").isna().mean() >= 0.5)
+
+
+def counts_rows(column: pd.Series) -> bool:
+    """Whether a column holds 0 to n - 1 or 1 to n, in any order."""
+    values = np.sort(numbers_in(column))
+    return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
+    """The position of the column whose name says that it holds run ids."""
+    if isinstance(hints.id_column, str):
+        found = labels.locate(hints.id_column, list(frame.columns))
+        if found is not None:
+            return found
+    chosen = [str(name) for name in hints.inputs or []]
+    names = [str(name) for name in frame.columns]
+    named = [i for i, name in enumerate(names) if Role.ID.match(name) and name not in chosen]
+    # Of `experiment` and `member`, the one that tells more runs apart is the id. `index` is
+    # mostly a row counter, so it serves only where there is no other.
+    named = [i for i in named if names[i].lower() != "index"] or named
+    return max(named, key=lambda i: frame.iloc[:, i].nunique(), default=None)
+
+
+def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
+    """The position of the time column. Short names count among the `first` columns only."""
+    names = list(frame.columns)
+    if hints.time_name is not None:
+        return labels.position("time column", hints.time_name, names)
+    found = Role.TIME.positions(names)
+    found = found or Role.WEAK_TIME.positions(names[:first])
+    return max(found, key=lambda i: frame.iloc[:, i].nunique(), default=None)
+
+
+def names_variables(frame: pd.DataFrame) -> bool:
+    """Whether a column `variable` says what each row is of."""
+    return "variable" in frame.columns and is_text(frame["variable"])
+
+
+def check_distinct(headers: Iterable[Hashable]) -> None:
+    """Refuse a name that two columns have."""
+    if twice := labels.repeated(name for name in headers if not Role.ROW_NAMES.match(name)):
+        raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")
