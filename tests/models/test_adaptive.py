@@ -6,10 +6,10 @@ from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.io.layout import screening
 from stilt_bayes.models import adaptive
 from stilt_bayes.models.adaptive import blocks
 from stilt_bayes.models.common import error_size
+from stilt_bayes.views import screening
 
 
 def test_adaptive_is_the_same_in_any_units_and_exact_where_runs_agree(points):
