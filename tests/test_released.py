@@ -82,6 +82,7 @@ def test_importing_is_light_and_changes_nothing():
     code = """
 import sys, stilt_bayes as sb, stilt_bayes.cli
 assert not {"jax", "numpy", "matplotlib", "arviz"} & set(sys.modules)
+assert sb.fit and "scipy.stats" not in sys.modules
 assert all(hasattr(sb, name) for name in sb.__all__ if name not in ("plots", "report"))
 import jax
 assert not {"matplotlib", "arviz"} & set(sys.modules)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
-from scipy.stats import qmc
 
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.support.arrays import spaced
@@ -22,6 +21,8 @@ _NOTED, _WARNED, _REFUSED = 0.001, 0.25, 0.9
 
 def sobol_points(dimension: int, count: int, seed: int | tuple[int, ...]) -> np.ndarray:
     """The first `count` points of a scrambled Sobol sequence in the unit cube (Owen 1995)."""
+    from scipy.stats import qmc  # slow to import, and no fit needs it
+
     sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
     return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
 

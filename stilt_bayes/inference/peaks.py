@@ -130,7 +130,7 @@ def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
     # First tiny steps, to learn the scales; then steps of half a standard deviation, which see
     # past rounding noise.
     values, vectors = curvature(_PROBE * np.eye(len(centre)))
-    root = vectors / np.sqrt(np.maximum(np.abs(values) / _PROBE**2, _FLAT**-2))
+    root = vectors / np.sqrt(np.maximum(np.abs(values) * (1 / _PROBE) ** 2, _FLAT**-2))
     values, vectors = curvature(root / 2)
     left, sizes, _ = np.linalg.svd(root @ vectors / np.sqrt(np.maximum(4 * values, 0.5)))
     return (left * sizes) @ left.T

@@ -21,6 +21,9 @@ from stilt_bayes.support.arrays import pieces, power_of_two
 # again, so those are larger.
 _POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
 _LEAST_SIZE = 4  # so that one point and a few share a compiled program
+# Moments cost far less to compute than to compile, so new points come in pieces of few sizes: the
+# least of these that makes no more than so many pieces.
+_POINT_SIZES, _MOST_PIECES = (16, 128, 4096), 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +35,20 @@ class Batches:
     query: Callable[[np.ndarray], Query]  # from some of their positions
     budget: int
     size: int = 0  # of a piece. With it, any number of points share one compiled program
+    sizes: tuple[int, ...] = ()  # to choose from, without it
 
     @classmethod
     def points(cls, predictor: Predictor, x: Float[Array, "point input"], size: int = 0) -> Self:
         """New points."""
         seen = predictor.inputs(x)
-        return cls(predictor, len(x), lambda rows: Points(seen[rows]), _POINT_BATCH, size)
+        return cls(
+            predictor,
+            count=len(x),
+            query=lambda rows: Points(seen[rows]),
+            budget=_POINT_BATCH,
+            size=size,
+            sizes=_POINT_SIZES,
+        )
 
     @classmethod
     def withheld(
@@ -53,7 +64,7 @@ class Batches:
         def query(part: np.ndarray) -> Query:
             return Withheld(predictor.x[rows[part]], rows[part], groups, all_levels, as_fitted)
 
-        return cls(predictor, len(rows), query, _WITHHELD_BATCH)
+        return cls(predictor, count=len(rows), query=query, budget=_WITHHELD_BATCH)
 
     def queries(self, width: int = 0) -> Iterator[tuple[slice, Query]]:
         """Slices and their queries, for work that holds `width` more numbers for each point.
@@ -61,6 +72,8 @@ class Batches:
         Queries are padded to a power of two, so that few sizes are ever compiled.
         """
         whole = self.size or power_of_two(2 * self.count - 1, _LEAST_SIZE)
+        if self.sizes and not (self.size or width):
+            whole = next((n for n in self.sizes if n * _MOST_PIECES >= self.count), self.sizes[-1])
         size = min(power_of_two(self.budget / (self.predictor.width + width)), whole)
         for rows in pieces(self.count, size):
             yield rows, self.query(np.minimum(rows.start + np.arange(size), self.count - 1))
