@@ -1,16 +1,18 @@
 """The correlation of held-out errors: along time, in space, and between variables.
 
 A few runs show only some of the shapes that an error can take. So their covariance is blended with a
-stationary one of the same spectrum, as far as that suits left-out runs best.
+stationary one of the same spectrum, as far as that suits left-out runs best. Among variables on one
+grid, the stationary part is an intrinsic coregionalisation model (Goovaerts 1997).
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy import fft, linalg
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy import fft
 
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.support.arrays import SMALL, TINY, spaced
@@ -24,14 +26,23 @@ _FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's n
 _SCORED_COLUMNS, _SCORED_RUNS, _FOLDS = 64, 400, 8
 
 
+class Waves(NamedTuple):
+    """Cosines over a grid, whose products are a stationary correlation."""
+
+    rows: Float[np.ndarray, "wave column"]
+    frequencies: Int[np.ndarray, " wave"]  # their positions in the grid's cosine transform
+    grid: Hashable  # the same for variables whose columns lie alike
+
+
 class Blend(NamedTuple):
-    """Two sets of rows, whose products add up to one variable's correlation."""
+    """One variable's correlation: the products of the runs' own shapes, and a `share` of the waves'."""
 
     shapes: Float[np.ndarray, "run column"]
-    waves: Float[np.ndarray, "wave column"]
+    waves: Waves
+    share: float
 
 
-def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> np.ndarray:
+def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> Waves:
     """The strongest cosines of the shapes, over all the dimensions of their grid."""
     grid: tuple[int, ...] = (len(live),)
     at = np.arange(len(live))
@@ -51,8 +62,10 @@ def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> np.ndarr
         return fft.idctn(alone.reshape(grid), norm="ortho").ravel()[at]
 
     power = functools.reduce(np.add, (spectrum(shape) ** 2 for shape in shapes))
-    waves = np.stack([wave(i) for i in np.argsort(-power)[: 2 * MOST_PATTERNS]])
-    return waves / (np.linalg.norm(waves, axis=0) + SMALL)
+    frequencies = np.argsort(-power)[: 2 * MOST_PATTERNS]
+    rows = np.stack([wave(i) for i in frequencies])
+    rows /= np.linalg.norm(rows, axis=0) + SMALL
+    return Waves(rows, frequencies, grid=(grid, at.tobytes()))
 
 
 def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.ndarray) -> Blend:
@@ -63,20 +76,52 @@ def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.n
     shapes = standardised / np.sqrt(dof * np.median(squares) + squares + TINY)
     shapes /= np.linalg.norm(shapes, axis=0) + TINY
     waves = _waves(shapes, variable, live)
-    share = _share(shapes, waves)
-    return Blend(np.sqrt(1 - share) * shapes, np.sqrt(share) * waves)
+    return Blend(shapes, waves, _share(shapes, waves.rows))
+
+
+def _coherence(shapes: Float[np.ndarray, "variable run column"]) -> np.ndarray:
+    """The variables' correlation at one column, shrunk by its noise (Schäfer and Strimmer 2005)."""
+    count, runs, columns = shapes.shape
+    by_run = np.einsum("vrc,wrc->rvw", shapes, shapes) / columns
+    found, between = by_run.sum(axis=0), ~np.eye(count, dtype=bool)
+    noise = runs * by_run.var(axis=0, ddof=1)[between].sum()
+    shrinkage = min(noise / (np.sum(found[between] ** 2) + TINY), 1)
+    return np.where(between, (1 - shrinkage) * found, 1)
+
+
+def _stationary(blends: Sequence[Blend], coherent: bool) -> Float[np.ndarray, "row column"]:
+    """The waves of variables side by side. If `coherent`, those on one grid rise and fall together."""
+    edges = np.cumsum([0, *(blend.shapes.shape[1] for blend in blends)])
+    groups: dict[Hashable, list[int]] = {}
+    for i, blend in enumerate(blends):
+        # A single number's shapes are its whole correlation, and its wave is there to shrink that.
+        joins = coherent and blend.shapes.shape[1] > 1
+        groups.setdefault(blend.waves.grid if joins else i, []).append(i)
+    blocks = []
+    for members in groups.values():
+        root = np.ones((1, 1))
+        if len(members) > 1:
+            sizes, axes = np.linalg.eigh(_coherence(np.stack([blends[i].shapes for i in members])))
+            root = axes * np.sqrt(np.maximum(sizes, 0))
+        used = pd.Index(np.concatenate([blends[i].waves.frequencies for i in members])).unique()
+        block = np.zeros((len(members), len(used), edges[-1]))
+        for i, loadings in zip(members, root):
+            waves, columns = blends[i].waves, slice(edges[i], edges[i + 1])
+            weights = np.sqrt(blends[i].share) * loadings[:, None, None]
+            block[:, used.get_indexer(waves.frequencies), columns] = weights * waves.rows
+        blocks.append(block.reshape(-1, edges[-1]))
+    return np.vstack(blocks)
 
 
 def leading_patterns(
-    blends: Sequence[Blend], live: np.ndarray, columns: int, most: int
+    blends: Sequence[Blend], live: np.ndarray, columns: int, most: int, coherent: bool = True
 ) -> Float[np.ndarray, "pattern column"]:
     """At most so many rows whose products are a correlation, for variables side by side.
 
     Each variable counts alike. The blends are of the `live` columns, and all others are zero.
     """
-    rows = np.vstack(
-        [np.hstack([b.shapes for b in blends]), linalg.block_diag(*(b.waves for b in blends))]
-    )
+    shapes = np.hstack([np.sqrt(1 - blend.share) * blend.shapes for blend in blends])
+    rows = np.vstack([shapes, _stationary(blends, coherent)])
     sizes = [blend.shapes.shape[1] for blend in blends]
     weighted = rows / np.sqrt(np.repeat(sizes, sizes))
     leading = principal_components(weighted, min(len(live), most), quick=True)

@@ -117,7 +117,7 @@ def shared_rows(fits: Sequence[Fit], errors: Errors) -> list[np.ndarray]:
 
 
 def joint_patterns(
-    fits: Sequence[Fit], errors: Errors, columns: Columns
+    fits: Sequence[Fit], errors: Errors, columns: Columns, coherent: bool
 ) -> Float[np.ndarray, "pattern column"]:
     """Rows whose products are the errors' correlation, between variables too."""
     blends, live = [], []
@@ -127,4 +127,4 @@ def joint_patterns(
         standardised = found.errors[np.ix_(rows, own)] / found.sd[np.ix_(rows, own)]
         blends.append(blended(standardised, found.model.dof, variable, own))
         live.append(at.start + own)
-    return leading_patterns(blends, np.concatenate(live), len(columns), 2 * MOST_PATTERNS)
+    return leading_patterns(blends, np.concatenate(live), len(columns), 2 * MOST_PATTERNS, coherent)

@@ -52,6 +52,7 @@ class Predictive:
     times: np.ndarray | None = None  # in place of the record's own
     # What is found of all the variables' errors on first use, and from then on is saved.
     learnt: dict[str, np.ndarray] = field(default_factory=dict)
+    coherent: bool = True  # as in `fits.patterns`. The fits of format 2 were not
 
     def __getstate__(self) -> dict[str, object]:
         return {own.name: getattr(self, own.name) for own in fields(self)}
@@ -155,7 +156,7 @@ class Predictive:
             return np.asarray(self.fits[0].error_model(self.errors).patterns)
         if (key := f"{self.errors}_patterns") not in self.learnt:
             self.learnt[key] = joint_errors.joint_patterns(
-                self.fits, self.errors, self.runs.columns
+                self.fits, self.errors, self.runs.columns, self.coherent
             )
         return self.learnt[key]
 
@@ -219,7 +220,8 @@ class Predictive:
             for i, (own, _) in enumerate(packed):
                 groups |= archive.nest(f"variable_{i}", own)
             each = [own for _, own in packed]
-            metadata = {"variables": each, "notes": notes.to_json(self.runs.notes)}
+            remarks = notes.to_json(self.runs.notes)
+            metadata = {"variables": each, "notes": remarks, "coherent": self.coherent}
         return groups | ({"learnt": archive.as_group(self.learnt)} if self.learnt else {}), metadata
 
     def pack_with(

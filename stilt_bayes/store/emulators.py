@@ -37,4 +37,4 @@ def unpack_emulator(
         fits = (fit_in(groups, metadata),)
         runs = fits[0].runs
     learnt = archive.values_of(groups.get("learnt", xr.Dataset()))
-    return Emulator(Predictive(runs, fits, learnt=learnt))
+    return Emulator(Predictive(runs, fits, learnt=learnt, coherent=metadata.get("coherent", False)))

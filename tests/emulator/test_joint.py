@@ -50,14 +50,19 @@ def test_it_is_saved_pickled_and_fitted_on_any_executor(points, tmp_path):
         assert other.same_as(emulator)
 
 
-@pytest.mark.slow
-def test_a_copied_variable_shares_its_error(points):
+def test_a_copied_variable_shares_its_error_and_an_unrelated_one_does_not(points):
     heat = fitted().ensemble.output
-    emulator = sb.fit(sb.Ensemble(X, xr.Dataset({"heat": heat, "twin": 2 * heat})))
-    drawn = emulator.predict(points[:1]).sample(2000).isel(point=0, time=-1)
-    assert xr.corr(drawn["heat"], drawn["twin"]) > 0.3
-    alone = fitted().predict(points[:1], held_out=True).std[0, -1]
-    assert drawn["heat"].std() == pytest.approx(float(alone), rel=0.25)
+    noise = heat.copy(data=np.random.default_rng(1).standard_normal(heat.shape))
+    output = xr.Dataset({"heat": heat, "twin": 2 * heat, "mirror": -heat, "noise": noise})
+    with quietly():
+        emulator = sb.fit(sb.Ensemble(X, output), jobs=1)
+    drawn = emulator.predict(points[:1]).sample(4000).isel(point=0)
+    found = {name: xr.corr(drawn["heat"], drawn[name], "sample") for name in output}
+    assert found["twin"].min() > 0.9
+    assert found["mirror"].max() < -0.9
+    assert abs(found["noise"].mean()) < 0.15
+    alone = fitted().predict(points[:1], held_out=True).std[0]
+    np.testing.assert_allclose(drawn["heat"].std("sample"), alone, rtol=0.15)
 
 
 def observed(mass_at):
