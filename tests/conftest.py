@@ -1,6 +1,7 @@
 """Fixtures. Most tests share a few shapes of ensemble, so that little has to be compiled."""
 
 import functools
+import gc
 import os
 import tempfile
 import warnings
@@ -16,8 +17,12 @@ import stilt_bayes as sb
 
 matplotlib.use("Agg")
 os.environ["STILT_BAYES_CACHE"] = "off"
-# The tests are tiny, so compiling is most of their time.
+# The tests are tiny, so tracing and compiling are most of their time. Each worker has one core.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which start after this
+gc.set_threshold(100_000)  # tracing makes millions of objects, and keeps them
 
 
 def pytest_configure(config):
@@ -29,11 +34,31 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a fit or a compiled program go to one worker, which makes it only once."""
+    for item in items:
+        if item.get_closest_marker("xdist_group"):
+            continue
+        shared = [name for name in SHARED if name in item.name]
+        item.add_marker(pytest.mark.xdist_group(shared[0] if shared else item.path.stem))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def keep_every_program():
+    from stilt_bayes.gp import runtime
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runtime, "_KEPT_PROGRAMS", 1000)
+        yield
+
+
 ROOT = Path(__file__).resolve().parent.parent
 SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accept": 0.8}
 BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 HELD = {"rho": 0.8, "kappa": 1.3, "zeta": 0.02, "phi": [0.6, 7.0]}
 MODELS = ["stilt", "adaptive", "conjugate", "mixture", "levels"]
+SHARED = ["tipping", "melting", "growing", "pulse", "joint", *MODELS[1:], "nuts"]
 
 
 def simulate(x, time):

@@ -15,7 +15,8 @@ from stilt_bayes.support import cache
 def command(tmp_path):
     table = pd.DataFrame(X, columns=["a", "온도"]).join(pd.DataFrame(Y, columns=TIME))
     table.to_csv(tmp_path / "all.csv", index=False)
-    own = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "STILT_BAYES_", "MPL"))}
+    ours = "JAX_", "XLA_", "OPENBLAS_", "STILT_BAYES_", "MPL"
+    own = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
 
     def run(line, **more):
         words = [sys.executable, "-m", "stilt_bayes", *line.split()]
