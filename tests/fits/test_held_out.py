@@ -59,13 +59,16 @@ def test_every_model_keeps_its_mean_and_samples_its_stated_law(case, points):
     np.testing.assert_allclose(variances, found.std**2, rtol=1e-6)
 
 
-def test_held_out_errors_are_saved_once_found(runs, points, tmp_path):
+def test_the_error_model_is_saved_and_never_learnt_again(runs, points, tmp_path, monkeypatch):
     emulator = sb.fit(runs)
-    wanted = emulator.predict(points, held_out=True).std
+    wanted = emulator.predict(points, held_out=True)
     emulator.save(tmp_path / "e.nc")
+    monkeypatch.delattr("stilt_bayes.fits.error_model.HeldOut.learn")
     loaded = sb.load(tmp_path / "e.nc")
     np.testing.assert_array_equal(loaded.fit.learnt.errors, emulator.fit.learnt.errors)
-    np.testing.assert_allclose(loaded.predict(points, held_out=True).std, wanted)
+    found = loaded.predict(points, held_out=True)
+    np.testing.assert_array_equal(found.covariance(), wanted.covariance())
+    np.testing.assert_array_equal(found.interval(), wanted.interval())
 
 
 def test_the_regression_drops_what_has_no_skill_and_spares_a_skilled_mean():

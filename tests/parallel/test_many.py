@@ -1,10 +1,10 @@
 """Many fits: executors, failures, resuming, grids and Dask."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -90,25 +90,26 @@ def test_a_grid_is_fitted_by_cell_and_predicted_back(runs, points, tmp_path):
 @pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
+
+    class DiesOnce(distributed.WorkerPlugin):
+        """Kills the first worker that starts a fit, so that this fit must be made again."""
+
+        def __init__(self, mark):
+            self.mark = mark
+
+        def transition(self, key, start, finish, **details):
+            if finish == "executing":
+                with contextlib.suppress(FileExistsError):
+                    self.mark.touch(exist_ok=False)
+                    os.kill(os.getpid(), signal.SIGKILL)
+
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "silence_logs": 50}
     with distributed.LocalCluster(dashboard_address="127.0.0.1:0", **options) as cluster:
         with distributed.Client(cluster) as client:
-            victims = list(client.run(os.getpid).values())[:1]
-
-        def kill_at_the_first_result():
-            while not done and not any(tmp_path.glob("fit_*")):
-                time.sleep(0.01)
-            os.kill(victims.pop(), signal.SIGKILL)
-
-        done = []
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(kill_at_the_first_result)
-            try:
-                found = sb.fit_many(CELLS * 5, cluster.scheduler_address, folder=tmp_path)
-            finally:
-                done.append(True)
-    assert not victims
-    assert_same(found, sb.fit_many(CELLS, jobs=1) * 5)
+            client.register_plugin(DiesOnce(tmp_path / "killed"))
+        found = sb.fit_many(CELLS, cluster.scheduler_address, folder=tmp_path / "fits")
+    assert (tmp_path / "killed").exists()
+    assert_same(found, sb.fit_many(CELLS, jobs=1))
 
 
 def test_an_interrupted_rerun_never_mixes_old_and_new(runs, tmp_path, monkeypatch, points):

@@ -108,3 +108,13 @@ def test_the_pit_is_the_predictions_own_distribution_function(emulator):
         assert share == pytest.approx(sb.cross_validate(emulator, level=level).coverage)
     assert list(found.quantities.index) == ["period mean", "change", "trend", "peak"]
     assert sb.cross_validate(fitted(scalar=True)).quantities.empty
+
+
+def test_groups_may_be_labels_a_size_or_a_file(emulator, put):
+    labels = np.arange(20) // 5
+    wanted = sb.cross_validate(emulator, groups=labels).mean
+    rows = "".join(f"{run},g{labels[run]}\n" for run in np.random.default_rng(0).permutation(20))
+    for groups in (5, put("groups.csv", f"run,group\n{rows}")):
+        np.testing.assert_allclose(sb.cross_validate(emulator, groups=groups).mean, wanted)
+    with pytest.raises(sb.InputError, match="a row for every run"):
+        sb.cross_validate(emulator, groups=put("few.csv", "run,group\n0,a\n1,b\n"))
