@@ -20,10 +20,11 @@ from stilt_bayes.support.arrays import pieces, power_of_two
 # The numbers that one piece may hold. Each piece of withheld runs finds the precision matrix
 # again, so those are larger.
 _POINT_BATCH, _WITHHELD_BATCH = 1_000_000, 8_000_000
-_LEAST_SIZE = 4  # so that one point and a few share a compiled program
-# Moments cost far less to compute than to compile, so new points come in pieces of few sizes: the
-# least of these that makes no more than so many pieces.
-_POINT_SIZES, _MOST_PIECES = (16, 128, 4096), 8
+# Moments cost far less to compute than to compile, so pieces come in few sizes. Of these, the
+# least is taken that makes few pieces, and holds enough numbers to be worth a program of its own.
+_POINT_SIZES, _MOST_PIECES, _LEAST_NUMBERS = (16, 128, 4096), 8, 2048
+_LEAST_WITHHELD = 32  # in one piece, which costs little beside the precision matrix
+_LEAST_SAMPLED = 4  # points in one piece: each costs as many series as are drawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +35,21 @@ class Batches:
     count: int
     query: Callable[[np.ndarray], Query]  # from some of their positions
     budget: int
-    size: int = 0  # of a piece. With it, any number of points share one compiled program
-    sizes: tuple[int, ...] = ()  # to choose from, without it
+    size: int  # of a piece, as far as the budget allows
+    fixed: bool = False  # samples keep to that size too
 
     @classmethod
     def points(cls, predictor: Predictor, x: Float[Array, "point input"], size: int = 0) -> Self:
-        """New points."""
+        """New points. With a `size` for the pieces, any number of them share one compiled program."""
         seen = predictor.inputs(x)
+        least = max(len(x) / _MOST_PIECES, _LEAST_NUMBERS / predictor.width)
         return cls(
             predictor,
             count=len(x),
             query=lambda rows: Points(seen[rows]),
             budget=_POINT_BATCH,
-            size=size,
-            sizes=_POINT_SIZES,
+            size=size or next((n for n in _POINT_SIZES if n >= least), _POINT_SIZES[-1]),
+            fixed=bool(size),
         )
 
     @classmethod
@@ -64,17 +66,15 @@ class Batches:
         def query(part: np.ndarray) -> Query:
             return Withheld(predictor.x[rows[part]], rows[part], groups, all_levels, as_fitted)
 
-        return cls(predictor, count=len(rows), query=query, budget=_WITHHELD_BATCH)
+        size = power_of_two(2 * len(rows) - 1, _LEAST_WITHHELD)
+        return cls(predictor, count=len(rows), query=query, budget=_WITHHELD_BATCH, size=size)
 
     def queries(self, width: int = 0) -> Iterator[tuple[slice, Query]]:
         """Slices and their queries, for work that holds `width` more numbers for each point.
 
         Queries are padded to a power of two, so that few sizes are ever compiled.
         """
-        whole = self.size or power_of_two(2 * self.count - 1, _LEAST_SIZE)
-        if self.sizes and not (self.size or width):
-            whole = next((n for n in self.sizes if n * _MOST_PIECES >= self.count), self.sizes[-1])
-        size = min(power_of_two(self.budget / (self.predictor.width + width)), whole)
+        size = min(power_of_two(self.budget / (self.predictor.width + width)), self.size)
         for rows in pieces(self.count, size):
             yield rows, self.query(np.minimum(rows.start + np.arange(size), self.count - 1))
 
@@ -116,7 +116,9 @@ class Batches:
         shape, rank = (len(chosen), math.ceil(count / len(chosen))), predictor.outline.rank
         result, regimes = np.empty((count, self.count, predictor.columns)), predictor.regimes
         chosen = chosen[:, None] * regimes + np.arange(regimes)
-        for rows, query in self.queries(count * max(rank, predictor.columns)):
+        snug = replace(self, size=power_of_two(2 * self.count - 1, _LEAST_SAMPLED))
+        width = count * max(rank, predictor.columns)
+        for rows, query in (self if self.fixed else snug).queries(width):
             size = (*shape, len(query.x))
             stretch = components.tail_factors(dof, size, random)
             noise = random.standard_normal((*size, rank))
