@@ -61,6 +61,15 @@ def of_a_series_and_a_profile():
     return {"joint": emulator} | {f"joint_{name}": result for name, result in found.items()}
 
 
+def of_two_series():
+    """A calibration that depends on how the errors of variables on one axis go together."""
+    runs = fitted().ensemble
+    both = xr.Dataset({"heat": runs.output, "square": runs.output**2 / 6})
+    emulator = sb.fit(sb.Ensemble(runs.design, both), jobs=1)
+    seen = {"heat": SEEN[:6].assign(sd=0.01)}
+    return {"two_series_calibration": sb.calibrate(emulator, seen, discrepancy=False, **TINY)}
+
+
 def paired_by_position():
     """An emulator whose ensemble has notes that later analyses act on."""
     x, y, time = make()
@@ -74,7 +83,9 @@ def main():
     folder.mkdir(exist_ok=True)
     with quietly():
         results = {model: fitted(model) for model in MODELS} | {"paired": paired_by_position()}
-        results |= of_a_series() | of_a_series_and_a_profile()
+        results |= of_a_series() | of_a_series_and_a_profile() | of_two_series()
+        for result in results.values():
+            answers.answers(result, FORMAT_VERSION)  # so that the files hold all that is learnt
     for name, result in results.items():
         if not (folder / f"{name}.nc").exists():
             result.save(folder / f"{name}.nc")

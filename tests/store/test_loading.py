@@ -17,6 +17,12 @@ SAMPLES = {
     for path in sorted(ROOT.glob("tests/samples/format*/answers.json"))
     for name, wanted in json.loads(path.read_text()).items()
 }
+# This file holds no held-out errors, and the mixture's refits find them by a short run of NUTS, which
+# rounding sends another way. The release that wrote it differs from itself by 30% between processors.
+UNDETERMINED = {
+    ("format2/mixture.nc", f".held_out.{name}"): rtol
+    for name, rtol in {"std": 0.5, "lower": 0.01, "upper": 0.01}.items()
+}
 
 
 def check_answers(found, name):
@@ -24,7 +30,8 @@ def check_answers(found, name):
     assert list(given) == list(wanted)
     for key, answer in wanted.items():
         assert given[key]["dims"] == answer["dims"], key
-        np.testing.assert_allclose(given[key]["values"], answer["values"], 1e-6, 1e-9, err_msg=key)
+        rtol = UNDETERMINED.get((name, key), 1e-6)
+        np.testing.assert_allclose(given[key]["values"], answer["values"], rtol, 1e-9, err_msg=key)
 
 
 def test_every_sample_has_its_answers():
