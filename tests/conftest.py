@@ -37,11 +37,19 @@ def pytest_configure(config):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a fit or a compiled program go to one worker, which makes it only once."""
+
+    def group(item):
+        return next((name for name in SHARED if name in item.name), item.path.stem)
+
     for item in items:
-        if item.get_closest_marker("xdist_group"):
-            continue
-        shared = [name for name in SHARED if name in item.name]
-        item.add_marker(pytest.mark.xdist_group(shared[0] if shared else item.path.stem))
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+    # The slow groups go first, so that the workers end together.
+    slow = {group(item) for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: group(item) not in slow)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or else pytest searches all that JAX has cached for garbage, several times
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -16,8 +16,15 @@ from stilt_bayes.cli import main
 from stilt_bayes.cli.delivery import as_flags
 
 
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    fitted().predict([0.5, 15], held_out=True)  # so that no command has to find the errors again
+    fitted().save(path := tmp_path_factory.mktemp("saved") / "e.nc")
+    return path.read_bytes()
+
+
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys, runs, points):
+def run(tmp_path, monkeypatch, capsys, runs, points, saved):
     """Runs a command in a folder with a design, output, points, observations and an emulator."""
     monkeypatch.chdir(tmp_path)
     runs.design.to_pandas().to_csv("design.csv")
@@ -27,7 +34,7 @@ def run(tmp_path, monkeypatch, capsys, runs, points):
     pd.DataFrame({"time": time, "value": simulate(points[:1], time)[0], "sd": 0.1}).to_csv(
         "seen.csv", index=False
     )
-    fitted().save("e.nc")
+    (tmp_path / "e.nc").write_bytes(saved)
 
     def call(line, status=0):
         with pytest.raises(SystemExit) as stop:

@@ -16,6 +16,8 @@ EVERY = [
 ]
 
 
+# After a chain of 25 draws, rounding decides whether the adaptive model gets this warning.
+@pytest.mark.filterwarnings("ignore:Left-out runs contradict")
 @pytest.mark.parametrize("case", EVERY, ids=lambda case: "-".join(map(str, case)))
 def test_the_whole_interface(case, points, tmp_path):
     emulator, scalar = fitted(*case), case[2]
@@ -28,6 +30,7 @@ def test_the_whole_interface(case, points, tmp_path):
     lower, upper = found.interval()
     assert ((lower < found.quantile(0.5)) & (found.quantile(0.5) < upper)).all()
 
+    assert case[:2] == ("adaptive", "nuts") or emulator.fit.contradiction is None
     covariance = found.covariance().values.reshape(3, *[truth.size // 3] * 2)
     np.testing.assert_allclose(
         np.einsum("pii->pi", covariance).ravel(), found.std.values.ravel() ** 2, 1e-9

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from conftest import MODELS, fitted
 
+CORNERS = [(1, 1), (1, -1), (-1, 1), (-1, -1)]  # of a central difference
+
 
 @pytest.mark.parametrize("model", ["stilt", pytest.param("adaptive", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("x64", [False, True])
@@ -33,9 +35,11 @@ def test_every_model_works_when_first_called_inside_jit_and_under_grad_of_grad(m
     x = jax.numpy.asarray(points[0])
     value, wanted = jax.jit(last)(x), emulator.predict(points[0])
     assert value == pytest.approx(float((wanted.mean + wanted.std**2)[0, -1]), rel=1e-5)
-    with jax.enable_x64(True):
-        steps = 1e-4 * np.eye(2)
-        slope = jax.jit(jax.grad(last))
-        bends = [(slope(points[0] + step) - slope(points[0] - step)) / 2e-4 for step in steps]
-        bends = np.array(bends)
-    np.testing.assert_allclose(jax.jacrev(jax.grad(last))(x), bends, rtol=1e-2, atol=1e-3)
+    steps = 1e-2 * np.eye(2)
+    corners = [points[0] + i * a + j * b for a in steps for b in steps for i, j in CORNERS]
+    found = emulator.predict(np.array(corners))
+    heights = (found.mean + found.std**2).values[:, -1].reshape(2, 2, 4)
+    bends, second = heights @ np.prod(CORNERS, axis=1) / 4e-4, jax.jacrev(jax.grad(last))
+    # Outside jit each pass compiles a program of its own, which one model is enough to show.
+    second = second if model == "stilt" else jax.jit(second)
+    np.testing.assert_allclose(second(x), bends, rtol=1e-2, atol=1e-3)

@@ -103,7 +103,12 @@ def test_an_ensemble_of_a_quantity_is_fitted_on_its_own(runs):
         (lambda found: found.probability(above=3, below=1), "No value is both"),
         (lambda found: found.derive("median()"), "not a formula"),
         (lambda found: found.derive("mean(2081:2100)"), "record"),
-        (lambda found: found.derive(lambda y: y.sel(time=slice(1, 2)).sum() * np.nan, 10), "NaN"),
+        (
+            lambda found: found.derive(
+                lambda y: y.sel(time=slice(1, 2)).sum() * np.nan, samples=10
+            ),
+            "NaN",
+        ),
         (lambda found: found.sample(10**9), "Ask for fewer"),
         (lambda found: found.quantile(np.full(10**7, 0.5)), "Ask for fewer"),
     ],
