@@ -43,7 +43,16 @@ class Propagation(Result, Mixture):
         for link, at in zip(self.predictive.links, self.columns.slices):
             for start in range(at.start, at.stop, step):
                 some = slice(start, min(start + step, at.stop))
-                yield some, Components(means[:, some], variances[:, some], dof, None, link)
+                yield (
+                    some,
+                    Components(
+                        means=means[:, some],
+                        variances=variances[:, some],
+                        dof=dof,
+                        weights=None,
+                        link=link,
+                    ),
+                )
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         rows = np.resize(random.permutation(self.data.sizes["sample"]), count)

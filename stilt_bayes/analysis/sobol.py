@@ -51,7 +51,9 @@ def decompose(
         values[i], held = own.quantile(shares), np.arange(count) == i
         effects[i] = [simulate(np.where(held, share, others)).mean(axis=0) for share in shares]
     owed = {"first_order": first_order, "total": total}
-    return Decomposition(prior.free, owed, square - offset**2, values, effects)
+    return Decomposition(
+        inputs=prior.free, owed=owed, variance=square - offset**2, values=values, effects=effects
+    )
 
 
 def _sums(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Float
@@ -163,11 +164,8 @@ def build(
 
     Unless `strict`, held values that it has no use for are ignored.
     """
-    expected, seen, names = (
-        checked.expected,
-        checked.expected.seen,
-        checked.expected.seen.runs.variables,
-    )
+    expected, seen = checked.expected, checked.expected.seen
+    names = seen.runs.variables
     errors = expected.errors(checked.x[:_ERRORS]) / np.sqrt(_ERRORS)
     most = int(np.clip(_ALL_SUMMARIES // len(seen.parts), _LEAST_SUMMARIES, reduction.SUMMARIES))
     parts = {}
@@ -213,6 +211,6 @@ def build(
         knot_maps=(between.T @ weights.T).T,
         levels=table,
         input_priors={j: own for j, own in densities.items() if own is not None},
-        rest=Remainder._make(np.array(rests, dtype=float).T),
+        rest=jax.tree.map(lambda *each: np.array(each, dtype=float), *rests),
     )
     return Problem(calibration_model, data, sites, len(weights)), maps

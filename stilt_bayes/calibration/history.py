@@ -134,7 +134,7 @@ def history_match(
         "limited_by": limit,
         "fixed": _as_json(fixed),
     }
-    result = HistoryMatch(emulator, data, settings, notes + prior.notes, within)
+    result = HistoryMatch(emulator, data, settings, notes=notes + prior.notes, earlier=within)
     for message in result.warnings[len(doubts) :]:
         warn(message)
     return result

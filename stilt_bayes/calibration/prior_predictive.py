@@ -75,7 +75,11 @@ class PriorPredictive:
         rows = {i: seen.owners == i for i in seen.parts}
         return {
             i: Comparison(
-                each[i], own, seen.discrepancies[i], self.mean[:, rows[i]], self.sd[:, rows[i]]
+                predictive=each[i],
+                seen=own,
+                discrepancy=seen.discrepancies[i],
+                mean=self.mean[:, rows[i]],
+                sd=self.sd[:, rows[i]],
             )
             for i, own in seen.parts.items()
         }

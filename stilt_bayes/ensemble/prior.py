@@ -116,7 +116,9 @@ class InputPrior:
             name: list(ranges[name]) for name, own in marginals.items() if own.levels is not None
         }
         lower, upper = np.array([(own.lower, own.upper) for own in marginals.values()]).T
-        space = InputSpace(list(ranges), [""] * len(ranges), lower, upper, words)
+        space = InputSpace(
+            names=list(ranges), units=[""] * len(ranges), lower=lower, upper=upper, categories=words
+        )
         return cls(space, tuple(marginals.values()))
 
     @classmethod

@@ -76,7 +76,11 @@ def unpack_runs(data: xr.Dataset, notes: Sequence[str], kind: type[Runs]) -> Run
         places = Places(mask.rename(names))
     attrs = output.attrs
     variable = Variable(
-        attrs["name"], attrs.get("units", ""), axis, places, attrs.get("dim", "time")
+        name=attrs["name"],
+        unit=attrs.get("units", ""),
+        axis=axis,
+        places=places,
+        dim=attrs.get("dim", "time"),
     )
     gaps = data["gaps"].values > 0 if "gaps" in data else None
     y = output.values.reshape(len(output), -1)

@@ -84,4 +84,10 @@ class Scene:
             value, cutoff = self.match.measure(x[None])[0], self.match.cutoff
             verdict = "ruled out" if value > cutoff else "not ruled out"
             lines.append(f"Implausibility {value:.2f}, against a cutoff of {cutoff:.2f}: {verdict}")
-        return Frame(found.band(LEVEL)[:, 0], found.moments[1][0], nearest, lines, warnings)
+        return Frame(
+            band=found.band(LEVEL)[:, 0],
+            std=found.moments[1][0],
+            nearest=nearest,
+            lines=lines,
+            warnings=warnings,
+        )

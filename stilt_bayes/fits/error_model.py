@@ -121,7 +121,7 @@ class _Recalibrated:
         noise = jax.vmap(_noise_share)(each).mean(axis=0)
         term = Term(between, noise, Patterns(self.model.patterns))
         weight, link = jax.tree.map(lambda leaf: leaf[0], (each.weight, each.link))
-        return Forecast(mean, (term,), sd, self.model.dof, weight, link)
+        return Forecast(mean, terms=(term,), gain=sd, dof=self.model.dof, weight=weight, link=link)
 
 
 def _noise_share(forecast: Forecast) -> Array:
@@ -186,7 +186,16 @@ class HeldOut:
             patterns = leading_patterns([blend], live, columns, MOST_PATTERNS)
             size = replace(size, level=size.level * stretch)
             every = np.arange(columns)
-            model = ErrorModel(size, centre, np.float64(scale), usual, patterns, every, None, dof)
+            model = ErrorModel(
+                size,
+                centre,
+                scale=np.float64(scale),
+                usual=usual,
+                patterns=patterns,
+                columns=every,
+                regression=None,
+                dof=dof,
+            )
             sd = np.asarray(model.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
         return cls(model, actual, errors, sd, variance, variable, rows)
 
@@ -203,7 +212,13 @@ class HeldOut:
         if link is None:
             return self.actual, self.errors, self.sd
         predicted = (self.actual - self.errors)[None]
-        mixture = components.Components(predicted, self.sd[None] ** 2, self.model.dof, None, link)
+        mixture = components.Components(
+            means=predicted,
+            variances=self.sd[None] ** 2,
+            dof=self.model.dof,
+            weights=None,
+            link=link,
+        )
         actual, (mean, variance) = mixture.back(self.actual), mixture.moments()
         return actual, actual - mean, np.sqrt(variance)
 

@@ -41,7 +41,8 @@ class Block:
         """Condition on the runs at features z (p, c), with a trend basis H (p, r)."""
         white, _ = whitener(covariance(kernel, z))
         if basis is None:
-            return cls(kernel, z, white, jnp.zeros((len(z), 0)), *[jnp.zeros((0, 0))] * 2)
+            empty = jnp.zeros((0, 0))
+            return cls(kernel, z, white, trend=jnp.zeros((len(z), 0)), unmix=empty, ridge=empty)
         ridge = jnp.zeros((basis.shape[1],) * 2) if ridge is None else ridge
         basis = white @ basis
         unmix, _ = whitener(basis.T @ basis + ridge.T @ ridge)

@@ -117,7 +117,13 @@ def stack(parts: Sequence[Estimate]) -> Estimate:
 
     each = along(0, [thinned(part.stats or {}) for part in parts])
     stats = {name: _JOINS.get(name, np.max)(values, axis=0) for name, values in each.items()}
-    return Estimate(along(2, [thinned(p.values) for p in parts]), status, total, converged, stats)
+    return Estimate(
+        values=along(2, [thinned(p.values) for p in parts]),
+        status=status,
+        log_likelihood=total,
+        converged=converged,
+        stats=stats,
+    )
 
 
 def label_stats(stats: Values) -> xr.Dataset:

@@ -220,7 +220,12 @@ def maximise(problem: Problem, starts: Sequence[Start], search: Search) -> Mode:
             "check parameters=, bounds= and priors=."
         )
     best, *others = (_constrain(problem.target, x, np) for x in [point, *rivals])
-    return Mode(best, -float(loss + log_prior), converged, tuple(others))
+    return Mode(
+        values=best,
+        log_likelihood=-float(loss + log_prior),
+        converged=converged,
+        rivals=tuple(others),
+    )
 
 
 def _finish(problem: Problem, point: np.ndarray, search: Search) -> tuple[np.ndarray, bool]:

@@ -182,7 +182,11 @@ class Hops:
         roots = np.stack([peak.root for peak in padded])
         centres = np.stack([peak.centre for peak in padded])
         return cls(
-            centres, roots, np.linalg.inv(roots), np.linalg.slogdet(roots)[1], np.int64(len(peaks))
+            centres,
+            roots,
+            inverses=np.linalg.inv(roots),
+            log_dets=np.linalg.slogdet(roots)[1],
+            count=np.int64(len(peaks)),
         )
 
     def nearest(self, z: Array) -> Array:

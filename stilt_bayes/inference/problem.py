@@ -51,7 +51,11 @@ class Problem:
         units = self.join({name: site.unit for name, site in sites.items()})
         layout = tuple((name, site.shape, site.scale) for name, site in sites.items())
         logs = tuple(name for name, site in sites.items() if site.log_mode)
-        self.target: Target = jax.device_put(Target(data, priors, held, units, model, layout, logs))
+        self.target: Target = jax.device_put(
+            Target(
+                data, priors, fixed=held, units=units, model=model, layout=layout, log_modes=logs
+            )
+        )
 
     def join(self, parts: Start) -> np.ndarray:
         """The inverse of `Target.split`."""

@@ -281,7 +281,13 @@ def _read(
             sd = measures.sd_column(frame[roles.sd], raw, unit, output, notes) / factor
         errors, matrix = measures.sd_and_covariance(len(frame), sd, covariance, keep, factor)
         seen = Observations(
-            value[keep], weights, middle, positions, settings[keep], Noise(errors, matrix), rows
+            value=value[keep],
+            weights=weights,
+            elapsed=middle,
+            controls=positions,
+            settings=settings[keep],
+            noise=Noise(errors, matrix),
+            row=rows,
         )
         if axis is not None:
             seen = comparing.averaged(seen, axis, average, dated, notes) if places is None else seen

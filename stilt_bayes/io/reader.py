@@ -95,7 +95,16 @@ def read_ensemble(
 
     def read(source: Table, own: Hints) -> Matched:
         spelling = [
-            Reading(h, delimiter, decimal, encoding, sheet, words, own.notes) for h in headers
+            Reading(
+                header=h,
+                delimiter=delimiter,
+                decimal=decimal,
+                encoding=encoding,
+                sheet=sheet,
+                gaps=words,
+                notes=own.notes,
+            )
+            for h in headers
         ]
         with ExitStack() as stack:
             sides = decode_sides(design, source, spelling, own, design_variable, id_pattern, stack)

@@ -48,7 +48,13 @@ class Locations(NamedTuple):
     def of(cls, matrix: np.ndarray) -> Self:
         """The inverse of `matrix`."""
         time, controls, position, amplitude, variable = np.split(matrix, [1, -5, -2, -1], axis=1)
-        return cls(time[:, 0], controls, position, amplitude[:, 0], variable[:, 0].astype(int))
+        return cls(
+            time=time[:, 0],
+            controls=controls,
+            position=position,
+            amplitude=amplitude[:, 0],
+            variable=variable[:, 0].astype(int),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +136,13 @@ class Discrepancy:
             else:
                 features.append((values[:, None] - lower) / (upper - lower or 1.0))
         ones = np.ones(len(time), dtype=int)
-        return Locations(time, np.hstack(features), position, 1.0 * ones, self.index * ones)
+        return Locations(
+            time,
+            controls=np.hstack(features),
+            position=position,
+            amplitude=1.0 * ones,
+            variable=self.index * ones,
+        )
 
 
 class FieldDiscrepancy(Discrepancy):

@@ -73,7 +73,7 @@ class Failures:
             return cls(runs)
         order = np.argsort(-stretch)[: np.sum(stretch > _TELLING * stretch.max())]
         names = dict.fromkeys(space.active_names[i] for i in np.asarray(features.owner)[order])
-        return cls(runs, features, found, 1 - loss / baseline, tuple(names))
+        return cls(runs, features, classifier=found, skill=1 - loss / baseline, inputs=tuple(names))
 
     @property
     def rate(self) -> float:

@@ -56,12 +56,12 @@ class _Together:
         links = [jax.tree.map(lambda leaf: leaf[0], each.link) for each in found]
         weights = found[self.lead].weight
         return Forecast(
-            jnp.hstack(means),
-            (Term(between, noise, Patterns(self.patterns)),),
-            jnp.sqrt(jnp.hstack(variances)),
-            self.dof,
-            None if weights is None else weights[regime],
-            side_by_side(links, [mean.shape[1] for mean in means]),
+            mean=jnp.hstack(means),
+            terms=(Term(between, noise, Patterns(self.patterns)),),
+            gain=jnp.sqrt(jnp.hstack(variances)),
+            dof=self.dof,
+            weight=None if weights is None else weights[regime],
+            link=side_by_side(links, [mean.shape[1] for mean in means]),
         )
 
 
@@ -82,10 +82,10 @@ def together(
     states = np.arange(regimes), tuple(_shares(fits[lead], fit) for fit in fits)
     with numerics():
         return Predictor(
-            jax.device_put(forecaster),
-            jax.device_put(states),
-            InputMap(np.arange(x.shape[1])),
-            x,
+            surrogate=jax.device_put(forecaster),
+            states=jax.device_put(states),
+            inputs=InputMap(np.arange(x.shape[1])),
+            x=x,
             columns=patterns.shape[1],
             draws=1,
             regimes=regimes,

@@ -86,7 +86,9 @@ def data(emulator: Emulator) -> Section:
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
     notes = runs.notes + emulator.predictive.failures.notes
-    return Section("Data", f"{runs.headline()}{span}.", [table], figures, notes)
+    return Section(
+        title="Data", text=f"{runs.headline()}{span}.", tables=[table], figures=figures, notes=notes
+    )
 
 
 def parameters(emulator: Emulator) -> Section:
@@ -132,7 +134,13 @@ def validation(found: CrossValidation) -> Section:
             "with the held-out errors that calibration, history matching and propagation use."
         )
     table = pd.Series(found.rows(), name="value").rename_axis("score").to_frame()
-    return Section("Validation", text, [table, found.quantities.round(3)], figures, found.notes)
+    return Section(
+        title="Validation",
+        text=text,
+        tables=[table, found.quantities.round(3)],
+        figures=figures,
+        notes=found.notes,
+    )
 
 
 def chains(emulator: Emulator) -> Section:
@@ -204,13 +212,19 @@ def sensitivity(found: Sensitivity) -> Section:
         (caption, lambda: plots.main_effects(found)),
     ]
     table = found.ranked().round(4)
-    return Section("Sensitivity", text, [table], figures, found.notes)
+    return Section(
+        title="Sensitivity", text=text, tables=[table], figures=figures, notes=found.notes
+    )
 
 
 def propagation(found: Propagation) -> Section:
     figures = [("The output's distribution.", lambda: plots.propagation(found))]
     return Section(
-        "Uncertain inputs", f"{'. '.join(found.last()[:MOST_VARIABLES])}.", [], figures, found.notes
+        title="Uncertain inputs",
+        text=f"{'. '.join(found.last()[:MOST_VARIABLES])}.",
+        tables=[],
+        figures=figures,
+        notes=found.notes,
     )
 
 
@@ -229,10 +243,15 @@ def comparison(table: pd.DataFrame) -> Section:
 def surface(emulator: Emulator) -> Section:
     text = "Any other inputs are held at the middle of their range."
     caption = "The mean and its standard deviation. Dots are runs."
-    return Section("Response surface", text, [], [(caption, lambda: plots.surface(emulator))])
+    return Section(
+        title="Response surface",
+        text=text,
+        tables=[],
+        figures=[(caption, lambda: plots.surface(emulator))],
+    )
 
 
 def design(runs: pd.DataFrame, emulator: Emulator) -> Section:
     text = "These runs would lower the emulator's variance most."
     figure = ("Where the new runs lie.", lambda: plots.design(runs, emulator.ensemble))
-    return Section("Next runs", text, [runs], [figure])
+    return Section(title="Next runs", text=text, tables=[runs], figures=[figure])

@@ -46,7 +46,9 @@ def principal_components(
     """
     if not quick or table.shape[1] <= _SMALL < len(table):
         vectors, sizes, axes = np.linalg.svd(table, full_matrices=False)
-        return PrincipalComponents(table, vectors[:, :most], sizes[:most], axes[:most])
+        return PrincipalComponents(
+            table, vectors=vectors[:, :most], sizes=sizes[:most], exact_axes=axes[:most]
+        )
     rows, basis = table, None
     if most is not None and len(table) > 2 * _SMALL:
         basis = np.random.default_rng(0).standard_normal((len(table), 2 * most))

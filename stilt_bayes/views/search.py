@@ -69,7 +69,9 @@ def search(levels: Sequence[Runs], transforms: TransformOptions) -> Trial:
     transforms = transforms if len(runs) >= _LEAST_RUNS else transforms.and_no_more()
     origins = scales.first_origins(runs, transforms.log_inputs)
     gp = ScreeningGP.start(scales.features(runs, origins)[0], runs.repeats)
-    first = _rejudged(Trial(runs, origins, make_link(every), runs.y, runs.y, gp).refitted())
+    first = _rejudged(
+        Trial(runs, origins, link=make_link(every), series=runs.y, table=runs.y, gp=gp).refitted()
+    )
     limits = transforms.limits or outputs.limits_of(first)
     untransformed = replace(first, link=make_link(every, limits=limits))
 

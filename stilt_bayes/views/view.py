@@ -108,6 +108,14 @@ class View:
         if "scale" in saved:
             name = data["scale"].attrs["transform"]
             link = Link(
-                saved["limits"], saved["scale"], saved["reach"], None if name == "none" else name
+                limits=saved["limits"],
+                scale=saved["scale"],
+                reach=saved["reach"],
+                transform=None if name == "none" else name,
             )
-        return cls(saved.get("origins"), link, saved.get("output"), saved.get("rows"))
+        return cls(
+            origins=saved.get("origins"),
+            link=link,
+            output=saved.get("output"),
+            rows=saved.get("rows"),
+        )

@@ -126,7 +126,9 @@ def _long_parts(
     time_unit = labels.split_unit(frame.columns[time])[1]
     if units is not None and is_text(rest[units]):
         unit = one_unit([unit, *rest[units].dropna().astype(str).unique()], "The output has values")
-    output = Output(values, labels.tidy_ids(ids), times, title, unit, time_unit)
+    output = Output(
+        values, ids=labels.tidy_ids(ids), times=times, name=title, unit=unit, time_unit=time_unit
+    )
     inputs = rest.loc[:, steady].drop(columns=[name, units], errors="ignore").groupby(codes).first()
     return output, inputs.set_axis(pd.Index(ids, name="run"))
 

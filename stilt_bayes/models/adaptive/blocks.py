@@ -122,7 +122,9 @@ class Fitter:
         columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
         keep = used | (len(used) <= MASKED_RUNS) | (used == self.trusted).all()
         at = rows(self.z, self.guides, ~used)[keep]
-        data = process.AdaptiveData(self.features, at, columns[keep], np.float64(weight))
+        data = process.AdaptiveData(
+            self.features, rows=at, columns=columns[keep], weight=np.float64(weight)
+        )
         size, sites = used.sum() * np.sqrt(weight), self.sites[kernel]
         if KERNELS[kernel] == "rich":
             steps = {name: (1 + share * size) ** -0.5 for name, share in _INFORMATION.items()}
@@ -241,5 +243,11 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
     optimism = max(sizes[0] / sizes[1], 1.0)
     errors[~seen] *= optimism
     return Fitted(
-        list(problems), list(modes), blend, mean, errors, spread[blend.argmax()], optimism
+        problems=list(problems),
+        modes=list(modes),
+        blend=blend,
+        predicted=mean,
+        errors=errors,
+        spread=spread[blend.argmax()],
+        optimism=optimism,
     )

@@ -144,10 +144,10 @@ def _fit_regime(
             relevance,
             z,
             trusted,
-            guides.copy(),
-            parts[i],
-            sites,
-            search,
+            guides=guides.copy(),
+            scores=parts[i],
+            sites=sites,
+            search=search,
             groups=runs.repeats,
         )
         if i == 0:
@@ -236,7 +236,9 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
         for k, own in enumerate(fits)
     ]
     if trial.regimes is None:
-        return Outcome(results[0], DIMS, coords, constants, notes)
+        return Outcome(
+            estimate=results[0], dims=DIMS, coords=coords, constants=constants, notes=notes
+        )
     dims = {name: ("regime", *own) for name, own in DIMS.items()}
     constants = constants.merge(constants_of(trial.regimes, trial.classifiers))
     coords["regime"] = np.arange(1, len(parts) + 1)

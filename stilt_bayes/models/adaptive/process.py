@@ -65,17 +65,18 @@ def kernel_of(features: Features, values: Parameters) -> Flexible:
     """The kernel for one block's parameters. A text input is neither warped nor combined."""
     owner, numeric = features.owner, ~features.text
     return Flexible(
-        values["kappa"],
-        features.ranges(values["phi"]),
-        values["guide_phi"],
-        values["roughness"],
-        values["zeta"],
-        values["warp"][owner] * numeric,
-        values["direction"][owner] * numeric,
-        jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
-        values["linear"] * values["linear_share"][owner],
-        values["additive"] * values["additive_share"][owner] * numeric + _LEAST_VARIANCE,
-        values.get("noise_growth", 0 * values["warp"])[owner] * numeric,  # format 1 has none
+        variance=values["kappa"],
+        ranges=features.ranges(values["phi"]),
+        guide_ranges=values["guide_phi"],
+        roughness=values["roughness"],
+        nugget=values["zeta"],
+        warp=values["warp"][owner] * numeric,
+        direction=values["direction"][owner] * numeric,
+        growth=jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
+        linear=values["linear"] * values["linear_share"][owner],
+        additive=values["additive"] * values["additive_share"][owner] * numeric + _LEAST_VARIANCE,
+        noise_growth=values.get("noise_growth", 0 * values["warp"])[owner]
+        * numeric,  # format 1 has none
     )
 
 

@@ -46,7 +46,11 @@ class Regimes:
         saved = archive.values_of(constants)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
         return cls(
-            stacked, features, from_arrays(Classifier, "border", saved), saved["labels"], len(parts)
+            parts=stacked,
+            features=features,
+            borders=from_arrays(Classifier, "border", saved),
+            labels=saved["labels"],
+            regimes=len(parts),
         )
 
     def condition(self, values: Parameters) -> PyTree:

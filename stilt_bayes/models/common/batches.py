@@ -64,7 +64,13 @@ class Batches:
         """The runs at `rows`, each predicted without its group. See `Withheld`."""
 
         def query(part: np.ndarray) -> Query:
-            return Withheld(predictor.x[rows[part]], rows[part], groups, all_levels, as_fitted)
+            return Withheld(
+                x=predictor.x[rows[part]],
+                rows=rows[part],
+                groups=groups,
+                all_levels=all_levels,
+                as_fitted=as_fitted,
+            )
 
         size = power_of_two(2 * len(rows) - 1, _LEAST_WITHHELD)
         return cls(predictor, count=len(rows), query=query, budget=_WITHHELD_BATCH, size=size)

@@ -108,7 +108,16 @@ def learn(
     # Where all runs have levelled off, a slope is mere rounding and must not count.
     steepness += _FLOOR * steepness.mean() + ROUNDING
     size = ErrorSize(
-        axes, anchors, bandwidth, relative, trusted, drift, neighbours, steepness, _PRIOR, typical
+        axes,
+        anchors,
+        bandwidth,
+        relative,
+        trusted,
+        drift,
+        neighbours,
+        steepness,
+        coefficients=_PRIOR,
+        level=typical,
     )
 
     groups = np.arange(runs) if groups is None else groups

@@ -177,10 +177,10 @@ class Predictor:
             chosen = spaced(total, most or total)
             states = _condition(linked, {k: v[chosen] for k, v in values.items()})
         return cls(
-            linked,
-            jax.block_until_ready(states),
-            inputs or InputMap(np.arange(x.shape[1])),
-            x,
+            surrogate=linked,
+            states=jax.block_until_ready(states),
+            inputs=inputs or InputMap(np.arange(x.shape[1])),
+            x=x,
             columns=columns,
             draws=len(chosen),
             regimes=regimes,

@@ -141,14 +141,14 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     kept = constants["basis_columns"].values if "basis" in constants else slice(None)
     data = ConjugateData(
         features,
-        features(surrogate.x),
-        surrogate.basis(surrogate.x),
-        surrogate.ridge,
-        columns,
-        np.float64(weight),
-        np.float64(surrogate.prior_squares * ensemble.y.shape[1]),
-        np.float64(surrogate.dof),
-        -2 * np.log(np.abs(np.diag(surrogate.to_raw[kept]))).sum(),
+        z=features(surrogate.x),
+        basis=surrogate.basis(surrogate.x),
+        ridge=surrogate.ridge,
+        columns=columns,
+        weight=np.float64(weight),
+        prior_squares=np.float64(surrogate.prior_squares * ensemble.y.shape[1]),
+        dof=np.float64(surrogate.dof),
+        log_volume=-2 * np.log(np.abs(np.diag(surrogate.to_raw[kept]))).sum(),
     )
     reach = features.width * np.sqrt(len(features.width)) / 2
     overrides = Overrides(options, {"phi": ensemble.space.active_names})
@@ -162,7 +162,14 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     mode = maximise(problem, overrides.starts(sites, starts), options.search(FINE_TOLERANCE))
     result = estimate(problem, mode, options.sampling)
     derived = _derived(ensemble, surrogate, result.flat(), terms)
-    return Outcome(result, {"phi": ("input",), "zeta": ()}, {}, constants, notes, derived)
+    return Outcome(
+        estimate=result,
+        dims={"phi": ("input",), "zeta": ()},
+        coords={},
+        constants=constants,
+        notes=notes,
+        derived=derived,
+    )
 
 
 def _derived(

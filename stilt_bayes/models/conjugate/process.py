@@ -97,7 +97,16 @@ class ConjugateSurrogate:
                 mean[:, agree] = np.eye(size, 1) * output[0, agree]
             ridge, squares, dof = np.zeros((size, size)), 0.0, float(len(x) - size)
         return cls(
-            features, x, linear, mixing, to_raw, ridge, mean, output - basis @ mean, squares, dof
+            features,
+            x,
+            linear,
+            mixing,
+            to_raw,
+            ridge,
+            prior_mean=mean,
+            residuals=output - basis @ mean,
+            prior_squares=squares,
+            dof=dof,
         )
 
     def basis(self, x: Array) -> Array:

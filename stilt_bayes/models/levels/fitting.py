@@ -57,7 +57,12 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     rest = columns - slope * below
     size, weight = max(np.sum(rest**2) / runs, _LEAST_VARIANCE), effective_columns(rest)
     data = LevelData(
-        features, features(level.x), level.basis(level.x), columns, below, np.float64(weight)
+        features,
+        z=features(level.x),
+        basis=level.basis(level.x),
+        columns=columns,
+        below=below,
+        weight=np.float64(weight),
     )
     reach = features.width * np.sqrt(len(features.width)) / 2
     # rho is in the ratio of the two levels' sizes, which may be in different units.
@@ -122,4 +127,6 @@ def fit(options: Options, top: Runs, *lower: Runs) -> Outcome:
         parts.append(estimate(problem, mode, options.sampling, f"Sampling level {i + 1}", i))
     coords = {"level": np.arange(1, len(ensembles) + 1)}
     notes.append(f"The levels have {listing(map(len, ensembles))} runs, from cheap to costly.")
-    return Outcome(stack(parts), _DIMS, coords, constants, notes)
+    return Outcome(
+        estimate=stack(parts), dims=_DIMS, coords=coords, constants=constants, notes=notes
+    )

@@ -1,6 +1,6 @@
 """The multi-level model as a NumPyro function, and the surrogate that predicts from it."""
 
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +59,12 @@ class LevelData:
 
 
 def _kernel(features: Features, values: Parameters) -> Stationary:
-    return Stationary(1.0, features.ranges(values["phi"]), values["zeta"], "matern52")
+    return Stationary(
+        variance=1.0,
+        ranges=features.ranges(values["phi"]),
+        nugget=values["zeta"],
+        family="matern52",
+    )
 
 
 def levels_model(data: LevelData, priors: Priors) -> None:
@@ -83,6 +88,12 @@ class Level:
     output: Float[Array, "run column"]
     below: Float[Array, "run column"]  # the level below at these inputs; zero for the first
     of_top: Int[Array, " top_runs"]  # each top-level run's position here, or -1
+
+
+class _State(NamedTuple):
+    block: Block
+    rho: Array
+    patterns: Patterns
 
 
 @pytree
@@ -118,7 +129,7 @@ class LevelsSurrogate:
             levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))
 
-    def condition(self, values: Parameters) -> tuple[tuple[Block, Array, Patterns], ...]:
+    def condition(self, values: Parameters) -> tuple[_State, ...]:
         states = []
         for i, level in enumerate(self.levels):
             own = {name: values[name][i] for name in self.parameters}
@@ -131,7 +142,7 @@ class LevelsSurrogate:
             rows = jnp.where(size > 0, rows, jnp.eye(len(rows), 1)) / jnp.sqrt(
                 jnp.where(size > 0, size, 1)
             )
-            states.append((block, own["rho"], Patterns(rows * jnp.sqrt(own["kappa"]))))
+            states.append(_State(block, own["rho"], Patterns(rows * jnp.sqrt(own["kappa"]))))
         return tuple(states)
 
     def _krige(self, level: Level, block: Block, query: Query) -> Kriging:
@@ -154,7 +165,7 @@ class LevelsSurrogate:
         weights = jnp.where(rows[:, None] < 0, new.weights, found.weights)
         return Kriging(weights, jnp.where(rows < 0, new.spread, found.spread), found.noise)
 
-    def forecast(self, state: tuple[tuple[Block, Array, Patterns], ...], query: Query) -> Forecast:
+    def forecast(self, state: tuple[_State, ...], query: Query) -> Forecast:
         mean, terms = jnp.zeros(()), list[Term]()
         for level, (block, rho, patterns) in zip(self.levels, state):
             weights, spread, noise = self._krige(level, block, query)

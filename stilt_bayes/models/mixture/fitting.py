@@ -174,4 +174,10 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     outcome = "One region, so the model is stationary" if chosen == 1 else f"{chosen} regions"
     notes.append(f"{outcome}. WAIC by number of regions (lower is better): {scores}.")
     coords = {"region": np.arange(1, chosen + 1)}
-    return Outcome(estimate(problem, mode, options.sampling), _DIMS, coords, constants, notes)
+    return Outcome(
+        estimate=estimate(problem, mode, options.sampling),
+        dims=_DIMS,
+        coords=coords,
+        constants=constants,
+        notes=notes,
+    )

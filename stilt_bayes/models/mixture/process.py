@@ -92,7 +92,12 @@ class Blend:
 
 
 def _kernel(features: Features, values: Parameters, family: str) -> Blend:
-    return Blend(values["kappa"], jax.vmap(features.ranges)(values["phi"]), values["zeta"], family)
+    return Blend(
+        variances=values["kappa"],
+        ranges=jax.vmap(features.ranges)(values["phi"]),
+        nuggets=values["zeta"],
+        family=family,
+    )
 
 
 @pytree

@@ -200,4 +200,11 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     elif work.fixed_beta:
         result.add("beta", np.broadcast_to(work.least_squares, shape).copy(), FIXED)
     coords = {"term": work.terms}
-    return Outcome(result, _DIMS, coords, work.constants, work.notes, surrogate=work.surrogate)
+    return Outcome(
+        estimate=result,
+        dims=_DIMS,
+        coords=coords,
+        constants=work.constants,
+        notes=work.notes,
+        surrogate=work.surrogate,
+    )

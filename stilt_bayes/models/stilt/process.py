@@ -143,7 +143,15 @@ class StiltSurrogate:
             centre, width = np.r_[centre, times.mean()], np.r_[width, np.ptp(times)]
         from_raw = np.diag(np.r_[1.0, width])
         from_raw[0, 1:] = centre
-        trend = Trend(basis, columns, rows, time_basis, b, to_raw_units(centre, width), from_raw)
+        trend = Trend(
+            basis,
+            term_basis=columns,
+            term_time=rows,
+            time_basis=time_basis,
+            least_squares=b,
+            to_raw=to_raw_units(centre, width),
+            from_raw=from_raw,
+        )
         residuals = trend.series(trend.at(x), -b)
         residuals += output
         order = np.zeros(1, dtype=int) if axis is None else axis.order
@@ -156,14 +164,14 @@ class StiltSurrogate:
             rows = [part[:, self.order] for part in rows]
         return StiltData(
             self.features,
-            self.features(self.x),
-            ar1.summarise(rows, self.gaps),
-            np.float64(len(self.order)),
-            trend.at(self.x),
-            trend.term_time,
-            trend.least_squares,
-            trend.to_raw,
-            trend.from_raw,
+            z=self.features(self.x),
+            summary=ar1.summarise(rows, self.gaps),
+            times=np.float64(len(self.order)),
+            h=trend.at(self.x),
+            term_time=trend.term_time,
+            least_squares=trend.least_squares,
+            to_raw=trend.to_raw,
+            from_raw=trend.from_raw,
         )
 
     def condition(self, values: Parameters) -> _State:

@@ -47,7 +47,12 @@ class _Projection(Projection):
             return found
         parts = archive.values_of(archive.prefixed("correction_", saved))
         return found.through(
-            _Corrected(found.surrogate, parts["centre"], parts["unskilled"], parts["patterns"])
+            _Corrected(
+                inner=found.surrogate,
+                centre=parts["centre"],
+                unskilled=parts["unskilled"],
+                patterns=parts["patterns"],
+            )
         )
 
 
