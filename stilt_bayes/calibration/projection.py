@@ -80,10 +80,8 @@ class Projection(Result, Mixture):
         """Some draws of the model's parameters, and of the inputs that take only some values."""
         x = self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
         most = np.clip(_VALUES // len(self.ensemble.columns), _LEAST_DRAWS, _DRAWS)
-        chosen, own = (
-            spaced(len(x), int(most)),
-            archive.values_of(archive.prefixed("own_", self.data)),
-        )
+        chosen = spaced(len(x), int(most))
+        own = archive.values_of(archive.prefixed("own_", self.data))
         own[ERROR_FACTOR] = self.data[ERROR_FACTOR].values
         values = {
             name: draws.reshape(len(x), *draws.shape[2:])[chosen] for name, draws in own.items()

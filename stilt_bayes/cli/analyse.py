@@ -237,10 +237,8 @@ def propagate(
         fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
     subject = question.subject(found, seed=seed)
-    table, words = (
-        as_rows(question.answer(subject, level)),
-        question.words(subject) if question else "",
-    )
+    table = as_rows(question.answer(subject, level))
+    words = question.words(subject) if question else ""
     _deliver(found, paths, json, {"level": level, "output": table}, lambda: table, words)
 
 

@@ -74,10 +74,8 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
         # Where the record has a gap, a period that holds none of its times is its middle.
         long &= (means.sum(axis=1) > 0) | (start < times.min()) | (end > times.max())
     else:
-        moments, means = (
-            _overlaps(cells, middle, middle + INSTANT * axis.step),
-            _overlaps(cells, start, end),
-        )
+        moments = _overlaps(cells, middle, middle + INSTANT * axis.step)
+        means = _overlaps(cells, start, end)
         long = end > start
     found = sparse.csr_array(_rows(long) @ means + _rows(~long) @ moments)
     found.eliminate_zeros()

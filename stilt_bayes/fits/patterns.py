@@ -134,10 +134,8 @@ def leading_patterns(
 def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
     """The blend under which left-out shapes are likeliest, whatever their size."""
     times, count = spaced(shapes.shape[1], _SCORED_COLUMNS), min(len(shapes), _SCORED_RUNS)
-    some, stationary = (
-        shapes[spaced(len(shapes), count)][:, times],
-        waves[:, times].T @ waves[:, times],
-    )
+    some = shapes[spaced(len(shapes), count)][:, times]
+    stationary = waves[:, times].T @ waves[:, times]
     some = some / np.sqrt(np.mean(some**2, axis=0) + TINY)
     folds, floor = np.arange(count) % _FOLDS, _FLOOR * np.eye(len(times))
 

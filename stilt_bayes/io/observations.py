@@ -265,11 +265,9 @@ def _read(
         if not keep.any():
             raise InputError("No observation has a value. Check the column, and missing=.")
 
-        weights, middle, dated = (
-            sparse.csr_array(np.ones((keep.sum(), 1))),
-            np.zeros(keep.sum()),
-            False,
-        )
+        weights = sparse.csr_array(np.ones((keep.sum(), 1)))
+        middle = np.zeros(keep.sum())
+        dated = False
         if axis is not None:
             start, end, dated = observed.place(frame[keep], roles.times, axis, date_format)
             labelled = isinstance(source, xr.DataArray)

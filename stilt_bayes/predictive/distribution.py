@@ -80,10 +80,8 @@ class Distribution(Summarised, ABC):
         """The chance of a value above one threshold, below one, or between the two; like `mean`."""
         if above is None and below is None:
             raise InputError("Give a threshold, as in above=2.0 or below=0.")
-        low, high = (
-            self._threshold("above", above, -np.inf),
-            self._threshold("below", below, np.inf),
-        )
+        low = self._threshold("above", above, -np.inf)
+        high = self._threshold("below", below, np.inf)
         if (low > high).any():
             raise InputError("No value is both above= and below= these. Ask for each on its own.")
         chance = self._like_mean(np.clip(self._chance(low, high), 0, 1))

@@ -28,10 +28,8 @@ def unpack_emulator(
             fit_in(archive.under(f"variable_{i}", groups), own)
             for i, own in enumerate(metadata["variables"])
         )
-        design, remarks = (
-            unpack_design(groups["ensemble"]),
-            notes.from_json(with_kinds(metadata["notes"])),
-        )
+        design = unpack_design(groups["ensemble"])
+        remarks = notes.from_json(with_kinds(metadata["notes"]))
         runs: Runs = Ensemble.joined(design, [fit.runs for fit in fits], remarks)
     else:
         fits = (fit_in(groups, metadata),)

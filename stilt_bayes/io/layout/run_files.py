@@ -256,10 +256,8 @@ def _read_runs(
     common, lined = aligning.line_up(axes, [run.values for run in runs], hints)
     values = np.full((len(paths), len(common)), np.nan)
     values[list(found)] = lined
-    times, whole = (
-        None if first.times is None else common,
-        max(runs, key=lambda run: len(run.values)),
-    )
+    times = None if first.times is None else common
+    whole = max(runs, key=lambda run: len(run.values))
     same = whole.offsets is not None and np.array_equal(whole.times, common)
     values = values[:, 0] if len(common) == 1 and times is None else values
     return replace(

@@ -65,10 +65,8 @@ def _by_variable(data: xr.Dataset, runs: Runs) -> xr.Dataset:
     if "weight_row" not in saved:  # format 1 always interpolates
         entries = sparse.find(periods.interpolation(runs.variable.elapsed, saved["elapsed"]))
         saved |= dict(zip(("weight_row", "weight_column", "weight_share"), entries))
-    whole, owners = (
-        Observations.from_arrays(saved, len(columns)),
-        saved.get("owner", 0 * saved["row"]),
-    )
+    whole = Observations.from_arrays(saved, len(columns))
+    owners = saved.get("owner", 0 * saved["row"])
     parts = {}
     for i in map(int, np.unique(owners)):
         own, at = whole.take(owners == i), columns.slices[i]
