@@ -1,7 +1,7 @@
 """Where to run the simulator: a first design, and the next batch."""
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from stilt_bayes.analysis.inputs import default_prior
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.labels import id_key
 from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.relations import as_texts
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
@@ -28,6 +29,7 @@ from stilt_bayes.support.errors import InputError, check_count, warn
 # The covariance between all candidates is held for each draw of a posterior, so both are few.
 _CANDIDATES, _DRAWS = 1024, 4
 _IMPROVED = 5000  # runs, beyond which a plain Latin hypercube is even enough
+_POOL = 8192  # candidates, among which a design that keeps relations is chosen
 _RISK = 0.1  # of failure, above which a candidate is passed over
 
 
@@ -40,25 +42,56 @@ class Region(Protocol):
 
 
 def latin_hypercube(
-    ranges: Mapping[str, Sequence[float | str]],
+    ranges: Mapping[str, Any],
     runs: int,
     *,
     log: Sequence[str] = (),
+    where: str | Sequence[str] | None = None,
     seed: int = 0,
 ) -> pd.DataFrame:
     """A space-filling design, with a row for each run (McKay, Beckman and Conover 1979).
 
     Args:
-        ranges: By input, (lower, upper), or a list of categories as text.
+        ranges: By input: (lower, upper); whole numbers, as in `range(2, 41)`; a SciPy or NumPyro
+            distribution; or a list of categories as text.
         runs: The number of runs. About ten for each input is a good start.
         log: The inputs to spread evenly in their logarithm.
+        where: What the inputs keep to, as for `Ensemble`, which takes it over from this table.
         seed: The seed of the design.
     """
-    prior = InputPrior.of_ranges(ranges, [log] if isinstance(log, str) else log)
+    prior = InputPrior.of_ranges(ranges, [log] if isinstance(log, str) else log, as_texts(where))
     limits.check_runs(check_count("runs", runs))
-    improve = "random-cd" if len(ranges) > 1 and 2 < runs <= _IMPROVED else None
-    cube = qmc.LatinHypercube(len(ranges), optimization=improve, rng=seed).random(runs)
-    return prior.space.table(prior.transform(cube)).rename_axis("run")
+    if prior.relations:
+        x = prior.sample(max(_POOL, 2 * runs), seed)
+        x = x[_stratified(x[:, prior.free], runs)]
+    else:
+        count = len(prior.drawn)
+        improve = "random-cd" if count > 1 and 2 < runs <= _IMPROVED else None
+        x = prior.transform(qmc.LatinHypercube(count, optimization=improve, rng=seed).random(runs))
+    table = prior.table(x).rename_axis("run")
+    whole = [f"whole({name})" for name in table.select_dtypes(int)]
+    if texts := dict.fromkeys([*as_texts(where), *whole]):
+        table.attrs["where"] = list(texts)
+    return table
+
+
+def _stratified(x: np.ndarray, runs: int) -> np.ndarray:
+    """The positions of some candidates that are close to a Latin hypercube of their own marginals.
+
+    Each fills the most strata that are still empty, and then lies furthest from those before it.
+    """
+    if runs > _IMPROVED:
+        return np.arange(runs)
+    order = np.argsort(np.argsort(x, axis=0, kind="stable"), axis=0)
+    strata, shares = order * runs // len(x), order / len(x)
+    filled, distance, chosen = np.zeros(len(x)), np.full(len(x), 1.0), [0]
+    empty = np.ones(x.shape, dtype=bool)
+    while len(chosen) < runs:
+        empty &= strata != strata[chosen[-1]]
+        distance = np.minimum(distance, np.mean((shares - shares[chosen[-1]]) ** 2, axis=1))
+        filled[chosen[-1]] = np.inf
+        chosen.append(int(np.argmax(empty.sum(axis=1) + distance - filled)))
+    return np.array(chosen)
 
 
 @compiled
@@ -97,8 +130,9 @@ def suggest_runs(
         raise InputError(
             f"Ask for at most {_CANDIDATES // 2} runs at a time, or use latin_hypercube."
         )
+    prior = default_prior(predictive)
     if within is None:
-        x = default_prior(predictive).sample(_CANDIDATES, seed)
+        x = prior.sample(_CANDIDATES, seed)
     elif not isinstance(within, Region):
         raise InputError("within= takes the result of history_match.")
     else:
@@ -128,7 +162,7 @@ def suggest_runs(
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
-    return predictive.runs.space.table(x[chosen]).set_axis(_next_ids(predictive.runs, runs))
+    return prior.table(x[chosen]).set_axis(_next_ids(predictive.runs, runs))
 
 
 def _allowed(failures: Failures, x: np.ndarray, runs: int) -> np.ndarray:

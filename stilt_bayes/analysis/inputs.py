@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.distributions import is_distribution
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.prior import InputPrior, Marginal
+from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
@@ -50,7 +52,7 @@ def _switches(predictive: Predictive) -> dict[int, np.ndarray]:
 
 
 def default_prior(predictive: Predictive) -> InputPrior:
-    """Uniform over the runs' range, but for switches, and inputs that were run on a log scale."""
+    """Uniform over the runs' range, but for switches, log scales, and the relations that they keep."""
     runs, space = predictive.runs, predictive.runs.space
     levels = {i: values for part in predictive.parts for i, values in _switches(part).items()}
 
@@ -70,7 +72,7 @@ def default_prior(predictive: Predictive) -> InputPrior:
             return Marginal(lower, upper, log=True, note=note)
         return Marginal(lower, upper)
 
-    return InputPrior(space, tuple(map(marginal, range(len(space.names)))))
+    return InputPrior(space, tuple(map(marginal, range(len(space.names))))).keeping(runs.relations)
 
 
 @runtime_checkable
@@ -87,15 +89,33 @@ class Constraint(Protocol):
         """Joint samples of the inputs, by name."""
 
 
+def is_joint(given: object) -> bool:
+    """Whether something holds joint samples of the inputs."""
+    return isinstance(given, Constraint | pd.DataFrame | xr.Dataset | np.ndarray)
+
+
+def joint_table(given: Table) -> Table:
+    """The samples of a result, whose warnings are passed on. A table stays as it is."""
+    if not isinstance(given, Constraint):
+        return given
+    for message in given.warnings:
+        warn(f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning. {message}")
+    if (table := given.joint_inputs()).empty:
+        raise InputError("Every point is ruled out, so there are no inputs to use. Match again.")
+    return table
+
+
 def stated_prior(
     predictive: Predictive, given: Table, fixed: ByName | None, extrapolate: bool
 ) -> InputPrior:
     """From inputs by name or from joint samples, with the `fixed` inputs held."""
     space = predictive.runs.space
-    if isinstance(given, Constraint | pd.DataFrame | xr.Dataset | np.ndarray):
+    if is_joint(given):
         x = _joint_samples(space, given, fixed or {})
         if not extrapolate:
             space.check(x)
+        if message := predictive.breach(x):
+            warn(message)
         return InputPrior.of_samples(space, x)
     if not isinstance(given, Mapping | None):
         raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
@@ -105,22 +125,14 @@ def stated_prior(
 def _joint_samples(space: InputSpace, given: Table, fixed: ByName) -> np.ndarray:
     held = {space.index(name): value for name, value in fixed.items()}
     if isinstance(given, Constraint):
-        for message in given.warnings:
-            warn(
-                f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning. {message}"
-            )
-        given = given.joint_inputs()
-        if given.empty:
-            raise InputError(
-                "Every point is ruled out, so there are no inputs to use. Match again."
-            )
+        given = joint_table(given)
         lacking = [i for i in space.active if labels.locate(space.names[i], list(given)) is None]
         if lacking := [i for i in lacking if i not in held]:
             names = listing(space.names[i] for i in lacking)
             raise InputError(f"This result has no one value of {names}. Give it with fixed=.")
     x = space.parse(given, optional=held)[0]
     for i, value in held.items():
-        if np.size(value) != 1 or hasattr(value, "log_prob"):
+        if np.size(value) != 1 or is_distribution(value):
             raise InputError(f"Beside joint samples, fixed= takes one value for {space.names[i]}.")
         x[:, i] = space.encode(i, value)[0]
     return x

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from stilt_bayes.analysis.decomposition import LEVELS, Decomposition
-from stilt_bayes.ensemble.prior import InputPrior, sobol_points
+from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.region import sobol_points
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import task
 
@@ -46,7 +47,7 @@ def decompose(
     first_order, total, square, offset = np.stack(sums, axis=1) / each
     values, effects = np.empty((count, LEVELS)), np.empty((count, LEVELS, len(centre)))
     for i, own in enumerate(prior.marginals[i] for i in prior.free):
-        edge = 0.0 if own.stated is None else _OUTERMOST
+        edge = 0.0 if own.table is None else _OUTERMOST
         shares = np.clip(np.linspace(0, 1, LEVELS), edge, 1 - edge)
         values[i], held = own.quantile(shares), np.arange(count) == i
         effects[i] = [simulate(np.where(held, share, others)).mean(axis=0) for share in shares]

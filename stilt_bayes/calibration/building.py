@@ -1,6 +1,6 @@
 """Building the model that a calibration samples, from the prior predictive and the user's options."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,17 +11,19 @@ from jaxtyping import Float
 from scipy import linalg, sparse
 
 from stilt_bayes.calibration import reduction
+from stilt_bayes.calibration.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.likelihood import (
     ERROR_FACTOR,
     FACTOR_PRIOR,
     SCATTER,
     CalibrationData,
     Remainder,
-    calibration_model,
 )
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
-from stilt_bayes.ensemble.prior import InputPrior
-from stilt_bayes.inference.problem import Problem
+from stilt_bayes.calibration.target import Target
+from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.distributions import as_numpyro
+from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.sites import Site, box, log_normal
 from stilt_bayes.models.common.options import ByName, Options
 from stilt_bayes.models.common.overrides import Overrides
@@ -68,14 +70,21 @@ class ModelOptions:
     priors: ByName  # of its own parameters
     fixed: ByName
 
-    def alone(self, name: str) -> Self:
-        """For one of several variables, with the values that are held for it."""
-        fixed = {
-            key: value[name] if isinstance(value, Mapping) else value
-            for key, value in self.fixed.items()
-            if (name in value if isinstance(value, Mapping) else np.ndim(value) == 0)
-        }
-        return replace(self, priors={}, fixed=fixed)
+    def alone(self, name: str, names: Sequence[str]) -> Self:
+        """For one of several variables, with the priors and the held values that are meant for it."""
+        at, fixed = names.index(name), {}
+        for key, value in self.fixed.items():
+            if not isinstance(value, Mapping):
+                fixed[key] = np.ravel(value)[at if np.size(value) > 1 else 0]
+            elif (own := labels.locate(name, list(value))) is not None:
+                fixed[key] = list(value.values())[own]
+
+        def element(leaf: Array) -> Array:
+            return leaf[at] if np.shape(leaf) == (len(names),) else leaf
+
+        priors = {key: as_numpyro(prior, key) for key, prior in self.priors.items()}
+        priors = {k: jax.tree.map(element, x) if x.shape() else x for k, x in priors.items()}
+        return replace(self, priors=priors, fixed=fixed)
 
 
 def thinned(own: Comparison) -> np.ndarray:
@@ -86,7 +95,12 @@ def thinned(own: Comparison) -> np.ndarray:
     variance = np.median(own.sd, axis=0) ** 2 + (0 if noise.sd is None else noise.sd**2)
     signal = mean_deviation(own.mean) ** 2
     worth = signal / (signal + _NOISE_WEIGHT * variance + TINY) + _LEAST_WORTH
-    return np.diff(np.floor(np.cumsum(worth) / worth.sum() * most), prepend=0) > 0
+    # Each place's observations follow each other, so that it gets its share whatever the rows' order.
+    position = np.zeros((len(worth), 0)) if own.seen.position is None else own.seen.position
+    order = np.lexsort([own.seen.elapsed, *np.round(position, 6).T, own.seen.groups()[1]])
+    # A fixed step would fall in with the period of a grid or a cycle, so it is jittered.
+    marks = (np.arange(most) + np.random.default_rng(0).random(int(most))) * worth.sum() / most
+    return np.isin(range(len(worth)), order[np.searchsorted(np.cumsum(worth[order]), marks)])
 
 
 @dataclass(frozen=True)
@@ -158,11 +172,11 @@ def _own_sites(
 
 
 def build(
-    checked: PriorPredictive, prior: InputPrior, options: ModelOptions, strict: bool = True
-) -> tuple[Problem, Float[np.ndarray, "setting summary column"]]:
-    """The problem, which sees the observed columns alone; and its summaries as maps of all columns.
+    checked: PriorPredictive, prior: CalibrationPrior, options: ModelOptions, strict: bool = True
+) -> tuple[Target, Float[np.ndarray, "setting summary column"]]:
+    """The posterior, which sees the observed columns alone; and its summaries as maps of all columns.
 
-    Unless `strict`, held values that it has no use for are ignored.
+    Unless `strict`, held values and priors that it has no use for are ignored.
     """
     expected, seen = checked.expected, checked.expected.seen
     names = seen.runs.variables
@@ -174,43 +188,30 @@ def build(
         parts[i] = _part(own, fine_sd, errors[:, seen.owners == i], options.discrepancy, most)
     sites = _own_sites(seen, parts, options)
     fixed = {name: value for name, value in options.fixed.items() if strict or name in sites}
-    stated = Options(model="calibration", priors=options.priors, parameters=fixed)
+    priors = {name: value for name, value in options.priors.items() if strict or name in sites}
+    stated = Options(model="calibration", priors=priors, parameters=fixed)
     sites = Overrides(stated, dict.fromkeys(OWN if len(names) > 1 else (), names)).apply(sites)
 
-    levels = prior.levels
-    text, numeric = np.array(list(levels), dtype=int), np.setdiff1d(prior.free, list(levels))
-    lower, upper = prior.lower[numeric], prior.upper[numeric]
-    sites = {"theta": box(lower, upper, numeric.shape, scale="linear", unit=upper - lower), **sites}
     tails = dist.LogNormal(*np.array(FACTOR_PRIOR), validate_args=False)
     sites[ERROR_FACTOR] = box(*_FACTOR_ENDS, prior=tails, log_mode=True)
-    counts = np.array([len(values) for values in levels.values()], dtype=int)
-    if text.size:
-        sites["choice"] = box(0, counts, counts.shape, scale="linear")
-    table = np.zeros((len(text), counts.max(initial=0) + 1))
-    for row, values in zip(table, levels.values()):
-        row[:] = np.pad(values, (0, len(row) - len(values)), "edge")
-    densities = {str(j): prior.marginals[i].distribution for j, i in enumerate(numeric)}
 
     weights = linalg.block_diag(*(part.weights for part in parts.values()))
     between = sparse.block_diag([part.between for part in parts.values()], "csr")
     settings, group = seen.groups()
     maps = np.stack([(weights * (group == g)) @ seen.weights for g in range(len(settings))])
-    points = np.tile(prior.lower, (len(settings), 1))
+    points = np.tile(prior.inputs.lower, (len(settings), 1))
     points[:, seen.controls] = settings
     rests = [parts[i].rest if i in parts else Remainder(0.0, 0.0, 0.0) for i in range(len(names))]
     data = CalibrationData(
         emulator=expected.predictor,
         points=points,
-        numeric=numeric,
-        text=text,
+        free=prior.inputs.free,
         maps=maps[..., seen.columns],
         summaries=weights @ seen.value,
         summary_owners=np.repeat(list(parts), [len(part.weights) for part in parts.values()]),
         column_owners=seen.runs.columns.owners[seen.columns],
         knots=Locations.of(np.vstack([part.knots.matrix() for part in parts.values()])),
         knot_maps=(between.T @ weights.T).T,
-        levels=table,
-        input_priors={j: own for j, own in densities.items() if own is not None},
         rest=jax.tree.map(lambda *each: np.array(each, dtype=float), *rests),
     )
-    return Problem(calibration_model, data, sites, len(weights)), maps
+    return Target(jax.device_put(data), prior, sites), maps

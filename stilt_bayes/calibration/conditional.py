@@ -38,9 +38,9 @@ class Subject:
         return self.members * self.anchored if of_discrepancy else self.members
 
 
-def _case(data: CalibrationData, values: Parameters, categories: Array) -> Forecast:
+def _case(data: CalibrationData, values: Parameters) -> Forecast:
     """One case, drawn by its probability given the observations, with the draw's own uniform variate."""
-    cases, logs = data.forecasts(values, categories)
+    cases, logs = data.forecasts(values)
     if len(logs) > 1:
         logs += jax.vmap(data.log_density, (None, 0))(values, cases)
     chosen = jnp.sum(values["uniform"] >= jnp.cumsum(jax.nn.softmax(logs))[:-1])
@@ -87,24 +87,24 @@ def _prior(
 
 @compiled
 def moments(
-    data: CalibrationData, subject: Subject, draws: Parameters, categories: Array
+    data: CalibrationData, subject: Subject, draws: Parameters
 ) -> Float[Array, "draw 2 column"]:
     """For each draw of the posterior, the mean and the variance."""
 
-    def one(draw: tuple[Parameters, Array]) -> Array:
-        each = _case(data, *draw)
-        expected, covariance, offsets = data.moments(draw[0], each)
-        mean, variance, link = _prior(data, draw[0], each, offsets, subject)
+    def one(values: Parameters) -> Array:
+        each = _case(data, values)
+        expected, covariance, offsets = data.moments(values, each)
+        mean, variance, link = _prior(data, values, each, offsets, subject)
         gain = cho_solve(cho_factor(covariance), link)
         variance = jnp.maximum(variance - jnp.sum(link * gain, axis=0), 0.0)
         return jnp.stack([mean + (data.summaries - expected) @ gain, variance])
 
-    return jax.lax.map(one, (draws, categories))
+    return jax.lax.map(one, draws)
 
 
 @compiled
 def paths(
-    data: CalibrationData, subject: Subject, draws: Parameters, categories: Array, noise: PyTree
+    data: CalibrationData, subject: Subject, draws: Parameters, noise: PyTree
 ) -> Float[Array, "draw repeat column"]:
     """Joint samples. Each is drawn with its own summaries, and then moved by what those miss.
 
@@ -113,9 +113,9 @@ def paths(
     numbers for its error (point, rank), the discrepancy (support) and the noise (summary).
     """
 
-    def one(draw: tuple[Parameters, Array, PyTree]) -> Array:
-        values, chosen, (which, for_error, for_discrepancy, for_noise) = draw
-        each = _case(data, values, chosen)
+    def one(draw: tuple[Parameters, PyTree]) -> Array:
+        values, (which, for_error, for_discrepancy, for_noise) = draw
+        each = _case(data, values)
         _, covariance, offsets = data.moments(values, each)
         drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(for_error))(each)
         series = drawn[which, jnp.arange(len(which))]
@@ -130,4 +130,4 @@ def paths(
         link = _prior(data, values, each, offsets, subject)[2]
         return series + (data.summaries - summaries) @ cho_solve(cho_factor(covariance), link)
 
-    return jax.lax.map(one, (draws, categories, noise))
+    return jax.lax.map(one, (draws, noise))

@@ -1,7 +1,7 @@
 """What the emulator expects of the observations, as a function of the inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import TINY
-from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.errors import InputError, listing, warn
 
 _BATCH = 128  # points in one call. One size is compiled, whatever their number
 _POSSIBLE = 0.002  # the least probability of a regime that a history match allows for
@@ -117,8 +117,15 @@ def prior_beside(
         x[:, seen.controls] = seen.settings
         space.check(x)
     held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    prior = default_prior(predictive).given({**given, **held}, extrapolate)
-    if not prior.free.size:
+    prior, varied = default_prior(predictive), seen.controls[np.ptp(seen.settings, axis=0) > 0]
+    kept = tuple(own for own in prior.relations if not np.isin(own.inputs, varied).any())
+    if lost := [own.text for own in prior.relations if own not in kept]:
+        warn(
+            f"The inputs cannot be made to keep {listing(lost)}, since a control input in it has "
+            "several settings. Narrow their ranges so that they do."
+        )
+    prior = replace(prior, relations=kept).given({**given, **held}, extrapolate)
+    if not prior.drawn.size:
         raise InputError(
             "Every input is fixed or a control input. Leave at least one to be learnt."
         )

@@ -13,11 +13,12 @@ from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
 from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
-from stilt_bayes.calibration.region import Region, RegionSearch
 from stilt_bayes.calibration.tolerance import tolerance_of
 from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.ensemble.distributions import is_distribution
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.region import Region, RegionSearch
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
@@ -32,6 +33,7 @@ _WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the 
 _CHECKED = 128  # points of the region at which that is judged
 _RESOLVED = 0.02  # so few points cannot tell a smaller share
 _ENOUGH = 200  # points of an earlier wave to go on from
+_ALLOWED = 4096  # points that keep the relations, from which the search starts
 _VALUES = 30_000_000  # that the first search of the space may predict
 _FAILING = 0.1  # the share of the region in which runs fail, from which that is worth a note
 _NEARLY_ALL = 0.8  # of the space: where so much is kept, the match has told little
@@ -90,7 +92,9 @@ def history_match(
     shape = check_count("samples", samples), len(predictive.runs.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
     first = predictive if within is None else _first_wave(predictive.runs, within)
-    fixed = {**(within.settings.get("fixed", {}) if within else {}), **(fixed or {})}
+    earlier = (within.settings.get("fixed", {}) if within else {}).items()
+    earlier = {k: range(*v["range"]) if isinstance(v, dict) else v for k, v in earlier}
+    fixed = {**earlier, **(fixed or {})}
     alike = first.columns.matches(predictive.columns)
     tolerance = tolerance_of(seen, (first if alike else predictive).runs, discrepancy, notes)
     prior = prior_beside(first, seen, fixed, False)
@@ -120,7 +124,7 @@ def history_match(
         )
     data = seen.to_dataset().assign(
         samples=(("sample", "input"), x),
-        cube=(("sample", "free_input"), region.cube),
+        cube=(("sample", "drawn_input"), region.cube),
         tolerance=("observation", tolerance),
         free=("free_input", prior.free),
     )
@@ -170,25 +174,46 @@ def _region(
     fixed: ByName,
 ) -> Region:
     """What is not ruled out. Where it can, the search goes on from the earlier wave's points."""
-    held = None if within is None else within.settings.get("fixed")
-    same = held == _as_json(fixed) and len(held or ()) == len(fixed)
-    if within is None or not same or within.data.sizes["sample"] < _ENOUGH:
-        measure = chained(own, search.cutoff, within)
-        return search.explore(lambda u: measure(prior.transform(u)), len(prior.free))
 
-    def inside(u: np.ndarray) -> np.ndarray:
-        x, values = prior.transform(u), np.full(len(u), np.inf)
-        if (kept := within.measure(x) <= within.cutoff * (1 + ROUNDING)).any():
-            values[kept] = own(x[kept])
-        return values
+    def inside(measure: Measure, earlier: HistoryMatch | None) -> Measure:
+        """On the cube. It is infinite where a relation or an earlier wave rules a point out."""
 
-    found = search.explore(inside, len(prior.free), start=within.data["cube"].values)
+        def found(u: np.ndarray) -> np.ndarray:
+            x, values = prior.transform(u), np.full(len(u), np.inf)
+            kept = prior.excess(x) <= 0
+            if earlier is not None and kept.any():
+                kept[kept] = earlier.measure(x[kept]) <= earlier.cutoff * (1 + ROUNDING)
+            if kept.any():
+                values[kept] = measure(x[kept])
+            return values
+
+        return found
+
+    count = len(prior.drawn)
+    if within is None or not _goes_on(within, prior, fixed):
+        start = prior.cube(_ALLOWED, search.seed) if prior.relations else None
+        return search.explore(inside(chained(own, search.cutoff, within), None), count, start)
+    found = search.explore(inside(own, within), count, start=within.data["cube"].values)
     return found._replace(fraction=found.fraction * within.fraction)
+
+
+def _goes_on(within: HistoryMatch, prior: InputPrior, fixed: ByName) -> bool:
+    """Whether an earlier wave has enough points, and of this very prior."""
+    held, cube = within.settings.get("fixed"), within.data["cube"].values
+    same = held == _as_json(fixed) and len(held or ()) == len(fixed)
+    if not same or len(cube) < _ENOUGH or cube.shape[1] != len(prior.drawn):
+        return False
+    x = prior.transform(cube)
+    return np.allclose(x, within.data["samples"].values, ROUNDING, 0) and not prior.excess(x).any()
 
 
 def _as_json(fixed: ByName) -> dict[str, object]:
     """The values and ranges, as a file can hold them."""
-    return {k: np.asarray(v).tolist() for k, v in fixed.items() if not hasattr(v, "log_prob")}
+    plain = {k: v for k, v in fixed.items() if not is_distribution(v)}
+    return {
+        k: {"range": [v.start, v.stop, v.step]} if isinstance(v, range) else np.asarray(v).tolist()
+        for k, v in plain.items()
+    }
 
 
 def _exact_cutoff(tolerance: np.ndarray) -> float:

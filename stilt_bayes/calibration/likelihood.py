@@ -11,9 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
@@ -22,7 +19,7 @@ from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.runtime import Array, Numeric, pytree
 from stilt_bayes.models.common.predictor import Predictor, forecasts
-from stilt_bayes.models.common.surrogate import Parameters, Priors, draw
+from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.support.arrays import SMALL
 
@@ -71,32 +68,22 @@ class CalibrationData:
     emulator: Predictor
     # A row for each setting of the controls, with the fixed inputs.
     points: Float[Array, "point input"]
-    numeric: Array  # the positions of θ among the inputs
-    text: Array  # the positions of the inputs to be learnt that take only some values
+    free: Array  # the positions of θ among the inputs
     maps: Float[Array, "point term column"]  # from the simulator's series to the summaries
     summaries: Float[Array, " term"]  # whose noise is white: of sd 1 where it is known
     summary_owners: Int[Array, " term"]  # the position of each one's variable
     column_owners: Int[Array, " column"]
     knots: Locations  # at which the discrepancy is defined
     knot_maps: Float[Array, "term knot"]
-    # The rest is for sampling alone.
-    levels: Float[
-        Array, "text level"
-    ]  # the values of the inputs at `text`, among which `choice` picks
-    input_priors: dict[str, dist.Distribution]  # by position in θ, beyond its uniform prior
-    rest: Remainder | None  # by variable
+    rest: Remainder | None  # by variable. Only the likelihood needs it
 
-    def categories(self, choice: Array) -> Array:
-        """The values of the inputs at `text`, (..., text), for NumPy and JAX alike."""
-        return self.levels[np.arange(len(self.text)), choice.astype(int)]
-
-    def forecasts(self, values: Parameters, categories: Array) -> tuple[Forecast, Array]:
+    def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
         """The scaled joint forecasts at θ, led by (case, draw); and each case's log probability.
 
         A case says which regime holds at each setting of the controls.
         """
-        x = jnp.asarray(self.points).at[:, self.numeric].set(values["theta"])
-        query = Points(self.emulator.inputs(x.at[:, self.text].set(categories)), joint=True)
+        x = jnp.asarray(self.points).at[:, self.free].set(values["theta"])
+        query = Points(self.emulator.inputs(x), joint=True)
         each = forecasts(self.emulator.surrogate, self.emulator.states, query)
         scale = of_variables(values, "scale", self.column_owners)
         gain = jax.vmap(jnp.multiply, (0, None))(each.gain, scale[None])
@@ -149,16 +136,12 @@ def _cases(logs: Float[Array, "regime point"]) -> tuple[Array, Array]:
     return jnp.vstack([likeliest, others]), jax.nn.log_softmax(jnp.append(0.0, odds))
 
 
-def calibration_model(data: CalibrationData, priors: Priors) -> None:
+def log_likelihood(data: CalibrationData, values: Parameters) -> Array:
     """summaries ~ N(scale × emulator mean, scale² × its covariance + discrepancy + noise)."""
-    values = draw(priors)
-    for position, prior in data.input_priors.items():
-        numpyro.factor(f"prior_{position}", prior.log_prob(values["theta"][int(position)]))
-
-    cases, logs = data.forecasts(values, data.categories(values.get("choice", jnp.zeros(0))))
-    logs += jax.vmap(data.log_density, (None, 0))(values, cases)
-    numpyro.factor("observations", jax.nn.logsumexp(logs))
+    cases, logs = data.forecasts(values)
+    found = jax.nn.logsumexp(logs + jax.vmap(data.log_density, (None, 0))(values, cases))
     if data.rest is not None and ("noise_sd" in values or SCATTER in values):
         count, squares, least = map(jnp.asarray, data.rest)
         variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
-        numpyro.factor("rest", -0.5 * jnp.sum(count * jnp.log(variance) + squares / variance))
+        found -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
+    return found

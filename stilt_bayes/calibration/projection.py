@@ -36,9 +36,9 @@ class Projection(Result, Mixture):
         self._seen = ObservationModel.from_dataset(self.data, self.ensemble)
         self._model, point = self._model_at(self.settings["setting"])
         self._subject = self._subject_at(point)
-        self._values, self._categories = self._draws()
+        self._values = self._draws()
         with numerics():
-            found = conditional.moments(self._model, self._subject, self._values, self._categories)
+            found = conditional.moments(self._model, self._subject, self._values)
         means, variances = np.asarray(found).swapaxes(0, 1)
         self._mixture = Components(means, variances + self._noise**2, link=self._limits)
         self.columns = (
@@ -62,22 +62,19 @@ class Projection(Result, Mixture):
         model = CalibrationData(
             emulator=self.predictor(),
             points=points,
-            numeric=np.setdiff1d(saved["free"], saved["switches"]),
-            text=saved["switches"],
+            free=saved["free"],
             maps=maps,
             summaries=saved["summaries"],
             summary_owners=saved["summary_owners"],
             column_owners=self.ensemble.columns.owners,
             knots=Locations.of(saved["knots"]),
             knot_maps=saved["knot_maps"],
-            levels=np.empty(0),
-            input_priors={},
             rest=None,
         )
         return model, int(observed.argmax())
 
-    def _draws(self) -> tuple[Values, np.ndarray]:
-        """Some draws of the model's parameters, and of the inputs that take only some values."""
+    def _draws(self) -> Values:
+        """Some draws of the inputs and of the model's own parameters."""
         x = self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
         most = np.clip(_VALUES // len(self.ensemble.columns), _LEAST_DRAWS, _DRAWS)
         chosen = spaced(len(x), int(most))
@@ -86,9 +83,9 @@ class Projection(Result, Mixture):
         values = {
             name: draws.reshape(len(x), *draws.shape[2:])[chosen] for name, draws in own.items()
         }
-        values["theta"] = x[chosen][:, self._model.numeric]
+        values["theta"] = x[chosen][:, self._model.free]
         values["uniform"] = stratified(len(chosen), np.random.default_rng(0))
-        return values, x[chosen][:, self._model.text]
+        return values
 
     @cached_property
     def _moved(self) -> dict[int, Observations]:
@@ -154,7 +151,7 @@ class Projection(Result, Mixture):
         yield slice(None), self._mixture
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        model, chosen = self._model, random.permutation(len(self._categories))[:count]
+        model, chosen = self._model, random.permutation(len(self._values["theta"]))[:count]
         lead = len(chosen), math.ceil(count / len(chosen))
         errors = len(model.points), model.emulator.outline.rank
         shapes = errors, self._subject.supports.time.shape, model.summaries.shape
@@ -162,6 +159,6 @@ class Projection(Result, Mixture):
         noise = which, *(random.standard_normal(lead + shape) for shape in shapes)
         values = {name: array[chosen] for name, array in self._values.items()}
         with numerics():
-            paths = conditional.paths(model, self._subject, values, self._categories[chosen], noise)
+            paths = conditional.paths(model, self._subject, values, noise)
         drawn = np.asarray(paths).swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
         return self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))

@@ -1,6 +1,5 @@
 """`calibrate`: check the observations, sample Kennedy and O'Hagan's model, and check the answer."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +7,17 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
+from stilt_bayes.analysis.inputs import is_joint
 from stilt_bayes.calibration import building, checks, evidence
 from stilt_bayes.calibration.building import OWN, ModelOptions
 from stilt_bayes.calibration.expected import Expected, prior_beside
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR, CalibrationData
+from stilt_bayes.calibration.joint_prior import CalibrationPrior
+from stilt_bayes.calibration.likelihood import ERROR_FACTOR
 from stilt_bayes.calibration.posterior import LEAST_MODE, Calibration
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.target import Target
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
@@ -23,21 +26,14 @@ from stilt_bayes.inference import arviz, population
 from stilt_bayes.inference.basins import basins, summit
 from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.nuts import Draws, Sampling
-from stilt_bayes.inference.peaks import unconstrain
-from stilt_bayes.inference.population import Density
-from stilt_bayes.inference.problem import Problem
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support.arrays import power_of_two
+from stilt_bayes.models.common.options import ByName, by_name
 from stilt_bayes.support.errors import InputError, listing, warn
 from stilt_bayes.support.progress import show_progress
 
-# The particles of one call may hold so many numbers; but they are neither fewer nor more than this.
-_BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
 _MOST_MODES = 8  # that are reported
 _PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
 _DRAWS_ALONE = 1000  # given one variable alone: enough for a mean and a covariance
-_ONE_SD = (0.16, 0.84)  # the quantiles of a normal prior at one sd from its mean
 
 
 def calibrate(
@@ -48,7 +44,7 @@ def calibrate(
     covariance: Table = None,
     baseline: Table = None,
     average: bool | None = None,
-    priors: ByName | None = None,
+    priors: Table = None,
     fixed: ByName | None = None,
     discrepancy: bool = True,
     scale: bool = False,
@@ -75,15 +71,16 @@ def calibrate(
         baseline: A period (first, last). Both sides are then anomalies from their mean over it.
         average: Whether to average observations that are finer than the output over its periods.
             By default, where the output is a mean over time bounds or years.
-        priors: By input, a NumPyro distribution or a (lower, upper) range. By default uniform over
-            the runs' range. The model's own parameters take distributions too.
+        priors: By input, a SciPy or NumPyro distribution, a (lower, upper) range, or whole numbers
+            as a `range`. By default uniform over the runs' range. The model's own parameters take
+            distributions too. Or a joint prior: an earlier calibration, or a table of samples.
         fixed: Values to hold, by input or by the name of one of the model's own parameters.
         discrepancy: Allow for a smooth error of the simulator itself.
         scale: Estimate a factor between the simulator and the observations, in place of 1.
         extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
         chains, draws: The shape of the posterior's sample. By default 500 draws, and more until the
-            chains agree.
-        warmup: The most moves that the sampler's particles take before the first draw.
+            chains agree. Up to four chains are populations of particles that share nothing.
+        warmup: The longest stretch of moves that the particles take to settle.
         target_accept: A higher value makes their steps shorter.
         seed, progress: As for `fit`.
         **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
@@ -99,7 +96,8 @@ def calibrate(
     doubts: list[str] = []
     reading |= {"sd": sd, "covariance": covariance, "baseline": baseline, "average": average}
     seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
-    priors, fixed = dict(priors or {}), dict(fixed or {})
+    samples, priors = (priors, None) if is_joint(priors) else (None, priors)
+    priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
     if both := set(priors) & set(fixed):
         raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
     names = [name for name in OWN if name not in predictive.runs.inputs]
@@ -109,20 +107,22 @@ def calibrate(
         priors={name: priors.pop(name) for name in names if name in priors},
         fixed={name: fixed.pop(name) for name in names if name in fixed},
     )
-    prior = prior_beside(predictive, seen, priors | fixed, extrapolate)
+    if samples is None:
+        prior = CalibrationPrior(prior_beside(predictive, seen, priors | fixed, extrapolate))
+    else:
+        prior = CalibrationPrior.of_samples(predictive, seen, samples, fixed, extrapolate)
     with numerics(), show_progress(progress), arviz.loading():
-        checked = PriorPredictive.of(Expected.of(predictive, seen), prior, seed)
+        checked = PriorPredictive.of(Expected.of(predictive, seen), prior.inputs, seed)
         doubts += checked.check(lambda own: checks.misfits(own, options.scale))
         for message in doubts:
             warn(message)
         # A gross misfit explains whatever else is odd, so further checks would only mislead.
         gross = doubts and any(own.misfit > 2 * own.spread for own in checked.parts.values())
         checked = _thinned(checked, notes)
-        problem, maps = building.build(checked, prior, options)
-        density, drawn = _sample(problem, sampling, "Calibrating")
-        data = _gather(density, drawn, prior, seed)
+        target, maps = building.build(checked, prior, options)
+        data = _gather(target, population.sample(target.density, sampling, "Calibrating"), seed)
         data["maps"] = ("setting", "summary", "model_time"), maps
-        later = [] if gross else _after_sampling(checked, prior, data)
+        later = [] if gross else _after_sampling(checked, prior.inputs, data)
         later += _each_alone(checked, prior, options, sampling, data, notes)
     if "variable" in data.dims:
         data = data.assign_coords(variable=predictive.runs.variables)
@@ -163,7 +163,7 @@ def _after_sampling(checked: PriorPredictive, prior: InputPrior, data: xr.Datase
 
 def _each_alone(
     checked: PriorPredictive,
-    prior: InputPrior,
+    prior: CalibrationPrior,
     options: ModelOptions,
     sampling: Sampling,
     data: xr.Dataset,
@@ -173,12 +173,14 @@ def _each_alone(
     if len(checked.parts) == 1:  # then that is the posterior itself
         return []
     alone, brief = {}, replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
+    free, variables = prior.inputs.free, checked.expected.seen.runs.variables
     for own in checked.parts.values():
         name = own.discrepancy.variable.name
-        problem = building.build(checked.alone(own), prior, options.alone(name), strict=False)[0]
-        drawn = _sample(problem, brief, f"Calibrating to {name} alone")[1]
-        alone[name] = _inputs(problem, drawn.values)[0][:, prior.free]
-    before, names = data["prior"].values[:, prior.free], [prior.space.names[i] for i in prior.free]
+        stated = options.alone(name, variables)
+        target = building.build(checked.alone(own), prior, stated, strict=False)[0]
+        drawn = population.sample(target.density, brief, f"Calibrating to {name} alone")
+        alone[name] = target.inputs(special.ndtr(drawn.z[0]))[:, free]
+    before, names = data["prior"].values[:, free], [prior.inputs.space.names[i] for i in free]
     table = pd.DataFrame({k: x.std(axis=0) / before.std(axis=0) for k, x in alone.items()}, names)
     dims = "free_input", "alone_variable"
     data["alone"] = xr.DataArray(table.to_numpy(), {"alone_variable": list(alone)}, dims)
@@ -186,56 +188,35 @@ def _each_alone(
     return evidence.conflicts(alone, before, names)
 
 
-def _sample(problem: Problem, sampling: Sampling, title: str) -> tuple[Density, Draws]:
-    data = problem.target.data
-    width = len(data.points) * (data.emulator.width + data.maps[0].size)
-    density = Density(problem, power_of_two(_BATCH / width, _LEAST_BATCH, _MOST_BATCH))
-    ends = {name: site.quantiles(*_ONE_SD) for name, site in problem.sites.items()}
-    low, high = (
-        unconstrain(problem, {name: own[i] for name, own in ends.items()})[problem.free]
-        for i in range(2)
-    )
-    return density, population.sample(density, (low + high) / 2, (high - low) / 2, sampling, title)
-
-
-def _inputs(problem: Problem, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """All the inputs, (..., input), from the model's parameters."""
-    data: CalibrationData = problem.target.data
-    points, numeric, text = (np.asarray(x) for x in (data.points, data.numeric, data.text))
-    x = np.tile(points[0], (*values["theta"].shape[:-1], 1))
-    x[..., numeric] = values["theta"]
-    if text.size:
-        x[..., text] = replace(data, levels=np.asarray(data.levels)).categories(values["choice"])
-    return x
-
-
-def _gather(density: Density, draws: Draws, prior: InputPrior, seed: int) -> xr.Dataset:
+def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
-    problem, posterior = density.problem, _inputs(density.problem, draws.values)
-    data = jax.tree.map(np.asarray, replace(problem.target.data, emulator=None))
-    z, x = (array.reshape(-1, array.shape[-1]) for array in (draws.z, posterior))
-    kinds = np.unique(x[:, data.text], False, True, axis=0)[1].ravel()
-    labels = basins(density, z, kinds)
+    data, prior = jax.tree.map(np.asarray, replace(target.data, emulator=None)), target.prior.inputs
+    lead, z = draws.z.shape[:2], draws.z.reshape(-1, draws.z.shape[-1])
+    x = target.inputs(special.ndtr(z))
+    values = {
+        k: v.reshape(*lead, *v.shape[1:]) for k, v in target.parameters(special.ndtr(z)).items()
+    }
+    kinds = np.unique(x[:, prior.levels], False, True, axis=0)[1].ravel()
+    labels = basins(*target.smooth(z), kinds)
     shares = np.bincount(labels) / len(labels)
     order = np.argsort(-shares)[: np.clip(np.sum(shares >= LEAST_MODE), 1, _MOST_MODES)]
-    choices = problem.join({name: float(name == "choice") for name in problem.sites})[problem.free]
-    tops, heights = zip(*(summit(density, z[labels == label], choices > 0) for label in order))
-    modes = _inputs(problem, density.whole(np.stack(tops))[2])
-
+    held = np.zeros(z.shape[1], dtype=bool)
+    held[: len(prior.drawn)] = [i in prior.levels or prior.marginals[i].whole for i in prior.drawn]
+    tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
+    modes = target.inputs(special.ndtr(np.stack(tops)))
     found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
-    for name, values in draws.values.items():
-        if name in OWN:
-            found[f"own_{name}"] = ("chain", "draw", "variable")[: values.ndim], values
+    for name in (name for name in values if name in OWN):
+        found[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
     return found.assign(
-        posterior=(("chain", "draw", "input"), posterior),
-        prior=(("prior_draw", "input"), prior.sample(_PRIOR_DRAWS, seed)),
+        posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
+        prior=(("prior_draw", "input"), prior.transform(target.prior.cube(_PRIOR_DRAWS, seed))),
         best=("input", modes[np.argmax(heights)]),
         modes=(("mode", "input"), modes),
         mode_share=("mode", shares[order]),
         free=("free_input", prior.free),
-        switches=("switch", data.text),
+        switches=("switch", np.array(prior.levels, dtype=int)),
         points=(("setting", "input"), data.points),
-        error_factor=(("chain", "draw"), draws.values[ERROR_FACTOR]),
+        error_factor=(("chain", "draw"), values[ERROR_FACTOR]),
         summaries=("summary", data.summaries),
         summary_owners=("summary", data.summary_owners),
         knots=(("knot", "knot_feature"), data.knots.matrix()),

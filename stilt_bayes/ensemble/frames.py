@@ -82,6 +82,7 @@ def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
                     frame[i] = np.array(str(joined).split("\n"))[frame[i].to_numpy(dtype=int)]
         units = array["units"].values if "units" in array.coords else [""] * len(names)
         frame.columns = pd.Index([labels.with_unit(n, str(u)) for n, u in zip(names, units)])
+    frame.attrs["where"] = str(array.attrs.get("where", "")).splitlines()
     return frame
 
 

@@ -2,149 +2,144 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Float
+from scipy import linalg
 
+from stilt_bayes.ensemble.distributions import Stated, is_distribution
+from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.region import RegionSearch, sobol_points
+from stilt_bayes.ensemble.relations import Points, Relation, parse
 from stilt_bayes.ensemble.space import InputSpace
-from stilt_bayes.support.arrays import spaced
-from stilt_bayes.support.errors import ExtrapolationError, InputError, check_choice, warn
+from stilt_bayes.support.arrays import ROUNDING, spaced
+from stilt_bayes.support.errors import InputError, check_choice, listing, warn
+from stilt_bayes.support.progress import show_progress
 
-_DRAWS = 2**17  # that stand for a distribution's quantile function, to about 0.2% in probability
-# Shares of a distribution that lie outside the runs' range. A sliver is worth no note, a large part
-# changes the answer, and nearly all of it is most likely in another unit.
-_NOTED, _WARNED, _REFUSED = 0.001, 0.25, 0.9
-
-
-def sobol_points(dimension: int, count: int, seed: int | tuple[int, ...]) -> np.ndarray:
-    """The first `count` points of a scrambled Sobol sequence in the unit cube (Owen 1995)."""
-    from scipy.stats import qmc  # slow to import, and no fit needs it
-
-    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
-    return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
+Cube = Float[np.ndarray, "point drawn_input"]
+# Relations cost little to check, so their region is sought down to a share of 1e-20, and mixed well.
+_STAGES, _MOVES = 20, 30
+_POOL = 16  # points for each that is wanted, where they have weights
+_RELUCTANCE = 1e-4  # to let an input follow from an equality, if its own distribution then suffers
 
 
-def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of a user's prior, which may be infinite."""
-    if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
-        raise InputError(
-            f"The prior of {name} must be a continuous NumPyro distribution, such as "
-            f"numpyro.distributions.Normal(0, 1), not {prior!r:.60}."
-        )
-    region = getattr(prior.support, "base_constraint", prior.support)
-    ends = getattr(region, "lower_bound", -np.inf), getattr(region, "upper_bound", np.inf)
-    return np.asarray(ends[0], dtype=float), np.asarray(ends[1], dtype=float)
+class _Solved(NamedTuple):
+    """The inputs that follow from the others by equalities: x[:, inputs] = x @ slopes + constants."""
 
-
-@dataclass(frozen=True, eq=False)
-class Marginal:
-    """One input's distribution. By default it is uniform between its ends, or held if they meet."""
-
-    lower: float
-    upper: float
-    log: bool = False  # it is uniform in its logarithm
-    levels: np.ndarray | None = None  # the only values that it takes, each as likely
-    stated: dist.Distribution | None = None  # the user's, which is cut off at the ends
-    draws: np.ndarray | None = None  # of that, sorted
-    note: str = ""
-
-    @classmethod
-    def cut_off(cls, space: InputSpace, i: int, stated: Any, extrapolate: bool) -> Self:
-        """A user's distribution for an input, within the runs' range unless `extrapolate`."""
-        name = space.names[i]
-        low, high = support(stated, name)
-        if space.text[i] or stated.shape() != ():
-            raise InputError(
-                f"{name} takes a distribution only if it is numeric, and then of one number."
-            )
-        with jax.enable_x64(True):
-            draws = np.sort(np.asarray(stated.sample(jax.random.key(i), (_DRAWS,)), dtype=float))
-        reach = draws[-1] - draws[0]
-        ends = (draws[0] - reach, draws[-1] + reach) if extrapolate else space.ends(i)
-        lower, upper = max(float(low), ends[0]), min(float(high), ends[1])
-        draws = draws[(draws >= lower) & (draws <= upper)]
-        lost = 1 - len(draws) / _DRAWS
-        text = f"{lost:.1%} of the distribution of {name} lies outside the range of the runs, "
-        text += space.describe(i)
-        if lost > _REFUSED:
-            raise ExtrapolationError(f"{text}. Check its unit, or pass extrapolate=True.")
-        note = f"{text}, and is cut off (extrapolate=True keeps it)." if lost > _NOTED else ""
-        if lost > _WARNED:
-            warn(note)
-        return cls(lower, upper, stated=stated, draws=draws, note=note)
-
-    @property
-    def distribution(self) -> dist.Distribution | None:
-        """Its density between the ends, unless that is uniform."""
-        return (
-            dist.LogUniform(self.lower, self.upper, validate_args=False)
-            if self.log
-            else self.stated
-        )
-
-    def quantile(self, u: np.ndarray) -> np.ndarray:
-        """The values under which these shares of it lie."""
-        if self.levels is not None:
-            return self.levels[np.minimum(u * len(self.levels), len(self.levels) - 1).astype(int)]
-        if self.draws is not None:
-            return np.interp(u, np.linspace(0, 1, len(self.draws)), self.draws)
-        if self.log:
-            return np.minimum(self.lower * (self.upper / self.lower) ** u, self.upper)
-        return np.minimum(self.lower + u * (self.upper - self.lower), self.upper)
+    inputs: np.ndarray
+    slopes: Float[np.ndarray, "input solved"]
+    constants: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class InputPrior:
-    """Independent inputs, each with its marginal; or else joint samples of them."""
+    """Inputs with a marginal each, given that they keep some relations; or else joint samples."""
 
     space: InputSpace
     marginals: tuple[Marginal, ...]
-    samples: Float[np.ndarray, "point input"] | None = None
+    relations: tuple[Relation, ...] = ()
+    samples: Points | None = None
 
     @classmethod
-    def of_ranges(cls, ranges: Mapping[str, Sequence[Any]], log: Collection[str] = ()) -> Self:
-        """From (lower, upper) or a list of categories by input, before there are any runs."""
+    def of_ranges(
+        cls, ranges: Mapping[str, Any], log: Collection[str] = (), where: Sequence[str] = ()
+    ) -> Self:
+        """From each input's range, distribution or categories, before there are any runs."""
         if not isinstance(ranges, Mapping) or not ranges:
             raise InputError('Give each input a range by name, as in {"depth": (0, 10)}.')
         for name in log:
             check_choice("input", name, ranges)
         marginals = {name: _ranged(name, ends, name in log) for name, ends in ranges.items()}
-        words = {
-            name: list(ranges[name]) for name, own in marginals.items() if own.levels is not None
-        }
+        text = [name for name, own in marginals.items() if own.levels is not None and not own.whole]
         lower, upper = np.array([(own.lower, own.upper) for own in marginals.values()]).T
         space = InputSpace(
-            names=list(ranges), units=[""] * len(ranges), lower=lower, upper=upper, categories=words
+            names=list(ranges),
+            units=[""] * len(ranges),
+            lower=lower,
+            upper=upper,
+            categories={name: list(ranges[name]) for name in text},
         )
-        return cls(space, tuple(marginals.values()))
+        relations = [relation for text in where for relation in parse(text, space)]
+        return cls(space, tuple(marginals.values())).keeping(relations).checked()
 
     @classmethod
-    def of_samples(cls, space: InputSpace, x: Float[np.ndarray, "point input"]) -> Self:
+    def of_samples(cls, space: InputSpace, x: Points) -> Self:
         """From joint samples, such as a posterior's."""
-        return cls(space, tuple(map(Marginal, x.min(axis=0), x.max(axis=0))), x)
+        return cls(space, tuple(map(Marginal, x.min(axis=0), x.max(axis=0))), samples=x)
+
+    def keeping(self, relations: Sequence[Relation]) -> Self:
+        """With these relations. Whole numbers go into the marginals."""
+        marginals = list(self.marginals)
+        for i in (relation.inputs[0] for relation in relations if relation.kind == "whole"):
+            lower, upper = np.ceil(marginals[i].lower), np.floor(marginals[i].upper)
+            if lower > upper:
+                raise InputError(f"The range of {self.space.names[i]} holds no whole number.")
+            marginals[i] = replace(marginals[i], lower=lower, upper=upper, whole=True)
+        others = tuple(relation for relation in relations if relation.kind != "whole")
+        return replace(self, marginals=tuple(marginals), relations=others)
 
     def given(self, by_name: Mapping[str, Any], extrapolate: bool) -> Self:
-        """With a NumPyro distribution, a (lower, upper) range or one value for some inputs."""
-        space, marginals = self.space, list(self.marginals)
+        """With a distribution, a (lower, upper) range, a `range` or one value for some inputs."""
+        marginals = list(self.marginals)
         for name, stated in by_name.items():
-            i = space.index(name)
-            if hasattr(stated, "log_prob") or hasattr(stated, "rvs"):
-                marginals[i] = Marginal.cut_off(space, i, stated, extrapolate)
-                continue
-            ends = space.encode(i, stated)
-            if len(ends) > 2 - space.text[i] or not np.isfinite(ends).all() or ends[0] > ends[-1]:
-                raise InputError(
-                    f"{name} needs a NumPyro distribution, a range (lower, upper) or one value, "
-                    f"not {stated!r:.60}."
-                )
-            marginals[i] = Marginal(ends[0], ends[-1])
+            i = self.space.index(name)
+            marginals[i] = self._marginal(i, stated, extrapolate)
         found = replace(self, marginals=tuple(marginals))
         if not extrapolate:
-            space.check(np.stack([found.lower, found.upper]))
+            self.space.check(np.stack([found.lower, found.upper]))
+        return found.checked()
+
+    def _marginal(self, i: int, stated: Any, extrapolate: bool) -> Marginal:
+        space, name, whole = self.space, self.space.names[i], self.marginals[i].whole
+        if space.text[i] and (is_distribution(stated) or isinstance(stated, range)):
+            raise InputError(f"{name} is text, so it takes one of its categories.")
+        if is_distribution(stated) and extrapolate:
+            return Marginal.stated(Stated.of(stated, name), whole=whole)
+        if is_distribution(stated):
+            return Marginal.cut_off(space, i, stated, whole)
+        if isinstance(stated, range):
+            return Marginal.counting(stated, name)
+        ends = space.encode(i, stated)
+        if len(ends) > 2 - space.text[i] or not np.isfinite(ends).all() or ends[0] > ends[-1]:
+            raise InputError(
+                f"{name} needs a distribution, a range (lower, upper) or one value, not "
+                f"{stated!r:.60}."
+            )
+        if whole and np.ceil(ends[0]) < np.floor(ends[-1]):
+            return Marginal(np.ceil(ends[0]), np.floor(ends[-1]), whole=True)
+        return Marginal(ends[0], ends[-1])
+
+    def checked(self) -> Self:
+        """Refuses relations that no inputs keep. Those that nobody stated give way instead."""
+        if not self.relations or len(self._search(1, seed=0)):
+            return self._with_solved_held()
+        stated = tuple(relation for relation in self.relations if relation.stated)
+        texts = listing(dict.fromkeys(repr(own.text) for own in stated or self.relations))
+        if len(stated) == len(self.relations):
+            involved = sorted({i for relation in stated for i in relation.inputs})
+            names, lower, upper = self.space.names, self.lower, self.upper
+            ranges = listing(f"{names[i]} {lower[i]:.6g} to {upper[i]:.6g}" for i in involved)
+            raise InputError(
+                f"No inputs keep {texts} within their ranges ({ranges}). Correct where=, or widen "
+                "the ranges."
+            )
+        found = replace(self, relations=stated).checked()
+        broken = listing(dict.fromkeys(repr(own.text) for own in self.relations if not own.stated))
+        warn(
+            f"These inputs cannot keep {broken}, as every run does, so no run supports the answer."
+        )
         return found
+
+    def _with_solved_held(self) -> Self:
+        """An input that follows from held ones alone is held too."""
+        marginals, x = list(self.marginals), self.transform(np.zeros((1, len(self.drawn))))[0]
+        for i, slopes in zip(self._solved.inputs, self._solved.slopes.T):
+            if not slopes[self.free].any():
+                marginals[i] = Marginal(x[i], x[i])
+        return replace(self, marginals=tuple(marginals))
 
     @property
     def lower(self) -> np.ndarray:
@@ -156,46 +151,130 @@ class InputPrior:
         """Each input's greatest value."""
         return np.array([own.upper for own in self.marginals])
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
         """The positions of the inputs that are uncertain."""
         return np.flatnonzero(self.upper > self.lower)
 
+    @cached_property
+    def drawn(self) -> np.ndarray:
+        """Those of them that follow from no equality: the coordinates of the unit cube."""
+        return np.setdiff1d(self.free, self._solved.inputs)
+
     @property
-    def levels(self) -> dict[int, np.ndarray]:
-        """The uncertain inputs that take only some values, by position, with those values."""
-        each = ((int(i), self.marginals[i].levels) for i in self.free)
-        return {i: values for i, values in each if values is not None}
+    def levels(self) -> list[int]:
+        """The uncertain inputs that take only some values."""
+        return [int(i) for i in self.free if self.marginals[i].levels is not None]
+
+    @property
+    def independent(self) -> bool:
+        """Whether no uncertain input says anything of another."""
+        tying = any(np.isin(own.inputs, self.free).any() for own in self.relations)
+        return self.samples is None and not tying
 
     @property
     def notes(self) -> list[str]:
         """What was assumed or cut off."""
-        return [own.note for own in self.marginals if own.note]
+        notes = [own.note for own in self.marginals if own.note]
+        if kept := dict.fromkeys(own.text for own in self.relations):
+            notes.append(f"The inputs keep {listing(kept)}.")
+        return notes
 
-    def transform(
-        self, u: Float[np.ndarray, "point free_input"]
-    ) -> Float[np.ndarray, "point input"]:
-        """Independent inputs, from points of the unit cube."""
-        x = np.tile(self.lower, (len(u), 1))
-        for i, column in zip(self.free, u.T):
-            x[:, i] = self.marginals[i].quantile(column)
+    @cached_property
+    def _solved(self) -> _Solved:
+        """By elimination, with pivots at wide and uniform inputs, which waste the fewest points."""
+        rows = [own.linear(self.space) for own in self.relations if own.kind == "=="]
+        if not rows:
+            return _Solved(np.arange(0), np.empty((len(self.marginals), 0)), np.empty(0))
+        matrix, constants = map(np.array, zip(*rows))
+        liking = [1.0 if own.uniform else _RELUCTANCE for own in self.marginals]
+        scaled = matrix * (self.upper - self.lower)
+        scaled /= np.linalg.norm(scaled, axis=1, keepdims=True) + ROUNDING**2
+        rank = np.linalg.matrix_rank(scaled, ROUNDING)
+        inputs = np.sort(linalg.qr(scaled * liking, pivoting=True)[2][:rank])
+        inverse = -np.linalg.pinv(matrix[:, inputs])
+        matrix[:, inputs] = 0
+        return _Solved(inputs, (inverse @ matrix).T, inverse @ constants)
+
+    def transform(self, u: Cube, rounded: bool = True) -> Points:
+        """Inputs from points of the unit cube. They keep the equalities, but perhaps no more."""
+        x, solved = np.tile(self.lower, (len(u), 1)), self._solved
+        for i, column in zip(self.drawn, u.T):
+            x[:, i] = self.marginals[i].quantile(column, rounded)
+        x[:, solved.inputs] = x @ solved.slopes + solved.constants
+        for i in (i for i in solved.inputs if self.marginals[i].whole):
+            x[:, i] = np.round(x[:, i], 6)  # which takes off the rounding of the elimination
         return x
 
-    def sample(self, count: int, seed: int) -> Float[np.ndarray, "point input"]:
+    def to_cube(self, x: Points, within: np.ndarray | float = 0.5) -> Cube:
+        """The inverse of `transform`. `within` is as for `Marginal.share`."""
+        shares = np.broadcast_to(within, (len(x), len(self.drawn))).T
+        return np.transpose(
+            [self.marginals[i].share(x[:, i], u) for i, u in zip(self.drawn, shares)]
+        )
+
+    def excess(self, x: Points) -> np.ndarray:
+        """By how much each point breaks a relation or a range. Not above 0 where it keeps all."""
+        each = [own.excess(x, self.space) for own in self.relations]
+        each += [self.marginals[i].excess(x[:, i]) for i in self._solved.inputs]
+        return np.max([np.zeros(len(x)), *each], axis=0)
+
+    def log_weight(self, x: Points) -> np.ndarray:
+        """The log-density, on the unit cube, of the points that were transformed to these."""
+        logs = sum(self.marginals[i].log_density(x[:, i]) for i in self._solved.inputs)
+        return np.where(self.excess(x) > 0, -np.inf, logs)
+
+    def _search(self, count: int, seed: int) -> Cube:
+        """Points that are spread evenly over the part of the cube that keeps the relations."""
+        if not self.drawn.size:
+            return np.empty((count * (self.excess(self.transform(np.empty((1, 0))))[0] <= 0), 0))
+        if not self.relations:
+            return sobol_points(len(self.drawn), count, seed)
+        search = RegionSearch(0.0, count, seed, stages=_STAGES, moves=_MOVES)
+        with show_progress(False):
+            return search.explore(lambda u: self.excess(self.transform(u)), len(self.drawn)).cube
+
+    def cube(self, count: int, seed: int) -> Cube:
+        """Evenly spread points of the unit cube, which `transform` makes a sample of the prior."""
+        solved = (self.marginals[i] for i in self._solved.inputs)
+        if all(own.table is None and not own.log for own in solved):
+            return np.resize(self._search(count, seed), (count, len(self.drawn)))
+        pool = self._search(_POOL * count, seed)
+        logs = self.log_weight(self.transform(pool))
+        sums = np.cumsum(np.exp(logs - logs.max()))
+        return pool[np.searchsorted(sums, (np.arange(count) + 0.5) / count * sums[-1])]
+
+    def sample(self, count: int, seed: int) -> Points:
         """Evenly spread points. Of joint samples, at most as many as there are."""
         if self.samples is not None:
             return self.samples[spaced(len(self.samples), count)]
-        free = len(self.free)
-        return self.transform(sobol_points(free, count, seed) if free else np.empty((count, 0)))
+        return self.transform(self.cube(count, seed))
+
+    def table(self, x: Points) -> pd.DataFrame:
+        """Points as a simulator takes them: categories by name, and whole numbers as integers."""
+        names = [name for name, own in zip(self.space.names, self.marginals) if own.whole]
+        table = self.space.table(x)
+        return table.astype({name: int for name in names if not (table[name] % 1).any()})
 
 
-def _ranged(name: str, ends: Sequence[Any], log: bool) -> Marginal:
-    values = np.atleast_1d(ends)
-    if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
-        return Marginal(0.0, len(values) - 1.0, levels=np.arange(len(values)))
-    numbers = values.dtype.kind in "iuf" and values.shape == (2,)
-    if not numbers or not -np.inf < values[0] < values[1] < np.inf:
-        raise InputError(f"{name} needs (lower, upper) with lower below upper, not {ends!r}.")
-    if log and values[0] <= 0:
+def _ranged(name: str, ends: Any, log: bool) -> Marginal:
+    if is_distribution(ends):
+        if log:
+            raise InputError(f"{name} has a distribution, so leave it out of log=.")
+        return Marginal.stated(Stated.of(ends, name))
+    if isinstance(ends, range):
+        found = Marginal.counting(ends, name)
+    else:
+        values = np.atleast_1d(ends)
+        if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
+            return Marginal(0.0, len(values) - 1.0, levels=np.arange(len(values)))
+        numbers = values.dtype.kind in "iuf" and values.shape == (2,)
+        if not numbers or not -np.inf < values[0] < values[1] < np.inf:
+            raise InputError(
+                f"{name} needs (lower, upper) with lower below upper, a range of whole numbers, a "
+                f"distribution, or categories as text; not {ends!r:.60}."
+            )
+        found = Marginal(float(values[0]), float(values[1]))
+    if log and found.lower <= 0:
         raise InputError(f"{name} is on a log scale, so its range must be positive, not {ends!r}.")
-    return Marginal(float(values[0]), float(values[1]), log)
+    return replace(found, log=log)

@@ -12,8 +12,10 @@ import xarray as xr
 from stilt_bayes.ensemble import labels, quantities
 from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
 from stilt_bayes.ensemble.gaps import filled
+from stilt_bayes.ensemble.obeyed import obeyed
 from stilt_bayes.ensemble.places import flattened
 from stilt_bayes.ensemble.quantities import Quantity
+from stilt_bayes.ensemble.relations import Relation, parse
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
@@ -135,6 +137,21 @@ class Runs(Summarised):
         """`failed`, as `x` has the inputs."""
         return self.space.parse(self.failed)[0] if len(self.failed) else self.x[:0]
 
+    @cached_property
+    def relations(self) -> list[Relation]:
+        """What the inputs keep to: as stated, and beyond that as every run plainly does."""
+        space, x = self.space, np.vstack([self.x, self.failed_x])
+        stated = [relation for text in self.table.where for relation in parse(text, space)]
+        texts = obeyed(x, space) if self.table.infer else []
+        found = (relation for text in texts for relation in parse(text, space, stated=False))
+        said = [(own.inputs, own.kind[0]) for own in stated]
+        return stated + [own for own in found if (own.inputs, own.kind[0]) not in said]
+
+    @property
+    def where(self) -> list[str]:
+        """`relations`, as texts."""
+        return list(dict.fromkeys(relation.text for relation in self.relations))
+
     @property
     def known(self) -> np.ndarray:
         """`y`, with NaN at its gaps."""
@@ -153,7 +170,9 @@ class Runs(Summarised):
         if table.categories:
             joined = ["\n".join(table.categories.get(name, [])) for name in table.names]
             coords["categories"] = ("input", joined)
-        return xr.DataArray(self.x, coords, ("run", "input"), name="design")
+        attrs = {"where": "\n".join(table.where)} if table.where else {}
+        attrs |= {} if table.infer else {"infer": "no"}
+        return xr.DataArray(self.x, coords, ("run", "input"), "design", attrs)
 
     @cached_property
     def output(self) -> Labelled:
@@ -334,6 +353,7 @@ class Runs(Summarised):
         rows += [(self.space.title(i), self.space.describe(i)) for i in range(len(self.inputs))]
         width = max(len(name) for name, _ in rows)
         lines = [f"{name:<{width}}  {text}" for name, text in rows]
+        lines += [f"{'where':<{width}}  {listing(self.where)}"] if self.where else []
         return Summary(f"Ensemble: {self.headline()}", lines, self.notes)
 
 

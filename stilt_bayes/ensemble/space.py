@@ -27,6 +27,8 @@ class Design:
     ids: np.ndarray | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     failed: pd.DataFrame | None = None  # the inputs of further runs that gave no usable output
+    where: tuple[str, ...] = ()  # the relations that the user stated
+    infer: bool = True  # whether to keep those too that the runs plainly obey
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,8 @@ def unpack_design(data: xr.Dataset) -> Design:
         units=[str(unit) for unit in design["units"].values],
         ids=ids if ids.dtype.kind == "i" else np.array([str(label) for label in ids]),
         categories={name: str(text).split("\n") for name, text in zip(names, joined) if text},
+        where=tuple(design.attrs.get("where", "").splitlines()),
+        infer="infer" not in design.attrs,
     )
     if "failed" in data:
         failed = InputSpace.spanning(found).table(data["failed"].values)

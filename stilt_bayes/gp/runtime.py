@@ -112,10 +112,11 @@ class compiled(Generic[T]):
         program, leaves = self._look_up(arguments)
         return program(*leaves)
 
-    def bound(self, first: PyTree, like: Array) -> Callable[[Array], T]:
+    def bound(self, first: PyTree, like: PyTree) -> Callable[[PyTree], T]:
         """A function of the second of two arguments, for hot loops: `first` is flattened once."""
         program, leaves = self._look_up((first, like))
-        return functools.partial(program, *leaves[:-1])
+        fixed = leaves[: -len(jax.tree.leaves(like))]
+        return lambda second: program(*fixed, *jax.tree.leaves(second))
 
     def _look_up(self, arguments: tuple[PyTree, ...]) -> tuple[Callable[..., T], list[Array]]:
         leaves, structure = jax.tree.flatten(arguments)

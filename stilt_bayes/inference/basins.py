@@ -1,5 +1,7 @@
 """The separate modes among a posterior's draws, and the top of each."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Int
 from scipy import sparse
@@ -7,10 +9,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.inference.map import Search, descend
-from stilt_bayes.inference.population import Density
-from stilt_bayes.inference.proposal import Population
+from stilt_bayes.inference.transport import Population
 from stilt_bayes.support.arrays import TINY
 
+Density = Callable[[Population], np.ndarray]  # the logarithm of one, for many points
 _POINTS, _NEIGHBOURS = 384, 6  # enough that a mode of 1% has several
 _VALLEY = 3.0  # the dip in log-density that separates two draws
 _STEP = 1e-3  # of a finite difference, in the posterior's sds
@@ -43,12 +45,15 @@ def summit(density: Density, z: Population, held: np.ndarray) -> tuple[np.ndarra
 
     `held` masks the coordinates that stay.
     """
-    start = z[density.whole(z)[1].argmax()]
+    start = z[density(z).argmax()]
     steps = np.diag(np.maximum(z.std(axis=0), _LEAST_SD))[~held]
+
+    if held.all():
+        return start, density(start[None])[0]
 
     def objective(w: np.ndarray) -> tuple[float, np.ndarray]:
         nudges = _STEP * np.vstack([0 * start, steps, -steps])
-        heights = -density.whole(start + w @ steps + nudges)[1]
+        heights = -density(start + w @ steps + nudges)
         with np.errstate(invalid="ignore"):
             return heights[0], np.subtract(*np.split(heights[1:], 2)) / (2 * _STEP)
 

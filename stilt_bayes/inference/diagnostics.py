@@ -12,6 +12,7 @@ from stilt_bayes.support.errors import counted, listing
 # R-hat and ESS as Vehtari et al. (2021) ask, and BFMI as Betancourt (2016) does.
 MOST_R_HAT, LEAST_ESS, MOST_DIVERGENT, LEAST_BFMI = 1.01, 400, 0.001, 0.3
 MOST_MEMORY = 0.5  # twice the correlation with their start that particles are moved down to
+MOST_DRIFT = 3.0  # standard errors, by which a settled population may change over many moves
 _PILED = 0.05  # see `piled`
 
 
@@ -69,6 +70,11 @@ def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
         found.append(
             f"The sampler moves slowly (its particles keep a correlation of {memory:.2f} with their "
             "start), so the intervals may be too narrow. Use a larger warmup=, or hold an input fixed."
+        )
+    if "drift" in stats and float(stats["drift"].max()) > MOST_DRIFT:
+        found.append(
+            "The sampler's particles were still spreading when they were drawn, so part of the "
+            "posterior may be missing. Use a larger warmup=, or hold an input fixed."
         )
     if "energy" in stats and (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:
         found.append(

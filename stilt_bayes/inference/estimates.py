@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.prior import support
+from stilt_bayes.ensemble.distributions import support
 from stilt_bayes.inference import arviz, diagnostics, nuts
 from stilt_bayes.inference.map import Mode
 from stilt_bayes.inference.nuts import Sampling

@@ -1,106 +1,94 @@
 """A posterior by sequential Monte Carlo (Del Moral, Doucet and Jasra 2006).
 
-A population of particles goes from the prior to the posterior in tempered steps, so it finds and weighs
-separate modes. It needs no gradient, and asks for whole batches of points, which an emulator
-predicts far faster than single ones.
+A population of particles goes from the prior to the posterior in tempered steps, so it finds and
+weighs separate modes. It needs no gradient, and asks for whole batches of points, which an emulator
+predicts far faster than single ones. Several populations run that share nothing, so that R-hat can
+tell whether they found the same.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool
+from scipy import special
 from scipy.optimize import brentq
 
-from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.nuts import DEFAULT_DRAWS, MOST_DRAWS, Draws, Sampling
-from stilt_bayes.inference.peaks import constrain, potential
-from stilt_bayes.inference.problem import Problem, Target, Values
-from stilt_bayes.inference.proposal import Population, Proposal
+from stilt_bayes.inference.proposal import FARTHEST, Proposal, log_normal_density
+from stilt_bayes.inference.transport import Population
+from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.errors import FitError
 from stilt_bayes.support.progress import task
 
-_PARTICLES = 1024  # up to 16 coordinates; beyond that, in proportion
-_KEPT = 0.4  # the share of the particles that a step of tempering leaves, effectively
+_PARTICLES, _COORDINATES = 512, 16  # of a population, for every so many coordinates
+_MOST_PARTICLES = 2048
+_POPULATIONS = (2, 4)  # one for each chain, within these limits
+_KEPT = 0.5  # the share of the particles that a step of tempering leaves, effectively
 _ACCEPTED, _AIMS = 0.3, (0.1, 0.5)  # the acceptance rate of local steps, and the range of a user's
-# The correlation with their start to which particles must fall: on the way, and before the first draw.
-_ON_THE_WAY, _SETTLED = 0.6, 0.25
-_MOST_STEPS, _MOST_MOVES = 200, 12  # of tempering, and within each
+# The correlation with their start to which particles must fall: on the way, and before a draw.
+_ON_THE_WAY, _SETTLED = 0.5, 0.2
+_MOST_STEPS, _MOST_MOVES = 200, 40  # of tempering, and within each
+_FIRST_STRETCH = 12  # moves, over which a drift is looked for
 _LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
+_REFIT, _REMEMBERED = 5, 2  # moves after which a proposal is fitted anew, to so many past states
+_PARTS = (1, 3, 8)  # of the proposals that take turns
 _LONGEST, _LONGEST_MEAN = 0.99, 0.95  # of a local step and of their mean: at 1 it would draw afresh
 # The range of the share of fresh draws, so that both kinds of move stay measured.
 _FRESH = (0.15, 0.85)
 _LEAST_LOG_STEP = -700  # of the inverse temperature: about the least that a float holds
 
 
-@compiled
-def _evaluate(target: Target, z: Float[Array, "point coordinate"]) -> tuple[Array, Array, Values]:
-    def one(point: Array) -> PyTree:
-        values, log_jacobian = constrain(target, point)
-        lp = -potential(target, point)
-        logs = sum(jnp.log(values[name]).sum() for name in target.log_modes)
-        return lp, lp - log_jacobian + logs, dict(values)
-
-    return jax.vmap(one)(z)
-
-
 @dataclass(frozen=True)
 class Density:
-    """A problem's posterior over its free coordinates, for any number of points."""
+    """A posterior on the unit cube. Its functions take points (point, coordinate) of that."""
 
-    problem: Problem
-    batch: int  # points in one call
+    log_prior: Callable[[np.ndarray], np.ndarray]
+    log_likelihood: Callable[[np.ndarray], np.ndarray]
+    start: Callable[[int, int], np.ndarray]  # so many draws from the prior, by a seed
+    bounded: Bool[np.ndarray, " coordinate"]  # where the cube's faces are the ends of a range
 
-    @cached_property
-    def _program(self) -> Callable[[Array], PyTree]:
-        return _evaluate.bound(self.problem.target, np.zeros((self.batch, len(self.problem.free))))
-
-    def whole(self, z: Population) -> tuple[np.ndarray, np.ndarray, Values]:
-        """The log-density; the height that MAP would climb; and the parameters."""
-        padded = np.zeros((math.ceil(len(z) / self.batch) * self.batch, len(self.problem.free)))
-        padded[: len(z), self.problem.free] = z
-
-        with numerics():
-            pieces = np.split(padded, len(padded) // self.batch)
-            parts = to_numpy([self._program(piece) for piece in pieces])
-        lp, height, values = jax.tree.map(lambda *x: np.concatenate(x)[: len(z)], *parts)
-        return *(np.where(np.isfinite(x), x, -np.inf) for x in (lp, height)), values  # type: ignore[return-value]
+    def parts(self, z: Population) -> tuple[np.ndarray, np.ndarray]:
+        """The log prior and the log-likelihood of normal scores."""
+        cube, likelihood = special.ndtr(z), np.full(len(z), -np.inf)
+        prior = self.log_prior(cube) + log_normal_density(z)
+        if (possible := np.isfinite(prior)).any():
+            likelihood[possible] = self.log_likelihood(cube[possible])
+        return prior, np.where(np.isfinite(likelihood), likelihood, -np.inf)
 
     def __call__(self, z: Population) -> np.ndarray:
-        """The log-density."""
-        return self.whole(z)[0]
+        """Their log-density."""
+        return np.add(*self.parts(z))
+
+
+def _standardised(table: np.ndarray) -> np.ndarray:
+    return (table - table.mean(axis=0)) / (table.std(axis=0) + TINY)
 
 
 class _Particles:
-    """Points of reference^(1 − β) × posterior^β, for a normal reference and an inverse temperature β."""
+    """Points of prior × likelihood^β, for an inverse temperature β."""
 
-    def __init__(
-        self, density: Density, centre: np.ndarray, sd: np.ndarray, count: int, sampling: Sampling
-    ) -> None:
-        self.density, self.centre, self.sd = density, centre, sd
-        self.random, self.aim = np.random.default_rng(sampling.seed), sampling.target_accept
-        self.z = centre + sd * self.random.standard_normal((count, len(centre)))
-        self.lp, self.beta, self.reach = density(self.z), 0.0, 0.5
-        self.fresh = 0.5  # the share of the moves that draw afresh
-        self.accepted = np.zeros(count)
-        if np.isfinite(self.lp).sum() < 4 * len(centre) + 4:
+    def __init__(self, density: Density, count: int, aim: float | None, seed: list[int]) -> None:
+        self.density, self.random = density, np.random.default_rng(seed)
+        cube = density.start(count, int(self.random.integers(2**31)))
+        self.z = np.clip(special.ndtri(self.random.permutation(cube)), -FARTHEST, FARTHEST)
+        self.prior, self.likelihood = density.parts(self.z)
+        # A higher aim can only shorten the steps, so it is held to what still moves.
+        self.aim = _ACCEPTED if aim is None else np.clip(aim / 2, *_AIMS)
+        self.beta, self.reach, self.fresh = 0.0, 0.5, 0.5  # the last is the share of fresh draws
+        self.accepted, self.past, self.fits = np.zeros(count), [self.z], 0
+        if np.isfinite(self.likelihood).sum() < 4 * self.z.shape[1] + 4:
             raise FitError(
                 "The posterior density is zero nearly everywhere. Check the priors and fixed values."
             )
 
-    def _reference(self, z: Population) -> np.ndarray:
-        return -0.5 * np.sum(((z - self.centre) / self.sd) ** 2, axis=1)
-
     def temper(self) -> None:
         """Raise the inverse temperature as far as the particles can follow, and resample them."""
-        alive = np.isfinite(self.lp)
-        gains = (self.lp - self._reference(self.z))[alive]
+        alive = np.isfinite(self.likelihood)
+        gains = self.likelihood[alive]
 
         def weights(step: float) -> np.ndarray:
             found = np.exp(step * (gains - gains.max()))
@@ -109,96 +97,129 @@ class _Particles:
         def spare(log_step: float) -> float:
             return 1 / np.sum(weights(np.exp(log_step)) ** 2) - _KEPT * len(gains)
 
-        room = 1 - self.beta
-        step = (
-            room
-            if spare(np.log(room)) >= 0
-            else np.exp(brentq(spare, _LEAST_LOG_STEP, np.log(room)))
-        )
+        step = room = 1 - self.beta
+        if spare(np.log(room)) < 0:
+            step = np.exp(brentq(spare, _LEAST_LOG_STEP, np.log(room)))
         self.beta = 1.0 if step == room else self.beta + step
         # Systematic resampling keeps relatives side by side, where diagnostics can see them.
         marks = (np.arange(len(alive)) + self.random.random()) / len(alive)
         chosen = np.flatnonzero(alive)[np.searchsorted(np.cumsum(weights(step))[:-1], marks)]
-        self.z, self.lp = self.z[chosen], self.lp[chosen]
+        self.z, self.prior, self.likelihood = (
+            x[chosen] for x in (self.z, self.prior, self.likelihood)
+        )
+        self.past = [self.z]
 
     def move(self, proposals: list[Proposal]) -> None:
         """One Metropolis step for each particle, by a proposal that the other half was fitted to."""
         fresh = self.random.random(len(self.z)) < self.fresh
-        reach = np.minimum(
-            self.reach * np.exp(0.5 * self.random.standard_normal(len(fresh))), _LONGEST
-        )
-        halves = zip(proposals[::-1], np.split(self.z, 2), np.split(np.where(fresh, 1.0, reach), 2))
+        reach = self.reach * np.exp(self.random.standard_normal(len(fresh)))
+        reach = np.where(fresh, 1.0, np.minimum(reach, _LONGEST))
+        halves = zip(proposals[::-1], np.split(self.z, 2), np.split(reach, 2))
         moves = (proposal.move(z, own, self.random) for proposal, z, own in halves)
-        moved, factor = map(np.concatenate, zip(*moves))
-        lp = self.density(moved)
-        cold = self._reference(moved) - self._reference(self.z)
-        odds = self.beta * (lp - self.lp) + (1 - self.beta) * cold + factor
+        moved, odds = map(np.concatenate, zip(*moves))
+        prior, likelihood, inside = self.prior.copy(), self.likelihood.copy(), np.isfinite(odds)
+        prior[inside], likelihood[inside] = self.density.parts(moved[inside])
+        odds += prior - self.prior + self.beta * (likelihood - self.likelihood)
         self.accepted = np.exp(np.minimum(odds, 0))
         taken = self.random.random(len(odds)) < self.accepted
-        self.z, self.lp = np.where(taken[:, None], moved, self.z), np.where(taken, lp, self.lp)
+        self.z = np.where(taken[:, None], moved, self.z)
+        self.prior[taken], self.likelihood[taken] = prior[taken], likelihood[taken]
+        self.past = [*self.past, self.z][-_REMEMBERED:]
         near, far = taken[~fresh].mean(), taken[fresh].mean()
-        # A higher aim can only shorten the steps, so it is held to what still moves.
-        aim = _ACCEPTED if self.aim is None else np.clip(self.aim / 2, *_AIMS)
-        self.reach = min(self.reach * np.exp(2 * (near - aim)), _LONGEST_MEAN)
+        self.reach = min(self.reach * np.exp(2 * (near - self.aim)), _LONGEST_MEAN)
         self.fresh = np.clip(far / (far + near * self.reach**2 / 2 + ROUNDING), *_FRESH)
 
     def fitted(self) -> list[Proposal]:
-        return [Proposal.fit(half, self.random) for half in np.split(self.z, 2)]
+        """A proposal from each half. Kinds take turns, since no one suits every posterior."""
+        self.fits += 1
+        in_cube, parts = self.density.bounded & bool(self.fits % 4), _PARTS[self.fits % len(_PARTS)]
+        halves = np.split(np.stack(self.past, axis=1), 2)
+        return [
+            Proposal.fit(np.vstack(half), in_cube, parts, len(half), self.random) for half in halves
+        ]
 
-    def mix(self, enough: float, most: int) -> tuple[int, float]:
-        """Move until the particles have forgotten their start. Returns the moves, and what they recall."""
-        start = self._features()
-        for count in range(1, most + 1):
-            if count % 4 == 1:
+    def mix(self, enough: float, most: int, least: int = 1) -> float:
+        """Move until the particles have forgotten their start. Returns what they still recall."""
+        start = _standardised(self._features())
+        for count in range(most):
+            if count % _REFIT == 0:
                 proposals = self.fitted()
             self.move(proposals)
-            if (memory := float(np.mean(start * self._features(), axis=0).max())) < enough:
+            memory = float(np.mean(start * _standardised(self._features()), axis=0).max())
+            if memory < enough and count + 1 >= least:
                 break
-        return count, memory
+        return memory
+
+    def settle(self, most: int) -> float:
+        """Move for ever longer stretches, until one leaves the population as a whole as it was.
+
+        Particles that change places may still be spreading, as into the neck of a funnel. Returns
+        their last drift, in standard errors.
+        """
+        stretch = _FIRST_STRETCH
+        while True:
+            before = self._features()
+            self.mix(_SETTLED, max(stretch, _MOST_MOVES), stretch)
+            ranks = np.argsort(np.argsort(np.vstack([before, self._features()]), axis=0), axis=0)
+            scores = special.ndtri((ranks + 0.5) / len(ranks))
+            drift = np.abs(scores[: len(before)].mean(axis=0)).max() * np.sqrt(len(ranks))
+            if drift < diagnostics.MOST_DRIFT or (stretch := 2 * stretch) > most:
+                return float(drift)
 
     def _features(self) -> np.ndarray:
-        both = np.column_stack([self.z, self.lp])
-        return (both - both.mean(axis=0)) / (both.std(axis=0) + TINY)
+        """The coordinates, the likelihood, and their distances from the middle, which show tails."""
+        found = np.column_stack([self.z, self.likelihood])
+        return np.hstack([found, np.abs(found - np.median(found, axis=0))])
 
-
-def sample(
-    density: Density, centre: np.ndarray, sd: np.ndarray, sampling: Sampling, title: str
-) -> Draws:
-    """Draw from the posterior. `centre` and `sd` roughly describe the prior's coordinates.
-
-    A chain is a group of particles, each with its draws in turn.
-    """
-    count = _PARTICLES * min(math.ceil(len(centre) / 16), 4)
-    with task(title, 100) as advance:
-        particles = _Particles(density, centre, sd, count, sampling)
+    def anneal(self, advance: Callable[[float], None]) -> None:
+        """Go from the prior to the posterior."""
         for _ in range(_MOST_STEPS):
-            before = particles.beta**0.25
-            particles.temper()
-            advance(int(80 * particles.beta**0.25) - int(80 * before))
-            if particles.beta == 1:
-                break
-            particles.mix(_ON_THE_WAY, _MOST_MOVES)
-        else:
-            raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
-        moves, memory = particles.mix(_SETTLED, max(sampling.warmup, _LEAST_WARMUP))
-        history, wanted = [], sampling.draws or DEFAULT_DRAWS
-        while True:
-            history.append((particles.z, particles.lp, particles.accepted))
-            if len(history) * (count // sampling.chains) >= wanted:
-                z, lp, accepted = (_as_chains(x, sampling.chains, wanted) for x in zip(*history))
-                if sampling.draws or wanted >= MOST_DRAWS or diagnostics.mixed(z):
-                    break
-                wanted *= 2
-            particles.mix(_SETTLED, moves)
-        advance(20)
-    values = density.whole(z.reshape(lp.size, -1))[2]
-    values = {name: x.reshape(*lp.shape, *x.shape[1:]) for name, x in values.items()}
-    stats = {"lp": lp, "acceptance_rate": accepted, "memory": np.full(lp.shape, memory)}
-    return Draws(values, stats | {"diverging": np.zeros(lp.shape, dtype=bool)}, z)
+            before = self.beta**0.25
+            self.temper()
+            advance(self.beta**0.25 - before)
+            self.mix(_ON_THE_WAY, _MOST_MOVES)
+            if self.beta == 1:
+                return
+        raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
 
 
-def _as_chains(states: tuple[np.ndarray, ...], chains: int, draws: int) -> np.ndarray:
-    """(chain, draw, ...) from the particles' successive states."""
-    flat = np.stack(states, axis=1).reshape(-1, *states[0].shape[1:])
-    chosen = np.arange(chains * draws) * len(flat) // (chains * draws)
-    return flat[chosen].reshape(chains, draws, *flat.shape[1:])
+def sample(density: Density, sampling: Sampling, title: str) -> Draws:
+    """Draw from the posterior. The draws' `z` are normal scores, and they have no `values`.
+
+    The chains hold the populations in turn. A lone chain holds two, which R-hat splits it into.
+    """
+    dimension, wanted = len(density.bounded), sampling.draws or DEFAULT_DRAWS
+    limits.check_values(
+        (sampling.chains, wanted, dimension + 1), "The sample", "Lower chains= or draws=."
+    )
+    count = min(_PARTICLES * math.ceil(dimension / _COORDINATES), _MOST_PARTICLES)
+    number = int(np.clip(sampling.chains, *_POPULATIONS))
+    populations = [
+        _Particles(density, count, sampling.target_accept, [sampling.seed, i])
+        for i in range(number)
+    ]
+    drifts, most = [], max(sampling.warmup, _LEAST_WARMUP)
+    with task(title, 100 * number) as advance:
+        for particles in populations:
+            particles.anneal(lambda share: advance(round(100 * share)))
+            drifts.append(particles.settle(most))
+    states: list[list[np.ndarray]] = [[] for _ in populations]
+    while True:
+        while len(states[0]) * count * number < sampling.chains * wanted:
+            for particles, own in zip(populations, states):
+                memory = particles.mix(_SETTLED, most)
+                stats = particles.prior + particles.likelihood, particles.accepted
+                own.append(np.column_stack([particles.z, *stats, np.full(count, memory)]))
+        # Each particle's states follow each other, so that the ESS sees any memory.
+        flat = np.array(states).swapaxes(1, 2).reshape(-1, dimension + 3)
+        total = sampling.chains * wanted
+        drawn = flat[np.arange(total) * len(flat) // total].reshape(sampling.chains, wanted, -1)
+        if sampling.draws or wanted >= MOST_DRAWS or diagnostics.mixed(drawn[..., :dimension]):
+            break
+        wanted *= 2
+    named = dict(
+        zip(("lp", "acceptance_rate", "memory"), np.moveaxis(drawn[..., dimension:], -1, 0))
+    )
+    named["drift"] = np.full(drawn.shape[:2], max(drifts))
+    named["diverging"] = np.zeros(drawn.shape[:2], dtype=bool)
+    return Draws(values={}, stats=named, z=drawn[..., :dimension])

@@ -1,84 +1,72 @@
-"""A mixture of normals that is fitted to a population of points, and moves that preserve it."""
+"""A density that is fitted to points of the unit cube, and moves that preserve it.
+
+Points are held as normal scores z, so that the cube's faces are infinitely far away. A ridge that
+ends on a face is straighter in the cube itself, so a fit may take some coordinates as they are there.
+"""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
+from scipy import special
 
-from stilt_bayes.support.arrays import ROUNDING
+from stilt_bayes.inference.normals import Normals
+from stilt_bayes.inference.transport import Population, Transport
 
-Population = Float[np.ndarray, "point coordinate"]
+FARTHEST = 8.0  # normal score: beyond it, a float cannot tell a point from the cube's upper face
 
-_MOST_PARTS, _POINTS_A_COORDINATE = 12, 7  # a part needs so many points to show its covariance
-_ROUNDS = 6  # of expectation maximisation, which need not converge
-_BROAD, _BROAD_SHARE = 2.0, 0.05  # one part is this much wider than all the points
-_JITTER, _LEAST_VARIANCE = 1e-6, 1e-20  # relative and absolute, for points that have collapsed
-# A part's least share of the whole covariance; and a margin on its own.
-_LEAST_SHAPE, _WIDER = 1e-4, 1.1
+
+def log_normal_density(z: np.ndarray) -> np.ndarray:
+    """That of a standard normal, summed over the last axis."""
+    return -0.5 * np.sum(z**2 + np.log(2 * np.pi), axis=-1)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """An approximation of a posterior. It need only be rough: Metropolis steps correct it."""
+    """A mixture of normals behind a transport map. Metropolis steps correct what it gets wrong."""
 
-    shares: Float[np.ndarray, " part"]
-    centres: Float[np.ndarray, "part coordinate"]
-    roots: Float[np.ndarray, "part coordinate coordinate"]
-
-    @classmethod
-    def fit(cls, z: Population, random: np.random.Generator) -> Self:
-        """By expectation maximisation, from parts that start around random points."""
-        count, dimension = z.shape
-        whole = np.atleast_2d(np.cov(z.T))
-        whole += np.diag(_JITTER * whole.diagonal() + _LEAST_VARIANCE)
-        root = np.linalg.cholesky(whole)
-        parts = int(np.clip(count // (_POINTS_A_COORDINATE * (dimension + 1)), 1, _MOST_PARTS))
-        scaled = z / np.sqrt(whole.diagonal())
-        seeds = scaled[random.choice(count, parts, replace=False)]
-        belonging = np.eye(parts)[
-            (np.sum(seeds**2, axis=1) - 2 * scaled @ seeds.T).argmin(axis=1)
-        ].T
-        for _ in range(_ROUNDS):
-            found = cls._of(z, belonging, whole)
-            belonging = found.belonging(z)[1]
-        return cls(
-            np.r_[(1 - _BROAD_SHARE) * found.shares, _BROAD_SHARE],
-            np.vstack([found.centres, z.mean(axis=0)]),
-            np.concatenate([found.roots, _BROAD * root[None]]),
-        )
+    in_cube: Bool[np.ndarray, " coordinate"]
+    transport: Transport
+    normals: Normals
 
     @classmethod
-    def _of(cls, z: Population, belonging: np.ndarray, whole: np.ndarray) -> Self:
-        counts = belonging.sum(axis=1) + ROUNDING
-        centres = belonging @ z / counts[:, None]
-        offsets = z - centres[:, None]
-        scatter = (offsets * belonging[..., None]).mT @ offsets
-        # A part with few points borrows the shape that all parts have in common.
-        common, borrowed = scatter.sum(axis=0) / len(z) + _LEAST_SHAPE * whole, z.shape[1] + 2
-        covariances = (scatter + borrowed * common) / (counts + borrowed)[:, None, None]
-        return cls(counts / counts.sum(), centres, np.linalg.cholesky(_WIDER * covariances))
+    def fit(
+        cls,
+        z: Population,
+        in_cube: np.ndarray,
+        parts: int,
+        distinct: int,
+        random: np.random.Generator,
+    ) -> Self:
+        """With at most so many parts, to points that are worth so many `distinct` ones."""
+        points = np.where(in_cube, special.ndtr(z), z)
+        transport = Transport.fit(points, distinct, random)
+        return cls(in_cube, transport, Normals.fit(transport.forward(points)[0], parts, random))
 
-    def belonging(self, z: Population) -> tuple[np.ndarray, Float[np.ndarray, "part point"]]:
-        """The log-density up to a constant, and each part's share in it."""
-        white = (z - self.centres[:, None]) @ np.linalg.inv(self.roots).mT
-        heights = np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
-        logs = heights[:, None] - np.einsum("kpi,kpi->kp", white, white) / 2
-        top = logs.max(axis=0)
-        terms = np.exp(logs - top)
-        return top + np.log(terms.sum(axis=0)), terms / terms.sum(axis=0)
+    def _residuals(self, z: Population) -> tuple[Population, np.ndarray]:
+        found, log_jacobian = self.transport.forward(np.where(self.in_cube, special.ndtr(z), z))
+        return found, log_jacobian + log_normal_density(z[:, self.in_cube])
+
+    def log_density(self, z: Population) -> np.ndarray:
+        """That of normal scores, up to a constant that all fits of one dimension share."""
+        residuals, log_jacobian = self._residuals(z)
+        return self.normals.belonging(residuals)[0] + log_jacobian
 
     def move(
         self, z: Population, reach: np.ndarray, random: np.random.Generator
     ) -> tuple[Population, np.ndarray]:
-        """Proposals, and the log of their factor in the acceptance ratio.
+        """As `Normals.move`. A proposal outside the cube has a factor of zero."""
+        residuals, before = self._residuals(z)
+        residuals, factor = self.normals.move(residuals, reach, random)
+        points, after = self.transport.back(residuals)
+        moved = np.where(self.in_cube, special.ndtri(points), points)
+        inside = (np.abs(moved) < FARTHEST).all(axis=1)
+        moved = np.where(inside[:, None], moved, z)
+        after += log_normal_density(moved[:, self.in_cube])
+        return moved, np.where(inside, factor + before - after, -np.inf)
 
-        A `reach` of 1 draws afresh. Less takes a Crank-Nicolson step within a point's own part.
-        """
-        before, belonging = self.belonging(z)
-        chances = np.where(reach < 1, belonging, self.shares[:, None])
-        part = np.sum(random.random(len(z)) > np.cumsum(chances, axis=0)[:-1], axis=0)
-        noise = np.einsum("pij,pj->pi", self.roots[part], random.standard_normal(z.shape))
-        kept = np.sqrt(1 - reach**2)[:, None] * (z - self.centres[part])
-        moved = self.centres[part] + kept + reach[:, None] * noise
-        return moved, before - self.belonging(moved)[0]
+    def sample(self, count: int, random: np.random.Generator) -> tuple[Population, np.ndarray]:
+        """Draws, and a mask of those that lie in the cube."""
+        z, factor = self.move(np.zeros((count, len(self.in_cube))), np.ones(count), random)
+        return z, np.isfinite(factor)

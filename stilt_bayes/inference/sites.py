@@ -1,17 +1,18 @@
 """One named parameter of a model: its bounds, its prior, and the coordinate it is sought in."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
+from stilt_bayes.ensemble.distributions import Stated
+from stilt_bayes.ensemble.marginal import Marginal
 from stilt_bayes.gp.runtime import Numeric
 
 _STEP = 1e-3  # off a bound, relative: enough for a finite coordinate, and too little to matter
-_SAMPLE = 1001  # draws of an unusual prior, which give its middle quantiles well enough for a start
 _REACH = 6  # sds of a prior, beyond which no mode is sought
 
 
@@ -54,20 +55,22 @@ class Site:
             return dist.Uniform(self.lower, self.upper, validate_args=False)
         return self.prior if self.prior.shape() == self.shape else self.prior.expand(self.shape)
 
-    def quantiles(self, *levels: float) -> np.ndarray:
-        """The prior's, (level, *shape). Those of an unusual prior come from a sample."""
-        q, prior = np.reshape(levels, (-1, *[1] * len(self.shape))), self.prior
-        if prior is None:
-            return self.lower + q * (self.upper - self.lower)
+    def quantile(self, u: np.ndarray) -> np.ndarray:
+        """The prior's values under which these shares lie, both (point, *shape)."""
+        prior = self.prior
         if type(prior) is dist.LogNormal:
-            found = np.exp(np.asarray(prior.loc) + np.asarray(prior.scale) * special.ndtri(q))
-        elif type(prior) is dist.HalfNormal:
-            found = np.asarray(prior.scale) * special.ndtri(0.5 + q / 2)
-        else:
-            found = np.quantile(
-                self.distribution().sample(jax.random.key(0), (_SAMPLE,)), levels, axis=0
-            )
-        return np.broadcast_to(found, (len(levels), *self.shape))
+            return np.exp(np.asarray(prior.loc) + np.asarray(prior.scale) * special.ndtri(u))
+        if type(prior) is dist.HalfNormal:
+            return np.asarray(prior.scale) * np.sqrt(2) * special.erfinv(u)
+        columns = (
+            own.quantile(shares) for own, shares in zip(self._tables, u.reshape(len(u), -1).T)
+        )
+        return np.column_stack(list(columns)).reshape(u.shape)
+
+    @cached_property
+    def _tables(self) -> list[Marginal]:
+        each = (Stated.of(self.distribution(), "a parameter", at) for at in np.ndindex(self.shape))
+        return [Marginal.stated(stated) for stated in each]
 
     def coordinate(self, value: Numeric) -> np.ndarray:
         """Values in the search coordinate."""

@@ -12,11 +12,12 @@ from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table
 from stilt_bayes.ensemble.gaps import filled
+from stilt_bayes.ensemble.relations import Where
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.io.layout import arrays, bookkeeping, screening, tables
+from stilt_bayes.io.layout import arrays, bookkeeping, constraints, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.matching import match_runs
@@ -47,11 +48,14 @@ class Ensemble(Runs):
             whatever loses the least data. "fill" keeps all, as "auto" does for fields and several
             variables.
         date_format: The `strftime` format of dates that are given as text.
+        where: What the inputs keep to, such as "base < top", "sand + clay == 1" or "whole(layers)";
+            or a list of these. What every run plainly obeys is kept too, unless this is False.
 
     Attributes:
         design: DataArray (run, input). A text input holds positions in `categories`.
         output: DataArray led by `run`; a Dataset for several variables, each of which is `ens[name]`.
         variables: Their names.
+        where: The relations that designs and analyses keep to.
         notes: What was guessed and what was left out.
     """
 
@@ -71,6 +75,7 @@ class Ensemble(Runs):
         missing: float | Sequence[float] | None = None,
         incomplete: str = "auto",
         date_format: str | None = None,
+        where: Where = None,
     ) -> None:
         hints = Hints(time, inputs, select, layout, id_column, match, date_format)
         if missing is not None:
@@ -78,7 +83,7 @@ class Ensemble(Runs):
         if variable is None and isinstance(output, xr.Dataset):
             variable = _every_variable(design, output, hints)
         found = each_variable(lambda own: matched(design, output, own), hints, variable)
-        vars(self).update(vars(checked(found, hints, units, incomplete)))
+        vars(self).update(vars(checked(found, hints, units, incomplete, where)))
 
 
 def _every_variable(design: Table, output: xr.Dataset, hints: Hints) -> list[str] | None:
@@ -108,7 +113,11 @@ def matched(design: Table, output: Table, hints: Hints) -> Matched:
 
 
 def checked(
-    found: list[Matched], hints: Hints, units: Mapping[str, str] | None, incomplete: str
+    found: list[Matched],
+    hints: Hints,
+    units: Mapping[str, str] | None,
+    incomplete: str,
+    where: Where,
 ) -> Ensemble:
     """The variables as one ensemble, without what cannot be used and with notes on all that is odd."""
     check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
@@ -130,10 +139,13 @@ def checked(
         if gaps[:, at].any():
             values[rows, at] = filled(values[rows, at], gaps[rows, at])
             values[~rows, at] = values[rows, at].mean(axis=0)
-    for message in dict.fromkeys(hints.doubts + suspect):
+    runs = Ensemble.of(constraints.constrained(table, where), values, columns, gaps=gaps)
+    kept, broken = constraints.remarks(runs)
+    for message in dict.fromkeys(hints.doubts + suspect + broken):
         notes.append(message)
         warn(message)
-    return Ensemble.of(table, values, columns, list(dict.fromkeys(notes)), gaps)
+    runs.notes = list(dict.fromkeys(notes + kept))
+    return runs
 
 
 def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table, as_table
+from stilt_bayes.ensemble.relations import Where
 from stilt_bayes.io.ensemble import Ensemble, checked, matched
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.containers import Item, Items
@@ -68,6 +69,7 @@ def read_ensemble(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: Where = None,
 ) -> Ensemble:
     """Read an ensemble from text, NetCDF, Zarr, Parquet, xlsx, npy, npz, MATLAB or R files.
 
@@ -122,7 +124,7 @@ def read_ensemble(
             name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
             found.append(part._replace(variable=replace(part.variable, name=name)))
     with detect.blaming(design, output):
-        return checked(found, hints, units, incomplete)
+        return checked(found, hints, units, incomplete, where)
 
 
 def _sources(design: Table, output: Table, variable: Wanted) -> Mapping[str | None, Table]:

@@ -74,7 +74,7 @@ def fit_many(
         """Whether a saved fit is of the same runs and options."""
         runs, fits = _ensemble_of(source, key), saved.predictive.fits
         wanted = (fitting.options_for(fit.runs, options, len(fits) > 1) for fit in fits)
-        return saved.ensemble.to_dataset().identical(runs.to_dataset()) and all(
+        return saved.ensemble.with_failed().identical(runs.with_failed()) and all(
             fit.options.to_json() == own.to_json() for fit, own in zip(fits, wanted)
         )
 

@@ -12,6 +12,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.relations import breaches
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.stored import pack_design
 from stilt_bayes.fits.fit import Errors, Fit
@@ -25,7 +26,7 @@ from stilt_bayes.predictive.failures import Failures
 from stilt_bayes.predictive.response import noiseless
 from stilt_bayes.support import archive, notes
 from stilt_bayes.support.archive import Groups, Metadata
-from stilt_bayes.support.errors import warn
+from stilt_bayes.support.errors import counted, warn
 
 
 class HeldOutRuns(NamedTuple):
@@ -205,11 +206,24 @@ class Predictive:
         return Failures.learn(self.runs)
 
     def check(self, x: np.ndarray, extrapolate: bool) -> None:
-        """Refuse points outside the runs' range, and warn of those where runs fail."""
+        """Refuse points outside the runs' range, and warn of those that no run supports."""
         for fit in () if extrapolate else self.fits:
             fit.runs.space.check(x)
-        if message := self.failures.warning(x):
+        for message in filter(None, (self.failures.warning(x), self.breach(x))):
             warn(message)
+
+    def breach(self, x: np.ndarray) -> str | None:
+        """A warning, if some points break a relation between inputs that every run keeps."""
+        runs = self.runs
+        tying = [relation for relation in runs.relations if relation.kind != "whole"]
+        unkept = breaches(tying, runs.x, runs.space)
+        for text, count in breaches(tying, x, runs.space).items():
+            if text not in unkept:
+                return (
+                    f"Every run keeps {text}, but {counted(count, 'point')} of {len(x):,} "
+                    f"{'does' if count == 1 else 'do'} not. No run supports a prediction there."
+                )
+        return None
 
     def pack(self) -> tuple[Groups, Metadata]:
         """The fits as a file holds them. Those of several variables each get a group."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
+from stilt_bayes.ensemble.relations import as_texts
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.io.layout import bookkeeping
@@ -48,7 +49,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     frame = one_header(as_table(design))
     if frame.empty:
         raise InputError("The design is empty. It needs a row a run and a column an input.")
-    headed = has_header(frame)
+    headed, where = has_header(frame), as_texts(frame.attrs.get("where"))
     ids = labels.tidy_ids(frame.index) if has_index(frame) else None
     at = _id_column(frame, hints, "file" in frame.attrs)
     keep = list(range(frame.shape[1]))
@@ -92,7 +93,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
         values[:, i], levels = _encode(frame.iloc[:, i], name)
         if levels:
             categories[name] = levels
-    return Design(values, names, units, ids, categories)
+    return Design(values, names, units, ids, categories, where=where)
 
 
 def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:

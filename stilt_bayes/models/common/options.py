@@ -1,15 +1,18 @@
 """The options of a fit, kept with the emulator so that it can be fitted again."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stilt_bayes.ensemble.distributions import as_numpyro
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
@@ -18,6 +21,7 @@ from stilt_bayes.views.options import TransformOptions
 
 TrendFunction = Callable[[Array], ArrayLike]  # (point, input) to (point, term)
 ByName = Mapping[str, Any]  # a number, a sequence, a dict by input or a prior, for some parameters
+_DIGESTED = 4096  # draws, which show even a small change in a tail
 FINE_TOLERANCE = 1e-10  # of a search with few parameters, which costs little to finish
 
 
@@ -52,6 +56,8 @@ class Options:
         for name in ("parameters", "start", "priors", "bounds"):
             if not (isinstance(common.get(name), str) and name in ("priors", "bounds")):
                 common[name] = by_name(name, common.get(name))
+        if isinstance(common["priors"], Mapping):
+            common["priors"] = {k: as_numpyro(prior, k) for k, prior in common["priors"].items()}
         options = cls(**common, own=own)
         check_choice("method", options.method, ["map", "nuts"])
         for name in ("starts", "max_iterations"):
@@ -116,6 +122,7 @@ class Unsaved:
     """Stands for a function, or an intricate prior, that a file cannot hold."""
 
     description: str
+    digest: str | None = None  # of a prior's draws, which tells it from another of its class
 
 
 def distribution_class(name: str) -> type[dist.Distribution] | None:
@@ -143,9 +150,15 @@ def to_json_data(value: object) -> Any:
                 return {"__distribution__": name, "arguments": to_json_data(arguments)}
         except (TypeError, AttributeError):
             pass
-        return {"__unsaved__": f"the prior {name}"}
+        with jax.enable_x64(True):
+            draws = np.asarray(value.sample(jax.random.key(0), (_DIGESTED,)), dtype=np.float32)
+        return to_json_data(
+            Unsaved(f"the prior {name}", hashlib.sha256(draws.tobytes()).hexdigest())
+        )
     if isinstance(value, Unsaved):
-        return {"__unsaved__": value.description}
+        return {"__unsaved__": value.description} | (
+            {"digest": value.digest} if value.digest else {}
+        )
     if isinstance(value, Mapping):
         return {str(key): to_json_data(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -162,7 +175,7 @@ def from_json_data(value: object) -> Any:
     if not isinstance(value, dict):
         return value
     if "__unsaved__" in value:
-        return Unsaved(value["__unsaved__"])
+        return Unsaved(value["__unsaved__"], value.get("digest"))
     if "__distribution__" in value:
         family = distribution_class(value["__distribution__"])
         if family is None:

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.prior import support
+from stilt_bayes.ensemble.distributions import as_numpyro, support
 from stilt_bayes.gp.runtime import Numeric
 from stilt_bayes.inference.problem import Start
 from stilt_bayes.inference.sites import Site, box
@@ -118,7 +118,7 @@ class Overrides:
             if name in bounds:
                 site = replace(self._bounded(name, site, bounds[name]), fixed=np.nan)
             if name in priors:
-                site = self._with_prior(name, site, priors[name])
+                site = self._with_prior(name, site, as_numpyro(priors[name], name))
             if name in values:
                 held = self._array("parameters", name, values[name], site.fixed, site)
                 site = replace(site, fixed=held)

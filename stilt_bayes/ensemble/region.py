@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.ensemble.prior import sobol_points
 from stilt_bayes.support.progress import task
 
 _POINTS, _LEAST_POINTS = 16_384, 2048  # that are spread over the whole cube at first
@@ -21,6 +20,14 @@ _STAGES, _MOVES = 10, 6  # which reach a share of 1e-10; and the moves that part
 _ENOUGH = 200  # points under the cutoff give its share to within 7%
 _STEP, _ACCEPTED = 1.2, 0.4  # the first step, and the acceptance rate that it is tuned to
 _SHORTEST = 0.1  # of a step. Their lengths vary, so that thin parts of a region are reached
+
+
+def sobol_points(dimension: int, count: int, seed: int | tuple[int, ...]) -> np.ndarray:
+    """The first `count` points of a scrambled Sobol sequence in the unit cube (Owen 1995)."""
+    from scipy.stats import qmc  # slow to import, and no fit needs it
+
+    sequence = qmc.Sobol(dimension, rng=np.random.default_rng(seed))
+    return sequence.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count]
 
 
 class Region(NamedTuple):
@@ -39,6 +46,8 @@ class RegionSearch:
     count: int  # of the points to return
     seed: int
     most: int = 2**30  # about so many points may be tried at first
+    stages: int = _STAGES
+    moves: int = _MOVES
 
     def explore(
         self,
@@ -52,17 +61,17 @@ class RegionSearch:
         """
         cutoff, count, random = self.cutoff, self.count, np.random.default_rng(self.seed)
         moved, fraction = int(np.clip(self.most // (_MOVES + 2), _LEAST_MOVED, _MOVED)), 1.0
-        with task("History matching", _STAGES) as advance:
+        with task("Searching the inputs", self.stages) as advance:
             if start is None:
                 first = int(np.clip(self.most, _LEAST_POINTS, _POINTS))
                 cube = sobol_points(dimension, max(first, count), self.seed)
                 values = measure(cube)
             else:
                 cube = np.resize(start, (moved, dimension))
-                cube, values = _spread_out(
+                cube, values = self._spread_out(
                     measure, cube, measure(cube), np.finfo(float).max, random
                 )
-            for _ in range(_STAGES):
+            for _ in range(self.stages):
                 advance(1)
                 level = max(cutoff, float(np.quantile(values, _KEPT)))
                 if np.sum(values <= cutoff) >= _ENOUGH:
@@ -75,28 +84,28 @@ class RegionSearch:
                 picks = np.resize(
                     random.permutation(len(cube)), count if level == cutoff else moved
                 )
-                cube, values = _spread_out(measure, cube[picks], values[picks], level, random)
+                cube, values = self._spread_out(measure, cube[picks], values[picks], level, random)
                 if level == cutoff:
                     break
         inside = values <= cutoff
         return Region(cube[inside][:count], fraction * float(inside.mean()), float(values.min()))
 
-
-def _spread_out(
-    measure: Callable[[np.ndarray], np.ndarray],
-    cube: np.ndarray,
-    values: np.ndarray,
-    level: float,
-    random: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Differential-evolution moves (ter Braak 2006) that keep points uniform under `level`."""
-    step = _STEP / np.sqrt(cube.shape[1])
-    for _ in range(_MOVES):
-        a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
-        trial = cube + step * random.uniform(_SHORTEST, 1, (len(cube), 1)) * (a - b)
-        inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
-        found = measure(np.clip(trial, 0, 1))
-        moved = inside & (found <= level)
-        cube[moved], values[moved] = trial[moved], found[moved]
-        step *= np.exp(2 * (moved.mean() - _ACCEPTED))
-    return cube, values
+    def _spread_out(
+        self,
+        measure: Callable[[np.ndarray], np.ndarray],
+        cube: np.ndarray,
+        values: np.ndarray,
+        level: float,
+        random: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Differential-evolution moves (ter Braak 2006) that keep points uniform under `level`."""
+        step = _STEP / np.sqrt(cube.shape[1])
+        for _ in range(self.moves):
+            a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
+            trial = cube + step * random.uniform(_SHORTEST, 1, (len(cube), 1)) * (a - b)
+            inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
+            found = measure(np.clip(trial, 0, 1))
+            moved = inside & (found <= level)
+            cube[moved], values[moved] = trial[moved], found[moved]
+            step *= np.exp(2 * (moved.mean() - _ACCEPTED))
+        return cube, values

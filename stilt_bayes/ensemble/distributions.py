@@ -1,0 +1,132 @@
+"""Distributions as users state them, in NumPyro or in SciPy, behind one face."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from stilt_bayes.support.errors import InputError, listing
+
+_DRAWS = 2**17  # that show where a distribution lies, down to shares of 0.01%
+# SciPy's families that NumPyro has too, from their shapes and scale. These must have `loc` at zero.
+_POSITIVE: dict[str, Callable[..., dist.Distribution]] = {
+    "lognorm": lambda s, scale: dist.LogNormal(np.log(scale), s),
+    "loguniform": lambda a, b, scale: dist.LogUniform(a * scale, b * scale),
+    "reciprocal": lambda a, b, scale: dist.LogUniform(a * scale, b * scale),
+    "gamma": lambda a, scale: dist.Gamma(a, 1 / scale),
+    "invgamma": dist.InverseGamma,
+    "expon": lambda scale: dist.Exponential(1 / scale),
+    "halfnorm": dist.HalfNormal,
+    "halfcauchy": dist.HalfCauchy,
+    "weibull_min": lambda c, scale: dist.Weibull(scale, c),
+}
+# And these may have any.
+_SHIFTED: dict[str, Callable[..., dist.Distribution]] = {
+    "norm": dist.Normal,
+    "t": dist.StudentT,
+    "uniform": lambda loc, scale: dist.Uniform(loc, loc + scale),
+    "truncnorm": lambda a, b, loc, scale: dist.TruncatedNormal(
+        loc,
+        scale,
+        low=loc + a * scale if np.isfinite(a) else None,
+        high=loc + b * scale if np.isfinite(b) else None,
+    ),
+    "beta": lambda a, b, loc, scale: (
+        dist.Beta(a, b)
+        if (loc, scale) == (0, 1)
+        else dist.TransformedDistribution(
+            dist.Beta(a, b),
+            dist.transforms.AffineTransform(loc, scale, dist.constraints.unit_interval),
+        )
+    ),
+}
+
+
+def is_distribution(given: object) -> bool:
+    """Whether something is a distribution of either library."""
+    return any(hasattr(given, name) for name in ("log_prob", "logpdf", "logpmf"))
+
+
+def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a user's prior, which may be infinite."""
+    if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
+        raise InputError(
+            f"The prior of {name} must be a continuous distribution, such as "
+            f"numpyro.distributions.Normal(0, 1), not {prior!r:.60}."
+        )
+    region = getattr(prior.support, "base_constraint", prior.support)
+    ends = getattr(region, "lower_bound", -np.inf), getattr(region, "upper_bound", np.inf)
+    return np.asarray(ends[0], dtype=float), np.asarray(ends[1], dtype=float)
+
+
+def as_numpyro(given: Any, name: str) -> Any:
+    """A SciPy distribution as NumPyro's, for a model's own parameters. All else stays as it is."""
+    if isinstance(given, dist.Distribution) or not is_distribution(given):
+        return given
+    if (family := getattr(getattr(given, "dist", None), "name", None)) in _POSITIVE | _SHIFTED:
+        names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        stated = {"loc": 0, "scale": 1} | dict(zip(names, given.args)) | given.kwds
+        *shapes, loc, scale = (np.asarray(stated[key], dtype=float) for key in names)
+        with jax.enable_x64(True):
+            if family in _SHIFTED:
+                return _SHIFTED[family](*shapes, loc, scale)
+            if not loc.any():
+                return _POSITIVE[family](*shapes, scale)
+    raise InputError(
+        f"The prior of {name} must be a NumPyro distribution, or one of SciPy's "
+        f"{listing(_SHIFTED)}; or with loc=0, {listing(_POSITIVE)}."
+    )
+
+
+class Stated(NamedTuple):
+    """All that is needed of the distribution of one number."""
+
+    draws: np.ndarray  # sorted
+    log_density: Callable[[np.ndarray], np.ndarray]
+    lower: float
+    upper: float
+    whole: bool
+
+    @classmethod
+    def of(cls, given: Any, name: str, element: tuple[int, ...] = ()) -> "Stated":
+        """From a distribution of either library; or from one element of an array of NumPyro's."""
+        try:
+            found = (_from_numpyro if hasattr(given, "log_prob") else _from_scipy)(given, element)
+        except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError) as error:
+            raise InputError(
+                f"The distribution of {name} cannot be used ({error}). Give one of a single number, "
+                "with its parameters, such as scipy.stats.norm(2, 0.1)."
+            ) from None
+        return found._replace(draws=np.sort(found.draws))
+
+
+def _from_numpyro(given: dist.Distribution, element: tuple[int, ...]) -> Stated:
+    if len(given.shape()) != len(element):
+        raise ValueError(f"its shape is {given.shape()}")
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            values = x.astype(int) if given.support.is_discrete else x
+            return np.asarray(given.log_prob(values.reshape(-1, *[1] * len(element))))[:, *element]
+
+    with jax.enable_x64(True):
+        draws = np.asarray(given.sample(jax.random.key(0), (_DRAWS,)), dtype=float)[:, *element]
+    if given.support.is_discrete:
+        return Stated(draws, log_density, draws.min(), draws.max(), whole=True)
+    lower, upper = (np.broadcast_to(end, given.shape())[element] for end in support(given, ""))
+    return Stated(draws, log_density, float(lower), float(upper), whole=False)
+
+
+def _from_scipy(given: Any, element: tuple[int, ...]) -> Stated:
+    """Frozen distributions have `ppf`, and those of SciPy's newer interface `icdf`."""
+    lower, upper = map(float, given.support())
+    quantile = given.ppf if hasattr(given, "ppf") else given.icdf
+    # Some quantile functions are slow, so a few quantiles stand for the draws.
+    levels = (np.arange(_DRAWS // 64) + 0.5) / (_DRAWS // 64)
+    draws = np.asarray(quantile(levels), dtype=float)
+    if not np.isfinite(draws).all():
+        raise ValueError("its parameters are not valid")
+    whole = hasattr(given, "logpmf") and bool(np.isfinite(given.logpmf(draws)).all())
+    return Stated(draws, given.logpmf if whole else given.logpdf, lower, upper, whole)
