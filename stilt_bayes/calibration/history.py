@@ -15,6 +15,7 @@ from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measur
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
 from stilt_bayes.calibration.tolerance import tolerance_of
 from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.ensemble.alignment import as_labelled
 from stilt_bayes.ensemble.distributions import is_distribution
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
@@ -49,6 +50,7 @@ def history_match(
     discrepancy: Table = None,
     baseline: Table = None,
     average: bool | None = None,
+    total: bool | None = None,
     cutoff: float | None = None,
     rank: int = 1,
     fixed: ByName | None = None,
@@ -67,9 +69,10 @@ def history_match(
         emulator: Any emulator.
         observations: As for `calibrate`.
         sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
-        discrepancy: The sd of the simulator's own error: a number, or one for each observation.
+        discrepancy: The sd of the simulator's own error, in the observations' unit: a number, or
+            one for each observation.
             By default a tenth of the runs' sd there. Several variables take a dict by name.
-        baseline, average: As for `calibrate`.
+        baseline, average, total: As for `calibrate`.
         cutoff: Rule out points above this. By default the least, from 3 up, that would keep the
             true inputs of 99% of the held-out runs.
         rank: Judge a point by its largest implausibility (1), its second largest (2), and so on.
@@ -83,7 +86,7 @@ def history_match(
     """
     predictive = predictive_of(emulator)
     doubts: list[str] = []
-    reading |= {"sd": sd, "baseline": baseline, "average": average}
+    reading |= {"sd": sd, "baseline": baseline, "average": average, "total": total}
     seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
     if check_count("rank", rank) > len(seen):
         raise InputError(f"rank is {rank}, but there are only {len(seen)} observations. Lower it.")
@@ -96,7 +99,14 @@ def history_match(
     earlier = {k: range(*v["range"]) if isinstance(v, dict) else v for k, v in earlier}
     fixed = {**earlier, **(fixed or {})}
     alike = first.columns.matches(predictive.columns)
-    tolerance = tolerance_of(seen, (first if alike else predictive).runs, discrepancy, notes)
+    stated = predictive.columns.each(discrepancy, "discrepancy=")
+    for i in (i for i in seen.parts if as_labelled(stated[i]) is not None):
+        # Labels are matched as those of an sd are.
+        errors = {predictive.runs.variables[i]: stated[i]}
+        again = reading | {"sd": errors, "covariance": None, "average": False}
+        own = read_observations(observations, predictive.runs, doubts=[], **again)[0].parts[i]
+        stated[i] = own.noise.sd / own.scale  # type: ignore[operator]
+    tolerance = tolerance_of(seen, (first if alike else predictive).runs, stated, notes)
     prior = prior_beside(first, seen, fixed, False)
     with show_progress(progress):
         expected = Expected.of(predictive, seen)
@@ -158,9 +168,11 @@ def _too_low(trials: Trials, cutoff: float) -> list[str]:
 def _first_wave(runs: Runs, within: object) -> Predictive:
     if not isinstance(within, HistoryMatch):
         raise InputError(f"within= takes an earlier history match, not a {type(within).__name__}.")
-    if (runs.inputs, runs.categories) != (within.ensemble.inputs, within.ensemble.categories):
+    own, earlier = runs.space, within.ensemble.space
+    converted = any(a and b and a != b for a, b in zip(own.units, earlier.units))
+    if converted or (own.names, own.categories) != (earlier.names, earlier.categories):
         raise InputError(
-            "The earlier match has other inputs or categories, or another order of them. Fit this "
+            "The earlier match has other inputs, units or categories, or another order of them. Fit this "
             "emulator to combine([earlier runs, new runs]), or leave out within=."
         )
     return within.waves[0].predictive

@@ -109,10 +109,10 @@ def _from_numpyro(given: dist.Distribution, element: tuple[int, ...]) -> Stated:
     def log_density(x: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
             values = x.astype(int) if given.support.is_discrete else x
-            return np.asarray(given.log_prob(values.reshape(-1, *[1] * len(element))))[:, *element]
+            return np.asarray(given.log_prob(values.reshape(-1, *[1] * len(element)))[:, *element])
 
     with jax.enable_x64(True):
-        draws = np.asarray(given.sample(jax.random.key(0), (_DRAWS,)), dtype=float)[:, *element]
+        draws = np.asarray(given.sample(jax.random.key(0), (_DRAWS,))[:, *element], dtype=float)
     if given.support.is_discrete:
         return Stated(draws, log_density, draws.min(), draws.max(), whole=True)
     lower, upper = (np.broadcast_to(end, given.shape())[element] for end in support(given, ""))

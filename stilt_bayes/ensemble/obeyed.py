@@ -10,12 +10,10 @@ import numpy as np
 
 from stilt_bayes.ensemble.relations import Points
 from stilt_bayes.ensemble.space import InputSpace
-from stilt_bayes.support.arrays import ROUNDING, strided
+from stilt_bayes.support.arrays import ROUNDING
 
-_FALSE_ALARM = 1e-3  # over all the orders and sums that are tried
+_FALSE_ALARM = 0.005  # the most, over all the orders that are tried; and again over the sums
 _LEAST_RUNS = 8  # beyond the number of inputs in a sum; and for whole numbers to be no accident
-_MOST_RUNS = 500  # from which a chance is worked out
-_SHUFFLES = 40  # of each input among the runs, which stand for independent inputs
 # An input follows from others if they leave this share of its sd. For a plain sum it may be as much
 # as printing two digits leaves.
 _EXACT, _PRINTED = 1e-3, 0.04
@@ -47,25 +45,27 @@ def _whole(x: Points, numeric: list[int]) -> Iterator[int]:
             yield i
 
 
-def _beyond_chance(share: float, x: Points, tried: int) -> bool:
-    """Whether a relation that independent inputs keep so often could not hold in all these runs."""
-    return share ** len(np.unique(x, axis=0)) < _FALSE_ALARM / tried
+def _chance_of_order(lower: np.ndarray, upper: np.ndarray) -> float:
+    """The share of all ways to pair two inputs' values in which none is out of order.
+
+    This is the exact p-value of a permutation test.
+    """
+    lower, upper = np.sort(np.unique([lower, upper], axis=1), axis=1)
+    taken = np.arange(len(upper))
+    return float(np.prod((np.searchsorted(lower, upper, "right") - taken) / (len(upper) - taken)))
 
 
 def _orders(x: Points, inputs: list[int], space: InputSpace) -> Iterator[str]:
-    pairs = list(itertools.permutations(inputs, 2))
-    below = {
+    tried = [
         (i, j)
-        for i, j in pairs
-        if space.upper[i] > space.lower[j]
-        and (space.units[i] == space.units[j])
-        and (x[:, i] <= x[:, j]).all()
-        and (x[:, i] < x[:, j]).any()
-    }
+        for i, j in itertools.permutations(inputs, 2)
+        if space.lower[i] <= space.lower[j] < space.upper[i] <= space.upper[j]
+        and space.units[i] == space.units[j]
+    ]
+    below = {(i, j) for i, j in tried if (x[:, i] <= x[:, j]).all() and (x[:, i] < x[:, j]).any()}
     for i, j in sorted(below):
-        share = np.searchsorted(np.sort(x[:, i]), x[:, j], "right").mean() / len(x)
         implied = any((i, k) in below and (k, j) in below for k in inputs)
-        if not implied and _beyond_chance(share, x[:, [i, j]], len(pairs)):
+        if not implied and _chance_of_order(x[:, i], x[:, j]) < _FALSE_ALARM / len(tried):
             sign = "<" if (x[:, i] < x[:, j]).all() else "<="
             yield f"{space.names[i]} {sign} {space.names[j]}"
 
@@ -106,7 +106,6 @@ def _equation(inputs: list[int], slopes: np.ndarray, values: np.ndarray, space: 
 
 def _totals(x: Points, inputs: list[int], space: InputSpace) -> Iterator[str]:
     """Shares of a whole, of which the last is no input."""
-    random, some = np.random.default_rng(0), x[strided(len(x), _MOST_RUNS)]
     for total in _TOTALS:
         chosen: list[int] = []
         for i in sorted((i for i in inputs if space.lower[i] >= 0), key=lambda i: -space.upper[i]):
@@ -116,8 +115,7 @@ def _totals(x: Points, inputs: list[int], space: InputSpace) -> Iterator[str]:
                 chosen = [i]
         # One that is too small to matter would only make the note longer.
         chosen = sorted(i for i in chosen if space.upper[i] > _PRINTED * total)
-        sums = [random.permuted(some[:, chosen], axis=0).sum(axis=1) for _ in range(_SHUFFLES)]
-        if len(chosen) > 1 and _beyond_chance(
-            np.mean(np.less_equal(sums, total)), x[:, chosen], len(inputs) ** 2
-        ):
+        room = total * (1 + ROUNDING) - x[:, chosen].sum(axis=1)
+        chance = min((_chance_of_order(x[:, i], x[:, i] + room) for i in chosen), default=1)
+        if chance < _FALSE_ALARM / max(len(inputs), 1) ** 2:
             yield f"{' + '.join(space.names[i] for i in chosen)} <= {total:g}"

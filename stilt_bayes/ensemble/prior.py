@@ -198,9 +198,19 @@ class InputPrior:
 
     def transform(self, u: Cube, rounded: bool = True) -> Points:
         """Inputs from points of the unit cube. They keep the equalities, but perhaps no more."""
-        x, solved = np.tile(self.lower, (len(u), 1)), self._solved
+        x = np.tile(self.lower, (len(u), 1))
         for i, column in zip(self.drawn, u.T):
             x[:, i] = self.marginals[i].quantile(column, rounded)
+        return self.solved(x)
+
+    @property
+    def following(self) -> np.ndarray:
+        """The positions of the inputs that follow from the others by an equality."""
+        return self._solved.inputs
+
+    def solved(self, x: Points) -> Points:
+        """Points with those inputs worked out."""
+        x, solved = x.copy(), self._solved
         x[:, solved.inputs] = x @ solved.slopes + solved.constants
         for i in (i for i in solved.inputs if self.marginals[i].whole):
             x[:, i] = np.round(x[:, i], 6)  # which takes off the rounding of the elimination

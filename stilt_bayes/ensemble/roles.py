@@ -14,6 +14,10 @@ _DAKOTA = r"response_fn|obj_fn|least_sq_term|nln_(in)?eq_con"  # its default nam
 _TIME = r"times?|years?|yr|dates?|datetime|timestamp|time.?step"
 _ID = rf"(?:{_RUN_WORDS})s?[ _.-]?(?:id|no\.?|nr|num|number|index|name|label|#)?|id|index|#"
 _ROW_NAMES = r"|(?-i:Unnamed): 0|\.\.\.1"
+_SITE = (
+    r"(stations?|sites?|gauges?|wells?|basins?|catchments?|regions?|wards?|districts?|zones?|"
+    r"count(y|ies|ry|ries)|cit(y|ies)|locations?|sectors?)([ _]?(id|name|code))?"
+)
 _SD = (
     r"(?:1[ _-]?)?(?:sd|std|stdev|std[ _.]?dev|sigma|σ|se|sem|std[ _.]?err(?:or)?|err|errors?|unc|"
     r"uncert|uncertainty|standard[ _](?:deviation|error))"
@@ -33,16 +37,29 @@ class Role(Enum):
     YEAR, MONTH, DAY = r"years?|yr|yyyy", r"months?|mon|mo|mm", r"days?|dd"
     START = r"((time|date|year|period)[ _]?)?(start|begin|from)([ _]?(time|date|year))?"
     END = r"((time|date|year|period)[ _]?)?(end|stop|to|until)([ _]?(time|date|year))?"
-    LATITUDE, LONGITUDE = r"lat(itude)?", r"long?(itude)?"
+    HOUR, MINUTE = r"hours?|hr|hh", r"minutes?|min"
+    DATE, CLOCK = r"dates?", r"times?|clock|time[ _]?of[ _]?day|time[ _](utc|gmt|local)|utc|hours?"
+    LATITUDE = r"(nav_|x|t|geo)?lat(itude)?(_rho|cell)?"
+    LONGITUDE = r"(nav_|x|t|geo)?long?(itude)?(_rho|cell)?"
+    PROJECTED = r"[xy]c?|easting|northing"
+    AREA = r"(cell|grid|t)?_?area(cell[aog]?)?"  # of a cell
+    SITE = _SITE  # places between which nothing lies
+    CELL = r"n?cells?|nodes?"  # whose numbers are names too, though they tile a region
     PLACE = (
         r"[xyz]c?|r?lat(itude)?|r?long?(itude)?|easting|northing|depth|height|alt(itude)?|"
-        r"elevation|p?lev(el)?s?|layers?|stations?|sites?|n?cells?|nodes?|basins?|regions?"
+        rf"elevation|p?lev(el)?s?|layers?|n?cells?|nodes?|{_SITE}"
     )
     RECORD = (  # of the job that made a run
         r"interface|iteration|status|success|failed|exit.?(code|status)|(wall|cpu|run|elapsed).?"
         r"(clock|time)|elapsed|time.?stamp|created|submitted|finished|host(name)?|notes?|comments?|"
         r"(file|dir).?(name|path)|path|slurm.*|(random.?|rng.?)?seed"
     )
+    SCORE = (  # of how well a run fits observations
+        r"n?rmse|rmsd|mae|mse|sse|nse|kge|pbias|chi_?(2|sq(uared?)?)|like\d+|(log[ _]?)?lik(elihood)?|"
+        r"misfit|goodness.*|objective([ _]?(function|value))?\d*"
+    )
+    PLURAL = rf"(?:{_RUN_WORDS})s"  # which may head the ids, but also a count such as of cases
+    TOTAL = r"(.*[ _])?(totals?|sums?|accumulated)([ _].*)?"
     DAKOTA_RESULT = rf"(?-i:{_DAKOTA}).*"
     SEPARATE = (  # what numbers separate results, or repeats of one, and not times
         rf"(.*[ _.])?({_DAKOTA}|responses?|objectives?|qois?|metrics?|reps?|repeats?|replicates?|"

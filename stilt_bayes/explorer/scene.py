@@ -8,12 +8,15 @@ from jaxtyping import Float
 
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report.style import is_log
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import listing
 
 LEVEL, NEAREST = 0.95, 3  # of the band; and the runs that are drawn beside it
+_CENTRAL = 256  # points that keep the relations, of which the most central is the first
 _BEYOND = 0.1  # the share of an input's range by which its slider goes past the runs
 
 
@@ -56,17 +59,36 @@ class Scene:
         low, high = self.to_slider(np.stack([space.lower, space.upper]))
         return np.stack([low, high]) + np.outer([-_BEYOND, _BEYOND], high - low)
 
+    @cached_property
+    def prior(self) -> InputPrior:
+        """Over the sliders' own range, with the relations that the runs keep."""
+        runs = self.emulator.ensemble
+        marginals = tuple(map(Marginal, runs.space.lower, runs.space.upper))
+        return InputPrior(runs.space, marginals).keeping(runs.relations)
+
     @property
     def start(self) -> np.ndarray:
         """The inputs at first: their middle, or a point that is not ruled out."""
         if self.match is not None and self.match.fraction:
             return self.match.candidates()[0]
         space = self.emulator.ensemble.space
-        return np.where(space.text, space.lower, self.from_slider(self.ends.mean(axis=0)))
+        middle = np.where(space.text, space.lower, self.from_slider(self.ends.mean(axis=0)))
+        if self.prior.relations:
+            x = self.prior.sample(_CENTRAL, seed=0)
+            middle = x[
+                np.argmin(np.sum(((x - x.mean(axis=0)) / (x.std(axis=0) + TINY)) ** 2, axis=1))
+            ]
+        return self.kept(middle)
+
+    def kept(self, x: np.ndarray) -> np.ndarray:
+        """With whole numbers rounded, and the inputs that follow from others worked out."""
+        x = np.where([own.whole for own in self.prior.marginals], np.round(x), x)
+        return self.prior.solved(x[None])[0]
 
     def at(self, x: Float[np.ndarray, " input"]) -> Frame:
         """From the emulator itself."""
         runs, space = self.emulator.ensemble, self.emulator.ensemble.space
+        x = self.kept(x)
         found = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
         apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + TINY)
         nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
@@ -76,6 +98,8 @@ class Scene:
             warnings.append(
                 f"{names}: outside the range of the runs. Do not rely on this prediction."
             )
+        lines += [f"{space.title(i)} = {x[i]:.5g}, from the others" for i in self.prior.following]
+        warnings += filter(None, [self.emulator.predictive.breach(x[None])])
         if (failures := self.emulator.predictive.failures).warning(x[None]):
             warnings.append(
                 f"The simulator fails here with a chance of {failures(x[None])[0]:.0%}."

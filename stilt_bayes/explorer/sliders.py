@@ -41,7 +41,10 @@ class Page:
         self.scene, self.runs = scene, scene.emulator.ensemble
         self.positions = scene.to_slider(scene.start)
         self.lines, self.warnings = _words("lines"), _words("warnings", color="#b93a00")
-        self.controls = [self._control(int(i)) for i in self.runs.space.active]
+        self.controls = [
+            self._control(int(i))
+            for i in np.setdiff1d(self.runs.space.active, scene.prior.following)
+        ]
         self.updates: list[Update] = []
         match, columns = scene.match, self.runs.columns
         seen = {} if match is None else match.observations.parts
@@ -79,6 +82,10 @@ class Page:
             value = "10 ** tick" if self.scene.logged[i] else "tick"
             shown = models.CustomJSTickFormatter(code=f"return `${{+({value}).toPrecision(5)}}`")
             step = (high - low) / 240
+            if self.scene.prior.marginals[i].whole:
+                shown.code = f"return `${{Math.round({value})}}`"
+                if not self.scene.logged[i]:
+                    low, high, step = np.ceil(low), np.floor(high), 1
             control = models.Slider(
                 start=low, end=high, value=start, step=step, format=shown, **common
             )

@@ -133,9 +133,10 @@ class _Particles:
         """A proposal from each half. Kinds take turns, since no one suits every posterior."""
         self.fits += 1
         in_cube, parts = self.density.bounded & bool(self.fits % 4), _PARTS[self.fits % len(_PARTS)]
-        halves = np.split(np.stack(self.past, axis=1), 2)
+        states = np.stack(self.past, axis=1)  # (particle, state, coordinate)
+        halves = states.reshape(2, -1, states.shape[-1])
         return [
-            Proposal.fit(np.vstack(half), in_cube, parts, len(half), self.random) for half in halves
+            Proposal.fit(half, in_cube, parts, len(states) // 2, self.random) for half in halves
         ]
 
     def mix(self, enough: float, most: int, least: int = 1) -> float:

@@ -61,7 +61,7 @@ class Proposal:
         residuals, factor = self.normals.move(residuals, reach, random)
         points, after = self.transport.back(residuals)
         moved = np.where(self.in_cube, special.ndtri(points), points)
-        inside = (np.abs(moved) < FARTHEST).all(axis=1)
+        inside = np.abs(moved).max(axis=1) < FARTHEST
         moved = np.where(inside[:, None], moved, z)
         after += log_normal_density(moved[:, self.in_cube])
         return moved, np.where(inside, factor + before - after, -np.inf)

@@ -57,7 +57,7 @@ class Site:
 
     def quantile(self, u: np.ndarray) -> np.ndarray:
         """The prior's values under which these shares lie, both (point, *shape)."""
-        prior = self.prior
+        prior = self.distribution() if self.prior is None else self.prior
         if type(prior) is dist.LogNormal:
             return np.exp(np.asarray(prior.loc) + np.asarray(prior.scale) * special.ndtri(u))
         if type(prior) is dist.HalfNormal:

@@ -24,7 +24,7 @@ def constrained(design: Design, where: Where) -> Design:
 
 def remarks(runs: Runs) -> tuple[list[str], list[str]]:
     """Notes and warnings on the relations. Stated ones that leave no inputs are refused."""
-    space, notes, warnings = runs.space, [], []
+    space, notes, warnings = runs.space, list[str](), list[str]()
     stated = [relation for relation in runs.relations if relation.stated]
     InputPrior(space, tuple(map(Marginal, space.lower, space.upper))).keeping(stated).checked()
     for text, count in breaches(stated, runs.x, space).items():

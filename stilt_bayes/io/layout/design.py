@@ -10,6 +10,7 @@ from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
 from stilt_bayes.ensemble.relations import as_texts
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
+from stilt_bayes.io.formats.sheet import to_number
 from stilt_bayes.io.layout import bookkeeping
 from stilt_bayes.io.layout.columns import counts_rows, is_text, named_id_column, numbers_in
 from stilt_bayes.io.layout.hints import Hints
@@ -39,7 +40,9 @@ def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None
     first = frame.iloc[:, 0]
     if has_index(frame) or str(frame.columns[0]) in (hints.inputs or []):
         return None
-    if Role.ROW_NAMES.match(frame.columns[0]) or (is_text(first) and first.is_unique):
+    if Role.ROW_NAMES.match(frame.columns[0]) or (
+        is_text(_with_negatives(first)) and first.is_unique
+    ):
         return 0
     return 0 if from_file and not has_header(frame) and counts_rows(first) else None
 
@@ -55,12 +58,13 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     keep = list(range(frame.shape[1]))
     if at is not None:
         name = frame.columns[at]
-        where = (
-            "the first column" if Role.ROW_NAMES.match(name) or not headed else f"column {name!r}"
-        )
-        hints.notes.append(f"Run ids: {where} of the design (id_column= overrides).")
+        unnamed = Role.ROW_NAMES.match(name) or not headed
+        column = "the first column" if unnamed else f"column {name!r}"
+        hints.notes.append(f"Run ids: {column} of the design (id_column= overrides).")
         if (blank := np.flatnonzero(frame.iloc[:, at].isna())).size:
-            raise InputError(f"Row {blank[0] + 1} of the design has no id in {where}. Give it one.")
+            raise InputError(
+                f"Row {blank[0] + 1} of the design has no id in {column}. Give it one."
+            )
         ids = labels.tidy_ids(frame.iloc[:, at])
         keep = [i for i in keep if i != at and not Role.ROW_NAMES.match(frame.columns[i])]
     frame = frame.iloc[:, keep]
@@ -75,6 +79,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     elif hints.inputs is not None:
         columns = list(frame.columns)
         frame = frame.iloc[:, [labels.position("input", name, columns) for name in hints.inputs]]
+    frame = frame.apply(_with_negatives) if frame.columns.is_unique else frame
     empty = frame.isna().all().to_numpy()
     if hints.inputs is None and empty.any() and not empty.all():
         hints.notes.append(left_out(f"the design's empty column {listing(frame.columns[empty])}"))
@@ -94,6 +99,16 @@ def recognise_design(design: Table, hints: Hints) -> Design:
         if levels:
             categories[name] = levels
     return Design(values, names, units, ids, categories, where=where)
+
+
+def _with_negatives(column: pd.Series) -> pd.Series:
+    """A column of text as numbers, if it is so but for negatives such as (0.2) or 0.2-."""
+    if not is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    numbers = [to_number(str(cell)) for cell in column]
+    if None in numbers or not any(number and number < 0 for number in numbers):
+        return column
+    return pd.Series(numbers, column.index)
 
 
 def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
