@@ -161,6 +161,16 @@ class Columns:
             for a, b in zip(self.variables, other.variables)
         )
 
+    def each(self, given: Any, option: str) -> list[Any]:
+        """An option for each variable: the same for all, or from a dict by name. None where it lacks one."""
+        if not isinstance(given, Mapping):
+            return [given] * len(self.variables)
+        names = [own.name for own in self.variables]
+        found = {
+            labels.position(f"output variable, for {option}, named", k, names): k for k in given
+        }
+        return [given[found[i]] if i in found else None for i in range(len(names))]
+
     def as_anomalies(self) -> "Columns":
         """With a name that says so. Several variables keep theirs, by which they are picked."""
         first, *others = self.variables

@@ -3,11 +3,14 @@
 import re
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
+from stilt_bayes.ensemble import units
+from stilt_bayes.ensemble.calendars import is_years
 from stilt_bayes.ensemble.dates import calendar_fields, parse_times
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.time import TimeAxis
@@ -82,6 +85,43 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
     return found
 
 
+class Totals(NamedTuple):
+    """The output's total over some periods."""
+
+    weights: sparse.csr_array  # (period, column)
+    unit: str
+    how: str  # in words
+
+
+def totals(axis: TimeAxis, unit: str, start: np.ndarray, end: np.ndarray) -> Totals:
+    """A rate is integrated over time. Other output is added up, by duration where steps are uneven."""
+    means, sizes = weights(axis, start, end), _durations(axis)
+    whole = (end - start >= ENOUGH * axis.step) & (axis.offsets is None)
+    members = sparse.csr_array((means != 0) * 1.0)
+    rate, own = units.per_time(unit), "day" if axis.dated else axis.unit.partition(" since ")[0]
+    own = "s" if axis.labels.dtype.kind == "m" else own
+    if axis.summed or (rate is None and _regular(axis)):
+        parts = _rows(end - start) @ means @ _rows(1 / sizes)
+        found = _rows(whole) @ members + _rows(~whole) @ parts
+        return Totals(sparse.csr_array(found), unit, "the output's values added up")
+    monthly = axis.dated and _regular(axis) and round(axis.calendar.year / axis.step) == 12
+    if monthly and axis.offsets is None:
+        months = calendar_fields(axis.labels)[0]
+        sizes = axis.calendar.of_months(months + 1) - axis.calendar.of_months(months)
+    found = _rows(whole) @ members @ _rows(sizes) + _rows(~whole * (end - start)) @ means
+    if rate is None:
+        how = f"each value times its duration{own and f' in {own}'}, since the steps are uneven"
+        return Totals(sparse.csr_array(found), unit and own and f"{unit} {own}", how)
+    if not own:
+        length, how = 1.0, f", taking the times to be in units of a {rate[1]}"
+    elif rate[1] in ("year", "month") and axis.calendar.known:
+        length, how = axis.calendar.year / (12 if rate[1] == "month" else 1), ""
+    else:
+        refusal = f"The output is in {unit}, but its times are in {own}. Correct one with units=."
+        length, how = units.factor(rate[1], "year" if is_years(own) else own, refusal), ""
+    return Totals(sparse.csr_array(found / length), rate[0], f"the rate integrated over time{how}")
+
+
 def _rows(factors: np.ndarray) -> sparse.dia_array:
     return sparse.diags_array(factors.astype(float))
 
@@ -102,15 +142,27 @@ def _normalised(
     return sparse.csr_array((shares, (rows, columns)), (len(least), width))
 
 
+def _durations(axis: TimeAxis) -> Float[np.ndarray, " column"]:
+    """The time that each value stands for."""
+    if axis.offsets is not None:
+        return np.ptp(axis.offsets, axis=1)
+    times = axis.elapsed(axis.labels)[axis.order]
+    return (np.gradient(times) if len(times) > 1 else np.ones(1))[np.argsort(axis.order)]
+
+
+def _regular(axis: TimeAxis) -> bool:
+    return bool(np.ptp(_durations(axis)) < _MONTHLY * axis.step) or len(axis) == 1
+
+
 def _mean_of_samples(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
     """The mean of the times in each period, each counted by the time that it stands for."""
     order = axis.order
     times = axis.elapsed(axis.labels)[order]
     slack = axis.step * (INSTANT if axis.dated else _PRINTED)
     at, rows = _ranges(np.searchsorted(times, start - slack), np.searchsorted(times, end - slack))
-    sizes = np.gradient(times) if len(times) > 1 else np.ones(1)
-    if np.ptp(sizes) < _MONTHLY * axis.step:
-        sizes = np.full(len(times), sizes.mean())
+    sizes = (
+        np.full(len(times), _durations(axis).mean()) if _regular(axis) else _durations(axis)[order]
+    )
     within = (start >= times[0] - slack) & (end <= times[-1] + 3 * slack)
     least = np.where(within, 0.0, end - start - 0.5 * axis.step)
     return _normalised(sizes[at], rows, order[at], least, len(times))
@@ -167,9 +219,10 @@ def span(axis: TimeAxis, period: Table, what: str) -> Float[np.ndarray, " column
 
 
 def moment(axis: TimeAxis, time: Hashable) -> Float[np.ndarray, " column"]:
-    """The weights of one time, between the record's own."""
+    """The weights of one time: of the period that holds it, or else between the record's own."""
     at = axis.place([time])
-    found = weights(replace(axis, offsets=None), at, at).toarray()[0]
+    found = weights(axis, at, at).toarray()[0]
+    found = found if found.any() else weights(replace(axis, offsets=None), at, at).toarray()[0]
     if not found.any():
         raise InputError(f"The time {time} is outside the record. Choose from {axis.span}.")
     return found

@@ -1,7 +1,6 @@
 """Quantities that are derived from whole series, such as the change between two periods."""
 
 import math
-import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -10,28 +9,36 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from stilt_bayes.ensemble import labels, periods
-from stilt_bayes.ensemble.columns import Labelled, arrays_of
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.columns import Columns, Labelled, arrays_of
+from stilt_bayes.ensemble.formulas import evaluate
 from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 Quantity = Callable[[Labelled], Any] | str
 
-_TERM = r"\s*(mean|max|min|trend|at)\s*\(([^()]*)\)\s*"
-_FORMULA = re.compile(rf"{_TERM}(?:-{_TERM})?")
 _PROBES = 5  # series, on which a function's answer for all at once is checked
 _NOISE = 1e-12  # of the largest value: what rounding leaves of a quantity that is zero
 
 
-def derive(quantity: Quantity, series: Labelled, lead: Sequence[str]) -> xr.DataArray:
+def derive(
+    quantity: Quantity,
+    series: Labelled,
+    lead: Sequence[str],
+    columns: Columns | None,
+    notes: list[str],
+) -> xr.DataArray:
     """A quantity of each series along the `lead` dimensions, which lead the result too.
 
     A function is written for one series. It is tried on all at once, and where that does not give
     what it gives for single ones, as with `y.max()` or `y[-1]`, it is called on each in turn.
+    A formula takes the periods of the `columns`, and adds to the `notes` how it weighs them.
     """
     if isinstance(quantity, str):
-        return _formula(quantity, series, lead).transpose(*lead, ...).rename(quantity.strip())
+        return (
+            evaluate(quantity, series, lead, columns, notes)
+            .transpose(*lead, ...)
+            .rename(quantity.strip())
+        )
     if not callable(quantity):
         raise InputError(
             'derive needs a function of one series, such as lambda y: y.max("time"), or a formula '
@@ -86,54 +93,6 @@ def _finite(result: xr.DataArray) -> xr.DataArray:
         )
     # A function may change the unit, and xarray would carry the old one along.
     return result.drop_attrs(deep=False)
-
-
-def _formula(text: str, series: Labelled, lead: Sequence[str]) -> xr.DataArray:
-    if isinstance(series, xr.Dataset):
-        names = list(series)
-        if not (named := re.fullmatch(r"([^()]+):(.*)", text)):
-            raise InputError(f"Name the variable first, as in '{names[0]}: {text}'.")
-        array = series[names[labels.position("output variable", named[1].strip(), names)]]
-        text, series = named[2], array.dropna("time", how="all") if "time" in array.dims else array
-    if not (match := _FORMULA.fullmatch(text)):
-        raise InputError(
-            f"{text!r} is not a formula. Give mean(A:B), max(A:B), min(A:B), trend(A:B) or at(T), "
-            "or the difference of two, as in mean(2081:2100) - mean(1995:2014)."
-        )
-    if "time" not in series.dims:
-        space = [dim for dim in series.dims if dim not in lead]
-        if space and match[1] in ("mean", "max", "min") and not match[2].strip() and not match[3]:
-            return getattr(series, match[1])(space, keep_attrs=True)
-        remedy = (
-            "Give mean(), max() or min() over its cells." if space else "Leave out the formula."
-        )
-        raise InputError(
-            f"The output {'has no time' if space else 'is scalar'}, so it has no periods. {remedy}"
-        )
-    axis = TimeAxis.of(series["time"])
-    found = _term(match[1], match[2], series, axis)
-    if match[3]:
-        found = found - _term(match[3], match[4], series, axis)
-    unit = series.attrs.get("units")
-    return found.assign_attrs({"units": unit} if unit and "trend" not in match.groups() else {})
-
-
-def _term(kind: str, times: str, series: xr.DataArray, axis: TimeAxis) -> xr.DataArray:
-    series = series.drop_attrs(deep=False).drop_vars("time")
-    if kind == "at":
-        weights = periods.moment(axis, times.strip())
-    else:
-        ends = [end.strip() or None for end in times.split(":")] if times.strip() else [None, None]
-        weights = periods.span(axis, ends, f"{kind}({times})")
-    if kind in ("max", "min"):
-        return getattr(series.isel(time=weights > 0), kind)("time")
-    if kind == "trend":
-        if np.count_nonzero(weights) < 2:
-            raise InputError(f"trend({times}) covers a single time. Give a longer period.")
-        elapsed = axis.years if axis.dated else axis.values
-        elapsed = elapsed - elapsed @ weights
-        weights = weights * elapsed / (weights @ elapsed**2)
-    return series.dot(xr.DataArray(weights, dims="time"))
 
 
 def linear(times: int) -> tuple[list[str], Float[np.ndarray, "quantity time"]]:

@@ -271,7 +271,8 @@ class Runs(Summarised):
                 formula, such as "mean(2081:2100) - mean(1995:2014)". It may give a series or a map.
             name, unit: Those of the quantity.
         """
-        found = quantities.derive(quantity, self.output, ["run"])
+        notes = list(self.notes)
+        found = quantities.derive(quantity, self.output, ["run"], self.columns, notes)
         unit = found.attrs.get("units", "") if unit is None else unit
         own = (
             quantity.strip() if isinstance(quantity, str) else f"derived {listing(self.variables)}"
@@ -280,9 +281,9 @@ class Runs(Summarised):
             time = "time" if "time" in found.dims else None
             y, places = flattened(found, "run", time)
             variable = Variable(
-                name or own, unit, TimeAxis.of(found[time]) if time else None, places
+                name or own, unit, self._axis_of(found[time]) if time else None, places
             )
-            return self.of(self.table, y, Columns((variable,)), self.notes)
+            return self.of(self.table, y, Columns((variable,)), notes)
         if found.ndim == 2 and found.dims[1] not in found.coords:
             raise InputError(
                 f"The quantity has the dimension {found.dims[1]}, with no coordinate. Let it give one "
@@ -291,15 +292,22 @@ class Runs(Summarised):
         y, axis = np.array(found.values).reshape(len(self), -1), None
         times = np.isfinite(y).any(axis=0)  # a running mean has none at its ends
         if found.ndim == 2:
-            axis = TimeAxis.of(found[found.dims[1]]).take(times)
+            axis = self._axis_of(found[found.dims[1]]).take(times)
         if (lacking := ~np.isfinite(y[:, times]).all(axis=1)).any():
             raise InputError(
                 f"The quantity is not a finite number for run {listing(self.ids[lacking])}. Let it "
                 "give one for every run, or leave those out with subset()."
             )
         return self.of(
-            self.table, y[:, times], Columns((Variable(name or own, unit, axis),)), self.notes
+            self.table, y[:, times], Columns((Variable(name or own, unit, axis),)), notes
         )
+
+    def _axis_of(self, time: xr.DataArray) -> TimeAxis:
+        """A derived series' times. Where they are a variable's own, they keep its periods."""
+        for axis in (own.axis for own in self.columns.variables if own.axis is not None):
+            if (at := pd.Index(axis.labels).get_indexer(pd.Index(time.values))).min() >= 0:
+                return axis.take(at)
+        return TimeAxis.of(time)
 
     def to_table(self) -> pd.DataFrame:
         """A row for each run: its inputs, and then its output at each time. A field gives its mean."""
@@ -324,12 +332,19 @@ class Runs(Summarised):
         Several variables keep their own names.
         """
         if len(self.variables) > 1:
-            return self.output.assign(design=self.design)
-        output = self.output.assign_attrs(name=self.variable.name)
-        data = xr.Dataset({"design": self.design, "output": output})
-        if self.axis is not None and self.axis.offsets is not None:
-            data[OFFSETS] = ("time", "end"), self.axis.offsets
-        return data
+            data = self.output.assign(design=self.design)
+        else:
+            output = self.output.assign_attrs(name=self.variable.name)
+            data = xr.Dataset({"design": self.design, "output": output})
+        methods = {}
+        for own, name in zip(self.columns.variables, [n for n in data if n != "design"]):
+            if own.axis is None or "time" not in data[name].dims:
+                continue
+            method = "point" if own.axis.offsets is None else "sum" if own.axis.summed else "mean"
+            methods[name] = data[name].assign_attrs(cell_methods=f"time: {method}")
+            if own.axis.offsets is not None and np.array_equal(own.axis.labels, data["time"]):
+                data[OFFSETS] = ("time", "end"), own.axis.offsets
+        return data.assign(methods) if OFFSETS in data else data
 
     def with_failed(self) -> xr.Dataset:
         """`to_dataset`, with any failed runs as runs whose output is NaN."""

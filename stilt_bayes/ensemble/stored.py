@@ -59,7 +59,8 @@ def pack_runs(runs: Runs) -> xr.Dataset:
     if variable.axis is not None:
         data.coords["time"] = variable.axis.coordinate
         if variable.axis.offsets is not None:
-            data[OFFSETS] = ("time", "end"), variable.axis.offsets
+            summed = {"summed": int(variable.axis.summed)}
+            data[OFFSETS] = ("time", "end"), variable.axis.offsets, summed
     if variable.places is not None:
         mask = variable.places.mask.astype(np.int8)
         data["places"] = mask.rename({n: f"{_PLACE}{n}" for n in {*mask.dims, *mask.coords}})
@@ -70,8 +71,9 @@ def unpack_runs(data: xr.Dataset, notes: Sequence[str], kind: type[Runs]) -> Run
     """The inverse of `pack_runs`, as runs of some class."""
     output, axis, places = data["output"], None, None
     if "time" in data.dims:
-        offsets = data[OFFSETS].values if OFFSETS in data else None
-        axis = replace(TimeAxis.of(data["time"]), offsets=offsets)
+        axis = TimeAxis.of(data["time"])
+        if (ends := data.get(OFFSETS)) is not None:
+            axis = replace(axis, offsets=ends.values, summed=bool(ends.attrs.get("summed")))
     if "places" in data:
         mask = data["places"] > 0
         names = {name: str(name).removeprefix(_PLACE) for name in {*mask.dims, *mask.coords}}

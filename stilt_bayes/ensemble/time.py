@@ -31,6 +31,7 @@ class TimeAxis:
     unit: str = ""
     # Where values are means over periods: how far each period's ends lie from its label.
     offsets: Float[np.ndarray, "time 2"] | None = None
+    summed: bool = False  # the values are totals over those periods instead
 
     @classmethod
     def of(cls, time: xr.DataArray) -> Self:

@@ -6,10 +6,19 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
 from stilt_bayes.support.errors import InputError, listing
 
 _CELSIUS = re.compile(r"(?i)°\s*C|℃|deg(?:rees?)?[ _.]*C(?:elsius)?\b|celsius")
 _KELVIN = re.compile(r"(?i)°\s*K|deg(?:rees?)?[ _.]*K\b|kelvins?")
+_TIME_UNITS = {"a": "year", "y": "year", "yr": "year", "mon": "month", "d": "day", "hr": "hour"}
+_TIME = "|".join([*_TIME_UNITS, *_TIME_UNITS.values(), "week", "h", "min", "s", "sec"])
+_RATE = re.compile(
+    rf"(?P<head>.*?)(?:\s*(?:/|\bper\b)\s*(?P<after>{_TIME})|\s*\b(?P<before>{_TIME})(?:\^|\*\*)?-1)"
+    r"(?P<tail>(?:[ /].*)?)"
+)
+_PER_AREA = re.compile(r"/\s*([ck]?m)(?:\^|\*\*)?[2²]|\s([ck]?m)(?:\^|\*\*)?-2")
 _POWER = re.compile(r"(?<=[A-Za-z])(?<!\d[eE])\^?(-?\d+)\b")
 
 
@@ -66,3 +75,39 @@ def one_unit(units: Iterable[str], what: str) -> str:
             f"{what} in different units: {listing(sorted(stated))}. Convert them to one."
         )
     return "".join(stated)
+
+
+def converted(values: np.ndarray, source: str, target: str, near: float, what: str) -> np.ndarray:
+    """Values in another unit, in which they should lie `near` some number.
+
+    A unit does not say whether temperatures are absolute or differences. Their size does.
+    """
+    if (found := conversion(source, target)) is None:
+        raise InputError(
+            f"{what} in {source}, where {target} is needed, and no conversion is known. Convert "
+            "it, or correct the unit (Celsius is degC or °C)."
+        )
+    values = found[0] * values
+    if found[1] and np.isfinite(values).any():
+        distance = np.nanmedian(values) - near
+        return values + found[1] * (abs(distance + found[1]) < abs(distance))
+    return values
+
+
+def per_time(unit: str) -> tuple[str, str] | None:
+    """For a rate such as "mm/day" or "m3 s-1": the unit of its total, and its unit of time."""
+    if not (match := _RATE.fullmatch(unit.strip())):
+        return None
+    time = match["after"] or match["before"]
+    return f"{match['head']}{match['tail']}".strip(" ."), _TIME_UNITS.get(time, time)
+
+
+def times_area(unit: str, area: str) -> tuple[float, str]:
+    """The factor on a value times an area, and the product's unit: "kg" for "kg m-2" and "km2"."""
+    if not unit or not area:
+        return 1.0, ""
+    if (match := _PER_AREA.search(unit)) and (
+        found := conversion(area, f"{match[1] or match[2]}2")
+    ):
+        return found[0], unit.replace(match[0], "", 1).strip()
+    return 1.0, f"{unit} {area}"

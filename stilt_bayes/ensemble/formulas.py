@@ -1,0 +1,118 @@
+"""Formulas such as "mean(2081:2100) - mean(1995:2014)": means by duration, and by area."""
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stilt_bayes.ensemble import labels, periods, units
+from stilt_bayes.ensemble.areas import areas
+from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
+from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.support.errors import InputError, warn
+
+_TERM = r"\s*(mean|sum|max|min|trend|at)\s*\(([^()]*)\)\s*"
+_FORMULA = re.compile(rf"{_TERM}(?:-{_TERM})?")
+
+
+def evaluate(
+    text: str, output: Labelled, lead: Sequence[str], columns: Columns | None, notes: list[str]
+) -> xr.DataArray:
+    """As `quantities.derive`."""
+    text, series, variable = _picked(text, output, columns)
+    if not (match := _FORMULA.fullmatch(text)):
+        raise InputError(
+            f"{text!r} is not a formula. Give mean(A:B), sum(A:B), max(A:B), min(A:B), trend(A:B) or "
+            "at(T), or the difference of two, as in mean(2081:2100) - mean(1995:2014)."
+        )
+    terms = [(match[i], match[i + 1].strip()) for i in (1, 3) if match[i]]
+    if "time" in series.dims:
+        axis = TimeAxis.of(series["time"])
+        if variable is not None and variable.axis is not None:
+            axis = variable.axis.take(pd.Index(variable.axis.labels).get_indexer(axis.labels))
+        found = [_over_time(kind, times, series, axis, notes) for kind, times in terms]
+    else:
+        space = [dim for dim in series.dims if dim not in lead]
+        if not space or any(times or kind in ("trend", "at") for kind, times in terms):
+            remedy = "Give mean(), sum(), max() or min()." if space else "Leave out the formula."
+            raise InputError(
+                f"The output {'has no time' if space else 'is scalar'}, so it has no periods. {remedy}"
+            )
+        found = [_over_space(kind, series, space, notes) for kind, _ in terms]
+    each = {unit for _, unit in found}
+    values = found[0][0] - found[1][0] if len(found) > 1 else found[0][0]
+    unit = each.pop() if len(each) == 1 else ""
+    return values.drop_attrs(deep=False).assign_attrs({"units": unit} if unit else {})
+
+
+def _picked(
+    text: str, output: Labelled, columns: Columns | None
+) -> tuple[str, xr.DataArray, Variable | None]:
+    """The formula without a variable's name in front, and the output that it is about."""
+    if columns is None:
+        return text, output, None
+    names, named = [own.name for own in columns.variables], re.fullmatch(r"([^()]+):(.*)", text)
+    if not named and len(names) > 1:
+        raise InputError(f"Name the variable first, as in '{names[0]}: {text}'.")
+    at = labels.position("output variable", named[1].strip(), names) if named else 0
+    variable = columns.variables[at]
+    if isinstance(output, xr.Dataset):
+        output = output[variable.name]
+        if variable.axis is not None:  # it has NaN at the times that only other variables have
+            time = next(
+                d for d in output.dims if d in (variable.dim, "time", f"time_{variable.name}")
+            )
+            output = output.sel({time: variable.axis.labels}).rename({time: "time"})
+    return named[2] if named else text, output, variable
+
+
+def _over_time(
+    kind: str, times: str, series: xr.DataArray, axis: TimeAxis, notes: list[str]
+) -> tuple[xr.DataArray, str]:
+    """One term, and its unit."""
+    series, unit = series.drop_vars("time"), str(series.attrs.get("units", ""))
+    period = [end.strip() or None for end in times.split(":")] if times else [None, None]
+    what = f"{kind}({times})"
+    weights = periods.moment(axis, times) if kind == "at" else periods.span(axis, period, what)
+    if kind in ("max", "min"):
+        return getattr(series.isel(time=weights > 0), kind)("time"), unit
+    if kind == "sum":
+        totals = periods.totals(axis, unit, *periods.ends(axis, period, what))
+        weights, unit = totals.weights.toarray()[0], totals.unit
+        notes.append(f"A sum over time is {totals.how}.")
+    if kind == "trend":
+        if np.count_nonzero(weights) < 2:
+            raise InputError(f"{what} covers a single time. Give a longer period.")
+        elapsed = axis.years if axis.dated else axis.values
+        if axis.offsets is not None:
+            elapsed = elapsed + axis.offsets.mean(axis=1) / (
+                axis.calendar.year if axis.dated else 1
+            )
+        elapsed = elapsed - elapsed @ weights
+        weights, unit = weights * elapsed / (weights @ elapsed**2), ""
+    used = weights != 0
+    return series.isel(time=used).dot(xr.DataArray(weights[used], dims="time")), unit
+
+
+def _over_space(
+    kind: str, field: xr.DataArray, dims: list[Hashable], notes: list[str]
+) -> tuple[xr.DataArray, str]:
+    unit, found = str(field.attrs.get("units", "")), areas(field, dims)
+    if kind in ("max", "min"):
+        return getattr(field, kind)(dims), unit
+    if found is None:
+        note = f"In the {kind} all places count alike."
+        if Role.CELL.among(dims) and note not in notes:
+            warn(f"{note} To weight a mesh's cells by area, give the output a coordinate `area`.")
+        notes.append(note)
+        return getattr(field, kind)(dims), unit
+    notes.append(f"The {kind} is weighted by each cell's area, from {found.source}.")
+    weights = found.values.reset_coords(drop=True)
+    if kind == "sum":
+        factor, unit = units.times_area(unit, found.unit)
+        weights = factor * weights
+        notes.append(f"So it is an integral over the map{unit and f', in {unit}'}.")
+    return getattr(field.weighted(weights), kind)(dims), unit
