@@ -34,7 +34,8 @@ class Ensemble(Runs):
             object. Alone, a DataFrame or a Dataset that holds the output as well.
         output: An array (run, time) or (run,), or a pandas or xarray object in any layout. Further
             dimensions make a field: a profile, a map, or a map through time.
-        time: The times, or the name of the column or dimension that holds them.
+        time: The times, or the name of the column or dimension that holds them. False says that
+            there are none, so that a dimension or a column such as `ward` holds places.
         inputs: The design's columns to use, or names for unnamed columns.
         variable: The output variable to use, a list of them, or "all"; or a name for unnamed output.
             By default, all that a Dataset has.
@@ -197,9 +198,10 @@ def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
     offsets = output.offsets if hints.times is None else None
     if offsets is not None:
         hints.notes.append(
-            "The values are means over the file's time bounds, and are compared as such."
+            "The values are means or sums over the file's time bounds, and are compared as such."
         )
-    return TimeAxis(times, "" if times.dtype.kind in "MOm" else unit, offsets)
+    unit = "" if times.dtype.kind in "MOm" else unit
+    return TimeAxis(times, unit, offsets, summed=output.summed and offsets is not None)
 
 
 def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:

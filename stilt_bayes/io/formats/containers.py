@@ -160,6 +160,11 @@ def read_rdata(path: Path) -> Items:
         parts = {name: value}
         if isinstance(value, dict):
             parts = {f"{name}${key}": part for key, part in value.items()}
+        elif isinstance(value, list):
+            parts = {f"{name}${i}": part for i, part in enumerate(value, 1)}
+            layouts = {tuple(getattr(part, "columns", ())) for part in value}
+            if len(layouts) == 1 and all(layouts):  # waves of one table
+                parts = {name: pd.concat(value, ignore_index=True)}
         for key, part in parts.items():
             if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
                 headers = tuple(map(str, getattr(part, "columns", ())))

@@ -20,6 +20,7 @@ SPELLING = ("header", "delimiter", "decimal", "encoding", "sheet")  # the option
 _GAPS = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–", ".", "?", "missing"}
 _GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "#ref!", "#name?", "#null!", "<na>", "nat"}
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
+_ACCOUNTING = re.compile(r"\(([\d.,]*\d(?:[eE][-+]?\d+)?)\)|([\d.,]*\d)-")
 _COMMA_DECIMAL = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ']\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
@@ -54,6 +55,9 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
     text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
     if text.lower() in _GAPS or set(text) == {"*"}:  # Fortran prints stars on overflow
         return np.nan
+    # Spreadsheets show negative numbers so. But "(1)" is the unit of what has none.
+    if text != "(1)" and (match := _ACCOUNTING.fullmatch(text)):
+        text = f"-{match[1] or match[2]}"
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(r"[, ']" if decimal == "." else r"[. ']", "", text)
     elif decimal == "," and "." in text:
@@ -74,7 +78,7 @@ def unescape(cell: str) -> str:
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
     """The decimal mark that the cells use. An error if they could be read either way."""
-    cells = [cell.translate(_TYPOGRAPHY).strip() for cell in cells]
+    cells = [cell.translate(_TYPOGRAPHY).strip(" ()").removesuffix("-") for cell in cells]
     commas = [cell for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
     points = [
         c for c in cells if "." in c and to_number(c, ",") is None and to_number(c) is not None

@@ -9,12 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.dates import looks_like_date
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
 from stilt_bayes.ensemble.places import flattened
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
 from stilt_bayes.ensemble.time import OFFSETS
+from stilt_bayes.io.formats.sheet import to_number
 from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.tables import note_layout, orient
@@ -45,6 +47,8 @@ def recognise_array(output: Table, design: Design, hints: Hints) -> Output:
 
 def time_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | None:
     """The dimension along which time runs."""
+    if hints.timeless:
+        return None
     if hints.time_name is not None:
         if hints.time_name in data.coords and data[hints.time_name].ndim == 1:
             return data[hints.time_name].dims[0]
@@ -66,7 +70,12 @@ def with_time_coordinate(data: xr.Dataset, hints: Hints) -> xr.Dataset:
             continue
         marked = array.attrs.get("axis") == "T" or array.attrs.get("standard_name") == "time"
         own = dim in data.coords and (Role.WEAK_TIME.match(dim) or data[dim].dtype.kind in "MO")
-        likely = hints.time is None and not own and (marked or Role.TIME.match(name))
+        likely = (
+            hints.time is None
+            and not hints.timeless
+            and not own
+            and (marked or Role.TIME.match(name))
+        )
         if name == hints.time_name or (
             likely
             and pd.Index(array.values).is_monotonic_increasing
@@ -83,13 +92,33 @@ def run_dimension(data: xr.DataArray | xr.Dataset, hints: Hints) -> Hashable | N
     return next((dim for dim in data.dims if Role.ID.match(dim) or dim == "number"), None)
 
 
+def bounds_in(data: xr.Dataset) -> list[Hashable]:
+    """The variables that hold the edges of periods or cells."""
+    named = {x.attrs.get("bounds") or x.encoding.get("bounds") for x in data.variables.values()}
+    return [name for name in data if name in named or str(name).endswith(("bnds", "bounds"))]
+
+
+def with_places(data: xr.Dataset, hints: Hints) -> xr.Dataset:
+    """The data with plain variables that say where its cells lie, and their areas, as coordinates."""
+    along = {run_dimension(data, hints), time_dimension(data, hints)}
+    roles = Role.LATITUDE, Role.LONGITUDE, Role.AREA
+    names = [
+        name
+        for name, array in data.items()
+        if any(role.match(name) for role in roles) and name != hints.variable and array.ndim
+        if not along & set(array.dims)
+        and any(set(array.dims) <= set(data[n].dims) for n in data if n != name)
+    ]
+    return data.set_coords(names) if len(names) < len(data) else data
+
+
 def candidates(data: xr.Dataset, hints: Hints) -> list[Hashable]:
     """The variables of a dataset that may be its output."""
-    edges = {array.attrs.get("bounds") for array in data.variables.values()}
+    data = with_places(data, hints)
     names = [
         n for n, array in data.items() if n != "design" and array.dtype.kind in "iuf" and array.ndim
     ]
-    names = [n for n in names if n not in edges and not str(n).endswith(("bnds", "bounds"))]
+    names = [n for n in names if n not in bounds_in(data)]
     names = [name for name in names if name not in (*(hints.inputs or ()), hints.time_name)]
     run, time = run_dimension(data, hints), time_dimension(data, hints)
     names = [name for name in names if run in data[name].dims] or names
@@ -99,6 +128,7 @@ def candidates(data: xr.Dataset, hints: Hints) -> list[Hashable]:
 
 def pick_variable(data: xr.Dataset, hints: Hints) -> xr.DataArray:
     """The output variable of a dataset."""
+    data = with_places(data, hints)
     named = [name for name in data.data_vars if name != "design"]
     return data[
         choose_variable(candidates(data, hints) if hints.variable is None else named, hints)
@@ -130,7 +160,9 @@ def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
 def is_like_time(array: xr.DataArray, dim: Hashable, hints: Hints) -> bool:
     """Whether the only dimension of a run's output, which is not named as time, is read as that."""
     placed = Role.PLACE.match(dim) or array[dim].attrs.get("axis") in ("X", "Y", "Z")
-    return not (placed or hints.several or Role.SEPARATE.match(dim))
+    first = array[dim].values[0] if array[dim].size else 0
+    named = isinstance(first, str) and not looks_like_date(first) and to_number(first) is None
+    return not (placed or named or hints.timeless or hints.several or Role.SEPARATE.match(dim))
 
 
 def _field(array: xr.DataArray, run: Hashable, time: Hashable, hints: Hints) -> Output:
@@ -184,7 +216,9 @@ def find_dimensions(array: xr.DataArray, runs: int, hints: Hints) -> tuple[Hasha
         hints.notes.append(f"Runs: along the output's dimension {run!r} (id_column= overrides).")
     if time is None and len(rest) == 1 and is_like_time(array, rest[0], hints):
         time = rest[0]
-        hints.notes.append(f"Time: along the output's dimension {time!r} (time= overrides).")
+        hints.notes.append(
+            f"Time: along the output's dimension {time!r} (time=False says that these are places)."
+        )
     return run, time
 
 
@@ -199,23 +233,24 @@ def time_bounds(data: xr.DataArray | xr.Dataset, time: Hashable) -> np.ndarray |
     return None
 
 
+def cell_method(array: xr.DataArray, time: Hashable) -> str | None:
+    """What CF's `cell_methods` says that each value is over its period, such as "mean" or "sum"."""
+    pattern = rf"\b(?:time|{re.escape(str(time))}):\s*(?:\w+:\s*)*(\w+)"
+    return match[1] if (match := re.search(pattern, str(array.attrs.get("cell_methods")))) else None
+
+
 def period_offsets(
     data: xr.DataArray | xr.Dataset, array: xr.DataArray, time: Hashable
 ) -> np.ndarray | None:
-    """`TimeAxis.offsets`, where the values have time bounds and are not said to be other than means."""
-    if isinstance(data, xr.Dataset) and OFFSETS in data:
-        return data[OFFSETS].values
-    method = re.search(
-        rf"\b(?:time|{re.escape(str(time))}):\s*(?:\w+:\s*)*(\w+)",
-        str(array.attrs.get("cell_methods")),
-    )
-    ends = time_bounds(data, time)
-    if ends is None or (method and method[1] not in ("mean", "average")):
+    """`TimeAxis.offsets`, where the values have time bounds and are means or sums over them."""
+    if cell_method(array, time) not in ("mean", "average", "sum", None):
         return None
-    if ends.dtype.kind != data[time].dtype.kind and not {
-        ends.dtype.kind,
-        data[time].dtype.kind,
-    } <= set("iuf"):
+    if isinstance(data, xr.Dataset) and OFFSETS in data and time in data[OFFSETS].dims:
+        return data[OFFSETS].values
+    if (ends := time_bounds(data, time)) is None:
+        return None
+    kinds = {ends.dtype.kind, data[time].dtype.kind}
+    if len(kinds) > 1 and not kinds <= set("iuf"):
         return None
     offsets = ends - data[time].values[:, None]
     if offsets.dtype.kind in "mO":
@@ -251,6 +286,7 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
         output.times = source[stamps].values
         output.time_unit = str(source[stamps].attrs.get("units", ""))
         output.offsets = period_offsets(data, array, stamps)
+        output.summed = cell_method(array, stamps) == "sum"
     return output
 
 

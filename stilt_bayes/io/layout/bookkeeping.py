@@ -1,4 +1,4 @@
-"""Columns of a design that are no inputs: counters, records of the job, and the output itself."""
+"""Columns of a design that are no inputs: counters, records of the job, scores, and the output itself."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.space import Design
-from stilt_bayes.io.layout.columns import numbers_in
+from stilt_bayes.io.layout.columns import id_names, numbers_in
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.notes import left_out
@@ -22,14 +22,19 @@ _PRINTED = 2e-3  # of a column's range: the rounding of three digits
 
 def without_records(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
     """A design with a header, less the columns that cannot be inputs. Doubtful ones stay, with a warning."""
-    keep, runs = [], len(frame)
+    scores = Role.SCORE.among(frame.columns)
+    if 0 < len(scores) < frame.shape[1]:
+        lost = listing(map(repr, scores))
+        hints.notes.append(left_out(f"the design's column {lost}, as a goodness of fit {_OPTION}"))
+        frame = frame.drop(columns=scores)
+    keep, runs, ids = [], len(frame), id_names(frame)
     for name, column in frame.items():
         recorded = Role.RECORD.match(name)
         numbers = numbers_in(column)
         text = np.isnan(numbers).all() or column.dtype.kind in "Mm"
         distinct, many = column.nunique(), runs >= _LEAST_RUNS
         counts = many and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all()
-        named_id = Role.ID.match(name) and distinct == runs and not np.any(numbers % 1)
+        named_id = name in ids and distinct == runs and not np.any(numbers % 1)
         useless = (recorded and (text or distinct == 1)) or (text and many and distinct == runs)
         keep.append(not (useless or named_id))
         if (

@@ -30,15 +30,42 @@ def counts_rows(column: pd.Series) -> bool:
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
+def id_columns(frame: pd.DataFrame) -> list[int]:
+    """The positions of the columns that are named like ids, and whose values may be ids.
+
+    A name such as `cases` may as well head a count. Then it is no first column, or stands beside
+    a plainer id.
+    """
+    named = Role.ID.positions(frame.columns)
+    plain = any(not Role.PLURAL.match(frame.columns[i]) for i in named)
+
+    def holds_ids(i: int) -> bool:
+        column = frame.iloc[:, i]
+        if not Role.PLURAL.match(frame.columns[i]) or is_text(column):
+            return True
+        return (
+            not plain
+            and not np.any(numbers_in(column) % 1)
+            and (i == 0 or counts_rows(column.drop_duplicates()))
+        )
+
+    return list(filter(holds_ids, named))
+
+
+def id_names(frame: pd.DataFrame) -> list[Hashable]:
+    """The names of `id_columns`."""
+    return list(frame.columns[id_columns(frame)])
+
+
 def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
     """The position of the column whose name says that it holds run ids."""
     if isinstance(hints.id_column, str):
         found = labels.locate(hints.id_column, list(frame.columns))
         if found is not None:
             return found
-    chosen = [str(name) for name in hints.inputs or []]
+    chosen = [str(name) for name in (*(hints.inputs or []), hints.variable)]
     names = [str(name) for name in frame.columns]
-    named = [i for i, name in enumerate(names) if Role.ID.match(name) and name not in chosen]
+    named = [i for i in id_columns(frame) if names[i] not in chosen]
     # Of `experiment` and `member`, the one that tells more runs apart is the id. `index` is
     # mostly a row counter, so it serves only where there is no other.
     named = [i for i in named if names[i].lower() != "index"] or named
@@ -48,6 +75,8 @@ def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
 def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
     """The position of the time column. Short names count among the `first` columns only."""
     names = list(frame.columns)
+    if hints.timeless:
+        return None
     if hints.time_name is not None:
         return labels.position("time column", hints.time_name, names)
     found = Role.TIME.positions(names)

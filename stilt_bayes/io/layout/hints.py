@@ -30,10 +30,13 @@ class Hints:
     fills: list[float] = field(default_factory=list)  # values that mark a gap
     several: bool = False  # this variable is one of several that are wanted
     offered: list[Any] = field(default_factory=list)  # the variables among which none was chosen
+    timeless: bool = False  # the output has places, and no times
 
     def __post_init__(self) -> None:
         check_choice("layout", self.layout, [None, "rows", "columns", "long", "times"])
         check_choice("match", self.match, ["id", "position"])
+        if self.time is False:
+            self.time, self.timeless = None, True
         self.inputs = [self.inputs] if isinstance(self.inputs, str) else self.inputs
 
     @property
@@ -73,6 +76,7 @@ class Output:
     unit: str = ""
     time_unit: str = ""
     offsets: np.ndarray | None = None  # as in `TimeAxis`
+    summed: bool = False
     from_file: bool = False
     places: Places | None = None
     dim: str = "time"

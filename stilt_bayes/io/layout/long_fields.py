@@ -21,7 +21,14 @@ def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> x
         return None
     varying = (frame.groupby(keys[0]).nunique() > 1).any()
     others = [name for name in frame.columns if name not in keys and varying.get(name)]
-    placed = [n for n in others if Role.PLACE.match(n) and n != hints.variable]
+    # Places recur from run to run, unlike an output that is named `level` or `depth`.
+    recurring = [name for name in others if 2 * frame[name].nunique() <= len(frame)]
+    placed = [name for name in Role.PLACE.among(recurring) if name != hints.variable]
+    if hints.timeless and not placed:  # the first column that tells the rows apart
+        telling = (
+            n for n in others if n != hints.variable and not frame.duplicated([*keys, n]).any()
+        )
+        placed = list(telling)[:1]
     rest = [name for name in others if name not in placed]
     if not placed or not rest or frame.duplicated(keys + placed).any():
         return None

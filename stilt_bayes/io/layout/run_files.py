@@ -18,7 +18,13 @@ from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.layout import aligning, arrays, stacking, variables
-from stilt_bayes.io.layout.columns import is_text, named_id_column, numbers_in, time_column
+from stilt_bayes.io.layout.columns import (
+    id_names,
+    is_text,
+    named_id_column,
+    numbers_in,
+    time_column,
+)
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.paths import ids_from_names, times_from_names
 from stilt_bayes.support import limits
@@ -137,13 +143,14 @@ def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: boo
             output.times = parse_times(array[hints.time_name or time].values, hints.date_format)
             output.time_unit = str(array[time].attrs.get("units", ""))
             output.offsets = arrays.period_offsets(content, array, hints.time_name or time)
+            output.summed = arrays.cell_method(array, time) == "sum"
         return output
     names = list(content.columns)
     if not has_header(content) and len(content) == 1 and len(names) > 2:
         return Output(as_numbers(content, "The output")[0])
     at = time_column(content, hints, 1)
     at = 0 if at is None and first_is_time and len(names) > 1 else at
-    rest = [n for i, n in enumerate(names) if i != at and not Role.ID.match(n) and n != ""]
+    rest = [n for i, n in enumerate(names) if i != at and n not in id_names(content) and n != ""]
     if not has_header(content) and len(rest) == 1:
         column, (name, unit) = rest[0], (hints.variable or "output", "")
     else:

@@ -147,7 +147,7 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
     free = [
         name for i, name in enumerate(headers) if i not in chosen and not Role.ROW_NAMES.match(name)
     ]
-    free = [name for name in free if named or not Role.ID.match(name)]
+    free = [name for name in free if named or not Role.ID.match(name) or Role.PLURAL.match(name)]
     if mixed and _is_dakota(headers) and not named:
         free = Role.DAKOTA_RESULT.among(free) or free
     header = choose_variable(free, hints)

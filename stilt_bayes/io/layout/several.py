@@ -81,12 +81,32 @@ def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) 
     return Matched(own.design, values[:, times], replace(variable, axis=variable.axis.take(times)))
 
 
+def _crashed(own: Matched) -> np.ndarray:
+    """A mask of the runs that end early, and that would be left out of a single series for it."""
+    present = np.isfinite(own.values).reshape(-1, *own.variable.shape).any(axis=2)
+    if own.variable.axis is None or not present.any():
+        return np.zeros(len(present), dtype=bool)
+    # A run has reached a time if it has a value then or later.
+    reached = np.logical_or.accumulate(present[:, own.variable.axis.order[::-1]], axis=1)
+    return present.any(axis=1) & ~screening.largest_block(reached, "auto")[0]
+
+
 def side_by_side(
     found: list[Matched], incomplete: str, notes: list[str]
 ) -> tuple[Design, np.ndarray, Columns]:
     """The variables as one table, in which a run with gaps keeps the values that it has."""
     design = _shared_design(found)
     known = np.isfinite(design.values).all(axis=1)
+    crashed = np.any([_crashed(own) for own in found], axis=0) & (incomplete == "auto")
+    if (known & ~crashed).sum() >= LEAST_RUNS:
+        found = [
+            own._replace(values=np.where(crashed[:, None], np.nan, own.values)) for own in found
+        ]
+        if crashed.any():
+            ids = listing(np.asarray(design.ids)[crashed], 50)
+            notes.append(
+                f'Run {ids} ends early, and so counts as failed (incomplete="fill" keeps it).'
+            )
     parts = [_usable(own, known, incomplete, notes) for own in found]
     limits.check_values((len(known), sum(own.values.shape[1] for own in parts)), "The output")
     columns = Columns(tuple(own.variable for own in parts))

@@ -18,6 +18,7 @@ from stilt_bayes.io.layout import aligning
 from stilt_bayes.io.layout.columns import (
     check_distinct,
     counts_rows,
+    id_names,
     is_text,
     named_id_column,
     names_variables,
@@ -112,7 +113,7 @@ def _long_parts(
     units = next(iter(Role.UNIT.among(rest.columns)), None)
     names = list(rest.columns)
     if hints.variable is None and len(names) > 1:
-        keys = [Role.TIME.match(name) or Role.ID.match(name) for name in names]
+        keys = [Role.TIME.match(name) or name in id_names(frame) for name in names]
         names = [name for name, *out in zip(names, steady, keys) if not any(out)]
     name = choose_variable(names, hints)
     numbers, when = as_numbers(rest[name], "The output"), parse_times(stamps, hints.date_format)
