@@ -1,7 +1,5 @@
 """How far the real system may lie from the simulator in a history match: noise, and discrepancy."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from stilt_bayes.ensemble.frames import Table, as_numbers
@@ -14,13 +12,14 @@ from stilt_bayes.support.errors import InputError
 _DISCREPANCY = 0.1  # of the runs' sd, by default: the usual allowance of a tenth
 
 
-def tolerance_of(seen: ObservationModel, runs: Runs, given: Table, notes: list[str]) -> np.ndarray:
-    """The variance at each observation. `given` is the discrepancy's sd, or a dict by variable."""
+def tolerance_of(
+    seen: ObservationModel, runs: Runs, given: list[Table], notes: list[str]
+) -> np.ndarray:
+    """The variance at each observation. `given` is each variable's discrepancy, as an sd."""
     found = []
     said: list[str] = []
     for i, own in seen.parts.items():
-        name = runs.variables[i]
-        sd = given.get(name) if isinstance(given, Mapping) else given
+        name, sd = runs.variables[i], given[i]
         noise = own.noise_variance(_noise_sd(own, said))
         found.append(noise + _discrepancy_sd(runs[name], own, sd, said) ** 2 + rounding(runs[name]))
     notes += dict.fromkeys(said)
@@ -57,4 +56,7 @@ def _discrepancy_sd(runs: Runs, seen: Observations, given: Table, notes: list[st
             f"discrepancy= needs an sd of zero or more, or one for each of the {len(seen)} "
             "observations that are used."
         )
+    if seen.scale is not None and (seen.scale != 1).any() and values.any():
+        notes.append("discrepancy= is in the observations' own unit, and is converted with them.")
+        values = values * seen.scale
     return np.broadcast_to(values, seen.value.shape)

@@ -1,94 +1,105 @@
 """The unit and the noise of observations."""
 
-from __future__ import annotations
-
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.units import conversion
+from stilt_bayes.ensemble import labels, units
+from stilt_bayes.ensemble.frames import Table, as_numbers, has_index
 from stilt_bayes.io.formats.sheet import Reading
+from stilt_bayes.io.layout.error_columns import error_kind
 from stilt_bayes.io.reader import is_path, read_table
+from stilt_bayes.observations.noise import Noise
 from stilt_bayes.support.errors import InputError
 
 _PRINTED = 1e-6  # of its largest value: what printing may do to a covariance
+Matcher = Callable[[pd.Index, str], np.ndarray]  # for each row, its position among some labels
 
 
-def _in_unit(header: Hashable, fallback: str, variable: Variable, what: str) -> tuple[float, float]:
-    unit = labels.split_unit(header)[1] or fallback
-    if (found := conversion(unit, variable.unit)) is None:
-        raise InputError(
-            f"{what} in {unit}, but the output is in {variable.unit}, and no conversion is known. "
-            "Convert them, or correct the header (Celsius is degC or °C)."
-        )
-    return found
+def _by_label(array: xr.DataArray) -> pd.Series:
+    """With the units of its coordinates in their names."""
+    names = [labels.with_unit(str(dim), array[dim].attrs.get("units", "")) for dim in array.dims]
+    return array.to_series().rename_axis(names)
 
 
-def converted(
-    value: np.ndarray, header: Hashable, runs: Runs, notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """The values in the output's unit, and the factor that this took."""
-    factor, offset = _in_unit(header, "", runs.variable, "The observations are")
-    value, text = factor * value, f"Converted the observations from {labels.split_unit(header)[1]}"
-    text += f" to {runs.variable.unit}"
-    if offset and np.isfinite(value).any():
-        # A unit does not say whether temperatures are absolute or differences. Their size does.
-        distance = np.nanmedian(value) - np.median(runs.y)
-        absolute = abs(distance + offset) < abs(distance)
-        value = value + offset * absolute
-        text += ", as absolute temperatures" if absolute else ", as differences of temperature"
-    if factor != 1 or offset:
-        notes.append(f"{text}.")
-    return value, factor
+@dataclass(frozen=True)
+class Measures:
+    """Reads errors in the unit of the values that they belong to."""
 
+    raw: np.ndarray  # those values, as they were given
+    unit: str
+    notes: list[str]
+    doubts: list[str]
 
-def sd_column(
-    column: pd.Series, raw: np.ndarray, unit: str, variable: Variable, notes: list[str]
-) -> np.ndarray:
-    """A column of sds in the output's unit. With no unit of its own it has the values' `unit`."""
-    sd, own = as_numbers(column, "The sd"), labels.split_unit(column.name)[1]
-    if own == "%" != (unit or variable.unit):
-        notes.append("The sd is in percent of each value.")
-        sd, own = sd / 100 * np.abs(raw), unit
-    elif not variable.unit and unit:
-        variable = replace(variable, unit=unit)
-    factor = _in_unit(labels.with_unit("sd", own), unit, variable, "The sds are")[0]
-    if own not in ("", unit) and factor != 1:
-        notes.append(f"Converted the sd from {own} to {variable.unit}.")
-    return factor * sd
+    def _factor(self, own: str, what: str) -> float:
+        if (found := units.conversion(own, self.unit)) is None:
+            raise InputError(
+                f"{what} in {own}, but the values are in {self.unit}, and no conversion is known. "
+                "Convert them, or correct the header (Celsius is degC or °C)."
+            )
+        if found[0] != 1:
+            self.notes.append(f"Converted the sd from {own} to {self.unit}.")
+        return found[0]
 
+    def column(self, column: pd.Series) -> np.ndarray:
+        """A column of errors as sds."""
+        sd, own = as_numbers(column, "The sd"), labels.split_unit(column.name)[1]
+        if kind := error_kind(column.name):
+            with np.errstate(divide="ignore"):
+                sd, own = (
+                    kind.factor * np.sign(sd + (sd == 0)) * np.abs(sd) ** kind.power,
+                    kind.unit,
+                )
+            (self.notes if kind.certain else self.doubts).append(
+                f"The column {column.name!r} is taken for {kind.words}, and converted to one sd. If "
+                "it is not, give the sd with sd=."
+            )
+        if own == "%" != self.unit:
+            self.notes.append("The sd is in percent of each value.")
+            return sd / 100 * np.abs(self.raw)
+        return sd * self._factor(own, "The sds are")
 
-def sd_and_covariance(
-    count: int, sd: Table, covariance: Table, keep: np.ndarray, factor: float
-) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The kept rows' sd and covariance, from ones in the values' unit, which `factor` converts."""
-    if covariance is not None:
-        table = read_table(covariance, Reading(header=False)) if is_path(covariance) else covariance
+    def sd(self, given: Table, match: Matcher) -> np.ndarray:
+        """From one number, or one for each row: in their order, or by label."""
+        unit = str(getattr(given, "attrs", {}).get("units", ""))
+        if isinstance(given, xr.DataArray) and given.coords and given.ndim:
+            given = _by_label(given)
+        errors = as_numbers(given, "The sd")
+        if isinstance(given, pd.Series):
+            unit = unit or labels.split_unit(given.name)[1]
+            errors = errors[match(given.index, "sd=")] if has_index(given.to_frame()) else errors
+        if errors.shape not in ((), self.raw.shape):
+            raise InputError(
+                f"sd= needs one number, or one for each of the {len(self.raw)} observations."
+            )
+        return np.broadcast_to(errors, len(self.raw)) * self._factor(unit, "The sds are")
+
+    def covariance(self, given: Table, match: Matcher, keep: np.ndarray) -> Noise:
+        """That of the kept rows, from a matrix or its file."""
+        table = read_table(given, Reading(header=False)) if is_path(given) else given
+        unit, count = str(getattr(table, "attrs", {}).get("units", "")), len(keep)
+        if isinstance(table, xr.DataArray) and table.ndim == 2:
+            table = table.to_pandas()
         matrix = as_numbers(table, "covariance=")
+        if isinstance(table, pd.DataFrame) and has_index(table) and len(table) == table.shape[1]:
+            rows = columns = match(table.index, "covariance=")
+            if set(table.columns) == set(table.index) and table.index.is_unique:
+                columns = table.columns.get_indexer(table.index)[rows]
+            matrix = matrix[np.ix_(rows, columns)]
         if matrix.shape != (count, count):
             raise InputError(
                 f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}."
             )
-        matrix = factor**2 * matrix[np.ix_(keep, keep)]
+        root = error_kind(labels.with_unit("variance", unit))
+        matrix = (
+            matrix[np.ix_(keep, keep)]
+            * self._factor(root.unit if root else "", "The errors are") ** 2
+        )
         size = np.abs(matrix).max()
         symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=_PRINTED * size)
         if not symmetric or np.linalg.eigvalsh(matrix)[0] < -_PRINTED * size:
             raise InputError("covariance= must be symmetric and positive semi-definite. Check it.")
-        return np.sqrt(np.abs(np.diag(matrix))), matrix
-    if sd is None:
-        return None, None
-    errors = as_numbers(sd, "The sd")
-    if errors.shape not in ((), (count,)):
-        raise InputError(f"sd= needs one number, or one for each of the {count} observations.")
-    errors = np.broadcast_to(errors, count)
-    if (bad := np.flatnonzero(keep & (errors < 0))).size:
-        raise InputError(
-            f"Row {bad[0] + 1} has the sd {errors[bad[0]]}. Give it one of zero or more."
-        )
-    return factor * errors[keep], None
+        return Noise(np.sqrt(np.abs(np.diag(matrix))), matrix)

@@ -34,12 +34,17 @@ def _has_cycle(seen: Observations, cell: np.ndarray, phase: np.ndarray) -> bool:
 
 
 def averaged(
-    seen: Observations, axis: TimeAxis, average: bool | None, dated: bool, notes: list[str]
+    seen: Observations,
+    place: np.ndarray,
+    axis: TimeAxis,
+    average: bool | None,
+    dated: bool,
+    notes: list[str],
 ) -> Observations:
     """Observations that are much finer than the output, as their means over its periods.
 
     Yearly output whose file gives no bounds may hold means or moments. It counts as means where
-    the observations come by date, or have a seasonal cycle.
+    the observations come by date, or have a seasonal cycle. `place` numbers each one's place.
     """
     stated = periods.bounds(axis)
     cells = stated or periods.calendar_years(axis)
@@ -58,7 +63,8 @@ def averaged(
     column = order[np.maximum(np.searchsorted(cells[0][order], seen.elapsed + _EARLY * gap) - 1, 0)]
     start, end = cells[0][column], cells[1][column]
     phase = (seen.elapsed - start + _EARLY * gap) / (end - start)
-    key = pd.Series(seen.groups()[1] * len(axis) + column).where((phase >= 0) & (phase < 1))
+    series = seen.groups()[1] * (place.max() + 1) + place
+    key = pd.Series(series * len(axis) + column).where((phase >= 0) & (phase < 1))
     distinct = pd.Series(seen.elapsed).groupby(key).transform("nunique").to_numpy()
     whole = distinct * gap >= (0 if average else periods.ENOUGH * (end - start))
     certain = average or stated is not None or dated

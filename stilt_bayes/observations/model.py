@@ -41,6 +41,17 @@ class ObservationModel:
         return np.concatenate([part.value for part in self.parts.values()])
 
     @property
+    def row(self) -> np.ndarray:
+        """Each one's row in the user's table, counted from 1."""
+        return np.concatenate([part.row for part in self.parts.values()])
+
+    @property
+    def sd(self) -> np.ndarray:
+        """That of each one's noise, or NaN where it is not given."""
+        each = ((len(part), part.noise.sd) for part in self.parts.values())
+        return np.concatenate([np.full(size, np.nan) if sd is None else sd for size, sd in each])
+
+    @property
     def elapsed(self) -> np.ndarray:
         """The middle of each one's period."""
         return np.concatenate([part.elapsed for part in self.parts.values()])

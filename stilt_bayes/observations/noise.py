@@ -21,6 +21,13 @@ class Noise:
         covariance = None if self.covariance is None else self.covariance[np.ix_(rows, rows)]
         return type(self)(None if self.sd is None else self.sd[rows], covariance)
 
+    def scaled(self, factors: np.ndarray) -> Self:
+        """That of the observations, each times a factor."""
+        covariance = (
+            None if self.covariance is None else self.covariance * np.outer(factors, factors)
+        )
+        return type(self)(None if self.sd is None else self.sd * factors, covariance)
+
     def mixed(self, matrix: sparse.csr_array) -> Self:
         """That of weighted sums of the observations."""
         if self.covariance is None:

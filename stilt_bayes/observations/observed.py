@@ -37,6 +37,7 @@ class Observations:
     baseline: np.ndarray | None = None  # the weights of its mean, if both sides are anomalies
     anchor: np.ndarray | None = None  # its share in the mean that is taken off its own group
     position: np.ndarray | None = None  # (observation, 3) in a field, as `Places.positions` has it
+    scale: np.ndarray | None = None  # that turned its stated unit, or its total, into the output's
 
     def __len__(self) -> int:
         return len(self.value)
@@ -78,6 +79,7 @@ class Observations:
         """Means of the observations, by a matrix whose rows each keep to one group."""
         first = matrix.indices[matrix.indptr[:-1]]
         means = {name: matrix @ getattr(self, name) for name in ("value", "weights", "elapsed")}
+        means["scale"] = None if self.scale is None else matrix @ self.scale
         noise = self.noise.mixed(matrix)
         return replace(
             self, **means, settings=self.settings[first], row=self.row[first], noise=noise

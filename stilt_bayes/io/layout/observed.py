@@ -11,17 +11,19 @@ import pandas as pd
 
 from stilt_bayes.ensemble import labels, periods
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.dates import SECONDS_A_DAY, parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout.columns import is_text
+from stilt_bayes.io.layout.error_columns import error_kind
 from stilt_bayes.support.errors import InputError, listing
 
 # A multiple of the sd, or an end of an interval, must not pass for the sd.
 _NOT_ONE_SD = re.compile(
     r"\b([2-9]|\d\d+|two|ci|lower|upper|low|high|rel|relative|percent)\b", re.I
 )
+_CLOCK = r"^\s*(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*$"
 _PARTS = (Role.YEAR, Role.MONTH, Role.DAY, Role.START, Role.END)
 
 
@@ -53,8 +55,8 @@ def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
 
 
 def _value_column(names: list[Hashable], output: str) -> Hashable:
-    values = [name for name in names if not Role.SD.match(name)]
-    own = [name for name in values if labels.locate(name, [output]) == 0]
+    own = [name for name in names if labels.locate(name, [output]) == 0]
+    values = [name for name in names if not Role.SD.match(name) and not error_kind(name)]
     likely = own or Role.VALUE.among(values)
     if len(likely or values) != 1:
         raise InputError(
@@ -65,17 +67,22 @@ def _value_column(names: list[Hashable], output: str) -> Hashable:
 
 def error_of(name: Hashable, value: Hashable) -> bool:
     """Whether a header is that of a value's error, as "mass uncertainty" is."""
-    match = Role.SD.match(name)
-    stem = match and (match["before"] or match["after"] or "")
+    kind, match = error_kind(name), Role.SD.match(name)
+    stem = kind.subject if kind else match and (match["before"] or match["after"] or "")
     return bool(stem) and str(stem).casefold() == labels.split_unit(value)[0].casefold()
 
 
 def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
     """The value's own error is a bare "sd", or is named after it, as in "mass uncertainty"."""
-    matches = {name: Role.SD.match(name) for name in names}
+    kinds = {name: kind for name in names if (kind := error_kind(name))}
+    matches = {name: Role.SD.match(name) for name in names if name not in kinds}
     stems = {name: m["before"] or m["after"] or "" for name, m in matches.items() if m}
     stem = labels.split_unit(value)[0].casefold()
     own = [name for name, text in stems.items() if text.casefold() in ("", stem)]
+    others = [name for name, kind in kinds.items() if kind.subject.casefold() in ("", stem)]
+    if others and not own:
+        return others[0]
+    stems |= {} if own else {name: f"two {kind.subject}" for name, kind in kinds.items()}
     doubtful = any(_NOT_ONE_SD.search(text.replace("_", " ")) for text in stems.values())
     if stems and len(own) != 1 and (len(names) > 1 or doubtful):
         raise InputError(
@@ -97,10 +104,47 @@ def find_roles(
     rest = [name for name in names if name not in named.values()]
     times = {} if output.axis is None else _time_columns(rest, time)
     rest = [name for name in rest if name not in times.values() and not Role.ROW_NAMES.match(name)]
-    free = [name for name in rest if not Role.TIME.match(name) and not Role.ID.match(name)]
+    free = [name for name in rest if not Role.TIME.match(name)]
+    free = [name for name in free if not Role.ID.match(name) or Role.PLURAL.match(name)]
     value = named["value"] if "value" in named else _value_column(free, output.name)
     error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
     return Roles(times, value, error, [name for name in rest if name not in (value, error)])
+
+
+def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:
+    """A table whose date and time of day are in separate columns, with one column `time`."""
+    dates = Role.DATE.among(frame)[:1]
+    if not dates and all(found := [role.among(frame) for role in _PARTS[:3]]):
+        dates = [names[0] for names in found]
+    clocks = [name for name in frame if Role.CLOCK.match(name) or Role.HOUR.match(name)]
+    if not dates or not clocks:
+        return frame
+    parts = frame[clocks[0]].astype(str).str.extract(_CLOCK).astype(float)
+    known = frame[[*dates, clocks[0]]].notna().all(axis=1)
+    if parts[0][known].notna().all():
+        used, seconds = clocks[:1], parts.fillna(0) @ [3600, 60, 1]
+    elif Role.HOUR.match(clocks[0]):
+        used = clocks[:1] + Role.MINUTE.among(frame)[:1]
+        seconds = pd.Series(
+            as_numbers(frame[used], "The table") @ [3600, 60][: len(used)], frame.index
+        )
+    else:
+        return frame
+    if not seconds[known].between(0, SECONDS_A_DAY).all():
+        raise InputError(f"The column {clocks[0]!r} is no time of day beside the date. Correct it.")
+    days = frame.loc[known, dates[0]]
+    if len(dates) > 1:
+        fields = map(_whole_numbers, (frame.loc[known, n] for n in dates), ("year", "month", "day"))
+        days, date_format = ["{:04d}-{:02d}-{:02d}".format(*each) for each in zip(*fields)], None
+    stamps = parse_times(days, date_format)
+    if stamps.dtype.kind not in "MO":
+        return frame
+    spans = (1000 * seconds[known].to_numpy()).astype("timedelta64[ms]")
+    times = pd.Series(
+        stamps + (spans.astype(object) if stamps.dtype.kind == "O" else spans), frame.index[known]
+    )
+    notes.append(f"Joined the columns {listing(map(repr, dates + used))} into one time.")
+    return frame.drop(columns=dates + used).assign(time=times)
 
 
 def _whole_numbers(column: pd.Series, part: str, most: int | None = None) -> np.ndarray:
@@ -125,6 +169,12 @@ def place(
     """Each row's period [start, end), which may be a moment; and whether it was given as a date."""
     column = {role: frame[name] for role, name in times.items()}
     unit = {role: labels.split_unit(name)[1] for role, name in times.items()}
+    if (
+        "time" in column
+        and is_text(column["time"])
+        and column["time"].astype(str).str.match(_CLOCK).all()
+    ):
+        raise InputError("The times are times of day, with no date. Add a column `date`.")
     if "start" in column:
         start, end = (axis.place(column[key], date_format, unit[key]) for key in ("start", "end"))
         if (backward := end < start).any():

@@ -7,14 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.alignment import aligned, as_labelled, counterpart, in_unit_of
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.units import conversion
+from stilt_bayes.io.layout.arrays import bounds_in
 from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.observed import error_of
-from stilt_bayes.support.errors import InputError, check_choice, listing
+from stilt_bayes.support.errors import InputError, listing
 
 
 def as_map(source: Table, sd: Table, variable: Variable) -> tuple[Table, Table]:
@@ -24,33 +25,21 @@ def as_map(source: Table, sd: Table, variable: Variable) -> tuple[Table, Table]:
         source = like.copy(data=source)
     if isinstance(source, xr.DataArray):
         if np.ndim(sd):
-            errors = sd if isinstance(sd, xr.DataArray) else source.copy(data=np.asarray(sd))
+            if (labelled := as_labelled(sd)) is None:
+                errors = source.copy(data=np.asarray(sd))
+            else:
+                errors = aligned(labelled, source, "sd=")
             return xr.Dataset({"value": source, "sd": errors}), None
         return source.to_dataset(name="value"), sd
     return source, sd
-
-
-def map_table(source: xr.Dataset) -> pd.DataFrame:
-    """A row for each place that has a value, with its coordinates. Units go into the headers."""
-    source = source.squeeze([dim for dim, size in source.sizes.items() if size == 1])
-    most = max((array.ndim for array in source.values()), default=0)
-    names = [name for name, array in source.items() if array.ndim == most]
-    source = source[names].drop_vars(
-        [n for n, x in source[names].coords.items() if not x.ndim and not Role.TIME.match(n)]
-    )
-    frame = source.to_dataframe().reset_index().dropna(subset=names, how="all")
-    units = {name: str(x.attrs.get("units", "")) for name, x in source.variables.items()}
-    return frame.rename(columns=lambda name: labels.with_unit(str(name), units.get(name, "")))
 
 
 def place_columns(names: list[Hashable], places: Places) -> dict[Hashable, Hashable]:
     """The headers that hold the grid's coordinates, by coordinate."""
     found = {}
     for own in dict.fromkeys([*places.mask.dims, *places.mask.coords]):
-        word = next((word for word in (Role.LATITUDE, Role.LONGITUDE) if word.match(own)), None)
-        alike = [name for name in names if word and word.match(name)]
-        if (at := labels.locate(str(own), names)) is not None or alike:
-            found[own] = alike[0] if at is None else names[at]
+        if (header := counterpart(own, names)) is not None and not Role.AREA.match(own):
+            found[own] = header
     return found
 
 
@@ -60,12 +49,11 @@ def coordinates(
     """Those columns, in the units of the grid."""
     found = {}
     for own, header in headers.items():
-        if places.mask[own].dtype.kind not in "iuf":
+        if places.mask[own].dtype.kind not in "iuf" or Role.SITE.match(own):
             found[own] = frame[header].to_numpy()
             continue
-        units = labels.split_unit(header)[1], str(places.mask[own].attrs.get("units", ""))
-        change = conversion(*units) if all(units) and "deg" not in units[0] else None
-        found[own] = as_numbers(frame[header], "The table") * (change[0] if change else 1.0)
+        values, unit = as_numbers(frame[header], "The table"), labels.split_unit(header)[1]
+        found[own] = in_unit_of(places.mask[own], values, unit)
     return found
 
 
@@ -90,9 +78,10 @@ def _by_row(table: pd.DataFrame, variables: list[str], doubts: list[str]) -> dic
 def for_each_variable(source: Table, variables: list[str], doubts: list[str]) -> dict[str, Table]:
     """The observations of each variable that has any: from a dict, a dataset, or a long or wide table."""
     if isinstance(source, dict) and "variable" not in source and "time" not in source:
-        for name in source:
-            check_choice("output variable", name, variables)
-        return source
+        return {
+            variables[labels.position("output variable", k, variables)]: x
+            for k, x in source.items()
+        }
     if isinstance(source, dict):
         source = pd.DataFrame(source)
     found: dict[str, Table] = {}
@@ -109,9 +98,8 @@ def for_each_variable(source: Table, variables: list[str], doubts: list[str]) ->
                 found[variable] = source.drop(columns=lost)
             else:
                 dims = set(source[header].dims)
-                found[variable] = source[
-                    [n for n in names if n not in lost and set(source[n].dims) == dims]
-                ]
+                own = [n for n in names if n not in lost and set(source[n].dims) == dims]
+                found[variable] = source[own + [n for n in bounds_in(source) if n not in own]]
     if not found:
         raise InputError(
             f"The observations name none of the variables ({listing(variables)}). Give a table with a "
