@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.columns import Columns
+from stilt_bayes.ensemble import alignment, labels, units
+from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.units import one_unit
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints
@@ -55,20 +54,23 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
     good = {i: wave.runs.subset(wave.good) for i, wave in enumerate(new, 1) if wave.good.any()}
     limits.check_runs(sum(map(len, good.values())))
     ids = _distinct_ids(new, notes)
+    for i, wave in enumerate(waves, 1):
+        _check_inputs(wave, first, i)
+    stated = zip(
+        *([wave.space.units[wave.space.index(name)] for name in first.inputs] for wave in waves)
+    )
+    wanted = [next(filter(None, each), "") for each in stated]
     inputs = [
-        _inputs(wave.runs, first, i)[np.r_[wave.good, wave.failed]] for i, wave in enumerate(new, 1)
+        _inputs(wave.runs, first, wanted, i, notes)[np.r_[wave.good, wave.failed]]
+        for i, wave in enumerate(new, 1)
     ]
     every = pd.concat(table.set_axis(own) for table, own in zip(inputs, ids))
     ran = np.concatenate([np.arange(len(own)) < wave.good.sum() for wave, own in zip(new, ids)])
     hints = Hints(inputs=first.inputs, id_column=False)
     design = recognise_design(every[ran].reset_index(drop=True), hints)
     design.ids, design.failed = labels.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
-    design.units = [
-        one_unit(
-            [wave.space.units[wave.space.index(name)] for wave in waves], f"The waves give {name}"
-        )
-        for name in first.inputs
-    ]
+    design.units, design.infer = wanted, all(wave.table.infer for wave in waves)
+    design.where = tuple(dict.fromkeys(text for wave in waves for text in wave.table.where))
     parts = []
     for name in first.variables:
         own = [_variable(wave, name, first, i) for i, wave in good.items()]
@@ -118,8 +120,7 @@ def _distinct_ids(waves: list[_Wave], notes: list[str]) -> list[list[str]]:
     return found
 
 
-def _inputs(wave: Runs, first: Runs, number: int) -> pd.DataFrame:
-    """A wave's inputs, with those of its failed runs last, under the first wave's names."""
+def _check_inputs(wave: Runs, first: Runs, number: int) -> None:
     located = (labels.locate(name, wave.inputs) for name in first.inputs)
     found = [i for i in located if i is not None]
     if not len(wave.inputs) == len(first.inputs) == len(found):
@@ -130,8 +131,31 @@ def _inputs(wave: Runs, first: Runs, number: int) -> pd.DataFrame:
     if (odd := wave.space.text[found] != first.space.text).any():
         name = first.inputs[int(odd.argmax())]
         raise InputError(f"{name} is text in one wave and a number in another. Spell it alike.")
+
+
+def _inputs(
+    wave: Runs, first: Runs, wanted: list[str], number: int, notes: list[str]
+) -> pd.DataFrame:
+    """A wave's inputs, with those of its failed runs last, under the first wave's names and in some units."""
+    found = [wave.space.index(name) for name in first.inputs]
     table = pd.concat([wave.space.table(wave.x), wave.space.table(wave.failed_x)])
-    return table.iloc[:, found].set_axis(first.inputs, axis=1)
+    table = table.iloc[:, found].set_axis(first.inputs, axis=1)
+    for name, i, unit, near in zip(first.inputs, found, wanted, first.space.centre):
+        if not wave.space.text[i]:
+            what = f"Wave {number} gives {name}"
+            table[name] = _converted(
+                table[name].to_numpy(), wave.space.units[i], unit, near, what, notes
+            )
+    return table
+
+
+def _converted(
+    values: np.ndarray, unit: str, wanted: str, near: float, what: str, notes: list[str]
+) -> np.ndarray:
+    found = units.converted(values, unit, wanted, near, what)
+    if not np.array_equal(found, values, equal_nan=True):
+        notes.append(f"{what} in {unit}, which is converted to {wanted}.")
+    return found
 
 
 def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
@@ -145,36 +169,48 @@ def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
     return wave[name]
 
 
-def _grid(runs: Runs) -> object:
-    places = runs.variable.places
-    dims = () if places is None else [(d, tuple(places.mask[d].values)) for d in places.mask.dims]
-    return runs.axis is None, dims
-
-
 def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
     """One variable's values, at the times that all waves have and the cells that any has."""
-    variable = waves[0].variable
-    variable = replace(
-        variable,
-        unit=one_unit([own.variable.unit for own in waves], f"The waves give {variable.name}"),
+    first, name = waves[0].variable, waves[0].variable.name
+    unit = next(filter(None, (own.variable.unit for own in waves)), "")
+    times = np.array([_times(first, own.variable) for own in waves])
+    cells = np.array([_cells(first, own.variable) for own in waves])
+    shared, anywhere = times.min(axis=0) >= 0, cells.max(axis=0) >= 0
+    if not shared.any():
+        raise InputError(f"The waves have no time of {name} in common. Give each the same.")
+    others = max(own.variable.shape[0] - int((at >= 0).sum()) for own, at in zip(waves, times))
+    if lost := int((~shared).sum()) + others:
+        notes.append(left_out(f"{counted(lost, 'time')} of {name} that a wave lacks"))
+    parts, near = [], float(np.median(waves[0].y))
+    for own, when, where in zip(waves, times[:, shared], cells[:, anywhere]):
+        y = own.known.reshape(-1, *own.variable.shape)[:, when][:, :, where]
+        y = np.where(where >= 0, y, np.nan).reshape(len(y), -1)
+        parts.append(_converted(y, own.variable.unit, unit, near, f"A wave gives {name}", notes))
+    axis = None if first.axis is None else first.axis.take(shared)
+    places = first.places and Places(
+        first.places.mask.copy(data=anywhere.reshape(first.places.mask.shape))
     )
-    if any(_grid(own) != _grid(waves[0]) for own in waves):
-        raise InputError(f"The waves have {variable.name} on different grids. Bring them onto one.")
-    outputs = [own.output for own in waves]
-    if variable.axis is not None:
-        times = [own.indexes["time"] for own in outputs]
-        shared = np.all([times[0].isin(own) for own in times], axis=0)
-        if not shared.any():
-            raise InputError(
-                f"The waves have no time of {variable.name} in common. Give each the same."
-            )
-        if lost := len(set().union(*times)) - int(shared.sum()):
-            notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that a wave lacks"))
-        outputs = [own.sel(time=times[0][shared]) for own in outputs]
-        variable = replace(variable, axis=variable.axis.take(shared))
-    if variable.places is not None:
-        masks = [own.variable.places.mask.values for own in waves if own.variable.places]
-        variable = replace(
-            variable, places=Places(variable.places.mask.copy(data=np.any(masks, 0)))
-        )
-    return np.vstack([variable.flat(own) for own in outputs]), Columns((variable,))
+    return np.vstack(parts), Columns((replace(first, unit=unit, axis=axis, places=places),))
+
+
+def _times(first: Variable, other: Variable) -> np.ndarray:
+    """For each of the first wave's times, its position in another wave or -1."""
+    if first.axis is not None and other.axis is not None:
+        return alignment.same_times(first.axis, other.axis)
+    if first.axis is not other.axis:
+        raise InputError(f"Only one of the waves has times for {first.name}. Read both alike.")
+    return np.zeros(1, dtype=int)
+
+
+def _cells(first: Variable, other: Variable) -> np.ndarray:
+    """For each cell of the first wave's grid, its position among another wave's places or -1."""
+    if first.places is None and other.places is None:
+        return np.zeros(1, dtype=int)
+    if first.places and other.places and first.places.mask.size == other.places.mask.size:
+        numbers = replace(other, axis=None).layout
+        found = alignment.aligned(numbers, first.places.mask, f"A wave's {first.name}").values
+        if not np.isnan(found).any():
+            return found.astype(int).ravel()
+    raise InputError(
+        f"The waves have {first.name} on different grids, or at different stations. Bring them onto one."
+    )

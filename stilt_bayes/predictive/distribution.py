@@ -1,21 +1,21 @@
 """The `Distribution`: the one form of predictions, projections, propagations and what is derived."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.ensemble import labels, quantities
+from stilt_bayes.ensemble import alignment, labels, quantities, units
 from stilt_bayes.ensemble.columns import Columns, Labelled, arrays_of, as_dataset, named
 from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
-from stilt_bayes.support.errors import InputError, check_count, check_level, warn
+from stilt_bayes.support.errors import InputError, check_count, check_level, listing, warn
 from stilt_bayes.support.summary import Summarised, Summary
 
 _DERIVED_BATCH = 8_000_000  # values of sampled series that are held at once
@@ -33,6 +33,7 @@ class Distribution(Summarised, ABC):
 
     mean: Labelled
     std: Labelled
+    columns: Any = None  # the output's `Columns`, where it is of those
 
     @property
     @abstractmethod
@@ -90,7 +91,9 @@ class Distribution(Summarised, ABC):
     def _threshold(self, option: str, given: Threshold, default: float) -> np.ndarray:
         try:
             values = self._flat(default if given is None else given)
-        except (TypeError, ValueError, KeyError):
+        except InputError:
+            raise
+        except (TypeError, ValueError):
             values = np.array(np.nan)
         if np.isnan(values).any():
             raise InputError(f"{option}= needs a number, or one for each value, not {given!r:.60}.")
@@ -114,12 +117,13 @@ class Distribution(Summarised, ABC):
         """
         count, random = check_count("samples", samples, 2), np.random.default_rng(seed)
         lead = ["sample", *(["point"] if "point" in self.mean.dims else [])]
+        notes: list[str] = []
         size, parts = min(max(_DERIVED_BATCH // self._size, 1), count), []
         for start in range(0, count, size):
             series = self._like_mean(self._draw(size, random), sample=start + np.arange(size))
-            parts.append(quantities.derive(quantity, series, lead))
+            parts.append(quantities.derive(quantity, series, lead, self.columns, notes))
             limits.check_values((count, parts[0][0].size), "The sample", "Lower samples=.")
-        return Derived(xr.concat(parts, "sample")[:count])
+        return Derived(xr.concat(parts, "sample")[:count], notes)
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
         """The mean, the standard deviation and an interval, in one dataset.
@@ -137,7 +141,7 @@ class Distribution(Summarised, ABC):
 
     def _summary(self) -> Summary:
         first, *rest = self.last()
-        return Summary(first, rest)
+        return Summary(first, rest, getattr(self, "notes", ()))
 
 
 def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list[str]:
@@ -164,9 +168,18 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
 
 
 def _spread_like(given: Threshold, like: xr.DataArray) -> xr.DataArray:
-    if isinstance(given, xr.DataArray):
-        given = given.broadcast_like(like).transpose(*like.dims)
-    return like.copy(data=np.broadcast_to(np.asarray(given, float), like.shape))
+    """A threshold on the labels of a mean, and in its unit."""
+    if (labelled := alignment.as_labelled(given)) is None:
+        return like.copy(data=np.broadcast_to(np.asarray(given, float), like.shape))
+    found = alignment.aligned(labelled, like, "The threshold")
+    if lacking := int((found.isnull() & like.notnull()).sum()):
+        raise InputError(
+            f"The threshold has no value at {lacking:,} of the {int(like.count()):,} "
+            f"{listing(like.dims)} that are needed. Give it the same labels, or interpolate it."
+        )
+    source, target = (str(x.attrs.get("units", "")) for x in (found, like))
+    values = units.converted(found.values, source, target, float(like.median()), "The threshold is")
+    return like.copy(data=np.where(like.isnull(), 0.0, values))
 
 
 class Mixture(Distribution):
@@ -203,9 +216,11 @@ class Mixture(Distribution):
 
     def _flat(self, given: Threshold) -> np.ndarray:
         parts, lead = [], self._lead()
-        for own in self.columns.variables:
-            like = own.label(np.zeros((*self._shape[:-1], len(own))), tuple(lead), lead)
-            part = given[own.name] if isinstance(given, Mapping) else given
+        each = self.columns.each(given, "a threshold")
+        for (own, at), part in zip(self.columns.items(), each):
+            if part is None:
+                raise InputError(f"There is no threshold for {own.name}. Give each variable one.")
+            like = own.label(self.moments[0][..., at], tuple(lead), lead)
             parts.append(own.flat(_spread_like(part, like)))
         return np.concatenate(parts, axis=-1)
 
@@ -228,12 +243,13 @@ class Derived(Distribution):
 
     Attributes:
         samples: DataArray, led by `sample`.
+        notes: How its means and sums were weighted.
     """
 
     kind = "derived"
 
-    def __init__(self, samples: xr.DataArray) -> None:
-        self.samples = samples
+    def __init__(self, samples: xr.DataArray, notes: Iterable[str] = ()) -> None:
+        self.samples, self.notes = samples, list(dict.fromkeys(notes))
         self.mean = samples.mean("sample", skipna=False, keep_attrs=True)
         self.std = samples.std("sample", skipna=False, keep_attrs=True)
         self._masked = samples.isnull().all("sample").values
@@ -269,4 +285,6 @@ class Derived(Distribution):
     def save(self, path: archive.PathLike) -> None:
         """Write the samples to a NetCDF file, which `load` reads."""
         data = self.samples.to_dataset(name="samples")
-        archive.save(path, self.kind, {"result": data}, {"name": self.samples.name})
+        archive.save(
+            path, self.kind, {"result": data}, {"name": self.samples.name, "notes": self.notes}
+        )

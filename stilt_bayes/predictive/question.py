@@ -8,6 +8,7 @@ import xarray as xr
 from stilt_bayes.ensemble import quantities
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictive.distribution import Derived, Distribution
+from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError
 
 _REHEARSED = 8  # runs that stand for samples, to see whether a question can be answered
@@ -39,7 +40,11 @@ class Question:
                 f"A threshold is for one variable. Name it, as in --derive '{runs.variables[0]}: max()'."
             )
         known = runs.columns.label(runs.y[:_REHEARSED], ("run",))
-        drawn = known if self.derive is None else quantities.derive(self.derive, known, ["run"])
+        drawn = (
+            known
+            if self.derive is None
+            else quantities.derive(self.derive, known, ["run"], runs.columns, [])
+        )
         self.answer(Derived(drawn.rename(run="sample")))
 
     def subject(self, found: Distribution, samples: int = 4000, seed: int = 0) -> Distribution:
@@ -65,7 +70,8 @@ class Question:
             sides = " and ".join(f"{side} {value:g}" for side, value in self.limits.items())
             where = " in the average cell" if chance.size > 1 else ""
             lines.append(f"The chance that it is {sides}{where}: {_percent(float(chance.mean()))}")
-        return "\n".join(lines)
+        notes = subject.notes if isinstance(subject, Derived) else []
+        return "\n".join(lines + [printing.remark("Note", note) for note in notes])
 
 
 def _percent(chance: float) -> str:
