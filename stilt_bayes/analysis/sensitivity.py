@@ -1,9 +1,13 @@
 """Which inputs matter: shares of the variance of the emulator's mean, and main effects."""
 
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stilt_bayes.analysis import shapley, sobol
+from stilt_bayes.analysis.decomposition import grouped
 from stilt_bayes.analysis.inputs import stated_prior
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
@@ -12,11 +16,11 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support import limits
+from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.defaults import Default, DefaultCount
-from stilt_bayes.support.errors import check_count
+from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.summary import Summary
 
@@ -61,10 +65,34 @@ class Sensitivity(Result):
         return self._shares("total_error")
 
     @property
+    def second_order(self) -> xr.DataArray:
+        """The share that a pair explains only together, (input, other, ...). The diagonal is 0."""
+        return self._of_pairs("second_order")
+
+    @property
+    def second_order_error(self) -> xr.DataArray:
+        """The Monte Carlo standard error of `second_order`."""
+        return self._of_pairs("second_order_error")
+
+    def _of_pairs(self, name: str) -> xr.DataArray:
+        if name not in self.data:
+            raise AttributeError("Pairs have indices only from sensitivity(second_order=True).")
+        return self._shares(name)
+
+    @property
+    def pairs(self) -> pd.DataFrame:
+        """Each pair's index for the whole series, as in `overall`, with the largest first."""
+        if "second_order" not in self.data:
+            return pd.DataFrame()
+        table = archive.prefixed("overall_", self.data).to_dataframe(["input", "other"])
+        above = np.triu(np.ones((self.data.sizes["input"],) * 2, dtype=bool), 1).ravel()
+        return table[above].sort_values("second_order", ascending=False)
+
+    @property
     def shapley(self) -> xr.DataArray:
         """For inputs that depend on each other: each one's fair share of the variance."""
         if "shapley" not in self.data:
-            raise AttributeError("Only a sensitivity from joint samples has Shapley effects.")
+            raise AttributeError("Only inputs that depend on each other have Shapley effects.")
         return self._shares("shapley")
 
     @property
@@ -87,16 +115,18 @@ class Sensitivity(Result):
     @property
     def main_effects(self) -> xr.DataArray:
         """The mean output with one input held, (input, level, time). `value` holds the levels."""
-        found = self.ensemble.columns.shown(self.data["main_effects"])
+        found = self.ensemble.columns.shown(self.data["main_effects"].rename(member="input"))
         return found.assign_coords(value=(found.dims[:2], self.data["values"].values))
 
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
-        return xr.Dataset({name: self._shares(name) for name in self.overall})
+        return xr.Dataset({name: self._shares(name) for name in (*self.overall, *self.pairs)})
 
     def _summary(self) -> Summary:
         head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
-        return Summary(head, [self.ranked().round(4)], self.notes)
+        return Summary(
+            head, [self.ranked().round(4), self.pairs.head(printing.LISTED).round(4)], self.notes
+        )
 
 
 class Sensitivities(Each):
@@ -118,6 +148,8 @@ def sensitivity(
     distributions: Table = None,
     *,
     fixed: ByName | None = None,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    second_order: bool = False,
     samples: int = _SAMPLES,
     extrapolate: bool = False,
     seed: int = 0,
@@ -128,8 +160,11 @@ def sensitivity(
     Args:
         emulator: Any emulator.
         distributions: As for `propagate`. Inputs that are given one by one are independent, and
-            get Sobol indices. Joint samples, such as a calibration, get Shapley effects.
+            get Sobol indices. Joint samples, such as a calibration, get Shapley effects, and so do
+            inputs that keep a relation.
         fixed: As for `propagate`.
+        groups: Inputs that count as one, by the group's name. Others stay on their own.
+        second_order: Find what each pair explains only together, at twice the cost.
         samples: The number of base points. Each costs a prediction for each input, and two more.
             By default fewer for output of over 2,400 values.
         extrapolate: As for `propagate`.
@@ -143,31 +178,58 @@ def sensitivity(
     with show_progress(progress):
         for part in emulator.parts:
             prior = stated_prior(part.predictive, distributions, fixed, extrapolate)
-            data, settings, notes = _analysed(part.predictive.thinned(_DRAWS), prior, samples, seed)
+            own = part.predictive.thinned(_DRAWS)
+            data, settings, notes = _analysed(own, prior, groups, second_order, samples, seed)
             members.append(Sensitivity(part, data, settings, notes))
     return Sensitivities.of(emulator, members)
 
 
 def _analysed(
-    predictive: Predictive, prior: InputPrior, samples: int, seed: int
+    predictive: Predictive,
+    prior: InputPrior,
+    groups: ByName | None,
+    second_order: bool,
+    samples: int,
+    seed: int,
 ) -> tuple[xr.Dataset, Metadata, list[str]]:
     """One variable's data, settings and notes."""
     runs, room = predictive.runs, _VALUES // len(predictive.columns)
     if isinstance(samples, Default):
         samples = power_of_two(room, _LEAST_SAMPLES, _SAMPLES)
-    if prior.samples is None:
+    if not prior.free.size:
+        raise InputError("Every input is held at one value. Leave at least one uncertain.")
+    if prior.independent:
+        each = grouped(runs.space, prior.free, groups)
+        limits.check_values(
+            (len(each), len(each), sobol.REPLICATES * len(predictive.columns) * second_order),
+            "The indices of pairs",
+            "Gather the inputs in groups=.",
+        )
         size = _WIDE_PIECE if room < _SAMPLES else 0
         found = sobol.decompose(
-            lambda x: predictive.at(x, size).mean_and_std()[0], prior, samples, seed, size
+            lambda x: predictive.at(x, size).mean_and_std()[0],
+            prior,
+            each,
+            second_order,
+            samples,
+            seed,
+            size,
         )
         return found.to_dataset(runs), {"samples": int(samples)}, prior.notes
+    if second_order:
+        raise InputError(
+            "These inputs depend on each other, so pairs have no share of their own. Put each pair "
+            "in groups=, or leave out second_order=."
+        )
     x = prior.sample(min(samples, max(room, _LEAST_SAMPLES)), seed)
-    found = shapley.decompose(x, runs.space.text, predictive.at(x).mean_and_std()[0], seed)
+    each = grouped(runs.space, np.flatnonzero(np.ptp(x, axis=0) > 0), groups)
+    found = shapley.decompose(x, runs.space.text, predictive.at(x).mean_and_std()[0], each, seed)
     data = found.to_dataset(runs)
     notes = [
+        *prior.notes,
         "The inputs depend on each other, so Sobol indices do not apply. shapley is each input's "
         "Shapley effect: its fair share of the variance. first_order is what knowing it would explain, "
-        "also through the inputs that go with it, and total is what it alone leaves open."
+        "also through the inputs that go with it, and total is what it alone leaves open.",
     ]
     if (explained := float(data["overall"].sel(index="shapley").sum())) < _EXPLAINED:
         notes.append(

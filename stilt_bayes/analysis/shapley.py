@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
-from stilt_bayes.analysis.decomposition import LEVELS, Decomposition
+from stilt_bayes.analysis.decomposition import LEVELS, Decomposition, Groups, membership
 from stilt_bayes.support.arrays import SMALL, strided
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.pca import principal_components
@@ -96,7 +96,9 @@ def _shares(
     return np.stack([alone, beyond, mean, np.broadcast_to(variance, mean.shape)])
 
 
-def decompose(x: np.ndarray, text: np.ndarray, y: np.ndarray, seed: int) -> Decomposition:
+def decompose(
+    x: np.ndarray, text: np.ndarray, y: np.ndarray, groups: Groups, seed: int
+) -> Decomposition:
     """From joint samples of the inputs, a mask of those that are text, and the output at each."""
     free, random = np.flatnonzero(np.ptp(x, axis=0) > 0), np.random.default_rng(seed)
     x, text, least = x[:, free], text[free], max(_LEAST_SAMPLES, _SAMPLES_AN_INPUT * len(free))
@@ -109,19 +111,27 @@ def decompose(x: np.ndarray, text: np.ndarray, y: np.ndarray, seed: int) -> Deco
         (y - y.mean(axis=0))[:, strided(y.shape[1], _COLUMNS)], _COMPONENTS
     )
     terms, involved = _terms(x, text, leading.scores)
-    found = []
+    involved, count, found = involved @ membership(groups, free).T, len(groups), []
     # Stretches of the samples are left out, since a chain has a memory.
     for part in np.array_split(np.arange(len(x)), _PARTS):
-        if math.factorial(len(free)) <= _ORDERS:
-            orders = [np.array(order) for order in itertools.permutations(range(len(free)))]
+        if math.factorial(count) <= _ORDERS:
+            orders = [np.array(order) for order in itertools.permutations(range(count))]
         else:
-            orders = [random.permutation(len(free)) for _ in range(_ORDERS // 4)]
+            orders = [random.permutation(count) for _ in range(_ORDERS // 4)]
             orders += [order[::-1] for order in orders]
         found.append(_shares(np.delete(terms, part, 0), involved, np.delete(y, part, 0), orders))
     alone, beyond, fair, variance = np.stack(found, axis=1)
     owed = {"first_order": alone, "total": beyond, "shapley": fair}
     values, effects = _main_effects(x, text, y)
-    return Decomposition(free, owed, variance, values, effects, overlap=_PARTS - 1)
+    return Decomposition(
+        inputs=free,
+        groups=groups,
+        owed=owed,
+        variance=variance,
+        values=values,
+        effects=effects,
+        overlap=_PARTS - 1,
+    )
 
 
 def _main_effects(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -59,21 +59,26 @@ def _uncertain(
     emulator: Path, points: Path | None, prior: list[str] | None, fix: list[str] | None
 ) -> tuple[Any, Any, a.Group]:
     """The emulator, its uncertain inputs, and those that are held."""
-    from stilt_bayes.io.reader import read_table
     from stilt_bayes.support.archive import kind_of
 
     fitted, fixed = a.open_emulator(emulator), a.pairs(fix, "--fix")
+    if points is None and kind_of(emulator) in _CONSTRAINTS:
+        warn(f"Only the emulator in {emulator} is used. For its inputs too, name the file twice.")
+    return fitted, _given(points, prior), fixed
+
+
+def _given(points: Path | None, prior: list[str] | None) -> Any:
+    """Uncertain inputs: joint samples from a file, or else each by name."""
+    from stilt_bayes.io.reader import read_table
+    from stilt_bayes.support.archive import kind_of
+
     if points is None:
-        if kind_of(emulator) in _CONSTRAINTS:
-            warn(
-                f"Only the emulator in {emulator} is used. For its inputs too, name the file twice."
-            )
-        return fitted, a.pairs(prior, "--prior"), fixed
+        return a.pairs(prior, "--prior")
     if prior:
         raise InputError("Give joint samples or --prior, but not both.")
     if (kind := kind_of(points)) not in (None, *_CONSTRAINTS):
         raise InputError(f"{points} has no joint samples. Give a calibration, a match or a table.")
-    return fitted, sb.load(points) if kind else read_table(points), fixed
+    return sb.load(points) if kind else read_table(points)
 
 
 def calibrate(
@@ -93,6 +98,9 @@ def calibrate(
         None, metavar="FILE", help="The noise's covariance: a matrix with no header."
     ),
     prior: a.Prior = None,
+    priors: Path | None = Option(
+        None, metavar="FILE", help="A joint prior: a saved calibration, or a table of samples."
+    ),
     fix: a.Fix = None,
     discrepancy: bool = Option(
         True, "--discrepancy/--no-discrepancy", help="Allow for a smooth error of the simulator."
@@ -107,7 +115,7 @@ def calibrate(
 ) -> None:
     """Learn the inputs from observations, and project."""
     controls = a.pairs(at, "--at") or None
-    paths = check_outputs(output, _SUFFIXES, emulator, observations, covariance)
+    paths = check_outputs(output, _SUFFIXES, emulator, observations, covariance, priors)
     projections = check_outputs(
         projection, [".csv", ".nc", *FIGURES], emulator, observations, covariance
     )
@@ -119,7 +127,7 @@ def calibrate(
         observations,
         sd=sd and a.value(sd),
         covariance=covariance,
-        priors=a.pairs(prior, "--prior"),
+        priors=_given(priors, prior),
         fixed=a.pairs(fix, "--fix"),
         discrepancy=discrepancy,
         scale=scale,
@@ -129,6 +137,7 @@ def calibrate(
     )
     facts = {"converged": found.converged, "summary": found.summary(), "best": found.best}
     facts |= {"modes": found.modes, "probabilities": found.probabilities()}
+    facts["error_factor"] = float(found.error_factor.median())
     subject = question.subject(found.predict(controls)) if question else None
     facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
     words = question.words(subject) if subject else ""
@@ -199,6 +208,10 @@ def sensitivity(
     prior: a.Prior = None,
     fix: a.Fix = None,
     samples: int = Option(8192, callback=a.mark_default, help="The number of base points."),
+    groups: list[str] | None = Option(
+        None, "--group", metavar="NAME=A,B", help="Inputs that count as one. Repeatable."
+    ),
+    second_order: bool = Option(False, "--second-order", help="Find the indices of pairs too."),
     extrapolate: a.Extrapolate = False,
     seed: a.Seed = 0,
     json: a.Json = False,
@@ -207,11 +220,19 @@ def sensitivity(
     paths = check_outputs(output, _SUFFIXES, emulator, points)
     fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     found = sb.sensitivity(
-        fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
+        fitted,
+        given,
+        fixed=fixed,
+        groups=a.pairs(groups, "--group", a.words),
+        second_order=second_order,
+        samples=samples,
+        extrapolate=extrapolate,
+        seed=seed,
     )
     table = as_rows(found.to_dataset())
+    facts = {"overall": found.overall, "measure": found.measure}
     _deliver(
-        found, paths, json, {"overall": found.overall, "measure": found.measure}, lambda: table
+        found, paths, json, facts | ({"pairs": found.pairs} if second_order else {}), lambda: table
     )
 
 
@@ -251,11 +272,12 @@ def design(
         None,
         "--range",
         metavar="NAME=A:B",
-        help="For a first design, an input's range, or its categories as a,b,c. Repeatable.",
+        help="For a first design: A:B, whole numbers A..B, a distribution, or categories. Repeatable.",
     ),
     log: list[str] | None = Option(
         None, metavar="NAME", help="Spread this input on a log scale. Repeatable."
     ),
+    where: list[str] | None = Option(None, metavar="RELATION", help=a.WHERE),
     output: list[Path] | None = a.outputs("CSV, a figure or an HTML report"),
     seed: a.Seed = 0,
     json: a.Json = False,
@@ -276,7 +298,9 @@ def design(
             k: a.words(v) if isinstance(v, str) else v
             for k, v in a.pairs(ranges, "--range").items()
         }
-        table = sb.latin_hypercube(spans, runs, log=log or (), seed=seed)  # type: ignore[arg-type]
+        table = sb.latin_hypercube(spans, runs, log=log or (), where=where, seed=seed)
+    elif where:
+        raise InputError("An emulator has its own relations. Give --where to `fit`.")
     else:
         within = sb.load(emulator) if kind_of(emulator) == "history_match" else None
         fitted = a.open_emulator(emulator) if within is None else within.emulator

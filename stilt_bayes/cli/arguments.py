@@ -20,13 +20,14 @@ Extrapolate = Annotated[bool, Option("--extrapolate", help="Allow inputs outside
 Jobs = Annotated[int | None, Option(help="The number of local processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 _HEADER = "Whether tables have a header; for fit also DESIGN,OUTPUT as in yes,no."
+WHERE = "What the inputs keep to, such as 'base < top' or 'sand + clay == 1'. Repeatable."
 Warmup = Annotated[int, Option(help="Iterations for each chain to tune itself.")]
 Fix = Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a value. Repeatable.")]
 Prior = Annotated[
     list[str] | None,
     Option(
         metavar="NAME=DISTRIBUTION",
-        help="A distribution, such as 'a=Normal(3,0.5)', or a range, such as a=1:4. Repeatable.",
+        help="A distribution, such as 'a=Normal(3,0.5)', a range a=1:4, or whole numbers a=1..4. Repeatable.",
     ),
 ]
 OneVariable = Annotated[
@@ -52,7 +53,9 @@ def spelling(
 
 
 def naming(
-    time: str | None = Option(None, "--time", metavar="NAME", help="The time column or dimension."),
+    time: str | None = Option(
+        None, "--time", metavar="NAME", help="The time column or dimension, or none."
+    ),
     variable: str | None = Option(
         None, metavar="NAME", help="The variable; or several as a,b, or all."
     ),
@@ -61,7 +64,7 @@ def naming(
 ) -> Group:
     """Where a table's times and values are."""
     several = variable is not None and "," in re.sub(r"\(.*?\)|\[.*?\]", "", variable)
-    return {"time": time, "missing": missing, "date_format": date_format} | {
+    return {"time": time != "none" and time, "missing": missing, "date_format": date_format} | {
         "variable": words(variable) if several else variable
     }
 
@@ -88,10 +91,12 @@ def arrangement(
     ),
     match: str = Option("id", help="Match runs by id or by position."),
     incomplete: str = Option("auto", help="At gaps leave out: auto, runs or times; or fill."),
+    where: list[str] | None = Option(None, metavar="RELATION", help=WHERE + " Or none."),
 ) -> Group:
     """Where the design and the runs are, and how they pair."""
     return locals() | {
         "inputs": words(inputs),
+        "where": where != ["none"] and (where or None),
         "select": pairs(select, "--select", str) or None,
         "units": pairs(units, "--units", str),
         "id_column": False if id_column == "none" else id_column,
@@ -105,12 +110,15 @@ def comparing(
     average: bool | None = Option(
         None, "--average/--no-average", help="Average observations over the output's periods."
     ),
+    total: bool | None = Option(
+        None, "--total/--no-total", help="Each observation is the total over its period."
+    ),
 ) -> Group:
     """How observations are set beside the output."""
     if baseline is not None and baseline.count(":") != 1:
         raise InputError(f"--baseline takes a period such as 1961:1990, not {baseline!r}.")
     ends = baseline and tuple(value(end) for end in baseline.split(":"))
-    return {"baseline": ends, "average": average}
+    return {"baseline": ends, "average": average, "total": total}
 
 
 def views(
@@ -189,11 +197,13 @@ def mark_default(context: Context, parameter: CallbackParam, value: int) -> int:
 
 
 def value(text: str) -> object:
-    """A number, a list a,b,c, a range a:b or a distribution Normal(a,b). Anything else is text."""
+    """A number, a list a,b,c, a range a:b, whole numbers a..b, a distribution Normal(a,b), or text."""
     text = text.strip()
     try:
         if call := re.fullmatch(r"([A-Z][A-Za-z]+)\((.*)\)", text):
             return _distribution(call[1], call[2])
+        if whole := re.fullmatch(r"(-?\d+)\.\.(-?\d+)", text):
+            return range(int(whole[1]), int(whole[2]) + 1)
         if ":" in text:
             return tuple(float(end) for end in text.split(":"))
         return [float(part) for part in text.split(",")] if "," in text else float(text)

@@ -85,10 +85,12 @@ def main_effects(
     """The mean output at one time against each input, averaged over the other inputs."""
     ensemble, data = sensitivity.ensemble, sensitivity.data
     at, when = style.at_time(ensemble, time)
-    names = sensitivity.ranked().index[: style.MOST_PANELS]
+    members = list(data["member"].values)
+    names = [name for name in sensitivity.ranked().index if name in members]
+    names = list(dict.fromkeys(names + members))[: style.MOST_PANELS]
     axes = style.panels(ax, len(names))
     for panel, name in zip(axes, names):
-        i, curve = ensemble.space.index(name), data.sel(input=name)
+        i, curve = ensemble.space.index(name), data.sel(member=name)
         if panel is not axes[0]:
             panel.sharey(axes[0])
         marks = "o" if ensemble.space.text[i] else "-"

@@ -66,13 +66,12 @@ def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
         return "bad", "Do not rely on this emulator yet: its fit did not converge."
     if validation.coverage < validation.level - _FAR_SHORT:
         return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
-    if (found := validation.shortfall("coverage_held_out")) and found[
-        1
-    ] < validation.level - _QUANTITY_FAR_SHORT:
-        return (
-            "bad",
-            f"Do not rely on this emulator's intervals for a {found[0]}: they are far too narrow.",
+    quantity, held = validation.shortfall("coverage_held_out") or ("", 1.0)
+    if held < validation.level - _QUANTITY_FAR_SHORT:
+        words = (
+            f"Do not rely on this emulator's intervals for a {quantity}: they are far too narrow."
         )
+        return "bad", words
     if validation.warnings:
         return "care", "Use this emulator with care: validation found weak points."
     return "good", "This emulator passed its checks, within the range of the runs."
@@ -178,8 +177,8 @@ def calibration(found: Calibration) -> Section:
         for n, c in found.probabilities().items()
     ]
     text = (
-        f"Calibrated to {found.headline()}. {found.convergence()} The column “narrowed” is the "
-        "posterior's sd over the prior's, so a small value means that much was learnt."
+        f"Calibrated to {found.headline()}. {found.convergence()} {found.inflation()} The column "
+        "“narrowed” is the posterior's sd over the prior's, so a small value means that much was learnt."
     )
     figures = [
         ("Each input's prior and posterior.", lambda: plots.calibration(found)),
@@ -211,9 +210,9 @@ def sensitivity(found: Sensitivity) -> Section:
         ("Shares of the variance.", lambda: plots.sensitivity(found)),
         (caption, lambda: plots.main_effects(found)),
     ]
-    table = found.ranked().round(4)
+    tables = [found.ranked().round(4), *[found.pairs.round(4)] * (not found.pairs.empty)]
     return Section(
-        title="Sensitivity", text=text, tables=[table], figures=figures, notes=found.notes
+        title="Sensitivity", text=text, tables=tables, figures=figures, notes=found.notes
     )
 
 
