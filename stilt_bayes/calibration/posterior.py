@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.calibration.likelihood import ERROR_FACTOR
 from stilt_bayes.calibration.projection import Projection
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.inference import arviz, diagnostics
@@ -57,6 +58,19 @@ class Calibration(Result):
     def parameters(self) -> xr.Dataset:
         """The posterior of the scale, the discrepancy and the noise, where they are in the model."""
         return archive.prefixed("own_", self.data)
+
+    @property
+    def error_factor(self) -> xr.DataArray:
+        """The posterior of the factor on the sd of the emulator's error, (chain, draw)."""
+        return np.sqrt(self.data[ERROR_FACTOR])  # type: ignore[return-value]
+
+    def inflation(self) -> str:
+        """`error_factor` in words."""
+        low, middle, high = np.quantile(self.error_factor, [0.05, 0.5, 0.95])
+        return (
+            f"The emulator's error counts {middle:.2g} times its usual size (90% interval: "
+            f"{low:.2g} to {high:.2g})."
+        )
 
     @cached_property
     def _own(self) -> dict[str, np.ndarray]:
@@ -228,7 +242,7 @@ class Calibration(Result):
 
     def _summary(self) -> Summary:
         best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
-        parts = [self.convergence(), self.summary()]
+        parts = [self.convergence(), self.summary(), self.inflation()]
         for name, chances in self.probabilities().items():
             likely = sorted(chances.items(), key=lambda item: -item[1])
             parts.append(f"{name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")

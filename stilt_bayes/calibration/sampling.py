@@ -44,6 +44,7 @@ def calibrate(
     covariance: Table = None,
     baseline: Table = None,
     average: bool | None = None,
+    total: bool | None = None,
     priors: Table = None,
     fixed: ByName | None = None,
     discrepancy: bool = True,
@@ -71,6 +72,8 @@ def calibrate(
         baseline: A period (first, last). Both sides are then anomalies from their mean over it.
         average: Whether to average observations that are finer than the output over its periods.
             By default, where the output is a mean over time bounds or years.
+        total: Whether each value is the total over its period, and not the mean. By default, where
+            its file says so.
         priors: By input, a SciPy or NumPyro distribution, a (lower, upper) range, or whole numbers
             as a `range`. By default uniform over the runs' range. The model's own parameters take
             distributions too. Or a joint prior: an earlier calibration, or a table of samples.
@@ -94,7 +97,13 @@ def calibrate(
         )
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
     doubts: list[str] = []
-    reading |= {"sd": sd, "covariance": covariance, "baseline": baseline, "average": average}
+    reading |= {
+        "sd": sd,
+        "covariance": covariance,
+        "baseline": baseline,
+        "average": average,
+        "total": total,
+    }
     seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
     samples, priors = (priors, None) if is_joint(priors) else (None, priors)
     priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
@@ -190,7 +199,7 @@ def _each_alone(
 
 def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
-    data, prior = jax.tree.map(np.asarray, replace(target.data, emulator=None)), target.prior.inputs
+    data, prior = jax.device_get(target.data), target.prior.inputs
     lead, z = draws.z.shape[:2], draws.z.reshape(-1, draws.z.shape[-1])
     x = target.inputs(special.ndtr(z))
     values = {

@@ -41,7 +41,9 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
         if kind == "emulator":
             return unpack_emulator(groups, metadata, trend)
         if kind == Derived.kind:
-            return Derived(groups["result"]["samples"].rename(metadata["name"]))
+            return Derived(
+                groups["result"]["samples"].rename(metadata["name"]), metadata.get("notes", ())
+            )
         # Imported only now, so that opening an emulator loads no analysis.
         from stilt_bayes.store.results import unpack_result
 

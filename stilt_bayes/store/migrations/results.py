@@ -29,6 +29,11 @@ def upgraded(kind: str, data: xr.Dataset, predictive: Predictive) -> xr.Dataset:
     """A result's data, as the present format has it."""
     if kind in _BY_COLUMN:
         data = _by_column(data, _BY_COLUMN[kind])
+    for name in [name for name in data if re.fullmatch(r"(\d+_)?(main_effects|values)", str(name))]:
+        if str(dim := data[name].dims[0]).endswith("input"):  # there were no groups of inputs
+            member = str(dim).replace("input", "member")
+            data = data.assign_coords({member: data[dim].values})
+            data[name] = (member, *data[name].dims[1:]), data[name].values
     if "observed_value" in data:
         data = _by_variable(data, predictive.runs)
     if kind == "propagation" and "emulator_variance" not in data:
