@@ -48,9 +48,10 @@ def _score(name, model):
     )
     matches = [sb.history_match(emulator, table, samples=10) for table in tables]
     # The cutoff does not depend on the observed values, so one match can judge every truth.
-    match, lost = matches[0], 0
+    match, lost, name_in_data = matches[0], 0, "observed_0_value"
     for truth, value in zip(x, observed):
-        other = replace(match, data=match.data.assign(observed_value=("observation", value)))
+        data = match.data.assign({name_in_data: match.data[name_in_data].copy(data=value)})
+        other = replace(match, data=data)
         lost += other.implausibility(truth, True).item() > match.cutoff
     show([row | {"lost": lost / len(x), "kept": np.mean([match.fraction for match in matches])}])
 

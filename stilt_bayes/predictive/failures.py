@@ -18,7 +18,9 @@ from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views.scales import first_origins
 from stilt_bayes.views.view import scaled
 
-LIKELY = 0.5  # the chance of failure from which a prediction warns
+LIKELY = 0.5  # the chance of failure from which a region counts as failing
+# A prediction warns above a chance that so few of the held-out good runs reach; and above this one.
+_FALSE_ALARM, _NEARLY_SURE = 0.01, 0.9
 _LEAST = 3  # failures, with fewer of which no pattern could show
 _SCREEN = 0.3  # the p-value, over all features, above which no classifier is tried
 _EVIDENCE = 3.0  # the gain in held-out log score that makes a pattern, with one input
@@ -48,6 +50,7 @@ class Failures:
     classifier: Classifier | None = None
     skill: float = 0.0  # the share of the log loss that it saves on held-out runs
     inputs: tuple[str, ...] = ()  # that tell most
+    alarming: float = 1.0  # the chance above which a prediction warns
 
     @classmethod
     def learn(cls, runs: Runs) -> Self:
@@ -73,7 +76,17 @@ class Failures:
             return cls(runs)
         order = np.argsort(-stretch)[: np.sum(stretch > _TELLING * stretch.max())]
         names = dict.fromkeys(space.active_names[i] for i in np.asarray(features.owner)[order])
-        return cls(runs, features, classifier=found, skill=1 - loss / baseline, inputs=tuple(names))
+        reached = np.quantile(
+            np.asarray(found.held_out)[~failed], 1 - _FALSE_ALARM, method="higher"
+        )
+        return cls(
+            runs,
+            features,
+            classifier=found,
+            skill=1 - loss / baseline,
+            inputs=tuple(names),
+            alarming=float(np.clip(reached, LIKELY, _NEARLY_SURE)),
+        )
 
     @property
     def rate(self) -> float:
@@ -100,12 +113,20 @@ class Failures:
         why = "too few to show a pattern" if count < _LEAST else "and the failures look random"
         return [f"{head}, {why}, so nothing is changed for them."] if count else []
 
+    def likely(self, x: Float[np.ndarray, "point input"]) -> Bool[np.ndarray, " point"]:
+        """A mask of the points at which held-out runs say that the simulator would fail."""
+        if self.classifier is None:
+            return np.zeros(len(x), dtype=bool)
+        found, good = self(x) > self.alarming, {run.tobytes() for run in self.runs.x}
+        found[found] = [point.tobytes() not in good for point in x[found]]
+        return found
+
     def warning(self, x: np.ndarray) -> str | None:
         """That some points lie where runs fail."""
-        if self.classifier is None or (chance := self(x)).max() <= LIKELY:
+        if not (likely := self.likely(x)).any():
             return None
         return (
-            f"The simulator would probably fail at {counted(int(np.sum(chance > LIKELY)), 'point')} of "
-            f"{len(x):,} (a chance of up to {chance.max():.0%}). No run supports the prediction there, "
-            "so do not rely on it. failure_probability gives each point's chance."
+            f"The simulator would probably fail at {counted(int(likely.sum()), 'point')} of "
+            f"{len(x):,} (a chance of up to {self(x[likely]).max():.0%}). No run supports the prediction "
+            "there, so do not rely on it. failure_probability gives each point's chance."
         )

@@ -41,3 +41,16 @@ def test_random_failures_change_nothing():
     np.testing.assert_allclose(emulator.failure_probability(X), draws[0].mean())
     without = sb.fit(labelled(X[~draws[0]], Y[~draws[0]], TIME), parameters=HELD)
     np.testing.assert_array_equal(sb.suggest_runs(emulator, 3), sb.suggest_runs(without, 3))
+
+
+def test_good_runs_near_a_blurred_edge_are_seldom_warned_of():
+    shares = []
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        x = random.random((1100, 2))
+        fails = x.sum(axis=1) + 0.2 * random.standard_normal(len(x)) > 1.2
+        found = Failures.learn(sb.Ensemble(x[:100], np.where(fails, np.nan, x[:, 0] ** 2)[:100]))
+        assert not found.likely(found.runs.x).any()
+        assert found.likely(np.array([[0.95, 0.95]])).all()
+        shares.append(found.likely(x[100:][~fails[100:]]).mean())
+    assert np.mean(shares) < 0.025
