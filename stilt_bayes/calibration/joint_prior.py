@@ -122,7 +122,7 @@ def _smoothed(inputs: InputPrior, x: Points, joint: np.ndarray) -> Proposal:
     # Stretches are held out, since neighbouring draws of a sampler are alike.
     held = np.arange(len(z)) * _HELD_OUT**2 // len(z) % _HELD_OUT == 0
     fits = (
-        Proposal.fit(z[~held], np.full(dimension, in_cube), parts, int(np.sum(~held)), random)
+        Proposal.fitted_to(z[~held], np.full(dimension, in_cube), parts, int(np.sum(~held)), random)
         for in_cube in (False, True)
         for parts in _PARTS * _TRIES
     )

@@ -52,7 +52,7 @@ class Target:
         for name, site in self.sites.items():
             free, shares = np.isnan(site.held), np.full((len(cube), *site.shape), 0.5)
             shares.reshape(len(cube), -1)[:, free.ravel()] = cube[:, start : start + free.sum()]
-            found[name] = np.where(free, site.quantile(shares) if free.any() else 0, site.held)
+            found[name] = np.where(free, site.quantile(shares) if free.any() else shares, site.held)
             start += free.sum()
         return found
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from stilt_bayes.inference.transport import Population
-from stilt_bayes.support.arrays import ROUNDING
+from stilt_bayes.support.arrays import ROUNDING, TINY
 
 _POINTS_A_COORDINATE = 7  # a part needs so many points to show its covariance
 _ROUNDS = 6  # of expectation maximisation, which need not converge
@@ -15,6 +15,19 @@ _BROAD, _BROAD_SHARE = 2.0, 0.05  # one part is this much wider than all the poi
 _JITTER, _LEAST_VARIANCE = 1e-6, 1e-20  # relative and absolute, for points that have collapsed
 # A part's least share of the whole covariance; and a margin on its own.
 _LEAST_SHAPE, _WIDER = 1e-4, 1.1
+
+
+def _clusters(z: Population, count: int, random: np.random.Generator) -> np.ndarray:
+    """Each point's nearest of some seeds, which are drawn as in k-means++ (Arthur and Vassilvitskii 2007).
+
+    So a small, remote mode gets a part of its own. Without one its particles cannot move, and die out.
+    """
+    distances, nearest = np.empty((count, len(z))), np.ones(len(z))
+    for i in range(count):
+        seed = z[random.choice(len(z), p=(nearest + TINY) / (nearest + TINY).sum())]
+        distances[i] = np.sum((z - seed) ** 2, axis=1)
+        nearest = distances[: i + 1].min(axis=0)
+    return distances.argmin(axis=0)
 
 
 @dataclass(frozen=True)
@@ -27,17 +40,13 @@ class Normals:
 
     @classmethod
     def fit(cls, z: Population, parts: int, random: np.random.Generator) -> Self:
-        """By expectation maximisation, from at most so many parts around random points."""
+        """By expectation maximisation, from at most so many parts around points that lie far apart."""
         count, dimension = z.shape
         whole = np.atleast_2d(np.cov(z.T))
         whole += np.diag(_JITTER * whole.diagonal() + _LEAST_VARIANCE)
         root = np.linalg.cholesky(whole)
         parts = int(np.clip(count // (_POINTS_A_COORDINATE * (dimension + 1)), 1, parts))
-        scaled = z / np.sqrt(whole.diagonal())
-        seeds = scaled[random.choice(count, parts, replace=False)]
-        belonging = np.eye(parts)[
-            (np.sum(seeds**2, axis=1) - 2 * scaled @ seeds.T).argmin(axis=1)
-        ].T
+        belonging = np.eye(parts)[_clusters(z / np.sqrt(whole.diagonal()), parts, random)].T
         for _ in range(_ROUNDS):
             found = cls._of(z, belonging, whole)
             belonging = found.belonging(z)[1]

@@ -36,6 +36,9 @@ _FIRST_STRETCH = 12  # moves, over which a drift is looked for
 _LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
 _REFIT, _REMEMBERED = 5, 2  # moves after which a proposal is fitted anew, to so many past states
 _PARTS = (1, 3, 8)  # of the proposals that take turns
+# The share of the particles that may stay put, and the moves that are spent on any more. Particles
+# that cannot follow the tempering die out.
+_STUCK, _MOST_FREEING = 0.01, 15
 _LONGEST, _LONGEST_MEAN = 0.99, 0.95  # of a local step and of their mean: at 1 it would draw afresh
 # The range of the share of fresh draws, so that both kinds of move stay measured.
 _FRESH = (0.15, 0.85)
@@ -129,19 +132,20 @@ class _Particles:
         self.reach = min(self.reach * np.exp(2 * (near - self.aim)), _LONGEST_MEAN)
         self.fresh = np.clip(far / (far + near * self.reach**2 / 2 + ROUNDING), *_FRESH)
 
-    def fitted(self) -> list[Proposal]:
+    def fitted(self, parts: int | None = None, straighten: bool = True) -> list[Proposal]:
         """A proposal from each half. Kinds take turns, since no one suits every posterior."""
         self.fits += 1
-        in_cube, parts = self.density.bounded & bool(self.fits % 4), _PARTS[self.fits % len(_PARTS)]
+        in_cube = self.density.bounded & bool(self.fits % 4)
+        parts = parts or _PARTS[self.fits % len(_PARTS)]
         states = np.stack(self.past, axis=1)  # (particle, state, coordinate)
-        halves = states.reshape(2, -1, states.shape[-1])
         return [
-            Proposal.fit(half, in_cube, parts, len(states) // 2, self.random) for half in halves
+            Proposal.fitted_to(half, in_cube, parts, len(states) // 2, self.random, straighten)
+            for half in states.reshape(2, -1, states.shape[-1])
         ]
 
     def mix(self, enough: float, most: int, least: int = 1) -> float:
         """Move until the particles have forgotten their start. Returns what they still recall."""
-        start = _standardised(self._features())
+        start, first = _standardised(self._features()), self.z
         for count in range(most):
             if count % _REFIT == 0:
                 proposals = self.fitted()
@@ -149,7 +153,20 @@ class _Particles:
             memory = float(np.mean(start * _standardised(self._features()), axis=0).max())
             if memory < enough and count + 1 >= least:
                 break
+        self.free(first)
         return memory
+
+    def free(self, first: Population) -> None:
+        """Move on while some particles have not moved at all. They may be a small mode.
+
+        Straightening the bulk distorts such a mode, so these proposals are plain mixtures.
+        """
+        for count in range(_MOST_FREEING):
+            if (self.z == first).all(axis=1).mean() <= _STUCK:
+                return
+            if count % _REFIT == 0:
+                proposals = self.fitted(max(_PARTS), straighten=False)
+            self.move(proposals)
 
     def settle(self, most: int) -> float:
         """Move for ever longer stretches, until one leaves the population as a whole as it was.

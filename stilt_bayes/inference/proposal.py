@@ -31,17 +31,20 @@ class Proposal:
     normals: Normals
 
     @classmethod
-    def fit(
+    def fitted_to(
         cls,
         z: Population,
         in_cube: np.ndarray,
         parts: int,
         distinct: int,
         random: np.random.Generator,
+        straighten: bool = True,
     ) -> Self:
         """With at most so many parts, to points that are worth so many `distinct` ones."""
         points = np.where(in_cube, special.ndtr(z), z)
-        transport = Transport.fit(points, distinct, random)
+        transport = Transport.identity(len(in_cube))
+        if straighten:
+            transport = Transport.fit(points, distinct, random)
         return cls(in_cube, transport, Normals.fit(transport.forward(points)[0], parts, random))
 
     def _residuals(self, z: Population) -> tuple[Population, np.ndarray]:

@@ -22,6 +22,7 @@ _EVIDENCE = 14.0
 # Curved terms stop growing at so many sds, so that no residual explodes far from the points.
 _REACH = 4.0
 _SPREAD_STEPS = 4  # of Fisher scoring for the sd, which need not converge
+_REWEIGHTINGS = 3  # fits of the mean and the sd in turn, of which the same holds
 _DEPENDENT = 1e-8  # what is left of a term's squared length, if the chosen ones span it
 
 
@@ -82,6 +83,20 @@ def _order(points: Population, distinct: int, random: np.random.Generator) -> np
     return np.argsort(gains.sum(axis=0) - gains.sum(axis=1) + noise)
 
 
+def _log_sd(linear: np.ndarray, residuals: np.ndarray, distinct: int) -> np.ndarray:
+    """The coefficients of the log of the residuals' sd, on those terms that clearly change it."""
+    squares = residuals**2
+    squares += _DEPENDENT * squares.mean() + SMALL
+    used = [0, *(i + 1 for i in _chosen(linear[:, :1], linear[:, 1:], squares**0.25, distinct))]
+    found, inverse = np.zeros(linear.shape[1]), np.linalg.pinv(linear[:, used])
+    found[used] = inverse @ np.log(squares) / 2
+    for _ in range(_SPREAD_STEPS):
+        ratios = squares * np.exp(-2 * linear @ found)
+        found[used] += inverse @ (ratios / ratios.mean() - 1) / 4
+    found[0] += np.log(np.mean(squares * np.exp(-2 * linear @ found))) / 2
+    return found
+
+
 @dataclass(frozen=True)
 class _Regression:
     """One coordinate's mean and sd, given the residuals of those before it."""
@@ -95,17 +110,14 @@ class _Regression:
         linear, monomials = _linear(earlier), _monomials(earlier.shape[1])
         chosen = _chosen(linear, curved, y, distinct)
         terms = np.hstack([linear, curved[:, chosen]])
-        mean = np.linalg.lstsq(terms, y)[0]
-        squares = (y - terms @ mean) ** 2
-        squares += _DEPENDENT * squares.mean() + SMALL
-        linear = np.clip(linear, -_REACH, _REACH)
-        used = [0, *(i + 1 for i in _chosen(linear[:, :1], linear[:, 1:], squares**0.25, distinct))]
-        log_sd, inverse = np.zeros(linear.shape[1]), np.linalg.pinv(linear[:, used])
-        log_sd[used] = inverse @ np.log(squares) / 2
-        for _ in range(_SPREAD_STEPS):
-            ratios = squares * np.exp(-2 * linear @ log_sd)
-            log_sd[used] += inverse @ (ratios / ratios.mean() - 1) / 4
-        log_sd[0] += np.log(np.mean(squares * np.exp(-2 * linear @ log_sd))) / 2
+        linear, log_sd = np.clip(linear, -_REACH, _REACH), np.zeros(linear.shape[1])
+        # Weighted least squares, since in a funnel's neck the mean must be as precise as the sd.
+        for _ in range(_REWEIGHTINGS):
+            weights = np.exp(-linear @ log_sd)
+            mean = np.linalg.lstsq(terms * weights[:, None], y * weights)[0]
+            log_sd = _log_sd(linear, y - terms @ mean, distinct)
+            if not log_sd[1:].any():
+                break
         return cls(monomials[chosen], mean, log_sd)
 
     def __call__(self, earlier: Population) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +147,12 @@ class Transport:
             mean, log_sd = regressions[-1](earlier)
             residuals[:, i] = (y - mean) * np.exp(-log_sd)
         return cls(order, tuple(regressions))
+
+    @classmethod
+    def identity(cls, dimension: int) -> Self:
+        """The map that changes nothing."""
+        zeros = (np.zeros(i + 1) for i in range(dimension))
+        return cls(np.arange(dimension), tuple(_Regression(_monomials(0), x, x) for x in zeros))
 
     def forward(self, points: Population) -> tuple[Population, np.ndarray]:
         """The residuals, and the log of the map's Jacobian."""
