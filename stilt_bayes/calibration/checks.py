@@ -31,7 +31,9 @@ _KELVIN, _NEAR_KELVIN = 273.15, 0.15  # an offset within this share of it is tak
 _FACTOR = 2.0  # a smaller factor, up or down, points to no unit
 _HEAVY_TAILS = 2  # the emulator's sd counts so many times, before a best fit is said to miss
 _MISSED, _MISSED_BY_CHANCE = 1.5, 3  # sds; and further ones, over the root of the observations
-_STRAINED, _SURELY = 3.0, 0.05  # times its held-out sd, at this quantile of the posterior
+# The emulator's error is strained at so many times its held-out sd, by quantile of the posterior. The
+# median shows it where a rough discrepancy explains the misfit in the other draws.
+_STRAINED = {0.05: 3.0, 0.5: 5.0}
 # A posterior that piles up has its median within this share of the range from the end, and within
 # this share of the way to the prior's nearer fifth; and its mode within this share of the range.
 _EDGE, _NEARER, _AT_END = 0.08, 0.4, 1e-3
@@ -145,18 +147,22 @@ def unexplained(best: Comparison) -> list[str]:
     return [] if ratio < allowed else [_missed(ratio, "their error")]
 
 
-def strained(factors: np.ndarray) -> list[str]:
-    """Without a discrepancy: whether the fit needs emulator errors far beyond their usual size."""
-    if np.quantile(factors, _SURELY) < _STRAINED**2:
+def strained(factors: np.ndarray, discrepancy: bool) -> list[str]:
+    """Whether the fit needs emulator errors far beyond their usual size, which hide a misfit."""
+    if all(np.quantile(factors, share) < most**2 for share, most in _STRAINED.items()):
         return []
-    return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error")]
+    return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error", discrepancy)]
 
 
-def _missed(ratio: float, yardstick: str) -> str:
+def _missed(ratio: float, yardstick: str, discrepancy: bool = False) -> str:
+    remedy = (
+        "The discrepancy does not account for it. Check the sd, and add runs near the best fit."
+        if discrepancy
+        else "Allow for the simulator's own error with discrepancy=True, or check the sd."
+    )
     return (
         f"The best fit misses the observations by {ratio:.1f} times {yardstick}, so the posterior may "
-        "be too narrow and lie in the wrong place. Allow for the simulator's own error with "
-        "discrepancy=True, or check the sd."
+        f"be too narrow and lie in the wrong place. {remedy}"
     )
 
 

@@ -79,7 +79,9 @@ class Projection(Result, Mixture):
         most = np.clip(_VALUES // len(self.ensemble.columns), _LEAST_DRAWS, _DRAWS)
         chosen = spaced(len(x), int(most))
         own = archive.values_of(archive.prefixed("own_", self.data))
-        own[ERROR_FACTOR] = self.data[ERROR_FACTOR].values
+        own[ERROR_FACTOR] = np.maximum(
+            self.data[ERROR_FACTOR].values, self.data["least_factor"].item()
+        )
         values = {
             name: draws.reshape(len(x), *draws.shape[2:])[chosen] for name, draws in own.items()
         }

@@ -33,6 +33,9 @@ from stilt_bayes.support.progress import show_progress
 
 _MOST_MODES = 8  # that are reported
 _PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
+# On the emulator's error in a projection. That it is small where the output was observed, as before a
+# front arrives, does not show that it is small elsewhere.
+_LEAST_FACTOR = 1.0
 _DRAWS_ALONE = 1000  # given one variable alone: enough for a mean and a covariance
 
 
@@ -160,12 +163,13 @@ def _after_sampling(checked: PriorPredictive, prior: InputPrior, data: xr.Datase
     expected, free = checked.expected, prior.free
     posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
     found = checks.piled(prior, posterior, best)
-    if "own_discrepancy_sd" not in data:
+    discrepancy, missed = "own_discrepancy_sd" in data, []
+    if not discrepancy:
         scales = data["own_scale"].median(["chain", "draw"]) if "own_scale" in data else 1.0
         scale = np.broadcast_to(scales, len(expected.predictive.parts))[expected.seen.owners]
         mean, sd = scale * expected.moments(best[None])
         missed = PriorPredictive(expected, best[None], mean, sd).check(checks.unexplained)
-        found += missed or checks.strained(data["error_factor"].values)
+    found += missed or checks.strained(data[ERROR_FACTOR].values, discrepancy)
     narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
     return found + checked.check(lambda own: checks.uninformed(own, narrowed.min()))
 
@@ -226,6 +230,7 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
         switches=("switch", np.array(prior.levels, dtype=int)),
         points=(("setting", "input"), data.points),
         error_factor=(("chain", "draw"), values[ERROR_FACTOR]),
+        least_factor=_LEAST_FACTOR,
         summaries=("summary", data.summaries),
         summary_owners=("summary", data.summary_owners),
         knots=(("knot", "knot_feature"), data.knots.matrix()),

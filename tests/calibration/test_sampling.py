@@ -83,17 +83,20 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
         own = emulator.predict(x)
         with numerics():
             series, sd = map(np.ravel, law.moments(own.mean.values, own.std.values**2))
-        errors = factor * np.outer(sd, sd) * np.kron(correlation, law.patterns.T @ law.patterns)
-        mean = 1.1 * pick @ series
-        joint = 1.21 * pick @ errors @ pick.T + 0.09 * dense.matern(places, places, 1)
-        known, error = joint[:6, :6] + 0.04 * np.eye(6), seen["value"].to_numpy() - mean[:6]
-        link = np.linalg.solve(known, joint[:6, 6:]).T
+        errors = np.outer(sd, sd) * np.kron(correlation, law.patterns.T @ law.patterns)
+        mean, errors = 1.1 * pick @ series, 1.21 * pick @ errors @ pick.T
+        others = 0.09 * dense.matern(places, places, 1) + np.diag([0.04] * 6 + [0] * 12)
+        known, error = (factor * errors + others)[:6, :6], seen["value"].to_numpy() - mean[:6]
         densities.append(
             -0.5 * (np.linalg.slogdet(known)[1] + error @ np.linalg.solve(known, error))
         )
+        # A projection never counts the emulator's error at less than its usual size.
+        joint = max(factor, 1) * errors + others
+        link = np.linalg.solve(joint[:6, :6], joint[:6, 6:]).T
         means.append(mean[6:] + link @ error)
         variances.append(np.diag(joint[6:, 6:] - link @ joint[:6, 6:]))
 
+    assert factors.min() < 1 < factors.max()
     priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0]))) + np.log(factors)
     priors += FACTOR.logpdf(factors)
     lp = found.to_arviz()["sample_stats"]["lp"].values.ravel()
@@ -197,3 +200,18 @@ def test_a_text_input_is_learnt():
 def test_bad_calibrations_are_refused(emulator, seen, options, words):
     with pytest.raises(sb.InputError, match=words):
         sb.calibrate(emulator, seen, **options)
+
+
+@pytest.mark.slow
+def test_a_misfit_that_the_emulators_error_absorbs_gets_a_warning(emulator):
+    """A zigzag is too rough for the discrepancy, and too large for the noise."""
+    size = emulator.predict(TRUTH, held_out=True).std.values.ravel()
+    zigzag = simulate(TRUTH, TIME)[0] + 8 * size * (-1) ** np.arange(12)
+    with quietly():
+        strained = sb.calibrate(emulator, {"time": TIME, "value": zigzag}, sd=1e-3, **BRIEF)
+        sound = sb.calibrate(emulator, SEEN, **BRIEF)
+    assert strained.error_factor.median() > 3 > sound.error_factor.median()
+    assert "times the emulator's usual error" in " ".join(strained.warnings)
+    assert "discrepancy=True" not in " ".join(strained.warnings)
+    assert "usual error" not in " ".join(sound.warnings)
+    assert "The emulator's error counts" in str(sound)

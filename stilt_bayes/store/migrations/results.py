@@ -50,6 +50,8 @@ def upgraded(kind: str, data: xr.Dataset, predictive: Predictive) -> xr.Dataset:
             summary_owners=("summary", np.zeros(data["summaries"].size, dtype=int)),
         )
         data[ERROR_FACTOR] = xr.ones_like(data["stat_lp"])
+    if ERROR_FACTOR in data and "least_factor" not in data:
+        data["least_factor"] = 0.0
     return data
 
 
