@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from common import ensemble, main, show
 
 import stilt_bayes as sb
@@ -23,9 +24,9 @@ def _count(title, warnings):
     print(f"{title}: {sum(map(bool, warnings))} of {len(warnings)} {dict(each)}", flush=True)
 
 
-def _stationary(seed, runs):
+def _stationary(seed, runs, draw=0):
     """A draw from stilt's own model, about which no advice is due."""
-    random = np.random.default_rng(seed)
+    random = np.random.default_rng([seed, draw])
     x = sb.latin_hypercube(dict.fromkeys("abc", (0, 1)), runs, seed=seed).to_numpy()
     between = np.exp(-np.sum((x[:, None] - x) ** 2, axis=-1) / 0.7**2) + 1e-3 * np.eye(runs)
     along = 0.9 ** np.abs(TIME[:, None] - TIME)
@@ -47,6 +48,17 @@ def real():
         output = runs.output[:120, :: -(-runs.output.shape[1] // 100)]
         found = sb.cross_validate(sb.fit(sb.Ensemble(runs.design[:120], output), model="adaptive"))
         print(f"{name}, {found.coverage:.3f}:", *found.warnings, sep="\n    ", flush=True)
+
+
+def several():
+    """The same for ensembles of 30 variables, of which each is a chance of a false alarm."""
+    warnings = []
+    for seed in range(20):
+        each = [_stationary(seed, 40, draw).output[:, 0].drop_vars("time") for draw in range(30)]
+        output = xr.Dataset({f"y{i}": own for i, own in enumerate(each)})
+        runs = sb.Ensemble(_stationary(seed, 40).design, output)
+        warnings.append([w.partition(": ")[2] for w in sb.cross_validate(sb.fit(runs)).warnings])
+    _count("30 numbers, 40 runs", warnings)
 
 
 def failures():
@@ -83,4 +95,4 @@ def misfits():
 
 
 if __name__ == "__main__":
-    main([validation, real, failures, misfits], __doc__)
+    main([validation, real, several, failures, misfits], __doc__)

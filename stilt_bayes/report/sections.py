@@ -64,7 +64,7 @@ def verdict(emulator: Emulator, found: Any) -> tuple[str, str, str]:
 def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
     if not emulator.converged:
         return "bad", "Do not rely on this emulator yet: its fit did not converge."
-    if validation.coverage < validation.level - _FAR_SHORT:
+    if validation.narrow and validation.coverage < validation.level - _FAR_SHORT:
         return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
     quantity, held = validation.shortfall("coverage_held_out") or ("", 1.0)
     if held < validation.level - _QUANTITY_FAR_SHORT:

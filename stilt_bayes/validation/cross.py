@@ -11,7 +11,7 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.models.common.evenness import chance_of, falls_short, uneven_intervals
+from stilt_bayes.models.common.evenness import falls_short, too_narrow, uneven_intervals
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
@@ -25,7 +25,6 @@ from stilt_bayes.validation.withheld import Scoring, gather
 
 _LEVELS = (0.5, 0.8, 0.95)  # the core, the shoulders and the tails
 _RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
-_SHORT = 0.05  # the least shortfall of coverage that is worth a warning
 
 
 class CrossValidation(Result, Scores):
@@ -73,10 +72,17 @@ class CrossValidation(Result, Scores):
         """
         return self._quantities[0]
 
+    @property
+    def narrow(self) -> bool:
+        """Whether the intervals hold too little, beyond chance."""
+        return too_narrow(self.coverage, self.level, len(self.inside), self.among)
+
     def shortfall(self, column: str) -> tuple[str, float] | None:
         """The quantity whose intervals hold the least, with its coverage, if that is too little."""
         table, runs = self._quantities
-        if table.empty or not falls_short(table[column].fillna(1).min(), self.level, runs):
+        if table.empty or not falls_short(
+            table[column].fillna(1).min(), self.level, runs, self.among
+        ):
             return None
         return str(table[column].idxmin()), float(table[column].min())
 
@@ -99,8 +105,7 @@ class CrossValidation(Result, Scores):
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
         found, model, level = [], self.emulator.fit.model, self.level
-        slack = max(_SHORT, chance_of(level, len(self.inside)))
-        if self.coverage < level - slack:
+        if self.narrow:
             found.append(
                 f"The intervals are too narrow: the {level * 100:g}% interval covers "
                 f"{self.coverage:.1%} of the withheld values. {model.if_narrow}"
@@ -110,7 +115,7 @@ class CrossValidation(Result, Scores):
                 f"The {claim:.0%} interval covers only {share:.0%} of the withheld values, so the "
                 f"errors do not have the shape that the model assumes. Predict with held_out=True."
                 for claim, share in self.coverage_by_level.items()
-                if falls_short(share, claim, len(self.inside))
+                if falls_short(share, claim, len(self.inside), self.among)
             ][:1]
         if self.explained < 0.5:
             cause = "The output may be mostly noise, or the runs too few for so many inputs."
@@ -129,13 +134,22 @@ class CrossValidation(Result, Scores):
                 f"Run {listing(self.outliers, 6)} is missed by far more than the others. Check it "
                 "for a failure of the simulator, and leave it out if it failed."
             )
-        if self.nonstationary_inputs:
+        # A model that is tuned on its errors has done what can be done, so only harm is worth a word.
+        along = self.nonstationary_inputs
+        if along := [name for name in along if not model.tuned_on_errors or self._short_at(name)]:
             found.append(
-                "The errors look nonstationary: their size changes along "
-                f"{listing(self.nonstationary_inputs)}, more than the intervals do. "
-                f"{model.if_nonstationary}"
+                f"The errors look nonstationary: their size changes along {listing(along)}, more "
+                f"than the intervals do. {model.if_nonstationary}"
             )
         return found + list(self._quantity_warnings())
+
+    def _short_at(self, name: str) -> bool:
+        """Whether the intervals fall short in a third of the runs, taken along an input."""
+        order = np.argsort(self.x[:, self.ensemble.space.index(name)])
+        thirds = np.array_split(self.by_run["coverage"].to_numpy()[order], 3)
+        return any(
+            falls_short(third.mean(), self.level, len(third), self.among) for third in thirds
+        )
 
     def headline(self) -> str:
         return f"{self.settings['scheme']}, {counted(len(self.inside), 'run')}"
@@ -230,6 +244,8 @@ def cross_validate(
         for part in emulator.parts:
             own = split.within(whole, part.ensemble)
             members.append(_validated(part, own, scoring, refit, extrapolate))
+    among = {"among": len(members)}
+    members = [replace(own, settings={**own.settings, **among}) for own in members]
     return CrossValidations.of(emulator, members)
 
 

@@ -18,7 +18,7 @@ _APART, _TIMES_THE_REST = 2.5, 10  # so does one this large, and so many times t
 _TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at which all runs agree
 # Spearman's test of the errors' size takes so many runs, has this level over all inputs together,
 # and counts only a correlation this strong.
-_LEAST_RUNS, _FALSE_ALARM, _STRONG = 10, 0.03, 0.25
+_LEAST_RUNS, _FALSE_ALARM, _STRONG = 10, 0.01, 0.25
 
 
 @dataclass(eq=False, repr=False)
@@ -36,6 +36,11 @@ class Scores:
     def level(self) -> float:
         """The probability that the scored interval claims."""
         return self.settings["level"]
+
+    @property
+    def among(self) -> int:
+        """The number of variables that were scored together. Each is a chance of a false alarm."""
+        return self.settings.get("among", 1)
 
     @property
     def mean(self) -> xr.DataArray:
@@ -172,7 +177,7 @@ class Scores:
         if runs < _LEAST_RUNS or not columns or not np.ptp(size):
             return []
         links = [abs(np.corrcoef(size, stats.rankdata(self.x[:, i]))[0, 1]) for i in columns]
-        limit = stats.t.isf(_FALSE_ALARM / 2 / len(columns), runs - 2)
+        limit = stats.t.isf(_FALSE_ALARM / 2 / len(columns) / self.among, runs - 2)
         least = limit / np.sqrt(runs - 2 + limit**2)
         return [space.names[i] for i, link in zip(columns, links) if link > max(least, _STRONG)]
 

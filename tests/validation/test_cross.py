@@ -4,15 +4,17 @@ import dense
 import numpy as np
 import pytest
 from conftest import HELD, fitted, make
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 import stilt_bayes as sb
+from stilt_bayes.models.common.evenness import too_narrow
 
 
 @pytest.mark.slow
 def test_tuned_models_are_validated_on_refitted_folds_and_ranked(runs):
     check = sb.cross_validate(fitted("adaptive"))
     assert "5 folds, refitted" in str(check)
+    assert "mixture" not in str(check)
     assert "flatter" in sb.cross_validate(fitted("adaptive"), refit=False).notes[0]
     table = sb.compare_models(runs, ["stilt", "conjugate"])
     assert table["crps"].is_monotonic_increasing
@@ -27,6 +29,18 @@ def test_validation_notices_nonstationary_errors():
     check = sb.cross_validate(sb.fit(sb.Ensemble(x, y)))
     assert check.nonstationary_inputs == ["x1"]
     assert 'model="mixture"' in " ".join(check.warnings)
+
+
+@pytest.mark.parametrize("runs", [12, 25, 40, 80, 200, 1000])
+def test_sound_intervals_are_seldom_called_too_narrow(runs):
+    """At worst a run is inside or outside as a whole, as where the output is one number."""
+    held = np.arange(runs + 1)
+    alarms = [too_narrow(count / runs, 0.95, runs) for count in held]
+    assert binom.pmf(held, runs, 0.95) @ alarms < 0.01
+    assert binom.pmf(held, runs, 0.6) @ alarms > 0.75
+    among_30 = [too_narrow(count / runs, 0.95, runs, among=30) for count in held]
+    assert 30 * binom.pmf(held, runs, 0.95) @ among_30 < 0.01
+    assert not too_narrow(0.92, 0.95, runs)
 
 
 @pytest.mark.parametrize(

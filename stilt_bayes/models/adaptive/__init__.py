@@ -37,6 +37,7 @@ class Adaptive(Model):
     most_runs = limits.MAX_RUNS
     if_narrow = "Add runs."
     if_uneven = "More runs would help."
+    if_nonstationary = "More runs there would help."
 
     def check(self, options: Options) -> None:
         super().check(options)

@@ -9,7 +9,9 @@ from stilt_bayes.support.errors import listing
 
 # A difference in coverage, and a ratio of widths, that a user would mind.
 _UNEVEN, _LOPSIDED = 0.07, 2.5
-# A shortfall that matters; and a p-value that allows for several quantities.
+# A shortfall that matters, and a p-value that is beyond chance: for the coverage of all values, and
+# for the worst of several quantities or parts.
+_NARROW, _FALSE_ALARM = 0.05, 0.01
 _SHORT, _CHANCE = 0.1, 0.002
 
 
@@ -20,9 +22,17 @@ def quarters(runs: Runs) -> list[np.ndarray]:
     return np.array_split(kept, 4) if len(kept) >= 4 else []
 
 
-def chance_of(level: float, runs: int) -> float:
-    """How far chance may move a coverage: two binomial standard errors."""
-    return 2 * np.sqrt(level * (1 - level) / runs)
+def _p_value(coverage: float, level: float, runs: int) -> float:
+    """The binomial chance that sound intervals hold so little.
+
+    A run's errors are correlated in time, so only runs count as independent cases.
+    """
+    return special.betainc(runs * (1 - coverage), runs * coverage + 1, 1 - level)
+
+
+def too_narrow(coverage: float, level: float, runs: int, among: int = 1) -> bool:
+    """Whether the coverage of one among so many variables is short by more than chance, and matters."""
+    return coverage < level - _NARROW and _p_value(coverage, level, runs) < _FALSE_ALARM / among
 
 
 def uneven_intervals(
@@ -37,10 +47,9 @@ def uneven_intervals(
         return None
     coverage = np.array([inside[:, part].mean() for part in parts])
     size = np.array([np.abs(standardised[:, part]).mean() for part in parts])
-    # A run's errors are correlated in time, so only runs count as independent cases.
-    slack = max(_UNEVEN, chance_of(level, len(inside)))
     lopsided = model.one_variance and size.max() > _LOPSIDED * size.min() > 0
-    short = coverage.min() < level - slack and np.ptp(coverage) > slack
+    short = min(level, coverage.max()) - coverage.min() > _UNEVEN
+    short &= too_narrow(coverage.min(), level, len(inside))
     if not (lopsided or short):
         return None
     fault = "do not hold evenly along time" if short else "do not follow the errors along time"
@@ -54,6 +63,6 @@ def uneven_intervals(
     return f"{text} {model.if_uneven}"
 
 
-def falls_short(coverage: float, level: float, runs: int) -> bool:
+def falls_short(coverage: float, level: float, runs: int, among: int = 1) -> bool:
     """Whether the coverage of one of several quantities is short by more than chance, and matters."""
-    return coverage < level - _SHORT and special.bdtr(round(coverage * runs), runs, level) < _CHANCE
+    return coverage < level - _SHORT and _p_value(coverage, level, runs) < _CHANCE / among

@@ -77,7 +77,7 @@ class Model(ABC):
     # The remedies that validation gives for each fault of the intervals.
     if_narrow: ClassVar[str] = 'Try model="adaptive", or add runs.'
     if_uneven: ClassVar[str] = 'Try model="adaptive", whose variance follows the series.'
-    if_nonstationary: ClassVar[str] = 'Try model="mixture".'
+    if_nonstationary: ClassVar[str] = 'Compare it with model="adaptive" and model="mixture".'
 
     @abstractmethod
     def fit(self, options: Options, ensemble: Runs, /, *lower: Runs) -> Outcome:
