@@ -53,7 +53,7 @@ def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The ends of a user's prior, which may be infinite."""
     if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
         raise InputError(
-            f"The prior of {name} must be a continuous distribution, such as "
+            f"The prior of {name} must be a continuous SciPy or NumPyro distribution, such as "
             f"numpyro.distributions.Normal(0, 1), not {prior!r:.60}."
         )
     region = getattr(prior.support, "base_constraint", prior.support)

@@ -104,7 +104,7 @@ class Marginal:
             x = np.interp(u, self.table.shares, self.table.knots)
         else:
             x = low * (high / low) ** u if self.log else low + u * (high - low)
-        return np.clip(np.round(x) if self.whole and rounded else x, self.lower, self.upper)
+        return np.clip(np.floor(x + 0.5) if self.whole and rounded else x, self.lower, self.upper)
 
     def share(self, x: np.ndarray, within: np.ndarray | float = 0.5) -> np.ndarray:
         """The inverse of `quantile`. `within` says where in the stretch that is rounded to x."""

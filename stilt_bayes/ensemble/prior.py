@@ -73,7 +73,10 @@ class InputPrior:
     def keeping(self, relations: Sequence[Relation]) -> Self:
         """With these relations. Whole numbers go into the marginals."""
         marginals = list(self.marginals)
-        for i in (relation.inputs[0] for relation in relations if relation.kind == "whole"):
+        for relation in (relation for relation in relations if relation.kind == "whole"):
+            i = relation.inputs[0]
+            if marginals[i].levels is not None and not relation.stated:
+                continue  # a switch keeps to its values already, until a range says otherwise
             lower, upper = np.ceil(marginals[i].lower), np.floor(marginals[i].upper)
             if lower > upper:
                 raise InputError(f"The range of {self.space.names[i]} holds no whole number.")

@@ -267,3 +267,39 @@ def test_a_typed_number_of_samples_is_not_taken_for_the_default(emulator, tmp_pa
         with pytest.raises(SystemExit, match="0"):
             main(["propagate", str(path), "-o", str(tmp_path / "p.nc"), *typed])
         assert len(sb.load(tmp_path / "p.nc").points) == wanted
+
+
+def test_relations_and_whole_numbers_reach_a_design_and_a_fit(run):
+    ranges = "--range base=0:9 --range top=0:9 --range layers=2..40"
+    run(f"design {ranges} --where 'base < top' --runs 30 -o first.csv")
+    table = pd.read_csv("first.csv")
+    assert (table["base"] < table["top"]).all()
+    assert (table["layers"] % 1 == 0).all()
+    assert "No inputs keep" in run(f"design {ranges} --where 'base > top + 10' --runs 9", 1)[1]
+    run("fit design.csv output.csv --where 'a + b < 20.8' -o kept.nc")
+    assert "a + b < 20.8" in run("propagate kept.nc --samples 64")[1]
+    assert "Give --where to `fit`" in run("design kept.nc --runs 2 --where 'a < 1'", 1)[1]
+
+
+def test_sensitivity_of_groups_and_pairs(run):
+    grouped = json.loads(run("sensitivity e.nc --group both=a,b --samples 256 --json")[0])
+    assert "both" in json.dumps(grouped["overall"])
+    paired = json.loads(run("sensitivity e.nc --second-order --samples 256 --json")[0])
+    assert paired["pairs"]
+
+
+@pytest.mark.slow
+def test_totals_and_a_joint_prior_reach_a_calibration(run, points):
+    time = make()[2]
+    series = simulate(points[:1], time)[0]
+    totals = [series[i : i + 3].sum() for i in (0, 3, 6, 9)]
+    table = pd.DataFrame({"start": time[::3], "end": time[::3] + 3, "value": totals, "sd": 0.1})
+    table.to_csv("totals.csv", index=False)
+    random = np.random.default_rng(0)
+    near = pd.DataFrame(random.normal(points[0], [0.01, 0.1], (400, 2)), columns=["a", "b"])
+    near.to_csv("near.csv", index=False)
+    line = "calibrate e.nc totals.csv --total --priors near.csv --chains 1 --draws 100 --json"
+    found = json.loads(run(line)[0])
+    assert not any("match" in text or "offset" in text for text in found["warnings"])
+    assert found["best"]["a"] == pytest.approx(points[0, 0], abs=0.03)
+    assert 0 < found["error_factor"] < 3

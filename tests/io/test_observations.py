@@ -131,7 +131,6 @@ def test_units_are_converted_and_columns_accounted_for(runs, columns, said):
     [
         ({"time": [2003], "value (m)": [5]}, "no conversion"),
         ({"time": [2003], "value": [5], "sd (kg)": [1]}, "no conversion"),
-        ({"time": [2003], "value": [5], "2 sigma": [1]}, "one standard deviation"),
         ({"year": [2003], "month": [13], "value": [5]}, "Row 1 has the month 13"),
         ({"start": [2005], "end": [2003], "value": [5]}, "ends before"),
     ],

@@ -45,7 +45,7 @@ def test_categories_and_masks_are_united():
     ("options", "words"),
     [
         ({"inputs": ["a", "c"]}, "has the inputs a, c"),
-        ({"units": {"b": "km"}}, "units: km, m"),
+        ({"units": {"b": "kg"}}, "b in kg.*no conversion"),
         ({"variable": "mass"}, "has the variable mass"),
         ({"time": TIME + 100}, "no time"),
     ],

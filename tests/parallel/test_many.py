@@ -8,9 +8,10 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from conftest import ROOT, labelled, make
+from conftest import ROOT, labelled, make, quietly
 
 import stilt_bayes as sb
 from stilt_bayes.emulator import fitting
@@ -131,3 +132,21 @@ def test_an_interrupted_rerun_never_mixes_old_and_new(runs, tmp_path, monkeypatc
     assert mean.isel(lat=1).isnull().all()
     # The old fit of the second cell was only set aside, so it need not be made again.
     assert not sb.fit_many(grid(0), folder=tmp_path, jobs=1).failures
+
+
+def test_whatever_changes_a_fit_is_in_its_key(tmp_path):
+    def prior(low):
+        shift = dist.transforms.AffineTransform(low, 0.2, dist.constraints.unit_interval)
+        return {"rho": dist.TransformedDistribution(dist.Beta(50.0, 50.0), shift)}
+
+    def rho(runs, low):
+        return sb.fit_many([runs], folder=tmp_path, jobs=1, priors=prior(low))[0].parameters["rho"]
+
+    with quietly():
+        assert rho(CELLS[0], 0.1) < 0.3 < 0.7 < rho(CELLS[0], 0.7)
+    x, y, time = make()
+    stated = sb.Ensemble(x, y, time, where="x1 < x2")
+    failed = sb.Ensemble(np.vstack([x, x[:1] + 0.01]), np.vstack([y, np.nan * y[:1]]), time)
+    for runs in (sb.Ensemble(x, y, time), stated, failed):
+        found = sb.fit_many([runs], folder=tmp_path, jobs=1)[0].ensemble
+        assert (found.table.where, len(found.failed)) == (runs.table.where, len(runs.failed))
