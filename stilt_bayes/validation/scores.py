@@ -16,9 +16,9 @@ from stilt_bayes.support.archive import Metadata
 _OUTLIER = 4.0  # the RMS standardised error that marks an outlier
 _APART, _TIMES_THE_REST = 2.5, 10  # so does one this large, and so many times the upper quartile
 _TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at which all runs agree
-# Spearman's test of the errors' size takes so many runs, has this level over all inputs together,
-# and counts only a correlation this strong.
-_LEAST_RUNS, _FALSE_ALARM, _STRONG = 10, 0.01, 0.25
+# Spearman's test of the errors' size takes so many runs, and has this level over all inputs together.
+_LEAST_RUNS, _FALSE_ALARM = 10, 0.01
+_STRONG = 2.0  # the ratio of that size between an input's outer thirds, from which it matters
 
 
 @dataclass(eq=False, repr=False)
@@ -173,13 +173,17 @@ class Scores:
 
         space, runs = self.ensemble.space, len(self.x)
         columns = [i for i in space.active if not space.text[i] and np.ptp(self.x[:, i])]
-        size = stats.rankdata(self.by_run["rms_standardized_error"])
-        if runs < _LEAST_RUNS or not columns or not np.ptp(size):
+        size = self.by_run["rms_standardized_error"].to_numpy()
+        if runs < _LEAST_RUNS or not np.ptp(size):
             return []
-        links = [abs(np.corrcoef(size, stats.rankdata(self.x[:, i]))[0, 1]) for i in columns]
-        limit = stats.t.isf(_FALSE_ALARM / 2 / len(columns) / self.among, runs - 2)
-        least = limit / np.sqrt(runs - 2 + limit**2)
-        return [space.names[i] for i, link in zip(columns, links) if link > max(least, _STRONG)]
+
+        def changes(x: np.ndarray) -> bool:
+            low, high = np.quantile(x, [1 / 3, 2 / 3])
+            small, large = sorted(size[third].mean() for third in (x <= low, x >= high))
+            limit = _FALSE_ALARM / len(columns) / self.among
+            return large > _STRONG * small and stats.spearmanr(x, size).pvalue < limit
+
+        return [space.names[i] for i in columns if changes(self.x[:, i])]
 
     def scores(self) -> dict[str, float]:
         """The headline scores by name."""

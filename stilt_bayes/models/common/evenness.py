@@ -10,9 +10,11 @@ from stilt_bayes.support.errors import listing
 # A difference in coverage, and a ratio of widths, that a user would mind.
 _UNEVEN, _LOPSIDED = 0.07, 2.5
 # A shortfall that matters, and a p-value that is beyond chance: for the coverage of all values, and
-# for the worst of several quantities or parts.
+# for the worst of several quantities.
 _NARROW, _FALSE_ALARM = 0.05, 0.01
 _SHORT, _CHANCE = 0.1, 0.002
+# Neighbouring runs predict each other, so their quantities miss together. So many count as one.
+_DESIGN_EFFECT = 2
 
 
 def quarters(runs: Runs) -> list[np.ndarray]:
@@ -22,7 +24,7 @@ def quarters(runs: Runs) -> list[np.ndarray]:
     return np.array_split(kept, 4) if len(kept) >= 4 else []
 
 
-def _p_value(coverage: float, level: float, runs: int) -> float:
+def _p_value(coverage: float, level: float, runs: float) -> float:
     """The binomial chance that sound intervals hold so little.
 
     A run's errors are correlated in time, so only runs count as independent cases.
@@ -49,7 +51,7 @@ def uneven_intervals(
     size = np.array([np.abs(standardised[:, part]).mean() for part in parts])
     lopsided = model.one_variance and size.max() > _LOPSIDED * size.min() > 0
     short = min(level, coverage.max()) - coverage.min() > _UNEVEN
-    short &= too_narrow(coverage.min(), level, len(inside))
+    short &= too_narrow(coverage.min(), level, len(inside), among=len(parts))
     if not (lopsided or short):
         return None
     fault = "do not hold evenly along time" if short else "do not follow the errors along time"
@@ -65,4 +67,5 @@ def uneven_intervals(
 
 def falls_short(coverage: float, level: float, runs: int, among: int = 1) -> bool:
     """Whether the coverage of one of several quantities is short by more than chance, and matters."""
-    return coverage < level - _SHORT and _p_value(coverage, level, runs) < _CHANCE / among
+    p_value = _p_value(coverage, level, runs / _DESIGN_EFFECT)
+    return coverage < level - _SHORT and p_value < _CHANCE / among
