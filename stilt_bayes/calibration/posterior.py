@@ -68,8 +68,8 @@ class Calibration(Result):
         """`error_factor` in words."""
         low, middle, high = np.quantile(self.error_factor, [0.05, 0.5, 0.95])
         return (
-            f"The emulator's error counts {middle:.2g} times its usual size (90% interval: "
-            f"{low:.2g} to {high:.2g})."
+            f"The emulator's error counts {middle:.1f} times its usual size (90% interval: "
+            f"{low:.1f} to {high:.1f})."
         )
 
     @cached_property

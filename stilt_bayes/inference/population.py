@@ -145,7 +145,7 @@ class _Particles:
 
     def mix(self, enough: float, most: int, least: int = 1) -> float:
         """Move until the particles have forgotten their start. Returns what they still recall."""
-        start, first = _standardised(self._features()), self.z
+        start = _standardised(self._features())
         for count in range(most):
             if count % _REFIT == 0:
                 proposals = self.fitted()
@@ -153,7 +153,6 @@ class _Particles:
             memory = float(np.mean(start * _standardised(self._features()), axis=0).max())
             if memory < enough and count + 1 >= least:
                 break
-        self.free(first)
         return memory
 
     def free(self, first: Population) -> None:
@@ -195,7 +194,9 @@ class _Particles:
             before = self.beta**0.25
             self.temper()
             advance(self.beta**0.25 - before)
+            resampled = self.z
             self.mix(_ON_THE_WAY, _MOST_MOVES)
+            self.free(resampled)
             if self.beta == 1:
                 return
         raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
