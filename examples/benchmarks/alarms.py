@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from common import ensemble, main, show
+from simulators import roughening, runs_of, wavy
 
 import stilt_bayes as sb
 
@@ -39,6 +40,14 @@ def validation():
     for model, runs, seeds in (("stilt", 25, 100), ("stilt", 80, 100), ("adaptive", 40, 20)):
         fits = (sb.fit(_stationary(seed, runs), model=model) for seed in range(seeds))
         _count(f"{model}, {runs} runs", [sb.cross_validate(fit).warnings for fit in fits])
+
+
+def nonstationary():
+    """The warnings for stilt's model where they are due: on functions that are rough in one part."""
+    for simulator, inputs, runs in ((wavy, 2, 24), (wavy, 2, 60), (roughening, 5, 100)):
+        fits = (sb.fit(runs_of(simulator, inputs, runs, seed)) for seed in range(20))
+        warnings = [sb.cross_validate(fit).warnings for fit in fits]
+        _count(f"{simulator.__name__}, {runs} runs", warnings)
 
 
 def real():
@@ -95,4 +104,4 @@ def misfits():
 
 
 if __name__ == "__main__":
-    main([validation, real, several, failures, misfits], __doc__)
+    main([validation, nonstationary, real, several, failures, misfits], __doc__)

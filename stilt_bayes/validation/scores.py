@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.common.evenness import quarters
+from stilt_bayes.models.common.evenness import DESIGN_EFFECT, quarters
 from stilt_bayes.support.archive import Metadata
 
 _OUTLIER = 4.0  # the RMS standardised error that marks an outlier
@@ -19,6 +19,15 @@ _TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at whic
 # Spearman's test of the errors' size takes so many runs, and has this level over all inputs together.
 _LEAST_RUNS, _FALSE_ALARM = 10, 0.01
 _STRONG = 2.0  # the ratio of that size between an input's outer thirds, from which it matters
+
+
+def _spearman_p_value(x: np.ndarray, size: np.ndarray) -> float:
+    """The chance of so strong a rank correlation, among errors that depend on their neighbours'."""
+    from scipy import special, stats
+
+    freedom = len(x) / DESIGN_EFFECT - 2
+    unexplained = 1 - stats.spearmanr(x, size).statistic ** 2
+    return special.betainc(freedom / 2, 0.5, unexplained)  # both tails of Student's t
 
 
 @dataclass(eq=False, repr=False)
@@ -169,8 +178,6 @@ class Scores:
     @cached_property
     def nonstationary_inputs(self) -> list[str]:
         """The inputs along which the size of the standardised errors clearly changes."""
-        from scipy import stats
-
         space, runs = self.ensemble.space, len(self.x)
         columns = [i for i in space.active if not space.text[i] and np.ptp(self.x[:, i])]
         size = self.by_run["rms_standardized_error"].to_numpy()
@@ -181,7 +188,7 @@ class Scores:
             low, high = np.quantile(x, [1 / 3, 2 / 3])
             small, large = sorted(size[third].mean() for third in (x <= low, x >= high))
             limit = _FALSE_ALARM / len(columns) / self.among
-            return large > _STRONG * small and stats.spearmanr(x, size).pvalue < limit
+            return large > _STRONG * small and _spearman_p_value(x, size) < limit
 
         return [space.names[i] for i in columns if changes(self.x[:, i])]
 

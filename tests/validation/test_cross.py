@@ -1,5 +1,7 @@
 """Cross-validation, its scores, and the comparison of models."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -29,6 +31,24 @@ def test_validation_notices_nonstationary_errors():
     check = sb.cross_validate(sb.fit(sb.Ensemble(x, y)))
     assert check.nonstationary_inputs == ["x1"]
     assert 'model="mixture"' in " ".join(check.warnings)
+
+
+def test_stationary_errors_are_seldom_called_nonstationary():
+    """Neighbours' errors are alike. Counted as independent, they would alarm in 7% of these."""
+    random = np.random.default_rng(0)
+    x = random.random((40, 3))
+    kernel = np.exp(-np.sum((x[:, None] - x) ** 2, axis=-1) / 0.7**2) + 1e-6 * np.eye(len(x))
+    root, precision = np.linalg.cholesky(kernel), np.linalg.inv(kernel)
+    sd = np.diag(precision) ** -0.5
+    check = sb.cross_validate(sb.fit(sb.Ensemble(x, root @ random.standard_normal(len(x)))))
+    alarms = 0
+    for _ in range(300):
+        errors = sd**2 * (precision @ root @ random.standard_normal(len(x)))
+        data = check.data.copy(deep=True)
+        data["mean"].values[:] = (check.actual.values - errors).reshape(data["mean"].shape)
+        data["std"].values[:] = sd.reshape(data["std"].shape)
+        alarms += bool(replace(check, data=data).nonstationary_inputs)
+    assert alarms <= 6
 
 
 @pytest.mark.parametrize("runs", [12, 25, 40, 80, 200, 1000])

@@ -13,8 +13,9 @@ _UNEVEN, _LOPSIDED = 0.07, 2.5
 # for the worst of several quantities.
 _NARROW, _FALSE_ALARM = 0.05, 0.01
 _SHORT, _CHANCE = 0.1, 0.002
-# Neighbouring runs predict each other, so their quantities miss together. So many count as one.
-_DESIGN_EFFECT = 2
+# Neighbouring runs predict each other, so they miss together. So many count as one: on draws from
+# Gaussian processes, a statistic of their errors varies 1.1 to 2.4 times as much as if independent.
+DESIGN_EFFECT = 2
 
 
 def quarters(runs: Runs) -> list[np.ndarray]:
@@ -67,5 +68,5 @@ def uneven_intervals(
 
 def falls_short(coverage: float, level: float, runs: int, among: int = 1) -> bool:
     """Whether the coverage of one of several quantities is short by more than chance, and matters."""
-    p_value = _p_value(coverage, level, runs / _DESIGN_EFFECT)
+    p_value = _p_value(coverage, level, runs / DESIGN_EFFECT)
     return coverage < level - _SHORT and p_value < _CHANCE / among
