@@ -187,9 +187,10 @@ def piled(
     if not found:
         return []
     return [
-        f"The posterior piles up against the bound of {listing(found)}. The observations ask for a "
-        "value beyond it, so the bound sets the answer and the intervals are too narrow. Add runs "
-        "beyond it, or widen the prior; or the simulator has an error that this input makes up for."
+        f"The posterior piles up against the bound of {listing(found)}. The observations favour a "
+        "value at that bound or beyond it. Unless no value beyond it is possible, the bound makes "
+        "the intervals too narrow: add runs beyond it, or widen the prior. The simulator may also "
+        "have an error that this input makes up for."
     ]
 
 
