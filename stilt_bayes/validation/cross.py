@@ -11,7 +11,12 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.models.common.evenness import falls_short, too_narrow, uneven_intervals
+from stilt_bayes.models.common.evenness import (
+    DESIGN_EFFECT,
+    falls_short,
+    too_narrow,
+    uneven_intervals,
+)
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
@@ -135,7 +140,7 @@ class CrossValidation(Result, Scores):
                 "for a failure of the simulator, and leave it out if it failed."
             )
         # A model that is tuned on its errors has done what can be done, so only harm is worth a word.
-        along = self.nonstationary_inputs
+        along = self._nonstationary(DESIGN_EFFECT)
         if along := [name for name in along if not model.tuned_on_errors or self._short_at(name)]:
             found.append(
                 f"The errors look nonstationary: their size changes along {listing(along)}, more "

@@ -47,7 +47,7 @@ def test_stationary_errors_are_seldom_called_nonstationary():
         data = check.data.copy(deep=True)
         data["mean"].values[:] = (check.actual.values - errors).reshape(data["mean"].shape)
         data["std"].values[:] = sd.reshape(data["std"].shape)
-        alarms += bool(replace(check, data=data).nonstationary_inputs)
+        alarms += "nonstationary" in " ".join(replace(check, data=data).warnings)
     assert alarms <= 6
 
 
