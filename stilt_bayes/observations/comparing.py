@@ -68,17 +68,26 @@ def averaged(
     distinct = pd.Series(seen.elapsed).groupby(key).transform("nunique").to_numpy()
     whole = distinct * gap >= (0 if average else periods.ENOUGH * (end - start))
     certain = average or stated is not None or dated
-    if not whole.any() or not (
-        certain or _has_cycle(seen.take(whole), key[whole].to_numpy(), phase[whole])
-    ):
+    cyclic = whole.any() and _has_cycle(seen.take(whole), key[whole].to_numpy(), phase[whole])
+    # A mean of normal values is normal, and a sum of counts is a count. No other kind is kept.
+    summable = seen.gaussian or (seen.noise.counted and not seen.bounded.any())
+    if not summable and (average or cyclic):
+        what = "bounds" if seen.bounded.any() else f'values with noise="{seen.noise.kind}"'
+        raise InputError(
+            f"The observations would have to be averaged over the output's periods, which {what} "
+            "cannot be. Average them yourself, or pass average=False to compare them one by one."
+        )
+    if not (whole.any() and summable and (certain or cyclic)):
+        way = " (average=True takes their mean over each of its periods)" * summable
         notes.append(
-            "The observations are finer than the output, and are compared with it one by one "
-            "(average=True takes their mean over each of its periods)."
+            f"The observations are finer than the output, and are compared with it one by one{way}."
         )
         return seen
-    _, first, cell, counts = np.unique(key[whole], True, True, True)
+    _, first, cell = np.unique(key[whole], True, True)
+    shares = 1 / np.broadcast_to(seen.noise.unit, len(seen))[whole]
     matrix = sparse.csr_array(
-        (1 / counts[cell], (cell, np.flatnonzero(whole))), (len(first), len(whole))
+        (shares / np.bincount(cell, shares)[cell], (cell, np.flatnonzero(whole))),
+        (len(first), len(whole)),
     )
     period = "year" if stated is None else "period"
     notes.append(
@@ -120,6 +129,8 @@ def as_anomalies(
     own = f"less the mean of the {counted(int(within.sum()), 'observation')} in it"
     how = own if within.any() else "taken to be such anomalies already, since none lies in it"
     notes.append(f"Both sides are anomalies from {first} to {last}. The observations are {how}.")
-    value = seen.value - members @ (shares @ seen.value)
+    level = members @ (shares @ seen.value)
+    names = [name for name in ("value", "lower", "upper") if getattr(seen, name) is not None]
+    moved = {name: getattr(seen, name) - level for name in names}
     weights = sparse.csr_array(seen.weights - members @ reference)
-    return replace(seen, value=value, weights=weights, baseline=mean, anchor=anchor)
+    return replace(seen, **moved, weights=weights, baseline=mean, anchor=anchor)

@@ -7,6 +7,7 @@ interpolated between them. All that sets a field apart from a series in an analy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -17,13 +18,14 @@ from scipy.spatial.distance import cdist
 from stilt_bayes.ensemble import periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import SHAPES, Noise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import mean_deviation, spread_out
 
 # A discrepancy is smooth, so this many knots carry it; a sample of it is drawn at some more places.
 _KNOTS, _FIELD_KNOTS, _SUPPORTS = 40, 64, 160
 _NEAREST = 4  # knots, between which a field's discrepancy is interpolated
+_NEAREST_RUNS = 5  # enough to smooth out any one run, and few enough to be like the observations
 _LEAST_AMPLITUDE = 0.3  # added to a cell's relative spread, since a steady cell can be wrong too
 # Fine errors are taken to be these shares of the emulator's own sd, and of the runs' spread.
 _FINE_ERROR, _FINE_SPREAD = 0.5, 0.05
@@ -59,7 +61,10 @@ class Locations(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Discrepancy:
-    """That of a series or a number: of one size throughout, and smooth in time."""
+    """That of a series or a number: smooth in time, and of one size throughout.
+
+    Where the noise is that of a positive quantity, its size goes with the output's level instead.
+    """
 
     most_summaries: ClassVar[float] = math.inf
     most_observations: ClassVar[float] = math.inf
@@ -68,6 +73,7 @@ class Discrepancy:
     runs: Runs
     index: int  # of its variable
     controls: np.ndarray  # the positions of the control inputs
+    seen: Observations | None  # of its variable
 
     @property
     def variable(self) -> Variable:
@@ -79,15 +85,27 @@ class Discrepancy:
 
     def parameters(self, seen: Observations) -> set[str]:
         """Those that a calibration needs for these observations, beside the ones that all share."""
-        return {"noise_sd"} if seen.noise.sd is None else set()
+        noise = seen.noise
+        unknown = {"noise_sd"} if noise.sd is None and not noise.counted else set()
+        return unknown | ({SHAPES[noise.kind]} if noise.kind in SHAPES else set())
 
+    @cached_property
     def amplitude(self) -> Float[np.ndarray, " column"]:
-        """Its relative size."""
-        return np.ones(len(self.variable))
+        """Its relative size. That of a positive quantity follows the runs nearest the observations."""
+        if (seen := self.seen) is None or not seen.noise.positive:
+            return np.ones(len(self.variable))
+        # Under the least that was observed, a level is as good as zero.
+        least = seen.value[seen.value > 0].min(initial=np.inf)
+        least = np.min(seen.noise.unit) if np.isinf(least) else least
+        ratios = (np.abs(self.y @ seen.weights.T) + least) / (seen.value + least)
+        order = np.argsort(np.abs(np.log(ratios)).mean(axis=1))
+        level = np.abs(self.y[order[:_NEAREST_RUNS]]).mean(axis=0) + least
+        return level / np.mean(seen.weights @ level)
 
     def amplitude_at(self, seen: Observations) -> Float[np.ndarray, " observation"]:
         """The same at the observations."""
-        return np.ones(len(seen))
+        positive = self.seen is not None and self.seen.noise.positive
+        return seen.weights @ self.amplitude if positive else np.ones(len(seen))
 
     def fine_sd(self, emulator_sd: np.ndarray) -> Float[np.ndarray, " column"]:
         """The sd of errors that are too fine for the knots, or for the emulator's patterns."""
@@ -114,13 +132,20 @@ class Discrepancy:
         used, columns = np.unique(group[at] * len(times) + where, return_inverse=True)
         setting, time = np.divmod(used, len(times))
         knots = self._locations(times[time], settings[setting], np.zeros((len(used), 3)))
+        weights = weights * self.amplitude_at(seen)[at]
         return knots, sparse.csr_array((weights, (at, columns)), (len(group), len(used)))
 
     def along(self, setting: Sequence[float]) -> Locations:
         """Every column, at one setting of the controls."""
         settings = np.tile(setting, (len(self.variable), 1))
         found = self._locations(self.variable.elapsed, settings, self.variable.positions)
-        return found._replace(amplitude=self.amplitude())
+        return found._replace(amplitude=self.amplitude)
+
+    def at(self, seen: Observations) -> Locations:
+        """Every observation."""
+        position = np.zeros((len(seen), 3)) if seen.position is None else seen.position
+        found = self._locations(seen.elapsed, seen.settings, position)
+        return found._replace(amplitude=self.amplitude_at(seen))
 
     def supports(self) -> np.ndarray:
         """The positions of columns that stand for them all."""
@@ -153,14 +178,16 @@ class FieldDiscrepancy(Discrepancy):
     stray = 0.05  # any large map has a few cells that no run matches
 
     def parameters(self, seen: Observations) -> set[str]:
-        return {"space_range", "scatter"}
+        # The scatter stands in for normal noise that is unknown.
+        return {"space_range", "scatter"} | (set() if seen.gaussian else super().parameters(seen))
 
+    @cached_property
     def amplitude(self) -> np.ndarray:
         spread = mean_deviation(self.y)
         return spread / np.median(spread[spread > 0]) + _LEAST_AMPLITUDE
 
     def amplitude_at(self, seen: Observations) -> np.ndarray:
-        return seen.weights @ self.amplitude()
+        return seen.weights @ self.amplitude
 
     def fine_sd(self, emulator_sd: np.ndarray) -> np.ndarray:
         own = emulator_sd[self.runs.columns.slices[self.index]]
@@ -196,7 +223,9 @@ def _relative(times: np.ndarray) -> np.ndarray:
     return times / (np.ptp(times) or 1)
 
 
-def discrepancy_of(runs: Runs, index: int, controls: np.ndarray) -> Discrepancy:
+def discrepancy_of(
+    runs: Runs, index: int, controls: np.ndarray, seen: Observations | None
+) -> Discrepancy:
     """That of the variable at a position."""
     kind = FieldDiscrepancy if runs.columns.variables[index].is_field else Discrepancy
-    return kind(runs, index, controls)
+    return kind(runs, index, controls, seen)

@@ -79,7 +79,8 @@ class ObservationModel:
     def discrepancies(self) -> list[Discrepancy]:
         """That of each variable, observed or not."""
         return [
-            discrepancy_of(self.runs, i, self.controls) for i in range(len(self.runs.variables))
+            discrepancy_of(self.runs, i, self.controls, self.parts.get(i))
+            for i in range(len(self.runs.variables))
         ]
 
     @property

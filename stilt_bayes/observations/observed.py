@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import KINDS, Noise
 
 _LEAST_BENDS = 5  # from fewer, an estimate of the noise could be out by a factor of two
 _BEND_VARIANCE = 6  # of a second difference of white noise: 1 + 4 + 1 times the noise's own
@@ -38,9 +38,28 @@ class Observations:
     anchor: np.ndarray | None = None  # its share in the mean that is taken off its own group
     position: np.ndarray | None = None  # (observation, 3) in a field, as `Places.positions` has it
     scale: np.ndarray | None = None  # that turned its stated unit, or its total, into the output's
+    # Where some are bounds, the ends between which each lies; they meet for the others. A bound's
+    # `value` is its finite end, or the middle of the two.
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.value)
+
+    @property
+    def ends(self) -> Float[np.ndarray, "2 observation"]:
+        """`lower` and `upper`, whether or not any is a bound."""
+        return np.stack([self.value if end is None else end for end in (self.lower, self.upper)])
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """A mask of the bounds."""
+        return np.less(*self.ends)
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether all are values with normal noise, so that sums of them are too."""
+        return self.noise.kind == "normal" and not self.bounded.any()
 
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
         """See `distinct_settings`."""
@@ -67,6 +86,7 @@ class Observations:
         """
         group = self.groups()[1]
         order = np.lexsort((self.elapsed, group))
+        order = order[~self.bounded[order]]
         found = np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
         return found / np.sqrt(_BEND_VARIANCE) if len(found) >= _LEAST_BENDS else found[:0]
 
@@ -80,6 +100,7 @@ class Observations:
         first = matrix.indices[matrix.indptr[:-1]]
         means = {name: matrix @ getattr(self, name) for name in ("value", "weights", "elapsed")}
         means["scale"] = None if self.scale is None else matrix @ self.scale
+        means |= {"lower": None, "upper": None}  # which meet, since bounds are never mixed
         noise = self.noise.mixed(matrix)
         return replace(
             self, **means, settings=self.settings[first], row=self.row[first], noise=noise
@@ -93,7 +114,7 @@ class Observations:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """As a file holds them."""
-        fields = vars(self) | vars(self.noise)
+        fields = vars(self) | vars(self.noise) | {"kind": np.array(KINDS.index(self.noise.kind))}
         rows, columns, shares = sparse.find(self.weights)
         arrays = {name: x for name, x in fields.items() if isinstance(x, np.ndarray)}
         return arrays | {"weight_row": rows, "weight_column": columns, "weight_share": shares}
@@ -104,6 +125,11 @@ class Observations:
         entries = saved["weight_share"], (saved["weight_row"], saved["weight_column"])
         return cls(
             weights=sparse.csr_array(entries, (len(saved["value"]), columns)),
-            noise=Noise(saved.get("sd"), saved.get("covariance")),
+            noise=Noise(
+                saved.get("sd"),
+                saved.get("covariance"),
+                KINDS[saved.get("kind", 0)],
+                saved.get("step"),
+            ),
             **{name: saved[name] for name in cls.__dataclass_fields__ if name in saved},
         )

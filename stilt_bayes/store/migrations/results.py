@@ -1,7 +1,7 @@
 """The data of results in files of formats 1 and 2. Each upgrade leaves newer data as it is."""
 
 import re
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -78,7 +78,10 @@ def _by_variable(data: xr.Dataset, runs: Runs) -> xr.Dataset:
     for i in map(int, np.unique(owners)):
         own, at = whole.take(owners == i), columns.slices[i]
         baseline = None if own.baseline is None or not own.baseline[at].any() else own.baseline[at]
-        sd, covariance = (None if x is None or np.isnan(x).any() else x for x in astuple(own.noise))
+        sd, covariance = (
+            None if x is None or np.isnan(x).any() else x
+            for x in (own.noise.sd, own.noise.covariance)
+        )
         parts[i] = replace(
             own,
             weights=own.weights[:, at],
