@@ -67,6 +67,7 @@ class Role(Enum):
     )
     UNIT = r"units?"
     VALUE = r"values?|obs|observed|observations?|y|mean|estimate"  # of an observation
+    LOWER, UPPER = r"lower([ _](bound|limit))?", r"upper([ _](bound|limit))?"  # of a censored one
     SD = rf"(?:(?P<before>.*?)[ _.])?{_SD}(?:[ _.](?P<after>.*))?"  # perhaps of something named
     # Among the arrays of a file that has no labels.
     DESIGN_ARRAY = r"design|inputs?|x|theta|par|params?|parameters"

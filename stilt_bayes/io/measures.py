@@ -33,8 +33,16 @@ class Measures:
     unit: str
     notes: list[str]
     doubts: list[str]
+    logarithmic: bool  # the errors are those of the values' natural logarithms
 
     def _factor(self, own: str, what: str) -> float:
+        if self.logarithmic and own not in ("", "1", "ln", "log"):
+            raise InputError(
+                f'{what} in {own}, but noise="lognormal" needs that of the natural logarithm, which '
+                "has no unit. Give that, which is about the sd over the value; or give percent."
+            )
+        if self.logarithmic:
+            return 1.0
         if (found := units.conversion(own, self.unit)) is None:
             raise InputError(
                 f"{what} in {own}, but the values are in {self.unit}, and no conversion is known. "
@@ -59,6 +67,8 @@ class Measures:
             )
         if own == "%" != self.unit:
             self.notes.append("The sd is in percent of each value.")
+            if self.logarithmic:
+                return np.sign(sd) * np.sqrt(np.log1p((sd / 100) ** 2))
             return sd / 100 * np.abs(self.raw)
         return sd * self._factor(own, "The sds are")
 

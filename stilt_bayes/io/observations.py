@@ -16,6 +16,7 @@ from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.observed_variable import read_variable
 from stilt_bayes.io.reader import read_table, split_missing
 from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.noise import Noise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import by_variable
@@ -64,7 +65,7 @@ def read_observations(
     if several or (isinstance(source, dict) and hasattr(source.get(names[0]), "keys")):
         spelling = {name: options[name] for name in SPELLING if name in options}
         missing = None if isinstance(options.get("missing"), Mapping) else options.get("missing")
-        reading = Reading(gaps=split_missing(missing)[1], **spelling)
+        reading = Reading(bounds=True, gaps=split_missing(missing)[1], **spelling)
         with detect.blaming(source):
             sources = _sources(source, reading, names, strays)
     parts: dict[int, Observations] = {}
@@ -74,6 +75,8 @@ def read_observations(
         if several:  # an option for all of them applies where it can
             idle = ["baseline"] * (runs.variable.is_field or not runs.axis)
             idle += ["time", "total", "average"] * (not runs.axis)
+            kind = Noise(kind=own.get("noise") or "normal")
+            idle += ["sd"] * kind.counted + ["baseline"] * kind.positive
             own |= {key: None for key in idle if not isinstance(options.get(key), Mapping)}
         try:
             parts[i] = read_variable(sources[name], runs, notes[i], warnings[i], **own)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stilt_bayes.ensemble import labels, periods, units
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.ensemble.runs import Runs
@@ -22,16 +22,17 @@ from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
-from stilt_bayes.io.layout import observed, observed_fields, screening
+from stilt_bayes.io.layout import censoring, observed, observed_fields, screening
 from stilt_bayes.io.layout.columns import names_variables
 from stilt_bayes.io.layout.observation_table import observation_table, positions_of
 from stilt_bayes.io.reader import Missing, split_missing
 from stilt_bayes.observations import comparing
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import KINDS, Noise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 from stilt_bayes.support.notes import left_out
 
+_LOG_SD = 2.3  # of a logarithm: a factor of ten, which no measurement is likely to state
 _ONE_STEP = 0.15  # of the output's step: observations so near to one step apart are of single steps
 
 
@@ -51,6 +52,7 @@ def read_variable(
     notes: list[str],
     doubts: list[str],
     *,
+    noise: str | None = None,
     sd: Table = None,
     covariance: Table = None,
     baseline: Table = None,
@@ -63,8 +65,7 @@ def read_variable(
     **spelling: Any,
 ) -> Observations:
     """With the options of `calibrate`. `spelling` fills a `Reading`."""
-    if sd is not None and covariance is not None:
-        raise InputError("Give sd= or covariance=, not both.")
+    errors = _kind_of_noise(noise, sd, covariance, baseline)
     for name in spelling:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
@@ -76,7 +77,9 @@ def read_variable(
                 "baseline= is for series. For a field, fit its anomalies: see derive()."
             )
     with detect.blaming(source):
-        table = observation_table(source, Reading(gaps=words, notes=notes, **spelling), ensemble)
+        table = observation_table(
+            source, Reading(bounds=True, gaps=words, notes=notes, **spelling), ensemble
+        )
         frame = table.reset_index(drop=True)
         if axis is not None and (time is None or Role.DATE.match(time)):
             frame, before = observed.with_clock(frame, date_format, notes), frame
@@ -89,16 +92,15 @@ def read_variable(
             frame, variable = frame.drop(columns="variable"), None
         controls, settings = _controls(frame, ensemble.space, (time, variable, sd), notes)
         others = [name for name in frame.columns if name not in controls.values()]
-        roles = observed.find_roles(
-            others, output, time, variable, sd if covariance is None else 0.0
-        )
+        sought = covariance is None and not errors.counted
+        roles = observed.find_roles(others, output, time, variable, sd if sought else 0.0)
         if roles.others:
             notes.append(
                 f"Observations: the column {roles.value!r} (variable= overrides). Not used: "
                 f"{listing(map(repr, roles.others))}."
             )
-        raw = as_numbers(frame[roles.value], "The table")
-        raw = np.where(screening.is_fill(raw, fills) | ~wanted, np.nan, raw)
+        stated = censoring.stated(frame, roles, fills, errors, wanted, notes, doubts)
+        raw = stated.value
         keep = np.isfinite(raw) & np.isfinite(settings).all(axis=1)
         keep &= (
             pd.concat([located, frame[list(roles.times.values())]], axis=1)
@@ -114,26 +116,29 @@ def read_variable(
         when = _periods(frame[keep], roles, output, total, date_format, notes, doubts)
         unit = labels.split_unit(roles.value)[1] or when.unit
         value, factor = _converted(raw[keep] / when.amounts, unit, when.unit, ensemble, notes)
-        measured, noise = measures.Measures(raw, unit, notes, doubts), Noise()
+        measured = measures.Measures(raw, unit, notes, doubts, errors.kind == "lognormal")
         match = functools.partial(positions_of, table, keep)
         if covariance is not None:
-            noise = measured.covariance(covariance, match, keep)
+            errors = measured.covariance(covariance, match, keep)
         elif roles.sd is not None or sd is not None:
-            errors = (
-                measured.sd(sd, match) if roles.sd is None else measured.column(frame[roles.sd])
-            )
-            noise = Noise(errors[keep])
+            sds = measured.sd(sd, match) if roles.sd is None else measured.column(frame[roles.sd])
+            errors = replace(errors, sd=sds[keep])
         seen = Observations(
             value=value,
             weights=when.weights,
             elapsed=when.middle,
             controls=np.array(list(controls), dtype=int),
             settings=settings[keep],
-            noise=noise.scaled(factor / when.amounts),
+            noise=errors.scaled(factor / when.amounts),
             row=np.flatnonzero(keep) + 1,
             scale=factor / when.amounts,
         )
+        if (stated.lower < stated.upper)[keep].any():
+            ends = value + seen.scale * (np.stack(stated) - raw)[:, keep]
+            seen = _with_bounds(seen, ends, notes)
         seen = _usable(seen, raw[keep], ensemble, notes, doubts)
+        exact = seen.row[~seen.bounded | (raw[seen.row - 1] <= 0)]
+        censoring.check_support(raw[exact - 1], exact, errors)
         if axis is not None:
             place = np.zeros(len(frame), dtype=int)
             if where:
@@ -146,6 +151,43 @@ def read_variable(
         if seen.noise.sd is not None and (bad := np.isnan(seen.noise.sd)).any():
             raise InputError(f"Row {seen.row[bad][0]} has no sd. Give it one of zero or more.")
         return seen if baseline is None else comparing.as_anomalies(seen, axis, baseline, notes)
+
+
+def _kind_of_noise(kind: str | None, sd: Table, covariance: Table, baseline: Table) -> Noise:
+    """Refuses the options that do not go with it."""
+    if sd is not None and covariance is not None:
+        raise InputError("Give sd= or covariance=, not both.")
+    check_choice("noise", kind := "normal" if kind is None else kind, KINDS)
+    noise = Noise(kind=kind)
+    if covariance is not None and kind != "normal":
+        raise InputError(
+            f'noise="{kind}" has independent errors. Leave out covariance=, or noise=.'
+        )
+    if sd is not None and noise.counted:
+        raise InputError(f'With noise="{kind}" the sd follows from the counts. Leave out sd=.')
+    if baseline is not None and noise.positive:
+        raise InputError(
+            f'Anomalies can be negative, which noise="{kind}" cannot give. Leave out baseline=. For '
+            "an unknown factor, pass scale=True."
+        )
+    return noise
+
+
+def _with_bounds(seen: Observations, ends: np.ndarray, notes: list[str]) -> Observations:
+    seen = replace(seen, lower=ends[0], upper=ends[1])
+    if seen.noise.covariance is not None:
+        raise InputError(
+            f"Row {seen.row[seen.bounded][0]} is a bound, which needs independent errors. Give sd= "
+            "in place of covariance=."
+        )
+    notes.append(f"Bounds, and not values: {counted(int(seen.bounded.sum()), 'observation')}.")
+    if (sd := seen.noise.sd) is None or np.isnan(sd).all():
+        return replace(seen, noise=replace(seen.noise, sd=None))
+    if (lacking := seen.bounded & np.isnan(sd)).any():
+        notes.append("A bound without an sd takes that of the nearest values.")
+        known = np.flatnonzero(np.isfinite(sd))[np.argsort(seen.value[np.isfinite(sd)])]
+        sd = np.where(lacking, np.interp(seen.value, seen.value[known], sd[known]), sd)
+    return replace(seen, noise=replace(seen.noise, sd=sd))
 
 
 def _periods(
@@ -230,6 +272,11 @@ def _usable(
     if (sd < 0).any():
         raise InputError(
             f"Row {seen.row[sd < 0][0]} has a negative sd. Give it one of zero or more."
+        )
+    if seen.noise.kind == "lognormal" and (large := np.isfinite(sd) & (sd > _LOG_SD)).any():
+        doubts.append(
+            f'With noise="lognormal" the sd is of the natural logarithm, so {sd[large][0]:.3g} in row '
+            f"{seen.row[large][0]} is a huge factor. If it is in the value's unit, divide it by the value."
         )
     if (idle := np.isinf(sd)).any():
         notes.append(left_out(f"{counted(int(idle.sum()), 'observation')} with an infinite sd"))

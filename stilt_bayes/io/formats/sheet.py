@@ -21,6 +21,7 @@ _GAPS = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "—", "–"
 _GAPS |= {"#n/a", "#num!", "#value!", "#div/0!", "#ref!", "#name?", "#null!", "<na>", "nat"}
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 _ACCOUNTING = re.compile(r"\(([\d.,]*\d(?:[eE][-+]?\d+)?)\)|([\d.,]*\d)-")
+_BOUND = re.compile(r"\s*([<>]=?|[≤≥])(.+)")
 _COMMA_DECIMAL = re.compile(r"[-+]?(?:\d*|\d{1,3}(?:[. ']\d{3})+),\d+(?:[eEdD][-+]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
@@ -42,6 +43,7 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    bounds: bool = False  # whether a cell such as "<1.5" is a bound on a number, and no word
     gaps: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -71,6 +73,15 @@ def to_number(cell: str, decimal: str = ".") -> float | None:
         return None
 
 
+def to_bound(cell: str, decimal: str = ".") -> tuple[str, float] | None:
+    """The sign (<, <=, > or >=) and the number of a cell such as "<1.5"; or None for any other."""
+    match = _BOUND.fullmatch(unicodedata.normalize("NFKC", cell))
+    number = to_number(match[2], decimal) if match else None
+    if match is None or number is None or not np.isfinite(number):
+        return None
+    return {"≤": "<=", "≥": ">="}.get(match[1], match[1]), number
+
+
 def unescape(cell: str) -> str:
     """A name without the apostrophe that keeps a spreadsheet from running it as a formula."""
     return cell[1:] if re.match(r"'[-=+@]", cell) else cell
@@ -78,7 +89,7 @@ def unescape(cell: str) -> str:
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
     """The decimal mark that the cells use. An error if they could be read either way."""
-    cells = [cell.translate(_TYPOGRAPHY).strip(" ()").removesuffix("-") for cell in cells]
+    cells = [cell.translate(_TYPOGRAPHY).strip(" ()<>=≤≥").removesuffix("-") for cell in cells]
     commas = [cell for cell in cells if _COMMA_DECIMAL.fullmatch(cell)]
     points = [
         c for c in cells if "." in c and to_number(c, ",") is None and to_number(c) is not None
@@ -102,7 +113,10 @@ def _filled(cells: list[str]) -> int:
 class _Preamble:
     """Works out, from the first rows, where the data starts and what its columns are called."""
 
-    def __init__(self, rows: list[Row], decimal: str, gaps: set[str], delimited: bool) -> None:
+    def __init__(
+        self, rows: list[Row], decimal: str, gaps: set[str], delimited: bool, bounds: bool
+    ) -> None:
+        self.bounds = bounds
         self.rows, self.decimal, self.gaps, self.delimited = rows, decimal, gaps, delimited
         self.late = [cells for _, cells in rows[len(rows) // 2 :]]
         lengths = [len(cells) for cells in self.late]
@@ -114,6 +128,8 @@ class _Preamble:
 
     def kind(self, cell: str) -> str:
         value = np.nan if cell in self.gaps else to_number(cell, self.decimal)
+        if value is None and self.bounds and to_bound(cell, self.decimal):
+            return "number"
         return "text" if value is None else "gap" if np.isnan(value) else "number"
 
     def wordy(self, cells: list[str]) -> list[bool]:
@@ -310,7 +326,7 @@ def to_frame(
     sample = (cell for _, cells in head[len(head) // 3 :] for cell in cells[:_SAMPLED])
     decimal = reading.decimal or ("." if delimiter is None else decimal_mark(sample, delimiter))
     gaps = set(reading.gaps)
-    look = _Preamble(head, decimal, gaps, delimited=delimiter != " ")
+    look = _Preamble(head, decimal, gaps, delimited=delimiter != " ", bounds=reading.bounds)
     header, start, notes = _split_preamble(look, comment, reading, role)
     if start == len(head):
         raise InputError("The file has a header but no data. Check that it was written to its end.")
@@ -328,7 +344,10 @@ def to_frame(
             text[:, i] |= [bool(re.fullmatch(r"0\d+", cell)) for cell in block[:, i]]
         for i in np.flatnonzero(text.any(axis=0)).tolist():
             cells = np.where(text[:, i], block[:, i], numbers[:, i])
-            if text[:, i].mean() >= 0.5:
+            if reading.bounds and all(to_bound(cell, decimal) for cell in block[text[:, i], i]):
+                marks = str.maketrans(",.", ".,") if decimal == "," else {}
+                cells[text[:, i]] = [cell.translate(marks) for cell in block[text[:, i], i]]
+            elif text[:, i].mean() >= 0.5:
                 # Among words, "None" or "-" is one more word.
                 cells = np.where(
                     np.isin(block[:, i], ["", "NA", "NaN", "nan", *gaps]), np.nan, block[:, i]

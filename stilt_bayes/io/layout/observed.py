@@ -34,6 +34,7 @@ class Roles:
     times: dict[str, Hashable]  # under "time", or under some of the names of `_PARTS`
     value: Hashable
     sd: Hashable
+    bounds: dict[str, Hashable]  # under "lower" and "upper". Without values, `value` is one of them
     others: list[Hashable]
 
 
@@ -106,9 +107,21 @@ def find_roles(
     rest = [name for name in rest if name not in times.values() and not Role.ROW_NAMES.match(name)]
     free = [name for name in rest if not Role.TIME.match(name)]
     free = [name for name in free if not Role.ID.match(name) or Role.PLURAL.match(name)]
-    value = named["value"] if "value" in named else _value_column(free, output.name)
+    ends = [name for name in free if labels.locate(name, [output.name]) is None]
+    bounds = {
+        r.name.lower(): found[0] for r in (Role.LOWER, Role.UPPER) if (found := r.among(ends))
+    }
+    free = [name for name in free if name not in bounds.values()]
+    if "value" in named:
+        value = named["value"]
+    elif bounds and all(Role.SD.match(name) or error_kind(name) for name in free):
+        value = next(iter(bounds.values()))
+        bounds = bounds if len(bounds) > 1 else {}  # a lone column is the value, whatever its name
+    else:
+        value = _value_column(free, output.name)
     error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
-    return Roles(times, value, error, [name for name in rest if name not in (value, error)])
+    used = value, error, *bounds.values()
+    return Roles(times, value, error, bounds, [name for name in rest if name not in used])
 
 
 def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:

@@ -91,8 +91,16 @@ def for_each_variable(source: Table, variables: list[str], doubts: list[str]) ->
     elif isinstance(source, pd.DataFrame | xr.Dataset):
         names = list(source)
         given = {v: names[at] for v in variables if (at := labels.locate(v, names)) is not None}
+        ends = [
+            n for n in Role.LOWER.among(names) + Role.UPPER.among(names) if n not in given.values()
+        ]
+        if ends := ends * (len(given) > 1):
+            doubts.append(
+                f"Not used: {listing(map(repr, ends))}, which could be of any variable. Write a bound "
+                'in its variable\'s own column, as "<1.5".'
+            )
         for variable, header in given.items():
-            others = [h for h in given.values() if h != header]
+            others = [h for h in given.values() if h != header] + ends
             lost = others + [name for name in names if any(error_of(name, h) for h in others)]
             if isinstance(source, pd.DataFrame):
                 found[variable] = source.drop(columns=lost)
