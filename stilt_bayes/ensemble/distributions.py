@@ -80,6 +80,23 @@ def as_numpyro(given: Any, name: str) -> Any:
     )
 
 
+def element_of(
+    prior: dist.Distribution, shape: tuple[int, ...], at: tuple[int, ...]
+) -> dist.Distribution:
+    """That of one number in an array of some shape, whose elements may all have the same."""
+    if not prior.shape():
+        return prior
+    if isinstance(prior, dist.ExpandedDistribution):
+        return element_of(prior.base_dist, shape, at)
+    found = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape)[at], prior)
+    # NumPyro keeps the shape beside the parameters, in a distribution and in any that it wraps.
+    own: Any = found
+    while own is not None:
+        dist.Distribution.__init__(own, validate_args=False)
+        own = getattr(own, "base_dist", None)
+    return found
+
+
 class Stated(NamedTuple):
     """All that is needed of the distribution of one number."""
 

@@ -119,14 +119,15 @@ class Marginal:
 
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Up to a constant, between its ends."""
+        xp = x.__array_namespace__()
         if self.table is not None:
             knots = self.table.knots
-            return np.interp(x, (knots[1:] + knots[:-1]) / 2, self.table.logs)
-        return -np.log(np.maximum(x, self.lower)) if self.log else np.zeros(len(x))
+            return xp.interp(x, (knots[1:] + knots[:-1]) / 2, self.table.logs)
+        return -xp.log(xp.maximum(x, self.lower)) if self.log else np.zeros(len(x))
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """How far some values are from those that it takes, over its range. Not above 0 for those."""
-        nearest = np.clip(np.round(x) if self.whole else x, self.lower, self.upper)
+        distance = abs(x - (x.round() if self.whole else x).clip(self.lower, self.upper))
         if self.levels is not None:
-            nearest = self.quantile(self.share(x))
-        return np.abs(x - nearest) / (self.upper - self.lower or 1.0) - ROUNDING
+            distance = abs(x[:, None] - self.levels).min(axis=1)
+        return distance / (self.upper - self.lower or 1.0) - ROUNDING

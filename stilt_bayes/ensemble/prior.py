@@ -213,11 +213,13 @@ class InputPrior:
 
     def solved(self, x: Points) -> Points:
         """Points with those inputs worked out."""
-        x, solved = x.copy(), self._solved
-        x[:, solved.inputs] = x @ solved.slopes + solved.constants
-        for i in (i for i in solved.inputs if self.marginals[i].whole):
-            x[:, i] = np.round(x[:, i], 6)  # which takes off the rounding of the elimination
-        return x
+        xp, solved = x.__array_namespace__(), self._solved
+        found = x @ solved.slopes + solved.constants
+        whole = np.array([self.marginals[i].whole for i in solved.inputs], dtype=bool)
+        found = xp.where(whole, found.round(6), found)  # which takes off the elimination's rounding
+        order = np.arange(x.shape[1])
+        order[solved.inputs] = x.shape[1] + np.arange(len(solved.inputs))
+        return xp.take(xp.hstack([x, found]), order, axis=1)
 
     def to_cube(self, x: Points, within: np.ndarray | float = 0.5) -> Cube:
         """The inverse of `transform`. `within` is as for `Marginal.share`."""
@@ -230,7 +232,7 @@ class InputPrior:
         """By how much each point breaks a relation or a range. Not above 0 where it keeps all."""
         each = [own.excess(x, self.space) for own in self.relations]
         each += [self.marginals[i].excess(x[:, i]) for i in self._solved.inputs]
-        return np.max([np.zeros(len(x)), *each], axis=0)
+        return x.__array_namespace__().stack([np.zeros(len(x)), *each]).max(axis=0)
 
     def log_weight(self, x: Points) -> np.ndarray:
         """The log-density, on the unit cube, of the points that were transformed to these."""

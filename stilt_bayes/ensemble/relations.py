@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,32 +20,34 @@ _LONGEST = 5000  # characters, which is room for a sum of all the inputs
 _PROBES = 64  # points of the box, which show an expression's spread and whether it is linear
 _PRINTED = 0.05  # of that spread: what rounding in a table may add to a sum
 _SPELLINGS = {"≤": "<=", "≥": ">=", "−": "-", "×": "*", "^": "**", "`": ""}
-_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
+# By their names in NumPy and in JAX, since a likelihood checks relations while it is traced.
+_OPERATORS: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
 }
-_FUNCTIONS = {"abs": np.abs, "sqrt": np.sqrt, "exp": np.exp, "log": np.log, "log10": np.log10}
+_FUNCTIONS = ("abs", "sqrt", "exp", "log", "log10")
 _WHOLE = "whole"
 
 
 def _value(node: ast.AST, x: Points) -> np.ndarray:
     """Arithmetic on the inputs, whose names have become `_0`, `_1`, ..."""
+    xp = x.__array_namespace__()
     match node:
         case ast.Constant(value=int() | float() as number):
             return np.full(len(x), float(number))
         case ast.Name(id=name) if name.startswith("_"):
             return x[:, int(name[1:])]
         case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(left, x), _value(right, x))
+            return getattr(xp, _OPERATORS[type(op)])(_value(left, x), _value(right, x))
         case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](_value(operand, x))
+            return getattr(xp, _OPERATORS[type(op)])(_value(operand, x))
         case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
-            return _FUNCTIONS[name](_value(argument, x))
+            return getattr(xp, name)(_value(argument, x))
     raise SyntaxError
 
 
@@ -68,7 +70,8 @@ class Relation:
         """The expression. Where it is not defined, it is infinite."""
         with np.errstate(all="ignore"):
             found = _value(self.expression, x)
-        return np.where(np.isnan(found), np.inf, found)
+        xp = x.__array_namespace__()
+        return xp.where(xp.isnan(found), np.inf, found)
 
     def _probes(self, space: InputSpace) -> Points:
         cube = np.random.default_rng(0).random((_PROBES, len(space.names)))
@@ -78,11 +81,11 @@ class Relation:
         """By how much it is broken, over the expression's spread. Not above 0 where it holds."""
         values, usual = self(x), self(self._probes(space))
         if self.kind == _WHOLE:
-            return np.abs(values - np.round(values))
+            return abs(values - values.round())
         usual = usual[np.isfinite(usual)]
         values = values / ((usual.std() if usual.size else 0.0) or 1.0)
         if self.kind == "==":
-            return np.abs(values) - _PRINTED
+            return abs(values) - _PRINTED
         return values + TINY if self.kind == "<" else values - ROUNDING
 
     def linear(self, space: InputSpace) -> tuple[np.ndarray, float]:

@@ -8,7 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from stilt_bayes.ensemble.distributions import Stated
+from stilt_bayes.ensemble.distributions import Stated, element_of
 from stilt_bayes.ensemble.marginal import Marginal
 from stilt_bayes.gp.runtime import Numeric
 
@@ -54,6 +54,11 @@ class Site:
         if self.prior is None:
             return dist.Uniform(self.lower, self.upper, validate_args=False)
         return self.prior if self.prior.shape() == self.shape else self.prior.expand(self.shape)
+
+    def element(self, at: tuple[int, ...]) -> dist.Distribution:
+        """The prior of one of its numbers."""
+        prior = self.distribution() if self.prior is None else self.prior
+        return element_of(prior, self.shape, at)
 
     def quantile(self, u: np.ndarray) -> np.ndarray:
         """The prior's values under which these shares lie, both (point, *shape)."""
