@@ -54,11 +54,13 @@ def _tolerance(own: Comparison) -> np.ndarray:
     return np.sqrt(variance + TINY)
 
 
-def misfits(own: Comparison, scaled: bool = False) -> list[str]:
+def misfits(given: Comparison, scaled: bool = False) -> list[str]:
     """Values far outside every run, and misfits that no inputs can mend.
 
     `scaled` says that a factor on the simulator is estimated, so that a factor is no misfit.
     """
+    if (own := given.as_normal()) is None:
+        return []
     seen, tolerance, mean = own.seen, _tolerance(own), own.mean
     if scaled:
         mean = mean * np.maximum(_factors(seen.value, mean, tolerance), 0)[:, None]
@@ -135,12 +137,13 @@ def _misfit(
     )
 
 
-def unexplained(best: Comparison) -> list[str]:
+def unexplained(given: Comparison) -> list[str]:
     """Without a discrepancy: whether even the best fit misses by more than the errors allow."""
+    best = given.as_normal()
+    if best is None or best.seen.noise.sd is None or given.seen.noise.kind == "negative_binomial":
+        return []  # noise that is estimated takes up any misfit
     seen = best.seen
-    if seen.noise.sd is None:
-        return []
-    variance = seen.noise_variance(seen.noise.sd) + (_HEAVY_TAILS * best.sd[0]) ** 2
+    variance = seen.noise_variance(best.seen.noise.sd) + (_HEAVY_TAILS * best.sd[0]) ** 2
     used, misses = variance > 0, seen.value - best.mean[0]
     ratio = np.sqrt(np.sum(misses[used] ** 2 / variance[used]) / max(used.sum(), 1))
     allowed = _MISSED + _MISSED_BY_CHANCE / np.sqrt(len(seen))
@@ -207,6 +210,7 @@ def uninformed(own: Comparison, narrowest: float) -> list[str]:
 
     It is, where that error is twice the noise and half of all that the inputs do.
     """
+    own = own.as_normal() or own
     error, sd = np.median(np.sqrt(np.mean(own.sd**2, axis=1))), own.seen.noise.sd
     noise = own.seen.roughness() or 0.0 if sd is None else np.sqrt(np.mean(sd**2))
     if narrowest < _UNNARROWED or error < max(2 * noise, own.spread / 2):

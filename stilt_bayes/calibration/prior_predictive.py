@@ -1,7 +1,7 @@
 """The prior predictive: what the emulator expects of the observations, over the prior (Box 1980)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -14,21 +14,29 @@ from stilt_bayes.observations.discrepancy import Discrepancy
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.notes import by_variable
 
 # So many points are drawn, unless they would hold more values than this; but at least the least.
 _POINTS, _LEAST_POINTS, _VALUES = 1024, 128, 20_000_000
+_TRIMMED = 0.2  # the share of observations with heavy tails that may be outliers
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """One variable's observations, beside the emulator's mean and sd there at some points."""
 
-    predictive: Predictive
+    predictive: Predictive  # of this variable
+    whole: Predictive  # of all of them
     seen: Observations
     discrepancy: Discrepancy
     mean: Float[np.ndarray, "point observation"]
     sd: Float[np.ndarray, "point observation"]
+
+    @property
+    def typical_sd(self) -> Float[np.ndarray, " column"]:
+        """That of the emulator's errors, at all the ensemble's columns."""
+        return self.whole.typical_sd[0]
 
     @property
     def spread(self) -> float:
@@ -39,6 +47,44 @@ class Comparison:
     def misfit(self) -> float:
         """How far the nearest point is from the observations: the root mean squared difference."""
         return float(np.sqrt(np.mean((self.mean - self.seen.value) ** 2, axis=1)).min())
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The points, from the nearest on: by absolute misses, in which an outlier weighs little."""
+        noise, floor = self.seen.noise, ROUNDING * np.abs(self.mean).max() + TINY
+        misses = np.abs(self.mean - np.clip(self.mean, *self.seen.ends))
+        if noise.positive:  # which grows with the level
+            level = (np.abs(self.mean) + self.seen.value) / 2
+            misses /= (
+                np.sqrt(level / noise.unit + 1) * noise.unit if noise.counted else level
+            ) + floor
+        return np.argsort(misses.mean(axis=1))
+
+    @property
+    def nearest(self) -> np.ndarray:
+        """The mean at the first of those."""
+        return self.mean[self.order[0]]
+
+    def as_normal(self) -> Self | None:
+        """With normal noise of about the same size, for the checks that assume it.
+
+        Bounds that some point keeps are left out, and so are outliers where those are expected.
+        None, if that leaves nothing.
+        """
+        if (seen := self.seen).gaussian:
+            return self
+        lower, upper = seen.ends
+        keep = ~seen.bounded | (self.mean.max(axis=0) < lower) | (self.mean.min(axis=0) > upper)
+        if seen.noise.kind == "student":
+            misses = keep * np.abs(seen.value - self.nearest)
+            keep[np.argsort(-misses)[: round(_TRIMMED * keep.sum())]] = False
+        # A value that lies too high may come from a level that the emulator cannot tell from zero.
+        level = np.maximum(
+            self.nearest, np.minimum(seen.value, self.nearest + 2 * self.sd[self.order[0]])
+        )
+        seen = replace(seen, noise=seen.noise.as_normal(level), lower=None, upper=None).take(keep)
+        found = replace(self, seen=seen, mean=self.mean[:, keep], sd=self.sd[:, keep])
+        return found if keep.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +104,14 @@ class PriorPredictive:
         mean, sd = expected.moments(x)
         return cls(expected, x, mean, sd)
 
+    def at(self, x: np.ndarray, scale: np.ndarray | float = 1.0) -> Self:
+        """At other points, with a factor on each variable."""
+        factors = np.broadcast_to(scale, len(self.expected.predictive.parts))[
+            self.expected.seen.owners
+        ]
+        mean, sd = factors * self.expected.moments(x)
+        return type(self)(self.expected, x, mean, sd)
+
     def take(self, keep: np.ndarray) -> Self:
         """At some of the observations, by a mask."""
         expected = Expected.of(self.expected.predictive, self.expected.seen.take(keep))
@@ -76,6 +130,7 @@ class PriorPredictive:
         return {
             i: Comparison(
                 predictive=each[i],
+                whole=self.expected.predictive,
                 seen=own,
                 discrepancy=seen.discrepancies[i],
                 mean=self.mean[:, rows[i]],
