@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from stilt_bayes.calibration.expected import Expected
+from stilt_bayes.calibration.tolerance import Tolerance
 from stilt_bayes.support.arrays import spaced
 
 RATE = 0.01  # at which the truth may be lost
@@ -29,26 +30,25 @@ def largest(distances: np.ndarray, rank: int) -> np.ndarray:
 class Trials:
     """Held-out runs, observed as the real system was."""
 
-    def __init__(self, expected: Expected, tolerance: np.ndarray, rank: int, seed: int) -> None:
+    def __init__(self, expected: Expected, tolerance: Tolerance, rank: int, seed: int) -> None:
         seen, (actual, errors, sd) = expected.seen, expected.predictive.held_out_runs()
         self._actual, self._errors = actual @ seen.weights.T, errors @ seen.weights.T
         self._sd = expected.sd(sd[:, seen.columns])
         self._tolerance, self._rank = tolerance, rank
         random, runs = np.random.default_rng(seed), len(self._errors)
-        count = int(np.clip(_VALUES // len(tolerance), min(runs, _LEAST_TRIALS), _TRIALS))
+        count = int(np.clip(_VALUES // len(seen), min(runs, _LEAST_TRIALS), _TRIALS))
         # Each setting of the controls is another point, so it gets another run's error.
         settings, group = seen.groups()
         rows = np.stack([np.resize(random.permutation(runs), count) for _ in settings])[group].T
         # A new run may be missed by more than any of these few, so their errors are blurred in size.
         blur = np.exp((_BLUR + _BLUR_OF_FEW / np.sqrt(runs)) * random.standard_normal((count, 1)))
-        noise = np.sqrt(tolerance) * random.standard_normal(rows.shape)
-        self._misses = np.abs(blur * np.take_along_axis(self._errors, rows, 0) + noise)
+        errors = blur * np.take_along_axis(self._errors, rows, 0)
+        self._misses = -errors - tolerance.sample(count, random)
         self._sizes = np.take_along_axis(self._sd, rows, 0)
 
     def implausibilities(self, inflation: float) -> np.ndarray:
         """Those of the truth, with the emulator's sd so many times as large."""
-        spread = np.sqrt(self._tolerance + (inflation * self._sizes) ** 2)
-        return largest(self._misses / spread, self._rank)
+        return largest(self._tolerance.distance(self._misses, inflation * self._sizes), self._rank)
 
     def cutoff(self, inflation: float) -> float:
         """The cutoff that keeps the truth as often as is promised."""
@@ -64,16 +64,11 @@ class Trials:
         predicted, others = (self._actual - self._errors)[some], ~np.eye(len(some), dtype=bool)
 
         def kept(inflation: float) -> float:
-            spread = np.sqrt(self._tolerance + (inflation * self._sd[some]) ** 2)
-            found = [
-                largest(np.abs(x - predicted) / spread, self._rank) for x in self._actual[some]
-            ]
+            sd = inflation * self._sd[some]
+            each = (self._tolerance.distance(predicted - x, sd) for x in self._actual[some])
+            found = np.array([largest(distances, self._rank) for distances in each])
             return float(
-                np.mean(
-                    special.expit(_SHARPNESS * (1 - np.array(found) / self.cutoff(inflation)))[
-                        others
-                    ]
-                )
+                special.expit(_SHARPNESS * (1 - found / self.cutoff(inflation)))[others].mean()
             )
 
         return min(_INFLATIONS, key=kept)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from stilt_bayes.analysis.inputs import default_prior
+from stilt_bayes.calibration.tolerance import Tolerance
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.options import ByName
@@ -71,7 +72,7 @@ class Expected:
         return self._gather(x, at)
 
     def nearest(
-        self, x: np.ndarray, tolerance: np.ndarray
+        self, x: np.ndarray, tolerance: Tolerance
     ) -> Float[np.ndarray, "2 point observation"]:
         """`moments`, in the regime that suits the observations best, of those that are possible."""
         if self.predictor.regimes == 1:
@@ -83,7 +84,7 @@ class Expected:
             means, variances = mixture.each()
             means = np.stack([mean @ self.weights.T for mean in means])
             sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
-            misses = np.max(own * (self.seen.value - means) ** 2 / (tolerance + sds**2), axis=-1)
+            misses = np.max(own * tolerance.distance(means - self.seen.value, sds), axis=-1)
             possible = mixture.weights > _POSSIBLE * len(means)
             best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
             return means[best], sds[best]

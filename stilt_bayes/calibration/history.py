@@ -3,17 +3,19 @@
 Waves follow Vernon, Goldstein and Bower (2010).
 """
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from stilt_bayes.calibration import checks
+from stilt_bayes.calibration import advice, checks
 from stilt_bayes.calibration.cutoff import LEAST, RATE, Trials, largest
 from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.match import HistoryMatch, Measure, chained, measure_of
-from stilt_bayes.calibration.prior_predictive import PriorPredictive
-from stilt_bayes.calibration.tolerance import tolerance_of
+from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
+from stilt_bayes.calibration.tolerance import Tolerance, allowances, tolerance_of
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.alignment import as_labelled
 from stilt_bayes.ensemble.distributions import is_distribution
@@ -23,6 +25,8 @@ from stilt_bayes.ensemble.region import Region, RegionSearch
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.noise import SHAPES
 from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
@@ -46,6 +50,7 @@ def history_match(
     emulator: Emulator,
     observations: Table,
     *,
+    noise: str | Mapping[str, str] | None = None,
     sd: Table = None,
     discrepancy: Table = None,
     baseline: Table = None,
@@ -68,6 +73,8 @@ def history_match(
     Args:
         emulator: Any emulator.
         observations: As for `calibrate`.
+        noise: As for `calibrate`. By default it is normal; but where the residuals plainly
+            contradict that, a warning says so and outliers are allowed for.
         sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
         discrepancy: The sd of the simulator's own error, in the observations' unit: a number, or
             one for each observation.
@@ -76,7 +83,8 @@ def history_match(
         cutoff: Rule out points above this. By default the least, from 3 up, that would keep the
             true inputs of 99% of the held-out runs.
         rank: Judge a point by its largest implausibility (1), its second largest (2), and so on.
-        fixed: Inputs to hold at a value, or within a (lower, upper) range, by name.
+        fixed: Inputs to hold at a value, or within a (lower, upper) range, by name. It also takes
+            `noise_dof` and `noise_dispersion`.
         within: An earlier wave's match. What it ruled out stays so, and its space, its `fixed`
             inputs and its default discrepancy carry over.
         samples: How many points of the region to return.
@@ -86,7 +94,7 @@ def history_match(
     """
     predictive = predictive_of(emulator)
     doubts: list[str] = []
-    reading |= {"sd": sd, "baseline": baseline, "average": average, "total": total}
+    reading |= {"noise": noise, "sd": sd, "baseline": baseline, "average": average, "total": total}
     seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
     if check_count("rank", rank) > len(seen):
         raise InputError(f"rank is {rank}, but there are only {len(seen)} observations. Lower it.")
@@ -98,20 +106,23 @@ def history_match(
     earlier = (within.settings.get("fixed", {}) if within else {}).items()
     earlier = {k: range(*v["range"]) if isinstance(v, dict) else v for k, v in earlier}
     fixed = {**earlier, **(fixed or {})}
+    shapes = {k: fixed.pop(k) for k in SHAPES.values() if k in fixed and k not in first.runs.inputs}
     alike = first.columns.matches(predictive.columns)
     stated = predictive.columns.each(discrepancy, "discrepancy=")
     for i in (i for i in seen.parts if as_labelled(stated[i]) is not None):
         # Labels are matched as those of an sd are.
         errors = {predictive.runs.variables[i]: stated[i]}
-        again = reading | {"sd": errors, "covariance": None, "average": False}
+        again = reading | {"noise": None, "sd": errors, "covariance": None, "average": False}
         own = read_observations(observations, predictive.runs, doubts=[], **again)[0].parts[i]
         stated[i] = own.noise.sd / own.scale  # type: ignore[operator]
-    tolerance = tolerance_of(seen, (first if alike else predictive).runs, stated, notes)
+    allowed = allowances(seen, (first if alike else predictive).runs, stated, notes)
     prior = prior_beside(first, seen, fixed, False)
     with show_progress(progress):
         expected = Expected.of(predictive, seen)
         checked = PriorPredictive.of(expected, prior, seed)
         doubts += checked.check(checks.misfits)
+        seen = _advised(checked, allowed, predictive.columns.each(noise, "noise="), doubts)
+        tolerance = tolerance_of(seen, allowed, shapes, notes)
         for message in doubts:
             warn(message)
         trials = Trials(expected, tolerance, rank, seed)
@@ -135,9 +146,11 @@ def history_match(
     data = seen.to_dataset().assign(
         samples=(("sample", "input"), x),
         cube=(("sample", "drawn_input"), region.cube),
-        tolerance=("observation", tolerance),
+        tolerance=("observation", tolerance.variance),
         free=("free_input", prior.free),
     )
+    if tolerance.limits is not None:
+        data["limits"] = ("side", "score", "observation"), tolerance.limits
     settings = {
         "fraction": region.fraction,
         "least": region.least,
@@ -152,6 +165,35 @@ def history_match(
     for message in result.warnings[len(doubts) :]:
         warn(message)
     return result
+
+
+def _advised(
+    checked: PriorPredictive, allowed: np.ndarray, stated: list[str | None], doubts: list[str]
+) -> ObservationModel:
+    """The observations; with Student's noise where none was stated and normal noise is contradicted.
+
+    A single large residual would rule out the truth, and no later wave could bring it back.
+    """
+    seen, parts = checked.expected.seen, dict(checked.expected.seen.parts)
+
+    def check(own: Comparison) -> list[str]:
+        i, near = own.discrepancy.index, own.order[: advice.POINTS // 2]
+        errors, rows = checked.expected.errors(checked.x[near]), seen.owners == i
+        fits = replace(own, mean=own.mean[near], sd=own.sd[near])
+        if (kind := advice.fitting_kind(fits, errors[:, rows], allowed[rows])) is None:
+            return []
+        if stated[i] is not None:
+            return [
+                f"{advice.warning(own.seen.noise.kind, kind)} As it is, the truth may be ruled out."
+            ]
+        parts[i] = replace(own.seen, noise=replace(own.seen.noise, kind="student"))
+        return [
+            f"{advice.warning('normal', kind)} Meanwhile this match allows for outliers, so that it "
+            'keeps the truth (noise="normal" does not).'
+        ]
+
+    doubts += checked.check(check)
+    return replace(seen, parts=parts)
 
 
 def _too_low(trials: Trials, cutoff: float) -> list[str]:
@@ -228,16 +270,16 @@ def _as_json(fixed: ByName) -> dict[str, object]:
     }
 
 
-def _exact_cutoff(tolerance: np.ndarray) -> float:
+def _exact_cutoff(tolerance: Tolerance) -> float:
     """The cutoff for normal errors, by Bonferroni's bound."""
-    return max(LEAST, -special.ndtri(RATE / 2 / len(tolerance)))
+    return max(LEAST, -special.ndtri(RATE / 2 / len(tolerance.variance)))
 
 
-def _kept_if_exact(expected: Expected, x: np.ndarray, tolerance: np.ndarray, rank: int) -> float:
+def _kept_if_exact(expected: Expected, x: np.ndarray, tolerance: Tolerance, rank: int) -> float:
     """The share of some points that would stay, if the simulator were run at each."""
     x = np.resize(x, (_CHECKED, x.shape[1]))
-    misses = np.abs(expected.seen.value - expected.moments(x)[0] - expected.errors(x))
-    return float(np.mean(largest(misses / np.sqrt(tolerance), rank) <= _exact_cutoff(tolerance)))
+    misses = expected.moments(x)[0] + expected.errors(x) - expected.seen.value
+    return float(np.mean(largest(tolerance.distance(misses), rank) <= _exact_cutoff(tolerance)))
 
 
 def _outlook(exact: float) -> str:
@@ -263,14 +305,16 @@ def _failing(failures: Failures, x: np.ndarray) -> list[str]:
 
 
 def _too_poor(
-    checked: PriorPredictive, tolerance: np.ndarray, rank: int, fraction: float
+    checked: PriorPredictive, tolerance: Tolerance, rank: int, fraction: float
 ) -> list[str]:
     """A warning, where the emulator keeps nearly all the space and an exact one would keep half."""
     if fraction < _NEARLY_ALL:
         return []
     # How much would stay, if its own output at any one point were observed?
-    scaled, cutoff = checked.mean[:_OTHERS] / np.sqrt(tolerance), _exact_cutoff(tolerance)
-    ideal = np.mean([largest(np.abs(scaled - truth), rank) <= cutoff for truth in scaled[:_TRUTHS]])
+    means, cutoff = checked.mean[:_OTHERS], _exact_cutoff(tolerance)
+    ideal = np.mean(
+        [largest(tolerance.distance(means - x), rank) <= cutoff for x in means[:_TRUTHS]]
+    )
     outcome = (
         f"{fraction:.0%} of the space is kept, where an exact one would keep about {ideal:.0%}"
     )

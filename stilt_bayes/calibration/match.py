@@ -10,6 +10,7 @@ import xarray as xr
 
 from stilt_bayes.calibration.cutoff import largest
 from stilt_bayes.calibration.expected import Expected
+from stilt_bayes.calibration.tolerance import Tolerance
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.observations.model import ObservationModel
@@ -102,7 +103,8 @@ class HistoryMatch(Result):
 
     @cached_property
     def measure(self) -> Measure:
-        tolerance, rank = self.data["tolerance"].values, self.settings["rank"]
+        limits = self.data["limits"].values if "limits" in self.data else None
+        tolerance, rank = Tolerance(self.data["tolerance"].values, limits), self.settings["rank"]
         expected = Expected.of(self.predictive, self.observations)
         own = measure_of(expected, tolerance, rank, self.settings["inflation"])
         return chained(own, self.cutoff, self.earlier)
@@ -139,14 +141,13 @@ class HistoryMatch(Result):
         return Summary(head, [self.summary(), self.progress], self.notes, self.warnings)
 
 
-def measure_of(expected: Expected, tolerance: np.ndarray, rank: int, inflation: float) -> Measure:
+def measure_of(expected: Expected, tolerance: Tolerance, rank: int, inflation: float) -> Measure:
     """The function from points (point, input) to their implausibility."""
-    size = max(_PIECE // max(expected.predictor.columns, len(tolerance)), 1)
+    size = max(_PIECE // max(expected.predictor.columns, len(expected.seen)), 1)
 
     def piece(x: np.ndarray) -> np.ndarray:
         mean, sd = expected.nearest(x, tolerance)
-        spread = np.sqrt(tolerance + (inflation * sd) ** 2)
-        return largest(np.abs(expected.seen.value - mean) / spread, rank)
+        return largest(tolerance.distance(mean - expected.seen.value, inflation * sd), rank)
 
     return lambda x: np.concatenate([piece(x[rows]) for rows in pieces(len(x), size)])
 

@@ -11,7 +11,7 @@ from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.calibration.match import HistoryMatch, Measure, measure_of
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.calibration.projection import Projection
-from stilt_bayes.calibration.tolerance import rounding
+from stilt_bayes.calibration.tolerance import Tolerance, rounding
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns
@@ -65,7 +65,7 @@ class _HistoryMatch(HistoryMatch):
     def measure(self) -> Measure:
         own, seen = self.predictive.thinned(_MATCHED_DRAWS), self.observations
         expected = Expected(own, seen, own.joint, seen.weights, cancelling=1.0)
-        tolerance = self.data["tolerance"].values + rounding(self.ensemble)
+        tolerance = Tolerance(self.data["tolerance"].values + rounding(self.ensemble))
         return measure_of(expected, tolerance, self.settings["rank"], inflation=1.0)
 
 
