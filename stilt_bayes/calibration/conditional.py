@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jaxtyping import Float, Int, PyTree
 
-from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy_covariance, of_variables
+from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy_covariance
+from stilt_bayes.calibration.parameters import of_variables
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.runtime import Array, compiled, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters
@@ -38,13 +39,17 @@ class Subject:
         return self.members * self.anchored if of_discrepancy else self.members
 
 
-def _case(data: CalibrationData, values: Parameters) -> Forecast:
-    """One case, drawn by its probability given the observations, with the draw's own uniform variate."""
+def case(data: CalibrationData, values: Parameters) -> tuple[CalibrationData, Forecast]:
+    """One case, drawn by its probability given the observations, with the draw's own uniform variate.
+
+    The data comes back with normal summaries alone, which say as much in that case.
+    """
     cases, logs = data.forecasts(values)
     if len(logs) > 1:
         logs += jax.vmap(data.log_density, (None, 0))(values, cases)
     chosen = jnp.sum(values["uniform"] >= jnp.cumsum(jax.nn.softmax(logs))[:-1])
-    return jax.tree.map(lambda leaf: leaf[chosen], cases)
+    each = jax.tree.map(lambda leaf: leaf[chosen], cases)
+    return data.as_normal(values, each), each
 
 
 def _discrepancy_roots(
@@ -87,12 +92,12 @@ def _prior(
 
 @compiled
 def moments(
-    data: CalibrationData, subject: Subject, draws: Parameters
+    model: CalibrationData, subject: Subject, draws: Parameters
 ) -> Float[Array, "draw 2 column"]:
     """For each draw of the posterior, the mean and the variance."""
 
     def one(values: Parameters) -> Array:
-        each = _case(data, values)
+        data, each = case(model, values)
         expected, covariance, offsets = data.moments(values, each)
         mean, variance, link = _prior(data, values, each, offsets, subject)
         gain = cho_solve(cho_factor(covariance), link)
@@ -104,7 +109,7 @@ def moments(
 
 @compiled
 def paths(
-    data: CalibrationData, subject: Subject, draws: Parameters, noise: PyTree
+    model: CalibrationData, subject: Subject, draws: Parameters, noise: PyTree
 ) -> Float[Array, "draw repeat column"]:
     """Joint samples. Each is drawn with its own summaries, and then moved by what those miss.
 
@@ -115,7 +120,7 @@ def paths(
 
     def one(draw: tuple[Parameters, PyTree]) -> Array:
         values, (which, for_error, for_discrepancy, for_noise) = draw
-        each = _case(data, values)
+        data, each = case(model, values)
         _, covariance, offsets = data.moments(values, each)
         drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(for_error))(each)
         series = drawn[which, jnp.arange(len(which))]

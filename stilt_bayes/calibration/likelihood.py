@@ -4,16 +4,20 @@
 
 The emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
 likelihood is that of r linear summaries of the observations; with few observations, of them all.
+Where the noise is not normal, the summaries are of the true values instead, as `latent` explains.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Float, Int
 
+from stilt_bayes.calibration.latent import Latent, Sites
+from stilt_bayes.calibration.parameters import ERROR_FACTOR, SCATTER, of_variables
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
@@ -23,11 +27,6 @@ from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.support.arrays import SMALL
 
-# A factor on the variance of the emulator's error, which gives that heavy tails. Its log-normal prior
-# is wide, so that the mere size of a misfit says little about the inputs.
-ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
-# Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
-SCATTER = "scatter"
 _OTHER_CASES = 4  # of regimes, beside the likeliest. Each costs a factorisation
 _JITTER = 1e-12  # of the diagonal, against rounding where observations are nearly exact
 
@@ -38,12 +37,6 @@ class Remainder(NamedTuple):
     number: Numeric
     squares: Numeric  # their sum
     least: Numeric  # the least variance that it can have
-
-
-def of_variables(values: Parameters, name: str, owners: Array) -> Array:
-    """A parameter at each of some variables' positions; 1 where the model lacks it."""
-    found = jnp.asarray(values.get(name, 1.0))
-    return found[owners] if found.ndim else jnp.full(len(owners), found)
 
 
 def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Array:
@@ -76,6 +69,7 @@ class CalibrationData:
     knots: Locations  # at which the discrepancy is defined
     knot_maps: Float[Array, "term knot"]
     rest: Remainder | None  # by variable. Only the likelihood needs it
+    latent: Latent | None  # the observations that the last summaries are the true values of
 
     def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
         """The scaled joint forecasts at θ, led by (case, draw); and each case's log probability.
@@ -101,11 +95,45 @@ class CalibrationData:
         return jax.vmap(case)(regimes), logs
 
     def log_density(self, values: Parameters, each: Forecast) -> Array:
-        """That of the summaries, in one case."""
-        mean, covariance, _ = self.moments(values, each)
+        """That of the observations, in one case."""
+        return self._conditioned(values, each)[0]
+
+    @property
+    def _observed(self) -> int:
+        """The number of summaries that are observed themselves, with normal noise."""
+        return len(self.summaries) - (0 if self.latent is None else self.latent.terms)
+
+    def _conditioned(
+        self, values: Parameters, each: Forecast
+    ) -> tuple[Array, tuple[Sites, Array, Array] | None]:
+        """The log-density; and any sites, with their summaries' mean and how far the others move it."""
+        (mean, covariance, _), k = self.moments(values, each), self._observed
         root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
-        white = solve_triangular(root, self.summaries - mean, lower=True)
-        return -0.5 * white @ white - jnp.log(jnp.diagonal(root)).sum()
+        white = solve_triangular(root[:k, :k], (self.summaries - mean)[:k], lower=True)
+        found = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
+        if self.latent is None:
+            return found, None
+        true, alone = self.latent.prior(values, each, mean[k:])
+        moved = root[k:, :k] @ white
+        true += self.latent.loadings.on_summaries @ moved
+        rest, sites = self.latent.integrate(values, true, alone, root[k:, k:])
+        return found + rest, (sites, mean[k:], moved)
+
+    def as_normal(self, values: Parameters, each: Forecast) -> Self:
+        """With normal summaries that say as much as the other observations do, at these values."""
+        if self.latent is None or (found := self._conditioned(values, each)[1]) is None:
+            return self
+        (sites, mean, moved), k = found, self._observed
+        weights, errors = self.latent.as_summaries(sites, moved)
+        noise = self.noise(values, self.summary_owners[k:])
+        whole = block_diag(jnp.eye(k), noise[:, None] * weights)
+        return replace(
+            self,
+            maps=whole @ self.maps,
+            summaries=jnp.append(self.summaries[:k], noise * (errors + weights @ mean)),
+            knot_maps=whole @ self.knot_maps,
+            latent=None,
+        )
 
     def noise(self, values: Parameters, owners: Array) -> Array:
         """The sd of the whitened noise, for some variables."""
@@ -116,7 +144,9 @@ class CalibrationData:
         """The summaries' mean and covariance, and each draw's offset from that mean."""
         means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
         offsets = means - means.mean(axis=0)
-        total = covariances.mean(axis=0) + jnp.diag(self.noise(values, self.summary_owners) ** 2)
+        observed = np.arange(len(self.summaries)) < self._observed
+        noise = jnp.where(observed, self.noise(values, self.summary_owners) ** 2, _JITTER)
+        total = covariances.mean(axis=0) + jnp.diag(noise)
         if len(offsets) > 1:
             total += offsets.T @ offsets / len(offsets)
         if "discrepancy_sd" in values:

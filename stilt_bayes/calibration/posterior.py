@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR
+from stilt_bayes.calibration.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.projection import Projection
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.inference import arviz, diagnostics

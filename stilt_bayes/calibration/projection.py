@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from stilt_bayes.calibration import conditional
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR, SCATTER, CalibrationData
+from stilt_bayes.calibration import conditional, saved
+from stilt_bayes.calibration.likelihood import CalibrationData
+from stilt_bayes.calibration.parameters import ERROR_FACTOR, SCATTER
 from stilt_bayes.emulator.results import Result
-from stilt_bayes.gp.components import Components
-from stilt_bayes.gp.link import Link, Links, side_by_side
+from stilt_bayes.gp.components import Components, Empirical
+from stilt_bayes.gp.link import Link, Links, make_link, side_by_side
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor
@@ -19,11 +20,11 @@ from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
-from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced, stratified
 
 # So many draws of the posterior are mixed, unless they would hold more values than this.
 _DRAWS, _LEAST_DRAWS, _VALUES = 400, 50, 10_000_000
+_SAMPLES = (1000, 40_000)  # the least and the most that stand for a column's distribution
 
 
 class Projection(Result, Mixture):
@@ -44,7 +45,10 @@ class Projection(Result, Mixture):
         self.columns = (
             self.ensemble.columns.as_anomalies() if self._moved else self.ensemble.columns
         )
-        mean, variance = self._mixture.moments()
+        self._parts = (
+            list(self._by_variable()) if self._other_noise else [(slice(None), self._mixture)]
+        )
+        mean, variance = np.hstack([own.moments() for _, own in self._parts])
         self._settle(mean, np.sqrt(variance))
 
     def predictor(self) -> Predictor:
@@ -53,41 +57,23 @@ class Projection(Result, Mixture):
 
     def _model_at(self, setting: Sequence[float]) -> tuple[CalibrationData, int]:
         """The calibration's model over all columns, and which of its points has this setting."""
-        saved, controls = archive.values_of(self.data), self._seen.controls
-        points, maps = saved["points"], saved["maps"]
+        every, controls = np.arange(len(self.ensemble.columns)), self._seen.controls
+        model = saved.model_of(self.data, self._seen, self.predictor(), every)
+        points, maps = np.asarray(model.points), np.asarray(model.maps)
         if not (observed := (points[:, controls] == setting).all(axis=1)).any():
             # A setting that was not observed is one more point, on which no summary depends.
             points, maps = np.vstack([points, points[:1]]), np.vstack([maps, 0 * maps[:1]])
             points[-1, controls], observed = setting, np.r_[observed, True]
-        model = CalibrationData(
-            emulator=self.predictor(),
-            points=points,
-            free=saved["free"],
-            maps=maps,
-            summaries=saved["summaries"],
-            summary_owners=saved["summary_owners"],
-            column_owners=self.ensemble.columns.owners,
-            knots=Locations.of(saved["knots"]),
-            knot_maps=saved["knot_maps"],
-            rest=None,
-        )
-        return model, int(observed.argmax())
+        return replace(model, points=points, maps=maps), int(observed.argmax())
 
     def _draws(self) -> Values:
         """Some draws of the inputs and of the model's own parameters."""
-        x = self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
+        draws = saved.draws_of(self.data)
         most = np.clip(_VALUES // len(self.ensemble.columns), _LEAST_DRAWS, _DRAWS)
-        chosen = spaced(len(x), int(most))
-        own = archive.values_of(archive.prefixed("own_", self.data))
-        own[ERROR_FACTOR] = np.maximum(
-            self.data[ERROR_FACTOR].values, self.data["least_factor"].item()
-        )
-        values = {
-            name: draws.reshape(len(x), *draws.shape[2:])[chosen] for name, draws in own.items()
-        }
-        values["theta"] = x[chosen][:, self._model.free]
-        values["uniform"] = stratified(len(chosen), np.random.default_rng(0))
-        return values
+        chosen = spaced(len(draws["theta"]), int(most))
+        values = {name: x[chosen] for name, x in draws.items()}
+        values[ERROR_FACTOR] = np.maximum(values[ERROR_FACTOR], self.data["least_factor"].item())
+        return values | {"uniform": stratified(len(chosen), np.random.default_rng(0))}
 
     @cached_property
     def _moved(self) -> dict[int, Observations]:
@@ -115,7 +101,7 @@ class Projection(Result, Mixture):
 
     @cached_property
     def _noise(self) -> np.ndarray:
-        """The sd of what is independent between columns: any scatter, and any new observation's."""
+        """The sd of what is independent between columns: any scatter, and any normal noise."""
         variance = np.zeros(len(self.ensemble.columns))
 
         def squared(name: str, i: int) -> float:
@@ -128,18 +114,64 @@ class Projection(Result, Mixture):
                 variance[at] = (
                     squared(SCATTER, i) * own.fine_sd(self.predictive.regressed.typical_sd[0]) ** 2
                 )
-            if self.settings["noise"] and seen.noise.sd is not None:
+            if not self.settings["noise"] or seen.noise.kind != "normal":
+                continue
+            if seen.noise.sd is not None:
                 variance[at] += own.typical(seen.noise.sd**2)
-            elif self.settings["noise"] and "noise_sd" in own.parameters(seen):
+            elif "noise_sd" in own.parameters(seen):
                 variance[at] += squared("noise_sd", i)
         return np.sqrt(variance)
+
+    @cached_property
+    def _other_noise(self) -> list[int]:
+        """The variables of which new observations are projected, with noise that is not normal."""
+        parts = self._seen.parts.items() if self.settings["noise"] else ()
+        return [i for i, own in parts if own.noise.kind != "normal"]
+
+    def _observed(
+        self, i: int, true: np.ndarray, which: np.ndarray, random: np.random.Generator
+    ) -> np.ndarray:
+        """New observations of one variable's columns, for the draws at some positions.
+
+        A count is a whole number of the output's own unit.
+        """
+        noise = saved.noise_of(self._seen, i, {k: x[which] for k, x in self._values.items()})
+        if (sd := self._seen.parts[i].noise.sd) is not None:
+            noise = replace(noise, sd=np.sqrt(self._seen.discrepancies[i].typical(sd**2)))
+        return replace(noise, step=None).sample(true, random)
+
+    def _by_variable(self) -> Iterator[tuple[slice, Components | Empirical]]:
+        """With such noise there is no closed form, so a large sample stands for the distribution."""
+        random = np.random.default_rng(0)
+        for i, at in enumerate(self.ensemble.columns.slices):
+            own = self._mixture.at(at)
+            if i not in self._other_noise:
+                yield at, own
+                continue
+            count = int(np.clip(_VALUES // own.means.shape[1], *_SAMPLES))
+            which = np.arange(count) % len(own.means)
+            errors = np.sqrt(own.variances)[which] * random.standard_normal(
+                (count, own.means.shape[1])
+            )
+            found = self._observed(i, own.means[which] + errors, which, random)
+            # The sample's mean may never settle under heavy tails, which leave the true one as it is.
+            symmetric = not self._seen.parts[i].noise.positive
+            yield (
+                at,
+                Empirical(np.sort(found, axis=0), (own.means if symmetric else found).mean(axis=0)),
+            )
 
     @property
     def _limits(self) -> Link | Links | None:
         """The output's floor and ceiling. They do not bind anomalies or noisy observations."""
 
         def clipping(i: int, link: Link | None) -> Link | None:
-            if link is None or i in self._moved or self.settings["noise"]:
+            if i in self._moved or self.settings["noise"]:
+                return None
+            if i in self._seen.parts and self._seen.parts[i].noise.positive:
+                floor, ceiling = (0.0, np.inf) if link is None else map(float, link.limits)
+                link = make_link(np.empty(0), limits=(max(floor, 0.0), ceiling))
+            if link is None:
                 return None
             limits = link.limits
             if "own_scale" in self.data:  # which moves any limit but zero
@@ -149,8 +181,8 @@ class Projection(Result, Mixture):
         links = [clipping(i, link) for i, link in enumerate(self.predictive.links)]
         return side_by_side(links, [len(own) for own in self.ensemble.columns.variables])
 
-    def _components(self) -> Iterator[tuple[slice, Components]]:
-        yield slice(None), self._mixture
+    def _components(self) -> Iterator[tuple[slice, Components | Empirical]]:
+        return iter(self._parts)
 
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         model, chosen = self._model, random.permutation(len(self._values["theta"]))[:count]
@@ -163,4 +195,8 @@ class Projection(Result, Mixture):
         with numerics():
             paths = conditional.paths(model, self._subject, values, noise)
         drawn = np.asarray(paths).swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
-        return self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))
+        drawn = self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))
+        for i in self._other_noise:
+            at = self.ensemble.columns.slices[i]
+            drawn[:, at] = self._observed(i, drawn[:, at], np.resize(chosen, count), random)
+        return drawn

@@ -1,5 +1,6 @@
 """`calibrate`: check the observations, sample Kennedy and O'Hagan's model, and check the answer."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +10,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from stilt_bayes.analysis.inputs import is_joint
-from stilt_bayes.calibration import building, checks, evidence
-from stilt_bayes.calibration.building import OWN, ModelOptions
-from stilt_bayes.calibration.expected import Expected, prior_beside
-from stilt_bayes.calibration.joint_prior import CalibrationPrior
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR
+from stilt_bayes.calibration import advice, building, checks, evidence
+from stilt_bayes.calibration.parameters import ERROR_FACTOR, OWN
 from stilt_bayes.calibration.posterior import LEAST_MODE, Calibration
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.calibration.target import Target
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
@@ -26,9 +24,10 @@ from stilt_bayes.inference import arviz, population
 from stilt_bayes.inference.basins import basins, summit
 from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.nuts import Draws, Sampling
-from stilt_bayes.io.observations import read_observations
-from stilt_bayes.models.common.options import ByName, by_name
-from stilt_bayes.support.errors import InputError, listing, warn
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.errors import warn
 from stilt_bayes.support.progress import show_progress
 
 _MOST_MODES = 8  # that are reported
@@ -43,6 +42,7 @@ def calibrate(
     emulator: Emulator,
     observations: Table,
     *,
+    noise: str | Mapping[str, str] | None = None,
     sd: Table = None,
     covariance: Table = None,
     baseline: Table = None,
@@ -69,8 +69,12 @@ def calibrate(
             year[, month[, day]], or start and end. A column that is named like an input is a
             control input: known for each observation. A field takes a map, or a table with its
             coordinates. Several variables take a column `variable`, a Dataset, or a dict by name.
+            A value such as "<1.5" is a bound, and so are the columns lower and upper.
+        noise: "normal", the default; "student", for outliers; "lognormal", for errors by a factor;
+            "poisson" or "negative_binomial", for counts. Several variables take a dict by name.
         sd: The noise's sd: a number, one for each observation, or a column's name. Where neither
-            this, a column nor `covariance` gives it, it is estimated.
+            this, a column nor `covariance` gives it, it is estimated. It is the scale of Student's
+            noise, and for log-normal noise the sd of the natural logarithm.
         covariance: The noise's covariance matrix, or a file that holds it.
         baseline: A period (first, last). Both sides are then anomalies from their mean over it.
         average: Whether to average observations that are finer than the output over its periods.
@@ -80,7 +84,8 @@ def calibrate(
         priors: By input, a SciPy or NumPyro distribution, a (lower, upper) range, or whole numbers
             as a `range`. By default uniform over the runs' range. The model's own parameters take
             distributions too. Or a joint prior: an earlier calibration, or a table of samples.
-        fixed: Values to hold, by input or by the name of one of the model's own parameters.
+        fixed: Values to hold, by input or by the name of one of the model's own parameters, such
+            as `noise_dof` and `noise_dispersion`.
         discrepancy: Allow for a smooth error of the simulator itself.
         scale: Estimate a factor between the simulator and the observations, in place of 1.
         extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
@@ -93,54 +98,34 @@ def calibrate(
             `encoding` and `sheet`, as for `read_ensemble`.
     """
     predictive = predictive_of(emulator)
-    if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
-        raise InputError(
-            "discrepancy= and scale= are True or False. To hold a size, pass "
-            'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
-        )
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
-    doubts: list[str] = []
-    reading |= {
-        "sd": sd,
-        "covariance": covariance,
-        "baseline": baseline,
-        "average": average,
-        "total": total,
-    }
-    seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
-    samples, priors = (priors, None) if is_joint(priors) else (None, priors)
-    priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
-    if both := set(priors) & set(fixed):
-        raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
-    names = [name for name in OWN if name not in predictive.runs.inputs]
-    options = ModelOptions(
-        discrepancy,
-        scale or ("scale" in names and "scale" in priors | fixed),
-        priors={name: priors.pop(name) for name in names if name in priors},
-        fixed={name: fixed.pop(name) for name in names if name in fixed},
-    )
-    if samples is None:
-        prior = CalibrationPrior(prior_beside(predictive, seen, priors | fixed, extrapolate))
-    else:
-        prior = CalibrationPrior.of_samples(predictive, seen, samples, fixed, extrapolate)
+    reading |= {"noise": noise, "sd": sd, "covariance": covariance}
+    reading |= {"baseline": baseline, "average": average, "total": total}
     with numerics(), show_progress(progress), arviz.loading():
-        checked = PriorPredictive.of(Expected.of(predictive, seen), prior.inputs, seed)
-        doubts += checked.check(lambda own: checks.misfits(own, options.scale))
-        for message in doubts:
-            warn(message)
-        # A gross misfit explains whatever else is odd, so further checks would only mislead.
-        gross = doubts and any(own.misfit > 2 * own.spread for own in checked.parts.values())
-        checked = _thinned(checked, notes)
-        target, maps = building.build(checked, prior, options)
+        setup = Setup.of(
+            predictive,
+            observations,
+            reading,
+            priors=priors,
+            fixed=fixed,
+            discrepancy=discrepancy,
+            scale=scale,
+            extrapolate=extrapolate,
+            seed=seed,
+        )
+        checked, prior, notes, doubts = setup.checked, setup.prior, setup.notes, setup.doubts
+        target, saved = building.build(checked, prior, setup.options)
         data = _gather(target, population.sample(target.density, sampling, "Calibrating"), seed)
-        data["maps"] = ("setting", "summary", "model_time"), maps
-        later = [] if gross else _after_sampling(checked, prior.inputs, data)
-        later += _each_alone(checked, prior, options, sampling, data, notes)
+        data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
+        data = data.merge(archive.as_group(saved))
+        later = [] if setup.gross else _after_sampling(checked, prior.inputs, data)
+        later += _each_alone(setup, sampling, data)
+    seen = checked.expected.seen
     if "variable" in data.dims:
         data = data.assign_coords(variable=predictive.runs.variables)
     if any(own.baseline is not None for own in seen.parts.values()):
         notes.append("Projections are anomalies from that baseline too.")
-    data = data.merge(checked.expected.seen.to_dataset())
+    data = data.merge(seen.to_dataset())
     settings = {"held_out": True, "warnings": doubts + later}
     result = Calibration(emulator, data, settings, notes + prior.notes)
     for message in result.warnings[len(doubts) :]:
@@ -148,48 +133,29 @@ def calibrate(
     return result
 
 
-def _thinned(checked: PriorPredictive, notes: list[str]) -> PriorPredictive:
-    keep = np.concatenate([building.thinned(own) for own in checked.parts.values()])
-    if keep.all():
-        return checked
-    notes.append(
-        f"Of {len(keep):,} observations an even sample of {keep.sum():,} is used. A field's "
-        "errors are so correlated that the rest would add next to nothing."
-    )
-    return checked.take(keep)
-
-
 def _after_sampling(checked: PriorPredictive, prior: InputPrior, data: xr.Dataset) -> list[str]:
-    expected, free = checked.expected, prior.free
     posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
-    found = checks.piled(prior, posterior, best)
-    discrepancy, missed = "own_discrepancy_sd" in data, []
-    if not discrepancy:
-        scales = data["own_scale"].median(["chain", "draw"]) if "own_scale" in data else 1.0
-        scale = np.broadcast_to(scales, len(expected.predictive.parts))[expected.seen.owners]
-        mean, sd = scale * expected.moments(best[None])
-        missed = PriorPredictive(expected, best[None], mean, sd).check(checks.unexplained)
+    scale = data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
+    found, free = checks.piled(prior, posterior, best), prior.free
+    discrepancy = "own_discrepancy_sd" in data
+    missed = advice.warnings(checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale))
+    if not missed and not discrepancy:
+        missed = checked.at(best[None], scale).check(checks.unexplained)
     found += missed or checks.strained(data[ERROR_FACTOR].values, discrepancy)
     narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
     return found + checked.check(lambda own: checks.uninformed(own, narrowed.min()))
 
 
-def _each_alone(
-    checked: PriorPredictive,
-    prior: CalibrationPrior,
-    options: ModelOptions,
-    sampling: Sampling,
-    data: xr.Dataset,
-    notes: list[str],
-) -> list[str]:
+def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]:
     """Add what each variable constrains alone to the data and the notes. Returns any conflict."""
+    checked, prior = setup.checked, setup.prior
     if len(checked.parts) == 1:  # then that is the posterior itself
         return []
     alone, brief = {}, replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
     free, variables = prior.inputs.free, checked.expected.seen.runs.variables
     for own in checked.parts.values():
         name = own.discrepancy.variable.name
-        stated = options.alone(name, variables)
+        stated = setup.options.alone(name, variables)
         target = building.build(checked.alone(own), prior, stated, strict=False)[0]
         drawn = population.sample(target.density, brief, f"Calibrating to {name} alone")
         alone[name] = target.inputs(special.ndtr(drawn.z[0]))[:, free]
@@ -197,7 +163,7 @@ def _each_alone(
     table = pd.DataFrame({k: x.std(axis=0) / before.std(axis=0) for k, x in alone.items()}, names)
     dims = "free_input", "alone_variable"
     data["alone"] = xr.DataArray(table.to_numpy(), {"alone_variable": list(alone)}, dims)
-    notes += evidence.who_constrains(table)
+    setup.notes.extend(evidence.who_constrains(table))
     return evidence.conflicts(alone, before, names)
 
 
@@ -218,11 +184,13 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
     modes = target.inputs(special.ndtr(np.stack(tops)))
     found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
-    for name in (name for name in values if name in OWN):
+    cube = target.density.start(_PRIOR_DRAWS, seed)
+    for name, before in ((k, v) for k, v in target.parameters(cube).items() if k in OWN):
         found[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
+        found[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
     return found.assign(
         posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
-        prior=(("prior_draw", "input"), prior.transform(target.prior.cube(_PRIOR_DRAWS, seed))),
+        prior=(("prior_draw", "input"), target.inputs(cube)),
         best=("input", modes[np.argmax(heights)]),
         modes=(("mode", "input"), modes),
         mode_share=("mode", shares[order]),

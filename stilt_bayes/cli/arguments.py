@@ -104,6 +104,11 @@ def arrangement(
 
 
 def comparing(
+    noise: list[str] | None = Option(
+        None,
+        metavar="[VARIABLE=]KIND",
+        help="normal, student, lognormal, poisson or negative_binomial. Repeatable.",
+    ),
     baseline: str | None = Option(
         None, metavar="FIRST:LAST", help="Compare anomalies from the mean over this period."
     ),
@@ -118,7 +123,12 @@ def comparing(
     if baseline is not None and baseline.count(":") != 1:
         raise InputError(f"--baseline takes a period such as 1961:1990, not {baseline!r}.")
     ends = baseline and tuple(value(end) for end in baseline.split(":"))
-    return {"baseline": ends, "average": average, "total": total}
+    kinds = (
+        noise[0]
+        if noise and len(noise) == 1 and "=" not in noise[0]
+        else pairs(noise, "--noise", str)
+    )
+    return {"noise": kinds or None, "baseline": ends, "average": average, "total": total}
 
 
 def views(

@@ -216,3 +216,21 @@ class Components:
         ends = np.cumsum(self._shares[..., 0], axis=0)[:-1] / len(self.means)
         chosen = np.sum(uniform[..., None, :] >= ends, axis=-2), np.arange(uniform.shape[-1])
         return self.means[chosen], self.variances[chosen]
+
+
+@dataclass(frozen=True)
+class Empirical:
+    """A distribution for each column that is known by a sample. Its methods are those of `Components`."""
+
+    ordered: Float[np.ndarray, "sample column"]
+    mean: Float[np.ndarray, " column"]
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean, self.ordered.var(axis=0)
+
+    def quantile(self, q: float) -> np.ndarray:
+        """One of the sample's own values, so that a count's is a whole number."""
+        return self.ordered[int(q * len(self.ordered))]
+
+    def chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        return np.mean((above < self.ordered) & (self.ordered < below), axis=0)

@@ -189,7 +189,7 @@ class Mixture(Distribution):
     _points: np.ndarray | None = None  # their labels, where there is a mixture at each
 
     @abstractmethod
-    def _components(self) -> Iterator[tuple[Index, components.Components]]:
+    def _components(self) -> Iterator[tuple[Index, components.Components | components.Empirical]]:
         """Parts of the unlabelled arrays, each with its mixture."""
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from stilt_bayes.calibration.likelihood import ERROR_FACTOR
+from stilt_bayes.calibration.parameters import ERROR_FACTOR
 from stilt_bayes.ensemble import periods
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.components import Components
