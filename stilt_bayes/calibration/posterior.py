@@ -10,12 +10,13 @@ import xarray as xr
 
 from stilt_bayes.calibration.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.projection import Projection
+from stilt_bayes.calibration.replicates import replicates
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive, printing
-from stilt_bayes.support.arrays import ROUNDING
+from stilt_bayes.support.arrays import ROUNDING, spaced
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.summary import Summary
 
@@ -173,16 +174,52 @@ class Calibration(Result):
             )
         return found
 
+    def replicates(self, most: int | None = None) -> np.ndarray:
+        """The posterior predictive (draw, observation), for all draws or for at most so many."""
+        total = self.data["stat_lp"].size
+        return replicates(
+            self.predictive, self.observations, self.data, spaced(total, most or total)
+        )
+
+    @cached_property
+    def _checked(self) -> dict[str, xr.Dataset]:
+        """The observations and their replicates. Several variables are also given one by one."""
+        seen, lead = self.observations, self.data["stat_lp"]
+        drawn = self.replicates().reshape(*lead.shape, -1)
+        parts = {"value": ("observation", list(seen.parts))}
+        for i in seen.parts if len(self.ensemble.variables) > 1 else ():
+            name = self.ensemble.variables[i]
+            parts.setdefault(name, (f"observation_{i}", [i]))
+
+        def labelled(values: np.ndarray, dims: tuple[Hashable, ...]) -> xr.Dataset:
+            found = xr.Dataset(coords={dim: np.arange(lead.sizes[dim]) for dim in dims})
+            for name, (dim, owners) in parts.items():
+                noises = {i: seen.parts[i].noise for i in owners}
+                own = np.concatenate(
+                    [values[..., seen.owners == i] / x.unit for i, x in noises.items()], -1
+                )
+                whole = all(noise.counted for noise in noises.values())
+                found[name] = (*dims, dim), np.round(own).astype(int) if whole else own
+            return found
+
+        return {
+            "observed_data": labelled(seen.value, ()),
+            "posterior_predictive": labelled(drawn, lead.dims),
+        }
+
     def to_arviz(self) -> Any:
-        """The posterior, the prior and the sampler's statistics, as ArviZ data."""
-        prior = self._inputs("prior").rename(prior_draw="draw").expand_dims(chain=[0])
-        seen = self.observations
+        """The posterior, the prior, the observations with their posterior predictive draws, and the
+        sampler's statistics, as ArviZ data."""
+        prior = self._inputs("prior").merge(
+            archive.prefixed("prior_", self.data), compat="override"
+        )
+        prior = prior.rename(prior_draw="draw").expand_dims(chain=[0])
         return arviz.assemble(
             {
                 "posterior": self._inputs("posterior").merge(self.parameters, compat="override"),
                 "sample_stats": archive.prefixed("stat_", self.data),
                 "prior": prior.assign_coords(draw=np.arange(prior.sizes["draw"])),
-                "observed_data": xr.Dataset({"value": ("observation", seen.value)}),
+                **{name: group.copy(deep=True) for name, group in self._checked.items()},
             }
         )
 
@@ -194,7 +231,7 @@ class Calibration(Result):
         Args:
             controls: By name, the control inputs' values. Needed where several were observed.
             discrepancy: Predict the real system. False predicts the calibrated simulator alone.
-            noise: Add the observations' typical noise, to predict a new observation.
+            noise: Add the observations' typical noise, of their own kind, to predict a new one.
         """
         setting = tuple(map(float, self.setting(controls)))
         asked = {"setting": setting, "discrepancy": bool(discrepancy), "noise": bool(noise)}
@@ -231,7 +268,12 @@ class Calibration(Result):
     def headline(self) -> str:
         own = self.parameters
         parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
-        parts.append("noise estimated" if "noise_sd" in own else "noise given")
+        noises = [seen.noise for seen in self.observations.parts.values()]
+        kinds = dict.fromkeys(noise.kind for noise in noises)
+        parts += [] if set(kinds) == {"normal"} else [f"{' and '.join(kinds)} noise"]
+        if not all(noise.counted for noise in noises):
+            size = "noise" if len(parts) == 1 else "its sd"
+            parts.append(f"{size} {'estimated' if 'noise_sd' in own else 'given'}")
         return f"{counted(len(self.observations), 'observation')}, {listing(parts)}"
 
     def convergence(self) -> str:
