@@ -4,6 +4,7 @@ from .analysis.design import latin_hypercube as latin_hypercube
 from .analysis.design import suggest_runs as suggest_runs
 from .analysis.propagation import propagate as propagate
 from .analysis.sensitivity import sensitivity as sensitivity
+from .calibration.function import likelihood as likelihood
 from .calibration.history import history_match as history_match
 from .calibration.sampling import calibrate as calibrate
 from .emulator.core import Emulator as Emulator
