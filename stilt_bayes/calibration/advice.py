@@ -16,10 +16,11 @@ from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import ROUNDING, SMALL, spaced
 
 POINTS = 32  # that fit well, and show how uncertain the fit is
-_LEAST, _MOST = 10, 500  # observations: fewer show no shape, and more would only take longer
+LEAST, _MOST = 10, 500  # observations: fewer show no shape, and more would only take longer
 # Gains in log-likelihood. Sound noise gives the first once in some thousands of cases. The second is
 # over the stated kind with any sd, so that a wrong size is not taken for a wrong kind.
 _PLAIN, _BEYOND_SIZE = 8.0, 2.0
+_IF_SUSPECT = 3.0, 0.0
 _NEIGHBOURS = (4, 10, 30)  # the numbers of them whose median is tried as the smooth misfit
 _MEDIAN_VARIANCE = 3.5  # of a median of k values: so many squared median deviations over k
 # The emulator's errors have heavy tails: factors on their variance for all at once, and for each.
@@ -109,19 +110,21 @@ def _nearest_others(seen: Observations) -> np.ndarray:
 
 
 def _residuals(
-    seen: Observations, fits: np.ndarray, errors: np.ndarray, more: np.ndarray
+    seen: Observations, fits: np.ndarray, errors: np.ndarray, fine: np.ndarray, allowed: np.ndarray
 ) -> _Residuals:
-    """`fits` and the emulator's `errors` are (point, observation); `more` is a further variance."""
+    """`fits` and the emulator's `errors` are (point, observation), and `fine` is a further sd of it."""
     true, others = np.median(fits, axis=0), _nearest_others(seen)
-    misses, errors = seen.value - true, errors + fits - true
-    best, local, rough = true, 0.0, np.mean(errors**2, axis=0)
+    misses, errors = seen.value - true, np.stack([errors, fits - true])
+    best, local, rough = true, 0.0, errors
     for near in (others[:, :count] for count in _NEIGHBOURS):
         smooth = np.median(misses[near], axis=1)
         if np.abs(misses - smooth).sum() < np.abs(seen.value - best).sum():
             spread = np.median(np.abs(misses[near] - smooth[:, None]), axis=1)
             best, local = true + smooth, _MEDIAN_VARIANCE * spread**2 / near.shape[1]
-            rough = np.mean((errors - np.median(errors[:, near], axis=2)) ** 2, axis=0)
-    variances = np.multiply.outer(np.outer(_OVERALL, list(_EACH)), rough + more) + local
+            rough = errors - np.median(errors[..., near], axis=-1)
+    of_emulator, of_fit = np.mean(rough**2, axis=1)
+    variances = np.multiply.outer(np.outer(_OVERALL, list(_EACH)), of_emulator + fine**2)
+    variances += of_fit + local + allowed
     step = seen.noise.step if seen.noise.counted else seen.scale
     return _Residuals(
         seen.value, best, variances[:, :, None], np.ones(len(seen)) if step is None else step
@@ -129,20 +132,22 @@ def _residuals(
 
 
 def fitting_kind(
-    own: Comparison, errors: np.ndarray, allowed: np.ndarray | float = 0.0
+    own: Comparison, errors: np.ndarray, allowed: np.ndarray | float = 0.0, suspect: bool = False
 ) -> str | None:
     """The kind of noise that fits far better than the stated one, if there is any.
 
     `own` is at some points that fit well, and `errors` is a sample of the emulator's there. `allowed`
-    is the variance of any further misfit that was stated.
+    is the variance of any further misfit that was stated. Less evidence is asked for if the noise is
+    `suspect` already.
     """
     exact = np.flatnonzero(~own.seen.bounded)
-    if len(exact) < _LEAST or own.seen.noise.covariance is not None:
+    if len(exact) < LEAST or own.seen.noise.covariance is not None:
         return None
     keep = np.isin(range(len(own.seen)), exact[spaced(len(exact), _MOST)])
     fine = own.seen.weights @ own.discrepancy.fine_sd(own.typical_sd)
-    seen, more = own.seen.take(keep), (fine**2 + allowed)[keep]
-    found, noise = _residuals(seen, own.mean[:, keep], errors[:, keep], more), seen.noise
+    seen, allowed = own.seen.take(keep), np.broadcast_to(allowed, len(keep))[keep]
+    found = _residuals(seen, own.mean[:, keep], errors[:, keep], fine[keep], allowed)
+    noise, (plain, beyond_size) = seen.noise, _IF_SUSPECT if suspect else (_PLAIN, _BEYOND_SIZE)
     sd = noise.sd
     if sd is None or noise.positive:
         sd = np.full(len(seen), np.abs(seen.value - found.true).mean())
@@ -174,6 +179,6 @@ def fitting_kind(
         rows = resolved | ("lognormal" not in (kind, noise.kind))
         rival = best(kind, rows)
         gain = rival - best(noise.kind, rows)
-        if gain > _BEYOND_SIZE and rival - best(noise.kind, rows, as_stated) > _PLAIN:
+        if gain > beyond_size and rival - best(noise.kind, rows, as_stated) > plain:
             gains[kind] = gain - _HANDICAPS[kind]
     return max(gains, key=gains.__getitem__, default=None)

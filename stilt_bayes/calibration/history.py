@@ -121,7 +121,11 @@ def history_match(
         expected = Expected.of(predictive, seen)
         checked = PriorPredictive.of(expected, prior, seed)
         doubts += checked.check(checks.misfits)
-        seen = _advised(checked, allowed, predictive.columns.each(noise, "noise="), doubts)
+        kinds, tolerance = (
+            predictive.columns.each(noise, "noise="),
+            tolerance_of(seen, allowed, shapes, []),
+        )
+        seen = _advised(checked, prior, tolerance, allowed, kinds, doubts)
         tolerance = tolerance_of(seen, allowed, shapes, notes)
         for message in doubts:
             warn(message)
@@ -168,7 +172,12 @@ def history_match(
 
 
 def _advised(
-    checked: PriorPredictive, allowed: np.ndarray, stated: list[str | None], doubts: list[str]
+    checked: PriorPredictive,
+    prior: InputPrior,
+    tolerance: Tolerance,
+    allowed: np.ndarray,
+    stated: list[str | None],
+    doubts: list[str],
 ) -> ObservationModel:
     """The observations; with Student's noise where none was stated and normal noise is contradicted.
 
@@ -177,10 +186,15 @@ def _advised(
     seen, parts = checked.expected.seen, dict(checked.expected.seen.parts)
 
     def check(own: Comparison) -> list[str]:
-        i, near = own.discrepancy.index, own.order[: advice.POINTS // 2]
-        errors, rows = checked.expected.errors(checked.x[near]), seen.owners == i
-        fits = replace(own, mean=own.mean[near], sd=own.sd[near])
-        if (kind := advice.fitting_kind(fits, errors[:, rows], allowed[rows])) is None:
+        i, rows = own.discrepancy.index, seen.owners == own.discrepancy.index
+        if len(own.seen) < advice.LEAST or own.biased:
+            return []
+        fits = checked.best_fits(i, prior, advice.POINTS)
+        mean, sd = fits.mean[:, rows], fits.sd[:, rows]
+        distances = tolerance.at(rows).distance(mean - own.seen.value, sd)
+        suspect = distances.max(axis=1).min() > _exact_cutoff(tolerance)
+        errors = fits.expected.errors(fits.x)[:, rows]
+        if (kind := advice.fitting_kind(fits.parts[i], errors, allowed[rows], suspect)) is None:
             return []
         if stated[i] is not None:
             return [

@@ -123,8 +123,8 @@ class HistoryMatch(Result):
         """Why the result may not be what was hoped for, with a remedy."""
         text = (
             "Every point is ruled out: the least implausibility found is "
-            f"{self.settings['least']:.3g}. Check the observations' unit and baseline. If they are "
-            "right, the simulator cannot match them within discrepancy=, or needs wider ranges."
+            f"{self.settings['least']:.3g}. Check the observations' unit, baseline and noise=. "
+            "If they are right, the simulator cannot match them within discrepancy=, or needs wider ranges."
         )
         return self.settings.get("warnings", []) + ([] if self.fraction else [text])
 

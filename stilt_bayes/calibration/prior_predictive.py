@@ -19,6 +19,10 @@ from stilt_bayes.support.notes import by_variable
 
 # So many points are drawn, unless they would hold more values than this; but at least the least.
 _POINTS, _LEAST_POINTS, _VALUES = 1024, 128, 20_000_000
+_GENERATIONS, _TRIED = (
+    12,
+    128,
+)  # of the search for a fit, and the points of each: a rough one will do
 _TRIMMED = 0.2  # the share of observations with heavy tails that may be outliers
 
 
@@ -64,6 +68,11 @@ class Comparison:
     def nearest(self) -> np.ndarray:
         """The mean at the first of those."""
         return self.mean[self.order[0]]
+
+    @property
+    def biased(self) -> bool:
+        """Whether most observations lie far to one side of every point, which no noise explains."""
+        return bool(abs(np.median(self.seen.value - self.nearest)) > 2 * self.spread)
 
     def as_normal(self) -> Self | None:
         """With normal noise of about the same size, for the checks that assume it.
@@ -111,6 +120,20 @@ class PriorPredictive:
         ]
         mean, sd = factors * self.expected.moments(x)
         return type(self)(self.expected, x, mean, sd)
+
+    def best_fits(self, i: int, prior: InputPrior, count: int) -> Self:
+        """At points near one variable's best fit, by differential evolution (Storn and Price 1997)."""
+        random, found = np.random.default_rng(0), self
+        for _ in range(_GENERATIONS):
+            best = found.x[found.parts[i].order[:count]]
+            start, one, other = prior.to_cube(best)[
+                random.integers(len(best), size=(3, _TRIED - count))
+            ]
+            x = prior.transform(
+                np.clip(start + random.random((len(start), 1)) * (one - other), 0, 1)
+            )
+            found = self.at(np.vstack([best, x[prior.excess(x) <= 0]]))
+        return self.at(found.x[found.parts[i].order[:count]])
 
     def take(self, keep: np.ndarray) -> Self:
         """At some of the observations, by a mask."""

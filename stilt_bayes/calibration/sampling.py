@@ -13,12 +13,10 @@ from scipy import special
 from stilt_bayes.calibration import advice, building, checks, evidence
 from stilt_bayes.calibration.parameters import ERROR_FACTOR, OWN
 from stilt_bayes.calibration.posterior import LEAST_MODE, Calibration
-from stilt_bayes.calibration.prior_predictive import PriorPredictive
 from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.calibration.target import Target
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import arviz, population
 from stilt_bayes.inference.basins import basins, summit
@@ -118,7 +116,7 @@ def calibrate(
         data = _gather(target, population.sample(target.density, sampling, "Calibrating"), seed)
         data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
         data = data.merge(archive.as_group(saved))
-        later = [] if setup.gross else _after_sampling(checked, prior.inputs, data)
+        later = _after_sampling(setup, data)
         later += _each_alone(setup, sampling, data)
     seen = checked.expected.seen
     if "variable" in data.dims:
@@ -133,12 +131,17 @@ def calibrate(
     return result
 
 
-def _after_sampling(checked: PriorPredictive, prior: InputPrior, data: xr.Dataset) -> list[str]:
+def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:
+    checked, prior = setup.checked, setup.prior.inputs
     posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
     scale = data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
     found, free = checks.piled(prior, posterior, best), prior.free
     discrepancy = "own_discrepancy_sd" in data
-    missed = advice.warnings(checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale))
+    fits = checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale)
+    biased = "own_scale" not in data and any(own.biased for own in checked.parts.values())
+    missed = [] if biased else advice.warnings(fits)
+    if setup.gross:
+        return missed
     if not missed and not discrepancy:
         missed = checked.at(best[None], scale).check(checks.unexplained)
     found += missed or checks.strained(data[ERROR_FACTOR].values, discrepancy)

@@ -17,7 +17,7 @@ from stilt_bayes.support.errors import InputError
 
 _DISCREPANCY = 0.1  # of the runs' sd, by default: the usual allowance of a tenth
 # The normal scores at which the confidence limits are tabulated: closest where cutoffs usually lie.
-_SCORES = np.array([0, 1, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 8])
+_SCORES = np.array([0, 1, 2, 2.5, 3, 3.5, 4, 4.5, 5, 6, 7, 8])
 _HEAVY = 2.0  # times the scale of Student's noise: its sd, as far as the mean over a baseline goes
 
 
@@ -33,6 +33,12 @@ class Tolerance:
     variance: Float[np.ndarray, " observation"]  # of the discrepancy and of any normal noise
     # How far under and over the value the truth may lie, at each score. NaN for normal noise.
     limits: Float[np.ndarray, "2 score observation"] | None = None
+
+    def at(self, rows: np.ndarray) -> "Tolerance":
+        """That of some observations."""
+        return Tolerance(
+            self.variance[rows], None if self.limits is None else self.limits[..., rows]
+        )
 
     def distance(self, misses: np.ndarray, sd: np.ndarray | float = 0.0) -> np.ndarray:
         """The implausibility of the emulator's means, from their excess over the values and their sd."""

@@ -134,7 +134,7 @@ def read_variable(
             scale=factor / when.amounts,
         )
         if (stated.lower < stated.upper)[keep].any():
-            ends = value + seen.scale * (np.stack(stated) - raw)[:, keep]
+            ends = value + seen.scale * (np.stack(stated)[:, keep] - raw[keep])
             seen = _with_bounds(seen, ends, notes)
         seen = _usable(seen, raw[keep], ensemble, notes, doubts)
         exact = seen.row[~seen.bounded | (raw[seen.row - 1] <= 0)]
