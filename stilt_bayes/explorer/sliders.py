@@ -184,7 +184,9 @@ class Page:
             where = np.interp(seen.elapsed, variable.elapsed[order], x) * (
                 variable.axis is not None
             )
-            figure.scatter(where, seen.value, color="black", size=4, legend_label="observations")
+            shapes = np.select(np.isinf(seen.ends), ["inverted_triangle", "triangle"], "circle")
+            marks = {"marker": list(shapes), "size": 4 + 4 * seen.bounded, "color": "black"}
+            figure.scatter(where, seen.value, legend_label="observations", **marks)
         return figure
 
     def _profile(

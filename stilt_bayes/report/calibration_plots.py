@@ -1,9 +1,11 @@
 """Figures of calibration and history matching."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration, Controls
@@ -13,8 +15,12 @@ from stilt_bayes.observations.observed import Observations
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
+from stilt_bayes.support.arrays import ROUNDING, SMALL
+from stilt_bayes.support.errors import check_level
 
 _OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5}
+_REPLICATES = 500  # draws of the posterior predictive: enough for the ends of a 95% interval
+_MOST_BARS = 60  # observations whose error bars can still be told apart
 
 
 def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
@@ -45,6 +51,74 @@ def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
         style.input_axis(panel, ensemble, i)
     axes[0].legend(frameon=False, fontsize="small")
     return style.finish(axes)
+
+
+def _draw_observed(
+    ax: Axes, where: np.ndarray, value: np.ndarray, seen: Observations, bars: bool = True
+) -> float:
+    """Dots for values, and for bounds triangles that point to the truth. Returns the longest bar."""
+    exact, noise, errors, label = (
+        ~seen.bounded,
+        seen.noise,
+        np.zeros((2, len(seen))),
+        "observations",
+    )
+    if bars and noise.sd is not None and len(seen) <= _MOST_BARS:
+        stated = replace(noise, kind="normal") if noise.kind == "student" else noise
+        errors = np.abs([stated.confidence_limit(value, z) - value for z in (-2.0, 2.0)])
+        label += " ± 2 scales" if noise.kind == "student" else " ± 2 sd"
+    if exact.any():
+        shown = errors[:, exact] if errors.any() else None
+        ax.errorbar(where[exact], value[exact], shown, label=label, **_OBSERVED)
+    under, over = np.isinf(seen.ends)
+    for at, marker, name in ((under, "v", "upper bounds"), (over, "^", "lower bounds")):
+        if at.any():
+            ax.plot(where[at], value[at], marker, color="k", mfc="none", ms=5, label=name)
+    if (at := ~exact & ~under & ~over).any():
+        lower, upper = (seen.ends + value - seen.value)[:, at]
+        ax.vlines(where[at], lower, upper, "k", lw=2, label="intervals")
+    return float(errors.max())
+
+
+def predictive_check(
+    calibration: Calibration, level: float = 0.95, ax: Panels | None = None
+) -> Panels:
+    """The observations beside the intervals in which the calibrated model would put new ones.
+
+    It is a posterior predictive check: far too many outside their intervals speak against the model.
+    """
+    seen, tail = calibration.observations, check_level(level)
+    quantiles = np.quantile(calibration.replicates(_REPLICATES), [tail, 0.5, 1 - tail], axis=0)
+    shown = list(seen.parts.items())[: style.MOST_VARIABLES]
+    axes = style.panels(ax, len(shown), 1, (8, 3.6))
+    for panel, (i, own) in zip(axes, shown):
+        variable = seen.runs.columns.variables[i]
+        lower, middle, upper = quantiles[:, seen.owners == i]
+        if np.ptp(own.elapsed) and not variable.is_field and len(own.groups()[0]) == 1:
+            times, order, title = style.times_of(variable)
+            where = np.interp(own.elapsed, variable.elapsed[order], times)
+        else:
+            where, title = np.argsort(np.argsort(middle)) + 1, "observations, by predicted value"
+        label = f"{level * 100:g}% predictive intervals"
+        panel.vlines(
+            where, lower, upper, BLUE, lw=np.clip(200 / len(own), 0.6, 5), alpha=0.4, label=label
+        )
+        _draw_observed(panel, where, own.value, own, bars=False)
+        room = ROUNDING * np.abs(own.value)
+        outside = (own.value < lower - room) | (own.value > upper + room)
+        panel.plot(where[outside], own.value[outside], "o", color=RED, ms=4, label="outside")
+        quantity = variable.name if own.baseline is None else f"{variable.name} anomaly"
+        expected = 2 * tail * len(own)
+        panel.set(
+            xlabel=title,
+            ylabel=literal(labels.with_unit(quantity, variable.unit), 45),
+            yscale="log"
+            if own.noise.kind == "lognormal" and lower.min() > SMALL**0.5
+            else "linear",
+            title=f"{outside.sum()} of {len(own)} outside, where up to {expected:.1f} are expected",
+        )
+    axes[0].legend(frameon=False, fontsize="small")
+    return style.finish(axes if len(axes) > 1 else axes[0])
 
 
 def _observed(calibration: Calibration, controls: Controls) -> dict[int, Observations]:
@@ -97,25 +171,22 @@ def _projected(
     ax: Panels | None,
 ) -> Panels:
     """One series or number: each case's (mean, lower, upper), and any observations."""
-    variable, errors, baseline = runs.variable, None, None
+    variable, baseline = runs.variable, None
     value, elapsed = np.empty((2, 0))
     if seen is not None:
         value, elapsed, baseline = seen.value, seen.elapsed, seen.baseline
-        errors = None if seen.noise.sd is None or len(value) > 60 else 2 * seen.noise.sd
     if seen is not None and seen.anchor is not None and runs.axis is not None:
         # Observations that cover a part of the baseline were compared as anomalies from that part.
         shift = periods.interpolation(variable.elapsed, elapsed) @ [*bands.values()][-1][0]
         value = value + seen.anchor @ shift
     title = f"Calibrated projection, with {level * 100:g}% intervals"
-    marks: dict[str, Any] = dict(
-        _OBSERVED, label="observations" if errors is None else "observations ± 2 sd"
-    )
     if runs.axis is None:
         ax = style.one_panel(ax)
         for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
             ax.vlines([name], *ends, color=colour)
             ax.plot([name], mean, "o", color=colour)
-        ax.errorbar([marks["label"]] * len(value), value, errors, **marks)
+        if seen is not None:
+            _draw_observed(ax, np.full(len(value), "observations"), value, seen)
         ax.set(ylabel=literal(variable.title, 45), xlabel="source", title=title, xmargin=0.3)
         return style.finish(ax)
     times, order, _ = style.times_of(variable)
@@ -127,14 +198,13 @@ def _projected(
         draw_runs(panel, runs, "#cccccc", baseline=baseline)
         for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
             draw_band(panel, variable, mean, ends, colour, name)
-        if len(value):
-            panel.errorbar(when, value, errors, **marks)
+        bars = 0.0 if seen is None else _draw_observed(panel, when, value, seen)
         panel.set_ylabel(literal(labels.with_unit(quantity, variable.unit), 45))
     axes[0].set_title(title)
     legend(axes[0], level)
     if zoom:
         low, high, room = value.min(), value.max(), 0.1 * np.ptp(when)
-        reach = 0.5 * (high - low) + (0 if errors is None else errors.max()) or 1.0
+        reach = 0.5 * (high - low) + bars or 1.0
         axes[1].set(xlim=(when.min() - room, when.max() + room), ylim=(low - reach, high + reach))
         axes[1].set_title("The observed part")
     return style.finish(axes if zoom else axes[0])

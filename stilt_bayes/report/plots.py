@@ -6,7 +6,13 @@ from stilt_bayes.report.analysis_plots import (
     propagation,
     sensitivity,
 )
-from stilt_bayes.report.calibration_plots import calibration, history_match, pairs, projection
+from stilt_bayes.report.calibration_plots import (
+    calibration,
+    history_match,
+    pairs,
+    predictive_check,
+    projection,
+)
 from stilt_bayes.report.emulator_plots import ensemble, prediction, regimes, regions, surface
 from stilt_bayes.report.validation_plots import (
     coverage,

@@ -183,6 +183,11 @@ def calibration(found: Calibration) -> Section:
     figures = [
         ("Each input's prior and posterior.", lambda: plots.calibration(found)),
         ("The projection over the whole record.", lambda: plots.projection(found)),
+        (
+            "A posterior predictive check: the observations, and where the calibrated model would "
+            "put new ones. Far too many outside speak against the noise or the simulator.",
+            lambda: plots.predictive_check(found),
+        ),
     ]
     if found.data.sizes["free_input"] > 1:
         figures.insert(1, ("How the inputs depend on each other.", lambda: plots.pairs(found)))

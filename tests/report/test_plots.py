@@ -25,7 +25,7 @@ def test_every_figure_names_its_axes(scalar, points):
         **dict.fromkeys(
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check
         ),
-        **dict.fromkeys(["calibration", "projection", "pairs"], calibration),
+        **dict.fromkeys(["calibration", "projection", "pairs", "predictive_check"], calibration),
         **dict.fromkeys(["sensitivity", "main_effects"], indices),
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),
         "propagation": sb.propagate(emulator, samples=64),
