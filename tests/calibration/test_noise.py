@@ -1,0 +1,200 @@
+"""The likelihood under each kind of noise, against quadrature and dense computations."""
+
+import dense
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from conftest import BRIEF, TIME, TRUTH, X, fitted, quietly, simulate
+from scipy import special, stats
+
+import stilt_bayes as sb
+from stilt_bayes.calibration.tilted import Rows, tilted
+from stilt_bayes.io.observations import read_observations
+from stilt_bayes.observations.noise import Noise
+
+SD, SHAPE = 0.3, {"student": 3.0, "negative_binomial": 0.2}
+COUNTED = "poisson", "negative_binomial"
+KINDS = ["normal", "student", "lognormal", *COUNTED]
+
+
+def scipys(kind, true, sd=SD):
+    positive, size = np.maximum(true, 1e-30), 1 / SHAPE["negative_binomial"]
+    return {
+        "normal": lambda: stats.norm(true, sd),
+        "student": lambda: stats.t(SHAPE["student"], true, sd),
+        "lognormal": lambda: stats.lognorm(sd, scale=positive),
+        "poisson": lambda: stats.poisson(positive),
+        "negative_binomial": lambda: stats.nbinom(size, size / (size + positive)),
+    }[kind]()
+
+
+def chance(kind, true, lower, upper):
+    """The density of a value, or the probability of a bound whose ends are included."""
+    own = scipys(kind, true)
+    if lower == upper:
+        return own.pmf(lower) if kind in COUNTED else own.pdf(lower)
+    return own.cdf(upper) - own.cdf(lower - (kind in COUNTED))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "ends",
+    [[(1, 1), (7, 7), (40, 40)], [(-np.inf, 4), (9, np.inf)], [(3, 12), (-np.inf, 4), (9, np.inf)]],
+    ids=["values", "bounds", "intervals"],
+)
+def test_one_observation_equals_plain_quadrature(kind, ends, float64):
+    """With a true value that is known far better than the noise, as well, and far worse."""
+    ends = ends + [(0, 0)] * (kind in COUNTED and ends[0] == (1, 1))
+    cases = [(*own, sd, z) for own in ends for sd in (1e-3, 0.3, 2, 100) for z in (-1.5, 0.5)]
+    lower, upper, sd, z = np.array(cases, dtype=float).T
+    known = np.isfinite(lower), np.isfinite(upper)
+    finite = np.where(known[0], lower, upper), np.where(known[1], upper, lower)
+    mean, bounded = finite[0] + 0.3 + z * sd, bool(lower[0] < upper[0])
+    rows = Rows(*finite, *known, kind, bounded, bounded and bool(known[0][0]))
+    found = jax.jit(tilted)(rows, mean, sd, SD + 0 * sd, SHAPE.get(kind, 1.0) + 0 * sd)
+    for i, (log_mass, first, _) in enumerate(np.transpose(found)):
+        edges = np.r_[mean[i] + sd[i] * np.linspace(-8, 8, 2001), np.linspace(-20, 60, 4001)]
+        true, widths = (
+            np.convolve(np.unique(edges), way, "valid") for way in ([0.5, 0.5], [1, -1])
+        )
+        masses = (
+            chance(kind, true, lower[i], upper[i]) * stats.norm.pdf(true, mean[i], sd[i]) * widths
+        )
+        # A bound on a count has a saddlepoint approximation in it.
+        assert log_mass == pytest.approx(
+            np.log(masses.sum()), abs=0.02 if bounded and kind in COUNTED else 0.003
+        )
+        assert mean[i] + sd[i] * first == pytest.approx(
+            masses @ true / masses.sum(), abs=0.01 * sd[i]
+        )
+
+
+def observations(kind):
+    """Values with an outlier where that is expected, two bounds, and calibrate's options."""
+    value = scipys(kind, simulate(TRUTH, TIME)[0]).rvs(random_state=1).astype(float)
+    value[3] += 5 * (kind == "student")
+    lower, upper = value.copy(), value.copy()
+    lower[1], upper[1], lower[9], upper[9] = -np.inf, 6, 6, np.inf
+    table = pd.DataFrame({"time": TIME, "lower": lower, "upper": upper})
+    fixed = {
+        "discrepancy_sd": 0.7 if kind in ("normal", "student") else 1.5,
+        "discrepancy_range": 4.0,
+    }
+    fixed |= {"noise_dof": 3} if kind == "student" else {}
+    fixed |= {"noise_dispersion": 0.2} if kind == "negative_binomial" else {}
+    return table, {"noise": kind, "fixed": fixed} | ({} if kind in COUNTED else {"sd": SD})
+
+
+def weighted_paths(kind, table, emulator, x, factor, amplitude, count, seed=0):
+    """True series from the emulator's dense covariance and the discrepancy's; and their likelihoods."""
+    predictive, random = emulator.predictive.regressed, np.random.default_rng(seed)
+    (mean,), (sd,) = predictive.at(np.array([x])).mean_and_std()
+    errors = factor * np.outer(sd, sd) * (predictive.patterns.T @ predictive.patterns)
+    discrepancy = np.outer(amplitude, amplitude) * dense.matern(
+        TIME[:, None] / 4, TIME[:, None] / 4, 1
+    )
+    paths = random.multivariate_normal(mean, errors + discrepancy, count, method="eigh")
+    each = (
+        chance(kind, true, *ends) for true, *ends in zip(paths.T, table["lower"], table["upper"])
+    )
+    return paths, np.prod(list(each), axis=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_shared_errors_are_integrated_out(kind, emulator, float64):
+    table, options = observations(kind)
+    with quietly():
+        loglik = sb.likelihood(emulator, table, **options)
+    seen = read_observations(table, emulator.ensemble, noise=kind)[0]
+    amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
+    for x, factor in (([0.4, 16], 1.0), ([0.4, 16], 100.0), ([0.5, 15], 10.0)):
+        weights = weighted_paths(kind, table, emulator, x, factor, amplitude, 300_000)[1]
+        error = weights.std() / weights.mean() / np.sqrt(len(weights))
+        found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
+        assert error < 0.05
+        assert found == pytest.approx(np.log(weights.mean()), abs=0.03 + 3 * error)
+
+
+@pytest.mark.slow
+def test_a_projection_of_counts_equals_the_dense_one_and_is_whole(emulator, tmp_path):
+    table, options = observations("poisson")
+    with quietly():
+        sb.calibrate(emulator, table, **options, **BRIEF).save(tmp_path / "c.nc")
+    found = sb.load(tmp_path / "c.nc")
+    amplitude, means, squares = 1.5 * found.observations.discrepancies[0].amplitude, [], []
+    draws = zip(found.data["posterior"].values[0], found.data["error_factor"].values[0])
+    for seed, (x, factor) in enumerate(draws):
+        paths, weights = weighted_paths(
+            "poisson", table, emulator, x, max(factor, 1), amplitude, 4000, seed
+        )
+        means.append(weights @ paths / weights.sum())
+        squares.append(weights @ paths**2 / weights.sum())
+    mean = np.mean(means, axis=0)
+    variance = np.mean(squares, axis=0) - mean**2
+    real, new = found.predict(), found.predict(noise=True)
+    np.testing.assert_allclose(real.mean, mean, atol=0.03)
+    np.testing.assert_allclose(real.std**2, variance, rtol=0.04)
+    np.testing.assert_allclose(real.sample(4000).std("sample") ** 2, variance, rtol=0.1)
+    np.testing.assert_allclose(new.std**2, variance + mean, rtol=0.05)
+    for counts in (new.sample(200), *new.interval()):
+        assert ((counts % 1 == 0) & (counts >= 0)).all()
+    np.testing.assert_allclose(
+        new.probability(below=5), (new.sample(4000) < 5).mean("sample"), atol=0.03
+    )
+    data, exact = found.to_arviz(), (table["lower"] == table["upper"]).to_numpy()
+    replicates = data["posterior_predictive"]["value"].values[0]
+    assert replicates.dtype.kind == data["observed_data"]["value"].dtype.kind == "i"
+    np.testing.assert_allclose(replicates[:, exact].mean(), mean[exact].mean(), atol=0.4)
+    assert (
+        replicates[:, 1].min() == replicates[:, 9].max() == 6
+    )  # reported as those bounds would be
+
+
+@pytest.mark.slow
+def test_students_noise_with_light_tails_is_normal_noise_on_every_path():
+    """A long record of anomalies at two settings of a control, beside a variable that stays normal."""
+    heat = fitted().ensemble.output
+    output = xr.Dataset({"heat": heat, "total": heat.sum("time")})
+    emulator = sb.fit(sb.Ensemble(X, output, inputs=["a", "b"]), jobs=1)
+    random, parts = np.random.default_rng(0), []
+    for b in (13.0, 17.0):
+        time = np.sort(random.uniform(2000, 2011, 30))
+        value = random.normal(simulate(np.array([[0.4, b]]), time)[0], 0.1)
+        parts.append(pd.DataFrame({"time": time, "value": value, "b": b, "sd": 0.1}))
+    total = {"value": [simulate(np.array([[0.4, 13.0]]), TIME).sum()], "sd": 0.5, "b": 13.0}
+    seen = {"heat": pd.concat(parts, ignore_index=True), "total": pd.DataFrame(total)}
+    fixed = {"discrepancy_sd": 0.1, "discrepancy_range": 4.0, "control_range": 1.0}
+    student = {"noise": {"heat": "student"}, "fixed": fixed | {"noise_dof": 1e5}}
+    logs, projections = [], []
+    for options in ({"fixed": fixed}, student):
+        options |= {"baseline": (2000, 2003)}
+        with quietly(), jax.enable_x64(True):
+            loglik = sb.likelihood(emulator, seen, **options)
+            points = {"a": np.linspace(0.3, 0.5, 8), "error_factor": np.tile([0.3, 10], 4)}
+            logs.append(np.asarray(jax.vmap(loglik)(points)))
+            found = sb.calibrate(emulator, seen, **options, chains=1, draws=400, warmup=30)
+        projections.append(found.predict({"b": 15}))
+    assert np.ptp(logs[0]) > 3
+    assert np.ptp(logs[0] - logs[1]) < 0.1
+    for name in output:
+        normal, other = (own.std[name] for own in projections)
+        np.testing.assert_allclose(other, normal, rtol=0.1)
+        assert (abs(projections[0].mean[name] - projections[1].mean[name]) < 0.2 * normal).all()
+    assert found.predict({"b": 15}, noise=True).std["heat"].min() > 0.1
+    assert set(found.to_arviz()["posterior_predictive"].data_vars) == {"value", "heat", "total"}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_samples_and_confidence_limits_are_those_of_the_kind(kind):
+    noise = Noise(np.full(3, SD), kind=kind, shape=SHAPE.get(kind))
+    true, value = np.array([0.5, 4, 300]), np.array([1.0, 4, 300])
+    drawn = noise.sample(np.tile(true, (20_000, 1)), np.random.default_rng(0))
+    np.testing.assert_allclose(
+        (drawn <= 1.05 * value).mean(axis=0), scipys(kind, true).cdf(1.05 * value), atol=0.012
+    )
+    under, over = (scipys(kind, noise.confidence_limit(value, z)) for z in (-3.0, 3.0))
+    np.testing.assert_allclose(over.cdf(value), special.ndtr(-3))
+    np.testing.assert_allclose(under.sf(value - (kind in COUNTED)), special.ndtr(-3))
