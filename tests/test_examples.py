@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 
 import pytest
 from conftest import ROOT
@@ -46,6 +47,22 @@ def test_warming(example):
 def test_the_models(example):
     found = example("models.py")
     assert found["conjugate"].parameters["beta"].sel(term="a") == pytest.approx(2, abs=0.3)
+
+
+@pytest.mark.slow
+def test_three_sites(example, monkeypatch, float64):
+    monkeypatch.setattr(
+        "numpyro.enable_x64", lambda: None
+    )  # the fixture's does not outlast the test
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ's, of its next version
+        found = example("three_sites.py")
+    draws, truth = found["sampler"].get_samples(), found["truth"]
+    wanted = {"decay": truth["decay"]} | {f"flushing_{k}": v for k, v in truth["flushing"].items()}
+    for name, value in wanted.items():
+        assert abs(draws[name].mean() - value) < 3 * draws[name].std()
+    assert draws["flushing_south"].std() > 2 * draws["flushing_north"].std()
+    assert set(wanted) <= set(found["summary"].index)
 
 
 def test_the_readmes_code(tmp_path, monkeypatch):
