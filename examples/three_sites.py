@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
 
 import stilt_bayes as sb
 
@@ -24,9 +24,9 @@ def simulate(decay, flushing):
     return 10 * (1 - np.exp(-decay * DAYS)) * np.exp(-flushing * DAYS)
 
 
-design = sb.latin_hypercube(RANGES, runs=40)
+design = sb.latin_hypercube(RANGES, runs=30)
 output = np.array([simulate(**run) for _, run in design.iterrows()])
-emulator = sb.fit(sb.Ensemble(design, output, time=DAYS), model="conjugate")
+emulator = sb.fit(sb.Ensemble(design, output, time=DAYS), model="adaptive")
 
 truth = {"decay": 0.25, "flushing": {"north": 0.12, "middle": 0.22, "south": 0.16}}
 sampled = {"north": slice(0, None, 2), "middle": slice(0, None, 2), "south": [0, 2]}
@@ -53,8 +53,9 @@ def model():
         numpyro.factor(lake, loglik(values))
 
 
+# A chain that starts far from the data can stay there, so these start in the middle of the priors.
 sampler = MCMC(
-    NUTS(model, target_accept_prob=0.9),
+    NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median),
     num_warmup=300,
     num_samples=500,
     num_chains=2,

@@ -100,19 +100,19 @@ def calibration():
 
 
 def bounds():
-    """The same on 60 data sets in which values under 4 are only bounds."""
+    """The same on 40 data sets in which values under 4 are only bounds."""
     for kind in ("normal", "lognormal"):
-        _uniform(kind, 4, 60)
+        _uniform(kind, 4, 40)
 
 
 def matches():
-    """History matches of 200 truths: how many are ruled out, and the share of the space that is kept."""
+    """History matches of 100 truths: how many are ruled out, and the share of the space that is kept."""
     times, rows = np.linspace(0, 12, 30), []
     emulator, random = emulator_of(30, times), np.random.default_rng(0)
     lower, upper = emulator.ensemble.x.min(axis=0), emulator.ensemble.x.max(axis=0)
     for kind, limit in [*((kind, None) for kind in list(KINDS)[:4]), ("lognormal", 4)]:
         lost, kept = [], []
-        for seed, x in enumerate(random.uniform(lower, upper, (200, 2))):
+        for seed, x in enumerate(random.uniform(lower, upper, (100, 2))):
             seen, options = observed(kind, wave(x, times), times, random, limit=limit)
             options |= {"sd": 0.25} if kind == "lognormal" else {}
             match = sb.history_match(
@@ -189,11 +189,12 @@ def real():
 
 
 def cost():
-    """The time of a calibration over that with normal noise, from a new process's first call on."""
+    """The time of a calibration over that with normal noise, each with its compiling."""
     rows, random = [], np.random.default_rng(0)
     for count in (16, 120):
         times = np.linspace(0, 12, count)
         emulator, seconds = emulator_of(40, times), {}
+        sb.history_match(emulator, wave([18, 6], times), sd=1)  # what all kinds share is done first
         cases = {kind: (kind, None) for kind in ("normal", *KINDS)} | {"bounds": ("lognormal", 3)}
         for label, (kind, limit) in cases.items():
             seen, options = observed(kind, wave([18, 6], times), times, random, limit=limit)

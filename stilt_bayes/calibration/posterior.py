@@ -24,6 +24,7 @@ Controls = Mapping[str, float | str]  # the values of the control inputs, by nam
 
 LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
+_REPLICATED = 20_000_000  # values of the posterior predictive, beyond which its draws are thinned
 _MOST_COLUMNS = 6  # variables whose constraints still fit a line of the summary
 
 
@@ -174,25 +175,26 @@ class Calibration(Result):
             )
         return found
 
-    def replicates(self, most: int | None = None) -> np.ndarray:
-        """The posterior predictive (draw, observation), for all draws or for at most so many."""
-        total = self.data["stat_lp"].size
-        return replicates(
-            self.predictive, self.observations, self.data, spaced(total, most or total)
-        )
+    def replicates(self, most: int) -> np.ndarray:
+        """At most so many draws of the posterior predictive, (draw, observation)."""
+        chosen = spaced(self.data["stat_lp"].size, most)
+        return replicates(self.predictive, self.observations, self.data, chosen)
 
     @cached_property
     def _checked(self) -> dict[str, xr.Dataset]:
         """The observations and their replicates. Several variables are also given one by one."""
-        seen, lead = self.observations, self.data["stat_lp"]
-        drawn = self.replicates().reshape(*lead.shape, -1)
+        seen, (chains, draws) = self.observations, self.data["stat_lp"].shape
+        kept = spaced(draws, max(_REPLICATED // (len(seen) * chains), 1))
+        coords = {"chain": np.arange(chains), "draw": kept}
+        chosen = np.ravel(draws * coords["chain"][:, None] + kept)
+        drawn = replicates(self.predictive, seen, self.data, chosen).reshape(chains, len(kept), -1)
         parts = {"value": ("observation", list(seen.parts))}
         for i in seen.parts if len(self.ensemble.variables) > 1 else ():
             name = self.ensemble.variables[i]
             parts.setdefault(name, (f"observation_{i}", [i]))
 
-        def labelled(values: np.ndarray, dims: tuple[Hashable, ...]) -> xr.Dataset:
-            found = xr.Dataset(coords={dim: np.arange(lead.sizes[dim]) for dim in dims})
+        def labelled(values: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+            found = xr.Dataset(coords={dim: coords[dim] for dim in dims})
             for name, (dim, owners) in parts.items():
                 noises = {i: seen.parts[i].noise for i in owners}
                 own = np.concatenate(
@@ -204,7 +206,7 @@ class Calibration(Result):
 
         return {
             "observed_data": labelled(seen.value, ()),
-            "posterior_predictive": labelled(drawn, lead.dims),
+            "posterior_predictive": labelled(drawn, ("chain", "draw")),
         }
 
     def to_arviz(self) -> Any:

@@ -19,7 +19,6 @@ from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING, stratified
 
 
@@ -63,7 +62,6 @@ def replicates(
     One that would have been reported as the same bound holds that bound's value.
     """
     count, random = len(chosen), np.random.default_rng(0)
-    limits.check_values((count, len(seen)), "The posterior predictive", "Lower draws=.")
     emulator = predictive.regressed.predictor_of(seen.columns)
     model = saved.model_of(data, seen, emulator, seen.columns)
     draws = {name: x[chosen] for name, x in saved.draws_of(data).items()}

@@ -106,7 +106,9 @@ def predictive_check(
         _draw_observed(panel, where, own.value, own, bars=False)
         room = ROUNDING * np.abs(own.value)
         outside = (own.value < lower - room) | (own.value > upper + room)
-        panel.plot(where[outside], own.value[outside], "o", color=RED, ms=4, label="outside")
+        panel.plot(
+            where[outside], own.value[outside], "o", color=RED, ms=4, zorder=3, label="outside"
+        )
         quantity = variable.name if own.baseline is None else f"{variable.name} anomaly"
         expected = 2 * tail * len(own)
         panel.set(
@@ -115,7 +117,7 @@ def predictive_check(
             yscale="log"
             if own.noise.kind == "lognormal" and lower.min() > SMALL**0.5
             else "linear",
-            title=f"{outside.sum()} of {len(own)} outside, where up to {expected:.1f} are expected",
+            title=f"{outside.sum()} of {len(own)} outside, where about {expected:.1f} are expected",
         )
     axes[0].legend(frameon=False, fontsize="small")
     return style.finish(axes if len(axes) > 1 else axes[0])

@@ -1,16 +1,20 @@
 """The likelihood under each kind of noise, against quadrature and dense computations."""
 
+import warnings
+
 import dense
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import BRIEF, TIME, TRUTH, X, fitted, quietly, simulate
+from conftest import BRIEF, SEEN, TIME, TRUTH, X, fitted, quietly, simulate
 from scipy import special, stats
 
 import stilt_bayes as sb
 from stilt_bayes.calibration.tilted import Rows, tilted
+from stilt_bayes.inference import arviz
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.observations.noise import Noise
 
@@ -198,3 +202,25 @@ def test_samples_and_confidence_limits_are_those_of_the_kind(kind):
     under, over = (scipys(kind, noise.confidence_limit(value, z)) for z in (-3.0, 3.0))
     np.testing.assert_allclose(over.cdf(value), special.ndtr(-3))
     np.testing.assert_allclose(under.sf(value - (kind in COUNTED)), special.ndtr(-3))
+
+
+def test_arviz_gets_the_posterior_predictive(emulator):
+    """Replicates are the projection plus each observation's own noise."""
+    with quietly():
+        found = sb.calibrate(
+            emulator, SEEN, sd=np.linspace(0.1, 0.3, 12), chains=2, draws=500, warmup=30
+        )
+    data, real = found.to_arviz(), found.predict()
+    drawn = data["posterior_predictive"]["value"]
+    assert drawn.sizes == {"chain": 2, "draw": 500, "observation": 12}
+    np.testing.assert_array_equal(data["observed_data"]["value"], SEEN["value"])
+    np.testing.assert_allclose(drawn.mean(["chain", "draw"]), real.mean, atol=0.04)
+    np.testing.assert_allclose(
+        drawn.std(["chain", "draw"]), np.hypot(real.std, np.linspace(0.1, 0.3, 12)), rtol=0.1
+    )
+    assert set(data["prior"].data_vars) == set(data["posterior"].data_vars)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        az = arviz.library()
+        (az.plot_ppc if az.__version__.startswith("0.") else az.plot_ppc_dist)(data)
+    assert plt.gca().lines

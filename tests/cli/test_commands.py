@@ -303,3 +303,12 @@ def test_totals_and_a_joint_prior_reach_a_calibration(run, points):
     assert not any("match" in text or "offset" in text for text in found["warnings"])
     assert found["best"]["a"] == pytest.approx(points[0, 0], abs=0.03)
     assert 0 < found["error_factor"] < 3
+
+
+def test_the_kind_of_noise_reaches_a_match(run):
+    counts = pd.DataFrame({"time": make()[2][:4], "value": ["6", "<9", "5", "7"]})
+    counts.to_csv("counts.csv", index=False)
+    for noise in ("poisson", "heat=poisson"):
+        found = json.loads(run(f"history-match e.nc counts.csv --noise {noise} --json")[0])
+        assert found["fraction"] > 0.9
+        assert "Bounds, and not values: 1 observation." in found["notes"]

@@ -49,6 +49,12 @@ def test_the_ends_of_an_error_bar_are_no_bounds(runs):
     assert "leave the value empty" in read(table(0.5, 6.0, upper=[1, None], sd=0.5), runs)[2]
 
 
+def test_a_lone_column_named_upper_is_the_value_with_a_warning(runs):
+    seen, _, doubts = read({"time": TIME[:2], "upper": [5.0, 6.0]}, runs)
+    assert seen.gaussian
+    assert "If it holds bounds" in doubts
+
+
 def test_bounds_on_counts_are_whole(runs):
     given = table("<5", "<=5", ">5", ">=4.5", "<1", ">=0", 3)
     seen = read(given, runs, noise="poisson")[0]

@@ -44,6 +44,11 @@ def stated(
         lower, upper = _from_cells(frame[roles.value], noise.counted)
     gap = is_fill(Stated(lower, upper).value, fills) | ~np.isfinite(Stated(lower, upper).value)
     lower, upper = (np.where(gap, np.nan, end) for end in (lower, upper))
+    if roles.lone_end:
+        doubts.append(
+            f"The column {roles.value!r} is taken for the values. If it holds bounds, give both "
+            "lower and upper, with one of them empty; if not, name it with variable=."
+        )
     if roles.bounds:
         low, high = (
             _end(frame, roles.bounds.get(side), roles.value, fills, open_end)

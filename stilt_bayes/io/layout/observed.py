@@ -35,6 +35,7 @@ class Roles:
     value: Hashable
     sd: Hashable
     bounds: dict[str, Hashable]  # under "lower" and "upper". Without values, `value` is one of them
+    lone_end: bool  # whether the values were guessed to be in a column that is named as a bound
     others: list[Hashable]
 
 
@@ -112,16 +113,18 @@ def find_roles(
         r.name.lower(): found[0] for r in (Role.LOWER, Role.UPPER) if (found := r.among(ends))
     }
     free = [name for name in free if name not in bounds.values()]
+    lone_end = False
     if "value" in named:
         value = named["value"]
     elif bounds and all(Role.SD.match(name) or error_kind(name) for name in free):
         value = next(iter(bounds.values()))
-        bounds = bounds if len(bounds) > 1 else {}  # a lone column is the value, whatever its name
+        if lone_end := len(bounds) == 1:
+            bounds = {}
     else:
         value = _value_column(free, output.name)
     error = _sd_column([n for n in free if n != value], value) if sd is None else named.get("sd")
     used = value, error, *bounds.values()
-    return Roles(times, value, error, bounds, [name for name in rest if name not in used])
+    return Roles(times, value, error, bounds, lone_end, [name for name in rest if name not in used])
 
 
 def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:
