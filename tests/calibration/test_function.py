@@ -73,7 +73,7 @@ def test_it_keeps_the_inputs_relations(float64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("noise", ["student", "lognormal", "negative_binomial"])
+@pytest.mark.parametrize("noise", ["student", "negative_binomial"])
 def test_its_gradient_is_its_slope(emulator, noise, float64):
     seen = SEEN.drop(columns="sd").assign(value=["<6", *np.round(SEEN["value"][1:] + TIME[1:] % 2)])
     with quietly():

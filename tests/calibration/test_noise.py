@@ -115,7 +115,8 @@ def test_the_shared_errors_are_integrated_out(kind, emulator, float64):
     seen = read_observations(table, emulator.ensemble, noise=kind)[0]
     amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
     for x, factor in (([0.4, 16], 1.0), ([0.4, 16], 100.0), ([0.5, 15], 10.0)):
-        weights = weighted_paths(kind, table, emulator, x, factor, amplitude, 300_000)[1]
+        count = 1_200_000 if kind == "normal" else 300_000  # its weights are the least even
+        weights = weighted_paths(kind, table, emulator, x, factor, amplitude, count)[1]
         error = weights.std() / weights.mean() / np.sqrt(len(weights))
         found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
         assert error < 0.05
