@@ -37,6 +37,7 @@ def _switches(predictive: Predictive) -> dict[int, np.ndarray]:
     values = {int(i): np.unique(x[:, i]) for i in space.active}
     most = min(_MOST_LEVELS, len(x) // _RUNS_A_LEVEL)
     few = [i for i in values if space.text[i] or len(values[i]) <= most]
+    few = [i for i in few if space.names[i] not in runs.table.ranges]
     # Points between runs, which keep to the values of the inputs that have few.
     some = x[spaced(len(x), _POINTS)]
     on = (some + some[::-1]) / 2
@@ -52,12 +53,17 @@ def _switches(predictive: Predictive) -> dict[int, np.ndarray]:
 
 
 def default_prior(predictive: Predictive) -> InputPrior:
-    """Uniform over the runs' range, but for switches, log scales, and the relations that they keep."""
+    """Uniform over the runs' range, but for switches, log scales, and the relations that they keep.
+
+    The runs of a study keep the prior that it began with.
+    """
     runs, space = predictive.runs, predictive.runs.space
     levels = {i: values for part in predictive.parts for i, values in _switches(part).items()}
 
     def marginal(i: int) -> Marginal:
         name, (lower, upper) = space.names[i], space.ends(i)
+        if name in runs.table.ranges and lower < upper:
+            return runs.table.ranges[name]
         if i in levels:
             note = (
                 f"{name} is kept to the {len(levels[i])} values that were run, since the emulator "
@@ -72,7 +78,8 @@ def default_prior(predictive: Predictive) -> InputPrior:
             return Marginal(lower, upper, log=True, note=note)
         return Marginal(lower, upper)
 
-    return InputPrior(space, tuple(map(marginal, range(len(space.names))))).keeping(runs.relations)
+    prior = InputPrior(space, tuple(map(marginal, range(len(space.names)))))
+    return prior.keeping([*runs.relations, *filter(None, [runs.table.near])])
 
 
 @runtime_checkable
@@ -119,6 +126,11 @@ def stated_prior(
         return InputPrior.of_samples(space, x)
     if not isinstance(given, Mapping | None):
         raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
+    if predictive.runs.table.near is not None:
+        warn(
+            "This emulator was fitted near a posterior, so the answer is for the inputs there and not "
+            "for their whole ranges. Give the calibration as the inputs, or fit all the runs."
+        )
     return default_prior(predictive).given({**(given or {}), **(fixed or {})}, extrapolate)
 
 

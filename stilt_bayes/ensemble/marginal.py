@@ -1,12 +1,12 @@
 """One input's own distribution."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from stilt_bayes.ensemble.distributions import Stated
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.support.arrays import ROUNDING, TINY, strided
 from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
 
@@ -15,6 +15,8 @@ _KNOTS = 4096
 # Shares of a distribution that lie outside the runs' range. A sliver is worth no note, a large part
 # changes the answer, and nearly all of it is most likely in another unit.
 _NOTED, _WARNED, _REFUSED = 0.001, 0.25, 0.9
+_SLIVER = 1e-6  # of a distribution: so little that no sample of a posterior is likely to reach it
+_TAIL = 0.25  # of the bulk of a distribution: an end that is nearer to it than this is no tail
 
 
 class Tabulated(NamedTuple):
@@ -62,13 +64,12 @@ class Marginal:
         return cls(lower, upper, whole=whole, table=table)
 
     @classmethod
-    def cut_off(cls, space: InputSpace, i: int, given: Any, whole: bool) -> Self:
+    def cut_off(cls, name: str, ends: tuple[float, float], given: Any, whole: bool) -> Self:
         """A user's distribution for an input, within the runs' range."""
-        name, (lower, upper) = space.names[i], space.ends(i)
-        stated = Stated.of(given, name)
+        (lower, upper), stated = ends, Stated.of(given, name)
         lost = np.mean((stated.draws < lower) | (stated.draws > upper))
         text = f"{lost:.1%} of the distribution of {name} lies outside the range of the runs, "
-        text += space.describe(i)
+        text += f"{lower:.6g} to {upper:.6g}" if lower < upper else f"always {lower:.6g}"
         if lost > _REFUSED:
             raise ExtrapolationError(f"{text}. Check its unit, or pass extrapolate=True.")
         note = f"{text}, and is cut off (extrapolate=True keeps it)." if lost > _NOTED else ""
@@ -84,6 +85,31 @@ class Marginal:
         lower, upper = sorted((float(values[0]), float(values[-1])))
         levels = None if abs(values.step) == 1 else np.sort(values).astype(float)
         return cls(lower, upper, whole=True, levels=levels)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """As a file holds it."""
+        found = {
+            "facts": np.array([self.lower, self.upper, self.log, self.whole], dtype=float),
+            "note": np.array([self.note]),
+        }
+        found |= {} if self.levels is None else {"levels": self.levels}
+        return found | ({} if self.table is None else self.table._asdict())
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        """The inverse of `to_arrays`."""
+        (lower, upper, log, whole), table = arrays["facts"], None
+        if "knots" in arrays:
+            table = Tabulated(*(arrays[name] for name in Tabulated._fields))
+        note = str(arrays["note"][0])
+        return cls(lower, upper, bool(log), bool(whole), arrays.get("levels"), table, note)
+
+    @property
+    def bulk(self) -> np.ndarray:
+        """Its ends; or of a distribution whose tails go on, the ends of all but a sliver."""
+        ends = np.array([self.lower, self.upper])
+        inner = self.quantile(np.array([_SLIVER, 1 - _SLIVER]) if self.table else np.arange(2.0))
+        return np.where(np.abs(ends - inner) < _TAIL * np.ptp(inner), ends, inner)
 
     @property
     def uniform(self) -> bool:

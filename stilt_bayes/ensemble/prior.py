@@ -12,10 +12,11 @@ from scipy import linalg
 
 from stilt_bayes.ensemble.distributions import Stated, is_distribution
 from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.region import RegionSearch, sobol_points
 from stilt_bayes.ensemble.relations import Points, Relation, parse
 from stilt_bayes.ensemble.space import InputSpace
-from stilt_bayes.support.arrays import ROUNDING, spaced
+from stilt_bayes.support.arrays import ROUNDING, resampled, spaced
 from stilt_bayes.support.errors import InputError, check_choice, listing, warn
 from stilt_bayes.support.progress import show_progress
 
@@ -40,7 +41,7 @@ class InputPrior:
 
     space: InputSpace
     marginals: tuple[Marginal, ...]
-    relations: tuple[Relation, ...] = ()
+    relations: tuple[Relation | Neighbourhood, ...] = ()
     samples: Points | None = None
 
     @classmethod
@@ -70,7 +71,7 @@ class InputPrior:
         """From joint samples, such as a posterior's."""
         return cls(space, tuple(map(Marginal, x.min(axis=0), x.max(axis=0))), samples=x)
 
-    def keeping(self, relations: Sequence[Relation]) -> Self:
+    def keeping(self, relations: Sequence[Relation | Neighbourhood]) -> Self:
         """With these relations. Whole numbers go into the marginals."""
         marginals = list(self.marginals)
         for relation in (relation for relation in relations if relation.kind == "whole"):
@@ -92,7 +93,8 @@ class InputPrior:
             marginals[i] = self._marginal(i, stated, extrapolate)
         found = replace(self, marginals=tuple(marginals))
         if not extrapolate:
-            self.space.check(np.stack([found.lower, found.upper]))
+            given = np.isin(range(len(marginals)), list(map(self.space.index, by_name)))
+            self.space.check(np.where(given, [found.lower, found.upper], self.space.lower))
         return found.checked()
 
     def _marginal(self, i: int, stated: Any, extrapolate: bool) -> Marginal:
@@ -102,7 +104,7 @@ class InputPrior:
         if is_distribution(stated) and extrapolate:
             return Marginal.stated(Stated.of(stated, name), whole=whole)
         if is_distribution(stated):
-            return Marginal.cut_off(space, i, stated, whole)
+            return Marginal.cut_off(name, space.ends(i), stated, whole)
         if isinstance(stated, range):
             return Marginal.counting(stated, name)
         ends = space.encode(i, stated)
@@ -119,6 +121,12 @@ class InputPrior:
         """Refuses relations that no inputs keep. Those that nobody stated give way instead."""
         if not self.relations or len(self._search(1, seed=0)):
             return self._with_solved_held()
+        if self.near is not None:
+            self.unconfined.checked()
+            raise InputError(
+                "The emulator was fitted near a posterior, and none of these inputs lie there. Fit "
+                "all the runs, without within=."
+            )
         stated = tuple(relation for relation in self.relations if relation.stated)
         texts = listing(dict.fromkeys(repr(own.text) for own in stated or self.relations))
         if len(stated) == len(self.relations):
@@ -143,6 +151,16 @@ class InputPrior:
             if not slopes[self.free].any():
                 marginals[i] = Marginal(x[i], x[i])
         return replace(self, marginals=tuple(marginals))
+
+    @property
+    def near(self) -> Neighbourhood | None:
+        """That to which a local emulator confines the inputs."""
+        return next((own for own in self.relations if isinstance(own, Neighbourhood)), None)
+
+    @cached_property
+    def unconfined(self) -> Self:
+        """Without that."""
+        return replace(self, relations=tuple(own for own in self.relations if own is not self.near))
 
     @property
     def lower(self) -> np.ndarray:
@@ -179,14 +197,15 @@ class InputPrior:
     def notes(self) -> list[str]:
         """What was assumed or cut off."""
         notes = [own.note for own in self.marginals if own.note]
-        if kept := dict.fromkeys(own.text for own in self.relations):
+        if kept := dict.fromkeys(own.text for own in self.unconfined.relations):
             notes.append(f"The inputs keep {listing(kept)}.")
-        return notes
+        return notes + ([] if self.near is None else [f"The inputs keep {self.near.text}."])
 
     @cached_property
     def _solved(self) -> _Solved:
         """By elimination, with pivots at wide and uniform inputs, which waste the fewest points."""
-        rows = [own.linear(self.space) for own in self.relations if own.kind == "=="]
+        formulas = (own for own in self.relations if isinstance(own, Relation))
+        rows = [own.linear(self.space) for own in formulas if own.kind == "=="]
         if not rows:
             return _Solved(np.arange(0), np.empty((len(self.marginals), 0)), np.empty(0))
         matrix, constants = map(np.array, zip(*rows))
@@ -256,8 +275,7 @@ class InputPrior:
             return np.resize(self._search(count, seed), (count, len(self.drawn)))
         pool = self._search(_POOL * count, seed)
         logs = self.log_weight(self.transform(pool))
-        sums = np.cumsum(np.exp(logs - logs.max()))
-        return pool[np.searchsorted(sums, (np.arange(count) + 0.5) / count * sums[-1])]
+        return pool[resampled(np.exp(logs - logs.max()), count)]
 
     def sample(self, count: int, seed: int) -> Points:
         """Evenly spread points. Of joint samples, at most as many as there are."""

@@ -10,6 +10,8 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table, has_header, has_index
+from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.roles import Role
 from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import ExtrapolationError, InputError, counted, listing
@@ -29,6 +31,9 @@ class Design:
     failed: pd.DataFrame | None = None  # the inputs of further runs that gave no usable output
     where: tuple[str, ...] = ()  # the relations that the user stated
     infer: bool = True  # whether to keep those too that the runs plainly obey
+    # By input, the prior that a study began with. The range of its later runs says nothing of it.
+    ranges: dict[str, Marginal] = field(default_factory=dict)
+    near: Neighbourhood | None = None  # where these runs were chosen to be fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +48,12 @@ class InputSpace:
 
     @classmethod
     def spanning(cls, design: Design) -> Self:
-        """The bounding box of a design."""
+        """The bounding box of a design, and of any ranges that it was drawn from."""
         lower, upper = design.values.min(axis=0), design.values.max(axis=0)
+        for i, name in enumerate(design.names):
+            if name in design.ranges and lower[i] < upper[i]:
+                low, high = design.ranges[name].bulk
+                lower[i], upper[i] = min(lower[i], low), max(upper[i], high)
         return cls(design.names, design.units, lower, upper, design.categories)
 
     @property

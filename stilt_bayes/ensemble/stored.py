@@ -9,12 +9,16 @@ import xarray as xr
 
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns, Variable
+from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.places import Places
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
+from stilt_bayes.support import archive
 
 _PLACE = "place_"  # in front of the grid's names, so that none of them can clash with ours
+_NEAR = "near_"
 
 
 def pack_design(runs: Runs) -> xr.Dataset:
@@ -23,7 +27,12 @@ def pack_design(runs: Runs) -> xr.Dataset:
     if len(runs.failed):
         ids = labels.tidy_ids(runs.failed.index)
         data["failed"] = xr.DataArray(runs.failed_x, {"failure": ids}, ("failure", "input"))
-    return data
+    known = {
+        f"range{runs.inputs.index(k)}_": own.to_arrays() for k, own in runs.table.ranges.items()
+    }
+    known |= {} if runs.table.near is None else {_NEAR: runs.table.near.to_arrays()}
+    arrays = {prefix + name: x for prefix, own in known.items() for name, x in own.items()}
+    return data.merge(archive.as_group(arrays))
 
 
 def unpack_design(data: xr.Dataset) -> Design:
@@ -41,6 +50,11 @@ def unpack_design(data: xr.Dataset) -> Design:
         where=tuple(design.attrs.get("where", "").splitlines()),
         infer="infer" not in design.attrs,
     )
+    for i, name in enumerate(names):
+        if arrays := archive.values_of(archive.prefixed(f"range{i}_", data)):
+            found.ranges[name] = Marginal.from_arrays(arrays)
+    if arrays := archive.values_of(archive.prefixed(_NEAR, data)):
+        found.near = Neighbourhood.from_arrays(arrays)
     if "failed" in data:
         failed = InputSpace.spanning(found).table(data["failed"].values)
         found.failed = failed.set_axis(

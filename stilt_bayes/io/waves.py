@@ -71,6 +71,7 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
     design.ids, design.failed = labels.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
     design.units, design.infer = wanted, all(wave.table.infer for wave in waves)
     design.where = tuple(dict.fromkeys(text for wave in waves for text in wave.table.where))
+    design.ranges, design.near = first.table.ranges, first.table.near
     parts = []
     for name in first.variables:
         own = [_variable(wave, name, first, i) for i, wave in good.items()]

@@ -213,8 +213,14 @@ class Predictive:
             warn(message)
 
     def breach(self, x: np.ndarray) -> str | None:
-        """A warning, if some points break a relation between inputs that every run keeps."""
-        runs = self.runs
+        """A warning, if some points break a relation that every run keeps, or lie far from them all."""
+        runs, near = self.runs, self.runs.table.near
+        if near is not None and (far := int(np.sum(near.excess(x) > 0))):
+            return (
+                f"This emulator was fitted near a posterior, and {counted(far, 'point')} of "
+                f"{len(x):,} {'lies' if far == 1 else 'lie'} away from it. Do not rely on the "
+                "prediction there. For the whole ranges, fit all the runs without within=."
+            )
         tying = [relation for relation in runs.relations if relation.kind != "whole"]
         unkept = breaches(tying, runs.x, runs.space)
         for text, count in breaches(tying, x, runs.space).items():

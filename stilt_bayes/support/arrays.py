@@ -58,3 +58,9 @@ def mean_deviation(table: np.ndarray) -> np.ndarray:
 def stratified(count: int, random: np.random.Generator) -> np.ndarray:
     """Uniform variates, one from the middle of each of `count` equal strata, in a random order."""
     return (random.permutation(count) + 0.5) / count
+
+
+def resampled(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarray:
+    """Positions that are repeated in proportion to some weights: systematic resampling."""
+    sums = np.cumsum(weights)
+    return np.searchsorted(sums[:-1], (np.arange(count) + offset) / count * sums[-1])
