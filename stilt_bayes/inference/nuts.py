@@ -72,6 +72,7 @@ class Draws:
     values: Values
     stats: Values
     z: np.ndarray  # the unconstrained coordinates
+    widened: np.ndarray | None = None  # (draw, coordinate): those of a tempered posterior
 
 
 @pytree

@@ -20,7 +20,7 @@ from stilt_bayes.inference.nuts import DEFAULT_DRAWS, MOST_DRAWS, Draws, Samplin
 from stilt_bayes.inference.proposal import FARTHEST, Proposal, log_normal_density
 from stilt_bayes.inference.transport import Population
 from stilt_bayes.support import limits
-from stilt_bayes.support.arrays import ROUNDING, TINY
+from stilt_bayes.support.arrays import ROUNDING, TINY, resampled
 from stilt_bayes.support.errors import FitError
 from stilt_bayes.support.progress import task
 
@@ -43,6 +43,9 @@ _LONGEST, _LONGEST_MEAN = 0.99, 0.95  # of a local step and of their mean: at 1 
 # The range of the share of fresh draws, so that both kinds of move stay measured.
 _FRESH = (0.15, 0.85)
 _LEAST_LOG_STEP = -700  # of the inverse temperature: about the least that a float holds
+# The inverse temperature whose particles are kept too. They spread 1.4 times as far as a normal
+# posterior, and much further where the emulator is unsure. They hold modes down to about a millionth.
+_WIDENED = 0.5
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,9 @@ class Density:
 
 
 def _standardised(table: np.ndarray) -> np.ndarray:
+    """The few strays that may stay put are drawn in, or they alone would make a correlation."""
+    low, high = np.quantile(table, [_STUCK, 1 - _STUCK], axis=0)
+    table = np.clip(table, low - (high - low) / 2, high + (high - low) / 2)
     return (table - table.mean(axis=0)) / (table.std(axis=0) + TINY)
 
 
@@ -103,10 +109,12 @@ class _Particles:
         step = room = 1 - self.beta
         if spare(np.log(room)) < 0:
             step = np.exp(brentq(spare, _LEAST_LOG_STEP, np.log(room)))
+        if self.beta <= _WIDENED:
+            partway = weights(min(step, _WIDENED - self.beta))
+            self.widened = self.z[alive][resampled(partway, len(alive))]
         self.beta = 1.0 if step == room else self.beta + step
         # Systematic resampling keeps relatives side by side, where diagnostics can see them.
-        marks = (np.arange(len(alive)) + self.random.random()) / len(alive)
-        chosen = np.flatnonzero(alive)[np.searchsorted(np.cumsum(weights(step))[:-1], marks)]
+        chosen = np.flatnonzero(alive)[resampled(weights(step), len(alive), self.random.random())]
         self.z, self.prior, self.likelihood = (
             x[chosen] for x in (self.z, self.prior, self.likelihood)
         )
@@ -194,9 +202,9 @@ class _Particles:
             before = self.beta**0.25
             self.temper()
             advance(self.beta**0.25 - before)
-            resampled = self.z
+            first = self.z
             self.mix(_ON_THE_WAY, _MOST_MOVES)
-            self.free(resampled)
+            self.free(first)
             if self.beta == 1:
                 return
         raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
@@ -241,4 +249,5 @@ def sample(density: Density, sampling: Sampling, title: str) -> Draws:
     )
     named["drift"] = np.full(drawn.shape[:2], max(drifts))
     named["diverging"] = np.zeros(drawn.shape[:2], dtype=bool)
-    return Draws(values={}, stats=named, z=drawn[..., :dimension])
+    widened = np.vstack([particles.widened for particles in populations])
+    return Draws(values={}, stats=named, z=drawn[..., :dimension], widened=widened)
