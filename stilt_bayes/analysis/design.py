@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 from stilt_bayes.analysis.inputs import default_prior
@@ -35,7 +36,7 @@ _RISK = 0.1  # of failure, above which a candidate is passed over
 
 @runtime_checkable
 class Region(Protocol):
-    """A part of the input space, such as that which a history match has not ruled out."""
+    """A part of the input space: what a history match has not ruled out, or where a posterior lies."""
 
     def candidates(self) -> np.ndarray:
         """Points spread over it."""
@@ -122,7 +123,8 @@ def suggest_runs(
     Args:
         emulator: Any emulator.
         runs: The size of the batch.
-        within: A history match. Then only the region that it has not ruled out counts.
+        within: A calibration, over whose posterior the variance is then averaged; or a history
+            match, of which only the region that is not ruled out counts.
         seed: The seed of the candidates.
     """
     predictive = predictive_of(emulator)
@@ -134,11 +136,15 @@ def suggest_runs(
     if within is None:
         x = prior.sample(_CANDIDATES, seed)
     elif not isinstance(within, Region):
-        raise InputError("within= takes the result of history_match.")
+        raise InputError("within= takes the result of calibrate or of history_match.")
     else:
         x = within.candidates()
-        x = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
+        some = x[np.random.default_rng(seed).permutation(len(x))[:_CANDIDATES]]
+        few = len(some) and len(np.unique(some, axis=0)) < runs  # as of whole numbers
+        x = np.unique(x, axis=0)[:_CANDIDATES] if few else some
     x = np.unique(x, axis=0) if len(x) else x
+    if within is not None and len(new := x[_untried(predictive.runs, x)]) >= runs:
+        x = new
     if len(x) < runs:
         raise InputError(
             f"There are only {len(x)} points to choose {runs} runs from. Ask for fewer, or give "
@@ -162,7 +168,17 @@ def suggest_runs(
         chosen.append(best := int(gain.argmax()))
         for matrix, variance in zip(covariance, observed[:, best]):
             matrix -= np.outer(matrix[best], matrix[best] / variance)
-    return prior.table(x[chosen]).set_axis(_next_ids(predictive.runs, runs))
+    return prior.table(x[chosen]).set_axis(next_ids(predictive.runs, runs))
+
+
+def _untried(runs: Runs, x: np.ndarray) -> np.ndarray:
+    """A mask of the candidates that are no run's inputs, and whose nearest run did not fail.
+
+    The latter keeps a batch away from failures that are still too few for a classifier.
+    """
+    tried, sd = np.vstack([runs.x, runs.failed_x]), runs.x.std(axis=0) + TINY
+    distance, nearest = KDTree(tried / sd).query(x / sd)
+    return (distance > 0) & (nearest < len(runs))
 
 
 def _allowed(failures: Failures, x: np.ndarray, runs: int) -> np.ndarray:
@@ -175,7 +191,7 @@ def _allowed(failures: Failures, x: np.ndarray, runs: int) -> np.ndarray:
     return risk <= max(_RISK, least)
 
 
-def _next_ids(ensemble: Runs, runs: int) -> pd.Index:
+def next_ids(ensemble: Runs, runs: int) -> pd.Index:
     """Ids that go on from the ensemble's, so that the new runs can be added to it."""
     ids = [*ensemble.ids, *ensemble.failed.index]
     numbers = [int(key) for key in map(id_key, ids) if key.isdigit()]

@@ -70,7 +70,8 @@ def _yardstick(own: Comparison) -> float:
     sizes = own.discrepancy.amplitude_at(own.seen)
     seen = replace(own.seen, value=own.seen.value / sizes)
     relative = replace(own, mean=own.mean / sizes, seen=seen)
-    return max(relative.spread, relative.misfit) or float(own.discrepancy.y.std())
+    widening = own.spread / own.spread_here if own.spread_here else 1.0
+    return max(widening * relative.spread_here, relative.misfit) or float(own.discrepancy.y.std())
 
 
 def _rough_noise(own: Comparison, yardstick: float) -> Noise:

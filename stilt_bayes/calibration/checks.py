@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.calibration.prior_predictive import Comparison
+from stilt_bayes.ensemble.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
@@ -39,6 +40,9 @@ _STRAINED = {0.05: 3.0, 0.5: 5.0}
 _EDGE, _NEARER, _AT_END = 0.08, 0.4, 1e-3
 # Mean distance from the end in sds: between an exponential's 1 and a half-normal's 1.32.
 _STEEP = 1.12
+# The draws that a neighbourhood is built on lie within 2/3 of its radius. A posterior is cut off by it
+# if more than such a share lies beyond this much.
+_RIM, _ON_RIM = 0.85, 0.01
 _UNNARROWED = 0.75  # a posterior whose every sd is above this share of the prior's learnt little
 
 
@@ -195,6 +199,19 @@ def piled(
         "the intervals too narrow: add runs beyond it, or widen the prior. The simulator may also "
         "have an error that this input makes up for."
     ]
+
+
+def presses(near: Neighbourhood | None, posterior: Float[np.ndarray, "draw input"]) -> bool:
+    """Whether a posterior reaches the edge of the neighbourhood that its emulator is confined to."""
+    return near is not None and bool(np.mean(near.distance(posterior) > _RIM) > _ON_RIM)
+
+
+def confined(prior: InputPrior, posterior: Float[np.ndarray, "draw input"]) -> list[str]:
+    """The warning that it does."""
+    return [
+        "The posterior reaches the edge of the region that this emulator was fitted near, so it is "
+        "cut off there and too narrow. Fit all the runs without within=, or add a batch of runs."
+    ] * presses(prior.near, posterior)
 
 
 def too_poor(predictive: Predictive, outcome: str) -> str:

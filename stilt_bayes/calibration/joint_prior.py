@@ -18,7 +18,7 @@ from stilt_bayes.inference.proposal import FARTHEST, Proposal, log_normal_densit
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.arrays import resampled, spaced
 from stilt_bayes.support.errors import InputError, listing
 
 _LEAST_SAMPLES, _MOST_SAMPLES = 20, 4000  # the former for each input: fewer show no shape
@@ -83,6 +83,11 @@ class CalibrationPrior:
         cube = self.inputs.cube(count, seed)
         if self.density is None:
             return cube
+        if self.inputs.near is not None:  # too small a region for the density's own draws to hit
+            cube = self.inputs.cube(_POOL * count, seed)
+            z = special.ndtri(cube[:, self.joint])
+            logs = self.density.log_density(z) - log_normal_density(z)
+            return cube[resampled(np.exp(logs - logs.max()), count)]
         cube = np.tile(cube, (_POOL, 1))
         z, inside = self.density.sample(len(cube), np.random.default_rng(seed))
         cube[:, self.joint] = special.ndtr(z)

@@ -82,9 +82,7 @@ class HistoryMatch(Result):
 
     def candidates(self) -> np.ndarray:
         """`samples` as numbers, with the controls taking the observed settings in turn."""
-        x, settings = self.data["samples"].values.copy(), self.observations.groups()[0]
-        x[:, self.observations.controls] = settings[np.arange(len(x)) % len(settings)]
-        return x
+        return self.observations.in_turn(self.data["samples"].values)
 
     def joint_inputs(self) -> pd.DataFrame:
         """`samples`, with any one setting of the controls."""

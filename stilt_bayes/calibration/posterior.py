@@ -8,10 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.calibration import local
+from stilt_bayes.calibration.checks import presses
 from stilt_bayes.calibration.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.projection import Projection
 from stilt_bayes.calibration.replicates import replicates
+from stilt_bayes.calibration.share import emulator_share
+from stilt_bayes.emulator.refit import Choice
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.observations.model import ObservationModel
@@ -25,6 +30,8 @@ Controls = Mapping[str, float | str]  # the values of the control inputs, by nam
 LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
 _REPLICATED = 20_000_000  # values of the posterior predictive, beyond which its draws are thinned
+# Draws at which a refit is judged: as many as a calibration predicts at once, so both share a program.
+_JUDGED = 128
 _MOST_COLUMNS = 6  # variables whose constraints still fit a line of the summary
 
 
@@ -65,6 +72,12 @@ class Calibration(Result):
     def error_factor(self) -> xr.DataArray:
         """The posterior of the factor on the sd of the emulator's error, (chain, draw)."""
         return np.sqrt(self.data[ERROR_FACTOR])  # type: ignore[return-value]
+
+    @cached_property
+    def emulator_share(self) -> pd.Series:
+        """For each input, the share of its posterior sd that an exact emulator would take away."""
+        shares = emulator_share(self.predictive, self.observations, self.data)
+        return pd.Series(shares, pd.Index(list(self._names), name="input"), name="emulator_share")
 
     def inflation(self) -> str:
         """`error_factor` in words."""
@@ -244,8 +257,33 @@ class Calibration(Result):
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""
-        x = self.data["posterior"].values
-        return self.observations.with_controls(x.reshape(-1, x.shape[-1]))
+        return self.observations.with_controls(self._draws)
+
+    @property
+    def _draws(self) -> np.ndarray:
+        return self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
+
+    def candidates(self) -> np.ndarray:
+        """Where runs would help: the draws, with the controls taking the observed settings in turn."""
+        return self.observations.in_turn(self._draws)
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether the posterior reaches the edge of the region that its emulator was fitted near."""
+        return presses(self.ensemble.table.near, self._draws)
+
+    def runs_to_fit(self, runs: Runs) -> Choice:
+        """For `fit`. A posterior that was cut off is no guide to where a local emulator should hold."""
+        runs = local.with_first_prior(runs, self.predictive)
+        spreads = local.spreads_of(self.predictive, self.observations, self.data["prior"].values)
+        # A file of an earlier format has no widened draws.
+        draws = np.vstack([self._draws, self.data.get("widened", self._draws)])
+        near = local.neighbourhood(runs, self.predictive, draws, self.data["free"].values, spreads)
+        fewer = None if self.cut_off else local.runs_near(runs, near)
+        x = np.random.default_rng(0).choice(self.candidates(), _JUDGED)
+        alike = len(runs.columns) == len(self.ensemble.columns)
+        columns = self.observations.columns if alike else np.arange(len(runs.columns))
+        return Choice(runs, fewer, local.converted(x, self.ensemble.space, runs.space), columns)
 
     def setting(self, controls: Controls | None) -> tuple[float, ...]:
         space, seen = self.ensemble.space, self.observations

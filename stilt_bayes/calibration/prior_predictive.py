@@ -44,8 +44,18 @@ class Comparison:
 
     @property
     def spread(self) -> float:
-        """How far the output ranges at the observations: its pooled sd."""
+        """How far the output ranges at the observations, over the whole prior: its pooled sd."""
+        return max(self.spread_here, self._stated_spread)
+
+    @property
+    def spread_here(self) -> float:
+        """The same at these points, which a local emulator confines."""
         return float(np.sqrt(self.mean.var(axis=0).mean()))
+
+    @property
+    def _stated_spread(self) -> float:
+        near = self.predictive.runs.table.near
+        return 0.0 if near is None else near.spreads.get(self.discrepancy.variable.name, 0.0)
 
     @property
     def misfit(self) -> float:

@@ -124,7 +124,7 @@ def calibrate(
     if any(own.baseline is not None for own in seen.parts.values()):
         notes.append("Projections are anomalies from that baseline too.")
     data = data.merge(seen.to_dataset())
-    settings = {"held_out": True, "warnings": doubts + later}
+    settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
     result = Calibration(emulator, data, settings, notes + prior.notes)
     for message in result.warnings[len(doubts) :]:
         warn(message)
@@ -142,6 +142,7 @@ def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:
     missed = [] if biased else advice.warnings(fits)
     if setup.gross:
         return missed
+    found += checks.confined(prior, posterior)
     if not missed and not discrepancy:
         missed = checked.at(best[None], scale).check(checks.unexplained)
     found += missed or checks.strained(data[ERROR_FACTOR].values, discrepancy)
@@ -187,13 +188,15 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
     modes = target.inputs(special.ndtr(np.stack(tops)))
     found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
-    cube = target.density.start(_PRIOR_DRAWS, seed)
+    whole = replace(target, prior=replace(target.prior, inputs=prior.unconfined))
+    cube = whole.density.start(_PRIOR_DRAWS, seed)
     for name, before in ((k, v) for k, v in target.parameters(cube).items() if k in OWN):
         found[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
         found[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
     return found.assign(
         posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
         prior=(("prior_draw", "input"), target.inputs(cube)),
+        widened=(("widened_draw", "input"), target.inputs(special.ndtr(draws.widened))),
         best=("input", modes[np.argmax(heights)]),
         modes=(("mode", "input"), modes),
         mode_share=("mode", shares[order]),

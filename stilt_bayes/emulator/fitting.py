@@ -1,12 +1,15 @@
 """`fit`: from runs to an emulator, through the model that the options name."""
 
+import functools
 from collections.abc import Mapping, Sequence
 
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.refit import Posterior, refit
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fits.assembly import fit_runs
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.models import REGISTRY, make_options, single_level
+from stilt_bayes.models.adaptive import Adaptive
 from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.models.common.options import ByName, Options, TrendFunction
 from stilt_bayes.models.common.overrides import named
@@ -32,6 +35,7 @@ def fit(
     *,
     model: str = UNASKED,
     method: str = "map",
+    within: Posterior | None = None,
     log_inputs: Sequence[str] | str | bool | None = None,
     transform: str | bool | None = None,
     limits: Sequence[float | None] | bool | None = None,
@@ -66,6 +70,9 @@ def fit(
         model: "stilt", "adaptive", "conjugate" or "mixture". By default a series or a number
             gets the first, and a field the second.
         method: "map" for the best parameters, or "nuts" for their posterior.
+        within: An earlier calibration, whose ranges the emulator then keeps. If the runs near its
+            posterior are predicted much better without the others, the emulator is local: it is
+            fitted to those alone, and holds only there. The default model is the adaptive one.
         log_inputs: The inputs to take on a log scale. The adaptive model finds these three views by
             itself; False switches one off.
         transform: The scale of the output: "log", "sqrt", "asinh" or "logit".
@@ -96,10 +103,14 @@ def fit(
         **own: Any further options that the model declares, such as the adaptive model's
             regimes=False and align=False.
     """
-    others = ("ensemble", "executor", "jobs", "progress", "own", "others")
-    given = {k: v for k, v in locals().items() if k not in others}
+    others = ("ensemble", "within", "executor", "jobs", "progress", "own", "others")
+    given = {k: v for k, v in locals().items() if k not in others} | own
     with show_progress(progress):
-        return announce(fit_each(ensemble, given | own, executor, jobs, suggest=True))
+        if within is None:
+            return announce(fit_each(ensemble, given, executor, jobs, suggest=True))
+        given["model"] = Adaptive.name if model is UNASKED else model
+        fitted = functools.partial(fit_each, executor=executor, jobs=jobs)
+        return announce(refit(ensemble, within, given, fitted))
 
 
 def options_for(runs: Runs, given: ByName, several: bool) -> Options:

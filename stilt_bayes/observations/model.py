@@ -97,6 +97,12 @@ class ObservationModel:
         """The distinct settings of the controls, and each observation's position among them."""
         return distinct_settings(self.settings)
 
+    def in_turn(self, x: np.ndarray) -> np.ndarray:
+        """Points whose control inputs take the observed settings in turn."""
+        x, settings = x.copy(), self.groups()[0]
+        x[:, self.controls] = settings[np.arange(len(x)) % len(settings)]
+        return x
+
     def with_controls(self, x: np.ndarray) -> pd.DataFrame:
         """Points as a table. It has the control inputs only if a single setting was observed."""
         space, several = self.runs.space, len(self.groups()[0]) > 1

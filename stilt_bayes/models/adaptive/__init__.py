@@ -77,5 +77,8 @@ class Adaptive(Model):
         sds = np.stack([intervals.held_out_sd(runs, own) for own in each])
         return sds[labels, np.arange(len(labels))]
 
+    def aligns(self, constants: xr.Dataset) -> bool:
+        return "clock_span" in constants
+
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         return constants["labels"].values if "labels" in constants else None

@@ -139,6 +139,10 @@ class Model(ABC):
         """If it divides the inputs into regions: each run's error before that, and its region."""
         return None
 
+    def aligns(self, constants: xr.Dataset) -> bool:
+        """Whether a fit has aligned the runs in time."""
+        return False
+
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         """If the runs fall into regimes: each run's, counted from 0."""
         return None
