@@ -112,10 +112,22 @@ def encode(kind: str, groups: Groups, metadata: Metadata) -> memoryview:
         file.attrs["stilt_bayes_version"] = __version__
         file.attrs["kind"] = kind
         file.attrs["metadata"] = json.dumps(metadata)
-        # Not `to_netcdf`, which asks any Dask cluster for a lock, and fails to get one on a worker.
         for name, data in groups.items():
-            _marked(data).dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
+            _dump(_marked(data), file, name)
     return buffer.getbuffer()
+
+
+def plain(data: xr.Dataset) -> bytes:
+    """A dataset as an ordinary NetCDF file."""
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        _dump(data, file)
+    return buffer.getvalue()
+
+
+def _dump(data: xr.Dataset, file: h5netcdf.File, group: str | None = None) -> None:
+    """Not by `to_netcdf`, which asks any Dask cluster for a lock on the buffer, and fails to get one."""
+    data.dump_to_store(xr.backends.H5NetCDFStore(file, group=group, mode="w"))
 
 
 def save(path: PathLike, kind: str, groups: Groups, metadata: Metadata) -> None:

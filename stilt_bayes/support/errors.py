@@ -33,6 +33,10 @@ class FitError(StiltBayesError, RuntimeError):
     """The computation failed on data that passed the checks."""
 
 
+class RunError(StiltBayesError, RuntimeError):
+    """The simulator failed."""
+
+
 class StiltBayesWarning(UserWarning):
     """The work is done, but its result deserves a second look."""
 

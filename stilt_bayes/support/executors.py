@@ -1,9 +1,13 @@
 """Run independent tasks here, in local processes, on any executor, or on Dask."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
 from stilt_bayes.support.errors import InputError, check_count, require
@@ -17,6 +21,7 @@ Pool = Any  # an executor, a Dask client or a scheduler's address
 
 # Tasks that are handed over at once: enough for a cluster, few enough to bound the memory.
 _WINDOW = 256
+_WATCH = 0.1  # seconds between a worker's looks at its parent
 
 
 def _attempt(function: Callable[..., T], *arguments: object) -> T | BaseException:
@@ -74,6 +79,22 @@ def _drain(
             future.cancel()
 
 
+def _follow(parent: int) -> None:
+    """Make a worker leave Ctrl-C to its parent, and end with it if that is killed."""
+    import psutil
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH)
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, lambda *_: None)
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def _in_processes(
     function: Callable[..., T], tasks: Iterator[Task[Key]], jobs: int, retry: bool = True
 ) -> Iterator[tuple[Key, T | BaseException]]:
@@ -82,7 +103,7 @@ def _in_processes(
     from loky import ProcessPoolExecutor
 
     while (first := next(tasks, None)) is not None:
-        pool, lost = ProcessPoolExecutor(jobs), []
+        pool, lost = ProcessPoolExecutor(jobs, initializer=_follow, initargs=(os.getpid(),)), []
         try:
             window = 2 * jobs if retry else 1
             for item, outcome in _drain(pool, function, itertools.chain([first], tasks), window):
@@ -97,7 +118,7 @@ def _in_processes(
 
 def run_all(
     function: Callable[..., T], tasks: Iterable[Task[Key]], executor: Pool | None, jobs: int
-) -> Iterator[tuple[Key, T | BaseException]]:
+) -> Generator[tuple[Key, T | BaseException], None, None]:
     """Yield each task's key with its result or its exception, as they finish."""
     tasks = iter(tasks)
     if executor is not None:

@@ -19,6 +19,20 @@ def show_progress(wanted: bool | None) -> Iterator[None]:
         _wanted.reset(token)
 
 
+def _is_live() -> bool:
+    return (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+
+
+def _is_shown() -> bool:
+    return _is_live() if (wanted := _wanted.get()) is None else wanted
+
+
+def say(line: str) -> None:
+    """Write a line that stays, wherever progress shows."""
+    if _is_shown():
+        print(line, file=sys.stderr, flush=True)
+
+
 @contextmanager
 def task(description: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yield a thread-safe function that counts finished steps.
@@ -26,12 +40,10 @@ def task(description: str, total: int) -> Iterator[Callable[[int], None]]:
     A terminal or a notebook gets a bar. Where progress was asked for and standard error is a
     log, it gets a line for each quarter. Tasks inside this one stay silent.
     """
-    wanted = _wanted.get()
-    live = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-    if wanted is False or (wanted is None and not live):
+    if not _is_shown():
         yield lambda steps: None
         return
-    with show_progress(False), (_bar if live else _lines)(description, total) as advance:
+    with show_progress(False), (_bar if _is_live() else _lines)(description, total) as advance:
         yield advance
 
 
