@@ -63,7 +63,7 @@ def stack_runs(
     parts: list[xr.DataArray] = []
     kept = []
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with _opened(paths[i], quiet, quieter) as (content, own):
+        with opened(paths[i], quiet, quieter) as (content, own):
             if not isinstance(content, xr.Dataset):
                 raise InputError("Output on a grid must be NetCDF. Convert it.")
             array, time = run_array(content, own)
@@ -104,7 +104,7 @@ def factor_to(unit: str, wanted: str, hints: Hints) -> float:
 
 
 @contextmanager
-def _opened(
+def opened(
     path: Path, reading: Reading, hints: Hints
 ) -> Iterator[tuple[pd.DataFrame | xr.Dataset, Hints]]:
     """A file as a table or a dataset, and the hints that are left for that."""
@@ -131,7 +131,7 @@ def _is_empty(path: Path) -> bool:
     return path.is_file() and not path.stat().st_size
 
 
-def _series(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: bool) -> Output:
+def series_of(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: bool) -> Output:
     """One run's file as an `Output` of values (time,)."""
     if isinstance(content, xr.Dataset):
         array, time = run_array(content, hints)
@@ -201,7 +201,7 @@ def read_files(
         raise InputError("Every run's file is empty. Check that the runs have written output.")
     firsts, named = [], False
     for path in filled[:_PEEKED]:
-        with _opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (content, own):
+        with opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (content, own):
             many, field = _holds_many_runs(content, own), _is_field(content, own)
             if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
                 firsts.append(content.iloc[:, 0])
@@ -243,8 +243,8 @@ def _read_runs(
     """Read every run's file and line them up by time. What a run lacks is NaN."""
     found: dict[int, Output] = {}
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with _opened(paths[i], quiet, quieter) as (content, own):
-            run = found[i] = _series(content, own, first_is_time)
+        with opened(paths[i], quiet, quieter) as (content, own):
+            run = found[i] = series_of(content, own, first_is_time)
             first = next(iter(found.values()))
             limits.check_values((len(paths), len(run.values)), "The output")
             run.values = run.values * factor_to(run.unit, first.unit, hints)
@@ -285,7 +285,7 @@ def _read_parts(
     parts: list[xr.DataArray] = []
     total = 0
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with _opened(paths[i], quiet, quieter) as (content, own):
+        with opened(paths[i], quiet, quieter) as (content, own):
             if isinstance(content, xr.Dataset):
                 array = arrays.select(arrays.pick_variable(content, own), own)
                 limits.check_values([total := total + array.size], "The output")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import left_out
 
 Wanted = str | Sequence[str] | None
+T = TypeVar("T")
 
 
 class Matched(NamedTuple):
@@ -27,7 +28,7 @@ class Matched(NamedTuple):
     variable: Variable
 
 
-def each_variable(read: Callable[[Hints], Matched], hints: Hints, wanted: Wanted) -> list[Matched]:
+def each_variable(read: Callable[[Hints], T], hints: Hints, wanted: Wanted) -> list[T]:
     """The variables that are wanted: one, a list, or "all"."""
     if wanted is None or (isinstance(wanted, str) and wanted != "all") or not np.iterable(wanted):
         return [read(replace(hints, variable=wanted))]
