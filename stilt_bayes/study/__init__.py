@@ -1,0 +1,1 @@
+"""The loop of design, run, fit and calibrate; and running a program."""

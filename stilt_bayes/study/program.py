@@ -1,0 +1,247 @@
+"""The `Program`: a simulator that is an executable, which reads arguments and files and writes a file."""
+
+import fnmatch
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from stilt_bayes.io.single_run import RunReading
+from stilt_bayes.study import identity
+from stilt_bayes.support.archive import PathLike
+from stilt_bayes.support.errors import (
+    InputError,
+    MissingFileError,
+    RunError,
+    check_positive,
+    listing,
+)
+
+LOG, VERDICT, _STANDARD_OUTPUT = "log.txt", ".verdict", "stdout.txt"
+_SUPERVISOR = Path(__file__).with_name("supervisor.py")
+_SCRIPTS = (".py", ".r", ".jl", ".m", ".sh", ".pl", ".js", ".jar")
+_TAIL_LINES, _TAIL_BYTES = 15, 2000  # of a log, in a message
+_TEXT = "utf-8", "surrogateescape"  # which gives back every byte of a template, in any encoding
+
+
+def tail(log: Path) -> str:
+    """The end of a log, for a message."""
+    with suppress(OSError), log.open("rb") as file:
+        file.seek(max(log.stat().st_size - _TAIL_BYTES, 0))
+        if lines := file.read().decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]:
+            return f" Its log {log} ends:\n" + "\n".join(f"    {line}" for line in lines)
+    return ""
+
+
+def _placeholders(names: Iterable[str]) -> re.Pattern[str]:
+    """`{depth}`, or with a format `{depth:.3e}`. All other braces are the program's own."""
+    return re.compile(rf"\{{({'|'.join(map(re.escape, names))})(?::([\w<>^=+\-#,.% ]+))?\}}")
+
+
+def _filled(text: str, values: Mapping[str, object]) -> str:
+    def value(match: re.Match[str]) -> str:
+        try:
+            return format(values[match[1]], match[2] or "")
+        except ValueError as error:
+            raise InputError(
+                f"{match[0]} cannot be filled in: {error}. Correct its format."
+            ) from None
+
+    return _placeholders(values).sub(value, text)
+
+
+class Program:
+    """An executable as the simulator of a `study`. Each run has a folder of its own to work in.
+
+    In the command and the templates, `{depth}` stands for that input's value, `{depth:.3e}` formats
+    it, and `{run}` is the run's number. No shell is involved, so a value is only ever text.
+
+    Args:
+        command: The executable and its arguments, as a list. Files that it names are looked for in
+            the current folder.
+        templates: Text files that are filled in and copied to each run's folder. A dict gives them
+            other names there, as in `{"params.nml": "params.template"}`.
+        output: The file that a run writes in its folder, in any format that `read_ensemble` reads;
+            or a dict with a file for each variable. By default it is the standard output.
+        timeout: The seconds after which a run is ended, and counts as failed.
+        **reading: `variable`, `select`, `time`, `missing`, `date_format`, `header`, `delimiter`,
+            `decimal`, `encoding` and `sheet`, as for `read_ensemble`. By default all variables are read.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[PathLike],
+        *,
+        templates: Sequence[PathLike] | Mapping[str, PathLike] = (),
+        output: PathLike | Mapping[str, PathLike] | None = None,
+        timeout: float | None = None,
+        **reading: Any,
+    ) -> None:
+        if isinstance(command, str | os.PathLike) or not command:
+            raise InputError(
+                'Give the command as a list, as in ["./model", "--depth", "{depth}"]. No shell is '
+                "there to split it."
+            )
+        check_positive("timeout", timeout)
+        self.timeout, self.reading = timeout, RunReading.of(reading)
+        self._templates = _read_templates(templates)
+        self._printed = output is None
+        named = output if isinstance(output, Mapping) else {"": output or _STANDARD_OUTPUT}
+        self._outputs = {key: _inside(path, "output=") for key, path in named.items()}
+        self.command = [str(word) for word in command]
+        self._files = {i: path for i in range(len(command)) if (path := self._file(i)) is not None}
+
+    def __repr__(self) -> str:
+        return f"Program({self.command!r})"
+
+    def _file(self, i: int) -> Path | None:
+        """The file that a word of the command names, unless that belongs to each run."""
+        word = os.path.normpath(self.command[i])
+        if word in self._templates or any(fnmatch.fnmatch(word, x) for x in self._outputs.values()):
+            return None
+        path = (
+            Path(self.command[i]).expanduser() if word.startswith("~/") else Path(self.command[i])
+        )
+        if i > 0:
+            return path.absolute() if os.path.isfile(path) else None  # noqa: PTH113 (any text is safe)
+        if found := shutil.which(self.command[0]) or shutil.which(path.absolute()):
+            return Path(found).absolute()
+        if path.is_file():
+            raise InputError(
+                f"{path} is not executable. Run `chmod +x` on it, or name its interpreter."
+            )
+        raise MissingFileError(
+            f"There is no program {path}, here or on the PATH. Check the command."
+        )
+
+    def check(self, names: Sequence[str]) -> None:
+        """Refuse inputs that the program would never be told."""
+        texts = [*self.command, *(text for text, _ in self._templates.values())]
+        told = {match[1] for text in texts for match in _placeholders(names).finditer(text)}
+        if untold := [name for name in names if name not in told]:
+            raise InputError(
+                f"Neither the command nor a template has the input {listing(untold)}. Write "
+                f"{{{untold[0]}}} where its value belongs."
+            )
+
+    def identity(self) -> identity.Identity:
+        """By which a folder tells it from another program."""
+        runnable = {
+            i: path.name
+            for i, path in self._files.items()
+            if os.access(path, os.X_OK) or path.suffix.lower() in _SCRIPTS
+        }
+        words = [runnable.get(i, word) for i, word in enumerate(self.command)]
+        code = {"the command": identity.digest(words)}
+        code |= {f"the template {k}": identity.digest(x) for k, (x, _) in self._templates.items()}
+        data: dict[str, str] = {}
+        for i, path in self._files.items():
+            (code if i in runnable else data)[f"the file {path.name}"] = identity.digest(path)
+        return identity.Identity(code, data, identity.digest([self._outputs, vars(self.reading)]))
+
+    def __call__(self, inputs: Mapping[str, object]) -> xr.Dataset:
+        """The output of one run, to try the program out. The folder of a run that fails is kept."""
+        self.check(list(inputs))
+        folder = Path(tempfile.mkdtemp(prefix="stilt-bayes-run-"))
+        try:
+            output = self.run({"run": 1, **inputs}, folder)
+        except RunError as error:
+            raise RunError(f"The run {error}.{tail(folder / LOG)}") from None
+        shutil.rmtree(folder)
+        return output
+
+    def run(
+        self, values: Mapping[str, object], folder: Path, token: Path | None = None
+    ) -> xr.Dataset:
+        """Run in a folder, unless that has been done; and read the output.
+
+        The run is abandoned if the file `token` is deleted.
+        """
+        if not (folder / VERDICT).exists():
+            self._execute(values, folder, token)
+        if failure := (folder / VERDICT).read_text("utf-8"):
+            raise RunError(failure)
+        paths = {}
+        for key, name in self._outputs.items():
+            pattern = _filled(name, values)
+            found = (
+                [folder / pattern] if (folder / pattern).exists() else list(folder.glob(pattern))
+            )
+            if len(found) != 1:
+                present = listing(sorted(x.name for x in folder.iterdir() if x.name != VERDICT))
+                raise RunError(f"wrote {len(found) or 'no'} {pattern} (its folder has {present})")
+            paths[key] = found[0]
+        try:
+            return self.reading.read(paths)
+        except InputError as error:
+            raise RunError(f"wrote output that cannot be read: {str(error).rstrip('.')}") from None
+
+    def _execute(self, values: Mapping[str, object], folder: Path, token: Path | None) -> None:
+        shutil.rmtree(folder, ignore_errors=True)  # what a run that was cut off has left
+        folder.mkdir(parents=True, exist_ok=True)
+        for name, (text, mode) in self._templates.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(_filled(text, values).encode(*_TEXT))
+            (folder / name).chmod(mode)
+        command = [
+            str(self._files.get(i) or _filled(x, values)) for i, x in enumerate(self.command)
+        ]
+        order = {"command": command, "timeout": self.timeout, "verdict": VERDICT}
+        order["token"] = None if token is None else str(token)
+        printed = folder / (_STANDARD_OUTPUT if self._printed else LOG)
+        with (folder / LOG).open("ab") as log, printed.open("ab") as out:
+            supervisor = subprocess.Popen(
+                [sys.executable, "-P", _SUPERVISOR, json.dumps(order)],
+                cwd=folder,
+                stdin=subprocess.PIPE,
+                stdout=out,
+                stderr=log,
+                start_new_session=True,
+            )
+        assert supervisor.stdin is not None
+        try:
+            supervisor.wait()
+        finally:
+            supervisor.stdin.close()  # on which it ends the command
+            supervisor.wait()
+            with suppress(AttributeError, OSError):  # in case that it was killed itself
+                os.killpg(supervisor.pid, signal.SIGKILL)
+        if not (folder / VERDICT).exists():
+            raise InterruptedError(f"A run was cut off from outside.{tail(folder / LOG)}")
+
+
+def _inside(path: PathLike, option: str) -> str:
+    name = os.path.normpath(path)
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise InputError(
+            f"{option} names {path}, which all runs would share. Give a name inside a run's own "
+            f'folder, such as "{Path(name).name}".'
+        )
+    return name
+
+
+def _read_templates(
+    given: Sequence[PathLike] | Mapping[str, PathLike],
+) -> dict[str, tuple[str, int]]:
+    """Each one's text and permissions, by its name in a run's folder."""
+    given = [given] if isinstance(given, str | os.PathLike) else given
+    sources = given if isinstance(given, Mapping) else {Path(path).name: path for path in given}
+    if len(sources) < len(given):
+        raise InputError("Two templates have the same name. Give a dict, with a name for each.")
+    found = {}
+    for name, source in sources.items():
+        if not (path := Path(source).expanduser()).is_file():
+            raise MissingFileError(f"There is no template {source}. Check the path.")
+        mode = path.stat().st_mode & 0o777 | 0o200
+        found[_inside(name, "templates=")] = path.read_bytes().decode(*_TEXT), mode
+    return found
