@@ -21,9 +21,12 @@ from .parallel.many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report
 from .store.loading import load as load
+from .study.loop import study as study
+from .study.program import Program as Program
 from .support.errors import ExtrapolationError as ExtrapolationError
 from .support.errors import FitError as FitError
 from .support.errors import InputError as InputError
+from .support.errors import RunError as RunError
 from .support.errors import StiltBayesError as StiltBayesError
 from .support.errors import StiltBayesWarning as StiltBayesWarning
 from .support.version import __version__ as __version__

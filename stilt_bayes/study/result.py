@@ -1,0 +1,92 @@
+"""The `Study`: a posterior, with the runs and the rounds that led to it."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.support.errors import counted
+from stilt_bayes.support.summary import Summarised, Summary, summary_of
+
+QUANTILES = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+OVERVIEW = ["runs", "failed", "fitted", "emulator_share", "moved"]
+
+
+def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str, Any]:
+    """What `rounds` says of a calibration."""
+    table = calibration.to_dataframe()
+    row: dict[str, Any] = {"fitted": len(calibration.ensemble), "moved": None}
+    row["emulator_share"] = float(calibration.emulator_share.max())
+    if earlier is not None:
+        row["moved"] = _moved(table[list(calibration.samples)], earlier.to_dataframe())
+    for name in calibration.samples:
+        if name not in calibration.ensemble.categories:
+            row |= {f"{name} {k}": float(table[name].quantile(q)) for k, q in QUANTILES.items()}
+    return row
+
+
+def _moved(now: pd.DataFrame, before: pd.DataFrame) -> float:
+    """The greatest Wasserstein distance between two marginals, in sds; of categories, their variation."""
+    found = [0.0]
+    for name in now.columns.intersection(before.columns):
+        a, b = now[name], before[name]
+        if pd.api.types.is_numeric_dtype(a):
+            found.append(stats.wasserstein_distance(a, b) / (a.std() or b.std() or 1.0))
+        else:
+            shares = (own.value_counts(normalize=True) for own in (a, b))
+            found.append(next(shares).sub(next(shares), fill_value=0).abs().sum())
+    return float(np.max(found))
+
+
+@dataclass(eq=False, repr=False)
+class Study(Summarised):
+    """What `study` returns.
+
+    Attributes:
+        calibration: The posterior after the last round.
+        ensemble: All the runs, with those that failed in its `failed`.
+        rounds: For each round: the runs so far, how many of them failed, and how many were fitted;
+            the emulator's share of the posterior's width; how many sds the posterior moved; and
+            each input's quantiles.
+        stopped: "settled", if the emulator's error no longer matters; "spent", if the runs are; or
+            "exhausted", if the inputs are discrete and all that fit have been run.
+        failures: Why each failed run failed, by its id.
+    """
+
+    kind: ClassVar[str] = "study"
+    calibration: Calibration
+    ensemble: Runs
+    rounds: pd.DataFrame
+    stopped: str
+    failures: dict[int, str]
+    notes: list[str]
+    warnings: list[str]
+
+    @property
+    def emulator(self) -> Emulator:
+        """The calibration's. If it is local, `fit(study.ensemble)` makes one for the whole ranges."""
+        return self.calibration.emulator
+
+    def headline(self) -> str:
+        runs, share = (self.rounds[name].iloc[-1] for name in ("runs", "emulator_share"))
+        head, width = (
+            f"Stopped after {counted(runs, 'run')}",
+            f"{share:.1%} of the posterior's width",
+        )
+        if self.stopped == "settled":
+            return f"{head}, since the emulator's error no longer matters: it is {width}."
+        why = (
+            "the runs are spent" if self.stopped == "spent" else "all inputs that fit have been run"
+        )
+        return f"{head}, since {why}. The emulator's error is {width}."
+
+    def _summary(self) -> Summary:
+        own = summary_of(self.calibration)
+        parts = [self.headline(), *own.parts, self.rounds[OVERVIEW].round(3)]
+        heading = f"Study of {self.calibration.headline()}"
+        return Summary(heading, parts, self.notes, self.warnings)
