@@ -174,16 +174,20 @@ def surface_data(
             "A surface needs one or two different inputs that vary and are not held with at=."
         )
     counts = [check_count("points", int(count), 2) for count in np.broadcast_to(points, 2)]
+    lower, upper, middle = space.lower, space.upper, space.centre
+    logged, near = emulator.predictive.logged, runs.table.near
+    middle[logged] = np.sqrt(lower[logged] * upper[logged])
+    if near is not None:  # a local emulator is shown around its most central run
+        lower, upper = runs.x.min(axis=0), runs.x.max(axis=0)
+        middle = runs.x[np.linalg.norm(near.coordinates(runs.x), axis=1).argmin()]
     grids = [
         np.unique(runs.x[:, i])
         if space.text[i]
-        else style.steps(runs, i, space.lower[i], space.upper[i], count * (5, 1)[len(chosen) - 1])
+        else style.steps(runs, i, lower[i], upper[i], count * (5, 1)[len(chosen) - 1])
         for i, count in zip(chosen, counts)
     ]
     mesh = np.meshgrid(*grids, indexing="ij")
-    table = np.tile(space.centre, (mesh[0].size, 1))
-    logged = emulator.predictive.logged
-    table[:, logged] = np.sqrt(space.lower[logged] * space.upper[logged])
+    table = np.tile(middle, (mesh[0].size, 1))
     table[:, chosen] = np.stack(mesh, axis=-1).reshape(-1, len(chosen))
     for i, value in held.items():
         table[:, i] = space.encode(i, value)[0]
@@ -200,7 +204,8 @@ def surface_data(
         d: (d, g, {"name": space.names[i], "units": space.units[i]})
         for d, g, i in zip(dims, grids, chosen)
     }
-    fields = zip(("mean", "std", "lower", "upper"), np.vstack(parts).T)
+    trusted = np.ones(len(table), dtype=bool) if near is None else near.excess(table) <= 0
+    fields = zip(("mean", "std", "lower", "upper"), np.where(trusted, np.vstack(parts).T, np.nan))
     data = xr.Dataset(
         {name: (dims, field.reshape(mesh[0].shape)) for name, field in fields}, coords
     )

@@ -20,6 +20,7 @@ from stilt_bayes.emulator.results import Result
 from stilt_bayes.report import sections, style
 from stilt_bayes.report.sections import Section
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
+from stilt_bayes.study.result import Study
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task
@@ -29,6 +30,7 @@ from stilt_bayes.validation.cross import CrossValidation, CrossValidations, cros
 _KINDS: dict[str, tuple[type, ...]] = {
     "validation": (CrossValidation, CrossValidations),
     "comparison": (pd.DataFrame,),
+    "study": (Study,),
     "calibration": (Calibration,),
     "history_match": (HistoryMatch,),
     "sensitivity": (Sensitivity, Sensitivities),
@@ -62,7 +64,7 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
         for own in emulator.predictive.fits
     ):
         yield from each(sections.chains, emulator)
-    yield from asked("calibration", "history_match")
+    yield from asked("study", "calibration", "history_match")
     if (indices := given["sensitivity"]) is not None:
         if len(names) > 1:
             text = "Each input's share of each variable's variance."
@@ -88,6 +90,7 @@ def report(
     *,
     validation: CrossValidation | None = None,
     comparison: pd.DataFrame | None = None,
+    study: Study | None = None,
     calibration: Calibration | None = None,
     history_match: HistoryMatch | None = None,
     sensitivity: Sensitivity | None = None,
@@ -103,11 +106,14 @@ def report(
         validation: The result of `cross_validate`. By default it is run with its defaults.
         comparison, calibration, history_match, sensitivity, propagation: The results of
             `compare_models`, `calibrate` and so on, each of which adds a section.
+        study: The result of `study`, which adds its rounds and its calibration.
         design: The result of `suggest_runs`.
         progress: As for `fit`.
     """
     predictive_of(emulator)
     target = archive.check_destination(path)
+    if isinstance(study, Study) and calibration is None:
+        calibration = study.calibration
     given: dict[str, Any] = {name: result for name, result in locals().items() if name in _KINDS}
     for name, result in given.items():
         if result is not None and not isinstance(result, _KINDS[name]):

@@ -17,6 +17,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.inference import arviz
 from stilt_bayes.report import plots, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
+from stilt_bayes.study.result import OVERVIEW, Study
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
 from stilt_bayes.validation.cross import CrossValidation
@@ -74,7 +75,8 @@ def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
         return "bad", words
     if validation.warnings:
         return "care", "Use this emulator with care: validation found weak points."
-    return "good", "This emulator passed its checks, within the range of the runs."
+    where = "near the posterior" if emulator.ensemble.table.near else "within the range of the runs"
+    return "good", f"This emulator passed its checks, {where}."
 
 
 def data(emulator: Emulator) -> Section:
@@ -197,6 +199,23 @@ def calibration(found: Calibration) -> Section:
     return Section("Calibration", text, tables, figures, found.notes, found.warnings)
 
 
+def study(found: Study) -> Section:
+    caption = "The posterior after each round, and how much of its width an exact emulator would take away."
+    text = (
+        f"{found.headline()} “moved” is how far a round moved the posterior, in its sds; “fitted” "
+        "counts the runs near enough to it to be used."
+    )
+    last = found.calibration  # which has a section of its own
+    return Section(
+        title="Study",
+        text=text,
+        tables=[found.rounds[OVERVIEW].round(3)],
+        figures=[(caption, lambda: plots.study(found))],
+        notes=[note for note in found.notes if note not in last.notes],
+        warnings=[warning for warning in found.warnings if warning not in last.warnings],
+    )
+
+
 def history_match(found: HistoryMatch) -> Section:
     figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
     text, tables = f"{found.headline()}.", [found.summary(), found.progress]
@@ -246,6 +265,8 @@ def comparison(table: pd.DataFrame) -> Section:
 
 def surface(emulator: Emulator) -> Section:
     text = "Any other inputs are held at the middle of their range."
+    if emulator.ensemble.table.near is not None:
+        text = "Any other inputs are held near the posterior. Where this emulator does not hold, it is blank."
     caption = "The mean and its standard deviation. Dots are runs."
     return Section(
         title="Response surface",

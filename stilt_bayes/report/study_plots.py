@@ -1,0 +1,32 @@
+"""The figure of a study."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from stilt_bayes.report import style
+from stilt_bayes.report.style import BLUE, RED, Panels
+from stilt_bayes.study.result import QUANTILES, Study
+
+_MOST_INPUTS = 11  # which fill four rows, with the panel of the emulator's share
+
+
+def study(study: Study, ax: Panels | None = None) -> Panels:
+    """How each input's posterior settles as runs are added, and the emulator's share of its width."""
+    rounds, ensemble = study.rounds, study.ensemble
+    names = [name for name in ensemble.inputs if f"{name} 50%" in rounds][:_MOST_INPUTS]
+    axes = style.panels(ax, len(names) + 1, 2 if len(names) == 3 else 3)
+    for panel, name in zip(axes, names):
+        lower, middle, upper = (rounds[f"{name} {label}"] for label in QUANTILES)
+        panel.fill_between(rounds["runs"], lower, upper, color=BLUE, alpha=0.12, lw=0)
+        panel.vlines(rounds["runs"], lower, upper, BLUE, lw=2, label="95% interval")
+        panel.plot(rounds["runs"], middle, "o-", color=BLUE, lw=1, mfc="w", label="median")
+        style.input_axis(panel, ensemble, ensemble.space.index(name), "y", 24)
+    if names:
+        axes[0].legend(frameon=False, fontsize="small")
+    axes[-1].plot(rounds["runs"], rounds["emulator_share"], "o-", color=RED, clip_on=False)
+    axes[-1].set(ylabel="emulator's share\nof the width", ylim=(0, None))
+    axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
+    for panel in np.ravel(axes):
+        panel.set_xlabel("simulator runs")
+        panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return style.finish(axes)
