@@ -11,9 +11,9 @@ from typing import Annotated
 
 import typer
 
-from stilt_bayes.cli import analyse, build, demo, use
+from stilt_bayes.cli import analyse, build, demo, studying, use
 from stilt_bayes.cli.arguments import grouped
-from stilt_bayes.cli.delivery import already_said, remark, tell
+from stilt_bayes.cli.delivery import remark, speech, tell
 from stilt_bayes.support import cache
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.progress import show_progress
@@ -29,6 +29,7 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    studying.study,
     build.inspect,
     build.combine,
     build.fit,
@@ -88,10 +89,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("always", StiltBayesWarning)
         warnings.filterwarnings("always", cache.DAMAGED)
         warnings.showwarning = show  # type: ignore[assignment]
-        already_said.clear()
+        speech.said, speech.keywords = set(), False
         try:
             app(None if arguments is None else list(arguments))
         except (StiltBayesError, OSError, MemoryError) as error:
             spent = f"Out of memory ({error}). Use fewer runs or points."
             tell(f"Error: {spent if isinstance(error, MemoryError) else error}")
+            for note in getattr(error, "__notes__", ()):
+                tell(note)
             raise SystemExit(1) from None

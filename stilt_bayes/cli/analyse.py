@@ -16,6 +16,7 @@ from stilt_bayes.cli.delivery import (
     check_outputs,
     print_json,
     show,
+    tell,
     write,
 )
 from stilt_bayes.support.errors import InputError, warn
@@ -64,10 +65,10 @@ def _uncertain(
     fitted, fixed = a.open_emulator(emulator), a.pairs(fix, "--fix")
     if points is None and kind_of(emulator) in _CONSTRAINTS:
         warn(f"Only the emulator in {emulator} is used. For its inputs too, name the file twice.")
-    return fitted, _given(points, prior), fixed
+    return fitted, uncertain_inputs(points, prior), fixed
 
 
-def _given(points: Path | None, prior: list[str] | None) -> Any:
+def uncertain_inputs(points: Path | None, prior: list[str] | None) -> Any:
     """Uncertain inputs: joint samples from a file, or else each by name."""
     from stilt_bayes.io.reader import read_table
     from stilt_bayes.support.archive import kind_of
@@ -127,7 +128,7 @@ def calibrate(
         observations,
         sd=sd and a.value(sd),
         covariance=covariance,
-        priors=_given(priors, prior),
+        priors=uncertain_inputs(priors, prior),
         fixed=a.pairs(fix, "--fix"),
         discrepancy=discrepancy,
         scale=scale,
@@ -265,7 +266,10 @@ def propagate(
 
 def design(
     emulator: Path | None = Argument(
-        None, help="Suggest runs for this emulator, or inside this saved history match."
+        None, help="Suggest runs for this emulator, or for this saved calibration or history match."
+    ),
+    within: Path | None = Option(
+        None, metavar="FILE", help="A saved calibration or history match, where the runs should go."
     ),
     runs: int = Option(10, help="The number of runs."),
     ranges: list[str] | None = Option(
@@ -293,6 +297,10 @@ def design(
     pages = [] if emulator is None else [".html"]
     paths = check_outputs(output, [".csv", *FIGURES, *pages], emulator)
     fitted: Any = None
+    if emulator is None and within:
+        raise InputError(
+            "--within is for the next runs. Give an emulator's file in place of --range."
+        )
     if emulator is None:
         spans = {
             k: a.words(v) if isinstance(v, str) else v
@@ -302,9 +310,14 @@ def design(
     elif where:
         raise InputError("An emulator has its own relations. Give --where to `fit`.")
     else:
-        within = sb.load(emulator) if kind_of(emulator) == "history_match" else None
-        fitted = a.open_emulator(emulator) if within is None else within.emulator
-        table = sb.suggest_runs(fitted, runs, within=within, seed=seed)
+        within = emulator if within is None and kind_of(emulator) in _CONSTRAINTS else within
+        region, fitted = sb.load(within) if within else None, a.open_emulator(emulator)
+        table = sb.suggest_runs(fitted, runs, within=region, seed=seed)
+        if getattr(region, "kind", "") == "calibration":
+            share = region.emulator_share.max()  # type: ignore[union-attr]
+            tell(
+                f"The emulator's error is {share:.1%} of the posterior's width. These runs lower it."
+            )
     if json:
         print_json(table)
     elif not paths:

@@ -101,6 +101,9 @@ def fit(
         None, help="stilt, adaptive (the default for a field), conjugate or mixture."
     ),
     method: str = Option("map", help="map for the best parameters, nuts for their posterior."),
+    within: Path | None = Option(
+        None, metavar="FILE", help="A saved calibration: fit the runs near its posterior."
+    ),
     trend: str | None = Option(None, help="linear, constant, or inputs and time as a,b,time."),
     fix_trend: bool | None = Option(
         None, "--fix-trend/--free-trend", help="Hold the trend at least squares, or estimate it."
@@ -149,6 +152,8 @@ def fit(
     series = files[0][1]
     if grid and (cheaper or derive or report):
         raise InputError("--grid cannot be combined with --cheaper, --derive or --report.")
+    if within and (grid or cheaper):
+        raise InputError("--within cannot be combined with --grid or --cheaper.")
     pages = check_outputs([report] if report else [], [".html"])
     target = output or Path("emulators" if grid else "emulator.nc")
     if not grid:
@@ -184,7 +189,13 @@ def fit(
     if levels:
         emulator = sb.fit_levels([*levels, data], **options)
     else:
-        emulator = sb.fit(data, executor=scheduler, jobs=jobs, **options)
+        emulator = sb.fit(
+            data,
+            within=sb.load(within) if within else None,
+            executor=scheduler,
+            jobs=jobs,
+            **options,
+        )
     emulator.save(target)
     show(emulator, not json)
     if json:

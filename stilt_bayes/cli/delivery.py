@@ -5,7 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,17 +70,25 @@ def as_flags(text: str) -> str:
 
 def tell(text: str) -> None:
     """Write a line to standard error."""
-    print(as_flags(text), file=sys.stderr)
+    print(text if speech.keywords else as_flags(text), file=sys.stderr)
 
 
-already_said: set[str] = set()  # the notes and warnings of this command
+@dataclass
+class _Speech:
+    """How this command speaks."""
+
+    said: set[str] = field(default_factory=set)  # its notes and warnings so far
+    keywords: bool = False  # they stay as Python has them, and are not spelled as options
+
+
+speech = _Speech()
 
 
 def remark(label: str, texts: Iterable[str]) -> None:
     """Tell each "Note" or "Warning" that this command has not yet told."""
     for text in texts:
-        if text not in already_said:
-            already_said.add(text)
+        if text not in speech.said:
+            speech.said.add(text)
             tell(f"{label}: {text}")
 
 

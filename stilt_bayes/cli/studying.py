@@ -1,0 +1,93 @@
+"""`study`: a `Program`, its ranges and its observations, from a TOML file."""
+
+import contextlib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import stilt_bayes as sb
+from stilt_bayes.cli import arguments as a
+from stilt_bayes.cli.delivery import FIGURES, check_outputs, print_json, show, speech, tell, write
+from stilt_bayes.support.errors import InputError, MissingFileError
+
+_NEEDED = {
+    "program": '[program] with command = ["./model", "{depth}"]',
+    "ranges": "[ranges] with a line such as depth = [0, 2]",
+    "observations": 'observations = "observations.csv"',
+}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise MissingFileError(f"There is no file {path}. Check the path.")
+    try:
+        found = tomllib.loads(path.read_text("utf-8-sig"))
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Correct it.") from None
+    for key, example in _NEEDED.items():
+        tabled = isinstance(found.get(key), dict) or (key == "observations" and key in found)
+        if not tabled or (key == "program" and "command" not in found[key]):
+            raise InputError(f"{path} needs {example}. Plain keys go above the first [table].")
+    return found
+
+
+def _stated(value: Any) -> Any:
+    """A range, whole numbers "2..40" or a distribution "Normal(3, 0.5)", as Python has them."""
+    if isinstance(value, list):
+        return value if all(isinstance(own, str) for own in value) else tuple(value)
+    return a.value(value) if isinstance(value, str) else value
+
+
+def study(
+    file: Annotated[
+        Path, Argument(help="A TOML file: the program, its ranges and the observations.")
+    ],
+    runs: int | None = Option(None, help="The most runs. A larger number goes on with a study."),
+    batch: int | None = Option(None, help="The runs of each round after the first."),
+    folder: Path | None = Option(
+        None, help="Where the runs are kept. By default named after FILE."
+    ),
+    jobs: a.Jobs = None,
+    scheduler: a.Scheduler = None,
+    seed: int | None = Option(None, min=0, help="The seed of all random choices."),
+    output: list[Path] | None = a.outputs(
+        "the calibration (NetCDF), CSV, a figure or an HTML report"
+    ),
+    json: a.Json = False,
+) -> None:
+    """Run a program until the posterior of its inputs is found. The same command goes on after a kill."""
+    speech.keywords = True  # since they are the file's keys
+    options = _read(file)
+    paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES], file)
+    flags = {"runs": runs, "batch": batch, "jobs": jobs, "executor": scheduler, "seed": seed}
+    flags["folder"] = folder and folder.absolute()  # type: ignore[assignment]
+    options = {"folder": file.stem} | options | {k: v for k, v in flags.items() if v is not None}
+    for key in ("ranges", "priors", "fixed"):
+        if isinstance(options.get(key), dict):
+            options[key] = {name: _stated(own) for name, own in options[key].items()}
+    with contextlib.chdir(file.parent):  # the file's paths are relative to itself
+        if isinstance(options.get("priors"), str):
+            from stilt_bayes.cli.analyse import uncertain_inputs
+
+            options["priors"] = uncertain_inputs(Path(options["priors"]), None)
+        place = Path(options["folder"]).expanduser().absolute()
+        try:
+            done = sb.study(sb.Program(**options.pop("program")), **options)
+        except KeyboardInterrupt:
+            tell(f"Interrupted. The runs that ended are in {place}, and the same command goes on.")
+            raise
+    show(done, not json)
+    if json:
+        facts = {"stopped": done.stopped, "rounds": done.rounds, "failures": done.failures}
+        facts |= {"summary": done.calibration.summary(), "best": done.calibration.best}
+        print_json(facts | {"notes": done.notes, "warnings": done.warnings, "folder": str(place)})
+    tell(f"Wrote calibration.nc, ensemble.nc and rounds.csv in {place}")
+    write(
+        paths,
+        done.calibration.to_dataframe,
+        done.calibration.save,
+        lambda plots: plots.study(done),
+        lambda path: sb.report(done.emulator, path, study=done),
+    )
