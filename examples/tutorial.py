@@ -1,6 +1,6 @@
 """The simulator of docs/tutorial.md: a pushed spring, which fails where it is stiff and pushed hard.
 
-From a shell, `python tutorial.py design.csv output.csv` runs a table, and
+From a shell, `python tutorial.py DAMPING STIFFNESS PUSH` prints one run, and
 `python tutorial.py observations.csv` writes noisy observations of the first half of the record.
 """
 
@@ -9,24 +9,26 @@ import sys
 import numpy as np
 import pandas as pd
 
-TIMES = np.linspace(0, 6, 25)
-TRUTH = pd.DataFrame({"damping": [0.25], "stiffness": [2.5], "push": [1.1]})
+TIMES = pd.Index(np.linspace(0, 6, 25), name="time")
+TRUTH = {"damping": 0.25, "stiffness": 2.5, "push": 1.1}
 
 
-def simulate(table):
-    """A row for each run and a column for each time. A run that fails is NaN."""
-    damping, stiffness, push = (table[name].to_numpy()[:, None] for name in TRUTH)
-    swing = push * (1 - np.exp(-damping * TIMES) * np.cos(np.sqrt(stiffness) * TIMES))
-    return pd.DataFrame(np.where(stiffness / 6 + push / 2 > 1.6, np.nan, swing), table.index, TIMES)
+def simulate(inputs):
+    """One run: the spring's position through time."""
+    damping, stiffness, push = (inputs[name] for name in TRUTH)
+    if stiffness / 6 + push / 2 > 1.6:
+        raise ArithmeticError("the spring broke")
+    swing = 1 - np.exp(-damping * TIMES) * np.cos(np.sqrt(stiffness) * TIMES)
+    return pd.Series(push * swing, TIMES, name="position")
 
 
 def observe():
     """The first half of the true record, with noise."""
-    values = np.random.default_rng(0).normal(simulate(TRUTH).iloc[0, :13], 0.01)
+    values = np.random.default_rng(0).normal(simulate(TRUTH).iloc[:13], 0.01)
     return pd.DataFrame({"time": TIMES[:13], "value": values, "sd": 0.01})
 
 
-if __name__ == "__main__" and len(sys.argv) == 3:
-    simulate(pd.read_csv(sys.argv[1], index_col="run")).to_csv(sys.argv[2])
+if __name__ == "__main__" and len(sys.argv) == 4:
+    simulate(dict(zip(TRUTH, map(float, sys.argv[1:])))).to_csv(sys.stdout)
 elif __name__ == "__main__":
     observe().to_csv(sys.argv[1], index=False)

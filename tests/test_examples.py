@@ -2,8 +2,11 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import warnings
 
+import pandas as pd
 import pytest
 from conftest import ROOT
 
@@ -65,6 +68,25 @@ def test_three_sites(example, monkeypatch, float64):
     assert set(wanted) <= set(found["summary"].index)
 
 
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_the_lakes_program(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples" / "lake", tmp_path, dirs_exist_ok=True)
+    subprocess.run(["cc", "-o", "lake", "lake.c"], cwd=tmp_path, check=True)
+    called = {}
+
+    def study(simulator, ranges, observations, **options):
+        called.update(output=simulator({"load": 0.12, "loss": 0.3, "recycling": 0.35}))
+        called.update(seen=pd.read_csv(observations), design=sb.latin_hypercube(ranges, 50))
+        raise sb.RunError("enough")  # the tutorial's test takes a program through a whole study
+
+    monkeypatch.setattr(sb, "study", study)
+    with pytest.raises(SystemExit, match="1"):
+        main(["study", str(tmp_path / "study.toml")])
+    true = called["output"]["phosphorus"].sel(time=called["seen"]["time"].values)
+    assert (called["seen"]["value"] - true.values).std() == pytest.approx(0.01, rel=0.3)
+    assert called["design"]["load"].median() == pytest.approx((0.02 * 0.3) ** 0.5, rel=0.1)
+
+
 def test_the_readmes_code(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
@@ -75,16 +97,15 @@ def test_the_readmes_code(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_the_demo(tmp_path, monkeypatch, capsys):
-    whole = sb.datasets.warming()
-    small = sb.Ensemble(whole.design[:41], whole.output[:41, 9::10])
-    monkeypatch.setattr(sb.datasets, "warming", lambda: small)
+    monkeypatch.setattr("stilt_bayes.cli.demo._BATCH", 22)  # two rounds
     with pytest.raises(SystemExit, match="0"):
         main(["demo", "-o", str(tmp_path)])
     assert {"report.html", "surface.png", "stilt.nc", "adaptive.nc"} <= {
         p.name for p in tmp_path.iterdir()
     }
     out, err = capsys.readouterr()
-    assert (len(out.splitlines()), err) == (11, "")
+    assert len(out.splitlines()) == 10
+    assert "Round 2: after 36 runs" in err
     assert "The chance of more than 3 K" in out
     assert out.endswith(f"{tmp_path / 'report.html'}\n")
 

@@ -1,11 +1,17 @@
 """The tutorial runs as it is written."""
 
+import json
+import os
 import re
 import runpy
 import shlex
+import shutil
+import sys
+from pathlib import Path
 
+import pandas as pd
 import pytest
-from conftest import ROOT, quietly
+from conftest import ROOT
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
@@ -17,38 +23,49 @@ SCRIPT = str(ROOT / "examples" / "tutorial.py")
 @pytest.fixture
 def blocks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    shutil.copy(SCRIPT, tmp_path)
     text = (ROOT / "docs" / "tutorial.md").read_text("utf-8")
     return lambda kind: "".join(re.findall(rf"```{kind}\n(.*?)```", text, re.S))
 
 
-def check(match, calibration):
-    world = runpy.run_path(SCRIPT)
-    first, second, third = (wave.fraction for wave in match.waves)
-    assert first > second >= third > 0
-    assert match.implausibility(world["TRUTH"]) <= match.cutoff
+def check(calibration):
+    world, summary = runpy.run_path(SCRIPT), calibration.summary()
+    for name, value in world["TRUTH"].items():
+        assert abs(summary.loc[name, "mean"] - value) < 3 * summary.loc[name, "sd"]
     lower, upper = calibration.predict().derive("max(4:6)").interval()
-    assert lower < world["simulate"](world["TRUTH"]).loc[0, 4:].max() < upper
+    assert lower < world["simulate"](world["TRUTH"]).loc[4:].max() < upper
 
 
-def test_in_python(blocks):
+def command(*arguments):
+    with pytest.raises(SystemExit, match="0"):
+        main(arguments)
+
+
+def test_in_python(blocks, tmp_path):
     exec(blocks("python"), found := {})
-    check(found["match"], found["calibration"])
+    check(found["done"].calibration)
+    assert all("the spring broke" in why for why in found["done"].failures.values())
+    assert "The posterior after each round" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_on_the_command_line(blocks, monkeypatch, capsys, tmp_path):
+def test_on_the_command_line_and_then_by_hand(blocks, monkeypatch, capsys, tmp_path):
+    (tmp_path / "spring.toml").write_text(blocks("toml"))
     for program, *arguments in map(shlex.split, filter(None, blocks("sh").splitlines())):
         if program == "python":
             monkeypatch.setattr("sys.argv", arguments)
             runpy.run_path(SCRIPT, run_name="__main__")
-            continue
-        with pytest.raises(SystemExit, match="0"):
-            main(arguments)
-    assert "The chance that it is above 1.4" in capsys.readouterr().out
-    check(sb.load("m3.nc"), sb.load("calibration.nc"))
-    assert "in 3 waves" in (tmp_path / "report.html").read_text("utf-8")
-    with pytest.raises(SystemExit, match="0"):
-        main(["combine", "d1.csv", "o1.csv", "d1.csv", "o1.csv", "d2.csv", "o2.csv"])
-    with quietly():
-        joined, second = sb.read_ensemble("ensemble.nc"), sb.load("m2.nc").ensemble
-    assert joined.output.equals(second.output)
+        else:
+            command(*arguments)
+    out, err = capsys.readouterr()
+    assert "The chance that it is above 1.4" in out
+    assert "Round 2: after 32 runs" in err
+    check(sb.load(saved := "spring-runs/calibration.nc"))
+    command("study", "spring.toml", "--json")
+    assert json.loads(capsys.readouterr().out)["rounds"]["1"]["runs"] == 18
+
+    command("design", saved, "--runs", "3", "-o", "next.csv")
+    assert pd.read_csv("next.csv")["push"].between(1, 1.2).all()
+    command("fit", "spring-runs/ensemble.nc", "--within", saved, "--model", "stilt", "-o", "e.nc")
+    assert sb.load("e.nc").ensemble.space.ends(2) == (0.5, 2)
