@@ -66,6 +66,7 @@ def test_on_the_command_line_and_then_by_hand(blocks, monkeypatch, capsys, tmp_p
     assert json.loads(capsys.readouterr().out)["rounds"]["1"]["runs"] == 18
 
     command("design", saved, "--runs", "3", "-o", "next.csv")
-    assert pd.read_csv("next.csv")["push"].between(1, 1.2).all()
+    pushes = pd.read_csv("next.csv")["push"].to_numpy()[:, None]
+    assert (abs(pushes - sb.load(saved).to_dataframe()["push"].to_numpy()).min(axis=1) < 1e-6).all()
     command("fit", "spring-runs/ensemble.nc", "--within", saved, "--model", "stilt", "-o", "e.nc")
     assert sb.load("e.nc").ensemble.space.ends(2) == (0.5, 2)

@@ -12,6 +12,7 @@ from stilt_bayes.support.progress import show_progress
 
 _RANGES = {"sensitivity": (1.5, 6.0), "uptake": (0.3, 1.2), "aerosol": (0.0, 1.5)}
 _TRUTH = {"sensitivity": 3.2, "uptake": 0.7, "aerosol": 0.8}
+_MODELS = "stilt", "adaptive"  # that are fitted to all the runs, to try the other commands on
 _RUNS, _BATCH = 36, 11
 _LAST_OBSERVED, _NOISE, _THRESHOLD = 2020, 0.05, 3.0  # a year, and twice in K
 _DOUBLING = 3.7  # W/m², the forcing of doubled CO₂
@@ -83,7 +84,7 @@ def _study(folder: Path) -> None:
     _say(f"  The chance of more than {_THRESHOLD:g} K is {chance:.0%}.")
 
     done.calibration.save(folder / "calibration.nc")
-    for model in ("stilt", "adaptive"):  # of all the runs, to try the other commands on
+    for model in _MODELS:
         sb.fit(done.ensemble, model=model).save(folder / f"{model}.nc")
     validation = sb.cross_validate(done.emulator)
     sb.report(done.emulator, folder / "report.html", validation=validation, study=done)

@@ -25,9 +25,12 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
     """Open a saved emulator, or the saved result of an analysis.
 
     Args:
-        path: The file that `save` or the command line wrote, or the folder of a grid's fits.
+        path: The file that `save` or the command line wrote, or the folder of a grid's fits. A
+            study's folder gives its calibration.
         trend: For a conjugate emulator whose trend is a function, that function.
     """
+    if (Path(path).expanduser() / "study.json").is_file():
+        return load(Path(path) / "calibration.nc", trend=trend)
     if Path(path).expanduser().is_dir():
         return open_grid(Path(path).expanduser(), trend)
     kind, groups, metadata = archive.read(path)

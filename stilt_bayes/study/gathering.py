@@ -25,8 +25,8 @@ from stilt_bayes.io.single_run import UNTIMED
 from stilt_bayes.io.waves import combine
 from stilt_bayes.study.plan import Plan
 from stilt_bayes.study.run_files import RunFiles
-from stilt_bayes.support.errors import InputError, StiltBayesWarning, warn
-from stilt_bayes.support.notes import Kind, of_kind
+from stilt_bayes.support.errors import InputError, StiltBayesWarning, listing, warn
+from stilt_bayes.support.notes import Kind, left_out, of_kind
 
 Planned = Mapping[RunFiles, dict[str, Any]]  # each run's inputs
 
@@ -74,6 +74,12 @@ class Gathering:
         output = single_run.stacked(outputs, hints).reindex(run=ids.to_numpy())
         options: dict[str, Any] = {"inputs": self.plan.names, "id_column": False, "where": False}
         names = [str(name) for name in single_run.variables_of(output)]
+        varying = [
+            name for name in names if (output[name].max("run") > output[name].min("run")).any()
+        ]
+        if varying and (steady := [name for name in names if name not in varying]):
+            hints.notes.append(left_out(f"{listing(steady)}, which all runs have alike"))
+            names = varying
         options["variable"] = names if len(names) > 1 else names[0]
         if UNTIMED in output.dims:
             times = self._times(output.sizes[UNTIMED], design, hints.notes)

@@ -99,21 +99,23 @@ class Plan:
 
     def first(self) -> pd.DataFrame:
         """A Latin hypercube, less the runs for which one of the user's can stand in."""
-        table = self.spread(self._first_size, self.seed)
+        table, space = self.spread(self._first_size, self.seed), self.prior.space
         if self.given is None:
             return table
-        x = self.prior.space.parse(table)[0]
-        theirs = self.given.space.table(self.given.x)
-        for name, words in self.prior.space.categories.items():
+        theirs = self.given.space.table(np.vstack([self.given.x, self.given.failed_x]))
+        for name, words in space.categories.items():
             theirs = theirs[theirs.iloc[:, self.given.space.index(name)].isin(words)]
         if theirs.empty:
             return table
-        own = self.prior.space.parse(theirs)[0]
-        ours, own = ((self.prior.to_cube(np.maximum(y, self._floor))) for y in (x, own))
-        distances, apart = cdist(ours, own), cdist(ours, ours) + np.diag(np.full(len(x), np.inf))
-        rows, columns = linear_sum_assignment(distances)
-        covered = rows[distances[rows, columns] < np.median(apart.min(axis=1))]
-        return table.drop(index=table.index[covered])
+        new, old = (
+            self.prior.to_cube(np.maximum(space.parse(x)[0], self._floor)) for x in (table, theirs)
+        )
+        distances, spacing = cdist(new, old), np.median(np.sort(cdist(new, new))[:, 1])
+        rows, columns = linear_sum_assignment(np.minimum(distances, spacing))
+        needed = ~np.isin(range(len(table)), rows[distances[rows, columns] < spacing])
+        # The others may all lie where runs fail, so the central one shows that the simulator works.
+        needed[0] = needed.any()
+        return table[needed]
 
     @property
     def _floor(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 from conftest import fitted, make, quietly
 
 import stilt_bayes as sb
+from stilt_bayes.study.result import Study
 
 
 @pytest.mark.parametrize("scalar", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -16,6 +17,7 @@ def test_every_figure_names_its_axes(scalar, points):
     with quietly():
         calibration = sb.calibrate(emulator, runs.output[0], sd=0.1, chains=1, draws=25, warmup=100)
     indices = sb.sensitivity(emulator, samples=64)
+    rounds = {"runs": 20, "emulator_share": 0.1, "a 2.5%": 0.1, "a 50%": 0.2, "a 97.5%": 0.3}
     subjects = {
         "ensemble": runs,
         "prediction": emulator.predict(points),
@@ -30,6 +32,7 @@ def test_every_figure_names_its_axes(scalar, points):
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),
         "propagation": sb.propagate(emulator, samples=64),
         "design": pd.DataFrame(points, columns=["a", "b"]),
+        "study": Study(calibration, runs, pd.DataFrame([rounds]), "spent", {}, [], []),
     }
     assert {*subjects, "regimes"} == set(sb.plots.__all__)
     for name, subject in subjects.items():

@@ -87,5 +87,5 @@ def test_a_map_counts_constraints_categories_failures_and_earlier_runs(tmp_path)
     assert (abs(summary["mean"] - [0.3, 0.6]) < 3 * summary["sd"]).all()
     assert (summary["narrowed"] < 0.4).all()
     assert done.calibration.probabilities()["bed"]["sand"] > 0.9
-    assert sb.load(tmp_path / "calibration.nc").samples.equals(done.calibration.samples)
+    assert sb.load(tmp_path).samples.equals(done.calibration.samples)
     assert len(sb.plots.study(done)) == 3

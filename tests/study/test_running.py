@@ -26,11 +26,12 @@ SEEN = pd.DataFrame({"time": range(5), "value": 0.4 * np.arange(5) + 0.16, "sd":
 OPTIONS = {"runs": 15, "batch": 5, "discrepancy": False, "tolerance": 0, "chains": 1, "draws": 100}
 OPTIONS["fit_options"] = {"model": "conjugate"}  # the quickest to compile
 SCRIPT = """
-import pathlib, sys, warnings
+import pathlib, signal, sys, warnings
 from concurrent.futures import ThreadPoolExecutor
 from processes import program
 import stilt_bayes as sb
 warnings.simplefilter("ignore")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 folder, how, engine = pathlib.Path(sys.argv[1]), *sys.argv[2:]
 where = {"threads": {"executor": ThreadPoolExecutor(2)}, "processes": {"jobs": 2}, "here": {"jobs": 1}}
 sb.study(program(folder, how), {"a": (0, 1)}, %r, folder=folder / "study", **%r, **where[engine])
@@ -296,3 +297,17 @@ def test_a_bare_array_gets_times(first_design, tmp_path):
     assert list(first_design(bare, seen=later[::-1]).axis.labels) == list(later["time"])
     assert list(first_design(bare, seen=later[:2], time=range(1989, 1994)).axis.labels)[0] == 1989
     assert list(first_design(bare, seen=SEEN[:2]).axis.labels) == list(range(5))
+
+
+def test_a_variable_that_no_input_moves_is_left_out(first_design):
+    def with_forcing(inputs):
+        return pd.DataFrame({"level": line(inputs), "forcing": np.arange(5.0)})
+
+    assert first_design(with_forcing, seen=SEEN.assign(variable="level")).variables == ["level"]
+
+
+def test_new_runs_that_lie_where_the_users_failed_do_not_stop_a_study(first_design):
+    x = np.linspace(0, 0.6, 12)
+    given = sb.Ensemble({"a": x}, np.array([line({"a": a}) for a in x]), range(5))
+    found = first_design(lambda x: line(x) if x["a"] < 0.65 else None, ensemble=given, runs=20)
+    assert (len(found), len(found.failed) > 1) == (13, True)
