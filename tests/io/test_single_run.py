@@ -103,7 +103,7 @@ def test_output_that_cannot_be_used(output, words):
 
 
 def test_files_are_read_as_read_ensemble_reads_them(put, tmp_path):
-    named = put("a.csv", "year;heat (K);ice\n2000;1,5;3\n2001;-999;4\n2002;2,5;5\n")
+    named = put("a.csv", "year;heat (K);ice;status\n2000;1,5;3;ok\n2001;-999;4;ok\n2002;2,5;5;ok\n")
     found = RunReading(missing=-999).read({"": named})
     assert np.array_equal(found["heat"], [1.5, np.nan, 2.5], equal_nan=True)
     assert (list(found), found["heat"].units) == (["heat", "ice"], "K")
