@@ -80,15 +80,14 @@ class CalibrationPrior:
 
     def cube(self, count: int, seed: int) -> Cube:
         """A sample."""
-        cube = self.inputs.cube(count, seed)
         if self.density is None:
-            return cube
+            return self.inputs.cube(count, seed)
         if self.inputs.near is not None:  # too small a region for the density's own draws to hit
             cube = self.inputs.cube(_POOL * count, seed)
             z = special.ndtri(cube[:, self.joint])
             logs = self.density.log_density(z) - log_normal_density(z)
             return cube[resampled(np.exp(logs - logs.max()), count)]
-        cube = np.tile(cube, (_POOL, 1))
+        cube = np.tile(self.inputs.cube(count, seed), (_POOL, 1))
         z, inside = self.density.sample(len(cube), np.random.default_rng(seed))
         cube[:, self.joint] = special.ndtr(z)
         kept = cube[inside & (self.inputs.excess(self.inputs.transform(cube)) <= 0)]

@@ -275,15 +275,18 @@ class Calibration(Result):
     def runs_to_fit(self, runs: Runs) -> Choice:
         """For `fit`. A posterior that was cut off is no guide to where a local emulator should hold."""
         runs = local.with_first_prior(runs, self.predictive)
-        spreads = local.spreads_of(self.predictive, self.observations, self.data["prior"].values)
-        # A file of an earlier format has no widened draws.
-        draws = np.vstack([self._draws, self.data.get("widened", self._draws)])
-        near = local.neighbourhood(runs, self.predictive, draws, self.data["free"].values, spreads)
-        fewer = None if self.cut_off else local.runs_near(runs, near)
+        fewer = None if self.cut_off else self._runs_near(runs)
         x = np.random.default_rng(0).choice(self.candidates(), _JUDGED)
         alike = len(runs.columns) == len(self.ensemble.columns)
         columns = self.observations.columns if alike else np.arange(len(runs.columns))
         return Choice(runs, fewer, local.converted(x, self.ensemble.space, runs.space), columns)
+
+    def _runs_near(self, runs: Runs) -> Runs | None:
+        spreads = local.spreads_of(self.predictive, self.observations, self.data["prior"].values)
+        # A file of an earlier format has no widened draws.
+        draws = np.vstack([self._draws, self.data.get("widened", self._draws)])
+        near = local.neighbourhood(runs, self.predictive, draws, self.data["free"].values, spreads)
+        return local.runs_near(runs, near)
 
     def setting(self, controls: Controls | None) -> tuple[float, ...]:
         space, seen = self.ensemble.space, self.observations

@@ -311,10 +311,11 @@ def design(
         raise InputError("An emulator has its own relations. Give --where to `fit`.")
     else:
         within = emulator if within is None and kind_of(emulator) in _CONSTRAINTS else within
-        region, fitted = sb.load(within) if within else None, a.open_emulator(emulator)
+        region: Any = sb.load(within) if within else None
+        fitted = region.emulator if within is emulator else a.open_emulator(emulator)
         table = sb.suggest_runs(fitted, runs, within=region, seed=seed)
         if getattr(region, "kind", "") == "calibration":
-            share = region.emulator_share.max()  # type: ignore[union-attr]
+            share = region.emulator_share.max()
             tell(
                 f"The emulator's error is {share:.1%} of the posterior's width. These runs lower it."
             )

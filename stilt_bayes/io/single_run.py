@@ -109,12 +109,11 @@ def _column(frame: pd.DataFrame, hints: Hints) -> xr.Dataset:
         raise InputError("It has no values.")
     first = frame.iloc[:, 0]
     rising = is_text(first) or first.is_monotonic_increasing
-    timed = time_column(frame, hints, 1) is not None or (len(frame) > 1 and rising)
+    at = time_column(frame, hints, 1)
+    timed = at is not None or (len(frame) > 1 and rising)
     if hints.variable is None:  # a column of words, such as a status, is no output
-        at = time_column(frame, hints, 1) or 0
-        frame = frame.loc[
-            :, [i == at or not is_text(own) for i, (_, own) in enumerate(frame.items())]
-        ]
+        kept = [i == (at or 0) or not is_text(own) for i, (_, own) in enumerate(frame.items())]
+        frame = frame.loc[:, kept]
     return _labelled(run_files.series_of(frame, hints, timed and not hints.timeless))
 
 

@@ -1,7 +1,7 @@
 """The `Study`: a posterior, with the runs and the rounds that led to it."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,6 @@ class Study(Summarised):
         failures: Why each failed run failed, by its id.
     """
 
-    kind: ClassVar[str] = "study"
     calibration: Calibration
     ensemble: Runs
     rounds: pd.DataFrame
