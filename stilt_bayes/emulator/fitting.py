@@ -17,7 +17,7 @@ from stilt_bayes.models.levels import Levels
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.defaults import DefaultName
 from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
-from stilt_bayes.support.executors import Pool, run_all
+from stilt_bayes.support.executors import Pool, results_of
 from stilt_bayes.support.progress import show_progress, task
 from stilt_bayes.support.threads import cores
 
@@ -136,32 +136,32 @@ def fit_each(
     for option in BY_VARIABLE if several else ():
         for name in named(given.get(option)):
             check_choice(f"output variable, for {option}=, named", name, names)
-    tasks = {}
+    tasks = []
     for name in names:
         runs, notes = ensemble[name], []
         options = options_for(runs, given, several)
         if given.get("model", UNASKED) is UNASKED and options.model != UNASKED:
             notes = [f"stilt's model is for series, so this field has the {options.model} model."]
-        tasks[name] = [runs], options, notes, suggest
-    fits = _fit_all(tasks, executor, jobs) if several else [fit_runs(*tasks[names[0]])]
+        tasks.append(([runs], options, notes, suggest))
+    fits = _fit_all(tasks, executor, jobs) if several else [fit_runs(*tasks[0])]
     return Emulator(Predictive(ensemble, tuple(fits)))
 
 
-def _fit_all(tasks: Mapping[str, tuple], executor: Pool | None, jobs: int | None) -> list[Fit]:
-    """`fit_runs` with each variable's arguments. An error names its variable."""
+def _fit_variable(levels: list[Runs], options: Options, notes: list[str], suggest: bool) -> Fit:
+    """`fit_runs`, with the variable's name in any error."""
+    try:
+        return fit_runs(levels, options, notes, suggest)
+    except StiltBayesError as error:
+        raise type(error)(f"{levels[-1].variable.name}: {error}") from None
+
+
+def _fit_all(tasks: Sequence[tuple], executor: Pool | None, jobs: int | None) -> list[Fit]:
+    """`fit_runs` with each variable's arguments."""
     if jobs is None:
-        work = sum(len(levels[0]) ** 2 for levels, *_ in tasks.values())
+        work = sum(len(levels[0]) ** 2 for levels, *_ in tasks)
         jobs = min(cores(), len(tasks)) if work > _LONG else 1
-    fits = {}
     with task("Fitting the variables", len(tasks)) as advance:
-        for name, outcome in run_all(fit_runs, tasks.items(), executor, jobs):
-            if isinstance(outcome, StiltBayesError):
-                raise type(outcome)(f"{name}: {outcome}") from None
-            if isinstance(outcome, BaseException):
-                raise outcome
-            fits[name] = outcome
-            advance(1)
-    return [fits[name] for name in tasks]
+        return results_of(_fit_variable, tasks, executor, jobs, advance)
 
 
 def fit_levels(

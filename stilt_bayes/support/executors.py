@@ -5,14 +5,20 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
 from stilt_bayes.support.errors import InputError, check_count, require
 from stilt_bayes.support.progress import show_progress
-from stilt_bayes.support.threads import one_blas_thread
+from stilt_bayes.support.threads import (
+    XLA_THREADS,
+    cores,
+    one_blas_thread,
+    share_of_cores,
+    side_by_side,
+)
 
 Key = TypeVar("Key")
 T = TypeVar("T")
@@ -22,12 +28,17 @@ Pool = Any  # an executor, a Dask client or a scheduler's address
 # Tasks that are handed over at once: enough for a cluster, few enough to bound the memory.
 _WINDOW = 256
 _WATCH = 0.1  # seconds between a worker's looks at its parent
+# Through these, a worker's libraries and programs learn how many threads to start.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", XLA_THREADS)
 
 
-def _attempt(function: Callable[..., T], *arguments: object) -> T | BaseException:
-    """A task's result, or its exception. One BLAS thread makes it the same wherever it runs."""
+def _attempt(function: Callable[..., T], share: int, *arguments: object) -> T | BaseException:
+    """A task's result on so many cores, or its exception.
+
+    One BLAS thread makes it the same wherever it runs.
+    """
     try:
-        with one_blas_thread(), show_progress(False):
+        with share_of_cores(share), one_blas_thread(), show_progress(False):
             return function(*arguments)
     except Exception as error:
         return error
@@ -54,7 +65,11 @@ def _resolve(executor: Pool, stack: ExitStack) -> Executor:
 
 
 def _drain(
-    executor: Executor, function: Callable[..., T], tasks: Iterator[Task[Key]], window: int
+    executor: Executor,
+    function: Callable[..., T],
+    tasks: Iterator[Task[Key]],
+    window: int,
+    share: int = 1,
 ) -> Iterator[tuple[Task[Key], T | BaseException]]:
     """Each task with its outcome. Takes no further task once the executor has broken."""
     running: dict[Future[T | BaseException], Task[Key]] = {}
@@ -63,7 +78,7 @@ def _drain(
         while True:
             for item in itertools.islice(tasks, 0 if broken else window - len(running)):
                 try:
-                    running[executor.submit(_attempt, function, *item[1])] = item
+                    running[executor.submit(_attempt, function, share, *item[1])] = item
                 except BrokenExecutor as error:
                     broken = True
                     yield item, error
@@ -102,11 +117,15 @@ def _in_processes(
     # loky starts fresh interpreters, as JAX needs, without running the user's script again.
     from loky import ProcessPoolExecutor
 
+    share = max(cores() // jobs, 1)
+    limits = {name: str(share) for name in _THREAD_VARIABLES if name not in os.environ}
     while (first := next(tasks, None)) is not None:
-        pool, lost = ProcessPoolExecutor(jobs, initializer=_follow, initargs=(os.getpid(),)), []
+        pool = ProcessPoolExecutor(jobs, initializer=_follow, initargs=(os.getpid(),), env=limits)
         try:
-            window = 2 * jobs if retry else 1
-            for item, outcome in _drain(pool, function, itertools.chain([first], tasks), window):
+            window, lost = 2 * jobs if retry else 1, []
+            for item, outcome in _drain(
+                pool, function, itertools.chain([first], tasks), window, share
+            ):
                 if retry and isinstance(outcome, BrokenExecutor):
                     lost.append(item)
                 else:
@@ -131,4 +150,30 @@ def run_all(
         yield from _in_processes(function, tasks, jobs)
     else:
         for key, arguments in tasks:
-            yield key, _attempt(function, *arguments)
+            yield key, _attempt(function, cores(), *arguments)
+
+
+def results_of(
+    function: Callable[..., T],
+    tasks: Sequence[tuple[object, ...]],
+    executor: Pool | None,
+    jobs: int,
+    advance: Callable[[int], None],
+) -> list[T]:
+    """Each task's result, or the first exception. In this process, the tasks share its threads."""
+
+    def here(arguments: tuple[object, ...]) -> T:
+        with show_progress(False):
+            found = function(*arguments)
+        advance(1)
+        return found
+
+    if executor is None and check_count("jobs", jobs) == 1:
+        return side_by_side(here, tasks)
+    results = {}
+    for i, outcome in run_all(function, enumerate(tasks), executor, jobs):
+        if isinstance(outcome, BaseException):
+            raise outcome
+        results[i] = outcome
+        advance(1)
+    return [results[i] for i in range(len(tasks))]

@@ -1,20 +1,110 @@
-"""The cores that a process may use, and how many of them BLAS takes."""
+"""The cores that a process may use, and how its threads and BLAS share them.
+
+Work is cut into pieces that do not depend on the number of cores, so that no result does.
+"""
 
 import contextlib
+import contextvars
 import functools
+import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+# Our threads spend a share of their time in Python, which runs one at a time. More would only queue.
+_MOST_THREADS = 8
+XLA_THREADS = "PJRT_NPROC"  # the variable from which JAX takes the size of its own pool
+
+
+@dataclass(frozen=True)
+class _Team:
+    """The threads of one `side_by_side`, and of any inside it. Each that works holds a core."""
+
+    free_cores: threading.Semaphore
+    stopped: threading.Event = field(default_factory=threading.Event)
+
+
+_team: contextvars.ContextVar[_Team | None] = contextvars.ContextVar("team", default=None)
+_share: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
+
 
 def cores() -> int:
-    """The number of cores that this process may use, within any quota of its container."""
+    """The number of cores to use: within any quota of a container, and any share of a worker."""
     import loky
 
-    return loky.cpu_count()
+    return _share.get() or loky.cpu_count()
+
+
+@contextmanager
+def share_of_cores(count: int) -> Iterator[None]:
+    """Use so many cores inside the block, since other workers have the rest."""
+    token = _share.set(count)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
+@functools.cache
+def keep_to_quota() -> None:
+    """Tell JAX of a quota, before it starts. By itself it counts all the machine's cores."""
+    with share_of_cores(0):
+        if cores() < (os.cpu_count() or 1):
+            os.environ.setdefault(XLA_THREADS, str(cores()))
+
+
+def check_stopped() -> None:
+    """End this thread's task, if another has failed or the user has interrupted."""
+    if (team := _team.get()) is not None and team.stopped.is_set():
+        raise CancelledError
+
+
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """The results of independent tasks, in order, from a thread for each core. Calls may nest."""
+    items, outer, count = list(items), _team.get(), min(cores(), _MOST_THREADS)
+    team = outer or _Team(threading.Semaphore(count))
+
+    def run(item: Item) -> T:
+        _team.set(team)
+        with team.free_cores:
+            check_stopped()
+            return function(item)
+
+    with one_blas_thread():
+        if min(count, len(items)) < 2:
+            return list(map(function, items))
+        with _lending(outer), ThreadPoolExecutor(count) as pool:
+            try:
+                tasks = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
+                wait(tasks, return_when=FIRST_EXCEPTION)
+            finally:
+                if outer is None:
+                    team.stopped.set()
+    errors = filter(None, (own.exception() for own in tasks))
+    if error := min(errors, key=lambda own: isinstance(own, CancelledError), default=None):
+        raise error
+    return [own.result() for own in tasks]
+
+
+@contextmanager
+def _lending(team: _Team | None) -> Iterator[None]:
+    """A thread that waits for others lends them its core."""
+    if team is not None:
+        team.free_cores.release()
+    try:
+        yield
+    finally:
+        if team is not None:
+            team.free_cores.acquire()
 
 
 class _OneThread:
@@ -47,4 +137,14 @@ class _OneThread:
                         pass
 
 
-one_blas_thread = _OneThread().hold
+_blas = _OneThread()
+one_blas_thread = _blas.hold
+
+
+@contextmanager
+def blas_within_cores() -> Iterator[None]:
+    """Let BLAS use threads inside the block, but no more of them than `cores`."""
+    pools = _blas.controller.select(user_api="blas")
+    too_many = any(pool["num_threads"] > cores() for pool in pools.info())
+    with pools.limit(limits=cores()) if too_many else contextlib.nullcontext():
+        yield

@@ -6,7 +6,6 @@ first differences, which stay accurate as ρ nears 1.
 
 import functools
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Float, Int
 from stilt_bayes.gp.likelihood import Scatter
 from stilt_bayes.gp.runtime import THREADED_RUNS, Array, Numeric, pytree
 from stilt_bayes.support.arrays import TINY
-from stilt_bayes.support.threads import cores
+from stilt_bayes.support.threads import side_by_side
 
 _CHUNK = 256  # times in one pass, so that the pass stays in the processor's cache
 _STRETCH = 64 * _CHUNK  # times for one thread
@@ -145,11 +144,13 @@ def summarise(parts: Sequence[Array], gaps: Array) -> Moments | Rows:
                     products[index, 1] += cross + cross.T
         return products
 
-    # Where BLAS is held to one thread, stretches of time share the cores. Their length is fixed,
-    # so the sum is the same on any number of cores.
-    stretch = _STRETCH if size < THREADED_RUNS else length
-    with ThreadPoolExecutor(cores()) as pool:
-        products = functools.reduce(np.add, pool.map(sums, range(0, length - 1, stretch)))
+    # Stretches of time share the cores. Their length is fixed, so the sum is the same on any number.
+    if size < THREADED_RUNS:
+        stretch = _STRETCH
+        products = functools.reduce(np.add, side_by_side(sums, range(0, length - 1, stretch)))
+    else:  # BLAS has the threads
+        stretch = length
+        products = sums(0)
     first, last = (np.concatenate([part[:, end] for part in parts]) for end in (0, -1))
     if even:  # (L + D)(L + D)ᵀ and L Lᵀ then differ only in their end columns
         products[0, 1] = np.outer(last, last) - np.outer(first, first) - products[0, 0]
