@@ -54,10 +54,10 @@ def pytest_sessionfinish():
 
 @pytest.fixture(scope="session", autouse=True)
 def keep_every_program():
-    from stilt_bayes.gp import runtime
+    from stilt_bayes.gp import programs
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runtime, "_KEPT_PROGRAMS", 1000)
+        patch.setattr(programs, "_KEPT_PROGRAMS", 1000)
         yield
 
 

@@ -19,7 +19,8 @@ from stilt_bayes.ensemble.relations import as_texts
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.runtime import Array, compiled
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.predictor import forecasts
 from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.predictive.failures import LIKELY, Failures

@@ -8,7 +8,8 @@ from jaxtyping import Float, Int, PyTree
 from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy_covariance
 from stilt_bayes.calibration.parameters import of_variables
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.runtime import Array, compiled, pytree, static
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.support.arrays import ROUNDING

@@ -13,7 +13,8 @@ from stilt_bayes.calibration import conditional, saved
 from stilt_bayes.calibration.latent import Sampled
 from stilt_bayes.calibration.likelihood import CalibrationData, discrepancy_covariance
 from stilt_bayes.calibration.parameters import SCATTER
-from stilt_bayes.gp.runtime import Array, compiled, numerics
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations

@@ -14,7 +14,8 @@ from jaxtyping import Float
 
 from stilt_bayes.calibration import conditional, saved
 from stilt_bayes.calibration.likelihood import CalibrationData
-from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, numerics, to_numpy
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.predictive.predictive import Predictive

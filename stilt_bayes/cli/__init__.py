@@ -81,13 +81,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
     def show(message: Warning | str, *details: object) -> None:
-        if not cache.heal(str(message)):
-            remark("Warning", [str(message)])
+        remark("Warning", [str(message)])
 
     with warnings.catch_warnings(), show_progress(True):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
-        warnings.filterwarnings("always", cache.DAMAGED)
         warnings.showwarning = show  # type: ignore[assignment]
         speech.said, speech.keywords = set(), False
         try:

@@ -10,7 +10,8 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, total_moments
-from stilt_bayes.gp.runtime import Array, compiled, total
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, total
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.evenness import falls_short
 from stilt_bayes.models.common.predictor import Predictor, forecasts

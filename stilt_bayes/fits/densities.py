@@ -14,7 +14,8 @@ from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Withheld
 from stilt_bayes.gp.forecast import Forecast, Invertible
 from stilt_bayes.gp.likelihood import LOG_2PI
-from stilt_bayes.gp.runtime import Array, compiled, numerics, to_numpy
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, numerics, to_numpy
 from stilt_bayes.inference import arviz
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor, conditioned, latent_forecasts

@@ -2,21 +2,21 @@
 
 import dataclasses
 import functools
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from types import ModuleType
-from typing import Any, Generic, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
-from stilt_bayes.support import cache
-from stilt_bayes.support.threads import one_blas_thread
+from stilt_bayes.support import threads
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 Array = jax.Array | np.ndarray
 Either = TypeVar("Either", jax.Array, np.ndarray, Array)  # where a result is of its argument's kind
@@ -25,9 +25,6 @@ Numeric = Array | np.floating | float  # a number, or an array of them
 
 # Below this many runs, waking a second BLAS thread costs more than it saves.
 THREADED_RUNS = 300
-_KEPT_PROGRAMS = 24  # of each function: more shapes than one study has
-# NumPyro keeps one stack of handlers for the whole process, so one thread traces at a time.
-_TRACING = threading.RLock()
 
 
 def static(**options: Any) -> Any:
@@ -62,17 +59,53 @@ def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray], **
 @contextmanager
 def numerics(runs: int = 0) -> Iterator[None]:
     """Compute in float64 inside the block, and leave the caller's settings as they were."""
-    with jax.enable_x64(True):
-        if runs < THREADED_RUNS:
-            with one_blas_thread():
-                yield
-        else:
-            yield
+    threads.keep_to_quota()
+    blas = threads.one_blas_thread if runs < THREADED_RUNS else threads.blas_within_cores
+    with jax.enable_x64(True), blas():
+        yield
 
 
-def module_of(array: object) -> ModuleType:
+def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
+    """`threads.side_by_side`, for tasks that call JAX. Each thread needs its own `numerics`."""
+
+    def run(item: Item) -> T:
+        with numerics():
+            return function(item)
+
+    return threads.side_by_side(run, items)
+
+
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """A function whose factorisations `vmap` does not batch.
+
+    JAX shares out a batch of them among its threads, and waits. Where each of those threads runs a
+    program that does so, they wait for ever.
+    """
+    serial = jax.custom_jvp(sequential_vmap(function))
+    serial.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return serial
+
+
+def module_of(*arrays: object) -> ModuleType:
     """NumPy for its own arrays, so that nothing is compiled for them; or else JAX's."""
-    return np if isinstance(array, np.ndarray) else jnp
+    return np if all(isinstance(own, np.ndarray | np.generic) for own in arrays) else jnp
+
+
+def mapped(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
+    """`jax.lax.map`, or for NumPy's arrays a plain loop."""
+    leaves = jax.tree.leaves(stacked)
+    if module_of(*leaves) is jnp:
+        return jax.lax.map(function, stacked)
+    count, found = len(leaves[0]), None
+    for i in range(count):
+        own = function(jax.tree.map(operator.itemgetter(i), stacked))
+        if count == 1:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], own)
+        if found is None:  # filled in place, since a stack would hold each result twice
+            found = jax.tree.map(lambda x: np.empty((count, *np.shape(x)), np.result_type(x)), own)
+        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(own)):
+            whole[i] = part
+    return found
 
 
 def total(parts: Iterable[Array]) -> Array:
@@ -83,57 +116,3 @@ def total(parts: Iterable[Array]) -> Array:
 def to_numpy(tree: PyTree) -> PyTree:
     """Wait for a result and return it as NumPy arrays."""
     return jax.tree.map(np.asarray, tree)
-
-
-@functools.cache
-def _compiler_options() -> dict[str, str | bool] | None:
-    """XLA's older code generator compiles these programs in half the time, where it still exists."""
-    cache.enable_if_asked()  # this runs once, before the first program
-    options: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(options)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options
-
-
-class compiled(Generic[T]):
-    """`jax.jit` that keeps only the latest programs, so that memory stays flat over many shapes.
-
-    All arguments are pytrees; what must be static sits in their `static` fields.
-    """
-
-    def __init__(self, function: Callable[..., T]) -> None:
-        self._function, self._lock = function, threading.Lock()
-        self._programs: OrderedDict[Hashable, Any] = OrderedDict()
-        functools.update_wrapper(self, function)
-
-    def __call__(self, *arguments: PyTree) -> T:
-        program, leaves = self._look_up(arguments)
-        return program(*leaves)
-
-    def bound(self, first: PyTree, like: PyTree) -> Callable[[PyTree], T]:
-        """A function of the second of two arguments, for hot loops: `first` is flattened once."""
-        program, leaves = self._look_up((first, like))
-        fixed = leaves[: -len(jax.tree.leaves(like))]
-        return lambda second: program(*fixed, *jax.tree.leaves(second))
-
-    def _look_up(self, arguments: tuple[PyTree, ...]) -> tuple[Callable[..., T], list[Array]]:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        with self._lock:
-            if key not in self._programs:
-                self._programs[key] = self._jit(structure)
-                if len(self._programs) > _KEPT_PROGRAMS:
-                    self._programs.popitem(last=False)[1].clear_cache()
-            self._programs.move_to_end(key)
-            return self._programs[key], leaves
-
-    def _jit(self, structure: jax.tree_util.PyTreeDef) -> Callable[..., T]:
-        # A new function for each program, since JAX keys its caches on the function.
-        def traced(*leaves: Array) -> T:
-            with _TRACING:
-                return self._function(*jax.tree.unflatten(structure, leaves))
-
-        traced.__name__ = self._function.__name__
-        return jax.jit(traced, compiler_options=_compiler_options())

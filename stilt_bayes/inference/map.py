@@ -18,14 +18,14 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult, minimize
 
-from stilt_bayes.gp.runtime import Array, Either, Numeric, compiled
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, Either, Numeric
 from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
 
 # Starts are compared at this tolerance, and only the best is taken to the final one.
 _ROUGH = 1e-6
 _Program = Callable[[bool], None]  # a NumPyro model or guide
-_HAIR = 1e-12  # inside the bounds, so that rounding never leaves a prior's support
 # The climb ends by `Search` alone. A long memory suits few parameters, whose steps cost a factorisation.
 _LBFGS = {"ftol": 0, "gtol": 1e-9, "maxcor": 30, "maxls": 12}
 # In log-density below the best climb: one that ends nearer found the same top, and one further has no mass.
@@ -61,7 +61,7 @@ class _OrderedElbo(Trace_ELBO):
     """The ELBO, summed in the model's own order.
 
     NumPyro's sums over a set of names, whose order changes between processes. The last digits of a
-    fit would change with it, and no compiled program could be found again on disk.
+    fit would change with it.
     """
 
     def loss(
@@ -109,20 +109,11 @@ def _elbo(target: Target, coordinates: Array) -> Array:
     return jnp.concatenate([jnp.stack([value, log_prior]), gradient])
 
 
-def _limits(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    ends = [
-        problem.join({name: s.coordinate(getattr(s, end)) for name, s in problem.sites.items()})
-        for end in ("lower", "upper")
-    ]
-    lower, upper = np.minimum(*ends) + _HAIR, np.maximum(*ends) - _HAIR
-    return np.where(problem.free, lower, 0.0), np.where(problem.free, upper, 0.0)
-
-
 def _coordinates(problem: Problem, values: Start) -> np.ndarray:
     inside = {
         n: s.coordinate(np.clip(values[n], s.lower, s.upper)) for n, s in problem.sites.items()
     }
-    return np.clip(problem.join(inside), *_limits(problem))
+    return np.clip(problem.join(inside), *problem.limits)
 
 
 def evaluate(problem: Problem, values: Start) -> tuple[float, Values]:
@@ -180,7 +171,7 @@ def descend(
 
 def _descent(problem: Problem, start: np.ndarray, search: Search) -> OptimizeResult:
     """`descend` on the ELBO, with each coordinate counted in its own steps."""
-    steps, bounds = problem.steps, np.column_stack(_limits(problem))
+    steps, bounds = problem.steps, np.column_stack(problem.limits)
     program = _elbo.bound(problem.target, np.zeros(len(problem.free)))
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -13,7 +13,8 @@ from numpyro.distributions.transforms import AffineTransform, ComposeTransform, 
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult
 
-from stilt_bayes.gp.runtime import Array, compiled, pytree
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.inference.map import NO_MASS, Search, descend
 from stilt_bayes.inference.problem import Problem, Start, Target, Values
 from stilt_bayes.support.errors import FitError
@@ -81,7 +82,9 @@ def potential(target: Target, z: Array) -> Array:
     return -log_density(target.model, (target.data, target.priors), {}, values)[0] - log_jacobian
 
 
-_potential_and_gradient = compiled(jax.value_and_grad(potential, argnums=1))
+@compiled
+def _potential_and_gradient(target: Target, z: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(potential, argnums=1)(target, z)
 
 
 @compiled

@@ -26,7 +26,6 @@ class Site:
         prior: None for uniform over the box.
         fixed: Values to hold, with NaN where the parameter is free.
         unit: The size of a sensible step, for a linear coordinate.
-        step: How far the search coordinate can move before the fit worsens, relative to others.
         log_mode: Seek the mode of the parameter's logarithm. A wide log-normal density peaks far
             below its median, which is not what such a prior is meant to favour.
     """
@@ -37,7 +36,6 @@ class Site:
     prior: dist.Distribution | None = None
     fixed: Numeric = np.nan
     unit: Numeric = 1.0
-    step: float = 1.0
     log_mode: bool = False
 
     @property

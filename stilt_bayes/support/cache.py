@@ -1,51 +1,46 @@
-"""The folder in which JAX keeps compiled programs between processes."""
+"""The folder in which compiled programs are kept between processes."""
 
+import functools
 import hashlib
 import os
 import platform
 import re
+import secrets
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
 MOST_BYTES = 500_000_000  # so that it never fills a home folder
-DAMAGED = r"Error reading persistent compilation cache entry for '([\w<>-]+)'"  # JAX's warning
-_LEAST_SECONDS = 0.02  # of compiling, for a program to be kept
-_FOLDER = "JAX_COMPILATION_CACHE_DIR"
-_own: list[Path] = []  # the folder, unless it is the user's own
+_by_default = False  # a library writes nothing unasked, but the command line does
 
 
 def enable() -> None:
-    """Choose the folder, and trim it. Each kind of processor gets one of its own."""
+    """Use the user's cache folder, unless STILT_BAYES_CACHE says otherwise."""
+    global _by_default
+    _by_default = True
+
+
+@functools.cache
+def folder() -> Path | None:
+    """The folder, trimmed, if one is wanted and can be written. Each kind of processor has its own."""
     chosen = os.environ.get("STILT_BAYES_CACHE")
-    if chosen == "off" or _FOLDER in os.environ:
-        return
+    if chosen == "off" or not (chosen or _by_default):
+        return None
     processor = platform.machine()
     with suppress(OSError):
         flags = re.findall(r"(?m)^(?:flags|Features).*", Path("/proc/cpuinfo").read_text())
         processor += "".join(flags[:1])
     with suppress(OSError, RuntimeError):
         home = Path(chosen or platformdirs.user_cache_path("stilt-bayes", appauthor=False))
-        folder = home / hashlib.sha256(processor.encode()).hexdigest()[:12]
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            os.environ[_FOLDER] = str(folder)
-            os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = str(_LEAST_SECONDS)
-            _own[:] = [folder]
+        found = home / hashlib.sha256(processor.encode()).hexdigest()[:12]
+        found.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # Programs are run as they are read, so another user's folder is not trusted.
+        if os.access(found, os.W_OK) and (os.name != "posix" or found.stat().st_uid == os.getuid()):
             trim(home, MOST_BYTES)
-
-
-def enable_if_asked() -> None:
-    """From Python, the cache is used only where STILT_BAYES_CACHE names a folder."""
-    if not os.environ.get("STILT_BAYES_CACHE") or _FOLDER in os.environ:
-        return
-    import jax
-
-    enable()
-    for folder in _own:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+            return found
+    return None
 
 
 def trim(home: Path, most: int) -> None:
@@ -57,12 +52,16 @@ def trim(home: Path, most: int) -> None:
             path.unlink(missing_ok=True)
 
 
-def heal(warning: str) -> bool:
-    """Whether a warning is about a damaged program. JAX never replaces one, so it is deleted."""
-    if not (match := re.match(DAMAGED, warning)):
-        return False
+def read(path: Path) -> bytes | None:
+    """What `write` wrote; or None, if that is absent or damaged."""
+    with suppress(OSError, zlib.error):
+        return zlib.decompress(path.read_bytes())
+    return None
+
+
+def write(path: Path, content: bytes) -> None:
+    """Whole or not at all, since other processes may be reading."""
+    draft = path.with_name(f"{secrets.token_hex(4)}-{path.name}")
     with suppress(OSError):
-        for folder in _own:
-            for path in folder.glob(f"{match[1]}-*-cache"):
-                path.unlink()
-    return True
+        draft.write_bytes(zlib.compress(content, level=1))
+        draft.replace(path)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from stilt_bayes.gp.runtime import compiled
+from stilt_bayes.gp.programs import compiled
 from stilt_bayes.models.stilt import ar1
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -10,7 +10,8 @@ import xarray as xr
 from stilt_bayes.ensemble.frames import as_numbers
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.likelihood import compress, effective_columns
-from stilt_bayes.gp.runtime import Array, compiled, to_numpy
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, to_numpy
 from stilt_bayes.inference.estimates import estimate
 from stilt_bayes.inference.map import maximise
 from stilt_bayes.inference.problem import Problem, Values
