@@ -7,7 +7,7 @@ columns share.
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
+import numpy as np
 from jaxtyping import Float, Int
 
 from stilt_bayes.gp.kernels import Kernel, covariance
@@ -41,8 +41,8 @@ class Block:
         """Condition on the runs at features z (p, c), with a trend basis H (p, r)."""
         white, _ = whitener(covariance(kernel, z))
         if basis is None:
-            empty = jnp.zeros((0, 0))
-            return cls(kernel, z, white, trend=jnp.zeros((len(z), 0)), unmix=empty, ridge=empty)
+            empty = np.zeros((0, 0))
+            return cls(kernel, z, white, trend=np.zeros((len(z), 0)), unmix=empty, ridge=empty)
         ridge = jnp.zeros((basis.shape[1],) * 2) if ridge is None else ridge
         basis = white @ basis
         unmix, _ = whitener(basis.T @ basis + ridge.T @ ridge)
@@ -113,7 +113,8 @@ class Withheld:
             spread = 1 / jnp.sum(own * precision, axis=1)
             return Kriging((own - 1) * precision * spread[:, None], spread, block.kernel.noise(z))
         together = self.groups[:, None] == self.groups
-        inverse = cho_solve(cho_factor(jnp.where(together, precision, 0.0)), own.T).T
+        white = whitener(jnp.where(together, precision, 0.0))[0]
+        inverse = white[:, self.rows].T @ white
         weights = -(inverse @ precision) * ~together[self.rows]
         return Kriging(weights, jnp.sum(inverse * own, axis=1), block.kernel.noise(z))
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
-from stilt_bayes.support.arrays import TINY
+from stilt_bayes.gp.runtime import Array, Either, Numeric, module_of, pytree, static, total
+from stilt_bayes.support.arrays import TINY, pieces
 
 _JITTER = 1e-15  # of the signal, for each run: about what rounding adds up to
+_ROWS = 128  # that NumPy takes at once, so that its temporary arrays stay small
 _UNROLLED = 24  # features, up to which a sum term by term compiles quickly
 FADED = 230.0  # exp(−230) is 1e-100. Correlations stop there, since subnormal numbers are slow
 # The factor on d² that gives a squared exponential about the reach of Matérn 5/2.
@@ -34,7 +35,12 @@ class Kernel(Protocol):
 def covariance(kernel: Kernel, z: Array) -> Array:
     """K, (p, p), with the nugget and with just enough jitter to outweigh rounding."""
     diagonal = kernel.noise(z) + _JITTER * len(z) * kernel.signal(z)
-    return kernel.between(z, z) + jnp.where(jnp.eye(len(z), dtype=bool), diagonal, 0.0)
+    if module_of(diagonal, z, *jax.tree.leaves(kernel)) is jnp:
+        return kernel.between(z, z) + jnp.where(jnp.eye(len(z), dtype=bool), diagonal, 0.0)
+    found = np.diag(diagonal)
+    for rows in pieces(len(z), _ROWS):
+        found[rows] += kernel.between(z[rows], z)
+    return found
 
 
 @jax.custom_jvp
@@ -57,14 +63,16 @@ def _squared_distance_jvp(
 
 def squared_exponential(d2: Array) -> Array:
     """exp(−d²)."""
-    return jnp.exp(-jnp.minimum(d2, FADED))
+    xp = module_of(d2)
+    return xp.exp(-xp.minimum(d2, FADED))
 
 
 @jax.custom_jvp
 def matern52(d2: Array) -> Array:
     """The Matérn 5/2 correlation, as a function of the squared distance."""
-    r = jnp.minimum(jnp.sqrt(5 * d2), FADED)
-    return (1 + r + r**2 / 3) * jnp.exp(-r)
+    xp = module_of(d2)
+    r = xp.minimum(xp.sqrt(5 * d2), FADED)
+    return (1 + r + r**2 / 3) * xp.exp(-r)
 
 
 @matern52.defjvp

@@ -1,14 +1,17 @@
 """Linear algebra through LAPACK itself, for routines that JAX does not expose.
 
-JAX has no `potri` or `syrk`, and general products in their place cost three times the flops.
+JAX has no `potri` or `syrk`, and general products in their place cost three times the flops. SciPy's
+wrappers hold Python's lock, so that threads would take turns. Its routines for Cython do not.
 """
 
-from collections.abc import Sequence
+import ctypes
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import blas, lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.support.errors import FitError
@@ -26,18 +29,63 @@ LEAST_RUNS = 180
 _JITTERS = (0.0, 1e-12, 1e-10, 1e-8)
 
 
-def cholesky(matrix: np.ndarray) -> np.ndarray:
+@functools.cache
+def _routine(name: str) -> Callable[..., None]:
+    capsule = (cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)[name]
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_of(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = address_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None)(address)
+
+
+def _call(name: str, *arguments: str | float | np.ndarray) -> bool:
+    """Call a routine, which works in place. Returns whether it failed.
+
+    A matrix stands for itself and its leading dimension. LAPACK's last argument, `info`, is added.
+    """
+    passed: list[object] = []
+    for own in arguments:
+        if isinstance(own, np.ndarray):
+            assert (own.flags.f_contiguous, own.dtype) == (True, np.float64)
+            passed += [ctypes.c_void_p(own.ctypes.data), ctypes.byref(ctypes.c_int64(len(own)))]
+        elif isinstance(own, str):
+            passed.append(own.encode())
+        else:  # a narrower integer reads the same, on the little-endian machines that JAX runs on
+            kind = ctypes.c_double if isinstance(own, float) else ctypes.c_int64
+            passed.append(ctypes.byref(kind(own)))
+    info = ctypes.c_int64(0)
+    _routine(name)(*passed, *[ctypes.byref(info)] * (name in cython_lapack.__pyx_capi__))
+    return bool(info.value)
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower Cholesky factor of a covariance, in Fortran order, with jitter if it needs any."""
     for jitter in _JITTERS:
-        copy = np.array(matrix, order="F")
-        copy[np.diag_indices(len(copy))] *= 1 + jitter
-        root, failed = lapack.dpotrf(copy, lower=1, clean=1, overwrite_a=1)
-        if not failed and np.isfinite(root.diagonal()).all():
+        root = np.asfortranarray(np.triu(matrix).T)
+        root[np.diag_indices(len(root))] *= 1 + jitter
+        if not _call("dpotrf", "L", len(root), root) and np.isfinite(root.diagonal()).all():
             return root
     raise FitError(
         "The covariance between the runs is not positive definite. Check the runs for extreme "
         "values, or try another model=."
     )
+
+
+def whitener(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """L⁻¹ and log|K|, where K = L Lᵀ."""
+    root = _cholesky(matrix)
+    log_det = 2 * np.log(root.diagonal()).sum()
+    _call("dtrtri", "L", "N", len(root), root)
+    return root, log_det
+
+
+def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """K⁻¹ and log|K|."""
+    half = _cholesky(matrix)
+    log_det = 2 * np.log(half.diagonal()).sum()
+    _call("dpotri", "L", len(half), half)
+    return half + np.tril(half, -1).T, log_det
 
 
 def available() -> bool:
@@ -50,19 +98,20 @@ def _factorise(context: object, outputs: Sequence[ArrayLike], *inputs: ArrayLike
     log_det, inverse, sandwich, solved = (np.asarray(buffer).T for buffer in outputs)
     matrix, scatter, columns, split = (np.asarray(buffer).T for buffer in inputs)
     inverse[...], solved[...] = matrix, columns
-    _, failed = lapack.dpotrf(inverse, lower=1, clean=1, overwrite_a=1)
-    if failed:
+    runs = len(matrix)
+    if _call("dpotrf", "L", runs, inverse):
         log_det[...] = inverse[...] = sandwich[...] = solved[...] = np.nan
         return
     log_det[...] = 2 * np.log(inverse.diagonal()).sum()
     if solved.size:
-        lapack.dpotrs(inverse, solved, lower=1, overwrite_b=1)
-    lapack.dpotri(inverse, lower=1, overwrite_c=1)
+        _call("dpotrs", "L", runs, solved.shape[1], inverse, solved)
+    _call("dpotri", "L", runs, inverse)
     if scatter.size:
-        half = blas.dsymm(1.0, inverse, scatter, lower=1)
-        blas.dsymm(1.0, inverse, half, c=sandwich, side=1, lower=1, overwrite_c=1)
+        half = np.empty_like(inverse)
+        _call("dsymm", "L", "L", runs, runs, 1.0, inverse, scatter, 0.0, half)
+        _call("dsymm", "R", "L", runs, runs, 1.0, inverse, half, 0.0, sandwich)
     elif split:
-        blas.dsyrk(1.0, solved[:, : int(split)], c=sandwich, lower=1, overwrite_c=1)
+        _call("dsyrk", "L", "N", runs, int(split), 1.0, solved, 0.0, sandwich)
     else:
         sandwich[...] = 0
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import PyTree
 
 from stilt_bayes.gp import lapack
-from stilt_bayes.gp.runtime import Array, Numeric
+from stilt_bayes.gp.runtime import Array, Numeric, one_by_one
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -29,11 +28,20 @@ class Solved(NamedTuple):
     gram: Array  # Uᵀ K⁻¹ U, for the extra columns U
 
 
+@one_by_one
+def _whitener(matrix: Array) -> tuple[Array, Array]:
+    root = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
+    # XLA's fast products cannot transpose their left factor, which Lᵀ⁻¹ most often is.
+    upper = jax.lax.linalg.triangular_solve(root, jnp.eye(len(root)), lower=True, transpose_a=True)
+    return upper, 2 * jnp.log(jnp.diagonal(root)).sum()
+
+
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log|K|, where K = L Lᵀ."""
-    root = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
-    inverse = solve_triangular(root, jnp.eye(len(root)), lower=True)
-    return inverse, 2 * jnp.log(jnp.diagonal(root)).sum()
+    if isinstance(matrix, np.ndarray):
+        return lapack.whitener(matrix)
+    upper, log_det = _whitener(matrix)
+    return upper.T, log_det
 
 
 def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyTree]:
@@ -51,7 +59,7 @@ def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyT
         )
     else:
         white, log_det = whitener(matrix)
-        inverse, solved = white.T @ white, white.T @ (white @ columns)
+        inverse, solved = white.T @ white, (columns.T @ white.T @ white).T
         if scatter.matrix is None:
             sandwich = solved[:, :split] @ solved[:, :split].T
         else:

@@ -11,11 +11,10 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from stilt_bayes.gp import lapack
 from stilt_bayes.gp.kernels import FADED, SMOOTH_REACH
-from stilt_bayes.gp.lapack import cholesky
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.pca import principal_components
 from stilt_bayes.support.threads import one_blas_thread
@@ -33,13 +32,6 @@ _RANGE_BOUNDS = (-9.0, 4.0)  # likewise, for the log of an inverse range
 FAINT = 0.01  # of the greatest relevance: an input with less has next to no effect
 _JITTER = 1e-13  # of the diagonal, for each run
 _SEARCH = {"maxiter": 60, "ftol": 1e-4, "maxls": 8}  # rough, since only the ranking of views counts
-
-
-def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """K⁻¹ and log|K|."""
-    root = cholesky(matrix)
-    half = lapack.dpotri(root, lower=1)[0]
-    return half + np.tril(half, -1).T, 2 * np.log(root.diagonal()).sum()
 
 
 def _covariance(z: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -61,7 +53,7 @@ def _loss(
 ) -> tuple[float, np.ndarray]:
     """The negative log posterior, with each component's variance profiled out; and its gradient."""
     matrix, slope, by_odds, place = _covariance(z, logs)
-    inverse, log_det = _inverse(matrix)
+    inverse, log_det = lapack.inverse(matrix)
     solved = inverse @ scores
     squares = np.maximum(np.sum(scores * solved, axis=0), TINY)
     value = (len(z) * weights @ np.log(squares) + weights.sum() * log_det) / 2
@@ -146,7 +138,7 @@ class ScreeningGP:
     def variances(self) -> Float[np.ndarray, " run"]:
         """The variance of each run's prediction, up to a factor."""
         known, links, own = self._anchors
-        precision = _inverse(links[known])[0]
+        precision = lapack.inverse(links[known])[0]
         found = own - np.sum(links @ precision * links, axis=1)
         found[known] = 1 / precision.diagonal()
         return np.maximum(found, found[known].min())
@@ -168,7 +160,7 @@ class ScreeningGP:
 
     def _from(self, links: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
         found, centre = np.empty_like(y), y[known].mean(axis=0)
-        precision = _inverse(links[known])[0]
+        precision = lapack.inverse(links[known])[0]
         solved = precision @ (y[known] - centre)
         found[~known] = centre + links[~known] @ solved
         if self.groups is None:
