@@ -2,20 +2,17 @@
 
 import atexit
 import functools
-import importlib
 import math
 import os
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import platformdirs
 import xarray as xr
 
@@ -30,15 +27,6 @@ def library() -> ModuleType:
         warnings.simplefilter("ignore")
         import arviz
     return arviz
-
-
-@contextmanager
-def loading() -> Iterator[None]:
-    """Import most of what ArviZ needs on another core, while this one compiles."""
-    with ThreadPoolExecutor(1) as pool:
-        for module in ("matplotlib.pyplot", "scipy.signal"):
-            pool.submit(importlib.import_module, module)
-        yield
 
 
 @contextmanager
@@ -74,23 +62,6 @@ def assemble(groups: Mapping[str, xr.Dataset]) -> Any:
         for key, data in groups.items()
     }
     return library().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
-
-
-def convergence(columns: np.ndarray) -> pd.DataFrame:
-    """R-hat and bulk and tail ESS of draws (chain, draw, parameter), a row a parameter."""
-    names = ["r_hat", "ess_bulk", "ess_tail"]
-    if not columns.shape[-1]:
-        return pd.DataFrame(columns=names, dtype=float)
-    az, dims = library(), ("chain", "draw", "parameter")
-    data = halves = xr.Dataset({"x": (dims, columns)})
-    if len(columns) == 1:
-        half = columns.shape[1] // 2
-        halves = xr.Dataset({"x": (dims, columns[0, : 2 * half].reshape(2, half, -1))})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        tails = az.ess(data, method="tail", prob=(0.05, 0.95))
-        found = az.rhat(halves), az.ess(data, method="bulk"), tails
-    return pd.DataFrame({name: result["x"].values for name, result in zip(names, found)})
 
 
 def figure(kind: str, posterior: xr.Dataset, stats: xr.Dataset) -> "Figure":

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.inference import arviz
+from stilt_bayes.inference.convergence import convergence
 from stilt_bayes.inference.sites import Site
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import counted, listing
@@ -18,7 +18,7 @@ _PILED = 0.05  # see `piled`
 
 def mixed(columns: np.ndarray) -> bool:
     """Whether draws (chain, draw, parameter) meet the limits on R-hat and ESS."""
-    table = arviz.convergence(columns)
+    table = convergence(columns)
     return not ((table["r_hat"] >= MOST_R_HAT).any() or _few(table).any())
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.distributions import support
-from stilt_bayes.inference import arviz, diagnostics, nuts
+from stilt_bayes.inference import diagnostics, nuts
+from stilt_bayes.inference.convergence import convergence
 from stilt_bayes.inference.map import Mode
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.inference.peaks import find_peaks
@@ -135,4 +136,4 @@ def label_stats(stats: Values) -> xr.Dataset:
 def check_draws(flat: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """R-hat and ESS of labelled draws (chain, draw)."""
     columns = np.stack(list(flat.values()), axis=-1) if flat else np.empty((0, 0, 0))
-    return arviz.convergence(columns).set_axis(pd.Index(list(flat), name="parameter"))
+    return convergence(columns).set_axis(pd.Index(list(flat), name="parameter"))

@@ -6,9 +6,7 @@ short warm-up is enough. Chains are threads that share one compiled program.
 
 import math
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from threading import Event
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +14,13 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from stilt_bayes.gp.runtime import (
-    Array,
-    Numeric,
-    Seed,
-    compiled,
-    numerics,
-    pytree,
-    static,
-    to_numpy,
-)
-from stilt_bayes.inference import arviz, diagnostics
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, Numeric, Seed, pytree, side_by_side, static, to_numpy
+from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
 from stilt_bayes.inference.problem import Problem, Target, Values
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import task
-from stilt_bayes.support.threads import cores
 
 _CHUNK = 25  # iterations between two reports of progress
 # The first meets the ESS that is asked for in four sound chains.
@@ -168,30 +157,17 @@ class _Chains:
 
     def run(self, draws: int, title: str) -> Draws:
         """Go on until each chain has `draws` after warm-up."""
-        warmup, stop = self.sampling.warmup, Event()
+        warmup, chains = self.sampling.warmup, range(len(self.states))
         chunks = math.ceil((warmup + draws) / _CHUNK) - len(self.history[0])
 
-        def work(chain: int, count: int) -> None:
-            with numerics():
-                for _ in range(count):
-                    if not stop.is_set():
-                        self.states[chain], drawn = _advance(self.setup, self.states[chain])
-                        self.history[chain].append(to_numpy(drawn))
-                        advance(1)
+        def work(chain: int) -> None:
+            for _ in range(chunks):
+                self.states[chain], drawn = _advance(self.setup, self.states[chain])
+                self.history[chain].append(to_numpy(drawn))
+                advance(1)
 
-        chains = len(self.states)
-        with (
-            task(title, chunks * chains) as advance,
-            ThreadPoolExecutor(min(chains, 2 * cores())) as pool,
-        ):
-            try:
-                first = pool.submit(work, 0, 1)  # compiles once, before each thread would do so
-                if self.sampling.draws is None:
-                    arviz.library()  # its import takes seconds, in which a core would be idle
-                first.result()
-                list(pool.map(work, range(chains), [chunks - 1] + [chunks] * (chains - 1)))
-            finally:
-                stop.set()
+        with task(title, chunks * len(chains)) as advance:
+            side_by_side(work, chains)
         joined = [jax.tree.map(lambda *x: np.concatenate(x), *chain) for chain in self.history]
         z, values, stats = jax.tree.map(lambda *x: np.stack(x)[:, warmup:][:, :draws], *joined)
         stats["tree_depth"] = np.floor(np.log2(np.maximum(stats["n_steps"], 1))).astype(int) + 1
