@@ -1,13 +1,16 @@
 """The adaptive model."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from conftest import labelled, make, simulate
 
 import stilt_bayes as sb
+from stilt_bayes.gp import lapack
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.models import adaptive
-from stilt_bayes.models.adaptive import blocks
+from stilt_bayes.models.adaptive import blocks, process
 from stilt_bayes.models.common import error_size
 from stilt_bayes.views import screening
 
@@ -89,11 +92,14 @@ def test_many_runs_are_thinned_and_their_kernels_fitted_to_a_subset(monkeypatch,
     assert len(sb.cross_validate(thinned, holdout=np.arange(0, 120, 5)).quantities) == 4
 
 
-def test_leaving_out_in_place_equals_the_dense_way():
+@pytest.mark.parametrize("groups", [None, np.arange(7)])
+def test_leaving_out_in_closed_form_equals_the_dense_way(groups):
     random = np.random.default_rng(0)
     root, scores = random.standard_normal((2, 7, 7))
     matrix = root @ root.T + np.eye(7)
-    predicted, spread = blocks._left_out(matrix.copy(), scores)
+    block = SimpleNamespace(white=lapack.whitener(matrix)[0], z=np.zeros((7, 1)))
+    errors, spread = process.leave_one_out(block, np.linalg.solve(matrix, scores), groups)
+    predicted = scores - errors
     weights = np.linalg.solve(matrix[1:, 1:], matrix[0, 1:])
     np.testing.assert_allclose(predicted[0], weights @ scores[1:])
     assert spread[0] == pytest.approx(matrix[0, 0] - weights @ matrix[0, 1:])

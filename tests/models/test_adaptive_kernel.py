@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from stilt_bayes.gp.kernels import covariance
 from stilt_bayes.models.adaptive import kernel as flexible
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -23,7 +24,8 @@ def test_the_flexible_kernel_with_itself_equals_the_general_form():
     for a, b in zip(jax.tree.leaves(fast), jax.tree.leaves(general)):
         np.testing.assert_allclose(a, b, atol=1e-9)
     u = rows[:, :3]
-    waves, slopes = jax.jvp(jax.jit(flexible._waves), (u,), (np.ones_like(u),))
-    j, angle = np.arange(2, 7), np.pi * (u[..., None] + 0.5)
-    np.testing.assert_allclose(waves, np.cos(j * angle) / (j - 1) ** 1.5, atol=1e-12)
-    np.testing.assert_allclose(slopes, -np.pi * j * np.sin(j * angle) / (j - 1) ** 1.5, atol=1e-12)
+    waves = [np.cos(j * np.pi * (u + 0.5)) for j in range(2, 7)]
+    np.testing.assert_allclose(flexible._terms(u), np.hstack([u, *waves]), atol=1e-12)
+    traced = jax.jit(covariance)(kernel, rows)
+    assert isinstance(plain := covariance(jax.tree.map(np.asarray, kernel), rows), np.ndarray)
+    np.testing.assert_allclose(plain, traced, rtol=1e-12)

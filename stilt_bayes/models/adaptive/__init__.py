@@ -19,6 +19,7 @@ from stilt_bayes.models.common.overrides import named
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import task
+from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.search import search
 from stilt_bayes.views.thinning import thinned
@@ -56,11 +57,13 @@ class Adaptive(Model):
         given = options.parameters, options.priors, options.bounds, options.start
         if any("phi" in named(option) for option in given):  # a range is in its input's own unit
             transforms = replace(transforms, log_inputs=transforms.log_inputs or (), idle=False)
-        with task("Looking for the best view of the runs", 1):
-            rows = thinned(levels[-1], KEPT_RUNS) if len(levels[-1]) > KEPT_RUNS else None
-            trial = search(View(rows=rows).apply(levels), transforms)
-        view = replace(trial.view, rows=rows)
-        return view, fitting.fit(options, view.apply(levels)[-1], trial)
+        # Its searches stop early, so even the rounding of threads in BLAS would change the result.
+        with one_blas_thread():
+            with task("Looking for the best view of the runs", 1):
+                rows = thinned(levels[-1], KEPT_RUNS) if len(levels[-1]) > KEPT_RUNS else None
+                trial = search(View(rows=rows).apply(levels), transforms)
+            view = replace(trial.view, rows=rows)
+            return view, fitting.fit(options, view.apply(levels)[-1], trial)
 
     def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
         if "errors" not in constants:

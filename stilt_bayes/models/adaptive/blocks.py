@@ -5,31 +5,23 @@ fitted to folds of the runs, and the blend and the errors come from runs that th
 saw.
 """
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+import math
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import lapack
 
 from stilt_bayes.ensemble.folds import equal_folds, shuffled
 from stilt_bayes.gp.conditioning import Block
-from stilt_bayes.gp.kernels import Features, covariance
-from stilt_bayes.gp.lapack import cholesky
-from stilt_bayes.gp.runtime import Array, Numeric, compiled, numerics, to_numpy
+from stilt_bayes.gp.kernels import Features
+from stilt_bayes.gp.runtime import Array, Numeric, side_by_side
 from stilt_bayes.inference.map import Mode, Search, climb, evaluate, maximise
 from stilt_bayes.inference.problem import Problem, Values
 from stilt_bayes.inference.sites import Site, log_normal, normal
 from stilt_bayes.models.adaptive import process
 from stilt_bayes.models.adaptive.kernel import GUIDES, rows
 from stilt_bayes.models.common.overrides import Overrides
-from stilt_bayes.support.arrays import ROUNDING, SMALL
-from stilt_bayes.support.threads import cores
-
-Item = TypeVar("Item")
-T = TypeVar("T")
+from stilt_bayes.support.arrays import SMALL
 
 _MOST_WEIGHT = 4.0  # a block counts as at most so many independent columns
 _FOLDS = 4  # each costs a fit of both kernels
@@ -47,29 +39,13 @@ _INFORMATION |= {
 KERNELS = ("plain", "rich")
 _MANY_RUNS = 250  # from which two of the folds hold out enough runs
 EXACT_RUNS, _SUBSET = 1000, 800  # with more than the first, kernels are fitted to the second
-MASKED_RUNS = 128  # up to here folds share the full fit's compiled program
+# Runs are padded with ignored ones to one of these sizes, or beyond them to a multiple of the step.
+# Then ensembles of about one size share a compiled program, and up to the last their folds do too.
+_SIZES, _STEP = (32, 64, 80, 104, 128), 16
+MASKED_RUNS = _SIZES[-1]
 # A start: the trend's slopes under this penalty, at half the prior's length.
 _RIDGE, _DIRECTION = 0.1, 0.15
 _SHARES = np.linspace(0, 1, 21)  # of the rich kernel in a blend
-
-
-@compiled
-def _held_out(
-    features: Features, values: Values, at: Array, groups: Array | None
-) -> tuple[Array, Array]:
-    return process.leave_one_out(Block.condition(process.kernel_of(features, values), at), groups)
-
-
-@compiled
-def _covariance(features: Features, values: Values, at: Array) -> Array:
-    return covariance(process.kernel_of(features, values), at)
-
-
-def _left_out(matrix: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `_held_out`, in a tenth of the flops."""
-    white = lapack.dtrtri(cholesky(matrix), lower=1, overwrite_c=1)[0]
-    precision = np.einsum("ij,ij->j", white, white)
-    return scores - white.T @ (white @ scores) / precision[:, None], 1 / precision
 
 
 def default_sites(width: Array, relevance: np.ndarray) -> dict[str, Site]:
@@ -100,17 +76,27 @@ def default_sites(width: Array, relevance: np.ndarray) -> dict[str, Site]:
     return sites | {k: replace(sites[k], fixed=np.where(live, np.nan, v)) for k, v in idle.items()}
 
 
+def medians(sites: dict[str, Site]) -> Values:
+    """Those of the priors of `default_sites`."""
+    zeros = {name: np.zeros(site.shape) for name, site in sites.items()}
+    return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites.items() if s.scale != "linear"}
+
+
+def _padded_size(runs: int) -> int:
+    return next((size for size in _SIZES if size >= runs), math.ceil(runs / _STEP) * _STEP)
+
+
 @dataclass
 class Fitter:
     """Fits the two kernels of one block, to any subset of the runs."""
 
     features: Features
-    relevance: np.ndarray  # as for `default_sites`
     z: np.ndarray
     trusted: np.ndarray
     guides: np.ndarray
     scores: Float[np.ndarray, "run block_column"]  # by falling variance
-    sites: list[dict[str, Site]]  # for each kernel
+    problems: list[Problem]  # for each kernel, as yet without data
+    start: Values
     search: Search
     groups: np.ndarray | None  # a label that runs at the same inputs share
 
@@ -122,20 +108,17 @@ class Fitter:
         columns *= used[:, None] * np.sqrt(weight * self.trusted.sum() / np.sum(columns**2))
         keep = used | (len(used) <= MASKED_RUNS) | (used == self.trusted).all()
         at = rows(self.z, self.guides, ~used)[keep]
+        spare = np.zeros((_padded_size(len(at)) - len(at), 1))
         data = process.AdaptiveData(
-            self.features, rows=at, columns=columns[keep], weight=np.float64(weight)
+            self.features,
+            rows=np.vstack([at, spare + rows(0 * self.z[:1], np.zeros((1, GUIDES)), np.ones(1))]),
+            columns=np.vstack([columns[keep], spare + np.zeros(_COLUMNS)]),
+            weight=np.float64(weight),
         )
-        size, sites = used.sum() * np.sqrt(weight), self.sites[kernel]
-        if KERNELS[kernel] == "rich":
-            steps = {name: (1 + share * size) ** -0.5 for name, share in _INFORMATION.items()}
-            sites = sites | {name: replace(sites[name], step=step) for name, step in steps.items()}
-        return Problem(process.adaptive_model, data, sites, size)
-
-    def first_start(self) -> Values:
-        """The priors' medians."""
-        sites = default_sites(self.features.width, self.relevance).items()
-        zeros = {name: np.zeros(site.shape) for name, site in sites}
-        return zeros | {k: np.sqrt(s.lower * s.upper) for k, s in sites if s.scale != "linear"}
+        size, problem = used.sum() * np.sqrt(weight), self.problems[kernel]
+        shares = _INFORMATION if KERNELS[kernel] == "rich" else {}
+        steps = {name: (1 + shares.get(name, 0) * size) ** -0.5 for name in problem.sites}
+        return problem.on(data, size, problem.join(steps))
 
     def enriched(self, plain: Values, used: np.ndarray) -> Values:
         """A start for the rich kernel, whose direction is that of the linear trend."""
@@ -146,21 +129,16 @@ class Fitter:
 
     def fold(self, used: np.ndarray) -> list[Values]:
         """Both kernels' parameters, from these runs alone."""
-        plain = climb(self.problem(0, used), self.first_start(), self.search)
+        plain = climb(self.problem(0, used), self.start, self.search)
         return [plain, climb(self.problem(1, used), self.enriched(plain, used), self.search)]
 
     def held_out(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Each run's scores as predicted from the runs at other inputs, and its relative variance."""
         at = rows(self.z, self.guides, ~self.trusted)
-        if len(at) > EXACT_RUNS and self.groups is None:
-            predicted, spread = _left_out(
-                np.asarray(_covariance(self.features, values, at)), self.scores
-            )
-            spread = np.maximum(spread - at[:, -1], ROUNDING * at[:, -1])
-        else:
-            weights, spread = to_numpy(_held_out(self.features, values, at, self.groups))
-            predicted = weights @ self.scores
-        return predicted, spread / np.exp(np.log(spread[self.trusted]).mean())
+        block = Block.condition(process.kernel_of(self.features, values), at)
+        solved = block.white.T @ (block.white @ self.scores)
+        errors, spread = process.leave_one_out(block, solved, self.groups)
+        return self.scores - errors, spread / np.exp(np.log(spread[self.trusted]).mean())
 
 
 def make_folds(trusted: np.ndarray, groups: np.ndarray | None, seed: int) -> list[np.ndarray]:
@@ -199,17 +177,6 @@ class Fitted:
     errors: Float[np.ndarray, "run block_column"]
     spread: Float[np.ndarray, " run"]  # their variances under the kernel with the larger weight
     optimism: float  # the size of those errors, over that with the parameters from all runs
-
-
-def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
-    """Independent fits in threads."""
-
-    def run(item: Item) -> T:
-        with numerics():
-            return function(item)
-
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(run, items))
 
 
 def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides]) -> Fitted:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.runtime import to_arrays
+from stilt_bayes.gp.runtime import side_by_side, to_arrays
 from stilt_bayes.inference.estimates import Estimate, estimate, held_at, stack
 from stilt_bayes.inference.map import evaluate
 from stilt_bayes.inference.problem import Problem
@@ -92,7 +92,7 @@ def _warm_up(fitter: blocks.Fitter, fold: np.ndarray) -> None:
     """Compile the programs for all runs and for a fold side by side, before they are needed."""
     if blocks.MASKED_RUNS < fitter.trusted.sum() <= blocks.EXACT_RUNS:
         problems = [fitter.problem(0, used) for used in (fitter.trusted, fitter.trusted & ~fold)]
-        blocks.side_by_side(lambda problem: evaluate(problem, fitter.first_start()), problems)
+        side_by_side(lambda problem: evaluate(problem, fitter.start), problems)
 
 
 def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
@@ -141,12 +141,12 @@ def _fit_regime(
         sites = [stated.apply(each) for stated, each in zip(overrides, _block_sites(own, i))]
         fitter = blocks.Fitter(
             features,
-            relevance,
             z,
             trusted,
             guides=guides.copy(),
             scores=parts[i],
-            sites=sites,
+            problems=[Problem(adaptive_model, None, each, 1) for each in sites],
+            start=blocks.medians(own),
             search=search,
             groups=runs.repeats,
         )
@@ -163,7 +163,7 @@ def _fit_regime(
     with task("Fitting the adaptive model", len(cuts)) as advance:
         # The leading blocks guide those after them. The others are independent of each other.
         fits = [block(i) for i in order[:GUIDES]]
-        fits += blocks.side_by_side(block, order[GUIDES:])
+        fits += side_by_side(block, order[GUIDES:])
     arrays = {name: getattr(regime, name) for name in ("scores", "basis", "centre", "scale")}
     arrays |= {"guides": guides, "guide_scale": guide_scale, "blend": [b.blend for b in fits]}
     if runs.repeats is not None:

@@ -1,16 +1,24 @@
 """The adaptive model's kernel: warped inputs, two smoothnesses, and a trend with main effects."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
+from scipy.spatial.distance import cdist
 
 from stilt_bayes.gp.kernels import SMOOTH_REACH, matern52, squared_distance, squared_exponential
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import Array, module_of, pytree
 
 GUIDES = 2  # the predicted leading components that later blocks take as inputs
 IGNORED = 1e6  # the nugget that takes a run out of a fit
 _WAVES = np.arange(2, 7)  # half-periods of the cosines that make up a main effect
+# The coefficients (order, power) of the polynomials that give cos j θ from cos θ.
+_CHEBYSHEV = np.array(
+    [np.pad(np.polynomial.chebyshev.cheb2poly(np.eye(7)[j]), (0, 6 - j)) for j in range(7)]
+)
 _DECAY = 1.5  # the power by which finer terms of a main effect are smaller
 # A squared distance at which no correlation is left; and see `Flexible.noise`.
 _FAR, _FLOOR = 1e4, 1e-11
@@ -18,59 +26,46 @@ _FAR, _FLOOR = 1e4, 1e-11
 
 def rows(z: Array, guides: Array, ignored: Array) -> Array:
     """What `Flexible` takes: features (q, c), guides (q, GUIDES), and a mask of ignored runs."""
-    xp = np if isinstance(guides, np.ndarray) else jnp
-    return xp.concatenate([z, guides, IGNORED * ignored[:, None]], axis=1)
-
-
-def _harmonics(u: Array) -> tuple[Array, Array]:
-    """cos and sin of j π (u + ½) for the j of `_WAVES`, from one of each by adding angles."""
-    cos, sin = jax.lax.optimization_barrier(
-        (jnp.cos(np.pi * (u + 0.5)), jnp.sin(np.pi * (u + 0.5)))
+    return module_of(z, guides, ignored).concatenate(
+        [z, guides, IGNORED * ignored[:, None]], axis=1
     )
-    pairs = [(cos, sin)]
-    for _ in _WAVES:
-        pairs.append(
-            (pairs[-1][0] * cos - pairs[-1][1] * sin, pairs[-1][1] * cos + pairs[-1][0] * sin)
-        )
-    cosines, sines = zip(*pairs[1:])
-    return jnp.stack(cosines, -1), jnp.stack(sines, -1)
 
 
-@jax.custom_jvp
-def _waves(u: Array) -> Array:
-    """The terms of each input's main effect, (q, c, wave), ever smaller as they get finer."""
-    return _harmonics(u)[0] / (_WAVES - 1) ** _DECAY
+def _terms(u: Float[Array, "row c"]) -> Float[Array, "row 6*c"]:
+    """The trend's terms: the inputs themselves, and then cos j π (u + ½) for each j of `_WAVES`.
+
+    That is Chebyshev's polynomial of one cosine. The cosines are repeated by a matrix product,
+    since after any other way XLA would work each out anew.
+    """
+    xp, count, orders = module_of(u), u.shape[1], np.r_[1, _WAVES]
+    repeat = np.kron(np.stack([orders == 1, orders > 1]), np.eye(count))
+    repeated = xp.hstack([u, xp.cos(np.pi * (u + 0.5))]) @ repeat
+    powers = np.repeat(_CHEBYSHEV[orders].T, count, axis=1)
+    return functools.reduce(lambda found, own: found * repeated + own, powers[::-1])
 
 
-@_waves.defjvp
-def _waves_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    cos, sin = _harmonics(primals[0])
-    sizes = (_WAVES - 1) ** -_DECAY
-    return cos * sizes, -np.pi * _WAVES * sizes * sin * tangents[0][..., None]
+class _Parts(NamedTuple):
+    """What the kernel makes of some rows."""
+
+    place: Float[Array, "row coordinate"]  # scaled by the ranges
+    terms: Float[Array, "row term"]  # of the trend, beside its constant
+    sizes: Float[Array, " term"]  # their variances
+    amplitude: Float[Array, " row"]
 
 
-def _correlations(d2: Array) -> tuple[Array, Array]:
-    """Matérn 5/2, and a squared exponential of about the same reach."""
-    return matern52(d2), squared_exponential(SMOOTH_REACH * d2)
-
-
-def _own_forward(
-    place: Array, terms: Array, amplitude: Array, share: Array
-) -> tuple[Array, PyTree]:
+def _own_forward(parts: _Parts, share: Array) -> tuple[Array, PyTree]:
+    place, terms, sizes, amplitude = parts
     norms, ones = jnp.sum(place**2, axis=1, keepdims=True), jnp.ones((len(place), 1))
     d2 = jnp.hstack([norms, ones, -2 * place]) @ jnp.hstack([ones, norms, place]).T
     r = jnp.sqrt(5 * jnp.clip(d2, 0.0, _FAR))
-    # Without the barrier the compiler repeats the exponentials in every use of them.
-    r, decay, smooth = jax.lax.optimization_barrier(
-        (r, jnp.exp(-r), squared_exponential(SMOOTH_REACH * jnp.abs(d2)))
-    )
+    decay, smooth = jnp.exp(-r), squared_exponential(SMOOTH_REACH * jnp.abs(d2))
     blend = smooth + share * ((1 + r + r * r * (1 / 3)) * decay - smooth)
-    matrix = blend * amplitude[:, None] * amplitude + terms @ terms.T
-    return matrix, (place, terms, amplitude, share, r, decay, smooth)
+    matrix = blend * amplitude[:, None] * amplitude + (1 + (terms * sizes) @ terms.T)
+    return matrix, (parts, share, r, decay, smooth)
 
 
-def _own_backward(kept: PyTree, bar: Array) -> tuple[Array, ...]:
-    place, terms, amplitude, share, r, decay, smooth = kept
+def _own_backward(kept: PyTree, bar: Array) -> tuple[_Parts, Array]:
+    (place, terms, sizes, amplitude), share, r, decay, smooth = kept
     bar = bar + bar.T
     gap = bar * ((1 + r + r * r * (1 / 3)) * decay - smooth) @ amplitude
     slope = bar * (share * 5 / 6 * (1 + r) * decay + (1 - share) * SMOOTH_REACH * smooth)
@@ -78,13 +73,15 @@ def _own_backward(kept: PyTree, bar: Array) -> tuple[Array, ...]:
         slope @ jnp.hstack([amplitude[:, None], amplitude[:, None] * place])
     )
     by_place = 2 * (pulled[:, 1:] - pulled[:, :1] * place)
-    return by_place, bar @ terms, (bar * smooth) @ amplitude + share * gap, amplitude @ gap / 2
+    by_terms, by_amplitude = bar @ terms, (bar * smooth) @ amplitude + share * gap
+    by_sizes = jnp.sum(terms * by_terms, axis=0) / 2
+    return _Parts(by_place, by_terms * sizes, by_sizes, by_amplitude), amplitude @ gap / 2
 
 
 @jax.custom_vjp
-def _own_covariance(place: Array, terms: Array, amplitude: Array, share: Array) -> Array:
+def _own_covariance(parts: _Parts, share: Array) -> Array:
     """`Flexible.between` of runs with themselves, as few passes over the matrix as will do."""
-    return _own_forward(place, terms, amplitude, share)[0]
+    return _own_forward(parts, share)[0]
 
 
 _own_covariance.defvjp(_own_forward, _own_backward)
@@ -106,35 +103,47 @@ class Flexible:
     additive: Array  # the variance of each input's main effect
     noise_growth: Array  # of the log of the noise's sd
 
-    @jax.jit  # so that it is traced once for all its uses
-    def _parts(self, a: Array) -> tuple[Array, Array, Array]:
-        """Scaled coordinates, the trend's terms, and the amplitude."""
-        z, guides = a[:, : len(self.ranges)], a[:, len(self.ranges) : -1]
-        # (exp(w z) − 1) / w to fifth order: increasing, smooth at w = 0, and tame outside the box.
-        s = self.warp * z
-        u = z * (1 + s / 2 * (1 + s / 3 * (1 + s / 4 * (1 + s / 5)))) / (1 + self.warp**2 / 24)
-        place = jnp.hstack(
-            [u / self.ranges, u @ self.direction[:, None], guides / self.guide_ranges]
-        )
-        waves = (_waves(u) * jnp.sqrt(self.additive)[:, None]).reshape(len(a), -1)
-        terms = jnp.hstack([jnp.ones((len(a), 1)), u * jnp.sqrt(12 * self.linear), waves])
-        return place, terms, jnp.sqrt(self.variance) * jnp.exp(a[:, :-1] @ self.growth)
+    def _parts(self, a: Array) -> _Parts:
+        return (_parts if module_of(a, self.ranges) is np else _traced_parts)(self, a)
 
     def between(self, a: Array, b: Array) -> Array:
-        first = self._parts(a)
-        second = first if b is a else self._parts(b)
-        share = self.roughness / (1 + self.roughness)
-        if b is a:
-            return _own_covariance(*first, share)
-        rough, smooth = _correlations(squared_distance(first[0], second[0]))
-        blend = smooth + share * (rough - smooth)
-        return blend * first[2][:, None] * second[2] + first[1] @ second[1].T
+        first, share = self._parts(a), self.roughness / (1 + self.roughness)
+        in_numpy = module_of(*first, b) is np
+        if b is a and not in_numpy:
+            return _own_covariance(first, share)
+        second = self._parts(b)
+        a, b = first.place, second.place
+        d2 = cdist(a, b, "sqeuclidean") if in_numpy else squared_distance(a, b)
+        smooth = squared_exponential(SMOOTH_REACH * d2)
+        blend = smooth + share * ((matern52.fun if in_numpy else matern52)(d2) - smooth)
+        trend = 1 + first.terms @ (second.terms * second.sizes).T
+        return blend * first.amplitude[:, None] * second.amplitude + trend
 
     def signal(self, a: Array) -> Array:
-        _, terms, amplitude = self._parts(a)
-        return amplitude**2 + jnp.sum(terms**2, axis=1)
+        parts = self._parts(a)
+        return parts.amplitude**2 + 1 + parts.terms**2 @ parts.sizes
 
     def noise(self, a: Array) -> Array:
-        growth = jnp.exp(2 * a[:, : len(self.ranges)] @ self.noise_growth)
+        growth = module_of(a, self.ranges).exp(2 * a[:, : len(self.ranges)] @ self.noise_growth)
         # The floor keeps noiseless output clear of rounding, so that its likelihood stays smooth.
         return self.nugget * growth + _FLOOR * self.signal(a) + a[:, -1]
+
+
+def _parts(kernel: Flexible, a: Array) -> _Parts:
+    xp, count = module_of(a, kernel.ranges), len(kernel.ranges)
+    z, guides = a[:, :count], a[:, count:-1]
+    # (exp(w z) − 1) / w to fifth order: increasing, smooth at w = 0, and tame outside the box.
+    s = kernel.warp * z
+    u = z * (1 + s / 2 * (1 + s / 3 * (1 + s / 4 * (1 + s / 5)))) / (1 + kernel.warp**2 / 24)
+    place = xp.hstack(
+        [u / kernel.ranges, u @ kernel.direction[:, None], guides / kernel.guide_ranges]
+    )
+    # Finer waves are ever smaller.
+    waves = kernel.additive * (_WAVES[:, None] - 1.0) ** (-2 * _DECAY)
+    sizes = xp.vstack([12 * kernel.linear, waves]).ravel()
+    return _Parts(
+        place, _terms(u), sizes, xp.sqrt(kernel.variance) * xp.exp(a[:, :-1] @ kernel.growth)
+    )
+
+
+_traced_parts = jax.jit(_parts)  # so that it is traced once for all its uses

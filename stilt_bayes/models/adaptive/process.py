@@ -1,7 +1,8 @@
 """The adaptive model as a NumPyro function, and the surrogate that predicts from it."""
 
-from dataclasses import fields
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
-from stilt_bayes.gp.likelihood import Scatter, compress, log_likelihood, solve
-from stilt_bayes.gp.runtime import Array, Numeric, from_arrays, pytree, static
+from stilt_bayes.gp.likelihood import Scatter, compress, log_likelihood, solve, whitener
+from stilt_bayes.gp.runtime import Array, Numeric, from_arrays, mapped, module_of, pytree, static
 from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
 from stilt_bayes.models.adaptive.regimes import Regimes
 from stilt_bayes.models.common.error_size import ErrorSize
+from stilt_bayes.models.common.narrowing import Narrowing, padded, padded_size
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import ROUNDING
@@ -72,7 +74,9 @@ def kernel_of(features: Features, values: Parameters) -> Flexible:
         nugget=values["zeta"],
         warp=values["warp"][owner] * numeric,
         direction=values["direction"][owner] * numeric,
-        growth=jnp.concatenate([values["growth"][owner] * numeric, values["guide_growth"]]),
+        growth=module_of(values["growth"]).concatenate(
+            [values["growth"][owner] * numeric, values["guide_growth"]]
+        ),
         linear=values["linear"] * values["linear_share"][owner],
         additive=values["additive"] * values["additive_share"][owner] * numeric + _LEAST_VARIANCE,
         noise_growth=values.get("noise_growth", 0 * values["warp"])[owner]
@@ -98,19 +102,26 @@ def adaptive_model(data: AdaptiveData, priors: Priors) -> None:
     numpyro.factor("output", log_likelihood(solved, data.weight, len(matrix)) + ignored)
 
 
-def leave_one_out(block: Block, groups: Array | None = None) -> tuple[Array, Array]:
-    """Weights (p, p) and variances (p,). An ignored run's own nugget is taken out of its variance."""
-    weights, spread, _ = Withheld(block.z, jnp.arange(len(block.z)), groups).krige(block, block.z)
-    if groups is None:  # the same, but far cheaper where the weights are not used
-        spread = 1 / jnp.sum(block.white**2, axis=0)
-    return weights, jnp.maximum(spread - block.z[:, -1], ROUNDING * block.z[:, -1])
+def leave_one_out(block: Block, solved: Array, groups: Array | None) -> tuple[Array, Array]:
+    """The errors (p, k) and the variances (p,) of left-out runs, from K⁻¹ times their columns.
+
+    An ignored run's own nugget is taken out of its variance.
+    """
+    xp, white = module_of(block.white), block.white
+    if groups is None:
+        spread = 1 / xp.einsum("ij,ij->j", white, white)
+        errors = solved * spread[:, None]
+    else:
+        root = whitener(xp.where(groups[:, None] == groups, white.T @ white, 0.0))[0]
+        spread, errors = xp.einsum("ij,ij->j", root, root), root.T @ (root @ solved)
+    return errors, xp.maximum(spread - block.z[:, -1], ROUNDING * block.z[:, -1])
 
 
 @pytree
 class _State:
     """The blocks, conditioned. All but `solved` is led by the block."""
 
-    pairs: Block  # and then by its two kernels
+    kernels: Flexible  # and then by its two kernels
     leads: Block  # the kernel with the larger weight, which gives the variance
     usual: Float[Array, " block"]  # that variance, for a typical left-out run
     solved: tuple[Float[Array, "kernel run block_column"], ...]
@@ -121,6 +132,7 @@ class AdaptiveSurrogate:
     """Predicts from the adaptive model, in one regime. Parameters are led by (block, kernel)."""
 
     parameters: ClassVar[tuple[str, ...]] = tuple(DIMS)
+    in_numpy: ClassVar[bool] = True
 
     features: Features
     live: Bool[Array, " input"]
@@ -168,35 +180,42 @@ class AdaptiveSurrogate:
         return self.features(x) * self.live[self.features.owner]
 
     def condition(self, values: Parameters) -> _State:
-        z = self._features(self.x)
+        xp, z, scores = module_of(self.x), self._features(self.x), self.scores
+        edges, every = np.cumsum([own.shape[1] for own in scores[:-1]]), xp.hstack(scores)
 
-        def kernel(own: Parameters, known: Array) -> Block:
+        def block(part: tuple[Parameters, Array, Array]) -> PyTree:
+            values, known, blend = part
             at = rows(z, self.guides * known, ~self.trusted)
-            return Block.condition(kernel_of(self.features, own), at)
 
-        def block(part: tuple[Parameters, Array, Array]) -> tuple[Block, Block, Array]:
-            pair = jax.lax.map(lambda own: kernel(own, part[1]), part[0])
-            lead = jax.tree.map(lambda leaf: leaf[part[2].argmax()], pair)
-            logs = jnp.log(leave_one_out(lead, self.groups)[1])
-            return pair, lead, jnp.exp(jnp.sum(logs * self.trusted) / self.trusted.sum())
+            def kernel(own: Parameters) -> tuple[Block, Array]:
+                found = Block.condition(kernel_of(self.features, own), at)
+                return found, found.white.T @ (found.white @ every)
 
-        known = np.arange(GUIDES) < np.arange(len(self.scores))[:, None]
-        pairs, leads, usual = jax.lax.map(block, (dict(values), known, self.blend))
-        solved = (white.mT @ (white @ scores) for white, scores in zip(pairs.white, self.scores))
-        return _State(pairs, leads, usual, tuple(solved))
+            pair, solved = mapped(kernel, values)
+            lead = jax.tree.map(lambda leaf: leaf[blend.argmax()], pair)
+            logs = xp.log(leave_one_out(lead, every[:, :0], self.groups)[1])
+            usual = xp.exp(xp.sum(logs * self.trusted) / self.trusted.sum())
+            return pair.kernel, lead, usual, solved
+
+        known = np.arange(GUIDES) < np.arange(len(scores))[:, None]
+        kernels, leads, usual, solved = mapped(block, (dict(values), known, self.blend))
+        own = (xp.split(each, edges.astype(int), axis=-1)[i] for i, each in enumerate(solved))
+        return _State(kernels, leads, usual, tuple(own))
 
     def _krige(self, state: _State, query: Query) -> tuple[Array, Array, Array]:
         """The table (q, entry), its relative variance or covariance, and the noise in that."""
         z, new = self._features(query.x), isinstance(query, Points)
         columns = state.solved if new else [jnp.stack([scores] * 2) for scores in self.scores]
 
-        def link(block: Block, at: Array) -> Array:
-            return block.kernel.between(at, block.z) if new else query.krige(block, at).weights
+        def link(kernel: Flexible, runs: Array, at: Array) -> Array:
+            if new:
+                return kernel.between(at, runs)
+            return query.krige(Block.condition(kernel, runs), at).weights
 
         def step(guides: jax.Array, block: PyTree) -> tuple[jax.Array, PyTree]:
             pair, lead, blend, first, fills = block
             at = rows(z, guides, jnp.zeros(len(z)))
-            links = jax.vmap(link, (0, None))(pair, at)
+            links = jax.vmap(link, (0, None, None))(pair, lead.z, at)
             weights = blend[:, None, None] * links
             if isinstance(query, Points):
                 own = jnp.where(blend[0] >= blend[1], links[0], links[1])
@@ -209,7 +228,7 @@ class AdaptiveSurrogate:
 
         firsts = jnp.stack([each[..., 0] for each in columns])
         fills = np.eye(len(columns), GUIDES) / self.guide_scale
-        blocks = state.pairs, state.leads, self.blend, firsts, fills
+        blocks = state.kernels, state.leads, self.blend, firsts, fills
         weights, spread, noise = jax.lax.scan(step, jnp.zeros((len(z), GUIDES)), blocks)[1]
         scores = [jnp.einsum("kqp,kpc->qc", *pair) for pair in zip(weights, columns)]
         shares = self.shares / state.usual
@@ -234,3 +253,44 @@ class AdaptiveSurrogate:
         between = jnp.ones(len(root)) if spread.ndim == 1 else spread / jnp.outer(root, root)
         term = Term(between, noise / variances, Patterns(self.patterns))
         return Forecast(mean, (term,), sd, self.dof)
+
+    def narrowing(self, columns: np.ndarray, products: Sequence[Array]) -> Narrowing | None:
+        if self.registration is not None:  # any column may then come from any entry
+            return None
+        read = np.r_[columns, np.ravel(np.asarray(self.size.neighbours)[..., columns])]
+        return Narrowing.keeping(read, [*products, self.size.axes])
+
+    def narrowed(self, states: _State, narrowing: Narrowing | None) -> tuple[Self, _State]:
+        """Arrays may be led by regimes and draws, so their axes are counted from the last."""
+        own, width = self, padded_size(self.basis.shape[-2])
+        if narrowing is not None:
+            own = replace(
+                self,
+                centre=narrowing.series(self.centre),
+                basis=narrowing.series(self.basis),
+                series_centre=narrowing.series(self.series_centre),
+                size=self.size.at(narrowing.each(np.arange(self.size.level.shape[-1]))).narrowed(
+                    narrowing
+                ),
+                patterns=narrowing.each(self.patterns),
+            )
+        last = width - sum(each.shape[-1] for each in states.solved[:-1])
+        solved = (*states.solved[:-1], padded(states.solved[-1], -1, size=last))
+        leads = states.leads
+        leads = replace(
+            leads,
+            z=padded(leads.z, -2),
+            white=padded(leads.white, -1, -2),
+            trend=padded(leads.trend, -2),
+        )
+        # What only conditioning and withheld runs read is dropped.
+        dropped: dict[str, Any] = dict.fromkeys(("x", "trusted", "groups", "scores", "guides"))
+        own = replace(
+            own,
+            basis=padded(own.basis, -2),
+            size=own.size.padded(),
+            patterns=np.linalg.norm(own.patterns, axis=-2, keepdims=True),
+            dof=None,
+            **dropped,
+        )
+        return own, replace(states, leads=leads, solved=tuple(padded(x, -2) for x in solved))

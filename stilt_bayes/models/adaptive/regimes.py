@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from stilt_bayes.gp.classifier import Classifier, chances
 from stilt_bayes.gp.conditioning import Points, Query
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
-from stilt_bayes.gp.runtime import Array, from_arrays, pytree, static, to_arrays
+from stilt_bayes.gp.runtime import Array, from_arrays, mapped, pytree, static, to_arrays
+from stilt_bayes.models.common.narrowing import Narrowing, padded
 from stilt_bayes.models.common.surrogate import Parameters, Surrogate
 from stilt_bayes.support import archive
 
@@ -34,7 +35,9 @@ def constants_of(labels: np.ndarray, classifiers: Sequence[Classifier]) -> xr.Da
 class Regimes:
     """Parameters are led by the regime, and so are its states."""
 
-    parts: Surrogate  # stacked
+    in_numpy: ClassVar[bool] = True
+
+    parts: PyTree  # their surrogates, stacked
     features: Features
     borders: Classifier  # stacked: each tells one regime from those after it
     labels: Int[Array, " run"]
@@ -54,8 +57,8 @@ class Regimes:
         )
 
     def condition(self, values: Parameters) -> PyTree:
-        states = jax.lax.map(lambda own: own[0].condition(own[1]), (self.parts, dict(values)))
-        return self.parts, states, jnp.arange(self.regimes)
+        states = mapped(lambda own: own[0].condition(own[1]), (self.parts, dict(values)))
+        return self.parts, states, np.arange(self.regimes)
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         part, own, regime = state
@@ -67,3 +70,22 @@ class Regimes:
         else:
             chance = chances(self.borders.held_out[:, query.rows], jnp)[regime]
         return replace(part.forecast(own, query), weight=self.regimes * chance)
+
+    @property
+    def dof(self) -> float | None:
+        return None if self.parts is None else self.parts.dof
+
+    def narrowing(self, columns: np.ndarray, products: Sequence[Array]) -> Narrowing | None:
+        return self.parts.narrowing(columns, products)
+
+    def narrowed(self, states: PyTree, narrowing: Narrowing | None) -> tuple[Self, PyTree]:
+        parts, own, regimes = states
+        borders = replace(
+            self.borders,
+            runs=padded(self.borders.runs, -2),
+            weights=padded(self.borders.weights, -1),
+            root=padded(self.borders.root, -1, -2),
+            held_out=self.borders.held_out[:, :0],
+        )
+        found = replace(self, parts=None, borders=borders, labels=self.labels[:0])
+        return found, (*parts.narrowed(own, narrowing), regimes)
