@@ -60,11 +60,6 @@ class ErrorModel:
     regression: Regression | None  # that is applied to the mean first
     dof: float = static()
 
-    def at(self, columns: np.ndarray) -> Self:
-        """The model of some columns alone, which is cheaper to evaluate."""
-        patterns = compress(self.patterns[:, columns].T).T
-        return replace(self, size=self.size.at(columns), patterns=patterns, columns=columns)
-
     def moments(self, mean: Array, variance: Array, allowed: Numeric = 1.0) -> tuple[Array, Array]:
         """The mean and sd, (point, kept), from the model's own mean and variance."""
         mean = mean if self.regression is None else self.regression(mean)
@@ -76,10 +71,37 @@ class ErrorModel:
         )
         return mean, sd
 
-    def recalibrate(self, predictor: Predictor) -> Predictor:
-        """The predictor with these errors in place of its own."""
-        wrapper = _Recalibrated(predictor.surrogate, self)
-        return predictor.through(wrapper, len(self.columns)).by_regime()
+    def recalibrate(self, predictor: Predictor, columns: np.ndarray | None = None) -> Predictor:
+        """The predictor with these errors in place of its own.
+
+        One of some `columns` alone is far cheaper, but gives only the moments of new points.
+        """
+        model = self
+        if columns is not None:
+            predictor, model = self._at(columns, predictor)
+        wrapper = _Recalibrated(predictor.surrogate, model)
+        return predictor.through(wrapper, len(model.columns)).by_regime()
+
+    def _at(self, columns: np.ndarray, predictor: Predictor) -> tuple[Predictor, Self]:
+        size = self.size.at(columns).padded()
+        regression = Regression.padded(self.regression, len(self.centre))
+        patterns = compress(self.patterns[:, columns].T).T
+        model = replace(self, size=size, patterns=patterns, columns=columns, regression=regression)
+        if not predictor.linked:  # then no moment depends on the tails, and no program need
+            model = replace(model, dof=_DOFS[0])
+        read = np.r_[columns, np.ravel(size.neighbours)]
+        narrowing = predictor.narrowing(read, [size.axes, regression.axes])
+        predictor = predictor.narrowed(narrowing)
+        if narrowing is None:
+            return predictor, model
+        return predictor, replace(
+            model,
+            size=size.narrowed(narrowing),
+            centre=narrowing.series(self.centre),
+            usual=narrowing.each(self.usual),
+            columns=narrowing.positions(columns),
+            regression=jax.tree.map(narrowing.series, regression),
+        )
 
     def sample(
         self, own: components.Components, regimes: int, count: int, random: np.random.Generator

@@ -10,7 +10,8 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import Array, module_of, pytree
+from stilt_bayes.models.common.narrowing import padded
 from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.pca import principal_components
 
@@ -29,7 +30,18 @@ class Regression:
 
     def __call__(self, predicted: Array) -> Array:
         """Series (point, column), from the emulator's means."""
-        return self.centre + (predicted - self.origin) @ self.axes.T @ self.loadings
+        found = self.centre + (predicted - self.origin) @ self.axes.T @ self.loadings
+        return module_of(found).where(self.axes.any(), found, predicted)
+
+    @classmethod
+    def padded(cls, own: Self | None, columns: int) -> Self:
+        """With as many axes as any can have. Without one, it leaves the means as they are."""
+        if own is None:
+            own = cls(*np.zeros((2, 1, columns)), *np.zeros((2, columns)))
+        axes, loadings = (
+            padded(x, 0, size=min(_MOST_AXES, columns)) for x in (own.axes, own.loadings)
+        )
+        return cls(axes, loadings, own.origin, own.centre)
 
     @classmethod
     def learn(cls, actual: np.ndarray, errors: np.ndarray) -> tuple[Self | None, np.ndarray]:

@@ -34,7 +34,7 @@ class _Together:
     patterns: Float[Array, "pattern column"]
     inputs: tuple[InputMap, ...]
     lead: int = static()
-    dof: float = static()
+    dof: float | None = static()
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         assert isinstance(query, Points)
@@ -66,7 +66,7 @@ class _Together:
 
 
 def together(
-    fits: Sequence[Fit], predictors: Sequence[Predictor], patterns: Array, dof: float
+    fits: Sequence[Fit], predictors: Sequence[Predictor], patterns: Array, dof: float | None
 ) -> Predictor:
     """The recalibrated predictors of some fits as one, whose errors have these patterns."""
     lead = int(np.argmax([predictor.regimes for predictor in predictors]))

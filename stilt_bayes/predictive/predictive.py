@@ -115,7 +115,7 @@ class Predictive:
         return self.predictor_of(None)
 
     def predictor_of(self, kept: np.ndarray | None) -> Predictor:
-        """The predictor of some of the record's columns, which is cheaper to evaluate."""
+        """The predictor of some of the record's columns. It is cheaper, and serves only for moments."""
         if len(self.fits) == 1:
             return self._one(0, kept)
         if self.errors is Errors.OWN:
@@ -131,15 +131,15 @@ class Predictive:
             chosen = {i: kept[owners == i] - slices[i].start for i in np.unique(owners)}
             patterns = np.asarray(compress(self.patterns[:, kept].T).T)
         predictors = [self._one(i, own) for i, own in chosen.items()]
-        return joint_errors.together([self.fits[i] for i in chosen], predictors, patterns, self.dof)
+        dof = self.dof if kept is None or any(self.links) else None
+        return joint_errors.together([self.fits[i] for i in chosen], predictors, patterns, dof)
 
     def _one(self, i: int, kept: np.ndarray | None) -> Predictor:
         fit = self.fits[i]
         if self.errors is Errors.OWN:
             found = fit.predictor(self.draws)
         else:
-            model = fit.error_model(self.errors)
-            found = (model if kept is None else model.at(kept)).recalibrate(fit.pooled)
+            found = fit.error_model(self.errors).recalibrate(fit.pooled, kept)
         found = found if self.noise else noiseless(found)
         return interpolation.between(
             found, self.runs.columns.variables[i], self.columns.variables[i]

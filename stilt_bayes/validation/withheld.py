@@ -1,6 +1,6 @@
 """Scored predictions of withheld runs: in closed form (Dubrule 1983), or by refitting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.support.errors import InputError, check_level
-from stilt_bayes.support.executors import Pool, run_all
+from stilt_bayes.support.executors import Pool, results_of
 from stilt_bayes.support.progress import task
 
 _FIELDS = ("mean", "std", "lower", "upper", "crps", "pit")
@@ -29,10 +29,11 @@ def gather(ensemble: Runs, rows: np.ndarray, scored: np.ndarray) -> xr.Dataset:
     return xr.Dataset(variables, actual.coords)
 
 
-def _score(batches: Batches, truth: np.ndarray, level: float) -> np.ndarray:
+def _score(batches: Batches, dof: float | None, truth: np.ndarray, level: float) -> np.ndarray:
     """`_FIELDS` for each run and column."""
     scored, tail = np.empty((len(_FIELDS), *truth.shape)), check_level(level)
     for rows, mixture in batches.components():
+        mixture = replace(mixture, dof=dof)
         scored[0, rows], variance = mixture.moments()
         scored[1, rows] = np.sqrt(variance)
         scored[2, rows], scored[3, rows] = mixture.quantile(tail), mixture.quantile(1 - tail)
@@ -49,7 +50,9 @@ def _refit_without(
         rest = REGISTRY[options.model].lower_without(rest, top, part)
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
     fit = fit_runs(rest, for_subset(options, top, rest[-1]))
-    return _score(Batches.points(fit.predictor(), top.x[part]), top.y[part], level), fit.converged
+    predictor = fit.predictor()
+    batches = Batches.points(predictor.narrowed(), top.x[part])  # all folds share its program
+    return _score(batches, predictor.dof, top.y[part], level), fit.converged
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Scoring:
         batches = Batches.withheld(
             fit.predictor(), rows, None if alone else groups, self.all_levels
         )
-        scored = _score(batches, fit.runs.y[rows], self.level)
+        scored = _score(batches, fit.predictor().dof, fit.runs.y[rows], self.level)
         if not np.isfinite(scored).all():
             raise InputError(
                 "The runs that are left cannot determine the trend. Withhold fewer at a time, or "
@@ -87,15 +90,12 @@ class Scoring:
                 f"A refit needs {LEAST_RUNS} runs to be left. Withhold fewer at a time, or "
                 "pass refit=False."
             )
-        scored, unconverged = np.full((len(_FIELDS), *levels[-1].y.shape), np.nan), 0
-        tasks = enumerate((levels, options, part, self.level, self.all_levels) for part in parts)
+        tasks = [(levels, options, part, self.level, self.all_levels) for part in parts]
         with task(f"Refitting the {options.model} model", len(parts)) as advance:
-            for i, outcome in run_all(_refit_without, tasks, self.executor, self.jobs):
-                if isinstance(outcome, BaseException):
-                    raise outcome
-                scored[:, parts[i]], converged = outcome
-                unconverged += not converged
-                advance(1)
-        if unconverged:
+            found = results_of(_refit_without, tasks, self.executor, self.jobs, advance)
+        scored = np.full((len(_FIELDS), *levels[-1].y.shape), np.nan)
+        for part, (scores, _) in zip(parts, found):
+            scored[:, part] = scores
+        if unconverged := sum(not converged for _, converged in found):
             notes.append(f"{unconverged} of the {len(parts)} refits did not converge.")
         return scored

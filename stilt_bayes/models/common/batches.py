@@ -98,7 +98,7 @@ class Batches:
             _, parts, link = self.predictor.run(mixture_parts, query)
             used = operator.itemgetter((slice(None), slice(rows.stop - rows.start)))
             means, variances, weights = jax.tree.map(used, parts)
-            yield rows, Components(means, variances, self.predictor.outline.dof, weights, link)
+            yield rows, Components(means, variances, self.predictor.dof, weights, link)
 
     def mixture(self) -> Components:
         """`components`, for all points at once."""
@@ -117,7 +117,7 @@ class Batches:
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:
         """Output (sample, point, column). A sample shares one draw of the parameters over points."""
-        predictor, dof = self.predictor, self.predictor.outline.dof
+        predictor, dof = self.predictor, self.predictor.dof
         chosen = random.permutation(predictor.draws)[:count]
         shape, rank = (len(chosen), math.ceil(count / len(chosen))), predictor.outline.rank
         result, regimes = np.empty((count, self.count, predictor.columns)), predictor.regimes

@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.gp.runtime import Array, Numeric, module_of, pytree
+from stilt_bayes.models.common.narrowing import Narrowing, padded
 from stilt_bayes.support.arrays import ROUNDING, SMALL, strided
 from stilt_bayes.support.pca import principal_components
 
@@ -50,6 +51,24 @@ class ErrorSize:
         """The sizes of some columns alone. They still follow from whole series."""
         kept = ("relative", "neighbours", "steepness", "level")
         return replace(self, **{name: getattr(self, name)[..., columns] for name in kept})
+
+    def narrowed(self, narrowing: Narrowing) -> Self:
+        """For series that keep the `neighbours`, and their products with the `axes`."""
+        return replace(
+            self,
+            axes=narrowing.series(self.axes),
+            drift=narrowing.series(self.drift),
+            neighbours=narrowing.positions(self.neighbours),
+        )
+
+    def padded(self) -> Self:
+        """With further runs, which count for nothing."""
+        return replace(
+            self,
+            anchors=padded(self.anchors, -2),
+            relative=padded(self.relative, -2),
+            trusted=padded(self.trusted, -1),
+        )
 
     def covariates(self, series: Array, spread: Array, allowed: Numeric) -> list[Array]:
         """Three of (q, n), for series (q, n), relative variances (q,) or (q, n), and usable runs (q, p)."""

@@ -1,7 +1,7 @@
 """Runs a surrogate over its parameter draws. MAP is one draw."""
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -14,9 +14,12 @@ from jaxtyping import Float, Int, PyTree
 from stilt_bayes.gp.conditioning import Points, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.link import Link
-from stilt_bayes.gp.runtime import Array, compiled, numerics, pytree, static, to_numpy
-from stilt_bayes.models.common.surrogate import Forecaster, Parameters, Surrogate
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, mapped, numerics, pytree, static, to_numpy
+from stilt_bayes.models.common.narrowing import Narrowing, padded
+from stilt_bayes.models.common.surrogate import Forecaster, Narrowable, Parameters, Surrogate
 from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views.view import scaled
 
 _DRAW_BUDGET = 20_000_000  # numbers that the draws in use may hold between them: 160 MB
@@ -133,10 +136,12 @@ def paths(
 
 def conditioned(surrogate: Surrogate, values: Parameters) -> PyTree:
     """The states of all components: each draw's regimes in turn."""
-    states = jax.lax.map(surrogate.condition, values)
+    states = mapped(surrogate.condition, values)
     if regimes_of(surrogate) == 1:
         return states
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), states)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(len(leaf) * leaf.shape[1], *leaf.shape[2:]), states
+    )
 
 
 _condition = compiled(conditioned)
@@ -171,11 +176,17 @@ class Predictor:
         with numerics(len(x)):
             linked = jax.device_put(surrogate if link is None else _Linked(surrogate, link))
             if total > _LEAST_DRAWS:
-                state = jax.eval_shape(surrogate.condition, {k: v[0] for k, v in values.items()})
+                first = {name: array[0] for name, array in values.items()}
+                state = jax.eval_shape(type(surrogate).condition, surrogate, first)
                 size = sum(leaf.size for leaf in jax.tree.leaves(state)) + len(x) * columns
                 most = min(most or total, max(_DRAW_BUDGET // size, _LEAST_DRAWS))
             chosen = spaced(total, most or total)
-            states = _condition(linked, {k: v[chosen] for k, v in values.items()})
+            values = {name: array[chosen] for name, array in values.items()}
+            if getattr(surrogate, "in_numpy", False):  # which spares compiling
+                with one_blas_thread():
+                    states = jax.device_put(conditioned(surrogate, values))
+            else:
+                states = _condition(linked, values)
         return cls(
             surrogate=linked,
             states=jax.block_until_ready(states),
@@ -199,6 +210,37 @@ class Predictor:
         width = max(self.width, self.draws * self.regimes * columns)
         with numerics():
             return replace(self, surrogate=jax.device_put(wrapper), columns=columns, width=width)
+
+    @property
+    def linked(self) -> bool:
+        """Whether its surrogate is one of transformed output."""
+        return isinstance(self.surrogate, _Linked)
+
+    @property
+    def _narrowable(self) -> Narrowable | None:
+        own = self.surrogate.inner if self.linked else self.surrogate
+        return own if isinstance(own, Narrowable) else None
+
+    @property
+    def dof(self) -> float | None:
+        """The degrees of freedom of its errors, or None if they are normal."""
+        return self.outline.dof if self._narrowable is None else self._narrowable.dof
+
+    def narrowing(self, columns: np.ndarray, products: Sequence[Array]) -> Narrowing | None:
+        """As `Narrowable.narrowing`, where the model has that."""
+        return None if self._narrowable is None else self._narrowable.narrowing(columns, products)
+
+    def narrowed(self, narrowing: Narrowing | None = None) -> Self:
+        """As `Narrowable.narrowed`, where the model has that."""
+        if self._narrowable is None:
+            return self
+        own, states = to_numpy(self._narrowable).narrowed(to_numpy(self.states), narrowing)
+        own = replace(self.surrogate, inner=own) if self.linked else own
+        with numerics():
+            own, states = jax.device_put((own, states))
+        x, count = padded(self.x, 0), self.columns if narrowing is None else len(narrowing)
+        width = self.draws * self.regimes * max(len(x), count)
+        return replace(self, surrogate=own, states=states, x=x, columns=count, width=width)
 
     def by_regime(self) -> Self:
         """With a state for each regime, which holds all its draws: for a wrapper that pools them."""

@@ -1,7 +1,7 @@
 """The `Surrogate`, through which every model predicts, and what its makers share."""
 
-from collections.abc import Mapping
-from typing import ClassVar, Protocol, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 import numpyro
@@ -14,6 +14,7 @@ from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array
+from stilt_bayes.models.common.narrowing import Narrowing
 
 Parameters = Mapping[str, Array]
 Priors = Mapping[str, Distribution]
@@ -37,6 +38,21 @@ class Surrogate(Forecaster, Protocol):
 
     def condition(self, values: Parameters) -> PyTree:
         """The state: the work that all predictions with these parameters share."""
+
+
+@runtime_checkable
+class Narrowable(Protocol):
+    """A surrogate that has a cheaper form, for the means and variances of new points."""
+
+    @property
+    def dof(self) -> float | None:
+        """The degrees of freedom of its errors, or None if they are normal."""
+
+    def narrowing(self, columns: np.ndarray, products: Sequence[Array]) -> Narrowing | None:
+        """One that keeps some columns, their variances and some products. None keeps all."""
+
+    def narrowed(self, states: PyTree, narrowing: Narrowing | None) -> tuple[Forecaster, PyTree]:
+        """That form, padded, with its states. Its errors have normal tails and no patterns."""
 
 
 def draw(priors: Priors) -> dict[str, Array]:
