@@ -12,13 +12,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from stilt_bayes.calibration.parameters import SCATTER, of_variables
 from stilt_bayes.calibration.tilted import Rows, Tilted, tilted
 from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.likelihood import whitener
 from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.model import ObservationModel
@@ -231,14 +231,13 @@ def _cavity(factors: Float[Array, "row factor"], sites: Sites) -> _Cavity:
     """For shared errors that are `factors` times standard normal numbers."""
     identity = jnp.eye(factors.shape[1])
     precision = identity + factors.T @ (sites.precision[:, None] * factors)
-    root = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
     # A product with the inverse is several times faster than a solve for every row.
-    inverse = solve_triangular(root, identity, lower=True)
+    inverse, log_det = whitener(precision)
     white = factors @ inverse.T
     pull = sites.shift @ white
     mean, variance = white @ pull, jnp.sum(white**2, axis=1)
     kept = jnp.maximum(1 - sites.precision * variance, _JITTER / 2)
     slope = sites.shift - sites.precision * mean
     own = jnp.sum(slope**2 * variance / kept - jnp.log(kept)) - jnp.sum((pull @ inverse) ** 2)
-    log_evidence = own / 2 - jnp.log(jnp.diagonal(root)).sum()
+    log_evidence = (own - log_det) / 2
     return _Cavity(mean - variance * slope / kept, variance / kept, log_evidence)

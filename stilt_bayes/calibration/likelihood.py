@@ -21,7 +21,7 @@ from stilt_bayes.calibration.parameters import ERROR_FACTOR, SCATTER, of_variabl
 from stilt_bayes.gp.conditioning import Points
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
-from stilt_bayes.gp.runtime import Array, Numeric, pytree
+from stilt_bayes.gp.runtime import Array, Numeric, one_by_one, pytree
 from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
@@ -52,6 +52,13 @@ def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Ar
     (first, size), (second, other) = scaled(a), scaled(b)
     same = a.variable[:, None] == b.variable
     return same * size[:, None] * other * matern52(squared_distance(first, second))
+
+
+@one_by_one
+def _whitened(covariance: Array, misses: Array) -> tuple[Array, Array]:
+    """The Cholesky factor, and the misses of the first summaries as independent standard normals."""
+    root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
+    return root, solve_triangular(root[: len(misses), : len(misses)], misses, lower=True)
 
 
 @pytree
@@ -108,8 +115,7 @@ class CalibrationData:
     ) -> tuple[Array, tuple[Sites, Array, Array] | None]:
         """The log-density; and any sites, with their summaries' mean and how far the others move it."""
         (mean, covariance, _), k = self.moments(values, each), self._observed
-        root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
-        white = solve_triangular(root[:k, :k], (self.summaries - mean)[:k], lower=True)
+        root, white = _whitened(covariance, (self.summaries - mean)[:k])
         found = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
         if self.latent is None:
             return found, None
@@ -151,7 +157,7 @@ class CalibrationData:
             total += offsets.T @ offsets / len(offsets)
         if "discrepancy_sd" in values:
             at_knots = discrepancy_covariance(values, self.knots, self.knots)
-            total += self.knot_maps @ at_knots @ self.knot_maps.T
+            total += (at_knots @ self.knot_maps.T).T @ self.knot_maps.T
         total += _JITTER * total * jnp.eye(len(total))
         return means.mean(axis=0), total, offsets
 

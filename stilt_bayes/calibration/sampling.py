@@ -17,8 +17,8 @@ from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.calibration.target import Target
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.gp.runtime import numerics
-from stilt_bayes.inference import arviz, population
+from stilt_bayes.gp.runtime import numerics, side_by_side
+from stilt_bayes.inference import population
 from stilt_bayes.inference.basins import basins, summit
 from stilt_bayes.inference.estimates import label_stats
 from stilt_bayes.inference.nuts import Draws, Sampling
@@ -26,7 +26,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import warn
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.progress import show_progress, task
 
 _MOST_MODES = 8  # that are reported
 _PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
@@ -99,7 +99,7 @@ def calibrate(
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
     reading |= {"noise": noise, "sd": sd, "covariance": covariance}
     reading |= {"baseline": baseline, "average": average, "total": total}
-    with numerics(), show_progress(progress), arviz.loading():
+    with numerics(), show_progress(progress):
         setup = Setup.of(
             predictive,
             observations,
@@ -155,14 +155,21 @@ def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]
     checked, prior = setup.checked, setup.prior
     if len(checked.parts) == 1:  # then that is the posterior itself
         return []
-    alone, brief = {}, replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
+    brief = replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
     free, variables = prior.inputs.free, checked.expected.seen.runs.variables
+    targets = {}
     for own in checked.parts.values():
         name = own.discrepancy.variable.name
         stated = setup.options.alone(name, variables)
-        target = building.build(checked.alone(own), prior, stated, strict=False)[0]
-        drawn = population.sample(target.density, brief, f"Calibrating to {name} alone")
-        alone[name] = target.inputs(special.ndtr(drawn.z[0]))[:, free]
+        targets[name] = building.build(checked.alone(own), prior, stated, strict=False)[0]
+
+    def sampled(target: Target) -> np.ndarray:
+        drawn = population.sample(target.density, brief, "Calibrating")
+        advance(1)
+        return target.inputs(special.ndtr(drawn.z[0]))[:, free]
+
+    with task("Calibrating to each variable alone", len(targets)) as advance:
+        alone = dict(zip(targets, side_by_side(sampled, targets.values())))
     before, names = data["prior"].values[:, free], [prior.inputs.space.names[i] for i in free]
     table = pd.DataFrame({k: x.std(axis=0) / before.std(axis=0) for k, x in alone.items()}, names)
     dims = "free_input", "alone_variable"

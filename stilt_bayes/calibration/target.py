@@ -4,6 +4,7 @@ The cube's first coordinates are the inputs that are drawn, and the rest the mod
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,14 +15,15 @@ from scipy import special
 from stilt_bayes.calibration.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.likelihood import CalibrationData, log_likelihood
 from stilt_bayes.ensemble.relations import Points
-from stilt_bayes.gp.runtime import Array, compiled, numerics
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, numerics
 from stilt_bayes.inference.population import Density
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.inference.sites import Site
 from stilt_bayes.support.arrays import power_of_two
 
 # The particles of one call may hold so many numbers; but they are neither fewer nor more than this.
-_BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 64
+_BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
 
 
 @compiled
@@ -56,16 +58,25 @@ class Target:
             start += free.sum()
         return found
 
+    @cached_property
+    def _batch(self) -> int:
+        width = self.data.emulator.width + math.prod(self.data.maps.shape[1:])
+        return power_of_two(_BATCH / (len(self.data.points) * width), _LEAST_BATCH, _MOST_BATCH)
+
+    def _values(self, cube: np.ndarray) -> Values:
+        return self.parameters(cube) | {"theta": self.inputs(cube)[:, self.prior.inputs.free]}
+
+    @cached_property
+    def _program(self) -> Callable[[Values], Array]:
+        middle = np.full((self._batch, len(self.density.bounded)), 0.5)
+        return _evaluate.bound(self.data, self._values(middle))
+
     def _log_likelihood(self, cube: np.ndarray) -> np.ndarray:
-        data, count = self.data, len(cube)
-        width = len(data.points) * (data.emulator.width + math.prod(data.maps.shape[1:]))
-        size = power_of_two(_BATCH / width, _LEAST_BATCH, _MOST_BATCH)
-        cube = cube[np.arange(math.ceil(count / size) * size) % count]
-        values = self.parameters(cube) | {"theta": self.inputs(cube)[:, self.prior.inputs.free]}
-        batches = [{k: x[i : i + size] for k, x in values.items()} for i in range(0, count, size)]
+        count, size = len(cube), self._batch
+        values = self._values(cube[np.arange(math.ceil(count / size) * size) % count])
+        batches = ({k: x[i : i + size] for k, x in values.items()} for i in range(0, count, size))
         with numerics():
-            program = _evaluate.bound(data, batches[0])
-            return np.concatenate([program(batch) for batch in batches])[:count]
+            return np.concatenate([np.asarray(self._program(own)) for own in batches])[:count]
 
     @cached_property
     def density(self) -> Density:

@@ -15,6 +15,7 @@ from jaxtyping import Bool
 from scipy import special
 from scipy.optimize import brentq
 
+from stilt_bayes.gp.runtime import side_by_side
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.nuts import DEFAULT_DRAWS, MOST_DRAWS, Draws, Sampling
 from stilt_bayes.inference.proposal import FARTHEST, Proposal, log_normal_density
@@ -36,6 +37,9 @@ _FIRST_STRETCH = 12  # moves, over which a drift is looked for
 _LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
 _REFIT, _REMEMBERED = 5, 2  # moves after which a proposal is fitted anew, to so many past states
 _PARTS = (1, 3, 8)  # of the proposals that take turns
+# Proposals are fitted to normal scores or in the cube, whichever has moved the particles further. The
+# other gets one turn in so many, unless a move is already worth this share of a fresh draw.
+_RETRY, _GOOD_ENOUGH = 4, 0.3
 # The share of the particles that may stay put, and the moves that are spent on any more. Particles
 # that cannot follow the tempering die out.
 _STUCK, _MOST_FREEING = 0.01, 15
@@ -89,6 +93,7 @@ class _Particles:
         self.aim = _ACCEPTED if aim is None else np.clip(aim / 2, *_AIMS)
         self.beta, self.reach, self.fresh = 0.0, 0.5, 0.5  # the last is the share of fresh draws
         self.accepted, self.past, self.fits = np.zeros(count), [self.z], 0
+        self.in_cube, self.worth = False, {False: 1.0, True: 0.0}  # that of a move, by `in_cube`
         if np.isfinite(self.likelihood).sum() < 4 * self.z.shape[1] + 4:
             raise FitError(
                 "The posterior density is zero nearly everywhere. Check the priors and fixed values."
@@ -138,30 +143,43 @@ class _Particles:
         self.past = [*self.past, self.z][-_REMEMBERED:]
         near, far = taken[~fresh].mean(), taken[fresh].mean()
         self.reach = min(self.reach * np.exp(2 * (near - self.aim)), _LONGEST_MEAN)
+        self.worth[self.in_cube] = (
+            self.worth[self.in_cube] + max(far, near * self.reach**2 / 2)
+        ) / 2
         self.fresh = np.clip(far / (far + near * self.reach**2 / 2 + ROUNDING), *_FRESH)
 
     def fitted(self, parts: int | None = None, straighten: bool = True) -> list[Proposal]:
         """A proposal from each half. Kinds take turns, since no one suits every posterior."""
         self.fits += 1
-        in_cube = self.density.bounded & bool(self.fits % 4)
+        self.in_cube = self.worth[True] > self.worth[False]
+        if self.fits % _RETRY == 0 and self.worth[self.in_cube] < _GOOD_ENOUGH:
+            self.in_cube = not self.in_cube
+        in_cube, unskew = self.density.bounded & self.in_cube, not self.in_cube
         parts = parts or _PARTS[self.fits % len(_PARTS)]
         states = np.stack(self.past, axis=1)  # (particle, state, coordinate)
         return [
-            Proposal.fitted_to(half, in_cube, parts, len(states) // 2, self.random, straighten)
+            Proposal.fitted_to(
+                half, in_cube, parts, len(states) // 2, self.random, straighten, unskew
+            )
             for half in states.reshape(2, -1, states.shape[-1])
         ]
 
-    def mix(self, enough: float, most: int, least: int = 1) -> float:
-        """Move until the particles have forgotten their start. Returns what they still recall."""
+    def mix(self, enough: float, most: int, least: int = 1) -> None:
+        """Move until the particles have forgotten their start. `memory` is what they still recall."""
         start = _standardised(self._features())
         for count in range(most):
             if count % _REFIT == 0:
                 proposals = self.fitted()
             self.move(proposals)
-            memory = float(np.mean(start * _standardised(self._features()), axis=0).max())
-            if memory < enough and count + 1 >= least:
-                break
-        return memory
+            if count + 1 >= min(least, most):
+                self.memory = np.mean(start * _standardised(self._features()), axis=0).max()
+                if self.memory < enough:
+                    return
+
+    def state(self) -> np.ndarray:
+        """Each particle's place, its log-density, its last chance of moving, and `memory`."""
+        stats = self.prior + self.likelihood, self.accepted, np.full(len(self.z), self.memory)
+        return np.column_stack([self.z, *stats])
 
     def free(self, first: Population) -> None:
         """Move on while some particles have not moved at all. They may be a small mode.
@@ -196,17 +214,18 @@ class _Particles:
         found = np.column_stack([self.z, self.likelihood])
         return np.hstack([found, np.abs(found - np.median(found, axis=0))])
 
-    def anneal(self, advance: Callable[[float], None]) -> None:
-        """Go from the prior to the posterior."""
+    def anneal(self, most: int, advance: Callable[[float], None]) -> float:
+        """Go from the prior to the posterior, and settle there. Returns the last drift."""
         for _ in range(_MOST_STEPS):
             before = self.beta**0.25
             self.temper()
             advance(self.beta**0.25 - before)
             first = self.z
             self.mix(_ON_THE_WAY, _MOST_MOVES)
+            drift = self.settle(most) if self.beta == 1 else None
             self.free(first)
-            if self.beta == 1:
-                return
+            if drift is not None:
+                return drift
         raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
 
 
@@ -225,20 +244,23 @@ def sample(density: Density, sampling: Sampling, title: str) -> Draws:
         _Particles(density, count, sampling.target_accept, [sampling.seed, i])
         for i in range(number)
     ]
-    drifts, most = [], max(sampling.warmup, _LEAST_WARMUP)
+    most = max(sampling.warmup, _LEAST_WARMUP)
+
+    def settled(particles: _Particles) -> float:
+        return particles.anneal(most, lambda share: advance(round(100 * share)))
+
+    def draw(particles: _Particles) -> np.ndarray:
+        particles.mix(_SETTLED, most)
+        return particles.state()
+
     with task(title, 100 * number) as advance:
-        for particles in populations:
-            particles.anneal(lambda share: advance(round(100 * share)))
-            drifts.append(particles.settle(most))
-    states: list[list[np.ndarray]] = [[] for _ in populations]
+        drifts = side_by_side(settled, populations)
+    states = [[particles.state() for particles in populations]]
     while True:
-        while len(states[0]) * count * number < sampling.chains * wanted:
-            for particles, own in zip(populations, states):
-                memory = particles.mix(_SETTLED, most)
-                stats = particles.prior + particles.likelihood, particles.accepted
-                own.append(np.column_stack([particles.z, *stats, np.full(count, memory)]))
+        while len(states) * count * number < sampling.chains * wanted:
+            states.append(side_by_side(draw, populations))
         # Each particle's states follow each other, so that the ESS sees any memory.
-        flat = np.array(states).swapaxes(1, 2).reshape(-1, dimension + 3)
+        flat = np.moveaxis(np.array(states), 0, 2).reshape(-1, dimension + 3)
         total = sampling.chains * wanted
         drawn = flat[np.arange(total) * len(flat) // total].reshape(sampling.chains, wanted, -1)
         if sampling.draws or wanted >= MOST_DRAWS or diagnostics.mixed(drawn[..., :dimension]):

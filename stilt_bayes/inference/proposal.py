@@ -2,19 +2,23 @@
 
 Points are held as normal scores z, so that the cube's faces are infinitely far away. A ridge that
 ends on a face is straighter in the cube itself, so a fit may take some coordinates as they are there.
+Or it may take the skew out of each score, which suits a posterior that is cut off on one side.
 """
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from scipy import special
 
 from stilt_bayes.inference.normals import Normals
 from stilt_bayes.inference.transport import Population, Transport
+from stilt_bayes.support.arrays import SMALL
 
 FARTHEST = 8.0  # normal score: beyond it, a float cannot tell a point from the cube's upper face
+_TAIL = 0.07  # the share of the points beyond the quantiles that show a skew: 1.5 sds of a normal
+_SKEW_RATE = 0.8  # of the log ratio of the two tails' lengths, which then come out about alike
 
 
 def log_normal_density(z: np.ndarray) -> np.ndarray:
@@ -23,10 +27,42 @@ def log_normal_density(z: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
+class _Skew:
+    """A hyperbola for each coordinate, which shortens its longer tail: x − bend √(1 + x²)."""
+
+    centre: Float[np.ndarray, " coordinate"]
+    scale: Float[np.ndarray, " coordinate"]
+    bend: Float[np.ndarray, " coordinate"]  # between −1 and 1
+
+    @classmethod
+    def fit(cls, points: Population) -> Self:
+        low, centre, high = np.quantile(points, [_TAIL, 0.5, 1 - _TAIL], axis=0)
+        ratio = np.log((high - centre + SMALL) / (centre - low + SMALL))
+        return cls(centre, points.std(axis=0) + SMALL, np.tanh(_SKEW_RATE * np.clip(ratio, -1, 1)))
+
+    @classmethod
+    def none(cls, dimension: int) -> Self:
+        return cls(np.zeros(dimension), np.ones(dimension), np.zeros(dimension))
+
+    def _log_jacobian(self, x: Population) -> np.ndarray:
+        return np.log((1 - self.bend * x / np.sqrt(1 + x * x)) / self.scale).sum(axis=1)
+
+    def forward(self, points: Population) -> tuple[Population, np.ndarray]:
+        x = (points - self.centre) / self.scale
+        return x - self.bend * np.sqrt(1 + x * x), self._log_jacobian(x)
+
+    def back(self, y: Population) -> tuple[Population, np.ndarray]:
+        rest = 1 - self.bend**2
+        x = (y + self.bend * np.sqrt(y * y + rest)) / rest
+        return self.centre + self.scale * x, self._log_jacobian(x)
+
+
+@dataclass(frozen=True)
 class Proposal:
     """A mixture of normals behind a transport map. Metropolis steps correct what it gets wrong."""
 
     in_cube: Bool[np.ndarray, " coordinate"]
+    skew: _Skew
     transport: Transport
     normals: Normals
 
@@ -39,17 +75,25 @@ class Proposal:
         distinct: int,
         random: np.random.Generator,
         straighten: bool = True,
+        unskew: bool = False,
     ) -> Self:
         """With at most so many parts, to points that are worth so many `distinct` ones."""
         points = np.where(in_cube, special.ndtr(z), z)
-        transport = Transport.identity(len(in_cube))
+        skew = _Skew.fit(points) if unskew else _Skew.none(len(in_cube))
+        points, transport = skew.forward(points)[0], Transport.identity(len(in_cube))
         if straighten:
             transport = Transport.fit(points, distinct, random)
-        return cls(in_cube, transport, Normals.fit(transport.forward(points)[0], parts, random))
+        return cls(
+            in_cube, skew, transport, Normals.fit(transport.forward(points)[0], parts, random)
+        )
 
     def _residuals(self, z: Population) -> tuple[Population, np.ndarray]:
-        found, log_jacobian = self.transport.forward(np.where(self.in_cube, special.ndtr(z), z))
-        return found, log_jacobian + log_normal_density(z[:, self.in_cube])
+        points, by_skew = self.skew.forward(self._in_cube(special.ndtr, z))
+        found, log_jacobian = self.transport.forward(points)
+        return found, log_jacobian + by_skew + log_normal_density(z[:, self.in_cube])
+
+    def _in_cube(self, function: np.ufunc, points: Population) -> Population:
+        return np.where(self.in_cube, function(points), points) if self.in_cube.any() else points
 
     def log_density(self, z: Population) -> np.ndarray:
         """That of normal scores, up to a constant that all fits of one dimension share."""
@@ -63,10 +107,11 @@ class Proposal:
         residuals, before = self._residuals(z)
         residuals, factor = self.normals.move(residuals, reach, random)
         points, after = self.transport.back(residuals)
-        moved = np.where(self.in_cube, special.ndtri(points), points)
+        points, by_skew = self.skew.back(points)
+        moved = self._in_cube(special.ndtri, points)
         inside = np.abs(moved).max(axis=1) < FARTHEST
         moved = np.where(inside[:, None], moved, z)
-        after += log_normal_density(moved[:, self.in_cube])
+        after += by_skew + log_normal_density(moved[:, self.in_cube])
         return moved, np.where(inside, factor + before - after, -np.inf)
 
     def sample(self, count: int, random: np.random.Generator) -> tuple[Population, np.ndarray]:

@@ -88,11 +88,13 @@ def _log_sd(linear: np.ndarray, residuals: np.ndarray, distinct: int) -> np.ndar
     squares = residuals**2
     squares += _DEPENDENT * squares.mean() + SMALL
     used = [0, *(i + 1 for i in _chosen(linear[:, :1], linear[:, 1:], squares**0.25, distinct))]
-    found, inverse = np.zeros(linear.shape[1]), np.linalg.pinv(linear[:, used])
-    found[used] = inverse @ np.log(squares) / 2
-    for _ in range(_SPREAD_STEPS):
-        ratios = squares * np.exp(-2 * linear @ found)
-        found[used] += inverse @ (ratios / ratios.mean() - 1) / 4
+    found = np.zeros(linear.shape[1])
+    if len(used) > 1:
+        inverse = np.linalg.pinv(linear[:, used])
+        found[used] = inverse @ np.log(squares) / 2
+        for _ in range(_SPREAD_STEPS):
+            ratios = squares * np.exp(-2 * linear @ found)
+            found[used] += inverse @ (ratios / ratios.mean() - 1) / 4
     found[0] += np.log(np.mean(squares * np.exp(-2 * linear @ found))) / 2
     return found
 
@@ -121,9 +123,18 @@ class _Regression:
         return cls(monomials[chosen], mean, log_sd)
 
     def __call__(self, earlier: Population) -> tuple[np.ndarray, np.ndarray]:
-        linear = _linear(earlier)
-        mean = np.hstack([linear, _curved(earlier, self.monomials)]) @ self.mean
-        return mean, np.clip(linear, -_REACH, _REACH) @ self.log_sd
+        count, log_sd = earlier.shape[1] + 1, self.log_sd[0]
+        mean = earlier @ self.mean[1:count] + self.mean[0]
+        if len(self.monomials):
+            mean += _curved(earlier, self.monomials) @ self.mean[count:]
+        if self.varies:
+            log_sd = log_sd + earlier.clip(-_REACH, _REACH) @ self.log_sd[1:]
+        return mean, log_sd
+
+    @functools.cached_property
+    def varies(self) -> bool:
+        """Whether the sd does."""
+        return bool(self.log_sd[1:].any())
 
 
 @dataclass(frozen=True)
