@@ -8,7 +8,7 @@ import numpy as np
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.link import make_link
 from stilt_bayes.support.arrays import strided
-from stilt_bayes.views import filling, outputs, regimes, registration, scales
+from stilt_bayes.views import cycles, filling, outputs, regimes, registration, scales
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.outliers import without_outliers
 from stilt_bayes.views.screening import ScreeningGP, leading
@@ -35,6 +35,8 @@ def moves_in_time(y: np.ndarray, rigid: float = _RIGID) -> bool:
 
 def _aligned(trial: Trial) -> Iterator[Trial]:
     order = trial.runs.variable.order
+    for own, table in cycles.tables(trial.series, trial.runs.variable.elapsed):
+        yield trial.refitted(table=table, registration=own, gaps=None)
     for kind in registration.MOVES:
         moves = registration.register(trial.series[:, order], kind)
         found, length = registration.Registration.covering(trial.series, moves, order)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.classifier import Classifier, chances
 from stilt_bayes.gp.link import Link
+from stilt_bayes.views.cycles import Cycles
 from stilt_bayes.views.registration import Registration
 from stilt_bayes.views.screening import ScreeningGP
 from stilt_bayes.views.view import View
@@ -30,7 +31,7 @@ class Trial:
     table: Float[np.ndarray, "run entry"]
     gp: ScreeningGP
     gaps: Bool[np.ndarray, "run entry"] | None = None  # that were filled from the other runs
-    registration: Registration | None = None
+    registration: Registration | Cycles | None = None
     regimes: Int[np.ndarray, " run"] | None = None
     gps: tuple[ScreeningGP, ...] = ()  # one for each regime
     classifiers: tuple[Classifier, ...] = ()

@@ -6,6 +6,7 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support.arrays import strided
 from stilt_bayes.support.errors import listing
 from stilt_bayes.views import outputs, regimes, search
+from stilt_bayes.views.cycles import Cycles
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.trial import Trial
 from stilt_bayes.views.view import View, spread_over_decades
@@ -76,7 +77,12 @@ def findings(trial: Trial) -> list[str]:
     notes, runs = [], trial.runs
     if trial.regimes is not None:
         notes.append(_regimes(runs, trial.regimes))
-    if trial.registration is not None:
+    if isinstance(trial.registration, Cycles):
+        notes.append(
+            "The runs have cycles whose period depends on the inputs, so the phase and the shape "
+            "of the cycles are emulated apart."
+        )
+    elif trial.registration is not None:
         moved = np.ptp(trial.table[:, -2:], axis=0) > 0
         how = listing(word for word, used in zip(("shifted", "stretched"), moved) if used)
         notes.append(f"The runs have one shape that is {how} in time, so they are aligned first.")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.adaptive import fitting, intervals
-from stilt_bayes.models.adaptive.process import AdaptiveSurrogate
+from stilt_bayes.models.adaptive.process import AdaptiveSurrogate, registration_of
 from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import named
@@ -81,7 +81,7 @@ class Adaptive(Model):
         return sds[labels, np.arange(len(labels))]
 
     def aligns(self, constants: xr.Dataset) -> bool:
-        return "clock_span" in constants
+        return registration_of(constants) is not None
 
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         return constants["labels"].values if "labels" in constants else None

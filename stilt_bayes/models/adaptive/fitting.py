@@ -14,7 +14,7 @@ from stilt_bayes.inference.problem import Problem
 from stilt_bayes.inference.sites import Site
 from stilt_bayes.models.adaptive import blocks, intervals
 from stilt_bayes.models.adaptive.kernel import GUIDES
-from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, adaptive_model
+from stilt_bayes.models.adaptive.process import CONSTANTS, DIMS, PREFIXES, adaptive_model
 from stilt_bayes.models.adaptive.regimes import constants_of
 from stilt_bayes.models.common.model import Outcome
 from stilt_bayes.models.common.options import Options
@@ -219,7 +219,8 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
         runs.variable.order,
         runs.repeats,
     )
-    registration = {} if trial.registration is None else to_arrays("clock", trial.registration)
+    aligned = trial.registration
+    registration = {} if aligned is None else to_arrays(PREFIXES[type(aligned)], aligned)
     constants = _padded([mean | error | registration for mean, error in zip(means, errors)])
 
     ends = [*cuts[1:], max(len(part.basis) for part in parts)]

@@ -24,6 +24,7 @@ from stilt_bayes.models.common.narrowing import Narrowing, padded, padded_size
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import ROUNDING
+from stilt_bayes.views.cycles import Cycles
 from stilt_bayes.views.registration import Registration
 
 _MANY = 1000  # runs, whose patterns are worth compressing
@@ -48,6 +49,8 @@ CONSTANTS = {
     **dict.fromkeys(("clock_span", "clock_weights"), "side"),
     "spread": "run",
     "clock_rank": "column",
+    "cycles_amplitudes": "amplitude_term column",
+    "cycles_phases": "phase_term column",
     "centre": "entry",
     "basis": "component entry",
     "scores": "run component",
@@ -60,7 +63,16 @@ CONSTANTS = {
     "size_neighbours": "side column",
     "size_coefficients": "covariate",
 }
+PREFIXES: dict[type, str] = {Registration: "clock", Cycles: "cycles"}  # of each way to align runs
 _LEAST_VARIANCE = 1e-30  # so that its root has a derivative
+
+
+def registration_of(constants: xr.Dataset) -> Registration | Cycles | None:
+    """The way in which the runs were aligned, if they were."""
+    for kind, prefix in PREFIXES.items():
+        if own := [name for name in constants if str(name).startswith(f"{prefix}_")]:
+            return from_arrays(kind, prefix, archive.values_of(constants[own]))
+    return None
 
 
 def kernel_of(features: Features, values: Parameters) -> Flexible:
@@ -146,7 +158,7 @@ class AdaptiveSurrogate:
     guides: Float[Array, "run guide"]  # the leading scores as predicted for held-out runs
     guide_scale: Float[Array, " guide"]
     blend: Float[Array, "block kernel"]
-    registration: Registration | None
+    registration: Registration | Cycles | None
     series_centre: Float[Array, " column"]
     series_scale: Numeric
     shares: Float[Array, " block"]  # of the variance
@@ -169,9 +181,7 @@ class AdaptiveSurrogate:
             "groups": saved.get("groups"),
             "size": from_arrays(ErrorSize, "size", saved),
             "scores": tuple(np.split(saved["scores"], saved["cuts"][1:], axis=1)),
-            "registration": from_arrays(Registration, "clock", saved)
-            if "clock_span" in saved
-            else None,
+            "registration": registration_of(constants),
             "dof": float(saved["dof"]) if np.isfinite(saved["dof"]) else None,
         }
         return cls(**{field.name: parts[field.name] for field in fields(cls)})
