@@ -92,7 +92,11 @@ def _seasons(power: np.ndarray) -> np.ndarray:
     shared[: int(_LEAST_CYCLES * _FINER)] = False
     mean, (labels, count) = power.mean(axis=0), ndimage.label(shared)
     places = np.ravel(ndimage.maximum_position(mean, labels, range(1, count + 1))).astype(int)
-    return places[np.argsort(-mean[places])][:_MOST_SEASONS] / _FINER
+    places = places[np.argsort(-mean[places])][:_MOST_SEASONS]
+    # A peak lies between the frequencies, at the top of a parabola through three of them.
+    before, at, after = np.log(mean.take(places + np.c_[-1:2], mode="clip") + TINY)
+    shifts = (after - before) / np.maximum(2 * (2 * at - before - after), TINY)
+    return (places + np.clip(shifts, -1, 1)) / _FINER
 
 
 def _frequencies(y: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
