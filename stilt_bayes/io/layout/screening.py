@@ -70,6 +70,16 @@ def take_runs(design: Design, keep: np.ndarray) -> Design:
     return replace(design, values=values, ids=ids, categories=categories)
 
 
+def _at_a_limit(output: np.ndarray) -> np.ndarray:
+    """The runs that stay throughout at a floor or a ceiling, which other runs reach at times."""
+    varies = np.ptp(output, axis=0) > 0
+    low = output.min(axis=1, where=varies, initial=np.inf)
+    high = output.max(axis=1, where=varies, initial=-np.inf)
+    moving = low < high
+    ends = [low[moving].min(initial=np.inf), high[moving].max(initial=-np.inf)]
+    return ~moving & np.isin(low, ends)
+
+
 def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[str]:
     """Messages about runs that look failed though they hold numbers."""
     found = []
@@ -91,8 +101,8 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
     if output.shape[1] > 1 and np.ptp(output, axis=0).any():
         seen: dict[int, int] = {}
         twins = []
-        for run, series in enumerate(output):
-            other = seen.setdefault(hash(series.tobytes()), run)
+        for run in np.flatnonzero(~_at_a_limit(output)).tolist():
+            other = seen.setdefault(hash(output[run].tobytes()), run)
             if (design[run] != design[other]).any():
                 twins.append(f"{ids[run]} repeats {ids[other]}")
         if twins:
