@@ -51,12 +51,13 @@ def nodes(dof: float | None) -> tuple[np.ndarray, np.ndarray]:
 
 @pytree
 class Link:
-    """output = clip(scale × curve(u), floor, ceiling), where the model sees u.
+    """output = clip(offset + scale × curve(u), floor, ceiling), where the model sees u.
 
     Outside `reach` the curve goes on straight, so that no tail explodes far beyond the runs.
     """
 
     limits: Float[Array, " 2"]  # infinite where there is none
+    offset: Numeric
     scale: Numeric
     reach: Float[Array, " 2"]
     transform: str | None = static()
@@ -67,7 +68,7 @@ class Link:
             return u
         inside = xp.clip(u, *self.reach)
         value, slope = _curve(self.transform, inside, xp)
-        return self.scale * (value + slope * (u - inside))
+        return self.offset + self.scale * (value + slope * (u - inside))
 
     def back(self, u: Array, xp: ModuleType = np) -> Array:
         """The output."""
@@ -84,7 +85,7 @@ class Link:
         if self.transform is None:
             return np.asarray(y)
         inside = np.clip(y, *self.curved(np.asarray(self.reach)))
-        u = _transform(self.transform, inside / self.scale)
+        u = _transform(self.transform, (inside - self.offset) / self.scale)
         with np.errstate(over="ignore"):
             return np.asarray(u + (y - inside) / np.maximum(self.slope(u), TINY))
 
@@ -113,15 +114,17 @@ def make_link(
     transform: str | None = None,
     scale: float = 1.0,
     limits: tuple[float, float] = (-np.inf, np.inf),
+    offset: float = 0.0,
 ) -> Link:
     """The link for some runs' output, which must lie where the transform is defined."""
     reach = np.array([-np.inf, np.inf])
     if transform is not None:
-        ends = _transform(transform, np.array([y.min(), y.max()]) / scale)
+        ends = _transform(transform, (np.array([y.min(), y.max()]) - offset) / scale)
         reach = ends * [1, 2] + [-ends[1], 0] if transform == "sqrt" else ends + [-1, 1]
-    floor = max(limits[0], 0.0) if transform in ("log", "sqrt", "logit") else limits[0]
-    ceiling = min(limits[1], scale) if transform == "logit" else limits[1]
-    return Link(np.array([floor, ceiling], dtype=float), np.float64(scale), reach, transform)
+    floor = max(limits[0], offset) if transform in ("log", "sqrt", "logit") else limits[0]
+    ceiling = min(limits[1], offset + scale) if transform == "logit" else limits[1]
+    bounds = np.array([floor, ceiling], dtype=float)
+    return Link(bounds, np.float64(offset), np.float64(scale), reach, transform)
 
 
 @pytree

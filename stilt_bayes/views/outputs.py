@@ -13,11 +13,16 @@ from stilt_bayes.views.options import NO_LIMITS, defined
 from stilt_bayes.views.trial import Trial
 
 _LEAST_TIES = 3  # runs at one extreme: two may be chance, or a copy
+_LEAST_WHOLE = 10  # runs without gaps, from which the others are continued
 _KNEES = (30.0, 1000.0)  # times below the largest value, which try a mild and a strong transform
 _BELOW_ZERO = 0.005  # the share of held-out predictions that shows a floor at zero to matter
 _LOW, _APART = 0.02, 10  # the quantile of a third knee, which must lie so many times below those
 # That are searched for ties; and with fewer distinct ones, output is a code.
 _MOST_VALUES, _CODES = 500_000, 10
+_OUTER = 0.1  # output levels off if more than this share of it lies in this share of its range
+# An asymptote is tried as far beyond an extreme as these shares of the values lie within it.
+_MARGINS = (0.002, 0.02, 0.1)
+_LEAST_MARGIN = 1e-9  # of the range: what is less is rounding
 
 
 def reached(y: np.ndarray) -> tuple[float, float]:
@@ -53,6 +58,23 @@ def _knees(sizes: np.ndarray, largest: float) -> list[float]:
     return [*knees, low] if 0 < low < knees[-1] / _APART else knees
 
 
+def _asymptotes(y: np.ndarray) -> Iterator[tuple[float, float]]:
+    """Where an output that levels off at both ends may do so: a little beyond its extremes."""
+    varying = y[:, np.ptp(y, axis=0) > 0]
+    values, low, high = varying[:, strided(varying.size, _MOST_VALUES)], y.min(), y.max()
+    values = values[(low < values) & (values < high)]
+    if values.size < _CODES:
+        return
+
+    def margins(share: float) -> np.ndarray:
+        return np.abs(np.quantile(values, [share, 1 - share]) - [low, high])
+
+    if margins(_OUTER).max() < _OUTER * (high - low):
+        for share in _MARGINS:
+            below, above = np.maximum(margins(share), _LEAST_MARGIN * (high - low))
+            yield low - below, high + above
+
+
 def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Iterator[Link]:
     """The transforms that are worth a try, or the one that is asked for."""
     largest, sizes = np.abs(y).max(), np.abs(y[:, np.ptp(y, axis=0) > 0])
@@ -63,6 +85,10 @@ def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Ite
         ):
             scales = _knees(sizes, largest) if name == "asinh" else [1.0]
             yield from (make_link(y, name, scale, limits) for scale in scales)
+    if forced is None:
+        for low, high in _asymptotes(y):
+            link = make_link(y, "logit", high - low, limits, low)
+            yield replace(link, limits=np.array(limits))  # a guess at the ends is no limit
 
 
 def linked(trial: Trial, link: Link) -> Trial:
@@ -79,9 +105,8 @@ def continued(trial: Trial) -> Iterator[Trial]:
     if np.any(sides, axis=1).sum() < _LEAST_TIES or trial.runs.variable.is_field:
         return
     # A time at which all runs have arrived at a limit is as hidden as one at which some have.
-    stays = (
-        np.isin(y[0], link.limits) & (np.cumsum(sides.any(axis=0)[order]) > 0)[np.argsort(order)]
-    )
+    arrived = (np.cumsum(sides.any(axis=0)[order]) > 0)[np.argsort(order)]
+    stays = arrived & (np.ptp(y, axis=0) == 0) & np.isin(y[0], link.limits)
     sides = np.where(stays, np.where(y[0] == link.limits[1], 1, -1), sides)
     depth = 3 * np.ptp(trial.series)
 
@@ -94,6 +119,11 @@ def continued(trial: Trial) -> Iterator[Trial]:
             for x in filling.along(trial.series[:, order], sides[:, order] != 0, degree)
         )
         found = trial.refitted(series=past(beyond), table=past(beyond))
+        whole = trial.gp.trusted & ~gaps.any(axis=1)
+        if gaps.any() and whole.sum() >= _LEAST_WHOLE:
+            # The other runs still have their kink, which would make the screening GP rough.
+            smooth = replace(found.gp, trusted=whole).fitted(found.table)
+            found = replace(found, gp=replace(found.gp, logs=smooth.logs))
         for _ in range(2 * gaps.any()):
             beyond = past(filling.across(found.table, gaps, found.gp))
             found = found.refitted(series=beyond, table=beyond)

@@ -11,6 +11,7 @@ from stilt_bayes.views.trial import Trial
 
 _MOST, _LEAST_RUNS = 3, 8  # regimes, and runs in each: every regime gets a fit of its own
 _GAIN = 0.7  # stricter than for other views, since a mixture is harder to read
+_EXACT = 1e-4  # of the runs' sd: a smaller error leaves regimes nothing to explain
 _COLUMNS = 48  # in which a split is sought
 _BIMODAL = 0.78  # the share that a split must explain: above the 0.75 of even values
 # Of the largest sd, for a column to be searched; and of the best split's share.
@@ -40,9 +41,11 @@ def _splits(trial: Trial) -> Iterator[Trial]:
     """Trials with one of the regimes split in two, where it is bimodal."""
     labels = np.zeros(len(trial.table), dtype=int) if trial.regimes is None else trial.regimes
     count, whole = labels.max() + 1, replace(trial.gp, trusted=np.ones(len(labels), dtype=bool))
+    # Output that merely levels off at both ends is bimodal, but not on its logit scale.
+    y = trial.series if trial.link.transform == "logit" else trial.runs.y
     for regime in range(count):
         rows = np.flatnonzero(labels == regime)
-        share, upper = otsu_split(trial.runs.y[rows])
+        share, upper = otsu_split(y[rows])
         if share < _BIMODAL or min(upper.sum(), (~upper).sum()) < _LEAST_RUNS:
             continue
         found = labels + (labels > regime)
@@ -63,6 +66,8 @@ def _splits(trial: Trial) -> Iterator[Trial]:
 
 def divided(trial: Trial) -> Trial:
     """The trial with as many regimes as clearly help."""
+    if trial.score < _EXACT * trial.runs.compared(trial.runs.y).std(axis=0).mean():
+        return trial
     for _ in range(_MOST - 1):
         last, trial = trial, trial.improved(_splits(trial), _GAIN)
         if trial is last:

@@ -90,6 +90,6 @@ class Trial:
 
     def optimism(self, gp: ScreeningGP) -> Float[np.ndarray, "run column"] | float:
         """What a left-out run's error lacks, since it helped to fill the other runs' gaps."""
-        if self.gaps is None or self.registration is None:
+        if self.gaps is None:
             return 0.0
         return self._as_series(gp.predict(self.table)) - self._held_out(gp)

@@ -95,6 +95,8 @@ class View:
         if self.link is not None:
             data["limits"], data["reach"] = ("end", self.link.limits), ("end", self.link.reach)
             data["scale"] = (), self.link.scale, {"transform": self.link.transform or "none"}
+            if self.link.offset:
+                data["offset"] = (), self.link.offset
         if self.rows is not None:
             data["rows"] = "run", self.rows
         if self.output is not None:
@@ -109,6 +111,7 @@ class View:
             name = data["scale"].attrs["transform"]
             link = Link(
                 limits=saved["limits"],
+                offset=saved.get("offset", np.float64(0)),
                 scale=saved["scale"],
                 reach=saved["reach"],
                 transform=None if name == "none" else name,

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.gp.link import Link
 from stilt_bayes.support.arrays import strided
 from stilt_bayes.support.errors import listing
 from stilt_bayes.views import outputs, regimes, search
@@ -29,6 +30,11 @@ def _logged(view: View, runs: Runs) -> list[str]:
     ]
 
 
+def _levels_off(link: Link) -> bool:
+    """Whether it is a logit between two levels that the search found, and not that of a fraction."""
+    return link.transform == "logit" and (link.offset, link.scale) != (0, 1)
+
+
 def describe(view: View, runs: Runs) -> list[str]:
     """A note on each part of the view."""
     notes, link = [], view.link
@@ -36,11 +42,19 @@ def describe(view: View, runs: Runs) -> list[str]:
         notes.append(f"{_are(names)} on a log scale.")
     if view.rows is not None:
         notes.append(
-            f"The fit keeps an evenly spread {len(view.rows):,} of the {len(runs):,} runs."
+            f"The fit uses only {len(view.rows):,} of the {len(runs):,} runs, evenly spread. "
+            f"The other {len(runs) - len(view.rows):,} do not improve its predictions."
         )
     if link is None:
         return notes
-    if link.transform is not None:
+    if _levels_off(link):
+        low, high = float(link.offset), float(link.offset + link.scale)
+        low, high = np.round([low, high], 2 - int(np.log10(high - low))) + 0.0
+        notes.append(
+            f"The output levels off near {low:g} and {high:g}. It is on a logit scale between "
+            "them, so intervals are skewed."
+        )
+    elif link.transform is not None:
         asinh = f"an asinh scale, which is logarithmic beyond {float(link.scale):.3g}"
         notes.append(
             f"The output is on {_SCALES.get(link.transform, asinh)}, so intervals are skewed."
@@ -123,7 +137,12 @@ def suggestions(runs: Runs, transforms: TransformOptions) -> list[str]:
         notes.append(
             f"A log scale for {listing(names)} would suit the runs: fit with log_inputs=[{option}]."
         )
-    if transforms.transform is None and link.transform is not None:
+    if _levels_off(link):
+        notes.append(
+            "The output levels off at both ends, which this model follows poorly. "
+            'Try model="adaptive".'
+        )
+    elif transforms.transform is None and link.transform is not None:
         sign = "is never negative, and " if link.limits[0] == 0 else ""
         notes.append(
             f'The output {sign}is smoother on another scale: fit with transform="{link.transform}".'

@@ -180,7 +180,8 @@ def _misses(
     predicted, varies = regime.centre + regime.scale * table, np.ptp(runs.y[trusted], axis=0) > 0
     if trial.registration is not None:
         predicted = np.asarray(trial.registration.series(trial.table - errors))
-        errors = (runs.y - predicted + trial.optimism(regime.gp)) * varies
+        errors = (runs.y - predicted) * varies
+    errors = errors + trial.optimism(regime.gp) * varies
     errors = borrowed(np.where(trusted[:, None], errors, np.nan), runs.gaps)
     errors = np.nan_to_num(errors, copy=False)
     sizes = np.array([np.linalg.norm(b.errors[trusted], axis=1).mean() ** 2 + SMALL for b in fits])
