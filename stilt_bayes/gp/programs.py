@@ -40,6 +40,7 @@ _COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has vectors so wide
 }
+_NOT_PICKLED = (pickle.PicklingError, AttributeError, TypeError, ValueError, RuntimeError)
 # The packages whose code `_versions` vouches for.
 _KNOWN_CODE = ("stilt_bayes", "numpyro", "jax", "jaxlib", "numpy", "builtins", "copyreg")
 
@@ -93,7 +94,7 @@ def _place(function: Callable[..., object], key: _Key) -> Path | None:
     pickler.fast = True  # so that equal things give equal bytes, whether or not they are one object
     try:
         pickler.dump((_versions(), function.__module__, function.__qualname__, key))
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+    except _NOT_PICKLED:
         return None
     return folder / f"{function.__name__}-{hashlib.sha256(described.getvalue()).hexdigest()}-cache"
 
@@ -140,7 +141,7 @@ class _Program:
         found = jax.jit(traced).lower(*leaves).compile(_compiler_options())
         if place is not None:
             # A program that calls back into Python cannot be stored.
-            with suppress(pickle.PicklingError, TypeError, ValueError, RuntimeError):
+            with suppress(*_NOT_PICKLED):
                 cache.write(place, pickle.dumps(serialize_executable.serialize(found)))
         return found
 
