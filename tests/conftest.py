@@ -66,7 +66,7 @@ SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accep
 BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 HELD = {"rho": 0.8, "kappa": 1.3, "zeta": 0.02, "phi": [0.6, 7.0]}
 MODELS = ["stilt", "adaptive", "conjugate", "mixture", "levels"]
-SHARED = ["tipping", "melting", "growing", "pulse", "joint", *MODELS[1:], "nuts"]
+SHARED = ["tipping", "melting", "growing", "pulse", "cycling", "joint", *MODELS[1:], "nuts"]
 
 
 def simulate(x, time):

@@ -37,6 +37,23 @@ def pulse(u):
     return (1 + u[:, 1:2]) * np.exp(-(((S - 0.25 - 0.5 * u[:, :1]) / 0.1) ** 2)) - 1.5
 
 
+def cycling(u):
+    angle = 2 * np.pi * (3 + 2.5 * u[:, :1]) * S
+    return (1 + u[:, 1:2]) * np.sin(angle) + 0.3 * np.cos(2 * angle) + 2 * u[:, :1] * S
+
+
+def _drive(u):
+    return 10 * (u[:, :1] - 0.5) + (3 + 6 * u[:, 1:2]) * (S - 0.5)
+
+
+def levelling(u):
+    return 4.5 + 6.5 * np.tanh(0.6 * _drive(u))
+
+
+def clipped(u):
+    return np.clip(0.5 + _drive(u) / 5 + 0.2 * np.sin(3 * u[:, 1:2]), 0, 1)
+
+
 def runs_of(habit, runs=40, inputs=2):
     u = square(runs, inputs=inputs)
     return sb.Ensemble(u, habit(u), TIME, inputs=list("abcdefghijklmnopqrst"[:inputs]))

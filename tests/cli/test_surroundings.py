@@ -29,12 +29,13 @@ def command(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME is Linux's")
 def test_a_truncated_cache_heals(command, tmp_path):
-    # The order of NumPyro's sums, and so a program's key, follows Python's hash seed.
-    place = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONHASHSEED": "0"}
-    wanted = command("fit all.csv", **place)
-    largest = max((tmp_path / "cache" / "stilt-bayes").glob("*/*-cache"), key=os.path.getsize)
+    place = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+    wanted = command("fit all.csv", **place, PYTHONHASHSEED="1")
+    stored = set((tmp_path / "cache").glob("stilt-bayes/*/*-cache"))
+    largest = max(stored, key=os.path.getsize)
     largest.write_bytes(largest.read_bytes()[:50])
-    assert command("fit all.csv", **place) == wanted
+    assert command("fit all.csv", **place, PYTHONHASHSEED="2") == wanted
+    assert set((tmp_path / "cache").glob("stilt-bayes/*/*-cache")) == stored
     assert largest.stat().st_size > 50
 
 

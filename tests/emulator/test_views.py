@@ -17,6 +17,7 @@ WORDS = {
     habits.melting: "never below 0, and may be exactly that",
     habits.growing: "on a log scale",
     habits.pulse: "in time, so they are aligned",
+    habits.cycling: "the phase and the shape",
 }
 each_habit = pytest.mark.parametrize("habit", WORDS, ids=lambda habit: habit.__name__)
 
@@ -58,6 +59,28 @@ def test_a_floor_holds_a_point_mass():
     assert found.quantile(0.001).min() == 0
     gone = habits.melting(NEW)[:, -1] == 0
     assert np.mean((found.probability(above=0).values[:, -1] < 0.5) == gone) > 0.97
+
+
+def test_output_that_levels_off_is_put_on_a_logit_scale_between_its_levels(tmp_path):
+    emulator, truth = habits.adaptive(habits.levelling), habits.levelling(NEW)
+    assert "levels off near -2 and 11" in emulator.notes[0]
+    assert len(emulator.notes) == 1  # neither limits nor regimes
+    emulator.save(tmp_path / "e.nc")
+    assert np.abs(sb.load(tmp_path / "e.nc").predict(NEW).mean - truth).mean() < 0.01
+    with quietly():
+        notes = " ".join(sb.fit(habits.runs_of(habits.levelling)).notes)
+    assert 'levels off at both ends, which this model follows poorly. Try model="adapt' in notes
+
+
+@pytest.mark.parametrize("columns", [slice(None), 30], ids=["series", "scalar"])
+def test_clipped_output_is_followed_whichever_run_comes_first(columns):
+    u = habits.square(40)
+    for order in (np.argsort(u[:, 0]), np.argsort(np.abs(u[:, 0] - 0.5))):
+        runs = sb.Ensemble(u[order], habits.clipped(u[order])[:, columns])
+        found, truth = sb.fit(runs, model="adaptive").predict(NEW), habits.clipped(NEW)[:, columns]
+        assert np.abs(found.mean - truth).mean() < 0.002
+        lower, upper = (end.values for end in found.interval())
+        assert np.mean(((lower <= truth) & (truth <= upper))[(truth > 0) & (truth < 1)]) > 0.85
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from scipy import special
 
 from stilt_bayes.inference import diagnostics, population
 from stilt_bayes.inference.nuts import Sampling
+from stilt_bayes.inference.proposal import Proposal
 
 
 def sampled(log_likelihood, dimension, seed, start=None, log_prior=lambda u: 0.0):
@@ -54,3 +55,16 @@ def test_particles_start_from_the_prior_and_keep_to_it():
 
     drawn = special.ndtr(sampled(lambda u: np.log(u[:, 0] - 0.3), 2, 0, start, log_prior))
     np.testing.assert_allclose((drawn.mean(axis=(0, 1)) - 0.3) / 1e-4, [2 / 3, 1 / 2], atol=0.03)
+
+
+def test_a_proposal_without_skew_has_the_density_of_its_own_draws():
+    random = np.random.default_rng(0)
+    z = np.log(random.gamma([1.0, 3.0], size=(2000, 2))) / [3, -3]
+    proposal = Proposal.fitted_to(z, np.array([False, True]), 2, 2000, random, unskew=True)
+    assert np.abs(proposal.skew.bend).min() > 0.05
+    np.testing.assert_allclose(proposal.skew.back(proposal.skew.forward(z)[0])[0], z, atol=1e-12)
+    drawn, inside = proposal.sample(100_000, random)
+    grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 701)] * 2), axis=-1).reshape(-1, 2)
+    weights = special.softmax(proposal.log_density(grid))
+    np.testing.assert_allclose(drawn[inside].mean(axis=0), weights @ grid, atol=0.01)
+    np.testing.assert_allclose(np.mean(drawn[inside] ** 2, axis=0), weights @ grid**2, rtol=0.03)
