@@ -105,6 +105,7 @@ def mapped(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
             found = jax.tree.map(lambda x: np.empty((count, *np.shape(x)), np.result_type(x)), own)
         for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(own)):
             whole[i] = part
+        del own, part  # before the next is made
     return found
 
 

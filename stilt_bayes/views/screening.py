@@ -21,6 +21,7 @@ from stilt_bayes.support.threads import one_blas_thread
 
 _MOST_RUNS = 128  # to which its parameters are fitted
 _KNOWN = 800  # runs, at most, from which it predicts
+_LEAST_SHARE = 0.1  # of those, that even a small regime may use
 
 _NEGLIGIBLE = 1e-10  # of the variance: a smaller component is rounding
 # Components are weighted by this power of their variance, and count as at most so many columns.
@@ -120,7 +121,9 @@ class ScreeningGP:
     @cached_property
     def _anchors(self) -> tuple[Bool[np.ndarray, " run"], np.ndarray, np.ndarray]:
         """The runs from which it predicts; every run's covariance with them; and its own variance."""
-        known = np.isin(range(len(self.z)), self._order[:_KNOWN])
+        # A regime gets its share of them, or else any split of many runs would seem to help.
+        most = math.ceil(_KNOWN * max(self.trusted.mean(), _LEAST_SHARE))
+        known = np.isin(range(len(self.z)), self._order[:most])
         if len(self.z) <= _KNOWN:
             matrix = _covariance(self.z, self.logs)[0]
             return known, matrix[:, known], matrix.diagonal()

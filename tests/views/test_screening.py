@@ -60,3 +60,10 @@ def test_beyond_its_anchors_it_predicts_as_from_those_alone(monkeypatch):
     assert known.sum() == 12
     np.testing.assert_allclose(found[0], plain.predict(y), atol=1e-8)
     np.testing.assert_allclose(found[1], plain.variances(), atol=1e-8)
+
+
+def test_a_regime_predicts_from_its_share_of_the_anchors(monkeypatch):
+    monkeypatch.setattr("stilt_bayes.views.screening._KNOWN", 12)
+    z = np.random.default_rng(0).random((30, 2)) - 0.5
+    third = ScreeningGP(z, None, np.arange(30) < 10, ScreeningGP.start(z, None).logs)
+    assert third._anchors[0][:10].sum() == third._anchors[0].sum() == 4
