@@ -2,10 +2,12 @@
 
 import runpy
 import sys
+import time
 
 import numpy as np
 import pandas as pd
 import peers
+import simulators
 from common import ensemble, main, reference, show
 from scipy.stats import gmean, norm
 from simulators import borehole, ishigami, oscillator, roughening, runs_of, spill, stilt_draw, wavy
@@ -92,6 +94,42 @@ def unseen():
             scores.append(crps(truth, *found))
         ratios.append(row(name, splits, np.nanmin(scores)))
     print(f"geometric mean {gmean(ratios):.3f}")
+
+
+def autoemulate():
+    """CRPS over AutoEmulate's on so many folds, with each one's seconds for a fold."""
+    for name, folds in {"sicopolis": 1, "diamond": 1, "warming": 1, "pism_hindcast": 5}.items():
+        splits = folds_of(ensemble(name))[:folds]
+        times, *found = zip(*(peers.autoemulate(*split[:3]) for split in splits))
+        truth, mean, sd = map(np.concatenate, ([split[3] for split in splits], *found))
+        start = time.perf_counter()
+        ours, *_, coverage = score(splits, "adaptive")
+        row = {"ensemble": name, "adaptive / peer": ours / crps(truth, mean, sd), "95%": coverage}
+        row["peer's 95%"] = np.mean(np.abs(truth - mean) < norm.ppf(0.975) * sd)
+        row["seconds"] = (time.perf_counter() - start) / folds
+        show([row | {"peer's seconds": np.mean(times)}])
+
+
+def _by_design(sizes):
+    """CRPS over the runs' sd, and the coverage of 95%, for five designs of 80 runs."""
+    for simulator, inputs in sizes.items():
+        splits = designs_of(simulator, inputs, 80)
+        each = np.array([score([split], "adaptive") for split in splits])
+        relative = each[:, 0].mean() / np.sqrt(splits[0][3].var(axis=0).mean())
+        row = {"simulator": simulator.__name__, "CRPS / sd": relative, "95%": each[:, 3].mean()}
+        show([row | {"the least": each[:, 3].min()}])
+
+
+def cycles():
+    """Cycles whose period depends on the inputs."""
+    kinds = simulators.many_cycles, simulators.cycles_on_trend, simulators.cycles_and_seasons
+    _by_design({simulators.prey: 4, simulators.relaxation: 3} | dict.fromkeys(kinds, 4))
+
+
+def saturation():
+    """Output that levels off at both ends."""
+    names = ("cover", "switch", "clipped", "algebraic", "plateau")
+    _by_design({getattr(simulators, name): 4 for name in names})
 
 
 def habits():
@@ -183,4 +221,4 @@ def bacco():
 
 
 if __name__ == "__main__":
-    main([development, unseen, habits, mixture, bacco], __doc__)
+    main([development, unseen, autoemulate, cycles, saturation, habits, mixture, bacco], __doc__)

@@ -1,4 +1,7 @@
-"""Run R stilt and RobustGaSP, where R can find them. R_LIBS may name their library."""
+"""Run R stilt, RobustGaSP and AutoEmulate, where they are installed.
+
+R_LIBS may name R's library, and AUTOEMULATE_PYTHON the Python of an environment with AutoEmulate.
+"""
 
 import os
 import shutil
@@ -62,6 +65,11 @@ def in_r(package, code, arrays, **environment):
     )
 
 
+def blas_of_r():
+    """The path of the BLAS that R uses."""
+    return process(["Rscript", "-e", 'cat(extSoftVersion()["BLAS"], "\n")'])[0][0]
+
+
 def stilt(runs, everything):
     """R stilt's times on sicopolis, from the paper's start."""
     code = """
@@ -92,3 +100,39 @@ def ppgasp(x, y, test, trend="constant"):
     """
     told = in_r("RobustGaSP", code, {"x": x, "y": y, "test": test})[0]
     return told[0].item(), told[1].reshape(len(test), -1), told[2].reshape(len(test), -1)
+
+
+# Its comparison of all the emulators that give an sd, with a series on its principal components.
+# The best is then fitted to all the runs.
+_AUTOEMULATE = """
+import sys, time
+import numpy as np, torch
+from autoemulate import AutoEmulate
+from autoemulate.transforms import PCATransform, StandardizeTransform
+
+x, y, test = (torch.tensor(own, dtype=torch.float32) for own in np.load(sys.argv[1]).values())
+count, steps, start = int(sys.argv[2]), [StandardizeTransform()], time.perf_counter()
+if y.shape[1] > count:
+    steps += [PCATransform(count, niter=4), StandardizeTransform()]
+found = AutoEmulate(
+    x, y, y_transforms_list=[steps], only_probabilistic=True, n_bootstraps=None, random_seed=0,
+    log_level="error", show_progress_bar=False,
+).fit_from_reinitialized(x, y, random_seed=0)
+elapsed = time.perf_counter() - start
+mean, variance = found.predict_mean_and_variance(test)
+np.savez(sys.argv[1], elapsed, mean.detach(), variance.detach().sqrt())
+"""
+_COMPONENTS = 8
+
+
+def autoemulate(x, y, test):
+    """AutoEmulate, with its default tuning: its time to fit, its mean and its sd."""
+    if not (python := os.environ.get("AUTOEMULATE_PYTHON")):
+        raise Skip("AUTOEMULATE_PYTHON is unset")
+    centre, scale = y.mean(axis=0), y.std()  # it works in float32
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "runs.npz"), x, (y - centre) / scale, test)
+        process([python, "-c", _AUTOEMULATE, path, _COMPONENTS])
+        with np.load(path) as found:
+            elapsed, mean, sd = found.values()
+    return elapsed.item(), centre + scale * mean, scale * sd

@@ -4,6 +4,7 @@ Every figure of ours is taken in a fresh process, so first calls include compili
 """
 
 import json
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -17,21 +18,34 @@ HERE = Path(__file__).resolve().parent
 
 def measure(name, *arguments):
     """Run one function of workloads.py alone. Returns its figures, with its peak memory."""
-    lines, _, memory = peers.process([sys.executable, HERE / "workloads.py", name, *arguments])
+    command = [sys.executable, HERE / "workloads.py", name, *arguments]
+    lines, _, memory = peers.process(command, STILT_BAYES_CACHE="off")
     return json.loads(lines[-1]) | {"MB": memory}
 
 
-def _commands(*options):
+def _commands(*options, validate=False):
     """The whole process of a fit of sicopolis, with a cold cache and with a warm one."""
     folder = reference("ensembles", "sicopolis")
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "stilt_bayes", "fit", *options]
-        command += [folder / "design.csv", folder / "output.csv", "-o", f"{scratch}/e.nc"]
-        for cache in ("cold", "warm"):
-            places = [f"{scratch}/{i if cache == 'cold' else 0}" for i in range(3)]
+        fit = ["fit", *options, folder / "design.csv", folder / "output.csv"]
+        fit += ["-o", f"{scratch}/e.nc"]
+        steps = {"process, cold cache": fit, "process, warm cache": fit}
+        steps |= {"validate, warm cache": ["validate", f"{scratch}/e.nc"]} if validate else {}
+        for step, words in steps.items():
+            command = [sys.executable, "-m", "stilt_bayes", *words]
+            places = [f"{scratch}/{i if 'cold' in step else 0}" for i in range(3)]
             each = [peers.process(command, STILT_BAYES_CACHE=place)[1:] for place in places]
             elapsed, memory = np.median(each, axis=0)
-            yield {"step": f"process, {cache} cache", "ours": elapsed, "MB": memory}
+            yield {"step": step, "ours": elapsed, "MB": memory}
+
+
+def _on_one_core(name):
+    every = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(every)])
+    try:
+        return measure(name)
+    finally:
+        os.sched_setaffinity(0, every)
 
 
 def stilt():
@@ -79,11 +93,15 @@ def accurate():
     arrays = {"x": runs.x, "y": runs.y[:, np.ptp(runs.y, axis=0) > 0]}
     each = [peers.in_r("RobustGaSP", "ppgasp(x, y, nugget.est = TRUE)", arrays) for _ in range(3)]
     theirs, memory = np.median([found[1:] for found in each], axis=0)
-    ours, rows = measure("accurate"), list(_commands("--model", "adaptive"))
-    steps = ("repeated fit", "calibration", "a second one")
-    rows += [{"step": step, "ours": ours[step], "MB": ours["MB"]} for step in steps]
+    ours, rows = measure("accurate"), list(_commands("--model", "adaptive", validate=True))
+    alone = _on_one_core("accurate") if hasattr(os, "sched_setaffinity") else {}
+    for step in ("repeated fit", "calibration", "a second one"):
+        gain = alone.get(step, np.nan) / ours[step]
+        rows.append({"step": step, "ours": ours[step], "MB": ours["MB"], "one core / all": gain})
     show(row | {"over ppgasp": row["ours"] / theirs} for row in rows)
-    print(f"ppgasp: {theirs:.3g} s, {memory:.0f} MB. The calibration's ESS: {ours['ESS']:.0f}")
+    print(f"ppgasp: {theirs:.3g} s, {memory:.0f} MB, with {peers.blas_of_r()}")
+    print(f"validate / fit: {rows[2]['ours'] / rows[1]['ours']:.2f}")
+    print(f"The calibration's ESS: {ours['ESS']:.0f}. Programs for the second: {ours['compiled']}")
     show([measure("redraw")])
 
 

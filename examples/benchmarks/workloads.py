@@ -114,20 +114,21 @@ def adaptive(name):
 
 
 def accurate():
-    """A repeated adaptive fit of sicopolis, and its calibration to 60 noisy observations."""
+    """Adaptive fits of sicopolis, and their calibration to 60 noisy observations."""
+    import jax
+
     runs = ensemble("sicopolis")
     rest, series = runs.subset(slice(1, None)), runs.output[0, 5:305:5]
-    emulator, sd = (
-        sb.fit(rest, model="adaptive"),
-        0.1 * float(runs.output[:, 5:305:5].var("run").mean()) ** 0.5,
-    )
+    first, second = (sb.fit(own, model="adaptive") for own in (rest.subset(slice(94)), rest))
+    sd = 0.1 * float(runs.output[:, 5:305:5].var("run").mean()) ** 0.5
     seen, results = series + sd * np.random.default_rng(0).standard_normal(60), []
-    found = {
-        name: seconds(lambda: results.append(sb.calibrate(emulator, seen, sd=sd)))
-        for name in ("calibration", "a second one")
-    }
-    assert results[0].converged
-    found["repeated fit"] = seconds(lambda: sb.fit(rest, model="adaptive"), 3)
+    found = {"calibration": seconds(lambda: results.append(sb.calibrate(first, seen, sd=sd)))}
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    found["a second one"] = seconds(lambda: results.append(sb.calibrate(second, seen, sd=sd)))
+    found["compiled"] = sum("backend_compile" in name for name in events)
+    assert all(own.converged for own in results)
+    found["repeated fit"] = seconds(lambda: sb.fit(rest, model="adaptive"), 5)
     return found | {"ESS": results[0].checks["ess_bulk"].min()}
 
 
