@@ -98,7 +98,7 @@ def unseen():
 
 def autoemulate():
     """CRPS over AutoEmulate's on so many folds, with each one's seconds for a fold."""
-    for name, folds in {"sicopolis": 1, "diamond": 1, "warming": 1, "pism_hindcast": 5}.items():
+    for name, folds in {"sicopolis": 1, "diamond": 1, "pism_hindcast": 5}.items():
         splits = folds_of(ensemble(name))[:folds]
         times, *found = zip(*(peers.autoemulate(*split[:3]) for split in splits))
         truth, mean, sd = map(np.concatenate, ([split[3] for split in splits], *found))

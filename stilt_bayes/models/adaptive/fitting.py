@@ -31,6 +31,9 @@ from stilt_bayes.views.words import findings
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
+# The tolerance is a gain for each run. With more runs than this it shrinks, or a search would end on
+# a plateau that still gains as much in all as a small ensemble's whole climb.
+_TOLERANT_RUNS = 400
 _QUIET = 0.2  # of the usual sd, below which a cell counts for less
 
 _NEGLIGIBLE = 1e-7  # of the first component: what is smaller is rounding
@@ -130,7 +133,8 @@ def _fit_regime(
     relevance = _relevance(regime.gp, np.asarray(features.owner), live)
     own = blocks.default_sites(features.width, relevance)
     names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
-    search = options.search(_TOLERANCE, _FOLD_ITERATIONS, _PATIENCE)
+    tolerance = _TOLERANCE * min(_TOLERANT_RUNS / min(len(x), blocks.EXACT_RUNS), 1)
+    search = options.search(tolerance, _FOLD_ITERATIONS, _PATIENCE)
     guides, guide_scale = np.zeros((len(x), GUIDES)), np.ones(GUIDES)
     parts = np.split(regime.scores, cuts[1:], axis=1)
     folds = blocks.make_folds(trusted, runs.repeats, options.seed)
