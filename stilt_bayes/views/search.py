@@ -33,10 +33,11 @@ def moves_in_time(y: np.ndarray, rigid: float = _RIGID) -> bool:
     )
 
 
-def _aligned(trial: Trial) -> Iterator[Trial]:
-    order = trial.runs.variable.order
+def _aligned(trial: Trial, start: ScreeningGP, origins: np.ndarray) -> Iterator[Trial]:
+    """Many cycles look like noise until they are aligned, so they go back to the search's start."""
+    order, fresh = trial.runs.variable.order, replace(start, trusted=trial.gp.trusted)
     for own, table in cycles.tables(trial.series, trial.runs.variable.elapsed):
-        yield trial.refitted(table=table, registration=own, gaps=None)
+        yield trial.refitted(table=table, registration=own, gaps=None, gp=fresh, origins=origins)
     for kind in registration.MOVES:
         moves = registration.register(trial.series[:, order], kind)
         found, length = registration.Registration.covering(trial.series, moves, order)
@@ -94,7 +95,9 @@ def search(levels: Sequence[Runs], transforms: TransformOptions) -> Trial:
     if transforms.regimes:
         divided = [regimes.divided(trial) for trial in paths]
     if transforms.align and not runs.variable.is_field and moves_in_time(runs.y):
-        aligned = [trial.improved(_aligned(trial), _ALIGNED) for trial in paths]
+        aligned = [trial.improved(_aligned(trial, gp, origins), _ALIGNED) for trial in paths]
+        if transforms.log_inputs is None:  # the scales were chosen for runs that were not aligned
+            aligned = [own if own.registration is None else scales.rescaled(own) for own in aligned]
         if transforms.regimes:
             divided = [
                 known if new is old else known.improved([regimes.divided(new)], 1.0)

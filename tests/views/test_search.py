@@ -66,3 +66,11 @@ def test_the_order_of_times_does_not_matter():
             [sb.Ensemble(u, habit(u)[:, order], habits.TIME[order])], TransformOptions()
         )
         assert shuffled.score == pytest.approx(plain.score, rel=0.05)
+
+
+def test_cycles_are_found_where_they_first_look_like_noise():
+    u, time = habits.square(80, 3, inputs=4), np.linspace(0, 1, 300)
+    y = (1 + u[:, 1:2]) * np.sin(2 * np.pi * (20 + 40 * u[:, :1]) * time + u[:, 2:3])
+    found = search([sb.Ensemble(u, y)], TransformOptions())
+    assert parts(found) <= {"clock", "idle"}
+    assert found.score < 1e-3
