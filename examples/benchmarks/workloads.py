@@ -92,9 +92,10 @@ def plain_numpyro():
         init_strategy=init_to_value(values=mode),
         inverse_mass_matrix=variances,
         adapt_mass_matrix=False,
-        step_size=0.1,
+        step_size=0.5,
+        adapt_step_size=False,
     )
-    sampler = MCMC(kernel, num_warmup=20, num_samples=60, progress_bar=False)
+    sampler = MCMC(kernel, num_warmup=5, num_samples=60, progress_bar=False)
     sampler.warmup(jax.random.key(0))
     elapsed = seconds(
         lambda: jax.block_until_ready(sampler.run(jax.random.key(1)) or sampler.get_samples())
