@@ -191,7 +191,7 @@ def real():
 def cost():
     """The time of a calibration over that with normal noise, each with its compiling."""
     rows, random = [], np.random.default_rng(0)
-    for count in (16, 120):
+    for count in (16, 120, 600):
         times = np.linspace(0, 12, count)
         emulator, seconds = emulator_of(40, times), {}
         sb.history_match(emulator, wave([18, 6], times), sd=1)  # what all kinds share is done first
