@@ -43,8 +43,8 @@ def refit(
 ) -> Emulator:
     """The usual emulator, or a rival that has smaller errors under the posterior.
 
-    Rivals do not align the runs in time. That helps among runs that lie far apart, but it
-    interpolates each of them, and no number of runs makes up for the error of that.
+    Rivals do not align the runs in time. That helps among runs that lie far apart, but it may
+    interpolate each of them, and no number of runs makes up for the error of that.
     """
     if not isinstance(within, Posterior) or not isinstance(runs, Runs):
         raise InputError("within= takes the result of calibrate, beside an Ensemble of all runs.")

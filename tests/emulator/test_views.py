@@ -36,6 +36,17 @@ def test_the_adaptive_model_says_what_it_found_and_predicts_well(habit, tmp_path
         np.testing.assert_array_equal(copy.predict(NEW).interval()[0], lower)
 
 
+def test_intervals_hold_what_is_too_small_for_a_component():
+    def simulate(u):
+        """Half of the times vary by less than the smallest component that is kept."""
+        return np.where(habits.S < 0.5, u[:, :1], 1e-8 * u[:, 1:])
+
+    with quietly():
+        found = sb.fit(habits.runs_of(simulate), model="adaptive").predict(NEW)
+    lower, upper = (end.values[:, -1] for end in found.interval())
+    assert np.mean((lower <= simulate(NEW)[:, -1]) & (simulate(NEW)[:, -1] <= upper)) > 0.85
+
+
 def test_a_prediction_at_a_border_is_a_mixture_of_regimes():
     emulator = habits.adaptive(habits.tipping)
     line = np.column_stack([np.linspace(0.05, 0.95, 200), np.full(200, 0.5)])

@@ -73,6 +73,11 @@ class _Regime:
         scores = (table - centre) / (scale * sd) @ basis.T * gp.trusted[:, None]
         return cls(gp, scores, basis * sd, centre, scale)
 
+    def remainder(self, table: np.ndarray) -> np.ndarray:
+        """What the components leave out of this regime's runs, and so of any prediction."""
+        trusted, kept = self.gp.trusted, self.centre + self.scale * self.scores @ self.basis
+        return (table - kept) * trusted[:, None] * (np.ptp(table[trusted], axis=0) > 0)
+
 
 def _estimate(block: blocks.Fitted, options: Options, index: int) -> Estimate:
     """NUTS samples the kernel with the larger weight, and holds its direction at the mode."""
@@ -181,6 +186,7 @@ def _misses(
     """One regime's held-out errors, as series on the model's own scale."""
     trusted, table = regime.gp.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
     errors = regime.scale * np.hstack([block.errors for block in fits]) @ regime.basis
+    errors += regime.remainder(trial.table)
     predicted, varies = regime.centre + regime.scale * table, np.ptp(runs.y[trusted], axis=0) > 0
     if trial.registration is not None:
         predicted = np.asarray(trial.registration.series(trial.table - errors))
