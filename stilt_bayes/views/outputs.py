@@ -7,7 +7,7 @@ import numpy as np
 
 from stilt_bayes.ensemble.gaps import filled
 from stilt_bayes.gp.link import TRANSFORMS, Link, make_link
-from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.arrays import ROUNDING, strided
 from stilt_bayes.views import filling
 from stilt_bayes.views.options import NO_LIMITS, defined
 from stilt_bayes.views.trial import Trial
@@ -22,13 +22,22 @@ _MOST_VALUES, _CODES = 500_000, 10
 _OUTER = 0.1  # output levels off if more than this share of it lies in this share of its range
 # An asymptote is tried as far beyond an extreme as these shares of the values lie within it.
 _MARGINS = (0.002, 0.02, 0.1)
-_LEAST_MARGIN = 1e-9  # of the range: what is less is rounding
+
+
+def _varying(y: np.ndarray) -> np.ndarray:
+    """The columns in which the runs differ."""
+    return y[:, np.ptp(y, axis=0) > 0]
+
+
+def _sample(y: np.ndarray) -> np.ndarray:
+    """Evenly spaced columns, which hold about `_MOST_VALUES` at most."""
+    return y[:, strided(y.size, _MOST_VALUES)]
 
 
 def reached(y: np.ndarray) -> tuple[float, float]:
     """The floor and the ceiling at which runs stay: extremes that are far commoner than other values."""
-    varying = y[:, np.ptp(y, axis=0) > 0]
-    values, counts = np.unique(varying[:, strided(varying.size, _MOST_VALUES)], return_counts=True)
+    varying = _varying(y)
+    values, counts = np.unique(_sample(varying), return_counts=True)
     if len(values) < _CODES:
         return NO_LIMITS
     least = max(_LEAST_TIES, 2 * int(counts[1:-1].max()))
@@ -60,8 +69,7 @@ def _knees(sizes: np.ndarray, largest: float) -> list[float]:
 
 def _asymptotes(y: np.ndarray) -> Iterator[tuple[float, float]]:
     """Where an output that levels off at both ends may do so: a little beyond its extremes."""
-    varying = y[:, np.ptp(y, axis=0) > 0]
-    values, low, high = varying[:, strided(varying.size, _MOST_VALUES)], y.min(), y.max()
+    values, low, high = _sample(_varying(y)), y.min(), y.max()
     values = values[(low < values) & (values < high)]
     if values.size < _CODES:
         return
@@ -71,13 +79,13 @@ def _asymptotes(y: np.ndarray) -> Iterator[tuple[float, float]]:
 
     if margins(_OUTER).max() < _OUTER * (high - low):
         for share in _MARGINS:
-            below, above = np.maximum(margins(share), _LEAST_MARGIN * (high - low))
+            below, above = np.maximum(margins(share), ROUNDING * (high - low))
             yield low - below, high + above
 
 
 def links(y: np.ndarray, limits: tuple[float, float], forced: str | None) -> Iterator[Link]:
     """The transforms that are worth a try, or the one that is asked for."""
-    largest, sizes = np.abs(y).max(), np.abs(y[:, np.ptp(y, axis=0) > 0])
+    largest, sizes = np.abs(y).max(), np.abs(_varying(y))
     wide = largest > 2 * sizes.min()  # over a narrow range, every transform is nearly linear
     for name in TRANSFORMS:
         if name == forced or (
