@@ -36,10 +36,13 @@ def test_the_adaptive_model_says_what_it_found_and_predicts_well(habit, tmp_path
         np.testing.assert_array_equal(copy.predict(NEW).interval()[0], lower)
 
 
-def test_intervals_hold_what_is_too_small_for_a_component():
+@pytest.mark.parametrize("size", [1.5e-9, 3e-9, 6e-9, 1e-8, 2.1e-8, 3e-8])
+def test_intervals_hold_what_is_too_small_for_a_component(size):
+    """Several sizes, since rounding decides how far the folds overstate the kernels' errors."""
+
     def simulate(u):
         """Half of the times vary by less than the smallest component that is kept."""
-        return np.where(habits.S < 0.5, u[:, :1], 1e-8 * u[:, 1:])
+        return np.where(habits.S < 0.5, u[:, :1], size * u[:, 1:])
 
     with quietly():
         found = sb.fit(habits.runs_of(simulate), model="adaptive").predict(NEW)

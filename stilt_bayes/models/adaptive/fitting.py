@@ -186,11 +186,13 @@ def _misses(
     """One regime's held-out errors, as series on the model's own scale."""
     trusted, table = regime.gp.trusted, np.hstack([b.predicted for b in fits]) @ regime.basis
     errors = regime.scale * np.hstack([block.errors for block in fits]) @ regime.basis
-    errors += regime.remainder(trial.table)
+    remainder = regime.remainder(trial.table)
+    errors += remainder
     predicted, varies = regime.centre + regime.scale * table, np.ptp(runs.y[trusted], axis=0) > 0
     if trial.registration is not None:
         predicted = np.asarray(trial.registration.series(trial.table - errors))
         errors = (runs.y - predicted) * varies
+        remainder = runs.y - np.asarray(trial.registration.series(trial.table - remainder))
     errors = errors + trial.optimism(regime.gp) * varies
     errors = borrowed(np.where(trusted[:, None], errors, np.nan), runs.gaps)
     errors = np.nan_to_num(errors, copy=False)
@@ -201,8 +203,9 @@ def _misses(
     centre = standardise(runs.y[trusted])[1] if varies.any() else runs.y[trusted][0]
     spread = shares @ [block.spread for block in fits]
     optimism = float(np.exp(shares @ np.log([block.optimism for block in fits])))
+    irreducible = np.mean(remainder[shown] ** 2, axis=0)
     return intervals.HeldOutErrors(
-        predicted, errors, spread, shares, optimism, shown, centre, regime.scale
+        predicted, errors, spread, shares, optimism, shown, centre, regime.scale, irreducible
     )
 
 

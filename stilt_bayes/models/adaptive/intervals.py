@@ -34,17 +34,23 @@ class HeldOutErrors:
     shown: Bool[np.ndarray, " run"]  # the runs whose errors count
     centre: Float[np.ndarray, " column"]
     scale: float
+    irreducible: Float[np.ndarray, " column"]  # the mean squared error that exact scores leave
 
     @property
-    def pessimism(self) -> float:
+    def pessimism(self) -> Float[np.ndarray, " column"]:
         """How far folds overstate the full fit's errors.
 
         The truth lies between them and the in-sample ones. It is up to halfway where runs are few and
         errors are a small share of the spread, since these then fall steeply with more runs.
+        The irreducible part does not fall, so folds do not overstate it.
         """
-        share = np.median(np.sqrt(np.mean(self.errors[self.shown] ** 2, axis=1))) / self.scale
+        squares = self.errors[self.shown] ** 2
+        share = np.median(np.sqrt(squares.mean(axis=1))) / self.scale
         steepness = np.clip(np.log(share + SMALL) / np.log(_ACCURATE), 0, 1) ** 2
-        return self.optimism ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
+        of_kernels = self.optimism ** (steepness / 2 * min(_FEW / self.shown.sum(), 1) ** 0.5)
+        total = squares.mean(axis=0)
+        lasting = np.minimum(self.irreducible / np.where(total > 0, total, np.inf), 1)
+        return (lasting + (1 - lasting) / of_kernels**2) ** -0.5
 
 
 def learn(
