@@ -12,11 +12,13 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Float, Int
 from scipy import sparse
 
 from stilt_bayes.calibration.parameters import SCATTER, of_variables
 from stilt_bayes.calibration.tilted import Rows, Tilted, tilted
+from stilt_bayes.gp.basis import Basis
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.likelihood import whitener
 from stilt_bayes.gp.runtime import Array, pytree
@@ -24,12 +26,11 @@ from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.noise import KINDS, SHAPES
 
-# After which the log-likelihood has settled to about 0.01. A cut-off at zero or at a bound takes more.
-_SWEEPS, _SWEEPS_IF_CUT = 2, 3
+# After which the log-likelihood has settled to about 0.01. Bounds take one more, to get a first site.
+_SWEEPS = 3
 _JITTER = 1e-8  # of a true value's variance, as an error of its own, against rounding
-_LEAST_SD = (
-    1e-4  # of the noise: a true value counts as no more certain, so that it can be divided by
-)
+# Of the noise: a true value counts as no more certain, so that it can be divided by.
+_LEAST_SD = 1e-4
 _SHARPEST = 4.0  # times the precision of its noise: no site is sharper, whatever quadrature says
 _RANK = 1e-12  # of the greatest eigenvalue: a direction in which the sites say less says nothing
 
@@ -95,6 +96,7 @@ class Latent:
     groups: tuple[Rows, ...]
     sampled: Sampled
     loadings: Loadings
+    basis: Basis  # the loadings on the summaries, and then those on the levels
     owners: Int[Array, " row"]
     unit: Float[Array, " row"]  # in which counts are whole numbers
     sd: Float[Array, " row"]  # of the noise, or 1 where it is not given
@@ -123,10 +125,12 @@ class Latent:
                     intervals=bool(key % 2 and np.all(known, axis=0).any()),
                 )
             )
+        loadings = jax.tree.map(lambda leaf: leaf[order], loadings)
         return cls(
             groups=tuple(groups),
             sampled=Sampled.of(seen, columns, rows),
-            loadings=jax.tree.map(lambda leaf: leaf[order], loadings),
+            loadings=loadings,
+            basis=Basis.of(np.hstack([loadings.on_summaries, loadings.on_levels])),
             owners=seen.owners[rows],
             unit=unit[rows],
             sd=np.nan_to_num(seen.sd[rows], nan=1.0),
@@ -153,32 +157,46 @@ class Latent:
 
         The summaries' errors are `root` times standard normal numbers.
         """
-        factors = jnp.hstack([self.loadings.on_summaries @ root, self.loadings.on_levels])
-        shared, noise = jnp.sum(factors**2, axis=1), self._noise(values)
+        basis, noise = self.basis, self._noise(values)
+        root = block_diag(root, jnp.eye(self.loadings.on_levels.shape[1]))
         value, width = noise["value"] * self.unit, noise["width"] * self.unit
-        alone += _JITTER * shared + (_LEAST_SD * width) ** 2
+        alone += _JITTER * basis.variances(root @ root.T) + (_LEAST_SD * width) ** 2
 
-        def sweep(state: tuple[_Cavity, Array, Sites], last: Array) -> tuple[tuple, None]:
-            cavity, _, sites = state
+        def shared(precision: Array, shift: Array) -> Sites:
+            """Sites on the true values, as sites on their shared errors alone."""
+            return Sites(*(x / (1 + precision * alone) for x in (precision, shift)))
+
+        def sweep(sites: Sites, _: None) -> tuple[Sites, Array]:
+            cavity = _cavity(basis, root, sites)
             centre, sd = mean + cavity.mean, jnp.sqrt(cavity.variance + alone)
             found = self._tilted(noise, centre / self.unit, sd / self.unit)
-            total = cavity.log_evidence + found.log_mass.sum()
             moved, slope = centre + sd * found.first, found.first / sd
             precision = (1 / jnp.maximum(found.second - found.first**2, _JITTER) - 1) / sd**2
             # Heavy tails can give a site no curvature, and all of them together would then overshoot.
             # So none pulls beyond its observation, as in iteratively reweighted least squares.
             least = jnp.abs(slope) / (jnp.abs(value - moved) + width)
             precision = jnp.maximum(jnp.minimum(precision, _SHARPEST / width**2), least)
-            shift = slope + precision * (moved - mean)
-            sites = Sites(*(x / (1 + precision * alone) for x in (precision, shift)))
-            cavity = jax.lax.cond(last, lambda: cavity, lambda: _cavity(factors, sites))
-            return (cavity, total, sites), None
+            sites = shared(precision, slope + precision * (moved - mean))
+            return sites, cavity.log_evidence + found.log_mass.sum()
 
-        zero, nothing = jnp.zeros(()), jnp.zeros_like(mean)
-        start = _Cavity(nothing, shared, zero), zero, Sites(nothing, nothing)
-        cut = any(rows.bounded or rows.kind not in ("normal", "student") for rows in self.groups)
-        count = _SWEEPS_IF_CUT if cut else _SWEEPS
-        return jax.lax.scan(sweep, start, np.arange(count + 1) == count)[0][1:]
+        first = self._first_precision(noise, mean / self.unit) / self.unit**2
+        count = _SWEEPS + any(rows.bounded for rows in self.groups)
+        sites, totals = jax.lax.scan(sweep, shared(first, first * (value - mean)), length=count)
+        return totals[-1], sites
+
+    def _first_precision(self, noise: Mapping[str, Array], mean: Array) -> Array:
+        """The weights of least squares, from which the sweeps start. A bound has none."""
+        parts = []
+        for rows, at in self._each():
+            value, width, dof = (noise[name][at] for name in ("value", "width", "shape"))
+            weight = jnp.full(len(value), 0.0 if rows.bounded else 1.0)
+            if rows.kind == "student":
+                weight *= (dof + 1) / (dof + ((value - mean[at]) / width) ** 2)
+            elif rows.kind != "normal":  # the noise is wider about a mean that is greater
+                level = value + (rows.kind != "lognormal")  # a count may be zero
+                weight *= level / jnp.maximum(level, mean[at])
+            parts.append(weight / width**2)
+        return jnp.concatenate(parts)
 
     def _noise(self, values: Parameters) -> dict[str, Array]:
         """Each row's noise parameters; and its value and the noise's size there, in its own unit."""
@@ -212,9 +230,8 @@ class Latent:
         `moved` is the part of those errors that the sites do not count, since it was known.
         """
         on_summaries, on_levels = self.loadings.on_summaries, self.loadings.on_levels
-        both = jnp.hstack([on_summaries, on_levels])
-        precision = both.T @ (sites.precision[:, None] * both)
-        shift = both.T @ (sites.shift + sites.precision * (on_summaries @ moved))
+        precision = self.basis.gram(sites.precision)
+        shift = self.basis.matrix.T @ (sites.shift + sites.precision * (on_summaries @ moved))
         # The levels are integrated out.
         r = self.terms
         gain = jnp.linalg.solve(
@@ -227,15 +244,13 @@ class Latent:
         return (telling * roots * axes).T, telling * values
 
 
-def _cavity(factors: Float[Array, "row factor"], sites: Sites) -> _Cavity:
-    """For shared errors that are `factors` times standard normal numbers."""
-    identity = jnp.eye(factors.shape[1])
-    precision = identity + factors.T @ (sites.precision[:, None] * factors)
-    # A product with the inverse is several times faster than a solve for every row.
+def _cavity(basis: Basis, root: Float[Array, "term term"], sites: Sites) -> _Cavity:
+    """For shared errors whose coefficients on the basis are `root` times standard normal numbers."""
+    precision = jnp.eye(len(root)) + root.T @ basis.gram(sites.precision) @ root
     inverse, log_det = whitener(precision)
-    white = factors @ inverse.T
-    pull = sites.shift @ white
-    mean, variance = white @ pull, jnp.sum(white**2, axis=1)
+    white = inverse @ root.T
+    pull = white @ (sites.shift @ basis.matrix)
+    mean, variance = basis.matrix @ (pull @ white), basis.variances(white.T @ white)
     kept = jnp.maximum(1 - sites.precision * variance, _JITTER / 2)
     slope = sites.shift - sites.precision * mean
     own = jnp.sum(slope**2 * variance / kept - jnp.log(kept)) - jnp.sum((pull @ inverse) ** 2)

@@ -68,6 +68,11 @@ def tilted(rows: Rows, mean: Array, sd: Array, noise_sd: Array, shape: Array) ->
     return _positive(rows, mean, sd, _Counts(None if rows.kind == "poisson" else shape))
 
 
+def _log1p(x: Array) -> Array:
+    """log(1 + x) for x ≥ 0, and quicker than XLA's. The lower bound serves for tiny x."""
+    return jnp.maximum(jnp.log(1 + x), x / (1 + x))
+
+
 def _summed(part: Tilted, top: Array, factors: Numeric = 1.0) -> Tilted:
     """Over the first axis, with masses times `factors`. `top` is roughly their greatest logarithm."""
     top = jax.lax.stop_gradient(top)
@@ -193,7 +198,7 @@ class _Counts:
             return found - true
         size = 1 / jnp.maximum(self.dispersion, _POISSON)
         found += special.gammaln(value + size) - special.gammaln(size) - value * jnp.log(size)
-        return found - (value + size) * jnp.log1p(true / size)
+        return found - (value + size) * _log1p(true / size)
 
     def score(self, value: Array, true: Array, shifted: Array) -> Array:
         """The chance is an incomplete beta function.
@@ -259,7 +264,7 @@ def _positive(rows: Rows, mean: Array, sd: Array, noise: _LogNormal | _Counts) -
 
     def panel(low: Array, high: Array) -> Tilted:
         origin = jnp.log(low + shift)
-        length = jnp.log1p(jnp.maximum(high - low, _NARROWEST * sd) / (low + shift))
+        length = _log1p(jnp.maximum(high - low, _NARROWEST * sd) / (low + shift))
         measure = jnp.log(length / sd) - _LOG_ROOT_2PI
 
         def at(logs: Array) -> Tilted:

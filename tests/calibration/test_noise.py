@@ -3,6 +3,7 @@
 import warnings
 
 import dense
+import habits
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -121,6 +122,40 @@ def test_the_shared_errors_are_integrated_out(kind, emulator, float64):
         found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
         assert error < 0.05
         assert found == pytest.approx(np.log(weights.mean()), abs=0.03 + 3 * error)
+
+
+@pytest.mark.slow
+def test_a_record_of_more_values_than_summaries_is_integrated_too(emulator, float64):
+    kind, repeats = "negative_binomial", 8
+    values = scipys(kind, simulate(TRUTH, TIME)).rvs((repeats, len(TIME)), random_state=2)
+    tables = [pd.DataFrame({"time": TIME, "lower": row, "upper": row}) for row in values]
+    table, options = pd.concat(tables, ignore_index=True), observations(kind)[1]
+    with quietly():
+        loglik = sb.likelihood(emulator, table, average=False, **options)
+    seen = read_observations(table, emulator.ensemble, noise=kind, average=False)[0]
+    amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
+    for x, factor in (([0.4, 16], 1.0), ([0.6, 13], 100.0)):
+        # One seed gives each repeat the same paths.
+        each = (weighted_paths(kind, own, emulator, x, factor, amplitude, 20_000) for own in tables)
+        weights = np.prod([own[1] for own in each], axis=0)
+        error = weights.std() / weights.mean() / np.sqrt(len(weights))
+        found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
+        assert error < 0.05
+        assert found == pytest.approx(np.log(weights.mean()), abs=0.03 + 3 * error)
+
+
+@pytest.mark.slow
+def test_students_noise_with_light_tails_is_normal_noise_about_a_tipping_point(float64):
+    emulator, times = habits.adaptive(habits.tipping), habits.TIME[::5]
+    seen = {"time": times, "value": habits.tipping(np.array([[0.6, 0.5]]))[0, ::5], "sd": 0.5}
+    points = {"a": np.linspace(0.45, 0.65, 9), "b": np.full(9, 0.5), "error_factor": np.ones(9)}
+    with quietly():
+        normal, student = (
+            np.asarray(jax.vmap(sb.likelihood(emulator, seen, discrepancy=False, **own))(points))
+            for own in ({}, {"noise": "student", "fixed": {"noise_dof": 1e6}})
+        )
+    assert np.ptp(normal) > 10  # the points lie in both regimes
+    assert np.ptp(normal - student) < 0.1
 
 
 @pytest.mark.slow
