@@ -43,7 +43,7 @@ def describe(view: View, runs: Runs) -> list[str]:
     if view.rows is not None:
         notes.append(
             f"The fit uses only {len(view.rows):,} of the {len(runs):,} runs, evenly spread. "
-            f"The other {len(runs) - len(view.rows):,} do not improve its predictions."
+            f"The other {len(runs) - len(view.rows):,} are left out, to bound its time and memory."
         )
     if link is None:
         return notes
