@@ -189,13 +189,15 @@ class Latent:
         parts = []
         for rows, at in self._each():
             value, width, dof = (noise[name][at] for name in ("value", "width", "shape"))
-            weight = jnp.full(len(value), 0.0 if rows.bounded else 1.0)
-            if rows.kind == "student":
-                weight *= (dof + 1) / (dof + ((value - mean[at]) / width) ** 2)
-            elif rows.kind != "normal":  # the noise is wider about a mean that is greater
+            if rows.bounded:
+                parts.append(jnp.zeros(len(value)))
+            elif rows.kind == "normal":
+                parts.append(1 / width**2)
+            elif rows.kind == "student":
+                parts.append((dof + 1) / (dof * width**2 + (value - mean[at]) ** 2))
+            else:  # the noise is wider about a mean that is greater
                 level = value + (rows.kind != "lognormal")  # a count may be zero
-                weight *= level / jnp.maximum(level, mean[at])
-            parts.append(weight / width**2)
+                parts.append(level / jnp.maximum(level, mean[at]) / width**2)
         return jnp.concatenate(parts)
 
     def _noise(self, values: Parameters) -> dict[str, Array]:

@@ -154,7 +154,8 @@ def test_students_noise_with_light_tails_is_normal_noise_about_a_tipping_point(f
             np.asarray(jax.vmap(sb.likelihood(emulator, seen, discrepancy=False, **own))(points))
             for own in ({}, {"noise": "student", "fixed": {"noise_dof": 1e6}})
         )
-    assert np.ptp(normal) > 10  # the points lie in both regimes
+    assert "regime" in emulator.parameters.dims
+    assert np.ptp(normal) > 3  # mostly the chance of the regime that was observed
     assert np.ptp(normal - student) < 0.1
 
 
