@@ -190,7 +190,7 @@ def real():
 
 def cost():
     """The time of a calibration over that with normal noise, each with its compiling."""
-    rows, random = [], np.random.default_rng(0)
+    random = np.random.default_rng(0)
     for count in (16, 120, 600):
         times = np.linspace(0, 12, count)
         emulator, seconds = emulator_of(40, times), {}
@@ -201,11 +201,8 @@ def cost():
             start = time.perf_counter()
             sb.calibrate(emulator, seen, **options)
             seconds[label] = time.perf_counter() - start
-        rows.append(
-            {"n": count, "normal, s": seconds["normal"]}
-            | {k: v / seconds["normal"] for k, v in seconds.items() if k != "normal"}
-        )
-    show(rows)
+        normal = seconds.pop("normal")
+        show([{"n": count, "normal, s": normal} | {k: v / normal for k, v in seconds.items()}])
 
 
 if __name__ == "__main__":
