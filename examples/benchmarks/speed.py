@@ -3,6 +3,7 @@
 Every figure of ours is taken in a fresh process, so first calls include compiling.
 """
 
+import importlib.util
 import json
 import os
 import sys
@@ -102,6 +103,12 @@ def accurate():
     print(f"ppgasp: {theirs:.3g} s, {memory:.0f} MB, with {peers.blas_of_r()}")
     print(f"validate / fit: {rows[2]['ours'] / rows[1]['ours']:.2f}")
     print(f"The calibration's ESS: {ours['ESS']:.0f}. Programs for the second: {ours['compiled']}")
+
+
+def explorer():
+    """Seconds for a new frame of the explorer."""
+    if importlib.util.find_spec("bokeh") is None:
+        raise Skip("it needs the extra `explore`")
     show([measure("redraw")])
 
 
@@ -133,4 +140,6 @@ def cluster():
 
 
 if __name__ == "__main__":
-    main([stilt, adaptive, accurate, many_runs, exact, analysis, growth, cluster], __doc__)
+    main(
+        [stilt, adaptive, accurate, explorer, many_runs, exact, analysis, growth, cluster], __doc__
+    )
