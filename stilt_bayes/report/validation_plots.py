@@ -3,7 +3,8 @@
 from collections.abc import Hashable, Iterable
 
 import numpy as np
-from matplotlib.ticker import PercentFormatter
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from stilt_bayes.ensemble.labels import find_ids
 from stilt_bayes.report import maps, style
@@ -13,6 +14,12 @@ from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross import CrossValidation
 
 _BINS = 10  # of the PIT: few enough that a few dozen runs fill them
+
+
+def _in_whole_percent(ax: Axes) -> None:
+    """Label the shares on the vertical axis. A tick at 2.5% would be labelled 2%, so none is."""
+    ax.yaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
 
 
 @style.by_variable
@@ -135,7 +142,7 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
         ax.set_xlabel(title)
     ax.axhline(level, color="k", ls="--", lw=1, label=f"claimed, {level * 100:g}%")
     ax.set(ylim=(min(shares.min(), level - 0.15) - 0.03, 1.01), ylabel="share of withheld runs")
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    _in_whole_percent(ax)
     ax.set_title("Coverage of the intervals")
     ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble.axis is None else 2)
     return style.finish(ax)
@@ -151,7 +158,7 @@ def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     ax.axhline(1 / _BINS, color="k", ls="--", lw=1, label="claimed")
     ax.set(xlabel="predicted probability of a lower value (PIT)", ylabel="share of values")
     ax.set(title="Shape of the errors", xlim=(0, 1), ylim=(0, 1.2 * ax.get_ylim()[1]))
-    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    _in_whole_percent(ax)
     ax.legend(frameon=False, loc="upper center", ncols=2)
     return style.finish(ax)
 

@@ -56,3 +56,13 @@ def test_a_surface_does_not_blend_categories():
     wanted = emulator.predict({"a": x[:, 0].min(), "b": 15, "bed": ["ice", "rock"]}).mean[:, -1]
     np.testing.assert_allclose(mesh.get_array()[:, 0], wanted)
     assert mesh.get_clim() == (0, 9)
+
+
+@pytest.mark.parametrize("name", ["pit", "coverage"])
+def test_percentages_are_labelled_with_the_values_of_their_ticks(name, emulator):
+    ax = getattr(sb.plots, name)(sb.cross_validate(emulator))
+    ax.set_ylim(0, 0.19)  # which Matplotlib would divide in steps of 2.5%
+    labels = [
+        float(label.get_text().rstrip("%").replace("−", "-")) for label in ax.get_yticklabels()
+    ]
+    np.testing.assert_allclose(labels, 100 * ax.get_yticks(), atol=1e-9)
