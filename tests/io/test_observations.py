@@ -133,6 +133,7 @@ def test_units_are_converted_and_columns_accounted_for(runs, columns, said):
         ({"time": [2003], "value": [5], "sd (kg)": [1]}, "no conversion"),
         ({"year": [2003], "month": [13], "value": [5]}, "Row 1 has the month 13"),
         ({"start": [2005], "end": [2003], "value": [5]}, "ends before"),
+        ({"time": [2003, 2004]}, "No column holds the observed values"),
     ],
 )
 def test_what_cannot_be_compared_is_refused(runs, columns, words):

@@ -57,6 +57,8 @@ def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
 
 
 def _value_column(names: list[Hashable], output: str) -> Hashable:
+    if not names:
+        raise InputError("No column holds the observed values. Add one, and call it value.")
     own = [name for name in names if labels.locate(name, [output]) == 0]
     values = [name for name in names if not Role.SD.match(name) and not error_kind(name)]
     likely = own or Role.VALUE.among(values)
