@@ -37,7 +37,9 @@ def waves(simulator):
 def second():
     with quietly():
         emulator = sb.fit(waves(wild), within=first(), model="stilt")
-        return sb.calibrate(emulator, SEEN, **BRIEF)
+        # Tests ask that this has no warning, so it draws until it has converged. Even independent
+        # draws, if there are only 500, miss the limits on R-hat or ESS about half of the time.
+        return sb.calibrate(emulator, SEEN, discrepancy=False)
 
 
 def test_the_contraction_is_that_of_a_linear_model():
