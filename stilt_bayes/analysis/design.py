@@ -27,6 +27,7 @@ from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING, TINY
 from stilt_bayes.support.errors import InputError, check_count, warn
+from stilt_bayes.support.progress import working
 
 # The covariance between all candidates is held for each draw of a posterior, so both are few.
 _CANDIDATES, _DRAWS = 1024, 4
@@ -43,6 +44,7 @@ class Region(Protocol):
         """Points spread over it."""
 
 
+@working("Spreading the runs")
 def latin_hypercube(
     ranges: Mapping[str, Any],
     runs: int,
@@ -112,6 +114,7 @@ def _uncertainty(
     return tuple(jnp.concatenate(part) for part in found)
 
 
+@working("Choosing the next runs")
 def suggest_runs(
     emulator: Emulator, runs: int = 10, *, within: Region | None = None, seed: int = 0
 ) -> pd.DataFrame:

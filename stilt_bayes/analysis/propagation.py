@@ -19,6 +19,7 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import TINY, pieces, power_of_two, stratified
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summary
 
 # By default the sample holds no more values than this, unless that leaves fewer than the least.
@@ -83,6 +84,7 @@ class Propagation(Result, Mixture):
         return Summary(head, [*self.last(), share], self.notes)
 
 
+@working("Propagating the inputs")
 def propagate(
     emulator: Emulator,
     distributions: Table = None,

@@ -21,7 +21,7 @@ from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import InputError, check_count
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summary
 
 # By default a sample holds no more values than this, unless that leaves fewer than the least.
@@ -175,7 +175,7 @@ def sensitivity(
     shape = check_count("samples", samples, _FEWEST), 2 * len(predictive.runs.inputs)
     limits.check_values(shape, "The sample", "Lower samples=.")
     members = []
-    with show_progress(progress):
+    with working("Finding which inputs matter", progress):
         for part in emulator.parts:
             prior = stated_prior(part.predictive, distributions, fixed, extrapolate)
             own = part.predictive.thinned(_DRAWS)

@@ -39,7 +39,7 @@ def decompose(
 
     others = sobol_points(count, background or _BACKGROUND, (seed, REPLICATES))
     centre, each, sums = simulate(others).mean(axis=0), samples // REPLICATES, []
-    with task("Sensitivity", REPLICATES) as advance:
+    with task("Finding which inputs matter", REPLICATES) as advance:
         for replicate in range(REPLICATES):
             cube = sobol_points(2 * count, each, (seed, replicate))
             held = len(centre) * (len(masks) if second_order else 1)

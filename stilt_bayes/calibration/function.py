@@ -21,7 +21,7 @@ from stilt_bayes.ensemble.tabulated import distribution_of
 from stilt_bayes.gp.runtime import Array, Numeric, numerics
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support.errors import InputError, listing
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summarised, Summary
 
 _evaluate = jax.jit(log_likelihood)
@@ -148,7 +148,7 @@ def likelihood(
             "A joint prior has no distribution for each name. In your own model, add the likelihood "
             "of the earlier observations as a second factor."
         )
-    with numerics(), show_progress(progress):
+    with numerics(), working("Preparing the likelihood", progress):
         setup = Setup.of(
             predictive,
             observations,

@@ -31,8 +31,8 @@ from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING
-from stilt_bayes.support.errors import InputError, check_count, warn
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.errors import InputError, check_count, warn, warn_of_result
+from stilt_bayes.support.progress import working
 
 _WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the region than this
 _CHECKED = 128  # points of the region at which that is judged
@@ -117,7 +117,7 @@ def history_match(
         stated[i] = own.noise.sd / own.scale  # type: ignore[operator]
     allowed = allowances(seen, (first if alike else predictive).runs, stated, notes)
     prior = prior_beside(first, seen, fixed, False)
-    with show_progress(progress):
+    with working("History matching", progress):
         expected = Expected.of(predictive, seen)
         checked = PriorPredictive.of(expected, prior, seed)
         doubts += checked.check(checks.misfits)
@@ -166,8 +166,7 @@ def history_match(
         "fixed": _as_json(fixed),
     }
     result = HistoryMatch(emulator, data, settings, notes=notes + prior.notes, earlier=within)
-    for message in result.warnings[len(doubts) :]:
-        warn(message)
+    warn_of_result(result.warnings[len(doubts) :])
     return result
 
 

@@ -23,6 +23,7 @@ from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.arrays import ROUNDING, spaced
 from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summary
 
 Controls = Mapping[str, float | str]  # the values of the control inputs, by name
@@ -222,6 +223,7 @@ class Calibration(Result):
             "posterior_predictive": labelled(drawn, ("chain", "draw")),
         }
 
+    @working("Preparing the data for ArviZ")
     def to_arviz(self) -> Any:
         """The posterior, the prior, the observations with their posterior predictive draws, and the
         sampler's statistics, as ArviZ data."""
@@ -238,6 +240,7 @@ class Calibration(Result):
             }
         )
 
+    @working("Projecting")
     def predict(
         self, controls: Controls | None = None, *, discrepancy: bool = True, noise: bool = False
     ) -> Projection:

@@ -25,8 +25,8 @@ from stilt_bayes.inference.nuts import Draws, Sampling
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
-from stilt_bayes.support.errors import warn
-from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.errors import warn_of_result
+from stilt_bayes.support.progress import task, working
 
 _MOST_MODES = 8  # that are reported
 _PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
@@ -99,7 +99,7 @@ def calibrate(
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
     reading |= {"noise": noise, "sd": sd, "covariance": covariance}
     reading |= {"baseline": baseline, "average": average, "total": total}
-    with numerics(), show_progress(progress):
+    with numerics(), working("Calibrating", progress):
         setup = Setup.of(
             predictive,
             observations,
@@ -126,8 +126,7 @@ def calibrate(
     data = data.merge(seen.to_dataset())
     settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
     result = Calibration(emulator, data, settings, notes + prior.notes)
-    for message in result.warnings[len(doubts) :]:
-        warn(message)
+    warn_of_result(result.warnings[len(doubts) :])
     return result
 
 

@@ -16,7 +16,6 @@ from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import remark, speech, tell
 from stilt_bayes.support import cache
 from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
-from stilt_bayes.support.progress import show_progress
 from stilt_bayes.support.version import __version__
 
 app = typer.Typer(
@@ -83,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def show(message: Warning | str, *details: object) -> None:
         remark("Warning", [str(message)])
 
-    with warnings.catch_warnings(), show_progress(True):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
         warnings.showwarning = show  # type: ignore[assignment]

@@ -14,6 +14,7 @@ from stilt_bayes.support.errors import (
     check_level,
     listing,
 )
+from stilt_bayes.support.progress import working
 
 
 class FitList(list[Emulator | None]):
@@ -41,6 +42,7 @@ class GridEmulator(FitDict):
 
     cells: xr.DataArray
 
+    @working("Predicting")
     def predict(self, points: Table, extrapolate: bool = False, level: float = 0.95) -> xr.Dataset:
         """`mean`, `std`, `lower` and `upper` on the grid, (point, time, ...). Failed cells are NaN."""
         check_level(level)

@@ -19,6 +19,7 @@ from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import by_variable
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summarised, Summary
 
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
@@ -86,6 +87,7 @@ class Emulator(Summarised):
                 found[f"{name}: {key}"] = dims, value
         return xr.Dataset(found)
 
+    @working("Predicting")
     def predict(
         self,
         points: Table,
@@ -146,6 +148,7 @@ class Emulator(Summarised):
             raise AttributeError('Only one variable with model="mixture" has a WAIC table.')
         return tables["WAIC"]
 
+    @working("Preparing the data for ArviZ")
     def to_arviz(self) -> Any:
         """The fit as ArviZ data: an InferenceData or a DataTree, by ArviZ's version.
 

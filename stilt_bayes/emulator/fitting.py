@@ -16,9 +16,9 @@ from stilt_bayes.models.common.overrides import named
 from stilt_bayes.models.levels import Levels
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.defaults import DefaultName
-from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn
+from stilt_bayes.support.errors import InputError, StiltBayesError, check_choice, warn_of_result
 from stilt_bayes.support.executors import Pool, results_of
-from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.progress import task, working
 from stilt_bayes.support.threads import cores
 
 BY_VARIABLE = ("model", "transform", "limits")  # options that may be dicts by variable
@@ -99,13 +99,14 @@ def fit(
         seed: The seed of all random choices.
         executor, jobs: Where several variables are fitted, as for `fit_many`. By default in this
             process, or for long fits in a process for each core.
-        progress: Whether to show progress. By default it shows in terminals and notebooks.
+        progress: Whether to show the progress of work that takes more than a few seconds. By
+            default it shows, unless the environment has STILT_BAYES_PROGRESS=off.
         **own: Any further options that the model declares, such as the adaptive model's
             regimes=False and align=False.
     """
     others = ("ensemble", "within", "executor", "jobs", "progress", "own", "others")
     given = {k: v for k, v in locals().items() if k not in others} | own
-    with show_progress(progress):
+    with working("Fitting the emulator", progress):
         if within is None:
             return announce(fit_each(ensemble, given, executor, jobs, suggest=True))
         given["model"] = Adaptive.name if model is UNASKED else model
@@ -178,7 +179,7 @@ def fit_levels(
         raise InputError("fit_levels needs a list of two or more ensembles, from cheap to costly.")
     if "model" in options:
         raise InputError("fit_levels has a model of its own. Leave out model=.")
-    with show_progress(progress):
+    with working("Fitting the emulator", progress):
         chosen = make_options({"model": Levels.name, **options})
         found = fit_runs(list(ensembles), chosen, suggest=True)
         return announce(Emulator(Predictive(found.runs, (found,))))
@@ -186,6 +187,5 @@ def fit_levels(
 
 def announce(emulator: Emulator) -> Emulator:
     """Issue an emulator's warnings."""
-    for message in emulator.warnings:
-        warn(message)
+    warn_of_result(emulator.warnings)
     return emulator

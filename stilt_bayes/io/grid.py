@@ -18,6 +18,7 @@ from stilt_bayes.io.layout.paths import expand
 from stilt_bayes.io.reader import Missing, decode_sides, split_missing
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.progress import working
 
 Cell = tuple[int, ...]
 
@@ -55,6 +56,7 @@ class Grid(Mapping[Cell, Ensemble]):
         return f"Grid of {len(self):,} cells of {self._output.name or 'output'}: {sizes}"
 
 
+@working("Reading the runs")
 def read_grid(
     design: Table,
     output: Table = None,

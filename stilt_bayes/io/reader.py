@@ -26,6 +26,7 @@ from stilt_bayes.io.layout.several import Matched, Wanted, each_variable
 from stilt_bayes.support import limits
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_choice
+from stilt_bayes.support.progress import working
 
 Missing = float | str | Sequence[float | str] | None
 
@@ -47,6 +48,7 @@ def split_missing(missing: Missing) -> tuple[list[float], list[str]]:
     return [number for number in numbers if number is not None], words
 
 
+@working("Reading the runs")
 def read_ensemble(
     design: Table,
     output: Table = None,

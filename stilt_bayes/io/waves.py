@@ -19,6 +19,7 @@ from stilt_bayes.io.reader import read_ensemble
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, Note, left_out, of_kind
+from stilt_bayes.support.progress import working
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class _Wave:
         return [str(x) for x in (*self.runs.ids[self.good], *self.runs.failed.index[self.failed])]
 
 
+@working("Combining the waves")
 def combine(ensembles: Sequence[Runs]) -> Ensemble:
     """Waves of runs as one ensemble, with their failed runs.
 

@@ -18,7 +18,7 @@ from stilt_bayes.predictive.question import Question
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.errors import InputError, check_level
-from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.progress import show_progress, task, working
 
 _PIECE = 500_000  # values of one statistic that are held at once
 
@@ -91,12 +91,19 @@ def prediction_pieces(
     asked = emulator.predictive.asked(exact, held_out, noise)
     size = power_of_two(_PIECE // len(ensemble.columns), most=_MOST_POINTS)
 
+    @working("Predicting")
+    def piece(start: int) -> xr.Dataset:
+        rows = slice(start, start + size)
+        found = Prediction(asked, x[rows], labels[rows])
+        return question.answer(question.subject(found), level).isel(chosen)
+
     def pieces() -> Iterator[xr.Dataset]:
-        with show_progress(None if len(x) > size else False), task("Predicting", len(x)) as advance:
+        if len(x) <= size:  # which may be printed, so no bar must be left on the screen
+            yield piece(0)
+            return
+        with task("Predicting", len(x)) as advance:
             for start in range(0, len(x), size):
-                rows = slice(start, start + size)
-                found = Prediction(asked, x[rows], labels[rows])
-                yield question.answer(question.subject(found), level).isel(chosen)
+                yield piece(start)
                 advance(size)
 
     return pieces()

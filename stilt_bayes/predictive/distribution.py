@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing, warn
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summarised, Summary
 
 _DERIVED_BATCH = 8_000_000  # values of sampled series that are held at once
@@ -106,6 +107,7 @@ class Distribution(Summarised, ABC):
         drawn = self._draw(count, np.random.default_rng(seed))
         return self._like_mean(drawn, sample=np.arange(count))
 
+    @working("Sampling the quantity")
     def derive(self, quantity: Quantity, *, samples: int = 4000, seed: int = 0) -> "Derived":
         """The distribution of a quantity of the series, from joint samples.
 

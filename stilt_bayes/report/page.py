@@ -23,7 +23,7 @@ from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.study.result import Study
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
-from stilt_bayes.support.progress import show_progress, task
+from stilt_bayes.support.progress import task, working
 from stilt_bayes.support.version import __version__
 from stilt_bayes.validation.cross import CrossValidation, CrossValidations, cross_validate
 
@@ -125,7 +125,7 @@ def report(
                 "it. Make it again from this emulator, or report on its own: result.emulator."
             )
 
-    with show_progress(progress):
+    with working("Writing the report", progress):
         given["validation"] = validation = validation or cross_validate(emulator)
         parts = list(_sections(emulator, given))
         with task("Drawing figures", sum(len(section.figures) for section in parts)) as advance:

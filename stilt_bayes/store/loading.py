@@ -9,6 +9,7 @@ from stilt_bayes.store.emulators import unpack_emulator
 from stilt_bayes.store.folders import open_grid
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.progress import working
 
 _RESULTS = (
     "prediction",
@@ -21,6 +22,7 @@ _RESULTS = (
 )
 
 
+@working("Loading")
 def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
     """Open a saved emulator, or the saved result of an analysis.
 

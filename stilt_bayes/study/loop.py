@@ -42,9 +42,10 @@ from stilt_bayes.support.errors import (
     check_count,
     counted,
     warn,
+    warn_of_result,
 )
 from stilt_bayes.support.executors import Pool
-from stilt_bayes.support.progress import say, show_progress
+from stilt_bayes.support.progress import say, working
 
 # A posterior has settled if new runs moved it by less than so many sds. Sampling alone moves it by half that.
 _STILL = 0.2
@@ -115,7 +116,7 @@ def study(
         simulator.identity() if isinstance(simulator, Program) else identity.of_function(simulator)
     )
     engine = Engine(simulator, executor, None if jobs is None else check_count("jobs", jobs))
-    with _folder(folder) as place, show_progress(progress):
+    with _folder(folder) as place, working("Studying", progress):
         place.adopt(
             plan.digests(),
             known,
@@ -124,8 +125,7 @@ def study(
         )
         gathering = Gathering(plan, observations, analysis.reading, times)
         done = _Loop(plan, analysis, engine, place, gathering, tolerance).finish()
-    for message in done.warnings:
-        warn(message)
+    warn_of_result(done.warnings)
     return done
 
 

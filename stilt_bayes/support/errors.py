@@ -2,11 +2,14 @@
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+
+_OUR_FRAMES = ("stilt_bayes.", "contextlib")  # the latter runs our decorators
 
 
 class StiltBayesError(Exception):
@@ -42,8 +45,21 @@ class StiltBayesWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `StiltBayesWarning`."""
-    warnings.warn(message, StiltBayesWarning, stacklevel=3)
+    """Issue a `StiltBayesWarning`, at the line of the user's code that led to it."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, StiltBayesWarning, stacklevel=level)
+
+
+class ResultWarning(str):
+    """A warning that a finished result also lists. A command tells it after the answer."""
+
+
+def warn_of_result(messages: Iterable[str]) -> None:
+    """Issue the warnings of a finished result."""
+    for message in messages:
+        warn(ResultWarning(message))
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

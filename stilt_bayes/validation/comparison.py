@@ -10,7 +10,7 @@ from stilt_bayes.models import REGISTRY, make_options, single_level
 from stilt_bayes.models.common.model import check_ensemble
 from stilt_bayes.support.errors import FitError, InputError, check_choice, warn
 from stilt_bayes.support.executors import Pool
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.progress import working
 from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split
 from stilt_bayes.validation.scores import Scores
 from stilt_bayes.validation.withheld import Scoring, gather
@@ -38,7 +38,7 @@ def compare_models(
     for model in models:
         check_choice("model", model, single_level())
     scoring, tables = Scoring(executor=executor, jobs=jobs), []
-    with show_progress(progress):
+    with working("Comparing the models", progress):
         for runs in (ensemble[name] for name in ensemble.variables):
             # A model that cannot take this output is worth a warning only if it was asked for.
             own = [m for m in models if tuple(models) != _ALL or REGISTRY[m].takes(runs.variable)]

@@ -21,7 +21,7 @@ from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.notes import Kind, by_variable, of_kind
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Summary
 from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, group_labels, outside_the_rest
 from stilt_bayes.validation.quantities import score_quantities
@@ -245,7 +245,7 @@ def cross_validate(
     check_level(level)
     split.of(whole)  # which refuses a bad one before any work
     scoring, members = Scoring(level, all_levels, executor, jobs), []
-    with show_progress(progress):
+    with working("Validating", progress):
         for part in emulator.parts:
             own = split.within(whole, part.ensemble)
             members.append(_validated(part, own, scoring, refit, extrapolate))

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shlex
 
 import habits
@@ -72,7 +73,9 @@ def test_fit_predict_validate_surface_report(run, points, tmp_path):
 
 
 @pytest.mark.slow
-def test_options_of_fit(run):
+def test_options_of_fit(run, monkeypatch):
+    for pause in ("_FIRST_LINE", "_PAUSE"):
+        monkeypatch.setattr(f"stilt_bayes.support.progress.{pause}", 0.01)
     found = json.loads(
         run(
             "fit design.csv output.csv --json --fix rho=0.5 --fix phi[b]=9 "
@@ -87,7 +90,7 @@ def test_options_of_fit(run):
         "fit design.csv output.csv --method nuts --chains 2 --draws 25 --warmup 50 --target-accept 0.8"
     )
     assert "r_hat" in out
-    assert "Sampling: 100%" in err
+    assert re.search(r"^Sampling: \d+% ", err, re.M)
     assert err.count("too few independent draws") == 1
     assert "--draws 500" in err
     assert "levels model" in run("fit design.csv output.csv --cheaper design.csv,output.csv")[0]

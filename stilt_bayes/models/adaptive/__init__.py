@@ -18,7 +18,7 @@ from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import named
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
-from stilt_bayes.support.progress import task
+from stilt_bayes.support.progress import working
 from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.search import search
@@ -59,7 +59,7 @@ class Adaptive(Model):
             transforms = replace(transforms, log_inputs=transforms.log_inputs or (), idle=False)
         # Its searches stop early, so even the rounding of threads in BLAS would change the result.
         with one_blas_thread():
-            with task("Looking for the best view of the runs", 1):
+            with working("Choosing scales and transforms"):
                 rows = thinned(levels[-1], KEPT_RUNS) if len(levels[-1]) > KEPT_RUNS else None
                 trial = search(View(rows=rows).apply(levels), transforms)
             view = replace(trial.view, rows=rows)
