@@ -20,11 +20,14 @@ from stilt_bayes.support.arrays import TINY, pieces, power_of_two, stratified
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.steps import MORE_RUNS
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Step, Verdict
+from stilt_bayes.support.version import provenance
 
 # By default the sample holds no more values than this, unless that leaves fewer than the least.
 _SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(2048), 128, 25_000_000
 _PIECE = 1_000_000  # values that are worked on at once
+_BLUNT = 0.1  # the emulator's share of the variance, from which it widens intervals by over 5%
 
 
 class Propagation(Result, Mixture):
@@ -78,10 +81,25 @@ class Propagation(Result, Mixture):
     def _share(self) -> np.ndarray:
         return self.data["emulator_variance"].values / np.maximum(self._variance, TINY)
 
-    def _summary(self) -> Summary:
-        share = f"The emulator adds {self._share.mean():.2%} of the variance, on average."
-        head = f"Propagation of {self.data.sizes['sample']:,} samples"
-        return Summary(head, [*self.last(), share], self.notes)
+    def verdict(self) -> Verdict:
+        if not self.emulator.converged:
+            return UNCONVERGED
+        evidence = (
+            f"The emulator's error is included, and is {self._share.mean():.2%} of the variance on "
+            f"average. There are {self.data.sizes['sample']:,} samples."
+        )
+        if self._share.mean() > _BLUNT:
+            return Verdict(Grade.CARE, "It is wider than the inputs alone would make it.", evidence)
+        return Verdict(Grade.GOOD, "Its spread is the inputs' own.", evidence)
+
+    def _step(self) -> Step:
+        if self._share.mean() > _BLUNT:
+            return MORE_RUNS
+        return Step(
+            "Find which inputs cause that spread",
+            "sb.sensitivity(emulator)",
+            "stilt-bayes sensitivity {emulator}",
+        )
 
 
 @working("Propagating the inputs")
@@ -122,7 +140,8 @@ def propagate(
         )
     data = _carried(predictive.held_out, x, np.random.default_rng(seed))
     data["points"] = xr.DataArray(x, {"input": prior.space.names}, ("sample", "input"))
-    return Propagation(emulator, data, {"dof": predictive.held_out.dof, "held_out": True}, notes)
+    settings = {"dof": predictive.held_out.dof, "held_out": True}
+    return Propagation(emulator, data, settings | provenance(seed, inputs=prior.in_words()), notes)
 
 
 def _carried(predictive: Predictive, x: np.ndarray, random: np.random.Generator) -> xr.Dataset:

@@ -9,6 +9,7 @@ import xarray as xr
 from stilt_bayes.analysis import shapley, sobol
 from stilt_bayes.analysis.decomposition import grouped
 from stilt_bayes.analysis.inputs import stated_prior
+from stilt_bayes.emulator import words
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
@@ -16,19 +17,23 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.prior import InputPrior
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support import archive, limits, printing
+from stilt_bayes.support import archive, limits
 from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
+from stilt_bayes.support.version import provenance
 
 # By default a sample holds no more values than this, unless that leaves fewer than the least.
 _SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(8192), 1024, 20_000_000
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _WIDE_PIECE = 32  # points of wide output that are predicted at once, all by one compiled program
-_EXPLAINED = 0.9  # Shapley effects that add up to less than this leave something large out
+# An emulator or Shapley effects that explain less of the variance leave something large out.
+_EXPLAINED = 0.9
+_PAIRS = 3  # of inputs, that a summary shows
 _FEWEST = 64  # that may be asked for: eight for each replicate
 
 
@@ -123,10 +128,14 @@ class Sensitivity(Result):
         return xr.Dataset({name: self._shares(name) for name in (*self.overall, *self.pairs)})
 
     def _summary(self) -> Summary:
-        head = f"Sensitivity of {self.ensemble.columns.title}: shares of its variance"
-        return Summary(
-            head, [self.ranked().round(4), self.pairs.head(printing.LISTED).round(4)], self.notes
-        )
+        ranked, name = self.ranked(), self.ensemble.variable.name
+        role = "accounts for" if self.measure == "shapley" else "has a part in"
+        share = min(max(ranked[self.measure].iloc[0], 0), 1)
+        answer = f"{ranked.index[0]} matters most: it {role} {share:.0%} of the variance of {name}."
+        shown = [column for column in ranked if not column.endswith("_error")]
+        parts = [ranked[shown].round(3), self.pairs.head(_PAIRS).round(3)]
+        details = [ranked.round(4), self.pairs.round(4)]
+        return Summary(answer, parts, *_judged(self), details, notes=self.notes)
 
 
 class Sensitivities(Each):
@@ -139,8 +148,36 @@ class Sensitivities(Each):
         return self.overall[self.measure].unstack(sort=False).rename_axis(columns=None)
 
     def _summary(self) -> Summary:
-        head = f"Sensitivity: each input's share of each variable's variance ({self.measure})"
-        return Summary(head, [self.by_variable().round(4)], self.notes)
+        table = self.by_variable()
+        leaders = table.idxmax(axis=1).value_counts()
+        answer = (
+            f"{leaders.index[0]} matters most for {leaders.iloc[0]} of the {len(table)} variables."
+        )
+        parts = [
+            f"Each input's share of each variable's variance ({self.measure}):",
+            table.round(3),
+        ]
+        return Summary(answer, parts, *_judged(self), [self.overall.round(4)], notes=self.notes)
+
+
+def _judged(found: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
+    """The indices are those of the emulator's mean, so they are as good as that is."""
+    accuracy = words.weakest(found.predictive).accuracy
+    if not found.emulator.converged or accuracy is None:
+        return words.verdict(found.predictive), VALIDATE
+    evidence = (
+        f"They are the emulator's, which explains {accuracy.share} of the variance between runs."
+    )
+    if (errors := found.overall.filter(like="_error")).size:
+        evidence += f" Their Monte Carlo error is at most {errors.max().max():.1g}."
+    if accuracy.explained < _EXPLAINED:
+        return Verdict(Grade.CARE, "Use the shares with care.", evidence), MORE_RUNS
+    if accuracy.optimism:
+        return Verdict(Grade.CARE, "Use the shares with care.", evidence), words.step(
+            found.predictive
+        )
+    step = CALIBRATE._replace(purpose="Narrow the inputs that matter, by observations")
+    return Verdict(Grade.GOOD, "The shares hold for the inputs' ranges as given.", evidence), step
 
 
 def sensitivity(
@@ -180,6 +217,7 @@ def sensitivity(
             prior = stated_prior(part.predictive, distributions, fixed, extrapolate)
             own = part.predictive.thinned(_DRAWS)
             data, settings, notes = _analysed(own, prior, groups, second_order, samples, seed)
+            settings = {**settings, **provenance(seed, inputs=prior.in_words())}
             members.append(Sensitivity(part, data, settings, notes))
     return Sensitivities.of(emulator, members)
 

@@ -22,7 +22,7 @@ from stilt_bayes.gp.runtime import Array, Numeric, numerics
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summarised, Summary
+from stilt_bayes.support.summary import Step, Summarised, Summary, by_warnings
 
 _evaluate = jax.jit(log_likelihood)
 
@@ -113,7 +113,13 @@ class Likelihood(Summarised):
 
     def _summary(self) -> Summary:
         head = f"Log-likelihood of {listing([*self._drawn, *self._free], 50)}"
-        return Summary(head, [], self.notes, self.warnings)
+        verdict = by_warnings(
+            self.warnings,
+            "What your sampler finds is yours to check.",
+            "No check before sampling failed.",
+        )
+        step = Step("Use it in a NumPyro model", 'numpyro.factor("observations", loglik(values))')
+        return Summary(head, [], verdict, step, notes=self.notes, warnings=self.warnings)
 
 
 def likelihood(

@@ -3,6 +3,7 @@
 Waves follow Vernon, Goldstein and Bower (2010).
 """
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -33,6 +34,7 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError, check_count, warn, warn_of_result
 from stilt_bayes.support.progress import working
+from stilt_bayes.support.version import provenance
 
 _WORTH = 0.7  # a wave is worth it, if an exact emulator would keep less of the region than this
 _CHECKED = 128  # points of the region at which that is judged
@@ -130,7 +132,8 @@ def history_match(
         for message in doubts:
             warn(message)
         trials = Trials(expected, tolerance, rank, seed)
-        inflation = trials.best_inflation() if cutoff is None else 1.0
+        own_cutoff = cutoff is None
+        inflation = trials.best_inflation() if own_cutoff else 1.0
         later = [] if cutoff is None else _too_low(trials, cutoff)
         cutoff = trials.cutoff(inflation) if cutoff is None else cutoff
         search = RegionSearch(cutoff, samples, seed, _VALUES // len(predictive.columns))
@@ -164,6 +167,7 @@ def history_match(
         "warnings": doubts + later,
         "limited_by": limit,
         "fixed": _as_json(fixed),
+        **provenance(seed, own_cutoff=own_cutoff, discrepancy=_in_words(discrepancy)),
     }
     result = HistoryMatch(emulator, data, settings, notes=notes + prior.notes, earlier=within)
     warn_of_result(result.warnings[len(doubts) :])
@@ -293,6 +297,12 @@ def _kept_if_exact(expected: Expected, x: np.ndarray, tolerance: Tolerance, rank
     x = np.resize(x, (_CHECKED, x.shape[1]))
     misses = expected.moments(x)[0] + expected.errors(x) - expected.seen.value
     return float(np.mean(largest(tolerance.distance(misses), rank) <= _exact_cutoff(tolerance)))
+
+
+def _in_words(discrepancy: Table) -> str:
+    if discrepancy is None:
+        return "a tenth of the runs' at each time"
+    return f"{discrepancy:.6g}" if isinstance(discrepancy, numbers.Real) else "given value by value"
 
 
 def _outlook(exact: float) -> str:

@@ -95,6 +95,12 @@ class CalibrationPrior:
             raise InputError("No sample in priors= keeps the ensemble's where=. Check both.")
         return np.resize(kept, (count, cube.shape[1]))
 
+    def in_words(self, controls: np.ndarray) -> list[str]:
+        """For a paper. The `controls` are known for each observation, and so have no prior."""
+        joint = () if self.joint is None else self.inputs.drawn[self.joint]
+        known = dict.fromkeys(joint, "from a smooth density through joint samples")
+        return self.inputs.in_words(known | dict.fromkeys(controls, "known for each observation"))
+
     @property
     def notes(self) -> list[str]:
         """What was assumed or cut off."""

@@ -18,7 +18,7 @@ from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.arrays import pieces
 from stilt_bayes.support.errors import counted
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.summary import UNCONVERGED, Step, Summary, Verdict, by_warnings
 
 _PIECE = 2_000_000  # predicted values that are held at once
 Measure = Callable[[np.ndarray], np.ndarray]  # from points (point, input) to implausibilities
@@ -134,9 +134,37 @@ class HistoryMatch(Result):
             f"(implausibility at most {self.cutoff:.3g})"
         )
 
+    def verdict(self) -> Verdict:
+        """Whether the region may be used, as far as its own checks can tell."""
+        if not self.emulator.converged:
+            return UNCONVERGED
+        evidence = "It rests on the noise and the discrepancy being no larger than it was told."
+        return by_warnings(self.warnings, evidence)
+
+    def _step(self) -> Step:
+        if self.limited_by == "emulator":
+            return Step(
+                "Run another wave inside the region",
+                "sb.suggest_runs(match.emulator, runs=10, within=match)",
+                "stilt-bayes design {result} --runs 10",
+            )
+        if self.warnings:
+            return Step("Follow the advice of each warning, and match again")
+        return Step(
+            "See what output the region allows",
+            "sb.propagate(match.emulator, match)",
+            "stilt-bayes propagate {emulator} {result}",
+        )
+
     def _summary(self) -> Summary:
-        head = f"History match: {self.headline()}"
-        return Summary(head, [self.summary(), self.progress], self.notes, self.warnings)
+        return Summary(
+            f"{self.headline()}.",
+            [self.summary(), self.progress],
+            self.verdict(),
+            self._step(),
+            notes=self.notes,
+            warnings=self.warnings,
+        )
 
 
 def measure_of(expected: Expected, tolerance: Tolerance, rank: int, inflation: float) -> Measure:

@@ -1,6 +1,7 @@
 """The `Calibration`: the posterior of the inputs, and projections from it."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.calibration import local
+from stilt_bayes.calibration import local, words
 from stilt_bayes.calibration.checks import presses
 from stilt_bayes.calibration.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.projection import Projection
@@ -24,7 +25,7 @@ from stilt_bayes.support import archive, printing
 from stilt_bayes.support.arrays import ROUNDING, spaced
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Summary, Verdict, by_warnings
 
 Controls = Mapping[str, float | str]  # the values of the control inputs, by name
 
@@ -254,9 +255,16 @@ class Calibration(Result):
         setting = tuple(map(float, self.setting(controls)))
         asked = {"setting": setting, "discrepancy": bool(discrepancy), "noise": bool(noise)}
         if (key := tuple(asked.values())) not in self._projections:
-            settings = {**self.settings, **asked}
+            settings = {**self.settings, **asked, "verdict": self._verdict_on_projections()}
             self._projections[key] = self.projection(self.emulator, self.data, settings, self.notes)
         return self._projections[key]
+
+    def _verdict_on_projections(self) -> Verdict:
+        found = self.verdict()
+        if found.grade is Grade.CARE:
+            count = counted(len(self.warnings), "warning")
+            return Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
+        return found
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""
@@ -328,15 +336,46 @@ class Calibration(Result):
             f"{verdict}: {diagnostics.headline(self.checks, archive.prefixed('stat_', self.data))}."
         )
 
+    def verdict(self) -> Verdict:
+        """Whether the posterior may be used, as far as its own checks can tell."""
+        if not self.emulator.converged:
+            return UNCONVERGED
+        if not self.converged:
+            return Verdict(Grade.BAD, "Do not rely on it yet: the sampler did not converge.")
+        evidence = (
+            "The sampler converged. The answer rests on the priors and the noise that it was given."
+        )
+        return by_warnings(self.warnings, evidence)
+
     def _summary(self) -> Summary:
-        best = listing((f"{k} = {printing.cell('', v)}" for k, v in self.best.items()), 200)
-        parts = [self.convergence(), self.summary(), self.inflation()]
-        for name, chances in self.probabilities().items():
-            likely = sorted(chances.items(), key=lambda item: -item[1])
-            parts.append(f"{name}: {listing((f'{k} {v:.0%}' for k, v in likely), 4)}")
-        parts.append(f"Best fit: {best}")
+        share = self.emulator_share.max()
+        found = self.described(
+            f"The emulator's error is {printing.percent(share)} of the posterior's width."
+        )
+        return replace(found, step=words.step(share, bool(self.warnings)))
+
+    def described(self, sharpness: str) -> Summary:
+        """Its summary without a next step, given a sentence on how much the emulator blunts it."""
+        whole, modes = self.summary(), self.modes
+        inputs = whole[whole.index.isin(self._names)]
+        units = dict(zip(self.ensemble.inputs, self.ensemble.space.units))
+        subject = counted(len(self.observations), "observation")
+        parts: list[Part] = [words.table(inputs, self.best), words.switches(self.probabilities())]
+        parts += [modes] if len(modes) > 1 else []
+        parts.append(sharpness)
+        details: list[Part] = [
+            f"Calibration to {self.headline()}.",
+            self.convergence(),
+            whole,
+            self.inflation(),
+        ]
         if 1 < self.data.sizes.get("alone_variable", 0) <= _MOST_COLUMNS:
-            parts += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
-        if len(self.modes) > 1:
-            parts.append(self.modes)
-        return Summary(f"Calibration to {self.headline()}", parts, self.notes, self.warnings)
+            details += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
+        return Summary(
+            words.answer(subject, inputs, units, len(modes)),
+            parts,
+            self.verdict(),
+            details=details,
+            notes=self.notes,
+            warnings=self.warnings,
+        )

@@ -21,6 +21,7 @@ from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
 from stilt_bayes.support.arrays import spaced, stratified
+from stilt_bayes.support.summary import Verdict
 
 # So many draws of the posterior are mixed, unless they would hold more values than this.
 _DRAWS, _LEAST_DRAWS, _VALUES = 400, 50, 10_000_000
@@ -50,6 +51,10 @@ class Projection(Result, Mixture):
         )
         mean, variance = np.hstack([own.moments() for _, own in self._parts])
         self._settle(mean, np.sqrt(variance))
+
+    def verdict(self) -> Verdict | None:
+        """Its calibration's. A file of an earlier format has none."""
+        return Verdict.from_json(self.settings.get("verdict"))
 
     def predictor(self) -> Predictor:
         """The emulator, with the errors that the calibration gave it."""

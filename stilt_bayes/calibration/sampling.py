@@ -27,6 +27,7 @@ from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import warn_of_result
 from stilt_bayes.support.progress import task, working
+from stilt_bayes.support.version import provenance
 
 _MOST_MODES = 8  # that are reported
 _PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
@@ -125,6 +126,7 @@ def calibrate(
         notes.append("Projections are anomalies from that baseline too.")
     data = data.merge(seen.to_dataset())
     settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
+    settings |= provenance(seed, inputs=prior.in_words(seen.controls), observations=setup.read)
     result = Calibration(emulator, data, settings, notes + prior.notes)
     warn_of_result(result.warnings[len(doubts) :])
     return result

@@ -27,6 +27,7 @@ class Setup:
     options: ModelOptions
     notes: list[str]
     doubts: list[str]  # which have been warned of
+    read: int  # the number of observations, before they were thinned
     gross: bool  # a misfit that explains whatever else is odd, so that further checks would mislead
 
     @classmethod
@@ -72,7 +73,7 @@ class Setup:
             warn(message)
         compared = filter(None, (own.as_normal() for own in checked.parts.values()))
         gross = bool(doubts) and any(own.misfit > 2 * own.spread for own in compared)
-        return cls(_thinned(checked, notes), prior, options, notes, doubts, gross)
+        return cls(_thinned(checked, notes), prior, options, notes, doubts, len(seen), gross)
 
 
 def _thinned(checked: PriorPredictive, notes: list[str]) -> PriorPredictive:

@@ -15,7 +15,7 @@ from stilt_bayes.cli import analyse, build, demo, studying, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import remark, speech, tell
 from stilt_bayes.support import cache
-from stilt_bayes.support.errors import StiltBayesError, StiltBayesWarning
+from stilt_bayes.support.errors import ResultWarning, StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.version import __version__
 
 app = typer.Typer(
@@ -80,18 +80,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
 
     def show(message: Warning | str, *details: object) -> None:
-        remark("Warning", [str(message)])
+        if isinstance(message, Warning) and isinstance(next(iter(message.args), ""), ResultWarning):
+            speech.held.append(str(message))
+        else:
+            remark("Warning", [str(message)])
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
         warnings.showwarning = show  # type: ignore[assignment]
-        speech.said, speech.keywords = set(), False
+        speech.begin(sys.argv[1:] if arguments is None else list(arguments))
         try:
             app(None if arguments is None else list(arguments))
         except (StiltBayesError, OSError, MemoryError) as error:
+            remark("Warning", speech.held)
             spent = f"Out of memory ({error}). Use fewer runs or points."
             tell(f"Error: {spent if isinstance(error, MemoryError) else error}")
             for note in getattr(error, "__notes__", ()):
                 tell(note)
             raise SystemExit(1) from None
+        finally:
+            remark("Warning", speech.held)

@@ -16,7 +16,6 @@ from stilt_bayes.cli.delivery import (
     check_outputs,
     print_json,
     show,
-    tell,
     write,
 )
 from stilt_bayes.support.errors import InputError, warn
@@ -36,15 +35,15 @@ _Sd = Annotated[str | None, Option(metavar="SD|NAME", help="The noise's sd, or i
 
 def _deliver(
     found: Any,
+    emulator: Path,
     paths: list[Path],
     json: bool,
     facts: Mapping[str, object],
     table: Callable[[], object],
-    answer: str = "",
+    summary: object = None,
 ) -> None:
-    show(found, not json)
-    if answer and not json:
-        print(answer)
+    """Tell and write a result. `summary` replaces its own, where a question was asked of it."""
+    show(summary or found, json, paths, emulator=emulator)
     if json:
         print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
     write(
@@ -141,8 +140,8 @@ def calibrate(
     facts["error_factor"] = float(found.error_factor.median())
     subject = question.subject(found.predict(controls)) if question else None
     facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
-    words = question.words(subject) if subject else ""
-    _deliver(found, paths, json, facts, found.to_dataframe, words)
+    summary = question.leading(found, subject) if subject else None
+    _deliver(found, emulator, paths, json, facts, found.to_dataframe, summary)
 
     def projected() -> Any:
         import xarray as xr
@@ -199,7 +198,7 @@ def history_match(
     )
     facts = {"fraction": found.fraction, "cutoff": found.cutoff, "summary": found.summary()}
     facts |= {"limited_by": found.limited_by}
-    _deliver(found, paths, json, facts, lambda: found.samples.rename_axis("point"))
+    _deliver(found, emulator, paths, json, facts, lambda: found.samples.rename_axis("point"))
 
 
 def sensitivity(
@@ -233,7 +232,12 @@ def sensitivity(
     table = as_rows(found.to_dataset())
     facts = {"overall": found.overall, "measure": found.measure}
     _deliver(
-        found, paths, json, facts | ({"pairs": found.pairs} if second_order else {}), lambda: table
+        found,
+        emulator,
+        paths,
+        json,
+        facts | ({"pairs": found.pairs} if second_order else {}),
+        lambda: table,
     )
 
 
@@ -260,8 +264,10 @@ def propagate(
     )
     subject = question.subject(found, seed=seed)
     table = as_rows(question.answer(subject, level))
-    words = question.words(subject) if question else ""
-    _deliver(found, paths, json, {"level": level, "output": table}, lambda: table, words)
+    summary = question.leading(found, subject) if question else None
+    _deliver(
+        found, emulator, paths, json, {"level": level, "output": table}, lambda: table, summary
+    )
 
 
 def design(
@@ -287,6 +293,7 @@ def design(
     json: a.Json = False,
 ) -> None:
     """Choose a first design, or the next runs. Prints CSV."""
+    from stilt_bayes.cli import summaries
     from stilt_bayes.io.writing import write_csv
     from stilt_bayes.support.archive import kind_of
 
@@ -297,6 +304,7 @@ def design(
     pages = [] if emulator is None else [".html"]
     paths = check_outputs(output, [".csv", *FIGURES, *pages], emulator)
     fitted: Any = None
+    region: Any = None
     if emulator is None and within:
         raise InputError(
             "--within is for the next runs. Give an emulator's file in place of --range."
@@ -311,18 +319,15 @@ def design(
         raise InputError("An emulator has its own relations. Give --where to `fit`.")
     else:
         within = emulator if within is None and kind_of(emulator) in _CONSTRAINTS else within
-        region: Any = sb.load(within) if within else None
+        region = sb.load(within) if within else None
         fitted = region.emulator if within is emulator else a.open_emulator(emulator)
         table = sb.suggest_runs(fitted, runs, within=region, seed=seed)
-        if getattr(region, "kind", "") == "calibration":
-            share = region.emulator_share.max()
-            tell(
-                f"The emulator's error is {share:.1%} of the posterior's width. These runs lower it."
-            )
     if json:
         print_json(table)
     elif not paths:
         write_csv(table, sys.stdout)
+        sys.stdout.flush()
+    show(summaries.of_design(table, fitted, region), json, beside=True)
     write(
         paths,
         lambda: table,

@@ -9,6 +9,7 @@ from typing import Annotated, Any, cast
 
 from typer import Argument, CallbackParam, Context, Option
 
+from stilt_bayes.cli.delivery import speech
 from stilt_bayes.support.defaults import DefaultCount
 from stilt_bayes.support.errors import InputError
 
@@ -36,7 +37,12 @@ OneVariable = Annotated[
 At = Annotated[
     list[str] | None, Option(metavar="INPUT=VALUE", help="An input's value. Repeatable.")
 ]
-
+_VERBOSE = inspect.Parameter(
+    "verbose",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[bool, Option("--verbose", "-v", help="Show every detail, row and note.")],
+)
 
 Group = dict[str, Any]  # the values of a group of options, by name
 
@@ -171,18 +177,24 @@ def sampler(
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """The command with each parameter whose default is a function replaced by that one's options."""
+    """The command with each parameter whose default is a function replaced by that one's options.
+
+    It also gains --verbose, and ends by telling its next step.
+    """
     own = inspect.signature(command).parameters
     groups = {name: p.default for name, p in own.items() if inspect.isfunction(p.default)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)
-    def run(**given: object) -> None:
+    def run(verbose: bool, **given: object) -> None:
+        speech.verbose = verbose
         for name, group in groups.items():
             given[name] = group(**{key: given.pop(key) for key in members[name]})
         command(**given)
+        speech.closing()
 
     flat = [p for name in own for p in members.get(name, {name: own[name]}).values()]
+    flat.append(_VERBOSE)
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run

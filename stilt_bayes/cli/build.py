@@ -1,5 +1,6 @@
 """The commands that make an emulator."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,7 +45,7 @@ def inspect(
     """Show what is read, and every guess. Fits nothing."""
     from stilt_bayes.io.layout.paths import wave_files
     from stilt_bayes.io.waves import read_waves
-    from stilt_bayes.support.printing import table_lines
+    from stilt_bayes.support.summary import summary_of
 
     default = [] if json else [Path("ensemble.png")]
     paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
@@ -55,8 +56,12 @@ def inspect(
         print_json(facts | output_facts(found) | {"notes": found.notes})
     else:
         ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
-        lines = [str(found), "The first runs:", *table_lines(table.iloc[:, ends], 5)]
-        print(as_flags("\n".join(lines)))
+        own = summary_of(found)
+        # The guesses are what this command is for, so they stand in its answer.
+        parts = [*own.parts, *map(as_flags, own.guesses)]
+        show(
+            replace(own, parts=parts, details=["The first runs:", table.iloc[:5, ends]], guesses=())
+        )
     write(paths, lambda: table, as_netcdf(found.to_dataset), lambda plots: plots.ensemble(found))
 
 
@@ -74,6 +79,8 @@ def combine(
     """Join waves of runs in one file, with their failed runs."""
     from stilt_bayes.io.layout.paths import wave_files
     from stilt_bayes.io.waves import read_waves
+    from stilt_bayes.support.steps import FIT
+    from stilt_bayes.support.summary import summary_of
 
     paths, found = check_outputs([output], [".nc"], *files), wave_files(files[0], files[1:])
     if len(found) == 1:
@@ -83,7 +90,11 @@ def combine(
             )
         found = list(zip(files[::2], files[1::2]))
     whole = read_waves(found, **arranged | naming | spelling)
-    show(whole)
+    own = summary_of(whole)
+    show(
+        replace(own, step=FIT._replace(command="stilt-bayes fit {result} --model adaptive")),
+        paths=paths,
+    )
     write(paths, netcdf=as_netcdf(whole.with_failed))
 
 
@@ -165,7 +176,6 @@ def fit(
             "--jobs and --scheduler spread several variables, or the cells of --grid. One fit needs "
             "neither."
         )
-    show(data, not json)
 
     options = (
         sampler | views | _pick(given, "model method fix_trend starts tolerance max_iterations")
@@ -184,28 +194,52 @@ def fit(
         return
     levels = [_level(text, design, series, reading) for text in cheaper or []]
     levels = [level.derive(derive) if derive else level for level in levels]
-    for level in levels:
-        show(level, False)
-    if levels:
-        emulator = sb.fit_levels([*levels, data], **options)
-    else:
-        emulator = sb.fit(
-            data,
-            within=sb.load(within) if within else None,
-            executor=scheduler,
-            jobs=jobs,
-            **options,
-        )
+    guesses = [note for runs in (*levels, data) for note in runs.notes]
+    try:
+        if levels:
+            emulator = sb.fit_levels([*levels, data], **options)
+        else:
+            near = sb.load(within) if within else None
+            emulator = sb.fit(data, within=near, executor=scheduler, jobs=jobs, **options)
+    except BaseException:
+        remark("Note", guesses)  # a misread file may be the cause
+        raise
     emulator.save(target)
-    show(emulator, not json)
-    if json:
-        names = ("model", "method", "converged", "log_likelihood", "warnings")
-        facts = {name: getattr(emulator, name) for name in names}
-        facts |= {"runs": len(data), "parameters": emulator.summary()}
-        notes = emulator.ensemble.notes + emulator.all_notes()
-        print_json(facts | {"notes": notes, "file": str(target)})
-    tell(f"Wrote {target}" + ("" if pages else f". Check it with: stilt-bayes validate {target}"))
-    write(pages, page=lambda path: sb.report(emulator, path))
+    _tell_of(emulator, len(data), guesses, target, pages, json)
+
+
+def _tell_of(
+    emulator: Any, runs: int, guesses: list[str], file: Path, pages: list[Path], json: bool
+) -> None:
+    """A new emulator's summary. A report validates it, so then the verdict is the validation's."""
+    from stilt_bayes.support.summary import summary_of
+
+    own = summary_of(emulator)
+    own = replace(
+        own, details=[*summary_of(emulator.ensemble).parts, *own.details], guesses=guesses
+    )
+    validation = None
+    try:
+        if pages:
+            checked = summary_of(validation := sb.cross_validate(emulator))
+            warnings = [*own.warnings, *checked.warnings]
+            own = replace(
+                own,
+                answer=checked.answer,
+                verdict=checked.verdict,
+                step=checked.step,
+                warnings=warnings,
+            )
+    finally:
+        show(own, json, emulator=file)
+        if json:
+            names = ("model", "method", "converged", "log_likelihood", "warnings")
+            facts = {name: getattr(emulator, name) for name in names}
+            facts |= {"runs": runs, "parameters": emulator.summary()}
+            notes = emulator.ensemble.notes + emulator.all_notes()
+            print_json(facts | {"notes": notes, "file": str(file)})
+        tell(f"Wrote {file}")
+    write(pages, page=lambda path: sb.report(emulator, path, validation=validation))
 
 
 def _pick(given: a.Group, names: str) -> a.Group:
@@ -232,11 +266,11 @@ def _fit_grid(
     grid: Any, folder: Path, scheduler: str | None, jobs: int | None, options: a.Group, json: bool
 ) -> None:
     fits: Any = sb.fit_many(grid, scheduler, jobs=jobs, folder=folder, **options)
+    show(fits, json, emulator=folder)
     remark("Note", next(iter(fits.values())).ensemble.notes if fits else [])
-    show(fits, not json)
     if json:
         counts = {"cells": len(grid), "fitted": len(fits)}
         print_json({**counts, "failures": fits.failures, "folder": str(folder)})
     if not fits:
         raise FitError("No cell could be fitted. The warning above says why.")
-    tell(f"Wrote {folder}. Predict with: stilt-bayes predict {folder} POINTS -o out.nc")
+    tell(f"Wrote {folder}")

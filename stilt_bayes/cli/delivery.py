@@ -3,13 +3,16 @@
 import json
 import math
 import re
+import shlex
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.progress import working
 
 if TYPE_CHECKING:
     from stilt_bayes.ensemble.runs import Runs
@@ -77,8 +80,16 @@ def tell(text: str) -> None:
 class _Speech:
     """How this command speaks."""
 
-    said: set[str] = field(default_factory=set)  # its notes and warnings so far
+    words: Sequence[str] = ()  # of the command, as it was typed
+    verbose: bool = False
     keywords: bool = False  # they stay as Python has them, and are not spelled as options
+    said: set[str] = field(default_factory=set)  # its notes and warnings so far
+    held: list[str] = field(default_factory=list)  # warnings that wait for the answer
+    closing: Callable[[], None] = lambda: None  # tells the next step, once all files are written
+
+    def begin(self, words: Sequence[str]) -> None:
+        """Forget any earlier command of this process."""
+        vars(self).update(vars(_Speech(words)))
 
 
 speech = _Speech()
@@ -92,15 +103,56 @@ def remark(label: str, texts: Iterable[str]) -> None:
             tell(f"{label}: {text}")
 
 
-def show(result: object, to_stdout: bool = True) -> None:
-    """Print a result's summary. Its notes and warnings go to standard error."""
-    from stilt_bayes.support.summary import summary_of
+def show(
+    result: Any,
+    json: bool = False,
+    paths: Sequence[Path] = (),
+    *,
+    beside: bool = False,
+    emulator: object = None,
+) -> None:
+    """Tell a result's summary, or any `Summary`. Its notes and warnings go to standard error.
 
-    summary = summary_of(result)
-    if to_stdout:
-        print(replace(summary, notes=(), warnings=()).text(), flush=True)
-    remark("Note", summary.notes)
-    remark("Warning", summary.warnings)
+    Args:
+        json: Standard output is for JSON, so only those are told.
+        paths: The files that the result is written to, which its next step may need.
+        beside: Standard output is for a table, so all of it goes to standard error.
+        emulator: The file of its emulator.
+    """
+    from stilt_bayes.support import printing
+    from stilt_bayes.support.summary import Summary, summary_of
+
+    summary = result if isinstance(result, Summary) else summary_of(result)
+    stream, width = sys.stderr if beside else sys.stdout, printing.WIDTH
+    if stream.isatty():
+        width = min(shutil.get_terminal_size().columns, width)
+    if not json:
+        print(*summary.opening(speech.verbose, width), sep="\n", file=stream, flush=True)
+    remark("Warning", [*summary.warnings, *speech.held])
+    remark("Note", summary.told(None if speech.verbose or json else "--verbose"))
+    if json or summary.step is None:
+        return
+    files = {path.suffix.lower(): path for path in paths}
+    purpose, _, command = summary.step
+    if ".html" in files and "report" in command:
+        purpose, command = f"Open {files['.html']} in a browser", ""
+    text = printing.next_step(purpose, _typed(command, emulator, files.get(".nc")), width)
+    if summary.details and not speech.verbose:
+        text += "\nMore: --verbose shows the details."
+    speech.closing = lambda: print(text, file=stream, flush=True)
+
+
+def _typed(template: str, emulator: object, result: Path | None) -> str:
+    """A next step as it can be typed. A result that it needs is saved first."""
+    if "{result}" in template and result is None:
+        template, result = f"{{again}} -o result.nc && {template}", Path("result.nc")
+    arguments = re.sub(r" (-o|--output)[ =]?('[^']*'|\S+)", "", shlex.join(speech.words))
+    return template.format(
+        again=shlex.join(["stilt-bayes", *speech.words]),
+        arguments=arguments.partition(" ")[2],
+        emulator=shlex.quote(str(emulator)),
+        result=shlex.quote(str(result)),
+    )
 
 
 def _json_ready(value: Any) -> object:
@@ -165,13 +217,14 @@ def write(
         if suffix in FIGURES and figure is not None:
             from stilt_bayes.report import plots, style
 
-            with style.offscreen():
+            with working(f"Drawing {path}"), style.offscreen():
                 style.save(figure(plots), path)
         elif suffix == ".csv" and table is not None:
-            with text_file(path) as file:
+            with working(f"Writing {path}"), text_file(path) as file:
                 write_csv(table(), file)
         elif (save := page if suffix == ".html" else netcdf) is not None:
-            save(path)
+            with working(f"Writing {path}"):
+                save(path)
         tell(f"Wrote {path}")
 
 

@@ -8,7 +8,8 @@ from typing import Any
 from typer import Option
 
 import stilt_bayes as sb
-from stilt_bayes.support.progress import show_progress
+from stilt_bayes.cli.delivery import speech
+from stilt_bayes.support.progress import working
 
 _RANGES = {"sensitivity": (1.5, 6.0), "uptake": (0.3, 1.2), "aerosol": (0.0, 1.5)}
 _TRUTH = {"sensitivity": 3.2, "uptake": 0.7, "aerosol": 0.8}
@@ -47,48 +48,64 @@ def demo(
 ) -> None:
     """Study a small climate model from its ranges to a projection, and write a report."""
     output.mkdir(parents=True, exist_ok=True)
-    # The report gives any warning, where there is room to explain it.
-    with show_progress(False), warnings.catch_warnings():
+    _say(
+        f"A climate model has {len(_RANGES)} uncertain inputs. One run of it plays the real world."
+    )
+    _say(f"A study may make {_RUNS} runs to fit that world's past. That takes a minute or two.")
+    # The verdict counts any warning, and the report has room to explain it.
+    with working("Running the demo"), warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.StiltBayesWarning)
-        _study(output)
-    _say(f"The emulators, the figures and a report are written. Open {output / 'report.html'}")
+        lines = _study(output)
+    _say("\n".join(lines))
+    _say(f"Next: see the evidence, and the methods for a paper, in {output / 'report.html'}")
 
 
-def _study(folder: Path) -> None:
+def _study(folder: Path) -> list[str]:
+    """Make the study and write its files. Returns what it found."""
     import numpy as np
+
+    from stilt_bayes.report.page import write_page
+    from stilt_bayes.support import printing
+    from stilt_bayes.support.summary import summary_of
 
     world = _climate(_TRUTH)
     past = world.loc[:_LAST_OBSERVED:5]
     seen = past + _NOISE * np.random.default_rng(0).standard_normal(len(past))
-    _say(
-        f"A climate model has {len(_RANGES)} uncertain inputs. One run of it plays the real world."
-    )
-    _say(f"A study may make {_RUNS} runs to fit that world's past. It takes about two minutes.")
-    with show_progress(True):
-        done = sb.study(
-            _climate, _RANGES, seen, sd=_NOISE, discrepancy=False, runs=_RUNS, batch=_BATCH, jobs=1
-        )
-    _say(done.headline())
-    for name, row in done.calibration.summary().iterrows():
-        _say(
-            f"  {name} is {row['2.5%']:.2f} to {row['97.5%']:.2f} (95%); the truth is {_TRUTH[name]:.2f}."
-        )
-
+    seen = seen.to_frame("value").assign(sd=_NOISE)
+    done = sb.study(_climate, _RANGES, seen, discrepancy=False, runs=_RUNS, batch=_BATCH, jobs=1)
     warming = done.calibration.predict().derive("mean(2081:2100)")
     lower, upper = map(float, warming.interval())
-    _say("It projects the warming of 2081 to 2100.")
-    _say(
-        f"  That is {lower:.1f} to {upper:.1f} K (95%); the truth is {world.loc[2081:].mean():.1f} K."
-    )
-    chance = float(warming.probability(above=_THRESHOLD))
-    _say(f"  The chance of more than {_THRESHOLD:g} K is {chance:.0%}.")
+    chance = printing.percent(float(warming.probability(above=_THRESHOLD)))
+    truth = world.loc[2081:].mean()
+    lines = [
+        f"The warming of 2081 to 2100 is {lower:.1f} to {upper:.1f} K (95%); the truth is {truth:.1f} K.",
+        f"  The chance of more than {_THRESHOLD:g} K is {chance}.",
+    ]
+    for name, row in done.calibration.summary().iterrows():
+        interval = f"{row['2.5%']:.2f} to {row['97.5%']:.2f}"
+        lines.append(f"  {name} is {interval} (95%); the truth is {_TRUTH[name]:.2f}.")
+    lines.append(printing.wrapped(f"  {done.headline()}"))
+    lines += summary_of(done).opening(verbose=True) if speech.verbose else []
 
+    _files(folder, done, seen)
+    validation = sb.cross_validate(done.emulator)
+    results = {"validation": validation, "study": done}
+    top = write_page(done.emulator, folder / "report.html", results)
+    _figures(folder, done, validation)
+    return [*lines, *top.trust()]
+
+
+def _files(folder: Path, done: Any, seen: Any) -> None:
+    """Those that the manual's guides work on."""
+    runs = done.ensemble
     done.calibration.save(folder / "calibration.nc")
     for model in _MODELS:
-        sb.fit(done.ensemble, model=model).save(folder / f"{model}.nc")
-    validation = sb.cross_validate(done.emulator)
-    sb.report(done.emulator, folder / "report.html", validation=validation, study=done)
-    _figures(folder, done, validation)
+        sb.fit(runs, model=model).save(folder / f"{model}.nc")
+    design = runs.design.to_pandas()
+    design.to_csv(folder / "design.csv")
+    runs.output.to_series().rename("warming (K)").to_csv(folder / "output.csv")
+    design.quantile([0.25, 0.5, 0.75]).round(2).to_csv(folder / "points.csv", index=False)
+    seen.to_csv(folder / "observations.csv")
 
 
 def _figures(folder: Path, done: Any, validation: Any) -> None:

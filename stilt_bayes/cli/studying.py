@@ -9,7 +9,16 @@ from typer import Argument, Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
-from stilt_bayes.cli.delivery import FIGURES, check_outputs, print_json, show, speech, tell, write
+from stilt_bayes.cli.delivery import (
+    FIGURES,
+    as_rows,
+    check_outputs,
+    print_json,
+    show,
+    speech,
+    tell,
+    write,
+)
 from stilt_bayes.support.errors import InputError, MissingFileError
 
 _NEEDED = {
@@ -55,6 +64,7 @@ def study(
     output: list[Path] | None = a.outputs(
         "the calibration (NetCDF), CSV, a figure or an HTML report"
     ),
+    question: Any = a.group(a.asking),
     json: a.Json = False,
 ) -> None:
     """Run a program until the posterior of its inputs is found. The same command goes on after a kill."""
@@ -78,10 +88,14 @@ def study(
         except KeyboardInterrupt:
             tell(f"Interrupted. The runs that ended are in {place}, and the same command goes on.")
             raise
-    show(done, not json)
+    if question:
+        question.check(done.ensemble)
+    subject = question.subject(done.calibration.predict()) if question else None
+    show(question.leading(done, subject) if subject else done, json, paths)
     if json:
         facts = {"stopped": done.stopped, "rounds": done.rounds, "failures": done.failures}
         facts |= {"summary": done.calibration.summary(), "best": done.calibration.best}
+        facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
         print_json(facts | {"notes": done.notes, "warnings": done.warnings, "folder": str(place)})
     tell(f"Wrote calibration.nc, ensemble.nc and rounds.csv in {place}")
     write(

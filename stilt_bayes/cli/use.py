@@ -46,6 +46,7 @@ def predict(
     json: a.Json = False,
 ) -> None:
     """Predict at new inputs: the mean, the sd and an interval. Prints CSV."""
+    from stilt_bayes.cli import summaries
     from stilt_bayes.io import writing
     from stilt_bayes.io.formats import detect
     from stilt_bayes.io.formats.sheet import Reading
@@ -110,6 +111,13 @@ def predict(
         )
     elif not paths:
         writing.stream_csv(pieces(), sys.stdout)
+        sys.stdout.flush()
+    show(
+        summaries.of_predictions(fitted, table, held_out or question.derive),
+        json,
+        beside=True,
+        emulator=emulator,
+    )
 
 
 def _failure_probability(chance: Any, paths: list[Path], json: bool) -> None:
@@ -166,11 +174,11 @@ def validate(
         output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES], emulator
     )
     fitted = a.open_emulator(emulator)
-    remark("Note", of_kind(fitted.ensemble.notes, Kind.LEFT_OUT))
+    left_out = of_kind(fitted.ensemble.notes, Kind.LEFT_OUT)
     shared: a.Group = {"seed": seed, "executor": scheduler, "jobs": 1 if jobs is None else jobs}
     if compare:
+        from stilt_bayes.cli import summaries
         from stilt_bayes.models import single_level
-        from stilt_bayes.support.printing import table_lines
 
         if holdout or groups or refit is False or not extrapolate or level != 0.95:
             raise InputError(
@@ -181,10 +189,8 @@ def validate(
         )
         if json:
             print_json(table)
-        else:
-            print(
-                "Models on the same refitted folds, the best first", *table_lines(table), sep="\n"
-            )
+        show(summaries.of_comparison(table, fitted), json, emulator=emulator)
+        remark("Note", left_out)
         write(paths, lambda: table, page=lambda path: sb.report(fitted, path, comparison=table))
         return
     try:
@@ -202,7 +208,8 @@ def validate(
         level=level,
         **shared,
     )
-    show(found, not json)
+    show(found, json, emulator=emulator)
+    remark("Note", left_out)
     if json:
         names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
         names += ("outliers", "skipped", "warnings")
@@ -230,6 +237,7 @@ def surface(
     json: a.Json = False,
 ) -> None:
     """Draw the mean and the sd over two inputs."""
+    from stilt_bayes.cli import summaries
     from stilt_bayes.report.emulator_plots import surface_data
 
     paths = check_outputs(
@@ -240,6 +248,7 @@ def surface(
     names = {dim: data[dim].attrs["name"] for dim in data["mean"].dims}
     if json:
         print_json({"inputs": names, **{name: data[name] for name in data.variables}})
+    show(summaries.of_surface(data, fitted), json, emulator=emulator)
     write(
         paths,
         lambda: data.to_dataframe(data["mean"].dims).rename_axis(list(names.values())),
@@ -260,9 +269,13 @@ def report(
     ),
 ) -> None:
     """Write one HTML page: a verdict, then the evidence."""
+    from stilt_bayes.report.page import write_page
+    from stilt_bayes.support.archive import kind_of
+
     check_outputs([output], [".html", ".htm"])
     fitted, sections = a.open_emulator(emulator), {}
-    for path in results or []:
+    own = [emulator] if kind_of(emulator) in _SECTIONS else []
+    for path in [*own, *(results or [])]:
         found = sb.load(path)
         if getattr(found, "kind", "") not in _SECTIONS or not found.emulator.same_as(fitted):
             raise InputError(
@@ -270,7 +283,8 @@ def report(
                 "validate, calibrate, history-match, sensitivity or propagate."
             )
         sections[found.kind.removeprefix("cross_")] = found
-    print(sb.report(fitted, output, **sections))
+    show(write_page(fitted, output, sections), beside=True)
+    print(output)
 
 
 def explore(

@@ -8,13 +8,15 @@ import xarray as xr
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.support import limits, printing
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import (
     FitError,
     check_level,
+    counted,
     listing,
 )
 from stilt_bayes.support.progress import working
+from stilt_bayes.support.summary import Grade, Step, Summarised, Summary, Verdict
 
 
 class FitList(list[Emulator | None]):
@@ -37,7 +39,7 @@ class FitDict(dict[Any, Emulator]):
     failures: dict[Hashable, str]
 
 
-class GridEmulator(FitDict):
+class GridEmulator(Summarised, FitDict):
     """An emulator for each cell of a grid, by the cell's indices."""
 
     cells: xr.DataArray
@@ -67,11 +69,19 @@ class GridEmulator(FitDict):
         variables = {name: (dims, array, template.attrs) for name, array in zip(names, values)}
         return xr.Dataset(variables, {**template.coords, **self.cells.coords}, {"level": level})
 
-    def __repr__(self) -> str:
-        lines = [
+    def _summary(self) -> Summary:
+        answer = (
             f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
-        ]
-        lines += [
-            f"  cell {cell}: {why}" for cell, why in list(self.failures.items())[: printing.LISTED]
-        ]
-        return "\n".join(lines + printing.more(len(self.failures) - printing.LISTED))
+        )
+        failures = [f"cell {cell}: {why}" for cell, why in self.failures.items()]
+        unconverged = sum(not emulator.converged for emulator in self.values())
+        verdict = Verdict(Grade.GOOD, "Each fit converged, but none has been validated.")
+        if unconverged or not self:
+            words = f"Use them with care: {counted(unconverged, 'fit')} did not converge."
+            verdict = Verdict(Grade.CARE, words if self else "There is nothing to rely on.")
+        step = Step(
+            "Predict over the grid",
+            "cells.predict(points)",
+            "stilt-bayes predict {emulator} POINTS -o maps.nc",
+        )
+        return Summary(answer, [failures], verdict, step if self else None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.emulator import words
 from stilt_bayes.emulator.function import Function, as_function
 from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
@@ -20,7 +21,7 @@ from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import by_variable
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summarised, Summary
+from stilt_bayes.support.summary import Part, Summarised, Summary
 
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
 
@@ -44,7 +45,7 @@ class Emulator(Summarised):
         self.model = listing(dict.fromkeys(fit.options.model for fit in fits))
         self.method = fits[0].options.method
         self.log_likelihood = sum(fit.log_likelihood for fit in fits)
-        self.converged = all(fit.converged for fit in fits)
+        self.converged = predictive.converged
         self.notes = by_variable(self.ensemble.variables, [fit.notes for fit in fits])
         self.warnings = by_variable(self.ensemble.variables, [fit.warnings for fit in fits])
 
@@ -168,7 +169,7 @@ class Emulator(Summarised):
     def all_notes(self) -> list[str]:
         """`notes`, with the models' advice and what the failed runs show."""
         advice = by_variable(self.ensemble.variables, [fit.advice for fit in self.predictive.fits])
-        return self.notes + advice + self.predictive.failures.notes
+        return advice + self.notes + self.predictive.failures.notes
 
     def same_as(self, other: "Emulator") -> bool:
         """Whether both are one fit of the same runs."""
@@ -177,13 +178,27 @@ class Emulator(Summarised):
         return alike and self.parameters.equals(other.parameters)
 
     def _summary(self) -> Summary:
-        parts: list[str | pd.DataFrame] = [self.ensemble.headline()]
+        whole, headline = self.predictive, self.headline()
+        parts: list[Part] = [f"It is {headline}."]
+        details: list[Part] = [self.summary()]
         if len(self.parts) == 1:
-            parts += [self.fit.convergence(), self.summary()]
+            parts[:0] = words.typical_error(self.fit)
+            parts += [
+                f"{self.ensemble.headline()}. {self.fit.convergence()}",
+                *words.parameters(self.fit),
+            ]
         else:
-            for own, fit in zip(self.ensemble.columns.variables, self.predictive.fits):
-                parts.append(f"{own.title}, {own.text}, {fit.options.model}: {fit.convergence()}")
-        return Summary(f"Emulator: {self.headline()}", parts, self.all_notes(), self.warnings)
+            parts += [f"{self.ensemble.headline()}.", words.by_variable(whole)]
+            details[:0] = [f"{fit.runs.variable.name}: {fit.convergence()}" for fit in whole.fits]
+        return Summary(
+            words.answer(whole),
+            parts,
+            words.verdict(whole),
+            words.step(whole),
+            details,
+            notes=self.all_notes(),
+            warnings=self.warnings,
+        )
 
 
 def predictive_of(emulator: object) -> Predictive:

@@ -49,6 +49,27 @@ def is_distribution(given: object) -> bool:
     return any(hasattr(given, name) for name in ("log_prob", "logpdf", "logpmf"))
 
 
+def name_of(given: Any) -> str:
+    """A distribution with its parameters, much as its user wrote it."""
+
+    def spelled(value: Any) -> str:
+        if is_distribution(value):
+            return name_of(value)
+        return listing(f"{number:.6g}" for number in np.ravel(value))
+
+    if isinstance(given, dist.Distribution):
+        keys = [key for key in ("base_dist", *given.arg_constraints) if hasattr(given, key)]
+        if given.arg_constraints and not type(given).__name__.endswith("TruncatedDistribution"):
+            keys = [key for key in keys if key != "base_dist"]  # which is only how it is computed
+        return (
+            f"{type(given).__name__}({listing(f'{k}={spelled(getattr(given, k))}' for k in keys)})"
+        )
+    if not hasattr(given, "kwds"):  # one of SciPy's newer interface, which spells itself
+        return str(given) if hasattr(given, "icdf") else type(given).__name__
+    named = (f"{key}={spelled(value)}" for key, value in given.kwds.items())
+    return f"scipy.stats.{given.dist.name}({listing([*map(spelled, given.args), *named])})"
+
+
 def support(prior: object, name: str) -> tuple[np.ndarray, np.ndarray]:
     """The ends of a user's prior, which may be infinite."""
     if not isinstance(prior, dist.Distribution) or prior.support.is_discrete:
@@ -105,6 +126,7 @@ class Stated(NamedTuple):
     lower: float
     upper: float
     whole: bool
+    name: str = ""
 
     @classmethod
     def of(cls, given: Any, name: str, element: tuple[int, ...] = ()) -> "Stated":
@@ -116,7 +138,7 @@ class Stated(NamedTuple):
                 f"The distribution of {name} cannot be used ({error}). Give one of a single number, "
                 "with its parameters, such as scipy.stats.norm(2, 0.1)."
             ) from None
-        return found._replace(draws=np.sort(found.draws))
+        return found._replace(draws=np.sort(found.draws), name=name_of(given))
 
 
 def _from_numpyro(given: dist.Distribution, element: tuple[int, ...]) -> Stated:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stilt_bayes.ensemble.distributions import Stated
 from stilt_bayes.support.arrays import ROUNDING, TINY, strided
-from stilt_bayes.support.errors import ExtrapolationError, InputError, warn
+from stilt_bayes.support.errors import ExtrapolationError, InputError, listing, warn
 
 # A density is tabulated at so many quantiles, and at as many evenly spaced values for its tails.
 _KNOTS = 4096
@@ -38,6 +38,7 @@ class Marginal:
     levels: np.ndarray | None = None  # the only values that it takes, each as likely
     table: Tabulated | None = None  # of the user's distribution, cut off at the ends
     note: str = ""
+    name: str = ""  # of the user's distribution
 
     @classmethod
     def stated(
@@ -61,7 +62,7 @@ class Marginal:
         )
         shares = np.r_[0, np.cumsum(np.exp(logs - logs.max()) * np.diff(knots))]
         table = Tabulated(knots, shares / shares[-1], np.maximum(logs - logs.max(), np.log(TINY)))
-        return cls(lower, upper, whole=whole, table=table)
+        return cls(lower, upper, whole=whole, table=table, name=stated.name)
 
     @classmethod
     def cut_off(cls, name: str, ends: tuple[float, float], given: Any, whole: bool) -> Self:
@@ -92,6 +93,7 @@ class Marginal:
             "facts": np.array([self.lower, self.upper, self.log, self.whole], dtype=float),
             "note": np.array([self.note]),
         }
+        found |= {"name": np.array([self.name])} if self.name else {}
         found |= {} if self.levels is None else {"levels": self.levels}
         return found | ({} if self.table is None else self.table._asdict())
 
@@ -101,8 +103,21 @@ class Marginal:
         (lower, upper, log, whole), table = arrays["facts"], None
         if "knots" in arrays:
             table = Tabulated(*(arrays[name] for name in Tabulated._fields))
-        note = str(arrays["note"][0])
-        return cls(lower, upper, bool(log), bool(whole), arrays.get("levels"), table, note)
+        note, name = (str(arrays.get(key, [""])[0]) for key in ("note", "name"))
+        return cls(lower, upper, bool(log), bool(whole), arrays.get("levels"), table, note, name)
+
+    def in_words(self) -> str:
+        """For a paper."""
+        ends = f"from {self.lower:.6g} to {self.upper:.6g}"
+        if self.lower == self.upper:
+            return f"held at {self.lower:.6g}"
+        if self.levels is not None:
+            values = [f"{value:.6g}" for value in self.levels]
+            return f"one of {listing(values, len(values))}, each as likely"
+        kind = "log-uniform" if self.log else "uniform"
+        if self.table is not None:
+            kind = f"{self.name or 'a stated distribution'}, kept"
+        return f"{kind} {'on the whole numbers ' * self.whole}{ends}"
 
     @property
     def bulk(self) -> np.ndarray:

@@ -201,6 +201,21 @@ class InputPrior:
             notes.append(f"The inputs keep {listing(kept)}.")
         return notes + ([] if self.near is None else [f"The inputs keep {self.near.text}."])
 
+    def in_words(self, known: Mapping[int, str] | None = None) -> list[str]:
+        """For a paper: a phrase for each input, and one for any relations. `known` replaces some."""
+        if self.samples is not None:
+            return [f"{len(self.samples):,} joint samples"]
+        space, found = self.space, []
+        for i, (name, own) in enumerate(zip(space.names, self.marginals)):
+            words = own.in_words()
+            if categories := space.categories.get(name):
+                held = f"held at {categories[int(own.lower)]}"
+                each = f"one of {listing(categories, len(categories))}, each as likely"
+                words = held if own.lower == own.upper else each
+            found.append(f"{space.title(i)} {(known or {}).get(i, words)}")
+        kept = dict.fromkeys(own.text for own in self.relations)
+        return found + ([f"all keeping {listing(kept)}"] if kept else [])
+
     @cached_property
     def _solved(self) -> _Solved:
         """By elimination, with pivots at wide and uniform inputs, which waste the fewest points."""

@@ -23,7 +23,8 @@ from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import mean_deviation, strided
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, of_kind
-from stilt_bayes.support.summary import Summarised, Summary
+from stilt_bayes.support.steps import FIT
+from stilt_bayes.support.summary import Grade, Summarised, Summary, Verdict
 
 _DECADES = 100  # the ratio of large to small cells, from which relative errors count
 _QUIET = 0.1  # of the usual spread: added to each cell's, so that a steady cell cannot dominate
@@ -32,6 +33,7 @@ _LEAST_POINTS = 5  # distinct ones, for repeats to be left out together
 _SAMPLED, _CELLS, _KNEE = 64, (0.05, 0.95), 0.02
 # An input was varied one at a time if it has so many values, yet no more than this share of the runs.
 _MANY_VALUES, _REPEATED = 10, 0.7
+_USUAL_RUNS = 10  # for each input: the rule of Loeppky, Sacks and Welch (2009)
 
 
 class Runs(Summarised):
@@ -369,7 +371,18 @@ class Runs(Summarised):
         width = max(len(name) for name, _ in rows)
         lines = [f"{name:<{width}}  {text}" for name, text in rows]
         lines += [f"{'where':<{width}}  {listing(self.where)}"] if self.where else []
-        return Summary(f"Ensemble: {self.headline()}", lines, self.notes)
+        answer = f"Ensemble: {self.headline()}"
+        verdict = verdict_on_size(len(self), len(self.space.active))
+        return Summary(answer, [lines], verdict, FIT, guesses=self.notes)
+
+
+def verdict_on_size(runs: int, inputs: int) -> Verdict:
+    """Whether so many runs are likely to do, for so many inputs that vary."""
+    each = runs / max(inputs, 1)
+    words = f"There are {round(each, 1):g} runs for each input"
+    if each < _USUAL_RUNS:
+        return Verdict(Grade.CARE, f"{words}, where {_USUAL_RUNS} or more are usual.")
+    return Verdict(Grade.GOOD, f"{words}, which is usually enough.")
 
 
 def _replicates(x: np.ndarray) -> np.ndarray:

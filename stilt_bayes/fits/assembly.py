@@ -21,6 +21,7 @@ from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.limits import check_runs
 from stilt_bayes.support.notes import Kind, of_kind
+from stilt_bayes.support.version import versions
 from stilt_bayes.views.view import View
 from stilt_bayes.views.words import describe, suggestions
 
@@ -103,6 +104,7 @@ def _assemble(
         converged=converged,
         notes=notes,
         warnings=warnings,
+        versions=versions(),
     )
     if outcome.surrogate is not None:
         vars(fit)["surrogate"] = outcome.surrogate  # which spares `Fit.surrogate` building it

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fits import refitting
+from stilt_bayes.fits.accuracy import RUNS_AN_INPUT, Accuracy, covered, score
 from stilt_bayes.fits.contradiction import contradiction
 from stilt_bayes.fits.error_model import ErrorModel, HeldOut
 from stilt_bayes.inference import diagnostics
@@ -60,6 +61,7 @@ class Fit:
     notes: list[str]
     warnings: list[str]
     learnt: Learnt = field(default_factory=Learnt)
+    versions: dict[str, str] = field(default_factory=dict)  # that fitted it, where they are known
 
     def __getstate__(self) -> dict[str, object]:
         # What is derived is rebuilt on the far side of a process boundary.
@@ -162,6 +164,27 @@ class Fit:
         if (sd := self.model.held_out_sd(runs, self.constants)) is None:
             sd = refitting.left_out(self.pooled, np.arange(len(runs)), runs.repeats)[1]
         return errors, sd
+
+    @cached_property
+    def accuracy(self) -> Accuracy | None:
+        """From the held-out errors that the fit found; or else by leave-one-out, in closed form."""
+        seen, optimism, inside = self.viewed[-1], "", None
+        if (errors := self.model.held_out_errors(self.constants)) is None:
+            mean, sd = refitting.left_out(self.pooled, np.arange(len(seen)), seen.repeats)
+            errors = seen.y - mean
+            inside = covered(errors, sd, self.pooled.dof)
+            if self.model.tuned_on_errors or self.has_few_runs:
+                optimism = (
+                    "Its parameters have seen those runs, so new ones may be missed by far more."
+                )
+        elif self.regimes is not None:
+            optimism = "Each was predicted within its own regime, which for a new run is uncertain."
+        return score(self.view.kept(self.runs), self.view.link, seen.y - errors, inside, optimism)
+
+    @property
+    def has_few_runs(self) -> bool:
+        """Whether the parameters may have memorised the runs."""
+        return len(self.runs) < RUNS_AN_INPUT * len(self.runs.space.active)
 
     @cached_property
     def advice(self) -> list[str]:

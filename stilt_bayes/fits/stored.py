@@ -39,6 +39,7 @@ def pack_fit(fit: Fit) -> tuple[Groups, Metadata]:
     return groups, {
         "options": fit.options.to_json(),
         **{name: getattr(fit, name) for name in _VERDICT},
+        "versions": fit.versions,
         "ensembles": {name: notes.to_json(runs.notes) for name, runs in levels.items()},
     }
 
@@ -65,5 +66,6 @@ def unpack_fit(
         checks=groups["checks"].to_dataframe(),
         stats=groups.get("sample_stats"),
         learnt=learnt,
+        versions=metadata.get("versions", {}),
         **{name: metadata[name] for name in _VERDICT},
     )

@@ -17,7 +17,7 @@ from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing, warn
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summarised, Summary
+from stilt_bayes.support.summary import Step, Summarised, Summary, Verdict
 
 _DERIVED_BATCH = 8_000_000  # values of sampled series that are held at once
 
@@ -125,7 +125,7 @@ class Distribution(Summarised, ABC):
             series = self._like_mean(self._draw(size, random), sample=start + np.arange(size))
             parts.append(quantities.derive(quantity, series, lead, self.columns, notes))
             limits.check_values((count, parts[0][0].size), "The sample", "Lower samples=.")
-        return Derived(xr.concat(parts, "sample")[:count], notes)
+        return Derived(xr.concat(parts, "sample")[:count], notes, self._verdict_on_quantities())
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
         """The mean, the standard deviation and an interval, in one dataset.
@@ -141,9 +141,19 @@ class Distribution(Summarised, ABC):
         each = zip(*map(arrays_of, (self.mean, *self.interval())))
         return [line for mean, lower, upper in each for line in _words(mean, lower, upper)]
 
+    @abstractmethod
+    def verdict(self) -> Verdict | None:
+        """Whether it may be used, where that is known."""
+
+    def _verdict_on_quantities(self) -> Verdict | None:
+        return self.verdict()
+
+    def _step(self) -> Step:
+        return Step("Ask for the chance of passing a threshold", ".probability(above=...)")
+
     def _summary(self) -> Summary:
         first, *rest = self.last()
-        return Summary(first, rest, getattr(self, "notes", ()))
+        return Summary(first, rest, self.verdict(), self._step(), notes=getattr(self, "notes", ()))
 
 
 def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list[str]:
@@ -162,10 +172,10 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
     title = labels.with_unit(str(mean.name or "quantity"), mean.attrs.get("units", ""))
     points = [f", point {name}" for name in data["point"].values] if "point" in data.dims else [""]
     columns = (np.ravel(data[name])[: printing.LISTED] for name in ("mean", "lower", "upper"))
-    lines = [
-        f"{title}{where}{point}: {middle:.6g}, with a 95% interval of {low:.6g} to {high:.6g}"
-        for point, middle, low, high in zip(points, *columns)
-    ]
+    lines = []
+    for point, middle, low, high in zip(points, *columns):
+        value, start, end = printing.to_width([middle, low, high], high - low)
+        lines.append(f"{title}{where}{point}: {value}, with a 95% interval of {start} to {end}")
     return lines + printing.more(len(points) - printing.LISTED)
 
 
@@ -250,7 +260,10 @@ class Derived(Distribution):
 
     kind = "derived"
 
-    def __init__(self, samples: xr.DataArray, notes: Iterable[str] = ()) -> None:
+    def __init__(
+        self, samples: xr.DataArray, notes: Iterable[str] = (), verdict: Verdict | None = None
+    ) -> None:
+        self._verdict = verdict
         self.samples, self.notes = samples, list(dict.fromkeys(notes))
         self.mean = samples.mean("sample", skipna=False, keep_attrs=True)
         self.std = samples.std("sample", skipna=False, keep_attrs=True)
@@ -260,6 +273,10 @@ class Derived(Distribution):
                 f"The quantity is NaN in {share:.1%} of the samples, so there its mean and quantiles "
                 "are too. Let the function give a number in every case."
             )
+
+    def verdict(self) -> Verdict | None:
+        """That of the distribution which it was derived from."""
+        return self._verdict
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -287,6 +304,5 @@ class Derived(Distribution):
     def save(self, path: archive.PathLike) -> None:
         """Write the samples to a NetCDF file, which `load` reads."""
         data = self.samples.to_dataset(name="samples")
-        archive.save(
-            path, self.kind, {"result": data}, {"name": self.samples.name, "notes": self.notes}
-        )
+        about = {"name": self.samples.name, "notes": self.notes, "verdict": self._verdict}
+        archive.save(path, self.kind, {"result": data}, about)

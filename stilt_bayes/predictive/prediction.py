@@ -21,7 +21,8 @@ from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, counted, warn
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.steps import VALIDATE
+from stilt_bayes.support.summary import Step, Summary, Verdict
 
 
 class Prediction(Mixture):
@@ -173,6 +174,15 @@ class Prediction(Mixture):
         time = TimeAxis.of(data["time"]).labels if "time" in data.coords else None
         return cls(predictive.asked(time, **settings), data["points"].values, data["point"].values)
 
+    def verdict(self) -> Verdict:
+        return self.predictive.verdict(self.x)
+
+    def _verdict_on_quantities(self) -> Verdict:
+        return self.predictive.held_out.verdict(self.x)
+
+    def _step(self) -> Step:
+        return VALIDATE
+
     def _summary(self) -> Summary:
         if not self.columns.is_series:
             return super()._summary()
@@ -181,11 +191,12 @@ class Prediction(Mixture):
             end = axis.nearest(None)
             when = f" At the last time, {axis.text[end]}:"
         rows = zip(self.labels[: printing.LISTED], *(a[:, end] for a in self.moments))
-        lines = [f"{label}: {mean:.6g} ± {std:.3g} (sd)" for label, mean, std in rows]
+        lines = [
+            "{}: {} ± {} (sd)".format(name, *printing.to_width(own, own[1])) for name, *own in rows
+        ]
         if self.regimes.sizes["regime"] > 1:
             likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)
             lines = [f"{line}; regime {k} with {p:.0%}" for line, (k, p) in zip(lines, likeliest)]
         head = f"Prediction of {self.columns.title} at {counted(len(self.x), 'point')}.{when}"
-        return Summary(
-            head, lines + [line.strip() for line in printing.more(len(self.x) - printing.LISTED)]
-        )
+        lines += [line.strip() for line in printing.more(len(self.x) - printing.LISTED)]
+        return Summary(head, lines, self.verdict(), self._step())

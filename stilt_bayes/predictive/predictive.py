@@ -27,6 +27,7 @@ from stilt_bayes.predictive.response import noiseless
 from stilt_bayes.support import archive, notes
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.support.errors import counted, warn
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Verdict
 
 
 class HeldOutRuns(NamedTuple):
@@ -185,6 +186,11 @@ class Predictive:
         return self.fits[0].contradiction if own else None
 
     @property
+    def converged(self) -> bool:
+        """Whether every variable's fit did."""
+        return all(fit.converged for fit in self.fits)
+
+    @property
     def links(self) -> list[Link | None]:
         """For each variable, the way from its model's scale to the user's."""
         return [fit.view.link for fit in self.fits]
@@ -230,6 +236,22 @@ class Predictive:
                     f"{'does' if count == 1 else 'do'} not. No run supports a prediction there."
                 )
         return None
+
+    def verdict(self, x: np.ndarray) -> Verdict:
+        """On a prediction at some points, as far as that is known without a validation."""
+        if not self.converged:
+            return UNCONVERGED
+        outside = np.any([fit.runs.space.outside(x).any(axis=1) for fit in self.fits], axis=0)
+        if outside.any():
+            words = "Do not rely on it outside the range of the runs, where nothing has tested it."
+            return Verdict(
+                Grade.BAD, words, f"That is so of {outside.sum():,} of {counted(len(x), 'point')}."
+            )
+        if doubt := self.breach(x) or self.failures.warning(x):
+            return Verdict(Grade.CARE, "Use it with care.", doubt)
+        source = "the model's own" if self.errors is Errors.OWN else "sized on held-out runs"
+        evidence = f"The intervals are {source}, and a validation says how well they hold."
+        return Verdict(Grade.GOOD, "It is within the range of the runs.", evidence)
 
     def pack(self) -> tuple[Groups, Metadata]:
         """The fits as a file holds them. Those of several variables each get a group."""

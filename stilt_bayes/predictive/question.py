@@ -10,9 +10,9 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictive.distribution import Derived, Distribution
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.summary import Summarised, Summary, summary_of
 
 _REHEARSED = 8  # runs that stand for samples, to see whether a question can be answered
-_EXTREME = 0.001  # samples and a fitted tail cannot vouch for a smaller chance
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ class Question:
             return data
         return data.assign(probability=subject.probability(**self.limits).assign_attrs(self.limits))
 
-    def words(self, subject: Distribution) -> str:
-        """The answer in a line or two; for a series, at its last time."""
+    def leading(self, result: Summarised, subject: Distribution) -> Summary:
+        """A result's summary with the answer in front, in a line or two; for a series, at its last time."""
         lines = subject.last()
         if self.limits:
             chance: Any = subject.probability(**self.limits)
@@ -69,12 +69,9 @@ class Question:
                 chance = chance.isel(time=chance.indexes["time"].argmax())
             sides = " and ".join(f"{side} {value:g}" for side, value in self.limits.items())
             where = " in the average cell" if chance.size > 1 else ""
-            lines.append(f"The chance that it is {sides}{where}: {_percent(float(chance.mean()))}")
-        notes = subject.notes if isinstance(subject, Derived) else []
-        return "\n".join(lines + [printing.remark("Note", note) for note in notes])
-
-
-def _percent(chance: float) -> str:
-    if min(chance, 1 - chance) >= _EXTREME:
-        return f"{chance:.1%}"
-    return f"under {_EXTREME:.1%}" if chance < _EXTREME else f"over {1 - _EXTREME:.1%}"
+            lines.append(
+                f"The chance that it is {sides}{where}: {printing.percent(float(chance.mean()))}"
+            )
+        return summary_of(result).led_by(
+            lines, subject.notes if isinstance(subject, Derived) else []
+        )

@@ -18,12 +18,14 @@ from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.report import sections, style
+from stilt_bayes.report.opening import opening
 from stilt_bayes.report.sections import Section
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.study.result import Study
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
-from stilt_bayes.support.progress import task, working
+from stilt_bayes.support.progress import show_progress, task, working
+from stilt_bayes.support.summary import Step, Summary
 from stilt_bayes.support.version import __version__
 from stilt_bayes.validation.cross import CrossValidation, CrossValidations, cross_validate
 
@@ -49,7 +51,7 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
         return [replace(own, title=f"{own.title}: {name}") for name, own in found.items()]
 
     def asked(*kinds: str) -> list[Section]:
-        return [getattr(sections, kind)(given[kind]) for kind in kinds if given[kind] is not None]
+        return [getattr(sections, kind)(given[kind]) for kind in kinds if kind in given]
 
     yield sections.data(emulator)
     yield from each(sections.parameters, emulator)
@@ -65,14 +67,15 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     ):
         yield from each(sections.chains, emulator)
     yield from asked("study", "calibration", "history_match")
-    if (indices := given["sensitivity"]) is not None:
+    if (indices := given.get("sensitivity")) is not None:
         if len(names) > 1:
             text = "Each input's share of each variable's variance."
             yield sections.overview("Sensitivity", text, indices.by_variable().round(4))
         yield from each(sections.sensitivity, indices)
     yield from asked("propagation")
-    if given["design"] is not None:
+    if "design" in given:
         yield sections.design(given["design"], emulator)
+    yield sections.methods(emulator, given)
 
 
 def _embed(draw: Callable[[], Panels | Figure]) -> str:
@@ -98,7 +101,9 @@ def report(
     design: pd.DataFrame | None = None,
     progress: bool | None = None,
 ) -> Path:
-    """Write a self-contained HTML page: a verdict, then the evidence. Returns its path.
+    """Write a self-contained HTML page: the findings, a verdict, the evidence and the methods.
+
+    Returns its path.
 
     Args:
         emulator: Any emulator.
@@ -110,13 +115,23 @@ def report(
         design: The result of `suggest_runs`.
         progress: As for `fit`.
     """
-    predictive_of(emulator)
+    results = {name: result for name, result in locals().items() if name in _KINDS}
     target = archive.check_destination(path)
-    if isinstance(study, Study) and calibration is None:
-        calibration = study.calibration
-    given: dict[str, Any] = {name: result for name, result in locals().items() if name in _KINDS}
+    with show_progress(progress):
+        write_page(
+            emulator, target, {name: own for name, own in results.items() if own is not None}
+        )
+    return target
+
+
+@working("Writing the report")
+def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary:
+    """`report`, with the results by its keywords. Returns what the page opens with."""
+    predictive_of(emulator)
+    if isinstance(given.get("study"), Study):
+        given = {"calibration": given["study"].calibration} | given
     for name, result in given.items():
-        if result is not None and not isinstance(result, _KINDS[name]):
+        if not isinstance(result, _KINDS[name]):
             wanted = _KINDS[name][0].__name__
             raise InputError(f"{name}= takes a {wanted}, not a {type(result).__name__}.")
         if isinstance(result, Result) and not result.emulator.same_as(emulator):
@@ -125,15 +140,15 @@ def report(
                 "it. Make it again from this emulator, or report on its own: result.emulator."
             )
 
-    with working("Writing the report", progress):
-        given["validation"] = validation = validation or cross_validate(emulator)
-        parts = list(_sections(emulator, given))
-        with task("Drawing figures", sum(len(section.figures) for section in parts)) as advance:
-            images = {}
-            for section in parts:
-                for _, draw in section.figures:
-                    images[draw] = _embed(draw)
-                    advance(1)
+    if "validation" not in given:
+        given = given | {"validation": cross_validate(emulator)}
+    parts = list(_sections(emulator, given))
+    with task("Drawing figures", sum(len(section.figures) for section in parts)) as advance:
+        images = {}
+        for section in parts:
+            for _, draw in section.figures:
+                images[draw] = _embed(draw)
+                advance(1)
 
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
@@ -141,12 +156,11 @@ def report(
     )
     page = environment.from_string(source).render(
         emulator=emulator,
-        verdict=sections.verdict(emulator, validation),
-        validation=validation,
+        opening=(top := opening(emulator, given)),
         sections=parts,
         images=images,
         cell=printing.cell,
         version=__version__,
     )
-    archive.write_bytes(target, page.encode())
-    return target
+    archive.write_bytes(path, page.encode())
+    return replace(top, step=Step(f"Open {path} in a browser"))

@@ -1,7 +1,7 @@
 """The report's sections: for each result its text, tables and figures."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.calibration.posterior import Calibration
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.inference import arviz
+from stilt_bayes.report import methods as paper
 from stilt_bayes.report import plots, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.study.result import OVERVIEW, Study
@@ -22,7 +23,6 @@ from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
 from stilt_bayes.validation.cross import CrossValidation
 
-_GRADES = ("bad", "care", "good")
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
 _CHAIN_PLOTS = {
     "trace": "Trace plot: the chains should overlap, with no drift.",
@@ -30,9 +30,6 @@ _CHAIN_PLOTS = {
     "pair": "Pair plot: how the parameters depend on each other. Divergences, if any, are marked.",
     "energy": "Energy plot: the two distributions should be of similar width.",
 }
-# Intervals are far too narrow if they hold so much less than they claim: of values, and of a quantity,
-# which fewer runs and samples judge.
-_FAR_SHORT, _QUANTITY_FAR_SHORT = 0.15, 0.25
 
 
 @dataclass
@@ -46,37 +43,7 @@ class Section:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     folded: bool = False  # its notes come first, and its tables open on a click
-
-
-def verdict(emulator: Emulator, found: Any) -> tuple[str, str, str]:
-    """A class for the page's style, the verdict in words, and its evidence. The worst variable decides."""
-    names = emulator.ensemble.variables
-    each = {name: found[name] if len(names) > 1 else found for name in names}
-    grades = {name: _grade(emulator[name], own) for name, own in each.items()}
-    name = min(names, key=lambda name: (_GRADES.index(grades[name][0]), each[name].explained))
-    own, which = each[name], f" of {name}, its weakest variable," if len(names) > 1 else ""
-    evidence = (
-        f"On withheld runs{which} it explains {own.rows()['Variance explained']} of the variance between "
-        f"runs, and its {100 * own.level:g}% intervals hold {own.coverage:.1%} of the values."
-    )
-    return *grades[name], evidence
-
-
-def _grade(emulator: Emulator, validation: CrossValidation) -> tuple[str, str]:
-    if not emulator.converged:
-        return "bad", "Do not rely on this emulator yet: its fit did not converge."
-    if validation.narrow and validation.coverage < validation.level - _FAR_SHORT:
-        return "bad", "Do not rely on this emulator's intervals: they are far too narrow."
-    quantity, held = validation.shortfall("coverage_held_out") or ("", 1.0)
-    if held < validation.level - _QUANTITY_FAR_SHORT:
-        words = (
-            f"Do not rely on this emulator's intervals for a {quantity}: they are far too narrow."
-        )
-        return "bad", words
-    if validation.warnings:
-        return "care", "Use this emulator with care: validation found weak points."
-    where = "near the posterior" if emulator.ensemble.table.near else "within the range of the runs"
-    return "good", f"This emulator passed its checks, {where}."
+    references: Sequence[str] = ()
 
 
 def data(emulator: Emulator) -> Section:
@@ -141,6 +108,7 @@ def validation(found: CrossValidation) -> Section:
         tables=[table, found.quantities.round(3)],
         figures=figures,
         notes=found.notes,
+        warnings=found.warnings,
     )
 
 
@@ -274,6 +242,15 @@ def surface(emulator: Emulator) -> Section:
         tables=[],
         figures=[(caption, lambda: plots.surface(emulator))],
     )
+
+
+def methods(emulator: Emulator, results: Mapping[str, Any]) -> Section:
+    text = paper.paragraph(emulator, results)
+    advice = (
+        "This paragraph is for your paper, and describes this very analysis. Add what only you know: "
+        "the simulator, the observations, and why the priors are right. Mend anything in square brackets."
+    )
+    return Section("Methods", text, notes=[advice], references=paper.references(text))
 
 
 def design(runs: pd.DataFrame, emulator: Emulator) -> Section:

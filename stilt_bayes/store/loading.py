@@ -10,6 +10,7 @@ from stilt_bayes.store.folders import open_grid
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import working
+from stilt_bayes.support.summary import Verdict
 
 _RESULTS = (
     "prediction",
@@ -46,8 +47,9 @@ def load(path: archive.PathLike, *, trend: TrendFunction | None = None) -> Any:
         if kind == "emulator":
             return unpack_emulator(groups, metadata, trend)
         if kind == Derived.kind:
+            samples = groups["result"]["samples"].rename(metadata["name"])
             return Derived(
-                groups["result"]["samples"].rename(metadata["name"]), metadata.get("notes", ())
+                samples, metadata.get("notes", ()), Verdict.from_json(metadata.get("verdict"))
             )
         # Imported only now, so that opening an emulator loads no analysis.
         from stilt_bayes.store.results import unpack_result

@@ -34,7 +34,7 @@ from stilt_bayes.study.plan import Plan
 from stilt_bayes.study.program import LOG, Program, tail
 from stilt_bayes.study.result import OVERVIEW, Study, round_of
 from stilt_bayes.study.running import Engine, Simulator
-from stilt_bayes.support import archive
+from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import (
     InputError,
     RunError,
@@ -46,6 +46,7 @@ from stilt_bayes.support.errors import (
 )
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.progress import say, working
+from stilt_bayes.support.version import provenance
 
 # A posterior has settled if new runs moved it by less than so many sds. Sampling alone moves it by half that.
 _STILL = 0.2
@@ -254,7 +255,7 @@ class _Loop:
         number, share = len(self.folder.state.rounds), row["emulator_share"]
         say(
             f"Round {number}: after {counted(len(planned), 'run')}, the emulator's error is "
-            f"{share:.1%} of the posterior's width."
+            f"{printing.percent(share)} of the posterior's width."
         )
         # Observations in another unit, say, should not cost all the runs before anyone is told.
         for message in (
@@ -330,4 +331,6 @@ class _Loop:
             failures=failures,
             notes=list(dict.fromkeys([*self.gathering.notes, *notes, *found.notes])),
             warnings=list(dict.fromkeys(doubts)),
+            settings={"tolerance": self.tolerance, "given": len(self.plan.given or ())}
+            | provenance(self.plan.seed),
         )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -82,7 +82,9 @@ class Plan:
         """Of each input's range, and of `where`."""
         own = zip(self.names, self.prior.marginals)
         categories = self.prior.space.categories
-        found = {name: digest([x.to_arrays(), categories.get(name)]) for name, x in own}
+        found = {
+            name: digest([replace(x, name="").to_arrays(), categories.get(name)]) for name, x in own
+        }
         return found | ({"where=": digest(self.where)} if self.where else {})
 
     @property

@@ -1,6 +1,7 @@
 """The `Study`: a posterior, with the runs and the rounds that led to it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,23 @@ import pandas as pd
 from scipy import stats
 
 from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.words import PROJECT, WORTH_RUNS
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted
-from stilt_bayes.support.summary import Summarised, Summary, summary_of
+from stilt_bayes.support.summary import (
+    Grade,
+    Step,
+    Summarised,
+    Summary,
+    Verdict,
+    by_warnings,
+)
 
 QUANTILES = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 OVERVIEW = ["runs", "failed", "fitted", "emulator_share", "moved"]
+_MORE = 1.5  # times the runs so far: the budget that is advised, if they were too few
 
 
 def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str, Any]:
@@ -65,6 +76,7 @@ class Study(Summarised):
     failures: dict[int, str]
     notes: list[str]
     warnings: list[str]
+    settings: dict[str, Any]
 
     @property
     def emulator(self) -> Emulator:
@@ -75,7 +87,7 @@ class Study(Summarised):
         runs, share = (self.rounds[name].iloc[-1] for name in ("runs", "emulator_share"))
         head, width = (
             f"Stopped after {counted(runs, 'run')}",
-            f"{share:.1%} of the posterior's width",
+            f"{printing.percent(share)} of the posterior's width",
         )
         if self.stopped == "settled":
             return f"{head}, since the emulator's error no longer matters: it is {width}."
@@ -84,8 +96,27 @@ class Study(Summarised):
         )
         return f"{head}, since {why}. The emulator's error is {width}."
 
+    def verdict(self) -> Verdict:
+        """The calibration's, with the study's own warnings."""
+        own = self.calibration.verdict()
+        return own if own.grade is Grade.BAD else by_warnings(self.warnings, own.evidence)
+
     def _summary(self) -> Summary:
-        own = summary_of(self.calibration)
-        parts = [self.headline(), *own.parts, self.rounds[OVERVIEW].round(3)]
-        heading = f"Study of {self.calibration.headline()}"
-        return Summary(heading, parts, self.notes, self.warnings)
+        own = self.calibration.described(self.headline())
+        step = PROJECT._replace(
+            python="study.calibration.predict()", command="{again} -o report.html"
+        )
+        if self.stopped == "spent" and self.rounds["emulator_share"].iloc[-1] > WORTH_RUNS:
+            runs = math.ceil(_MORE * self.rounds["runs"].iloc[-1])
+            purpose = "Sharpen it with more runs. Those in its folder are kept"
+            step = Step(purpose, f"sb.study(..., runs={runs})", f"{{again}} --runs {runs}")
+        elif self.warnings:
+            step = Step("Follow the advice of each warning, and call it again with the same folder")
+        return replace(
+            own,
+            verdict=self.verdict(),
+            step=step,
+            details=[*own.details, self.rounds[OVERVIEW].round(3)],
+            notes=self.notes,
+            warnings=self.warnings,
+        )

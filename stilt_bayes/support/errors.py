@@ -81,6 +81,12 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def in_prose(items: Iterable[object]) -> str:
+    """'a, b and c', with every item."""
+    *others, last = map(str, items)
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def counted(count: int, noun: str) -> str:
     """'1 run', '2 runs'."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

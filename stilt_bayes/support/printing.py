@@ -1,14 +1,21 @@
 """Parameters as tables, and results as text."""
 
 import itertools
+import math
 import textwrap
+from collections.abc import Iterable
+from typing import SupportsFloat
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-_WIDTH = 100  # of a line of text
+WIDTH = 100  # of a line of text
 LISTED = 10  # items of a list that is printed, beyond which they are counted
+_RESOLUTION = (
+    30  # parts of an interval's width: a finer digit of its ends is the chance of sampling
+)
+_EXTREME = 0.001  # samples and a fitted tail cannot vouch for a smaller chance
 
 
 def flatten(parameters: xr.Dataset) -> dict[str, np.ndarray]:
@@ -59,16 +66,56 @@ def more(count: int) -> list[str]:
     return [f"  ... and {count} more"] if count > 0 else []
 
 
-def table_lines(table: pd.DataFrame, most: int = 30) -> list[str]:
+def table_lines(table: pd.DataFrame, most: int | None = LISTED) -> list[str]:
     """A table as indented lines of text."""
-    shown = table.head(most)
+    shown = table.iloc[:most]
     columns = [[str(table.index.name or ""), *(cell("", label) for label in shown.index)]]
     columns += [[str(name), *(cell(name, v) for v in values)] for name, values in shown.items()]
     widths = [max(map(len, column)) for column in columns]
     lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns)]
-    return lines + more(len(table) - most)
+    return lines + more(len(table) - len(shown))
 
 
-def remark(label: str, text: str) -> str:
-    """A note or a warning as wrapped lines."""
-    return textwrap.fill(f"{label}: {text}", _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+def to_width(given: Iterable[SupportsFloat], width: float) -> list[str]:
+    """Numbers, all to the last digit that an interval of some width leaves meaningful."""
+    values = list(map(float, given))
+    if not 0 < width < math.inf or not all(map(math.isfinite, values)):
+        return [f"{value:.6g}" for value in values]
+    last = math.floor(math.log10(width / _RESOLUTION))
+    first = math.floor(math.log10(max(width, *map(abs, values))))
+    if first > -5 and last < 4:  # beyond these, zeros would be hard to count
+        return [f"{round(value, -last) + 0.0:.{max(-last, 0)}f}" for value in values]
+    return [f"{value:.{first - last}e}" for value in values]
+
+
+def share(explained: float) -> str:
+    """A share of the variance that is explained, which is never rounded up to all of it."""
+    if explained <= 0:
+        return "none"
+    return "over 99.99%" if explained > 0.9999 else f"{explained:.{2 if explained > 0.99 else 1}%}"
+
+
+def percent(part: float) -> str:
+    """A probability or a share, which is never rounded to none or all."""
+    if min(part, 1 - part) >= _EXTREME:
+        return f"{part:.1%}"
+    return f"under {_EXTREME:.1%}" if part < _EXTREME else f"over {1 - _EXTREME:.1%}"
+
+
+def wrapped(text: str, width: int = WIDTH) -> str:
+    """Text as lines, of which the later ones are indented."""
+    breaks = {"break_on_hyphens": False, "break_long_words": False}
+    indent = "    " if text.startswith(" ") else "  "
+    return textwrap.fill(text, width, subsequent_indent=indent, **breaks)  # type: ignore[arg-type]
+
+
+def remark(label: str, text: str, width: int = WIDTH) -> str:
+    """A note, a warning or a verdict as wrapped lines."""
+    return wrapped(f"{label}: {text}", width)
+
+
+def next_step(purpose: str, code: str, width: int = WIDTH) -> str:
+    """What to do next. Its code stands whole on a line of its own, so that it can be copied."""
+    if not code:
+        return remark("Next", f"{purpose}.", width)
+    return remark("Next", f"{purpose}:", width) + f"\n  {code}"

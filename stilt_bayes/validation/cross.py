@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,25 +12,31 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.fits.accuracy import POOR
 from stilt_bayes.models.common.evenness import (
     DESIGN_EFFECT,
     falls_short,
     too_narrow,
     uneven_intervals,
 )
+from stilt_bayes.support import printing
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
 from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.notes import Kind, by_variable, of_kind
 from stilt_bayes.support.progress import working
-from stilt_bayes.support.summary import Summary
+from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, summary_of
+from stilt_bayes.support.version import provenance
 from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, group_labels, outside_the_rest
 from stilt_bayes.validation.quantities import score_quantities
 from stilt_bayes.validation.scores import Scores
 from stilt_bayes.validation.withheld import Scoring, gather
 
 _LEVELS = (0.5, 0.8, 0.95)  # the core, the shoulders and the tails
-_RUNS_AN_INPUT = 5  # half of the usual ten: with fewer, any model can fit its runs too well
+# Intervals are far too narrow if they hold so much less than they claim: of values, and of a quantity,
+# which fewer runs and samples judge.
+_FAR_SHORT, _QUANTITY_FAR_SHORT = 0.15, 0.25
 
 
 class CrossValidation(Result, Scores):
@@ -122,7 +129,7 @@ class CrossValidation(Result, Scores):
                 for claim, share in self.coverage_by_level.items()
                 if falls_short(share, claim, len(self.inside), self.among)
             ][:1]
-        if self.explained < 0.5:
+        if self.explained < POOR:
             cause = "The output may be mostly noise, or the runs too few for so many inputs."
             if of_kind(self.ensemble.notes, Kind.BY_POSITION):
                 cause += (
@@ -169,13 +176,64 @@ class CrossValidation(Result, Scores):
             rows["Coverage by quarter"] = listing(f"{x:.1%}" for x in self.coverage_by_quarter)
         scores = {"RMSE": self.rmse, "CRPS": self.crps, "Interval score": self.interval_score}
         rows |= {name: f"{value:.4g} {unit}".strip() for name, value in scores.items()}
-        share = "over 99.99%" if self.explained > 0.9999 else f"{self.explained:.2%}"
-        return rows | {"Variance explained": share}
+        return rows | {"Variance explained": printing.share(self.explained)}
+
+    def finding(self) -> str:
+        """Its accuracy and its coverage, in a sentence."""
+        name = f" of {self.ensemble.variable.name}" if self.among > 1 else ""
+        return (
+            f"On withheld runs{name}, {printing.share(self.explained)} of the variance is explained, and "
+            f"{100 * self.level:g}% intervals hold {self.coverage:.1%}."
+        )
+
+    def verdict(self) -> Verdict:
+        """Whether the emulator has passed."""
+        if not self.emulator.converged:
+            return Verdict(Grade.BAD, "Do not rely on this emulator yet: its fit did not converge.")
+        narrow = "Do not rely on this emulator's intervals{}: they are far too narrow."
+        if self.narrow and self.coverage < self.level - _FAR_SHORT:
+            return Verdict(Grade.BAD, narrow.format(""))
+        quantity, held = self.shortfall("coverage_held_out") or ("", 1.0)
+        if held < self.level - _QUANTITY_FAR_SHORT:
+            return Verdict(Grade.BAD, narrow.format(f" for a {quantity}"))
+        if self.warnings:
+            return Verdict(Grade.CARE, "Use this emulator with care: validation found weak points.")
+        near = self.ensemble.table.near or self.settings.get("near")
+        where = "near the posterior" if near else "within the range of the runs"
+        return Verdict(Grade.GOOD, f"This emulator passed its checks, {where}.")
+
+    def weakest(self) -> Self:
+        """Among several variables, the one that decides the verdict."""
+        return self
+
+    def near(self, ids: np.ndarray) -> Self:
+        """The scores of those runs alone that lie near a posterior."""
+        data = self.data.isel(run=np.isin(self.data["run"], ids))
+        return replace(self, data=data, settings={**self.settings, "near": True})
+
+    def _step(self) -> Step:
+        if self.verdict().grade is Grade.GOOD:
+            return CALIBRATE
+        if self.emulator.fit.model.finds_views:  # then no other model is likely to do better
+            return MORE_RUNS
+        return Step(
+            "See whether another model does better",
+            "sb.compare_models(emulator.ensemble)",
+            "stilt-bayes validate {emulator} --compare",
+        )
 
     def _summary(self) -> Summary:
-        head = f"Cross-validation of the {self.emulator.model} model: {self.headline()}"
+        scheme = f"Cross-validation of the {self.emulator.model} model: {self.headline()}"
         lines = [f"{name:<30}{text}" for name, text in self.rows().items()]
-        return Summary(head, [*lines, self.quantities.round(3)], self.notes, self.warnings)
+        return Summary(
+            self.finding(),
+            [scheme, lines],
+            self.verdict(),
+            self._step(),
+            details=[self.quantities.round(3)],
+            notes=self.notes,
+            warnings=self.warnings,
+        )
 
 
 class CrossValidations(Each):
@@ -199,9 +257,21 @@ class CrossValidations(Each):
         names = self.ensemble.variables
         return by_variable(names, [self[name].warnings for name in names])
 
+    def weakest(self) -> CrossValidation:
+        """The variable that decides the verdict."""
+        each = map(self.__getitem__, self.ensemble.variables)
+        return min(each, key=lambda own: (own.verdict().grade, own.explained))
+
+    def near(self, ids: np.ndarray) -> Self:
+        """The scores of those runs alone that lie near a posterior."""
+        return self.of(self.emulator, [self[name].near(ids) for name in self.ensemble.variables])
+
     def _summary(self) -> Summary:
-        head = f"Cross-validation: {self[self.ensemble.variables[0]].headline()}"
-        return Summary(head, [self.scores()], self.notes, self.warnings)
+        own = self.weakest()
+        scheme = f"That is the weakest variable. Cross-validation: {own.headline()}"
+        return replace(
+            summary_of(own), parts=[scheme, self.scores()], notes=self.notes, warnings=self.warnings
+        )
 
 
 def cross_validate(
@@ -249,8 +319,8 @@ def cross_validate(
         for part in emulator.parts:
             own = split.within(whole, part.ensemble)
             members.append(_validated(part, own, scoring, refit, extrapolate))
-    among = {"among": len(members)}
-    members = [replace(own, settings={**own.settings, **among}) for own in members]
+    shared = {"among": len(members), **provenance(seed)}
+    members = [replace(own, settings={**own.settings, **shared}) for own in members]
     return CrossValidations.of(emulator, members)
 
 
@@ -270,7 +340,7 @@ def _validated(
     inputs = len(ensemble.space.active)
     if not refit and fit.model.tuned_on_errors:
         notes.append("This model was tuned on these runs, so without refit the scores flatter it.")
-    elif not refit and len(ensemble) < _RUNS_AN_INPUT * inputs:
+    elif not refit and fit.has_few_runs:
         notes.append(
             f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
             "have memorised the withheld runs, and so flatter the scores. Check with refit=True."

@@ -4,6 +4,7 @@ import io
 import json
 import re
 import shlex
+import sys
 
 import habits
 import numpy as np
@@ -128,6 +129,43 @@ def test_the_analyses(run, tmp_path):
         f"<h2>{title}" in page
         for title in ("Calibration", "History matching", "Sensitivity", "Uncertain inputs")
     )
+
+
+def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run):
+    line = "inspect design.csv output.csv -o all.csv"
+    for wanted in ("fit", "validate"):
+        line = run(line)[0].split("Next:")[1].splitlines()[1].removeprefix("  stilt-bayes ")
+        assert line.startswith(wanted)
+    assert "--model adaptive" not in line
+    for line in (
+        "validate e.nc",
+        "history-match e.nc seen.csv",
+        "sensitivity e.nc --samples 64",
+        "propagate e.nc --samples 64 --above 7",
+        "surface e.nc -o s.csv",
+    ):
+        out = run(line)[0]
+        assert 0 < out.index("\nTrust: ") < out.index("\nNext: ")
+        assert len(out.splitlines()) <= 20
+    # A table on standard output stays clean.
+    for line in ("predict e.nc points.csv", "design e.nc --runs 2"):
+        out, err = run(line)
+        assert "Trust" not in out
+        assert 0 < err.index("\nTrust: ") < err.index("\nNext: ")
+    # A result that the next step needs is saved first.
+    first, second = run("history-match e.nc seen.csv")[0].splitlines()[-1].split(" && ")
+    for line in (first, second):
+        run(line.strip().removeprefix("stilt-bayes "))
+
+
+def test_verbose_has_the_rest_and_warnings_follow_the_answer(run, monkeypatch):
+    brief, whole = (run(f"fit design.csv output.csv {flag}")[0] for flag in ("", "--verbose"))
+    assert "beta[a]" in whole
+    assert "beta[a]" not in brief
+    monkeypatch.setattr("sys.stderr", sys.stdout)
+    out = run("calibrate e.nc seen.csv --chains 1 --draws 25 --warmup 100")[0]
+    assert out.index("best constrained") < out.index("Do not rely") < out.index("Warning: ")
+    assert out.count("too few independent draws") == 1
 
 
 def test_a_grid(run, runs):

@@ -1,8 +1,101 @@
-"""Objects in a notebook."""
+"""Results say what was found, whether to trust it, and what to do next, on one screen."""
 
-from conftest import TIME, X, Y, fitted
+import numpy as np
+import pytest
+from conftest import BRIEF, MODELS, SEEN, TIME, X, Y, fitted, labelled, make, quietly
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import stilt_bayes as sb
+from stilt_bayes.support import printing
+from stilt_bayes.support.notes import left_out
+from stilt_bayes.support.summary import Grade, Summary, summary_of
+
+SCREEN = 24  # lines
+
+
+def check(result, opening):
+    lines = str(result).splitlines()
+    trust, after = (
+        next(i for i, line in enumerate(lines) if line.startswith(label))
+        for label in ("Trust:", "Next:")
+    )
+    assert opening in lines[0]
+    assert 0 < trust < after >= len(lines) - 3
+    assert len(lines) <= SCREEN
+    assert max(map(len, lines)) <= printing.WIDTH
+
+
+def test_every_kind_of_result_leads_with_its_answer(emulator, runs, points):
+    prediction = emulator.predict(points)
+    with quietly():
+        calibration = sb.calibrate(emulator, SEEN, **BRIEF)
+    check(runs, "20 runs")
+    check(prediction, "Prediction of heat")
+    check(prediction.derive("max()"), "max()")
+    check(sb.cross_validate(emulator), "of the variance is explained")
+    check(calibration, "The best constrained input")
+    check(calibration.predict(), "heat (K) at 2011")
+    check(sb.history_match(emulator, SEEN), "is not ruled out")
+    check(sb.sensitivity(emulator, samples=64), "matters most")
+    check(sb.propagate(emulator, samples=64), "95% interval")
+    # So few draws cannot converge, and nothing that is built on them may hide it.
+    for result in (calibration, calibration.predict(), calibration.predict().derive("max()")):
+        assert "Do not rely on it yet: the sampler did not converge" in str(result)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_an_emulator_leads_with_its_accuracy(model):
+    check(emulator := fitted(model), "of the variance between runs")
+    x, y, _ = make(200, seed=1)
+    x, y = x[inside := ~emulator.ensemble.space.outside(x).any(axis=1)], y[inside]
+    true = np.sqrt(np.mean((emulator.predict(x).mean.values - y) ** 2))
+    assert true / 3 < emulator.fit.accuracy.rmse < 3 * true
+
+
+def test_the_accuracy_is_that_of_leave_one_out(emulator):
+    found, wanted = emulator.fit.accuracy, sb.cross_validate(emulator)
+    assert found[:3] == pytest.approx((wanted.explained, wanted.rmse, wanted.coverage))
+
+
+def test_the_adaptive_model_keeps_its_parameters_for_the_details():
+    own = summary_of(fitted("adaptive"))
+    assert "kappa" not in own.text()
+    lines = own.opening(verbose=True)
+    assert all(any(name in line for line in lines) for name in fitted("adaptive").summary().index)
+    assert "intervals hold" not in own.text()  # they were sized on these errors, so they must
+
+
+def test_few_runs_and_noise_are_not_passed_off_as_accuracy():
+    few = summary_of(sb.fit(labelled(*make(8))))
+    assert "at best" in few.answer
+    assert "refit=True" in few.step.python
+    noise = np.random.default_rng(0).standard_normal(Y.shape)
+    assert summary_of(sb.fit(labelled(X, noise, TIME))).verdict.grade is Grade.CARE
+
+
+def test_an_extrapolation_says_so_also_in_what_is_derived_and_saved(emulator, tmp_path):
+    outside = emulator.predict([[0.5, 15], [3, 15]], extrapolate=True)
+    outside.derive("max()").save(tmp_path / "peak.nc")
+    for found in (outside, sb.load(tmp_path / "peak.nc")):
+        assert summary_of(found).verdict.grade is Grade.BAD
+        assert "1 of 2 points" in str(found)
+
+
+def test_only_plain_remarks_are_cut_short():
+    remarks, doubts = [f"Remark {i}." for i in range(20)], [f"Doubt {i}." for i in range(20)]
+    own = Summary("An answer.", notes=[*remarks, left_out("run 7")], warnings=doubts)
+    assert all(text in own.text() for text in (*doubts, "Left out run 7", "14 more notes"))
+    assert own.told(None) == own.notes
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(st.floats(-1e6, 1e6), st.integers(-12, 12), st.floats(1, 10))
+def test_rounding_loses_nothing_of_an_interval(offset, power, size):
+    width = size * 10.0**power
+    ends = offset * width, (offset + 1) * width
+    shown = list(map(float, printing.to_width(ends, width)))
+    np.testing.assert_allclose(shown, ends, rtol=0, atol=width / 59)
 
 
 def test_a_notebook_gets_tables_and_names_stay_text():

@@ -17,9 +17,10 @@ from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import named
 from stilt_bayes.support import limits
-from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.errors import InputError, counted, in_prose
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.threads import one_blas_thread
+from stilt_bayes.views.cycles import Cycles
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.search import search
 from stilt_bayes.views.thinning import thinned
@@ -64,6 +65,26 @@ class Adaptive(Model):
                 trial = search(View(rows=rows).apply(levels), transforms)
             view = replace(trial.view, rows=rows)
             return view, fitting.fit(options, view.apply(levels)[-1], trial)
+
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        parts = [
+            "the adaptive model of stilt_bayes, which is unpublished: Gaussian processes for the runs' "
+            "principal components (as in Higdon et al. 2008), with intervals sized on held-out runs"
+        ]
+        if "regime" in constants.dims:
+            count = constants.sizes["regime"]
+            parts.append(f"it has {count} regimes, which a Gaussian-process classifier weighs")
+        if isinstance(aligned := registration_of(constants), Cycles):
+            parts.append("the phase and the shape of cycles were emulated apart (Bloomfield 2000)")
+        elif aligned is not None:
+            parts.append("the runs were aligned in time (Ramsay and Li 1998)")
+        live, trusted = (np.atleast_2d(constants[name]).any(axis=0) for name in ("live", "trusted"))
+        if not live.all():
+            idle = np.array(runs.space.active_names)[~live]
+            parts.append(f"it leaves out {in_prose(idle)}, which showed no effect")
+        if not trusted.all():
+            parts.append(f"it ignores {counted(int((~trusted).sum()), 'outlying run')}")
+        return "; ".join(parts)
 
     def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
         if "errors" not in constants:

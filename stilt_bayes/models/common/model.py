@@ -131,6 +131,10 @@ class Model(ABC):
         """The sd that it gives those errors, if the fit found that too."""
         return None
 
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        """What a fit of it is, for a paper. It cites as `report/references.toml` does."""
+        return f"the {self.name} model"
+
     def tables(self, constants: xr.Dataset) -> dict[str, pd.Series]:
         """Tables to show beside the parameters, by heading."""
         return {}

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.ensemble.distributions import as_numpyro
+from stilt_bayes.ensemble.distributions import as_numpyro, is_distribution, name_of
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
@@ -84,6 +84,14 @@ class Options:
         settings = Sampling(self.chains, self.draws, self.warmup, self.target_accept, self.seed)
         return settings if self.method == "nuts" else None
 
+    def in_words(self) -> list[str]:
+        """The keywords that differ from their defaults, apart from the model, the method and the seed."""
+        given = {
+            name: getattr(self, name) for name in COMMON if name not in ("model", "method", "seed")
+        }
+        given = {k: v for k, v in given.items() if to_json_data(v) != getattr(Options, k)}
+        return [f"{name}={_spelled(value)}" for name, value in (given | dict(self.own)).items()]
+
     def to_json(self) -> dict[str, object]:
         """Plain data. What cannot be written as such becomes an `Unsaved`."""
         given = [name for name in COMMON if name not in _VIEWS or getattr(self, name) is not None]
@@ -97,6 +105,15 @@ class Options:
 
 COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "own")
 _VIEWS = ("log_inputs", "transform", "limits")
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_spelled(own)}" for key, own in value.items()) + "}"
+    if is_distribution(value):
+        return name_of(value)
+    saved = to_json_data(value)
+    return saved["__unsaved__"] if isinstance(saved, dict) else str(saved)
 
 
 def by_name(option: str, given: object) -> ByName | None:

@@ -36,6 +36,12 @@ class Conjugate(Model):
         super().check(options)
         by_name("conjugate_prior", options.own.get("conjugate_prior"))
 
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        return (
+            "a Gaussian process with a squared-exponential correlation, whose trend and variance are "
+            "integrated out (Oakley and O'Hagan 2002)"
+        )
+
     def extension(self, options: Options, space: InputSpace) -> Callable[[Array], Array] | None:
         """The terms of the user's own trend follow the inputs."""
         if not callable(trend := options.own.get("trend")):

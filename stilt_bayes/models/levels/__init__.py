@@ -9,6 +9,7 @@ likelihood is a product over the levels (Le Gratiet and Garnier 2014), so each i
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
@@ -24,6 +25,12 @@ class Levels(Model):
     options = ("trend",)
     takes_levels, takes_fields = True, False
     fit = staticmethod(fitting.fit)
+
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        return (
+            "an autoregressive Gaussian process over several levels of the simulator, with Matérn 5/2 "
+            "correlations (Kennedy and O'Hagan 2000)"
+        )
 
     def lower_without(self, lower: Sequence[Runs], top: Runs, rows: np.ndarray) -> list[Runs]:
         shared = [same_points(top, level)[rows] for level in lower]

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.mixture import fitting
 from stilt_bayes.models.mixture.process import MixtureSurrogate
-from stilt_bayes.support.errors import check_count
+from stilt_bayes.support.errors import check_count, counted
 
 
 class Mixture(Model):
@@ -29,6 +30,10 @@ class Mixture(Model):
     def check(self, options: Options) -> None:
         super().check(options)
         check_count("regions", options.own.get("regions", 1))
+
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        regions = counted(constants["weights"].shape[1], "region")
+        return f"a Gaussian process with a mixture of kernels over {regions} (Volodina and Williamson 2020)"
 
     def tables(self, constants: xr.Dataset) -> dict[str, pd.Series]:
         return {"WAIC": constants["waic"].to_series()}

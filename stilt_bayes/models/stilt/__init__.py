@@ -6,6 +6,7 @@ Olson, Ruckert, Chang, Keller, Haran and An (2018), The R Journal 10(2).
 from collections.abc import Callable
 
 import numpy as np
+import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.components import standard_quantile
@@ -16,7 +17,7 @@ from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.stilt import fitting
 from stilt_bayes.models.stilt.process import StiltSurrogate
-from stilt_bayes.support.errors import check_positive
+from stilt_bayes.support.errors import check_positive, in_prose
 
 _LEVEL = 0.95  # that of the default interval
 
@@ -35,6 +36,15 @@ class Stilt(Model):
     def check(self, options: Options) -> None:
         super().check(options)
         check_positive("time_step", options.own.get("time_step"))
+
+    def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
+        terms = [runs.space.active_names[i] for i in constants["trend_inputs"].values]
+        terms += ["time"] if constants["trend_time"] else []
+        trend = f"a linear trend in {in_prose(terms)}" if terms else "a constant mean"
+        return (
+            "a Gaussian process whose covariance is separable, AR(1) in time and squared exponential in "
+            f"the inputs, with a nugget and {trend} (Olson et al. 2018)"
+        )
 
     def advice(self, runs: Runs, predictor: Callable[[], Predictor]) -> list[str]:
         """A quick leave-one-out check of the one variance for all times."""

@@ -1,0 +1,108 @@
+"""What a fitted emulator says of itself: how accurate it is, and whether that has been checked."""
+
+import math
+
+import pandas as pd
+
+from stilt_bayes.fits.accuracy import LEVEL, POOR
+from stilt_bayes.fits.fit import Fit
+from stilt_bayes.inference.estimates import FIXED
+from stilt_bayes.models.common.evenness import too_narrow
+from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support import printing
+from stilt_bayes.support.errors import listing
+from stilt_bayes.support.steps import VALIDATE
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Step, Verdict
+
+_REFIT = VALIDATE._replace(
+    python="sb.cross_validate(emulator, refit=True)", command=f"{VALIDATE.command} --refit"
+)
+
+
+def weakest(predictive: Predictive) -> Fit:
+    """The fit of the variable that is predicted worst."""
+    return min(
+        predictive.fits, key=lambda fit: fit.accuracy.explained if fit.accuracy else -math.inf
+    )
+
+
+def answer(predictive: Predictive) -> str:
+    """Its accuracy, in a sentence."""
+    fit, count = weakest(predictive), len(predictive.fits)
+    if (found := fit.accuracy) is None:
+        return (
+            f"The emulator of {fit.runs.variable.name} has too few runs to show how accurate it is."
+        )
+    if count > 1:
+        return (
+            f"Of {count} variables, {fit.runs.variable.name} is predicted worst: the emulator "
+            f"explains {found.share} of its variance between runs."
+        )
+    return f"The emulator explains {found.share} of the variance between runs."
+
+
+def typical_error(fit: Fit) -> list[Part]:
+    """By how much it misses, in the output's unit."""
+    if fit.accuracy is None:
+        return []
+    error = f"{fit.accuracy.rmse:.2g} {fit.runs.variable.unit}".strip()
+    return [f"A run that is left out is missed by {error} (root mean square)."]
+
+
+def by_variable(predictive: Predictive) -> pd.DataFrame:
+    """Each variable's model and accuracy."""
+    rows = {}
+    for own, fit in zip(predictive.runs.columns.variables, predictive.fits):
+        found = fit.accuracy
+        scores = {"explained": found.share, "RMSE": f"{found.rmse:.2g}"} if found else {}
+        rows[own.title] = {"size": own.text, "model": fit.options.model, **scores}
+    return pd.DataFrame.from_dict(rows, "index").rename_axis("variable")
+
+
+def parameters(fit: Fit) -> list[Part]:
+    """The parameters that were sought, if they are few enough to read."""
+    table = fit.table()
+    table = table[~table["status"].isin([FIXED, "derived"])]
+    return [table] if len(table) <= printing.LISTED and not fit.model.finds_views else []
+
+
+def verdict(predictive: Predictive) -> Verdict:
+    """What is known before a validation, which alone can pass an emulator. The worst variable decides."""
+    each = [(_verdict(fit, len(predictive.fits)), fit) for fit in predictive.fits]
+    found = min((own for own, _ in each), key=lambda own: own.grade)
+    if len(each) > 1 and found.grade < Grade.GOOD:
+        names = listing(
+            (own.runs.variable.name for other, own in each if other.words == found.words), 6
+        )
+        return found._replace(words=f"For {names}: {found.words}")
+    return found
+
+
+def _verdict(fit: Fit, among: int) -> Verdict:
+    if not fit.converged:
+        return UNCONVERGED
+    if (found := fit.accuracy) is None:
+        return Verdict(Grade.BAD, "Do not rely on it: no run can be predicted from the others.")
+    evidence = f"Its intervals are sized on the errors of {found.runs:,} left-out runs."
+    if found.coverage is not None:
+        evidence = f"Its {LEVEL:.0%} intervals hold {found.coverage:.0%} of the left-out values."
+    evidence = f"{evidence} {found.optimism}".strip()
+    if found.explained < POOR:
+        words = "Use it with care: the output may be mostly noise, or the runs too few."
+    elif found.coverage is not None and too_narrow(found.coverage, LEVEL, found.runs, among):
+        words = "Use it with care: its intervals are too narrow."
+    elif fit.advice:
+        words = "Use it with care: its intervals have a fault, which a note describes."
+    elif fit.warnings:
+        words = "Use it with care, and read the warning."
+    else:
+        return Verdict(
+            Grade.GOOD, "No fault shows so far, but it has not been validated.", evidence
+        )
+    return Verdict(Grade.CARE, words, evidence)
+
+
+def step(predictive: Predictive) -> Step:
+    """A validation, which refits where the closed form would be too kind."""
+    optimistic = (fit for fit in predictive.fits if fit.accuracy and fit.accuracy.optimism)
+    return _REFIT if any(not fit.model.tuned_on_errors for fit in optimistic) else VALIDATE

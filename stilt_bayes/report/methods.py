@@ -1,0 +1,260 @@
+"""A paragraph of methods for the user's paper: what this very analysis did, with its references.
+
+Every figure and setting is read from the results. What a file of an earlier format did not record
+is said to be unknown, and is never guessed from the present defaults.
+"""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from stilt_bayes.calibration.match import HistoryMatch
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.emulator.results import Result
+from stilt_bayes.fits.fit import Fit
+from stilt_bayes.inference import diagnostics
+from stilt_bayes.study.result import Study
+from stilt_bayes.support import archive, printing
+from stilt_bayes.support.errors import counted, in_prose, listing
+from stilt_bayes.views.words import describe
+
+_NOISES = {
+    "normal": "normal",
+    "student": "Student-t",
+    "lognormal": "log-normal",
+    "poisson": "Poisson",
+    "negative_binomial": "negative binomial",
+}
+_OURS = "an unpublished method of stilt_bayes"
+
+
+def paragraph(emulator: Emulator, results: Mapping[str, Any]) -> str:
+    """`results` has those of `report` that were given, by their keywords."""
+    sentences = [*_design(results.get("study")), *_emulator(emulator)]
+    for kind, tell in _ANALYSES.items():
+        sentences += tell(results[kind]) if kind in results else ()
+    if results.keys() & {"calibration", "history_match", "propagation"}:
+        sentences.append(
+            "In these analyses the size, the tails and the correlation of the emulator's error were "
+            f"learnt from held-out runs, by {_OURS}."
+        )
+    return " ".join([*sentences, *_software(emulator, results)])
+
+
+def references(text: str) -> list[str]:
+    """Those that a text cites."""
+    known = tomllib.loads(
+        resources.files(__package__).joinpath("references.toml").read_text("utf-8")
+    )
+    return [entry for key, entry in known.items() if key in text]
+
+
+def _recorded(result: Result) -> dict[str, Any]:
+    """What a result keeps of how it was made. Of several variables, all are made alike."""
+    return getattr(result, "members", [result])[0].settings.get("provenance", {})
+
+
+def _raised(subject: str, warnings: list[str]) -> list[str]:
+    if not warnings:
+        return []
+    return [f"{subject} raised {counted(len(warnings), 'warning')} [discuss here]."]
+
+
+def _design(study: Study | None) -> Iterator[str]:
+    if study is None:
+        return
+    runs, given = study.rounds["runs"], study.settings["given"]
+    earlier = f", beside {counted(given, 'earlier run')}" if given else ""
+    text = f"We ran the simulator {counted(runs.iloc[-1], 'time')}{earlier}. "
+    text += f"The first {runs.iloc[0]} runs were from a Latin hypercube (McKay et al. 1979)"
+    if len(runs) > 1:
+        text += (
+            f", and the rest were chosen in {counted(len(runs) - 1, 'round')} to lower the emulator's "
+            "variance averaged over the posterior so far (Cohn 1996)"
+        )
+    yield f"{text}."
+    share = printing.percent(study.rounds["emulator_share"].iloc[-1])
+    why = {
+        "settled": f"that share had stayed below {100 * study.settings['tolerance']:g}% for two rounds",
+        "spent": "the budget of runs was spent",
+        "exhausted": "all inputs that fit had been run",
+    }
+    yield (
+        f"At the end the emulator's error made up {share} of "
+        f"the posterior's width, by {_OURS}, and we stopped since {why[study.stopped]}."
+    )
+
+
+def _emulator(emulator: Emulator) -> Iterator[str]:
+    runs = emulator.ensemble
+    near = " near the posterior" if runs.table.near is not None else ""
+    yield (
+        f"We emulated {runs.columns.title} ({runs.columns.text}) from {counted(len(runs), 'run')}{near}, "
+        f"as a function of {in_prose(runs.space.active_names)}."
+    )
+    if failed := len(runs.failed):
+        yield f"We left out {counted(failed, 'failed run')}."
+    alike: dict[str, list[str]] = {}
+    for fit in emulator.predictive.fits:
+        alike.setdefault(" ".join(_fit(fit)), []).append(fit.runs.variable.name)
+    if len(emulator.parts) > 1:
+        yield "Each variable was fitted on its own."
+    for text, names in alike.items():
+        yield f"For {in_prose(names)}: {text}" if len(alike) > 1 else text
+
+
+def _fit(fit: Fit) -> Iterator[str]:
+    yield f"The emulator is {fit.model.in_words(fit.runs, fit.constants)}."
+    yield from describe(fit.view, fit.runs)
+    if fit.stats is None:
+        yield "Its parameters were set to their posterior mode."
+    else:
+        yield (
+            "Its parameters were sampled by the No-U-Turn sampler (Hoffman and Gelman 2014), with "
+            f"{diagnostics.headline(fit.checks, fit.stats)} (Vehtari et al. 2021), and predictions "
+            "are a mixture over the draws."
+        )
+    if chosen := fit.options.in_words():
+        yield f"The options that differed from their defaults were {in_prose(chosen)}."
+    if not fit.converged:
+        yield "This fit did not converge [mend that before you publish]."
+
+
+def _validation(found: Any) -> Iterator[str]:
+    own = found.weakest()
+    which = f" For {own.ensemble.variable.name}, the weakest variable," if own is not found else ""
+    error = f"{own.rmse:.2g} {own.ensemble.variable.unit}".strip()
+    yield (
+        f"We checked the emulator by cross-validation ({own.headline()}).{which} {'it' if which else 'It'} "
+        f"explained {printing.share(own.explained)} of the variance between runs, its root mean squared "
+        f"error was {error}, and its {100 * own.level:g}% intervals held {own.coverage:.1%} of the "
+        "withheld values."
+    )
+    yield from _raised("The validation", found.warnings)
+
+
+def _inputs(lead: str, result: Result) -> str:
+    stated = _recorded(result).get("inputs")
+    return f"{lead} {'; '.join(stated)}." if stated else f"{lead} not recorded [state them here]."
+
+
+def _observed(found: Calibration | HistoryMatch) -> str:
+    parts = found.observations.parts.values()
+    kinds = " or ".join(dict.fromkeys(_NOISES[own.noise.kind] for own in parts))
+    text = counted(len(found.observations), "observation")
+    if any(own.baseline is not None for own in parts):
+        text += ", as anomalies from a baseline period"
+    if bounds := sum(int(own.bounded.sum()) for own in parts):
+        text += f", of which {bounds} are bounds"
+    return f"{text}, with {kinds} noise"
+
+
+def _own_priors(found: Calibration) -> Iterator[str]:
+    """The priors of the discrepancy, the noise and the scale, from their draws."""
+    priors = archive.prefixed("prior_", found.data)
+    for name, draws in printing.flatten(priors.rename(prior_draw="draw")).items() if priors else ():
+        low, high = np.quantile(draws, [0.025, 0.975])
+        if high > low:
+            yield f"{name} {low:.2g} to {high:.2g}"
+        elif "[" not in name:  # among several variables, one that has no use for it is held too
+            yield f"{name} held at {low:.6g}"
+
+
+def _calibration(found: Calibration) -> Iterator[str]:
+    own, parts = found.parameters, found.observations.parts.values()
+    terms = ["a scale factor"] * ("scale" in own)
+    terms.append(
+        "a Matérn 5/2 process for the discrepancy" if "discrepancy_sd" in own else "no discrepancy"
+    )
+    if not all(seen.noise.counted for seen in parts):
+        learnt = "noise_sd" in own and np.ptp(own["noise_sd"].values, axis=(0, 1)).any()
+        terms.append(f"the noise's size {'estimated' if learnt else 'as given'}")
+    yield (
+        f"We calibrated the inputs (Kennedy and O'Hagan 2001) to {_observed(found)}. The emulator was "
+        f"held as fitted, with {in_prose(terms)}."
+    )
+    if (read := _recorded(found).get("observations", 0)) > len(found.observations):
+        yield f"Those observations are an even sample of {read:,}."
+    yield _inputs("The priors were", found)
+    if others := list(_own_priors(found)):
+        yield f"Those of the other parameters, as 95% intervals, were {in_prose(others)}."
+    if not all(seen.gaussian for seen in parts):
+        yield "The normal errors were integrated out by expectation propagation (Minka 2001)."
+    elif (summaries := len(found.data["summaries"])) < len(found.observations):
+        yield f"The observations were reduced to {summaries} linear summaries."
+    sampler = diagnostics.headline(found.checks, archive.prefixed("stat_", found.data))
+    # Format 3 was the first to record how a result was made, and earlier ones had other samplers.
+    by = " by sequential Monte Carlo (Del Moral et al. 2006)" if _recorded(found) else ""
+    yield f"We sampled the posterior{by}, with {sampler} (Vehtari et al. 2021)."
+    if not found.converged:
+        yield "The sampler did not converge [mend that before you publish]."
+    yield from _raised("The calibration", found.warnings)
+
+
+def _history_match(found: HistoryMatch) -> Iterator[str]:
+    rank, cutoff = found.settings["rank"], f"{found.cutoff:.3g}"
+    which = "largest implausibility" if rank == 1 else f"implausibility of rank {rank}"
+    yield (
+        f"We history matched (Craig et al. 1997; Vernon et al. 2010) in {counted(len(found.waves), 'wave')}, "
+        f"to {_observed(found)}. Inputs were ruled out where the {which} exceeded {cutoff}, which left "
+        f"{100 * found.fraction:.3g}% of the input space."
+    )
+    if discrepancy := _recorded(found).get("discrepancy"):
+        yield f"The discrepancy's standard deviation was {discrepancy}."
+    if _recorded(found).get("own_cutoff"):
+        yield f"The cutoff was set to keep 99% of held-out runs, by {_OURS}."
+    if (inflation := found.settings.get("inflation", 1)) > 1:
+        yield f"The emulator's standard deviation counted {inflation:g} times."
+    yield from _raised("The history match", found.warnings)
+
+
+def _sensitivity(found: Any) -> Iterator[str]:
+    samples = getattr(found, "members", [found])[0].settings["samples"]
+    method = "Sobol indices (Saltelli et al. 2010; Jansen 1999)"
+    method = "Shapley effects (Owen 2014)" if found.measure == "shapley" else method
+    yield f"We estimated {method} of the emulator's mean from {samples:,} base points."
+    yield _inputs("For these the inputs were", found)
+
+
+def _propagation(found: Result) -> Iterator[str]:
+    yield f"We propagated {found.data.sizes['sample']:,} samples of the inputs through the emulator."
+    yield _inputs("For these the inputs were", found)
+
+
+_ANALYSES = {
+    "validation": _validation,
+    "calibration": _calibration,
+    "history_match": _history_match,
+    "sensitivity": _sensitivity,
+    "propagation": _propagation,
+}
+
+
+def _by_value(values: Mapping[str, str]) -> str:
+    """One value if all steps share it; or else each with its steps."""
+    steps: dict[str, list[str]] = {}
+    for step, value in values.items():
+        steps.setdefault(value, []).append(step.replace("_", " "))
+    if len(steps) == 1:
+        return next(iter(steps))
+    return "; ".join(f"{value} for the {in_prose(own)}" for value, own in steps.items())
+
+
+def _software(emulator: Emulator, results: Mapping[str, Any]) -> Iterator[str]:
+    fit = emulator.predictive.fits[0]
+    made: dict[str, Any] = {"fit": {"seed": fit.options.seed, "versions": fit.versions}}
+    made |= {kind: _recorded(results[kind]) for kind in _ANALYSES if kind in results}
+    if "study" in results:
+        made["design"] = results["study"].settings["provenance"]
+    seeds = {step: str(own.get("seed", "not recorded")) for step, own in made.items()}
+    versions = {
+        step: listing(f"{name} {number}" for name, number in own.get("versions", {}).items())
+        or "an earlier stilt_bayes, whose version was not recorded"
+        for step, own in made.items()
+    }
+    yield f"The random seed was {_by_value(seeds)}."
+    yield f"The models are written in NumPyro (Phan et al. 2019), and we used {_by_value(versions)}."

@@ -1,0 +1,75 @@
+"""What a report opens with: each result's finding, and one verdict on them all."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.support.arrays import TINY
+from stilt_bayes.support.summary import Grade, Summary, Verdict, summary_of
+
+_ANSWERS = (
+    "study",
+    "calibration",
+    "history_match",
+    "propagation",
+    "sensitivity",
+)  # the leading one first
+_LEAST_NEAR = 15  # runs: with fewer, a validation could hardly fail
+
+
+def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
+    """The worst verdict decides. `results` has those of `report`, by its keywords."""
+    kinds = [kind for kind in _ANSWERS if kind in results]
+    if "study" in results and results["calibration"] is results["study"].calibration:
+        kinds.remove("calibration")  # which the study speaks for
+    each = {f"The {kind.replace('_', ' ')}": summary_of(results[kind]) for kind in kinds}
+    validation = results["validation"]
+    checked = whole = summary_of(validation)
+    findings = [*(own.answer for own in each.values()), whole.answer]
+    evidence = []
+    if kinds == ["study"]:
+        near = _near(results["calibration"])
+        if (count := int(np.isin(validation.weakest().data["run"], near).sum())) >= _LEAST_NEAR:
+            checked = summary_of(nearby := validation.near(near))
+            evidence.append(
+                f"The posterior needs the emulator only where it lies. For the {count} runs nearest to "
+                f"it, the intervals hold {nearby.weakest().coverage:.1%} of the withheld values."
+            )
+            if _grade(whole) < _grade(checked):
+                evidence.append(
+                    "Further away it has weak points, which the validation below lists."
+                )
+    subject, worst = min([("", checked), *each.items()], key=lambda pair: _grade(pair[1]))
+    assert worst.verdict is not None
+    grade, words, _ = worst.verdict
+    if subject:
+        words, evidence = f"{subject} needs attention. {words}", [worst.verdict.evidence, *evidence]
+    warnings = [
+        *checked.warnings,
+        *emulator.warnings,
+        *(w for own in each.values() for w in own.warnings),
+    ]
+    return Summary(
+        findings[0],
+        findings[1:],
+        Verdict(grade, words, " ".join(filter(None, evidence))),
+        None if grade is Grade.GOOD else worst.step,
+        warnings=list(dict.fromkeys(warnings)),
+    )
+
+
+def _grade(summary: Summary) -> Grade:
+    assert summary.verdict is not None
+    return summary.verdict.grade
+
+
+def _near(calibration: Calibration) -> np.ndarray:
+    """The ids of the half of the runs that lie nearest to the posterior's draws."""
+    runs = calibration.ensemble
+    sd = runs.x.std(axis=0) + TINY
+    distance = KDTree(calibration.candidates() / sd).query(runs.x / sd)[0]
+    return runs.ids[np.argsort(distance)[: max(len(runs) // 2, _LEAST_NEAR)]]
