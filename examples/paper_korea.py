@@ -1,13 +1,21 @@
-"""The second example of Olson et al. (2018): Korean summer warming in 29 climate models.
+"""
+How hot are Korea's summers in a model with restless weather?
+=============================================================
 
-The data comes with R stilt. Give the folder that holds your copy of its .RData files:
+This is the second example of Olson et al. (2018). Each of 29 CMIP5 climate models gives the warming
+of Korean summer maxima from 2081 to 2100 (Shin, Olson and An 2018). The inputs describe each model's
+present variability from year to year: its size, sigma, and its memory, rho.
+
+The data comes with R stilt, and not with this package. Give the folder of its ``.RData`` files::
 
     python examples/paper_korea.py path/to/stilt/data
 """
 
+# %%
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 
 import stilt_bayes as sb
@@ -16,10 +24,16 @@ folder = Path(sys.argv[1])
 ensemble = sb.read_ensemble(
     folder / "Data.AR1Korea.par.RData", folder / "Data.AR1Korea.model.RData"
 )
-# The paper's start alone. Further starts find a slightly likelier fit, with tiny ranges.
+
+# %%
+# We climb from the paper's start alone. Further starts find a slightly likelier fit, with tiny ranges.
 start = {"rho": 0.9, "kappa": 1, "zeta": 1, "phi": np.ptp(ensemble.design.values, axis=0) / 2}
 emulator = sb.fit(ensemble, trend=["sigma", "time"], fix_trend=False, start=start, starts=1)
 print(emulator)
 
+# %%
+# The answer, for sigma = 1 K: a steady warming of 5 to 6 K, within one sd. The wiggles of single
+# models are weather, so the emulator leaves them to its nugget, and says that it explains little.
 prediction = emulator.predict({"sigma": 1, "rho": 0})
-sb.plots.prediction(prediction, level=0.68).figure.savefig("korea.png")
+sb.plots.prediction(prediction, level=0.68)
+plt.show()

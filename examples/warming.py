@@ -1,38 +1,43 @@
-"""From an ensemble to a calibrated projection, the inputs that matter, and the next runs."""
+"""
+How warm will 2100 be, given the past?
+======================================
 
+A climate model has been run 120 times, with five uncertain inputs. One more run plays the real
+world: we observe its warming from 1980 to 2020, with noise, and ask about its future. The runs are
+of FaIR, by Smith, Millar, Nicholls, Allen and others.
+"""
+
+# %%
+# Fit an emulator to all the runs but the first.
+import matplotlib.pyplot as plt
 import numpy as np
-import numpyro.distributions as dist
+from scipy import stats
 
 import stilt_bayes as sb
 
-# One run stands in for the real world, observed with noise from 1980 to 2020.
 ensemble = sb.datasets.warming()
 truth = ensemble.output[0]
 observations = truth.sel(time=slice(1980, 2020)) + np.random.default_rng(0).normal(0, 0.1, 41)
-emulator = sb.fit(ensemble.subset(slice(1, None)))
+emulator = sb.fit(ensemble.subset(slice(1, None)), model="adaptive")
+print(emulator)
 
-sensitivity = sb.sensitivity(emulator)
-print(sensitivity)
-
-belief = {"climate_sensitivity": dist.LogNormal(np.log(3.2), 0.25)}
-before = sb.propagate(emulator, belief)
+# %%
+# Calibrate it. Other evidence gives a prior for one input; the rest are uniform over the runs' range.
+belief = {"climate_sensitivity": stats.lognorm(0.25, scale=3.2)}
 calibration = sb.calibrate(emulator, observations, sd=0.1, priors=belief)
 print(calibration)
-after = calibration.predict()
-print(f"Before: {before.interval()[0][-1]:.2f} to {before.interval()[1][-1]:.2f} K in 2100")
-print(f"After: {after}. The truth is {truth[-1]:.2f}.")
 
-match = sb.history_match(emulator, observations, sd=0.1)
-print(match)
-next_runs = sb.suggest_runs(emulator, runs=10, within=match)
-next_runs.to_csv("next-runs.csv")
+# %%
+# The answer: the past narrows the future, and the band holds the truth.
+axes = sb.plots.projection(calibration)[0]
+axes.plot(truth["time"], truth, "k--", linewidth=1, label="truth")
+axes.legend()
+plt.show()
 
-sb.report(
-    emulator,
-    "warming.html",
-    calibration=calibration,
-    history_match=match,
-    sensitivity=sensitivity,
-    propagation=before,
-    design=next_runs,
-)
+for name, found in {
+    "Before": sb.propagate(emulator, belief),
+    "After": calibration.predict(),
+}.items():
+    lower, upper = found.interval(0.95)
+    print(f"{name} calibration: {lower[-1]:.1f} to {upper[-1]:.1f} K in 2100")
+print(f"The truth: {truth[-1]:.1f} K")

@@ -1,6 +1,5 @@
-"""The examples, the README's code and the demo run, and the docs name all that is exported."""
+"""The examples give the right answers. Those that only the site runs are checked in test_site.py."""
 
-import re
 import runpy
 import shutil
 import subprocess
@@ -17,6 +16,7 @@ from stilt_bayes.cli import main
 @pytest.fixture
 def example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
 
     def run(name, *arguments):
         monkeypatch.setattr("sys.argv", [name, *map(str, arguments)])
@@ -35,15 +35,6 @@ def test_the_papers_korea_and_sicopolis(example, shared):
     assert korea["prediction"].mean[0, 0] == pytest.approx(5.09, abs=0.1)
     sicopolis = example("paper_sicopolis.py", shared / "ensembles" / "sicopolis" / "original")
     assert sicopolis["validation"].coverage == pytest.approx(0.9768, abs=5e-5)
-
-
-@pytest.mark.slow
-def test_warming(example):
-    found = example("warming.py")
-    lower, upper = found["after"].interval()
-    assert found["calibration"].converged
-    assert lower[-1] < found["truth"][-1] < upper[-1]
-    assert found["after"].std[-1] < found["before"].std[-1]
 
 
 @pytest.mark.slow
@@ -85,31 +76,3 @@ def test_the_lakes_program(tmp_path, monkeypatch):
     true = called["output"]["phosphorus"].sel(time=called["seen"]["time"].values)
     assert (called["seen"]["value"] - true.values).std() == pytest.approx(0.01, rel=0.3)
     assert called["design"]["load"].median() == pytest.approx((0.02 * 0.3) ** 0.5, rel=0.1)
-
-
-def test_the_readmes_code(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
-    exec(code, found := {})
-    assert found["prediction"].mean.shape == (1, 250)
-    assert (tmp_path / "warming.nc").exists()
-
-
-@pytest.mark.slow
-def test_the_demo(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("stilt_bayes.cli.demo._BATCH", 22)  # two rounds
-    with pytest.raises(SystemExit, match="0"):
-        main(["demo", "-o", str(tmp_path)])
-    assert {"report.html", "surface.png", "stilt.nc", "adaptive.nc"} <= {
-        p.name for p in tmp_path.iterdir()
-    }
-    out, err = capsys.readouterr()
-    assert len(out.splitlines()) <= 14
-    assert "Round 2: after 36 runs" in err
-    assert "The chance of more than 3 K" in out
-    assert out.endswith(f"{tmp_path / 'report.html'}\n")
-
-
-def test_the_reference_names_every_export():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in [*sb.__all__, *sb.plots.__all__] if f"`{name}" not in text] == []

@@ -126,6 +126,7 @@ def study(
         )
         gathering = Gathering(plan, observations, analysis.reading, times)
         done = _Loop(plan, analysis, engine, place, gathering, tolerance).finish()
+    done.settings["in_folder"] = folder is not None
     warn_of_result(done.warnings)
     return done
 

@@ -25,7 +25,7 @@ from stilt_bayes.support.summary import (
 
 QUANTILES = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 OVERVIEW = ["runs", "failed", "fitted", "emulator_share", "moved"]
-_MORE = 1.5  # times the runs so far: the budget that is advised, if they were too few
+_MORE = 0.5  # of the runs so far: how many more are advised, if they were too few
 
 
 def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str, Any]:
@@ -101,17 +101,24 @@ class Study(Summarised):
         own = self.calibration.verdict()
         return own if own.grade is Grade.BAD else by_warnings(self.warnings, own.evidence)
 
+    def _more_runs(self) -> Step:
+        spent = self.rounds["runs"].iloc[-1]
+        more, purpose = math.ceil(_MORE * spent), "Sharpen it with more runs, and keep those so far"
+        if not self.settings["in_folder"]:
+            return Step(purpose, f"sb.study(..., ensemble=study.ensemble, runs={more})")
+        return Step(
+            purpose, f"sb.study(..., runs={spent + more})", f"{{again}} --runs {spent + more}"
+        )
+
     def _summary(self) -> Summary:
         own = self.calibration.described(self.headline())
         step = PROJECT._replace(
             python="study.calibration.predict()", command="{again} -o report.html"
         )
         if self.stopped == "spent" and self.rounds["emulator_share"].iloc[-1] > WORTH_RUNS:
-            runs = math.ceil(_MORE * self.rounds["runs"].iloc[-1])
-            purpose = "Sharpen it with more runs. Those in its folder are kept"
-            step = Step(purpose, f"sb.study(..., runs={runs})", f"{{again}} --runs {runs}")
+            step = self._more_runs()
         elif self.warnings:
-            step = Step("Follow the advice of each warning, and call it again with the same folder")
+            step = Step("Follow the advice of each warning")
         return replace(
             own,
             verdict=self.verdict(),
