@@ -1,5 +1,6 @@
 """Sphinx's settings for the site. CONTRIBUTING.md has the command that builds it."""
 
+import logging
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ sys.path.insert(0, str(Path(__file__).parent / "sphinx"))
 import pages
 
 os.environ["STILT_BAYES_PROGRESS"] = "off"
+for library in ("jax", "arviz"):  # Sphinx would show their chatter
+    logging.getLogger(library).setLevel(logging.WARNING)
 
 project, version = "stilt_bayes", stilt_bayes.__version__
 extensions = [

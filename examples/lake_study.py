@@ -35,6 +35,7 @@ work.cleanup()
 print(study)
 
 # %%
-# The answer: each round narrows the inputs, while the emulator's part in their width falls.
+# The answer: the inputs narrow round by round. It takes all 60 runs before the emulator's error is a
+# small part of their width.
 sb.plots.study(study)
 plt.show()

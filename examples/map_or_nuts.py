@@ -40,8 +40,8 @@ plt.tight_layout()
 plt.show()
 
 # %%
-# The answer: where the parameters are so uncertain, NUTS gives the wider band, and MAP overstates
-# what is known.
+# The answer: with so few runs. NUTS gives the wider band, since it allows for all that the parameters
+# may be. On such ensembles the benchmarks find MAP's band too narrow, and this one right.
 a = np.linspace(design["a"].min(), design["a"].max(), 64)
 points = {"a": a, "b": np.full(64, 0.85)}
 figure, panels = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")

@@ -47,7 +47,7 @@ lower, upper = np.quantile(grid[0], [0.025, 0.975], weights=weights, method="inv
 print(f"The exact 95% interval of reproduction is {lower:.2f} to {upper:.2f}")
 
 # %%
-# The answer: the counts pin the reproduction number down, and with it the length of an infection.
+# The answer: the counts narrow both inputs, around their true values.
 sb.plots.calibration(calibration)
 plt.show()
 

@@ -1,6 +1,6 @@
 """
-Which melt factor decides Greenland's loss of ice?
-==================================================
+How does Greenland's loss of ice depend on two melt factors?
+============================================================
 
 This is the third example of Olson et al. (2018): 100 runs of the ice-sheet model SICOPOLIS, with five
 inputs, from 1840 to 2500 (Applegate et al. 2012).
@@ -35,7 +35,8 @@ sb.plots.withheld(validation)
 plt.show()
 
 # %%
-# The answer: the loss by 2439 follows the factor for ice far more than that for snow.
+# The answer: not in a straight line. The loss by 2439 is greatest for a low factor for snow and a
+# middling one for ice, and least where both are high.
 held = {"Flow Enhancement Factor": 3, "Basal Sliding Factor": 10, "Geothermal Heat Flux": 45}
 sb.plots.surface(emulator, "Snow PDD Factor", "Ice PDD Factor", time=2439, at=held)
 plt.show()

@@ -1,4 +1,4 @@
-"""The simulator of docs/tutorial.md: a pushed spring, which fails where it is stiff and pushed hard.
+"""The simulator of docs/first-study.md: a pushed spring, which fails if it is stiff and pushed hard.
 
 From a shell, `python tutorial.py DAMPING STIFFNESS PUSH` prints one run, and
 `python tutorial.py observations.csv` writes noisy observations of the first half of the record.

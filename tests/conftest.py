@@ -3,9 +3,11 @@
 import functools
 import gc
 import os
+import shutil
 import tempfile
 import warnings
 from contextlib import contextmanager
+from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib
@@ -20,7 +22,10 @@ os.environ["STILT_BAYES_CACHE"] = "off"
 # The tests are tiny, so tracing and compiling are most of their time. Each worker has one core.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+# The package asks for XLA's quicker code generator itself, but the tests' own JAX code cannot.
+OLDER = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_parallel_codegen_split_count=1{OLDER}")
+os.environ.setdefault("PJRT_NPROC", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which start after this
 gc.set_threshold(100_000)  # tracing makes millions of objects, and keeps them
 
@@ -142,6 +147,23 @@ def real(shared):
         return sb.read_ensemble(folder / "design.csv", folder / output, **options)
 
     return read
+
+
+@pytest.fixture
+def browser(tmp_path):
+    from selenium import webdriver
+
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("chromium and chromedriver are not on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync window-size=1100,700"
+    flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    for flag in (*flags.split(), f"user-data-dir={tmp_path}"):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
+        yield driver
 
 
 @pytest.fixture(autouse=True)

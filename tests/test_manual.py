@@ -18,7 +18,6 @@ from conftest import ROOT, quietly
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
-from stilt_bayes.report import methods
 
 DOCS = ROOT / "docs"
 SCRIPT = str(ROOT / "examples" / "tutorial.py")
@@ -97,7 +96,7 @@ def test_the_demo(demo):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", sorted(DOCS.glob("guides/*.md")), ids=lambda page: page.stem[:7])
+@pytest.mark.parametrize("page", sorted(DOCS.glob("guides/*.md")), ids=lambda page: page.stem)
 def test_a_guide(page, in_demo):
     assert blocks(page, "python", "sh")
     with quietly():
@@ -105,7 +104,7 @@ def test_a_guide(page, in_demo):
 
 
 @pytest.mark.slow
-def test_the_readme(in_demo):
+def test_the_readme():
     found = run(ROOT / "README.md", "python", "sh")
     assert found["study"].calibration.converged
 
@@ -184,5 +183,7 @@ def test_every_paper_that_is_cited_is_listed():
     assert len(set(cited)) > 25
     for author, year in cited:
         assert re.search(rf"{author}.*\({year}\)", listed), (author, year)
-    assert len(entries := methods.references(text)) > 15
-    assert all(entry in listed for entry in entries)
+    cited_by_reports = tomllib.loads(
+        (ROOT / "stilt_bayes/report/references.toml").read_text("utf-8")
+    )
+    assert all(entry in listed for entry in cited_by_reports.values())

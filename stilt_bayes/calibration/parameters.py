@@ -36,8 +36,8 @@ OWN = (
     *SHAPES.values(),
     SCATTER,
 )
-# The sds of their logarithms under the priors, which docs/calibration.md gives. Ranges are known to
-# a factor of two, a scale somewhat better, and the noise hardly at all.
+# The sds of their logarithms under the priors, which docs/methods/calibration.md gives. Ranges are
+# known to a factor of two, a scale somewhat better, and the noise hardly at all.
 _SPREADS = {"scale": 0.5, "noise_sd": 2.0, "noise_dispersion": 1.5, SCATTER: 1.0}
 _RANGE_SPREAD = 0.7
 # Their medians: a quarter of a field's extent, half of a control's range, a tenth of the yardstick.

@@ -39,6 +39,8 @@ def draw_runs(
     lines = ax.plot(times, shown.T, color=colour, lw=0.6, alpha=alpha, marker=marker, zorder=1)
     lines[0].set_label(label)
     ax.set(xlabel=title, ylabel=literal(runs.variable.title, 45))
+    if times.dtype.kind in "iuf" and not (times % 1).any():  # years, say, which have no halves
+        ax.locator_params("x", integer=True)
 
 
 def draw_band(

@@ -1,8 +1,5 @@
 """The explorer, in a real browser."""
 
-import os
-import shutil
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -15,23 +12,6 @@ from stilt_bayes.explorer.sliders import Page
 
 FIND = "return Bokeh.documents[0].get_model_by_name(arguments[0])"
 NAME = "<img src=x onerror=document.title='run'>$$a$$"
-
-
-@pytest.fixture
-def browser(tmp_path):
-    from selenium import webdriver
-
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
-    flags += " disable-component-update disable-sync window-size=1100,700"
-    flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
-    for flag in (*flags.split(), f"user-data-dir={tmp_path}"):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
-        yield driver
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import stilt_bayes as sb
 from stilt_bayes.cli import app
 
 SAMPLES = Path(__file__).parent / "format2"
-# A saved sample of each kind of object, under its row in the table of objects in docs/api.md.
+# A saved sample of each kind of object, under the name by which the releases pin it.
 SAVED = {
     "Emulator": "mixture",
     "Validation": "validation",
