@@ -220,5 +220,27 @@ def bacco():
     )
 
 
+def summaries():
+    """The RMSE on runs that a fit never saw, over the one that its summary states."""
+    rows = []
+    for name in ("korea", "sicopolis", "uvic", "diamond", "neddermeyer", "pism_hindcast"):
+        runs = ensemble(
+            name, output="output_mass_monthly.csv" if "hindcast" in name else "output.csv"
+        )
+        for model in ("stilt", "adaptive"):
+            stated, true = [], []
+            for test in (np.arange(len(runs)) % 5 == fold for fold in range(5)):
+                emulator = sb.fit(runs.subset(np.flatnonzero(~test)), model=model)
+                mean = emulator.predict(runs.space.table(runs.x[test]), extrapolate=True).mean
+                stated.append(emulator.fit.accuracy.rmse**2)
+                true.append(np.mean((mean.values - runs.y[test]) ** 2))
+            ratio, hedged = np.sqrt(np.mean(true) / np.mean(stated)), "at best" in str(emulator)
+            rows.append({"ensemble": name, "model": model, "ratio": ratio, "at best": hedged})
+    show(rows)
+
+
 if __name__ == "__main__":
-    main([development, unseen, autoemulate, cycles, saturation, habits, mixture, bacco], __doc__)
+    main(
+        [development, unseen, autoemulate, cycles, saturation, habits, mixture, bacco, summaries],
+        __doc__,
+    )

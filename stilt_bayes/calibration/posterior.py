@@ -354,13 +354,21 @@ class Calibration(Result):
         )
         return replace(found, step=words.step(share, bool(self.warnings)))
 
+    def overview(self) -> pd.DataFrame:
+        """The inputs' rows of `summary`, in few digits and with the best fit."""
+        return words.table(self._input_rows, self.best)
+
+    @property
+    def _input_rows(self) -> pd.DataFrame:
+        whole = self.summary()
+        return whole[whole.index.isin(self._names)]
+
     def described(self, sharpness: str) -> Summary:
         """Its summary without a next step, given a sentence on how much the emulator blunts it."""
         whole, modes = self.summary(), self.modes
-        inputs = whole[whole.index.isin(self._names)]
         units = dict(zip(self.ensemble.inputs, self.ensemble.space.units))
         subject = counted(len(self.observations), "observation")
-        parts: list[Part] = [words.table(inputs, self.best), words.switches(self.probabilities())]
+        parts: list[Part] = [self.overview(), words.switches(self.probabilities())]
         parts += [modes] if len(modes) > 1 else []
         parts.append(sharpness)
         details: list[Part] = [
@@ -372,7 +380,7 @@ class Calibration(Result):
         if 1 < self.data.sizes.get("alone_variable", 0) <= _MOST_COLUMNS:
             details += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
         return Summary(
-            words.answer(subject, inputs, units, len(modes)),
+            words.answer(subject, self._input_rows, units, len(modes)),
             parts,
             self.verdict(),
             details=details,

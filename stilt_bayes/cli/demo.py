@@ -51,7 +51,7 @@ def demo(
     _say(
         f"A climate model has {len(_RANGES)} uncertain inputs. One run of it plays the real world."
     )
-    _say(f"A study may make {_RUNS} runs to fit that world's past. That takes a minute or two.")
+    _say(f"A study may make {_RUNS} runs to fit that world's past. That takes about a minute.")
     # The verdict counts any warning, and the report has room to explain it.
     with working("Running the demo"), warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.StiltBayesWarning)

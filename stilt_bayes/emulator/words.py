@@ -46,7 +46,8 @@ def typical_error(fit: Fit) -> list[Part]:
     if fit.accuracy is None:
         return []
     error = f"{fit.accuracy.rmse:.2g} {fit.runs.variable.unit}".strip()
-    return [f"A run that is left out is missed by {error} (root mean square)."]
+    more = " or more" if fit.accuracy.optimism else ""
+    return [f"A run that is left out is missed by {error}{more} (root mean square)."]
 
 
 def by_variable(predictive: Predictive) -> pd.DataFrame:

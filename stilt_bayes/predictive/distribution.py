@@ -153,7 +153,9 @@ class Distribution(Summarised, ABC):
 
     def _summary(self) -> Summary:
         first, *rest = self.last()
-        return Summary(first, rest, self.verdict(), self._step(), notes=getattr(self, "notes", ()))
+        return Summary(
+            first, [rest], self.verdict(), self._step(), notes=getattr(self, "notes", ())
+        )
 
 
 def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list[str]:

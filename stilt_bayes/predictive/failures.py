@@ -107,8 +107,8 @@ class Failures:
         head = f"{count} of {count + len(self.runs)} runs failed"
         if self.classifier is not None:
             return [
-                f"{head}, and where depends on {listing(self.inputs, 4)} (held-out skill "
-                f"{self.skill:.0%}). Predictions warn there, and suggested runs keep out."
+                f"{head}. Failure depends on {listing(self.inputs, 4)} (held-out skill {self.skill:.0%}). "
+                "Predictions warn where it is likely, and suggested runs keep out."
             ]
         why = "too few to show a pattern" if count < _LEAST else "and the failures look random"
         return [f"{head}, {why}, so nothing is changed for them."] if count else []

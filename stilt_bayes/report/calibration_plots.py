@@ -20,6 +20,7 @@ from stilt_bayes.support.errors import check_level
 
 _OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5}
 _REPLICATES = 500  # draws of the posterior predictive: enough for the ends of a 95% interval
+_THIN = 0.05  # of the observations' range: a shorter interval would hide behind its dot
 _MOST_BARS = 60  # observations whose error bars can still be told apart
 
 
@@ -86,6 +87,7 @@ def predictive_check(
     """The observations beside the intervals in which the calibrated model would put new ones.
 
     It is a posterior predictive check: far too many outside their intervals speak against the model.
+    Intervals that would be too short to see are drawn around zero, with the differences from their middle.
     """
     seen, tail = calibration.observations, check_level(level)
     quantiles = np.quantile(calibration.replicates(_REPLICATES), [tail, 0.5, 1 - tail], axis=0)
@@ -99,17 +101,20 @@ def predictive_check(
             where = np.interp(own.elapsed, variable.elapsed[order], times)
         else:
             where, title = np.argsort(np.argsort(middle)) + 1, "observations, by predicted value"
+        room = ROUNDING * np.abs(own.value)
+        outside = (own.value < lower - room) | (own.value > upper + room)
+        quantity = variable.name if own.baseline is None else f"{variable.name} anomaly"
+        value = own.value
+        if not own.noise.positive and np.median(upper - lower) < _THIN * np.ptp(value):
+            lower, upper, value = lower - middle, upper - middle, value - middle
+            quantity = f"{quantity} − predicted"
+            panel.margins(y=0.4)  # for the legend
         label = f"{level * 100:g}% predictive intervals"
         panel.vlines(
             where, lower, upper, BLUE, lw=np.clip(200 / len(own), 0.6, 5), alpha=0.4, label=label
         )
-        _draw_observed(panel, where, own.value, own, bars=False)
-        room = ROUNDING * np.abs(own.value)
-        outside = (own.value < lower - room) | (own.value > upper + room)
-        panel.plot(
-            where[outside], own.value[outside], "o", color=RED, ms=4, zorder=3, label="outside"
-        )
-        quantity = variable.name if own.baseline is None else f"{variable.name} anomaly"
+        _draw_observed(panel, where, value, own, bars=False)
+        panel.plot(where[outside], value[outside], "o", color=RED, ms=4, zorder=3, label="outside")
         expected = 2 * tail * len(own)
         panel.set(
             xlabel=title,

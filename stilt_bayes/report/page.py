@@ -53,6 +53,14 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     def asked(*kinds: str) -> list[Section]:
         return [getattr(sections, kind)(given[kind]) for kind in kinds if kind in given]
 
+    # The answers come first, and then the emulator that they rest on.
+    yield from asked("calibration", "study", "history_match")
+    if (indices := given.get("sensitivity")) is not None:
+        if len(names) > 1:
+            text = "Each input's share of each variable's variance."
+            yield sections.overview("Sensitivity", text, indices.by_variable().round(4))
+        yield from each(sections.sensitivity, indices)
+    yield from asked("propagation")
     yield sections.data(emulator)
     yield from each(sections.parameters, emulator)
     if len(names) > 1:
@@ -66,13 +74,6 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
         for own in emulator.predictive.fits
     ):
         yield from each(sections.chains, emulator)
-    yield from asked("study", "calibration", "history_match")
-    if (indices := given.get("sensitivity")) is not None:
-        if len(names) > 1:
-            text = "Each input's share of each variable's variance."
-            yield sections.overview("Sensitivity", text, indices.by_variable().round(4))
-        yield from each(sections.sensitivity, indices)
-    yield from asked("propagation")
     if "design" in given:
         yield sections.design(given["design"], emulator)
     yield sections.methods(emulator, given)

@@ -141,7 +141,7 @@ def chains(emulator: Emulator) -> Section:
 
 
 def calibration(found: Calibration) -> Section:
-    tables = [found.summary(), found.modes]
+    tables = [found.overview(), *([found.modes] if len(found.modes) > 1 else []), found.summary()]
     tables += [
         pd.Series(c, name="probability").rename_axis(n).to_frame()
         for n, c in found.probabilities().items()

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 WIDTH = 100  # of a line of text
+_WIDEST = 120  # of a table, which cannot be wrapped
 LISTED = 10  # items of a list that is printed, beyond which they are counted
 _RESOLUTION = (
     30  # parts of an interval's width: a finer digit of its ends is the chance of sampling
@@ -66,26 +67,35 @@ def more(count: int) -> list[str]:
     return [f"  ... and {count} more"] if count > 0 else []
 
 
-def table_lines(table: pd.DataFrame, most: int | None = LISTED) -> list[str]:
-    """A table as indented lines of text."""
-    shown = table.iloc[:most]
+def table_lines(table: pd.DataFrame, whole: bool = False) -> list[str]:
+    """A table as indented lines of text. Unless `whole`, only as much as fits on a screen."""
+    shown = table if whole else table.head(LISTED)
     columns = [[str(table.index.name or ""), *(cell("", label) for label in shown.index)]]
     columns += [[str(name), *(cell(name, v) for v in values)] for name, values in shown.items()]
     widths = [max(map(len, column)) for column in columns]
-    lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in zip(*columns)]
+    kept = len(widths) if whole else max(int(np.sum(np.cumsum(np.add(widths, 2)) <= _WIDEST)), 2)
+    lines = ["  " + "  ".join(map(str.ljust, row, widths[:kept])).rstrip() for row in zip(*columns)]
+    if kept < len(widths):
+        lines.append(f"  ... and {len(widths) - kept} more columns")
     return lines + more(len(table) - len(shown))
 
 
 def to_width(given: Iterable[SupportsFloat], width: float) -> list[str]:
-    """Numbers, all to the last digit that an interval of some width leaves meaningful."""
+    """Numbers, to the last digit that an interval of some width leaves meaningful."""
     values = list(map(float, given))
     if not 0 < width < math.inf or not all(map(math.isfinite, values)):
         return [f"{value:.6g}" for value in values]
     last = math.floor(math.log10(width / _RESOLUTION))
-    first = math.floor(math.log10(max(width, *map(abs, values))))
+    if min(values) > 0 or max(values) < 0:  # a skewed interval's small end must not turn into zero
+        return [_to_digit(x, min(last, math.floor(math.log10(abs(x))) - 1), abs(x)) for x in values]
+    return [_to_digit(x, last, max(width, *map(abs, values))) for x in values]
+
+
+def _to_digit(value: float, last: int, size: float) -> str:
+    first = math.floor(math.log10(size))
     if first > -5 and last < 4:  # beyond these, zeros would be hard to count
-        return [f"{round(value, -last) + 0.0:.{max(-last, 0)}f}" for value in values]
-    return [f"{value:.{first - last}e}" for value in values]
+        return f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
+    return f"{value:.{first - last}e}"
 
 
 def share(explained: float) -> str:

@@ -112,7 +112,7 @@ class Summary:
                 shown = part[:most]
                 lines += [f"  {line}" for line in shown] + printing.more(len(part) - len(shown))
             else:
-                lines += printing.table_lines(part, most)
+                lines += printing.table_lines(part, verbose)
         return lines + self.trust(width)
 
     def trust(self, width: int = printing.WIDTH) -> list[str]:
