@@ -33,6 +33,7 @@ _DRAWS = 8  # of a posterior, whose mean is analysed
 _WIDE_PIECE = 32  # points of wide output that are predicted at once, all by one compiled program
 # An emulator or Shapley effects that explain less of the variance leave something large out.
 _EXPLAINED = 0.9
+_ROUGH = 0.05  # a Monte Carlo error by which the inputs' order could well be wrong
 _PAIRS = 3  # of inputs, that a summary shows
 _FEWEST = 64  # that may be asked for: eight for each replicate
 
@@ -170,6 +171,9 @@ def _judged(found: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
     )
     if (errors := found.overall.filter(like="_error")).size:
         evidence += f" Their Monte Carlo error is at most {errors.max().max():.1g}."
+        if errors.max().max() > _ROUGH:
+            step = Step("Use more samples, for a smaller Monte Carlo error")
+            return Verdict(Grade.CARE, "The shares are rough.", evidence), step
     if accuracy.explained < _EXPLAINED:
         return Verdict(Grade.CARE, "Use the shares with care.", evidence), MORE_RUNS
     if accuracy.optimism:

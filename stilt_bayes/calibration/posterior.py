@@ -368,9 +368,11 @@ class Calibration(Result):
         whole, modes = self.summary(), self.modes
         units = dict(zip(self.ensemble.inputs, self.ensemble.space.units))
         subject = counted(len(self.observations), "observation")
-        parts: list[Part] = [self.overview(), words.switches(self.probabilities())]
-        parts += [modes] if len(modes) > 1 else []
-        parts.append(sharpness)
+        parts: list[Part] = [
+            modes if len(modes) > 1 else self.overview(),  # a mean of modes fits nothing
+            words.switches(self.probabilities()),
+            sharpness,
+        ]
         details: list[Part] = [
             f"Calibration to {self.headline()}.",
             self.convergence(),

@@ -19,11 +19,13 @@ _REFIT = VALIDATE._replace(
 )
 
 
+def _explained(fit: Fit) -> float:
+    return fit.accuracy.explained if fit.accuracy else -math.inf
+
+
 def weakest(predictive: Predictive) -> Fit:
     """The fit of the variable that is predicted worst."""
-    return min(
-        predictive.fits, key=lambda fit: fit.accuracy.explained if fit.accuracy else -math.inf
-    )
+    return min(predictive.fits, key=_explained)
 
 
 def answer(predictive: Predictive) -> str:
@@ -46,15 +48,19 @@ def typical_error(fit: Fit) -> list[Part]:
     if fit.accuracy is None:
         return []
     error = f"{fit.accuracy.rmse:.2g} {fit.runs.variable.unit}".strip()
+    if fit.regimes is not None:
+        return [
+            f"Within its regime, a left-out run is missed by {error}. In the wrong one, by far more."
+        ]
     more = " or more" if fit.accuracy.optimism else ""
     return [f"A run that is left out is missed by {error}{more} (root mean square)."]
 
 
 def by_variable(predictive: Predictive) -> pd.DataFrame:
-    """Each variable's model and accuracy."""
+    """Each variable's model and accuracy, the worst first."""
     rows = {}
-    for own, fit in zip(predictive.runs.columns.variables, predictive.fits):
-        found = fit.accuracy
+    for fit in sorted(predictive.fits, key=_explained):
+        own, found = fit.runs.variable, fit.accuracy
         scores = {"explained": found.share, "RMSE": f"{found.rmse:.2g}"} if found else {}
         rows[own.title] = {"size": own.text, "model": fit.options.model, **scores}
     return pd.DataFrame.from_dict(rows, "index").rename_axis("variable")

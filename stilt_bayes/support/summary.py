@@ -17,7 +17,7 @@ from stilt_bayes.support.notes import Kind, kind_of
 from stilt_bayes.support.progress import working
 
 _MOST_ROWS, _OPEN_ROWS = 400, 15  # of a table in a notebook; a longer one than the latter is folded
-_SCREEN_NOTES = 6  # remarks that still fit on a screen, beside an answer
+_SCREEN_LINES, _SCREEN_NOTES = 16, 6  # of a list, and remarks, that still fit on a screen
 _WARNING = "border-left:4px solid #c98500;padding-left:.6em"
 
 Part: TypeAlias = str | list[str] | pd.DataFrame  # a sentence, aligned lines, or a table
@@ -86,11 +86,8 @@ class Summary:
     def led_by(self, lines: Sequence[str], notes: Sequence[str] = ()) -> Self:
         """With the answer to a more pointed question in front."""
         first, *rest = lines
-        parts = [
-            part
-            for part in (self.answer, *self.parts)
-            if not (isinstance(part, str) and part in lines)
-        ]
+        # Without a formula, the question may be about what this summary already leads with.
+        parts = self.parts if self.answer == first else [self.answer, *self.parts]
         return replace(self, answer=first, parts=[*rest, *parts], notes=[*notes, *self.notes])
 
     def told(self, rest: str | None) -> list[str]:
@@ -104,7 +101,7 @@ class Summary:
     def opening(self, verbose: bool = False, width: int = printing.WIDTH) -> list[str]:
         """The lines of the answer and the verdict."""
         lines = [printing.wrapped(self.answer, width)]
-        most = None if verbose else printing.LISTED
+        most = None if verbose else _SCREEN_LINES
         for part in filter(len, [*self.parts, *(self.details if verbose else ())]):
             if isinstance(part, str):
                 lines.append(printing.wrapped(f"  {part}", width))

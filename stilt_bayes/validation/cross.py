@@ -270,7 +270,10 @@ class CrossValidations(Each):
         own = self.weakest()
         scheme = f"That is the weakest variable. Cross-validation: {own.headline()}"
         return replace(
-            summary_of(own), parts=[scheme, self.scores()], notes=self.notes, warnings=self.warnings
+            summary_of(own),
+            parts=[scheme, self.scores().sort_values("explained")],
+            notes=self.notes,
+            warnings=self.warnings,
         )
 
 

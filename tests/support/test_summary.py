@@ -1,8 +1,11 @@
 """Results say what was found, whether to trust it, and what to do next, on one screen."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
-from conftest import BRIEF, MODELS, SEEN, TIME, X, Y, fitted, labelled, make, quietly
+from conftest import BRIEF, MODELS, ROOT, SEEN, TIME, X, Y, fitted, labelled, make, quietly
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -82,6 +85,17 @@ def test_an_extrapolation_says_so_also_in_what_is_derived_and_saved(emulator, tm
         assert "1 of 2 points" in str(found)
 
 
+def test_separate_modes_are_shown_in_place_of_their_mean(points):
+    calibration = sb.load(ROOT / "tests" / "samples" / "format2" / "calibration.nc")
+    assert "mode" not in str(calibration).split()
+    two = calibration.data.drop_dims("mode").assign(
+        modes=(("mode", "input"), points[:2]), mode_share=("mode", [0.6, 0.4])
+    )
+    text = str(replace(calibration, data=two))
+    assert text.startswith("2 separate sets of inputs")
+    assert "95% interval" not in text
+
+
 def test_only_plain_remarks_are_cut_short():
     remarks, doubts = [f"Remark {i}." for i in range(20)], [f"Doubt {i}." for i in range(20)]
     own = Summary("An answer.", notes=[*remarks, left_out("run 7")], warnings=doubts)
@@ -96,6 +110,19 @@ def test_rounding_loses_nothing_of_an_interval(offset, power, size):
     ends = offset * width, (offset + 1) * width
     shown = list(map(float, printing.to_width(ends, width)))
     np.testing.assert_allclose(shown, ends, rtol=0, atol=width / 59)
+
+
+def test_a_skewed_interval_keeps_its_small_end():
+    assert printing.to_width([104.2, 1.63, 553.0], 551) == ["100", "1.6", "550"]
+
+
+@pytest.mark.parametrize("part", [pd.DataFrame(np.full((60, 60), 1)), list(map(str, range(60)))])
+def test_many_variables_and_inputs_still_fit_on_a_screen(part):
+    own = Summary("An answer.", [part])
+    assert len(own.opening()) < SCREEN
+    assert max(map(len, own.opening())) <= 120
+    assert "59" not in own.text()
+    assert own.opening(verbose=True)[-1].split()[0] == "59"
 
 
 def test_a_notebook_gets_tables_and_names_stay_text():
