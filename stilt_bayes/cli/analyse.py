@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -40,19 +41,21 @@ def _deliver(
     json: bool,
     facts: Mapping[str, object],
     table: Callable[[], object],
-    summary: object = None,
+    summary: Callable[[], object] | None = None,
 ) -> None:
     """Tell and write a result. `summary` replaces its own, where a question was asked of it."""
-    show(summary or found, json, paths, emulator=emulator)
-    if json:
-        print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
-    write(
-        paths,
-        table,
-        found.save,
-        lambda plots: getattr(plots, found.kind)(found),
-        lambda path: sb.report(found.emulator, path, **{found.kind: found}),
-    )
+    try:
+        show(summary() if summary else found, json, paths, emulator=emulator)
+        if json:
+            print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
+    finally:  # a summary takes seconds, and an interruption then must not lose the result
+        write(
+            paths,
+            table,
+            found.save,
+            lambda plots: getattr(plots, found.kind)(found),
+            lambda path: sb.report(found.emulator, path, **{found.kind: found}),
+        )
 
 
 def _uncertain(
@@ -140,7 +143,7 @@ def calibrate(
     facts["error_factor"] = float(found.error_factor.median())
     subject = question.subject(found.predict(controls)) if question else None
     facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
-    summary = question.leading(found, subject) if subject else None
+    summary = partial(question.leading, found, subject) if subject else None
     _deliver(found, emulator, paths, json, facts, found.to_dataframe, summary)
 
     def projected() -> Any:
@@ -264,7 +267,7 @@ def propagate(
     )
     subject = question.subject(found, seed=seed)
     table = as_rows(question.answer(subject, level))
-    summary = question.leading(found, subject) if question else None
+    summary = partial(question.leading, found, subject) if question else None
     _deliver(
         found, emulator, paths, json, {"level": level, "output": table}, lambda: table, summary
     )

@@ -168,6 +168,15 @@ def test_verbose_has_the_rest_and_warnings_follow_the_answer(run, monkeypatch):
     assert out.count("too few independent draws") == 1
 
 
+def test_an_interrupted_summary_loses_no_result(run, monkeypatch):
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("stilt_bayes.support.summary.summary_of", interrupt)
+    run("sensitivity e.nc --samples 64 -o s.nc", 130)
+    assert sb.load("s.nc").kind == "sensitivity"
+
+
 def test_a_grid(run, runs):
     (runs.output * xr.DataArray([1, 2], {"lat": [0, 60]})).rename("heat").to_netcdf(
         "field.nc", engine="h5netcdf"
