@@ -31,7 +31,7 @@ default_role = "literal"  # docstrings put names in single backticks
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-smartquotes = False  # which would turn the -- of an option into a dash
+smartquotes_action = "D"  # dashes alone: the quotes in docstrings are those of Python's strings
 
 html_theme, html_title = "furo", project
 html_static_path, html_css_files = ["sphinx/static"], ["site.css"]

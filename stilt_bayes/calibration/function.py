@@ -32,7 +32,8 @@ class Likelihood(Summarised):
     """The log-likelihood, up to a constant, as a JAX function of a dict. `likelihood` makes it.
 
     Attributes:
-        notes, warnings: What was assumed of the observations, and why they need care.
+        notes: What was assumed of the observations.
+        warnings: Why they need care.
     """
 
     _target: Target

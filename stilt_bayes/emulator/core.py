@@ -33,7 +33,8 @@ class Emulator(Summarised):
 
     Attributes:
         ensemble: The runs that it was fitted to.
-        model, method: The model's name, and "map" or "nuts".
+        model: The model's name.
+        method: "map" or "nuts".
         log_likelihood: The log-likelihood at the posterior mode.
         converged: Whether the optimiser, or after NUTS the sampler, met its checks.
         notes: What the fit decided on the user's behalf.

@@ -29,7 +29,8 @@ class Distribution(Summarised, ABC):
     """What the output, or a quantity of it, may be. Scalar output has no `time` dimension.
 
     Attributes:
-        mean, std: DataArrays; for several variables, Datasets.
+        mean: A DataArray; for several variables, a Dataset.
+        std: The standard deviation, likewise.
     """
 
     mean: Labelled
