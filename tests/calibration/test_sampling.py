@@ -11,6 +11,7 @@ from scipy.stats import lognorm, norm
 import stilt_bayes as sb
 from stilt_bayes.fits.fit import Errors
 from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.support.summary import summary_of
 
 FACTOR = lognorm(1.5, scale=np.exp(0.1))  # on the variance of the emulator's error
 
@@ -214,4 +215,4 @@ def test_a_misfit_that_the_emulators_error_absorbs_gets_a_warning(emulator):
     assert "times the emulator's usual error" in " ".join(strained.warnings)
     assert "discrepancy=True" not in " ".join(strained.warnings)
     assert "usual error" not in " ".join(sound.warnings)
-    assert "The emulator's error counts" in str(sound)
+    assert "The emulator's error counts" in " ".join(summary_of(sound).opening(verbose=True))
