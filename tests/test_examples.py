@@ -8,6 +8,7 @@ import warnings
 import pandas as pd
 import pytest
 from conftest import ROOT
+from numpyro.infer import MCMC
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
@@ -45,9 +46,12 @@ def test_the_models(example):
 
 @pytest.mark.slow
 def test_three_sites(example, monkeypatch, float64):
-    monkeypatch.setattr(
-        "numpyro.enable_x64", lambda: None
-    )  # the fixture's does not outlast the test
+    def one_chain(kernel, **options):  # the second would double the time, and run no other code
+        return MCMC(kernel, **options | {"num_chains": 1})
+
+    monkeypatch.setattr("numpyro.infer.MCMC", one_chain)
+    # The fixture's 64 bits, unlike the example's, do not outlast the test.
+    monkeypatch.setattr("numpyro.enable_x64", lambda: None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # ArviZ's, of its next version
         found = example("three_sites.py")
