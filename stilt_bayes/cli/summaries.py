@@ -6,12 +6,14 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.emulator import words
+from stilt_bayes.emulator.collections import GridEmulator
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import verdict_on_size
+from stilt_bayes.predictive.failures import LIKELY
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted, listing
-from stilt_bayes.support.steps import CALIBRATE, VALIDATE
+from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
 from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
 
 _CLOSE = 1.1  # a ratio of two models' CRPS that another split of the runs could reverse
@@ -24,6 +26,40 @@ def of_predictions(emulator: Emulator, points: Table, held_out: bool) -> Summary
     answer = f"Predicted {emulator.ensemble.columns.title} at {counted(len(x), 'point')}."
     asked = emulator.predictive.asked(held_out=bool(held_out))
     return Summary(answer, verdict=asked.verdict(x), step=VALIDATE)
+
+
+def of_grid_predictions(grid: GridEmulator, points: Table) -> Summary:
+    """Beside a grid's predictions. The worst cell decides the verdict."""
+    verdicts = []
+    for cell in grid.values():
+        x = cell.ensemble.space.parse(points)[0]
+        verdicts.append(cell.predictive.verdict(x))
+    answer = f"Predicted {len(grid):,} of {grid.cells.size:,} cells at {counted(len(x), 'point')}."
+    verdict = min(verdicts, key=lambda own: own.grade)
+    step = Step("Check some cells on withheld runs", "", "stilt-bayes validate {emulator}/fit_N.nc")
+    return Summary(answer, verdict=verdict, step=step)
+
+
+def of_failure_probability(emulator: Emulator, points: Table, chance: xr.DataArray) -> Summary:
+    """Beside the chances themselves."""
+    x, failures = emulator.ensemble.space.parse(points)[0], emulator.predictive.failures
+    if failures.classifier is None:
+        answer = f"{failures.rate:.1%} of all runs failed, and every point is given that chance."
+        verdict = Verdict(Grade.CARE, "Use it with care: the runs show no pattern of failure.")
+    else:
+        likely = int((chance > LIKELY).sum())
+        answer = f"The simulator would probably fail at {likely:,} of {counted(len(x), 'point')}."
+        evidence = f"Failure depends on {listing(failures.inputs, 4)} (skill {failures.skill:.0%})."
+        verdict = Verdict(Grade.GOOD, "Held-out runs bear the pattern out.", evidence)
+    return Summary(
+        answer, verdict=emulator.predictive.verdict_outside(x) or verdict, step=MORE_RUNS
+    )
+
+
+def of_explorer(url: str, emulator: Emulator) -> Summary:
+    """Where the page is, and whether to trust what it shows."""
+    answer = f"The explorer is at {url} (Ctrl-C stops it)"
+    return Summary(answer, verdict=words.verdict(emulator.predictive), step=VALIDATE)
 
 
 def of_surface(data: xr.Dataset, emulator: Emulator) -> Summary:

@@ -76,9 +76,12 @@ def predict(
                 "A grid's prediction is written whole, as NetCDF. Give only -o FILE.nc."
             )
         write(paths, netcdf=as_netcdf(lambda: fitted.predict(table, extrapolate, level)))  # type: ignore[attr-defined]
+        show(summaries.of_grid_predictions(fitted, table), beside=True, emulator=emulator)  # type: ignore[arg-type]
         return
     if failure_probability:
-        _failure_probability(fitted.failure_probability(table), paths, json)
+        _failure_probability(chance := fitted.failure_probability(table), paths, json)
+        summary = summaries.of_failure_probability(fitted, table, chance)
+        show(summary, json, beside=True, emulator=emulator)
         return
     if question:
         question.check(fitted.ensemble)
@@ -301,13 +304,15 @@ def explore(
     import webbrowser
     from contextlib import suppress
 
+    from stilt_bayes.cli import summaries
     from stilt_bayes.support.archive import kind_of
 
     matched = observations is None and kind_of(emulator) == "history_match"
     seen = sb.load(emulator) if matched else observations
     options = {"sd": sd and a.value(sd), **comparing} if observations else {}
-    with sb.explore(a.open_emulator(emulator), seen, port=port, **options) as explorer:
-        print(f"The explorer is at {explorer.url} (Ctrl-C stops it)", flush=True)
+    fitted = a.open_emulator(emulator)
+    with sb.explore(fitted, seen, port=port, **options) as explorer:
+        show(summaries.of_explorer(explorer.url, fitted), emulator=emulator)
         if browser:
             webbrowser.open(explorer.url)
         with suppress(KeyboardInterrupt):

@@ -237,16 +237,22 @@ class Predictive:
                 )
         return None
 
-    def verdict(self, x: np.ndarray) -> Verdict:
-        """On a prediction at some points, as far as that is known without a validation."""
-        if not self.converged:
-            return UNCONVERGED
+    def verdict_outside(self, x: np.ndarray) -> Verdict | None:
+        """On any answer at some points, if some are outside the range of the runs."""
         outside = np.any([fit.runs.space.outside(x).any(axis=1) for fit in self.fits], axis=0)
         if outside.any():
             words = "Do not rely on it outside the range of the runs, where nothing has tested it."
             return Verdict(
                 Grade.BAD, words, f"That is so of {outside.sum():,} of {counted(len(x), 'point')}."
             )
+        return None
+
+    def verdict(self, x: np.ndarray) -> Verdict:
+        """On a prediction at some points, as far as that is known without a validation."""
+        if not self.converged:
+            return UNCONVERGED
+        if outside := self.verdict_outside(x):
+            return outside
         if doubt := self.breach(x) or self.failures.warning(x):
             return Verdict(Grade.CARE, "Use it with care.", doubt)
         source = "the model's own" if self.errors is Errors.OWN else "sized on held-out runs"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import fitted, make, simulate
+from conftest import HELD, fitted, labelled, make, quietly, simulate
 
 import stilt_bayes as sb
 from stilt_bayes.cli import main
@@ -131,7 +131,8 @@ def test_the_analyses(run, tmp_path):
     )
 
 
-def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run):
+def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run, monkeypatch):
+    monkeypatch.setattr("stilt_bayes.explorer.server.Explorer.wait", lambda self: None)
     line = "inspect design.csv output.csv -o all.csv"
     for wanted in ("fit", "validate"):
         line = run(line)[0].split("Next:")[1].splitlines()[1].removeprefix("  stilt-bayes ")
@@ -143,6 +144,7 @@ def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run):
         "sensitivity e.nc --samples 64",
         "propagate e.nc --samples 64 --above 7",
         "surface e.nc -o s.csv",
+        "explore e.nc --no-browser",
     ):
         out = run(line)[0]
         assert 0 < out.index("\nTrust: ") < out.index("\nNext: ")
@@ -183,8 +185,30 @@ def test_a_grid(run, runs):
     )
     assert "--grid" in run("fit design.csv field.nc --model stilt", 1)[1]
     assert "2 of 2 cells" in run("fit design.csv field.nc --grid --jobs 1 -o cells")[0]
-    run("predict cells points.csv -o map.nc")
+    err = run("predict cells points.csv -o map.nc")[1]
     assert xr.load_dataset("map.nc", engine="h5netcdf")["std"].shape == (3, 12, 2)
+    assert (
+        err.index("2 of 2 cells at 3 points")
+        < err.index("Trust: It is within")
+        < err.index("Next: ")
+    )
+    with quietly():
+        err = run("predict cells --at a=2 --at b=12 --extrapolate -o far.nc")[1]
+    assert "Trust: Do not rely on it outside" in err
+
+
+def test_the_chance_of_failure_is_judged(run):
+    out, err = run("predict e.nc points.csv --failure-probability")
+    assert len(pd.read_csv(io.StringIO(out))) == 3
+    assert 0 < err.index("Trust: Use it with care: the runs show no pattern") < err.index("Next: ")
+
+    x, y, time = make(60)
+    y[x[:, 0] + (x[:, 1] - 10) / 10 > 1.35] = np.nan
+    sb.fit(labelled(x, y, time), parameters=HELD).save("corner.nc")
+    ask = "predict corner.nc --failure-probability"
+    assert "fail at 1 of 1 point.\nTrust: Held-out" in run(f"{ask} --at a=0.88 --at b=18.8")[1]
+    assert "fail at 0 of 1 point." in run(f"{ask} --at a=0.3 --at b=14")[1]
+    assert "Trust: Do not rely on it outside" in run(f"{ask} --at a=2 --at b=14")[1]
 
 
 @pytest.mark.parametrize(
