@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.emulator.fitting import fit
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.fitting.fit import fit
 from stilt_bayes.gp.kernels import Stationary, covariance
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.io.ensemble import Ensemble
@@ -24,7 +24,7 @@ from stilt_bayes.models.stilt.process import StiltSurrogate
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, check_count, listing, warn
-from stilt_bayes.validation.cross import CrossValidation, cross_validate
+from stilt_bayes.validation.cross_validate import CrossValidation, cross_validate
 
 __all__ = [
     "emul_predict",

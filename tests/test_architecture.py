@@ -33,7 +33,7 @@ def attributes(folder):
 def test_no_import_makes_a_cycle():
     graph = {name: set(imports(tree)) for name, tree in TREES.items()}
     graphlib.TopologicalSorter(graph).prepare()
-    assert "stilt_bayes.store.loading" in graph["stilt_bayes.cli.arguments"]  # a deferred import
+    assert "stilt_bayes.store.load" in graph["stilt_bayes.cli.arguments"]  # a deferred import
 
 
 @pytest.mark.parametrize("folder", ["analysis", "calibration", "validation"])

@@ -9,8 +9,8 @@ from common import ensemble, main, show
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.calibration import advice
-from stilt_bayes.calibration.parameters import FACTOR_PRIOR
+from stilt_bayes.calibration.checks import advice
+from stilt_bayes.calibration.model.parameters import FACTOR_PRIOR
 from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.gp.runtime import numerics
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.inputs.space import InputSpace
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.support.errors import InputError
 
-Groups = dict[str, list[int]]  # the positions of each one's inputs
+InputGroups = dict[str, list[int]]  # the positions of each one's inputs
 LEVELS = 21  # values along a main-effect curve
 
 
@@ -22,7 +22,7 @@ class Decomposition:
     """Replicated estimates of the variances that are owed to each input, and its main effect."""
 
     inputs: Int[np.ndarray, " member"]  # the positions of those that vary
-    groups: Groups  # which have the indices. By default each input is one
+    groups: InputGroups  # which have the indices. By default each input is one
     owed: dict[str, Float[np.ndarray, "replicate input column"]]  # by the name of the index
     variance: Float[np.ndarray, "replicate input column"]  # the whole
     values: Float[np.ndarray, "member level"]
@@ -65,7 +65,7 @@ class Decomposition:
         return found
 
 
-def grouped(space: InputSpace, varying: np.ndarray, given: Mapping[str, Any] | None) -> Groups:
+def grouped(space: InputSpace, varying: np.ndarray, given: Mapping[str, Any] | None) -> InputGroups:
     """The user's groups of the inputs that vary, and then each other such input on its own."""
     if not isinstance(given, Mapping | None):
         raise InputError('groups= takes inputs by group, as in {"ocean": ["kappa", "depth"]}.')
@@ -76,7 +76,7 @@ def grouped(space: InputSpace, varying: np.ndarray, given: Mapping[str, Any] | N
         for name, members in (given or {}).items()
     }
     taken = [i for members in found.values() for i in members]
-    if twice := labels.repeated(taken):
+    if twice := spelling.repeated(taken):
         raise InputError(f"{space.names[twice[0]]} is named twice in groups=. Put it in one group.")
     alone = {space.names[i]: [int(i)] for i in varying if i not in taken}
     if clash := set(found) & set(alone):
@@ -87,6 +87,6 @@ def grouped(space: InputSpace, varying: np.ndarray, given: Mapping[str, Any] | N
     return found | alone
 
 
-def membership(groups: Groups, varying: np.ndarray) -> Bool[np.ndarray, "group member"]:
+def membership(groups: InputGroups, varying: np.ndarray) -> Bool[np.ndarray, "group member"]:
     """A mask of each group's inputs, among those that vary."""
     return np.array([np.isin(varying, members) for members in groups.values()])

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.distributions import is_distribution
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.prior import InputPrior
-from stilt_bayes.ensemble.space import InputSpace
+from stilt_bayes.ensemble.inputs.distributions import is_distribution
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.ensemble.inputs.space import InputSpace
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import spaced
@@ -138,7 +138,7 @@ def _joint_samples(space: InputSpace, given: Table, fixed: ByName) -> np.ndarray
     held = {space.index(name): value for name, value in fixed.items()}
     if isinstance(given, Constraint):
         given = joint_table(given)
-        lacking = [i for i in space.active if labels.locate(space.names[i], list(given)) is None]
+        lacking = [i for i in space.active if spelling.locate(space.names[i], list(given)) is None]
         if lacking := [i for i in lacking if i not in held]:
             names = listing(space.names[i] for i in lacking)
             raise InputError(f"This result has no one value of {names}. Give it with fixed=.")

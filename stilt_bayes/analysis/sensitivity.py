@@ -1,6 +1,7 @@
 """Which inputs matter: shares of the variance of the emulator's mean, and main effects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,12 @@ from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.archive import Metadata
 from stilt_bayes.support.arrays import power_of_two
-from stilt_bayes.support.defaults import Default, DefaultCount
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
@@ -28,7 +28,7 @@ from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
 from stilt_bayes.support.version import provenance
 
 # By default a sample holds no more values than this, unless that leaves fewer than the least.
-_SAMPLES, _LEAST_SAMPLES, _VALUES = DefaultCount(8192), 1024, 20_000_000
+_SAMPLES, _LEAST_SAMPLES, _VALUES = 8192, 1024, 20_000_000
 _DRAWS = 8  # of a posterior, whose mean is analysed
 _WIDE_PIECE = 32  # points of wide output that are predicted at once, all by one compiled program
 # An emulator or Shapley effects that explain less of the variance leave something large out.
@@ -128,7 +128,7 @@ class Sensitivity(Result):
         """The indices and their errors, in one dataset."""
         return xr.Dataset({name: self._shares(name) for name in (*self.overall, *self.pairs)})
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         ranked, name = self.ranked(), self.ensemble.variable.name
         role = "accounts for" if self.measure == "shapley" else "has a part in"
         share = min(max(ranked[self.measure].iloc[0], 0), 1)
@@ -148,7 +148,7 @@ class Sensitivities(Each):
         """`measure`, with a row for each variable and a column for each input."""
         return self.overall[self.measure].unstack(sort=False).rename_axis(columns=None)
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         table = self.by_variable()
         leaders = table.idxmax(axis=1).value_counts()
         answer = (
@@ -180,7 +180,7 @@ def _judged(found: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
         return Verdict(Grade.CARE, "Use the shares with care.", evidence), words.step(
             found.predictive
         )
-    step = CALIBRATE._replace(purpose="Narrow the inputs that matter, by observations")
+    step = replace(CALIBRATE, purpose="Narrow the inputs that matter, by observations")
     return Verdict(Grade.GOOD, "The shares hold for the inputs' ranges as given.", evidence), step
 
 
@@ -191,7 +191,7 @@ def sensitivity(
     fixed: ByName | None = None,
     groups: Mapping[str, Sequence[str]] | None = None,
     second_order: bool = False,
-    samples: int = _SAMPLES,
+    samples: int | None = None,
     extrapolate: bool = False,
     seed: int = 0,
     progress: bool | None = None,
@@ -213,8 +213,9 @@ def sensitivity(
         progress: As for `fit`.
     """
     predictive = predictive_of(emulator)
-    shape = check_count("samples", samples, _FEWEST), 2 * len(predictive.runs.inputs)
-    limits.check_values(shape, "The sample", "Lower samples=.")
+    if samples is not None:
+        shape = check_count("samples", samples, _FEWEST), 2 * len(predictive.runs.inputs)
+        limits.check_values(shape, "The sample", "Lower samples=.")
     members = []
     with working("Finding which inputs matter", progress):
         for part in emulator.parts:
@@ -231,12 +232,12 @@ def _analysed(
     prior: InputPrior,
     groups: ByName | None,
     second_order: bool,
-    samples: int,
+    samples: int | None,
     seed: int,
 ) -> tuple[xr.Dataset, Metadata, list[str]]:
     """One variable's data, settings and notes."""
     runs, room = predictive.runs, _VALUES // len(predictive.columns)
-    if isinstance(samples, Default):
+    if samples is None:
         samples = power_of_two(room, _LEAST_SAMPLES, _SAMPLES)
     if not prior.free.size:
         raise InputError("Every input is held at one value. Leave at least one uncertain.")

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.interpolate import BSpline
 from scipy.linalg import solve_triangular
 
-from stilt_bayes.analysis.decomposition import LEVELS, Decomposition, Groups, membership
+from stilt_bayes.analysis.decomposition import LEVELS, Decomposition, InputGroups, membership
 from stilt_bayes.support.arrays import SMALL, strided
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.pca import principal_components
@@ -97,7 +97,7 @@ def _shares(
 
 
 def decompose(
-    x: np.ndarray, text: np.ndarray, y: np.ndarray, groups: Groups, seed: int
+    x: np.ndarray, text: np.ndarray, y: np.ndarray, groups: InputGroups, seed: int
 ) -> Decomposition:
     """From joint samples of the inputs, a mask of those that are text, and the output at each."""
     free, random = np.flatnonzero(np.ptp(x, axis=0) > 0), np.random.default_rng(seed)

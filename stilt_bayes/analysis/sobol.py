@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stilt_bayes.analysis.decomposition import LEVELS, Decomposition, Groups, membership
-from stilt_bayes.ensemble.prior import InputPrior
-from stilt_bayes.ensemble.region import sobol_points
+from stilt_bayes.analysis.decomposition import LEVELS, Decomposition, InputGroups, membership
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.ensemble.inputs.region import sobol_points
 from stilt_bayes.support.progress import task
 
 REPLICATES = 8  # whose scatter gives the error to about a quarter
@@ -25,7 +25,7 @@ _OUTERMOST = 0.005
 def decompose(
     mean: Callable[[np.ndarray], np.ndarray],
     prior: InputPrior,
-    groups: Groups,
+    groups: InputGroups,
     second_order: bool,
     samples: int,
     seed: int,

@@ -1,1 +1,1 @@
-"""Observations against an emulator: their likelihood, the posterior, and history matching."""
+"""Observations against an emulator: their likelihood, and the posterior of the inputs."""

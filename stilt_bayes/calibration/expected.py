@@ -9,8 +9,7 @@ from jaxtyping import Float
 from scipy import sparse
 
 from stilt_bayes.analysis.inputs import default_prior
-from stilt_bayes.calibration.tolerance import Tolerance
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Predictor
@@ -72,9 +71,12 @@ class Expected:
         return self._gather(x, at)
 
     def nearest(
-        self, x: np.ndarray, tolerance: Tolerance
+        self, x: np.ndarray, distance: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> Float[np.ndarray, "2 point observation"]:
-        """`moments`, in the regime that suits the observations best, of those that are possible."""
+        """`moments`, in the regime that suits the observations best, of those that are possible.
+
+        `distance` judges that, from the means' excess over the observations and from their sd.
+        """
         if self.predictor.regimes == 1:
             return self.moments(x)
 
@@ -84,7 +86,7 @@ class Expected:
             means, variances = mixture.each()
             means = np.stack([mean @ self.weights.T for mean in means])
             sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
-            misses = np.max(own * tolerance.distance(means - self.seen.value, sds), axis=-1)
+            misses = np.max(own * distance(means - self.seen.value, sds), axis=-1)
             possible = mixture.weights > _POSSIBLE * len(means)
             best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
             return means[best], sds[best]

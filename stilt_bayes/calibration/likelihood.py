@@ -1,183 +1,172 @@
-"""Kennedy and O'Hagan's (2001) calibration model, with the emulator held as fitted.
+"""`likelihood`: the function that `calibrate` samples, for a NumPyro model of the user's own."""
 
-    observation = scale × simulator(θ) + discrepancy + noise
-
-The emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
-likelihood is that of r linear summaries of the observations; with few observations, of them all.
-Where the noise is not normal, the summaries are of the true values instead, as `latent` explains.
-"""
-
-from dataclasses import replace
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
-from jaxtyping import Float, Int
+import numpyro.distributions as dist
 
-from stilt_bayes.calibration.latent import Latent, Sites
-from stilt_bayes.calibration.parameters import ERROR_FACTOR, SCATTER, of_variables
-from stilt_bayes.gp.conditioning import Points
-from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.kernels import matern52, squared_distance
-from stilt_bayes.gp.runtime import Array, Numeric, one_by_one, pytree
-from stilt_bayes.models.common.predictor import Predictor, forecasts
-from stilt_bayes.models.common.surrogate import Parameters
-from stilt_bayes.observations.discrepancy import Locations
-from stilt_bayes.support.arrays import SMALL
+from stilt_bayes.analysis.inputs import is_joint
+from stilt_bayes.calibration.model import building
+from stilt_bayes.calibration.model.kennedy_ohagan import log_likelihood
+from stilt_bayes.calibration.model.target import Target
+from stilt_bayes.calibration.setup import Setup
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.inputs.tabulated import distribution_of
+from stilt_bayes.gp.runtime import Array, Numeric, numerics
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.progress import working
+from stilt_bayes.support.summary import Step, Summarised, Summary, by_warnings
 
-_OTHER_CASES = 4  # of regimes, beside the likeliest. Each costs a factorisation
-_JITTER = 1e-12  # of the diagonal, against rounding where observations are nearly exact
-
-
-class Remainder(NamedTuple):
-    """All of the observations that the summaries leave out, which is taken to be noise."""
-
-    number: Numeric
-    squares: Numeric  # their sum
-    least: Numeric  # the least variance that it can have
+_evaluate = jax.jit(log_likelihood)
 
 
-def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Array:
-    """A Matérn 5/2 covariance within each variable, and none between variables."""
+@dataclass(eq=False, repr=False)
+class Likelihood(Summarised):
+    """The log-likelihood, up to a constant, as a JAX function of a dict. `likelihood` makes it.
 
-    def scaled(at: Locations) -> tuple[Array, Array]:
-        time = at.time / of_variables(values, "discrepancy_range", at.variable)
-        controls = at.controls / values.get("control_range", 1.0)
-        position = at.position / of_variables(values, "space_range", at.variable)[:, None]
-        sd = at.amplitude * of_variables(values, "discrepancy_sd", at.variable)
-        return jnp.column_stack([time, controls, position]), sd
+    Attributes:
+        notes: What was assumed of the observations.
+        warnings: Why they need care.
+    """
 
-    (first, size), (second, other) = scaled(a), scaled(b)
-    same = a.variable[:, None] == b.variable
-    return same * size[:, None] * other * matern52(squared_distance(first, second))
+    _target: Target
+    _variables: list[str]
+    _extrapolate: bool
+    notes: list[str]
+    warnings: list[str]
 
+    @cached_property
+    def _drawn(self) -> dict[str, int]:
+        inputs = self._target.prior.inputs
+        return {inputs.space.names[i]: int(i) for i in inputs.drawn}
 
-@one_by_one
-def _whitened(covariance: Array, misses: Array) -> tuple[Array, Array]:
-    """The Cholesky factor, and the misses of the first summaries as independent standard normals."""
-    root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
-    return root, solve_triangular(root[: len(misses), : len(misses)], misses, lower=True)
-
-
-@pytree
-class CalibrationData:
-    """The emulator, and the observations reduced to r summaries."""
-
-    emulator: Predictor
-    # A row for each setting of the controls, with the fixed inputs.
-    points: Float[Array, "point input"]
-    free: Array  # the positions of θ among the inputs
-    maps: Float[Array, "point term column"]  # from the simulator's series to the summaries
-    summaries: Float[Array, " term"]  # whose noise is white: of sd 1 where it is known
-    summary_owners: Int[Array, " term"]  # the position of each one's variable
-    column_owners: Int[Array, " column"]
-    knots: Locations  # at which the discrepancy is defined
-    knot_maps: Float[Array, "term knot"]
-    rest: Remainder | None  # by variable. Only the likelihood needs it
-    latent: Latent | None  # the observations that the last summaries are the true values of
-
-    def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
-        """The scaled joint forecasts at θ, led by (case, draw); and each case's log probability.
-
-        A case says which regime holds at each setting of the controls.
-        """
-        x = jnp.asarray(self.points).at[:, self.free].set(values["theta"])
-        query = Points(self.emulator.inputs(x), joint=True)
-        each = forecasts(self.emulator.surrogate, self.emulator.states, query)
-        scale = of_variables(values, "scale", self.column_owners)
-        gain = jax.vmap(jnp.multiply, (0, None))(each.gain, scale[None])
-        gain *= jnp.sqrt(values.get(ERROR_FACTOR, 1.0))
-        each = replace(each, mean=scale * each.mean, gain=gain)
-        if each.weight is None:
-            return jax.tree.map(lambda leaf: leaf[None], each), jnp.zeros(1)
-        regimes, logs = _cases(jnp.log(each.weight + SMALL))
-        first, at = jax.tree.map(lambda leaf: leaf[:1], each), jnp.arange(len(self.points))
-
-        def case(own: Array) -> Forecast:
-            mean, gain = (jnp.asarray(x)[own, at][None] for x in (each.mean, each.gain))
-            return replace(first, mean=mean, gain=gain)
-
-        return jax.vmap(case)(regimes), logs
-
-    def log_density(self, values: Parameters, each: Forecast) -> Array:
-        """That of the observations, in one case."""
-        return self._conditioned(values, each)[0]
+    @cached_property
+    def _free(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        """The model's own parameters that are not held: each one's site, and its place in that."""
+        found = {}
+        for site, own in self._target.sites.items():
+            for at in map(tuple, np.argwhere(np.isnan(own.held))):
+                found[f"{site}[{self._variables[at[0]]}]" if at else site] = site, at
+        return found
 
     @property
-    def _observed(self) -> int:
-        """The number of summaries that are observed themselves, with normal noise."""
-        return len(self.summaries) - (0 if self.latent is None else self.latent.terms)
+    def priors(self) -> dict[str, dist.Distribution]:
+        """For each number that the function needs, the prior that `calibrate` gives it."""
+        inputs, sites = self._target.prior.inputs, self._target.sites
+        with numerics():
+            found = {
+                name: distribution_of(inputs.marginals[i], name) for name, i in self._drawn.items()
+            }
+            return found | {
+                name: sites[site].element(at) for name, (site, at) in self._free.items()
+            }
 
-    def _conditioned(
-        self, values: Parameters, each: Forecast
-    ) -> tuple[Array, tuple[Sites, Array, Array] | None]:
-        """The log-density; and any sites, with their summaries' mean and how far the others move it."""
-        (mean, covariance, _), k = self.moments(values, each), self._observed
-        root, white = _whitened(covariance, (self.summaries - mean)[:k])
-        found = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
-        if self.latent is None:
-            return found, None
-        true, alone = self.latent.prior(values, each, mean[k:])
-        moved = root[k:, :k] @ white
-        true += self.latent.loadings.on_summaries @ moved
-        rest, sites = self.latent.integrate(values, true, alone, root[k:, k:])
-        return found + rest, (sites, mean[k:], moved)
+    def __call__(self, values: Mapping[str, Numeric]) -> Array:
+        """At one number for each name of `priors`. It is -inf outside the runs' range and `where=`."""
+        if not jax.enable_x64.value:
+            raise InputError(
+                "The likelihood needs float64, since in float32 its covariances lose all accuracy. "
+                "Call numpyro.enable_x64() at the start of your program."
+            )
+        values = self._checked(values)
+        inputs = self._target.prior.inputs
+        given = jnp.stack([values[name] for name in self._drawn])
+        point: Any = jnp.asarray(inputs.lower).at[inputs.drawn].set(given)
+        x = inputs.solved(point[None])
+        own = {name: jnp.asarray(site.held) for name, site in self._target.sites.items()}
+        for name, (site, at) in self._free.items():
+            own[site] = own[site].at[at].set(values[name])
+        found = _evaluate(self._target.data, own | {"theta": x[0, inputs.free]})
+        # An input that follows from the others has no entry in `priors`, so its own counts here.
+        for i in (i for i in inputs.following if i in inputs.free):
+            found += inputs.marginals[i].log_density(x[:, i])[0]
+        outside = inputs.space.outside(x)[0, inputs.free].any() & (not self._extrapolate)
+        return jnp.where(outside | (inputs.excess(x)[0] > 0), -jnp.inf, found)
 
-    def as_normal(self, values: Parameters, each: Forecast) -> Self:
-        """With normal summaries that say as much as the other observations do, at these values."""
-        if self.latent is None or (found := self._conditioned(values, each)[1]) is None:
-            return self
-        (sites, mean, moved), k = found, self._observed
-        weights, errors = self.latent.as_summaries(sites, moved)
-        noise = self.noise(values, self.summary_owners[k:])
-        whole = block_diag(jnp.eye(k), noise[:, None] * weights)
-        return replace(
-            self,
-            maps=whole @ self.maps,
-            summaries=jnp.append(self.summaries[:k], noise * (errors + weights @ mean)),
-            knot_maps=whole @ self.knot_maps,
-            latent=None,
+    def _checked(self, values: object) -> dict[str, jax.Array]:
+        needed = [*self._drawn, *self._free]
+        if not isinstance(values, Mapping):
+            raise InputError(
+                f"The likelihood takes a dict with a number for each of {listing(needed, 50)}."
+            )
+        if lacking := [name for name in needed if name not in values]:
+            raise InputError(
+                f"The likelihood needs a value of {listing(lacking, 50)}. Sample each from its entry "
+                "in .priors, or hold it with fixed= when you make the likelihood."
+            )
+        if idle := [name for name in values if name not in needed]:
+            raise InputError(
+                f"The likelihood does not take {listing(idle)}. Give it only {listing(needed, 50)}."
+            )
+        found = {name: jnp.asarray(values[name], dtype=float) for name in needed}
+        if arrays := [name for name, value in found.items() if value.ndim]:
+            raise InputError(
+                f"The likelihood takes one number for {listing(arrays)}. For many points, use jax.vmap."
+            )
+        return found
+
+    def to_summary(self) -> Summary:
+        head = f"Log-likelihood of {listing([*self._drawn, *self._free], 50)}"
+        verdict = by_warnings(
+            self.warnings,
+            "What your sampler finds is yours to check.",
+            "No check before sampling failed.",
         )
-
-    def noise(self, values: Parameters, owners: Array) -> Array:
-        """The sd of the whitened noise, for some variables."""
-        sd = of_variables(values, "noise_sd", owners)
-        return jnp.hypot(sd, of_variables(values, SCATTER, owners)) if SCATTER in values else sd
-
-    def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
-        """The summaries' mean and covariance, and each draw's offset from that mean."""
-        means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
-        offsets = means - means.mean(axis=0)
-        observed = np.arange(len(self.summaries)) < self._observed
-        noise = jnp.where(observed, self.noise(values, self.summary_owners) ** 2, _JITTER)
-        total = covariances.mean(axis=0) + jnp.diag(noise)
-        if len(offsets) > 1:
-            total += offsets.T @ offsets / len(offsets)
-        if "discrepancy_sd" in values:
-            at_knots = discrepancy_covariance(values, self.knots, self.knots)
-            total += (at_knots @ self.knot_maps.T).T @ self.knot_maps.T
-        total += _JITTER * total * jnp.eye(len(total))
-        return means.mean(axis=0), total, offsets
+        step = Step("Use it in a NumPyro model", 'numpyro.factor("observations", loglik(values))')
+        return Summary(head, [], verdict, step, notes=self.notes, warnings=self.warnings)
 
 
-def _cases(logs: Float[Array, "regime point"]) -> tuple[Array, Array]:
-    """The likeliest regime at every point, and then the likeliest cases that differ at one point."""
-    likeliest, points = logs.argmax(axis=0), jnp.arange(logs.shape[1])
-    odds = jnp.asarray(logs - logs.max(axis=0)).at[likeliest, points].set(-jnp.inf)
-    odds, places = jax.lax.top_k(odds.ravel(), min(odds.size - len(points), _OTHER_CASES))
-    regime, point = jnp.divmod(places[:, None], len(points))
-    others = jnp.where(point == points, regime, likeliest)
-    return jnp.vstack([likeliest, others]), jax.nn.log_softmax(jnp.append(0.0, odds))
+def likelihood(
+    emulator: Emulator,
+    observations: Table,
+    *,
+    priors: Table = None,
+    fixed: ByName | None = None,
+    discrepancy: bool = True,
+    scale: bool = False,
+    extrapolate: bool = False,
+    seed: int = 0,
+    progress: bool | None = None,
+    **reading: Any,
+) -> Likelihood:
+    """The log-likelihood that `calibrate` samples, as a function for `numpyro.factor`.
 
+    It takes a dict with one number for each name in its `priors`, and works under `jit`, `grad`
+    and `vmap`. It needs float64: call `numpyro.enable_x64()` first.
 
-def log_likelihood(data: CalibrationData, values: Parameters) -> Array:
-    """summaries ~ N(scale × emulator mean, scale² × its covariance + discrepancy + noise)."""
-    cases, logs = data.forecasts(values)
-    found = jax.nn.logsumexp(logs + jax.vmap(data.log_density, (None, 0))(values, cases))
-    if data.rest is not None and ("noise_sd" in values or SCATTER in values):
-        count, squares, least = map(jnp.asarray, data.rest)
-        variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
-        found -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
-    return found
+    Args:
+        emulator, observations, fixed, discrepancy, scale, extrapolate, seed, progress: As for
+            `calibrate`.
+        priors: As for `calibrate`, by name. They should cover all that your own model allows, since
+            a long record is summarised for that region.
+        **reading: `noise`, `sd`, `covariance`, `baseline`, `average`, `total` and the other options
+            by which `calibrate` reads the observations.
+    """
+    predictive = predictive_of(emulator)
+    if is_joint(priors):
+        raise InputError(
+            "A joint prior has no distribution for each name. In your own model, add the likelihood "
+            "of the earlier observations as a second factor."
+        )
+    with numerics(), working("Preparing the likelihood", progress):
+        setup = Setup.of(
+            predictive,
+            observations,
+            reading,
+            priors=priors,
+            fixed=fixed,
+            discrepancy=discrepancy,
+            scale=scale,
+            extrapolate=extrapolate,
+            seed=seed,
+        )
+        target = building.build(setup.checked, setup.prior, setup.options)[0]
+    notes = setup.notes + setup.prior.notes
+    return Likelihood(target, predictive.runs.variables, extrapolate, notes, setup.doubts)

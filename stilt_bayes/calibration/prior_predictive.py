@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from stilt_bayes.calibration.expected import Expected
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.observations.discrepancy import Discrepancy
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.observed import Observations

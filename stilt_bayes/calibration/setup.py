@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from stilt_bayes.analysis.inputs import is_joint
-from stilt_bayes.calibration import building, checks
+from stilt_bayes.calibration.checks import signs
 from stilt_bayes.calibration.expected import Expected, prior_beside
-from stilt_bayes.calibration.joint_prior import CalibrationPrior
-from stilt_bayes.calibration.parameters import OWN, ModelOptions
+from stilt_bayes.calibration.model import building
+from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
+from stilt_bayes.calibration.model.parameters import OWN, ModelOptions
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.observations import read_observations
@@ -68,7 +69,7 @@ class Setup:
         else:
             prior = CalibrationPrior.of_samples(predictive, seen, samples, fixed, extrapolate)
         checked = PriorPredictive.of(Expected.of(predictive, seen), prior.inputs, seed)
-        doubts += checked.check(lambda own: checks.misfits(own, options.scale))
+        doubts += checked.check(lambda own: signs.misfits(own, options.scale))
         for message in doubts:
             warn(message)
         compared = filter(None, (own.as_normal() for own in checked.parts.values()))

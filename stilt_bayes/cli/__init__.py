@@ -14,6 +14,7 @@ import typer
 from stilt_bayes.cli import analyse, build, demo, studying, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import remark, speech, tell
+from stilt_bayes.cli.flags import Flags
 from stilt_bayes.support import cache
 from stilt_bayes.support.errors import ResultWarning, StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.version import __version__
@@ -54,11 +55,13 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Emulate a slow simulator from a few hundred of its runs. Start with `stilt-bayes demo`."""
+    speech.respell = Flags(context.command).respell
 
 
 def _tune_process() -> None:

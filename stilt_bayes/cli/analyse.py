@@ -178,7 +178,7 @@ def history_match(
     fix: a.Fix = None,
     within: Path | None = Option(None, metavar="FILE", help="An earlier wave's saved match."),
     samples: int = Option(1000, help="How many points of the region to return."),
-    seed: a.Seed = 0,
+    seed: a.SeedOption = 0,
     naming: a.Group = a.group(a.naming),
     spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
@@ -210,13 +210,13 @@ def sensitivity(
     output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
-    samples: int = Option(8192, callback=a.mark_default, help="The number of base points."),
+    samples: int | None = Option(None, help="The number of base points. By default up to 8192."),
     groups: list[str] | None = Option(
         None, "--group", metavar="NAME=A,B", help="Inputs that count as one. Repeatable."
     ),
     second_order: bool = Option(False, "--second-order", help="Find the indices of pairs too."),
     extrapolate: a.Extrapolate = False,
-    seed: a.Seed = 0,
+    seed: a.SeedOption = 0,
     json: a.Json = False,
 ) -> None:
     """Find which inputs matter, by Sobol indices or Shapley effects."""
@@ -250,11 +250,11 @@ def propagate(
     output: list[Path] | None = _OUTPUTS,
     prior: a.Prior = None,
     fix: a.Fix = None,
-    samples: int = Option(2048, callback=a.mark_default, help="The number of points."),
+    samples: int | None = Option(None, help="The number of points. By default up to 2048."),
     question: Any = a.group(a.asking),
-    level: a.Level = 0.95,
+    level: a.LevelOption = 0.95,
     extrapolate: a.Extrapolate = False,
-    seed: a.Seed = 0,
+    seed: a.SeedOption = 0,
     json: a.Json = False,
 ) -> None:
     """Find the output's distribution for uncertain inputs."""
@@ -292,7 +292,7 @@ def design(
     ),
     where: list[str] | None = Option(None, metavar="RELATION", help=a.WHERE),
     output: list[Path] | None = a.outputs("CSV, a figure or an HTML report"),
-    seed: a.Seed = 0,
+    seed: a.SeedOption = 0,
     json: a.Json = False,
 ) -> None:
     """Choose a first design, or the next runs. Prints CSV."""

@@ -7,16 +7,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-from typer import Argument, CallbackParam, Context, Option
+from typer import Argument, Option
 
 from stilt_bayes.cli.delivery import speech
-from stilt_bayes.support.defaults import DefaultCount
 from stilt_bayes.support.errors import InputError
 
 EmulatorPath = Annotated[Path, Argument(metavar="EMULATOR", help="The file that `fit` wrote.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
-Seed = Annotated[int, Option(min=0, help="The seed of all random choices.")]
-Level = Annotated[float, Option(help="The probability of the interval.")]
+SeedOption = Annotated[int, Option(min=0, help="The seed of all random choices.")]
+LevelOption = Annotated[float, Option(help="The probability of the interval.")]
 Extrapolate = Annotated[bool, Option("--extrapolate", help="Allow inputs outside the runs' range.")]
 Jobs = Annotated[int | None, Option(help="The number of local processes.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
@@ -170,7 +169,7 @@ def sampler(
     chains: int = Option(4, help="The number of chains."),
     draws: int | None = Option(None, help="Draws for each chain. By default 500, more if needed."),
     target_accept: float | None = Option(None, help="The acceptance rate, such as 0.95."),
-    seed: Seed = 0,
+    seed: SeedOption = 0,
 ) -> Group:
     """The settings of a sampler."""
     return locals()
@@ -210,12 +209,6 @@ def outputs(text: str) -> Any:
     return Option(
         None, "--output", "-o", metavar="FILE", help=f"Write {text}, by suffix. Repeatable."
     )
-
-
-def mark_default(context: Context, parameter: CallbackParam, value: int) -> int:
-    """An option's callback, which lets the library tell its default from the same number typed."""
-    source = context.get_parameter_source(str(parameter.name))
-    return DefaultCount(value) if source is not None and source.name == "DEFAULT" else value
 
 
 def value(text: str) -> object:
@@ -300,7 +293,7 @@ def yes_or_no(text: str | None) -> bool | tuple[bool | None, ...] | None:
 def open_emulator(path: Path, grid: bool = False, variable: str | None = None) -> Any:
     """The emulator in a file, which may be any saved result. With `grid`, a folder of them too."""
     from stilt_bayes.emulator.core import Emulator
-    from stilt_bayes.store.loading import load
+    from stilt_bayes.store.load import load
 
     found = load(path)
     if isinstance(found, dict) and not grid:

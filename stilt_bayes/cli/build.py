@@ -10,13 +10,13 @@ import stilt_bayes as sb
 from stilt_bayes.cli import arguments as a
 from stilt_bayes.cli.delivery import (
     FIGURES,
-    as_flags,
     as_netcdf,
     check_outputs,
     output_facts,
     print_json,
     remark,
     show,
+    speech,
     tell,
     write,
 )
@@ -43,8 +43,8 @@ def inspect(
     json: a.Json = False,
 ) -> None:
     """Show what is read, and every guess. Fits nothing."""
+    from stilt_bayes.io.combine import read_waves
     from stilt_bayes.io.layout.paths import wave_files
-    from stilt_bayes.io.waves import read_waves
     from stilt_bayes.support.summary import summary_of
 
     default = [] if json else [Path("ensemble.png")]
@@ -58,7 +58,7 @@ def inspect(
         ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
         own = summary_of(found)
         # The guesses are what this command is for, so they stand in its answer.
-        parts = [*own.parts, *map(as_flags, own.guesses)]
+        parts = [*own.parts, *map(speech.respell, own.guesses)]
         show(
             replace(own, parts=parts, details=["The first runs:", table.iloc[:5, ends]], guesses=())
         )
@@ -77,8 +77,8 @@ def combine(
     spelling: a.Group = a.group(a.spelling),
 ) -> None:
     """Join waves of runs in one file, with their failed runs."""
+    from stilt_bayes.io.combine import read_waves
     from stilt_bayes.io.layout.paths import wave_files
-    from stilt_bayes.io.waves import read_waves
     from stilt_bayes.support.steps import FIT
     from stilt_bayes.support.summary import summary_of
 
@@ -92,7 +92,7 @@ def combine(
     whole = read_waves(found, **arranged | naming | spelling)
     own = summary_of(whole)
     show(
-        replace(own, step=FIT._replace(command="stilt-bayes fit {result} --model adaptive")),
+        replace(own, step=replace(FIT, command="stilt-bayes fit {result} --model adaptive")),
         paths=paths,
     )
     write(paths, netcdf=as_netcdf(whole.with_failed))
@@ -154,8 +154,8 @@ def fit(
 ) -> None:
     """Fit an emulator to a design and its output, and save it."""
     given = locals()
+    from stilt_bayes.io.combine import read_waves
     from stilt_bayes.io.layout.paths import wave_files
-    from stilt_bayes.io.waves import read_waves
 
     reading, files = arranged | naming | spelling, wave_files(design, runs)
     if len(files) > 1 and (grid or cheaper):

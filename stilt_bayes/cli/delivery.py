@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 import shlex
 import shutil
 import sys
@@ -18,62 +17,11 @@ if TYPE_CHECKING:
     from stilt_bayes.ensemble.runs import Runs
 
 FIGURES = (".png", ".pdf", ".svg")
-_RENAMED = {
-    "extrapolate=True": "--extrapolate",
-    "extrapolate=False": "--no-extrapolate",
-    "all_levels=True": "--all-levels",
-    "refit=True": "--refit",
-    "refit=False": "--no-refit",
-    "fix_trend=False": "--free-trend",
-    "id_column=False": "--id-column none",
-    "held_out=True": "--held-out",
-    "average=True": "--average",
-    "average=False": "--no-average",
-    "discrepancy=True": "--discrepancy",
-    "noise=False": "--no-noise",
-    "regimes=False": "--no-regimes",
-    "align=False": "--no-align",
-    "switch_off=False": "--no-switch-off",
-    "parameters=": "--fix",
-    "fixed=": "--fix",
-    "priors=": "--prior",
-    "executor=": "--scheduler",
-    "read_grid and fit_many": "--grid",
-}
-_KEYWORDS = (
-    "time|inputs|variable|design_variable|select|units|layout|id_column|id_pattern|match|missing|"
-    "incomplete|date_format|header|delimiter|decimal|encoding|sheet|model|method|trend|bounds|start|"
-    "starts|max_iterations|regions|chains|draws|warmup|target_accept|holdout|folds|groups|sd|"
-    "covariance|discrepancy|samples|jobs|at|within|baseline|cutoff|above|below|log_inputs|transform|"
-    "limits|port"
-)
-
-
-def as_flags(text: str) -> str:
-    """A message with Python's keywords spelled as the command line's options."""
-    text = re.sub(r'\bselect=\{"([^"]+)":\s+([^}]+)\}', r"--select \1=\2", text)
-    text = text.replace("use derive()", "use --derive").replace("Ensemble.derive", "fit --derive")
-    text = re.sub(
-        r"\blog_inputs=\[(.*?)\]", lambda m: "--log-inputs " + re.sub('"|(?<=,) ', "", m[1]), text
-    )
-    text = re.sub(
-        r"\blimits=\((\S+), (\S+)\)", lambda m: f"--limits={m[1]}:{m[2]}".replace("None", ""), text
-    )
-    for keyword, flag in _RENAMED.items():
-        text = re.sub(rf"\b{keyword}", flag, text)
-
-    def spell(match: re.Match[str]) -> str:
-        value = re.sub(r'^"([\w-]+)"$', r"\1", match[2] or "")
-        return f"--{match[1].replace('_', '-')} {value}".rstrip()
-
-    return re.sub(
-        rf'(?<![\w/.-])({_KEYWORDS})=("[^"]*"|-?\d[\d.e+]*(?<!\.)|(?=[\s.,;)]|$))', spell, text
-    )
 
 
 def tell(text: str) -> None:
     """Write a line to standard error."""
-    print(text if speech.keywords else as_flags(text), file=sys.stderr)
+    print(speech.respell(text), file=sys.stderr)
 
 
 @dataclass
@@ -82,7 +30,7 @@ class _Speech:
 
     words: Sequence[str] = ()  # of the command, as it was typed
     verbose: bool = False
-    keywords: bool = False  # they stay as Python has them, and are not spelled as options
+    respell: Callable[[str], str] = str  # turns Python's keywords into this command's words
     said: set[str] = field(default_factory=set)  # its notes and warnings so far
     held: list[str] = field(default_factory=list)  # warnings that wait for the answer
     closing: Callable[[], None] = lambda: None  # tells the next step, once all files are written
@@ -133,7 +81,7 @@ def show(
     if json or summary.step is None:
         return
     files = {path.suffix.lower(): path for path in paths}
-    purpose, _, command = summary.step
+    purpose, command = summary.step.purpose, summary.step.command
     if ".html" in files and "report" in command:
         purpose, command = f"Open {files['.html']} in a browser", ""
     text = printing.next_step(purpose, _typed(command, emulator, files.get(".nc")), width)
@@ -146,13 +94,22 @@ def _typed(template: str, emulator: object, result: Path | None) -> str:
     """A next step as it can be typed. A result that it needs is saved first."""
     if "{result}" in template and result is None:
         template, result = f"{{again}} -o result.nc && {template}", Path("result.nc")
-    arguments = re.sub(r" (-o|--output)[ =]?('[^']*'|\S+)", "", shlex.join(speech.words))
     return template.format(
         again=shlex.join(["stilt-bayes", *speech.words]),
-        arguments=arguments.partition(" ")[2],
+        arguments=shlex.join(_without_output(speech.words[1:])),
         emulator=shlex.quote(str(emulator)),
         result=shlex.quote(str(result)),
     )
+
+
+def _without_output(words: Sequence[str]) -> list[str]:
+    """A command's words without -o and its file, whether those are two words or one."""
+    flags = "-o", "--output"
+    return [
+        word
+        for before, word in zip(["", *words], words)
+        if before not in flags and not word.startswith(flags)
+    ]
 
 
 def _json_ready(value: Any) -> object:

@@ -68,7 +68,7 @@ def study(
     json: a.Json = False,
 ) -> None:
     """Run a program until the posterior of its inputs is found. The same command goes on after a kill."""
-    speech.keywords = True  # since they are the file's keys
+    speech.respell = str  # Python's keywords stay, since they are the file's keys
     options = _read(file)
     paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES], file)
     flags = {"runs": runs, "batch": batch, "jobs": jobs, "executor": scheduler, "seed": seed}

@@ -31,8 +31,7 @@ def predict(
     points: Path | None = Argument(None, help="A table with a column for each input."),
     at: a.At = None,
     output: list[Path] | None = a.outputs("CSV, NetCDF or a figure"),
-    time: list[str] | None = Option(None, help="Keep only the nearest time. Repeatable."),
-    interpolate: bool = Option(False, "--interpolate", help="Predict at each --time exactly."),
+    time: list[str] | None = Option(None, help="Predict at this time alone. Repeatable."),
     held_out: bool = Option(False, "--held-out", help="Take the errors that held-out runs show."),
     noise: bool = Option(True, help="Predict one run, or without noise the mean response."),
     variable: a.OneVariable = None,
@@ -40,17 +39,17 @@ def predict(
         False, "--failure-probability", help="Give the chance that the simulator fails instead."
     ),
     question: Any = a.group(a.asking),
-    level: a.Level = 0.95,
+    level: a.LevelOption = 0.95,
     extrapolate: a.Extrapolate = False,
     spelling: a.Group = a.group(a.spelling),
     json: a.Json = False,
 ) -> None:
     """Predict at new inputs: the mean, the sd and an interval. Prints CSV."""
     from stilt_bayes.cli import summaries
-    from stilt_bayes.io import writing
     from stilt_bayes.io.formats import detect
     from stilt_bayes.io.formats.sheet import Reading
     from stilt_bayes.io.reader import read_table
+    from stilt_bayes.io.write_predictions import prediction_pieces, stream_csv, write_pieces
 
     if (points is None) == (not at):
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
@@ -88,32 +87,26 @@ def predict(
 
     def pieces() -> Any:
         with detect.blaming(points):
-            return writing.prediction_pieces(
-                fitted,
-                table,
-                level,
-                time or None,
-                extrapolate,
-                interpolate,
-                held_out,
-                noise,
-                question,
+            return prediction_pieces(
+                fitted, table, level, time or None, extrapolate, held_out, noise, question
             )
 
     pieces()  # which checks the points, before anything is written
     for path in paths:
         if path.suffix.lower() in FIGURES:
-            predicted = fitted.predict(table, extrapolate, held_out=held_out, noise=noise)
+            predicted = fitted.predict(
+                table, extrapolate, time=time or None, held_out=held_out, noise=noise
+            )
             write([path], figure=lambda plots, found=predicted: plots.prediction(found, level))
         else:
-            writing.write_pieces(pieces(), path)
+            write_pieces(pieces(), path)
             tell(f"Wrote {path}")
     if json:
         print_json(
             _whole(pieces()) | {"level": level, "units": output_facts(fitted.ensemble)["units"]}
         )
     elif not paths:
-        writing.stream_csv(pieces(), sys.stdout)
+        stream_csv(pieces(), sys.stdout)
         sys.stdout.flush()
     show(
         summaries.of_predictions(fitted, table, held_out or question.derive),
@@ -165,8 +158,8 @@ def validate(
     all_levels: bool = Option(False, "--all-levels", help="Withhold the cheaper levels' runs too."),
     compare: bool = Option(False, "--compare", help="Rank the models on refitted folds instead."),
     models: str | None = Option(None, metavar="A,B", help="The models to compare. By default all."),
-    level: a.Level = 0.95,
-    seed: a.Seed = 0,
+    level: a.LevelOption = 0.95,
+    seed: a.SeedOption = 0,
     jobs: a.Jobs = None,
     scheduler: a.Scheduler = None,
     json: a.Json = False,
@@ -233,7 +226,7 @@ def surface(
     x: str | None = Argument(None, help="The input along x. By default the strongest."),
     y: str | None = Argument(None, help="The input along y. By default the next."),
     output: list[Path] | None = a.outputs("a figure (by default surface.png), CSV or NetCDF"),
-    time: str | None = Option(None, help="The time to show. By default the last."),
+    time: str | None = Option(None, help="The time to predict at. By default the last."),
     at: a.At = None,
     variable: a.OneVariable = None,
     points: int = Option(32, min=2, max=1000, help="The size of the grid along each axis."),

@@ -69,7 +69,7 @@ class GridEmulator(Summarised, FitDict):
         variables = {name: (dims, array, template.attrs) for name, array in zip(names, values)}
         return xr.Dataset(variables, {**template.coords, **self.cells.coords}, {"level": level})
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         answer = (
             f"Emulators of {len(self):,} of {self.cells.size:,} cells ({listing(self.cells.dims)})"
         )

@@ -10,8 +10,8 @@ import xarray as xr
 
 from stilt_bayes.emulator import words
 from stilt_bayes.emulator.function import Function, as_function
-from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.fits import densities
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.gp.runtime import Array
@@ -70,7 +70,7 @@ class Emulator(Summarised):
 
     def __getitem__(self, name: str) -> Self:
         """One variable's emulator."""
-        return self.parts[labels.position("output variable", name, self.ensemble.variables)]
+        return self.parts[spelling.position("output variable", name, self.ensemble.variables)]
 
     __iter__ = None  # `[]` takes names, so Python must not count through it
 
@@ -178,7 +178,7 @@ class Emulator(Summarised):
         alike = np.array_equal(runs.x, others.x) and np.array_equal(runs.y, others.y)
         return alike and self.parameters.equals(other.parameters)
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         whole, headline = self.predictive, self.headline()
         parts: list[Part] = [f"It is {headline}."]
         details: list[Part] = [self.summary()]

@@ -13,7 +13,7 @@ from stilt_bayes.support.notes import by_variable
 class Each(Result):
     """`result[name]` is one variable's own. Its attributes are gathered over the variables.
 
-    Arrays become a Dataset, numbers a Series, and tables get a level `variable`.
+    Arrays become a Dataset, numbers a Series and lists a dict. Tables get a level `variable`.
     """
 
     member: ClassVar[type[Result]]
@@ -72,4 +72,6 @@ class Each(Result):
             return pd.DataFrame(found, pd.Index(names, name="variable"))
         if isinstance(first, float):
             return pd.Series(found, pd.Index(names, name="variable"))
-        return first if all(own == first for own in found) else dict(zip(names, found))
+        if isinstance(first, list) or any(value != first for value in found):
+            return dict(zip(names, found))
+        return first

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.conditioning import Points
+from stilt_bayes.gp.conditioning import NewPoints
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.predictor import Predictor, moments
 from stilt_bayes.support.errors import InputError, listing
@@ -40,7 +40,7 @@ def as_function(predictor: Predictor, runs: Runs) -> Function:
     inputs = replace(predictor.inputs, active=np.arange(len(active)))
 
     def evaluate(theta: Array) -> Array:
-        query = Points(inputs(theta[None]))
+        query = NewPoints(inputs(theta[None]))
         both = jnp.stack(moments(predictor.surrogate, predictor.states, query))[:, 0]
         return runs.variable.unfold(both)
 

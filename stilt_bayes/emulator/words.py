@@ -1,6 +1,7 @@
 """What a fitted emulator says of itself: how accurate it is, and whether that has been checked."""
 
 import math
+from dataclasses import replace
 
 import pandas as pd
 
@@ -14,8 +15,10 @@ from stilt_bayes.support.errors import listing
 from stilt_bayes.support.steps import VALIDATE
 from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Step, Verdict
 
-_REFIT = VALIDATE._replace(
-    python="sb.cross_validate(emulator, refit=True)", command=f"{VALIDATE.command} --refit"
+_REFIT = replace(
+    VALIDATE,
+    python="sb.cross_validate(emulator, refit=True)",
+    command=f"{VALIDATE.command} --refit",
 )
 
 
@@ -81,7 +84,7 @@ def verdict(predictive: Predictive) -> Verdict:
         names = listing(
             (own.runs.variable.name for other, own in each if other.words == found.words), 6
         )
-        return found._replace(words=f"For {names}: {found.words}")
+        return replace(found, words=f"For {names}: {found.words}")
     return found
 
 

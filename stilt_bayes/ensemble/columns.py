@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.places import Places
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.axes.places import Places
+from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.support.errors import counted, listing
 
 Labelled = Any  # a DataArray; for several variables, a Dataset
@@ -48,7 +48,7 @@ class Variable:
     @property
     def title(self) -> str:
         """The name with its unit."""
-        return labels.with_unit(self.name, self.unit)
+        return spelling.with_unit(self.name, self.unit)
 
     @property
     def text(self) -> str:
@@ -167,7 +167,7 @@ class Columns:
             return [given] * len(self.variables)
         names = [own.name for own in self.variables]
         found = {
-            labels.position(f"output variable, for {option}, named", k, names): k for k in given
+            spelling.position(f"output variable, for {option}, named", k, names): k for k in given
         }
         return [given[found[i]] if i in found else None for i in range(len(names))]
 

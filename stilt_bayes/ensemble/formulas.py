@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels, periods, units
-from stilt_bayes.ensemble.areas import areas
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.axes.areas import areas
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.labels import spelling, units
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.support.errors import InputError, warn
 
 _TERM = r"\s*(mean|sum|max|min|trend|at)\s*\(([^()]*)\)\s*"
@@ -57,7 +58,7 @@ def _picked(
     names, named = [own.name for own in columns.variables], re.fullmatch(r"([^()]+):(.*)", text)
     if not named and len(names) > 1:
         raise InputError(f"Name the variable first, as in '{names[0]}: {text}'.")
-    at = labels.position("output variable", named[1].strip(), names) if named else 0
+    at = spelling.position("output variable", named[1].strip(), names) if named else 0
     variable = columns.variables[at]
     if isinstance(output, xr.Dataset):
         output = output[variable.name]

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.support.errors import InputError
 
 Table = Any  # what a user passes for one: an array, a list, a dict, or pandas or xarray data
@@ -40,7 +40,7 @@ def as_table(design: Table) -> pd.DataFrame:
         if "design" in design:
             return as_table(design["design"])
         columns = {
-            labels.with_unit(str(name), str(array.attrs.get("units", ""))): array.to_pandas()
+            spelling.with_unit(str(name), str(array.attrs.get("units", ""))): array.to_pandas()
             for name, array in design.data_vars.items()
             if array.ndim == 1
         }
@@ -81,7 +81,7 @@ def _labelled_table(array: xr.DataArray) -> pd.DataFrame:
                 if joined:
                     frame[i] = np.array(str(joined).split("\n"))[frame[i].to_numpy(dtype=int)]
         units = array["units"].values if "units" in array.coords else [""] * len(names)
-        frame.columns = pd.Index([labels.with_unit(n, str(u)) for n, u in zip(names, units)])
+        frame.columns = pd.Index([spelling.with_unit(n, str(u)) for n, u in zip(names, units)])
     frame.attrs["where"] = str(array.attrs.get("where", "")).splitlines()
     return frame
 

@@ -13,7 +13,7 @@ from stilt_bayes.support.arrays import TINY, strided
 from stilt_bayes.support.pca import principal_components
 
 Gaps = Bool[np.ndarray, "run column"]
-Output = Float[np.ndarray, "run column"]
+RunValues = Float[np.ndarray, "run column"]
 
 LEAST_RUNS = 3  # that must have a value, for a column to be kept
 _RANK, _ROUNDS = 24, 6  # components, and rounds of filling: each round solves for every column
@@ -23,7 +23,7 @@ _COLUMNS, _CLIP = 4000, 5  # that give the components; and sds, so that no blown
 _RIDGE, _INTERCEPT = 0.05, 1e3
 
 
-def _scores(y: Output) -> Float[np.ndarray, "run component"]:
+def _scores(y: RunValues) -> Float[np.ndarray, "run component"]:
     """The leading principal components of standardised columns, scaled by their importance."""
     z = (y - y.mean(axis=0)) / (y.std(axis=0) + TINY)
     z, rank = np.clip(z, -_CLIP, _CLIP), min(_RANK, len(y) // 2 + 1, y.shape[1])
@@ -31,7 +31,7 @@ def _scores(y: Output) -> Float[np.ndarray, "run component"]:
     return found.vectors * np.sqrt(len(y) * found.sizes / (found.sizes[0] + TINY))
 
 
-def filled(y: Output, gaps: Gaps) -> Output:
+def filled(y: RunValues, gaps: Gaps) -> RunValues:
     """The output with each gap regressed on its run's leading components, near the known range."""
     columns = np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0))
     if not columns.size:
@@ -60,7 +60,7 @@ def filled(y: Output, gaps: Gaps) -> Output:
     return y
 
 
-def borrowed(errors: Output, gaps: Gaps | None) -> Output:
+def borrowed(errors: RunValues, gaps: Gaps | None) -> RunValues:
     """Errors, where those at gaps are taken from runs that have a value there."""
     if gaps is None:
         return errors

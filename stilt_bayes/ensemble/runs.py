@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels, quantities
+from stilt_bayes.ensemble import quantities
+from stilt_bayes.ensemble.axes.places import flattened
+from stilt_bayes.ensemble.axes.time import OFFSETS, TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Labelled, Variable
 from stilt_bayes.ensemble.gaps import filled
-from stilt_bayes.ensemble.obeyed import obeyed
-from stilt_bayes.ensemble.places import flattened
+from stilt_bayes.ensemble.inputs.obeyed import obeyed
+from stilt_bayes.ensemble.inputs.relations import Relation, parse
+from stilt_bayes.ensemble.inputs.space import Design, InputSpace
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.quantities import Quantity
-from stilt_bayes.ensemble.relations import Relation, parse
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.space import Design, InputSpace
-from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
 from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import mean_deviation, strided
 from stilt_bayes.support.errors import InputError, counted, listing
@@ -111,7 +112,7 @@ class Runs(Summarised):
 
     def __getitem__(self, name: str) -> Self:
         """One variable's ensemble, of the runs that have it."""
-        i = labels.position("output variable", name, self.variables)
+        i = spelling.position("output variable", name, self.variables)
         if len(self.variables) == 1:
             return self
         at = self.columns.slices[i]
@@ -251,7 +252,7 @@ class Runs(Summarised):
             keep = np.atleast_1d(np.arange(len(self))[runs])
         except IndexError as error:
             raise InputError(f"Give positions among the {len(self)} runs: {error}.") from None
-        if not keep.size or labels.repeated(keep):
+        if not keep.size or spelling.repeated(keep):
             raise InputError("A subset needs at least one run, and each run only once.")
         table = replace(self.table, values=self.x[keep], ids=self.ids[keep])
         if self.gaps is None:
@@ -322,7 +323,7 @@ class Runs(Summarised):
                 names = [f"{own.name} {name}" for name in names]
             names = [f"mean {name}" for name in names] if own.is_field else names
             values = self.y[:, at] if own.is_field else self.known[:, at]
-            headers = [labels.with_unit(name, own.unit) for name in names]
+            headers = [spelling.with_unit(name, own.unit) for name in names]
             tables.append(
                 pd.DataFrame(values.reshape(-1, *own.shape).mean(axis=2), columns=headers)
             )
@@ -350,7 +351,7 @@ class Runs(Summarised):
 
     def with_failed(self) -> xr.Dataset:
         """`to_dataset`, with any failed runs as runs whose output is NaN."""
-        ids = labels.tidy_ids([*self.ids, *self.failed.index])
+        ids = spelling.tidy_ids([*self.ids, *self.failed.index])
         table = replace(self.table, values=np.vstack([self.x, self.failed_x]), ids=ids)
         y = np.pad(self.known, ((0, len(self.failed)), (0, 0)), constant_values=np.nan)
         return self.of(table, y, self.columns, gaps=np.isnan(y)).to_dataset()
@@ -359,7 +360,7 @@ class Runs(Summarised):
         inputs = counted(len(self.inputs), "input")
         return f"{counted(len(self), 'run')} × {inputs} × {self.columns.text}"
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         rows = []
         for own, at in self.columns.items():
             extent = f", {own.text}" if len(self.variables) > 1 else ""

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.places import Places
+from stilt_bayes.ensemble.axes.time import OFFSETS, TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Variable
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.neighbourhood import Neighbourhood
-from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
+from stilt_bayes.ensemble.inputs.space import Design, InputSpace
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import Design, InputSpace
-from stilt_bayes.ensemble.time import OFFSETS, TimeAxis
 from stilt_bayes.support import archive
 
 _PLACE = "place_"  # in front of the grid's names, so that none of them can clash with ours
@@ -25,7 +25,7 @@ def pack_design(runs: Runs) -> xr.Dataset:
     """The inputs of all runs, also of those that failed."""
     data = runs.design.to_dataset()
     if len(runs.failed):
-        ids = labels.tidy_ids(runs.failed.index)
+        ids = spelling.tidy_ids(runs.failed.index)
         data["failed"] = xr.DataArray(runs.failed_x, {"failure": ids}, ("failure", "input"))
     known = {
         f"range{runs.inputs.index(k)}_": own.to_arrays() for k, own in runs.table.ranges.items()
@@ -58,7 +58,7 @@ def unpack_design(data: xr.Dataset) -> Design:
     if "failed" in data:
         failed = InputSpace.spanning(found).table(data["failed"].values)
         found.failed = failed.set_axis(
-            pd.Index(labels.tidy_ids(data["failure"].values), name="run")
+            pd.Index(spelling.tidy_ids(data["failure"].values), name="run")
         )
     return found
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.calibration.match import HistoryMatch
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.report.style import is_log
 from stilt_bayes.support.arrays import TINY

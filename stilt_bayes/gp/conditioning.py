@@ -65,7 +65,7 @@ class Block:
 
 
 @pytree
-class Points:
+class NewPoints:
     """New points, one at a time or, with `joint`, with the covariance between them."""
 
     x: Float[Array, "point input"]
@@ -106,7 +106,7 @@ class Withheld:
     as_fitted: bool = static(default=False)  # on the model's scale, and in each run's own regime
 
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
-        """As `Points.krige`."""
+        """As `NewPoints.krige`."""
         precision = block.precision(self.rows if self.groups is None else slice(None))
         own = (self.rows[:, None] == jnp.arange(len(block.z))).astype(float)
         if self.groups is None:
@@ -119,4 +119,4 @@ class Withheld:
         return Kriging(weights, jnp.sum(inverse * own, axis=1), block.kernel.noise(z))
 
 
-Query = Points | Withheld
+Query = NewPoints | Withheld

@@ -161,7 +161,7 @@ class Links:
         return xp.concatenate(means, axis=-1), xp.concatenate(variances, axis=-1)
 
 
-def side_by_side(parts: Sequence[Link | None], sizes: Sequence[int]) -> Link | Links | None:
+def joined_links(parts: Sequence[Link | None], sizes: Sequence[int]) -> Link | Links | None:
     """One link for the columns of all the variables, where any of them has one."""
     if len(parts) == 1 or all(part is None for part in parts):
         return parts[0]

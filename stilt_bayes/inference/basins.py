@@ -12,7 +12,7 @@ from stilt_bayes.inference.map import Search, descend
 from stilt_bayes.inference.transport import Population
 from stilt_bayes.support.arrays import TINY
 
-Density = Callable[[Population], np.ndarray]  # the logarithm of one, for many points
+LogDensity = Callable[[Population], np.ndarray]  # the logarithm of one, for many points
 _POINTS, _NEIGHBOURS = 384, 6  # enough that a mode of 1% has several
 _VALLEY = 3.0  # the dip in log-density that separates two draws
 _STEP = 1e-3  # of a finite difference, in the posterior's sds
@@ -20,7 +20,7 @@ _APART = 1e3  # in sds, between draws of different kinds, which are never joined
 _LEAST_SD, _CLIMB = 1e-6, Search(1e-7, 60)  # the climb starts near the top, so it is short
 
 
-def basins(density: Density, z: Population, kinds: np.ndarray) -> Int[np.ndarray, " point"]:
+def basins(density: LogDensity, z: Population, kinds: np.ndarray) -> Int[np.ndarray, " point"]:
     """A label for each draw: those of one kind share it, if no valley lies between them."""
     scaled = np.column_stack([z / (z.std(axis=0) + TINY), _APART * kinds])
     some = np.linspace(0, len(z) - 1, min(len(z), _POINTS)).astype(int)
@@ -40,7 +40,7 @@ def basins(density: Density, z: Population, kinds: np.ndarray) -> Int[np.ndarray
     return np.unique(labels[cdist(scaled, scaled[some]).argmin(axis=1)], return_inverse=True)[1]
 
 
-def summit(density: Density, z: Population, held: np.ndarray) -> tuple[np.ndarray, float]:
+def summit(density: LogDensity, z: Population, held: np.ndarray) -> tuple[np.ndarray, float]:
     """The top that MAP reaches from the highest of some draws, and its height.
 
     `held` masks the coordinates that stay.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.distributions import support
+from stilt_bayes.ensemble.inputs.distributions import support
 from stilt_bayes.inference import diagnostics, nuts
 from stilt_bayes.inference.convergence import convergence
 from stilt_bayes.inference.map import Mode

@@ -20,7 +20,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, Either, Numeric
-from stilt_bayes.inference.problem import Problem, Start, Target, Values
+from stilt_bayes.inference.problem import Problem, Start, TracedModel, Values
 from stilt_bayes.support.errors import FitError
 
 # Starts are compared at this tolerance, and only the best is taken to the final one.
@@ -72,7 +72,7 @@ class _OrderedElbo(Trace_ELBO):
         return guide_density - log_density(model, args, {}, param_map)[0]
 
 
-def _constrain(target: Target, coordinates: Either, xp: ModuleType = jnp) -> dict[str, Either]:
+def _constrain(target: TracedModel, coordinates: Either, xp: ModuleType = jnp) -> dict[str, Either]:
     # All sites at once, which compiles to far fewer steps than a site at a time.
     scales = np.concatenate([np.full(shape, scale).ravel() for _, shape, scale in target.layout])
     power = xp.where(scales == "linear", 0.0, coordinates)
@@ -83,7 +83,7 @@ def _constrain(target: Target, coordinates: Either, xp: ModuleType = jnp) -> dic
 
 
 @compiled
-def _elbo(target: Target, coordinates: Array) -> Array:
+def _elbo(target: TracedModel, coordinates: Array) -> Array:
     """The negative ELBO, the log prior and the former's gradient, in one vector."""
 
     def loss(at: Array) -> tuple[Array, Numeric]:

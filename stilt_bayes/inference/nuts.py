@@ -18,7 +18,7 @@ from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, Numeric, Seed, pytree, side_by_side, static, to_numpy
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
-from stilt_bayes.inference.problem import Problem, Target, Values
+from stilt_bayes.inference.problem import Problem, TracedModel, Values
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import task
 
@@ -68,7 +68,7 @@ class Draws:
 class _Setup:
     """The target in whitened coordinates w: z = centre + root @ w."""
 
-    target: Target
+    target: TracedModel
     centre: Array
     root: Array
     accept: Numeric

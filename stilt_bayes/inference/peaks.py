@@ -16,7 +16,7 @@ from scipy.optimize import OptimizeResult
 from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.inference.map import NO_MASS, Search, descend
-from stilt_bayes.inference.problem import Problem, Start, Target, Values
+from stilt_bayes.inference.problem import Problem, Start, TracedModel, Values
 from stilt_bayes.support.errors import FitError
 
 MOST_PEAKS = 16  # hops are compiled for so many
@@ -49,7 +49,7 @@ class _Probit(Transform):
         return (), ((), {})
 
 
-def _bijection(target: Target, name: str) -> Transform:
+def _bijection(target: TracedModel, name: str) -> Transform:
     """The elementwise map from the real line onto a parameter's support."""
     region = target.priors[name].support
     region = getattr(region, "base_constraint", region)
@@ -62,7 +62,7 @@ def _bijection(target: Target, name: str) -> Transform:
     return biject_to(region)
 
 
-def constrain(target: Target, z: Array) -> tuple[Mapping[str, Array], Array]:
+def constrain(target: TracedModel, z: Array) -> tuple[Mapping[str, Array], Array]:
     """The parameters and the log Jacobian. A held one's coordinate is an idle standard normal."""
     total = jnp.zeros(())
     values, fixed = {}, target.split(target.fixed)
@@ -76,19 +76,19 @@ def constrain(target: Target, z: Array) -> tuple[Mapping[str, Array], Array]:
     return values, total
 
 
-def potential(target: Target, z: Array) -> Array:
+def potential(target: TracedModel, z: Array) -> Array:
     """The negative log posterior density of z, up to a constant."""
     values, log_jacobian = constrain(target, z)
     return -log_density(target.model, (target.data, target.priors), {}, values)[0] - log_jacobian
 
 
 @compiled
-def _potential_and_gradient(target: Target, z: Array) -> tuple[Array, Array]:
+def _potential_and_gradient(target: TracedModel, z: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(potential, argnums=1)(target, z)
 
 
 @compiled
-def _unconstrain(target: Target, values: Values) -> Array:
+def _unconstrain(target: TracedModel, values: Values) -> Array:
     parts = []
     for name, _, _ in target.layout:
         part = jnp.nan_to_num(_bijection(target, name).inv(values[name]), posinf=_FAR, neginf=-_FAR)

@@ -67,7 +67,7 @@ class _Sorted:
 
 
 @pytree
-class Target:
+class TracedModel:
     """The traceable part of a `Problem`. Equal shapes share one compiled program."""
 
     data: PyTree
@@ -113,8 +113,8 @@ class Problem:
         units = self.join({name: site.unit for name, site in sites.items()})
         layout = tuple((name, site.shape, site.scale) for name, site in sites.items())
         logs = tuple(name for name, site in sites.items() if site.log_mode)
-        self.target: Target = jax.device_put(
-            Target(
+        self.target: TracedModel = jax.device_put(
+            TracedModel(
                 data, priors, fixed=held, units=units, model=model, layout=layout, log_modes=logs
             )
         )
@@ -127,7 +127,7 @@ class Problem:
         return found
 
     def join(self, parts: Start) -> np.ndarray:
-        """The inverse of `Target.split`."""
+        """The inverse of `TracedModel.split`."""
         found = np.empty(sum(np.size(site.lower) for site in self.sites.values()))
         start = 0
         for name, site in self.sites.items():
@@ -142,7 +142,7 @@ class Problem:
 
 
 @compiled
-def _derived(target: Target, values: Values) -> Values:
+def _derived(target: TracedModel, values: Values) -> Values:
     def one(value: Values) -> Values:
         model = handlers.substitute(target.model, data=value)
         trace = handlers.trace(model).get_trace(target.data, target.priors)

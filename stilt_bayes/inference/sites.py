@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import special
 
-from stilt_bayes.ensemble.distributions import Stated, element_of
-from stilt_bayes.ensemble.marginal import Marginal
+from stilt_bayes.ensemble.inputs.distributions import Stated, element_of
+from stilt_bayes.ensemble.inputs.marginal import Marginal
 from stilt_bayes.gp.runtime import Numeric
 
 _STEP = 1e-3  # off a bound, relative: enough for a finite coordinate, and too little to matter

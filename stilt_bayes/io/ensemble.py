@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.dates import parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Variable
-from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers, as_table
 from stilt_bayes.ensemble.gaps import filled
-from stilt_bayes.ensemble.relations import Where
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.inputs.relations import Where
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import Design
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io.layout import arrays, bookkeeping, constraints, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.matching import match_runs
-from stilt_bayes.io.layout.several import Matched, each_variable, side_by_side
+from stilt_bayes.io.layout.several import Matched, each_variable, joined_variables
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_choice, warn
 
@@ -89,7 +89,7 @@ class Ensemble(Runs):
 
 def _every_variable(design: Table, output: xr.Dataset, hints: Hints) -> list[str] | None:
     """The variables of a dataset that are neither inputs nor records of the job, if there are several."""
-    inputs = [labels.split_unit(name)[0] for name in as_table(design).columns]
+    inputs = [spelling.split_unit(name)[0] for name in as_table(design).columns]
     found = arrays.candidates(output, replace(hints, several=True))
     names = [str(n) for n in found if n not in inputs and not Role.RECORD.match(n)]
     timed = arrays.with_time_coordinate(output, hints)
@@ -127,7 +127,7 @@ def checked(
         table, values, axis = screening.complete(table, values, first.axis, incomplete, notes)
         columns = Columns((replace(first, axis=axis),))
     else:
-        table, values, columns = side_by_side(found, incomplete, notes)
+        table, values, columns = joined_variables(found, incomplete, notes)
     columns = _set_units(units or {}, table, columns)
     suspect, gaps = screening.alike_categories(table), np.isnan(values)
     for own, at in columns.items():
@@ -215,5 +215,5 @@ def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Co
         if named and name not in design.names:
             parts[named[0]] = replace(parts[named[0]], unit=unit)
         elif not timed:
-            design.units[labels.position("input, for units=, named", name, design.names)] = unit
+            design.units[spelling.position("input, for units=, named", name, design.names)] = unit
     return Columns(tuple(parts))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels, units
 from stilt_bayes.ensemble.frames import Table, as_numbers, has_index
+from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.layout.error_columns import error_kind
 from stilt_bayes.io.reader import is_path, read_table
@@ -21,7 +21,7 @@ Matcher = Callable[[pd.Index, str], np.ndarray]  # for each row, its position am
 
 def _by_label(array: xr.DataArray) -> pd.Series:
     """With the units of its coordinates in their names."""
-    names = [labels.with_unit(str(dim), array[dim].attrs.get("units", "")) for dim in array.dims]
+    names = [spelling.with_unit(str(dim), array[dim].attrs.get("units", "")) for dim in array.dims]
     return array.to_series().rename_axis(names)
 
 
@@ -54,7 +54,7 @@ class Measures:
 
     def column(self, column: pd.Series) -> np.ndarray:
         """A column of errors as sds."""
-        sd, own = as_numbers(column, "The sd"), labels.split_unit(column.name)[1]
+        sd, own = as_numbers(column, "The sd"), spelling.split_unit(column.name)[1]
         if kind := error_kind(column.name):
             with np.errstate(divide="ignore"):
                 sd, own = (
@@ -79,7 +79,7 @@ class Measures:
             given = _by_label(given)
         errors = as_numbers(given, "The sd")
         if isinstance(given, pd.Series):
-            unit = unit or labels.split_unit(given.name)[1]
+            unit = unit or spelling.split_unit(given.name)[1]
             errors = errors[match(given.index, "sd=")] if has_index(given.to_frame()) else errors
         if errors.shape not in ((), self.raw.shape):
             raise InputError(
@@ -103,7 +103,7 @@ class Measures:
             raise InputError(
                 f"covariance= must be {count} × {count}, a row for each observation, not {matrix.shape}."
             )
-        root = error_kind(labels.with_unit("variance", unit))
+        root = error_kind(spelling.with_unit("variance", unit))
         matrix = (
             matrix[np.ix_(keep, keep)]
             * self._factor(root.unit if root else "", "The errors are") ** 2

@@ -10,15 +10,16 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from stilt_bayes.ensemble import labels, periods, units
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.axes.places import Places
+from stilt_bayes.ensemble.axes.stations import rowwise, weights_at
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.places import Places
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.inputs.space import InputSpace
+from stilt_bayes.ensemble.labels import spelling, units
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import InputSpace
-from stilt_bayes.ensemble.stations import rowwise, weights_at
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
@@ -114,7 +115,7 @@ def read_variable(
             raise InputError("No observation has a value. Check the column, and missing=.")
         frame.attrs = table.attrs | {"labelled": isinstance(source, xr.DataArray)}
         when = _periods(frame[keep], roles, output, total, date_format, notes, doubts)
-        unit = labels.split_unit(roles.value)[1] or when.unit
+        unit = spelling.split_unit(roles.value)[1] or when.unit
         value, factor = _converted(raw[keep] / when.amounts, unit, when.unit, ensemble, notes)
         measured = measures.Measures(raw, unit, notes, doubts, errors.kind == "lognormal")
         match = functools.partial(positions_of, table, keep)
@@ -297,7 +298,7 @@ def _own_rows(frame: pd.DataFrame, output: Variable, variable: Hashable) -> np.n
     words = frame["variable"].astype(str)
     found = list(words.unique())
     name = found[0] if len(found) == 1 and variable is None else variable or output.name
-    if (at := labels.locate(name, found)) is None:
+    if (at := spelling.locate(name, found)) is None:
         raise InputError(
             f"The observations are of {listing(found)}, and none is named {name!r}. Pick one with variable=."
         )
@@ -309,12 +310,12 @@ def _controls(
 ) -> tuple[dict[int, Hashable], np.ndarray]:
     """The headers of the control inputs, by the input's position; and their settings."""
     names = list(frame.columns)
-    claimed = [labels.locate(name, names) for name in named if isinstance(name, str)]
-    found = {i: labels.locate(name, names) for i, name in enumerate(space.names)}
+    claimed = [spelling.locate(name, names) for name in named if isinstance(name, str)]
+    found = {i: spelling.locate(name, names) for i, name in enumerate(space.names)}
     controls = {i: names[at] for i, at in found.items() if at is not None and at not in claimed}
     settings = np.empty((len(frame), len(controls)))
     for j, (i, header) in enumerate(controls.items()):
-        unit = "" if header == space.names[i] else labels.split_unit(header)[1]
+        unit = "" if header == space.names[i] else spelling.split_unit(header)[1]
         refusal = (
             f"The observations give {space.names[i]} in {unit}, but the runs have it in "
             f"{space.units[i]}. Convert it, or correct the header."

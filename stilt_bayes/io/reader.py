@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.frames import Table, as_table
-from stilt_bayes.ensemble.relations import Where
+from stilt_bayes.ensemble.inputs.relations import Where
 from stilt_bayes.io.ensemble import Ensemble, checked, matched
 from stilt_bayes.io.formats import detect
-from stilt_bayes.io.formats.containers import Item, Items
+from stilt_bayes.io.formats.containers import Items, Unread
 from stilt_bayes.io.formats.sheet import Reading, to_number
 from stilt_bayes.io.layout import run_files, variables
 from stilt_bayes.io.layout.design import join_designs
@@ -37,7 +37,7 @@ def is_path(source: object) -> TypeGuard[PathLike]:
 
 
 def _is_items(content: object) -> TypeGuard[Items]:
-    return isinstance(content, dict) and all(isinstance(item, Item) for item in content.values())
+    return isinstance(content, dict) and all(isinstance(item, Unread) for item in content.values())
 
 
 def split_missing(missing: Missing) -> tuple[list[float], list[str]]:
@@ -124,7 +124,7 @@ def read_ensemble(
         for part in parts:
             own = part.variable.name
             name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
-            found.append(part._replace(variable=replace(part.variable, name=name)))
+            found.append(replace(part, variable=replace(part.variable, name=name)))
     with detect.blaming(design, output):
         return checked(found, hints, units, incomplete, where)
 
@@ -184,7 +184,7 @@ def decode_sides(
 
 def _split_sides(
     content: Table, output: Table, hints: Hints, name: str | None
-) -> tuple[Table, Table, Item | None]:
+) -> tuple[Table, Table, Unread | None]:
     """The design in a file, the output if that is there too, and the variable that held the design."""
     if _is_items(content):
         if (

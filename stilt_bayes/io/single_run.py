@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.frames import Table, as_numbers, has_index
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.formats import cf
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout import aligning, arrays, run_files, screening
@@ -145,7 +145,7 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
         if any(map(Role.TIME.match, output)):
             return as_dataset(pd.DataFrame(dict(output)))
         return _merged([as_dataset(own, key) for key, own in output.items()])
-    name, unit = labels.split_unit(str(name or getattr(output, "name", None) or "output"))
+    name, unit = spelling.split_unit(str(name or getattr(output, "name", None) or "output"))
     if isinstance(output, xr.DataArray):
         return output.assign_attrs({"units": unit} if unit else {}).to_dataset(name=name).compute()
     if output is None or (values := np.squeeze(as_numbers(output, "It"))).ndim > 1:
@@ -192,7 +192,7 @@ def _layout(data: xr.Dataset, time: Hashable) -> str:
     parts = []
     for name in sorted(variables_of(data), key=str):
         sizes = [str(d) if d == time else f"{size} {d}" for d, size in data[name].sizes.items()]
-        title = labels.with_unit(str(name), data[name].attrs.get("units", ""))
+        title = spelling.with_unit(str(name), data[name].attrs.get("units", ""))
         parts.append(title + (f" over {' × '.join(sizes)}" if sizes else ""))
     return listing(parts)
 

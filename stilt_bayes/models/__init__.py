@@ -5,12 +5,12 @@ from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import COMMON, ByName, Options
 from stilt_bayes.models.conjugate import Conjugate
 from stilt_bayes.models.levels import Levels
-from stilt_bayes.models.mixture import Mixture
+from stilt_bayes.models.mixture import KernelMixture
 from stilt_bayes.models.stilt import Stilt
 from stilt_bayes.support.errors import InputError, check_choice, listing, unknown
 
 REGISTRY: dict[str, Model] = {
-    model.name: model for model in (Stilt(), Adaptive(), Conjugate(), Mixture(), Levels())
+    model.name: model for model in (Stilt(), Adaptive(), Conjugate(), KernelMixture(), Levels())
 }
 
 

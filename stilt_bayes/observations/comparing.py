@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, counted
 from stilt_bayes.support.notes import left_out

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.observations.noise import SHAPES, Noise
@@ -131,28 +131,32 @@ class Discrepancy:
         at, where, weights = sparse.find(periods.interpolation(times, seen.elapsed))
         used, columns = np.unique(group[at] * len(times) + where, return_inverse=True)
         setting, time = np.divmod(used, len(times))
-        knots = self._locations(times[time], settings[setting], np.zeros((len(used), 3)))
+        knots = self._locations(
+            times[time], settings[setting], np.zeros((len(used), 3)), np.ones(len(used))
+        )
         weights = weights * self.amplitude_at(seen)[at]
         return knots, sparse.csr_array((weights, (at, columns)), (len(group), len(used)))
 
     def along(self, setting: Sequence[float]) -> Locations:
         """Every column, at one setting of the controls."""
         settings = np.tile(setting, (len(self.variable), 1))
-        found = self._locations(self.variable.elapsed, settings, self.variable.positions)
-        return found._replace(amplitude=self.amplitude)
+        return self._locations(
+            self.variable.elapsed, settings, self.variable.positions, self.amplitude
+        )
 
     def at(self, seen: Observations) -> Locations:
         """Every observation."""
         position = np.zeros((len(seen), 3)) if seen.position is None else seen.position
-        found = self._locations(seen.elapsed, seen.settings, position)
-        return found._replace(amplitude=self.amplitude_at(seen))
+        return self._locations(seen.elapsed, seen.settings, position, self.amplitude_at(seen))
 
     def supports(self) -> np.ndarray:
         """The positions of columns that stand for them all."""
         some = np.linspace(0, len(self.variable) - 1, _SUPPORTS).round().astype(int)
         return self.variable.order[some]
 
-    def _locations(self, time: np.ndarray, settings: np.ndarray, position: np.ndarray) -> Locations:
+    def _locations(
+        self, time: np.ndarray, settings: np.ndarray, position: np.ndarray, amplitude: np.ndarray
+    ) -> Locations:
         space, features = self.runs.space, [np.empty((len(time), 0))]
         for i, values in zip(self.controls, settings.T):
             lower, upper = space.ends(i)
@@ -160,13 +164,12 @@ class Discrepancy:
                 features.append((values[:, None] == np.arange(upper + 1)) * np.sqrt(1 / 2))
             else:
                 features.append((values[:, None] - lower) / (upper - lower or 1.0))
-        ones = np.ones(len(time), dtype=int)
         return Locations(
             time,
             controls=np.hstack(features),
             position=position,
-            amplitude=1.0 * ones,
-            variable=self.index * ones,
+            amplitude=amplitude,
+            variable=np.full(len(time), self.index),
         )
 
 

@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.ensemble import alignment, labels, quantities, units
+from stilt_bayes.ensemble import quantities
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Labelled, arrays_of, as_dataset, named
+from stilt_bayes.ensemble.labels import alignment, spelling, units
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.quantities import Quantity
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp import components
 from stilt_bayes.support import archive, limits, printing
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing, warn
@@ -152,7 +153,7 @@ class Distribution(Summarised, ABC):
     def _step(self) -> Step:
         return Step("Ask for the chance of passing a threshold", ".probability(above=...)")
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         first, *rest = self.last()
         return Summary(
             first, [rest], self.verdict(), self._step(), notes=getattr(self, "notes", ())
@@ -172,7 +173,7 @@ def _words(mean: xr.DataArray, lower: xr.DataArray, upper: xr.DataArray) -> list
             where += f" at {label or f'{dim} {data[dim].values}'}"
     if cells := [dim for dim in dims if dim in data.dims]:
         data, where = data.mean(cells), f"{where}, in the average cell"
-    title = labels.with_unit(str(mean.name or "quantity"), mean.attrs.get("units", ""))
+    title = spelling.with_unit(str(mean.name or "quantity"), mean.attrs.get("units", ""))
     points = [f", point {name}" for name in data["point"].values] if "point" in data.dims else [""]
     columns = (np.ravel(data[name])[: printing.LISTED] for name in ("mean", "lower", "upper"))
     lines = []
@@ -307,5 +308,6 @@ class Derived(Distribution):
     def save(self, path: archive.PathLike) -> None:
         """Write the samples to a NetCDF file, which `load` reads."""
         data = self.samples.to_dataset(name="samples")
-        about = {"name": self.samples.name, "notes": self.notes, "verdict": self._verdict}
+        verdict = self._verdict and self._verdict.to_json()
+        about = {"name": self.samples.name, "notes": self.notes, "verdict": verdict}
         archive.save(path, self.kind, {"result": data}, about)

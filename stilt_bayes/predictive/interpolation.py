@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from stilt_bayes.ensemble import periods
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.axes.dates import parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Along, Forecast, Patterns
 from stilt_bayes.gp.runtime import Array, pytree

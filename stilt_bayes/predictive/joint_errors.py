@@ -11,9 +11,9 @@ from jaxtyping import Float, PyTree
 from stilt_bayes.ensemble.columns import Columns
 from stilt_bayes.fits.fit import Errors, Fit
 from stilt_bayes.fits.patterns import MOST_PATTERNS, blended, leading_patterns
-from stilt_bayes.gp.conditioning import Points, Query
+from stilt_bayes.gp.conditioning import NewPoints, Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
-from stilt_bayes.gp.link import side_by_side
+from stilt_bayes.gp.link import joined_links
 from stilt_bayes.gp.runtime import Array, numerics, pytree, static
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.predictor import InputMap, Predictor, latent_forecasts
@@ -37,10 +37,10 @@ class _Together:
     dof: float | None = static()
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        assert isinstance(query, Points)
+        assert isinstance(query, NewPoints)
         regime, shares = state
         found = [
-            latent_forecasts(part, states, Points(inputs(query.x), query.joint))
+            latent_forecasts(part, states, NewPoints(inputs(query.x), query.joint))
             for part, states, inputs in zip(self.parts, self.states, self.inputs)
         ]
         means, variances = zip(
@@ -61,7 +61,7 @@ class _Together:
             gain=jnp.sqrt(jnp.hstack(variances)),
             dof=self.dof,
             weight=None if weights is None else weights[regime],
-            link=side_by_side(links, [mean.shape[1] for mean in means]),
+            link=joined_links(links, [mean.shape[1] for mean in means]),
         )
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Labelled, named
 from stilt_bayes.ensemble.quantities import Quantity
-from stilt_bayes.ensemble.time import TimeAxis
 from stilt_bayes.fits.fit import Errors
 from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.predictor import covariance
@@ -183,9 +183,9 @@ class Prediction(Mixture):
     def _step(self) -> Step:
         return VALIDATE
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         if not self.columns.is_series:
-            return super()._summary()
+            return super().to_summary()
         axis, end, when = self.columns.variables[0].axis, 0, ""
         if axis is not None:
             end = axis.nearest(None)

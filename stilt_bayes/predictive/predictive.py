@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.dates import parse_times
 from stilt_bayes.ensemble.columns import Columns, Variable
-from stilt_bayes.ensemble.dates import parse_times
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.relations import breaches
+from stilt_bayes.ensemble.inputs.relations import breaches
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.ensemble.stored import pack_design
 from stilt_bayes.fits.fit import Errors, Fit
@@ -93,7 +93,7 @@ class Predictive:
 
     def __getitem__(self, name: str) -> Self:
         """One variable's own."""
-        return self.parts[labels.position("output variable", name, self.runs.variables)]
+        return self.parts[spelling.position("output variable", name, self.runs.variables)]
 
     @cached_property
     def columns(self) -> Columns:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
 
-from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivity
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.report import maps, style

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration, Controls
-from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.calibration.posterior.calibration import Calibration, Controls
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
@@ -118,7 +119,7 @@ def predictive_check(
         expected = 2 * tail * len(own)
         panel.set(
             xlabel=title,
-            ylabel=literal(labels.with_unit(quantity, variable.unit), 45),
+            ylabel=literal(spelling.with_unit(quantity, variable.unit), 45),
             yscale="log"
             if own.noise.kind == "lognormal" and lower.min() > SMALL**0.5
             else "linear",
@@ -206,7 +207,7 @@ def _projected(
         for (name, (mean, *ends)), colour in zip(bands.items(), (RED, BLUE)):
             draw_band(panel, variable, mean, ends, colour, name)
         bars = 0.0 if seen is None else _draw_observed(panel, when, value, seen)
-        panel.set_ylabel(literal(labels.with_unit(quantity, variable.unit), 45))
+        panel.set_ylabel(literal(spelling.with_unit(quantity, variable.unit), 45))
     axes[0].set_title(title)
     legend(axes[0], level)
     if zoom:

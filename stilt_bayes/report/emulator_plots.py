@@ -10,9 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.predictive.prediction import Prediction
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, literal
 from stilt_bayes.support.arrays import spaced
@@ -53,11 +55,21 @@ def draw_band(
 ) -> None:
     """A mean along time, inside its interval if there is one. `legend` explains the band."""
     times, order, title = style.times_of(variable)
-    if ends is not None:
+    lone = len(times) == 1  # then a line and a band would have no length
+    if ends is not None and lone:
+        ax.vlines(times, *ends, color=colour, alpha=0.25, lw=8)
+    elif ends is not None:
         ax.fill_between(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
         )
-    ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6)
+    ax.plot(
+        times,
+        np.asarray(mean)[order],
+        color=colour,
+        label=label,
+        lw=1.6,
+        marker="o" if lone else "",
+    )
     ax.set(xlabel=title, ylabel=literal(variable.title, 45))
 
 
@@ -147,6 +159,26 @@ def leading_inputs(runs: Runs, at: int = -1) -> list[int]:
     return [int(i) for i in space.active[np.lexsort((-np.abs(slopes), space.text[space.active]))]]
 
 
+def _at_time(emulator: Emulator, time: Hashable) -> tuple[Predictive, int, str]:
+    """What predicts at a time, as `predict` does; the column that is shown; and the words for it."""
+    runs = emulator.ensemble
+    if time is None or runs.axis is None:
+        return emulator.predictive, *style.at_time(runs, None)
+    predictive, places = emulator.predictive.asked(time), runs.variable.places
+    cell = style.at_time(runs, time)[0] % runs.variable.shape[1]
+    when = style.when(predictive.columns.variables[0], 0)[1]
+    return predictive, cell, when if places is None else f"{when} at {places.describe(cell)}"
+
+
+def _runs_at_time(runs: Runs, time: Hashable) -> np.ndarray:
+    """Each run's value at that time and place."""
+    column, cells = style.at_time(runs, time)[0], runs.variable.shape[1]
+    if time is None or runs.axis is None:
+        return runs.y[:, column]
+    weights = periods.interpolation(runs.axis.elapsed(runs.axis.labels), runs.axis.place([time]))
+    return runs.y[:, column % cells :: cells] @ weights.toarray()[0]
+
+
 def surface_data(
     emulator: Emulator,
     x: str | None,
@@ -165,10 +197,11 @@ def surface_data(
         raise InputError(
             f"A surface is of one variable. Pick one of {listing(runs.variables)} with variable=."
         )
-    column, when = style.at_time(runs, time)
+    predictive, column, when = _at_time(emulator, time)
     held = {space.index(name): value for name, value in (at or {}).items()}
     given = [None if name is None else space.index(name) for name in (x, y)]
-    spare = iter([i for i in leading_inputs(runs, column) if i not in given and i not in held])
+    leading = leading_inputs(runs, style.at_time(runs, time)[0])
+    spare = iter([i for i in leading if i not in given and i not in held])
     chosen = [i for i in (next(spare, None) if i is None else i for i in given) if i is not None]
     usable = set(chosen) & set(space.active) - set(held)
     if not chosen or len(usable) < len(chosen):
@@ -196,7 +229,7 @@ def surface_data(
     space.check(space.parse(table)[0])
     size, parts = max(4_000_000 // runs.y.shape[1], 1), []
     for start in range(0, len(table), size):
-        for _, mixture in emulator.predictive.at(table[start : start + size]).components():
+        for _, mixture in predictive.at(table[start : start + size]).components():
             own = mixture.at(slice(column, column + 1))
             mean, variance = own.moments()
             ends = [own.quantile(q) for q in (0.025, 0.975)] if len(chosen) == 1 else []
@@ -232,7 +265,7 @@ def surface(
     Args:
         emulator: Any emulator.
         x, y: The inputs on the axes. By default the two with the strongest linear effect.
-        time: The time to show. By default the last.
+        time: The time to predict at. By default the last.
         at: The other inputs' values, by name. By default the middle of their range.
         std: Draw the sd too.
         points: The size of the grid along each axis.
@@ -247,7 +280,7 @@ def surface(
             ax.fill_between(data["x"], *ends, color=BLUE, alpha=0.25, lw=0, label="95% interval")
         ax.plot(data["x"], data["mean"], color=BLUE, label="mean")
         if len(runs.space.active) == 1:
-            output = runs.y[:, style.at_time(runs, time)[0]]
+            output = _runs_at_time(runs, time)
             ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
         ax.set(ylabel=literal(runs.variable.title, 45), title=literal(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])

@@ -7,9 +7,9 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.places import Places
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.report import style
 from stilt_bayes.report.style import BLUE, Panels, literal
 from stilt_bayes.support.arrays import TINY
@@ -40,7 +40,7 @@ def is_logarithmic(norm: colors.Normalize) -> bool:
 
 
 def _title(places: Places, name: Hashable) -> str:
-    return literal(labels.with_unit(str(name), places.mask[name].attrs.get("units", "")))
+    return literal(spelling.with_unit(str(name), places.mask[name].attrs.get("units", "")))
 
 
 def draw(

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.fits.fit import Fit
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.study.result import Study
 from stilt_bayes.support import archive, printing

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.summary import Grade, Summary, Verdict, summary_of
@@ -45,7 +45,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
                 )
     subject, worst = min([("", checked), *each.items()], key=lambda pair: _grade(pair[1]))
     assert worst.verdict is not None
-    grade, words, _ = worst.verdict
+    grade, words = worst.verdict.grade, worst.verdict.words
     if subject:
         words, evidence = f"{subject} needs attention. {words}", [worst.verdict.evidence, *evidence]
     warnings = [

@@ -11,12 +11,12 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
-from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.report import sections, style
 from stilt_bayes.report.opening import opening
 from stilt_bayes.report.sections import Section
@@ -27,7 +27,7 @@ from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task, working
 from stilt_bayes.support.summary import Step, Summary
 from stilt_bayes.support.version import __version__
-from stilt_bayes.validation.cross import CrossValidation, CrossValidations, cross_validate
+from stilt_bayes.validation.cross_validate import CrossValidation, CrossValidations, cross_validate
 
 _KINDS: dict[str, tuple[type, ...]] = {
     "validation": (CrossValidation, CrossValidations),

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivity
-from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration
+from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.inference import arviz
 from stilt_bayes.report import methods as paper
 from stilt_bayes.report import plots, style
@@ -21,7 +21,7 @@ from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.study.result import OVERVIEW, Study
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
-from stilt_bayes.validation.cross import CrossValidation
+from stilt_bayes.validation.cross_validate import CrossValidation
 
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
 _CHAIN_PLOTS = {

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from stilt_bayes.ensemble.labels import find_ids
+from stilt_bayes.ensemble.labels.spelling import find_ids
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.emulator_plots import draw_band, legend
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
 from stilt_bayes.support.errors import InputError, listing
-from stilt_bayes.validation.cross import CrossValidation
+from stilt_bayes.validation.cross_validate import CrossValidation
 
 _BINS = 10  # of the PIT: few enough that a few dozen runs fill them
 

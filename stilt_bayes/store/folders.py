@@ -10,7 +10,7 @@ import numpy as np
 
 from stilt_bayes.emulator.collections import GridEmulator
 from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.io.grid import Grid
+from stilt_bayes.io.read_grid import Grid
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.store.emulators import unpack_emulator
 from stilt_bayes.support import archive

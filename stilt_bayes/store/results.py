@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
-from stilt_bayes.calibration.match import HistoryMatch
-from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.calibration.projection import Projection
+from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.projection import Projection
+from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.store.emulators import unpack_emulator
@@ -14,7 +14,7 @@ from stilt_bayes.store.migrations import format1
 from stilt_bayes.store.migrations.results import upgraded
 from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
-from stilt_bayes.validation.cross import CrossValidation, CrossValidations
+from stilt_bayes.validation.cross_validate import CrossValidation, CrossValidations
 
 _ALONE = (CrossValidation, Calibration, Projection, HistoryMatch, Sensitivity, Propagation)
 _EACH = (CrossValidations, Sensitivities)

@@ -16,13 +16,14 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.store.loading import load
+from filelock import FileLock, Timeout
+
+from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.store.load import load
 from stilt_bayes.study.identity import Identity
 from stilt_bayes.study.run_files import RunFiles
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError, listing
-from stilt_bayes.support.locks import locked
 
 _STATE, _SIMULATOR, _LOCK = "study.json", "simulator.json", ".lock"
 _OURS = "runs", "results", "round_*.nc", "rounds.csv", "ensemble.nc", "calibration.nc", _SIMULATOR
@@ -62,12 +63,20 @@ class Folder:
         if (path := Path(given).expanduser().absolute()).is_file():
             raise InputError(f"{given} is a file. Give folder= the name of a folder.")
         path.mkdir(parents=True, exist_ok=True)
-        with locked(path / _LOCK, patience=0) as had:
-            if not had:
-                raise InputError(
-                    f"Another study is using {given} right now. Wait for it to end, or give a new "
-                    "folder=."
-                )
+        try:
+            # The system frees its own locks when their process ends. A marker file would stay.
+            lock = FileLock(path / _LOCK, blocking=False, fallback_to_soft=False).acquire()
+        except Timeout:
+            raise InputError(
+                f"Another study is using {given} right now. Wait for it to end, or give a new "
+                "folder=."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"{given} cannot be locked ({error.strerror}), so two processes could spoil each "
+                "other's work. Choose a folder that you may write to, on a file system with locks."
+            ) from None
+        with lock:
             yield cls(path)
 
     def _read(self, name: str) -> dict[str, Any]:
@@ -118,7 +127,7 @@ class Folder:
         if analysis != self.state.analysis:
             self.state.analysis, self.state.rounds = analysis, []
         self.save()
-        self._write(_SIMULATOR, simulator._asdict())
+        self._write(_SIMULATOR, asdict(simulator))
 
     def _check_same(self, ranges: dict[str, str], known: Identity, simulator: Identity) -> None:
         if changed := _differing(self.state.ranges, ranges):

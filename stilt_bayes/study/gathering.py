@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.axes.dates import parse_times
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io import single_run
+from stilt_bayes.io.combine import combine
 from stilt_bayes.io.ensemble import Ensemble
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
 from stilt_bayes.io.layout.columns import time_column
@@ -22,7 +23,6 @@ from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.io.layout.observation_table import observation_table
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.io.single_run import UNTIMED
-from stilt_bayes.io.waves import combine
 from stilt_bayes.study.plan import Plan
 from stilt_bayes.study.run_files import RunFiles
 from stilt_bayes.support.errors import InputError, StiltBayesWarning, listing, warn
@@ -63,7 +63,7 @@ class Gathering:
     def _bare(self, relation: str) -> str:
         """Without the units in the inputs' names, as an ensemble has them."""
         for name in self.plan.names:
-            relation = relation.replace(name, labels.split_unit(name)[0])
+            relation = relation.replace(name, spelling.split_unit(name)[0])
         return relation
 
     def _new(self, planned: Planned, outputs: Mapping[int, xr.Dataset]) -> Runs:
@@ -119,7 +119,7 @@ class Gathering:
         )
         spelling = {name: self.reading[name] for name in SPELLING if name in self.reading}
         table = observation_table(self.observations, Reading(bounds=True, **spelling), counting)
-        table = table[[name for name in table if labels.locate(name, list(design)) is None]]
+        table = table[[name for name in table if spelling.locate(name, list(design)) is None]]
         at = time_column(table, Hints(self.reading.get("time")), table.shape[1])
         times = table.iloc[:0, 0] if at is None else table.iloc[:, at].dropna().drop_duplicates()
         return np.sort(parse_times(times, self.reading.get("date_format")))

@@ -6,9 +6,10 @@ import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ import xarray as xr
 _PLAIN = (bool, int, float, str, tuple, np.ndarray, np.number, type(None))
 
 
-class Identity(NamedTuple):
+@dataclass(frozen=True)
+class Identity:
     """A simulator's digests, each under the words that a message has for it."""
 
     code: dict[str, str]  # with any change of which it is another simulator

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from stilt_bayes.analysis.inputs import Constraint
-from stilt_bayes.calibration.parameters import OWN
-from stilt_bayes.calibration.sampling import calibrate
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.distributions import Stated, is_distribution
+from stilt_bayes.calibration.calibrate import calibrate
+from stilt_bayes.calibration.model.parameters import OWN
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.inputs.distributions import Stated, is_distribution
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.io.formats.sheet import SPELLING
@@ -57,7 +57,7 @@ class Analysis:
             check_choice("noise", kind, [None, *KINDS])
         for given in (options.get("priors"), options.get("fixed")):
             for name in given if isinstance(given, Mapping) else ():
-                labels.position("input or parameter", name, [*inputs, *OWN])
+                spelling.position("input or parameter", name, [*inputs, *OWN])
         if self.observations is None:
             raise InputError(
                 "A study needs observations: a file, or a table of time, value and sd."

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.analysis.design import latin_hypercube
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.analysis.latin_hypercube import latin_hypercube
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.study.identity import digest
@@ -56,7 +56,7 @@ class Plan:
                 "runs=: about twenty for each input is a good start."
             )
         if self.given is not None:
-            theirs = [labels.locate(name, self.given.inputs) for name in self.names]
+            theirs = [spelling.locate(name, self.given.inputs) for name in self.names]
             if None in theirs or len(theirs) != len(self.given.inputs):
                 raise InputError(
                     f"ensemble= has the inputs {listing(self.given.inputs)}, and the ranges are of "
@@ -134,8 +134,8 @@ class Plan:
 
     def as_stated(self, table: pd.DataFrame) -> pd.DataFrame:
         """Runs in an ensemble's terms, under the names and the spellings of the ranges."""
-        found = table.iloc[:, [labels.position("input", x, list(table)) for x in self.names]]
+        found = table.iloc[:, [spelling.position("input", x, list(table)) for x in self.names]]
         found = found.set_axis(self.names, axis=1)
         for name, words in self.prior.space.categories.items():
-            found[name] = found[name].map({labels.tidy_word(word): word for word in words})
+            found[name] = found[name].map({spelling.tidy_word(word): word for word in words})
         return found.dropna()

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.calibration.words import PROJECT, WORTH_RUNS
+from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.words import PROJECT, WORTH_RUNS
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import printing
@@ -110,10 +110,10 @@ class Study(Summarised):
             purpose, f"sb.study(..., runs={spent + more})", f"{{again}} --runs {spent + more}"
         )
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         own = self.calibration.described(self.headline())
-        step = PROJECT._replace(
-            python="study.calibration.predict()", command="{again} -o report.html"
+        step = replace(
+            PROJECT, python="study.calibration.predict()", command="{again} -o report.html"
         )
         if self.stopped == "spent" and self.rounds["emulator_share"].iloc[-1] > WORTH_RUNS:
             step = self._more_runs()

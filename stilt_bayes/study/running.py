@@ -4,11 +4,12 @@ import secrets
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from loky.backend.reduction import dumps
 
 from stilt_bayes.io import single_run
@@ -16,7 +17,6 @@ from stilt_bayes.study.program import LOG, Program, tail
 from stilt_bayes.study.run_files import RunFiles
 from stilt_bayes.support.errors import InputError, RunError, counted
 from stilt_bayes.support.executors import Pool, run_all
-from stilt_bayes.support.locks import locked
 from stilt_bayes.support.progress import task
 from stilt_bayes.support.threads import cores
 
@@ -48,7 +48,7 @@ def _run(simulator: Simulator, inputs: dict[str, Any], files: RunFiles, token: P
     """One run's encoded output, or why it failed. A worker need not see the study's folder."""
     shared = files.lock.parent.is_dir()
     # The lock waits for a worker that has outlived a killed study, and is still on this run.
-    with locked(files.lock) if shared else nullcontext():
+    with FileLock(files.lock) if shared else nullcontext():
         if files.ended:
             return files.output() if files.succeeded else files.failure()
         if shared and not token.exists():
@@ -134,7 +134,7 @@ def _token(pending: list[RunFiles]) -> Iterator[Path]:
         for own in token.parent.glob(".running-*"):  # also that of a study that was killed
             own.unlink()
         for files in (own for own in pending if not own.ended and own.folder.exists()):
-            with locked(files.lock, _PATIENCE):
+            with suppress(Timeout), FileLock(files.lock, _PATIENCE):
                 pass
 
 

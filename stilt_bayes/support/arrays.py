@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+Points = Float[np.ndarray, "point input"]  # each a value of every input
+
 # Guards against dividing by zero, too small to change any other result. The second may be squared.
 TINY, SMALL = 1e-300, 1e-100
 ROUNDING = 1e-9  # a relative difference that a few sums can leave, and that no data could show

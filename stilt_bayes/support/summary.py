@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from html import escape
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import pandas as pd
 
@@ -31,7 +31,8 @@ class Grade(IntEnum):
     GOOD = 2
 
 
-class Verdict(NamedTuple):
+@dataclass(frozen=True)
+class Verdict:
     """Whether to trust a result: in one sentence, and then the evidence."""
 
     grade: Grade
@@ -40,6 +41,10 @@ class Verdict(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.words} {self.evidence}".strip()
+
+    def to_json(self) -> list[int | str]:
+        """As a file holds it."""
+        return [int(self.grade), self.words, self.evidence]
 
     @classmethod
     def from_json(cls, saved: Sequence[Any] | None) -> Self | None:
@@ -58,7 +63,8 @@ def by_warnings(warnings: Sequence[str], evidence: str, sound: str = "No check f
 UNCONVERGED = Verdict(Grade.BAD, "Do not rely on it yet: the emulator's fit did not converge.")
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True)
+class Step:
     """What to do next, and how: in Python, and on the command line.
 
     In `command`, {emulator} and {result} stand for their files. {again} is the present command, and
@@ -116,8 +122,10 @@ class Summary:
         """The lines of the verdict."""
         if self.verdict is None:
             return []
-        _, words, evidence = self.verdict
-        lines = [printing.remark("Trust", words, width)]
+        lines, evidence = (
+            [printing.remark("Trust", self.verdict.words, width)],
+            self.verdict.evidence,
+        )
         return lines + ([printing.wrapped(f"  {evidence}", width)] if evidence else [])
 
     def text(self) -> str:
@@ -155,9 +163,9 @@ def _part(part: Part) -> str:
 
 
 class Summarised:
-    """Shows its `_summary` wherever it is printed."""
+    """Shows its `to_summary` wherever it is printed."""
 
-    def _summary(self) -> Summary:
+    def to_summary(self) -> Summary:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -170,4 +178,4 @@ class Summarised:
 @working("Checking the result")
 def summary_of(thing: Summarised) -> Summary:
     """What something says of itself. Its verdict may take a few seconds to find."""
-    return thing._summary()  # noqa: SLF001
+    return thing.to_summary()

@@ -9,9 +9,8 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
@@ -25,15 +24,8 @@ _MOST_THREADS = 8
 XLA_THREADS = "PJRT_NPROC"  # the variable from which JAX takes the size of its own pool
 
 
-@dataclass(frozen=True)
-class _Team:
-    """The threads of one `side_by_side`, and of any inside it. Each that works holds a core."""
-
-    free_cores: threading.Semaphore
-    stopped: threading.Event = field(default_factory=threading.Event)
-
-
-_team: contextvars.ContextVar[_Team | None] = contextvars.ContextVar("team", default=None)
+# Set once the tasks of a `side_by_side`, and of any inside it, are no longer wanted.
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 _share: contextvars.ContextVar[int | None] = contextvars.ContextVar("share", default=None)
 
 
@@ -64,47 +56,33 @@ def keep_to_quota() -> None:
 
 def check_stopped() -> None:
     """End this thread's task, if another has failed or the user has interrupted."""
-    if (team := _team.get()) is not None and team.stopped.is_set():
+    if (stop := _stop.get()) is not None and stop.is_set():
         raise CancelledError
 
 
 def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
-    """The results of independent tasks, in order, from a thread for each core. Calls may nest."""
-    items, outer, count = list(items), _team.get(), min(cores(), _MOST_THREADS)
-    team = outer or _Team(threading.Semaphore(count))
+    """The results of independent tasks, in order. The threads divide the cores, so calls may nest."""
+    items, outer_stop = list(items), _stop.get()
+    threads, stop = min(cores(), _MOST_THREADS, len(items)), outer_stop or threading.Event()
 
     def run(item: Item) -> T:
-        _team.set(team)
-        with team.free_cores:
-            check_stopped()
+        _stop.set(stop)
+        check_stopped()
+        with share_of_cores(min(cores(), _MOST_THREADS) // threads):
             return function(item)
 
     with one_blas_thread():
-        if min(count, len(items)) < 2:
+        if threads < 2:
             return list(map(function, items))
-        with _lending(outer), ThreadPoolExecutor(count) as pool:
+        with ThreadPoolExecutor(threads) as pool:
             try:
                 tasks = [pool.submit(contextvars.copy_context().run, run, item) for item in items]
-                wait(tasks, return_when=FIRST_EXCEPTION)
+                for task in as_completed(tasks):
+                    task.result()  # which raises the first failure at once
             finally:
-                if outer is None:
-                    team.stopped.set()
-    errors = filter(None, (own.exception() for own in tasks))
-    if error := min(errors, key=lambda own: isinstance(own, CancelledError), default=None):
-        raise error
-    return [own.result() for own in tasks]
-
-
-@contextmanager
-def _lending(team: _Team | None) -> Iterator[None]:
-    """A thread that waits for others lends them its core."""
-    if team is not None:
-        team.free_cores.release()
-    try:
-        yield
-    finally:
-        if team is not None:
-            team.free_cores.acquire()
+                if outer_stop is None:
+                    stop.set()
+    return [task.result() for task in tasks]
 
 
 class _OneThread:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stilt_bayes.ensemble.folds import deal
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.labels import find_ids, repeated, tidy_ids
+from stilt_bayes.ensemble.labels.spelling import find_ids, repeated, tidy_ids
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.reader import is_path, read_table
 from stilt_bayes.support.errors import InputError, check_count

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.models.common.evenness import quarters
+from stilt_bayes.models.common.evenness import DESIGN_EFFECT, quarters
 from stilt_bayes.support.archive import Metadata
 
 _OUTLIER = 4.0  # the RMS standardised error that marks an outlier
@@ -21,11 +21,11 @@ _LEAST_RUNS, _FALSE_ALARM = 10, 0.01
 _STRONG = 2.0  # the ratio of that size between an input's outer thirds, from which it matters
 
 
-def _spearman_p_value(x: np.ndarray, size: np.ndarray, design_effect: float) -> float:
-    """The chance of so strong a rank correlation, where `design_effect` runs count as one."""
+def _spearman_p_value(x: np.ndarray, size: np.ndarray) -> float:
+    """The chance of so strong a rank correlation, where `DESIGN_EFFECT` runs count as one."""
     from scipy import special, stats
 
-    freedom = len(x) / design_effect - 2
+    freedom = len(x) / DESIGN_EFFECT - 2
     unexplained = 1 - stats.spearmanr(x, size).statistic ** 2
     return special.betainc(freedom / 2, 0.5, unexplained)  # both tails of Student's t
 
@@ -177,13 +177,7 @@ class Scores:
 
     @cached_property
     def nonstationary_inputs(self) -> list[str]:
-        """The inputs along which the size of the standardised errors seems to change.
-
-        A warning needs more evidence, since the errors of neighbouring runs are alike.
-        """
-        return self._nonstationary(design_effect=1)
-
-    def _nonstationary(self, design_effect: float) -> list[str]:
+        """The inputs along which the size of the standardised errors changes."""
         space, runs = self.ensemble.space, len(self.x)
         columns = [i for i in space.active if not space.text[i] and np.ptp(self.x[:, i])]
         size = self.by_run["rms_standardized_error"].to_numpy()
@@ -194,7 +188,7 @@ class Scores:
             low, high = np.quantile(x, [1 / 3, 2 / 3])
             small, large = sorted(size[third].mean() for third in (x <= low, x >= high))
             limit = _FALSE_ALARM / len(columns) / self.among
-            return large > _STRONG * small and _spearman_p_value(x, size, design_effect) < limit
+            return large > _STRONG * small and _spearman_p_value(x, size) < limit
 
         return [space.names[i] for i in columns if changes(self.x[:, i])]
 

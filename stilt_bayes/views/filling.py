@@ -1,13 +1,11 @@
 """Values that a run does not show, such as those past a limit, filled in so that the runs stay smooth."""
 
 import numpy as np
-from jaxtyping import Bool, Float
 from scipy import linalg, special
 
+from stilt_bayes.ensemble.gaps import Gaps, RunValues
 from stilt_bayes.views.screening import ScreeningGP
 
-Gaps = Bool[np.ndarray, "run column"]
-Output = Float[np.ndarray, "run column"]
 _ORDER = 8  # of a recurrence
 _LONGEST = 2000  # gap that is bridged along time
 _STEPS = 50  # of a recurrence over the whole record, so that its lags span a feature
@@ -15,7 +13,7 @@ _STEPS = 50  # of a recurrence over the whole record, so that its lags span a fe
 _CASES, _SINGULAR = 10, 1e-4
 
 
-def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
+def along(y: RunValues, gaps: Gaps, degree: int) -> tuple[RunValues, Gaps]:
     """Each run continued from its own values, whose columns are sorted; and the gaps that remain.
 
     At an end the continuation is a polynomial of that degree, and between values it is a spline.
@@ -37,12 +35,12 @@ def along(y: Output, gaps: Gaps, degree: int) -> tuple[Output, Gaps]:
     return y, left
 
 
-def across(y: Output, gaps: Gaps, gp: ScreeningGP) -> Output:
+def across(y: RunValues, gaps: Gaps, gp: ScreeningGP) -> RunValues:
     """Gaps filled from the other runs."""
     return np.where(gaps, gp.predict(y, gaps), y)
 
 
-def _forward(y: Output, gaps: Gaps) -> Output:
+def _forward(y: RunValues, gaps: Gaps) -> RunValues:
     stride = max(y.shape[1] // _STEPS, 1)
     lags = stride * np.arange(1, _ORDER + 1)
     at = np.arange(lags[-1], y.shape[1], stride)
@@ -60,6 +58,6 @@ def _forward(y: Output, gaps: Gaps) -> Output:
     return y
 
 
-def recurring(y: Output, gaps: Gaps) -> Output:
+def recurring(y: RunValues, gaps: Gaps) -> RunValues:
     """Each run continued past both its ends, by the linear recurrence that fits all runs best."""
     return _forward(_forward(y, gaps)[:, ::-1], gaps[:, ::-1])[:, ::-1]

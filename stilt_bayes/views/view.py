@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
+from stilt_bayes.ensemble.inputs.space import InputSpace
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.runtime import Array, module_of
 from stilt_bayes.support import archive

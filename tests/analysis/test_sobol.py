@@ -10,7 +10,7 @@ from conftest import MODELS, fitted, labelled, make
 
 import stilt_bayes as sb
 from stilt_bayes.analysis import sobol
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from conftest import BRIEF, TIME, TRUTH, X, labelled, quietly, simulate
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.calibration.tolerance import tolerance_of
+from stilt_bayes.history_matching.tolerance import tolerance_of
 from stilt_bayes.io.observations import read_observations
 
 WHEN = np.linspace(2000, 2011, 150)

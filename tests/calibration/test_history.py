@@ -25,7 +25,7 @@ def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
 
 
 def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
-    from stilt_bayes.ensemble.region import RegionSearch
+    from stilt_bayes.ensemble.inputs.region import RegionSearch
 
     cube, fraction, _ = RegionSearch(0.01, 500, 0).explore(lambda u: np.abs(u - 0.3).max(axis=1), 4)
     assert len(cube) == 500

@@ -10,9 +10,9 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.ensemble.distributions import Stated, element_of
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.tabulated import distribution_of
+from stilt_bayes.ensemble.inputs.distributions import Stated, element_of
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.tabulated import distribution_of
 
 POINT = {"a": 0.4, "b": 16.0, "error_factor": 1.0}
 

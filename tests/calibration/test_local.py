@@ -9,8 +9,9 @@ import pytest
 from conftest import SEEN, TIME, TRUTH, fitted, labelled, quietly, simulate
 
 import stilt_bayes as sb
-from stilt_bayes.calibration import local
-from stilt_bayes.calibration.share import contraction
+from stilt_bayes.calibration.posterior.share import contraction
+from stilt_bayes.fitting import local
+from stilt_bayes.fitting.refit import runs_to_fit
 
 pytestmark = pytest.mark.slow
 BRIEF = {"chains": 1, "draws": 500, "discrepancy": False}
@@ -119,7 +120,7 @@ def test_a_posterior_that_is_cut_off_says_so_and_frees_the_next_fit():
     with quietly():
         found = sb.calibrate(second().emulator, moved, **BRIEF)
     assert any("reaches the edge" in text for text in found.warnings)
-    assert found.runs_to_fit(waves(wild)).near is None
+    assert runs_to_fit(waves(wild), found).near is None
 
 
 def test_a_joint_prior_with_a_local_emulator():

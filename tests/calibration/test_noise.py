@@ -14,7 +14,7 @@ from conftest import BRIEF, SEEN, TIME, TRUTH, X, fitted, quietly, simulate
 from scipy import special, stats
 
 import stilt_bayes as sb
-from stilt_bayes.calibration.tilted import Rows, tilted
+from stilt_bayes.calibration.model.tilted import LikeObservations, tilted
 from stilt_bayes.inference import arviz
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.observations.noise import Noise
@@ -57,7 +57,7 @@ def test_one_observation_equals_plain_quadrature(kind, ends, float64):
     known = np.isfinite(lower), np.isfinite(upper)
     finite = np.where(known[0], lower, upper), np.where(known[1], upper, lower)
     mean, bounded = finite[0] + 0.3 + z * sd, bool(lower[0] < upper[0])
-    rows = Rows(*finite, *known, kind, bounded, bounded and bool(known[0][0]))
+    rows = LikeObservations(*finite, *known, kind, bounded, bounded and bool(known[0][0]))
     found = jax.jit(tilted)(rows, mean, sd, SD + 0 * sd, SHAPE.get(kind, 1.0) + 0 * sd)
     for i, (log_mass, first, _) in enumerate(np.transpose(found)):
         edges = np.r_[mean[i] + sd[i] * np.linspace(-8, 8, 2001), np.linspace(-20, 60, 4001)]

@@ -132,7 +132,7 @@ def test_the_analyses(run, tmp_path):
 
 
 def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run, monkeypatch):
-    monkeypatch.setattr("stilt_bayes.explorer.server.Explorer.wait", lambda self: None)
+    monkeypatch.setattr("stilt_bayes.explorer.explore.Explorer.wait", lambda self: None)
     line = "inspect design.csv output.csv -o all.csv"
     for wanted in ("fit", "validate"):
         line = run(line)[0].split("Next:")[1].splitlines()[1].removeprefix("  stilt-bayes ")
@@ -280,9 +280,13 @@ def test_one_call_gives_the_chance_of_a_change(run, points):
 
 
 def test_predictions_between_times_and_fits_of_a_quantity(run, points):
-    out = run("predict e.nc points.csv --time 2003.5 --interpolate --held-out --below 6")[0]
+    out = run("predict e.nc points.csv --time 2003.5 --held-out --below 6")[0]
     wanted = fitted().predict(points, time=2003.5, held_out=True).probability(below=6)
     np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["probability"], wanted.values.ravel())
+    grid = json.loads(run("surface e.nc a b --time 2003.5 --points 2 --json")[0])
+    corner = fitted().predict({"a": grid["x"][0], "b": grid["y"][1]}, time=2003.5)
+    assert grid["mean"][0][1] == pytest.approx(corner.mean.item())
+    assert grid["std"][0][1] == pytest.approx(corner.std.item())
     run("fit design.csv output.csv --derive 'max()' -o peak.nc")
     np.testing.assert_allclose(sb.load("peak.nc").ensemble.output, make()[1].max(axis=1))
 
@@ -335,7 +339,7 @@ def test_several_variables(run, runs, tmp_path):
 
 
 def test_a_typed_number_of_samples_is_not_taken_for_the_default(emulator, tmp_path, monkeypatch):
-    monkeypatch.setattr("stilt_bayes.analysis.propagation._VALUES", 12 * 1024)
+    monkeypatch.setattr("stilt_bayes.analysis.propagate._VALUES", 12 * 1024)
     emulator.save(path := tmp_path / "e.nc")
     for typed, wanted in (([], 1024), (["--samples", "2048"], 2048)):
         with pytest.raises(SystemExit, match="0"):

@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.neighbourhood import Neighbourhood
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 
 
 def ridge(count, random):

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.ensemble.prior import InputPrior
+from stilt_bayes.ensemble.inputs.prior import InputPrior
 
 RANGES = {"depth": (2, 6), "rate": (0.01, 10), "bed": ["ice", "rock", "sand"]}
 

@@ -24,7 +24,7 @@ from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.model import Model, Outcome
 from stilt_bayes.models.common.surrogate import design_of
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.validation.comparison import compare_models
+from stilt_bayes.validation.compare_models import compare_models
 
 
 def powers(x, degree):

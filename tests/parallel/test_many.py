@@ -14,7 +14,7 @@ import xarray as xr
 from conftest import ROOT, labelled, make, quietly
 
 import stilt_bayes as sb
-from stilt_bayes.emulator import fitting
+from stilt_bayes.fitting import variables
 from stilt_bayes.store import folders
 
 CELLS = [labelled(*make(seed=seed)) for seed in range(6)]
@@ -53,9 +53,9 @@ def test_a_bad_cell_is_reported_and_a_rerun_skips_finished_fits(tmp_path, monkey
         first = sb.fit_many(cells, jobs=1, folder=tmp_path)
     assert first[1] is None
     assert "at least 3 runs" in first.failures[1]
-    fits, run = [], fitting.fit_runs
+    fits, run = [], variables.fit_runs
     monkeypatch.setattr(
-        fitting,
+        variables,
         "fit_runs",
         lambda levels, *more: fits.append(levels[0]) or run(levels, *more),
     )

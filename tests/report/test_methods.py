@@ -10,7 +10,7 @@ from conftest import BRIEF, MODELS, ROOT, SEEN, fitted, quietly
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.ensemble.distributions import name_of
+from stilt_bayes.ensemble.inputs.distributions import name_of
 from stilt_bayes.report import methods
 from stilt_bayes.report.opening import opening
 from stilt_bayes.support.summary import Grade

@@ -19,7 +19,7 @@ from conftest import quietly
 from processes import alive, notes, program, wait_until
 
 import stilt_bayes as sb
-from stilt_bayes.study import loop
+from stilt_bayes.study import study as loop
 from stilt_bayes.study.identity import of_function
 
 SEEN = pd.DataFrame({"time": range(5), "value": 0.4 * np.arange(5) + 0.16, "sd": 0.05})

@@ -23,7 +23,7 @@ _CELL = 1000  # values that each item of a cell array counts as, since each is r
 
 
 @dataclass(eq=False)
-class Item:
+class Unread:
     """A variable whose shape is known before it is read."""
 
     name: str
@@ -44,10 +44,10 @@ class Item:
         return size if self.shape and max(self.shape) == size else None
 
 
-Items = dict[str, Item]
+Items = dict[str, Unread]
 
 
-def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
+def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Unread:
     with opener() as file:
         version = np.lib.format.read_magic(file)
         old, new = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
@@ -64,7 +64,7 @@ def _npy_item(name: str, opener: Callable[[], IO[bytes]]) -> Item:
             array = np.lib.format.read_array(file, allow_pickle=False)
         return pd.DataFrame(array) if kind.names else array
 
-    return Item(name, shape + ((len(kind.names),) if kind.names else ()), read, kind.names or ())
+    return Unread(name, shape + ((len(kind.names),) if kind.names else ()), read, kind.names or ())
 
 
 def read_npy(path: Path) -> Items:
@@ -95,7 +95,7 @@ def read_mat(path: Path, version_73: bool) -> Items:
 
         with h5py.File(path) as file:
             shapes = {k: v.shape[::-1] for k, v in file.items() if isinstance(v, h5py.Dataset)}
-        return {k: Item(k, shape, functools.partial(dataset, k)) for k, shape in shapes.items()}
+        return {k: Unread(k, shape, functools.partial(dataset, k)) for k, shape in shapes.items()}
 
     from scipy.io import loadmat, whosmat
 
@@ -107,7 +107,7 @@ def read_mat(path: Path, version_73: bool) -> Items:
         return np.char.strip(np.atleast_1d(value).astype(str)) if text else value
 
     return {
-        name: Item(name, shape, functools.partial(variable, name, kind))
+        name: Unread(name, shape, functools.partial(variable, name, kind))
         for name, shape, kind in whosmat(path, appendmat=False)
         if kind not in ("struct", "object", "function", "opaque", "sparse")
     }
@@ -168,7 +168,7 @@ def read_rdata(path: Path) -> Items:
         for key, part in parts.items():
             if isinstance(part, np.ndarray | pd.DataFrame | xr.DataArray):
                 headers = tuple(map(str, getattr(part, "columns", ())))
-                items[str(key)] = Item(
+                items[str(key)] = Unread(
                     str(key), part.shape, functools.partial(_from_r, part), headers
                 )
     return items

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.formats.sheet import Reading, Row, to_frame
 from stilt_bayes.io.formats.text import check_cells
 from stilt_bayes.support import limits
@@ -59,7 +59,7 @@ def read_workbook(
             return to_frame(_rows(book[name], role), spelling, role, f"{path.name}, sheet {name}")
 
         if reading.sheet is not None and (len(names) > 1 or role == "both"):
-            return table(names[labels.position("sheet", reading.sheet, names)], role)
+            return table(names[spelling.position("sheet", reading.sheet, names)], role)
         if len(names) == 1:
             return table(names[0], role)
         found = {

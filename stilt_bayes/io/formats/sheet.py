@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import looks_like_date
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.axes.dates import looks_like_date
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.support.errors import InputError, counted, listing
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -207,7 +207,7 @@ class _Preamble:
 
 def _is_lower_header(cells: list[str], upper: list[str]) -> bool:
     """Whether a row tells apart the names that the header repeats, and says nothing of the others."""
-    twice = set(labels.repeated(upper)) - {""}
+    twice = set(spelling.repeated(upper)) - {""}
     if not twice or len(cells) != len(upper):
         return False
     pairs = [(name, cell) for name, cell in zip(upper, cells) if name in twice]
@@ -215,7 +215,7 @@ def _is_lower_header(cells: list[str], upper: list[str]) -> bool:
     idle = all(to_number(cell) == 0 or not cell for cell in others)
     keyed = bool(upper[0] in twice or not cells[0] or Role.TIME.match(cells[0]))
     keyed = keyed or bool(to_number(cells[0]) == 0 and Role.ID.match(upper[0]))
-    return idle and keyed and not labels.repeated(pairs) and all(cell for _, cell in pairs)
+    return idle and keyed and not spelling.repeated(pairs) and all(cell for _, cell in pairs)
 
 
 def _split_preamble(
@@ -243,7 +243,7 @@ def _split_preamble(
         return None, start, [*notes, "found no header (header= overrides)"]
     start += 1
     if start + 1 < len(rows) and _is_lower_header(rows[start][1], cells):
-        cells = labels.joined_header(cells, rows[start][1])
+        cells = spelling.joined_header(cells, rows[start][1])
         notes.append("joined two header rows")
         start += 1
         if _filled(index := rows[start][1]) == 1 and Role.ID.match(index[0]):
@@ -254,7 +254,9 @@ def _split_preamble(
             "" if unit in ("-", "1") or Role.ID.match(name) else unit
             for name, unit in zip(cells, units)
         ]
-        cells = [labels.with_unit(name, unit) if name else name for name, unit in zip(cells, units)]
+        cells = [
+            spelling.with_unit(name, unit) if name else name for name, unit in zip(cells, units)
+        ]
         notes.append("took the second row as units (units= overrides)")
         start += 1
     if len(cells) == look.width - 1:

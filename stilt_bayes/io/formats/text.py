@@ -13,6 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import IO
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
@@ -22,14 +23,11 @@ from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError
 
 COMPRESSORS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WIDE = [f"utf_{bits}{order}" for bits in (16, 32) for order in ("", "_le", "_be")]
+# Those that are recognised, the likeliest first. A table has too few words to tell other code pages
+# from Windows-1252: among them all, "°C" is taken for Chinese.
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# How unlike prose a text may be. The library's own 0.2 refuses numbers such as +1.0E+00.
+_MOST_MESS = 1.0
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r'\s*"?(#(?![,;\t|]|N/A|[A-Z/0]{3,5}[!?])|[%!](?=\s|[%!]|$)|//)')
 _WORD = re.compile(
@@ -38,11 +36,9 @@ _WORD = re.compile(
 _PIECE, _LONGEST_LINE = 1 << 22, 1 << 26  # bytes that are read at once; a longer line is no table's
 # A design or a table of points is small, whatever the limit on output.
 MOST_DESIGN_CELLS = 4 * limits.MAX_EXACT_RUNS * limits.MAX_INPUTS
-# What is looked at to guess the form: lines for their width, bytes for the encoding, lines for the
-# preamble, and for the separator the start of the last of those.
-_WIDTH_LINES, _ENCODING_BYTES, _HEAD_LINES, _DATA_LINES, _DATA_LENGTH = 200, 2000, 40, 10, 4000
-# UTF-16: this share of the bytes are zero on one side, and so many times fewer on the other.
-_ZEROS, _OTHER_ZEROS = 0.4, 40
+# What is looked at to guess the form: lines for their width, lines for the preamble, and for the
+# separator the start of the last of those.
+_WIDTH_LINES, _HEAD_LINES, _DATA_LINES, _DATA_LENGTH = 200, 40, 10, 4000
 _PREAMBLE, _LONGEST_QUOTE = 100, 100_000  # lines that are no runs; characters of a cell
 
 
@@ -67,10 +63,9 @@ def check_cells(rows: int, columns: int, role: str) -> None:
         limits.check_runs(min(rows, columns) - 1)
 
 
-def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
-    """Pass over the file to check its size. Returns its start, and a piece that is not UTF-8."""
-    decoder, lines, start, odd = codecs.getincrementaldecoder("utf-8")(), 0, b"", b""
-    width, unbroken = 1, 0
+def _survey(path: Path, role: str) -> bytes:
+    """Pass over the file to check its size. Returns its start."""
+    start, lines, width, unbroken = b"", 0, 1, 0
     with open_bytes(path) as file:
         while piece := file.read(_PIECE):
             if not start:
@@ -87,48 +82,28 @@ def _survey(path: Path, role: str) -> tuple[bytes, bytes]:
                     "with a row for each time, or use NetCDF."
                 )
             check_cells(lines, width, role)
-            try:
-                if not odd:
-                    decoder.decode(piece)
-            except UnicodeDecodeError:
-                odd = piece
-    return start, odd
+    return start
 
 
-def _encoding(start: bytes, odd: bytes, reading: Reading, name: str) -> str:
+def _encoding(path: Path, reading: Reading) -> str:
+    """The one that was stated, or else the likeliest in which the whole file is text."""
     if reading.encoding is not None:
         try:
-            encoding = codecs.lookup(reading.encoding).name
-            return "utf-8-sig" if encoding == "utf-8" else encoding
+            return codecs.lookup(reading.encoding).name
         except LookupError:
             raise InputError(f'There is no encoding {reading.encoding!r}. Try "utf-8".') from None
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    sample = start[:_ENCODING_BYTES]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if (
-            sample[offset::2].count(0)
-            > _ZEROS * len(sample)
-            > _OTHER_ZEROS * sample[1 - offset :: 2].count(0)
-        ):
-            return encoding
-    if re.search(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]", sample):
-        raise InputError(
-            "The file is not in a format that can be read, or it is damaged. Save the data as CSV, "
-            "NetCDF, xlsx, npz, MATLAB .mat or RData."
+    with open_bytes(path) as file:
+        matches = charset_normalizer.from_bytes(
+            file.read(), cp_isolation=_ENCODINGS, threshold=_MOST_MESS
         )
-    if not odd:
-        return "utf-8"
-    import charset_normalizer
-
-    # Lone accented letters are Western European. Only runs of them are worth a wider search.
-    encoding = "cp1252"
-    lines = b"\n".join(line for line in odd.splitlines() if not line.isascii())
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", lines):
-        best = charset_normalizer.from_bytes(lines, cp_exclusion=_WIDE).best()
-        encoding = best.encoding if best else "latin-1"
-    reading.notes.append(f"{name}: not UTF-8, so read as {encoding} (encoding= overrides).")
+    if not matches:
+        raise InputError(
+            "The file is not in a format that can be read, or it is damaged. If it is text, name its "
+            "encoding with encoding=. Otherwise save it as CSV, NetCDF, xlsx, npz, MATLAB .mat or RData."
+        )
+    encoding = min((match.encoding for match in matches), key=_ENCODINGS.index)
+    if encoding == "cp1252":
+        reading.notes.append(f"{path.name}: not UTF-8, so read as cp1252 (encoding= overrides).")
     return encoding
 
 
@@ -191,7 +166,7 @@ def _rows(lines: Iterator[tuple[int, str]], delimiter: str) -> Iterator[Row]:
 
 def read_text(path: Path, reading: Reading, role: str) -> pd.DataFrame:
     """A text file as a table."""
-    start, odd = _survey(path, role)
+    start = _survey(path, role)
     if not start.strip():
         raise InputError("The file is empty. Check that it was written.")
     if re.match(
@@ -201,14 +176,14 @@ def read_text(path: Path, reading: Reading, role: str) -> pd.DataFrame:
         raise InputError(
             "The file is not a table (it looks like HTML, XML, JSON or PDF). Save the data as CSV or NetCDF."
         )
-    encoding = _encoding(start, odd, reading, path.name)
+    encoding = _encoding(path, reading)
     comments: list[str] = []
     declared: list[str] = []
 
     def content(file: IO[str]) -> Iterator[tuple[int, str]]:
         begun = False
         for number, line in enumerate(file, 1):
-            line = line.rstrip("\r\n\x1a")
+            line = line.rstrip("\r\n\x1a").removeprefix("\ufeff")
             if number == 1 and re.fullmatch(r'"?sep=.', line.strip('"')):
                 declared.append(line.strip('"')[-1])
             elif match := _COMMENT.match(line):

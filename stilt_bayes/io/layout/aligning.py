@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from stilt_bayes.ensemble.dates import SECONDS_A_DAY
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.axes.dates import SECONDS_A_DAY
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, counted

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import looks_like_date
+from stilt_bayes.ensemble.axes.dates import looks_like_date
+from stilt_bayes.ensemble.axes.places import flattened
+from stilt_bayes.ensemble.axes.time import OFFSETS
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
-from stilt_bayes.ensemble.places import flattened
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.space import Design
-from stilt_bayes.ensemble.time import OFFSETS
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.formats.sheet import to_number
 from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
@@ -151,7 +151,7 @@ def select(array: xr.DataArray, hints: Hints) -> xr.DataArray:
                     f"{coordinate.max():g}. Choose a value in that range."
                 )
         else:
-            at = labels.position(name, value, [str(label) for label in coordinate])
+            at = spelling.position(name, value, [str(label) for label in coordinate])
         hints.notes.append(f"Selected {name} = {coordinate[at]}.")
         array = array.isel({array[name].dims[0]: at}, drop=True)
     return array
@@ -279,7 +279,7 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
     output.name = str(array.attrs.get("name") or array.name or "output")
     output.unit = str(array.attrs.get("units", ""))
     if run in array.coords:
-        output.ids = labels.tidy_ids(array[run].values.astype(str))
+        output.ids = spelling.tidy_ids(array[run].values.astype(str))
     stamps = time and (hints.time_name or time)
     source = array if stamps in array.coords else data
     if stamps in source.coords or (isinstance(source, xr.Dataset) and stamps in source):

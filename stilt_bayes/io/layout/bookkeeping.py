@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout.columns import id_names, numbers_in
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import listing
@@ -71,7 +71,7 @@ def without_output(design: Design, y: np.ndarray, variable: Variable, hints: Hin
     for i, (name, x) in enumerate(zip(design.names, design.values.T)):
         if name in design.categories or not any(_holds(part, x) for part in summaries):
             continue
-        if labels.locate(name, [variable.name]) is None:
+        if spelling.locate(name, [variable.name]) is None:
             hints.doubts.append(
                 f"The design's column {name!r} equals the output, or a part of it. If it is a result and "
                 f"no input, the emulator will look far better than it is. {_REMEDY}"

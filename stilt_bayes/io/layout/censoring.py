@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels, units
 from stilt_bayes.ensemble.frames import as_numbers
+from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.io.formats.sheet import to_bound
 from stilt_bayes.io.layout.observed import Roles
 from stilt_bayes.io.layout.screening import is_fill
@@ -15,7 +15,7 @@ from stilt_bayes.observations.noise import Noise
 from stilt_bayes.support.errors import InputError, counted, listing
 
 
-class Stated(NamedTuple):
+class StatedEnds(NamedTuple):
     """The ends between which each row lies, as given. They meet for a value, and are NaN for a gap."""
 
     lower: np.ndarray
@@ -37,12 +37,14 @@ def stated(
     wanted: np.ndarray,
     notes: list[str],
     doubts: list[str],
-) -> Stated:
+) -> StatedEnds:
     """The `wanted` rows' values and bounds. The columns' ends are included, and those of < and > not."""
     lower, upper = np.full((2, len(frame)), np.nan)
     if roles.value not in roles.bounds.values():
         lower, upper = _from_cells(frame[roles.value], noise.counted)
-    gap = is_fill(Stated(lower, upper).value, fills) | ~np.isfinite(Stated(lower, upper).value)
+    gap = is_fill(StatedEnds(lower, upper).value, fills) | ~np.isfinite(
+        StatedEnds(lower, upper).value
+    )
     lower, upper = (np.where(gap, np.nan, end) for end in (lower, upper))
     if roles.lone_end:
         doubts.append(
@@ -68,7 +70,7 @@ def stated(
             f"Row {backward.argmax() + 1} has its lower end above its upper. Correct it."
         )
     found = _on_support(lower, upper, noise, wanted) if noise.positive else (lower, upper)
-    return Stated(*(np.where(wanted, end, np.nan) for end in found))
+    return StatedEnds(*(np.where(wanted, end, np.nan) for end in found))
 
 
 def _from_cells(column: pd.Series, whole: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +92,7 @@ def _end(
     """One column of bounds, in the unit of the values."""
     if header is None:
         return np.full(len(frame), open_end)
-    own, unit = labels.split_unit(header)[1], labels.split_unit(value)[1]
+    own, unit = spelling.split_unit(header)[1], spelling.split_unit(value)[1]
     if own and (not unit or units.conversion(own, unit) != (1, 0)):
         raise InputError(
             f"The columns {header!r} and {value!r} need the same unit in their headers."

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support.errors import InputError, listing
 
@@ -60,7 +60,7 @@ def id_names(frame: pd.DataFrame) -> list[Hashable]:
 def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
     """The position of the column whose name says that it holds run ids."""
     if isinstance(hints.id_column, str):
-        found = labels.locate(hints.id_column, list(frame.columns))
+        found = spelling.locate(hints.id_column, list(frame.columns))
         if found is not None:
             return found
     chosen = [str(name) for name in (*(hints.inputs or []), hints.variable)]
@@ -78,7 +78,7 @@ def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
     if hints.timeless:
         return None
     if hints.time_name is not None:
-        return labels.position("time column", hints.time_name, names)
+        return spelling.position("time column", hints.time_name, names)
     found = Role.TIME.positions(names)
     found = found or Role.WEAK_TIME.positions(names[:first])
     return max(found, key=lambda i: frame.iloc[:, i].nunique(), default=None)
@@ -91,5 +91,5 @@ def names_variables(frame: pd.DataFrame) -> bool:
 
 def check_distinct(headers: Iterable[Hashable]) -> None:
     """Refuse a name that two columns have."""
-    if twice := labels.repeated(name for name in headers if not Role.ROW_NAMES.match(name)):
+    if twice := spelling.repeated(name for name in headers if not Role.ROW_NAMES.match(name)):
         raise InputError(f"The table has two columns named {listing(twice)}. Rename one of them.")

@@ -3,11 +3,11 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from stilt_bayes.ensemble.marginal import Marginal
-from stilt_bayes.ensemble.prior import InputPrior
-from stilt_bayes.ensemble.relations import Where, as_texts, breaches, parse
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.ensemble.inputs.relations import Where, as_texts, breaches, parse
+from stilt_bayes.ensemble.inputs.space import Design, InputSpace
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import Design, InputSpace
 from stilt_bayes.support.errors import InputError, counted, listing
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
-from stilt_bayes.ensemble.relations import as_texts
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.inputs.relations import as_texts
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.formats.sheet import to_number
 from stilt_bayes.io.layout import bookkeeping
 from stilt_bayes.io.layout.columns import counts_rows, is_text, named_id_column, numbers_in
@@ -24,14 +24,14 @@ def one_header(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.columns.nlevels != 2:
         return frame
     upper, lower = (list(frame.columns.get_level_values(level)) for level in (0, 1))
-    return frame.set_axis(labels.joined_header(upper, lower), axis=1)
+    return frame.set_axis(spelling.joined_header(upper, lower), axis=1)
 
 
 def _id_column(frame: pd.DataFrame, hints: Hints, from_file: bool) -> int | None:
     if hints.id_column is False:
         return None
     if isinstance(hints.id_column, str) and frame.index.name != hints.id_column:
-        return labels.position("id column in the design", hints.id_column, list(frame.columns))
+        return spelling.position("id column in the design", hints.id_column, list(frame.columns))
     if frame.shape[1] < 2:
         return None
     named = named_id_column(frame, hints)
@@ -53,7 +53,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
     if frame.empty:
         raise InputError("The design is empty. It needs a row a run and a column an input.")
     headed, where = has_header(frame), as_texts(frame.attrs.get("where"))
-    ids = labels.tidy_ids(frame.index) if has_index(frame) else None
+    ids = spelling.tidy_ids(frame.index) if has_index(frame) else None
     at = _id_column(frame, hints, "file" in frame.attrs)
     keep = list(range(frame.shape[1]))
     if at is not None:
@@ -65,7 +65,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
             raise InputError(
                 f"Row {blank[0] + 1} of the design has no id in {column}. Give it one."
             )
-        ids = labels.tidy_ids(frame.iloc[:, at])
+        ids = spelling.tidy_ids(frame.iloc[:, at])
         keep = [i for i in keep if i != at and not Role.ROW_NAMES.match(frame.columns[i])]
     frame = frame.iloc[:, keep]
     if not headed:
@@ -78,7 +78,7 @@ def recognise_design(design: Table, hints: Hints) -> Design:
         frame = frame.set_axis(given, axis=1)
     elif hints.inputs is not None:
         columns = list(frame.columns)
-        frame = frame.iloc[:, [labels.position("input", name, columns) for name in hints.inputs]]
+        frame = frame.iloc[:, [spelling.position("input", name, columns) for name in hints.inputs]]
     frame = frame.apply(_with_negatives) if frame.columns.is_unique else frame
     empty = frame.isna().all().to_numpy()
     if hints.inputs is None and empty.any() and not empty.all():
@@ -90,8 +90,8 @@ def recognise_design(design: Table, hints: Hints) -> Design:
         raise InputError("The design has ids but no input. Pass id_column=False if it has no ids.")
     limits.check_inputs(frame.shape[1], len(frame))
 
-    names, units = labels.split_units(frame.columns)
-    if twice := labels.repeated(names):
+    names, units = spelling.split_units(frame.columns)
+    if twice := spelling.repeated(names):
         raise InputError(f"The design has two inputs named {listing(twice)}. Rename one of them.")
     values, categories = np.empty(frame.shape), {}
     for i, name in enumerate(names):
@@ -116,7 +116,7 @@ def _encode(column: pd.Series, name: str) -> tuple[np.ndarray, list[str]]:
     if column.dtype.kind in "cMm":
         raise InputError(f"The input {name!r} is of type {column.dtype}. Convert it to numbers.")
     if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
-        words = [None if pd.isna(word) else labels.tidy_word(word) for word in column]
+        words = [None if pd.isna(word) else spelling.tidy_word(word) for word in column]
         levels = sorted({word for word in words if word})
         codes = {word: float(i) for i, word in enumerate(levels)}
         return np.array([codes.get(word or "", np.nan) for word in words]), levels
@@ -143,10 +143,10 @@ def join_designs(parts: Sequence[pd.DataFrame], hints: Hints) -> pd.DataFrame:
         if (at := _id_column(part, hints, True)) is not None:
             part = part.set_index(part.columns[at])
         if has_index(part):
-            ids = labels.tidy_ids(part.index)
-            labels.check_unique_ids(ids, "design")
+            ids = spelling.tidy_ids(part.index)
+            spelling.check_unique_ids(ids, "design")
             known = ids if known is None else known
-            rows = labels.find_ids(known, ids)
+            rows = spelling.find_ids(known, ids)
             if len(ids) != len(known) or (rows < 0).any():
                 raise InputError(
                     "The design's files are of different runs. Give each the same ids."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from scipy import special
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.labels import spelling
 
 _ERROR = r"sd|std|sigma|σ|se|err|errors?|unc|uncertainty|ci|moe|conf(?:idence)?|interval"
 _NUMBERS = {"two": "2", "three": "3"}
@@ -26,7 +26,7 @@ class ErrorKind(NamedTuple):
 
 def error_kind(header: Hashable) -> ErrorKind | None:
     """What a header says that its column holds, if that is an error but not one sd."""
-    name, unit = labels.split_unit(header)
+    name, unit = spelling.split_unit(header)
     if re.fullmatch(r"(?i)\d\d(\.\d)? ?%( ci)?|[2-9] ?-?(sigma|σ|sd|se)", unit):
         name, unit = f"{name} {unit}", ""
     text = " ".join(re.sub(r"(?<=\d)(?=[^\W\d])|(?<=[^\W\d])(?=\d)|[_%-]", " ", name).split())

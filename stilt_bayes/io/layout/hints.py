@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.axes.places import Places
 from stilt_bayes.ensemble.frames import Table
-from stilt_bayes.ensemble.labels import Label
-from stilt_bayes.ensemble.places import Places
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.spelling import Label
 from stilt_bayes.support.errors import InputError, check_choice, listing
 
 
@@ -53,7 +53,7 @@ class Hints:
 def choose_variable(names: Sequence[Label], hints: Hints) -> Label:
     """The one output variable: the only one, or the one that the user named."""
     if hints.variable is not None:
-        return names[labels.position("output variable", hints.variable, names)]
+        return names[spelling.position("output variable", hints.variable, names)]
     if not names:
         raise InputError("No output variable was found. Name it with variable=.")
     if len(names) > 1:

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.axes.dates import parse_times
 from stilt_bayes.ensemble.frames import as_numbers
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support import limits
@@ -48,17 +48,17 @@ def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> x
     values[codes] = as_numbers(frame[value], "The output")
 
     def coordinate(header: object, dim: str, values: object) -> tuple[str, xr.Variable]:
-        name, unit = labels.split_unit(header)
+        name, unit = spelling.split_unit(header)
         return name, xr.Variable(dim, np.asarray(values), {"units": unit} if unit else {})
 
-    own = [labels.split_unit(name)[0] for name in dims]
+    own = [spelling.split_unit(name)[0] for name in dims]
     coords = dict(map(coordinate, dims, own, axes[len(keys) :]))
     first = frame.groupby(codes[-1]).first()
     coords |= dict(coordinate(name, own[0], first[name]) for name in placed if name not in dims)
     coords["run"] = xr.Variable("run", np.asarray(axes[0]))
     if time is not None:
         coords["time"] = coordinate(keys[1], "time", parse_times(axes[1], hints.date_format))[1]
-    name, unit = labels.split_unit(value)
+    name, unit = spelling.split_unit(value)
     return xr.DataArray(
         values, coords, [*("run", "time")[: len(keys)], *own], name, {"units": unit}
     )

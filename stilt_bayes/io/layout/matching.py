@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import Kind, Note, left_out
@@ -30,9 +30,9 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
         usable = [i for i in (design.ids, own) if i is not None and len(set(i)) == runs]
         return (usable[0] if usable else np.arange(runs)), order
 
-    labels.check_unique_ids(design.ids, "design")
-    labels.check_unique_ids(output.ids, "output")
-    rows = labels.find_ids(output.ids, design.ids)
+    spelling.check_unique_ids(design.ids, "design")
+    spelling.check_unique_ids(output.ids, "output")
+    rows = spelling.find_ids(output.ids, design.ids)
     source = np.full(runs, -1)
     source[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
     strays = output.ids[rows < 0]
@@ -54,11 +54,11 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
 def _order_of(ids: np.ndarray, from_file: bool, hints: Hints) -> np.ndarray:
     """The order in which labelled runs pair with the rows of a design that has no ids."""
     given, words = np.arange(len(ids)), [str(label) for label in ids]
-    keys = [labels.natural_key(word) for word in words]
+    keys = [spelling.natural_key(word) for word in words]
     numeric = np.array(sorted(range(len(ids)), key=keys.__getitem__))
     if len({tuple(key[::2]) for key in keys}) > 1 or len(set(words)) < len(words):
         return given  # names, and no numbers
-    numbers = [labels.id_key(word) for word in words]
+    numbers = [spelling.id_key(word) for word in words]
     steps = np.diff(sorted(map(int, numbers))) if all(map(str.isdecimal, numbers)) else np.ones(1)
     even = len(set(steps)) <= 1
     in_order = (numeric == given).all()
@@ -80,7 +80,7 @@ def _check_hidden_ids(design: Design, ids: np.ndarray, hints: Hints) -> None:
     """Catch a first input that holds the output's run ids under a name that does not say so."""
     if design.ids is not None or hints.id_column is False or len(design.names) < 2:
         return
-    rows = labels.find_ids(ids, labels.tidy_ids(design.values[:, 0]))
+    rows = spelling.find_ids(ids, spelling.tidy_ids(design.values[:, 0]))
     if sorted(rows) != list(range(len(ids))):
         return
     name = design.names[0]

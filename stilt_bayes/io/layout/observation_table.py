@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import alignment, labels
-from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.axes.dates import parse_times
 from stilt_bayes.ensemble.frames import Table, as_table, has_header, has_index
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import alignment, spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.layout import arrays
@@ -47,7 +47,7 @@ def _tabulate(source: Table) -> pd.DataFrame:
     ]
     frame = frame.drop(columns=idle + [time] * ("start" in data.coords and time not in idle))
     units = {name: str(x.attrs.get("units", "")) for name, x in data.variables.items()}
-    frame = frame.rename(columns=lambda name: labels.with_unit(str(name), units.get(name, "")))
+    frame = frame.rename(columns=lambda name: spelling.with_unit(str(name), units.get(name, "")))
     frame.attrs = {"half_open": True, "total": "sum" in methods}
     return frame.reset_index(drop=True)
 
@@ -57,7 +57,7 @@ def observation_table(source: Table, reading: Reading, ensemble: Runs) -> pd.Dat
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name="value")
     if isinstance(source, pd.Series):
-        source = source.to_frame(labels.with_unit("value", labels.split_unit(source.name)[1]))
+        source = source.to_frame(spelling.with_unit("value", spelling.split_unit(source.name)[1]))
     if isinstance(source, dict):
         source = pd.DataFrame(source, index=None if any(map(np.ndim, source.values())) else [0])
     if not is_path(source) and not hasattr(source, "keys") and np.ndim(source) < 2:
@@ -107,7 +107,7 @@ def positions_of(
             (own, values), (other, known) = (
                 pd.factorize(x) for x in (frame[header], index.get_level_values(i))
             )
-            name, unit = labels.split_unit(header)
+            name, unit = spelling.split_unit(header)
             values = parse_times(values) if Role.TIME.match(name) else np.asarray(values)
             coordinate = xr.DataArray(values, name=name, attrs={"units": unit})
             at = alignment.same_labels(

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels, periods
+from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.axes.dates import SECONDS_A_DAY, parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.dates import SECONDS_A_DAY, parse_times
 from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.error_columns import error_kind
 from stilt_bayes.support.errors import InputError, listing
@@ -43,7 +44,7 @@ def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
     parts = {role.name.lower(): found[0] for role in _PARTS if (found := role.among(names))}
     dates = {key: parts[key] for key in itertools.takewhile(parts.get, ("year", "month", "day"))}
     if time is not None:
-        named = names[labels.position("column, for the time, named", time, names)]
+        named = names[spelling.position("column, for the time, named", time, names)]
         return dates if named == dates.get("year") else {"time": named}
     if "start" in parts and "end" in parts:
         return {"start": parts["start"], "end": parts["end"]}
@@ -59,7 +60,7 @@ def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
 def _value_column(names: list[Hashable], output: str) -> Hashable:
     if not names:
         raise InputError("No column holds the observed values. Add one, and call it value.")
-    own = [name for name in names if labels.locate(name, [output]) == 0]
+    own = [name for name in names if spelling.locate(name, [output]) == 0]
     values = [name for name in names if not Role.SD.match(name) and not error_kind(name)]
     likely = own or Role.VALUE.among(values)
     if len(likely or values) != 1:
@@ -73,7 +74,7 @@ def error_of(name: Hashable, value: Hashable) -> bool:
     """Whether a header is that of a value's error, as "mass uncertainty" is."""
     kind, match = error_kind(name), Role.SD.match(name)
     stem = kind.subject if kind else match and (match["before"] or match["after"] or "")
-    return bool(stem) and str(stem).casefold() == labels.split_unit(value)[0].casefold()
+    return bool(stem) and str(stem).casefold() == spelling.split_unit(value)[0].casefold()
 
 
 def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
@@ -81,7 +82,7 @@ def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
     kinds = {name: kind for name in names if (kind := error_kind(name))}
     matches = {name: Role.SD.match(name) for name in names if name not in kinds}
     stems = {name: m["before"] or m["after"] or "" for name, m in matches.items() if m}
-    stem = labels.split_unit(value)[0].casefold()
+    stem = spelling.split_unit(value)[0].casefold()
     own = [name for name, text in stems.items() if text.casefold() in ("", stem)]
     others = [name for name, kind in kinds.items() if kind.subject.casefold() in ("", stem)]
     if others and not own:
@@ -101,7 +102,7 @@ def find_roles(
 ) -> Roles:
     """The roles of headers. `sd` is a column's name, None to look for one, or the numbers."""
     named = {
-        role: names[labels.position(f"column, for the {role}, named", name, names)]
+        role: names[spelling.position(f"column, for the {role}, named", name, names)]
         for role, name in (("value", variable), ("sd", sd))
         if isinstance(name, str)
     }
@@ -110,7 +111,7 @@ def find_roles(
     rest = [name for name in rest if name not in times.values() and not Role.ROW_NAMES.match(name)]
     free = [name for name in rest if not Role.TIME.match(name)]
     free = [name for name in free if not Role.ID.match(name) or Role.PLURAL.match(name)]
-    ends = [name for name in free if labels.locate(name, [output.name]) is None]
+    ends = [name for name in free if spelling.locate(name, [output.name]) is None]
     bounds = {
         r.name.lower(): found[0] for r in (Role.LOWER, Role.UPPER) if (found := r.among(ends))
     }
@@ -186,7 +187,7 @@ def place(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Each row's period [start, end), which may be a moment; and whether it was given as a date."""
     column = {role: frame[name] for role, name in times.items()}
-    unit = {role: labels.split_unit(name)[1] for role, name in times.items()}
+    unit = {role: spelling.split_unit(name)[1] for role, name in times.items()}
     if (
         "time" in column
         and is_text(column["time"])

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.alignment import aligned, as_labelled, counterpart, in_unit_of
+from stilt_bayes.ensemble.axes.places import Places
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.places import Places
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.alignment import aligned, as_labelled, counterpart, in_unit_of
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout.arrays import bounds_in
 from stilt_bayes.io.layout.columns import is_text
 from stilt_bayes.io.layout.observed import error_of
@@ -52,7 +52,7 @@ def coordinates(
         if places.mask[own].dtype.kind not in "iuf" or Role.SITE.match(own):
             found[own] = frame[header].to_numpy()
             continue
-        values, unit = as_numbers(frame[header], "The table"), labels.split_unit(header)[1]
+        values, unit = as_numbers(frame[header], "The table"), spelling.split_unit(header)[1]
         found[own] = in_unit_of(places.mask[own], values, unit)
     return found
 
@@ -60,7 +60,7 @@ def coordinates(
 def _by_row(table: pd.DataFrame, variables: list[str], doubts: list[str]) -> dict[str, Table]:
     """For each variable the table with its columns alone, where a column says what each row is of."""
     words = table["variable"].astype(str)
-    owners = {word: labels.locate(word, variables) for word in words.unique()}
+    owners = {word: spelling.locate(word, variables) for word in words.unique()}
     if strays := [repr(word) for word, at in owners.items() if at is None]:
         doubts.append(
             f"The observations of {listing(strays)} are left out, since the variables are "
@@ -79,18 +79,18 @@ def for_each_variable(source: Table, variables: list[str], doubts: list[str]) ->
     """The observations of each variable that has any: from a dict, a dataset, or a long or wide table."""
     if isinstance(source, dict) and "variable" not in source and "time" not in source:
         return {
-            variables[labels.position("output variable", k, variables)]: x
+            variables[spelling.position("output variable", k, variables)]: x
             for k, x in source.items()
         }
     if isinstance(source, dict):
         source = pd.DataFrame(source)
     found: dict[str, Table] = {}
-    at = labels.locate("variable", list(source)) if isinstance(source, pd.DataFrame) else None
+    at = spelling.locate("variable", list(source)) if isinstance(source, pd.DataFrame) else None
     if at is not None and is_text(source.iloc[:, at]):
         found = _by_row(source.rename(columns={source.columns[at]: "variable"}), variables, doubts)
     elif isinstance(source, pd.DataFrame | xr.Dataset):
         names = list(source)
-        given = {v: names[at] for v in variables if (at := labels.locate(v, names)) is not None}
+        given = {v: names[at] for v in variables if (at := spelling.locate(v, names)) is not None}
         ends = [
             n for n in Role.LOWER.among(names) + Role.UPPER.among(names) if n not in given.values()
         ]

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.formats.netcdf import is_zarr
 from stilt_bayes.support.errors import InputError, MissingFileError
 
@@ -34,7 +34,7 @@ def expand(source: object) -> list[Path] | None:
         return None
     if not (found := [child for child in found if child.is_file() or is_zarr(child)]):
         raise MissingFileError(f"No file matches {source}. Check the path.")
-    return sorted(found, key=labels.natural_key)
+    return sorted(found, key=spelling.natural_key)
 
 
 def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
@@ -47,17 +47,17 @@ def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
             raise InputError(f"id_pattern= is not a regular expression: {error}.") from None
         if lacking := [name for name, match in zip(names, matches) if not match]:
             raise InputError(f"id_pattern={pattern!r} does not match {lacking[0]}. Correct it.")
-        return labels.tidy_ids(match[match.re.groups and 1] for match in matches if match)
+        return spelling.tidy_ids(match[match.re.groups and 1] for match in matches if match)
     tokens = [re.findall(r"\d+|[^\W\d_]+|.", name) for name in names]
     if len(names) > 1 and len({len(parts) for parts in tokens}) == 1:
         columns = {column for column in zip(*tokens) if len(set(column)) == len(names)}
-        if len({tuple(map(labels.id_key, column)) for column in columns}) == 1:
-            return labels.tidy_ids(min(columns))
+        if len({tuple(map(spelling.id_key, column)) for column in columns}) == 1:
+            return spelling.tidy_ids(min(columns))
     marked = [re.search(r"(?i)(?<![a-z])(?:id|run|member|ens)[_=-]?(\d+)", p.name) for p in paths]
     if all(marked):
-        return labels.tidy_ids(match[1] for match in marked if match)
+        return spelling.tidy_ids(match[1] for match in marked if match)
     if len({path.stem for path in paths}) == len(paths):
-        return labels.tidy_ids(path.stem for path in paths)
+        return spelling.tidy_ids(path.stem for path in paths)
     raise InputError(
         f"The run ids cannot be told from file names such as {paths[0].name}. Give a regular "
         r'expression that captures them, such as id_pattern="run(\d+)".'

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels, units
-from stilt_bayes.ensemble.dates import parse_times
+from stilt_bayes.ensemble.axes.dates import parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.frames import as_numbers, has_header
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.labels import spelling, units
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.detect import Content
 from stilt_bayes.io.formats.sheet import Reading
@@ -155,13 +155,13 @@ def series_of(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: b
         column, (name, unit) = rest[0], (hints.variable or "output", "")
     else:
         column = choose_variable(rest, hints)
-        name, unit = labels.split_unit(column) if isinstance(column, str) else ("output", "")
+        name, unit = spelling.split_unit(column) if isinstance(column, str) else ("output", "")
     output = Output(
         as_numbers(content.iloc[:, names.index(column)], "The output"), name=name, unit=unit
     )
     if at is not None:
         output.times = parse_times(content.iloc[:, at], hints.date_format)
-        output.time_unit = labels.split_unit(names[at])[1]
+        output.time_unit = spelling.split_unit(names[at])[1]
     return output
 
 
@@ -223,7 +223,7 @@ def read_files(
         )
     limits.check_runs(len(paths))
     ids = ids_from_names(paths, pattern)
-    labels.check_unique_ids(ids, "set of run files")
+    spelling.check_unique_ids(ids, "set of run files")
     hints.notes.append(
         f"Output layout: a file for each run, with ids from the names ({paths[0].name} is run "
         f"{ids[0]}; id_pattern= overrides)."

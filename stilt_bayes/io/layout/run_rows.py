@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import looks_like_date
+from stilt_bayes.ensemble.axes.dates import looks_like_date
 from stilt_bayes.ensemble.frames import as_numbers
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.units import one_unit
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
+from stilt_bayes.ensemble.labels.units import one_unit
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.support.arrays import ROUNDING
 from stilt_bayes.support.errors import InputError, listing
@@ -41,7 +41,7 @@ def _groups(headers: Sequence[Hashable]) -> dict[str, _Group]:
     """By prefix. Plain times have ''."""
     groups: dict[str, _Group] = {}
     for i, header in enumerate(headers):
-        bare = labels.split_unit(header)[0]
+        bare = spelling.split_unit(header)[0]
         if looks_like_date(header):
             prefix, stamp = "", header
         elif match := _STAMPED.fullmatch(re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", bare)):
@@ -113,10 +113,10 @@ def _check_times(prefix: str, names: list[Hashable], values: np.ndarray, hints: 
 def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, list[int]]:
     """The output, and the positions of all columns that hold results. `mixed` tables hold inputs too."""
     headers = list(body.columns)
-    chosen = [labels.locate(name, headers) for name in hints.inputs or []] if mixed else []
+    chosen = [spelling.locate(name, headers) for name in hints.inputs or []] if mixed else []
     numbered = _groups(["" if i in chosen else name for i, name in enumerate(headers)])
     groups = _series(numbered, hints, mixed)
-    named = hints.variable is not None and labels.locate(hints.variable, headers) is not None
+    named = hints.variable is not None and spelling.locate(hints.variable, headers) is not None
     if groups and not named:
         titles = {_title(prefix): prefix for prefix in groups}
         title = choose_variable(list(titles), hints) if len(titles) > 1 else next(iter(titles))
@@ -132,7 +132,9 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
         if group.counts and not told and not _SURELY_TIME.fullmatch(prefix):
             _check_times(prefix, names, values, hints)
         name = "output" if _TIME_PREFIX.fullmatch(title) else title
-        unit = one_unit((labels.split_unit(header)[1] for header in names), "The output has values")
+        unit = one_unit(
+            (spelling.split_unit(header)[1] for header in names), "The output has values"
+        )
         # Other variables at the same times are results too.
         alike = [
             v
@@ -151,7 +153,7 @@ def run_rows(body: pd.DataFrame, hints: Hints, mixed: bool) -> tuple[Output, lis
     if mixed and _is_dakota(headers) and not named:
         free = Role.DAKOTA_RESULT.among(free) or free
     header = choose_variable(free, hints)
-    name, unit = labels.split_unit(header)
+    name, unit = spelling.split_unit(header)
     at = headers.index(header)
     output = Output(as_numbers(body.iloc[:, at], "The output"), name=name, unit=unit)
     return output, _results_beside(at, headers, numbered, hints) if mixed else [at]

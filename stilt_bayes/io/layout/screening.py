@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.space import Design, InputSpace
-from stilt_bayes.ensemble.time import TimeAxis
+from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.inputs.space import Design, InputSpace
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.formats.cf import NETCDF_FILL
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import left_out
@@ -172,7 +172,7 @@ def complete(
             notes.append(f"The input {name!r} never varies, so emulators leave it out.")
         elif name in design.categories:
             notes.append(f"The input {name!r} is text, so its values are treated as categories.")
-            if alike := labels.repeated(word.casefold() for word in design.categories[name]):
+            if alike := spelling.repeated(word.casefold() for word in design.categories[name]):
                 notes.append(
                     f"Its category {listing(alike)} has several spellings, which are kept apart."
                 )

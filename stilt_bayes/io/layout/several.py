@@ -1,15 +1,15 @@
 """Several variables: each is read on its own, and then they are set side by side."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
-from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
-from stilt_bayes.ensemble.space import Design
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.layout import screening
 from stilt_bayes.io.layout.hints import Hints
 from stilt_bayes.support import limits
@@ -20,7 +20,8 @@ Wanted = str | Sequence[str] | None
 T = TypeVar("T")
 
 
-class Matched(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Matched:
     """One variable, with a row for each row of the design. What a run lacks is NaN."""
 
     design: Design
@@ -41,8 +42,8 @@ def each_variable(read: Callable[[Hints], T], hints: Hints, wanted: Wanted) -> l
                 raise
         if not probe.offered:
             return [read(replace(hints))]
-        wanted = [labels.split_unit(name)[0] for name in probe.offered]
-    if not len(wanted) or labels.repeated(wanted):
+        wanted = [spelling.split_unit(name)[0] for name in probe.offered]
+    if not len(wanted) or spelling.repeated(wanted):
         raise InputError("variable= needs at least one name, and each only once.")
     return [read(replace(hints, variable=name, several=len(wanted) > 1)) for name in wanted]
 
@@ -50,7 +51,7 @@ def each_variable(read: Callable[[Hints], T], hints: Hints, wanted: Wanted) -> l
 def _shared_design(found: list[Matched]) -> Design:
     """The design, less any variable that one table holds beside its inputs."""
     first, variables = found[0].design, [own.variable.name for own in found]
-    if twice := labels.repeated(variables):
+    if twice := spelling.repeated(variables):
         raise InputError(f"Several variables are named {listing(twice)}. Rename them.")
     if any(not np.array_equal(own.design.ids, first.ids) for own in found):  # type: ignore[arg-type]
         raise InputError("The variables label their runs differently. Give the design run ids.")
@@ -76,7 +77,7 @@ def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) 
     elif incomplete == "times" and not variable.is_field:
         times = present[present.any(axis=1)].all(axis=0)
     if times.all() or not times.any() or variable.axis is None or variable.is_field:
-        return own._replace(values=values)
+        return replace(own, values=values)
     if lost := int((present.any(axis=0) & ~times).sum()):
         notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that too few runs have"))
     return Matched(own.design, values[:, times], replace(variable, axis=variable.axis.take(times)))
@@ -92,7 +93,7 @@ def _crashed(own: Matched) -> np.ndarray:
     return present.any(axis=1) & ~screening.largest_block(reached, "auto")[0]
 
 
-def side_by_side(
+def joined_variables(
     found: list[Matched], incomplete: str, notes: list[str]
 ) -> tuple[Design, np.ndarray, Columns]:
     """The variables as one table, in which a run with gaps keeps the values that it has."""
@@ -101,7 +102,7 @@ def side_by_side(
     crashed = np.any([_crashed(own) for own in found], axis=0) & (incomplete == "auto")
     if (known & ~crashed).sum() >= LEAST_RUNS:
         found = [
-            own._replace(values=np.where(crashed[:, None], np.nan, own.values)) for own in found
+            replace(own, values=np.where(crashed[:, None], np.nan, own.values)) for own in found
         ]
         if crashed.any():
             ids = listing(np.asarray(design.ids)[crashed], 50)

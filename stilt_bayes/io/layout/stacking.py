@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble.roles import Role
+from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.io.layout import arrays
 from stilt_bayes.io.layout.columns import named_id_column, time_column
 from stilt_bayes.io.layout.hints import Hints

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.dates import looks_like_date, parse_times
+from stilt_bayes.ensemble.axes.dates import looks_like_date, parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.frames import as_numbers, has_header, has_index
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.ensemble.space import Design
-from stilt_bayes.ensemble.time import TimeAxis
-from stilt_bayes.ensemble.units import one_unit
+from stilt_bayes.ensemble.inputs.space import Design
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
+from stilt_bayes.ensemble.labels.units import one_unit
 from stilt_bayes.io.layout import aligning
 from stilt_bayes.io.layout.columns import (
     check_distinct,
@@ -83,7 +83,7 @@ def _select_rows(frame: pd.DataFrame, hints: Hints) -> pd.DataFrame:
         wanted["variable"] = choose_variable(list(frame["variable"].unique()), hints)
         frame = frame.rename(columns={"value": wanted["variable"]})
     for name, value in wanted.items():
-        column = frame.iloc[:, labels.position("column to select by", name, list(frame.columns))]
+        column = frame.iloc[:, spelling.position("column to select by", name, list(frame.columns))]
         numeric = pd.to_numeric(column, errors="coerce") == pd.to_numeric(value, errors="coerce")
         keep = numeric | (column.astype(str) == str(value))
         if not keep.any():
@@ -123,12 +123,12 @@ def _long_parts(
         [when[slots[r]] for r in rows], [numbers[r] for r in rows], hints
     )
     note_layout(hints, "long")
-    title, unit = labels.split_unit(name) if has_header(frame) else ("output", "")
-    time_unit = labels.split_unit(frame.columns[time])[1]
+    title, unit = spelling.split_unit(name) if has_header(frame) else ("output", "")
+    time_unit = spelling.split_unit(frame.columns[time])[1]
     if units is not None and is_text(rest[units]):
         unit = one_unit([unit, *rest[units].dropna().astype(str).unique()], "The output has values")
     output = Output(
-        values, ids=labels.tidy_ids(ids), times=times, name=title, unit=unit, time_unit=time_unit
+        values, ids=spelling.tidy_ids(ids), times=times, name=title, unit=unit, time_unit=time_unit
     )
     inputs = rest.loc[:, steady].drop(columns=[name, units], errors="ignore").groupby(codes).first()
     return output, inputs.set_axis(pd.Index(ids, name="run"))
@@ -136,14 +136,14 @@ def _long_parts(
 
 def _ids_in(headers: Sequence[Hashable]) -> np.ndarray | None:
     """Run ids from headers. V1, V2, ... are what R writes where there are none."""
-    names = [labels.split_unit(header)[0] for header in headers]
-    return None if names == [f"V{i + 1}" for i in range(len(names))] else labels.tidy_ids(names)
+    names = [spelling.split_unit(header)[0] for header in headers]
+    return None if names == [f"V{i + 1}" for i in range(len(names))] else spelling.tidy_ids(names)
 
 
 def _share_of_ids(candidates: Collection[Hashable], design: Design) -> float:
     if design.ids is None or not len(candidates):
         return 0.0
-    found = labels.find_ids(labels.tidy_ids(candidates), design.ids) >= 0
+    found = spelling.find_ids(spelling.tidy_ids(candidates), design.ids) >= 0
     return found.sum() / max(len(found), len(design.ids))
 
 
@@ -199,7 +199,7 @@ def _labelled(frame: pd.DataFrame, design: Design, hints: Hints) -> tuple[str, i
         return "columns", time
     if run is not None and hints.layout != "columns":
         return "rows", run
-    bare = [labels.split_unit(header)[0] for header in headers]
+    bare = [spelling.split_unit(header)[0] for header in headers]
     stamps = all(looks_like_date(name) or re.fullmatch(r"[-+.\deE]+", name) for name in bare[1:])
     odd_one = len(headers) > 1 and not re.search(r"\d", bare[0])
     odd_one = odd_one and all(re.search(r"\d", name) for name in bare[1:])
@@ -239,7 +239,7 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
         raise InputError("The output table is empty. It needs a value for each run and time.")
     frame = _select_rows(frame, hints)
     if hints.layout in (None, "long") and (run := named_id_column(frame, hints)) is not None:
-        unique = not labels.repeated(frame.columns)
+        unique = not spelling.repeated(frame.columns)
         field = as_field(frame, run, time_column(frame, hints, 0), hints) if unique else None
         if field is not None:
             return field
@@ -260,15 +260,15 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
         else:
             values = as_numbers(body, "The output")
             output = Output(values[:, 0] if values.shape[1] == 1 else values)
-        output.ids = None if keys is None else labels.tidy_ids(keys)
+        output.ids = None if keys is None else spelling.tidy_ids(keys)
         return output
     output = Output(as_numbers(body, "The output").T, times=keys)
     if keys is not None:
-        output.time_unit = labels.split_unit(keys.name)[1]
+        output.time_unit = spelling.split_unit(keys.name)[1]
     if headed:
         output.ids = _ids_in(list(body.columns))
         output.unit = one_unit(
-            (labels.split_unit(header)[1] for header in body.columns), "The output has values"
+            (spelling.split_unit(header)[1] for header in body.columns), "The output has values"
         )
     output.name = hints.variable or output.name
     return output

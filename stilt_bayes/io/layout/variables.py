@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
 from stilt_bayes.ensemble.frames import Table, as_numbers
-from stilt_bayes.ensemble.roles import Role
-from stilt_bayes.io.formats.containers import Item, Items
+from stilt_bayes.ensemble.labels import spelling
+from stilt_bayes.ensemble.labels.roles import Role
+from stilt_bayes.io.formats.containers import Items, Unread
 from stilt_bayes.io.layout.hints import Hints, choose_variable
 from stilt_bayes.support.errors import InputError, listing
 
@@ -23,15 +23,15 @@ def _conventional(items: Items, role: str) -> list[str]:
     return [name for name in items if Role[f"{role.upper()}_ARRAY"].match(_short(name))]
 
 
-def _named(items: Items, name: str) -> Item:
+def _named(items: Items, name: str) -> Unread:
     names = list(items)
-    at = labels.locate(name, [_short(key) for key in names])
-    return items[names[labels.position("variable", name, names) if at is None else at]]
+    at = spelling.locate(name, [_short(key) for key in names])
+    return items[names[spelling.position("variable", name, names) if at is None else at]]
 
 
 def _pick(
-    items: Items, role: str, name: str | None, option: str, taken: Item | None = None
-) -> Item:
+    items: Items, role: str, name: str | None, option: str, taken: Unread | None = None
+) -> Unread:
     if name is not None and (len(items) > 1 or role == "design"):
         return _named(items, name)
     others = [key for key, item in items.items() if item is not taken]
@@ -45,7 +45,7 @@ def _pick(
     )
 
 
-def _beside(items: Items, item: Item, part: str) -> list[str] | None:
+def _beside(items: Items, item: Unread, part: str) -> list[str] | None:
     """The text in another part of the same R list."""
     key = f"{item.name.rsplit('$', 1)[0]}${part}"
     return [str(word) for word in np.ravel(items[key].value)] if key in items else None
@@ -55,7 +55,7 @@ def _unit(text: str) -> str:
     return "" if text.lower() == "unitless" else text.strip("[] ")
 
 
-def pick_design(items: Items, name: str | None) -> tuple[Table, Item]:
+def pick_design(items: Items, name: str | None) -> tuple[Table, Unread]:
     """The design, as a table or an array, and the variable that it came from."""
     item = _pick(items, "design", name, "design_variable")
     value = item.value
@@ -65,7 +65,7 @@ def pick_design(items: Items, name: str | None) -> tuple[Table, Item]:
         values = np.atleast_2d(np.asarray(value)).T
         if values.shape[1] != len(names):
             raise InputError(f"{item.name} needs a row for each of its {len(names)} parnames.")
-        headers = [labels.with_unit(n, _unit(u)) for n, u in zip(names, units)]
+        headers = [spelling.with_unit(n, _unit(u)) for n, u in zip(names, units)]
         return pd.DataFrame(values, columns=headers), item
     if isinstance(value, pd.DataFrame):
         return value, item
@@ -76,7 +76,7 @@ def pick_design(items: Items, name: str | None) -> tuple[Table, Item]:
     return value, item
 
 
-def table_with(items: Items, hints: Hints, design: str | None, alone: bool) -> Item | None:
+def table_with(items: Items, hints: Hints, design: str | None, alone: bool) -> Unread | None:
     """The data frame that `variable=` names a column of; or else the only table, if it stands `alone`."""
     frames = [item for item in items.values() if item.headers]
     frames = (
@@ -84,7 +84,7 @@ def table_with(items: Items, hints: Hints, design: str | None, alone: bool) -> I
     )
     known = (
         hints.variable is None
-        or labels.locate(hints.variable, [_short(key) for key in items]) is not None
+        or spelling.locate(hints.variable, [_short(key) for key in items]) is not None
     )
     if not known:
         word = str(hints.variable).casefold()
@@ -125,7 +125,7 @@ def pick_run(items: Items, hints: Hints) -> tuple[pd.DataFrame, Hints]:
     names = [key for key, item in items.items() if item is not timing]
     names = [key for key in names if math.prod(items[key].shape) > 1] or names
     name, _, column = str(hints.variable).partition(":")
-    if hints.variable is not None and labels.locate(name, list(items)) is not None:
+    if hints.variable is not None and spelling.locate(name, list(items)) is not None:
         item, hints = _named(items, name), replace(hints, variable=column or None)
     else:
         item = items[names[0] if len(names) == 1 else choose_variable(names, hints)]
@@ -152,7 +152,7 @@ def pick_run(items: Items, hints: Hints) -> tuple[pd.DataFrame, Hints]:
 
 
 def pick_output(
-    items: Items, hints: Hints, runs: int, design: Item | None
+    items: Items, hints: Hints, runs: int, design: Unread | None
 ) -> pd.DataFrame | xr.DataArray:
     """The output, as labelled as the file allows. Takes `variable` and `time` out of `hints`."""
     if (table := table_with(items, hints, None, False)) is not None:
@@ -185,8 +185,8 @@ def pick_output(
 
 
 def _time_array(
-    items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Item | None]
-) -> Item | None:
+    items: Items, hints: Hints, shape: tuple[int, ...], taken: list[Unread | None]
+) -> Unread | None:
     if hints.time is not None:
         return None if hints.time_name is None else _named(items, hints.time_name)
     found = [items[key] for key in _conventional(items, "time") if items[key] not in taken]

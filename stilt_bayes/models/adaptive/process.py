@@ -12,7 +12,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int, PyTree
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.conditioning import Block, Points, Query, Withheld
+from stilt_bayes.gp.conditioning import Block, NewPoints, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, compress, log_likelihood, solve, whitener
@@ -214,7 +214,7 @@ class AdaptiveSurrogate:
 
     def _krige(self, state: _State, query: Query) -> tuple[Array, Array, Array]:
         """The table (q, entry), its relative variance or covariance, and the noise in that."""
-        z, new = self._features(query.x), isinstance(query, Points)
+        z, new = self._features(query.x), isinstance(query, NewPoints)
         columns = state.solved if new else [jnp.stack([scores] * 2) for scores in self.scores]
 
         def link(kernel: Flexible, runs: Array, at: Array) -> Array:
@@ -227,7 +227,7 @@ class AdaptiveSurrogate:
             at = rows(z, guides, jnp.zeros(len(z)))
             links = jax.vmap(link, (0, None, None))(pair, lead.z, at)
             weights = blend[:, None, None] * links
-            if isinstance(query, Points):
+            if isinstance(query, NewPoints):
                 own = jnp.where(blend[0] >= blend[1], links[0], links[1])
                 _, spread, noise = query.krige(lead, at, link=own)
             else:

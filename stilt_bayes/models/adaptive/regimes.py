@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Int, PyTree
 
 from stilt_bayes.gp.classifier import Classifier, chances
-from stilt_bayes.gp.conditioning import Points, Query
+from stilt_bayes.gp.conditioning import NewPoints, Query
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, from_arrays, mapped, pytree, static, to_arrays
@@ -62,7 +62,7 @@ class Regimes:
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         part, own, regime = state
-        if isinstance(query, Points):
+        if isinstance(query, NewPoints):
             steps = jax.vmap(Classifier.__call__, (0, None))(self.borders, self.features(query.x))
             chance = chances(steps, jnp)[regime]
         elif query.as_fitted:

@@ -12,7 +12,7 @@ from jaxtyping import Float, PyTree
 
 from stilt_bayes.gp import components
 from stilt_bayes.gp.components import Components
-from stilt_bayes.gp.conditioning import Points, Query, Withheld
+from stilt_bayes.gp.conditioning import NewPoints, Query, Withheld
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.predictor import Predictor, mixture_parts, paths
 from stilt_bayes.support.arrays import pieces, power_of_two
@@ -46,7 +46,7 @@ class Batches:
         return cls(
             predictor,
             count=len(x),
-            query=lambda rows: Points(seen[rows]),
+            query=lambda rows: NewPoints(seen[rows]),
             budget=_POINT_BATCH,
             size=size or next((n for n in _POINT_SIZES if n >= least), _POINT_SIZES[-1]),
             fixed=bool(size),

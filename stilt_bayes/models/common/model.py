@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.ensemble.inputs.space import InputSpace
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.estimates import Estimate
 from stilt_bayes.models.common.options import Options, TrendFunction

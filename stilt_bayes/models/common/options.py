@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stilt_bayes.ensemble.distributions import as_numpyro, is_distribution, name_of
+from stilt_bayes.ensemble.inputs.distributions import as_numpyro, is_distribution, name_of
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from stilt_bayes.ensemble import labels
-from stilt_bayes.ensemble.distributions import as_numpyro, support
+from stilt_bayes.ensemble.inputs.distributions import as_numpyro, support
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.gp.runtime import Numeric
 from stilt_bayes.inference.problem import Start
 from stilt_bayes.inference.sites import Site, box
@@ -47,7 +47,7 @@ class Overrides:
         try:
             if isinstance(value, Mapping) and name in self.names:
                 for key, item in value.items():
-                    result[..., labels.position(f"{name} for", key, self.names[name])] = item
+                    result[..., spelling.position(f"{name} for", key, self.names[name])] = item
             else:
                 value = np.asarray(value, dtype=float)
                 if self.part is not None:

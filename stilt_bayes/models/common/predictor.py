@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from stilt_bayes.gp.conditioning import Points, Query, Withheld
+from stilt_bayes.gp.conditioning import NewPoints, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.programs import compiled
@@ -202,7 +202,9 @@ class Predictor:
     def outline(self) -> Forecast:
         """The shapes of a forecast, its degrees of freedom, and whether it has a link."""
         with numerics():
-            return jax.eval_shape(latent_forecasts, self.surrogate, self.states, Points(self.x[:1]))
+            return jax.eval_shape(
+                latent_forecasts, self.surrogate, self.states, NewPoints(self.x[:1])
+            )
 
     def through(self, wrapper: Forecaster, columns: int | None = None) -> Self:
         """A copy that asks `wrapper` in place of the surrogate, for so many columns."""

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import Array, Either, pytree
 from stilt_bayes.support.errors import InputError, listing
@@ -15,7 +15,7 @@ _COLLINEAR = 1e-6  # the share of a term that the others leave, where it is only
 
 
 @pytree
-class Basis:
+class LinearTerms:
     """Trend terms (x[:, columns] − centre) / width, after a column of ones."""
 
     columns: Array
@@ -69,7 +69,7 @@ def choose_trend(
     else:
         terms = ([] if trend == "constant" else [trend]) if isinstance(trend, str) else list(trend)
         known = list(dict.fromkeys([*space.names, "time"]))
-        found = [known[labels.position("trend term", term, known)] for term in terms]
+        found = [known[spelling.position("trend term", term, known)] for term in terms]
         wanted = [name for name in names if name in found]
         has_time = "time" in found and "time" not in space.names
         if has_time and not timed:
@@ -85,7 +85,7 @@ def choose_trend(
             "simpler and leaves the inputs out."
         )
         columns = columns[:0]
-    kept = [i - 1 for i in independent_columns(Basis.of(x, columns)(x))[1:]]
+    kept = [i - 1 for i in independent_columns(LinearTerms.of(x, columns)(x))[1:]]
     if len(kept) < len(columns):
         lost = listing(names[i] for i in np.delete(columns, kept))
         notes.append(f"The trend leaves out {lost}, which is collinear with other inputs.")

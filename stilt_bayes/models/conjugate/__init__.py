@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from stilt_bayes.ensemble.inputs.space import InputSpace
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.ensemble.space import InputSpace
 from stilt_bayes.gp.runtime import Array, module_of
 from stilt_bayes.models.common.model import Model
 from stilt_bayes.models.common.options import Options, TrendFunction, Unsaved, by_name

@@ -15,7 +15,7 @@ from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import integrate_trend
 from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
-from stilt_bayes.models.common.trends import Basis, to_raw_units
+from stilt_bayes.models.common.trends import LinearTerms, to_raw_units
 
 _FLOOR = 1e-13  # stands for rounding, where the trend alone reproduces the runs
 
@@ -56,7 +56,7 @@ class ConjugateSurrogate:
 
     features: Features
     x: Array  # (p, m), or (p, m + terms)
-    linear: Basis | None  # None where the trend is the user's
+    linear: LinearTerms | None  # None where the trend is the user's
     mixing: Array  # from the trend's terms to the well-conditioned ones that are used
     to_raw: Array  # from the latter's coefficients to the user's
     ridge: Array
@@ -77,7 +77,7 @@ class ConjugateSurrogate:
             )
             x, to_raw = np.hstack([x, terms]), mixing
         else:
-            linear = Basis.of(x, constants["trend_inputs"].values)
+            linear = LinearTerms.of(x, constants["trend_inputs"].values)
             terms, mixing = linear(x), np.eye(1 + len(linear.columns))
             to_raw = to_raw_units(linear.centre, linear.width)
         basis, size = terms @ mixing, mixing.shape[1]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.likelihood import compress, effective_columns
 from stilt_bayes.inference.estimates import Estimate, estimate, stack
@@ -27,7 +27,7 @@ _START_NUGGET, _STARTS = 1e-2, (1.0, 0.3, 3.0)  # the latter times the prior's r
 
 
 def _check_alike(level: Runs, top: Runs, number: int) -> None:
-    found = [at for name in top.inputs if (at := labels.locate(name, level.inputs)) is not None]
+    found = [at for name in top.inputs if (at := spelling.locate(name, level.inputs)) is not None]
     alike = len(found) == len(top.inputs) == len(level.inputs)
     if not alike or list(level.space.text[found]) != list(top.space.text):
         raise InputError(
@@ -97,7 +97,7 @@ def fit(options: Options, top: Runs, *lower: Runs) -> Outcome:
         columns, _, said = choose_trend(level, trend, spare_runs=3)
         names = [level.space.active_names[column] for column in columns]
         columns = np.array(
-            [labels.position("input", n, top.space.active_names) for n in names], dtype=int
+            [spelling.position("input", n, top.space.active_names) for n in names], dtype=int
         )
         constants[f"trend_inputs_{i}"] = (f"trend_input_{i}", columns)
         notes += [f"Level {i + 1}: {note}" for note in said]

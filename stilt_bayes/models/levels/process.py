@@ -9,22 +9,22 @@ import xarray as xr
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from stilt_bayes.ensemble import labels
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.conditioning import Block, Kriging, Points, Query, Withheld
+from stilt_bayes.gp.conditioning import Block, Kriging, NewPoints, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
 from stilt_bayes.gp.runtime import Array, Numeric, pytree
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw, standardise
-from stilt_bayes.models.common.trends import Basis
+from stilt_bayes.models.common.trends import LinearTerms
 
 _SAME = 1e-6  # of the inputs' ranges: the same point, written to fewer digits
 
 
 def aligned(level: Runs, top: Runs) -> np.ndarray:
     """A level's design with the top level's order of inputs and its codes for categories."""
-    x = level.x[:, [labels.position("input", name, level.inputs) for name in top.inputs]]
+    x = level.x[:, [spelling.position("input", name, level.inputs) for name in top.inputs]]
     for name, known in top.categories.items():
         own = level.categories[level.inputs[level.space.index(name)]]
         codes = np.array(
@@ -84,7 +84,7 @@ class Level:
     """One level's runs, in units of the top level's standardised output."""
 
     x: Float[Array, "run input"]
-    basis: Basis
+    basis: LinearTerms
     output: Float[Array, "run column"]
     below: Float[Array, "run column"]  # the level below at these inputs; zero for the first
     of_top: Int[Array, " top_runs"]  # each top-level run's position here, or -1
@@ -125,7 +125,7 @@ class LevelsSurrogate:
                 if f"below_{i}" in constants:
                     below[rows < 0] = constants[f"below_{i}"].values
             of_top = np.arange(len(x)) if i == len(lower) else matching(top, x, features.width)
-            basis = Basis.of(x, constants[f"trend_inputs_{i}"].values)
+            basis = LinearTerms.of(x, constants[f"trend_inputs_{i}"].values)
             levels.append(Level(x, basis, output, below, of_top))
         return cls(features, tuple(levels), centre, np.float64(scale))
 
@@ -147,9 +147,9 @@ class LevelsSurrogate:
 
     def _krige(self, level: Level, block: Block, query: Query) -> Kriging:
         at = block, self.features(query.x), level.basis(query.x)
-        if isinstance(query, Points) or level is self.levels[-1]:
+        if isinstance(query, NewPoints) or level is self.levels[-1]:
             return query.krige(*at)
-        new = Points(query.x).krige(*at)
+        new = NewPoints(query.x).krige(*at)
         if not query.all_levels:
             # The cheaper run at these inputs is known, with its own noise.
             known = level.of_top[query.rows]

@@ -16,7 +16,7 @@ from stilt_bayes.models.mixture.process import MixtureSurrogate
 from stilt_bayes.support.errors import check_count, counted
 
 
-class Mixture(Model):
+class KernelMixture(Model):
     """For output that is rough in one part of the input space and smooth in another."""
 
     name = "mixture"

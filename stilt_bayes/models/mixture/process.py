@@ -17,7 +17,7 @@ from stilt_bayes.gp.kernels import CORRELATIONS, Features, covariance, squared_d
 from stilt_bayes.gp.likelihood import LOG_2PI, integrate_trend
 from stilt_bayes.gp.runtime import Array, Numeric, pytree, static, total
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw, standardise
-from stilt_bayes.models.common.trends import Basis
+from stilt_bayes.models.common.trends import LinearTerms
 
 TREND_VARIANCE = 10.0  # of each coefficient, for standardised output and inputs in [-1, 1]
 _UNUSED = -1e4  # a log weight that is zero, yet keeps gradients finite
@@ -60,7 +60,7 @@ def error_model(data: ErrorData, priors: Priors) -> None:
 
 
 @pytree
-class Blend:
+class BlendedKernel:
     """Σₗ λₗ(a) λₗ(b) κₗ rₗ(a, b), with the nugget of the likeliest region.
 
     A row of features is followed by its weights λ.
@@ -91,8 +91,8 @@ class Blend:
         ).sum(axis=1)
 
 
-def _kernel(features: Features, values: Parameters, family: str) -> Blend:
-    return Blend(
+def _kernel(features: Features, values: Parameters, family: str) -> BlendedKernel:
+    return BlendedKernel(
         variances=values["kappa"],
         ranges=jax.vmap(features.ranges)(values["phi"]),
         nuggets=values["zeta"],
@@ -133,7 +133,7 @@ class MixtureSurrogate:
 
     features: Features
     x: Float[Array, "run input"]
-    basis: Basis
+    basis: LinearTerms
     gates: Float[Array, "draw region 1+feature"]  # draws of the error model
     columns: Float[Array, "run column"]  # the standardised output
     centre: Array
@@ -145,8 +145,8 @@ class MixtureSurrogate:
         """`constants` holds the trend's inputs, the gates and the name of the correlation."""
         x, features = design_of(ensemble)
         columns, centre, scale = standardise(ensemble.y)
-        basis = Basis.of(x, constants["trend_inputs"].values)
-        basis = Basis(basis.columns, basis.centre, basis.width / 2)
+        basis = LinearTerms.of(x, constants["trend_inputs"].values)
+        basis = LinearTerms(basis.columns, basis.centre, basis.width / 2)
         gates, family = constants["gates"].values, str(constants.attrs["family"])
         return cls(features, x, basis, gates, columns, centre, np.float64(scale), family)
 
@@ -155,7 +155,7 @@ class MixtureSurrogate:
         return jnp.exp(log_weights(self.gates, 2 * self.features(x))).mean(axis=0).T
 
     def placed(self, x: Array) -> Array:
-        """Features followed by weights, as `Blend` takes them."""
+        """Features followed by weights, as `BlendedKernel` takes them."""
         return jnp.hstack([self.features(x), self.weights(x)])
 
     def condition(self, values: Parameters) -> tuple[Block, Patterns]:

@@ -9,13 +9,13 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.gp.conditioning import Block, Points, Query
+from stilt_bayes.gp.conditioning import Block, NewPoints, Query
 from stilt_bayes.gp.forecast import Forecast, Term
 from stilt_bayes.gp.kernels import Features, Stationary, covariance
 from stilt_bayes.gp.likelihood import LOG_2PI, log_likelihood, solve, whitener
 from stilt_bayes.gp.runtime import Array, Numeric, pytree, static
 from stilt_bayes.models.common.surrogate import Parameters, Priors, design_of, draw
-from stilt_bayes.models.common.trends import Basis, to_raw_units
+from stilt_bayes.models.common.trends import LinearTerms, to_raw_units
 from stilt_bayes.models.stilt import ar1
 
 _MANY_RUNS = 100  # from which whitening the residuals once saves more than it costs
@@ -28,7 +28,7 @@ class Trend:
     The coefficients b belong to centred, scaled terms. β, in the user's units, is `to_raw @ b`.
     """
 
-    basis: Basis
+    basis: LinearTerms
     term_basis: Int[Array, " term"]  # each term's column of the basis
     term_time: Int[Array, " term"]  # each term's row of `time_basis`
     time_basis: Float[Array, "2 column"]  # ones, and scaled time
@@ -121,7 +121,7 @@ class StiltSurrogate:
         """`constants` holds the trend's inputs, whether it has time, and the gaps of time."""
         x, features = design_of(ensemble)
         output, axis = ensemble.y, ensemble.axis
-        basis = Basis.of(x, constants["trend_inputs"].values)
+        basis = LinearTerms.of(x, constants["trend_inputs"].values)
         times = np.zeros(1) if axis is None else axis.values
         time_basis = np.stack(
             [np.ones_like(times), (times - times.mean()) / (np.ptp(times) or 1.0)]
@@ -189,7 +189,7 @@ class StiltSurrogate:
         trend, z = self.trend, self.features(query.x)
         weights, spread, noise = query.krige(state.block, z)
         terms = trend.at(query.x) * state.b
-        if state.whitened is not None and isinstance(query, Points):
+        if state.whitened is not None and isinstance(query, NewPoints):
             mean = (
                 state.block.kernel.between(z, state.block.z) @ state.block.white.T @ state.whitened
             )

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from stilt_bayes.analysis.propagation import Propagation
+from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.calibration.expected import Expected
-from stilt_bayes.calibration.match import HistoryMatch, Measure, measure_of
-from stilt_bayes.calibration.posterior import Calibration
-from stilt_bayes.calibration.projection import Projection
-from stilt_bayes.calibration.tolerance import Tolerance, rounding
+from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns
 from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.history_matching.match import HistoryMatch, Measure, measure_of
+from stilt_bayes.history_matching.tolerance import Tolerance, rounding
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Forecaster
 from stilt_bayes.support import archive

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from stilt_bayes.calibration.parameters import ERROR_FACTOR
-from stilt_bayes.ensemble import periods
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
+from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.components import Components
 from stilt_bayes.observations.model import ObservationModel

@@ -1,0 +1,221 @@
+"""`calibrate`: check the observations, sample Kennedy and O'Hagan's model, and check the answer."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from stilt_bayes.calibration.checks import advice, evidence, signs
+from stilt_bayes.calibration.model import building
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, OWN
+from stilt_bayes.calibration.model.target import Target
+from stilt_bayes.calibration.posterior.calibration import LEAST_MODE, Calibration
+from stilt_bayes.calibration.setup import Setup
+from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.gp.runtime import numerics, side_by_side
+from stilt_bayes.inference import population
+from stilt_bayes.inference.basins import basins, summit
+from stilt_bayes.inference.estimates import label_stats
+from stilt_bayes.inference.nuts import Draws, Sampling
+from stilt_bayes.models.common.options import ByName
+from stilt_bayes.support import archive
+from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.errors import warn_of_result
+from stilt_bayes.support.progress import task, working
+from stilt_bayes.support.version import provenance
+
+_MOST_MODES = 8  # that are reported
+_PRIOR_DRAWS = 2048  # that are kept, for figures and to say how far the posterior has narrowed
+# On the emulator's error in a projection. That it is small where the output was observed, as before a
+# front arrives, does not show that it is small elsewhere.
+_LEAST_FACTOR = 1.0
+_DRAWS_ALONE = 1000  # given one variable alone: enough for a mean and a covariance
+
+
+def calibrate(
+    emulator: Emulator,
+    observations: Table,
+    *,
+    noise: str | Mapping[str, str] | None = None,
+    sd: Table = None,
+    covariance: Table = None,
+    baseline: Table = None,
+    average: bool | None = None,
+    total: bool | None = None,
+    priors: Table = None,
+    fixed: ByName | None = None,
+    discrepancy: bool = True,
+    scale: bool = False,
+    extrapolate: bool = False,
+    chains: int = 4,
+    draws: int | None = None,
+    warmup: int = 300,
+    target_accept: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    **reading: Any,
+) -> Calibration:
+    """Learn the inputs from observations: observation = scale × simulator + discrepancy + noise.
+
+    Args:
+        emulator: Any emulator. It is held as fitted, with its held-out errors.
+        observations: A file or a table with the columns value and, if known, sd; and time, or
+            year[, month[, day]], or start and end. A column that is named like an input is a
+            control input: known for each observation. A field takes a map, or a table with its
+            coordinates. Several variables take a column `variable`, a Dataset, or a dict by name.
+            A value such as "<1.5" is a bound, and so are the columns lower and upper.
+        noise: "normal", the default; "student", for outliers; "lognormal", for errors by a factor;
+            "poisson" or "negative_binomial", for counts. Several variables take a dict by name.
+        sd: The noise's sd: a number, one for each observation, or a column's name. Where neither
+            this, a column nor `covariance` gives it, it is estimated. It is the scale of Student's
+            noise, and for log-normal noise the sd of the natural logarithm.
+        covariance: The noise's covariance matrix, or a file that holds it.
+        baseline: A period (first, last). Both sides are then anomalies from their mean over it.
+        average: Whether to average observations that are finer than the output over its periods.
+            By default, where the output is a mean over time bounds or years.
+        total: Whether each value is the total over its period, and not the mean. By default, where
+            its file says so.
+        priors: By input, a SciPy or NumPyro distribution, a (lower, upper) range, or whole numbers
+            as a `range`. By default uniform over the runs' range. The model's own parameters take
+            distributions too. Or a joint prior: an earlier calibration, or a table of samples.
+        fixed: Values to hold, by input or by the name of one of the model's own parameters, such
+            as `noise_dof` and `noise_dispersion`.
+        discrepancy: Allow for a smooth error of the simulator itself.
+        scale: Estimate a factor between the simulator and the observations, in place of 1.
+        extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
+        chains, draws: The shape of the posterior's sample. By default 500 draws, and more until the
+            chains agree. Up to four chains are populations of particles that share nothing.
+        warmup: The longest stretch of moves that the particles take to settle.
+        target_accept: A higher value makes their steps shorter.
+        seed, progress: As for `fit`.
+        **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
+            `encoding` and `sheet`, as for `read_ensemble`.
+    """
+    predictive = predictive_of(emulator)
+    sampling = Sampling(chains, draws, warmup, target_accept, seed)
+    reading |= {"noise": noise, "sd": sd, "covariance": covariance}
+    reading |= {"baseline": baseline, "average": average, "total": total}
+    with numerics(), working("Calibrating", progress):
+        setup = Setup.of(
+            predictive,
+            observations,
+            reading,
+            priors=priors,
+            fixed=fixed,
+            discrepancy=discrepancy,
+            scale=scale,
+            extrapolate=extrapolate,
+            seed=seed,
+        )
+        checked, prior, notes, doubts = setup.checked, setup.prior, setup.notes, setup.doubts
+        target, saved = building.build(checked, prior, setup.options)
+        data = _gather(target, population.sample(target.density, sampling, "Calibrating"), seed)
+        data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
+        data = data.merge(archive.as_group(saved))
+        later = _after_sampling(setup, data)
+        later += _each_alone(setup, sampling, data)
+    seen = checked.expected.seen
+    if "variable" in data.dims:
+        data = data.assign_coords(variable=predictive.runs.variables)
+    if any(own.baseline is not None for own in seen.parts.values()):
+        notes.append("Projections are anomalies from that baseline too.")
+    data = data.merge(seen.to_dataset())
+    settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
+    settings |= provenance(seed, inputs=prior.in_words(seen.controls), observations=setup.read)
+    result = Calibration(emulator, data, settings, notes + prior.notes)
+    warn_of_result(result.warnings[len(doubts) :])
+    return result
+
+
+def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:
+    checked, prior = setup.checked, setup.prior.inputs
+    posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
+    scale = data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
+    found, free = signs.piled(prior, posterior, best), prior.free
+    discrepancy = "own_discrepancy_sd" in data
+    fits = checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale)
+    biased = "own_scale" not in data and any(own.biased for own in checked.parts.values())
+    missed = [] if biased else advice.warnings(fits)
+    if setup.gross:
+        return missed
+    found += signs.confined(prior, posterior)
+    if not missed and not discrepancy:
+        missed = checked.at(best[None], scale).check(signs.unexplained)
+    found += missed or signs.strained(data[ERROR_FACTOR].values, discrepancy)
+    narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
+    return found + checked.check(lambda own: signs.uninformed(own, narrowed.min()))
+
+
+def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]:
+    """Add what each variable constrains alone to the data and the notes. Returns any conflict."""
+    checked, prior = setup.checked, setup.prior
+    if len(checked.parts) == 1:  # then that is the posterior itself
+        return []
+    brief = replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
+    free, variables = prior.inputs.free, checked.expected.seen.runs.variables
+    targets = {}
+    for own in checked.parts.values():
+        name = own.discrepancy.variable.name
+        stated = setup.options.alone(name, variables)
+        targets[name] = building.build(checked.alone(own), prior, stated, strict=False)[0]
+
+    def sampled(target: Target) -> np.ndarray:
+        drawn = population.sample(target.density, brief, "Calibrating")
+        advance(1)
+        return target.inputs(special.ndtr(drawn.z[0]))[:, free]
+
+    with task("Calibrating to each variable alone", len(targets)) as advance:
+        alone = dict(zip(targets, side_by_side(sampled, targets.values())))
+    before, names = data["prior"].values[:, free], [prior.inputs.space.names[i] for i in free]
+    table = pd.DataFrame({k: x.std(axis=0) / before.std(axis=0) for k, x in alone.items()}, names)
+    dims = "free_input", "alone_variable"
+    data["alone"] = xr.DataArray(table.to_numpy(), {"alone_variable": list(alone)}, dims)
+    setup.notes.extend(evidence.who_constrains(table))
+    return evidence.conflicts(alone, before, names)
+
+
+def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
+    """All that a `Calibration` needs, with its modes."""
+    data, prior = jax.device_get(target.data), target.prior.inputs
+    lead, z = draws.z.shape[:2], draws.z.reshape(-1, draws.z.shape[-1])
+    x = target.inputs(special.ndtr(z))
+    values = {
+        k: v.reshape(*lead, *v.shape[1:]) for k, v in target.parameters(special.ndtr(z)).items()
+    }
+    kinds = np.unique(x[:, prior.levels], False, True, axis=0)[1].ravel()
+    labels = basins(*target.smooth(z), kinds)
+    shares = np.bincount(labels) / len(labels)
+    order = np.argsort(-shares)[: np.clip(np.sum(shares >= LEAST_MODE), 1, _MOST_MODES)]
+    held = np.zeros(z.shape[1], dtype=bool)
+    held[: len(prior.drawn)] = [i in prior.levels or prior.marginals[i].whole for i in prior.drawn]
+    tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
+    modes = target.inputs(special.ndtr(np.stack(tops)))
+    found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
+    whole = replace(target, prior=replace(target.prior, inputs=prior.unconfined))
+    cube = whole.density.start(_PRIOR_DRAWS, seed)
+    for name, before in ((k, v) for k, v in target.parameters(cube).items() if k in OWN):
+        found[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
+        found[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
+    return found.assign(
+        posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
+        prior=(("prior_draw", "input"), target.inputs(cube)),
+        widened=(("widened_draw", "input"), target.inputs(special.ndtr(draws.widened))),
+        best=("input", modes[np.argmax(heights)]),
+        modes=(("mode", "input"), modes),
+        mode_share=("mode", shares[order]),
+        free=("free_input", prior.free),
+        switches=("switch", np.array(prior.levels, dtype=int)),
+        points=(("setting", "input"), data.points),
+        error_factor=(("chain", "draw"), values[ERROR_FACTOR]),
+        least_factor=_LEAST_FACTOR,
+        summaries=("summary", data.summaries),
+        summary_owners=("summary", data.summary_owners),
+        knots=(("knot", "knot_feature"), data.knots.matrix()),
+        knot_maps=(("summary", "knot"), data.knot_maps),
+    )

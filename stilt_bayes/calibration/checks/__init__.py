@@ -1,0 +1,1 @@
+"""Whether a calibration can be trusted, and what to do if not."""

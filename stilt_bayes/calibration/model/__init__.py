@@ -1,0 +1,1 @@
+"""What a calibration samples: its parameters, their prior, and the likelihood with its reduction."""

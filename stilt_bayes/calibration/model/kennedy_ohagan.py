@@ -1,0 +1,183 @@
+"""Kennedy and O'Hagan's (2001) calibration model, with the emulator held as fitted.
+
+    observation = scale × simulator(θ) + discrepancy + noise
+
+The emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
+likelihood is that of r linear summaries of the observations; with few observations, of them all.
+Where the noise is not normal, the summaries are of the true values instead, as `latent` explains.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag, solve_triangular
+from jaxtyping import Float, Int
+
+from stilt_bayes.calibration.model.latent import Latent, Sites
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, SCATTER, of_variables
+from stilt_bayes.gp.conditioning import NewPoints
+from stilt_bayes.gp.forecast import Forecast
+from stilt_bayes.gp.kernels import matern52, squared_distance
+from stilt_bayes.gp.runtime import Array, Numeric, one_by_one, pytree
+from stilt_bayes.models.common.predictor import Predictor, forecasts
+from stilt_bayes.models.common.surrogate import Parameters
+from stilt_bayes.observations.discrepancy import Locations
+from stilt_bayes.support.arrays import SMALL
+
+_OTHER_CASES = 4  # of regimes, beside the likeliest. Each costs a factorisation
+_JITTER = 1e-12  # of the diagonal, against rounding where observations are nearly exact
+
+
+class Remainder(NamedTuple):
+    """All of the observations that the summaries leave out, which is taken to be noise."""
+
+    number: Numeric
+    squares: Numeric  # their sum
+    least: Numeric  # the least variance that it can have
+
+
+def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Array:
+    """A Matérn 5/2 covariance within each variable, and none between variables."""
+
+    def scaled(at: Locations) -> tuple[Array, Array]:
+        time = at.time / of_variables(values, "discrepancy_range", at.variable)
+        controls = at.controls / values.get("control_range", 1.0)
+        position = at.position / of_variables(values, "space_range", at.variable)[:, None]
+        sd = at.amplitude * of_variables(values, "discrepancy_sd", at.variable)
+        return jnp.column_stack([time, controls, position]), sd
+
+    (first, size), (second, other) = scaled(a), scaled(b)
+    same = a.variable[:, None] == b.variable
+    return same * size[:, None] * other * matern52(squared_distance(first, second))
+
+
+@one_by_one
+def _whitened(covariance: Array, misses: Array) -> tuple[Array, Array]:
+    """The Cholesky factor, and the misses of the first summaries as independent standard normals."""
+    root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
+    return root, solve_triangular(root[: len(misses), : len(misses)], misses, lower=True)
+
+
+@pytree
+class CalibrationData:
+    """The emulator, and the observations reduced to r summaries."""
+
+    emulator: Predictor
+    # A row for each setting of the controls, with the fixed inputs.
+    points: Float[Array, "point input"]
+    free: Array  # the positions of θ among the inputs
+    maps: Float[Array, "point term column"]  # from the simulator's series to the summaries
+    summaries: Float[Array, " term"]  # whose noise is white: of sd 1 where it is known
+    summary_owners: Int[Array, " term"]  # the position of each one's variable
+    column_owners: Int[Array, " column"]
+    knots: Locations  # at which the discrepancy is defined
+    knot_maps: Float[Array, "term knot"]
+    rest: Remainder | None  # by variable. Only the likelihood needs it
+    latent: Latent | None  # the observations that the last summaries are the true values of
+
+    def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
+        """The scaled joint forecasts at θ, led by (case, draw); and each case's log probability.
+
+        A case says which regime holds at each setting of the controls.
+        """
+        x = jnp.asarray(self.points).at[:, self.free].set(values["theta"])
+        query = NewPoints(self.emulator.inputs(x), joint=True)
+        each = forecasts(self.emulator.surrogate, self.emulator.states, query)
+        scale = of_variables(values, "scale", self.column_owners)
+        gain = jax.vmap(jnp.multiply, (0, None))(each.gain, scale[None])
+        gain *= jnp.sqrt(values.get(ERROR_FACTOR, 1.0))
+        each = replace(each, mean=scale * each.mean, gain=gain)
+        if each.weight is None:
+            return jax.tree.map(lambda leaf: leaf[None], each), jnp.zeros(1)
+        regimes, logs = _cases(jnp.log(each.weight + SMALL))
+        first, at = jax.tree.map(lambda leaf: leaf[:1], each), jnp.arange(len(self.points))
+
+        def case(own: Array) -> Forecast:
+            mean, gain = (jnp.asarray(x)[own, at][None] for x in (each.mean, each.gain))
+            return replace(first, mean=mean, gain=gain)
+
+        return jax.vmap(case)(regimes), logs
+
+    def log_density(self, values: Parameters, each: Forecast) -> Array:
+        """That of the observations, in one case."""
+        return self._conditioned(values, each)[0]
+
+    @property
+    def _observed(self) -> int:
+        """The number of summaries that are observed themselves, with normal noise."""
+        return len(self.summaries) - (0 if self.latent is None else self.latent.terms)
+
+    def _conditioned(
+        self, values: Parameters, each: Forecast
+    ) -> tuple[Array, tuple[Sites, Array, Array] | None]:
+        """The log-density; and any sites, with their summaries' mean and how far the others move it."""
+        (mean, covariance, _), k = self.moments(values, each), self._observed
+        root, white = _whitened(covariance, (self.summaries - mean)[:k])
+        found = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
+        if self.latent is None:
+            return found, None
+        true, alone = self.latent.prior(values, each, mean[k:])
+        moved = root[k:, :k] @ white
+        true += self.latent.loadings.on_summaries @ moved
+        rest, sites = self.latent.integrate(values, true, alone, root[k:, k:])
+        return found + rest, (sites, mean[k:], moved)
+
+    def as_normal(self, values: Parameters, each: Forecast) -> Self:
+        """With normal summaries that say as much as the other observations do, at these values."""
+        if self.latent is None or (found := self._conditioned(values, each)[1]) is None:
+            return self
+        (sites, mean, moved), k = found, self._observed
+        weights, errors = self.latent.as_summaries(sites, moved)
+        noise = self.noise(values, self.summary_owners[k:])
+        whole = block_diag(jnp.eye(k), noise[:, None] * weights)
+        return replace(
+            self,
+            maps=whole @ self.maps,
+            summaries=jnp.append(self.summaries[:k], noise * (errors + weights @ mean)),
+            knot_maps=whole @ self.knot_maps,
+            latent=None,
+        )
+
+    def noise(self, values: Parameters, owners: Array) -> Array:
+        """The sd of the whitened noise, for some variables."""
+        sd = of_variables(values, "noise_sd", owners)
+        return jnp.hypot(sd, of_variables(values, SCATTER, owners)) if SCATTER in values else sd
+
+    def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
+        """The summaries' mean and covariance, and each draw's offset from that mean."""
+        means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
+        offsets = means - means.mean(axis=0)
+        observed = np.arange(len(self.summaries)) < self._observed
+        noise = jnp.where(observed, self.noise(values, self.summary_owners) ** 2, _JITTER)
+        total = covariances.mean(axis=0) + jnp.diag(noise)
+        if len(offsets) > 1:
+            total += offsets.T @ offsets / len(offsets)
+        if "discrepancy_sd" in values:
+            at_knots = discrepancy_covariance(values, self.knots, self.knots)
+            total += (at_knots @ self.knot_maps.T).T @ self.knot_maps.T
+        total += _JITTER * total * jnp.eye(len(total))
+        return means.mean(axis=0), total, offsets
+
+
+def _cases(logs: Float[Array, "regime point"]) -> tuple[Array, Array]:
+    """The likeliest regime at every point, and then the likeliest cases that differ at one point."""
+    likeliest, points = logs.argmax(axis=0), jnp.arange(logs.shape[1])
+    odds = jnp.asarray(logs - logs.max(axis=0)).at[likeliest, points].set(-jnp.inf)
+    odds, places = jax.lax.top_k(odds.ravel(), min(odds.size - len(points), _OTHER_CASES))
+    regime, point = jnp.divmod(places[:, None], len(points))
+    others = jnp.where(point == points, regime, likeliest)
+    return jnp.vstack([likeliest, others]), jax.nn.log_softmax(jnp.append(0.0, odds))
+
+
+def log_likelihood(data: CalibrationData, values: Parameters) -> Array:
+    """summaries ~ N(scale × emulator mean, scale² × its covariance + discrepancy + noise)."""
+    cases, logs = data.forecasts(values)
+    found = jax.nn.logsumexp(logs + jax.vmap(data.log_density, (None, 0))(values, cases))
+    if data.rest is not None and ("noise_sd" in values or SCATTER in values):
+        count, squares, least = map(jnp.asarray, data.rest)
+        variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
+        found -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
+    return found

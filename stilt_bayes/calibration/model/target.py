@@ -1,0 +1,107 @@
+"""What a calibration samples: its prior and its likelihood, as functions on the unit cube.
+
+The cube's first coordinates are the inputs that are drawn, and the rest the model's own parameters.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import jax
+import numpy as np
+from scipy import special
+
+from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
+from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData, log_likelihood
+from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.runtime import Array, numerics
+from stilt_bayes.inference.population import Density
+from stilt_bayes.inference.problem import Values
+from stilt_bayes.inference.sites import Site
+from stilt_bayes.support.arrays import Points, power_of_two
+
+# The particles of one call may hold so many numbers; but they are neither fewer nor more than this.
+_BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
+
+
+@compiled
+def _evaluate(data: CalibrationData, values: Values) -> Array:
+    return jax.vmap(log_likelihood, (None, 0))(data, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A calibration's posterior."""
+
+    data: CalibrationData
+    prior: CalibrationPrior
+    sites: dict[str, Site]  # of the model's own parameters
+    rounded: bool = True  # False lets whole numbers vary smoothly, which shows the true valleys
+
+    @cached_property
+    def _count(self) -> int:
+        return len(self.prior.inputs.drawn)
+
+    def inputs(self, cube: np.ndarray) -> Points:
+        """All the inputs."""
+        return self.prior.inputs.transform(cube[:, : self._count], self.rounded)
+
+    def parameters(self, cube: np.ndarray) -> Values:
+        """The model's own parameters, each led by the points."""
+        found, start = {}, self._count
+        for name, site in self.sites.items():
+            free, shares = np.isnan(site.held), np.full((len(cube), *site.shape), 0.5)
+            shares.reshape(len(cube), -1)[:, free.ravel()] = cube[:, start : start + free.sum()]
+            found[name] = np.where(free, site.quantile(shares) if free.any() else shares, site.held)
+            start += free.sum()
+        return found
+
+    @cached_property
+    def _batch(self) -> int:
+        width = self.data.emulator.width + math.prod(self.data.maps.shape[1:])
+        return power_of_two(_BATCH / (len(self.data.points) * width), _LEAST_BATCH, _MOST_BATCH)
+
+    def _values(self, cube: np.ndarray) -> Values:
+        return self.parameters(cube) | {"theta": self.inputs(cube)[:, self.prior.inputs.free]}
+
+    @cached_property
+    def _program(self) -> Callable[[Values], Array]:
+        middle = np.full((self._batch, len(self.density.bounded)), 0.5)
+        return _evaluate.bound(self.data, self._values(middle))
+
+    def _log_likelihood(self, cube: np.ndarray) -> np.ndarray:
+        count, size = len(cube), self._batch
+        values = self._values(cube[np.arange(math.ceil(count / size) * size) % count])
+        batches = ({k: x[i : i + size] for k, x in values.items()} for i in range(0, count, size))
+        with numerics():
+            return np.concatenate([np.asarray(self._program(own)) for own in batches])[:count]
+
+    @cached_property
+    def density(self) -> Density:
+        """As the sampler takes it."""
+        inputs, count = self.prior.inputs, self._count
+        own = sum(int(np.isnan(site.held).sum()) for site in self.sites.values())
+
+        def start(draws: int, seed: int) -> np.ndarray:
+            rest = np.random.default_rng(seed).random((draws, own))
+            return np.hstack([self.prior.cube(draws, seed), rest])
+
+        def log_prior(cube: np.ndarray) -> np.ndarray:
+            return self.prior.log_density(cube[:, :count], inputs.transform(cube[:, :count]))
+
+        bounded = [inputs.marginals[i].table is None for i in inputs.drawn] + [False] * own
+        return Density(log_prior, self._log_likelihood, start, np.array(bounded))
+
+    def height(self, z: np.ndarray) -> np.ndarray:
+        """The log-density of the inputs themselves, and of the others' normal scores."""
+        inputs, x = self.prior.inputs, self.inputs(special.ndtr(z))
+        own = sum(inputs.marginals[i].log_density(x[:, i]) for i in inputs.drawn)
+        return self.density(z) + 0.5 * np.sum(z[:, : self._count] ** 2, axis=1) + own
+
+    def smooth(self, z: np.ndarray) -> tuple[Density, np.ndarray]:
+        """The density without rounding, and the normal scores that give it the same inputs."""
+        centres = self.prior.inputs.to_cube(self.inputs(special.ndtr(z)))
+        whole = [self.prior.inputs.marginals[i].whole for i in self.prior.inputs.drawn]
+        moved = np.where(whole, special.ndtri(centres), z[:, : self._count])
+        return replace(self, rounded=False).density, np.hstack([moved, z[:, self._count :]])

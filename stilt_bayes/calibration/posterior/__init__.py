@@ -1,0 +1,1 @@
+"""What a calibration gives: the `Calibration`, and projections from it."""

@@ -1,0 +1,377 @@
+"""The `Calibration`: the posterior of the inputs, and projections from it."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from stilt_bayes.calibration.checks.signs import presses
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
+from stilt_bayes.calibration.posterior import words
+from stilt_bayes.calibration.posterior.projection import Projection
+from stilt_bayes.calibration.posterior.replicates import replicates
+from stilt_bayes.calibration.posterior.share import emulator_share
+from stilt_bayes.emulator.results import Result
+from stilt_bayes.inference import arviz, diagnostics
+from stilt_bayes.inference.estimates import check_draws
+from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.support import archive, printing
+from stilt_bayes.support.arrays import ROUNDING, spaced
+from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.progress import working
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Summary, Verdict, by_warnings
+
+Controls = Mapping[str, float | str]  # the values of the control inputs, by name
+
+LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
+
+_REPLICATED = 20_000_000  # values of the posterior predictive, beyond which its draws are thinned
+_MOST_COLUMNS = 6  # variables whose constraints still fit a line of the summary
+
+
+class Calibration(Result):
+    """The inputs' posterior, given observations. `calibrate` makes it."""
+
+    kind = "calibration"
+    projection: ClassVar[type[Projection]] = Projection
+
+    @cached_property
+    def observations(self) -> ObservationModel:
+        return ObservationModel.from_dataset(self.data, self.ensemble)
+
+    @cached_property
+    def _names(self) -> dict[str, int]:
+        return {self.ensemble.inputs[i]: int(i) for i in self.data["free"].values}
+
+    def _inputs(self, name: str) -> xr.Dataset:
+        array = self.data[name]
+        return xr.Dataset({key: array.isel(input=i) for key, i in self._names.items()})
+
+    @property
+    def samples(self) -> xr.Dataset:
+        """The posterior, with a variable (chain, draw) for each input that was learnt.
+
+        A text input holds positions in `ensemble.categories`. Held inputs are its coordinates.
+        """
+        table = self.observations.with_controls(self.data["best"].values[None])
+        held = {name: column.iloc[0] for name, column in table.items() if name not in self._names}
+        return self._inputs("posterior").assign_coords(held)
+
+    @property
+    def parameters(self) -> xr.Dataset:
+        """The posterior of the scale, the discrepancy and the noise, where they are in the model."""
+        return archive.prefixed("own_", self.data)
+
+    @property
+    def error_factor(self) -> xr.DataArray:
+        """The posterior of the factor on the sd of the emulator's error, (chain, draw)."""
+        return np.sqrt(self.data[ERROR_FACTOR])  # type: ignore[return-value]
+
+    @cached_property
+    def emulator_share(self) -> pd.Series:
+        """For each input, the share of its posterior sd that an exact emulator would take away."""
+        shares = emulator_share(self.predictive, self.observations, self.data)
+        return pd.Series(shares, pd.Index(list(self._names), name="input"), name="emulator_share")
+
+    def inflation(self) -> str:
+        """`error_factor` in words."""
+        low, middle, high = np.quantile(self.error_factor, [0.05, 0.5, 0.95])
+        return (
+            f"The emulator's error counts {middle:.1f} times its usual size (90% interval: "
+            f"{low:.1f} to {high:.1f})."
+        )
+
+    @cached_property
+    def _own(self) -> dict[str, np.ndarray]:
+        """`parameters`, one by one. Of several variables, those that do not need one are left out."""
+        flat = printing.flatten(self.parameters)
+        return {name: x for name, x in flat.items() if "[" not in name or np.ptp(x)}
+
+    @property
+    def constraints(self) -> pd.DataFrame:
+        """Each input's posterior sd over its prior's: given each variable alone, and given them all."""
+        prior, posterior = (self._inputs(name).std().to_pandas() for name in ("prior", "posterior"))
+        alone = (
+            self.data["alone"].to_pandas()
+            if "alone" in self.data
+            else pd.DataFrame(index=prior.index)
+        )
+        table = alone.set_axis(prior.index).assign(together=posterior / prior)
+        return table.rename_axis(index="input", columns=None)
+
+    def _table(self, x: np.ndarray) -> pd.DataFrame:
+        return self.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
+        index = self.data["stat_lp"].to_dataframe().index
+        own = pd.DataFrame({name: draws.ravel() for name, draws in self._own.items()}, index)
+        x = self.data["posterior"].values
+        return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
+
+    @property
+    def best(self) -> dict[str, float | str]:
+        """The best-fitting inputs: those at the posterior's highest point."""
+        return self._table(self.data["best"].values).to_dict("records")[0]
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        """The separate sets of inputs that fit, each with its share of the posterior."""
+        share, table = self.data["mode_share"].values, self._table(self.data["modes"].values)
+        table.insert(0, "share", share, allow_duplicates=True)
+        order = np.argsort(-share)
+        kept = table.iloc[order[share[order] >= min(LEAST_MODE, share.max())]]
+        return kept.set_axis(pd.RangeIndex(1, len(kept) + 1, name="mode"))
+
+    @cached_property
+    def _flat(self) -> dict[str, np.ndarray]:
+        text = self.probabilities()
+        return {
+            str(k): array.values for k, array in self.samples.items() if k not in text
+        } | self._own
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        draws = dict(self._flat)
+        # A discrete input's ranks are tied, so a little noise stands in for their order.
+        for name in self.probabilities():
+            values = self.samples[name].values
+            draws[name] = values + ROUNDING * np.random.default_rng(0).random(values.shape)
+        return check_draws({name: values for name, values in draws.items() if np.ptp(values)})
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each continuous input and parameter. `narrowed` is its sd over its prior's."""
+        if not self._flat:
+            return pd.DataFrame()
+        table, prior = printing.describe(self._flat), self._inputs("prior")
+        table["narrowed"] = table["sd"] / pd.Series({k: float(v.std()) for k, v in prior.items()})
+        return table.join(self.checks)
+
+    def probabilities(self) -> dict[str, dict[str, float]]:
+        """For each learnt input that takes only some values, the probability of each."""
+        ensemble, found = self.ensemble, {}
+        for i in self.data["switches"].values:
+            name, draws = ensemble.inputs[i], self.data["posterior"].values[..., i]
+            words = ensemble.categories.get(name)
+            found[name] = {
+                words[int(value)] if words else f"{value:g}": float(np.mean(draws == value))
+                for value in np.unique(ensemble.x[:, i])
+            }
+        return found
+
+    @cached_property
+    def _problems(self) -> list[str]:
+        return diagnostics.problems(self.checks, archive.prefixed("stat_", self.data))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the sampler met its checks."""
+        return not self._problems
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result needs care, each with a remedy."""
+        found, count = self.settings.get("warnings", []) + self._problems, len(self.modes)
+        if switches := list(self.probabilities()):
+            count = self.modes.groupby(switches).size().max()
+        if count > 1:
+            found.append(
+                f"The posterior has {count} separate modes: distinct fits explain the observations. "
+                "Look at the modes and not at the mean. Priors or more observations can tell them "
+                "apart."
+            )
+        return found
+
+    def replicates(self, most: int) -> np.ndarray:
+        """At most so many draws of the posterior predictive, (draw, observation)."""
+        chosen = spaced(self.data["stat_lp"].size, most)
+        return replicates(self.predictive, self.observations, self.data, chosen)
+
+    @cached_property
+    def _checked(self) -> dict[str, xr.Dataset]:
+        """The observations and their replicates. Several variables are also given one by one."""
+        seen, (chains, draws) = self.observations, self.data["stat_lp"].shape
+        kept = spaced(draws, max(_REPLICATED // (len(seen) * chains), 1))
+        coords = {"chain": np.arange(chains), "draw": kept}
+        chosen = np.ravel(draws * coords["chain"][:, None] + kept)
+        drawn = replicates(self.predictive, seen, self.data, chosen).reshape(chains, len(kept), -1)
+        parts = {"value": ("observation", list(seen.parts))}
+        for i in seen.parts if len(self.ensemble.variables) > 1 else ():
+            name = self.ensemble.variables[i]
+            parts.setdefault(name, (f"observation_{i}", [i]))
+
+        def labelled(values: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+            found = xr.Dataset(coords={dim: coords[dim] for dim in dims})
+            for name, (dim, owners) in parts.items():
+                noises = {i: seen.parts[i].noise for i in owners}
+                own = np.concatenate(
+                    [values[..., seen.owners == i] / x.unit for i, x in noises.items()], -1
+                )
+                whole = all(noise.counted for noise in noises.values())
+                found[name] = (*dims, dim), np.round(own).astype(int) if whole else own
+            return found
+
+        return {
+            "observed_data": labelled(seen.value, ()),
+            "posterior_predictive": labelled(drawn, ("chain", "draw")),
+        }
+
+    @working("Preparing the data for ArviZ")
+    def to_arviz(self) -> Any:
+        """The posterior, the prior, the observations with their posterior predictive draws, and the
+        sampler's statistics, as ArviZ data."""
+        prior = self._inputs("prior").merge(
+            archive.prefixed("prior_", self.data), compat="override"
+        )
+        prior = prior.rename(prior_draw="draw").expand_dims(chain=[0])
+        return arviz.assemble(
+            {
+                "posterior": self._inputs("posterior").merge(self.parameters, compat="override"),
+                "sample_stats": archive.prefixed("stat_", self.data),
+                "prior": prior.assign_coords(draw=np.arange(prior.sizes["draw"])),
+                **{name: group.copy(deep=True) for name, group in self._checked.items()},
+            }
+        )
+
+    @working("Projecting")
+    def predict(
+        self, controls: Controls | None = None, *, discrepancy: bool = True, noise: bool = False
+    ) -> Projection:
+        """Project over the whole record, given the observations.
+
+        Args:
+            controls: By name, the control inputs' values. Needed where several were observed.
+            discrepancy: Predict the real system. False predicts the calibrated simulator alone.
+            noise: Add the observations' typical noise, of their own kind, to predict a new one.
+        """
+        setting = tuple(map(float, self.setting(controls)))
+        asked = {"setting": setting, "discrepancy": bool(discrepancy), "noise": bool(noise)}
+        if (key := tuple(asked.values())) not in self._projections:
+            settings = {
+                **self.settings,
+                **asked,
+                "verdict": self._verdict_on_projections().to_json(),
+            }
+            self._projections[key] = self.projection(self.emulator, self.data, settings, self.notes)
+        return self._projections[key]
+
+    def _verdict_on_projections(self) -> Verdict:
+        found = self.verdict()
+        if found.grade is Grade.CARE:
+            count = counted(len(self.warnings), "warning")
+            return Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
+        return found
+
+    def joint_inputs(self) -> pd.DataFrame:
+        """The posterior's draws with the inputs that were held, and any one setting of the controls."""
+        return self.observations.with_controls(self.drawn_inputs)
+
+    @property
+    def drawn_inputs(self) -> Float[np.ndarray, "draw input"]:
+        """The draws of all chains, as the numbers that an emulator takes."""
+        return self.data["posterior"].values.reshape(-1, len(self.ensemble.inputs))
+
+    def candidates(self) -> np.ndarray:
+        """Where runs would help: the draws, with the controls taking the observed settings in turn."""
+        return self.observations.in_turn(self.drawn_inputs)
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether the posterior reaches the edge of the region that its emulator was fitted near."""
+        return presses(self.ensemble.table.near, self.drawn_inputs)
+
+    def setting(self, controls: Controls | None) -> tuple[float, ...]:
+        space, seen = self.ensemble.space, self.observations
+        settings, names = seen.groups()[0], [space.names[i] for i in seen.controls]
+        if controls is None and len(settings) == 1:
+            return tuple(settings[0])
+        given = {space.index(name): value for name, value in dict(controls or {}).items()}
+        if set(given) != set(seen.controls):
+            raise InputError(
+                f"controls= needs one value for each control input: {listing(names) or 'there are none'}."
+            )
+        x = space.lower[None].copy()
+        x[0, seen.controls] = [space.encode(i, given[i])[0] for i in seen.controls]
+        if not (x[0, seen.controls] == settings).all(axis=1).any():
+            space.check(x)
+        return tuple(x[0, seen.controls])
+
+    @cached_property
+    def _projections(self) -> dict[Hashable, Projection]:
+        return {}
+
+    def headline(self) -> str:
+        own = self.parameters
+        parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
+        noises = [seen.noise for seen in self.observations.parts.values()]
+        kinds = dict.fromkeys(noise.kind for noise in noises)
+        parts += [] if set(kinds) == {"normal"} else [f"{' and '.join(kinds)} noise"]
+        if not all(noise.counted for noise in noises):
+            size = "noise" if len(parts) == 1 else "its sd"
+            parts.append(f"{size} {'estimated' if 'noise_sd' in own else 'given'}")
+        return f"{counted(len(self.observations), 'observation')}, {listing(parts)}"
+
+    def convergence(self) -> str:
+        verdict = "Converged" if self.converged else "Did not converge"
+        return (
+            f"{verdict}: {diagnostics.headline(self.checks, archive.prefixed('stat_', self.data))}."
+        )
+
+    def verdict(self) -> Verdict:
+        """Whether the posterior may be used, as far as its own checks can tell."""
+        if not self.emulator.converged:
+            return UNCONVERGED
+        if not self.converged:
+            return Verdict(Grade.BAD, "Do not rely on it yet: the sampler did not converge.")
+        evidence = (
+            "The sampler converged. The answer rests on the priors and the noise that it was given."
+        )
+        return by_warnings(self.warnings, evidence)
+
+    def to_summary(self) -> Summary:
+        share = self.emulator_share.max()
+        found = self.described(
+            f"The emulator's error is {printing.percent(share)} of the posterior's width."
+        )
+        return replace(found, step=words.step(share, bool(self.warnings)))
+
+    def overview(self) -> pd.DataFrame:
+        """The inputs' rows of `summary`, in few digits and with the best fit."""
+        return words.table(self._input_rows, self.best)
+
+    @property
+    def _input_rows(self) -> pd.DataFrame:
+        whole = self.summary()
+        return whole[whole.index.isin(self._names)]
+
+    def described(self, sharpness: str) -> Summary:
+        """Its summary without a next step, given a sentence on how much the emulator blunts it."""
+        whole, modes = self.summary(), self.modes
+        units = dict(zip(self.ensemble.inputs, self.ensemble.space.units))
+        subject = counted(len(self.observations), "observation")
+        parts: list[Part] = [
+            modes if len(modes) > 1 else self.overview(),  # a mean of modes fits nothing
+            words.switches(self.probabilities()),
+            sharpness,
+        ]
+        details: list[Part] = [
+            f"Calibration to {self.headline()}.",
+            self.convergence(),
+            whole,
+            self.inflation(),
+        ]
+        if 1 < self.data.sizes.get("alone_variable", 0) <= _MOST_COLUMNS:
+            details += ["Posterior sd over prior sd, by variable:", self.constraints.round(2)]
+        return Summary(
+            words.answer(subject, self._input_rows, units, len(modes)),
+            parts,
+            self.verdict(),
+            details=details,
+            notes=self.notes,
+            warnings=self.warnings,
+        )

@@ -1,0 +1,228 @@
+"""Moments and periods, as weights on the columns of a series: so that like is compared with like."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+
+from stilt_bayes.ensemble.axes.calendars import is_years
+from stilt_bayes.ensemble.axes.dates import calendar_fields, parse_times
+from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.labels import units
+from stilt_bayes.support import limits
+from stilt_bayes.support.arrays import TINY
+from stilt_bayes.support.errors import InputError
+
+ENOUGH = 0.9  # of a period, to stand for the whole of it
+
+Pair = tuple[np.ndarray, np.ndarray]
+INSTANT = 1e-6  # of a step: times that are nearer than this are the same
+_PRINTED = 0.05  # the same for numbers, since decimal years are rounded in print
+_YEARLY = 0.01  # a step within this share of a year is one, leap days and all
+_MONTHLY = 0.12  # steps that differ by less are months, from 28 to 31 days, and count as equals
+
+
+def interpolation(grid: np.ndarray, at: np.ndarray, digits: int | None = None) -> sparse.csr_array:
+    """Linear interpolation from a grid in any order, (at, grid).
+
+    Weights may be rounded to some `digits`.
+    """
+    order = np.argsort(grid)
+    place = np.interp(at, grid[order], np.arange(len(grid)))
+    place = place if digits is None else np.round(place, digits)
+    left = np.floor(place).astype(int)
+    columns = order[np.r_[left, np.minimum(left + 1, len(grid) - 1)]]
+    rows, shares = np.tile(np.arange(len(at)), 2), np.r_[1 - place + left, place - left]
+    weights = sparse.csr_array((shares, (rows, columns)), (len(at), len(grid)))
+    weights.eliminate_zeros()
+    return weights
+
+
+def bounds(axis: TimeAxis) -> Pair | None:
+    """The periods over which the output is a mean, if its file says so."""
+    if axis.offsets is None:
+        return None
+    start, end = axis.elapsed(axis.labels) + np.sort(axis.offsets, axis=1).T
+    return start, end
+
+
+def calendar_years(axis: TimeAxis) -> Pair | None:
+    """For yearly output, the calendar year of each time."""
+    if not axis.calendar.known or abs(axis.step / axis.calendar.year - 1) > _YEARLY:
+        return None
+    origin = axis.calendar.of_months(np.array([12 * 2000]))
+    near = 2000 + np.round((axis.elapsed(axis.labels) - origin) / axis.calendar.year).astype(int)
+    early = axis.calendar.of_months(12 * near) > axis.elapsed(axis.labels) + INSTANT * axis.step
+    years = near - early
+    return axis.calendar.of_months(12 * years), axis.calendar.of_months(12 * years + 12)
+
+
+def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
+    """The output's mean over each period [start, end), which may be a moment; (period, column).
+
+    A period that the record does not cover gets a row of zeros.
+    """
+    times, cells = axis.elapsed(axis.labels), bounds(axis)
+    middle, long = (start + end) / 2, end - start >= max(ENOUGH * axis.step, TINY)
+    if cells is None:
+        slack = INSTANT * np.ptp(times)
+        inside = (middle >= times.min() - slack) & (middle <= times.max() + slack)
+        moments = _rows(inside) @ interpolation(times, middle)
+        means = _mean_of_samples(axis, start, end)
+        # Where the record has a gap, a period that holds none of its times is its middle.
+        long &= (means.sum(axis=1) > 0) | (start < times.min()) | (end > times.max())
+    else:
+        moments = _overlaps(cells, middle, middle + INSTANT * axis.step)
+        means = _overlaps(cells, start, end)
+        long = end > start
+    found = sparse.csr_array(_rows(long) @ means + _rows(~long) @ moments)
+    found.eliminate_zeros()
+    return found
+
+
+class Totals(NamedTuple):
+    """The output's total over some periods."""
+
+    weights: sparse.csr_array  # (period, column)
+    unit: str
+    how: str  # in words
+
+
+def totals(axis: TimeAxis, unit: str, start: np.ndarray, end: np.ndarray) -> Totals:
+    """A rate is integrated over time. Other output is added up, by duration where steps are uneven."""
+    means, sizes = weights(axis, start, end), _durations(axis)
+    whole = (end - start >= ENOUGH * axis.step) & (axis.offsets is None)
+    members = sparse.csr_array((means != 0) * 1.0)
+    rate, own = units.per_time(unit), "day" if axis.dated else axis.unit.partition(" since ")[0]
+    own = "s" if axis.labels.dtype.kind == "m" else own
+    if axis.summed or (rate is None and _regular(axis)):
+        parts = _rows(end - start) @ means @ _rows(1 / sizes)
+        found = _rows(whole) @ members + _rows(~whole) @ parts
+        return Totals(sparse.csr_array(found), unit, "the output's values added up")
+    monthly = axis.dated and _regular(axis) and round(axis.calendar.year / axis.step) == 12
+    if monthly and axis.offsets is None:
+        months = calendar_fields(axis.labels)[0]
+        sizes = axis.calendar.of_months(months + 1) - axis.calendar.of_months(months)
+    found = _rows(whole) @ members @ _rows(sizes) + _rows(~whole * (end - start)) @ means
+    if rate is None:
+        how = f"each value times its duration{own and f' in {own}'}, since the steps are uneven"
+        return Totals(sparse.csr_array(found), unit and own and f"{unit} {own}", how)
+    if not own:
+        length, how = 1.0, f", taking the times to be in units of a {rate[1]}"
+    elif rate[1] in ("year", "month") and axis.calendar.known:
+        length, how = axis.calendar.year / (12 if rate[1] == "month" else 1), ""
+    else:
+        refusal = f"The output is in {unit}, but its times are in {own}. Correct one with units=."
+        length, how = units.factor(rate[1], "year" if is_years(own) else own, refusal), ""
+    return Totals(sparse.csr_array(found / length), rate[0], f"the rate integrated over time{how}")
+
+
+def _rows(factors: np.ndarray) -> sparse.dia_array:
+    return sparse.diags_array(factors.astype(float))
+
+
+def _ranges(first: np.ndarray, stop: np.ndarray) -> Pair:
+    """Each position of the ranges [first, stop), and the range that it belongs to."""
+    counts = np.maximum(stop - first, 0)
+    limits.check_values([counts.sum()], "The table of periods", "Use fewer observations.")
+    rows = np.repeat(np.arange(len(first)), counts)
+    return first[rows] + np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], rows
+
+
+def _normalised(
+    sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray, least: np.ndarray, width: int
+) -> sparse.csr_array:
+    sums = np.bincount(rows, sizes, len(least))
+    shares = sizes * (sums >= least)[rows] / np.maximum(sums, TINY)[rows]
+    return sparse.csr_array((shares, (rows, columns)), (len(least), width))
+
+
+def _durations(axis: TimeAxis) -> Float[np.ndarray, " column"]:
+    """The time that each value stands for."""
+    if axis.offsets is not None:
+        return np.ptp(axis.offsets, axis=1)
+    times = axis.elapsed(axis.labels)[axis.order]
+    return (np.gradient(times) if len(times) > 1 else np.ones(1))[np.argsort(axis.order)]
+
+
+def _regular(axis: TimeAxis) -> bool:
+    return bool(np.ptp(_durations(axis)) < _MONTHLY * axis.step) or len(axis) == 1
+
+
+def _mean_of_samples(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
+    """The mean of the times in each period, each counted by the time that it stands for."""
+    order = axis.order
+    times = axis.elapsed(axis.labels)[order]
+    slack = axis.step * (INSTANT if axis.dated else _PRINTED)
+    at, rows = _ranges(np.searchsorted(times, start - slack), np.searchsorted(times, end - slack))
+    sizes = (
+        np.full(len(times), _durations(axis).mean()) if _regular(axis) else _durations(axis)[order]
+    )
+    within = (start >= times[0] - slack) & (end <= times[-1] + 3 * slack)
+    least = np.where(within, 0.0, end - start - 0.5 * axis.step)
+    return _normalised(sizes[at], rows, order[at], least, len(times))
+
+
+def _overlaps(cells: Pair, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
+    order = np.argsort(cells[0])
+    low, high = cells[0][order], cells[1][order]
+    at, rows = _ranges(np.searchsorted(high, start, "right"), np.searchsorted(low, end))
+    sizes = np.minimum(high[at], end[rows]) - np.maximum(low[at], start[rows])
+    return _normalised(sizes, rows, order[at], ENOUGH * (end - start), len(low))
+
+
+def through(
+    axis: TimeAxis, labels: Table, date_format: str | None = None, unit: str = ""
+) -> np.ndarray:
+    """The ends of periods that include these times: a whole year, month or day, as it is spelled."""
+    times = parse_times(labels, date_format)
+    placed, calendar = axis.place(times, unit=unit), axis.calendar
+    if times.dtype.kind in "iuf" and (times % 1 == 0).all() and axis.reads_as_years(times, unit):
+        return calendar.of_years(times + 1)
+    if times.dtype.kind in "MO":
+        months, days = calendar_fields(times)
+        if all(re.fullmatch(r"\d{4}[-/]\d\d?", str(label).strip()) for label in np.ravel(labels)):
+            return calendar.of_months(months + 1)
+        if (days % 1 == 0).all():
+            return placed + calendar.year / 366
+    return placed + 2 * axis.step * (INSTANT if axis.dated else _PRINTED)
+
+
+def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
+    """A period (first, last), both included, as [start, end). None stands for the record's end."""
+    if isinstance(period, slice):
+        period = period.start, period.stop
+    if isinstance(period, str) or np.shape(period) != (2,):
+        raise InputError(
+            f"{what} needs the first and the last time of a period, such as 1961 and 1990."
+        )
+    (first, last), (low, high) = period, bounds(axis) or [axis.elapsed(axis.labels)] * 2
+    start = np.array([low.min()]) if first is None else axis.place([first])
+    slack = axis.step * (axis.offsets is None) * 2 * _PRINTED
+    end = np.array([high.max() + slack]) if last is None else through(axis, [last])
+    if not start[0] < end[0]:
+        raise InputError(f"{what} ends before it starts. Give its first time, and then its last.")
+    return start, end
+
+
+def span(axis: TimeAxis, period: Table, what: str) -> Float[np.ndarray, " column"]:
+    """The weights of the mean over a period (first, last)."""
+    found = weights(axis, *ends(axis, period, what)).toarray()[0]
+    if not found.any():
+        raise InputError(f"{what} reaches outside the record. Choose from {axis.span}.")
+    return found
+
+
+def moment(axis: TimeAxis, time: Hashable) -> Float[np.ndarray, " column"]:
+    """The weights of one time: of the period that holds it, or else between the record's own."""
+    at = axis.place([time])
+    found = weights(axis, at, at).toarray()[0]
+    found = found if found.any() else weights(replace(axis, offsets=None), at, at).toarray()[0]
+    if not found.any():
+        raise InputError(f"The time {time} is outside the record. Choose from {axis.span}.")
+    return found

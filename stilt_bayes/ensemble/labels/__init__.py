@@ -1,0 +1,1 @@
+"""What labels mean: how names are spelled, their roles and units, and matching by them."""

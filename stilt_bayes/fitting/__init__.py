@@ -1,0 +1,1 @@
+"""`fit`. It stands above calibration, since `within=` fits near an earlier posterior."""

@@ -1,0 +1,1 @@
+"""History matching: the inputs that the observations do not rule out."""
