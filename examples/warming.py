@@ -34,10 +34,10 @@ axes.plot(truth["time"], truth, "k--", linewidth=1, label="truth")
 axes.legend()
 plt.show()
 
-for name, found in {
+for name, distribution in {
     "Before": sb.propagate(emulator, belief),
     "After": calibration.predict(),
 }.items():
-    lower, upper = found.interval(0.95)
+    lower, upper = distribution.interval(0.95)
     print(f"{name} calibration: {lower[-1]:.1f} to {upper[-1]:.1f} K in 2100")
 print(f"The truth: {truth[-1]:.1f} K")

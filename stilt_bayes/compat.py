@@ -64,12 +64,10 @@ class _List(dict[str, Any]):
 
 
 def _part(value: object, name: str, owner: str, default: object = ...) -> Any:
-    found = (
-        value.get(name, default) if isinstance(value, Mapping) else getattr(value, name, default)
-    )
-    if found is ...:
+    part = value.get(name, default) if isinstance(value, Mapping) else getattr(value, name, default)
+    if part is ...:
         raise InputError(f"{owner} needs the part {name!r}, as in R stilt's manual.")
-    return found
+    return part
 
 
 def _words(value: ArrayLike) -> list[str]:
@@ -264,13 +262,13 @@ def test_csv(
     x = fitted.ensemble.x[rows]
     kept = ((x >= rest.min(axis=0)) & (x <= rest.max(axis=0))).all(axis=1)
     if kept.any():
-        found = cross_validate(fitted, holdout=rows, extrapolate=False)
-        tables[:, kept] = found.actual, found.mean, found.std
-        coverage = float(np.mean(np.abs(found.standardized_errors.values) <= _BAND))
+        validation = cross_validate(fitted, holdout=rows, extrapolate=False)
+        tables[:, kept] = validation.actual, validation.mean, validation.std
+        coverage = float(np.mean(np.abs(validation.standardized_errors.values) <= _BAND))
         if make_plot:
             from stilt_bayes.report import plots
 
-            plots.withheld(found, runs=found.mean["run"].values, band=plot_std)
+            plots.withheld(validation, runs=validation.mean["run"].values, band=plot_std)
     names = ("model_out_test", "emul_out_test", "emul_std_test")
     return _List(zip(names, tables), coverage=coverage, test_runind=rows + 1)
 
@@ -285,9 +283,9 @@ def test_all(final_emul: Mapping[str, object], t_plot: int) -> CrossValidation:
     fitted = _native(final_emul)
     times = fitted.ensemble.output["time"].values
     time = times[_index(t_plot, len(times), "t_plot")]
-    found = cross_validate(fitted, extrapolate=False)
-    plots.predicted_vs_actual(found, time=time)
-    return found
+    validation = cross_validate(fitted, extrapolate=False)
+    plots.predicted_vs_actual(validation, time=time)
+    return validation
 
 
 def rsurface_plot(

@@ -17,6 +17,7 @@ import pytest
 
 import stilt_bayes as sb
 
+pytest.register_assert_rewrite("guides")
 matplotlib.use("Agg")
 os.environ["STILT_BAYES_CACHE"] = "off"
 # The tests are tiny, so tracing and compiling are most of their time. Each worker has one core.

@@ -50,13 +50,13 @@ def predict(x, y, time, values, point):
     return mean, (values["kappa"] + values["zeta"]) * sigma - gain @ cross.T
 
 
-def krige(matrix, cross, own, basis, new_basis, y):
+def krige(matrix, cross, prior_variance, basis, new_basis, y):
     """Universal kriging under a flat prior on the trend: the mean and the variance."""
     size = basis.shape[1]
     system = np.block([[matrix, basis], [basis.T, np.zeros((size, size))]])
     right = np.hstack([cross, new_basis])
     weights = np.linalg.solve(system, right.T).T
-    return weights[:, : len(y)] @ y, own - np.sum(weights * right, axis=1)
+    return weights[:, : len(y)] @ y, prior_variance - np.sum(weights * right, axis=1)
 
 
 def values_of(emulator, **draw):

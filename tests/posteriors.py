@@ -68,8 +68,8 @@ def funnel():
         return 0.1 * np.exp(-6 * a)
 
     def log_likelihood(u):
-        own = sd(u[:, :1])
-        return -np.sum(0.5 * ((u[:, 1:] - 0.5) / own) ** 2 + np.log(own), axis=1)
+        width = sd(u[:, :1])
+        return -np.sum(0.5 * ((u[:, 1:] - 0.5) / width) ** 2 + np.log(width), axis=1)
 
     def draw(count, random):
         a = random.random((count, 1))

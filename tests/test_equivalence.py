@@ -76,7 +76,7 @@ def emulator_of(shape):
 def truth_of(shape, factor=1.0):
     """One run's output, times some factor."""
     truth = simulate(shape, TRUTH).isel(run=0)
-    return truth.map(lambda own: own.copy(data=factor * own.values), keep_attrs=True)
+    return truth.map(lambda array: array.copy(data=factor * array.values), keep_attrs=True)
 
 
 # Restatements. Each takes a Dataset.
@@ -165,10 +165,10 @@ def misfits(shape, observations, **options):
     runs = runs_of(shape)
     seen, found = read_observations(observations, runs, **options)[0], 0
     assert len(seen) == len(runs.columns)
-    for i, own in seen.parts.items():
-        misses = own.value - runs.y[:, runs.columns.slices[i]] @ own.weights.T
+    for i, part in seen.parts.items():
+        misses = part.value - runs.y[:, runs.columns.slices[i]] @ part.weights.T
         covariance = (
-            np.diag(own.noise.sd**2) if own.noise.covariance is None else own.noise.covariance
+            np.diag(part.noise.sd**2) if part.noise.covariance is None else part.noise.covariance
         )
         found += np.sum(misses * np.linalg.solve(covariance, misses.T).T, axis=1)
     return found
@@ -189,8 +189,8 @@ def sds(shape, restate):
 
 def covariances(shape, restate):
     def matrix(sd):
-        own = sd.to_series() if sd.ndim else pd.Series([sd.item()])
-        table = pd.DataFrame(np.outer(own, own) * (1 + np.eye(len(own))), own.index, own.index)
+        sds = sd.to_series() if sd.ndim else pd.Series([sd.item()])
+        table = pd.DataFrame(np.outer(sds, sds) * (1 + np.eye(len(sds))), sds.index, sds.index)
         table.attrs["units"] = f"{sd.units}2"
         if "depth" in sd.dims:
             table = table.rename_axis(f"depth ({sd.depth.units})")
@@ -229,12 +229,12 @@ def formulas(shape, restate):
     runs, found = ensemble(restate(output_of(shape))), []
     for name in runs.variables:
         for kind in ("mean", "sum"):
-            own = runs[name]
-            if "time" in own.output.dims:
-                own = own.derive(f"{kind}(2001:2004)")
-            own = own.derive(f"{kind}()") if own.output.ndim > 1 else own
+            variable = runs[name]
+            if "time" in variable.output.dims:
+                variable = variable.derive(f"{kind}(2001:2004)")
+            variable = variable.derive(f"{kind}()") if variable.output.ndim > 1 else variable
             size = 1000 if runs[name].output.units == "mm" else 1
-            found.append(own.output.sortby("run").values / size)
+            found.append(variable.output.sortby("run").values / size)
     return np.sort(found, axis=0)
 
 

@@ -1,4 +1,4 @@
-"""The code of the README, the first study and the guides runs as it is written."""
+"""The code of the README, the first study and the guides runs as it is written, and is right."""
 
 import contextlib
 import io
@@ -12,6 +12,7 @@ import sys
 import tomllib
 from pathlib import Path
 
+import guides
 import pandas as pd
 import pytest
 from conftest import ROOT, quietly
@@ -98,9 +99,8 @@ def test_the_demo(demo):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(DOCS.glob("guides/*.md")), ids=lambda page: page.stem)
 def test_a_guide(page, in_demo):
-    assert blocks(page, "python", "sh")
     with quietly():
-        run(page, "python", "sh", "toml")
+        getattr(guides, page.stem)(run(page, "python", "sh", "toml"))
 
 
 @pytest.mark.slow

@@ -15,13 +15,13 @@ from sphinx.writers.html5 import HTML5Translator
 def _mathml(node: nodes.Element, display: str) -> str:
     # The converter leaves no space around a function's name, unless it is told that it is one.
     latex = re.sub(r"\\(log|exp|det)\b", r"\\operatorname{\1}", node.astext())
-    found = convert(latex, display=display)
+    mathml = convert(latex, display=display)
     # It also spaces bars and slashes as operators, and the sign for "is distributed as" as a letter.
-    found = re.sub(r"<mo[^>]*>(\||/|&#x0007C;|&#x0002F;)</mo>", r"<mi>\1</mi>", found)
-    found = re.sub(r"<m[io]>(~|&#x0007E;)</m[io]>", "<mo>&#x223C;</mo>", found)
-    if unknown := re.findall(r"\\[A-Za-z]+", found):
+    mathml = re.sub(r"<mo[^>]*>(\||/|&#x0007C;|&#x0002F;)</mo>", r"<mi>\1</mi>", mathml)
+    mathml = re.sub(r"<m[io]>(~|&#x0007E;)</m[io]>", "<mo>&#x223C;</mo>", mathml)
+    if unknown := re.findall(r"\\[A-Za-z]+", mathml):
         logging.getLogger(__name__).warning("unknown LaTeX: %s", unknown, location=node)
-    return found
+    return mathml
 
 
 def _inline(writer: HTML5Translator, node: nodes.math) -> None:

@@ -46,10 +46,10 @@ def score(splits, model):
     """CRPS from 100 quantiles, and the coverage of the 50, 80 and 95% intervals."""
     levels, parts = (np.arange(100) + 0.5) / 100, []
     for x, y, test, truth in splits:
-        found = sb.fit(sb.Ensemble(x, y), model=model).predict(test, extrapolate=True)
-        excess = found.quantile(levels).values - truth
+        prediction = sb.fit(sb.Ensemble(x, y), model=model).predict(test, extrapolate=True)
+        excess = prediction.quantile(levels).values - truth
         losses = 2 * ((excess > 0) - levels[:, None, None]) * excess
-        ends = [[end.values for end in found.interval(level)] for level in LEVELS]
+        ends = [[end.values for end in prediction.interval(level)] for level in LEVELS]
         # A truth that lies on a limit is in a point mass, for which coverage is not defined.
         hits = [np.where(lo == truth, np.nan, (lo < truth) & (truth <= hi)) for lo, hi in ends]
         parts.append([losses.mean(axis=0), *hits])
@@ -58,8 +58,8 @@ def score(splits, model):
 
 def row(name, splits, peer):
     ours, *coverage = score(splits, "adaptive")
-    found = {"ensemble": name, "adaptive / peer": ours / peer, **dict(zip(LEVELS, coverage))}
-    show([found | {"stilt / peer": score(splits, "stilt")[0] / peer}])
+    scores = {"ensemble": name, "adaptive / peer": ours / peer, **dict(zip(LEVELS, coverage))}
+    show([scores | {"stilt / peer": score(splits, "stilt")[0] / peer}])
     return ours / peer
 
 
@@ -88,10 +88,10 @@ def unseen():
     for name, splits in cases.items():
         truth, scores = np.concatenate([split[3] for split in splits]), []
         for trend in ("constant", "linear"):
-            found = np.concatenate(
+            predicted = np.concatenate(
                 [peers.ppgasp(*split[:3], trend)[1:] for split in splits], axis=1
             )
-            scores.append(crps(truth, *found))
+            scores.append(crps(truth, *predicted))
         ratios.append(row(name, splits, np.nanmin(scores)))
     print(f"geometric mean {gmean(ratios):.3f}")
 
@@ -100,8 +100,8 @@ def autoemulate():
     """CRPS over AutoEmulate's on so many folds, with each one's seconds for a fold."""
     for name, folds in {"sicopolis": 1, "diamond": 1, "pism_hindcast": 5}.items():
         splits = folds_of(ensemble(name))[:folds]
-        times, *found = zip(*(peers.autoemulate(*split[:3]) for split in splits))
-        truth, mean, sd = map(np.concatenate, ([split[3] for split in splits], *found))
+        times, *predicted = zip(*(peers.autoemulate(*split[:3]) for split in splits))
+        truth, mean, sd = map(np.concatenate, ([split[3] for split in splits], *predicted))
         start = time.perf_counter()
         ours, *_, coverage = score(splits, "adaptive")
         row = {"ensemble": name, "adaptive / peer": ours / crps(truth, mean, sd), "95%": coverage}
@@ -148,10 +148,12 @@ def habits():
 
 def interval_score(runs, points, truth, **options):
     """The RMSE and the 95% interval score of a fit."""
-    found = sb.fit(runs, **options).predict(points, extrapolate=True)
-    lower, upper = (end.values for end in found.interval())
+    prediction = sb.fit(runs, **options).predict(points, extrapolate=True)
+    lower, upper = (end.values for end in prediction.interval())
     miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
-    return np.sqrt(np.mean((found.mean.values - truth) ** 2)), np.mean(upper - lower + 40 * miss)
+    return np.sqrt(np.mean((prediction.mean.values - truth) ** 2)), np.mean(
+        upper - lower + 40 * miss
+    )
 
 
 def mixture():

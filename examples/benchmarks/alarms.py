@@ -21,7 +21,7 @@ def _gist(warning):
 
 def _count(title, warnings):
     """Print the share of cases with any warning, and the number with each."""
-    each = collections.Counter(gist for own in warnings for gist in set(map(_gist, own)))
+    each = collections.Counter(gist for warning in warnings for gist in set(map(_gist, warning)))
     print(f"{title}: {sum(map(bool, warnings))} of {len(warnings)} {dict(each)}", flush=True)
 
 
@@ -55,8 +55,10 @@ def real():
     for name in REAL:
         runs = ensemble(name)
         output = runs.output[:120, :: -(-runs.output.shape[1] // 100)]
-        found = sb.cross_validate(sb.fit(sb.Ensemble(runs.design[:120], output), model="adaptive"))
-        print(f"{name}, {found.coverage:.3f}:", *found.warnings, sep="\n    ", flush=True)
+        validation = sb.cross_validate(
+            sb.fit(sb.Ensemble(runs.design[:120], output), model="adaptive")
+        )
+        print(f"{name}, {validation.coverage:.3f}:", *validation.warnings, sep="\n    ", flush=True)
 
 
 def several():
@@ -64,7 +66,7 @@ def several():
     warnings = []
     for seed in range(20):
         each = [_stationary(seed, 40, draw).output[:, 0].drop_vars("time") for draw in range(30)]
-        output = xr.Dataset({f"y{i}": own for i, own in enumerate(each)})
+        output = xr.Dataset({f"y{i}": output for i, output in enumerate(each)})
         runs = sb.Ensemble(_stationary(seed, 40).design, output)
         warnings.append([w.partition(": ")[2] for w in sb.cross_validate(sb.fit(runs)).warnings])
     _count("30 numbers, 40 runs", warnings)

@@ -36,8 +36,8 @@ def accuracy():
     every = scale(ensemble(MAP, output="output.nc").output)
     emulator, cells, scores = sb.fit(train), np.ptp(every, axis=0) > 0, []
     for x, truth in zip(test.x, scale(test.output)):
-        found = scale(emulator.predict(x, True).quantile([*levels, 0.025, 0.975]))[:, 0, cells]
-        excess = found - truth[cells]
+        quantiles = scale(emulator.predict(x, True).quantile([*levels, 0.025, 0.975]))[:, 0, cells]
+        excess = quantiles - truth[cells]
         loss = 2 * ((excess[:100] > 0) - levels[:, None]) * excess[:100]
         scores.append([loss.mean(), np.mean((excess[100] <= 0) & (excess[101] >= 0))])
     crps, coverage = np.mean(scores, axis=0)
@@ -73,10 +73,10 @@ def published():
 def _recovery(name, emulator, cases):
     inside, narrowed = [], []
     for seed, (truth, seen, sd) in enumerate(cases):
-        found = sb.calibrate(emulator, seen, sd=sd, seed=seed)
-        lower, upper = found.samples.quantile([0.05, 0.95]).to_dataarray().values.T
+        calibration = sb.calibrate(emulator, seen, sd=sd, seed=seed)
+        lower, upper = calibration.samples.quantile([0.05, 0.95]).to_dataarray().values.T
         inside.append((lower <= truth) & (truth <= upper))
-        narrowed.append(found.constraints)
+        narrowed.append(calibration.constraints)
         print(f"{name} {seed}: {np.mean(inside[-1]):.2f}", file=sys.stderr)
     show([{"case": name, "runs": len(inside), "90% holds": np.mean(inside)}])
     print(pd.concat(narrowed).groupby("input", sort=False).mean().round(2).to_string())

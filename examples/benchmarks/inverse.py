@@ -32,10 +32,10 @@ def _recover(name, bias, discrepancy):
     emulator, cases = _withheld(name, bias)
     inside, narrowed, kept = [], [], []
     for seed, (truth, seen) in enumerate(cases):
-        found = sb.calibrate(emulator, seen, discrepancy=discrepancy, seed=seed)
-        lower, upper = found.samples.quantile([0.05, 0.95]).to_dataarray().values.T
+        calibration = sb.calibrate(emulator, seen, discrepancy=discrepancy, seed=seed)
+        lower, upper = calibration.samples.quantile([0.05, 0.95]).to_dataarray().values.T
         inside.append((lower <= truth) & (truth <= upper))
-        narrowed.append(found.summary()["narrowed"].dropna().to_numpy())
+        narrowed.append(calibration.summary()["narrowed"].dropna().to_numpy())
         if not bias:
             match = sb.history_match(emulator, seen, samples=10)
             kept.append((match.implausibility(truth).item() <= match.cutoff, match.fraction))
@@ -67,13 +67,13 @@ def real():
             ("real", seen),
             ("reversed", seen.assign(value=seen["value"].values[::-1])),
         ):
-            found, later = sb.calibrate(emulator, table[:half]), table[half:]
-            ends = found.predict(noise=True).interval()
+            calibration, later = sb.calibrate(emulator, table[:half]), table[half:]
+            ends = calibration.predict(noise=True).interval()
             lower, upper = (end.interp(time=later["time"].values).values for end in ends)
             held = np.sum((lower <= later["value"]) & (later["value"] <= upper))
             row = {"ensemble": name, "observations": label, "inside": f"{held} of {len(later)}"}
             row["width / range"] = np.mean(upper - lower) / np.ptp(seen["value"])
-            show([row | {"warnings": [text[:40] for text in found.settings["warnings"]]}])
+            show([row | {"warnings": [text[:40] for text in calibration.settings["warnings"]]}])
 
 
 def indices():
@@ -81,8 +81,11 @@ def indices():
     parts = np.array([(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * np.pi**8 * 8 / 225])
     first, total = np.array([[*parts[:2], 0], [parts[0] + parts[2], *parts[1:]]]) / parts.sum()
     for model in ("stilt", "adaptive"):
-        found = sb.sensitivity(sb.fit(runs_of(ishigami, 3, 300, 0), model=model))
-        errors = [np.abs(found.first_order - first).max(), np.abs(found.total - total).max()]
+        sensitivity = sb.sensitivity(sb.fit(runs_of(ishigami, 3, 300, 0), model=model))
+        errors = [
+            np.abs(sensitivity.first_order - first).max(),
+            np.abs(sensitivity.total - total).max(),
+        ]
         show([{"model": model, "first order": float(errors[0]), "total": float(errors[1])}])
 
 

@@ -51,7 +51,7 @@ def observed(kind, true, times, random, parameter=None, limit=None):
 
 def _ranks(kind, limit, cases):
     """The truth's rank among 49 posterior draws, for data that is drawn from the model itself."""
-    times, random, found = np.linspace(0, 12, 16), np.random.default_rng(0), []
+    times, random, ranks = np.linspace(0, 12, 16), np.random.default_rng(0), []
     emulator = emulator_of(12, times)  # so few runs that its error is like the noise
     lower, upper = emulator.ensemble.x.min(axis=0), emulator.ensemble.x.max(axis=0)
     predictive, (_, name, prior) = emulator.predictive.regressed, KINDS[kind]
@@ -60,7 +60,7 @@ def _ranks(kind, limit, cases):
     priors = {"discrepancy_sd": dist.HalfNormal(1.0)} | (
         {name: dist.LogNormal(*prior)} if name else {}
     )
-    while len(found) < cases:
+    while len(ranks) < cases:
         x, size, parameter = (
             random.uniform(lower, upper),
             abs(random.normal()),
@@ -73,13 +73,13 @@ def _ranks(kind, limit, cases):
         true += size * level * random.multivariate_normal(0 * times, matern, method="eigh")
         true = true if kind in ("student", "normal") else np.maximum(true, 1e-6)
         seen, options = observed(kind, true, times, random, parameter, limit)
-        held = {"fixed": {"discrepancy_range": 4.0}, "chains": 1, "draws": 49, "seed": len(found)}
+        held = {"fixed": {"discrepancy_range": 4.0}, "chains": 1, "draws": 49, "seed": len(ranks)}
         draws = sb.calibrate(emulator, seen, priors=priors, **options, **held).to_dataframe()
         truth = (
             dict(zip(RANGES, x)) | {"discrepancy_sd": size} | ({name: parameter} if name else {})
         )
-        found.append({key: int((draws[key] < value).sum()) for key, value in truth.items()})
-    return pd.DataFrame(found)
+        ranks.append({key: int((draws[key] < value).sum()) for key, value in truth.items()})
+    return pd.DataFrame(ranks)
 
 
 def _uniform(kind, limit, cases):

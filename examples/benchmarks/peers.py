@@ -70,6 +70,20 @@ def blas_of_r():
     return process(["Rscript", "-e", 'cat(extSoftVersion()["BLAS"], "\n")'])[0][0]
 
 
+def write_sicopolis(folder):
+    """The paper's ice-sheet ensemble, from R stilt's own data, as design.csv and output.csv."""
+    code = """
+    data(Data.Sicopolis.par, Data.Sicopolis.model); setwd(Sys.getenv("FOLDER"))
+    p <- Data.Sicopolis.par; m <- Data.Sicopolis.model; runs <- seq_len(ncol(p$par))
+    design <- setNames(data.frame(runs, t(p$par)), c("run", p$parnames))
+    output <- setNames(data.frame(m$t, m$out), c("time", runs))
+    write.csv(design, "design.csv", row.names = FALSE)
+    write.csv(output, "output.csv", row.names = FALSE)
+    """
+    folder.mkdir(parents=True)
+    in_r("stilt", code, {}, FOLDER=str(folder))
+
+
 def stilt(runs, everything):
     """R stilt's times on sicopolis, from the paper's start."""
     code = """
@@ -133,6 +147,6 @@ def autoemulate(x, y, test):
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "runs.npz"), x, (y - centre) / scale, test)
         process([python, "-c", _AUTOEMULATE, path, _COMPONENTS])
-        with np.load(path) as found:
-            elapsed, mean, sd = found.values()
+        with np.load(path) as saved:
+            elapsed, mean, sd = saved.values()
     return elapsed.item(), centre + scale * mean, scale * sd

@@ -19,7 +19,7 @@ def convergence():
         tables = [fit.summary() for fit in fits]
         row = {"ensemble": name, "r_hat": max(table["r_hat"].max() for table in tables)}
         row |= {key: min(table[key].min() for table in tables) for key in ("ess_bulk", "ess_tail")}
-        row["divergent"] = max(float(own.fit.stats["diverging"].mean()) for own in fits)
+        row["divergent"] = max(float(fit.fit.stats["diverging"].mean()) for fit in fits)
         show([row | {"most draws": max(fit.parameters.sizes["draw"] for fit in fits)}])
 
 
@@ -27,7 +27,7 @@ def ranks(cases, seed=0):
     """For ensembles drawn from the prior, the truth's rank among 49 posterior draws."""
     ranges = {"rho": (0.1, 0.9), "kappa": (0.5, 2.0), "zeta": (0.05, 0.5), "phi": (0.2, 1.0)}
     priors = {name: dist.Uniform(*ends) for name, ends in ranges.items()}
-    random, found = np.random.default_rng(seed), {name: [] for name in ranges}
+    random, by_name = np.random.default_rng(seed), {name: [] for name in ranges}
     for case in range(cases):
         truth = {name: random.uniform(*ends) for name, ends in ranges.items()}
         x = random.random((8, 1))
@@ -35,14 +35,18 @@ def ranks(cases, seed=0):
         options = {"trend": "constant", "parameters": {"beta": 0.0}, "priors": priors, "starts": 1}
         fit = sb.fit(runs, method="nuts", chains=1, draws=196, warmup=100, seed=case, **options)
         for name in ranges:
-            found[name].append(int(np.sum(fit.parameters[name].values.ravel()[::4] < truth[name])))
-    return {name: np.array(values) for name, values in found.items()}
+            by_name[name].append(
+                int(np.sum(fit.parameters[name].values.ravel()[::4] < truth[name]))
+            )
+    return {name: np.array(values) for name, values in by_name.items()}
 
 
 def calibration():
     """Simulation-based calibration on 500 ensembles: the p-value of uniform ranks."""
-    found = ranks(500)
-    show([{k: stats.chisquare(np.bincount(v // 5, minlength=10)).pvalue for k, v in found.items()}])
+    by_name = ranks(500)
+    show(
+        [{k: stats.chisquare(np.bincount(v // 5, minlength=10)).pvalue for k, v in by_name.items()}]
+    )
 
 
 def few_runs():
@@ -52,7 +56,7 @@ def few_runs():
     for case in range(60):
         x = random.random((38, 2))
         y = stilt_draw(x, 4, truth, random)
-        for method, found in inside.items():
+        for method, held in inside.items():
             fit = sb.fit(
                 sb.Ensemble(x[:8], y[:8]),
                 method=method,
@@ -62,8 +66,8 @@ def few_runs():
                 seed=case,
             )
             lower, upper = fit.predict(x[8:], extrapolate=True).interval()
-            found.append(np.mean((lower.values <= y[8:]) & (y[8:] <= upper.values)))
-    show([{method: np.mean(found) for method, found in inside.items()}])
+            held.append(np.mean((lower.values <= y[8:]) & (y[8:] <= upper.values)))
+    show([{method: np.mean(held) for method, held in inside.items()}])
 
 
 def long_series():

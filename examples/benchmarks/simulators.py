@@ -60,8 +60,8 @@ def _solved(rates, start, time):
     def flat(_, state):
         return np.ravel(rates(*state.reshape(start.shape)))
 
-    found = solve_ivp(flat, time[[0, -1]], start.ravel(), "DOP853", time, rtol=1e-9, atol=1e-11)
-    return found.y[: start.shape[1]]
+    solution = solve_ivp(flat, time[[0, -1]], start.ravel(), "DOP853", time, rtol=1e-9, atol=1e-11)
+    return solution.y[: start.shape[1]]
 
 
 def prey(u):

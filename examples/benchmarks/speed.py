@@ -8,7 +8,9 @@ import json
 import os
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import peers
@@ -22,6 +24,18 @@ def measure(name, *arguments):
     command = [sys.executable, HERE / "workloads.py", name, *arguments]
     lines, _, memory = peers.process(command, STILT_BAYES_CACHE="off")
     return json.loads(lines[-1]) | {"MB": memory}
+
+
+@contextmanager
+def _with_sicopolis():
+    """Without the reference folder, that ensemble comes from R stilt."""
+    if os.environ.get("STILT_BAYES_REFERENCE_DIR"):
+        yield
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        peers.write_sicopolis(Path(scratch, "ensembles", "sicopolis"))
+        with mock.patch.dict(os.environ, STILT_BAYES_REFERENCE_DIR=scratch):
+            yield
 
 
 def _commands(*options, validate=False):
@@ -49,6 +63,7 @@ def _on_one_core(name):
         os.sched_setaffinity(0, every)
 
 
+@_with_sicopolis()
 def stilt():
     """Seconds on sicopolis, beside R stilt where it is installed."""
     runs = ensemble("sicopolis")
@@ -88,12 +103,13 @@ def adaptive():
         show([{"ensemble": name, "ppgasp": theirs, **ours, "ratio": theirs / ours["seconds"]}])
 
 
+@_with_sicopolis()
 def accurate():
     """The adaptive model on sicopolis, over ppgasp's whole process. Both have all the cores."""
     runs = ensemble("sicopolis")
     arrays = {"x": runs.x, "y": runs.y[:, np.ptp(runs.y, axis=0) > 0]}
     each = [peers.in_r("RobustGaSP", "ppgasp(x, y, nugget.est = TRUE)", arrays) for _ in range(3)]
-    theirs, memory = np.median([found[1:] for found in each], axis=0)
+    theirs, memory = np.median([outcome[1:] for outcome in each], axis=0)
     ours, rows = measure("accurate"), list(_commands("--model", "adaptive", validate=True))
     alone = _on_one_core("accurate") if hasattr(os, "sched_setaffinity") else {}
     for step in ("repeated fit", "calibration", "a second one"):

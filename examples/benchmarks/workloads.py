@@ -27,14 +27,16 @@ def _synthetic(runs, times, seed=0):
 
 def steps():
     runs = ensemble("sicopolis")
-    found = {"fit": [seconds(lambda: sb.fit(runs), repeats) for repeats in (1, 9)]}
+    timings = {"fit": [seconds(lambda: sb.fit(runs), repeats) for repeats in (1, 9)]}
     emulator, x = sb.fit(runs), runs.design.values
     points = np.random.default_rng(0).uniform(x.min(axis=0), x.max(axis=0), (10_000, 5))
-    found["leave-one-out"] = [
+    timings["leave-one-out"] = [
         seconds(lambda: sb.cross_validate(emulator).scores(), n) for n in (1, 9)
     ]
-    found["predict"] = [seconds(lambda: emulator.predict(points), n) / len(points) for n in (1, 9)]
-    return found
+    timings["predict"] = [
+        seconds(lambda: emulator.predict(points), n) / len(points) for n in (1, 9)
+    ]
+    return timings
 
 
 def posterior():
@@ -120,17 +122,19 @@ def accurate():
 
     runs = ensemble("sicopolis")
     rest, series = runs.subset(slice(1, None)), runs.output[0, 5:305:5]
-    first, second = (sb.fit(own, model="adaptive") for own in (rest.subset(slice(94)), rest))
+    first, second = (
+        sb.fit(ensemble, model="adaptive") for ensemble in (rest.subset(slice(94)), rest)
+    )
     sd = 0.1 * float(runs.output[:, 5:305:5].var("run").mean()) ** 0.5
     seen, results = series + sd * np.random.default_rng(0).standard_normal(60), []
-    found = {"calibration": seconds(lambda: results.append(sb.calibrate(first, seen, sd=sd)))}
+    timings = {"calibration": seconds(lambda: results.append(sb.calibrate(first, seen, sd=sd)))}
     events = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    found["a second one"] = seconds(lambda: results.append(sb.calibrate(second, seen, sd=sd)))
-    found["compiled"] = sum("backend_compile" in name for name in events)
-    assert all(own.converged for own in results)
-    found["repeated fit"] = seconds(lambda: sb.fit(rest, model="adaptive"), 5)
-    return found | {"ESS": results[0].checks["ess_bulk"].min()}
+    timings["a second one"] = seconds(lambda: results.append(sb.calibrate(second, seen, sd=sd)))
+    timings["compiled"] = sum("backend_compile" in name for name in events)
+    assert all(result.converged for result in results)
+    timings["repeated fit"] = seconds(lambda: sb.fit(rest, model="adaptive"), 5)
+    return timings | {"ESS": results[0].checks["ess_bulk"].min()}
 
 
 def _bumps(x):
@@ -268,7 +272,7 @@ def many_fits():
 def cluster():
     from distributed import Client, LocalCluster
 
-    cells, found, fits = [_synthetic(40, 50, seed) for seed in range(500)], {}, {}
+    cells, timings, fits = [_synthetic(40, 50, seed) for seed in range(500)], {}, {}
     serial = sb.fit_many(cells, jobs=1)
     for label, workers in (("one worker", 1), ("two workers", 2), ("one killed", 2)):
         local = LocalCluster(
@@ -282,17 +286,19 @@ def cluster():
             sb.fit_many(cells[:8], client)  # the workers import and compile
             if label == "one killed":
                 victim = next(iter(client.run(os.getpid).values()))
-                threading.Timer(found["two workers"] / 2, os.kill, (victim, signal.SIGKILL)).start()
+                threading.Timer(
+                    timings["two workers"] / 2, os.kill, (victim, signal.SIGKILL)
+                ).start()
             start = time.perf_counter()
             fits[label] = sb.fit_many(cells, client)
-            found[label] = time.perf_counter() - start
+            timings[label] = time.perf_counter() - start
     same = all(
         a.parameters.identical(b.parameters)
         for each in fits.values()
         for a, b in zip(serial, each, strict=True)
     )
-    return found | {
-        "throughput ratio": found["one worker"] / found["two workers"],
+    return timings | {
+        "throughput ratio": timings["one worker"] / timings["two workers"],
         "equal to serial": same,
     }
 

@@ -57,34 +57,36 @@ class Decomposition:
         variance: np.ndarray,
         weighed: Callable[[np.ndarray], np.ndarray],
     ) -> dict[str, np.ndarray]:
-        whole, found = weighed(variance), {}
+        whole, indices = weighed(variance), {}
         for name, owed in each.items():
             shares = weighed(owed) / np.where(whole > 0, whole, np.inf)
-            found[name] = shares.mean(axis=0)
-            found[f"{name}_error"] = self.overlap * shares.std(axis=0, ddof=1) / len(shares) ** 0.5
-        return found
+            indices[name] = shares.mean(axis=0)
+            indices[f"{name}_error"] = (
+                self.overlap * shares.std(axis=0, ddof=1) / len(shares) ** 0.5
+            )
+        return indices
 
 
 def grouped(space: InputSpace, varying: np.ndarray, given: Mapping[str, Any] | None) -> InputGroups:
     """The user's groups of the inputs that vary, and then each other such input on its own."""
     if not isinstance(given, Mapping | None):
         raise InputError('groups= takes inputs by group, as in {"ocean": ["kappa", "depth"]}.')
-    found = {
+    positions = {
         str(name): [
-            space.index(own) for own in ([members] if isinstance(members, str) else members)
+            space.index(member) for member in ([members] if isinstance(members, str) else members)
         ]
         for name, members in (given or {}).items()
     }
-    taken = [i for members in found.values() for i in members]
+    taken = [i for members in positions.values() for i in members]
     if twice := spelling.repeated(taken):
         raise InputError(f"{space.names[twice[0]]} is named twice in groups=. Put it in one group.")
     alone = {space.names[i]: [int(i)] for i in varying if i not in taken}
-    if clash := set(found) & set(alone):
+    if clash := set(positions) & set(alone):
         raise InputError(f"The group {clash.pop()!r} is named like another input. Rename it.")
-    found = {name: [i for i in members if i in varying] for name, members in found.items()}
-    if idle := [name for name, members in found.items() if not members]:
+    positions = {name: [i for i in members if i in varying] for name, members in positions.items()}
+    if idle := [name for name, members in positions.items() if not members]:
         raise InputError(f"No input of the group {idle[0]!r} varies. Leave it out of groups=.")
-    return found | alone
+    return positions | alone
 
 
 def membership(groups: InputGroups, varying: np.ndarray) -> Bool[np.ndarray, "group member"]:

@@ -148,13 +148,13 @@ def _carried(predictive: Predictive, x: np.ndarray, random: np.random.Generator)
     columns = len(predictive.columns)
     samples, means, variances = np.empty((3, len(x), columns))
     # Each point stands for one regime, so that the whole is an equal mixture.
-    uniform, own = stratified(len(x), random.spawn(1)[0]), np.zeros(columns)
+    uniform, emulator_variance = stratified(len(x), random.spawn(1)[0]), np.zeros(columns)
     size = power_of_two(_PIECE // columns, most=_SAMPLES)
     for rows in pieces(len(x), size):
         batches = predictive.at(x[rows], size if len(x) > size else 0)
         mixture, samples[rows] = batches.mixture(), batches.sample(1, random)[0]
         means[rows], variances[rows] = mixture.picked(uniform[rows])
-        own += mixture.moments()[1].sum(axis=0) / len(x)
+        emulator_variance += mixture.moments()[1].sum(axis=0) / len(x)
     arrays = {"samples": samples, "means": means, "variances": variances}
     data = xr.Dataset({name: (("sample", "column"), values) for name, values in arrays.items()})
-    return data.assign(emulator_variance=("column", own))
+    return data.assign(emulator_variance=("column", emulator_variance))

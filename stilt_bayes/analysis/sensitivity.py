@@ -121,8 +121,8 @@ class Sensitivity(Result):
     @property
     def main_effects(self) -> xr.DataArray:
         """The mean output with one input held, (input, level, time). `value` holds the levels."""
-        found = self.ensemble.columns.shown(self.data["main_effects"].rename(member="input"))
-        return found.assign_coords(value=(found.dims[:2], self.data["values"].values))
+        effects = self.ensemble.columns.shown(self.data["main_effects"].rename(member="input"))
+        return effects.assign_coords(value=(effects.dims[:2], self.data["values"].values))
 
     def to_dataset(self) -> xr.Dataset:
         """The indices and their errors, in one dataset."""
@@ -161,15 +161,15 @@ class Sensitivities(Each):
         return Summary(answer, parts, *_judged(self), [self.overall.round(4)], notes=self.notes)
 
 
-def _judged(found: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
+def _judged(result: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
     """The indices are those of the emulator's mean, so they are as good as that is."""
-    accuracy = words.weakest(found.predictive).accuracy
-    if not found.emulator.converged or accuracy is None:
-        return words.verdict(found.predictive), VALIDATE
+    accuracy = words.weakest(result.predictive).accuracy
+    if not result.emulator.converged or accuracy is None:
+        return words.verdict(result.predictive), VALIDATE
     evidence = (
         f"They are the emulator's, which explains {accuracy.share} of the variance between runs."
     )
-    if (errors := found.overall.filter(like="_error")).size:
+    if (errors := result.overall.filter(like="_error")).size:
         evidence += f" Their Monte Carlo error is at most {errors.max().max():.1g}."
         if errors.max().max() > _ROUGH:
             step = Step("Use more samples, for a smaller Monte Carlo error")
@@ -178,7 +178,7 @@ def _judged(found: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
         return Verdict(Grade.CARE, "Use the shares with care.", evidence), MORE_RUNS
     if accuracy.optimism:
         return Verdict(Grade.CARE, "Use the shares with care.", evidence), words.step(
-            found.predictive
+            result.predictive
         )
     step = replace(CALIBRATE, purpose="Narrow the inputs that matter, by observations")
     return Verdict(Grade.GOOD, "The shares hold for the inputs' ranges as given.", evidence), step
@@ -220,8 +220,8 @@ def sensitivity(
     with working("Finding which inputs matter", progress):
         for part in emulator.parts:
             prior = stated_prior(part.predictive, distributions, fixed, extrapolate)
-            own = part.predictive.thinned(_DRAWS)
-            data, settings, notes = _analysed(own, prior, groups, second_order, samples, seed)
+            thinned = part.predictive.thinned(_DRAWS)
+            data, settings, notes = _analysed(thinned, prior, groups, second_order, samples, seed)
             settings = {**settings, **provenance(seed, inputs=prior.in_words())}
             members.append(Sensitivity(part, data, settings, notes))
     return Sensitivities.of(emulator, members)
@@ -249,7 +249,7 @@ def _analysed(
             "Gather the inputs in groups=.",
         )
         size = _WIDE_PIECE if room < _SAMPLES else 0
-        found = sobol.decompose(
+        decomposition = sobol.decompose(
             lambda x: predictive.at(x, size).mean_and_std()[0],
             prior,
             each,
@@ -258,7 +258,7 @@ def _analysed(
             seed,
             size,
         )
-        return found.to_dataset(runs), {"samples": int(samples)}, prior.notes
+        return decomposition.to_dataset(runs), {"samples": int(samples)}, prior.notes
     if second_order:
         raise InputError(
             "These inputs depend on each other, so pairs have no share of their own. Put each pair "
@@ -266,8 +266,10 @@ def _analysed(
         )
     x = prior.sample(min(samples, max(room, _LEAST_SAMPLES)), seed)
     each = grouped(runs.space, np.flatnonzero(np.ptp(x, axis=0) > 0), groups)
-    found = shapley.decompose(x, runs.space.text, predictive.at(x).mean_and_std()[0], each, seed)
-    data = found.to_dataset(runs)
+    decomposition = shapley.decompose(
+        x, runs.space.text, predictive.at(x).mean_and_std()[0], each, seed
+    )
+    data = decomposition.to_dataset(runs)
     notes = [
         *prior.notes,
         "The inputs depend on each other, so Sobol indices do not apply. shapley is each input's "

@@ -47,8 +47,8 @@ def _terms(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     groups |= {(i,): _own_terms(x[:, i], x[:, i], text[i], knots) for i in range(inputs)}
     z = (x - x.mean(axis=0)) / x.std(axis=0)
     linear = [groups[i,] - groups[i,].mean(axis=0) if text[i] else z[:, [i]] for i in range(inputs)]
-    own = np.hstack([np.ones((count, 1)), *groups.values()])
-    left, pairs = y - own @ np.linalg.lstsq(own, y)[0], {}
+    main_terms = np.hstack([np.ones((count, 1)), *groups.values()])
+    left, pairs = y - main_terms @ np.linalg.lstsq(main_terms, y)[0], {}
     for i, j in itertools.combinations(range(inputs), 2):
         product = (linear[i][:, :, None] * linear[j][:, None]).reshape(count, -1)
         pairs[i, j] = np.hstack([product, *(product * z[:, [k]] for k in (i, j) if not text[k])])
@@ -56,7 +56,7 @@ def _terms(x: np.ndarray, text: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     def promise(pair: tuple[int, int]) -> float:
         return -np.sum((np.linalg.qr(pairs[pair])[0].T @ left) ** 2)
 
-    spent = own.shape[1]
+    spent = main_terms.shape[1]
     for pair in sorted(pairs, key=promise):
         spent += pairs[pair].shape[1]
         if spent <= budget:
@@ -111,7 +111,7 @@ def decompose(
         (y - y.mean(axis=0))[:, strided(y.shape[1], _COLUMNS)], _COMPONENTS
     )
     terms, involved = _terms(x, text, leading.scores)
-    involved, count, found = involved @ membership(groups, free).T, len(groups), []
+    involved, count, replicates = involved @ membership(groups, free).T, len(groups), []
     # Stretches of the samples are left out, since a chain has a memory.
     for part in np.array_split(np.arange(len(x)), _PARTS):
         if math.factorial(count) <= _ORDERS:
@@ -119,8 +119,10 @@ def decompose(
         else:
             orders = [random.permutation(count) for _ in range(_ORDERS // 4)]
             orders += [order[::-1] for order in orders]
-        found.append(_shares(np.delete(terms, part, 0), involved, np.delete(y, part, 0), orders))
-    alone, beyond, fair, variance = np.stack(found, axis=1)
+        replicates.append(
+            _shares(np.delete(terms, part, 0), involved, np.delete(y, part, 0), orders)
+        )
+    alone, beyond, fair, variance = np.stack(replicates, axis=1)
     owed = {"first_order": alone, "total": beyond, "shapley": fair}
     values, effects = _main_effects(x, text, y)
     return Decomposition(

@@ -52,10 +52,10 @@ def decompose(
         pairs = np.stack(others_of_pairs, axis=2)
         pairs = (pairs + pairs.swapaxes(1, 2)) / 2 * ~np.eye(len(masks), dtype=bool)[..., None]
     values, effects = np.empty((count, LEVELS)), np.empty((count, LEVELS, len(centre)))
-    for i, own in enumerate(prior.marginals[i] for i in prior.free):
-        edge = 0.0 if own.table is None else _OUTERMOST
+    for i, marginal in enumerate(prior.marginals[i] for i in prior.free):
+        edge = 0.0 if marginal.table is None else _OUTERMOST
         shares = np.clip(np.linspace(0, 1, LEVELS), edge, 1 - edge)
-        values[i], held = own.quantile(shares), np.arange(count) == i
+        values[i], held = marginal.quantile(shares), np.arange(count) == i
         effects[i] = [simulate(np.where(held, share, others)).mean(axis=0) for share in shares]
     owed = {"first_order": first_order, "total": total}
     return Decomposition(

@@ -49,8 +49,8 @@ def _uncertainty(
         parts = [(term.spread, term.noise, squares @ term.along.diagonal()) for term in one.terms]
         return tuple(map(jnp.stack, zip(*parts)))
 
-    found = jax.vmap(terms)(forecasts(surrogate, states, query))
-    return tuple(jnp.concatenate(part) for part in found)
+    by_draw = jax.vmap(terms)(forecasts(surrogate, states, query))
+    return tuple(jnp.concatenate(part) for part in by_draw)
 
 
 @working("Choosing the next runs")
@@ -103,9 +103,14 @@ def suggest_runs(
     chosen: list[int] = []
     allowed = _allowed(predictive.failures, x, runs)
     for _ in range(runs):
-        own = np.einsum("kii->ki", covariance)
+        variances = np.einsum("kii->ki", covariance)
         # A floor keeps rounding from passing for information where the variance is spent.
-        observed = np.maximum(own, 0) + noise + ROUNDING * own.max(axis=1, keepdims=True) + TINY
+        observed = (
+            np.maximum(variances, 0)
+            + noise
+            + ROUNDING * variances.max(axis=1, keepdims=True)
+            + TINY
+        )
         gain = (np.einsum("kr,krc,krc->kc", weights, covariance, covariance) / observed).sum(axis=0)
         gain[chosen] = gain[~allowed] = -np.inf
         chosen.append(best := int(gain.argmax()))

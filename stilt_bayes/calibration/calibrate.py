@@ -12,7 +12,7 @@ from scipy import special
 
 from stilt_bayes.calibration.checks import advice, evidence, signs
 from stilt_bayes.calibration.model import building
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, OWN
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, ERROR_PARAMETERS
 from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.posterior.calibration import LEAST_MODE, Calibration
 from stilt_bayes.calibration.setup import Setup
@@ -123,7 +123,7 @@ def calibrate(
     seen = checked.expected.seen
     if "variable" in data.dims:
         data = data.assign_coords(variable=predictive.runs.variables)
-    if any(own.baseline is not None for own in seen.parts.values()):
+    if any(part.baseline is not None for part in seen.parts.values()):
         notes.append("Projections are anomalies from that baseline too.")
     data = data.merge(seen.to_dataset())
     settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
@@ -137,19 +137,19 @@ def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:
     checked, prior = setup.checked, setup.prior.inputs
     posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
     scale = data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
-    found, free = signs.piled(prior, posterior, best), prior.free
+    warnings, free = signs.piled(prior, posterior, best), prior.free
     discrepancy = "own_discrepancy_sd" in data
     fits = checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale)
-    biased = "own_scale" not in data and any(own.biased for own in checked.parts.values())
+    biased = "own_scale" not in data and any(part.biased for part in checked.parts.values())
     missed = [] if biased else advice.warnings(fits)
     if setup.gross:
         return missed
-    found += signs.confined(prior, posterior)
+    warnings += signs.confined(prior, posterior)
     if not missed and not discrepancy:
         missed = checked.at(best[None], scale).check(signs.unexplained)
-    found += missed or signs.strained(data[ERROR_FACTOR].values, discrepancy)
+    warnings += missed or signs.strained(data[ERROR_FACTOR].values, discrepancy)
     narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
-    return found + checked.check(lambda own: signs.uninformed(own, narrowed.min()))
+    return warnings + checked.check(lambda comparison: signs.uninformed(comparison, narrowed.min()))
 
 
 def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]:
@@ -160,10 +160,10 @@ def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]
     brief = replace(sampling, chains=1, draws=_DRAWS_ALONE, warmup=0)
     free, variables = prior.inputs.free, checked.expected.seen.runs.variables
     targets = {}
-    for own in checked.parts.values():
-        name = own.discrepancy.variable.name
+    for part in checked.parts.values():
+        name = part.discrepancy.variable.name
         stated = setup.options.alone(name, variables)
-        targets[name] = building.build(checked.alone(own), prior, stated, strict=False)[0]
+        targets[name] = building.build(checked.alone(part), prior, stated, strict=False)[0]
 
     def sampled(target: Target) -> np.ndarray:
         drawn = population.sample(target.density, brief, "Calibrating")
@@ -196,13 +196,15 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     held[: len(prior.drawn)] = [i in prior.levels or prior.marginals[i].whole for i in prior.drawn]
     tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
     modes = target.inputs(special.ndtr(np.stack(tops)))
-    found = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
+    dataset = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
     whole = replace(target, prior=replace(target.prior, inputs=prior.unconfined))
     cube = whole.density.start(_PRIOR_DRAWS, seed)
-    for name, before in ((k, v) for k, v in target.parameters(cube).items() if k in OWN):
-        found[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
-        found[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
-    return found.assign(
+    for name, before in (
+        (k, v) for k, v in target.parameters(cube).items() if k in ERROR_PARAMETERS
+    ):
+        dataset[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
+        dataset[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
+    return dataset.assign(
         posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
         prior=(("prior_draw", "input"), target.inputs(cube)),
         widened=(("widened_draw", "input"), target.inputs(special.ndtr(draws.widened))),

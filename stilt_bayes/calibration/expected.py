@@ -43,21 +43,23 @@ class Expected:
         predictor = predictive.predictor_of(seen.columns)
         return cls(predictive, seen, predictor, seen.weights[:, seen.columns], cancelling)
 
-    def sd(self, own: np.ndarray) -> np.ndarray:
+    def sd(self, column_sd: np.ndarray) -> np.ndarray:
         """The sd at the observations, from that of the predictor's columns (point, column)."""
-        return own @ abs(self.weights).T * self.cancelling
+        return column_sd @ abs(self.weights).T * self.cancelling
 
     def _gather(
         self, x: np.ndarray, at: Callable[[Batches, np.ndarray], Sequence[np.ndarray]]
     ) -> np.ndarray:
         """`at` takes each setting of the controls in turn, with a mask of its observations."""
         settings, group = self.seen.groups()
-        found, x = np.empty((2, len(x), len(group))), x.copy()
+        moments, x = np.empty((2, len(x), len(group))), x.copy()
         for g, setting in enumerate(settings):
-            x[:, self.seen.controls], own = setting, group == g
-            for whole, part in zip(found, at(Batches.points(self.predictor, x, _BATCH), own)):
-                whole[:, own] = part[:, own]
-        return found
+            x[:, self.seen.controls], at_setting = setting, group == g
+            for whole, part in zip(
+                moments, at(Batches.points(self.predictor, x, _BATCH), at_setting)
+            ):
+                whole[:, at_setting] = part[:, at_setting]
+        return moments
 
     def moments(
         self, x: Float[np.ndarray, "point input"]
@@ -80,13 +82,13 @@ class Expected:
         if self.predictor.regimes == 1:
             return self.moments(x)
 
-        def at(batches: Batches, own: np.ndarray) -> Sequence[np.ndarray]:
+        def at(batches: Batches, at_setting: np.ndarray) -> Sequence[np.ndarray]:
             mixture = batches.mixture()
             assert mixture.weights is not None
             means, variances = mixture.each()
             means = np.stack([mean @ self.weights.T for mean in means])
             sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
-            misses = np.max(own * distance(means - self.seen.value, sds), axis=-1)
+            misses = np.max(at_setting * distance(means - self.seen.value, sds), axis=-1)
             possible = mixture.weights > _POSSIBLE * len(means)
             best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
             return means[best], sds[best]
@@ -121,8 +123,10 @@ def prior_beside(
         space.check(x)
     held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
     prior, varied = default_prior(predictive), seen.controls[np.ptp(seen.settings, axis=0) > 0]
-    kept = tuple(own for own in prior.relations if not np.isin(own.inputs, varied).any())
-    if lost := [own.text for own in prior.relations if own not in kept]:
+    kept = tuple(
+        relation for relation in prior.relations if not np.isin(relation.inputs, varied).any()
+    )
+    if lost := [relation.text for relation in prior.relations if relation not in kept]:
         warn(
             f"The inputs cannot be made to keep {listing(lost)}, since a control input in it has "
             "several settings. Narrow their ranges so that they do."

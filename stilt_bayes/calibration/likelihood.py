@@ -50,21 +50,21 @@ class Likelihood(Summarised):
     @cached_property
     def _free(self) -> dict[str, tuple[str, tuple[int, ...]]]:
         """The model's own parameters that are not held: each one's site, and its place in that."""
-        found = {}
-        for site, own in self._target.sites.items():
-            for at in map(tuple, np.argwhere(np.isnan(own.held))):
-                found[f"{site}[{self._variables[at[0]]}]" if at else site] = site, at
-        return found
+        places = {}
+        for site, stated in self._target.sites.items():
+            for at in map(tuple, np.argwhere(np.isnan(stated.held))):
+                places[f"{site}[{self._variables[at[0]]}]" if at else site] = site, at
+        return places
 
     @property
     def priors(self) -> dict[str, dist.Distribution]:
         """For each number that the function needs, the prior that `calibrate` gives it."""
         inputs, sites = self._target.prior.inputs, self._target.sites
         with numerics():
-            found = {
+            of_inputs = {
                 name: distribution_of(inputs.marginals[i], name) for name, i in self._drawn.items()
             }
-            return found | {
+            return of_inputs | {
                 name: sites[site].element(at) for name, (site, at) in self._free.items()
             }
 
@@ -80,15 +80,15 @@ class Likelihood(Summarised):
         given = jnp.stack([values[name] for name in self._drawn])
         point: Any = jnp.asarray(inputs.lower).at[inputs.drawn].set(given)
         x = inputs.solved(point[None])
-        own = {name: jnp.asarray(site.held) for name, site in self._target.sites.items()}
+        parameters = {name: jnp.asarray(site.held) for name, site in self._target.sites.items()}
         for name, (site, at) in self._free.items():
-            own[site] = own[site].at[at].set(values[name])
-        found = _evaluate(self._target.data, own | {"theta": x[0, inputs.free]})
+            parameters[site] = parameters[site].at[at].set(values[name])
+        log_density = _evaluate(self._target.data, parameters | {"theta": x[0, inputs.free]})
         # An input that follows from the others has no entry in `priors`, so its own counts here.
         for i in (i for i in inputs.following if i in inputs.free):
-            found += inputs.marginals[i].log_density(x[:, i])[0]
+            log_density += inputs.marginals[i].log_density(x[:, i])[0]
         outside = inputs.space.outside(x)[0, inputs.free].any() & (not self._extrapolate)
-        return jnp.where(outside | (inputs.excess(x)[0] > 0), -jnp.inf, found)
+        return jnp.where(outside | (inputs.excess(x)[0] > 0), -jnp.inf, log_density)
 
     def _checked(self, values: object) -> dict[str, jax.Array]:
         needed = [*self._drawn, *self._free]
@@ -105,12 +105,12 @@ class Likelihood(Summarised):
             raise InputError(
                 f"The likelihood does not take {listing(idle)}. Give it only {listing(needed, 50)}."
             )
-        found = {name: jnp.asarray(values[name], dtype=float) for name in needed}
-        if arrays := [name for name, value in found.items() if value.ndim]:
+        numbers = {name: jnp.asarray(values[name], dtype=float) for name in needed}
+        if arrays := [name for name, value in numbers.items() if value.ndim]:
             raise InputError(
                 f"The likelihood takes one number for {listing(arrays)}. For many points, use jax.vmap."
             )
-        return found
+        return numbers
 
     def to_summary(self) -> Summary:
         head = f"Log-likelihood of {listing([*self._drawn, *self._free], 50)}"

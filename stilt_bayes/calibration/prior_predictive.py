@@ -102,8 +102,8 @@ class Comparison:
             self.nearest, np.minimum(seen.value, self.nearest + 2 * self.sd[self.order[0]])
         )
         seen = replace(seen, noise=seen.noise.as_normal(level), lower=None, upper=None).take(keep)
-        found = replace(self, seen=seen, mean=self.mean[:, keep], sd=self.sd[:, keep])
-        return found if keep.any() else None
+        normal = replace(self, seen=seen, mean=self.mean[:, keep], sd=self.sd[:, keep])
+        return normal if keep.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,27 +133,29 @@ class PriorPredictive:
 
     def best_fits(self, i: int, prior: InputPrior, count: int) -> Self:
         """At points near one variable's best fit, by differential evolution (Storn and Price 1997)."""
-        random, found = np.random.default_rng(0), self
+        random, generation = np.random.default_rng(0), self
         for _ in range(_GENERATIONS):
-            best = found.x[found.parts[i].order[:count]]
+            best = generation.x[generation.parts[i].order[:count]]
             start, one, other = prior.to_cube(best)[
                 random.integers(len(best), size=(3, _TRIED - count))
             ]
             x = prior.transform(
                 np.clip(start + random.random((len(start), 1)) * (one - other), 0, 1)
             )
-            found = self.at(np.vstack([best, x[prior.excess(x) <= 0]]))
-        return self.at(found.x[found.parts[i].order[:count]])
+            generation = self.at(np.vstack([best, x[prior.excess(x) <= 0]]))
+        return self.at(generation.x[generation.parts[i].order[:count]])
 
     def take(self, keep: np.ndarray) -> Self:
         """At some of the observations, by a mask."""
         expected = Expected.of(self.expected.predictive, self.expected.seen.take(keep))
         return type(self)(expected, self.x, self.mean[:, keep], self.sd[:, keep])
 
-    def alone(self, own: Comparison) -> Self:
+    def alone(self, comparison: Comparison) -> Self:
         """That of one variable, as if there were no other."""
-        seen = ObservationModel(own.predictive.runs, {0: own.seen})
-        return type(self)(Expected.of(own.predictive, seen), self.x, own.mean, own.sd)
+        seen = ObservationModel(comparison.predictive.runs, {0: comparison.seen})
+        return type(self)(
+            Expected.of(comparison.predictive, seen), self.x, comparison.mean, comparison.sd
+        )
 
     @cached_property
     def parts(self) -> dict[int, Comparison]:
@@ -164,16 +166,16 @@ class PriorPredictive:
             i: Comparison(
                 predictive=each[i],
                 whole=self.expected.predictive,
-                seen=own,
+                seen=part,
                 discrepancy=seen.discrepancies[i],
                 mean=self.mean[:, rows[i]],
                 sd=self.sd[:, rows[i]],
             )
-            for i, own in seen.parts.items()
+            for i, part in seen.parts.items()
         }
 
     def check(self, check: Callable[[Comparison], list[str]]) -> list[str]:
         """The warnings of a check of each observed variable. Among several, its name leads them."""
         names = self.expected.seen.runs.variables
-        found = [check(self.parts[i]) if i in self.parts else [] for i in range(len(names))]
-        return by_variable(names, found)
+        warnings = [check(self.parts[i]) if i in self.parts else [] for i in range(len(names))]
+        return by_variable(names, warnings)

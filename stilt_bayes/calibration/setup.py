@@ -10,7 +10,7 @@ from stilt_bayes.calibration.checks import signs
 from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.model import building
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
-from stilt_bayes.calibration.model.parameters import OWN, ModelOptions
+from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS, ModelOptions
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.observations import read_observations
@@ -57,7 +57,7 @@ class Setup:
         priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
         if both := set(priors) & set(fixed):
             raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
-        names = [name for name in OWN if name not in predictive.runs.inputs]
+        names = [name for name in ERROR_PARAMETERS if name not in predictive.runs.inputs]
         options = ModelOptions(
             discrepancy,
             scale or ("scale" in names and "scale" in priors | fixed),
@@ -69,16 +69,18 @@ class Setup:
         else:
             prior = CalibrationPrior.of_samples(predictive, seen, samples, fixed, extrapolate)
         checked = PriorPredictive.of(Expected.of(predictive, seen), prior.inputs, seed)
-        doubts += checked.check(lambda own: signs.misfits(own, options.scale))
+        doubts += checked.check(lambda comparison: signs.misfits(comparison, options.scale))
         for message in doubts:
             warn(message)
-        compared = filter(None, (own.as_normal() for own in checked.parts.values()))
-        gross = bool(doubts) and any(own.misfit > 2 * own.spread for own in compared)
+        compared = filter(None, (part.as_normal() for part in checked.parts.values()))
+        gross = bool(doubts) and any(
+            comparison.misfit > 2 * comparison.spread for comparison in compared
+        )
         return cls(_thinned(checked, notes), prior, options, notes, doubts, len(seen), gross)
 
 
 def _thinned(checked: PriorPredictive, notes: list[str]) -> PriorPredictive:
-    keep = np.concatenate([building.thinned(own) for own in checked.parts.values()])
+    keep = np.concatenate([building.thinned(part) for part in checked.parts.values()])
     if keep.all():
         return checked
     notes.append(

@@ -35,7 +35,7 @@ _Sd = Annotated[str | None, Option(metavar="SD|NAME", help="The noise's sd, or i
 
 
 def _deliver(
-    found: Any,
+    result: Any,
     emulator: Path,
     paths: list[Path],
     json: bool,
@@ -45,16 +45,18 @@ def _deliver(
 ) -> None:
     """Tell and write a result. `summary` replaces its own, where a question was asked of it."""
     try:
-        show(summary() if summary else found, json, paths, emulator=emulator)
+        show(summary() if summary else result, json, paths, emulator=emulator)
         if json:
-            print_json({**facts, "notes": found.notes, "warnings": getattr(found, "warnings", [])})
+            print_json(
+                {**facts, "notes": result.notes, "warnings": getattr(result, "warnings", [])}
+            )
     finally:  # a summary takes seconds, and an interruption then must not lose the result
         write(
             paths,
             table,
-            found.save,
-            lambda plots: getattr(plots, found.kind)(found),
-            lambda path: sb.report(found.emulator, path, **{found.kind: found}),
+            result.save,
+            lambda plots: getattr(plots, result.kind)(result),
+            lambda path: sb.report(result.emulator, path, **{result.kind: result}),
         )
 
 
@@ -125,7 +127,7 @@ def calibrate(
     fitted = a.open_emulator(emulator)
     if question:
         question.check(fitted.ensemble)
-    found = sb.calibrate(
+    calibration = sb.calibrate(
         fitted,
         observations,
         sd=sd and a.value(sd),
@@ -138,19 +140,23 @@ def calibrate(
         warmup=warmup,
         **(sampler | comparing | naming | spelling),
     )
-    facts = {"converged": found.converged, "summary": found.summary(), "best": found.best}
-    facts |= {"modes": found.modes, "probabilities": found.probabilities()}
-    facts["error_factor"] = float(found.error_factor.median())
-    subject = question.subject(found.predict(controls)) if question else None
+    facts = {
+        "converged": calibration.converged,
+        "summary": calibration.summary(),
+        "best": calibration.best,
+    }
+    facts |= {"modes": calibration.modes, "probabilities": calibration.probabilities()}
+    facts["error_factor"] = float(calibration.error_factor.median())
+    subject = question.subject(calibration.predict(controls)) if question else None
     facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
-    summary = partial(question.leading, found, subject) if subject else None
-    _deliver(found, emulator, paths, json, facts, found.to_dataframe, summary)
+    summary = partial(question.leading, calibration, subject) if subject else None
+    _deliver(calibration, emulator, paths, json, facts, calibration.to_dataframe, summary)
 
     def projected() -> Any:
         import xarray as xr
 
         kinds = {"with discrepancy": True, "simulator alone": False}
-        both = [found.predict(controls, discrepancy=flag) for flag in kinds.values()]
+        both = [calibration.predict(controls, discrepancy=flag) for flag in kinds.values()]
         parts = [question.answer(question.subject(one)) for one in both]
         return xr.concat(parts, xr.Variable("kind", list(kinds)))
 
@@ -158,7 +164,7 @@ def calibrate(
         projections,
         lambda: as_rows(projected()),
         as_netcdf(projected),
-        lambda plots: plots.projection(found, controls),
+        lambda plots: plots.projection(calibration, controls),
     )
 
 
@@ -186,7 +192,7 @@ def history_match(
     """Rule out the inputs that cannot match observations."""
     paths = check_outputs(output, _SUFFIXES, emulator, observations)
     earlier = None if within is None else sb.load(within)
-    found = sb.history_match(
+    match = sb.history_match(
         a.open_emulator(emulator),
         observations,
         sd=sd and a.value(sd),
@@ -199,9 +205,9 @@ def history_match(
         seed=seed,
         **(comparing | naming | spelling),
     )
-    facts = {"fraction": found.fraction, "cutoff": found.cutoff, "summary": found.summary()}
-    facts |= {"limited_by": found.limited_by}
-    _deliver(found, emulator, paths, json, facts, lambda: found.samples.rename_axis("point"))
+    facts = {"fraction": match.fraction, "cutoff": match.cutoff, "summary": match.summary()}
+    facts |= {"limited_by": match.limited_by}
+    _deliver(match, emulator, paths, json, facts, lambda: match.samples.rename_axis("point"))
 
 
 def sensitivity(
@@ -222,7 +228,7 @@ def sensitivity(
     """Find which inputs matter, by Sobol indices or Shapley effects."""
     paths = check_outputs(output, _SUFFIXES, emulator, points)
     fitted, given, fixed = _uncertain(emulator, points, prior, fix)
-    found = sb.sensitivity(
+    indices = sb.sensitivity(
         fitted,
         given,
         fixed=fixed,
@@ -232,14 +238,14 @@ def sensitivity(
         extrapolate=extrapolate,
         seed=seed,
     )
-    table = as_rows(found.to_dataset())
-    facts = {"overall": found.overall, "measure": found.measure}
+    table = as_rows(indices.to_dataset())
+    facts = {"overall": indices.overall, "measure": indices.measure}
     _deliver(
-        found,
+        indices,
         emulator,
         paths,
         json,
-        facts | ({"pairs": found.pairs} if second_order else {}),
+        facts | ({"pairs": indices.pairs} if second_order else {}),
         lambda: table,
     )
 
@@ -262,14 +268,20 @@ def propagate(
     fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     if question:
         question.check(fitted.ensemble)
-    found = sb.propagate(
+    propagation = sb.propagate(
         fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
-    subject = question.subject(found, seed=seed)
+    subject = question.subject(propagation, seed=seed)
     table = as_rows(question.answer(subject, level))
-    summary = partial(question.leading, found, subject) if question else None
+    summary = partial(question.leading, propagation, subject) if question else None
     _deliver(
-        found, emulator, paths, json, {"level": level, "output": table}, lambda: table, summary
+        propagation,
+        emulator,
+        paths,
+        json,
+        {"level": level, "output": table},
+        lambda: table,
+        summary,
     )
 
 

@@ -149,10 +149,10 @@ def views(
     switch_off: bool | None = Option(None, help="Let the adaptive model switch idle inputs off."),
 ) -> Group:
     """How the model sees the runs."""
-    found = locals() | {"log_inputs": log_inputs != "none" and words(log_inputs)}
+    options = locals() | {"log_inputs": log_inputs != "none" and words(log_inputs)}
     if limits is not None:
-        found["limits"] = limits != "none" and _ends(limits)
-    return found
+        options["limits"] = limits != "none" and _ends(limits)
+    return options
 
 
 def _ends(text: str) -> list[float | None]:
@@ -180,8 +180,8 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
 
     It also gains --verbose, and ends by telling its next step.
     """
-    own = inspect.signature(command).parameters
-    groups = {name: p.default for name, p in own.items() if inspect.isfunction(p.default)}
+    parameters = inspect.signature(command).parameters
+    groups = {name: p.default for name, p in parameters.items() if inspect.isfunction(p.default)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)
@@ -192,7 +192,7 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         command(**given)
         speech.closing()
 
-    flat = [p for name in own for p in members.get(name, {name: own[name]}).values()]
+    flat = [p for name in parameters for p in members.get(name, {name: parameters[name]}).values()]
     flat.append(_VERBOSE)
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
@@ -252,26 +252,26 @@ def pairs(
     items: Sequence[str] | None, option: str, parse: Callable[[str], object] = value
 ) -> dict[str, Any]:
     """NAME=VALUE options as a dict. A name may hold an = sign; only a distribution's value may."""
-    found = {}
+    by_name = {}
     for item in items or []:
         match = re.fullmatch(r"(.+?)=(\s*[A-Z][A-Za-z]+\(.*\)|[^=]+)", item)
         if match is None:
             raise InputError(f"{option} takes NAME=VALUE, not {item!r}.")
-        found[match[1].strip()] = parse(match[2])
-    return found
+        by_name[match[1].strip()] = parse(match[2])
+    return by_name
 
 
 def by_parameter(items: Sequence[str] | None, option: str) -> dict[str, Any] | None:
     """As `pairs`, with phi[depth]=2 gathered under phi."""
-    found: dict[str, Any] = {}
+    gathered: dict[str, Any] = {}
     for name, item in pairs(items, option).items():
         if part := re.fullmatch(r"(\w+)\[(.*)\]", name):
-            if not isinstance(found.setdefault(part[1], {}), dict):
+            if not isinstance(gathered.setdefault(part[1], {}), dict):
                 raise InputError(f"{option} gives {part[1]} both whole and in part. Choose one.")
-            found[part[1]][part[2]] = item
+            gathered[part[1]][part[2]] = item
         else:
-            found[name] = item
-    return found or None
+            gathered[name] = item
+    return gathered or None
 
 
 def words(text: str | None) -> list[str] | None:
@@ -295,14 +295,14 @@ def open_emulator(path: Path, grid: bool = False, variable: str | None = None) -
     from stilt_bayes.emulator.core import Emulator
     from stilt_bayes.store.load import load
 
-    found = load(path)
-    if isinstance(found, dict) and not grid:
+    saved = load(path)
+    if isinstance(saved, dict) and not grid:
         raise InputError(f"{path} holds a grid of emulators. Give the file of one of its cells.")
-    if getattr(found, "kind", "") == "derived":
+    if getattr(saved, "kind", "") == "derived":
         raise InputError(f"{path} holds samples and no emulator. Give the file that `fit` wrote.")
-    if not isinstance(found, dict):
-        found = Emulator(found.predictive)
-    return found if variable is None else found[variable]
+    if not isinstance(saved, dict):
+        saved = Emulator(saved.predictive)
+    return saved if variable is None else saved[variable]
 
 
 FORMULA = "A quantity of the series, such as 'mean(2081:2100) - mean(1995:2014)' or 'max()'."

@@ -49,20 +49,24 @@ def inspect(
 
     default = [] if json else [Path("ensemble.png")]
     paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
-    found = read_waves(wave_files(design, runs), **arranged | naming | spelling)
-    table = found.to_table()
+    ensemble = read_waves(wave_files(design, runs), **arranged | naming | spelling)
+    table = ensemble.to_table()
     if json:
-        facts = {"runs": found.ids, "inputs": found.inputs, "categories": found.categories}
-        print_json(facts | output_facts(found) | {"notes": found.notes})
+        facts = {"runs": ensemble.ids, "inputs": ensemble.inputs, "categories": ensemble.categories}
+        print_json(facts | output_facts(ensemble) | {"notes": ensemble.notes})
     else:
-        ends = sorted({*range(len(found.inputs) + 1), table.shape[1] - 1})
-        own = summary_of(found)
+        ends = sorted({*range(len(ensemble.inputs) + 1), table.shape[1] - 1})
+        summary = summary_of(ensemble)
         # The guesses are what this command is for, so they stand in its answer.
-        parts = [*own.parts, *map(speech.respell, own.guesses)]
+        parts = [*summary.parts, *map(speech.respell, summary.guesses)]
         show(
-            replace(own, parts=parts, details=["The first runs:", table.iloc[:5, ends]], guesses=())
+            replace(
+                summary, parts=parts, details=["The first runs:", table.iloc[:5, ends]], guesses=()
+            )
         )
-    write(paths, lambda: table, as_netcdf(found.to_dataset), lambda plots: plots.ensemble(found))
+    write(
+        paths, lambda: table, as_netcdf(ensemble.to_dataset), lambda plots: plots.ensemble(ensemble)
+    )
 
 
 def combine(
@@ -82,17 +86,17 @@ def combine(
     from stilt_bayes.support.steps import FIT
     from stilt_bayes.support.summary import summary_of
 
-    paths, found = check_outputs([output], [".nc"], *files), wave_files(files[0], files[1:])
-    if len(found) == 1:
+    paths, waves = check_outputs([output], [".nc"], *files), wave_files(files[0], files[1:])
+    if len(waves) == 1:
         if len(files) % 2:
             raise InputError(
                 "Give each wave's design and output. Put a pattern of run files in quotes."
             )
-        found = list(zip(files[::2], files[1::2]))
-    whole = read_waves(found, **arranged | naming | spelling)
-    own = summary_of(whole)
+        waves = list(zip(files[::2], files[1::2]))
+    whole = read_waves(waves, **arranged | naming | spelling)
+    summary = summary_of(whole)
     show(
-        replace(own, step=replace(FIT, command="stilt-bayes fit {result} --model adaptive")),
+        replace(summary, step=replace(FIT, command="stilt-bayes fit {result} --model adaptive")),
         paths=paths,
     )
     write(paths, netcdf=as_netcdf(whole.with_failed))
@@ -214,24 +218,24 @@ def _tell_of(
     """A new emulator's summary. A report validates it, so then the verdict is the validation's."""
     from stilt_bayes.support.summary import summary_of
 
-    own = summary_of(emulator)
-    own = replace(
-        own, details=[*summary_of(emulator.ensemble).parts, *own.details], guesses=guesses
+    summary = summary_of(emulator)
+    summary = replace(
+        summary, details=[*summary_of(emulator.ensemble).parts, *summary.details], guesses=guesses
     )
     validation = None
     try:
         if pages:
             checked = summary_of(validation := sb.cross_validate(emulator))
-            warnings = [*own.warnings, *checked.warnings]
-            own = replace(
-                own,
+            warnings = [*summary.warnings, *checked.warnings]
+            summary = replace(
+                summary,
                 answer=checked.answer,
                 verdict=checked.verdict,
                 step=checked.step,
                 warnings=warnings,
             )
     finally:
-        show(own, json, emulator=file)
+        show(summary, json, emulator=file)
         if json:
             names = ("model", "method", "converged", "log_likelihood", "warnings")
             facts = {name: getattr(emulator, name) for name in names}

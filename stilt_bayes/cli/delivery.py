@@ -130,7 +130,7 @@ def output_facts(runs: "Runs") -> dict[str, object]:
     return {
         "variable": listing(runs.variables),
         "units": "" if others else first.unit,
-        "variables": {own.name: own.unit for own in variables},
+        "variables": {variable.name: variable.unit for variable in variables},
         "times": None if others else first.axis and first.axis.text,
     }
 

@@ -29,9 +29,9 @@ def _climate(inputs: dict[str, float]) -> Any:
     greenhouse = 5.5 / (1 + np.exp((2020 - years) / 35))
     forcing = greenhouse - inputs["aerosol"] * np.exp(-(((years - 1995) / 45) ** 2))
     upper, deep, warming = 0.0, 0.0, []
-    for own in forcing:
+    for this_year in forcing:
         flux = inputs["uptake"] * (upper - deep)
-        upper += (own - _DOUBLING / inputs["sensitivity"] * upper - flux) / _CAPACITIES[0]
+        upper += (this_year - _DOUBLING / inputs["sensitivity"] * upper - flux) / _CAPACITIES[0]
         deep += flux / _CAPACITIES[1]
         warming.append(upper)
     return pd.Series(warming, years, name="warming (K)")

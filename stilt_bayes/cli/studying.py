@@ -32,20 +32,20 @@ def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
     try:
-        found = tomllib.loads(path.read_text("utf-8-sig"))
+        settings = tomllib.loads(path.read_text("utf-8-sig"))
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Correct it.") from None
     for key, example in _NEEDED.items():
-        tabled = isinstance(found.get(key), dict) or (key == "observations" and key in found)
-        if not tabled or (key == "program" and "command" not in found[key]):
+        tabled = isinstance(settings.get(key), dict) or (key == "observations" and key in settings)
+        if not tabled or (key == "program" and "command" not in settings[key]):
             raise InputError(f"{path} needs {example}. Plain keys go above the first [table].")
-    return found
+    return settings
 
 
 def _stated(value: Any) -> Any:
     """A range, whole numbers "2..40" or a distribution "Normal(3, 0.5)", as Python has them."""
     if isinstance(value, list):
-        return value if all(isinstance(own, str) for own in value) else tuple(value)
+        return value if all(isinstance(item, str) for item in value) else tuple(value)
     return a.value(value) if isinstance(value, str) else value
 
 
@@ -76,7 +76,7 @@ def study(
     options = {"folder": file.stem} | options | {k: v for k, v in flags.items() if v is not None}
     for key in ("ranges", "priors", "fixed"):
         if isinstance(options.get(key), dict):
-            options[key] = {name: _stated(own) for name, own in options[key].items()}
+            options[key] = {name: _stated(stated) for name, stated in options[key].items()}
     with contextlib.chdir(file.parent):  # the file's paths are relative to itself
         if isinstance(options.get("priors"), str):
             from stilt_bayes.cli.analyse import uncertain_inputs

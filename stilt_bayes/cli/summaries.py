@@ -35,7 +35,7 @@ def of_grid_predictions(grid: GridEmulator, points: Table) -> Summary:
         x = cell.ensemble.space.parse(points)[0]
         verdicts.append(cell.predictive.verdict(x))
     answer = f"Predicted {len(grid):,} of {grid.cells.size:,} cells at {counted(len(x), 'point')}."
-    verdict = min(verdicts, key=lambda own: own.grade)
+    verdict = min(verdicts, key=lambda of_cell: of_cell.grade)
     step = Step("Check some cells on withheld runs", "", "stilt-bayes validate {emulator}/fit_N.nc")
     return Summary(answer, verdict=verdict, step=step)
 

@@ -97,7 +97,10 @@ def predict(
             predicted = fitted.predict(
                 table, extrapolate, time=time or None, held_out=held_out, noise=noise
             )
-            write([path], figure=lambda plots, found=predicted: plots.prediction(found, level))
+            write(
+                [path],
+                figure=lambda plots, prediction=predicted: plots.prediction(prediction, level),
+            )
         else:
             write_pieces(pieces(), path)
             tell(f"Wrote {path}")
@@ -130,11 +133,11 @@ def _whole(pieces: Any) -> dict[str, object]:
     import xarray as xr
 
     whole = xr.concat(list(pieces), "point").drop_dims("input", errors="ignore")
-    found = {name: whole[name] for name in (*whole.indexes, *whole.data_vars)}
+    fields = {name: whole[name] for name in (*whole.indexes, *whole.data_vars)}
     if "time" in whole.coords:
         numeric = whole["time"].dtype.kind in "iuf"
-        found["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
-    return found
+        fields["time"] = whole["time"] if numeric else [str(t) for t in whole.indexes["time"]]
+    return fields
 
 
 def validate(
@@ -193,7 +196,7 @@ def validate(
         positions = None if holdout is None else [int(word) for word in holdout.split(",")]
     except ValueError:
         raise InputError(f"--holdout takes positions such as 2,6,25, not {holdout!r}.") from None
-    found = sb.cross_validate(
+    validation = sb.cross_validate(
         fitted,
         holdout=positions,
         folds=folds,
@@ -204,20 +207,20 @@ def validate(
         level=level,
         **shared,
     )
-    show(found, json, emulator=emulator)
+    show(validation, json, emulator=emulator)
     remark("Note", left_out)
     if json:
         names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
         names += ("outliers", "skipped", "warnings")
-        extra = {name: getattr(found, name) for name in names}
-        scores = found.scores() if len(fitted.parts) == 1 else {"scores": found.scores()}
-        print_json(scores | extra | {"notes": fitted.ensemble.notes + found.notes})
+        extra = {name: getattr(validation, name) for name in names}
+        scores = validation.scores() if len(fitted.parts) == 1 else {"scores": validation.scores()}
+        print_json(scores | extra | {"notes": fitted.ensemble.notes + validation.notes})
     write(
         paths,
-        lambda: as_rows(found.to_dataset()),
-        found.save,
-        lambda plots: plots.validation(found),
-        lambda path: sb.report(fitted, path, validation=found),
+        lambda: as_rows(validation.to_dataset()),
+        validation.save,
+        lambda plots: plots.validation(validation),
+        lambda path: sb.report(fitted, path, validation=validation),
     )
 
 
@@ -270,15 +273,15 @@ def report(
 
     check_outputs([output], [".html", ".htm"])
     fitted, sections = a.open_emulator(emulator), {}
-    own = [emulator] if kind_of(emulator) in _SECTIONS else []
-    for path in [*own, *(results or [])]:
-        found = sb.load(path)
-        if getattr(found, "kind", "") not in _SECTIONS or not found.emulator.same_as(fitted):
+    itself = [emulator] if kind_of(emulator) in _SECTIONS else []
+    for path in [*itself, *(results or [])]:
+        result = sb.load(path)
+        if getattr(result, "kind", "") not in _SECTIONS or not result.emulator.same_as(fitted):
             raise InputError(
                 f"{path} is not a result of the emulator in {emulator}. Make it from that file, with "
                 "validate, calibrate, history-match, sensitivity or propagate."
             )
-        sections[found.kind.removeprefix("cross_")] = found
+        sections[result.kind.removeprefix("cross_")] = result
     show(write_page(fitted, output, sections), beside=True)
     print(output)
 

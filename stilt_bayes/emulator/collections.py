@@ -60,8 +60,10 @@ class GridEmulator(Summarised, FitDict):
         names = ("mean", "std", "lower", "upper")
         values = np.full((len(names), *template.shape, *self.cells.shape), np.nan)
         for cell, emulator in self.items():
-            found = emulator.predict(points, extrapolate)
-            for whole, part in zip(values, (found.mean, found.std, *found.interval(level))):
+            prediction = emulator.predict(points, extrapolate)
+            for whole, part in zip(
+                values, (prediction.mean, prediction.std, *prediction.interval(level))
+            ):
                 whole[(..., *cell)] = (
                     part if part.shape == template.shape else part.reindex_like(template)
                 )

@@ -66,7 +66,7 @@ class Emulator(Summarised):
     def parts(self) -> tuple[Self, ...]:
         """Each variable's emulator."""
         each = self.predictive.parts
-        return tuple(self if own is self.predictive else type(self)(own) for own in each)
+        return tuple(self if part is self.predictive else type(self)(part) for part in each)
 
     def __getitem__(self, name: str) -> Self:
         """One variable's emulator."""
@@ -82,12 +82,12 @@ class Emulator(Summarised):
         """
         if len(self.parts) == 1:
             return self.fit.parameters
-        found = {}
+        by_name = {}
         for name, fit in zip(self.ensemble.variables, self.predictive.fits):
             for key, value in printing.flatten(fit.parameters).items():
                 dims = (f"{name}_chain", f"{name}_draw")[: np.ndim(value)]
-                found[f"{name}: {key}"] = dims, value
-        return xr.Dataset(found)
+                by_name[f"{name}: {key}"] = dims, value
+        return xr.Dataset(by_name)
 
     @working("Predicting")
     def predict(
@@ -133,8 +133,8 @@ class Emulator(Summarised):
             each = [as_function(part.joint, part.runs) for part in self.predictive.parts]
 
         def by_name(theta: Array) -> Any:
-            found = zip(*(function(theta) for function in each))
-            return tuple(dict(zip(self.ensemble.variables, arrays)) for arrays in found)
+            by_statistic = zip(*(function(theta) for function in each))
+            return tuple(dict(zip(self.ensemble.variables, arrays)) for arrays in by_statistic)
 
         return each[0] if len(each) == 1 else by_name
 

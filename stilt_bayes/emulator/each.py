@@ -24,26 +24,28 @@ class Each(Result):
         if len(members) == 1:
             return members[0]
         data = xr.Dataset()
-        for i, own in enumerate(members):
-            names = {*own.data.dims, *own.data.variables}
-            data = data.merge(own.data.rename({name: f"{i}_{name}" for name in names}))
-        settings = {"each": [{"settings": own.settings, "notes": own.notes} for own in members]}
+        for i, member in enumerate(members):
+            names = {*member.data.dims, *member.data.variables}
+            data = data.merge(member.data.rename({name: f"{i}_{name}" for name in names}))
+        settings = {
+            "each": [{"settings": member.settings, "notes": member.notes} for member in members]
+        }
         return cls(
             emulator,
             data,
             settings,
-            by_variable(emulator.ensemble.variables, [own.notes for own in members]),
+            by_variable(emulator.ensemble.variables, [member.notes for member in members]),
         )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.members = []
-        for i, (part, own) in enumerate(zip(self.emulator.parts, self.settings["each"])):
+        for i, (part, saved) in enumerate(zip(self.emulator.parts, self.settings["each"])):
             data = self.data[
                 [name for name in self.data.variables if str(name).startswith(f"{i}_")]
             ]
             data = data.rename({n: str(n).split("_", 1)[1] for n in {*data.dims, *data.variables}})
-            self.members.append(self.member(part, data, own["settings"], own["notes"]))
+            self.members.append(self.member(part, data, saved["settings"], saved["notes"]))
 
     def __getitem__(self, name: str) -> Any:
         """One variable's result."""
@@ -52,26 +54,30 @@ class Each(Result):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "members":
             raise AttributeError(name)
-        found = [getattr(own, name) for own in self.members]
-        if callable(found[0]):
-            return lambda *given, **named: self._gathered([call(*given, **named) for call in found])
-        return self._gathered(found)
+        attributes = [getattr(member, name) for member in self.members]
+        if callable(attributes[0]):
+            return lambda *given, **named: self._gathered(
+                [call(*given, **named) for call in attributes]
+            )
+        return self._gathered(attributes)
 
-    def _gathered(self, found: list[Any]) -> Any:
-        names, first, columns = self.ensemble.variables, found[0], self.ensemble.columns
+    def _gathered(self, values: list[Any]) -> Any:
+        names, first, columns = self.ensemble.variables, values[0], self.ensemble.columns
         if isinstance(first, xr.DataArray):
-            return columns.gathered(found)
+            return columns.gathered(values)
         if isinstance(first, xr.Dataset):
-            each = {key: columns.gathered([own[key] for own in found]) for key in first}
-            return xr.Dataset({f"{n}_{key}": own[n] for key, own in each.items() for n in names})
+            each = {key: columns.gathered([dataset[key] for dataset in values]) for key in first}
+            return xr.Dataset(
+                {f"{n}_{key}": gathered[n] for key, gathered in each.items() for n in names}
+            )
         if isinstance(first, tuple):
-            return tuple(map(self._gathered, map(list, zip(*found))))
+            return tuple(map(self._gathered, map(list, zip(*values))))
         if isinstance(first, pd.DataFrame):
-            return columns.stacked(found)
+            return columns.stacked(values)
         if isinstance(first, Mapping):
-            return pd.DataFrame(found, pd.Index(names, name="variable"))
+            return pd.DataFrame(values, pd.Index(names, name="variable"))
         if isinstance(first, float):
-            return pd.Series(found, pd.Index(names, name="variable"))
-        if isinstance(first, list) or any(value != first for value in found):
-            return dict(zip(names, found))
+            return pd.Series(values, pd.Index(names, name="variable"))
+        if isinstance(first, list) or any(value != first for value in values):
+            return dict(zip(names, values))
         return first

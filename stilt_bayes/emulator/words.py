@@ -34,16 +34,16 @@ def weakest(predictive: Predictive) -> Fit:
 def answer(predictive: Predictive) -> str:
     """Its accuracy, in a sentence."""
     fit, count = weakest(predictive), len(predictive.fits)
-    if (found := fit.accuracy) is None:
+    if (accuracy := fit.accuracy) is None:
         return (
             f"The emulator of {fit.runs.variable.name} has too few runs to show how accurate it is."
         )
     if count > 1:
         return (
             f"Of {count} variables, {fit.runs.variable.name} is predicted worst: the emulator "
-            f"explains {found.share} of its variance between runs."
+            f"explains {accuracy.share} of its variance between runs."
         )
-    return f"The emulator explains {found.share} of the variance between runs."
+    return f"The emulator explains {accuracy.share} of the variance between runs."
 
 
 def typical_error(fit: Fit) -> list[Part]:
@@ -63,9 +63,9 @@ def by_variable(predictive: Predictive) -> pd.DataFrame:
     """Each variable's model and accuracy, the worst first."""
     rows = {}
     for fit in sorted(predictive.fits, key=_explained):
-        own, found = fit.runs.variable, fit.accuracy
-        scores = {"explained": found.share, "RMSE": f"{found.rmse:.2g}"} if found else {}
-        rows[own.title] = {"size": own.text, "model": fit.options.model, **scores}
+        variable, accuracy = fit.runs.variable, fit.accuracy
+        scores = {"explained": accuracy.share, "RMSE": f"{accuracy.rmse:.2g}"} if accuracy else {}
+        rows[variable.title] = {"size": variable.text, "model": fit.options.model, **scores}
     return pd.DataFrame.from_dict(rows, "index").rename_axis("variable")
 
 
@@ -79,27 +79,29 @@ def parameters(fit: Fit) -> list[Part]:
 def verdict(predictive: Predictive) -> Verdict:
     """What is known before a validation, which alone can pass an emulator. The worst variable decides."""
     each = [(_verdict(fit, len(predictive.fits)), fit) for fit in predictive.fits]
-    found = min((own for own, _ in each), key=lambda own: own.grade)
-    if len(each) > 1 and found.grade < Grade.GOOD:
+    worst = min((judged for judged, _ in each), key=lambda judged: judged.grade)
+    if len(each) > 1 and worst.grade < Grade.GOOD:
         names = listing(
-            (own.runs.variable.name for other, own in each if other.words == found.words), 6
+            (fit.runs.variable.name for other, fit in each if other.words == worst.words), 6
         )
-        return replace(found, words=f"For {names}: {found.words}")
-    return found
+        return replace(worst, words=f"For {names}: {worst.words}")
+    return worst
 
 
 def _verdict(fit: Fit, among: int) -> Verdict:
     if not fit.converged:
         return UNCONVERGED
-    if (found := fit.accuracy) is None:
+    if (accuracy := fit.accuracy) is None:
         return Verdict(Grade.BAD, "Do not rely on it: no run can be predicted from the others.")
-    evidence = f"Its intervals are sized on the errors of {found.runs:,} left-out runs."
-    if found.coverage is not None:
-        evidence = f"Its {LEVEL:.0%} intervals hold {found.coverage:.0%} of the left-out values."
-    evidence = f"{evidence} {found.optimism}".strip()
-    if found.explained < POOR:
+    evidence = f"Its intervals are sized on the errors of {accuracy.runs:,} left-out runs."
+    if accuracy.coverage is not None:
+        evidence = f"Its {LEVEL:.0%} intervals hold {accuracy.coverage:.0%} of the left-out values."
+    evidence = f"{evidence} {accuracy.optimism}".strip()
+    if accuracy.explained < POOR:
         words = "Use it with care: the output may be mostly noise, or the runs too few."
-    elif found.coverage is not None and too_narrow(found.coverage, LEVEL, found.runs, among):
+    elif accuracy.coverage is not None and too_narrow(
+        accuracy.coverage, LEVEL, accuracy.runs, among
+    ):
         words = "Use it with care: its intervals are too narrow."
     elif fit.advice:
         words = "Use it with care: its intervals have a fault, which a note describes."

@@ -78,8 +78,8 @@ class Variable:
     @property
     def positions(self) -> np.ndarray:
         """Each column's place, (column, 3), as `Places.positions` has it."""
-        own = np.zeros((1, 3)) if self.places is None else self.places.positions
-        return np.tile(own, (self.shape[0], 1))
+        of_cells = np.zeros((1, 3)) if self.places is None else self.places.positions
+        return np.tile(of_cells, (self.shape[0], 1))
 
     @cached_property
     def layout(self) -> xr.DataArray:
@@ -136,7 +136,9 @@ class Columns:
     @property
     def owners(self) -> np.ndarray:
         """The position of each column's variable."""
-        return np.repeat(np.arange(len(self.variables)), [len(own) for own in self.variables])
+        return np.repeat(
+            np.arange(len(self.variables)), [len(variable) for variable in self.variables]
+        )
 
     @property
     def is_series(self) -> bool:
@@ -146,7 +148,7 @@ class Columns:
     @property
     def title(self) -> str:
         """The variables' names with their units."""
-        return listing(own.title for own in self.variables)
+        return listing(variable.title for variable in self.variables)
 
     @property
     def text(self) -> str:
@@ -165,11 +167,11 @@ class Columns:
         """An option for each variable: the same for all, or from a dict by name. None where it lacks one."""
         if not isinstance(given, Mapping):
             return [given] * len(self.variables)
-        names = [own.name for own in self.variables]
-        found = {
+        names = [variable.name for variable in self.variables]
+        keys = {
             spelling.position(f"output variable, for {option}, named", k, names): k for k in given
         }
-        return [given[found[i]] if i in found else None for i in range(len(names))]
+        return [given[keys[i]] if i in keys else None for i in range(len(names))]
 
     def as_anomalies(self) -> "Columns":
         """With a name that says so. Several variables keep theirs, by which they are picked."""
@@ -181,7 +183,7 @@ class Columns:
     ) -> Labelled:
         """As `Variable.label`, for all of them."""
         return self.gathered(
-            [own.label(values[..., at], dims, coords, units) for own, at in self.items()]
+            [variable.label(values[..., at], dims, coords, units) for variable, at in self.items()]
         )
 
     def shown(self, stored: xr.DataArray, units: bool = True) -> Labelled:
@@ -196,41 +198,43 @@ class Columns:
         """
         if len(arrays) == 1:
             return arrays[0]
-        found = xr.Dataset()
-        for own, array in zip(self.variables, arrays):
-            array = array.rename(own.name)
-            array = array.rename(time=own.dim) if own.dim != "time" in array.dims else array
-            for dim in set(array.dims) & set(found.dims):
-                indexed = dim in array.indexes and dim in found.indexes
-                alike = array[dim].dtype.kind == found[dim].dtype.kind
-                if not (alike if indexed else array.sizes[dim] == found.sizes[dim]):
-                    array = array.rename({dim: f"{dim}_{own.name}"})
-            found = xr.merge(
-                [found, array], join="outer", compat="override", combine_attrs="override"
+        dataset = xr.Dataset()
+        for variable, array in zip(self.variables, arrays):
+            array = array.rename(variable.name)
+            array = (
+                array.rename(time=variable.dim) if variable.dim != "time" in array.dims else array
             )
-        return found.drop_attrs(deep=False)
+            for dim in set(array.dims) & set(dataset.dims):
+                indexed = dim in array.indexes and dim in dataset.indexes
+                alike = array[dim].dtype.kind == dataset[dim].dtype.kind
+                if not (alike if indexed else array.sizes[dim] == dataset.sizes[dim]):
+                    array = array.rename({dim: f"{dim}_{variable.name}"})
+            dataset = xr.merge(
+                [dataset, array], join="outer", compat="override", combine_attrs="override"
+            )
+        return dataset.drop_attrs(deep=False)
 
     def stacked(self, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """One variable's table as it is, or those of several with a level `variable`."""
-        names = [own.name for own in self.variables]
+        names = [variable.name for variable in self.variables]
         return pd.concat(tables, keys=names, names=["variable"]) if len(names) > 1 else tables[0]
 
 
-def arrays_of(found: Labelled) -> list[xr.DataArray]:
+def arrays_of(labelled: Labelled) -> list[xr.DataArray]:
     """Each variable's array."""
-    return list(found.values()) if isinstance(found, xr.Dataset) else [found]
+    return list(labelled.values()) if isinstance(labelled, xr.Dataset) else [labelled]
 
 
 def as_dataset(parts: Mapping[str, Labelled]) -> xr.Dataset:
     """Statistics by name. Those of several variables get names such as `mass_mean`."""
-    found = {}
+    arrays = {}
     for statistic, part in parts.items():
         for array in arrays_of(part):
             name = f"{array.name}_{statistic}" if isinstance(part, xr.Dataset) else statistic
-            found[name] = array
-    return xr.Dataset(found)
+            arrays[name] = array
+    return xr.Dataset(arrays)
 
 
-def named(found: Labelled, name: object) -> Labelled:
+def named(labelled: Labelled, name: object) -> Labelled:
     """An array under another name. A dataset keeps the names of its variables."""
-    return found.rename(name) if isinstance(found, xr.DataArray) else found
+    return labelled.rename(name) if isinstance(labelled, xr.DataArray) else labelled

@@ -34,7 +34,7 @@ def evaluate(
         axis = TimeAxis.of(series["time"])
         if variable is not None and variable.axis is not None:
             axis = variable.axis.take(pd.Index(variable.axis.labels).get_indexer(axis.labels))
-        found = [_over_time(kind, times, series, axis, notes) for kind, times in terms]
+        evaluated = [_over_time(kind, times, series, axis, notes) for kind, times in terms]
     else:
         space = [dim for dim in series.dims if dim not in lead]
         if not space or any(times or kind in ("trend", "at") for kind, times in terms):
@@ -42,9 +42,9 @@ def evaluate(
             raise InputError(
                 f"The output {'has no time' if space else 'is scalar'}, so it has no periods. {remedy}"
             )
-        found = [_over_space(kind, series, space, notes) for kind, _ in terms]
-    each = {unit for _, unit in found}
-    values = found[0][0] - found[1][0] if len(found) > 1 else found[0][0]
+        evaluated = [_over_space(kind, series, space, notes) for kind, _ in terms]
+    each = {unit for _, unit in evaluated}
+    values = evaluated[0][0] - evaluated[1][0] if len(evaluated) > 1 else evaluated[0][0]
     unit = each.pop() if len(each) == 1 else ""
     return values.drop_attrs(deep=False).assign_attrs({"units": unit} if unit else {})
 
@@ -55,7 +55,10 @@ def _picked(
     """The formula without a variable's name in front, and the output that it is about."""
     if columns is None:
         return text, output, None
-    names, named = [own.name for own in columns.variables], re.fullmatch(r"([^()]+):(.*)", text)
+    names, named = (
+        [variable.name for variable in columns.variables],
+        re.fullmatch(r"([^()]+):(.*)", text),
+    )
     if not named and len(names) > 1:
         raise InputError(f"Name the variable first, as in '{names[0]}: {text}'.")
     at = spelling.position("output variable", named[1].strip(), names) if named else 0
@@ -101,19 +104,19 @@ def _over_time(
 def _over_space(
     kind: str, field: xr.DataArray, dims: list[Hashable], notes: list[str]
 ) -> tuple[xr.DataArray, str]:
-    unit, found = str(field.attrs.get("units", "")), areas(field, dims)
+    unit, cell_areas = str(field.attrs.get("units", "")), areas(field, dims)
     if kind in ("max", "min"):
         return getattr(field, kind)(dims), unit
-    if found is None:
+    if cell_areas is None:
         note = f"In the {kind} all places count alike."
         if Role.CELL.among(dims) and note not in notes:
             warn(f"{note} To weight a mesh's cells by area, give the output a coordinate `area`.")
         notes.append(note)
         return getattr(field, kind)(dims), unit
-    notes.append(f"The {kind} is weighted by each cell's area, from {found.source}.")
-    weights = found.values.reset_coords(drop=True)
+    notes.append(f"The {kind} is weighted by each cell's area, from {cell_areas.source}.")
+    weights = cell_areas.values.reset_coords(drop=True)
     if kind == "sum":
-        factor, unit = units.times_area(unit, found.unit)
+        factor, unit = units.times_area(unit, cell_areas.unit)
         weights = factor * weights
         notes.append(f"So it is an integral over the map{unit and f', in {unit}'}.")
     return getattr(field.weighted(weights), kind)(dims), unit

@@ -27,8 +27,8 @@ def _scores(y: RunValues) -> Float[np.ndarray, "run component"]:
     """The leading principal components of standardised columns, scaled by their importance."""
     z = (y - y.mean(axis=0)) / (y.std(axis=0) + TINY)
     z, rank = np.clip(z, -_CLIP, _CLIP), min(_RANK, len(y) // 2 + 1, y.shape[1])
-    found = principal_components(z, rank, quick=True)
-    return found.vectors * np.sqrt(len(y) * found.sizes / (found.sizes[0] + TINY))
+    components = principal_components(z, rank, quick=True)
+    return components.vectors * np.sqrt(len(y) * components.sizes / (components.sizes[0] + TINY))
 
 
 def filled(y: RunValues, gaps: Gaps) -> RunValues:
@@ -37,11 +37,11 @@ def filled(y: RunValues, gaps: Gaps) -> RunValues:
     if not columns.size:
         return y
     known, y = ~gaps[:, columns], y.copy()
-    own = np.where(known, y[:, columns], np.nan)
-    centre, low, high = (f(own, axis=0) for f in (np.nanmean, np.nanmin, np.nanmax))
+    values = np.where(known, y[:, columns], np.nan)
+    centre, low, high = (f(values, axis=0) for f in (np.nanmean, np.nanmin, np.nanmax))
     reach = high - low
     low, high = np.maximum(low - reach, y[~gaps].min()), np.minimum(high + reach, y[~gaps].max())
-    anomalies = np.nan_to_num(own - centre)
+    anomalies = np.nan_to_num(values - centre)
     y[:, columns] = centre + anomalies
     # Filled values would vouch for themselves, so they count only where few columns are whole.
     whole = np.flatnonzero(~gaps.any(axis=0))
@@ -56,7 +56,7 @@ def filled(y: RunValues, gaps: Gaps) -> RunValues:
             wanted = (anomalies[:, piece].T @ terms)[..., None]
             slopes = np.linalg.solve(grams + _RIDGE * np.eye(terms.shape[1]), wanted)[..., 0]
             guess = np.clip(centre[piece] + terms @ slopes.T, low[piece], high[piece])
-            y[:, columns[piece]] = np.where(known[:, piece], own[:, piece], guess)
+            y[:, columns[piece]] = np.where(known[:, piece], values[:, piece], guess)
     return y
 
 

@@ -98,7 +98,7 @@ class Runs(Summarised):
     @property
     def variables(self) -> list[str]:
         """The names of the output's variables."""
-        return [own.name for own in self.columns.variables]
+        return [variable.name for variable in self.columns.variables]
 
     @property
     def variable(self) -> Variable:
@@ -146,9 +146,11 @@ class Runs(Summarised):
         space, x = self.space, np.vstack([self.x, self.failed_x])
         stated = [relation for text in self.table.where for relation in parse(text, space)]
         texts = obeyed(x, space) if self.table.infer else []
-        found = (relation for text in texts for relation in parse(text, space, stated=False))
-        said = [(own.inputs, own.kind[0]) for own in stated]
-        return stated + [own for own in found if (own.inputs, own.kind[0]) not in said]
+        inferred = (relation for text in texts for relation in parse(text, space, stated=False))
+        said = [(relation.inputs, relation.kind[0]) for relation in stated]
+        return stated + [
+            relation for relation in inferred if (relation.inputs, relation.kind[0]) not in said
+        ]
 
     @property
     def where(self) -> list[str]:
@@ -201,13 +203,13 @@ class Runs(Summarised):
     @cached_property
     def emphasis(self) -> np.ndarray:
         """A factor on each column's errors, under which all variables and all cells count alike."""
-        spread, found = mean_deviation(self.y), []
-        for own, at in self.columns.items():
-            size = np.full(len(own), spread[at].mean() or 1.0)
-            if own.is_field:
+        spread, factors = mean_deviation(self.y), []
+        for variable, at in self.columns.items():
+            size = np.full(len(variable), spread[at].mean() or 1.0)
+            if variable.is_field:
                 size = spread[at] + _QUIET * np.median(spread[at][spread[at] > 0])
-            found.append(1 / size / np.sqrt(len(own)))
-        return np.concatenate(found)
+            factors.append(1 / size / np.sqrt(len(variable)))
+        return np.concatenate(factors)
 
     @cached_property
     def _knee(self) -> float:
@@ -275,39 +277,41 @@ class Runs(Summarised):
             name, unit: Those of the quantity.
         """
         notes = list(self.notes)
-        found = quantities.derive(quantity, self.output, ["run"], self.columns, notes)
-        unit = found.attrs.get("units", "") if unit is None else unit
-        own = (
+        derived = quantities.derive(quantity, self.output, ["run"], self.columns, notes)
+        unit = derived.attrs.get("units", "") if unit is None else unit
+        default_name = (
             quantity.strip() if isinstance(quantity, str) else f"derived {listing(self.variables)}"
         )
-        if found.ndim > 2 or (found.ndim == 2 and Role.PLACE.match(found.dims[1])):
-            time = "time" if "time" in found.dims else None
-            y, places = flattened(found, "run", time)
+        if derived.ndim > 2 or (derived.ndim == 2 and Role.PLACE.match(derived.dims[1])):
+            time = "time" if "time" in derived.dims else None
+            y, places = flattened(derived, "run", time)
             variable = Variable(
-                name or own, unit, self._axis_of(found[time]) if time else None, places
+                name or default_name, unit, self._axis_of(derived[time]) if time else None, places
             )
             return self.of(self.table, y, Columns((variable,)), notes)
-        if found.ndim == 2 and found.dims[1] not in found.coords:
+        if derived.ndim == 2 and derived.dims[1] not in derived.coords:
             raise InputError(
-                f"The quantity has the dimension {found.dims[1]}, with no coordinate. Let it give one "
+                f"The quantity has the dimension {derived.dims[1]}, with no coordinate. Let it give one "
                 "number, or one series with its times."
             )
-        y, axis = np.array(found.values).reshape(len(self), -1), None
+        y, axis = np.array(derived.values).reshape(len(self), -1), None
         times = np.isfinite(y).any(axis=0)  # a running mean has none at its ends
-        if found.ndim == 2:
-            axis = self._axis_of(found[found.dims[1]]).take(times)
+        if derived.ndim == 2:
+            axis = self._axis_of(derived[derived.dims[1]]).take(times)
         if (lacking := ~np.isfinite(y[:, times]).all(axis=1)).any():
             raise InputError(
                 f"The quantity is not a finite number for run {listing(self.ids[lacking])}. Let it "
                 "give one for every run, or leave those out with subset()."
             )
         return self.of(
-            self.table, y[:, times], Columns((Variable(name or own, unit, axis),)), notes
+            self.table, y[:, times], Columns((Variable(name or default_name, unit, axis),)), notes
         )
 
     def _axis_of(self, time: xr.DataArray) -> TimeAxis:
         """A derived series' times. Where they are a variable's own, they keep its periods."""
-        for axis in (own.axis for own in self.columns.variables if own.axis is not None):
+        for axis in (
+            variable.axis for variable in self.columns.variables if variable.axis is not None
+        ):
             if (at := pd.Index(axis.labels).get_indexer(pd.Index(time.values))).min() >= 0:
                 return axis.take(at)
         return TimeAxis.of(time)
@@ -317,15 +321,15 @@ class Runs(Summarised):
         inputs = self.space.table(self.x)
         inputs.columns = pd.Index([self.space.title(i) for i in range(len(self.inputs))])
         tables = [inputs]
-        for own, at in self.columns.items():
-            names = [own.name] if own.axis is None else own.axis.text
-            if own.axis is not None and (own.is_field or len(self.variables) > 1):
-                names = [f"{own.name} {name}" for name in names]
-            names = [f"mean {name}" for name in names] if own.is_field else names
-            values = self.y[:, at] if own.is_field else self.known[:, at]
-            headers = [spelling.with_unit(name, own.unit) for name in names]
+        for variable, at in self.columns.items():
+            names = [variable.name] if variable.axis is None else variable.axis.text
+            if variable.axis is not None and (variable.is_field or len(self.variables) > 1):
+                names = [f"{variable.name} {name}" for name in names]
+            names = [f"mean {name}" for name in names] if variable.is_field else names
+            values = self.y[:, at] if variable.is_field else self.known[:, at]
+            headers = [spelling.with_unit(name, variable.unit) for name in names]
             tables.append(
-                pd.DataFrame(values.reshape(-1, *own.shape).mean(axis=2), columns=headers)
+                pd.DataFrame(values.reshape(-1, *variable.shape).mean(axis=2), columns=headers)
             )
         return pd.concat(tables, axis=1).set_axis(pd.Index(self.ids, name="run"))
 
@@ -340,13 +344,21 @@ class Runs(Summarised):
             output = self.output.assign_attrs(name=self.variable.name)
             data = xr.Dataset({"design": self.design, "output": output})
         methods = {}
-        for own, name in zip(self.columns.variables, [n for n in data if n != "design"]):
-            if own.axis is None or "time" not in data[name].dims:
+        for variable, name in zip(self.columns.variables, [n for n in data if n != "design"]):
+            if variable.axis is None or "time" not in data[name].dims:
                 continue
-            method = "point" if own.axis.offsets is None else "sum" if own.axis.summed else "mean"
+            method = (
+                "point"
+                if variable.axis.offsets is None
+                else "sum"
+                if variable.axis.summed
+                else "mean"
+            )
             methods[name] = data[name].assign_attrs(cell_methods=f"time: {method}")
-            if own.axis.offsets is not None and np.array_equal(own.axis.labels, data["time"]):
-                data[OFFSETS] = ("time", "end"), own.axis.offsets
+            if variable.axis.offsets is not None and np.array_equal(
+                variable.axis.labels, data["time"]
+            ):
+                data[OFFSETS] = ("time", "end"), variable.axis.offsets
         return data.assign(methods) if OFFSETS in data else data
 
     def with_failed(self) -> xr.Dataset:
@@ -362,11 +374,11 @@ class Runs(Summarised):
 
     def to_summary(self) -> Summary:
         rows = []
-        for own, at in self.columns.items():
-            extent = f", {own.text}" if len(self.variables) > 1 else ""
+        for variable, at in self.columns.items():
+            extent = f", {variable.text}" if len(self.variables) > 1 else ""
             y = self.y[:, at]
-            rows.append((own.title, f"{y.min():.6g} to {y.max():.6g}{extent}"))
-        axes = (own.axis for own in self.columns.variables)
+            rows.append((variable.title, f"{y.min():.6g} to {y.max():.6g}{extent}"))
+        axes = (variable.axis for variable in self.columns.variables)
         rows += dict.fromkeys((axis.title, axis.span) for axis in axes if axis is not None)
         rows += [(self.space.title(i), self.space.describe(i)) for i in range(len(self.inputs))]
         width = max(len(name) for name, _ in rows)

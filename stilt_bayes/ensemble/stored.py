@@ -28,10 +28,11 @@ def pack_design(runs: Runs) -> xr.Dataset:
         ids = spelling.tidy_ids(runs.failed.index)
         data["failed"] = xr.DataArray(runs.failed_x, {"failure": ids}, ("failure", "input"))
     known = {
-        f"range{runs.inputs.index(k)}_": own.to_arrays() for k, own in runs.table.ranges.items()
+        f"range{runs.inputs.index(k)}_": marginal.to_arrays()
+        for k, marginal in runs.table.ranges.items()
     }
     known |= {} if runs.table.near is None else {_NEAR: runs.table.near.to_arrays()}
-    arrays = {prefix + name: x for prefix, own in known.items() for name, x in own.items()}
+    arrays = {prefix + name: x for prefix, arrays in known.items() for name, x in arrays.items()}
     return data.merge(archive.as_group(arrays))
 
 
@@ -41,7 +42,7 @@ def unpack_design(data: xr.Dataset) -> Design:
     names = [str(name) for name in design["input"].values]
     joined = design["categories"].values.tolist() if "categories" in design.coords else []
     ids = design["run"].values
-    found = Design(
+    unpacked = Design(
         values=np.array(design.values),
         names=names,
         units=[str(unit) for unit in design["units"].values],
@@ -52,15 +53,15 @@ def unpack_design(data: xr.Dataset) -> Design:
     )
     for i, name in enumerate(names):
         if arrays := archive.values_of(archive.prefixed(f"range{i}_", data)):
-            found.ranges[name] = Marginal.from_arrays(arrays)
+            unpacked.ranges[name] = Marginal.from_arrays(arrays)
     if arrays := archive.values_of(archive.prefixed(_NEAR, data)):
-        found.near = Neighbourhood.from_arrays(arrays)
+        unpacked.near = Neighbourhood.from_arrays(arrays)
     if "failed" in data:
-        failed = InputSpace.spanning(found).table(data["failed"].values)
-        found.failed = failed.set_axis(
+        failed = InputSpace.spanning(unpacked).table(data["failed"].values)
+        unpacked.failed = failed.set_axis(
             pd.Index(spelling.tidy_ids(data["failure"].values), name="run")
         )
-    return found
+    return unpacked
 
 
 def pack_runs(runs: Runs) -> xr.Dataset:

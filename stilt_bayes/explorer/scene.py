@@ -82,14 +82,14 @@ class Scene:
 
     def kept(self, x: np.ndarray) -> np.ndarray:
         """With whole numbers rounded, and the inputs that follow from others worked out."""
-        x = np.where([own.whole for own in self.prior.marginals], np.round(x), x)
+        x = np.where([marginal.whole for marginal in self.prior.marginals], np.round(x), x)
         return self.prior.solved(x[None])[0]
 
     def at(self, x: Float[np.ndarray, " input"]) -> Frame:
         """From the emulator itself."""
         runs, space = self.emulator.ensemble, self.emulator.ensemble.space
         x = self.kept(x)
-        found = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
+        prediction = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
         apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + TINY)
         nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
         lines, warnings = [f"Nearest runs: {listing(runs.ids[nearest])}"], []
@@ -109,8 +109,8 @@ class Scene:
             verdict = "ruled out" if value > cutoff else "not ruled out"
             lines.append(f"Implausibility {value:.2f}, against a cutoff of {cutoff:.2f}: {verdict}")
         return Frame(
-            band=found.band(LEVEL)[:, 0],
-            std=found.moments[1][0],
+            band=prediction.band(LEVEL)[:, 0],
+            std=prediction.moments[1][0],
             nearest=nearest,
             lines=lines,
             warnings=warnings,

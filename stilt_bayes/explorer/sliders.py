@@ -49,7 +49,7 @@ class Page:
         match, columns = scene.match, self.runs.columns
         seen = {} if match is None else match.observations.parts
         shown = list(enumerate(columns.items()))[:_MOST_VARIABLES]
-        self.panels = [self._panel(own, at, seen.get(i)) for i, (own, at) in shown]
+        self.panels = [self._panel(variable, at, seen.get(i)) for i, (variable, at) in shown]
         self.redraw()
 
     def show_in(self, document: Any) -> None:

@@ -55,14 +55,14 @@ def _run_densities(
         for start in range(0, total, size):
             rows = np.minimum(np.arange(start, start + size), total - 1)
             some = {name: array[rows] for name, array in values.items()}
-            found, weights = to_numpy(_left_out(predictor.surrogate, some, query, output))
-            if isinstance(found, tuple):
-                errors, variances = found
-                found = components.log_density(errors, variances, predictor.outline.dof).sum(
+            left_out, weights = to_numpy(_left_out(predictor.surrogate, some, query, output))
+            if isinstance(left_out, tuple):
+                errors, variances = left_out
+                densities = components.log_density(errors, variances, predictor.outline.dof).sum(
                     axis=-1
                 )
             shares = 1.0 if weights is None else weights / predictor.regimes
-            parts.append(special.logsumexp(found, axis=1, b=shares))
+            parts.append(special.logsumexp(densities, axis=1, b=shares))
             advance(size)
     return np.concatenate(parts)[:total]
 

@@ -104,18 +104,18 @@ class ErrorModel:
         )
 
     def sample(
-        self, own: components.Components, regimes: int, count: int, random: np.random.Generator
+        self, mixtures: components.Components, regimes: int, count: int, random: np.random.Generator
     ) -> np.ndarray:
         """Output (sample, point, column), from a model's own mixtures at some points."""
-        parts = (own.of_regime(regime, regimes) for regime in range(regimes))
+        parts = (mixtures.of_regime(regime, regimes) for regime in range(regimes))
         pooled = (total_moments(part.means, part.variances) for part in parts)
         means, sds = np.stack([self.moments(*each) for each in pooled], axis=1)
-        weights = None if own.weights is None else own.weights[:regimes]
+        weights = None if mixtures.weights is None else mixtures.weights[:regimes]
         uniform = random.random((count, means.shape[1]))
         mean, variance = components.Components(means, sds**2, weights=weights).picked(uniform)
         shapes = random.standard_normal((count, len(self.patterns))) @ self.patterns
         shapes *= components.tail_factors(self.dof, (count, 1), random)
-        return own.back(mean + np.sqrt(variance) * shapes[:, None])
+        return mixtures.back(mean + np.sqrt(variance) * shapes[:, None])
 
     @classmethod
     def restore(cls, name: str, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -226,8 +226,8 @@ class HeldOut:
         regression, errors = Regression.learn(self.actual, self.errors)
         if regression is None:
             return self
-        found = self.learn(self.actual, errors, self.variance, self.variable, self.rows)
-        return replace(found, model=replace(found.model, regression=regression))
+        relearnt = self.learn(self.actual, errors, self.variance, self.variable, self.rows)
+        return replace(relearnt, model=replace(relearnt.model, regression=regression))
 
     def through(self, link: Link | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`actual`, `errors` and `sd` on the user's scale."""

@@ -65,7 +65,7 @@ class Fit:
 
     def __getstate__(self) -> dict[str, object]:
         # What is derived is rebuilt on the far side of a process boundary.
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @property
     def model(self) -> Model:

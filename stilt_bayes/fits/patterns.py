@@ -83,10 +83,10 @@ def _coherence(shapes: Float[np.ndarray, "variable run column"]) -> np.ndarray:
     """The variables' correlation at one column, shrunk by its noise (Schäfer and Strimmer 2005)."""
     count, runs, columns = shapes.shape
     by_run = np.einsum("vrc,wrc->rvw", shapes, shapes) / columns
-    found, between = by_run.sum(axis=0), ~np.eye(count, dtype=bool)
+    correlation, between = by_run.sum(axis=0), ~np.eye(count, dtype=bool)
     noise = runs * by_run.var(axis=0, ddof=1)[between].sum()
-    shrinkage = min(noise / (np.sum(found[between] ** 2) + TINY), 1)
-    return np.where(between, (1 - shrinkage) * found, 1)
+    shrinkage = min(noise / (np.sum(correlation[between] ** 2) + TINY), 1)
+    return np.where(between, (1 - shrinkage) * correlation, 1)
 
 
 def _stationary(blends: Sequence[Blend], coherent: bool) -> Float[np.ndarray, "row column"]:
@@ -125,9 +125,9 @@ def leading_patterns(
     sizes = [blend.shapes.shape[1] for blend in blends]
     weighted = rows / np.sqrt(np.repeat(sizes, sizes))
     leading = principal_components(weighted, min(len(live), most), quick=True)
-    found = fix_signs(leading.vectors.T @ rows)
-    patterns = np.zeros((len(found), columns))
-    patterns[:, live] = found / np.linalg.norm(found, axis=0)
+    directions = fix_signs(leading.vectors.T @ rows)
+    patterns = np.zeros((len(directions), columns))
+    patterns[:, live] = directions / np.linalg.norm(directions, axis=0)
     return patterns
 
 
@@ -140,11 +140,11 @@ def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
     folds, floor = np.arange(count) % _FOLDS, _FLOOR * np.eye(len(times))
 
     def loss(share: float, fold: int) -> float:
-        own, rest = some[folds == fold], some[folds != fold]
+        withheld, rest = some[folds == fold], some[folds != fold]
         inverse = np.linalg.inv(
             (1 - share) * rest.T @ rest / len(rest) + share * stationary + floor
         )
-        squares = np.sum(own @ inverse * own, axis=1) + _FLOOR * np.trace(inverse)
+        squares = np.sum(withheld @ inverse * withheld, axis=1) + _FLOOR * np.trace(inverse)
         return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
 
     return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(_FOLDS)))

@@ -53,7 +53,7 @@ def standing(ensemble: Runs) -> np.ndarray:
 
 
 def held_out_errors(
-    options: Options, levels: list[Runs], predictor: Predictor, own: Values
+    options: Options, levels: list[Runs], predictor: Predictor, fitted_values: Values
 ) -> Float[np.ndarray, "run column"]:
     """Each run less its prediction from those at other inputs, by parameters from a fold without it.
 
@@ -70,7 +70,9 @@ def held_out_errors(
     with task("Finding held-out errors", _FOLDS) as advance, numerics(len(runs)):
         for rows in equal_folds(order, _FOLDS):  # the few runs left over keep the full fit's errors
             try:
-                errors[rows] = runs.y[rows] - _refitted(options, levels, rows, predictor, own)
+                errors[rows] = runs.y[rows] - _refitted(
+                    options, levels, rows, predictor, fitted_values
+                )
             except (FitError, InputError):
                 errors[rows] = np.nan
             advance(1)
@@ -78,14 +80,14 @@ def held_out_errors(
 
 
 def _refitted(
-    options: Options, levels: list[Runs], rows: np.ndarray, whole: Predictor, own: Values
+    options: Options, levels: list[Runs], rows: np.ndarray, whole: Predictor, fitted_values: Values
 ) -> Float[np.ndarray, "row column"]:
     """The predictions of some runs, by parameters that are fitted without them."""
     model, (*lower, runs) = REGISTRY[options.model], levels
     check_ensemble(rest := runs.subset(np.delete(np.arange(len(runs)), rows)))
     outcome = model.fit(replace(for_subset(options, runs, rest), method="map"), rest, *lower)
-    values = {name: x for name, x in outcome.estimate.flat().items() if name in own}
-    if all(values[name].shape[1:] == own[name].shape[1:] for name in own):
+    values = {name: x for name, x in outcome.estimate.flat().items() if name in fitted_values}
+    if all(values[name].shape[1:] == fitted_values[name].shape[1:] for name in fitted_values):
         fold = Predictor.conditioned(whole.surrogate, values, whole.x, whole.columns)
         return left_out(fold, rows, runs.repeats)[0]
     # The fold has lost an input, or chosen other terms or regions, so it predicts by itself.

@@ -30,18 +30,19 @@ class Regression:
 
     def __call__(self, predicted: Array) -> Array:
         """Series (point, column), from the emulator's means."""
-        found = self.centre + (predicted - self.origin) @ self.axes.T @ self.loadings
-        return module_of(found).where(self.axes.any(), found, predicted)
+        regressed = self.centre + (predicted - self.origin) @ self.axes.T @ self.loadings
+        return module_of(regressed).where(self.axes.any(), regressed, predicted)
 
     @classmethod
-    def padded(cls, own: Self | None, columns: int) -> Self:
+    def padded(cls, regression: Self | None, columns: int) -> Self:
         """With as many axes as any can have. Without one, it leaves the means as they are."""
-        if own is None:
-            own = cls(*np.zeros((2, 1, columns)), *np.zeros((2, columns)))
+        if regression is None:
+            regression = cls(*np.zeros((2, 1, columns)), *np.zeros((2, columns)))
         axes, loadings = (
-            padded(x, 0, size=min(_MOST_AXES, columns)) for x in (own.axes, own.loadings)
+            padded(x, 0, size=min(_MOST_AXES, columns))
+            for x in (regression.axes, regression.loadings)
         )
-        return cls(axes, loadings, own.origin, own.centre)
+        return cls(axes, loadings, regression.origin, regression.centre)
 
     @classmethod
     def learn(cls, actual: np.ndarray, errors: np.ndarray) -> tuple[Self | None, np.ndarray]:

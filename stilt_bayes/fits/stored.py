@@ -49,7 +49,10 @@ def unpack_fit(
 ) -> Fit:
     """The inverse of `pack_fit`, with runs of some class. A file cannot hold a `trend` function."""
     levels = metadata["ensembles"].items()
-    runs, *lower = (unpack_runs(groups[name], notes.from_json(own), kind) for name, own in levels)
+    runs, *lower = (
+        unpack_runs(groups[name], notes.from_json(level_notes), kind)
+        for name, level_notes in levels
+    )
     options, constants = Options.from_json(metadata["options"]), groups["constants"]
     check_choice("model", options.model, REGISTRY)
     learnt = Learnt(groups["held_out"]["errors"].values if "held_out" in groups else None)

@@ -123,8 +123,8 @@ def fit_levels(
         raise InputError("fit_levels has a model of its own. Leave out model=.")
     with working("Fitting the emulator", progress):
         chosen = make_options({"model": Levels.name, **options})
-        found = fit_runs(list(ensembles), chosen, suggest=True)
-        return announce(Emulator(Predictive(found.runs, (found,))))
+        top_level = fit_runs(list(ensembles), chosen, suggest=True)
+        return announce(Emulator(Predictive(top_level.runs, (top_level,))))
 
 
 def announce(emulator: Emulator) -> Emulator:

@@ -57,15 +57,15 @@ def refit(
     choice = runs_to_fit(runs, within)
     every, near, usual = choice.every, choice.near, fitted(choice.every, options)
     fits = usual.predictive.fits
-    free = options.get("align") is None and all("align" in own.model.options for own in fits)
-    aligned = free and any(own.model.aligns(own.constants) for own in fits)
+    free = options.get("align") is None and all("align" in fit.model.options for fit in fits)
+    aligned = free and any(fit.model.aligns(fit.constants) for fit in fits)
     rivals = [(every, 1.0)] * aligned + ([] if near is None else [(near, _LOCAL)])
     if not rivals:
         return usual
     best, least = usual, _log_error(usual, choice) + aligned * np.log(_ALIGNED)
-    for own, handicap in rivals:
+    for rival_runs, handicap in rivals:
         with suppress(FitError, InputError):  # the near runs may all give the same output
-            rival = fitted(own, {**options, "align": False} if free else options)
+            rival = fitted(rival_runs, {**options, "align": False} if free else options)
             if (error := _log_error(rival, choice) + np.log(handicap)) < least:
                 best, least = rival, error
     return best
@@ -76,7 +76,7 @@ def _log_error(emulator: Emulator, choice: Choice) -> float:
     predictor = emulator.predictive.regressed.predictor_of(choice.columns)
     mean, sd = Batches.points(predictor, choice.x, len(choice.x)).mean_and_std()
     owners, logs = emulator.ensemble.columns.owners[choice.columns], []
-    for own in owners == np.unique(owners)[:, None]:
-        negligible = _NEGLIGIBLE * np.linalg.norm(mean[:, own].std(axis=0)) + TINY
-        logs.append(np.log(np.linalg.norm(sd[:, own], axis=1) + negligible))
+    for of_variable in owners == np.unique(owners)[:, None]:
+        negligible = _NEGLIGIBLE * np.linalg.norm(mean[:, of_variable].std(axis=0)) + TINY
+        logs.append(np.log(np.linalg.norm(sd[:, of_variable], axis=1) + negligible))
     return float(np.mean(logs))

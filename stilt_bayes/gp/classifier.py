@@ -87,13 +87,13 @@ class Classifier:
         )
         sizes = min(choices, key=loss)
         kept = np.arange(len(z))[some if len(z) > _KEPT_RUNS else slice(None)]
-        found = cls._through(stretch, z, sizes, signs, kept)
+        classifier = cls._through(stretch, z, sizes, signs, kept)
         if len(kept) < len(z):  # the rest of the room goes to the runs that are least clear
-            doubt = np.where(used, 0, 2) + np.abs(found.held_out - (signs < 0))
+            doubt = np.where(used, 0, 2) + np.abs(classifier.held_out - (signs < 0))
             doubt[kept] = -1
             kept = np.sort(np.argsort(doubt)[:_KEPT_RUNS])
-            found = cls._through(stretch, z, sizes, signs, kept)
-        return found
+            classifier = cls._through(stretch, z, sizes, signs, kept)
+        return classifier
 
     @classmethod
     def _through(
@@ -106,10 +106,10 @@ class Classifier:
     ) -> Self:
         runs = z[kept] * stretch
         weights, root, probit = _propagate(_kernel(runs, runs, sizes, np), signs[kept])
-        found = cls(stretch, runs, sizes, weights, root, probit)
-        chances = np.array(found(z, np))
+        classifier = cls(stretch, runs, sizes, weights, root, probit)
+        chances = np.array(classifier(z, np))
         chances[kept] = special.ndtr(probit)
-        return replace(found, held_out=chances)
+        return replace(classifier, held_out=chances)
 
     def __call__(
         self, z: Float[Array, "point feature"], xp: ModuleType = jnp

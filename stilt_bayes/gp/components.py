@@ -76,12 +76,12 @@ def _quantile(
     """A mixture's quantile, by Newton steps inside a bracket."""
     shape = means.shape[1:]
     means, variances, shares = (x.reshape(len(means), -1) for x in (means, variances, shares))
-    own = means + standard_quantile(q, dof) * np.sqrt(variances)
-    if len(own) == 1:
-        return own.reshape(shape)
+    of_each = means + standard_quantile(q, dof) * np.sqrt(variances)
+    if len(of_each) == 1:
+        return of_each.reshape(shape)
     # The mixture's quantile lies between its components'.
-    low, high = own.min(axis=0), own.max(axis=0)
-    x = np.clip(np.mean(shares * own, axis=0), low, high)
+    low, high = of_each.min(axis=0), of_each.max(axis=0)
+    x = np.clip(np.mean(shares * of_each, axis=0), low, high)
     scales = _scales(variances, dof)
     width = np.mean(shares * scales, axis=0)
     todo = np.flatnonzero(high - low > ROUNDING * width)
@@ -121,17 +121,17 @@ def _crps(
     """
     score = _mean_distance(truth - means, variances, dof).mean(axis=0)
     normal = np.sqrt(variances).mean(axis=0) / np.sqrt(np.pi)
-    own = normal
+    spread_term = normal
     if dof is not None:
         log_ratio = special.betaln(0.5, dof - 0.5) - 2 * special.betaln(0.5, dof / 2)
-        own = (
+        spread_term = (
             _scales(variances, dof).mean(axis=0) * 2 * np.sqrt(dof) * np.exp(log_ratio) / (dof - 1)
         )
     if len(means) == 1:
-        return score - own
+        return score - spread_term
     other = np.roll(np.arange(len(means)), len(means) // 2)
     apart = _mean_distance(means - means[other], variances + variances[other], None).mean(axis=0)
-    return score - own - (apart / 2 - normal) * (1 - 1 / len(means))
+    return score - spread_term - (apart / 2 - normal) * (1 - 1 / len(means))
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,10 @@ class Components:
 
     def of_regime(self, regime: int, regimes: int) -> Self:
         """The mixture, given that one of the regimes holds."""
-        own = slice(regime, None, regimes)
-        return replace(self, means=self.means[own], variances=self.variances[own], weights=None)
+        of_regime = slice(regime, None, regimes)
+        return replace(
+            self, means=self.means[of_regime], variances=self.variances[of_regime], weights=None
+        )
 
     def each(self) -> tuple[np.ndarray, np.ndarray]:
         """Each component's mean and variance."""

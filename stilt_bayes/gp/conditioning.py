@@ -108,15 +108,17 @@ class Withheld:
     def krige(self, block: Block, z: Array, basis: Array | None = None) -> Kriging:
         """As `NewPoints.krige`."""
         precision = block.precision(self.rows if self.groups is None else slice(None))
-        own = (self.rows[:, None] == jnp.arange(len(block.z))).astype(float)
+        is_withheld = (self.rows[:, None] == jnp.arange(len(block.z))).astype(float)
         if self.groups is None:
-            spread = 1 / jnp.sum(own * precision, axis=1)
-            return Kriging((own - 1) * precision * spread[:, None], spread, block.kernel.noise(z))
+            spread = 1 / jnp.sum(is_withheld * precision, axis=1)
+            return Kriging(
+                (is_withheld - 1) * precision * spread[:, None], spread, block.kernel.noise(z)
+            )
         together = self.groups[:, None] == self.groups
         white = whitener(jnp.where(together, precision, 0.0))[0]
         inverse = white[:, self.rows].T @ white
         weights = -(inverse @ precision) * ~together[self.rows]
-        return Kriging(weights, jnp.sum(inverse * own, axis=1), block.kernel.noise(z))
+        return Kriging(weights, jnp.sum(inverse * is_withheld, axis=1), block.kernel.noise(z))
 
 
 Query = NewPoints | Withheld

@@ -106,9 +106,9 @@ class Forecast:
         """A forecast with no link, whose mean and variance are those on the user's scale."""
         if self.link is None:
             return self
-        own = self.variance()
-        mean, variance = self.link.moments(self.mean, own, self.dof)
-        factor = jnp.sqrt(variance / jnp.where(own > 0, own, 1.0) + SMALL)
+        linked_variance = self.variance()
+        mean, variance = self.link.moments(self.mean, linked_variance, self.dof)
+        factor = jnp.sqrt(variance / jnp.where(linked_variance > 0, linked_variance, 1.0) + SMALL)
         return replace(self, mean=mean, gain=self.gain * factor, link=None)
 
     @property
@@ -131,7 +131,7 @@ class Forecast:
         """Standard noise (..., q, rank) as errors (..., q, n): correlated, for a joint query."""
         cuts = np.cumsum([term.along.rank for term in self.terms[:-1]], dtype=int)
         pieces = zip(self.terms, jnp.split(noise, cuts, axis=-1))
-        return self.gain * total(term.errors(own) for term, own in pieces)
+        return self.gain * total(term.errors(piece) for term, piece in pieces)
 
     def roots(self, maps: Array) -> tuple[Array, ...]:
         """For each term, maps (q, r, n) applied to a root of its covariance along time."""

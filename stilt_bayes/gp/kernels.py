@@ -37,10 +37,10 @@ def covariance(kernel: Kernel, z: Array) -> Array:
     diagonal = kernel.noise(z) + _JITTER * len(z) * kernel.signal(z)
     if module_of(diagonal, z, *jax.tree.leaves(kernel)) is jnp:
         return kernel.between(z, z) + jnp.where(jnp.eye(len(z), dtype=bool), diagonal, 0.0)
-    found = np.diag(diagonal)
+    matrix = np.diag(diagonal)
     for rows in pieces(len(z), _ROWS):
-        found[rows] += kernel.between(z[rows], z)
-    return found
+        matrix[rows] += kernel.between(z[rows], z)
+    return matrix
 
 
 @jax.custom_jvp
@@ -57,8 +57,8 @@ def _squared_distance_jvp(
 ) -> tuple[Array, Array]:
     # As matrix products, whose transposes never form a (p, p, c) array.
     (a, b), (da, db) = primals, tangents
-    own = jnp.sum(a * da, axis=1)[:, None] + jnp.sum(b * db, axis=1)[None]
-    return squared_distance(a, b), 2 * (own - da @ b.T - a @ db.T)
+    along_self = jnp.sum(a * da, axis=1)[:, None] + jnp.sum(b * db, axis=1)[None]
+    return squared_distance(a, b), 2 * (along_self - da @ b.T - a @ db.T)
 
 
 def squared_exponential(d2: Array) -> Array:

@@ -45,15 +45,18 @@ def _call(name: str, *arguments: str | float | np.ndarray) -> bool:
     A matrix stands for itself and its leading dimension. LAPACK's last argument, `info`, is added.
     """
     passed: list[object] = []
-    for own in arguments:
-        if isinstance(own, np.ndarray):
-            assert (own.flags.f_contiguous, own.dtype) == (True, np.float64)
-            passed += [ctypes.c_void_p(own.ctypes.data), ctypes.byref(ctypes.c_int64(len(own)))]
-        elif isinstance(own, str):
-            passed.append(own.encode())
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            assert (argument.flags.f_contiguous, argument.dtype) == (True, np.float64)
+            passed += [
+                ctypes.c_void_p(argument.ctypes.data),
+                ctypes.byref(ctypes.c_int64(len(argument))),
+            ]
+        elif isinstance(argument, str):
+            passed.append(argument.encode())
         else:  # a narrower integer reads the same, on the little-endian machines that JAX runs on
-            kind = ctypes.c_double if isinstance(own, float) else ctypes.c_int64
-            passed.append(ctypes.byref(kind(own)))
+            kind = ctypes.c_double if isinstance(argument, float) else ctypes.c_int64
+            passed.append(ctypes.byref(kind(argument)))
     info = ctypes.c_int64(0)
     _routine(name)(*passed, *[ctypes.byref(info)] * (name in cython_lapack.__pyx_capi__))
     return bool(info.value)

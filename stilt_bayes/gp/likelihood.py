@@ -46,8 +46,8 @@ def whitener(matrix: Array) -> tuple[Array, Array]:
 
 def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyTree]:
     runs = len(matrix)
-    own = jnp.zeros((runs, 0)) if scatter.columns is None else scatter.columns
-    columns, split = jnp.hstack([own, extra]), own.shape[1]
+    scatter_columns = jnp.zeros((runs, 0)) if scatter.columns is None else scatter.columns
+    columns, split = jnp.hstack([scatter_columns, extra]), scatter_columns.shape[1]
     if runs >= lapack.LEAST_RUNS and lapack.available():
         square = jnp.zeros((0, 0)) if scatter.matrix is None else scatter.matrix
         log_det, inverse, sandwich, solved = lapack.factorise(matrix, square, columns, split)
@@ -65,7 +65,9 @@ def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyT
         else:
             sandwich = inverse @ scatter.matrix @ inverse
     own_solved, extra_solved = solved[:, :split], solved[:, split:]
-    trace = jnp.sum(own * own_solved if scatter.matrix is None else inverse * scatter.matrix)
+    trace = jnp.sum(
+        scatter_columns * own_solved if scatter.matrix is None else inverse * scatter.matrix
+    )
     kept = inverse, sandwich, own_solved, extra_solved, scatter
     return Solved(log_det, trace, extra.T @ extra_solved), kept
 

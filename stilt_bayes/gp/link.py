@@ -139,10 +139,10 @@ class Links:
     ) -> list[Any]:
         pieces = (xp.split(x, np.cumsum(self.sizes)[:-1], axis=-1) for x in arrays)
         return [
-            (own if len(own) > 1 else own[0])
+            (arrays if len(arrays) > 1 else arrays[0])
             if link is None
-            else getattr(link, method)(*own, *more)
-            for link, *own in zip(self.parts, *pieces)
+            else getattr(link, method)(*arrays, *more)
+            for link, *arrays in zip(self.parts, *pieces)
         ]
 
     def back(self, u: Array, xp: ModuleType = np) -> Array:

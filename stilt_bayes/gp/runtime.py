@@ -40,14 +40,14 @@ def pytree(cls: type[T]) -> type[T]:
 
 def to_arrays(prefix: str, record: Any) -> dict[str, np.ndarray]:
     """A record of arrays and further records, with each field's name behind a prefix."""
-    found: dict[str, np.ndarray] = {}
+    arrays: dict[str, np.ndarray] = {}
     for field in dataclasses.fields(record):
         name, value = f"{prefix}_{field.name}", getattr(record, field.name)
         if dataclasses.is_dataclass(value):
-            found |= to_arrays(name, value)
+            arrays |= to_arrays(name, value)
         elif value is not None:
-            found[name] = np.asarray(value)
-    return found
+            arrays[name] = np.asarray(value)
+    return arrays
 
 
 def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray], **given: object) -> T:
@@ -88,7 +88,7 @@ def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
 
 def module_of(*arrays: object) -> ModuleType:
     """NumPy for its own arrays, so that nothing is compiled for them; or else JAX's."""
-    return np if all(isinstance(own, np.ndarray | np.generic) for own in arrays) else jnp
+    return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
 
 
 def mapped(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
@@ -96,17 +96,19 @@ def mapped(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:
     leaves = jax.tree.leaves(stacked)
     if module_of(*leaves) is jnp:
         return jax.lax.map(function, stacked)
-    count, found = len(leaves[0]), None
+    count, results = len(leaves[0]), None
     for i in range(count):
-        own = function(jax.tree.map(operator.itemgetter(i), stacked))
+        result = function(jax.tree.map(operator.itemgetter(i), stacked))
         if count == 1:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], own)
-        if found is None:  # filled in place, since a stack would hold each result twice
-            found = jax.tree.map(lambda x: np.empty((count, *np.shape(x)), np.result_type(x)), own)
-        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(own)):
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
+        if results is None:  # filled in place, since a stack would hold each result twice
+            results = jax.tree.map(
+                lambda x: np.empty((count, *np.shape(x)), np.result_type(x)), result
+            )
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(result)):
             whole[i] = part
-        del own, part  # before the next is made
-    return found
+        del result, part  # before the next is made
+    return results
 
 
 def total(parts: Iterable[Array]) -> Array:

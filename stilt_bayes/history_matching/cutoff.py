@@ -66,9 +66,11 @@ class Trials:
         def kept(inflation: float) -> float:
             sd = inflation * self._sd[some]
             each = (self._tolerance.distance(predicted - x, sd) for x in self._actual[some])
-            found = np.array([largest(distances, self._rank) for distances in each])
+            implausibility = np.array([largest(distances, self._rank) for distances in each])
             return float(
-                special.expit(_SHARPNESS * (1 - found / self.cutoff(inflation)))[others].mean()
+                special.expit(_SHARPNESS * (1 - implausibility / self.cutoff(inflation)))[
+                    others
+                ].mean()
             )
 
         return min(_INFLATIONS, key=kept)

@@ -115,8 +115,8 @@ def history_match(
         # Labels are matched as those of an sd are.
         errors = {predictive.runs.variables[i]: stated[i]}
         again = reading | {"noise": None, "sd": errors, "covariance": None, "average": False}
-        own = read_observations(observations, predictive.runs, doubts=[], **again)[0].parts[i]
-        stated[i] = own.noise.sd / own.scale  # type: ignore[operator]
+        part = read_observations(observations, predictive.runs, doubts=[], **again)[0].parts[i]
+        stated[i] = part.noise.sd / part.scale  # type: ignore[operator]
     allowed = allowances(seen, (first if alike else predictive).runs, stated, notes)
     prior = prior_beside(first, seen, fixed, False)
     with working("History matching", progress):
@@ -188,22 +188,22 @@ def _advised(
     """
     seen, parts = checked.expected.seen, dict(checked.expected.seen.parts)
 
-    def check(own: Comparison) -> list[str]:
-        i, rows = own.discrepancy.index, seen.owners == own.discrepancy.index
-        if len(own.seen) < advice.LEAST or own.biased:
+    def check(comparison: Comparison) -> list[str]:
+        i, rows = comparison.discrepancy.index, seen.owners == comparison.discrepancy.index
+        if len(comparison.seen) < advice.LEAST or comparison.biased:
             return []
         fits = checked.best_fits(i, prior, advice.POINTS)
         mean, sd = fits.mean[:, rows], fits.sd[:, rows]
-        distances = tolerance.at(rows).distance(mean - own.seen.value, sd)
+        distances = tolerance.at(rows).distance(mean - comparison.seen.value, sd)
         suspect = distances.max(axis=1).min() > _exact_cutoff(tolerance)
         errors = fits.expected.errors(fits.x)[:, rows]
         if (kind := advice.fitting_kind(fits.parts[i], errors, allowed[rows], suspect)) is None:
             return []
         if stated[i] is not None:
             return [
-                f"{advice.warning(own.seen.noise.kind, kind)} As it is, the truth may be ruled out."
+                f"{advice.warning(comparison.seen.noise.kind, kind)} As it is, the truth may be ruled out."
             ]
-        parts[i] = replace(own.seen, noise=replace(own.seen.noise, kind="student"))
+        parts[i] = replace(comparison.seen, noise=replace(comparison.seen.noise, kind="student"))
         return [
             f"{advice.warning('normal', kind)} Meanwhile this match allows for outliers, so that it "
             'keeps the truth (noise="normal" does not).'
@@ -227,9 +227,9 @@ def _too_low(trials: Trials, cutoff: float) -> list[str]:
 def _first_wave(runs: Runs, within: object) -> Predictive:
     if not isinstance(within, HistoryMatch):
         raise InputError(f"within= takes an earlier history match, not a {type(within).__name__}.")
-    own, earlier = runs.space, within.ensemble.space
-    converted = any(a and b and a != b for a, b in zip(own.units, earlier.units))
-    if converted or (own.names, own.categories) != (earlier.names, earlier.categories):
+    space, earlier = runs.space, within.ensemble.space
+    converted = any(a and b and a != b for a, b in zip(space.units, earlier.units))
+    if converted or (space.names, space.categories) != (earlier.names, earlier.categories):
         raise InputError(
             "The earlier match has other inputs, units or categories, or another order of them. Fit this "
             "emulator to combine([earlier runs, new runs]), or leave out within=."
@@ -239,7 +239,7 @@ def _first_wave(runs: Runs, within: object) -> Predictive:
 
 def _region(
     search: RegionSearch,
-    own: Measure,
+    this_wave: Measure,
     prior: InputPrior,
     within: HistoryMatch | None,
     fixed: ByName,
@@ -249,7 +249,7 @@ def _region(
     def inside(measure: Measure, earlier: HistoryMatch | None) -> Measure:
         """On the cube. It is infinite where a relation or an earlier wave rules a point out."""
 
-        def found(u: np.ndarray) -> np.ndarray:
+        def on_cube(u: np.ndarray) -> np.ndarray:
             x, values = prior.transform(u), np.full(len(u), np.inf)
             kept = prior.excess(x) <= 0
             if earlier is not None and kept.any():
@@ -258,14 +258,14 @@ def _region(
                 values[kept] = measure(x[kept])
             return values
 
-        return found
+        return on_cube
 
     count = len(prior.drawn)
     if within is None or not _goes_on(within, prior, fixed):
         start = prior.cube(_ALLOWED, search.seed) if prior.relations else None
-        return search.explore(inside(chained(own, search.cutoff, within), None), count, start)
-    found = search.explore(inside(own, within), count, start=within.data["cube"].values)
-    return replace(found, fraction=found.fraction * within.fraction)
+        return search.explore(inside(chained(this_wave, search.cutoff, within), None), count, start)
+    region = search.explore(inside(this_wave, within), count, start=within.data["cube"].values)
+    return replace(region, fraction=region.fraction * within.fraction)
 
 
 def _goes_on(within: HistoryMatch, prior: InputPrior, fixed: ByName) -> bool:

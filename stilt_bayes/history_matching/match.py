@@ -104,8 +104,8 @@ class HistoryMatch(Result):
         limits = self.data["limits"].values if "limits" in self.data else None
         tolerance, rank = Tolerance(self.data["tolerance"].values, limits), self.settings["rank"]
         expected = Expected.of(self.predictive, self.observations)
-        own = measure_of(expected, tolerance, rank, self.settings["inflation"])
-        return chained(own, self.cutoff, self.earlier)
+        this_wave = measure_of(expected, tolerance, rank, self.settings["inflation"])
+        return chained(this_wave, self.cutoff, self.earlier)
 
     def summary(self) -> pd.DataFrame:
         """For each numeric input that varies, the range of the runs and the range that is left."""
@@ -178,8 +178,8 @@ def measure_of(expected: Expected, tolerance: Tolerance, rank: int, inflation: f
     return lambda x: np.concatenate([piece(x[rows]) for rows in pieces(len(x), size)])
 
 
-def chained(own: Measure, cutoff: float, earlier: HistoryMatch | None) -> Measure:
+def chained(this_wave: Measure, cutoff: float, earlier: HistoryMatch | None) -> Measure:
     """A measure that passes the cutoff wherever an earlier wave's passes its own."""
     if earlier is None:
-        return own
-    return lambda x: np.maximum(own(x), earlier.measure(x) * cutoff / earlier.cutoff)
+        return this_wave
+    return lambda x: np.maximum(this_wave(x), earlier.measure(x) * cutoff / earlier.cutoff)

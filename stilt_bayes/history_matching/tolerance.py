@@ -43,9 +43,9 @@ class Tolerance:
     def distance(self, misses: np.ndarray, sd: np.ndarray | float = 0.0) -> np.ndarray:
         """The implausibility of the emulator's means, from their excess over the values and their sd."""
         variance = self.variance + sd**2
-        found = np.abs(misses) / np.sqrt(variance)
+        implausibility = np.abs(misses) / np.sqrt(variance)
         if self.limits is None:
-            return found
+            return implausibility
         at = ~np.isnan(self.limits[0, 0])
         misses, variance = misses[..., at], variance[..., at]
         size, above, least = np.abs(misses), misses > 0, np.inf
@@ -59,35 +59,35 @@ class Tolerance:
             more = np.clip(best, 0, step if k < len(_SCORES) - 1 else np.inf)
             least = np.minimum(least, (start + more) ** 2 + (left - slope * more) ** 2 / variance)
             near = far
-        found[..., at] = np.where(inside, 0.0, np.sqrt(least))
-        return found
+        implausibility[..., at] = np.where(inside, 0.0, np.sqrt(least))
+        return implausibility
 
     def sample(
         self, count: int, random: np.random.Generator
     ) -> Float[np.ndarray, "draw observation"]:
         """By how much the values may exceed the simulator, at the true inputs."""
-        found = np.sqrt(self.variance) * random.standard_normal((count, len(self.variance)))
+        excess = np.sqrt(self.variance) * random.standard_normal((count, len(self.variance)))
         if self.limits is None:
-            return found
+            return excess
         for i in np.flatnonzero(~np.isnan(self.limits[0, 0])):
             z, (under, over) = random.standard_normal(count), self.limits[..., i]
-            found[:, i] -= np.where(
+            excess[:, i] -= np.where(
                 z > 0, np.interp(z, _SCORES, over), -np.interp(-z, _SCORES, under)
             )
-        return found
+        return excess
 
 
 def allowances(
     seen: ObservationModel, runs: Runs, given: list[Table], notes: list[str]
 ) -> np.ndarray:
     """The discrepancy's variance at each observation. `given` is each variable's, as an sd."""
-    found = []
+    variances = []
     said: list[str] = []
-    for i, own in seen.parts.items():
+    for i, observed in seen.parts.items():
         part = runs[runs.variables[i]]
-        found.append(_discrepancy_sd(part, own, given[i], said) ** 2 + rounding(part))
+        variances.append(_discrepancy_sd(part, observed, given[i], said) ** 2 + rounding(part))
     notes += dict.fromkeys(said)
-    return np.concatenate(found)
+    return np.concatenate(variances)
 
 
 def tolerance_of(
@@ -97,20 +97,20 @@ def tolerance_of(
     variance, limits = allowed.copy(), np.full((2, len(_SCORES), len(seen)), np.nan)
     said: list[str] = []
     for kind, name in SHAPES.items():
-        if name in fixed and all(own.noise.kind != kind for own in seen.parts.values()):
+        if name in fixed and all(part.noise.kind != kind for part in seen.parts.values()):
             raise InputError(f'{name} belongs to noise="{kind}". Pass that, or leave {name} out.')
-    for i, own in seen.parts.items():
-        shape = seen.runs.columns.each(fixed.get(SHAPES.get(own.noise.kind, "")), "fixed=")[i]
-        noise, at = _known(own, shape, said), seen.owners == i
-        if own.gaussian and noise.sd is not None:
-            variance[at] += own.noise_variance(noise.sd)
+    for i, part in seen.parts.items():
+        shape = seen.runs.columns.each(fixed.get(SHAPES.get(part.noise.kind, "")), "fixed=")[i]
+        noise, at = _known(part, shape, said), seen.owners == i
+        if part.gaussian and noise.sd is not None:
+            variance[at] += part.noise_variance(noise.sd)
             continue
-        if own.anchor is not None and noise.sd is not None:
-            variance[at] += np.maximum(own.noise_variance(noise.sd) - noise.sd**2, 0) * _HEAVY**2
-        for side, sign, end in zip(limits, (-1.0, 1.0), own.ends):
-            finite = np.where(np.isinf(end), own.value, end)
+        if part.anchor is not None and noise.sd is not None:
+            variance[at] += np.maximum(part.noise_variance(noise.sd) - noise.sd**2, 0) * _HEAVY**2
+        for side, sign, end in zip(limits, (-1.0, 1.0), part.ends):
+            finite = np.where(np.isinf(end), part.value, end)
             offsets = [
-                sign * (noise.confidence_limit(finite, sign * z) - own.value) for z in _SCORES
+                sign * (noise.confidence_limit(finite, sign * z) - part.value) for z in _SCORES
             ]
             side[:, at] = np.where(np.isinf(end), 1 / SMALL, np.clip(offsets, 0, 1 / SMALL))
     notes += dict.fromkeys(said)

@@ -45,9 +45,9 @@ def bfmi(energy: np.ndarray) -> np.ndarray:
 
 def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
     """What is wrong with the sampling, each with a remedy. `table` has a row a free parameter."""
-    found, draws = [], stats.sizes["draw"]
+    messages, draws = [], stats.sizes["draw"]
     if (high := table["r_hat"] >= MOST_R_HAT).any():
-        found.append(
+        messages.append(
             f"The chains disagree on {listing(table.index[high], 5)} (R-hat up to "
             f"{table['r_hat'].max():.3f}; it should be below {MOST_R_HAT}). Sample for longer, "
             f"with draws={2 * max(draws, 250)} and a larger warmup=. If that does not help, there "
@@ -55,34 +55,34 @@ def problems(table: pd.DataFrame, stats: xr.Dataset) -> list[str]:
         )
     if (few := _few(table)).any():
         least = table[["ess_bulk", "ess_tail"]].min().min()
-        found.append(
+        messages.append(
             f"There are too few independent draws of {listing(table.index[few], 5)} (effective "
             f"sample size, ESS, down to {least:.0f}; it should be above {LEAST_ESS}). Sample for "
             f"longer, with draws={2 * max(draws, 250)} and chains=4."
         )
     if (share := float(stats["diverging"].mean())) >= MOST_DIVERGENT:
-        found.append(
+        messages.append(
             f"The sampler had {counted(int(stats['diverging'].sum()), 'divergence')} ({share:.1%} "
             "of the draws), so it may have missed part of the posterior. Pass target_accept=0.99, "
             "or narrow the priors."
         )
     if "memory" in stats and (memory := float(stats["memory"].max())) > MOST_MEMORY:
-        found.append(
+        messages.append(
             f"The sampler moves slowly (its particles keep a correlation of {memory:.2f} with their "
             "start), so the intervals may be too narrow. Use a larger warmup=, or hold an input fixed."
         )
     if "drift" in stats and float(stats["drift"].max()) > MOST_DRIFT:
-        found.append(
+        messages.append(
             "The sampler's particles were still spreading when they were drawn, so part of the "
             "posterior may be missing. Use a larger warmup=, or hold an input fixed."
         )
     if "energy" in stats and (least := bfmi(stats["energy"].values).min()) < LEAST_BFMI:
-        found.append(
+        messages.append(
             f"The sampler moves slowly between the posterior's core and its tails (BFMI "
             f"{least:.2f}; it should be above {LEAST_BFMI}). Use a larger warmup=, or priors with "
             "lighter tails."
         )
-    return found
+    return messages
 
 
 def headline(table: pd.DataFrame, stats: xr.Dataset) -> str:

@@ -178,9 +178,9 @@ def _descent(problem: Problem, start: np.ndarray, search: Search) -> OptimizeRes
         result = np.asarray(program(x * steps))
         return float(result[0]), result[2:] * steps
 
-    found = descend(objective, start / steps, problem.size, search, bounds / steps[:, None])
-    found.x = found.x * steps
-    return found
+    result = descend(objective, start / steps, problem.size, search, bounds / steps[:, None])
+    result.x = result.x * steps
+    return result
 
 
 def climb(problem: Problem, start: Start, search: Search) -> Values:

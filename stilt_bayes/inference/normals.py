@@ -48,12 +48,12 @@ class Normals:
         parts = int(np.clip(count // (_POINTS_A_COORDINATE * (dimension + 1)), 1, parts))
         belonging = np.eye(parts)[_clusters(z / np.sqrt(whole.diagonal()), parts, random)].T
         for _ in range(_ROUNDS):
-            found = cls._of(z, belonging, whole)
-            belonging = found.belonging(z)[1]
+            mixture = cls._of(z, belonging, whole)
+            belonging = mixture.belonging(z)[1]
         return cls(
-            np.r_[(1 - _BROAD_SHARE) * found.shares, _BROAD_SHARE],
-            np.vstack([found.centres, z.mean(axis=0)]),
-            np.concatenate([found.roots, _BROAD * root[None]]),
+            np.r_[(1 - _BROAD_SHARE) * mixture.shares, _BROAD_SHARE],
+            np.vstack([mixture.centres, z.mean(axis=0)]),
+            np.concatenate([mixture.roots, _BROAD * root[None]]),
         )
 
     @classmethod

@@ -105,8 +105,8 @@ class _Particles:
         gains = self.likelihood[alive]
 
         def weights(step: float) -> np.ndarray:
-            found = np.exp(step * (gains - gains.max()))
-            return found / found.sum()
+            unscaled = np.exp(step * (gains - gains.max()))
+            return unscaled / unscaled.sum()
 
         def spare(log_step: float) -> float:
             return 1 / np.sum(weights(np.exp(log_step)) ** 2) - _KEPT * len(gains)
@@ -131,7 +131,7 @@ class _Particles:
         reach = self.reach * np.exp(self.random.standard_normal(len(fresh)))
         reach = np.where(fresh, 1.0, np.minimum(reach, _LONGEST))
         halves = zip(proposals[::-1], np.split(self.z, 2), np.split(reach, 2))
-        moves = (proposal.move(z, own, self.random) for proposal, z, own in halves)
+        moves = (proposal.move(z, half, self.random) for proposal, z, half in halves)
         moved, odds = map(np.concatenate, zip(*moves))
         prior, likelihood, inside = self.prior.copy(), self.likelihood.copy(), np.isfinite(odds)
         prior[inside], likelihood[inside] = self.density.parts(moved[inside])
@@ -211,8 +211,8 @@ class _Particles:
 
     def _features(self) -> np.ndarray:
         """The coordinates, the likelihood, and their distances from the middle, which show tails."""
-        found = np.column_stack([self.z, self.likelihood])
-        return np.hstack([found, np.abs(found - np.median(found, axis=0))])
+        values = np.column_stack([self.z, self.likelihood])
+        return np.hstack([values, np.abs(values - np.median(values, axis=0))])
 
     def anneal(self, most: int, advance: Callable[[float], None]) -> float:
         """Go from the prior to the posterior, and settle there. Returns the last drift."""

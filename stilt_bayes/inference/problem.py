@@ -38,13 +38,13 @@ class _Sorted:
     def within(cls, tree: PyTree) -> PyTree:
         """A tree, with each distribution that NumPyro flattens in that way replaced."""
 
-        def is_usual(own: object) -> bool:
-            return getattr(type(own), "tree_flatten", None) is dist.Distribution.tree_flatten
+        def is_usual(node: object) -> bool:
+            return getattr(type(node), "tree_flatten", None) is dist.Distribution.tree_flatten
 
-        def replaced(own: PyTree) -> PyTree:
-            if not is_usual(own):
-                return own
-            kind, (data, settings) = type(own), own.tree_flatten()
+        def replaced(node: PyTree) -> PyTree:
+            if not is_usual(node):
+                return node
+            kind, (data, settings) = type(node), node.tree_flatten()
             data = cls.within(dict(zip(kind.gather_pytree_data_fields(), data)))
             return cls(data, tuple(sorted(zip(kind.gather_pytree_aux_fields(), settings))), kind)
 
@@ -54,16 +54,16 @@ class _Sorted:
     def restored(cls, tree: PyTree) -> PyTree:
         """The inverse of `within`."""
 
-        def replaced(own: PyTree) -> PyTree:
-            if not isinstance(own, cls):
-                return own
-            data, settings, kind = cls.restored(own.data), dict(own.settings), own.kind
+        def replaced(node: PyTree) -> PyTree:
+            if not isinstance(node, cls):
+                return node
+            data, settings, kind = cls.restored(node.data), dict(node.settings), node.kind
             return kind.tree_unflatten(
                 tuple(settings[name] for name in kind.gather_pytree_aux_fields()),
                 tuple(data[name] for name in kind.gather_pytree_data_fields()),
             )
 
-        return jax.tree.map(replaced, tree, is_leaf=lambda own: isinstance(own, cls))
+        return jax.tree.map(replaced, tree, is_leaf=lambda node: isinstance(node, cls))
 
 
 @pytree
@@ -121,20 +121,20 @@ class Problem:
 
     def on(self, data: PyTree, size: float, steps: np.ndarray) -> Self:
         """The same model and priors for other data, which is far quicker than a new problem."""
-        found = copy.copy(self)
-        found.target = replace(self.target, data=jax.device_put(data))
-        found.size, found.steps = max(float(size), 1.0), steps
-        return found
+        problem = copy.copy(self)
+        problem.target = replace(self.target, data=jax.device_put(data))
+        problem.size, problem.steps = max(float(size), 1.0), steps
+        return problem
 
     def join(self, parts: Start) -> np.ndarray:
         """The inverse of `TracedModel.split`."""
-        found = np.empty(sum(np.size(site.lower) for site in self.sites.values()))
+        vector = np.empty(sum(np.size(site.lower) for site in self.sites.values()))
         start = 0
         for name, site in self.sites.items():
             end = start + np.size(site.lower)
-            found[start:end].reshape(site.shape)[...] = parts[name]
+            vector[start:end].reshape(site.shape)[...] = parts[name]
             start = end
-        return found
+        return vector
 
     def derived(self, values: Values) -> Values:
         """The model's deterministic sites, for parameters with one leading axis."""

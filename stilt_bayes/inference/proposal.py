@@ -89,8 +89,8 @@ class Proposal:
 
     def _residuals(self, z: Population) -> tuple[Population, np.ndarray]:
         points, by_skew = self.skew.forward(self._in_cube(special.ndtr, z))
-        found, log_jacobian = self.transport.forward(points)
-        return found, log_jacobian + by_skew + log_normal_density(z[:, self.in_cube])
+        residuals, log_jacobian = self.transport.forward(points)
+        return residuals, log_jacobian + by_skew + log_normal_density(z[:, self.in_cube])
 
     def _in_cube(self, function: np.ufunc, points: Population) -> Population:
         return np.where(self.in_cube, function(points), points) if self.in_cube.any() else points

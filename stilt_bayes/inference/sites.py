@@ -66,7 +66,7 @@ class Site:
         if type(prior) is dist.HalfNormal:
             return np.asarray(prior.scale) * np.sqrt(2) * special.erfinv(u)
         columns = (
-            own.quantile(shares) for own, shares in zip(self._tables, u.reshape(len(u), -1).T)
+            table.quantile(shares) for table, shares in zip(self._tables, u.reshape(len(u), -1).T)
         )
         return np.column_stack(list(columns)).reshape(u.shape)
 

@@ -33,9 +33,9 @@ def _monomials(count: int) -> Int[np.ndarray, "term 4"]:
     Those of fewer coordinates come first.
     """
     some = range(min(count, _MOST_CURVED))
-    found = [(i, j, -1, -1) for i in some for j in some if i <= j]
-    found += [(i, i, j, -1) for i in some for j in some] + [(i, i, i, i) for i in some]
-    return np.array(sorted(found, key=max), dtype=int).reshape(-1, 4)
+    factors = [(i, j, -1, -1) for i in some for j in some if i <= j]
+    factors += [(i, i, j, -1) for i in some for j in some] + [(i, i, i, i) for i in some]
+    return np.array(sorted(factors, key=max), dtype=int).reshape(-1, 4)
 
 
 def _curved(earlier: Population, monomials: np.ndarray) -> Float[np.ndarray, "point term"]:
@@ -88,15 +88,15 @@ def _log_sd(linear: np.ndarray, residuals: np.ndarray, distinct: int) -> np.ndar
     squares = residuals**2
     squares += _DEPENDENT * squares.mean() + SMALL
     used = [0, *(i + 1 for i in _chosen(linear[:, :1], linear[:, 1:], squares**0.25, distinct))]
-    found = np.zeros(linear.shape[1])
+    coefficients = np.zeros(linear.shape[1])
     if len(used) > 1:
         inverse = np.linalg.pinv(linear[:, used])
-        found[used] = inverse @ np.log(squares) / 2
+        coefficients[used] = inverse @ np.log(squares) / 2
         for _ in range(_SPREAD_STEPS):
-            ratios = squares * np.exp(-2 * linear @ found)
-            found[used] += inverse @ (ratios / ratios.mean() - 1) / 4
-    found[0] += np.log(np.mean(squares * np.exp(-2 * linear @ found))) / 2
-    return found
+            ratios = squares * np.exp(-2 * linear @ coefficients)
+            coefficients[used] += inverse @ (ratios / ratios.mean() - 1) / 4
+    coefficients[0] += np.log(np.mean(squares * np.exp(-2 * linear @ coefficients))) / 2
+    return coefficients
 
 
 @dataclass(frozen=True)

@@ -66,8 +66,10 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
         _inputs(wave.runs, first, wanted, i, notes)[np.r_[wave.good, wave.failed]]
         for i, wave in enumerate(new, 1)
     ]
-    every = pd.concat(table.set_axis(own) for table, own in zip(inputs, ids))
-    ran = np.concatenate([np.arange(len(own)) < wave.good.sum() for wave, own in zip(new, ids)])
+    every = pd.concat(table.set_axis(wave_ids) for table, wave_ids in zip(inputs, ids))
+    ran = np.concatenate(
+        [np.arange(len(wave_ids)) < wave.good.sum() for wave, wave_ids in zip(new, ids)]
+    )
     hints = Hints(inputs=first.inputs, id_column=False)
     design = recognise_design(every[ran].reset_index(drop=True), hints)
     design.ids, design.failed = spelling.tidy_ids(every.index[ran]), every[~ran].rename_axis("run")
@@ -76,20 +78,20 @@ def combine(ensembles: Sequence[Runs]) -> Ensemble:
     design.ranges, design.near = first.table.ranges, first.table.near
     parts = []
     for name in first.variables:
-        own = [_variable(wave, name, first, i) for i, wave in good.items()]
+        of_waves = [_variable(wave, name, first, i) for i, wave in good.items()]
         has = np.concatenate(
-            [np.isin(wave.ids, part.ids) for wave, part in zip(good.values(), own)]
+            [np.isin(wave.ids, part.ids) for wave, part in zip(good.values(), of_waves)]
         )
         table = replace(design, values=design.values[has], ids=design.ids[has])
-        y, columns = _stacked(own, notes)
+        y, columns = _stacked(of_waves, notes)
         parts.append(Ensemble.of(table, y, columns, notes))
     return Ensemble.joined(design, parts, notes) if len(parts) > 1 else parts[0]
 
 
 def read_waves(waves: Sequence[Files], **options: Any) -> Ensemble:
     """Each wave's files as one ensemble. The options are those of `read_ensemble`."""
-    found = [read_ensemble(design, output, **options) for design, output in waves]
-    return found[0] if len(found) == 1 else combine(found)
+    ensembles = [read_ensemble(design, output, **options) for design, output in waves]
+    return ensembles[0] if len(ensembles) == 1 else combine(ensembles)
 
 
 def _without_copies(waves: list[Runs], notes: list[str]) -> list[_Wave]:
@@ -112,26 +114,26 @@ def _without_copies(waves: list[Runs], notes: list[str]) -> list[_Wave]:
 
 def _distinct_ids(waves: list[_Wave], notes: list[str]) -> list[list[str]]:
     """Each wave's ids, and then those of its failed runs."""
-    found: list[list[str]] = []
+    by_wave: list[list[str]] = []
     for i, wave in enumerate(waves, 1):
-        own, taken = wave.ids, {label for earlier in found for label in earlier}
-        if not taken.isdisjoint(own):
-            while not taken.isdisjoint(own):
-                own = [f"{label}_wave{i}" for label in own]
-            notes.append(f"Wave {i} repeats earlier ids, so its own read {listing(own, 2)}.")
-        found.append(own)
-    return found
+        ids, taken = wave.ids, {label for earlier in by_wave for label in earlier}
+        if not taken.isdisjoint(ids):
+            while not taken.isdisjoint(ids):
+                ids = [f"{label}_wave{i}" for label in ids]
+            notes.append(f"Wave {i} repeats earlier ids, so its own read {listing(ids, 2)}.")
+        by_wave.append(ids)
+    return by_wave
 
 
 def _check_inputs(wave: Runs, first: Runs, number: int) -> None:
     located = (spelling.locate(name, wave.inputs) for name in first.inputs)
-    found = [i for i in located if i is not None]
-    if not len(wave.inputs) == len(first.inputs) == len(found):
+    matched = [i for i in located if i is not None]
+    if not len(wave.inputs) == len(first.inputs) == len(matched):
         raise InputError(
             f"Wave {number} has the inputs {listing(wave.inputs)}, and the first has "
             f"{listing(first.inputs)}. Give both the same, with the value of any that was held."
         )
-    if (odd := wave.space.text[found] != first.space.text).any():
+    if (odd := wave.space.text[matched] != first.space.text).any():
         name = first.inputs[int(odd.argmax())]
         raise InputError(f"{name} is text in one wave and a number in another. Spell it alike.")
 
@@ -140,10 +142,10 @@ def _inputs(
     wave: Runs, first: Runs, wanted: list[str], number: int, notes: list[str]
 ) -> pd.DataFrame:
     """A wave's inputs, with those of its failed runs last, under the first wave's names and in some units."""
-    found = [wave.space.index(name) for name in first.inputs]
+    positions = [wave.space.index(name) for name in first.inputs]
     table = pd.concat([wave.space.table(wave.x), wave.space.table(wave.failed_x)])
-    table = table.iloc[:, found].set_axis(first.inputs, axis=1)
-    for name, i, unit, near in zip(first.inputs, found, wanted, first.space.centre):
+    table = table.iloc[:, positions].set_axis(first.inputs, axis=1)
+    for name, i, unit, near in zip(first.inputs, positions, wanted, first.space.centre):
         if not wave.space.text[i]:
             what = f"Wave {number} gives {name}"
             table[name] = _converted(
@@ -155,10 +157,10 @@ def _inputs(
 def _converted(
     values: np.ndarray, unit: str, wanted: str, near: float, what: str, notes: list[str]
 ) -> np.ndarray:
-    found = units.converted(values, unit, wanted, near, what)
-    if not np.array_equal(found, values, equal_nan=True):
+    converted = units.converted(values, unit, wanted, near, what)
+    if not np.array_equal(converted, values, equal_nan=True):
         notes.append(f"{what} in {unit}, which is converted to {wanted}.")
-    return found
+    return converted
 
 
 def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
@@ -175,20 +177,20 @@ def _variable(wave: Runs, name: str, first: Runs, number: int) -> Runs:
 def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
     """One variable's values, at the times that all waves have and the cells that any has."""
     first, name = waves[0].variable, waves[0].variable.name
-    unit = next(filter(None, (own.variable.unit for own in waves)), "")
-    times = np.array([_times(first, own.variable) for own in waves])
-    cells = np.array([_cells(first, own.variable) for own in waves])
+    unit = next(filter(None, (wave.variable.unit for wave in waves)), "")
+    times = np.array([_times(first, wave.variable) for wave in waves])
+    cells = np.array([_cells(first, wave.variable) for wave in waves])
     shared, anywhere = times.min(axis=0) >= 0, cells.max(axis=0) >= 0
     if not shared.any():
         raise InputError(f"The waves have no time of {name} in common. Give each the same.")
-    others = max(own.variable.shape[0] - int((at >= 0).sum()) for own, at in zip(waves, times))
+    others = max(wave.variable.shape[0] - int((at >= 0).sum()) for wave, at in zip(waves, times))
     if lost := int((~shared).sum()) + others:
         notes.append(left_out(f"{counted(lost, 'time')} of {name} that a wave lacks"))
     parts, near = [], float(np.median(waves[0].y))
-    for own, when, where in zip(waves, times[:, shared], cells[:, anywhere]):
-        y = own.known.reshape(-1, *own.variable.shape)[:, when][:, :, where]
+    for wave, when, where in zip(waves, times[:, shared], cells[:, anywhere]):
+        y = wave.known.reshape(-1, *wave.variable.shape)[:, when][:, :, where]
         y = np.where(where >= 0, y, np.nan).reshape(len(y), -1)
-        parts.append(_converted(y, own.variable.unit, unit, near, f"A wave gives {name}", notes))
+        parts.append(_converted(y, wave.variable.unit, unit, near, f"A wave gives {name}", notes))
     axis = None if first.axis is None else first.axis.take(shared)
     places = first.places and Places(
         first.places.mask.copy(data=anywhere.reshape(first.places.mask.shape))
@@ -211,9 +213,9 @@ def _cells(first: Variable, other: Variable) -> np.ndarray:
         return np.zeros(1, dtype=int)
     if first.places and other.places and first.places.mask.size == other.places.mask.size:
         numbers = replace(other, axis=None).layout
-        found = alignment.aligned(numbers, first.places.mask, f"A wave's {first.name}").values
-        if not np.isnan(found).any():
-            return found.astype(int).ravel()
+        positions = alignment.aligned(numbers, first.places.mask, f"A wave's {first.name}").values
+        if not np.isnan(positions).any():
+            return positions.astype(int).ravel()
     raise InputError(
         f"The waves have {first.name} on different grids, or at different stations. Bring them onto one."
     )

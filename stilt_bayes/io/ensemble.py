@@ -83,15 +83,17 @@ class Ensemble(Runs):
             hints.fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
         if variable is None and isinstance(output, xr.Dataset):
             variable = _every_variable(design, output, hints)
-        found = each_variable(lambda own: matched(design, output, own), hints, variable)
-        vars(self).update(vars(checked(found, hints, units, incomplete, where)))
+        variables = each_variable(
+            lambda variable_hints: matched(design, output, variable_hints), hints, variable
+        )
+        vars(self).update(vars(checked(variables, hints, units, incomplete, where)))
 
 
 def _every_variable(design: Table, output: xr.Dataset, hints: Hints) -> list[str] | None:
     """The variables of a dataset that are neither inputs nor records of the job, if there are several."""
     inputs = [spelling.split_unit(name)[0] for name in as_table(design).columns]
-    found = arrays.candidates(output, replace(hints, several=True))
-    names = [str(n) for n in found if n not in inputs and not Role.RECORD.match(n)]
+    candidates = arrays.candidates(output, replace(hints, several=True))
+    names = [str(n) for n in candidates if n not in inputs and not Role.RECORD.match(n)]
     timed = arrays.with_time_coordinate(output, hints)
     names = [name for name in names if name in timed.data_vars]
     return names if len(names) > 1 else None
@@ -114,7 +116,7 @@ def matched(design: Table, output: Table, hints: Hints) -> Matched:
 
 
 def checked(
-    found: list[Matched],
+    variables: list[Matched],
     hints: Hints,
     units: Mapping[str, str] | None,
     incomplete: str,
@@ -122,18 +124,19 @@ def checked(
 ) -> Ensemble:
     """The variables as one ensemble, without what cannot be used and with notes on all that is odd."""
     check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
-    notes, (table, values, first) = hints.notes, found[0]
-    if len(found) == 1 and not first.is_field and incomplete != "fill":
+    notes, table = hints.notes, variables[0].design
+    values, first = variables[0].values, variables[0].variable
+    if len(variables) == 1 and not first.is_field and incomplete != "fill":
         table, values, axis = screening.complete(table, values, first.axis, incomplete, notes)
         columns = Columns((replace(first, axis=axis),))
     else:
-        table, values, columns = joined_variables(found, incomplete, notes)
+        table, values, columns = joined_variables(variables, incomplete, notes)
     columns = _set_units(units or {}, table, columns)
     suspect, gaps = screening.alike_categories(table), np.isnan(values)
-    for own, at in columns.items():
+    for variable, at in columns.items():
         rows = ~gaps[:, at].all(axis=1)
-        if not own.is_field and not gaps[:, at].any():
-            table = bookkeeping.without_output(table, values[:, at], own, hints)
+        if not variable.is_field and not gaps[:, at].any():
+            table = bookkeeping.without_output(table, values[:, at], variable, hints)
         suspect += screening.suspicions(
             table.values[rows], values[rows, at], np.asarray(table.ids)[rows]
         )
@@ -161,10 +164,10 @@ def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Outp
     if isinstance(output, pd.Series):
         output = output.to_frame("output" if output.name is None else output.name)
     if isinstance(output, pd.DataFrame):
-        found = tables.recognise_table(output, table, hints)
-        if isinstance(found, Output):
-            return table, replace(found, from_file="file" in output.attrs)
-        output, hints = found, replace(hints, select=None, time=None, id_column=None)
+        recognised = tables.recognise_table(output, table, hints)
+        if isinstance(recognised, Output):
+            return table, replace(recognised, from_file="file" in output.attrs)
+        output, hints = recognised, replace(hints, select=None, time=None, id_column=None)
     if isinstance(output, xr.DataArray | xr.Dataset):
         return table, arrays.recognise_labelled(output, table, hints)
     if not isinstance(output, Output):
@@ -208,8 +211,8 @@ def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Co
     """The columns with the user's units. Those of the inputs go into `design`."""
     parts = list(columns.variables)
     for name, unit in units.items():
-        timed = [i for i, own in enumerate(parts) if own.axis is not None and name == "time"]
-        named = [i for i, own in enumerate(parts) if name in ("output", own.name)]
+        timed = [i for i, part in enumerate(parts) if part.axis is not None and name == "time"]
+        named = [i for i, part in enumerate(parts) if name in ("output", part.name)]
         for i in timed:
             parts[i] = replace(parts[i], axis=replace(parts[i].axis, unit=unit))  # type: ignore[type-var]
         if named and name not in design.names:

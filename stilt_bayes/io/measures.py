@@ -35,29 +35,29 @@ class Measures:
     doubts: list[str]
     logarithmic: bool  # the errors are those of the values' natural logarithms
 
-    def _factor(self, own: str, what: str) -> float:
-        if self.logarithmic and own not in ("", "1", "ln", "log"):
+    def _factor(self, error_unit: str, what: str) -> float:
+        if self.logarithmic and error_unit not in ("", "1", "ln", "log"):
             raise InputError(
-                f'{what} in {own}, but noise="lognormal" needs that of the natural logarithm, which '
+                f'{what} in {error_unit}, but noise="lognormal" needs that of the natural logarithm, which '
                 "has no unit. Give that, which is about the sd over the value; or give percent."
             )
         if self.logarithmic:
             return 1.0
-        if (found := units.conversion(own, self.unit)) is None:
+        if (conversion := units.conversion(error_unit, self.unit)) is None:
             raise InputError(
-                f"{what} in {own}, but the values are in {self.unit}, and no conversion is known. "
+                f"{what} in {error_unit}, but the values are in {self.unit}, and no conversion is known. "
                 "Convert them, or correct the header (Celsius is degC or °C)."
             )
-        if found[0] != 1:
-            self.notes.append(f"Converted the sd from {own} to {self.unit}.")
-        return found[0]
+        if conversion[0] != 1:
+            self.notes.append(f"Converted the sd from {error_unit} to {self.unit}.")
+        return conversion[0]
 
     def column(self, column: pd.Series) -> np.ndarray:
         """A column of errors as sds."""
-        sd, own = as_numbers(column, "The sd"), spelling.split_unit(column.name)[1]
+        sd, error_unit = as_numbers(column, "The sd"), spelling.split_unit(column.name)[1]
         if kind := error_kind(column.name):
             with np.errstate(divide="ignore"):
-                sd, own = (
+                sd, error_unit = (
                     kind.factor * np.sign(sd + (sd == 0)) * np.abs(sd) ** kind.power,
                     kind.unit,
                 )
@@ -65,12 +65,12 @@ class Measures:
                 f"The column {column.name!r} is taken for {kind.words}, and converted to one sd. If "
                 "it is not, give the sd with sd=."
             )
-        if own == "%" != self.unit:
+        if error_unit == "%" != self.unit:
             self.notes.append("The sd is in percent of each value.")
             if self.logarithmic:
                 return np.sign(sd) * np.sqrt(np.log1p((sd / 100) ** 2))
             return sd / 100 * np.abs(self.raw)
-        return sd * self._factor(own, "The sds are")
+        return sd * self._factor(error_unit, "The sds are")
 
     def sd(self, given: Table, match: Matcher) -> np.ndarray:
         """From one number, or one for each row: in their order, or by label."""

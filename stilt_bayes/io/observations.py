@@ -27,8 +27,8 @@ def _sources(
 ) -> dict[str, Table]:
     """Each variable's observations. Files may go by the suffixes that `read_ensemble` gave the names."""
 
-    def of(own: Table, wanted: list[str]) -> dict[str, Table]:
-        loaded = read_table(own, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
+    def of(given: Table, wanted: list[str]) -> dict[str, Table]:
+        loaded = read_table(given, reading, lambda x: x.load() if isinstance(x, xr.Dataset) else x)
         headers = [*loaded, *wanted] if isinstance(loaded, pd.DataFrame) else [""]
         if all(re.fullmatch(r"[VX]\d+", str(name)) for name in headers):
             # R numbers unnamed columns behind either letter.
@@ -43,7 +43,7 @@ def _sources(
     }
     if not stems or not all(stems.values()) or set(keys) & set(names):
         return of(source, names)
-    return {f"{n}_{key}": own for key in keys for n, own in of(source[key], stems[key]).items()}
+    return {f"{n}_{key}": table for key in keys for n, table in of(source[key], stems[key]).items()}
 
 
 def read_observations(
@@ -71,19 +71,21 @@ def read_observations(
     parts: dict[int, Observations] = {}
     notes, warnings = ([list[str]() for _ in names] for _ in range(2))
     for i, name in ((i, name) for i, name in enumerate(names) if name in sources):
-        runs, own = ensemble[name], {key: values[i] for key, values in each.items()}
+        runs, variable_options = ensemble[name], {key: values[i] for key, values in each.items()}
         if several:  # an option for all of them applies where it can
             idle = ["baseline"] * (runs.variable.is_field or not runs.axis)
             idle += ["time", "total", "average"] * (not runs.axis)
-            kind = Noise(kind=own.get("noise") or "normal")
+            kind = Noise(kind=variable_options.get("noise") or "normal")
             idle += ["sd"] * kind.counted + ["baseline"] * kind.positive
-            own |= {key: None for key in idle if not isinstance(options.get(key), Mapping)}
+            variable_options |= {
+                key: None for key in idle if not isinstance(options.get(key), Mapping)
+            }
         try:
-            parts[i] = read_variable(sources[name], runs, notes[i], warnings[i], **own)
+            parts[i] = read_variable(sources[name], runs, notes[i], warnings[i], **variable_options)
         except InputError as error:
             raise InputError(f"{name}: {error}") if several else error from None
-    found = reading.notes + by_variable(names, notes)
+    all_notes = reading.notes + by_variable(names, notes)
     if lacking := [name for name in names if name not in sources]:
-        found.append(f"There are no observations of {listing(lacking)}.")
-    (found if doubts is None else doubts).extend(strays + by_variable(names, warnings))
-    return ObservationModel(ensemble, parts), found
+        all_notes.append(f"There are no observations of {listing(lacking)}.")
+    (all_notes if doubts is None else doubts).extend(strays + by_variable(names, warnings))
+    return ObservationModel(ensemble, parts), all_notes

@@ -63,11 +63,11 @@ def read_variable(
     variable: Hashable = None,
     missing: Missing = None,
     date_format: str | None = None,
-    **spelling: Any,
+    **text_options: Any,
 ) -> Observations:
-    """With the options of `calibrate`. `spelling` fills a `Reading`."""
+    """With the options of `calibrate`. `text_options` fills a `Reading`."""
     errors = _kind_of_noise(noise, sd, covariance, baseline)
-    for name in spelling:
+    for name in text_options:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
     axis, output, places = ensemble.axis, ensemble.variable, ensemble.variable.places
@@ -79,7 +79,7 @@ def read_variable(
             )
     with detect.blaming(source):
         table = observation_table(
-            source, Reading(bounds=True, gaps=words, notes=notes, **spelling), ensemble
+            source, Reading(bounds=True, gaps=words, notes=notes, **text_options), ensemble
         )
         frame = table.reset_index(drop=True)
         if axis is not None and (time is None or Role.DATE.match(time)):
@@ -253,16 +253,18 @@ def _converted(
     value: np.ndarray, unit: str, wanted: str, runs: Runs, notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """The values in the output's unit, and the factor that this took."""
-    found = units.converted(value, unit, wanted, float(np.median(runs.y)), "The observations are")
+    converted = units.converted(
+        value, unit, wanted, float(np.median(runs.y)), "The observations are"
+    )
     factor, offset = units.conversion(unit, wanted) or (1.0, 0.0)
     if factor != 1 or offset:
-        absolute = not np.array_equal(found, factor * value)
+        absolute = not np.array_equal(converted, factor * value)
         how = ", as absolute temperatures" if absolute else ", as differences of temperature"
         notes.append(
             f"Converted the observations from {unit} to {wanted}{how if offset else ''}. Results, "
             f"and any discrepancy_sd or noise_sd that you state, are in {runs.variable.unit}."
         )
-    return found, factor
+    return converted, factor
 
 
 def _usable(
@@ -296,13 +298,14 @@ def _usable(
 def _own_rows(frame: pd.DataFrame, output: Variable, variable: Hashable) -> np.ndarray:
     """A mask of the rows that are about the output, in a table with a column `variable`."""
     words = frame["variable"].astype(str)
-    found = list(words.unique())
-    name = found[0] if len(found) == 1 and variable is None else variable or output.name
-    if (at := spelling.locate(name, found)) is None:
+    variables = list(words.unique())
+    name = variables[0] if len(variables) == 1 and variable is None else variable or output.name
+    if (at := spelling.locate(name, variables)) is None:
         raise InputError(
-            f"The observations are of {listing(found)}, and none is named {name!r}. Pick one with variable=."
+            f"The observations are of {listing(variables)}, and none is named {name!r}. "
+            "Pick one with variable=."
         )
-    return (words == found[at]).to_numpy()
+    return (words == variables[at]).to_numpy()
 
 
 def _controls(
@@ -311,8 +314,8 @@ def _controls(
     """The headers of the control inputs, by the input's position; and their settings."""
     names = list(frame.columns)
     claimed = [spelling.locate(name, names) for name in named if isinstance(name, str)]
-    found = {i: spelling.locate(name, names) for i, name in enumerate(space.names)}
-    controls = {i: names[at] for i, at in found.items() if at is not None and at not in claimed}
+    positions = {i: spelling.locate(name, names) for i, name in enumerate(space.names)}
+    controls = {i: names[at] for i, at in positions.items() if at is not None and at not in claimed}
     settings = np.empty((len(frame), len(controls)))
     for j, (i, header) in enumerate(controls.items()):
         unit = "" if header == space.names[i] else spelling.split_unit(header)[1]

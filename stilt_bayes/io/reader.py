@@ -97,7 +97,7 @@ def read_ensemble(
     hints = Hints(time, inputs, select, layout, id_column, match, date_format, fills=fills)
     headers = header if isinstance(header, tuple) else (header, header)
 
-    def read(source: Table, own: Hints) -> Matched:
+    def read(source: Table, variable_hints: Hints) -> Matched:
         spelling = [
             Reading(
                 header=h,
@@ -106,27 +106,31 @@ def read_ensemble(
                 encoding=encoding,
                 sheet=sheet,
                 gaps=words,
-                notes=own.notes,
+                notes=variable_hints.notes,
             )
             for h in headers
         ]
         with ExitStack() as stack:
-            sides = decode_sides(design, source, spelling, own, design_variable, id_pattern, stack)
+            sides = decode_sides(
+                design, source, spelling, variable_hints, design_variable, id_pattern, stack
+            )
             lazy = isinstance(sides[0], xr.Dataset | xr.DataArray) or isinstance(
                 sides[1], xr.Dataset
             )
             with (detect.guarded if lazy else detect.blaming)(design, source):
-                return matched(*sides, own)
+                return matched(*sides, variable_hints)
 
-    found = []
+    variables = []
     for key, source in _sources(design, output, variable).items():
         parts = each_variable(functools.partial(read, source), hints, variable)
         for part in parts:
-            own = part.variable.name
-            name = own if key is None else key if len(parts) == 1 else f"{own}_{key}"
-            found.append(replace(part, variable=replace(part.variable, name=name)))
+            name_in_file = part.variable.name
+            name = (
+                name_in_file if key is None else key if len(parts) == 1 else f"{name_in_file}_{key}"
+            )
+            variables.append(replace(part, variable=replace(part.variable, name=name)))
     with detect.blaming(design, output):
-        return checked(found, hints, units, incomplete, where)
+        return checked(variables, hints, units, incomplete, where)
 
 
 def _sources(design: Table, output: Table, variable: Wanted) -> Mapping[str | None, Table]:

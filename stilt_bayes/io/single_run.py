@@ -1,5 +1,6 @@
 """The output of runs that end one at a time: each as a Dataset, and then all as an ensemble."""
 
+import functools
 import io
 from collections import Counter
 from collections.abc import Hashable, Mapping
@@ -49,7 +50,7 @@ class RunReading:
     def of(cls, options: Mapping[str, Any]) -> Self:
         """From keywords, which are checked."""
         for name in options:
-            check_choice("option named", name, [own.name for own in fields(cls)])
+            check_choice("option named", name, [option.name for option in fields(cls)])
         return cls(**options)
 
     def read(self, paths: Mapping[str, Path]) -> xr.Dataset:
@@ -58,22 +59,22 @@ class RunReading:
         hints = Hints(self.time, select=self.select, date_format=self.date_format)
         reading = Reading(gaps=words, **{name: getattr(self, name) for name in SPELLING})
 
-        def one(path: Path, own: Hints) -> xr.Dataset:
-            with run_files.opened(path, reading, own) as (content, own):
+        def one(path: Path, file_hints: Hints) -> xr.Dataset:
+            with run_files.opened(path, reading, file_hints) as (content, file_hints):
                 if isinstance(content, pd.DataFrame):
-                    return _column(content, own)
-                return _variable(content, own)
+                    return _column(content, file_hints)
+                return _variable(content, file_hints)
 
-        found = {}
+        variables = {}
         for key, path in paths.items():
             wanted = self.variable or "all"
-            parts = each_variable(lambda own, path=path: one(path, own), hints, wanted)  # type: ignore[misc]
-            found[key] = _merged(parts)
+            parts = each_variable(functools.partial(one, path), hints, wanted)
+            variables[key] = _merged(parts)
             if key:
-                names = variables_of(found[key])
+                names = variables_of(variables[key])
                 renamed = {name: key if len(names) == 1 else f"{name}_{key}" for name in names}
-                found[key] = found[key].rename(renamed)
-        data = _merged(list(found.values()))
+                variables[key] = variables[key].rename(renamed)
+        data = _merged(list(variables.values()))
         for name in variables_of(data) if fills else ():
             data[name] = data[name].where(~screening.is_fill(data[name].values, fills))
         return data
@@ -99,8 +100,10 @@ def _variable(data: xr.Dataset, hints: Hints) -> xr.Dataset:
         for name in arrays.bounds_in(data)
         if set(data[name].dims) & set(array.dims)
     }
-    found = array.to_dataset().assign(edges).load()
-    return found.rename({time: "time"}) if time is not None and time == hints.time_name else found
+    dataset = array.to_dataset().assign(edges).load()
+    return (
+        dataset.rename({time: "time"}) if time is not None and time == hints.time_name else dataset
+    )
 
 
 def _column(frame: pd.DataFrame, hints: Hints) -> xr.Dataset:
@@ -112,7 +115,9 @@ def _column(frame: pd.DataFrame, hints: Hints) -> xr.Dataset:
     at = time_column(frame, hints, 1)
     timed = at is not None or (len(frame) > 1 and rising)
     if hints.variable is None:  # a column of words, such as a status, is no output
-        kept = [i == (at or 0) or not is_text(own) for i, (_, own) in enumerate(frame.items())]
+        kept = [
+            i == (at or 0) or not is_text(column) for i, (_, column) in enumerate(frame.items())
+        ]
         frame = frame.loc[:, kept]
     return _labelled(run_files.series_of(frame, hints, timed and not hints.timeless))
 
@@ -134,7 +139,9 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
     if isinstance(output, pd.DataFrame):
         if has_index(output):
             output = output.reset_index(names=output.index.name or "time")
-        return _merged(each_variable(lambda own: _column(output, own), Hints(), "all"))
+        return _merged(
+            each_variable(lambda variable_hints: _column(output, variable_hints), Hints(), "all")
+        )
     if isinstance(output, pd.Series):
         unnamed = not any(output.index.names)
         if unnamed and is_text(output.index.to_series()):
@@ -144,7 +151,7 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
     if isinstance(output, Mapping):
         if any(map(Role.TIME.match, output)):
             return as_dataset(pd.DataFrame(dict(output)))
-        return _merged([as_dataset(own, key) for key, own in output.items()])
+        return _merged([as_dataset(part, key) for key, part in output.items()])
     name, unit = spelling.split_unit(str(name or getattr(output, "name", None) or "output"))
     if isinstance(output, xr.DataArray):
         return output.assign_attrs({"units": unit} if unit else {}).to_dataset(name=name).compute()
@@ -164,13 +171,13 @@ def encode(data: xr.Dataset) -> bytes:
     data = data[[*numbers, *arrays.bounds_in(data)]].drop_attrs(deep=False).copy()
     if (time := arrays.time_dimension(data, Hints())) in data.coords:
         TimeAxis(data[time].values)  # refuses a repeated time
-    for name, own in data.variables.items():
-        named = {"bounds": own.encoding["bounds"]} if "bounds" in own.encoding else {}
-        own.attrs = named | {k: v for k, v in own.attrs.items() if isinstance(v, str)}
-        own.encoding = {}
+    for name, variable in data.variables.items():
+        named = {"bounds": variable.encoding["bounds"]} if "bounds" in variable.encoding else {}
+        variable.attrs = named | {k: v for k, v in variable.attrs.items() if isinstance(v, str)}
+        variable.encoding = {}
         if name in numbers:
-            own.values = own.values.astype(float)
-    data = data.drop_vars([name for name, own in data.coords.items() if not own.ndim])
+            variable.values = variable.values.astype(float)
+    data = data.drop_vars([name for name, coordinate in data.coords.items() if not coordinate.ndim])
     escaped = {
         n: str(n).replace("%", "%25").replace("/", "%2F") for n in {*data.variables, *data.dims}
     }
@@ -199,42 +206,44 @@ def _layout(data: xr.Dataset, time: Hashable) -> str:
 
 def stacked(runs: Mapping[int, xr.Dataset], hints: Hints) -> xr.Dataset:
     """Runs by id, along `run`. One that is laid out unlike most others is left out, with a doubt."""
-    timed = {i: (own, arrays.time_dimension(own, Hints()) or UNTIMED) for i, own in runs.items()}
-    layouts = {i: _layout(*own) for i, own in timed.items()}
+    timed = {i: (run, arrays.time_dimension(run, Hints()) or UNTIMED) for i, run in runs.items()}
+    layouts = {i: _layout(*run_and_time) for i, run_and_time in timed.items()}
     usual = Counter(layouts.values()).most_common(1)[0][0]
     if odd := [i for i in runs if layouts[i] != usual]:
         why = f"whose output is {layouts[odd[0]]} where most have {usual}"
         hints.doubts.append(left_out(f"run {listing(odd)}, {why}"))
     time = next(time for i, (_, time) in timed.items() if i not in odd)
-    kept = {i: own for i, own in runs.items() if i not in odd}
+    kept = {i: run for i, run in runs.items() if i not in odd}
     names = variables_of(next(iter(kept.values())))
     if time in next(iter(kept.values())).dims:
         kept = _at_common_times(kept, time, hints)
-    longest = max(kept.values(), key=lambda own: own.sizes.get(time, 0))
+    longest = max(kept.values(), key=lambda run: run.sizes.get(time, 0))
     limits.check_values((len(kept), sum(longest[name].size for name in names)), "The output")
-    parts = [own[names] for own in kept.values()]
+    parts = [run[names] for run in kept.values()]
     options: dict[str, Any] = {"join": "outer", "coords": "minimal", "compat": "override"}
-    found = xr.concat([longest[names], *parts], "run", data_vars="all", **options).isel(
+    joined = xr.concat([longest[names], *parts], "run", data_vars="all", **options).isel(
         run=slice(1, None)
     )
     edges = {name: longest[name] for name in arrays.bounds_in(longest)}
-    return found.assign(edges).assign_coords(run=list(kept))
+    return joined.assign(edges).assign_coords(run=list(kept))
 
 
 def _at_common_times(
     runs: dict[int, xr.Dataset], time: Hashable, hints: Hints
 ) -> dict[int, xr.Dataset]:
     """Series with times of their own, as from a solver that chooses its steps, are interpolated."""
-    runs = {i: own.assign_coords({time: own[time]}) for i, own in runs.items()}
-    times = [own[time].values for own in runs.values()]
+    runs = {i: run.assign_coords({time: run[time]}) for i, run in runs.items()}
+    times = [run[time].values for run in runs.values()]
     first, longest = next(iter(runs.values())), max(times, key=len)
     series = [name for name in variables_of(first) if time in first[name].dims]
-    if all(np.isin(own, longest).all() for own in times) or any(first[n].ndim > 1 for n in series):
+    if all(np.isin(run_times, longest).all() for run_times in times) or any(
+        first[n].ndim > 1 for n in series
+    ):
         return runs
-    found = {i: own.drop_dims([time]) for i, own in runs.items()}
+    timeless = {i: run.drop_dims([time]) for i, run in runs.items()}
     for name in series:
-        common, lined = aligning.line_up(times, [own[name].values for own in runs.values()], hints)
+        common, lined = aligning.line_up(times, [run[name].values for run in runs.values()], hints)
         coords = {time: (time, common, first[time].attrs)}
-        for own, values in zip(found.values(), lined):
-            own[name] = xr.DataArray(values, coords, (time,), attrs=first[name].attrs)
-    return found
+        for run, values in zip(timeless.values(), lined):
+            run[name] = xr.DataArray(values, coords, (time,), attrs=first[name].attrs)
+    return timeless

@@ -46,8 +46,8 @@ def prediction_pieces(
     @working("Predicting")
     def piece(start: int) -> xr.Dataset:
         rows = slice(start, start + size)
-        found = Prediction(asked, x[rows], labels[rows])
-        return question.answer(question.subject(found), level)
+        prediction = Prediction(asked, x[rows], labels[rows])
+        return question.answer(question.subject(prediction), level)
 
     def pieces() -> Iterator[xr.Dataset]:
         if len(x) <= size:  # which may be printed, so no bar must be left on the screen

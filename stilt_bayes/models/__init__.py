@@ -23,10 +23,10 @@ def make_options(given: ByName) -> Options:
     """Check the keywords of `fit`."""
     options = Options.of(given)
     check_choice("model", options.model, REGISTRY)
-    for name in options.own:
+    for name in options.of_model:
         takers = [model.name for model in REGISTRY.values() if name in model.options]
         if not takers:
-            known = [own for model in REGISTRY.values() for own in model.options]
+            known = [option for model in REGISTRY.values() for option in model.options]
             raise unknown("option", name, dict.fromkeys([*COMMON, *known]))
         if options.model not in takers:
             raise InputError(

@@ -98,8 +98,8 @@ def averaged(
         notes.append(
             left_out(f"{counted(lost, 'observation')} in a {period} that they do not cover")
         )
-    own = sparse.eye_array(len(axis), format="csr")[column[whole][first]]
-    return replace(seen.mixed(matrix), weights=own)
+    to_periods = sparse.eye_array(len(axis), format="csr")[column[whole][first]]
+    return replace(seen.mixed(matrix), weights=to_periods)
 
 
 def as_anomalies(
@@ -126,8 +126,12 @@ def as_anomalies(
     if (counts > 0).all() and len(group) == len(counts):
         raise InputError("One observation less its own mean says nothing. Leave out baseline=.")
     first, last = axis.take(mean > 0).span.split(" to ")
-    own = f"less the mean of the {counted(int(within.sum()), 'observation')} in it"
-    how = own if within.any() else "taken to be such anomalies already, since none lies in it"
+    less_own_mean = f"less the mean of the {counted(int(within.sum()), 'observation')} in it"
+    how = (
+        less_own_mean
+        if within.any()
+        else "taken to be such anomalies already, since none lies in it"
+    )
     notes.append(f"Both sides are anomalies from {first} to {last}. The observations are {how}.")
     level = members @ (shares @ seen.value)
     names = [name for name in ("value", "lower", "upper") if getattr(seen, name) is not None]

@@ -193,8 +193,8 @@ class FieldDiscrepancy(Discrepancy):
         return seen.weights @ self.amplitude
 
     def fine_sd(self, emulator_sd: np.ndarray) -> np.ndarray:
-        own = emulator_sd[self.runs.columns.slices[self.index]]
-        return np.hypot(_FINE_ERROR * own, _FINE_SPREAD * mean_deviation(self.y))
+        variable_sd = emulator_sd[self.runs.columns.slices[self.index]]
+        return np.hypot(_FINE_ERROR * variable_sd, _FINE_SPREAD * mean_deviation(self.y))
 
     def noise(self, seen: Observations, fine_sd: np.ndarray) -> Noise:
         return seen.noise.plus(seen.weights @ fine_sd)
@@ -208,7 +208,7 @@ class FieldDiscrepancy(Discrepancy):
     def knots(self, seen: Observations) -> tuple[Locations, sparse.csr_array]:
         """Knots at evenly spread observations, with inverse-distance weights (Shepard 1968)."""
         assert seen.position is not None
-        every = self._locations(seen.elapsed, seen.settings, seen.position)
+        every = self._locations(seen.elapsed, seen.settings, seen.position, np.ones(len(seen)))
         points = np.column_stack([_relative(every.time), every.controls, every.position])
         chosen = spread_out(points, _FIELD_KNOTS)
         distance = cdist(points, points[chosen])

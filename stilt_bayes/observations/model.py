@@ -112,13 +112,15 @@ class ObservationModel:
         """Some of the observations, by a mask."""
         masks = {i: keep[self.owners == i] for i in self.parts}
         return replace(
-            self, parts={i: self.parts[i].take(own) for i, own in masks.items() if own.any()}
+            self, parts={i: self.parts[i].take(mask) for i, mask in masks.items() if mask.any()}
         )
 
     def to_dataset(self) -> xr.Dataset:
         """As a file holds it, under names such as `observed_0_value`."""
         each = ((i, part.to_arrays()) for i, part in self.parts.items())
-        return archive.as_group({f"observed_{i}_{k}": x for i, own in each for k, x in own.items()})
+        return archive.as_group(
+            {f"observed_{i}_{k}": x for i, arrays in each for k, x in arrays.items()}
+        )
 
     @classmethod
     def from_dataset(cls, data: xr.Dataset, runs: Runs) -> Self:

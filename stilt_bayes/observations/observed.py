@@ -87,8 +87,8 @@ class Observations:
         group = self.groups()[1]
         order = np.lexsort((self.elapsed, group))
         order = order[~self.bounded[order]]
-        found = np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
-        return found / np.sqrt(_BEND_VARIANCE) if len(found) >= _LEAST_BENDS else found[:0]
+        bends = np.diff(self.value[order], 2)[group[order][2:] == group[order][:-2]]
+        return bends / np.sqrt(_BEND_VARIANCE) if len(bends) >= _LEAST_BENDS else bends[:0]
 
     def roughness(self) -> float | None:
         """The noise's sd, from the bends of a series. None for few observations, and for a field."""

@@ -73,7 +73,7 @@ def fit_many(
         runs, fits = _ensemble_of(source, key), saved.predictive.fits
         wanted = (options_for(fit.runs, options, len(fits) > 1) for fit in fits)
         return saved.ensemble.with_failed().identical(runs.with_failed()) and all(
-            fit.options.to_json() == own.to_json() for fit, own in zip(fits, wanted)
+            fit.options.to_json() == asked.to_json() for fit, asked in zip(fits, wanted)
         )
 
     done = {}

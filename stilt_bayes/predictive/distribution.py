@@ -71,8 +71,12 @@ class Distribution(Summarised, ABC):
         """Quantiles like `mean` for one probability, and led by `quantile` for several."""
         levels = components.check_quantiles(q)
         limits.check_values((len(levels), self._size), "The quantiles", "Ask for fewer at a time.")
-        found = self._quantiles(levels)
-        return self._like_mean(found, quantile=levels) if np.ndim(q) else self._like_mean(found)
+        quantiles = self._quantiles(levels)
+        return (
+            self._like_mean(quantiles, quantile=levels)
+            if np.ndim(q)
+            else self._like_mean(quantiles)
+        )
 
     def interval(self, level: float = 0.95) -> tuple[Labelled, Labelled]:
         """The lower and upper ends of the central interval that holds `level`."""
@@ -187,14 +191,16 @@ def _spread_like(given: Threshold, like: xr.DataArray) -> xr.DataArray:
     """A threshold on the labels of a mean, and in its unit."""
     if (labelled := alignment.as_labelled(given)) is None:
         return like.copy(data=np.broadcast_to(np.asarray(given, float), like.shape))
-    found = alignment.aligned(labelled, like, "The threshold")
-    if lacking := int((found.isnull() & like.notnull()).sum()):
+    threshold = alignment.aligned(labelled, like, "The threshold")
+    if lacking := int((threshold.isnull() & like.notnull()).sum()):
         raise InputError(
             f"The threshold has no value at {lacking:,} of the {int(like.count()):,} "
             f"{listing(like.dims)} that are needed. Give it the same labels, or interpolate it."
         )
-    source, target = (str(x.attrs.get("units", "")) for x in (found, like))
-    values = units.converted(found.values, source, target, float(like.median()), "The threshold is")
+    source, target = (str(x.attrs.get("units", "")) for x in (threshold, like))
+    values = units.converted(
+        threshold.values, source, target, float(like.median()), "The threshold is"
+    )
     return like.copy(data=np.where(like.isnull(), 0.0, values))
 
 
@@ -233,25 +239,27 @@ class Mixture(Distribution):
     def _flat(self, given: Threshold) -> np.ndarray:
         parts, lead = [], self._lead()
         each = self.columns.each(given, "a threshold")
-        for (own, at), part in zip(self.columns.items(), each):
+        for (variable, at), part in zip(self.columns.items(), each):
             if part is None:
-                raise InputError(f"There is no threshold for {own.name}. Give each variable one.")
-            like = own.label(self.moments[0][..., at], tuple(lead), lead)
-            parts.append(own.flat(_spread_like(part, like)))
+                raise InputError(
+                    f"There is no threshold for {variable.name}. Give each variable one."
+                )
+            like = variable.label(self.moments[0][..., at], tuple(lead), lead)
+            parts.append(variable.flat(_spread_like(part, like)))
         return np.concatenate(parts, axis=-1)
 
     def _quantiles(self, levels: np.ndarray) -> np.ndarray:
-        found = np.empty((len(levels), *self._shape))
+        quantiles = np.empty((len(levels), *self._shape))
         for part, mixture in self._components():
-            for whole, level in zip(found, levels):
+            for whole, level in zip(quantiles, levels):
                 whole[part] = mixture.quantile(level)
-        return found
+        return quantiles
 
     def _chance(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:
-        found = np.empty(self._shape)
+        chance = np.empty(self._shape)
         for part, mixture in self._components():
-            found[part] = mixture.chance(above[part], below[part])
-        return found
+            chance[part] = mixture.chance(above[part], below[part])
+        return chance
 
 
 class Derived(Distribution):
@@ -290,8 +298,8 @@ class Derived(Distribution):
         like = self.mean
         values = values.reshape((*map(len, lead.values()), *like.shape))
         values = np.where(self._masked, np.nan, values)
-        found = xr.DataArray(values, like.coords, (*lead, *like.dims), like.name, like.attrs)
-        return found.assign_coords(lead)
+        labelled = xr.DataArray(values, like.coords, (*lead, *like.dims), like.name, like.attrs)
+        return labelled.assign_coords(lead)
 
     def _flat(self, given: Threshold) -> np.ndarray:
         return _spread_like(given, self.mean).values

@@ -66,10 +66,10 @@ class Failures:
             return cls(runs)
         stretch = np.sqrt(np.maximum(contrast**2 - 2, _LEAST_STRETCH))
         with one_blas_thread():
-            found = Classifier.fit(z, failed, stretch, np.ones(len(z), dtype=bool))
+            classifier = Classifier.fit(z, failed, stretch, np.ones(len(z), dtype=bool))
         loss, baseline = (
             -np.log(np.where(failed, chance, 1 - chance) + ROUNDING).sum()
-            for chance in (found.held_out, failed.mean())
+            for chance in (classifier.held_out, failed.mean())
         )
         # The features were weighed by these very labels, so more of them need more evidence.
         if baseline - loss < _EVIDENCE + np.log(len(contrast)):
@@ -77,12 +77,12 @@ class Failures:
         order = np.argsort(-stretch)[: np.sum(stretch > _TELLING * stretch.max())]
         names = dict.fromkeys(space.active_names[i] for i in np.asarray(features.owner)[order])
         reached = np.quantile(
-            np.asarray(found.held_out)[~failed], 1 - _FALSE_ALARM, method="higher"
+            np.asarray(classifier.held_out)[~failed], 1 - _FALSE_ALARM, method="higher"
         )
         return cls(
             runs,
             features,
-            classifier=found,
+            classifier=classifier,
             skill=1 - loss / baseline,
             inputs=tuple(names),
             alarming=float(np.clip(reached, LIKELY, _NEARLY_SURE)),
@@ -117,9 +117,9 @@ class Failures:
         """A mask of the points at which held-out runs say that the simulator would fail."""
         if self.classifier is None:
             return np.zeros(len(x), dtype=bool)
-        found, good = self(x) > self.alarming, {run.tobytes() for run in self.runs.x}
-        found[found] = [point.tobytes() not in good for point in x[found]]
-        return found
+        likely, good = self(x) > self.alarming, {run.tobytes() for run in self.runs.x}
+        likely[likely] = [point.tobytes() not in good for point in x[likely]]
+        return likely
 
     def warning(self, x: np.ndarray) -> str | None:
         """That some points lie where runs fail."""

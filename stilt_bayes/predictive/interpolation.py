@@ -29,10 +29,10 @@ class _Between:
     weights: Float[Array, "time column"]
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        found = self.inner.forecast(state, query)
-        terms = tuple(replace(term, along=self._along(term.along)) for term in found.terms)
-        gain = _mixed(self.weights, jnp.broadcast_to(found.gain, found.mean.shape))
-        return replace(found, mean=_mixed(self.weights, found.mean), terms=terms, gain=gain)
+        at_record = self.inner.forecast(state, query)
+        terms = tuple(replace(term, along=self._along(term.along)) for term in at_record.terms)
+        gain = _mixed(self.weights, jnp.broadcast_to(at_record.gain, at_record.mean.shape))
+        return replace(at_record, mean=_mixed(self.weights, at_record.mean), terms=terms, gain=gain)
 
     def _along(self, along: Along) -> Patterns:
         if along.diagonal().shape[0] == self.weights.shape[1]:

@@ -39,22 +39,22 @@ class _Together:
     def forecast(self, state: PyTree, query: Query) -> Forecast:
         assert isinstance(query, NewPoints)
         regime, shares = state
-        found = [
+        forecasts_by_variable = [
             latent_forecasts(part, states, NewPoints(inputs(query.x), query.joint))
             for part, states, inputs in zip(self.parts, self.states, self.inputs)
         ]
         means, variances = zip(
             *(
-                total_moments(each.mean, jax.vmap(Forecast.variance)(each), own[:, None])
-                for each, own in zip(found, shares)
+                total_moments(each.mean, jax.vmap(Forecast.variance)(each), share[:, None])
+                for each, share in zip(forecasts_by_variable, shares)
             )
         )
-        terms = [each.terms[0] for each in found]
+        terms = [each.terms[0] for each in forecasts_by_variable]
         between = jnp.concatenate([term.spread for term in terms]).mean(axis=0)
         between = between if query.joint else jnp.ones_like(between)  # the sizes are in the gain
         noise = jnp.concatenate([term.noise for term in terms]).mean(axis=0)
-        links = [jax.tree.map(lambda leaf: leaf[0], each.link) for each in found]
-        weights = found[self.lead].weight
+        links = [jax.tree.map(lambda leaf: leaf[0], each.link) for each in forecasts_by_variable]
+        weights = forecasts_by_variable[self.lead].weight
         return Forecast(
             mean=jnp.hstack(means),
             terms=(Term(between, noise, Patterns(self.patterns)),),
@@ -93,11 +93,11 @@ def together(
         )
 
 
-def _shares(lead: Fit, own: Fit) -> Float[np.ndarray, "lead_regime regime"]:
+def _shares(lead: Fit, other: Fit) -> Float[np.ndarray, "lead_regime regime"]:
     """How one variable's regimes go with another's among the runs. Each row has a mean of 1."""
     first, second = (
         pd.Series(0 if fit.regimes is None else fit.regimes, fit.viewed[-1].ids)
-        for fit in (lead, own)
+        for fit in (lead, other)
     )
     counts = np.full((first.max() + 1, second.max() + 1), ROUNDING)
     np.add.at(counts, tuple(side.to_numpy() for side in first.align(second, join="inner")), 1)
@@ -113,7 +113,7 @@ def shared_rows(fits: Sequence[Fit], errors: Errors) -> list[np.ndarray]:
             "Too few runs have all the variables to show how their errors go together. Add such "
             "runs, or take one variable with emulator[name]."
         )
-    return [pd.Index(own).get_indexer(shared) for own in ids]
+    return [pd.Index(run_ids).get_indexer(shared) for run_ids in ids]
 
 
 def joint_patterns(
@@ -122,9 +122,9 @@ def joint_patterns(
     """Rows whose products are the errors' correlation, between variables too."""
     blends, live = [], []
     for fit, rows, (variable, at) in zip(fits, shared_rows(fits, errors), columns.items()):
-        found = fit.held_out(errors)
-        own = variable.order[np.asarray(found.model.size.level)[variable.order] > 0]
-        standardised = found.errors[np.ix_(rows, own)] / found.sd[np.ix_(rows, own)]
-        blends.append(blended(standardised, found.model.dof, variable, own))
-        live.append(at.start + own)
+        held_out = fit.held_out(errors)
+        varying = variable.order[np.asarray(held_out.model.size.level)[variable.order] > 0]
+        standardised = held_out.errors[np.ix_(rows, varying)] / held_out.sd[np.ix_(rows, varying)]
+        blends.append(blended(standardised, held_out.model.dof, variable, varying))
+        live.append(at.start + varying)
     return leading_patterns(blends, np.concatenate(live), len(columns), 2 * MOST_PATTERNS, coherent)

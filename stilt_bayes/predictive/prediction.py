@@ -40,7 +40,7 @@ class Prediction(Mixture):
         self.predictive, self.x, self.labels = predictive, x, labels
         self.ensemble, self.columns, self._points = predictive.runs, predictive.columns, labels
         self._batches = [part.at(x) for part in predictive.parts]
-        self._settle(*map(np.hstack, zip(*(own.mean_and_std() for own in self._batches))))
+        self._settle(*map(np.hstack, zip(*(batches.mean_and_std() for batches in self._batches))))
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
         return type(self), (self.predictive, self.x, self.labels)
@@ -53,12 +53,12 @@ class Prediction(Mixture):
 
     def _components(self) -> Iterator[tuple[Index, Components]]:
         for batches, at in zip(self._batches, self.columns.slices):
-            own = batches.predictor
-            if own.draws * own.regimes > 1 or own.outline.link is not None:
+            predictor = batches.predictor
+            if predictor.draws * predictor.regimes > 1 or predictor.outline.link is not None:
                 yield from (((rows, at), mixture) for rows, mixture in batches.components())
             else:  # one component, whose moments are at hand
                 mean, std = (x[None, :, at] for x in self.moments)
-                yield (slice(None), at), Components(mean, std**2, own.outline.dof)
+                yield (slice(None), at), Components(mean, std**2, predictor.outline.dof)
 
     @cached_property
     def regimes(self) -> xr.DataArray:
@@ -66,14 +66,14 @@ class Prediction(Mixture):
 
         Of several variables, they are those of the one that has most.
         """
-        batches = max(self._batches, key=lambda own: own.predictor.regimes)
+        batches = max(self._batches, key=lambda batches: batches.predictor.regimes)
         count = batches.predictor.regimes
-        found = np.ones((len(self.x), count))
+        chances = np.ones((len(self.x), count))
         for rows, mixture in batches.components() if count > 1 else ():
             assert mixture.weights is not None
-            found[rows] = mixture.weights[:count].T / count
+            chances[rows] = mixture.weights[:count].T / count
         coords = {"point": self.labels, "regime": np.arange(1, count + 1)}
-        return xr.DataArray(found, coords, tuple(coords), name="probability")
+        return xr.DataArray(chances, coords, tuple(coords), name="probability")
 
     def first(self, count: int) -> Self:
         """The prediction at the first few points."""
@@ -132,8 +132,8 @@ class Prediction(Mixture):
         remedy = "Ask for fewer points at a time, or use sample()."
         limits.check_values((points, columns, columns), "The covariance", remedy)
         result = np.empty((points, columns, columns))
-        for rows, found in self.predictive.at(self.x).results(covariance, width=columns**2):
-            result[rows] = found
+        for rows, piece in self.predictive.at(self.x).results(covariance, width=columns**2):
+            result[rows] = piece
         return result
 
     @cached_property
@@ -148,8 +148,8 @@ class Prediction(Mixture):
                     axis=1
                 )
                 share[rows, at] = (by_draw - by_draw[0]).var(axis=0) / share[rows, at]
-        found = self.columns.label(share, ("point",), {"point": self.labels}, units=False)
-        return named(found, "parameter_share")
+        labelled = self.columns.label(share, ("point",), {"point": self.labels}, units=False)
+        return named(labelled, "parameter_share")
 
     def to_dataset(self, level: float = 0.95) -> xr.Dataset:
         """The mean, the standard deviation, an interval, the points, and the chance of any regimes."""
@@ -192,7 +192,8 @@ class Prediction(Mixture):
             when = f" At the last time, {axis.text[end]}:"
         rows = zip(self.labels[: printing.LISTED], *(a[:, end] for a in self.moments))
         lines = [
-            "{}: {} ± {} (sd)".format(name, *printing.to_width(own, own[1])) for name, *own in rows
+            "{}: {} ± {} (sd)".format(name, *printing.to_width(moments, moments[1]))
+            for name, *moments in rows
         ]
         if self.regimes.sizes["regime"] > 1:
             likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)

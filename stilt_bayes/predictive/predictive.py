@@ -57,7 +57,7 @@ class Predictive:
     coherent: bool = True  # as in `fits.patterns`. The fits of format 2 were not
 
     def __getstate__(self) -> dict[str, object]:
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @cached_property
     def held_out(self) -> Self:
@@ -75,14 +75,18 @@ class Predictive:
 
     def asked(self, time: Table = None, held_out: bool = False, noise: bool = True) -> Self:
         """With the options of `Emulator.predict`."""
-        found = self.held_out if held_out else self
+        with_errors = self.held_out if held_out else self
         if time is None and noise:
-            return found
+            return with_errors
         times = None if time is None else parse_times(time)
         variables = self.runs.columns.variables
-        for own in [own for own in variables if own.axis] or variables if time is not None else ():
-            interpolation.axis_at(own.axis, times)  # which refuses what cannot be predicted
-        return replace(found, times=times, noise=bool(noise))
+        for variable in (
+            [variable for variable in variables if variable.axis] or variables
+            if time is not None
+            else ()
+        ):
+            interpolation.axis_at(variable.axis, times)  # which refuses what cannot be predicted
+        return replace(with_errors, times=times, noise=bool(noise))
 
     @cached_property
     def parts(self) -> tuple[Self, ...]:
@@ -99,10 +103,10 @@ class Predictive:
     def columns(self) -> Columns:
         """Those that are predicted."""
 
-        def at_times(own: Variable) -> Variable:
-            if own.axis is None or self.times is None:
-                return own
-            return replace(own, axis=interpolation.axis_at(own.axis, self.times))
+        def at_times(variable: Variable) -> Variable:
+            if variable.axis is None or self.times is None:
+                return variable
+            return replace(variable, axis=interpolation.axis_at(variable.axis, self.times))
 
         return Columns(tuple(map(at_times, self.runs.columns.variables)))
 
@@ -131,19 +135,19 @@ class Predictive:
             owners, slices = self.runs.columns.owners[kept], self.runs.columns.slices
             chosen = {i: kept[owners == i] - slices[i].start for i in np.unique(owners)}
             patterns = np.asarray(compress(self.patterns[:, kept].T).T)
-        predictors = [self._one(i, own) for i, own in chosen.items()]
+        predictors = [self._one(i, columns) for i, columns in chosen.items()]
         dof = self.dof if kept is None or any(self.links) else None
         return joint_errors.together([self.fits[i] for i in chosen], predictors, patterns, dof)
 
     def _one(self, i: int, kept: np.ndarray | None) -> Predictor:
         fit = self.fits[i]
         if self.errors is Errors.OWN:
-            found = fit.predictor(self.draws)
+            predictor = fit.predictor(self.draws)
         else:
-            found = fit.error_model(self.errors).recalibrate(fit.pooled, kept)
-        found = found if self.noise else noiseless(found)
+            predictor = fit.error_model(self.errors).recalibrate(fit.pooled, kept)
+        predictor = predictor if self.noise else noiseless(predictor)
         return interpolation.between(
-            found, self.runs.columns.variables[i], self.columns.variables[i]
+            predictor, self.runs.columns.variables[i], self.columns.variables[i]
         )
 
     @property
@@ -182,8 +186,8 @@ class Predictive:
     @property
     def contradiction(self) -> str | None:
         """A warning, if joint samples have a model's own covariance and left-out runs deny it."""
-        own = self.errors is Errors.OWN and len(self.fits) == 1
-        return self.fits[0].contradiction if own else None
+        is_models_own = self.errors is Errors.OWN and len(self.fits) == 1
+        return self.fits[0].contradiction if is_models_own else None
 
     @property
     def converged(self) -> bool:
@@ -265,9 +269,9 @@ class Predictive:
         groups, metadata = packed[0]
         if len(packed) > 1:
             groups = {"ensemble": pack_design(self.runs)}
-            for i, (own, _) in enumerate(packed):
-                groups |= archive.nest(f"variable_{i}", own)
-            each = [own for _, own in packed]
+            for i, (fit_groups, _) in enumerate(packed):
+                groups |= archive.nest(f"variable_{i}", fit_groups)
+            each = [about for _, about in packed]
             remarks = notes.to_json(self.runs.notes)
             metadata = {"variables": each, "notes": remarks, "coherent": self.coherent}
         return groups | ({"learnt": archive.as_group(self.learnt)} if self.learnt else {}), metadata
@@ -277,5 +281,5 @@ class Predictive:
     ) -> tuple[Groups, Metadata]:
         """A result, and the fits with it."""
         groups, metadata = self.pack()
-        own = {"emulator": metadata, "settings": settings, "notes": notes}
-        return {"result": data, **archive.nest("emulator", groups)}, own
+        about = {"emulator": metadata, "settings": settings, "notes": notes}
+        return {"result": data, **archive.nest("emulator", groups)}, about

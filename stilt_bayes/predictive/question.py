@@ -47,11 +47,13 @@ class Question:
         )
         self.answer(Derived(drawn.rename(run="sample")))
 
-    def subject(self, found: Distribution, samples: int = 4000, seed: int = 0) -> Distribution:
+    def subject(
+        self, distribution: Distribution, samples: int = 4000, seed: int = 0
+    ) -> Distribution:
         """The distribution that the question is about."""
         if self.derive is None:
-            return found
-        return found.derive(self.derive, samples=samples, seed=seed)
+            return distribution
+        return distribution.derive(self.derive, samples=samples, seed=seed)
 
     def answer(self, subject: Distribution, level: float = 0.95) -> xr.Dataset:
         """The mean, the sd, an interval and any probability."""

@@ -17,12 +17,12 @@ class _Noiseless:
     inner: Forecaster
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        found = self.inner.forecast(state, query)
+        with_noise = self.inner.forecast(state, query)
         terms = (
             replace(term, spread=jnp.maximum(term.spread - term.noise, 0.0), noise=0 * term.noise)
-            for term in found.terms
+            for term in with_noise.terms
         )
-        return replace(found, terms=tuple(terms))
+        return replace(with_noise, terms=tuple(terms))
 
 
 def noiseless(predictor: Predictor) -> Predictor:

@@ -106,7 +106,9 @@ def propagation(propagation: Propagation, ax: Panels | None = None) -> Panels:
     if len(columns.variables) == 1:
         return _spread(propagation, 0, ax)
     rows = style.rows(ax, min(len(columns.variables), style.MOST_VARIABLES))
-    return np.concatenate([style.flat(_spread(propagation, *own)) for own in enumerate(rows)])
+    return np.concatenate(
+        [style.flat(_spread(propagation, *numbered)) for numbered in enumerate(rows)]
+    )
 
 
 def _spread(propagation: Propagation, i: int, ax: Panels | None) -> Panels:

@@ -94,36 +94,42 @@ def predictive_check(
     quantiles = np.quantile(calibration.replicates(_REPLICATES), [tail, 0.5, 1 - tail], axis=0)
     shown = list(seen.parts.items())[: style.MOST_VARIABLES]
     axes = style.panels(ax, len(shown), 1, (8, 3.6))
-    for panel, (i, own) in zip(axes, shown):
+    for panel, (i, observed) in zip(axes, shown):
         variable = seen.runs.columns.variables[i]
         lower, middle, upper = quantiles[:, seen.owners == i]
-        if np.ptp(own.elapsed) and not variable.is_field and len(own.groups()[0]) == 1:
+        if np.ptp(observed.elapsed) and not variable.is_field and len(observed.groups()[0]) == 1:
             times, order, title = style.times_of(variable)
-            where = np.interp(own.elapsed, variable.elapsed[order], times)
+            where = np.interp(observed.elapsed, variable.elapsed[order], times)
         else:
             where, title = np.argsort(np.argsort(middle)) + 1, "observations, by predicted value"
-        room = ROUNDING * np.abs(own.value)
-        outside = (own.value < lower - room) | (own.value > upper + room)
-        quantity = variable.name if own.baseline is None else f"{variable.name} anomaly"
-        value = own.value
-        if not own.noise.positive and np.median(upper - lower) < _THIN * np.ptp(value):
+        room = ROUNDING * np.abs(observed.value)
+        outside = (observed.value < lower - room) | (observed.value > upper + room)
+        quantity = variable.name if observed.baseline is None else f"{variable.name} anomaly"
+        value = observed.value
+        if not observed.noise.positive and np.median(upper - lower) < _THIN * np.ptp(value):
             lower, upper, value = lower - middle, upper - middle, value - middle
             quantity = f"{quantity} − predicted"
             panel.margins(y=0.4)  # for the legend
         label = f"{level * 100:g}% predictive intervals"
         panel.vlines(
-            where, lower, upper, BLUE, lw=np.clip(200 / len(own), 0.6, 5), alpha=0.4, label=label
+            where,
+            lower,
+            upper,
+            BLUE,
+            lw=np.clip(200 / len(observed), 0.6, 5),
+            alpha=0.4,
+            label=label,
         )
-        _draw_observed(panel, where, value, own, bars=False)
+        _draw_observed(panel, where, value, observed, bars=False)
         panel.plot(where[outside], value[outside], "o", color=RED, ms=4, zorder=3, label="outside")
-        expected = 2 * tail * len(own)
+        expected = 2 * tail * len(observed)
         panel.set(
             xlabel=title,
             ylabel=literal(spelling.with_unit(quantity, variable.unit), 45),
             yscale="log"
-            if own.noise.kind == "lognormal" and lower.min() > SMALL**0.5
+            if observed.noise.kind == "lognormal" and lower.min() > SMALL**0.5
             else "linear",
-            title=f"{outside.sum()} of {len(own)} outside, where about {expected:.1f} are expected",
+            title=f"{outside.sum()} of {len(observed)} outside, where about {expected:.1f} are expected",
         )
     axes[0].legend(frameon=False, fontsize="small")
     return style.finish(axes if len(axes) > 1 else axes[0])
@@ -132,8 +138,8 @@ def predictive_check(
 def _observed(calibration: Calibration, controls: Controls) -> dict[int, Observations]:
     """Each variable's observations at one setting of the controls."""
     seen = calibration.observations
-    own = (seen.settings == calibration.setting(controls)).all(axis=1)
-    return seen.take(own).parts
+    at_setting = (seen.settings == calibration.setting(controls)).all(axis=1)
+    return seen.take(at_setting).parts
 
 
 def projection(
@@ -159,16 +165,16 @@ def projection(
     drawn = []
     for i, panel in zip(shown, style.rows(ax, len(shown)) if len(names) > 1 else [ax]):
         runs, at = ensemble[names[i]], ensemble.columns.slices[i]
-        own = {name: band[:, at] for name, band in bands.items()}
+        variable_bands = {name: band[:, at] for name, band in bands.items()}
         if not runs.variable.is_field:
-            drawn.append(_projected(runs, own, observed.get(i), level, panel))
+            drawn.append(_projected(runs, variable_bands, observed.get(i), level, panel))
             continue
         mean, std = (x[at] for x in [*cases.values()][-1].moments)
         fields = {"Projected mean": (mean, maps.VALUE), "Standard deviation": (std, maps.SIZE)}
-        if len(own) > 1:
-            fields["Discrepancy"] = mean - own["simulator"][0], maps.ERROR
+        if len(variable_bands) > 1:
+            fields["Discrepancy"] = mean - variable_bands["simulator"][0], maps.ERROR
         drawn.append(maps.row(panel, runs.variable, fields))
-    return drawn[0] if len(drawn) == 1 else np.concatenate([style.flat(own) for own in drawn])
+    return drawn[0] if len(drawn) == 1 else np.concatenate([style.flat(panels) for panels in drawn])
 
 
 def _projected(

@@ -57,7 +57,7 @@ def draw_band(
     times, order, title = style.times_of(variable)
     lone = len(times) == 1  # then a line and a band would have no length
     if ends is not None and lone:
-        ax.vlines(times, *ends, color=colour, alpha=0.25, lw=8)
+        ax.vlines(times, ends[0], ends[1], color=colour, alpha=0.25, lw=8)
     elif ends is not None:
         ax.fill_between(
             times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
@@ -230,9 +230,9 @@ def surface_data(
     size, parts = max(4_000_000 // runs.y.shape[1], 1), []
     for start in range(0, len(table), size):
         for _, mixture in predictive.at(table[start : start + size]).components():
-            own = mixture.at(slice(column, column + 1))
-            mean, variance = own.moments()
-            ends = [own.quantile(q) for q in (0.025, 0.975)] if len(chosen) == 1 else []
+            shown = mixture.at(slice(column, column + 1))
+            mean, variance = shown.moments()
+            ends = [shown.quantile(q) for q in (0.025, 0.975)] if len(chosen) == 1 else []
             parts.append(np.hstack([mean, np.sqrt(variance), *ends]))
     dims = ("x", "y")[: len(chosen)]
     coords = {
@@ -308,16 +308,18 @@ def surface(
 def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The stationary fit's errors against each input, coloured by the mixture model's regions."""
     predictive_of(emulator)
-    if (found := emulator.fit.model.regions(emulator.fit.constants)) is None:
+    if (regions := emulator.fit.model.regions(emulator.fit.constants)) is None:
         raise InputError('Only an emulator with model="mixture" has regions.')
-    runs, (errors, region) = emulator.ensemble, found
+    runs, (errors, region) = emulator.ensemble, regions
     links = [abs(np.corrcoef(runs.x[:, i], np.abs(errors))[0, 1]) for i in runs.space.active]
     shown = np.sort(runs.space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         for number in np.unique(region):
-            own, label = region == number, f"region {number + 1}"
-            panel.scatter(runs.x[own, i], errors[own], s=16, color=COLOURS[number], label=label)
+            in_region, label = region == number, f"region {number + 1}"
+            panel.scatter(
+                runs.x[in_region, i], errors[in_region], s=16, color=COLOURS[number], label=label
+            )
         panel.set_ylabel("standardised error" if runs.y.shape[1] == 1 else "RMS standardised error")
         style.input_axis(panel, runs, i)
     axes[0].legend()
@@ -334,12 +336,14 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     series, at = runs.axis is not None and not runs.variable.is_field, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):
-        own, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
+        in_regime, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
         if not series:
-            axes[0].scatter(runs.x[own, across], runs.y[own, at], s=14, color=colour, label=name)
+            axes[0].scatter(
+                runs.x[in_regime, across], runs.y[in_regime, at], s=14, color=colour, label=name
+            )
         else:
-            draw_runs(axes[0], runs.subset(np.flatnonzero(own)), colour, name)
-        axes[1].scatter(runs.x[own, across], runs.x[own, up], s=14, color=colour)
+            draw_runs(axes[0], runs.subset(np.flatnonzero(in_regime)), colour, name)
+        axes[1].scatter(runs.x[in_regime, across], runs.x[in_regime, up], s=14, color=colour)
     if not series:
         axes[0].set_ylabel(literal(runs.variable.title, 45))
         style.input_axis(axes[0], runs, across)

@@ -124,17 +124,22 @@ def _fit(fit: Fit) -> Iterator[str]:
         yield "This fit did not converge [mend that before you publish]."
 
 
-def _validation(found: Any) -> Iterator[str]:
-    own = found.weakest()
-    which = f" For {own.ensemble.variable.name}, the weakest variable," if own is not found else ""
-    error = f"{own.rmse:.2g} {own.ensemble.variable.unit}".strip()
+def _validation(validation: Any) -> Iterator[str]:
+    weakest = validation.weakest()
+    which = (
+        f" For {weakest.ensemble.variable.name}, the weakest variable,"
+        if weakest is not validation
+        else ""
+    )
+    error = f"{weakest.rmse:.2g} {weakest.ensemble.variable.unit}".strip()
     yield (
-        f"We checked the emulator by cross-validation ({own.headline()}).{which} {'it' if which else 'It'} "
-        f"explained {printing.share(own.explained)} of the variance between runs, its root mean squared "
-        f"error was {error}, and its {100 * own.level:g}% intervals held {own.coverage:.1%} of the "
+        f"We checked the emulator by cross-validation ({weakest.headline()}).{which} "
+        f"{'it' if which else 'It'} explained {printing.share(weakest.explained)} of the variance "
+        "between runs, its root mean squared "
+        f"error was {error}, and its {100 * weakest.level:g}% intervals held {weakest.coverage:.1%} of the "
         "withheld values."
     )
-    yield from _raised("The validation", found.warnings)
+    yield from _raised("The validation", validation.warnings)
 
 
 def _inputs(lead: str, result: Result) -> str:
@@ -142,20 +147,20 @@ def _inputs(lead: str, result: Result) -> str:
     return f"{lead} {'; '.join(stated)}." if stated else f"{lead} not recorded [state them here]."
 
 
-def _observed(found: Calibration | HistoryMatch) -> str:
-    parts = found.observations.parts.values()
-    kinds = " or ".join(dict.fromkeys(_NOISES[own.noise.kind] for own in parts))
-    text = counted(len(found.observations), "observation")
-    if any(own.baseline is not None for own in parts):
+def _observed(result: Calibration | HistoryMatch) -> str:
+    parts = result.observations.parts.values()
+    kinds = " or ".join(dict.fromkeys(_NOISES[part.noise.kind] for part in parts))
+    text = counted(len(result.observations), "observation")
+    if any(part.baseline is not None for part in parts):
         text += ", as anomalies from a baseline period"
-    if bounds := sum(int(own.bounded.sum()) for own in parts):
+    if bounds := sum(int(part.bounded.sum()) for part in parts):
         text += f", of which {bounds} are bounds"
     return f"{text}, with {kinds} noise"
 
 
-def _own_priors(found: Calibration) -> Iterator[str]:
+def _own_priors(calibration: Calibration) -> Iterator[str]:
     """The priors of the discrepancy, the noise and the scale, from their draws."""
-    priors = archive.prefixed("prior_", found.data)
+    priors = archive.prefixed("prior_", calibration.data)
     for name, draws in printing.flatten(priors.rename(prior_draw="draw")).items() if priors else ():
         low, high = np.quantile(draws, [0.025, 0.975])
         if high > low:
@@ -164,65 +169,67 @@ def _own_priors(found: Calibration) -> Iterator[str]:
             yield f"{name} held at {low:.6g}"
 
 
-def _calibration(found: Calibration) -> Iterator[str]:
-    own, parts = found.parameters, found.observations.parts.values()
-    terms = ["a scale factor"] * ("scale" in own)
+def _calibration(calibration: Calibration) -> Iterator[str]:
+    estimated, parts = calibration.parameters, calibration.observations.parts.values()
+    terms = ["a scale factor"] * ("scale" in estimated)
     terms.append(
-        "a Matérn 5/2 process for the discrepancy" if "discrepancy_sd" in own else "no discrepancy"
+        "a Matérn 5/2 process for the discrepancy"
+        if "discrepancy_sd" in estimated
+        else "no discrepancy"
     )
     if not all(seen.noise.counted for seen in parts):
-        learnt = "noise_sd" in own and np.ptp(own["noise_sd"].values, axis=(0, 1)).any()
+        learnt = "noise_sd" in estimated and np.ptp(estimated["noise_sd"].values, axis=(0, 1)).any()
         terms.append(f"the noise's size {'estimated' if learnt else 'as given'}")
     yield (
-        f"We calibrated the inputs (Kennedy and O'Hagan 2001) to {_observed(found)}. The emulator was "
+        f"We calibrated the inputs (Kennedy and O'Hagan 2001) to {_observed(calibration)}. The emulator was "
         f"held as fitted, with {in_prose(terms)}."
     )
-    if (read := _recorded(found).get("observations", 0)) > len(found.observations):
+    if (read := _recorded(calibration).get("observations", 0)) > len(calibration.observations):
         yield f"Those observations are an even sample of {read:,}."
-    yield _inputs("The priors were", found)
-    if others := list(_own_priors(found)):
+    yield _inputs("The priors were", calibration)
+    if others := list(_own_priors(calibration)):
         yield f"Those of the other parameters, as 95% intervals, were {in_prose(others)}."
     if not all(seen.gaussian for seen in parts):
         yield "The normal errors were integrated out by expectation propagation (Minka 2001)."
-    elif (summaries := len(found.data["summaries"])) < len(found.observations):
+    elif (summaries := len(calibration.data["summaries"])) < len(calibration.observations):
         yield f"The observations were reduced to {summaries} linear summaries."
-    sampler = diagnostics.headline(found.checks, archive.prefixed("stat_", found.data))
+    sampler = diagnostics.headline(calibration.checks, archive.prefixed("stat_", calibration.data))
     # Format 3 was the first to record how a result was made, and earlier ones had other samplers.
-    by = " by sequential Monte Carlo (Del Moral et al. 2006)" if _recorded(found) else ""
+    by = " by sequential Monte Carlo (Del Moral et al. 2006)" if _recorded(calibration) else ""
     yield f"We sampled the posterior{by}, with {sampler} (Vehtari et al. 2021)."
-    if not found.converged:
+    if not calibration.converged:
         yield "The sampler did not converge [mend that before you publish]."
-    yield from _raised("The calibration", found.warnings)
+    yield from _raised("The calibration", calibration.warnings)
 
 
-def _history_match(found: HistoryMatch) -> Iterator[str]:
-    rank, cutoff = found.settings["rank"], f"{found.cutoff:.3g}"
+def _history_match(match: HistoryMatch) -> Iterator[str]:
+    rank, cutoff = match.settings["rank"], f"{match.cutoff:.3g}"
     which = "largest implausibility" if rank == 1 else f"implausibility of rank {rank}"
     yield (
-        f"We history matched (Craig et al. 1997; Vernon et al. 2010) in {counted(len(found.waves), 'wave')}, "
-        f"to {_observed(found)}. Inputs were ruled out where the {which} exceeded {cutoff}, which left "
-        f"{100 * found.fraction:.3g}% of the input space."
+        f"We history matched (Craig et al. 1997; Vernon et al. 2010) in {counted(len(match.waves), 'wave')}, "
+        f"to {_observed(match)}. Inputs were ruled out where the {which} exceeded {cutoff}, which left "
+        f"{100 * match.fraction:.3g}% of the input space."
     )
-    if discrepancy := _recorded(found).get("discrepancy"):
+    if discrepancy := _recorded(match).get("discrepancy"):
         yield f"The discrepancy's standard deviation was {discrepancy}."
-    if _recorded(found).get("own_cutoff"):
+    if _recorded(match).get("own_cutoff"):
         yield f"The cutoff was set to keep 99% of held-out runs, by {_OURS}."
-    if (inflation := found.settings.get("inflation", 1)) > 1:
+    if (inflation := match.settings.get("inflation", 1)) > 1:
         yield f"The emulator's standard deviation counted {inflation:g} times."
-    yield from _raised("The history match", found.warnings)
+    yield from _raised("The history match", match.warnings)
 
 
-def _sensitivity(found: Any) -> Iterator[str]:
-    samples = getattr(found, "members", [found])[0].settings["samples"]
+def _sensitivity(sensitivity: Any) -> Iterator[str]:
+    samples = getattr(sensitivity, "members", [sensitivity])[0].settings["samples"]
     method = "Sobol indices (Saltelli et al. 2010; Jansen 1999)"
-    method = "Shapley effects (Owen 2014)" if found.measure == "shapley" else method
+    method = "Shapley effects (Owen 2014)" if sensitivity.measure == "shapley" else method
     yield f"We estimated {method} of the emulator's mean from {samples:,} base points."
-    yield _inputs("For these the inputs were", found)
+    yield _inputs("For these the inputs were", sensitivity)
 
 
-def _propagation(found: Result) -> Iterator[str]:
-    yield f"We propagated {found.data.sizes['sample']:,} samples of the inputs through the emulator."
-    yield _inputs("For these the inputs were", found)
+def _propagation(propagation: Result) -> Iterator[str]:
+    yield f"We propagated {propagation.data.sizes['sample']:,} samples of the inputs through the emulator."
+    yield _inputs("For these the inputs were", propagation)
 
 
 _ANALYSES = {
@@ -241,7 +248,7 @@ def _by_value(values: Mapping[str, str]) -> str:
         steps.setdefault(value, []).append(step.replace("_", " "))
     if len(steps) == 1:
         return next(iter(steps))
-    return "; ".join(f"{value} for the {in_prose(own)}" for value, own in steps.items())
+    return "; ".join(f"{value} for the {in_prose(sharing)}" for value, sharing in steps.items())
 
 
 def _software(emulator: Emulator, results: Mapping[str, Any]) -> Iterator[str]:
@@ -250,11 +257,11 @@ def _software(emulator: Emulator, results: Mapping[str, Any]) -> Iterator[str]:
     made |= {kind: _recorded(results[kind]) for kind in _ANALYSES if kind in results}
     if "study" in results:
         made["design"] = results["study"].settings["provenance"]
-    seeds = {step: str(own.get("seed", "not recorded")) for step, own in made.items()}
+    seeds = {step: str(settings.get("seed", "not recorded")) for step, settings in made.items()}
     versions = {
-        step: listing(f"{name} {number}" for name, number in own.get("versions", {}).items())
+        step: listing(f"{name} {number}" for name, number in settings.get("versions", {}).items())
         or "an earlier stilt_bayes, whose version was not recorded"
-        for step, own in made.items()
+        for step, settings in made.items()
     }
     yield f"The random seed was {_by_value(seeds)}."
     yield f"The models are written in NumPyro (Phan et al. 2019), and we used {_by_value(versions)}."

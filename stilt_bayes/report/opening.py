@@ -29,7 +29,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     each = {f"The {kind.replace('_', ' ')}": summary_of(results[kind]) for kind in kinds}
     validation = results["validation"]
     checked = whole = summary_of(validation)
-    findings = [*(own.answer for own in each.values()), whole.answer]
+    findings = [*(summary.answer for summary in each.values()), whole.answer]
     evidence = []
     if kinds == ["study"]:
         near = _near(results["calibration"])
@@ -51,7 +51,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     warnings = [
         *checked.warnings,
         *emulator.warnings,
-        *(w for own in each.values() for w in own.warnings),
+        *(w for summary in each.values() for w in summary.warnings),
     ]
     return Summary(
         findings[0],

@@ -47,8 +47,11 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     def each(build: Callable[[Any], Section], subject: Any) -> list[Section]:
         if len(names) == 1:
             return [build(subject)]
-        found = {name: build(subject[name]) for name in names[:MOST_VARIABLES]}
-        return [replace(own, title=f"{own.title}: {name}") for name, own in found.items()]
+        by_variable = {name: build(subject[name]) for name in names[:MOST_VARIABLES]}
+        return [
+            replace(section, title=f"{section.title}: {name}")
+            for name, section in by_variable.items()
+        ]
 
     def asked(*kinds: str) -> list[Section]:
         return [getattr(sections, kind)(given[kind]) for kind in kinds if kind in given]
@@ -70,8 +73,8 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     yield from asked("comparison")
     yield from each(sections.surface, emulator)
     if all(
-        own.stats is not None and own.checks["r_hat"].notna().any()
-        for own in emulator.predictive.fits
+        fit.stats is not None and fit.checks["r_hat"].notna().any()
+        for fit in emulator.predictive.fits
     ):
         yield from each(sections.chains, emulator)
     if "design" in given:
@@ -120,7 +123,9 @@ def report(
     target = archive.check_destination(path)
     with show_progress(progress):
         write_page(
-            emulator, target, {name: own for name, own in results.items() if own is not None}
+            emulator,
+            target,
+            {name: result for name, result in results.items() if result is not None},
         )
     return target
 

@@ -49,7 +49,9 @@ class Section:
 def data(emulator: Emulator) -> Section:
     runs, space = emulator.ensemble, emulator.ensemble.space
     ranges = {"unit": space.units, "range": [space.describe(i) for i in range(len(space.names))]}
-    spans = dict.fromkeys(own.axis.span for own in runs.columns.variables if own.axis is not None)
+    spans = dict.fromkeys(
+        variable.axis.span for variable in runs.columns.variables if variable.axis is not None
+    )
     span = f", from {listing(spans)}" if spans else ""
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
@@ -67,8 +69,8 @@ def parameters(emulator: Emulator) -> Section:
     table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
     section = Section("Parameters", text, [table], notes=emulator.notes)
     if emulator.fit.model.finds_views:
-        found = "What the model found:" if emulator.notes else "The runs are smooth as they are."
-        section.text, section.folded = f"{emulator.fit.convergence()} {found}", True
+        lead = "What the model found:" if emulator.notes else "The runs are smooth as they are."
+        section.text, section.folded = f"{emulator.fit.convergence()} {lead}", True
     tables = emulator.fit.model.tables(emulator.fit.constants)
     section.tables += [series.to_frame(heading) for heading, series in tables.items()]
     if emulator.fit.model.regions(emulator.fit.constants) is not None:
@@ -79,9 +81,9 @@ def parameters(emulator: Emulator) -> Section:
     return section
 
 
-def validation(found: CrossValidation) -> Section:
+def validation(validation: CrossValidation) -> Section:
     text = (
-        f"Each withheld run is predicted from other runs ({found.headline()}). Coverage should be "
+        f"Each withheld run is predicted from other runs ({validation.headline()}). Coverage should be "
         "near the interval's level; for the other scores lower is better."
     )
     drawn: dict[str, Callable[..., Panels]] = {
@@ -91,24 +93,24 @@ def validation(found: CrossValidation) -> Section:
         "Predicted against actual output.": plots.predicted_vs_actual,
         "Errors against each input. They should form an even band.": plots.errors_by_input,
     }
-    figures = [(caption, functools.partial(draw, found)) for caption, draw in drawn.items()]
-    if found.ensemble.variable.is_field:
+    figures = [(caption, functools.partial(draw, validation)) for caption, draw in drawn.items()]
+    if validation.ensemble.variable.is_field:
         figures[0] = "A withheld run with a typical error.", figures[0][1]
-    elif found.ensemble.axis is None:
+    elif validation.ensemble.axis is None:
         del figures[1]
-    if found.quantities.size:
+    if validation.quantities.size:
         text += (
             " The second table scores quantities of whole series: with the model's own covariance, and "
             "with the held-out errors that calibration, history matching and propagation use."
         )
-    table = pd.Series(found.rows(), name="value").rename_axis("score").to_frame()
+    table = pd.Series(validation.rows(), name="value").rename_axis("score").to_frame()
     return Section(
         title="Validation",
         text=text,
-        tables=[table, found.quantities.round(3)],
+        tables=[table, validation.quantities.round(3)],
         figures=figures,
-        notes=found.notes,
-        warnings=found.warnings,
+        notes=validation.notes,
+        warnings=validation.warnings,
     )
 
 
@@ -140,82 +142,92 @@ def chains(emulator: Emulator) -> Section:
     return Section("Sampler", text, [table], figures)
 
 
-def calibration(found: Calibration) -> Section:
-    tables = [found.overview(), *([found.modes] if len(found.modes) > 1 else []), found.summary()]
+def calibration(calibration: Calibration) -> Section:
+    tables = [
+        calibration.overview(),
+        *([calibration.modes] if len(calibration.modes) > 1 else []),
+        calibration.summary(),
+    ]
     tables += [
         pd.Series(c, name="probability").rename_axis(n).to_frame()
-        for n, c in found.probabilities().items()
+        for n, c in calibration.probabilities().items()
     ]
     text = (
-        f"Calibrated to {found.headline()}. {found.convergence()} {found.inflation()} The column "
+        f"Calibrated to {calibration.headline()}. {calibration.convergence()} "
+        f"{calibration.inflation()} The column "
         "“narrowed” is the posterior's sd over the prior's, so a small value means that much was learnt."
     )
     figures = [
-        ("Each input's prior and posterior.", lambda: plots.calibration(found)),
-        ("The projection over the whole record.", lambda: plots.projection(found)),
+        ("Each input's prior and posterior.", lambda: plots.calibration(calibration)),
+        ("The projection over the whole record.", lambda: plots.projection(calibration)),
         (
             "A posterior predictive check: the observations, and where the calibrated model would "
             "put new ones. Far too many outside speak against the noise or the simulator.",
-            lambda: plots.predictive_check(found),
+            lambda: plots.predictive_check(calibration),
         ),
     ]
-    if found.data.sizes["free_input"] > 1:
-        figures.insert(1, ("How the inputs depend on each other.", lambda: plots.pairs(found)))
-    if "alone" in found.data:
-        tables.append(found.constraints.round(2))
+    if calibration.data.sizes["free_input"] > 1:
+        figures.insert(
+            1, ("How the inputs depend on each other.", lambda: plots.pairs(calibration))
+        )
+    if "alone" in calibration.data:
+        tables.append(calibration.constraints.round(2))
         text += " The last table gives that ratio for each variable's observations alone."
-    return Section("Calibration", text, tables, figures, found.notes, found.warnings)
+    return Section("Calibration", text, tables, figures, calibration.notes, calibration.warnings)
 
 
-def study(found: Study) -> Section:
+def study(study: Study) -> Section:
     caption = "The posterior after each round, and how much of its width an exact emulator would take away."
     text = (
-        f"{found.headline()} “moved” is how far a round moved the posterior, in its sds; “fitted” "
+        f"{study.headline()} “moved” is how far a round moved the posterior, in its sds; “fitted” "
         "counts the runs near enough to it to be used."
     )
-    last = found.calibration  # which has a section of its own
+    last = study.calibration  # which has a section of its own
     return Section(
         title="Study",
         text=text,
-        tables=[found.rounds[OVERVIEW].round(3)],
-        figures=[(caption, lambda: plots.study(found))],
-        notes=[note for note in found.notes if note not in last.notes],
-        warnings=[warning for warning in found.warnings if warning not in last.warnings],
+        tables=[study.rounds[OVERVIEW].round(3)],
+        figures=[(caption, lambda: plots.study(study))],
+        notes=[note for note in study.notes if note not in last.notes],
+        warnings=[warning for warning in study.warnings if warning not in last.warnings],
     )
 
 
-def history_match(found: HistoryMatch) -> Section:
-    figures = [("The inputs that are not ruled out.", lambda: plots.history_match(found))]
-    text, tables = f"{found.headline()}.", [found.summary(), found.progress]
-    return Section("History matching", text, tables, figures, found.notes, found.warnings)
+def history_match(match: HistoryMatch) -> Section:
+    figures = [("The inputs that are not ruled out.", lambda: plots.history_match(match))]
+    text, tables = f"{match.headline()}.", [match.summary(), match.progress]
+    return Section("History matching", text, tables, figures, match.notes, match.warnings)
 
 
-def sensitivity(found: Sensitivity) -> Section:
+def sensitivity(sensitivity: Sensitivity) -> Section:
     text = (
         "The first-order index is the share of the output's variance that an input causes alone, "
         "and the total index the share in which it has any part."
     )
-    if found.measure == "shapley":
+    if sensitivity.measure == "shapley":
         text = "The Shapley effect is each input's fair share of the output's variance."
     caption = "Main effects: the output against each input, averaged over the others."
     figures = [
-        ("Shares of the variance.", lambda: plots.sensitivity(found)),
-        (caption, lambda: plots.main_effects(found)),
+        ("Shares of the variance.", lambda: plots.sensitivity(sensitivity)),
+        (caption, lambda: plots.main_effects(sensitivity)),
     ]
-    tables = [found.ranked().round(4), *[found.pairs.round(4)] * (not found.pairs.empty)]
+    tables = [
+        sensitivity.ranked().round(4),
+        *[sensitivity.pairs.round(4)] * (not sensitivity.pairs.empty),
+    ]
     return Section(
-        title="Sensitivity", text=text, tables=tables, figures=figures, notes=found.notes
+        title="Sensitivity", text=text, tables=tables, figures=figures, notes=sensitivity.notes
     )
 
 
-def propagation(found: Propagation) -> Section:
-    figures = [("The output's distribution.", lambda: plots.propagation(found))]
+def propagation(propagation: Propagation) -> Section:
+    figures = [("The output's distribution.", lambda: plots.propagation(propagation))]
     return Section(
         title="Uncertain inputs",
-        text=f"{'. '.join(found.last()[:MOST_VARIABLES])}.",
+        text=f"{'. '.join(propagation.last()[:MOST_VARIABLES])}.",
         tables=[],
         figures=figures,
-        notes=found.notes,
+        notes=propagation.notes,
     )
 
 

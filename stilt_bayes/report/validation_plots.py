@@ -85,12 +85,12 @@ def predicted_vs_actual(
     left, right = axes = style.panels(ax, 2, size=(5, 4.2))
     left.axline((actual[0], actual[0]), slope=1, color=GREY, lw=1)
     right.axhline(0, color=GREY, lw=1)
-    for own, colour, label in ((inside, BLUE, "inside"), (~inside, RED, "outside")):
-        if own.any():
-            bars = actual[own], mean[own], np.abs([mean - lower, upper - mean])[:, own]
+    for chosen, colour, label in ((inside, BLUE, "inside"), (~inside, RED, "outside")):
+        if chosen.any():
+            bars = actual[chosen], mean[chosen], np.abs([mean - lower, upper - mean])[:, chosen]
             label += f" the {validation.level * 100:g}% interval"
             left.errorbar(*bars, fmt="o", ms=3, lw=0.7, color=colour, label=label)
-            right.scatter(actual[own], 100 * (mean - actual)[own] / span, s=12, color=colour)
+            right.scatter(actual[chosen], 100 * (mean - actual)[chosen] / span, s=12, color=colour)
     name, guess = (
         literal(f"{word} {ensemble.variable.title}", 45) for word in ("actual", "predicted")
     )

@@ -25,8 +25,8 @@ def unpack_emulator(
 
     if "variables" in metadata:
         fits = tuple(
-            fit_in(archive.under(f"variable_{i}", groups), own)
-            for i, own in enumerate(metadata["variables"])
+            fit_in(archive.under(f"variable_{i}", groups), about)
+            for i, about in enumerate(metadata["variables"])
         )
         design = unpack_design(groups["ensemble"])
         remarks = notes.from_json(with_kinds(metadata["notes"]))

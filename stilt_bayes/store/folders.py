@@ -37,16 +37,16 @@ def open_grid(folder: Path, trend: TrendFunction | None = None) -> GridEmulator:
             "Give an emulator's file, or run the grid's fit again."
         )
     _, groups, metadata = archive.read(folder / GRID_FILE)
-    found = GridEmulator()
-    found.cells, found.failures = groups["grid"]["cells"], {}
+    grid = GridEmulator()
+    grid.cells, grid.failures = groups["grid"]["cells"], {}
     reasons = {tuple(cell): why for cell, why in metadata["failures"]}
-    for cell in np.ndindex(*found.cells.shape):
+    for cell in np.ndindex(*grid.cells.shape):
         path = folder / file_name(cell)
         if cell in reasons or not path.exists():
-            found.failures[cell] = reasons.get(cell, "It is not fitted yet. Run the fit again.")
+            grid.failures[cell] = reasons.get(cell, "It is not fitted yet. Run the fit again.")
         else:
-            found[cell] = unpack_emulator(*archive.read(path)[1:], trend)
-    return found
+            grid[cell] = unpack_emulator(*archive.read(path)[1:], trend)
+    return grid
 
 
 def resume(
@@ -61,19 +61,19 @@ def resume(
     """
     place.mkdir(parents=True, exist_ok=True)
     (place / GRID_FILE).unlink(missing_ok=True)  # without it the folder cannot be opened
-    found = {}
+    emulators = {}
     for key in keys:
         path = place / file_name(key)
         for candidate in filter(Path.exists, (path, path.with_suffix(_SET_ASIDE))):
             with suppress(InputError, KeyError):
                 saved = unpack_emulator(*archive.read(candidate)[1:], trend)
                 if is_current(key, saved):
-                    found[key] = saved
+                    emulators[key] = saved
                     candidate.replace(path)
                     break
-        if key not in found and path.exists():
+        if key not in emulators and path.exists():
             path.replace(path.with_suffix(_SET_ASIDE))
-    return found
+    return emulators
 
 
 def keep(place: Path, key: Hashable, content: bytes) -> None:

@@ -28,7 +28,10 @@ def unpack_result(
     data, settings = upgraded(kind, groups["result"], emulator.predictive), metadata["settings"]
     if kind == Prediction.kind:
         return Prediction.restore(emulator.predictive, data, settings)
-    classes = {own.kind: own for own in (_EACH if "each" in settings else _ALONE)}
+    classes = {
+        result_class.kind: result_class
+        for result_class in (_EACH if "each" in settings else _ALONE)
+    }
     more = {}
     if "earlier" in metadata:
         groups = archive.under("earlier", groups)

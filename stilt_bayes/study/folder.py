@@ -49,7 +49,7 @@ class Folder:
         self.path, self.state = path, State()
         if (path / _STATE).exists():
             self.state = State(**self._read(_STATE))
-        elif taken := [own.name for pattern in _OURS for own in path.glob(pattern)]:
+        elif taken := [entry.name for pattern in _OURS for entry in path.glob(pattern)]:
             raise InputError(
                 f"{path} already has {taken[0]}, which a study would replace. Give a new folder=."
             )
@@ -81,8 +81,8 @@ class Folder:
 
     def _read(self, name: str) -> dict[str, Any]:
         try:
-            found = json.loads((self.path / name).read_bytes())
-            newer = found.get("format", 0) > archive.FORMAT_VERSION
+            content = json.loads((self.path / name).read_bytes())
+            newer = content.get("format", 0) > archive.FORMAT_VERSION
         except (ValueError, AttributeError):
             raise InputError(
                 f"{self.path / name} is damaged, or was not written by a study. Restore it, or give "
@@ -90,7 +90,7 @@ class Folder:
             ) from None
         if newer:
             raise InputError(f"{self.path} was written by a newer stilt_bayes. Upgrade it.")
-        return found
+        return content
 
     def _write(self, name: str, content: dict[str, Any]) -> None:
         archive.write_bytes(self.path / name, json.dumps(content, indent=1).encode())
@@ -102,7 +102,7 @@ class Folder:
     @property
     def runs(self) -> list[RunFiles]:
         """Those of all the runs that were planned."""
-        return [RunFiles(self.path, own["run"]) for own in self.state.planned]
+        return [RunFiles(self.path, planned["run"]) for planned in self.state.planned]
 
     def adopt(
         self, ranges: dict[str, str], simulator: Identity, analysis: str, planning: str
@@ -112,13 +112,13 @@ class Folder:
             Identity(**self._read(_SIMULATOR)) if (self.path / _SIMULATOR).exists() else simulator
         )
         same = (ranges, simulator.code) == (self.state.ranges, known.code)
-        if any(own.succeeded for own in self.runs):
+        if any(files.succeeded for files in self.runs):
             self._check_same(ranges, known, simulator)
             if known.reading != simulator.reading:
                 self._read_again()
-        elif same and (planning == self.state.planning or any(own.exited for own in self.runs)):
-            for own in self.runs:  # whatever made them all fail may have been mended since
-                own.forget()
+        elif same and (planning == self.state.planning or any(files.exited for files in self.runs)):
+            for files in self.runs:  # whatever made them all fail may have been mended since
+                files.forget()
         else:
             for name in ("runs", "results"):
                 shutil.rmtree(self.path / name, ignore_errors=True)
@@ -142,7 +142,7 @@ class Folder:
                 "changed. Give a new folder=. If you are sure that its output is the same, delete "
                 f"{self.path / _SIMULATOR} instead."
             )
-        shared = {name: own for name, own in simulator.data.items() if name in known.data}
+        shared = {name: digest for name, digest in simulator.data.items() if name in known.data}
         if changed := _differing({name: known.data[name] for name in shared}, shared):
             self.state.warnings.append(
                 f"Since this study's first runs, {listing(changed)} has changed. If that changes the "
@@ -151,17 +151,17 @@ class Folder:
 
     def _read_again(self) -> None:
         """Forget what was read from the programs' files, which are now to be read otherwise."""
-        good = [own for own in self.runs if own.succeeded]
-        if lost := [own.run for own in good if not own.exited]:
+        good = [files for files in self.runs if files.succeeded]
+        if lost := [files.run for files in good if not files.exited]:
             raise InputError(
                 f"The output is now read otherwise, but the folder of run {listing(lost)} is gone. "
                 "Restore output= and the options for reading it, or give a new folder=."
             )
         self.state.rounds = []
         self.save()
-        for own in self.runs:
-            if own.exited:
-                own.forget()
+        for files in self.runs:
+            if files.exited:
+                files.forget()
 
     def _round_file(self, row: dict[str, Any]) -> Path:
         return self.path / f"round_{row['runs']}.nc"
@@ -174,7 +174,10 @@ class Folder:
     def record(self, row: dict[str, Any], calibration: Calibration) -> None:
         """Add a round, in place of any with the same runs."""
         calibration.save(path := self._round_file(row))
-        self.state.rounds = [*(own for own in self.state.rounds if own["runs"] != row["runs"]), row]
+        self.state.rounds = [
+            *(earlier for earlier in self.state.rounds if earlier["runs"] != row["runs"]),
+            row,
+        ]
         self.save()
         for earlier in set(self.path.glob("round_*.nc")) - {path}:
             earlier.unlink()

@@ -55,7 +55,9 @@ class Gathering:
         waves = waves if self.plan.given is None else [self.plan.given, *waves]
         runs = waves[0] if len(waves) == 1 else combine(waves)
         stated = zip(self.plan.names, self.plan.prior.marginals, self.plan.prior.space.text)
-        ranges = {runs.inputs[runs.space.index(k)]: own for k, own, text in stated if not text}
+        ranges = {
+            runs.inputs[runs.space.index(k)]: marginal for k, marginal, text in stated if not text
+        }
         where = tuple(dict.fromkeys([*runs.table.where, *map(self._bare, self.plan.where)]))
         table = replace(runs.table, ranges=ranges, where=where, infer=False, near=None)
         return Ensemble.of(table, runs.y, runs.columns, runs.notes, runs.gaps)
@@ -100,9 +102,9 @@ class Gathering:
                     "time for each."
                 )
             return np.asarray(times)
-        for own in () if self.plan.given is None else self.plan.given.columns.variables:
-            if own.axis is not None and len(own.axis) == count:
-                return own.axis.labels
+        for variable in () if self.plan.given is None else self.plan.given.columns.variables:
+            if variable.axis is not None and len(variable.axis) == count:
+                return variable.axis.labels
         with suppress(InputError, ValueError, TypeError):
             if len(times := self._observed_times(count, design)) == count:
                 notes.append(
@@ -117,8 +119,8 @@ class Gathering:
         counting = Ensemble(
             np.eye(2), np.eye(2, count), np.arange(count), layout="rows", where=False
         )
-        spelling = {name: self.reading[name] for name in SPELLING if name in self.reading}
-        table = observation_table(self.observations, Reading(bounds=True, **spelling), counting)
+        text_options = {name: self.reading[name] for name in SPELLING if name in self.reading}
+        table = observation_table(self.observations, Reading(bounds=True, **text_options), counting)
         table = table[[name for name in table if spelling.locate(name, list(design)) is None]]
         at = time_column(table, Hints(self.reading.get("time")), table.shape[1])
         times = table.iloc[:0, 0] if at is None else table.iloc[:, at].dropna().drop_duplicates()

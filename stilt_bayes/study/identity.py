@@ -55,24 +55,24 @@ def _pieces(thing: Any) -> Iterator[bytes]:
 
 def digest(thing: object) -> str:
     """Of data, of code, or of the file at a `Path`. Other objects count by their type alone."""
-    found = hashlib.sha256()
+    hashed = hashlib.sha256()
     for piece in _pieces(thing):
-        found.update(piece)
-    return found.hexdigest()[:16]
+        hashed.update(piece)
+    return hashed.hexdigest()[:16]
 
 
 def _names_in(code: CodeType) -> set[str]:
-    inner = (_names_in(own) for own in code.co_consts if isinstance(own, CodeType))
+    inner = (_names_in(constant) for constant in code.co_consts if isinstance(constant, CodeType))
     return set(code.co_names).union(*inner)
 
 
 def _values_of(function: Any) -> dict[str, Any]:
     """The global and the enclosing variables that a function uses."""
-    found = {k: v for k, v in function.__globals__.items() if k in _names_in(function.__code__)}
+    values = {k: v for k, v in function.__globals__.items() if k in _names_in(function.__code__)}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
         with suppress(ValueError):  # it has no value yet
-            found[name] = cell.cell_contents
-    return found
+            values[name] = cell.cell_contents
+    return values
 
 
 def of_function(simulator: Callable[..., Any]) -> Identity:

@@ -9,7 +9,7 @@ from typing import Any
 
 from stilt_bayes.analysis.inputs import Constraint
 from stilt_bayes.calibration.calibrate import calibrate
-from stilt_bayes.calibration.model.parameters import OWN
+from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.distributions import Stated, is_distribution
 from stilt_bayes.ensemble.labels import spelling
@@ -32,7 +32,7 @@ _BRIEF = {"chains": 2, "draws": 512}
 
 def _keywords(function: Any) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
+    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
 _READING = [*_keywords(read_variable), *SPELLING]
@@ -57,7 +57,7 @@ class Analysis:
             check_choice("noise", kind, [None, *KINDS])
         for given in (options.get("priors"), options.get("fixed")):
             for name in given if isinstance(given, Mapping) else ():
-                spelling.position("input or parameter", name, [*inputs, *OWN])
+                spelling.position("input or parameter", name, [*inputs, *ERROR_PARAMETERS])
         if self.observations is None:
             raise InputError(
                 "A study needs observations: a file, or a table of time, value and sd."
@@ -65,13 +65,13 @@ class Analysis:
         for path in (self.observations, options.get("covariance")):
             if is_path(path) and not expand(path) and not Path(path).expanduser().exists():
                 raise MissingFileError(f"There is no file {path}. Check the path.")
-        if not any(isinstance(own, Mapping) for own in self.fitting.values()):
+        if not any(isinstance(option, Mapping) for option in self.fitting.values()):
             make_options(self.fitting)
 
     @property
     def reading(self) -> dict[str, Any]:
         """The options by which the observations are read."""
-        return {name: own for name, own in self.calibrating.items() if name in _READING}
+        return {name: option for name, option in self.calibrating.items() if name in _READING}
 
     def sampling(self, final: bool) -> dict[str, Any]:
         """The options of `calibrate`, for the last round or an earlier one."""
@@ -86,7 +86,7 @@ class Analysis:
 def _content(option: Any) -> Any:
     """An option, with the files, distributions and results in it as what they hold."""
     if isinstance(option, Mapping):
-        return {name: _content(own) for name, own in option.items()}
+        return {name: _content(item) for name, item in option.items()}
     if isinstance(option, list | tuple):
         return list(map(_content, option))
     if is_path(option):

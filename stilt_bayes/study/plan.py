@@ -80,12 +80,13 @@ class Plan:
 
     def digests(self) -> dict[str, str]:
         """Of each input's range, and of `where`."""
-        own = zip(self.names, self.prior.marginals)
+        marginals = zip(self.names, self.prior.marginals)
         categories = self.prior.space.categories
-        found = {
-            name: digest([replace(x, name="").to_arrays(), categories.get(name)]) for name, x in own
+        by_input = {
+            name: digest([replace(x, name="").to_arrays(), categories.get(name)])
+            for name, x in marginals
         }
-        return found | ({"where=": digest(self.where)} if self.where else {})
+        return by_input | ({"where=": digest(self.where)} if self.where else {})
 
     @property
     def _first_size(self) -> int:
@@ -121,7 +122,7 @@ class Plan:
 
     @property
     def _floor(self) -> np.ndarray:
-        return np.array([TINY if own.log else -np.inf for own in self.prior.marginals])
+        return np.array([TINY if marginal.log else -np.inf for marginal in self.prior.marginals])
 
     def batch_after(self, spent: int) -> int:
         """The size of the next batch, after so many runs."""
@@ -134,8 +135,8 @@ class Plan:
 
     def as_stated(self, table: pd.DataFrame) -> pd.DataFrame:
         """Runs in an ensemble's terms, under the names and the spellings of the ranges."""
-        found = table.iloc[:, [spelling.position("input", x, list(table)) for x in self.names]]
-        found = found.set_axis(self.names, axis=1)
+        restated = table.iloc[:, [spelling.position("input", x, list(table)) for x in self.names]]
+        restated = restated.set_axis(self.names, axis=1)
         for name, words in self.prior.space.categories.items():
-            found[name] = found[name].map({spelling.tidy_word(word): word for word in words})
-        return found.dropna()
+            restated[name] = restated[name].map({spelling.tidy_word(word): word for word in words})
+        return restated.dropna()

@@ -114,8 +114,8 @@ class Program:
         )
         if i > 0:
             return path.absolute() if os.path.isfile(path) else None  # noqa: PTH113 (any text is safe)
-        if found := shutil.which(self.command[0]) or shutil.which(path.absolute()):
-            return Path(found).absolute()
+        if executable := shutil.which(self.command[0]) or shutil.which(path.absolute()):
+            return Path(executable).absolute()
         if path.is_file():
             raise InputError(
                 f"{path} is not executable. Run `chmod +x` on it, or name its interpreter."
@@ -174,13 +174,13 @@ class Program:
         paths = {}
         for key, name in self._outputs.items():
             pattern = _filled(name, values)
-            found = (
+            matches = (
                 [folder / pattern] if (folder / pattern).exists() else list(folder.glob(pattern))
             )
-            if len(found) != 1:
+            if len(matches) != 1:
                 present = listing(sorted(x.name for x in folder.iterdir() if x.name != VERDICT))
-                raise RunError(f"wrote {len(found) or 'no'} {pattern} (its folder has {present})")
-            paths[key] = found[0]
+                raise RunError(f"wrote {len(matches) or 'no'} {pattern} (its folder has {present})")
+            paths[key] = matches[0]
         try:
             return self.reading.read(paths)
         except InputError as error:
@@ -238,10 +238,10 @@ def _read_templates(
     sources = given if isinstance(given, Mapping) else {Path(path).name: path for path in given}
     if len(sources) < len(given):
         raise InputError("Two templates have the same name. Give a dict, with a name for each.")
-    found = {}
+    contents = {}
     for name, source in sources.items():
         if not (path := Path(source).expanduser()).is_file():
             raise MissingFileError(f"There is no template {source}. Check the path.")
         mode = path.stat().st_mode & 0o777 | 0o200
-        found[_inside(name, "templates=")] = path.read_bytes().decode(*_TEXT), mode
-    return found
+        contents[_inside(name, "templates=")] = path.read_bytes().decode(*_TEXT), mode
+    return contents

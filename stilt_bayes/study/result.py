@@ -43,15 +43,15 @@ def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str,
 
 def _moved(now: pd.DataFrame, before: pd.DataFrame) -> float:
     """The greatest Wasserstein distance between two marginals, in sds; of categories, their variation."""
-    found = [0.0]
+    distances = [0.0]
     for name in now.columns.intersection(before.columns):
         a, b = now[name], before[name]
         if pd.api.types.is_numeric_dtype(a):
-            found.append(stats.wasserstein_distance(a, b) / (a.std() or b.std() or 1.0))
+            distances.append(stats.wasserstein_distance(a, b) / (a.std() or b.std() or 1.0))
         else:
-            shares = (own.value_counts(normalize=True) for own in (a, b))
-            found.append(next(shares).sub(next(shares), fill_value=0).abs().sum())
-    return float(np.max(found))
+            shares = (draws.value_counts(normalize=True) for draws in (a, b))
+            distances.append(next(shares).sub(next(shares), fill_value=0).abs().sum())
+    return float(np.max(distances))
 
 
 @dataclass(eq=False, repr=False)
@@ -98,8 +98,10 @@ class Study(Summarised):
 
     def verdict(self) -> Verdict:
         """The calibration's, with the study's own warnings."""
-        own = self.calibration.verdict()
-        return own if own.grade is Grade.BAD else by_warnings(self.warnings, own.evidence)
+        verdict = self.calibration.verdict()
+        return (
+            verdict if verdict.grade is Grade.BAD else by_warnings(self.warnings, verdict.evidence)
+        )
 
     def _more_runs(self) -> Step:
         spent = self.rounds["runs"].iloc[-1]
@@ -111,7 +113,7 @@ class Study(Summarised):
         )
 
     def to_summary(self) -> Summary:
-        own = self.calibration.described(self.headline())
+        summary = self.calibration.described(self.headline())
         step = replace(
             PROJECT, python="study.calibration.predict()", command="{again} -o report.html"
         )
@@ -120,10 +122,10 @@ class Study(Summarised):
         elif self.warnings:
             step = Step("Follow the advice of each warning")
         return replace(
-            own,
+            summary,
             verdict=self.verdict(),
             step=step,
-            details=[*own.details, self.rounds[OVERVIEW].round(3)],
+            details=[*summary.details, self.rounds[OVERVIEW].round(3)],
             notes=self.notes,
             warnings=self.warnings,
         )

@@ -105,8 +105,8 @@ class Engine:
                     if not files.ended:
                         files.keep(self._stored(outcome))
                     advance(1)
-                    if not proven and (proven := any(own.succeeded for own in planned)):
-                        on_first(next(own for own in planned if own.succeeded))
+                    if not proven and (proven := any(other.succeeded for other in planned)):
+                        on_first(next(other for other in planned if other.succeeded))
                     elif not proven:
                         _check_first(list(planned)[:_FIRST])
 
@@ -131,9 +131,9 @@ def _token(pending: list[RunFiles]) -> Iterator[Path]:
     try:
         yield token
     finally:
-        for own in token.parent.glob(".running-*"):  # also that of a study that was killed
-            own.unlink()
-        for files in (own for own in pending if not own.ended and own.folder.exists()):
+        for path in token.parent.glob(".running-*"):  # also that of a study that was killed
+            path.unlink()
+        for files in (run for run in pending if not run.ended and run.folder.exists()):
             with suppress(Timeout), FileLock(files.lock, _PATIENCE):
                 pass
 

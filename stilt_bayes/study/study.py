@@ -139,7 +139,7 @@ def _folder(given: archive.PathLike | None) -> Iterator[Folder]:
         try:
             yield place
         except BaseException as error:
-            if good := sum(own.succeeded for own in place.runs):
+            if good := sum(files.succeeded for files in place.runs):
                 again = "Call again" if given is not None else f'Call again with folder="{path}"'
                 error.add_note(
                     f"The study's {counted(good, 'good run')} will not be lost. {again} to go on."
@@ -155,11 +155,13 @@ def _collecting(messages: list[str]) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", StiltBayesWarning)
         yield
-    for own in caught:
-        if own.category is StiltBayesWarning:
-            messages.append(str(own.message))
+    for warning in caught:
+        if warning.category is StiltBayesWarning:
+            messages.append(str(warning.message))
         else:
-            warnings.warn_explicit(own.message, own.category, own.filename, own.lineno)
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
 
 
 @dataclass(eq=False)
@@ -181,7 +183,7 @@ class _Loop:
     def planned(self) -> Planned:
         """The runs that are within the budget, and any beyond it that have ended."""
         each = enumerate(zip(self.folder.runs, self.folder.state.planned))
-        return {x: own["inputs"] for i, (x, own) in each if i < self.plan.runs or x.ended}
+        return {x: run["inputs"] for i, (x, run) in each if i < self.plan.runs or x.ended}
 
     def finish(self) -> Study:
         if not self.folder.state.planned:
@@ -206,7 +208,7 @@ class _Loop:
     def _add(self, table: pd.DataFrame) -> bool:
         """Plan the runs that have not been made. Returns whether there are any."""
         planned, given = self.folder.state.planned, self.plan.given
-        known = {tuple(sorted(own["inputs"].items())) for own in planned}
+        known = {tuple(sorted(run["inputs"].items())) for run in planned}
         first = 1 if given is None else int(next_ids(given, 1)[0])
         before = len(planned)
         for inputs in table.drop_duplicates().to_dict("records"):
@@ -247,12 +249,12 @@ class _Loop:
             whole = archive.plain(ensemble.with_failed())
             archive.write_bytes(self.folder.path / "ensemble.nc", whole)
             emulator = fit(ensemble, within=self.calibration, **self.analysis.fitting)
-            found = self._calibrated(emulator, final)
+            calibration = self._calibrated(emulator, final)
         failed = len(ensemble.failed) - (
             0 if self.plan.given is None else len(self.plan.given.failed)
         )
-        row = {"runs": len(planned), "failed": failed, **round_of(found, self.calibration)}
-        self._record(row | {"final": final, "warnings": said}, found)
+        row = {"runs": len(planned), "failed": failed, **round_of(calibration, self.calibration)}
+        self._record(row | {"final": final, "warnings": said}, calibration)
         number, share = len(self.folder.state.rounds), row["emulator_share"]
         say(
             f"Round {number}: after {counted(len(planned), 'run')}, the emulator's error is "
@@ -260,7 +262,9 @@ class _Loop:
         )
         # Observations in another unit, say, should not cost all the runs before anyone is told.
         for message in (
-            found.warnings[: found.settings["doubts"]] if number == 1 and not final else ()
+            calibration.warnings[: calibration.settings["doubts"]]
+            if number == 1 and not final
+            else ()
         ):
             warn(f"After the first round: {message}")
 
@@ -270,14 +274,14 @@ class _Loop:
         last = self.folder.state.rounds[-1]
         said: list[str] = []
         with _collecting(said):
-            found = self._calibrated(self.calibration.emulator, final=True)
+            calibration = self._calibrated(self.calibration.emulator, final=True)
         earlier = [text for text in last["warnings"] if text not in self.calibration.warnings]
         # The figures that decided to stop stay, so that the same call decides the same again.
-        row = last | round_of(found, None) | {name: last[name] for name in OVERVIEW}
-        self._record(row | {"final": True, "warnings": earlier + said}, found)
+        row = last | round_of(calibration, None) | {name: last[name] for name in OVERVIEW}
+        self._record(row | {"final": True, "warnings": earlier + said}, calibration)
 
-    def _record(self, row: dict[str, Any], found: Calibration) -> None:
-        self.folder.record(row, found)
+    def _record(self, row: dict[str, Any], calibration: Calibration) -> None:
+        self.folder.record(row, calibration)
         self.calibration = self.folder.latest()  # the very one that a later call would go on from
 
     def _settled(self) -> bool:
@@ -285,7 +289,7 @@ class _Loop:
         rounds = self.folder.state.rounds[-_CONFIRMED:]
         if len(rounds) < _CONFIRMED or self.calibration.cut_off:
             return False
-        small = all(own["emulator_share"] < self.tolerance for own in rounds)
+        small = all(row["emulator_share"] < self.tolerance for row in rounds)
         return small and rounds[-1]["moved"] < _STILL
 
     def _batch(self, spent: int) -> pd.DataFrame:
@@ -299,24 +303,24 @@ class _Loop:
         return self.plan.as_stated(table)
 
     def _result(self, planned: Planned) -> Study:
-        found, rows = self.calibration, self.folder.state.rounds
-        assert found is not None
+        calibration, rows = self.calibration, self.folder.state.rounds
+        assert calibration is not None
         with _collecting([]):
             ensemble = self.gathering.ensemble(planned)
         table = pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="round"))
         table = table[[*OVERVIEW, *table.columns.drop([*OVERVIEW, "final", "warnings"])]]
         table = table.astype({"moved": float})
-        found.save(self.folder.path / "calibration.nc")
+        calibration.save(self.folder.path / "calibration.nc")
         with text_file(self.folder.path / "rounds.csv") as file:
             write_csv(table, file)
         stopped = "spent" if len(planned) >= self.plan.runs else "exhausted"
         failures = {files.run: files.failure() for files in planned if not files.succeeded}
         notes = [f"Run {run} {why}." for run, why in list(failures.items())[:_TOLD]]
-        notes += found.predictive.failures.notes + (
-            found.ensemble.notes if found.ensemble.table.near else []
+        notes += calibration.predictive.failures.notes + (
+            calibration.ensemble.notes if calibration.ensemble.table.near else []
         )
         doubts = [*self.folder.state.warnings, *rows[-1]["warnings"]]
-        if failing := found.predictive.failures.warning(found.candidates()):
+        if failing := calibration.predictive.failures.warning(calibration.candidates()):
             doubts.append(f"Of the posterior's draws: {failing}")
         if (share := rows[-1]["emulator_share"]) > _BLUNT:
             doubts.append(
@@ -325,12 +329,12 @@ class _Loop:
                 "noisy, average it over repeats."
             )
         return Study(
-            calibration=found,
+            calibration=calibration,
             ensemble=ensemble,
             rounds=table,
             stopped="settled" if self._settled() else stopped,
             failures=failures,
-            notes=list(dict.fromkeys([*self.gathering.notes, *notes, *found.notes])),
+            notes=list(dict.fromkeys([*self.gathering.notes, *notes, *calibration.notes])),
             warnings=list(dict.fromkeys(doubts)),
             settings={"tolerance": self.tolerance, "given": len(self.plan.given or ())}
             | provenance(self.plan.seed),

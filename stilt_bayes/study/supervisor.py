@@ -64,14 +64,14 @@ def _failure(command: list[str], timeout: float | None, token: str | None) -> st
         return None
     if status >= 0:
         return f"ended with status {status}" if status else ""
-    name = next((own.name for own in signal.Signals if own == -status), str(-status))
+    name = next((member.name for member in signal.Signals if member == -status), str(-status))
     return None if name in _KILLS and abandoned.wait(_AFTERMATH) else f"was killed by {name}"
 
 
 def main(order: str) -> None:
     """`order` is JSON: the command, its timeout, the study's token, and where to put the verdict."""
     given = json.loads(order)
-    verdict, own = Path(given["verdict"]), psutil.Process()
+    verdict, this_process = Path(given["verdict"]), psutil.Process()
     _prctl(_SET_CHILD_SUBREAPER, 1)  # so that a daemon that the command starts stays a descendant
     try:
         failure = _failure(given["command"], given["timeout"], given["token"])
@@ -80,8 +80,10 @@ def main(order: str) -> None:
             verdict.with_suffix(".part").replace(verdict)
     finally:
         _end_descendants()
-    if hasattr(os, "killpg") and os.getpgrp() == own.pid:
-        os.killpg(own.pid, signal.SIGKILL)  # on other systems, any that have lost their parent
+    if hasattr(os, "killpg") and os.getpgrp() == this_process.pid:
+        os.killpg(
+            this_process.pid, signal.SIGKILL
+        )  # on other systems, any that have lost their parent
 
 
 if __name__ == "__main__":

@@ -164,9 +164,9 @@ def results_of(
 
     def here(arguments: tuple[object, ...]) -> T:
         with show_progress(False):
-            found = function(*arguments)
+            result = function(*arguments)
         advance(1)
-        return found
+        return result
 
     if executor is None and check_count("jobs", jobs) == 1:
         return side_by_side(here, tasks)

@@ -46,8 +46,11 @@ def by_variable(names: Sequence[str], notes: Sequence[Sequence[str]]) -> list[st
     """Each variable's notes or warnings, once each. Among several, the names lead each one."""
     if len(names) == 1:
         return list(notes[0])
-    texts = dict.fromkeys(text for own in notes for text in own)
-    owners = {text: [name for name, own in zip(names, notes) if text in own] for text in texts}
+    texts = dict.fromkeys(text for note in notes for text in note)
+    owners = {
+        text: [name for name, variable_notes in zip(names, notes) if text in variable_notes]
+        for text in texts
+    }
     return [Note(f"{listing(owners[text], 6)}: {text}", kind_of(text)) for text in texts]
 
 

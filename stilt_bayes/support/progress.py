@@ -55,7 +55,7 @@ def show_progress(wanted: bool | None) -> Iterator[None]:
 
 def _is_shown() -> bool:
     by_default = os.environ.get("STILT_BAYES_PROGRESS") != "off"
-    return sys.stderr is not None and (by_default if (own := _wanted.get()) is None else own)
+    return sys.stderr is not None and (by_default if (wanted := _wanted.get()) is None else wanted)
 
 
 def _has_bar() -> bool:
@@ -82,15 +82,15 @@ def task(description: str, total: int | None) -> Iterator[Callable[[int], None]]
     if not _is_shown():
         yield lambda steps: None
         return
-    own = _Task(description, total)
+    this_task = _Task(description, total)
     with ExitStack() as stack:
         if (tasks := _tasks.get()) is None:
-            stack.enter_context(_watched(own))
+            stack.enter_context(_watched(this_task))
         else:
-            tasks.append(own)
-            stack.callback(tasks.remove, own)
+            tasks.append(this_task)
+            stack.callback(tasks.remove, this_task)
         stack.enter_context(show_progress(None if total is None else False))
-        yield own.steps.append
+        yield this_task.steps.append
 
 
 @contextmanager
@@ -128,10 +128,10 @@ def _draw_bar(tasks: list[_Task], ended: threading.Event) -> None:
     with Progress(*columns, console=Console(stderr=True), **options) as bar:  # type: ignore[arg-type]
         shown, job = None, None
         while not ended.is_set():
-            if (own := tasks[-1]) is not shown or job is None:
+            if (innermost := tasks[-1]) is not shown or job is None:
                 if job is not None:
                     bar.remove_task(job)
-                shown, job = own, bar.add_task("", total=own.total)
-            line = own.line(time.monotonic() - start)
-            bar.update(job, description=line, completed=own.done, refresh=True)
+                shown, job = innermost, bar.add_task("", total=innermost.total)
+            line = innermost.line(time.monotonic() - start)
+            bar.update(job, description=line, completed=innermost.done, refresh=True)
             ended.wait(_REDRAW)

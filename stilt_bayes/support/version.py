@@ -10,8 +10,8 @@ _LIBRARIES = ("JAX", "NumPyro", "NumPy", "SciPy")  # whose arithmetic a result d
 
 def versions() -> dict[str, str]:
     """Of this package, of Python, and of the libraries that do its arithmetic."""
-    found = {name: importlib.import_module(name.lower()).__version__ for name in _LIBRARIES}
-    return {"stilt_bayes": __version__, "Python": platform.python_version(), **found}
+    libraries = {name: importlib.import_module(name.lower()).__version__ for name in _LIBRARIES}
+    return {"stilt_bayes": __version__, "Python": platform.python_version(), **libraries}
 
 
 def provenance(seed: int, **facts: object) -> dict[str, object]:

@@ -41,9 +41,11 @@ def compare_models(
     with working("Comparing the models", progress):
         for runs in (ensemble[name] for name in ensemble.variables):
             # A model that cannot take this output is worth a warning only if it was asked for.
-            own = [m for m in models if tuple(models) != _ALL or REGISTRY[m].takes(runs.variable)]
+            suitable = [
+                m for m in models if tuple(models) != _ALL or REGISTRY[m].takes(runs.variable)
+            ]
             split = Split(folds=min(folds, len(runs)), seed=seed)
-            tables.append(_compared(runs, own, split, scoring))
+            tables.append(_compared(runs, suitable, split, scoring))
     return ensemble.columns.stacked(tables)
 
 
@@ -66,8 +68,8 @@ def _compared(runs: Runs, models: Sequence[str], split: Split, scoring: Scoring)
 
 def ranking(scores: Mapping[str, Scores]) -> pd.DataFrame:
     """The scores of each model as a table, the lowest CRPS first."""
-    table = pd.DataFrame({model: found.scores() for model, found in scores.items()}).T
-    worst = [min(found.coverage_by_quarter or [np.nan]) for found in scores.values()]
+    table = pd.DataFrame({model: validation.scores() for model, validation in scores.items()}).T
+    worst = [min(validation.coverage_by_quarter or [np.nan]) for validation in scores.values()]
     table = table[["crps", "rmse", "interval_score", "coverage"]].assign(
         coverage_worst_quarter=worst
     )

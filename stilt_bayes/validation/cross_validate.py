@@ -99,15 +99,15 @@ class CrossValidation(Result, Scores):
 
     def _quantity_warnings(self) -> Iterator[str]:
         interval = f"the {self.level * 100:g}% interval of a"
-        if found := self.shortfall("coverage"):
+        if short := self.shortfall("coverage"):
             yield (
                 f"The model's covariance along time is wrong: from sample() or covariance(), {interval} "
-                f"{found[0]} covers {found[1]:.0%} of the withheld runs. For any quantity that spans "
+                f"{short[0]} covers {short[1]:.0%} of the withheld runs. For any quantity that spans "
                 "several times, use derive(), or predict with held_out=True."
             )
-        if found := self.shortfall("coverage_held_out"):
+        if short := self.shortfall("coverage_held_out"):
             yield (
-                f"Even with held-out errors, {interval} {found[0]} covers only {found[1]:.0%} of the "
+                f"Even with held-out errors, {interval} {short[0]} covers only {short[1]:.0%} of the "
                 "withheld runs, so projections of it are too narrow. Emulate that quantity on its "
                 "own: Ensemble.derive makes its runs."
             )
@@ -115,14 +115,14 @@ class CrossValidation(Result, Scores):
     @cached_property
     def warnings(self) -> list[str]:
         """What the validation found wrong, each with a remedy."""
-        found, model, level = [], self.emulator.fit.model, self.level
+        warnings, model, level = [], self.emulator.fit.model, self.level
         if self.narrow:
-            found.append(
+            warnings.append(
                 f"The intervals are too narrow: the {level * 100:g}% interval covers "
                 f"{self.coverage:.1%} of the withheld values. {model.if_narrow}"
             )
         else:
-            found += [
+            warnings += [
                 f"The {claim:.0%} interval covers only {share:.0%} of the withheld values, so the "
                 f"errors do not have the shape that the model assumes. Predict with held_out=True."
                 for claim, share in self.coverage_by_level.items()
@@ -134,25 +134,25 @@ class CrossValidation(Result, Scores):
                 cause += (
                     " Or the runs, which were paired by position, are in another order: check that."
                 )
-            found.append(
+            warnings.append(
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
                 f"runs. {cause}"
             )
         uneven = uneven_intervals(self.standardised, self.inside, self._quarters, level, model)
-        found += [uneven] if uneven else []
+        warnings += [uneven] if uneven else []
         if self.outliers:
-            found.append(
+            warnings.append(
                 f"Run {listing(self.outliers, 6)} is missed by far more than the others. Check it "
                 "for a failure of the simulator, and leave it out if it failed."
             )
         # A model that is tuned on its errors has done what can be done, so only harm is worth a word.
         along = self.nonstationary_inputs
         if along := [name for name in along if not model.tuned_on_errors or self._short_at(name)]:
-            found.append(
+            warnings.append(
                 f"The errors look nonstationary: their size changes along {listing(along)}, more "
                 f"than the intervals do. {model.if_nonstationary}"
             )
-        return found + list(self._quantity_warnings())
+        return warnings + list(self._quantity_warnings())
 
     def _short_at(self, name: str) -> bool:
         """Whether the intervals fall short in a third of the runs, taken along an input."""
@@ -259,17 +259,17 @@ class CrossValidations(Each):
     def weakest(self) -> CrossValidation:
         """The variable that decides the verdict."""
         each = map(self.__getitem__, self.ensemble.variables)
-        return min(each, key=lambda own: (own.verdict().grade, own.explained))
+        return min(each, key=lambda member: (member.verdict().grade, member.explained))
 
     def near(self, ids: np.ndarray) -> Self:
         """The scores of those runs alone that lie near a posterior."""
         return self.of(self.emulator, [self[name].near(ids) for name in self.ensemble.variables])
 
     def to_summary(self) -> Summary:
-        own = self.weakest()
-        scheme = f"That is the weakest variable. Cross-validation: {own.headline()}"
+        weakest = self.weakest()
+        scheme = f"That is the weakest variable. Cross-validation: {weakest.headline()}"
         return replace(
-            summary_of(own),
+            summary_of(weakest),
             parts=[scheme, self.scores().sort_values("explained")],
             notes=self.notes,
             warnings=self.warnings,
@@ -319,10 +319,10 @@ def cross_validate(
     scoring, members = Scoring(level, all_levels, executor, jobs), []
     with working("Validating", progress):
         for part in emulator.parts:
-            own = split.within(whole, part.ensemble)
-            members.append(_validated(part, own, scoring, refit, extrapolate))
+            part_split = split.within(whole, part.ensemble)
+            members.append(_validated(part, part_split, scoring, refit, extrapolate))
     shared = {"among": len(members), **provenance(seed)}
-    members = [replace(own, settings={**own.settings, **shared}) for own in members]
+    members = [replace(member, settings={**member.settings, **shared}) for member in members]
     return CrossValidations.of(emulator, members)
 
 

@@ -48,12 +48,12 @@ def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
         return (lower - rounding <= truth[rows]) & (truth[rows] <= upper + rounding)
 
     regimes = fit.pooled.regimes
-    own, held_out = np.full((2, *truth.shape), np.nan)
+    by_model, held_out = np.full((2, *truth.shape), np.nan)
     # A part's own errors have no say in the error model by which it is scored.
     for rows in np.array_split(random.permutation(len(runs)), min(_PARTS, len(runs))):
         batches = Batches.withheld(fit.pooled, runs[rows])
         mixture = batches.mixture()
-        own[rows] = inside(batches.sample(_SAMPLES, random), mixture, rows)
+        by_model[rows] = inside(batches.sample(_SAMPLES, random), mixture, rows)
         with suppress(InputError):
             model = fit.held_out_without(runs[rows]).model
             held_out[rows] = inside(model.sample(mixture, regimes, _SAMPLES, random), mixture, rows)
@@ -61,7 +61,7 @@ def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
     spread = standard(scores.ensemble.y[:, order]).var(axis=0) + rounding**2
     columns = {
         "explained": 1 - misses / spread,
-        "coverage": own.mean(axis=0),
+        "coverage": by_model.mean(axis=0),
         "coverage_held_out": held_out.mean(axis=0),
     }
     return pd.DataFrame(columns, pd.Index(STANDARD, name="quantity")), len(runs)

@@ -92,10 +92,10 @@ class Scoring:
             )
         tasks = [(levels, options, part, self.level, self.all_levels) for part in parts]
         with task(f"Refitting the {options.model} model", len(parts)) as advance:
-            found = results_of(_refit_without, tasks, self.executor, self.jobs, advance)
+            outcomes = results_of(_refit_without, tasks, self.executor, self.jobs, advance)
         scored = np.full((len(_FIELDS), *levels[-1].y.shape), np.nan)
-        for part, (scores, _) in zip(parts, found):
+        for part, (scores, _) in zip(parts, outcomes):
             scored[:, part] = scores
-        if unconverged := sum(not converged for _, converged in found):
+        if unconverged := sum(not converged for _, converged in outcomes):
             notes.append(f"{unconverged} of the {len(parts)} refits did not converge.")
         return scored

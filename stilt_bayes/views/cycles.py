@@ -107,10 +107,10 @@ def _frequencies(y: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarr
         waves = (_waves(2 * np.pi * season * times, 1, aside[:2]) for season in seasons)
         aside = np.vstack([aside, *waves])
         power = _periodogram(y, times, aside)
-    found = power.argmax(axis=1) / _FINER
-    if np.median(found) < _LEAST_CYCLES or np.median(power.max(axis=1)) < _LEAST_SHARE:
+    frequencies = power.argmax(axis=1) / _FINER
+    if np.median(frequencies) < _LEAST_CYCLES or np.median(power.max(axis=1)) < _LEAST_SHARE:
         return None
-    return found, aside
+    return frequencies, aside
 
 
 def _demodulated(
@@ -149,14 +149,14 @@ def tables(
     every = (elapsed - elapsed.min()) / np.ptp(elapsed)
     some = np.argsort(every)[strided(len(every), _MOST_TIMES)]
     times, sample = every[some], y[:, some]
-    if (found := _frequencies(sample, times)) is None:
+    if (cycling := _frequencies(sample, times)) is None:
         return
-    frequencies, aside = found
+    frequencies, aside = cycling
     harmonics = int(np.clip(_BELOW_NYQUIST * len(times) / frequencies.max(), 1, _HARMONICS))
     for degrees in _DEGREES:
         shape = harmonics, *degrees
         each = (_demodulated(*run, times, aside, shape) for run in zip(sample, frequencies))
-        parts, phase = (np.stack(own) for own in zip(*each))
+        parts, phase = (np.stack(part) for part in zip(*each))
         amplitudes, phases = (_polynomials(every, degree) for degree in degrees)
         phase[:, 0] += _whole_turns(phase @ phases[:, some])
         parts = parts * np.sqrt(len(every) / 2)

@@ -29,8 +29,8 @@ def along(y: RunValues, gaps: Gaps, degree: int) -> tuple[RunValues, Gaps]:
                 continue
             differences = linalg.convolution_matrix(stencil, len(window), "valid")
             wanted = -differences[:, ~unknown] @ y[run, window[~unknown]]
-            found = linalg.lstsq(differences[:, unknown], wanted, lapack_driver="gelsy")[0]
-            y[run, start:end] = found[np.isin(window[unknown], np.arange(start, end))]
+            continued = linalg.lstsq(differences[:, unknown], wanted, lapack_driver="gelsy")[0]
+            y[run, start:end] = continued[np.isin(window[unknown], np.arange(start, end))]
             left[run, start:end] = False
     return y, left
 

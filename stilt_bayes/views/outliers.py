@@ -17,13 +17,13 @@ _SUSPECT, _OUTLIER = 2.5, 10
 def without_outliers(gp: ScreeningGP, y: np.ndarray) -> ScreeningGP:
     """The screening GP without outliers, of which there may be a tenth. It is fitted to `y` already."""
 
-    def misses(own: ScreeningGP) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def misses(screen: ScreeningGP) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each run's error: over the runs' sd, and raw and standardised over the others' usual."""
-        raw = np.sqrt(np.mean((y - own.predict(y)) ** 2, axis=1))
-        standardised = raw / np.sqrt(own.variances())
-        usual = [np.quantile(x[own.trusted], _USUAL) + SMALL for x in (raw, standardised)]
+        raw = np.sqrt(np.mean((y - screen.predict(y)) ** 2, axis=1))
+        standardised = raw / np.sqrt(screen.variances())
+        usual = [np.quantile(x[screen.trusted], _USUAL) + SMALL for x in (raw, standardised)]
         return (
-            raw / np.sqrt(y[own.trusted].var(axis=0).mean()),
+            raw / np.sqrt(y[screen.trusted].var(axis=0).mean()),
             raw / usual[0],
             standardised / usual[1],
         )

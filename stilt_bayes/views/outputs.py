@@ -126,13 +126,13 @@ def continued(trial: Trial) -> Iterator[Trial]:
             x[:, np.argsort(order)]
             for x in filling.along(trial.series[:, order], sides[:, order] != 0, degree)
         )
-        found = trial.refitted(series=past(beyond), table=past(beyond))
+        extended = trial.refitted(series=past(beyond), table=past(beyond))
         whole = trial.gp.trusted & ~gaps.any(axis=1)
         if gaps.any() and whole.sum() >= _LEAST_WHOLE:
             # The other runs still have their kink, which would make the screening GP rough.
-            smooth = replace(found.gp, trusted=whole).fitted(found.table)
-            found = replace(found, gp=replace(found.gp, logs=smooth.logs))
+            smooth = replace(extended.gp, trusted=whole).fitted(extended.table)
+            extended = replace(extended, gp=replace(extended.gp, logs=smooth.logs))
         for _ in range(2 * gaps.any()):
-            beyond = past(filling.across(found.table, gaps, found.gp))
-            found = found.refitted(series=beyond, table=beyond)
-        yield replace(found, gaps=gaps if gaps.any() else None)
+            beyond = past(filling.across(extended.table, gaps, extended.gp))
+            extended = extended.refitted(series=beyond, table=beyond)
+        yield replace(extended, gaps=gaps if gaps.any() else None)

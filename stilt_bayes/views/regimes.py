@@ -48,10 +48,10 @@ def _splits(trial: Trial) -> Iterator[Trial]:
         share, upper = otsu_split(y[rows])
         if share < _BIMODAL or min(upper.sum(), (~upper).sum()) < _LEAST_RUNS:
             continue
-        found = labels + (labels > regime)
-        found[rows[upper]] += 1
+        split = labels + (labels > regime)
+        split[rows[upper]] += 1
         gps = tuple(
-            replace(whole, trusted=found == k).fitted(trial.table) for k in range(count + 1)
+            replace(whole, trusted=split == k).fitted(trial.table) for k in range(count + 1)
         )
         # Even with each run's regime known, a split may gain too little to be worth a classifier.
         told = sum(
@@ -59,9 +59,9 @@ def _splits(trial: Trial) -> Iterator[Trial]:
         )
         if told < _GAIN * trial.misses.sum():
             classifiers = tuple(
-                Classifier.fit(whole.z, found == k, whole.stretch, found >= k) for k in range(count)
+                Classifier.fit(whole.z, split == k, whole.stretch, split >= k) for k in range(count)
             )
-            yield replace(trial, gp=whole, regimes=found, gps=gps, classifiers=classifiers)
+            yield replace(trial, gp=whole, regimes=split, gps=gps, classifiers=classifiers)
 
 
 def divided(trial: Trial) -> Trial:

@@ -115,14 +115,15 @@ class _Template:
             terms = np.stack([np.ones_like(y), shape, *slopes], axis=-1)
             gram = terms.mT @ terms
             gram += (_DAMPING * gram + _DAMPING**2) * np.eye(terms.shape[-1])
-            found = np.linalg.solve(gram, terms.mT @ y[..., None])[..., 0]
-            gains = np.maximum(found[:, 1:2], ROUNDING)
+            coefficients = np.linalg.solve(gram, terms.mT @ y[..., None])[..., 0]
+            gains = np.maximum(coefficients[:, 1:2], ROUNDING)
             moves = (
                 moves
-                + np.clip(found[:, 2:] / gains, -_LONGEST_STEP, _LONGEST_STEP) @ np.eye(2)[free]
+                + np.clip(coefficients[:, 2:] / gains, -_LONGEST_STEP, _LONGEST_STEP)
+                @ np.eye(2)[free]
             )
             moves = np.clip(moves, -_OVERSHOOT * _REACH, _OVERSHOOT * _REACH)
-        return moves, np.column_stack([found[:, 0], gains])
+        return moves, np.column_stack([coefficients[:, 0], gains])
 
 
 def register(y: np.ndarray, kind: str) -> Float[np.ndarray, "run 2"]:

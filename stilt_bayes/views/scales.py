@@ -19,8 +19,8 @@ _CLEARLY = 3.5  # standard errors, which chance seldom gives even among dozens o
 def features(runs: Runs, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The runs' features under some scales, and the input that each is of."""
     x = np.asarray(scaled(runs.x[:, runs.space.active], origins))
-    found = Features.spanning(x, runs.space.text[runs.space.active])
-    return found(x), np.asarray(found.owner)
+    spanning = Features.spanning(x, runs.space.text[runs.space.active])
+    return spanning(x), np.asarray(spanning.owner)
 
 
 def first_origins(runs: Runs, names: tuple[str, ...] | None) -> np.ndarray:
@@ -35,10 +35,10 @@ def first_origins(runs: Runs, names: tuple[str, ...] | None) -> np.ndarray:
 
 def _relevance(trial: Trial) -> np.ndarray:
     """Each input's, over the greatest."""
-    owner, found = features(trial.runs, trial.origins)[1], np.zeros(len(trial.origins))
+    owner, by_input = features(trial.runs, trial.origins)[1], np.zeros(len(trial.origins))
     for gp in (trial.gp, *trial.gps):
-        np.maximum.at(found, owner, gp.relevance / gp.relevance.max())
-    return found
+        np.maximum.at(by_input, owner, gp.relevance / gp.relevance.max())
+    return by_input
 
 
 def rescaled(trial: Trial) -> Trial:

@@ -62,20 +62,20 @@ def _loss(
     sloped, (nugget, trend) = pull * slope, np.exp(logs[-3:-1])
     by_trend = trend * np.sum(place * (pull @ place), axis=0)
     by_range = 4 * (sloped.sum(axis=0) @ place**2 - np.sum(place * (sloped @ place), axis=0))
-    own = [nugget * np.trace(pull), by_trend.sum(), np.sum(pull * by_odds)]
+    by_variances = [nugget * np.trace(pull), by_trend.sum(), np.sum(pull * by_odds)]
     # An exponential prior on the inverse ranges lets those of idle inputs go to zero.
     rates = np.exp(logs[:-3])
-    gradient = np.r_[by_range + 2 * by_trend + rates, own]
+    gradient = np.r_[by_range + 2 * by_trend + rates, by_variances]
     return (value + rates.sum()) / len(z), gradient / len(z)
 
 
 def leading(y: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The runs' leading principal components (run, k), each of length 1, and their shares of variance."""
     anomalies = y - y.mean(axis=0)
-    found = principal_components(anomalies, count, quick=True)
-    shares = found.sizes**2 / (np.sum(anomalies**2) + TINY)
+    components = principal_components(anomalies, count, quick=True)
+    shares = components.sizes**2 / (np.sum(anomalies**2) + TINY)
     kept = max(np.sum(shares > _NEGLIGIBLE), 1)
-    return found.vectors[:, :kept], np.maximum(shares[:kept], _NEGLIGIBLE)
+    return components.vectors[:, :kept], np.maximum(shares[:kept], _NEGLIGIBLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +115,10 @@ class ScreeningGP:
         bounds = [_RANGE_BOUNDS] * self.z.shape[1] + _OWN_BOUNDS
         given = self.z[some], scores, weights
         with one_blas_thread():
-            found = minimize(_loss, start, given, "L-BFGS-B", True, bounds=bounds, options=_SEARCH)
-        return replace(self, logs=found.x)
+            optimum = minimize(
+                _loss, start, given, "L-BFGS-B", True, bounds=bounds, options=_SEARCH
+            )
+        return replace(self, logs=optimum.x)
 
     @cached_property
     def _anchors(self) -> tuple[Bool[np.ndarray, " run"], np.ndarray, np.ndarray]:
@@ -127,12 +129,16 @@ class ScreeningGP:
         if len(self.z) <= _KNOWN:
             matrix = _covariance(self.z, self.logs)[0]
             return known, matrix[:, known], matrix.diagonal()
-        links, own, count = np.empty((len(self.z), known.sum())), np.empty(len(self.z)), known.sum()
+        links, variances, count = (
+            np.empty((len(self.z), known.sum())),
+            np.empty(len(self.z)),
+            known.sum(),
+        )
         for rest in np.array_split(np.flatnonzero(~known), math.ceil(len(self.z) / _KNOWN)):
             rows = np.r_[np.flatnonzero(known), rest]
             matrix = _covariance(self.z[rows], self.logs)[0]
-            links[rows], own[rows] = matrix[:, :count], matrix.diagonal()
-        return known, links, own
+            links[rows], variances[rows] = matrix[:, :count], matrix.diagonal()
+        return known, links, variances
 
     @property
     def _order(self) -> np.ndarray:
@@ -140,11 +146,11 @@ class ScreeningGP:
 
     def variances(self) -> Float[np.ndarray, " run"]:
         """The variance of each run's prediction, up to a factor."""
-        known, links, own = self._anchors
+        known, links, prior_variances = self._anchors
         precision = lapack.inverse(links[known])[0]
-        found = own - np.sum(links @ precision * links, axis=1)
-        found[known] = 1 / precision.diagonal()
-        return np.maximum(found, found[known].min())
+        variances = prior_variances - np.sum(links @ precision * links, axis=1)
+        variances[known] = 1 / precision.diagonal()
+        return np.maximum(variances, variances[known].min())
 
     def predict(
         self, y: np.ndarray, gaps: Bool[np.ndarray, "run column"] | None = None
@@ -153,22 +159,22 @@ class ScreeningGP:
         anchors, links, _ = self._anchors
         if gaps is None:
             return self._from(links, y, anchors)
-        found = y.copy()
+        predicted = y.copy()
         _, first, kind = np.unique(np.packbits(gaps, axis=0), True, True, axis=1)
         for i, column in enumerate(first):
             same, known = kind.ravel() == i, anchors & ~gaps[:, column]
             if known.any():
-                found[:, same] = self._from(links[:, known[anchors]], y[:, same], known)
-        return found
+                predicted[:, same] = self._from(links[:, known[anchors]], y[:, same], known)
+        return predicted
 
     def _from(self, links: np.ndarray, y: np.ndarray, known: np.ndarray) -> np.ndarray:
-        found, centre = np.empty_like(y), y[known].mean(axis=0)
+        predicted, centre = np.empty_like(y), y[known].mean(axis=0)
         precision = lapack.inverse(links[known])[0]
         solved = precision @ (y[known] - centre)
-        found[~known] = centre + links[~known] @ solved
+        predicted[~known] = centre + links[~known] @ solved
         if self.groups is None:
-            found[known] = y[known] - solved / precision.diagonal()[:, None]
+            predicted[known] = y[known] - solved / precision.diagonal()[:, None]
         else:
             together = self.groups[known, None] == self.groups[known]
-            found[known] = y[known] - np.linalg.solve(precision * together, solved)
-        return found
+            predicted[known] = y[known] - np.linalg.solve(precision * together, solved)
+        return predicted

@@ -36,13 +36,15 @@ def moves_in_time(y: np.ndarray, rigid: float = _RIGID) -> bool:
 def _aligned(trial: Trial, start: ScreeningGP, origins: np.ndarray) -> Iterator[Trial]:
     """Many cycles look like noise until they are aligned, so they go back to the search's start."""
     order, fresh = trial.runs.variable.order, replace(start, trusted=trial.gp.trusted)
-    for own, table in cycles.tables(trial.series, trial.runs.variable.elapsed):
-        yield trial.refitted(table=table, registration=own, gaps=None, gp=fresh, origins=origins)
+    for as_cycles, table in cycles.tables(trial.series, trial.runs.variable.elapsed):
+        yield trial.refitted(
+            table=table, registration=as_cycles, gaps=None, gp=fresh, origins=origins
+        )
     for kind in registration.MOVES:
         moves = registration.register(trial.series[:, order], kind)
-        found, length = registration.Registration.covering(trial.series, moves, order)
-        table, gaps = found.table(trial.series, moves, length)
-        held = trial.refitted(table=table, registration=found, gaps=None)
+        covering, length = registration.Registration.covering(trial.series, moves, order)
+        table, gaps = covering.table(trial.series, moves, length)
+        held = trial.refitted(table=table, registration=covering, gaps=None)
         yield held
         if held.score < 2 * trial.score:
             shapes = filling.recurring(table[:, :-2], gaps[:, :-2])
@@ -97,7 +99,10 @@ def search(levels: Sequence[Runs], transforms: TransformOptions) -> Trial:
     if transforms.align and not runs.variable.is_field and moves_in_time(runs.y):
         aligned = [trial.improved(_aligned(trial, gp, origins), _ALIGNED) for trial in paths]
         if transforms.log_inputs is None:  # the scales were chosen for runs that were not aligned
-            aligned = [own if own.registration is None else scales.rescaled(own) for own in aligned]
+            aligned = [
+                candidate if candidate.registration is None else scales.rescaled(candidate)
+                for candidate in aligned
+            ]
         if transforms.regimes:
             divided = [
                 known if new is old else known.improved([regimes.divided(new)], 1.0)
@@ -105,7 +110,7 @@ def search(levels: Sequence[Runs], transforms: TransformOptions) -> Trial:
             ]
         paths = aligned
     paths = divided if transforms.regimes else paths
-    found = paths[0].improved(paths[1:])
-    if found.table is not first.table or found.gps:
-        found = _rejudged(found)
-    return scales.pruned(found) if transforms.idle else found
+    chosen = paths[0].improved(paths[1:])
+    if chosen.table is not first.table or chosen.gps:
+        chosen = _rejudged(chosen)
+    return scales.pruned(chosen) if transforms.idle else chosen

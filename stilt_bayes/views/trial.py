@@ -62,12 +62,12 @@ class Trial:
         """Each run's CRPS as `Runs.compared` has it, for a prediction of one series from each regime."""
         each = np.stack([self.link.back(self._held_out(p)) for p in self.gps or (self.gp,)])
         each, actual = self.runs.compared(each), self.runs.compared(self.runs.y)
-        found = np.abs(each - actual).mean(axis=-1)
+        scores = np.abs(each - actual).mean(axis=-1)
         if not self.classifiers:
-            return np.nan_to_num(found[0], nan=np.inf)
+            return np.nan_to_num(scores[0], nan=np.inf)
         weights = chances(np.stack([one.held_out for one in self.classifiers]), np)
         apart = np.stack([np.abs(each - one).mean(axis=-1) for one in each])
-        return np.sum(weights * (found - np.sum(weights * apart, axis=1) / 2), axis=0)
+        return np.sum(weights * (scores - np.sum(weights * apart, axis=1) / 2), axis=0)
 
     @property
     def score(self) -> float:

@@ -130,9 +130,9 @@ def suggestions(runs: Runs, transforms: TransformOptions) -> list[str]:
     runs = runs.subset(strided(len(runs), _MOST_RUNS))
     if runs.variable.is_field or not _has_habit(runs):
         return []
-    found = search.search([runs], transforms)
-    notes, link = [], found.link
-    if transforms.log_inputs is None and (names := _logged(found.view, runs)):
+    best = search.search([runs], transforms)
+    notes, link = [], best.link
+    if transforms.log_inputs is None and (names := _logged(best.view, runs)):
         option = ", ".join(f'"{name}"' for name in names)
         notes.append(
             f"A log scale for {listing(names)} would suit the runs: fit with log_inputs=[{option}]."
@@ -151,12 +151,12 @@ def suggestions(runs: Runs, transforms: TransformOptions) -> list[str]:
         ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in link.limits)
         kind = "is never negative" if link.limits[0] == 0 else "keeps within limits"
         notes.append(f"The output {kind}, but predictions can pass that: fit with limits=({ends}).")
-    if found.regimes is not None:
+    if best.regimes is not None:
         notes.append(
             "The runs fall into regimes, and this model predicts series between them that no run "
             'shows. Try model="adaptive".'
         )
-    elif found.registration is not None:
+    elif best.registration is not None:
         notes.append(
             'The runs\' shape moves in time, which this model follows poorly. Try model="adaptive".'
         )

@@ -79,9 +79,11 @@ def exact_shares(function):
     if function is ishigami:
         parts = {(0,): (1 + np.pi**4 / 50) ** 2 / 2, (1,): 49 / 8, (0, 2): 0.08 * np.pi**8 / 225}
     else:
-        sets = (own for size in range(1, 5) for own in itertools.combinations(range(4), size))
-        parts = {own: np.prod(1 / 3 / (1 + WEIGHTS[list(own)]) ** 2) for own in sets}
-    return {frozenset(own): part / sum(parts.values()) for own, part in parts.items()}
+        sets = (
+            members for size in range(1, 5) for members in itertools.combinations(range(4), size)
+        )
+        parts = {members: np.prod(1 / 3 / (1 + WEIGHTS[list(members)]) ** 2) for members in sets}
+    return {frozenset(members): part / sum(parts.values()) for members, part in parts.items()}
 
 
 @pytest.mark.parametrize(
@@ -96,15 +98,17 @@ def exact_shares(function):
 )
 def test_groups_and_pairs_have_their_exact_indices(function, ends, groups):
     prior = InputPrior.of_ranges({f"x{i}": ends for i in range(sum(map(len, groups)))})
-    named = {str(own): own for own in groups}
+    named = {str(group): group for group in groups}
     found = sobol.decompose(lambda x: function(x)[:, None], prior, named, True, 2**16, seed=0)
     shares, variance = exact_shares(function), found.variance.mean()
 
     def closed(inputs):
-        return sum(share for own, share in shares.items() if own <= set(inputs))
+        return sum(share for members, share in shares.items() if members <= set(inputs))
 
-    first = [closed(own) for own in groups]
-    total = [sum(share for own, share in shares.items() if own & set(group)) for group in groups]
+    first = [closed(group) for group in groups]
+    total = [
+        sum(share for members, share in shares.items() if members & set(group)) for group in groups
+    ]
     pairs = [[(a != b) * (closed(a + b) - closed(a) - closed(b)) for a in groups] for b in groups]
     for owed, exact in zip((*found.owed.values(), found.pairs), (first, total, pairs)):
         np.testing.assert_allclose(owed.mean(axis=0)[..., 0] / variance, exact, atol=0.006)

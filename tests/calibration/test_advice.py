@@ -37,7 +37,7 @@ def observed(kind, bias=0.0):
 
 
 def advice(result):
-    return " ".join(own for own in result.warnings if "contradict" in own)
+    return " ".join(warning for warning in result.warnings if "contradict" in warning)
 
 
 @pytest.mark.parametrize("kind", list(DRAWN)[1:])
@@ -82,7 +82,7 @@ def test_a_calibration_of_overdispersed_counts_is_told_so():
             {"noise": "poisson", "discrepancy": False},
         )
         sb.calibrate(emulator_of_counts(), seen, **options, **BRIEF)
-    assert 'pass noise="negative_binomial"' in str([str(own.message) for own in caught])
+    assert 'pass noise="negative_binomial"' in str([str(warning.message) for warning in caught])
 
 
 def test_implausibility_is_the_likeliest_sharing_of_a_miss(runs):

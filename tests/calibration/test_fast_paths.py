@@ -21,10 +21,12 @@ from stilt_bayes.support.threads import share_of_cores
 def test_a_narrowed_emulator_predicts_as_the_whole_one(habit):
     predictive, columns = habits.adaptive(habit).predictive.regressed, np.array([41, 7, 30, 31, 59])
     x = habits.square(9, 3)
-    narrow, whole = (predictive.predictor_of(own) for own in (columns, None))
-    found, wanted = (Batches.points(own, x, len(x)).mean_and_std() for own in (narrow, whole))
-    for own, other in zip(found, wanted, strict=True):
-        np.testing.assert_allclose(own, other[:, columns], rtol=1e-5, atol=1e-8)
+    narrow, whole = (predictive.predictor_of(chosen) for chosen in (columns, None))
+    found, wanted = (
+        Batches.points(predictor, x, len(x)).mean_and_std() for predictor in (narrow, whole)
+    )
+    for narrowed, other in zip(found, wanted, strict=True):
+        np.testing.assert_allclose(narrowed, other[:, columns], rtol=1e-5, atol=1e-8)
 
 
 def test_an_adaptive_emulator_of_more_runs_calibrates_with_nothing_compiled(monkeypatch):

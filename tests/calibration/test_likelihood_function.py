@@ -95,10 +95,10 @@ def test_nuts_agrees_with_calibrate_and_svi_and_predictive_run(emulator, float64
     )
     sampler.run(jax.random.key(0))
     ours, draws = sb.calibrate(emulator, seen, **options).to_dataframe(), sampler.get_samples()
-    for name, own in ours.items():
+    for name, column in ours.items():
         error = np.sqrt(1 / numpyro.diagnostics.effective_sample_size(draws[name][None]) + 1 / 1000)
         for level in (0.1, 0.5, 0.9):
-            share = np.mean(draws[name] < own.quantile(level))
+            share = np.mean(draws[name] < column.quantile(level))
             assert abs(share - level) < 3.5 * error * np.sqrt(level * (1 - level))
     guide = autoguide.AutoNormal(model)
     fit = SVI(model, guide, numpyro.optim.Adam(0.02), Trace_ELBO()).run(

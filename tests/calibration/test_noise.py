@@ -37,10 +37,10 @@ def scipys(kind, true, sd=SD):
 
 def chance(kind, true, lower, upper):
     """The density of a value, or the probability of a bound whose ends are included."""
-    own = scipys(kind, true)
+    law = scipys(kind, true)
     if lower == upper:
-        return own.pmf(lower) if kind in COUNTED else own.pdf(lower)
-    return own.cdf(upper) - own.cdf(lower - (kind in COUNTED))
+        return law.pmf(lower) if kind in COUNTED else law.pdf(lower)
+    return law.cdf(upper) - law.cdf(lower - (kind in COUNTED))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -52,7 +52,7 @@ def chance(kind, true, lower, upper):
 def test_one_observation_equals_plain_quadrature(kind, ends, float64):
     """With a true value that is known far better than the noise, as well, and far worse."""
     ends = ends + [(0, 0)] * (kind in COUNTED and ends[0] == (1, 1))
-    cases = [(*own, sd, z) for own in ends for sd in (1e-3, 0.3, 2, 100) for z in (-1.5, 0.5)]
+    cases = [(*end, sd, z) for end in ends for sd in (1e-3, 0.3, 2, 100) for z in (-1.5, 0.5)]
     lower, upper, sd, z = np.array(cases, dtype=float).T
     known = np.isfinite(lower), np.isfinite(upper)
     finite = np.where(known[0], lower, upper), np.where(known[1], upper, lower)
@@ -136,8 +136,10 @@ def test_a_record_of_more_values_than_summaries_is_integrated_too(emulator, floa
     amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
     for x, factor in (([0.4, 16], 1.0), ([0.6, 13], 100.0)):
         # One seed gives each repeat the same paths.
-        each = (weighted_paths(kind, own, emulator, x, factor, amplitude, 20_000) for own in tables)
-        weights = np.prod([own[1] for own in each], axis=0)
+        each = (
+            weighted_paths(kind, table, emulator, x, factor, amplitude, 20_000) for table in tables
+        )
+        weights = np.prod([part[1] for part in each], axis=0)
         error = weights.std() / weights.mean() / np.sqrt(len(weights))
         found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
         assert error < 0.05
@@ -151,8 +153,10 @@ def test_students_noise_with_light_tails_is_normal_noise_about_a_tipping_point(f
     points = {"a": np.linspace(0.45, 0.65, 9), "b": np.full(9, 0.5), "error_factor": np.ones(9)}
     with quietly():
         normal, student = (
-            np.asarray(jax.vmap(sb.likelihood(emulator, seen, discrepancy=False, **own))(points))
-            for own in ({}, {"noise": "student", "fixed": {"noise_dof": 1e6}})
+            np.asarray(
+                jax.vmap(sb.likelihood(emulator, seen, discrepancy=False, **options))(points)
+            )
+            for options in ({}, {"noise": "student", "fixed": {"noise_dof": 1e6}})
         )
     assert "regime" in emulator.parameters.dims
     assert np.ptp(normal) > 3  # mostly the chance of the regime that was observed
@@ -221,7 +225,7 @@ def test_students_noise_with_light_tails_is_normal_noise_on_every_path():
     assert np.ptp(logs[0]) > 3
     assert np.ptp(logs[0] - logs[1]) < 0.1
     for name in output:
-        normal, other = (own.std[name] for own in projections)
+        normal, other = (projection.std[name] for projection in projections)
         np.testing.assert_allclose(other, normal, rtol=0.1)
         assert (abs(projections[0].mean[name] - projections[1].mean[name]) < 0.2 * normal).all()
     assert found.predict({"b": 15}, noise=True).std["heat"].min() > 0.1

@@ -12,10 +12,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 from conftest import HELD, fitted, labelled, make, quietly, simulate
+from typer.main import get_command
 
 import stilt_bayes as sb
-from stilt_bayes.cli import main
-from stilt_bayes.cli.delivery import as_flags
+from stilt_bayes.cli import app, main
+from stilt_bayes.cli.flags import Flags
 
 
 @pytest.fixture(scope="module")
@@ -253,14 +254,26 @@ def test_real_ensembles_say_what_was_left_out(run, shared, name, output, words):
     assert words in err
 
 
-def test_messages_speak_of_flags():
-    text = (
-        'Pass layout="rows", missing=-999 or id_column=False (header= overrides); see run/time=3.'
-    )
-    assert (
-        as_flags(text)
-        == "Pass --layout rows, --missing -999 or --id-column none (--header overrides); see run/time=3."
-    )
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ('Pass layout="rows", missing=-999.', "Pass --layout rows, --missing -999."),
+        ("id_column=False (header= overrides)", "--id-column none (--header overrides)"),
+        ("see run/time=3, or 'time=3', or a == b", "see run/time=3, or 'time=3', or a == b"),
+        ("refit=True or refit=False; fix_trend=False", "--refit or --no-refit; --free-trend"),
+        ('noise=False, or noise="student"', "--no-noise, or --noise student"),
+        ('log_inputs=["a", "b"] and limits=(-1, None).', "--log-inputs a,b and --limits=-1:."),
+        ('select={"lat": 60.5} or fixed={"scale": ...}', "--select lat=60.5 or --fix scale=..."),
+        ('date_format="%d %m, %Y" or decimal=","', '--date-format "%d %m, %Y" or --decimal ","'),
+        (
+            "target_accept=0.99. Or priors=, executor=",
+            "--target-accept 0.99. Or --prior, --scheduler",
+        ),
+        ("with loc=0, use derive()", "with loc=0, use --derive"),
+    ],
+)
+def test_messages_speak_of_flags(python, shell):
+    assert Flags(get_command(app)).respell(python) == shell
 
 
 def test_one_call_gives_the_chance_of_a_change(run, points):

@@ -66,8 +66,8 @@ def test_a_field_is_read_from_any_layout(form, tmp_path):
     )
     if form == "files":
         for run in range(20):
-            own = field[run].drop_vars("run").assign_coords(lat=field.y + field.x / 9)
-            own.to_netcdf(tmp_path / f"run_{run}.nc", engine="h5netcdf")
+            one_run = field[run].drop_vars("run").assign_coords(lat=field.y + field.x / 9)
+            one_run.to_netcdf(tmp_path / f"run_{run}.nc", engine="h5netcdf")
     elif form == "long":
         field.to_dataframe().dropna().sample(frac=1, random_state=0).to_csv(path)
     elif form == "zarr":

@@ -18,8 +18,8 @@ def field(lat, lon):
 
 def runs_on(coords, values=field, unit="m"):
     grid = xr.Dataset(coords=coords)
-    own = values(grid["lat"], grid["lon"]) + 0 * grid["lon"]
-    output = xr.DataArray(X[:, 0], dims="run") * own
+    pattern = values(grid["lat"], grid["lon"]) + 0 * grid["lon"]
+    output = xr.DataArray(X[:, 0], dims="run") * pattern
     return sb.Ensemble(X, output.rename("snow").assign_attrs(units=unit))
 
 

@@ -51,8 +51,8 @@ def test_runs_drawn_from_the_model_itself_do_not_contradict_it():
 )
 @pytest.mark.slow
 def test_every_model_keeps_its_mean_and_samples_its_stated_law(case, points):
-    own, found = (fitted(*case).predict(points, held_out=flag) for flag in (False, True))
-    assert (abs(found.mean - own.mean) < 0.2 * own.std).all()
+    plain, found = (fitted(*case).predict(points, held_out=flag) for flag in (False, True))
+    assert (abs(found.mean - plain.mean) < 0.2 * plain.std).all()
     below = (found.sample(4000) < found.quantile(0.8)).mean("sample")
     np.testing.assert_allclose(below, 0.8, atol=0.03)
     variances = np.diagonal(found.covariance().values, axis1=1, axis2=2)

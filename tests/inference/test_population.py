@@ -22,7 +22,9 @@ def sampled(log_likelihood, dimension, seed, start=None, log_prior=lambda u: 0.0
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("make", [own for own in posteriors.HARD if own is not posteriors.many])
+@pytest.mark.parametrize(
+    "make", [posterior for posterior in posteriors.HARD if posterior is not posteriors.many]
+)
 def test_the_whole_posterior_is_found(make, seed):
     truth = posteriors.exact(make)
     drawn = special.ndtr(sampled(make()[0], truth.shape[1], seed)).reshape(-1, truth.shape[1])

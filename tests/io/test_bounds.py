@@ -88,7 +88,7 @@ def test_each_variable_has_its_own_kind(runs):
     both = sb.Ensemble(X, xr.Dataset({"heat": runs.output, "cases": runs.output}))
     given = pd.DataFrame({"time": TIME[:2], "heat": [5.5, "<6"], "cases": [4, 0]})
     parts = read_observations(given, both, noise={"cases": "poisson"}, sd=0.5)[0].parts
-    assert [own.noise.kind for own in parts.values()] == ["normal", "poisson"]
+    assert [part.noise.kind for part in parts.values()] == ["normal", "poisson"]
     assert parts[0].bounded.tolist() == [False, True]
     with pytest.raises(sb.InputError, match="Did you mean 'cases'"):
         read_observations(given, both, noise={"case": "poisson"})

@@ -49,8 +49,8 @@ def test_totals_that_the_output_holds_are_added_up_and_not_weighted_again(stamp)
     runs = sb.Ensemble(X, output.assign(snow=bounded(MEANS, stamp)["rain"]))
     stored = unpack_runs(pack_runs(runs["rain"]), [], sb.Ensemble)
     written = sb.Ensemble(runs.to_dataset(), variable="all")
-    for own in (runs["rain"], stored, written["rain"], sb.Ensemble(runs["rain"].to_dataset())):
-        np.testing.assert_allclose(own.derive("sum()").output, MEANS.sum(axis=1))
+    for version in (runs["rain"], stored, written["rain"], sb.Ensemble(runs["rain"].to_dataset())):
+        np.testing.assert_allclose(version.derive("sum()").output, MEANS.sum(axis=1))
     np.testing.assert_allclose(written["snow"].derive("sum()").output, MEANS @ DAYS)
 
 

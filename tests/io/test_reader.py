@@ -43,6 +43,29 @@ def test_units_in_headers(header, put):
     assert (found.output.attrs["units"], found.output["time"].attrs["units"]) == ("K", "yr")
 
 
+@pytest.mark.parametrize("number", ["%.2f", "%+.6E"])
+@pytest.mark.parametrize("names", [["é", "Höhe"], ["µ", "d18O"], ["Å", "año"]])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+)
+def test_short_names_among_numbers_keep_their_letters(encoding, names, number, put):
+    text = DESIGN.set_axis(names, axis=1).to_csv(float_format=number)
+    found = sb.read_ensemble(put("d.csv", text.encode(encoding)), put("o.csv", WIDE))
+    assert found.inputs == names
+    assert any("not UTF-8" in note for note in found.notes) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "глубина"), ("cp932", "温度")])
+def test_another_code_page_is_told_of_and_can_be_named(encoding, name, put):
+    design = put("d.csv", DESIGN.set_axis([name, "b"], axis=1).to_csv().encode(encoding))
+    try:
+        told = " ".join(sb.read_ensemble(design, put("o.csv", WIDE)).notes)
+    except sb.InputError as error:
+        told = str(error)
+    assert "encoding=" in told
+    assert sb.read_ensemble(design, put("o.csv", WIDE), encoding=encoding).inputs == [name, "b"]
+
+
 def test_bare_tables_and_arrays(put, tmp_path):
     design = put("d.txt", DESIGN.to_csv(header=False, index=False))
     for table in (WIDE[:3], WIDE[:3].T):

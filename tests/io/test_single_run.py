@@ -21,7 +21,7 @@ def stored(output):
 
 
 def gathered(outputs, hints=None):
-    runs = {i: stored(own) for i, own in enumerate(outputs, 1)}
+    runs = {i: stored(output) for i, output in enumerate(outputs, 1)}
     return sb.Ensemble(DESIGN, single_run.stacked(runs, hints or Hints()).reindex(run=DESIGN.index))
 
 

@@ -37,7 +37,7 @@ def test_categories_and_masks_are_united():
     found = sb.combine(waves)
     assert list(found.space.table(found.x)["bed"][8:12]) == ["rock", "till", "ice", "rock"]
     for name in ("speed", "mass"):
-        wanted = np.concatenate([own.output[name] for own in waves])
+        wanted = np.concatenate([wave.output[name] for wave in waves])
         np.testing.assert_array_equal(found.output[name], wanted)
 
 

@@ -71,7 +71,7 @@ class Tiny(Model):
     if_narrow = "Raise degree=."
 
     def fit(self, options, ensemble):
-        degree, (x, features) = options.own.get("degree", 1), design_of(ensemble)
+        degree, (x, features) = options.of_model.get("degree", 1), design_of(ensemble)
         terms = np.asarray(powers(features(x), degree))
         residuals = ensemble.y - terms @ np.linalg.lstsq(terms, ensemble.y)[0]
         problem = Problem(tiny_model, residuals, {"sd": log_normal(0.1, 2.0)}, residuals.size)
@@ -106,7 +106,7 @@ def test_it_is_validated_and_compared(tiny, runs):
 def test_it_is_saved(tiny, points, tmp_path, monkeypatch):
     tiny.save(path := tmp_path / "e.nc")
     loaded = sb.load(path)
-    assert loaded.fit.options.own == {"degree": 3}
+    assert loaded.fit.options.of_model == {"degree": 3}
     xr.testing.assert_identical(loaded.predict(points).std, tiny.predict(points).std)
     monkeypatch.delitem(REGISTRY, "tiny")
     with pytest.raises(sb.InputError, match="no model 'tiny'"):

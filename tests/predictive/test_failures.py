@@ -35,7 +35,7 @@ def test_a_failing_corner_is_found_warned_of_and_kept_out_of(tmp_path):
 def test_random_failures_change_nothing():
     draws = np.random.default_rng(0).random((40, 60)) < 0.15
     found = [Failures.learn(losing(failed)) for failed in draws]
-    assert sum(own.classifier is not None for own in found) <= 1
+    assert sum(failures.classifier is not None for failures in found) <= 1
     emulator = sb.fit(losing(draws[0]), parameters=HELD)
     assert "look random" in repr(emulator)
     np.testing.assert_allclose(emulator.failure_probability(X), draws[0].mean())

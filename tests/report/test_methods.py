@@ -36,7 +36,7 @@ def calibration():
 def test_each_model_is_named_with_its_paper(model):
     papers = ["Olson", "unpublished", "Oakley", "2 regions (Volodina", "O'Hagan 2000"]
     text = checked(fitted(model))
-    assert [paper in text for paper in papers] == [own == model for own in MODELS]
+    assert [paper in text for paper in papers] == [other == model for other in MODELS]
 
 
 def test_nuts_gives_its_settings_and_admits_its_failure():

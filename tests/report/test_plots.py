@@ -36,12 +36,12 @@ def test_every_figure_names_its_axes(scalar, points):
     }
     assert {*subjects, "regimes"} == set(sb.plots.__all__)
     for name, subject in subjects.items():
-        own = plt.subplots()[1]
-        axes = np.ravel(getattr(sb.plots, name)(subject, ax=own))
-        assert axes[0] is own, name
+        given = plt.subplots()[1]
+        axes = np.ravel(getattr(sb.plots, name)(subject, ax=given))
+        assert axes[0] is given, name
         assert axes[-1].get_xlabel(), name
         assert axes[0].get_ylabel(), name
-        own.figure.canvas.draw()
+        given.figure.canvas.draw()
         plt.close("all")
     ax = sb.plots.surface(emulator, "b", "a")[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b (m)", "a")

@@ -1,4 +1,6 @@
-"""Write a sample of each kind of file in the current format. Run it once for each new format:
+"""Write a sample of each kind of file, and of a study's folder, in the current format.
+
+Run it once for each new format:
 
     cd tests && python -m samples.make_samples
 
@@ -11,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from conftest import MODELS, SEEN, fitted, labelled, make, quietly
-from samples import answers
+from samples import answers, study
 
 import stilt_bayes as sb
 from stilt_bayes.support.archive import FORMAT_VERSION
@@ -70,6 +72,17 @@ def of_two_series():
     return {"two_series_calibration": sb.calibrate(emulator, seen, discrepancy=False, **TINY)}
 
 
+def of_other_noise():
+    """Calibrations to counts and to bounds, and a match that allows for them."""
+    counts = SEEN[["time"]].assign(value=SEEN["value"].round())
+    bounds = SEEN.assign(value=[*SEEN["value"][:-1], "<9"])
+    return {
+        "counts_calibration": sb.calibrate(fitted(), counts, noise="poisson", **TINY),
+        "bounds_calibration": sb.calibrate(fitted(), bounds, noise="student", **TINY),
+        "counts_history_match": sb.history_match(fitted(), counts, noise="poisson", samples=10),
+    }
+
+
 def paired_by_position():
     """An emulator whose ensemble has notes that later analyses act on."""
     x, y, time = make()
@@ -84,6 +97,7 @@ def main():
     with quietly():
         results = {model: fitted(model) for model in MODELS} | {"paired": paired_by_position()}
         results |= of_a_series() | of_a_series_and_a_profile() | of_two_series()
+        results |= of_other_noise()
         for result in results.values():
             answers.answers(result, FORMAT_VERSION)  # so that the files hold all that is learnt
     for name, result in results.items():
@@ -93,6 +107,9 @@ def main():
         runs = fitted().ensemble
         grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))
         sb.fit_many(grid, jobs=1, folder=folder / "grid")
+    if not (place := folder.with_name(f"study{FORMAT_VERSION}")).exists():
+        with quietly():
+            study.run(place)
     answers.main(folder.name, "grid", *(f"{name}.nc" for name in results))
 
 

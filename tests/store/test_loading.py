@@ -2,12 +2,15 @@
 
 import json
 import pickle
+import shutil
 
 import h5netcdf
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from conftest import ROOT
+from conftest import ROOT, quietly
+from samples import study
 from samples.answers import answers
 
 import stilt_bayes as sb
@@ -52,6 +55,25 @@ def test_an_old_file_that_is_saved_again_answers_the_same(kind, tmp_path):
     name = f"format1/{kind}.nc"
     sb.load(ROOT / "tests" / "samples" / name).save(tmp_path / "again.nc")
     check_answers(pickle.loads(pickle.dumps(sb.load(tmp_path / "again.nc"))), name)
+
+
+@pytest.mark.parametrize("sample", sorted(ROOT.glob("tests/samples/study?")), ids=lambda p: p.name)
+def test_a_studys_folder_of_every_format_opens_and_goes_on(sample, tmp_path):
+    def stored():
+        return {path.name: path.read_bytes() for path in folder.glob("results/[0-9]*")}
+
+    folder = shutil.copytree(sample, tmp_path / "study")
+    before, rounds = stored(), pd.read_csv(sample / "rounds.csv")
+    with quietly():
+        opened = study.run(folder)
+        assert stored() == before
+        assert opened.calibration.samples.equals(sb.load(sample / "calibration.nc").samples)
+        np.testing.assert_allclose(opened.rounds["emulator_share"], rounds["emulator_share"])
+        assert len(opened.failures) == sum(name.endswith(".failed") for name in before) > 0
+        longer = study.run(folder, runs=14)
+    assert before.items() < stored().items()
+    assert list(longer.rounds["runs"]) == [*rounds["runs"], 14]
+    assert longer.calibration.best["a"] == pytest.approx(0.4, abs=0.01)
 
 
 def test_other_files_are_refused(emulator, tmp_path):

@@ -1,6 +1,7 @@
 """No run is lost, repeated or mixed with another study's, whatever is killed and wherever it runs."""
 
 import contextlib
+import errno
 import functools
 import os
 import signal
@@ -20,6 +21,7 @@ from processes import alive, notes, program, wait_until
 
 import stilt_bayes as sb
 from stilt_bayes.study import study as loop
+from stilt_bayes.study.folder import Folder
 from stilt_bayes.study.identity import of_function
 
 SEEN = pd.DataFrame({"time": range(5), "value": 0.4 * np.arange(5) + 0.16, "sd": 0.05})
@@ -70,6 +72,39 @@ def started(folder, how, engine):
             process.kill()
 
 
+FORKS = """
+import os, sys, time
+from stilt_bayes.study.folder import Folder
+with Folder.opened(sys.argv[1]):
+    if not os.fork():
+        print(os.getpid(), flush=True)
+    time.sleep(600)
+"""
+
+
+@pytest.mark.slow
+def test_a_forked_worker_that_outlives_its_study_does_not_keep_the_folder(tmp_path):
+    with subprocess.Popen([sys.executable, "-c", FORKS, tmp_path], stdout=subprocess.PIPE) as study:
+        worker = psutil.Process(int(study.stdout.readline()))
+        try:
+            with pytest.raises(sb.InputError, match="Another study"), Folder.opened(tmp_path):
+                pass
+            study.kill(), study.wait()
+            with Folder.opened(tmp_path):
+                assert worker.is_running()
+        finally:
+            study.kill(), worker.kill()
+
+
+def test_a_file_system_without_locks_is_refused(first_design, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with pytest.raises(sb.InputError, match="cannot be locked"):
+        first_design(line)
+
+
 def line(inputs, calls=None):
     if calls is not None:
         calls.append(inputs)
@@ -100,9 +135,9 @@ def test_a_study_that_is_killed_goes_on_to_the_same_result(tmp_path):
             with pytest.raises(sb.InputError, match="Another study"):
                 finish(cut)
             family = psutil.Process(process.pid).children(recursive=True)
-            for own in family[::-1] if everyone else ():
+            for member in family[::-1] if everyone else ():
                 with contextlib.suppress(psutil.NoSuchProcess):
-                    own.kill()
+                    member.kill()
         ended = {path.name: path.stat().st_mtime_ns for path in results.glob("*.nc")}
         wait_until(lambda: not alive(cut))
     found = finish(cut)
@@ -286,7 +321,7 @@ def test_the_inputs_are_as_the_ranges_state_them(first_design):
     assert {x["bed"] for x in calls} == {"2", "x y"}
     assert found.inputs == ["a", "top", "layers", "seed", "bed"]
     assert found.table.ranges["seed"].log
-    assert [own.kind for own in found.relations] == ["<"]
+    assert [relation.kind for relation in found.relations] == ["<"]
 
 
 def test_a_bare_array_gets_times(first_design, tmp_path):

@@ -25,13 +25,13 @@ def test_any_thread_can_hold_blas_to_one_thread_and_the_last_to_leave_restores_i
     def threads():
         return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
 
-    before, own, other = threads(), one_blas_thread(), one_blas_thread()
+    before, first, other = threads(), one_blas_thread(), one_blas_thread()
     with one_blas_thread():
         pass
     with ThreadPoolExecutor(1) as pool:
         pool.submit(other.__enter__).result()
         assert set(threads()) == {1}
-        with own:
+        with first:
             pool.submit(other.__exit__, None, None, None).result()
             assert set(threads()) == {1}
         assert threads() == before

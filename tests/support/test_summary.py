@@ -62,11 +62,11 @@ def test_the_accuracy_is_that_of_leave_one_out(emulator):
 
 
 def test_the_adaptive_model_keeps_its_parameters_for_the_details():
-    own = summary_of(fitted("adaptive"))
-    assert "kappa" not in own.text()
-    lines = own.opening(verbose=True)
+    summary = summary_of(fitted("adaptive"))
+    assert "kappa" not in summary.text()
+    lines = summary.opening(verbose=True)
     assert all(any(name in line for line in lines) for name in fitted("adaptive").summary().index)
-    assert "intervals hold" not in own.text()  # they were sized on these errors, so they must
+    assert "intervals hold" not in summary.text()  # they were sized on these errors, so they must
 
 
 def test_few_runs_and_noise_are_not_passed_off_as_accuracy():
@@ -98,9 +98,9 @@ def test_separate_modes_are_shown_in_place_of_their_mean(points):
 
 def test_only_plain_remarks_are_cut_short():
     remarks, doubts = [f"Remark {i}." for i in range(20)], [f"Doubt {i}." for i in range(20)]
-    own = Summary("An answer.", notes=[*remarks, left_out("run 7")], warnings=doubts)
-    assert all(text in own.text() for text in (*doubts, "Left out run 7", "14 more notes"))
-    assert own.told(None) == own.notes
+    summary = Summary("An answer.", notes=[*remarks, left_out("run 7")], warnings=doubts)
+    assert all(text in summary.text() for text in (*doubts, "Left out run 7", "14 more notes"))
+    assert summary.told(None) == summary.notes
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
@@ -118,11 +118,11 @@ def test_a_skewed_interval_keeps_its_small_end():
 
 @pytest.mark.parametrize("part", [pd.DataFrame(np.full((60, 60), 1)), list(map(str, range(60)))])
 def test_many_variables_and_inputs_still_fit_on_a_screen(part):
-    own = Summary("An answer.", [part])
-    assert len(own.opening()) < SCREEN
-    assert max(map(len, own.opening())) <= 120
-    assert "59" not in own.text()
-    assert own.opening(verbose=True)[-1].split()[0] == "59"
+    summary = Summary("An answer.", [part])
+    assert len(summary.opening()) < SCREEN
+    assert max(map(len, summary.opening())) <= 120
+    assert "59" not in summary.text()
+    assert summary.opening(verbose=True)[-1].split()[0] == "59"
 
 
 def test_a_notebook_gets_tables_and_names_stay_text():

@@ -12,14 +12,14 @@ U = habits.square(12)
 
 def test_a_table_is_the_sum_of_its_harmonics(float64):
     random = np.random.default_rng(0)
-    own = cycles.Cycles(random.standard_normal((3, 20)), random.standard_normal((2, 20)))
+    registration = cycles.Cycles(random.standard_normal((3, 20)), random.standard_normal((2, 20)))
     rest, parts, phase = (random.standard_normal((4, *shape)) for shape in ([20], [5, 2, 3], [2]))
     table = np.hstack([rest, parts.reshape(4, -1), phase])
-    amplitudes = (parts[:, :, 0] + 1j * parts[:, :, 1]) @ own.amplitudes
-    turns = np.exp(1j * np.arange(1, 6)[:, None] * (phase @ own.phases)[:, None])
+    amplitudes = (parts[:, :, 0] + 1j * parts[:, :, 1]) @ registration.amplitudes
+    turns = np.exp(1j * np.arange(1, 6)[:, None] * (phase @ registration.phases)[:, None])
     wanted = rest + np.sum(amplitudes * turns, axis=1).real
-    np.testing.assert_allclose(own.series(table), wanted, atol=1e-12)
-    np.testing.assert_allclose(own.series(jnp.asarray(table), jnp), wanted, atol=1e-12)
+    np.testing.assert_allclose(registration.series(table), wanted, atol=1e-12)
+    np.testing.assert_allclose(registration.series(jnp.asarray(table), jnp), wanted, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -29,16 +29,16 @@ def test_nothing_is_lost_of_noisy_runs_at_shuffled_times(seed):
     y = habits.cycling(U)[:, order] + 0.1 * random.standard_normal((12, 55))
     found = list(cycles.tables(y, habits.TIME[order]))
     assert found
-    for own, table in found:
-        np.testing.assert_allclose(own.series(table), y, atol=1e-9)
+    for registration, table in found:
+        np.testing.assert_allclose(registration.series(table), y, atol=1e-9)
 
 
 def test_each_runs_period_is_found_beside_a_stronger_season():
     time = np.linspace(0, 1, 240)
     count = 4 + 3 * U[:, 0]
     y = np.sin(2 * np.pi * count[:, None] * time) + (2 + U[:, 1:]) * np.cos(2 * np.pi * 19.9 * time)
-    own, table = next(cycles.tables(y, time))
-    phase = table[:, -len(own.phases) :] @ own.phases
+    registration, table = next(cycles.tables(y, time))
+    phase = table[:, -len(registration.phases) :] @ registration.phases
     np.testing.assert_allclose((phase[:, -1] - phase[:, 0]) / (2 * np.pi), count, atol=0.01)
 
 

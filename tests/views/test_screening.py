@@ -22,12 +22,12 @@ def test_the_gradient_equals_finite_differences():
 @pytest.mark.parametrize("groups", [None, np.arange(12) // 3])
 def test_leaving_out_equals_solving_without_the_runs(groups):
     u = habits.square(12)
-    y, own = habits.smooth(u), screening.ScreeningGP.start(u - 0.5, groups)
-    own = replace(own, trusted=np.arange(12) != 11)
-    matrix, centre = screening._covariance(own.z, own.logs)[0], y[:11].mean(axis=0)
+    y, gp = habits.smooth(u), screening.ScreeningGP.start(u - 0.5, groups)
+    gp = replace(gp, trusted=np.arange(12) != 11)
+    matrix, centre = screening._covariance(gp.z, gp.logs)[0], y[:11].mean(axis=0)
     labels = np.arange(12) if groups is None else groups
-    for run, found in enumerate(own.predict(y)[:11]):
-        rest = own.trusted & (labels != labels[run])
+    for run, found in enumerate(gp.predict(y)[:11]):
+        rest = gp.trusted & (labels != labels[run])
         solved = np.linalg.solve(matrix[rest][:, rest], y[rest] - centre)
         np.testing.assert_allclose(found, centre + matrix[run, rest] @ solved, atol=1e-8)
 

@@ -57,11 +57,13 @@ def warnings(fits: PriorPredictive) -> list[str]:
     """The advice for each variable, from the emulator at some points that fit well."""
     errors, owners = fits.expected.errors(fits.x), fits.expected.seen.owners
 
-    def check(own: Comparison) -> list[str]:
-        kind = fitting_kind(own, errors[:, owners == own.discrepancy.index])
+    def check(comparison: Comparison) -> list[str]:
+        kind = fitting_kind(comparison, errors[:, owners == comparison.discrepancy.index])
         if kind is None:
             return []
-        return [f"{warning(own.seen.noise.kind, kind)} As it is, the posterior may be wrong."]
+        return [
+            f"{warning(comparison.seen.noise.kind, kind)} As it is, the posterior may be wrong."
+        ]
 
     return fits.check(check)
 
@@ -81,22 +83,20 @@ class _Residuals:
         if kind in ("poisson", "negative_binomial"):
             count, mean = np.round(value / self.step), np.maximum(true / self.step, _LEAST_MEAN)
             size = 1 / (sizes + variances / (self.step * mean) ** 2 + ROUNDING)
-            found = -special.betaln(count + 1, size) - np.log((count + size) * self.step)
-            found -= count * np.log1p(size / mean) + size * np.log1p(mean / size)
+            logs = -special.betaln(count + 1, size) - np.log((count + size) * self.step)
+            logs -= count * np.log1p(size / mean) + size * np.log1p(mean / size)
         elif kind == "lognormal":
             true = np.maximum(true, SMALL)
             total = sizes**2 + np.log1p(variances / true**2)
-            found = -0.5 * (
-                np.log(value / true) ** 2 / total + np.log(2 * np.pi * total * value**2)
-            )
+            logs = -0.5 * (np.log(value / true) ** 2 / total + np.log(2 * np.pi * total * value**2))
         else:
             total = sizes**2 + variances + SMALL
             squares = (value - true) ** 2 / total
-            found = -0.5 * (squares + np.log(2 * np.pi * total))
+            logs = -0.5 * (squares + np.log(2 * np.pi * total))
             if kind == "student":
-                found = -(dof + 1) / 2 * np.log1p(squares / dof) - 0.5 * np.log(dof * total)
-                found -= special.betaln(0.5, dof / 2)
-        return np.logaddexp.reduce(found + np.log([*_EACH.values()])[:, None, None], axis=1)
+                logs = -(dof + 1) / 2 * np.log1p(squares / dof) - 0.5 * np.log(dof * total)
+                logs -= special.betaln(0.5, dof / 2)
+        return np.logaddexp.reduce(logs + np.log([*_EACH.values()])[:, None, None], axis=1)
 
 
 def _nearest_others(seen: Observations) -> np.ndarray:
@@ -132,7 +132,10 @@ def _residuals(
 
 
 def fitting_kind(
-    own: Comparison, errors: np.ndarray, allowed: np.ndarray | float = 0.0, suspect: bool = False
+    comparison: Comparison,
+    errors: np.ndarray,
+    allowed: np.ndarray | float = 0.0,
+    suspect: bool = False,
 ) -> str | None:
     """The kind of noise that fits far better than the stated one, if there is any.
 
@@ -140,17 +143,17 @@ def fitting_kind(
     is the variance of any further misfit that was stated. Less evidence is asked for if the noise is
     `suspect` already.
     """
-    exact = np.flatnonzero(~own.seen.bounded)
-    if len(exact) < LEAST or own.seen.noise.covariance is not None:
+    exact = np.flatnonzero(~comparison.seen.bounded)
+    if len(exact) < LEAST or comparison.seen.noise.covariance is not None:
         return None
-    keep = np.isin(range(len(own.seen)), exact[spaced(len(exact), _MOST)])
-    fine = own.seen.weights @ own.discrepancy.fine_sd(own.typical_sd)
-    seen, allowed = own.seen.take(keep), np.broadcast_to(allowed, len(keep))[keep]
-    found = _residuals(seen, own.mean[:, keep], errors[:, keep], fine[keep], allowed)
+    keep = np.isin(range(len(comparison.seen)), exact[spaced(len(exact), _MOST)])
+    fine = comparison.seen.weights @ comparison.discrepancy.fine_sd(comparison.typical_sd)
+    seen, allowed = comparison.seen.take(keep), np.broadcast_to(allowed, len(keep))[keep]
+    residuals = _residuals(seen, comparison.mean[:, keep], errors[:, keep], fine[keep], allowed)
     noise, (plain, beyond_size) = seen.noise, _IF_SUSPECT if suspect else (_PLAIN, _BEYOND_SIZE)
     sd = noise.sd
     if sd is None or noise.positive:
-        sd = np.full(len(seen), np.abs(seen.value - found.true).mean())
+        sd = np.full(len(seen), np.abs(seen.value - residuals.true).mean())
     grids = {
         "normal": np.outer(_FACTORS, sd),
         "student": np.outer(_FACTORS, sd),
@@ -163,15 +166,15 @@ def fitting_kind(
 
     def best(kind: str, rows: np.ndarray, sizes: slice = slice(None)) -> float:
         each = (
-            found.log_densities(kind, grids[kind][sizes], dof)
+            residuals.log_densities(kind, grids[kind][sizes], dof)
             for dof in _DOFS[: 1 + (kind == "student")]
         )
         return max(float(logs[..., rows].sum(axis=-1).max()) for logs in each)
 
-    counts = seen.value / found.step
+    counts = seen.value / residuals.step
     whole = (counts >= 0).all() and np.allclose(counts, np.round(counts), ROUNDING)
     possible = {"lognormal": (seen.value > 0).all(), "poisson": whole, "negative_binomial": whole}
-    resolved = found.true > _RESOLVED * np.sqrt(found.variances[1, 0, 0])
+    resolved = residuals.true > _RESOLVED * np.sqrt(residuals.variances[1, 0, 0])
     # An sd that was stated may be too large, which does no harm.
     as_stated = slice(None if noise.sd is None else np.searchsorted(_FACTORS, 1) + 1)
     gains = {}

@@ -18,7 +18,7 @@ _NARROWED = 0.8  # of the prior's sd: a variable that leaves more says little of
 
 def conflicts(alone: Mapping[str, InputDraws], prior: InputDraws, names: list[str]) -> list[str]:
     """The variables whose own posteriors lie further apart than their widths allow."""
-    pairs, found = list(itertools.combinations(alone, 2)), {}
+    pairs, messages = list(itertools.combinations(alone, 2)), {}
     for pair in pairs:
         a, b = (alone[name] / prior.std(axis=0) for name in pair)
         spread, apart = np.atleast_2d(np.cov(a.T) + np.cov(b.T)), a.mean(axis=0) - b.mean(axis=0)
@@ -30,13 +30,13 @@ def conflicts(alone: Mapping[str, InputDraws], prior: InputDraws, names: list[st
         ):
             i = int(np.argmax(apart**2 / spread.diagonal()))
             one, other = (alone[name][:, i].mean() for name in pair)
-            found[pair] = (
+            messages[pair] = (
                 f"{pair[0]} alone puts {names[i]} near {one:.3g}, and {pair[1]} near {other:.3g}"
             )
-    if not found:
+    if not messages:
         return []
     return [
-        f"The variables conflict: {listing(found.values(), 2)}. The joint answer is a compromise, or "
+        f"The variables conflict: {listing(messages.values(), 2)}. The joint answer is a compromise, or "
         "follows one of them. Check each one's unit, baseline and sd; if those are right, the "
         "simulator cannot match both."
     ]

@@ -46,15 +46,15 @@ _RIM, _ON_RIM = 0.85, 0.01
 _UNNARROWED = 0.75  # a posterior whose every sd is above this share of the prior's learnt little
 
 
-def _tolerance(own: Comparison) -> np.ndarray:
+def _tolerance(comparison: Comparison) -> np.ndarray:
     """How far a sound observation may lie from the best point: an sd for each."""
-    seen, noise = own.seen, own.seen.noise.sd
+    seen, noise = comparison.seen, comparison.seen.noise.sd
     if noise is None:
         bends = np.abs(seen.bends())
-        sd = _MAD_TO_SD * np.median(bends) if bends.size else _UNKNOWN_NOISE * own.spread
+        sd = _MAD_TO_SD * np.median(bends) if bends.size else _UNKNOWN_NOISE * comparison.spread
         noise = np.full(len(seen), sd)
-    variance = seen.noise_variance(noise) + np.mean(own.sd**2, axis=0)
-    variance += own.discrepancy.slack(own.mean) + (_ALLOWED * own.spread) ** 2
+    variance = seen.noise_variance(noise) + np.mean(comparison.sd**2, axis=0)
+    variance += comparison.discrepancy.slack(comparison.mean) + (_ALLOWED * comparison.spread) ** 2
     return np.sqrt(variance + TINY)
 
 
@@ -63,15 +63,15 @@ def misfits(given: Comparison, scaled: bool = False) -> list[str]:
 
     `scaled` says that a factor on the simulator is estimated, so that a factor is no misfit.
     """
-    if (own := given.as_normal()) is None:
+    if (comparison := given.as_normal()) is None:
         return []
-    seen, tolerance, mean = own.seen, _tolerance(own), own.mean
+    seen, tolerance, mean = comparison.seen, _tolerance(comparison), comparison.mean
     if scaled:
         mean = mean * np.maximum(_factors(seen.value, mean, tolerance), 0)[:, None]
     low, high = mean.min(axis=0), mean.max(axis=0)
     beyond = np.maximum(low - seen.value, seen.value - high)
-    far = beyond > _FAR * tolerance + np.maximum(high - low, 2 * own.spread)
-    if len(far) > _MANY and far.mean() <= own.discrepancy.stray:
+    far = beyond > _FAR * tolerance + np.maximum(high - low, 2 * comparison.spread)
+    if len(far) > _MANY and far.mean() <= comparison.discrepancy.stray:
         seen, mean, tolerance = seen.take(~far), mean[:, ~far], tolerance[~far]
     elif 0 < far.mean() <= _OUTLIERS:
         at = np.flatnonzero(far)[0]
@@ -80,7 +80,7 @@ def misfits(given: Comparison, scaled: bool = False) -> list[str]:
             f"run: {seen.value[at]:.6g}, against {low[at]:.4g} to {high[at]:.4g}. If it is a fill "
             "value, declare it with missing=. Otherwise correct it or leave it out."
         ]
-    misfit = _misfit(seen, mean, tolerance, own.spread, own.discrepancy.variable.unit)
+    misfit = _misfit(seen, mean, tolerance, comparison.spread, comparison.discrepancy.variable.unit)
     return [misfit] if misfit else []
 
 
@@ -181,20 +181,20 @@ def piled(
     A truth that merely lies near an end leaves a half-normal there. One beyond it leaves an
     exponential.
     """
-    found = []
+    pressed = []
     for i in (i for i in prior.free if i not in prior.levels):
-        own = prior.marginals[i]
-        width, fifths = own.upper - own.lower, own.quantile(np.array([1, 4]) / 5)
-        for side, end, fifth in zip(("lower", "upper"), (own.lower, own.upper), fifths):
+        marginal = prior.marginals[i]
+        width, fifths = marginal.upper - marginal.lower, marginal.quantile(np.array([1, 4]) / 5)
+        for side, end, fifth in zip(("lower", "upper"), (marginal.lower, marginal.upper), fifths):
             distance = np.abs(posterior[:, i] - end)
             near = np.median(distance) < min(_EDGE * width, _NEARER * abs(fifth - end))
             peaked = abs(best[i] - end) < _AT_END * width
             if near and peaked and distance.mean() < _STEEP * distance.std():
-                found.append(f"{prior.space.names[i]} ({side}, {end:.4g})")
-    if not found:
+                pressed.append(f"{prior.space.names[i]} ({side}, {end:.4g})")
+    if not pressed:
         return []
     return [
-        f"The posterior piles up against the bound of {listing(found)}. The observations favour a "
+        f"The posterior piles up against the bound of {listing(pressed)}. The observations favour a "
         "value at that bound or beyond it. Unless no value beyond it is possible, the bound makes "
         "the intervals too narrow: add runs beyond it, or widen the prior. The simulator may also "
         "have an error that this input makes up for."
@@ -222,18 +222,18 @@ def too_poor(predictive: Predictive, outcome: str) -> str:
     )
 
 
-def uninformed(own: Comparison, narrowest: float) -> list[str]:
+def uninformed(comparison: Comparison, narrowest: float) -> list[str]:
     """Whether a calibration learnt next to nothing, for which the emulator's error is to blame.
 
     It is, where that error is twice the noise and half of all that the inputs do.
     """
-    own = own.as_normal() or own
-    error, sd = np.median(np.sqrt(np.mean(own.sd**2, axis=1))), own.seen.noise.sd
-    noise = own.seen.roughness() or 0.0 if sd is None else np.sqrt(np.mean(sd**2))
-    if narrowest < _UNNARROWED or error < max(2 * noise, own.spread / 2):
+    comparison = comparison.as_normal() or comparison
+    error, sd = np.median(np.sqrt(np.mean(comparison.sd**2, axis=1))), comparison.seen.noise.sd
+    noise = comparison.seen.roughness() or 0.0 if sd is None else np.sqrt(np.mean(sd**2))
+    if narrowest < _UNNARROWED or error < max(2 * noise, comparison.spread / 2):
         return []
     outcome = (
         f"its error at the observations is {error:.3g}, where the inputs move the output by "
-        f"{own.spread:.3g}, and so the posterior is little more than the prior"
+        f"{comparison.spread:.3g}, and so the posterior is little more than the prior"
     )
-    return [too_poor(own.predictive, outcome)]
+    return [too_poor(comparison.predictive, outcome)]

@@ -33,17 +33,24 @@ _ROUGH = 0.2  # unknown noise is taken for this share of the yardstick, or of a 
 _NO_REST = Remainder(0.0, 0.0, 1.0)
 
 
-def thinned(own: Comparison) -> np.ndarray:
+def thinned(comparison: Comparison) -> np.ndarray:
     """A mask of the observations to use: of too many, an even sample of those that say most."""
-    noise, most = own.seen.noise.as_normal(own.seen.value), own.discrepancy.most_observations
-    if len(own.seen) <= most or noise.covariance is not None:
-        return np.ones(len(own.seen), dtype=bool)
-    variance = np.median(own.sd, axis=0) ** 2 + (0 if noise.sd is None else noise.sd**2)
-    signal = mean_deviation(own.mean) ** 2
+    noise, most = (
+        comparison.seen.noise.as_normal(comparison.seen.value),
+        comparison.discrepancy.most_observations,
+    )
+    if len(comparison.seen) <= most or noise.covariance is not None:
+        return np.ones(len(comparison.seen), dtype=bool)
+    variance = np.median(comparison.sd, axis=0) ** 2 + (0 if noise.sd is None else noise.sd**2)
+    signal = mean_deviation(comparison.mean) ** 2
     worth = signal / (signal + _NOISE_WEIGHT * variance + TINY) + _LEAST_WORTH
     # Each place's observations follow each other, so that it gets its share whatever the rows' order.
-    position = np.zeros((len(worth), 0)) if own.seen.position is None else own.seen.position
-    order = np.lexsort([own.seen.elapsed, *np.round(position, 6).T, own.seen.groups()[1]])
+    position = (
+        np.zeros((len(worth), 0)) if comparison.seen.position is None else comparison.seen.position
+    )
+    order = np.lexsort(
+        [comparison.seen.elapsed, *np.round(position, 6).T, comparison.seen.groups()[1]]
+    )
     # A fixed step would fall in with the period of a grid or a cycle, so it is jittered.
     marks = (np.arange(most) + np.random.default_rng(0).random(int(most))) * worth.sum() / most
     return np.isin(range(len(worth)), order[np.searchsorted(np.cumsum(worth[order]), marks)])
@@ -61,39 +68,45 @@ class _Part:
     loadings: Loadings | None  # unless the summaries themselves are normal observations
 
 
-def _yardstick(own: Comparison) -> float:
+def _yardstick(comparison: Comparison) -> float:
     """How far the simulator's output ranges at the observations, or how far it stays from them.
 
     A misfit then widens the posterior, where a tighter prior would drag it to a corner.
     """
-    own = own.as_normal() or own
-    sizes = own.discrepancy.amplitude_at(own.seen)
-    seen = replace(own.seen, value=own.seen.value / sizes)
-    relative = replace(own, mean=own.mean / sizes, seen=seen)
-    widening = own.spread / own.spread_here if own.spread_here else 1.0
-    return max(widening * relative.spread_here, relative.misfit) or float(own.discrepancy.y.std())
+    comparison = comparison.as_normal() or comparison
+    sizes = comparison.discrepancy.amplitude_at(comparison.seen)
+    seen = replace(comparison.seen, value=comparison.seen.value / sizes)
+    relative = replace(comparison, mean=comparison.mean / sizes, seen=seen)
+    widening = comparison.spread / comparison.spread_here if comparison.spread_here else 1.0
+    return max(widening * relative.spread_here, relative.misfit) or float(
+        comparison.discrepancy.y.std()
+    )
 
 
-def _rough_noise(own: Comparison, yardstick: float) -> Noise:
+def _rough_noise(comparison: Comparison, yardstick: float) -> Noise:
     """Normal noise that is like the real one. It only chooses the summaries."""
-    noise = own.seen.noise
+    noise = comparison.seen.noise
     if noise.sd is None and not noise.counted:
         noise = replace(
-            noise, sd=np.full(len(own.seen), _ROUGH * (1 if noise.positive else yardstick))
+            noise, sd=np.full(len(comparison.seen), _ROUGH * (1 if noise.positive else yardstick))
         )
-    return noise.as_normal(own.seen.value)
+    return noise.as_normal(comparison.seen.value)
 
 
 def _part(
-    own: Comparison, expected: Expected, errors: np.ndarray, smooth: bool, most: int
+    comparison: Comparison, expected: Expected, errors: np.ndarray, smooth: bool, most: int
 ) -> _Part:
     """`errors` is a sample of the emulator's at all the observations."""
-    discrepancy, yardstick = own.discrepancy, _yardstick(own)
+    discrepancy, yardstick = comparison.discrepancy, _yardstick(comparison)
     rows = expected.seen.owners == discrepancy.index
     errors = patterns = errors[:, rows]
     fine_sd = discrepancy.fine_sd(expected.predictive.typical_sd[0])
-    noise = own.seen.noise if own.seen.gaussian else _rough_noise(own, yardstick)
-    seen = replace(own.seen, noise=discrepancy.noise(replace(own.seen, noise=noise), fine_sd))
+    noise = (
+        comparison.seen.noise if comparison.seen.gaussian else _rough_noise(comparison, yardstick)
+    )
+    seen = replace(
+        comparison.seen, noise=discrepancy.noise(replace(comparison.seen, noise=noise), fine_sd)
+    )
     knots, between = discrepancy.knots(seen)
     if smooth:
         time = knots.time / (_BUMP_TIME * (np.ptp(seen.elapsed) or 1.0))
@@ -102,8 +115,8 @@ def _part(
         patterns = np.vstack([errors, yardstick * (between @ bumps.T).T / np.sqrt(len(bumps))])
     floor = _FLOOR * yardstick * discrepancy.amplitude_at(seen).min()
     most = int(min(most, discrepancy.most_summaries))
-    weights, rest = reduction.reduce(seen, own.mean, patterns, floor, most)
-    if own.seen.gaussian:
+    weights, rest = reduction.reduce(seen, comparison.mean, patterns, floor, most)
+    if comparison.seen.gaussian:
         return _Part(yardstick, weights, rest, knots, between, None)
     assert seen.noise.sd is not None
     sd, fine_sd = np.maximum(seen.noise.sd, floor), seen.weights @ fine_sd
@@ -118,8 +131,8 @@ def _part(
         left_over=np.minimum(share, 1) * np.broadcast_to(expected.cancelling, len(rows))[rows],
         fine_sd=fine_sd,
         scatter_sd=sd * (SCATTER in discrepancy.parameters(seen)),
-        held=own.nearest - inverse @ weights @ own.nearest,
-        least_sd=np.full(len(sd), _FLOOR if own.seen.noise.positive else floor),
+        held=comparison.nearest - inverse @ weights @ comparison.nearest,
+        least_sd=np.full(len(sd), _FLOOR if comparison.seen.noise.positive else floor),
     )
     return _Part(yardstick, weights, _NO_REST, knots, between, loadings)
 
@@ -140,8 +153,8 @@ def build(
     errors = expected.errors(checked.x[:_ERRORS]) / np.sqrt(_ERRORS)
     most = int(np.clip(_ALL_SUMMARIES // len(seen.parts), _LEAST_SUMMARIES, reduction.SUMMARIES))
     parts = {
-        i: _part(own, expected, errors, options.discrepancy, most)
-        for i, own in checked.parts.items()
+        i: _part(comparison, expected, errors, options.discrepancy, most)
+        for i, comparison in checked.parts.items()
     }
     sites = own_sites(seen, {i: part.yardstick for i, part in parts.items()}, options, strict)
 

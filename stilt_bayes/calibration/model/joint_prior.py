@@ -71,11 +71,11 @@ class CalibrationPrior:
 
     def log_density(self, cube: Cube, x: Points) -> np.ndarray:
         """On the unit cube, at points whose inputs are x."""
-        found = self.inputs.log_weight(x)
+        log_weight = self.inputs.log_weight(x)
         if self.density is None:
-            return found
+            return log_weight
         z = special.ndtri(cube[:, self.joint])
-        return found + self.density.log_density(z) - log_normal_density(z)
+        return log_weight + self.density.log_density(z) - log_normal_density(z)
 
     def cube(self, count: int, seed: int) -> Cube:
         """A sample."""
@@ -106,11 +106,11 @@ class CalibrationPrior:
         if self.joint is None:
             return self.inputs.notes
         names = [self.inputs.space.names[i] for i in self.inputs.drawn[self.joint]]
-        own = {self.inputs.marginals[i].note for i in self.inputs.drawn[self.joint]}
+        replaced = {self.inputs.marginals[i].note for i in self.inputs.drawn[self.joint]}
         return [
             f"The prior of {listing(names)} is a smooth density through the samples. It holds only "
             "if these observations, and their errors, had no part in those.",
-            *(note for note in self.inputs.notes if note not in own),
+            *(note for note in self.inputs.notes if note not in replaced),
         ]
 
 

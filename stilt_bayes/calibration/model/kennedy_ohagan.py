@@ -95,8 +95,8 @@ class CalibrationData:
         regimes, logs = _cases(jnp.log(each.weight + SMALL))
         first, at = jax.tree.map(lambda leaf: leaf[:1], each), jnp.arange(len(self.points))
 
-        def case(own: Array) -> Forecast:
-            mean, gain = (jnp.asarray(x)[own, at][None] for x in (each.mean, each.gain))
+        def case(components: Array) -> Forecast:
+            mean, gain = (jnp.asarray(x)[components, at][None] for x in (each.mean, each.gain))
             return replace(first, mean=mean, gain=gain)
 
         return jax.vmap(case)(regimes), logs
@@ -116,20 +116,20 @@ class CalibrationData:
         """The log-density; and any sites, with their summaries' mean and how far the others move it."""
         (mean, covariance, _), k = self.moments(values, each), self._observed
         root, white = _whitened(covariance, (self.summaries - mean)[:k])
-        found = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
+        log_density = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
         if self.latent is None:
-            return found, None
+            return log_density, None
         true, alone = self.latent.prior(values, each, mean[k:])
         moved = root[k:, :k] @ white
         true += self.latent.loadings.on_summaries @ moved
         rest, sites = self.latent.integrate(values, true, alone, root[k:, k:])
-        return found + rest, (sites, mean[k:], moved)
+        return log_density + rest, (sites, mean[k:], moved)
 
     def as_normal(self, values: Parameters, each: Forecast) -> Self:
         """With normal summaries that say as much as the other observations do, at these values."""
-        if self.latent is None or (found := self._conditioned(values, each)[1]) is None:
+        if self.latent is None or (of_latent := self._conditioned(values, each)[1]) is None:
             return self
-        (sites, mean, moved), k = found, self._observed
+        (sites, mean, moved), k = of_latent, self._observed
         weights, errors = self.latent.as_summaries(sites, moved)
         noise = self.noise(values, self.summary_owners[k:])
         whole = block_diag(jnp.eye(k), noise[:, None] * weights)
@@ -175,9 +175,9 @@ def _cases(logs: Float[Array, "regime point"]) -> tuple[Array, Array]:
 def log_likelihood(data: CalibrationData, values: Parameters) -> Array:
     """summaries ~ N(scale × emulator mean, scale² × its covariance + discrepancy + noise)."""
     cases, logs = data.forecasts(values)
-    found = jax.nn.logsumexp(logs + jax.vmap(data.log_density, (None, 0))(values, cases))
+    total = jax.nn.logsumexp(logs + jax.vmap(data.log_density, (None, 0))(values, cases))
     if data.rest is not None and ("noise_sd" in values or SCATTER in values):
         count, squares, least = map(jnp.asarray, data.rest)
         variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
-        found -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
-    return found
+        total -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
+    return total

@@ -105,10 +105,10 @@ class Latent:
     def of(cls, seen: ObservationModel, columns: np.ndarray, loadings: Loadings) -> Self:
         """For an emulator of some columns. The loadings are in the observations' own order."""
         each = seen.parts.values()
-        rows = np.flatnonzero(np.repeat([not own.gaussian for own in each], list(map(len, each))))
-        kinds = np.concatenate([np.full(len(own), KINDS.index(own.noise.kind)) for own in each])
-        unit = np.concatenate([np.broadcast_to(own.noise.unit, len(own)) for own in each])
-        ends = np.hstack([own.ends for own in each]) / unit
+        rows = np.flatnonzero(np.repeat([not part.gaussian for part in each], list(map(len, each))))
+        kinds = np.concatenate([np.full(len(part), KINDS.index(part.noise.kind)) for part in each])
+        unit = np.concatenate([np.broadcast_to(part.noise.unit, len(part)) for part in each])
+        ends = np.hstack([part.ends for part in each]) / unit
         keys = 2 * kinds + (ends[0] < ends[1])
         order = np.argsort(keys[rows], kind="stable")
         rows, groups = rows[order], []
@@ -143,12 +143,14 @@ class Latent:
 
     def prior(self, values: Parameters, each: Forecast, summaries: Array) -> tuple[Array, Array]:
         """The true values' mean, and the variance of the errors that each has alone."""
-        own, seen = self.loadings, self.loadings.on_summaries @ summaries
-        mean = jnp.where(own.scatter_sd > 0, own.held + seen, self.sampled(each.mean.mean(axis=0)))
+        loadings, seen = self.loadings, self.loadings.on_summaries @ summaries
+        mean = jnp.where(
+            loadings.scatter_sd > 0, loadings.held + seen, self.sampled(each.mean.mean(axis=0))
+        )
         variance = jax.vmap(Forecast.variance)(each).mean(axis=0)
         sd = self.sampled.bound(jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0))
-        scatter = of_variables(values, SCATTER, self.owners) * own.scatter_sd
-        return mean, (own.left_over * sd) ** 2 + own.fine_sd**2 + scatter**2
+        scatter = of_variables(values, SCATTER, self.owners) * loadings.scatter_sd
+        return mean, (loadings.left_over * sd) ** 2 + loadings.fine_sd**2 + scatter**2
 
     def integrate(
         self, values: Parameters, mean: Array, alone: Array, root: Array
@@ -169,15 +171,15 @@ class Latent:
         def sweep(sites: Sites, _: None) -> tuple[Sites, Array]:
             cavity = _cavity(basis, root, sites)
             centre, sd = mean + cavity.mean, jnp.sqrt(cavity.variance + alone)
-            found = self._tilted(noise, centre / self.unit, sd / self.unit)
-            moved, slope = centre + sd * found.first, found.first / sd
-            precision = (1 / jnp.maximum(found.second - found.first**2, _JITTER) - 1) / sd**2
+            moments = self._tilted(noise, centre / self.unit, sd / self.unit)
+            moved, slope = centre + sd * moments.first, moments.first / sd
+            precision = (1 / jnp.maximum(moments.second - moments.first**2, _JITTER) - 1) / sd**2
             # Heavy tails can give a site no curvature, and all of them together would then overshoot.
             # So none pulls beyond its observation, as in iteratively reweighted least squares.
             least = jnp.abs(slope) / (jnp.abs(value - moved) + width)
             precision = jnp.maximum(jnp.minimum(precision, _SHARPEST / width**2), least)
             sites = shared(precision, slope + precision * (moved - mean))
-            return sites, cavity.log_evidence + found.log_mass.sum()
+            return sites, cavity.log_evidence + moments.log_mass.sum()
 
         first = self._first_precision(noise, mean / self.unit) / self.unit**2
         count = _SWEEPS + any(rows.bounded for rows in self.groups)
@@ -255,6 +257,6 @@ def _cavity(basis: Basis, root: Float[Array, "term term"], sites: Sites) -> _Cav
     mean, variance = basis.matrix @ (pull @ white), basis.variances(white.T @ white)
     kept = jnp.maximum(1 - sites.precision * variance, _JITTER / 2)
     slope = sites.shift - sites.precision * mean
-    own = jnp.sum(slope**2 * variance / kept - jnp.log(kept)) - jnp.sum((pull @ inverse) ** 2)
-    log_evidence = (own - log_det) / 2
+    quadratic = jnp.sum(slope**2 * variance / kept - jnp.log(kept)) - jnp.sum((pull @ inverse) ** 2)
+    log_evidence = (quadratic - log_det) / 2
     return _Cavity(mean - variance * slope / kept, variance / kept, log_evidence)

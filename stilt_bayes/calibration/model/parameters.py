@@ -26,7 +26,7 @@ ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
 # Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
 SCATTER = "scatter"
 # Those that a user may hold, or give a prior.
-OWN = (
+ERROR_PARAMETERS = (
     "scale",
     "discrepancy_sd",
     "discrepancy_range",
@@ -52,8 +52,8 @@ _ABSENT = 1e-9  # the scatter of a variable that has none
 
 def of_variables(values: Parameters, name: str, owners: Array) -> Array:
     """A parameter at each of some variables' positions; 1 where the model lacks it."""
-    found = jnp.asarray(values.get(name, 1.0))
-    return found[owners] if found.ndim else jnp.full(len(owners), found)
+    parameter = jnp.asarray(values.get(name, 1.0))
+    return parameter[owners] if parameter.ndim else jnp.full(len(owners), parameter)
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class ModelOptions:
         for key, value in self.fixed.items():
             if not isinstance(value, Mapping):
                 fixed[key] = np.ravel(value)[at if np.size(value) > 1 else 0]
-            elif (own := spelling.locate(name, list(value))) is not None:
-                fixed[key] = list(value.values())[own]
+            elif (position := spelling.locate(name, list(value))) is not None:
+                fixed[key] = list(value.values())[position]
 
         priors = {key: as_numpyro(prior, key) for key, prior in self.priors.items()}
         priors = {key: element_of(prior, (len(names),), (at,)) for key, prior in priors.items()}
@@ -96,7 +96,9 @@ def _default_sites(
             sites[name] = replace(site, fixed=np.where(np.isnan(each(medians)), idle, np.nan))
 
     def needing(name: str) -> list[int]:
-        return [i for i, own in seen.parts.items() if name in seen.discrepancies[i].parameters(own)]
+        return [
+            i for i, part in seen.parts.items() if name in seen.discrepancies[i].parameters(part)
+        ]
 
     add("scale", dict.fromkeys(yardsticks if options.scale else (), 1.0))
     if options.discrepancy:
@@ -105,12 +107,12 @@ def _default_sites(
         lower, upper = np.multiply.outer(_DISCREPANCY_ENDS, size)
         prior = dist.HalfNormal(size / 2, validate_args=False)
         sites["discrepancy_sd"] = box(lower, upper, shape, prior=prior, log_mode=True, fixed=held)
-        spans = {i: float(np.ptp(own.elapsed)) / 2 for i, own in seen.parts.items()}
+        spans = {i: float(np.ptp(part.elapsed)) / 2 for i, part in seen.parts.items()}
         add("discrepancy_range", {i: span for i, span in spans.items() if span})
         add("space_range", dict.fromkeys(needing("space_range"), _SPACE_RANGE))
-        if any(len(own.groups()[0]) > 1 for own in seen.parts.values()):
+        if any(len(part.groups()[0]) > 1 for part in seen.parts.values()):
             sites["control_range"] = log_normal(_CONTROL_RANGE, _RANGE_SPREAD)
-    logged = {i: _LOG_NOISE for i, own in seen.parts.items() if own.noise.kind == "lognormal"}
+    logged = {i: _LOG_NOISE for i, part in seen.parts.items() if part.noise.kind == "lognormal"}
     add("noise_sd", {i: logged.get(i, _NOISE * yardsticks[i]) for i in needing("noise_sd")})
     for name, median in _SHAPES.items():
         add(name, dict.fromkeys(needing(name), median))
@@ -132,6 +134,8 @@ def own_sites(
         if name in {*fixed, *priors} - {*sites}:
             raise InputError(f'{name} belongs to noise="{kind}". Pass that, or leave {name} out.')
     stated = Options(model="calibration", priors=priors, parameters=fixed)
-    sites = Overrides(stated, dict.fromkeys(OWN if len(names) > 1 else (), names)).apply(sites)
+    sites = Overrides(
+        stated, dict.fromkeys(ERROR_PARAMETERS if len(names) > 1 else (), names)
+    ).apply(sites)
     tails = dist.LogNormal(*np.array(FACTOR_PRIOR), validate_args=False)
     return sites | {ERROR_FACTOR: box(*_FACTOR_ENDS, prior=tails, log_mode=True)}

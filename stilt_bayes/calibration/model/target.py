@@ -49,13 +49,15 @@ class Target:
 
     def parameters(self, cube: np.ndarray) -> Values:
         """The model's own parameters, each led by the points."""
-        found, start = {}, self._count
+        values, start = {}, self._count
         for name, site in self.sites.items():
             free, shares = np.isnan(site.held), np.full((len(cube), *site.shape), 0.5)
             shares.reshape(len(cube), -1)[:, free.ravel()] = cube[:, start : start + free.sum()]
-            found[name] = np.where(free, site.quantile(shares) if free.any() else shares, site.held)
+            values[name] = np.where(
+                free, site.quantile(shares) if free.any() else shares, site.held
+            )
             start += free.sum()
-        return found
+        return values
 
     @cached_property
     def _batch(self) -> int:
@@ -75,29 +77,29 @@ class Target:
         values = self._values(cube[np.arange(math.ceil(count / size) * size) % count])
         batches = ({k: x[i : i + size] for k, x in values.items()} for i in range(0, count, size))
         with numerics():
-            return np.concatenate([np.asarray(self._program(own)) for own in batches])[:count]
+            return np.concatenate([np.asarray(self._program(batch)) for batch in batches])[:count]
 
     @cached_property
     def density(self) -> Density:
         """As the sampler takes it."""
         inputs, count = self.prior.inputs, self._count
-        own = sum(int(np.isnan(site.held).sum()) for site in self.sites.values())
+        parameters = sum(int(np.isnan(site.held).sum()) for site in self.sites.values())
 
         def start(draws: int, seed: int) -> np.ndarray:
-            rest = np.random.default_rng(seed).random((draws, own))
+            rest = np.random.default_rng(seed).random((draws, parameters))
             return np.hstack([self.prior.cube(draws, seed), rest])
 
         def log_prior(cube: np.ndarray) -> np.ndarray:
             return self.prior.log_density(cube[:, :count], inputs.transform(cube[:, :count]))
 
-        bounded = [inputs.marginals[i].table is None for i in inputs.drawn] + [False] * own
+        bounded = [inputs.marginals[i].table is None for i in inputs.drawn] + [False] * parameters
         return Density(log_prior, self._log_likelihood, start, np.array(bounded))
 
     def height(self, z: np.ndarray) -> np.ndarray:
         """The log-density of the inputs themselves, and of the others' normal scores."""
         inputs, x = self.prior.inputs, self.inputs(special.ndtr(z))
-        own = sum(inputs.marginals[i].log_density(x[:, i]) for i in inputs.drawn)
-        return self.density(z) + 0.5 * np.sum(z[:, : self._count] ** 2, axis=1) + own
+        log_prior = sum(inputs.marginals[i].log_density(x[:, i]) for i in inputs.drawn)
+        return self.density(z) + 0.5 * np.sum(z[:, : self._count] ** 2, axis=1) + log_prior
 
     def smooth(self, z: np.ndarray) -> tuple[Density, np.ndarray]:
         """The density without rounding, and the normal scores that give it the same inputs."""

@@ -63,8 +63,8 @@ class Tilted(NamedTuple):
 def tilted(rows: LikeObservations, mean: Array, sd: Array, noise_sd: Array, shape: Array) -> Tilted:
     """For true values that are N(mean, sd²). `shape` is the degrees of freedom or the dispersion."""
     if rows.kind == "normal":
-        found, factor = _with_normal_noise(rows, mean, sd, 1 / (sd**2 + noise_sd**2))
-        return found.weighted(jnp.log(factor))
+        moments, factor = _with_normal_noise(rows, mean, sd, 1 / (sd**2 + noise_sd**2))
+        return moments.weighted(jnp.log(factor))
     if rows.kind == "student":
         return _with_student_noise(rows, mean, sd, noise_sd, shape)
     if rows.kind == "lognormal":
@@ -135,11 +135,15 @@ def _with_normal_noise(
     """For an observation of that precision in all. A factor of the mass stays apart, to save a log."""
     root = jnp.sqrt(precision)
     low, high = (rows.lower - mean) * root, (rows.upper - mean) * root
-    own, share = Tilted(-0.5 * low**2 - _LOG_ROOT_2PI, low, low**2), sd * root
+    of_observation, share = Tilted(-0.5 * low**2 - _LOG_ROOT_2PI, low, low**2), sd * root
     if rows.bounded:
-        own = _between(low, high, rows.has_lower, rows.has_upper)
-    found = Tilted(own.log_mass, share * own.first, 1 + share**2 * (own.second - 1))
-    return found, 1.0 if rows.bounded else root
+        of_observation = _between(low, high, rows.has_lower, rows.has_upper)
+    of_true_value = Tilted(
+        of_observation.log_mass,
+        share * of_observation.first,
+        1 + share**2 * (of_observation.second - 1),
+    )
+    return of_true_value, 1.0 if rows.bounded else root
 
 
 def _with_student_noise(
@@ -199,12 +203,12 @@ class _Counts:
         return jnp.sqrt(1 / (value + 1) + extra) + 4 * extra**2  # the last is for its heavy tail
 
     def log_density(self, value: Array, true: Array, shifted: Array) -> Array:
-        found = value * jnp.log(true) - special.gammaln(value + 1)
+        log_mass = value * jnp.log(true) - special.gammaln(value + 1)
         if self.dispersion is None:
-            return found - true
+            return log_mass - true
         size = 1 / jnp.maximum(self.dispersion, _POISSON)
-        found += special.gammaln(value + size) - special.gammaln(size) - value * jnp.log(size)
-        return found - (value + size) * _log1p(true / size)
+        log_mass += special.gammaln(value + size) - special.gammaln(size) - value * jnp.log(size)
+        return log_mass - (value + size) * _log1p(true / size)
 
     def score(self, value: Array, true: Array, shifted: Array) -> Array:
         """The chance is an incomplete beta function.
@@ -283,9 +287,9 @@ def _positive(
         return _summed(at(length * (0.5 + _PLACES)), at(length / 2).log_mass, _WEIGHTS)
 
     def flat(low: Array, high: Array, has_low: Numeric, has_high: Numeric) -> Tilted:
-        own = _between((low - mean) / sd, (high - mean) / sd, has_low, has_high)
+        within = _between((low - mean) / sd, (high - mean) / sd, has_low, has_high)
         at = jnp.clip(mean, jnp.where(has_low, low, least), jnp.where(has_high, high, jnp.inf))
-        return own.weighted(log_likelihood(at, jnp.log(at + shift)))
+        return within.weighted(log_likelihood(at, jnp.log(at + shift)))
 
     start, end = _window(rows.lower, mean, sd, noise)
     if not rows.bounded:

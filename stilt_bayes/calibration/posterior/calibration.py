@@ -87,7 +87,7 @@ class Calibration(Result):
         )
 
     @cached_property
-    def _own(self) -> dict[str, np.ndarray]:
+    def _parameter_draws(self) -> dict[str, np.ndarray]:
         """`parameters`, one by one. Of several variables, those that do not need one are left out."""
         flat = printing.flatten(self.parameters)
         return {name: x for name, x in flat.items() if "[" not in name or np.ptp(x)}
@@ -110,9 +110,14 @@ class Calibration(Result):
     def to_dataframe(self) -> pd.DataFrame:
         """`samples` and `parameters` as a table, with a row for each draw and categories by name."""
         index = self.data["stat_lp"].to_dataframe().index
-        own = pd.DataFrame({name: draws.ravel() for name, draws in self._own.items()}, index)
+        parameters = pd.DataFrame(
+            {name: draws.ravel() for name, draws in self._parameter_draws.items()}, index
+        )
         x = self.data["posterior"].values
-        return pd.concat([self._table(x.reshape(len(own), -1)).set_axis(own.index), own], axis=1)
+        return pd.concat(
+            [self._table(x.reshape(len(parameters), -1)).set_axis(parameters.index), parameters],
+            axis=1,
+        )
 
     @property
     def best(self) -> dict[str, float | str]:
@@ -133,7 +138,7 @@ class Calibration(Result):
         text = self.probabilities()
         return {
             str(k): array.values for k, array in self.samples.items() if k not in text
-        } | self._own
+        } | self._parameter_draws
 
     @cached_property
     def checks(self) -> pd.DataFrame:
@@ -154,15 +159,15 @@ class Calibration(Result):
 
     def probabilities(self) -> dict[str, dict[str, float]]:
         """For each learnt input that takes only some values, the probability of each."""
-        ensemble, found = self.ensemble, {}
+        ensemble, by_input = self.ensemble, {}
         for i in self.data["switches"].values:
             name, draws = ensemble.inputs[i], self.data["posterior"].values[..., i]
             words = ensemble.categories.get(name)
-            found[name] = {
+            by_input[name] = {
                 words[int(value)] if words else f"{value:g}": float(np.mean(draws == value))
                 for value in np.unique(ensemble.x[:, i])
             }
-        return found
+        return by_input
 
     @cached_property
     def _problems(self) -> list[str]:
@@ -176,16 +181,16 @@ class Calibration(Result):
     @property
     def warnings(self) -> list[str]:
         """Why the result needs care, each with a remedy."""
-        found, count = self.settings.get("warnings", []) + self._problems, len(self.modes)
+        warnings, count = self.settings.get("warnings", []) + self._problems, len(self.modes)
         if switches := list(self.probabilities()):
             count = self.modes.groupby(switches).size().max()
         if count > 1:
-            found.append(
+            warnings.append(
                 f"The posterior has {count} separate modes: distinct fits explain the observations. "
                 "Look at the modes and not at the mean. Priors or more observations can tell them "
                 "apart."
             )
-        return found
+        return warnings
 
     def replicates(self, most: int) -> np.ndarray:
         """At most so many draws of the posterior predictive, (draw, observation)."""
@@ -206,15 +211,15 @@ class Calibration(Result):
             parts.setdefault(name, (f"observation_{i}", [i]))
 
         def labelled(values: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
-            found = xr.Dataset(coords={dim: coords[dim] for dim in dims})
+            by_variable = xr.Dataset(coords={dim: coords[dim] for dim in dims})
             for name, (dim, owners) in parts.items():
                 noises = {i: seen.parts[i].noise for i in owners}
-                own = np.concatenate(
+                series = np.concatenate(
                     [values[..., seen.owners == i] / x.unit for i, x in noises.items()], -1
                 )
                 whole = all(noise.counted for noise in noises.values())
-                found[name] = (*dims, dim), np.round(own).astype(int) if whole else own
-            return found
+                by_variable[name] = (*dims, dim), np.round(series).astype(int) if whole else series
+            return by_variable
 
         return {
             "observed_data": labelled(seen.value, ()),
@@ -261,11 +266,11 @@ class Calibration(Result):
         return self._projections[key]
 
     def _verdict_on_projections(self) -> Verdict:
-        found = self.verdict()
-        if found.grade is Grade.CARE:
+        verdict = self.verdict()
+        if verdict.grade is Grade.CARE:
             count = counted(len(self.warnings), "warning")
             return Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
-        return found
+        return verdict
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""
@@ -306,14 +311,14 @@ class Calibration(Result):
         return {}
 
     def headline(self) -> str:
-        own = self.parameters
-        parts = ["with a discrepancy" if "discrepancy_sd" in own else "without a discrepancy"]
+        learnt = self.parameters
+        parts = ["with a discrepancy" if "discrepancy_sd" in learnt else "without a discrepancy"]
         noises = [seen.noise for seen in self.observations.parts.values()]
         kinds = dict.fromkeys(noise.kind for noise in noises)
         parts += [] if set(kinds) == {"normal"} else [f"{' and '.join(kinds)} noise"]
         if not all(noise.counted for noise in noises):
             size = "noise" if len(parts) == 1 else "its sd"
-            parts.append(f"{size} {'estimated' if 'noise_sd' in own else 'given'}")
+            parts.append(f"{size} {'estimated' if 'noise_sd' in learnt else 'given'}")
         return f"{counted(len(self.observations), 'observation')}, {listing(parts)}"
 
     def convergence(self) -> str:
@@ -335,10 +340,10 @@ class Calibration(Result):
 
     def to_summary(self) -> Summary:
         share = self.emulator_share.max()
-        found = self.described(
+        summary = self.described(
             f"The emulator's error is {printing.percent(share)} of the posterior's width."
         )
-        return replace(found, step=words.step(share, bool(self.warnings)))
+        return replace(summary, step=words.step(share, bool(self.warnings)))
 
     def overview(self) -> pd.DataFrame:
         """The inputs' rows of `summary`, in few digits and with the best fit."""

@@ -33,8 +33,8 @@ class Subject:
 
     def correction(self, shared: Array, of_discrepancy: bool = False) -> Array:
         """What that adds to their variance, given their covariance (anomaly, column) with each mean."""
-        own = jnp.sum(shared * self.baselines, axis=1, keepdims=True)
-        return jnp.sum(self._members(of_discrepancy) * (own - 2 * shared), axis=0)
+        of_baseline = jnp.sum(shared * self.baselines, axis=1, keepdims=True)
+        return jnp.sum(self._members(of_discrepancy) * (of_baseline - 2 * shared), axis=0)
 
     def _members(self, of_discrepancy: bool) -> Array:
         return self.members * self.anchored if of_discrepancy else self.members

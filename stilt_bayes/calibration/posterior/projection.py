@@ -40,8 +40,8 @@ class Projection(Result, Mixture):
         self._subject = self._subject_at(point)
         self._values = self._draws()
         with numerics():
-            found = conditional.moments(self._model, self._subject, self._values)
-        means, variances = np.asarray(found).swapaxes(0, 1)
+            moments = conditional.moments(self._model, self._subject, self._values)
+        means, variances = np.asarray(moments).swapaxes(0, 1)
         self._mixture = Components(means, variances + self._noise**2, link=self._limits)
         self.columns = (
             self.ensemble.columns.as_anomalies() if self._moved else self.ensemble.columns
@@ -49,7 +49,7 @@ class Projection(Result, Mixture):
         self._parts = (
             list(self._by_variable()) if self._other_noise else [(slice(None), self._mixture)]
         )
-        mean, variance = np.hstack([own.moments() for _, own in self._parts])
+        mean, variance = np.hstack([mixture.moments() for _, mixture in self._parts])
         self._settle(mean, np.sqrt(variance))
 
     def verdict(self) -> Verdict | None:
@@ -83,24 +83,29 @@ class Projection(Result, Mixture):
     @cached_property
     def _moved(self) -> dict[int, Observations]:
         """The observations that are anomalies, by the position of their variable."""
-        return {i: own for i, own in self._seen.parts.items() if own.baseline is not None}
+        return {i: part for i, part in self._seen.parts.items() if part.baseline is not None}
 
     def _subject_at(self, point: int) -> conditional.Subject:
         columns, each = self.ensemble.columns, self._seen.discrepancies
-        along = [own.along(self.settings["setting"]).matrix() for own in each]
-        supports = [self._model.knots.matrix(), *(x[own.supports()] for x, own in zip(along, each))]
+        along = [discrepancy.along(self.settings["setting"]).matrix() for discrepancy in each]
+        supports = [
+            self._model.knots.matrix(),
+            *(x[discrepancy.supports()] for x, discrepancy in zip(along, each)),
+        ]
         joined = Locations.of(np.vstack(supports))
         joined.amplitude[:] = 1
         baselines = np.zeros((len(self._moved), len(columns)))
-        for row, (i, own) in zip(baselines, self._moved.items()):
-            row[columns.slices[i]] = own.baseline
+        for row, (i, part) in zip(baselines, self._moved.items()):
+            row[columns.slices[i]] = part.baseline
         return conditional.Subject(
             point=np.asarray(point),
             places=Locations.of(np.vstack(along)),
             supports=Locations.of(np.unique(joined.matrix(), axis=0)),
             baselines=baselines,
             members=1.0 * (np.array(list(self._moved))[:, None] == columns.owners),
-            anchored=np.array([1.0 * own.levels().any() for own in self._moved.values()])[:, None],
+            anchored=np.array([1.0 * part.levels().any() for part in self._moved.values()])[
+                :, None
+            ],
             real=self.settings["discrepancy"] and "own_discrepancy_sd" in self.data,
         )
 
@@ -114,16 +119,17 @@ class Projection(Result, Mixture):
             return float((draws.isel(variable=i, missing_dims="ignore") ** 2).mean())
 
         for i, seen in self._seen.parts.items():
-            own, at = self._seen.discrepancies[i], self.ensemble.columns.slices[i]
-            if self.settings["discrepancy"] and SCATTER in own.parameters(seen):
+            discrepancy, at = self._seen.discrepancies[i], self.ensemble.columns.slices[i]
+            if self.settings["discrepancy"] and SCATTER in discrepancy.parameters(seen):
                 variance[at] = (
-                    squared(SCATTER, i) * own.fine_sd(self.predictive.regressed.typical_sd[0]) ** 2
+                    squared(SCATTER, i)
+                    * discrepancy.fine_sd(self.predictive.regressed.typical_sd[0]) ** 2
                 )
             if not self.settings["noise"] or seen.noise.kind != "normal":
                 continue
             if seen.noise.sd is not None:
-                variance[at] += own.typical(seen.noise.sd**2)
-            elif "noise_sd" in own.parameters(seen):
+                variance[at] += discrepancy.typical(seen.noise.sd**2)
+            elif "noise_sd" in discrepancy.parameters(seen):
                 variance[at] += squared("noise_sd", i)
         return np.sqrt(variance)
 
@@ -131,7 +137,7 @@ class Projection(Result, Mixture):
     def _other_noise(self) -> list[int]:
         """The variables of which new observations are projected, with noise that is not normal."""
         parts = self._seen.parts.items() if self.settings["noise"] else ()
-        return [i for i, own in parts if own.noise.kind != "normal"]
+        return [i for i, part in parts if part.noise.kind != "normal"]
 
     def _observed(
         self, i: int, true: np.ndarray, which: np.ndarray, random: np.random.Generator
@@ -149,21 +155,23 @@ class Projection(Result, Mixture):
         """With such noise there is no closed form, so a large sample stands for the distribution."""
         random = np.random.default_rng(0)
         for i, at in enumerate(self.ensemble.columns.slices):
-            own = self._mixture.at(at)
+            mixture = self._mixture.at(at)
             if i not in self._other_noise:
-                yield at, own
+                yield at, mixture
                 continue
-            count = int(np.clip(_VALUES // own.means.shape[1], *_SAMPLES))
-            which = np.arange(count) % len(own.means)
-            errors = np.sqrt(own.variances)[which] * random.standard_normal(
-                (count, own.means.shape[1])
+            count = int(np.clip(_VALUES // mixture.means.shape[1], *_SAMPLES))
+            which = np.arange(count) % len(mixture.means)
+            errors = np.sqrt(mixture.variances)[which] * random.standard_normal(
+                (count, mixture.means.shape[1])
             )
-            found = self._observed(i, own.means[which] + errors, which, random)
+            noisy = self._observed(i, mixture.means[which] + errors, which, random)
             # The sample's mean may never settle under heavy tails, which leave the true one as it is.
             symmetric = not self._seen.parts[i].noise.positive
             yield (
                 at,
-                Empirical(np.sort(found, axis=0), (own.means if symmetric else found).mean(axis=0)),
+                Empirical(
+                    np.sort(noisy, axis=0), (mixture.means if symmetric else noisy).mean(axis=0)
+                ),
             )
 
     @property
@@ -184,7 +192,7 @@ class Projection(Result, Mixture):
             return replace(link, limits=limits, transform=None)
 
         links = [clipping(i, link) for i, link in enumerate(self.predictive.links)]
-        return joined_links(links, [len(own) for own in self.ensemble.columns.variables])
+        return joined_links(links, [len(variable) for variable in self.ensemble.columns.variables])
 
     def _components(self) -> Iterator[tuple[slice, Components | Empirical]]:
         return iter(self._parts)

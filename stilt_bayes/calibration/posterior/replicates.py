@@ -69,7 +69,7 @@ def replicates(
     shapes = (len(model.points), emulator.outline.rank), model.knots.time.shape
     for_errors = tuple(random.standard_normal((count, *shape)) for shape in shapes)
     normals = for_errors, random.standard_normal((count, len(model.summaries)))
-    places = np.vstack([seen.discrepancies[i].at(own).matrix() for i, own in seen.parts.items()])
+    places = np.vstack([seen.discrepancies[i].at(part).matrix() for i, part in seen.parts.items()])
     sampled = Sampled.of(seen, seen.columns, np.arange(len(seen)))
     with numerics():
         values = draws | {"uniform": stratified(count, random)}
@@ -92,18 +92,18 @@ def _observed(
     random: np.random.Generator,
 ) -> np.ndarray:
     """One variable's true values, with a field's fine errors and with noise."""
-    own, discrepancy, noise = seen.parts[i], seen.discrepancies[i], saved.noise_of(seen, i, draws)
-    if SCATTER in discrepancy.parameters(own):
-        fine = own.weights @ discrepancy.fine_sd(typical_sd)
-        unit = own.noise.as_normal(own.value).plus(fine).sd
+    part, discrepancy, noise = seen.parts[i], seen.discrepancies[i], saved.noise_of(seen, i, draws)
+    if SCATTER in discrepancy.parameters(part):
+        fine = part.weights @ discrepancy.fine_sd(typical_sd)
+        unit = part.noise.as_normal(part.value).plus(fine).sd
         sd = np.hypot(fine, saved.of_variable(draws, SCATTER, i) * unit)
         true = true + sd * random.standard_normal(true.shape)
     if noise.sd is None and not noise.counted:  # for which the scatter stands in
-        noise = replace(noise, sd=np.zeros(len(own)))
-    found = noise.sample(true, random)
-    if own.anchor is not None:
-        found -= (found * own.anchor) @ own.levels().T @ own.levels()
-    (lower, upper), room = own.ends, noise.unit / 2 if noise.counted else 0.0
+        noise = replace(noise, sd=np.zeros(len(part)))
+    noisy = noise.sample(true, random)
+    if part.anchor is not None:
+        noisy -= (noisy * part.anchor) @ part.levels().T @ part.levels()
+    (lower, upper), room = part.ends, noise.unit / 2 if noise.counted else 0.0
     return np.where(
-        own.bounded & (lower - room <= found) & (found <= upper + room), own.value, found
+        part.bounded & (lower - room <= noisy) & (noisy <= upper + room), part.value, noisy
     )

@@ -22,7 +22,7 @@ def model_of(
 ) -> CalibrationData:
     """With an emulator of some columns, among which are all that were observed."""
     saved, latent = archive.values_of(data), None
-    if not all(own.gaussian for own in seen.parts.values()):
+    if not all(part.gaussian for part in seen.parts.values()):
         latent = Latent.of(seen, columns, from_arrays(Loadings, "loadings", saved))
     return CalibrationData(
         emulator=emulator,
@@ -41,10 +41,10 @@ def model_of(
 
 def draws_of(data: xr.Dataset) -> Values:
     """Those of the inputs and of the model's own parameters, with all chains in a row."""
-    found = archive.values_of(archive.prefixed("own_", data))
-    found[ERROR_FACTOR] = data[ERROR_FACTOR].values
-    found["theta"] = data["posterior"].values[..., data["free"].values]
-    return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in found.items()}
+    draws = archive.values_of(archive.prefixed("own_", data))
+    draws[ERROR_FACTOR] = data[ERROR_FACTOR].values
+    draws["theta"] = data["posterior"].values[..., data["free"].values]
+    return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in draws.items()}
 
 
 def of_variable(draws: Values, name: str, i: int) -> np.ndarray:
@@ -54,8 +54,8 @@ def of_variable(draws: Values, name: str, i: int) -> np.ndarray:
 
 def noise_of(seen: ObservationModel, i: int, draws: Values) -> Noise:
     """A variable's noise, whose unknown parameters have a row for each draw."""
-    own = seen.parts[i]
-    noise, needed = own.noise, seen.discrepancies[i].parameters(own)
+    part = seen.parts[i]
+    noise, needed = part.noise, seen.discrepancies[i].parameters(part)
     if "noise_sd" in needed:
         noise = replace(noise, sd=of_variable(draws, "noise_sd", i))
     if noise.kind in SHAPES:

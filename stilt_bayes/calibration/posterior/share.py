@@ -47,8 +47,8 @@ def contraction(
 ) -> Float[np.ndarray, " input"]:
     """The share of its sd that each input would lose, if the summaries gained some precision."""
     x, means = x - x.mean(axis=0), means - means.mean(axis=0)
-    between, own = means.T @ x / len(x), means.T @ means / len(x)
-    solved = np.linalg.solve(gained @ own + np.eye(len(own)), gained @ between)
+    between, of_means = means.T @ x / len(x), means.T @ means / len(x)
+    solved = np.linalg.solve(gained @ of_means + np.eye(len(of_means)), gained @ between)
     lost = np.sum(between * solved, axis=0) / (x.var(axis=0) + TINY)
     return 1 - np.sqrt(1 - np.clip(lost, 0, 1))
 
@@ -70,4 +70,4 @@ def emulator_share(
     offsets = (x[:, None] - data["modes"].values[:, free]) / (x.std(axis=0) + TINY)
     modes = np.linalg.norm(offsets, axis=-1).argmin(axis=1)
     members = (modes == mode for mode in np.flatnonzero(np.bincount(modes) >= _LEAST_DRAWS))
-    return np.max([contraction(x[own], means[own], gained) for own in members], axis=0)
+    return np.max([contraction(x[member], means[member], gained) for member in members], axis=0)

@@ -64,8 +64,8 @@ def areas(field: xr.DataArray, dims: Sequence[Hashable]) -> Areas | None:
             north[0].copy(data=np.nan_to_num(_RADIUS**2 * sizes)), "m2", "latitude and longitude"
         )
     if len(planar) == 2:
-        x, y = (own.copy(data=_widths(own.values)) for own in planar)
-        first, second = (own.attrs["units"] for own in planar)
+        x, y = (coordinate.copy(data=_widths(coordinate.values)) for coordinate in planar)
+        first, second = (coordinate.attrs["units"] for coordinate in planar)
         unit = f"{first}2" if first == second else f"{first} {second}"
         return Areas(x * y, unit, f"{planar[0].name} and {planar[1].name}")
     return None

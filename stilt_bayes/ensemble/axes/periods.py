@@ -80,9 +80,9 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
         moments = _overlaps(cells, middle, middle + INSTANT * axis.step)
         means = _overlaps(cells, start, end)
         long = end > start
-    found = sparse.csr_array(_rows(long) @ means + _rows(~long) @ moments)
-    found.eliminate_zeros()
-    return found
+    matrix = sparse.csr_array(_rows(long) @ means + _rows(~long) @ moments)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 class Totals(NamedTuple):
@@ -98,28 +98,36 @@ def totals(axis: TimeAxis, unit: str, start: np.ndarray, end: np.ndarray) -> Tot
     means, sizes = weights(axis, start, end), _durations(axis)
     whole = (end - start >= ENOUGH * axis.step) & (axis.offsets is None)
     members = sparse.csr_array((means != 0) * 1.0)
-    rate, own = units.per_time(unit), "day" if axis.dated else axis.unit.partition(" since ")[0]
-    own = "s" if axis.labels.dtype.kind == "m" else own
+    rate, time_unit = (
+        units.per_time(unit),
+        "day" if axis.dated else axis.unit.partition(" since ")[0],
+    )
+    time_unit = "s" if axis.labels.dtype.kind == "m" else time_unit
     if axis.summed or (rate is None and _regular(axis)):
         parts = _rows(end - start) @ means @ _rows(1 / sizes)
-        found = _rows(whole) @ members + _rows(~whole) @ parts
-        return Totals(sparse.csr_array(found), unit, "the output's values added up")
+        matrix = _rows(whole) @ members + _rows(~whole) @ parts
+        return Totals(sparse.csr_array(matrix), unit, "the output's values added up")
     monthly = axis.dated and _regular(axis) and round(axis.calendar.year / axis.step) == 12
     if monthly and axis.offsets is None:
         months = calendar_fields(axis.labels)[0]
         sizes = axis.calendar.of_months(months + 1) - axis.calendar.of_months(months)
-    found = _rows(whole) @ members @ _rows(sizes) + _rows(~whole * (end - start)) @ means
+    matrix = _rows(whole) @ members @ _rows(sizes) + _rows(~whole * (end - start)) @ means
     if rate is None:
-        how = f"each value times its duration{own and f' in {own}'}, since the steps are uneven"
-        return Totals(sparse.csr_array(found), unit and own and f"{unit} {own}", how)
-    if not own:
+        how = f"each value times its duration{time_unit and f' in {time_unit}'}, since the steps are uneven"
+        return Totals(sparse.csr_array(matrix), unit and time_unit and f"{unit} {time_unit}", how)
+    if not time_unit:
         length, how = 1.0, f", taking the times to be in units of a {rate[1]}"
     elif rate[1] in ("year", "month") and axis.calendar.known:
         length, how = axis.calendar.year / (12 if rate[1] == "month" else 1), ""
     else:
-        refusal = f"The output is in {unit}, but its times are in {own}. Correct one with units=."
-        length, how = units.factor(rate[1], "year" if is_years(own) else own, refusal), ""
-    return Totals(sparse.csr_array(found / length), rate[0], f"the rate integrated over time{how}")
+        refusal = (
+            f"The output is in {unit}, but its times are in {time_unit}. Correct one with units=."
+        )
+        length, how = (
+            units.factor(rate[1], "year" if is_years(time_unit) else time_unit, refusal),
+            "",
+        )
+    return Totals(sparse.csr_array(matrix / length), rate[0], f"the rate integrated over time{how}")
 
 
 def _rows(factors: np.ndarray) -> sparse.dia_array:
@@ -212,17 +220,17 @@ def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
 
 def span(axis: TimeAxis, period: Table, what: str) -> Float[np.ndarray, " column"]:
     """The weights of the mean over a period (first, last)."""
-    found = weights(axis, *ends(axis, period, what)).toarray()[0]
-    if not found.any():
+    shares = weights(axis, *ends(axis, period, what)).toarray()[0]
+    if not shares.any():
         raise InputError(f"{what} reaches outside the record. Choose from {axis.span}.")
-    return found
+    return shares
 
 
 def moment(axis: TimeAxis, time: Hashable) -> Float[np.ndarray, " column"]:
     """The weights of one time: of the period that holds it, or else between the record's own."""
     at = axis.place([time])
-    found = weights(axis, at, at).toarray()[0]
-    found = found if found.any() else weights(replace(axis, offsets=None), at, at).toarray()[0]
-    if not found.any():
+    shares = weights(axis, at, at).toarray()[0]
+    shares = shares if shares.any() else weights(replace(axis, offsets=None), at, at).toarray()[0]
+    if not shares.any():
         raise InputError(f"The time {time} is outside the record. Choose from {axis.span}.")
-    return found
+    return shares

@@ -43,8 +43,8 @@ class Places:
 
     def geographic(self, names: Iterable[Hashable]) -> list[Hashable] | None:
         """The names of latitude and longitude, if both are among some."""
-        found = [word.among(names) for word in (Role.LATITUDE, Role.LONGITUDE)]
-        return [each[0] for each in found] if all(found) else None
+        matches = [word.among(names) for word in (Role.LATITUDE, Role.LONGITUDE)]
+        return [each[0] for each in matches] if all(matches) else None
 
     @property
     def scattered(self) -> list[Hashable] | None:
@@ -76,15 +76,15 @@ class Places:
         """
         dims, pair = list(self.mask.dims), self.geographic(self.mask.coords)
         if pair and (len(dims) == 1 or set(pair) == set(dims)):
-            found = on_sphere(*map(self.values_of, pair))
+            points = on_sphere(*map(self.values_of, pair))
         elif all(self.mask[dim].dtype.kind in "iuf" for dim in dims):
-            found = np.column_stack([self.values_of(dim) for dim in dims[-3:]]).astype(float)
+            points = np.column_stack([self.values_of(dim) for dim in dims[-3:]]).astype(float)
             if len({self.mask[dim].attrs.get("units") for dim in dims}) > 1 or len(dims) > 2:
-                found /= np.ptp(found, axis=0) + TINY
+                points /= np.ptp(points, axis=0) + TINY
         else:
             return np.outer(np.arange(len(self)), [_APART, 0, 0])
-        found = (found - found.min(axis=0)) / (np.ptp(found, axis=0).max() or 1.0)
-        return np.pad(found, ((0, 0), (0, 3 - found.shape[1])))
+        points = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
+        return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def flattened(array: xr.DataArray, run: Hashable, time: Hashable) -> tuple[np.ndarray, Places]:

@@ -36,8 +36,11 @@ def weights_at(places: Places, at: Coordinates) -> sparse.csr_array:
     names = names or places.geographic(extra) or extra * (not set(mask.dims) <= set(at))
     named = any(d in at and mask[d].dtype.kind not in "iuf" for n in names for d in mask[n].dims)
     if names and not named:
-        own = xr.broadcast(*(mask[name] for name in names))
-        dims, parts = list(own[0].dims), [_scattered(mask, own, [at[name] for name in names])]
+        coordinates = xr.broadcast(*(mask[name] for name in names))
+        dims, parts = (
+            list(coordinates[0].dims),
+            [_scattered(mask, coordinates, [at[name] for name in names])],
+        )
     rest = [dim for dim in mask.dims if dim not in dims]
     if not set(rest) <= set(at):
         pair = places.geographic(name for name in mask.coords if name not in mask.dims)
@@ -45,22 +48,22 @@ def weights_at(places: Places, at: Coordinates) -> sparse.csr_array:
             f"The observations need columns that say where they are: {listing(mask.dims)}"
             f"{f'; or {listing(pair)}' if pair else ''}."
         )
-    found, *others = parts + [_along(mask[dim], at[dim]) for dim in rest]
+    weights, *others = parts + [_along(mask[dim], at[dim]) for dim in rest]
     for other in others:
-        found = rowwise(found, other)
+        weights = rowwise(weights, other)
     # Its columns are the grid's cells, with the dimensions in the order in which they were taken.
     order = xr.Variable(
         [*dims, *rest], np.arange(mask.size).reshape([mask.sizes[d] for d in dims + rest])
     )
-    inside = sparse.csr_array(found[:, order.transpose(*mask.dims).values.ravel()[places.cells]])
+    inside = sparse.csr_array(weights[:, order.transpose(*mask.dims).values.ravel()[places.cells]])
     share = inside.sum(axis=1)
     return _tidy(inside * np.where(share >= 0.5, 1 / (share + TINY), 0)[:, None])
 
 
 def _tidy(weights: sparse.sparray) -> sparse.csr_array:
-    found = sparse.csr_array(weights)
-    found.eliminate_zeros()
-    return found
+    matrix = sparse.csr_array(weights)
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _picking(at: np.ndarray, count: int) -> sparse.csr_array:
@@ -69,57 +72,59 @@ def _picking(at: np.ndarray, count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, at[rows])), (len(at), count))
 
 
-def _by_name(own: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
-    return _picking(spelling.find_ids(spelling.tidy_ids(wanted), spelling.tidy_ids(own)), len(own))
+def _by_name(names: np.ndarray, wanted: np.ndarray) -> sparse.csr_array:
+    return _picking(
+        spelling.find_ids(spelling.tidy_ids(wanted), spelling.tidy_ids(names)), len(names)
+    )
 
 
 def _along(axis: xr.DataArray, wanted: np.ndarray) -> sparse.csr_array:
     """(point, value): linear weights along one dimension. Half a step beyond it, the end holds."""
-    own = axis.values
-    if own.dtype.kind not in "iuf" or Role.SITE.match(axis.name) or Role.CELL.match(axis.name):
-        return _by_name(own, wanted)
+    ticks = axis.values
+    if ticks.dtype.kind not in "iuf" or Role.SITE.match(axis.name) or Role.CELL.match(axis.name):
+        return _by_name(ticks, wanted)
     wanted, circular = wanted.astype(float), bool(Role.LONGITUDE.match(axis.name))
-    own = eastward(own.astype(float)) if circular else own
-    steps = np.diff(np.sort(own)) if len(own) > 1 else np.zeros(1)
-    if circular and 360 - np.ptp(own) <= _GLOBAL * steps.max():
-        wanted = (wanted - own.min()) % 360 + own.min()
-        found = interpolation(np.r_[own, own.min() + 360], wanted, _DIGITS)
-        return _tidy(found @ _picking(np.r_[np.arange(len(own)), own.argmin()], len(own)))
-    low, high = own.min() - steps[0] / 2, own.max() + steps[-1] / 2
+    ticks = eastward(ticks.astype(float)) if circular else ticks
+    steps = np.diff(np.sort(ticks)) if len(ticks) > 1 else np.zeros(1)
+    if circular and 360 - np.ptp(ticks) <= _GLOBAL * steps.max():
+        wanted = (wanted - ticks.min()) % 360 + ticks.min()
+        wrapped = interpolation(np.r_[ticks, ticks.min() + 360], wanted, _DIGITS)
+        return _tidy(wrapped @ _picking(np.r_[np.arange(len(ticks)), ticks.argmin()], len(ticks)))
+    low, high = ticks.min() - steps[0] / 2, ticks.max() + steps[-1] / 2
     wanted = (wanted - low) % 360 + low if circular else wanted
     inside = (wanted >= low) & (wanted <= high)
-    return _tidy(interpolation(own, wanted, _DIGITS) * inside[:, None])
+    return _tidy(interpolation(ticks, wanted, _DIGITS) * inside[:, None])
 
 
 def _scattered(
-    mask: xr.DataArray, own: tuple[xr.DataArray, ...], wanted: list[np.ndarray]
+    mask: xr.DataArray, coordinates: tuple[xr.DataArray, ...], wanted: list[np.ndarray]
 ) -> sparse.csr_array:
     """(point, cell), for cells that are found by coordinates other than their dimensions."""
     from scipy.spatial import KDTree
 
-    if own[0].dtype.kind not in "iuf":
-        return _by_name(own[0].values.ravel(), wanted[0])
-    sides = [[x.values.ravel() for x in own], [x.astype(float) for x in wanted]]
-    global_ = len(own) == 2 and Role.LATITUDE.match(own[0].name)
+    if coordinates[0].dtype.kind not in "iuf":
+        return _by_name(coordinates[0].values.ravel(), wanted[0])
+    sides = [[x.values.ravel() for x in coordinates], [x.astype(float) for x in wanted]]
+    global_ = len(coordinates) == 2 and Role.LATITUDE.match(coordinates[0].name)
     cells, points = (on_sphere(*side) if global_ else np.column_stack(side) for side in sides)
     known = np.flatnonzero(np.isfinite(cells).all(axis=1))
-    tree, dims = KDTree(cells[known]), own[0].dims
+    tree, dims = KDTree(cells[known]), coordinates[0].dims
     distance, nearest = tree.query(points)
     spacing, reach = tree.query(tree.data[nearest], [2, min(_AROUND + 1, len(known))])[0].T
     names = any(x.dims == dims and x.dtype.kind in "OU" for x in mask.coords.values())
-    stations = len(dims) == 1 and (names or Role.SITE.match(dims[0]) or len(own) != 2)
+    stations = len(dims) == 1 and (names or Role.SITE.match(dims[0]) or len(coordinates) != 2)
     near = distance <= spacing * (_NEAR_STATION if stations else _NEAR_CELL)
     corners, shares = np.tile(nearest[:, None], 3), np.outer(near, [1.0, 0, 0])
     between = np.flatnonzero((distance > 10.0**-_DIGITS * spacing) & (distance <= reach))
-    if not stations and len(own) == 2 and len(known) > 2:
+    if not stations and len(coordinates) == 2 and len(known) > 2:
         for some in (between[rows] for rows in pieces(len(between), _PIECE)):
             around = tree.query(points[some], min(_NEIGHBOURS, len(known)))[1]
             offsets = tree.data[around] - points[some, None]
             if global_:  # onto the plane that touches the globe at the point
                 offsets = offsets @ np.linalg.svd(points[some, None])[2][:, 1:].mT
-            chosen, found, holds = _triangles(offsets)
+            chosen, barycentric, holds = _triangles(offsets)
             corners[some[holds]] = np.take_along_axis(around, chosen, axis=1)[holds]
-            shares[some[holds]] = found[holds]
+            shares[some[holds]] = barycentric[holds]
     rows = np.repeat(np.arange(len(points)), 3)
     shape = len(points), len(cells)
     return _tidy(sparse.csr_array((shares.ravel(), (rows, known[corners].ravel())), shape))

@@ -148,16 +148,18 @@ class TimeAxis:
             return self.calendar.of_dates(other)
         if other.dtype.kind == "m":
             other, unit = other / np.timedelta64(1, "s"), "s"
-        own = "s" if self.labels.dtype.kind == "m" else self.unit
-        if " since " in unit and unit != own:
+        axis_unit = "s" if self.labels.dtype.kind == "m" else self.unit
+        if " since " in unit and unit != axis_unit:
             return self.calendar.of_counts(other, unit)
         if self.dated or self.reads_as_years(other, unit):
             return self.calendar.of_years(other)
         refusal = (
-            f"The times are in {unit}, but the ensemble's are in {own}. Convert them, or correct "
+            f"The times are in {unit}, but the ensemble's are in {axis_unit}. Convert them, or correct "
             "the header."
         )
-        return other * (1.0 if unit == own else factor(unit, own.partition(" since ")[0], refusal))
+        return other * (
+            1.0 if unit == axis_unit else factor(unit, axis_unit.partition(" since ")[0], refusal)
+        )
 
     def reads_as_years(self, numbers: np.ndarray, unit: str = "") -> bool:
         """Whether numbers are calendar years, here: on an axis with an epoch, if nothing else fits."""

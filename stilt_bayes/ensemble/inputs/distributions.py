@@ -110,13 +110,13 @@ def element_of(
         return prior
     if isinstance(prior, dist.ExpandedDistribution):
         return element_of(prior.base_dist, shape, at)
-    found = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape)[at], prior)
+    element = jax.tree.map(lambda leaf: np.broadcast_to(leaf, shape)[at], prior)
     # NumPyro keeps the shape beside the parameters, in a distribution and in any that it wraps.
-    own: Any = found
-    while own is not None:
-        dist.Distribution.__init__(own, validate_args=False)
-        own = getattr(own, "base_dist", None)
-    return found
+    layer: Any = element
+    while layer is not None:
+        dist.Distribution.__init__(layer, validate_args=False)
+        layer = getattr(layer, "base_dist", None)
+    return element
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,13 +134,13 @@ class Stated:
     def of(cls, given: Any, name: str, element: tuple[int, ...] = ()) -> "Stated":
         """From a distribution of either library; or from one element of an array of NumPyro's."""
         try:
-            found = (_from_numpyro if hasattr(given, "log_prob") else _from_scipy)(given, element)
+            stated = (_from_numpyro if hasattr(given, "log_prob") else _from_scipy)(given, element)
         except (TypeError, ValueError, AttributeError, IndexError, NotImplementedError) as error:
             raise InputError(
                 f"The distribution of {name} cannot be used ({error}). Give one of a single number, "
                 "with its parameters, such as scipy.stats.norm(2, 0.1)."
             ) from None
-        return replace(found, draws=np.sort(found.draws), name=name_of(given))
+        return replace(stated, draws=np.sort(stated.draws), name=name_of(given))
 
 
 def _from_numpyro(given: dist.Distribution, element: tuple[int, ...]) -> Stated:

@@ -90,13 +90,13 @@ class Marginal:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """As a file holds it."""
-        found = {
+        arrays = {
             "facts": np.array([self.lower, self.upper, self.log, self.whole], dtype=float),
             "note": np.array([self.note]),
         }
-        found |= {"name": np.array([self.name])} if self.name else {}
-        found |= {} if self.levels is None else {"levels": self.levels}
-        return found | ({} if self.table is None else vars(self.table))
+        arrays |= {"name": np.array([self.name])} if self.name else {}
+        arrays |= {} if self.levels is None else {"levels": self.levels}
+        return arrays | ({} if self.table is None else vars(self.table))
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:

@@ -52,10 +52,17 @@ class Neighbourhood:
     ) -> Self:
         """One that holds all the draws, with room to spare. `marginals` are of all inputs."""
         used = [marginals[i] for i in inputs]
-        logged = np.array([own.log or (own.table is not None and own.lower > 0) for own in used])
+        logged = np.array(
+            [
+                marginal.log or (marginal.table is not None and marginal.lower > 0)
+                for marginal in used
+            ]
+        )
         x = _scaled(draws[:, inputs], logged)
-        widths = np.ptp(_scaled(np.array([(own.lower, own.upper) for own in used]).T, logged), 0)
-        discrete = np.array([own.whole or own.levels is not None for own in used])
+        widths = np.ptp(
+            _scaled(np.array([(marginal.lower, marginal.upper) for marginal in used]).T, logged), 0
+        )
+        discrete = np.array([marginal.whole or marginal.levels is not None for marginal in used])
         least = np.where(discrete & ~logged, _DISCRETE_SD, _THINNEST * widths + TINY)
         origin, covariance = x.mean(axis=0), np.atleast_2d(np.cov(x.T)) + np.diag(least**2)
         whitening = linalg.inv(linalg.cholesky(covariance))
@@ -80,8 +87,8 @@ class Neighbourhood:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """As a file holds it."""
-        found = {own.name: getattr(self, own.name) for own in fields(self)}
-        return found | {
+        arrays = {member.name: getattr(self, member.name) for member in fields(self)}
+        return arrays | {
             "logged": self.logged.astype(np.int8),
             "variables": np.array(list(self.spreads), dtype=str),
             "spreads": np.array(list(self.spreads.values())),

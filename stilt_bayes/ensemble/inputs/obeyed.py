@@ -25,22 +25,22 @@ def obeyed(x: Points, space: InputSpace) -> list[str]:
     numeric = [int(i) for i in space.active if not space.text[i]]
     if len(x) < _LEAST_RUNS:
         return []
-    found = [f"whole({space.names[i]})" for i in _whole(x, numeric)]
+    whole = [f"whole({space.names[i]})" for i in _whole(x, numeric)]
     # An input with a few values is a switch, which goes with others by the plan of the experiment.
     varied = [i for i in numeric if len(np.unique(x[:, i])) > 3]
     equalities, tied = _equalities(x, varied, space)
     loose = [i for i in varied if i not in tied]
-    return [*found, *equalities, *_orders(x, varied, space), *_totals(x, loose, space)]
+    return [*whole, *equalities, *_orders(x, varied, space), *_totals(x, loose, space)]
 
 
 def _whole(x: Points, numeric: list[int]) -> Iterator[int]:
     values = {i: np.unique(x[:, i]) for i in numeric}
-    sampled = any(len(own) > len(x) / 2 and (own % 1).any() for own in values.values())
-    for i, own in values.items():
-        if (own % 1).any() or np.abs(own).max() > 1 / ROUNDING:
+    sampled = any(len(levels) > len(x) / 2 and (levels % 1).any() for levels in values.values())
+    for i, levels in values.items():
+        if (levels % 1).any() or np.abs(levels).max() > 1 / ROUNDING:
             continue
         # Values such as 10, 20, 30 are a grid.
-        if np.gcd.reduce(np.diff(own).astype(int)) == 1 and (sampled or len(own) > _GRID):
+        if np.gcd.reduce(np.diff(levels).astype(int)) == 1 and (sampled or len(levels) > _GRID):
             yield i
 
 
@@ -71,7 +71,7 @@ def _orders(x: Points, inputs: list[int], space: InputSpace) -> Iterator[str]:
 
 def _equalities(x: Points, inputs: list[int], space: InputSpace) -> tuple[list[str], set[int]]:
     """Each input that is a linear function of those before it; and all inputs that take part."""
-    found, tied, others = [], set[int](), list[int]()
+    equations, tied, others = [], set[int](), list[int]()
     x = np.unique(x, axis=0)
     centred = x - x.mean(axis=0)
     scaled = centred / np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
@@ -81,14 +81,14 @@ def _equalities(x: Points, inputs: list[int], space: InputSpace) -> tuple[list[s
         used = [j for j, slope in zip(others, slopes) if abs(slope) > max(2 * left, _EXACT)]
         if len(x) >= len(others) + _LEAST_RUNS and left < _PRINTED and used:
             exact = np.linalg.lstsq(centred[:, used], centred[:, i])[0]
-            for own, limit in ((np.sign(exact), _PRINTED), (exact, _EXACT)):
-                rest = x[:, i] - x[:, used] @ own
+            for coefficients, limit in ((np.sign(exact), _PRINTED), (exact, _EXACT)):
+                rest = x[:, i] - x[:, used] @ coefficients
                 if rest.std() < limit * x[:, i].std():
-                    found.append(_equation([*used, i], np.r_[-own, 1], rest, space))
+                    equations.append(_equation([*used, i], np.r_[-coefficients, 1], rest, space))
                     tied |= {*used, i}
                     break
         others += [] if i in tied else [i]
-    return found, tied
+    return equations, tied
 
 
 def _equation(inputs: list[int], slopes: np.ndarray, values: np.ndarray, space: InputSpace) -> str:

@@ -54,8 +54,14 @@ class InputPrior:
         for name in log:
             check_choice("input", name, ranges)
         marginals = {name: _ranged(name, ends, name in log) for name, ends in ranges.items()}
-        text = [name for name, own in marginals.items() if own.levels is not None and not own.whole]
-        lower, upper = np.array([(own.lower, own.upper) for own in marginals.values()]).T
+        text = [
+            name
+            for name, marginal in marginals.items()
+            if marginal.levels is not None and not marginal.whole
+        ]
+        lower, upper = np.array(
+            [(marginal.lower, marginal.upper) for marginal in marginals.values()]
+        ).T
         space = InputSpace(
             names=list(ranges),
             units=[""] * len(ranges),
@@ -91,11 +97,11 @@ class InputPrior:
         for name, stated in by_name.items():
             i = self.space.index(name)
             marginals[i] = self._marginal(i, stated, extrapolate)
-        found = replace(self, marginals=tuple(marginals))
+        narrowed = replace(self, marginals=tuple(marginals))
         if not extrapolate:
             given = np.isin(range(len(marginals)), list(map(self.space.index, by_name)))
-            self.space.check(np.where(given, [found.lower, found.upper], self.space.lower))
-        return found.checked()
+            self.space.check(np.where(given, [narrowed.lower, narrowed.upper], self.space.lower))
+        return narrowed.checked()
 
     def _marginal(self, i: int, stated: Any, extrapolate: bool) -> Marginal:
         space, name, whole = self.space, self.space.names[i], self.marginals[i].whole
@@ -128,7 +134,7 @@ class InputPrior:
                 "all the runs, without within=."
             )
         stated = tuple(relation for relation in self.relations if relation.stated)
-        texts = listing(dict.fromkeys(repr(own.text) for own in stated or self.relations))
+        texts = listing(dict.fromkeys(repr(relation.text) for relation in stated or self.relations))
         if len(stated) == len(self.relations):
             involved = sorted({i for relation in stated for i in relation.inputs})
             names, lower, upper = self.space.names, self.lower, self.upper
@@ -137,12 +143,14 @@ class InputPrior:
                 f"No inputs keep {texts} within their ranges ({ranges}). Correct where=, or widen "
                 "the ranges."
             )
-        found = replace(self, relations=stated).checked()
-        broken = listing(dict.fromkeys(repr(own.text) for own in self.relations if not own.stated))
+        relaxed = replace(self, relations=stated).checked()
+        broken = listing(
+            dict.fromkeys(repr(relation.text) for relation in self.relations if not relation.stated)
+        )
         warn(
             f"These inputs cannot keep {broken}, as every run does, so no run supports the answer."
         )
-        return found
+        return relaxed
 
     def _with_solved_held(self) -> Self:
         """An input that follows from held ones alone is held too."""
@@ -155,22 +163,27 @@ class InputPrior:
     @property
     def near(self) -> Neighbourhood | None:
         """That to which a local emulator confines the inputs."""
-        return next((own for own in self.relations if isinstance(own, Neighbourhood)), None)
+        return next(
+            (relation for relation in self.relations if isinstance(relation, Neighbourhood)), None
+        )
 
     @cached_property
     def unconfined(self) -> Self:
         """Without that."""
-        return replace(self, relations=tuple(own for own in self.relations if own is not self.near))
+        return replace(
+            self,
+            relations=tuple(relation for relation in self.relations if relation is not self.near),
+        )
 
     @property
     def lower(self) -> np.ndarray:
         """Each input's least value."""
-        return np.array([own.lower for own in self.marginals])
+        return np.array([marginal.lower for marginal in self.marginals])
 
     @property
     def upper(self) -> np.ndarray:
         """Each input's greatest value."""
-        return np.array([own.upper for own in self.marginals])
+        return np.array([marginal.upper for marginal in self.marginals])
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -190,14 +203,14 @@ class InputPrior:
     @property
     def independent(self) -> bool:
         """Whether no uncertain input says anything of another."""
-        tying = any(np.isin(own.inputs, self.free).any() for own in self.relations)
+        tying = any(np.isin(relation.inputs, self.free).any() for relation in self.relations)
         return self.samples is None and not tying
 
     @property
     def notes(self) -> list[str]:
         """What was assumed or cut off."""
-        notes = [own.note for own in self.marginals if own.note]
-        if kept := dict.fromkeys(own.text for own in self.unconfined.relations):
+        notes = [marginal.note for marginal in self.marginals if marginal.note]
+        if kept := dict.fromkeys(relation.text for relation in self.unconfined.relations):
             notes.append(f"The inputs keep {listing(kept)}.")
         return notes + ([] if self.near is None else [f"The inputs keep {self.near.text}."])
 
@@ -205,26 +218,26 @@ class InputPrior:
         """For a paper: a phrase for each input, and one for any relations. `known` replaces some."""
         if self.samples is not None:
             return [f"{len(self.samples):,} joint samples"]
-        space, found = self.space, []
-        for i, (name, own) in enumerate(zip(space.names, self.marginals)):
-            words = own.in_words()
+        space, phrases = self.space, []
+        for i, (name, marginal) in enumerate(zip(space.names, self.marginals)):
+            words = marginal.in_words()
             if categories := space.categories.get(name):
-                held = f"held at {categories[int(own.lower)]}"
+                held = f"held at {categories[int(marginal.lower)]}"
                 each = f"one of {listing(categories, len(categories))}, each as likely"
-                words = held if own.lower == own.upper else each
-            found.append(f"{space.title(i)} {(known or {}).get(i, words)}")
-        kept = dict.fromkeys(own.text for own in self.relations)
-        return found + ([f"all keeping {listing(kept)}"] if kept else [])
+                words = held if marginal.lower == marginal.upper else each
+            phrases.append(f"{space.title(i)} {(known or {}).get(i, words)}")
+        kept = dict.fromkeys(relation.text for relation in self.relations)
+        return phrases + ([f"all keeping {listing(kept)}"] if kept else [])
 
     @cached_property
     def _solved(self) -> _Solved:
         """By elimination, with pivots at wide and uniform inputs, which waste the fewest points."""
-        formulas = (own for own in self.relations if isinstance(own, Relation))
-        rows = [own.linear(self.space) for own in formulas if own.kind == "=="]
+        formulas = (relation for relation in self.relations if isinstance(relation, Relation))
+        rows = [formula.linear(self.space) for formula in formulas if formula.kind == "=="]
         if not rows:
             return _Solved(np.arange(0), np.empty((len(self.marginals), 0)), np.empty(0))
         matrix, constants = map(np.array, zip(*rows))
-        liking = [1.0 if own.uniform else _RELUCTANCE for own in self.marginals]
+        liking = [1.0 if marginal.uniform else _RELUCTANCE for marginal in self.marginals]
         scaled = matrix * (self.upper - self.lower)
         scaled /= np.linalg.norm(scaled, axis=1, keepdims=True) + ROUNDING**2
         rank = np.linalg.matrix_rank(scaled, ROUNDING)
@@ -248,12 +261,14 @@ class InputPrior:
     def solved(self, x: Points) -> Points:
         """Points with those inputs worked out."""
         xp, solved = x.__array_namespace__(), self._solved
-        found = x @ solved.slopes + solved.constants
+        values = x @ solved.slopes + solved.constants
         whole = np.array([self.marginals[i].whole for i in solved.inputs], dtype=bool)
-        found = xp.where(whole, found.round(6), found)  # which takes off the elimination's rounding
+        values = xp.where(
+            whole, values.round(6), values
+        )  # which takes off the elimination's rounding
         order = np.arange(x.shape[1])
         order[solved.inputs] = x.shape[1] + np.arange(len(solved.inputs))
-        return xp.take(xp.hstack([x, found]), order, axis=1)
+        return xp.take(xp.hstack([x, values]), order, axis=1)
 
     def to_cube(self, x: Points, within: np.ndarray | float = 0.5) -> Cube:
         """The inverse of `transform`. `within` is as for `Marginal.share`."""
@@ -264,7 +279,7 @@ class InputPrior:
 
     def excess(self, x: Points) -> np.ndarray:
         """By how much each point breaks a relation or a range. Not above 0 where it keeps all."""
-        each = [own.excess(x, self.space) for own in self.relations]
+        each = [relation.excess(x, self.space) for relation in self.relations]
         each += [self.marginals[i].excess(x[:, i]) for i in self._solved.inputs]
         return x.__array_namespace__().stack([np.zeros(len(x)), *each]).max(axis=0)
 
@@ -286,7 +301,7 @@ class InputPrior:
     def cube(self, count: int, seed: int) -> Cube:
         """Evenly spread points of the unit cube, which `transform` makes a sample of the prior."""
         solved = (self.marginals[i] for i in self._solved.inputs)
-        if all(own.table is None and not own.log for own in solved):
+        if all(marginal.table is None and not marginal.log for marginal in solved):
             return np.resize(self._search(count, seed), (count, len(self.drawn)))
         pool = self._search(_POOL * count, seed)
         logs = self.log_weight(self.transform(pool))
@@ -300,7 +315,7 @@ class InputPrior:
 
     def table(self, x: Points) -> pd.DataFrame:
         """Points as a simulator takes them: categories by name, and whole numbers as integers."""
-        names = [name for name, own in zip(self.space.names, self.marginals) if own.whole]
+        names = [name for name, marginal in zip(self.space.names, self.marginals) if marginal.whole]
         table = self.space.table(x)
         return table.astype({name: int for name in names if not (table[name] % 1).any()})
 
@@ -311,7 +326,7 @@ def _ranged(name: str, ends: Any, log: bool) -> Marginal:
             raise InputError(f"{name} has a distribution, so leave it out of log=.")
         return Marginal.stated(Stated.of(ends, name))
     if isinstance(ends, range):
-        found = Marginal.counting(ends, name)
+        marginal = Marginal.counting(ends, name)
     else:
         values = np.atleast_1d(ends)
         if values.dtype.kind == "U" and len(values) > 1 and all(isinstance(v, str) for v in ends):
@@ -322,7 +337,7 @@ def _ranged(name: str, ends: Any, log: bool) -> Marginal:
                 f"{name} needs (lower, upper) with lower below upper, a range of whole numbers, a "
                 f"distribution, or categories as text; not {ends!r:.60}."
             )
-        found = Marginal(float(values[0]), float(values[1]))
-    if log and found.lower <= 0:
+        marginal = Marginal(float(values[0]), float(values[1]))
+    if log and marginal.lower <= 0:
         raise InputError(f"{name} is on a log scale, so its range must be positive, not {ends!r}.")
-    return replace(found, log=log)
+    return replace(marginal, log=log)

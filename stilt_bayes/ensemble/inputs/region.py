@@ -104,8 +104,8 @@ class RegionSearch:
             a, b = cube[random.permutation(len(cube))], cube[random.permutation(len(cube))]
             trial = cube + step * random.uniform(_SHORTEST, 1, (len(cube), 1)) * (a - b)
             inside = ((trial >= 0) & (trial <= 1)).all(axis=1)
-            found = measure(np.clip(trial, 0, 1))
-            moved = inside & (found <= level)
-            cube[moved], values[moved] = trial[moved], found[moved]
+            trial_values = measure(np.clip(trial, 0, 1))
+            moved = inside & (trial_values <= level)
+            cube[moved], values[moved] = trial[moved], trial_values[moved]
             step *= np.exp(2 * (moved.mean() - _ACCEPTED))
         return cube, values

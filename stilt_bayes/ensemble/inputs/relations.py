@@ -67,9 +67,9 @@ class Relation:
     def __call__(self, x: Points) -> np.ndarray:
         """The expression. Where it is not defined, it is infinite."""
         with np.errstate(all="ignore"):
-            found = _value(self.expression, x)
+            values = _value(self.expression, x)
         xp = x.__array_namespace__()
-        return xp.where(xp.isnan(found), np.inf, found)
+        return xp.where(xp.isnan(values), np.inf, values)
 
     def _probes(self, space: InputSpace) -> Points:
         cube = np.random.default_rng(0).random((_PROBES, len(space.names)))
@@ -115,8 +115,10 @@ def parse(text: str, space: InputSpace, stated: bool = True) -> list[Relation]:
         if len(text) > _LONGEST:
             raise SyntaxError
         tree = ast.parse(_numbered(text, space), mode="eval").body
-        found = [Relation(text, expression, kind, stated) for expression, kind in _clauses(tree)]
-        for relation in found:
+        relations = [
+            Relation(text, expression, kind, stated) for expression, kind in _clauses(tree)
+        ]
+        for relation in relations:
             if not relation.inputs:
                 raise SyntaxError
             relation(space.lower[None])
@@ -125,12 +127,12 @@ def parse(text: str, space: InputSpace, stated: bool = True) -> list[Relation]:
             f"where= cannot read {text!r:.80}. It takes comparisons of inputs by <, <=, >, >= or ==, "
             f"with + - * / ** and {listing(_FUNCTIONS)}; or whole(input). Join several with `and`."
         ) from None
-    for relation in found:
+    for relation in relations:
         if text_inputs := [space.names[i] for i in relation.inputs if space.text[i]]:
             raise InputError(f"{text_inputs[0]} is text, so where= cannot compare it. Use fixed=.")
         if relation.kind == "==":
             relation.linear(space)
-    return found
+    return relations
 
 
 def _numbered(text: str, space: InputSpace) -> str:

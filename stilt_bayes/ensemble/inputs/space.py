@@ -131,16 +131,16 @@ class InputSpace:
         if not len(frame):
             raise InputError("There are no points to predict at. Give at least one.")
         headers = list(frame.columns)
-        found = [spelling.locate(name, headers) for name in self.names]
+        positions = [spelling.locate(name, headers) for name in self.names]
         if lacking := [
-            self.names[i] for i in self.active if found[i] is None and i not in optional
+            self.names[i] for i in self.active if positions[i] is None and i not in optional
         ]:
             raise InputError(
                 f"The points lack the input {listing(lacking)}, or have it twice. Give one column "
                 f"for each of: {listing(self.active_names, 40)}. Theirs are: {listing(headers)}."
             )
         x = np.tile(self.lower, (len(frame), 1))
-        for i, at in enumerate(found):
+        for i, at in enumerate(positions):
             if at is None:
                 continue
             name, unit = spelling.split_unit(headers[at])
@@ -155,7 +155,7 @@ class InputSpace:
                 f"Point {bad[0, 0] + 1} of {len(x)} has no finite value for "
                 f"{self.names[bad[0, 1]]}. Fill it in, or remove the point."
             )
-        spare = [i for i in range(len(headers)) if i not in found]
+        spare = [i for i in range(len(headers)) if i not in positions]
         named = [i for i in spare if Role.KEY.match(headers[i])]
         if named:
             return x, spelling.tidy_ids(frame.iloc[:, named[-1]])

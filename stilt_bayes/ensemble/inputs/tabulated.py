@@ -39,25 +39,33 @@ class TabulatedDensity(dist.Distribution):
         return jnp.interp(q, self.shares, self.knots)
 
 
-def distribution_of(own: Marginal, name: str) -> dist.Distribution:
+def distribution_of(marginal: Marginal, name: str) -> dist.Distribution:
     """A text input's is over the positions of its categories."""
-    if own.levels is None and not own.whole:
-        if own.table is not None:
-            return TabulatedDensity(own.table.knots, own.table.shares, own.table.logs)
-        return (dist.LogUniform if own.log else dist.Uniform)(own.lower, own.upper)
-    steps = own.levels is None or np.array_equal(own.levels, np.arange(own.lower, own.upper + 1))
-    if steps and own.table is None and not own.log and own.lower % 1 == 0:
-        return dist.DiscreteUniform(int(own.lower), int(own.upper))
+    if marginal.levels is None and not marginal.whole:
+        if marginal.table is not None:
+            return TabulatedDensity(
+                marginal.table.knots, marginal.table.shares, marginal.table.logs
+            )
+        return (dist.LogUniform if marginal.log else dist.Uniform)(marginal.lower, marginal.upper)
+    steps = marginal.levels is None or np.array_equal(
+        marginal.levels, np.arange(marginal.lower, marginal.upper + 1)
+    )
+    if steps and marginal.table is None and not marginal.log and marginal.lower % 1 == 0:
+        return dist.DiscreteUniform(int(marginal.lower), int(marginal.upper))
     if (
-        own.lower < 0
-        or own.upper > _MOST_VALUES
-        or (own.levels is not None and (own.levels % 1).any())
+        marginal.lower < 0
+        or marginal.upper > _MOST_VALUES
+        or (marginal.levels is not None and (marginal.levels % 1).any())
     ):
         raise InputError(
             f"NumPyro has no distribution for the separate values that {name} takes. Hold it with "
             "fixed=, or give it a range (lower, upper) in priors=."
         )
-    values = np.arange(own.lower, own.upper + 1) if own.levels is None else own.levels
-    chances = np.zeros(int(own.upper) + 1)
-    chances[values.astype(int)] = own.share(values, 1.0) - own.share(values, 0.0)
+    values = (
+        np.arange(marginal.lower, marginal.upper + 1)
+        if marginal.levels is None
+        else marginal.levels
+    )
+    chances = np.zeros(int(marginal.upper) + 1)
+    chances[values.astype(int)] = marginal.share(values, 1.0) - marginal.share(values, 0.0)
     return dist.Categorical(chances / chances.sum())

@@ -33,13 +33,13 @@ def on_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
     return np.stack([flat * np.cos(east), flat * np.sin(east), np.sin(north)], axis=-1)
 
 
-def in_unit_of(own: xr.DataArray, values: np.ndarray, unit: str) -> np.ndarray:
+def in_unit_of(coordinate: xr.DataArray, values: np.ndarray, unit: str) -> np.ndarray:
     """Values of a numeric coordinate, given in some unit."""
-    wanted = str(own.attrs.get("units", ""))
-    if Role.LATITUDE.match(own.name) or Role.LONGITUDE.match(own.name):
+    wanted = str(coordinate.attrs.get("units", ""))
+    if Role.LATITUDE.match(coordinate.name) or Role.LONGITUDE.match(coordinate.name):
         unit, wanted = ("radian" if x.startswith("rad") else "degree" for x in (unit, wanted))
     refusal = (
-        f"{own.name} is given in {unit}, but the runs have it in {wanted}, and no conversion is "
+        f"{coordinate.name} is given in {unit}, but the runs have it in {wanted}, and no conversion is "
         "known. Convert it, or correct the unit."
     )
     return values * units.factor(unit, wanted, refusal)
@@ -60,27 +60,29 @@ def nearest(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def same_times(axis: TimeAxis, other: TimeAxis) -> np.ndarray:
     """For each time, its position on another axis or -1. Periods go by their ends, not their stamps."""
-    own, placed = axis.elapsed(axis.labels), axis.place(other.labels, unit=other.unit)
+    elapsed, placed = axis.elapsed(axis.labels), axis.place(other.labels, unit=other.unit)
     if axis.offsets is None or other.offsets is None:
-        return nearest(own, placed)
+        return nearest(elapsed, placed)
     stretch = np.ptp(placed) / np.ptp(other.elapsed(other.labels)) if len(other) > 1 else 1.0
-    ends = own[:, None] + axis.offsets, placed[:, None] + stretch * other.offsets
+    ends = elapsed[:, None] + axis.offsets, placed[:, None] + stretch * other.offsets
     return nearest(*(np.sort(x, axis=1) for x in ends))
 
 
-def same_labels(own: xr.DataArray, other: xr.DataArray) -> np.ndarray:
+def same_labels(coordinate: xr.DataArray, other: xr.DataArray) -> np.ndarray:
     """For each label of a coordinate, its position in another or -1."""
     unit = str(other.attrs.get("units", "")) or spelling.split_unit(other.name)[1]
-    if Role.TIME.match(own.name) or own.dtype.kind in "Mm":
-        axis = TimeAxis.of(own)
+    if Role.TIME.match(coordinate.name) or coordinate.dtype.kind in "Mm":
+        axis = TimeAxis.of(coordinate)
         return nearest(axis.elapsed(axis.labels), axis.place(other.values, unit=unit))
-    if own.dtype.kind not in "iuf" or other.dtype.kind not in "iuf":
-        return spelling.find_ids(spelling.tidy_ids(own.values), spelling.tidy_ids(other.values))
-    both = [own.values, in_unit_of(own, other.values, unit)]
-    if Role.LONGITUDE.match(own.name):
+    if coordinate.dtype.kind not in "iuf" or other.dtype.kind not in "iuf":
+        return spelling.find_ids(
+            spelling.tidy_ids(coordinate.values), spelling.tidy_ids(other.values)
+        )
+    both = [coordinate.values, in_unit_of(coordinate, other.values, unit)]
+    if Role.LONGITUDE.match(coordinate.name):
         both = [on_sphere(0 * x, x) for x in both]
-    found, exact = nearest(*both), pd.Index(other.values).is_unique and own.equals(other)
-    return np.arange(len(found)) if exact else found
+    positions, exact = nearest(*both), pd.Index(other.values).is_unique and coordinate.equals(other)
+    return np.arange(len(positions)) if exact else positions
 
 
 def _by_place(given: xr.DataArray, like: xr.DataArray) -> dict[Hashable, xr.Variable]:
@@ -93,10 +95,10 @@ def _by_place(given: xr.DataArray, like: xr.DataArray) -> dict[Hashable, xr.Vari
         if other is not None and given[other].ndim
     }
     for name, other in shared.items():
-        own = like[name]
-        unique = pd.Index(own.values.ravel()).is_unique
-        if own.ndim == other.ndim == 1 and own.dtype.kind in "OU" and unique:
-            return {other.dims[0]: xr.Variable(own.dims, same_labels(own, other))}
+        coordinate = like[name]
+        unique = pd.Index(coordinate.values.ravel()).is_unique
+        if coordinate.ndim == other.ndim == 1 and coordinate.dtype.kind in "OU" and unique:
+            return {other.dims[0]: xr.Variable(coordinate.dims, same_labels(coordinate, other))}
     pair = Role.LATITUDE.among(shared)[:1] + Role.LONGITUDE.among(shared)[:1]
     if len(pair) < 2:
         return {}
@@ -118,23 +120,23 @@ def aligned(given: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
     )
     indexers = _by_place(given, like)
     for dim in (dim for dim in given.dims if dim not in indexers):
-        if (own := counterpart(dim, like.dims)) is None:
+        if (target := counterpart(dim, like.dims)) is None:
             raise InputError(
                 f"{what} has the dimension {dim}, which is none of: {listing(like.dims) or 'none'}. "
                 "Rename it, or pick one value of it."
             )
-        if dim in given.coords and own in like.coords:
-            indexers[dim] = xr.Variable((own,), same_labels(like[own], given[dim]))
-        elif given.sizes[dim] == like.sizes[own]:
-            indexers[dim] = xr.Variable((own,), np.arange(like.sizes[own]))
+        if dim in given.coords and target in like.coords:
+            indexers[dim] = xr.Variable((target,), same_labels(like[target], given[dim]))
+        elif given.sizes[dim] == like.sizes[target]:
+            indexers[dim] = xr.Variable((target,), np.arange(like.sizes[target]))
         else:
             raise InputError(
-                f"{what} has {given.sizes[dim]} values of {dim}, and not {like.sizes[own]}. Label them."
+                f"{what} has {given.sizes[dim]} values of {dim}, and not {like.sizes[target]}. Label them."
             )
-    found = given.variable.astype(float).isel(indexers)
+    picked = given.variable.astype(float).isel(indexers)
     for at in indexers.values():
-        found = found.where(at >= 0)
-    values = found.set_dims(like.sizes).transpose(*like.dims).values
+        picked = picked.where(at >= 0)
+    values = picked.set_dims(like.sizes).transpose(*like.dims).values
     return like.copy(data=np.array(values)).drop_attrs(deep=False).assign_attrs(given.attrs)
 
 

@@ -46,18 +46,18 @@ def with_unit(name: str, unit: str) -> str:
 def locate(name: Hashable, names: Sequence[Hashable]) -> int | None:
     """The position of a name: as spelled, or else whatever its letter case and unit."""
     for form in (str, lambda word: split_unit(word)[0], lambda w: split_unit(w)[0].casefold()):
-        found = [i for i, other in enumerate(names) if form(other) == form(name)]
-        if len(found) == 1:
-            return found[0]
+        matches = [i for i, other in enumerate(names) if form(other) == form(name)]
+        if len(matches) == 1:
+            return matches[0]
     return None
 
 
 def position(kind: str, name: Hashable, names: Sequence[Hashable]) -> int:
     """As `locate`, but a name that is not there is an error."""
-    found = locate(name, names)
-    if found is None:
+    at = locate(name, names)
+    if at is None:
         raise unknown(kind, name, names)
-    return found
+    return at
 
 
 def repeated(labels: Iterable[Label]) -> list[Label]:

@@ -43,10 +43,10 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     if not source or not target or source.split() == target.split():
         return 1.0, 0.0
     # A qualifier that both share, as in "mm SLE" and "m SLE", is no part of the unit.
-    own, other = source.split(), target.split()
-    while len(own) > 1 < len(other) and own[-1] == other[-1]:
-        own, other = own[:-1], other[:-1]
-    spelled = _spelled(" ".join(own)), _spelled(" ".join(other))
+    source_words, other = source.split(), target.split()
+    while len(source_words) > 1 < len(other) and source_words[-1] == other[-1]:
+        source_words, other = source_words[:-1], other[:-1]
+    spelled = _spelled(" ".join(source_words)), _spelled(" ".join(other))
     if spelled[0] == spelled[1]:
         return 1.0, 0.0
     # Pint evaluates arithmetic, so only what looks like a unit reaches it.
@@ -63,9 +63,9 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
 
 def factor(source: str, target: str, refusal: str) -> float:
     """The factor from one unit to another. One that is unknown, or has an offset, is refused."""
-    if (found := conversion(source, target)) is None or found[1]:
+    if (factor_and_offset := conversion(source, target)) is None or factor_and_offset[1]:
         raise InputError(refusal)
-    return found[0]
+    return factor_and_offset[0]
 
 
 def one_unit(units: Iterable[str], what: str) -> str:
@@ -82,15 +82,17 @@ def converted(values: np.ndarray, source: str, target: str, near: float, what: s
 
     A unit does not say whether temperatures are absolute or differences. Their size does.
     """
-    if (found := conversion(source, target)) is None:
+    if (factor_and_offset := conversion(source, target)) is None:
         raise InputError(
             f"{what} in {source}, where {target} is needed, and no conversion is known. Convert "
             "it, or correct the unit (Celsius is degC or °C)."
         )
-    values = found[0] * values
-    if found[1] and np.isfinite(values).any():
+    values = factor_and_offset[0] * values
+    if factor_and_offset[1] and np.isfinite(values).any():
         distance = np.nanmedian(values) - near
-        return values + found[1] * (abs(distance + found[1]) < abs(distance))
+        return values + factor_and_offset[1] * (
+            abs(distance + factor_and_offset[1]) < abs(distance)
+        )
     return values
 
 
@@ -107,7 +109,7 @@ def times_area(unit: str, area: str) -> tuple[float, str]:
     if not unit or not area:
         return 1.0, ""
     if (match := _PER_AREA.search(unit)) and (
-        found := conversion(area, f"{match[1] or match[2]}2")
+        factor_and_offset := conversion(area, f"{match[1] or match[2]}2")
     ):
-        return found[0], unit.replace(match[0], "", 1).strip()
+        return factor_and_offset[0], unit.replace(match[0], "", 1).strip()
     return 1.0, f"{unit} {area}"

@@ -55,22 +55,26 @@ def read_workbook(
         names = names or book.sheetnames[:1]
 
         def table(name: str, role: str) -> pd.DataFrame:
-            spelling = replace(reading, decimal=reading.decimal or ".")
-            return to_frame(_rows(book[name], role), spelling, role, f"{path.name}, sheet {name}")
+            with_decimal = replace(reading, decimal=reading.decimal or ".")
+            return to_frame(
+                _rows(book[name], role), with_decimal, role, f"{path.name}, sheet {name}"
+            )
 
         if reading.sheet is not None and (len(names) > 1 or role == "both"):
             return table(names[spelling.position("sheet", reading.sheet, names)], role)
         if len(names) == 1:
             return table(names[0], role)
-        found = {
+        sheets_by_side = {
             side: [name for name in names if any(word in name.lower() for word in words)]
             for side, words in _SHEET_WORDS.items()
         }
         sides = [
-            side for side in (found if role == "both" else [role]) if len(found.get(side, [])) == 1
+            side
+            for side in (sheets_by_side if role == "both" else [role])
+            if len(sheets_by_side.get(side, [])) == 1
         ]
         if len(sides) == 1 + (role == "both"):
-            tables = {side: table(found[side][0], side) for side in sides}
+            tables = {side: table(sheets_by_side[side][0], side) for side in sides}
             return tables if role == "both" else tables[role]
     raise InputError(
         f"The workbook has several sheets: {listing(names)}. Pick one with sheet=, or name them "

@@ -1,4 +1,4 @@
-"""Delimited text, in any common encoding and with any common separator."""
+"""Delimited text, in Unicode or Windows-1252, and with any common separator."""
 
 import bz2
 import codecs

@@ -28,17 +28,20 @@ def line_up(
     labels, slots = _pooled(times)
     elapsed = TimeAxis(labels).elapsed(labels)
     labels, elapsed, slots = _without_rounding(labels, elapsed, slots, hints)
-    own = [np.sort(elapsed[slot]) for slot in slots if len(slot)]
-    starts, ends = (np.sort([run[end] for run in own]) for end in (0, -1))
+    run_times = [np.sort(elapsed[slot]) for slot in slots if len(slot)]
+    starts, ends = (np.sort([run[end] for run in run_times]) for end in (0, -1))
     reaching = np.searchsorted(starts, elapsed, "right") - np.searchsorted(ends, elapsed)
     holding = np.bincount(np.concatenate(slots), minlength=len(elapsed))
-    shared = (holding > reaching / 2) & (holding > min(1, len(own) - 1) * (reaching > 1))
-    if holding[shared].sum() >= _MOSTLY_SHARED * holding.sum() and holding.max() > len(own) / 2:
+    shared = (holding > reaching / 2) & (holding > min(1, len(run_times) - 1) * (reaching > 1))
+    if (
+        holding[shared].sum() >= _MOSTLY_SHARED * holding.sum()
+        and holding.max() > len(run_times) / 2
+    ):
         labels, grid = labels[shared], elapsed[shared]
         # A run that merely lacks some times has gaps, which are never filled in.
         astray = [np.mean(~shared[slot]) > _ASTRAY if len(slot) else False for slot in slots]
     else:
-        grid = _new_grid(own, float(np.median(starts)), float(np.median(ends)))
+        grid = _new_grid(run_times, float(np.median(starts)), float(np.median(ends)))
         labels, astray = _as_labels(grid, labels), [len(slot) > 0 for slot in slots]
     limits.check_values((len(series), len(grid)), "The output")
     values, errors = np.full((len(series), len(grid)), np.nan), []
@@ -97,14 +100,14 @@ def _without_rounding(
     return labels[chosen], elapsed[chosen], [group[slot] for slot in slots]
 
 
-def _new_grid(own: list[np.ndarray], start: float, end: float) -> np.ndarray:
+def _new_grid(run_times: list[np.ndarray], start: float, end: float) -> np.ndarray:
     """As many times as a typical run has: evenly spaced, unless the runs' own crowd somewhere."""
     middle = (start + end) / 2
-    if sum(run[0] < middle < run[-1] for run in own) <= len(own) / 2:
+    if sum(run[0] < middle < run[-1] for run in run_times) <= len(run_times) / 2:
         raise InputError(
             "The runs cover different periods. Give them one time axis, such as time since the start."
         )
-    pooled, count = np.concatenate(own), int(np.median([len(run) for run in own]))
+    pooled, count = np.concatenate(run_times), int(np.median([len(run) for run in run_times]))
     pooled = np.r_[start, pooled[(pooled > start) & (pooled < end)], end]
     quarters = np.diff(np.quantile(pooled, np.linspace(0, 1, 5)))
     if quarters.max() < 3 * quarters.min():

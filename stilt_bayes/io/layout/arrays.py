@@ -69,11 +69,13 @@ def with_time_coordinate(data: xr.Dataset, hints: Hints) -> xr.Dataset:
         if array.ndim != 1 or name in data.dims or Role.ID.match(dim := array.dims[0]):
             continue
         marked = array.attrs.get("axis") == "T" or array.attrs.get("standard_name") == "time"
-        own = dim in data.coords and (Role.WEAK_TIME.match(dim) or data[dim].dtype.kind in "MO")
+        has_times = dim in data.coords and (
+            Role.WEAK_TIME.match(dim) or data[dim].dtype.kind in "MO"
+        )
         likely = (
             hints.time is None
             and not hints.timeless
-            and not own
+            and not has_times
             and (marked or Role.TIME.match(name))
         )
         if name == hints.time_name or (

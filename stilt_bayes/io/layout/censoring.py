@@ -69,8 +69,8 @@ def stated(
         raise InputError(
             f"Row {backward.argmax() + 1} has its lower end above its upper. Correct it."
         )
-    found = _on_support(lower, upper, noise, wanted) if noise.positive else (lower, upper)
-    return StatedEnds(*(np.where(wanted, end, np.nan) for end in found))
+    bounds = _on_support(lower, upper, noise, wanted) if noise.positive else (lower, upper)
+    return StatedEnds(*(np.where(wanted, end, np.nan) for end in bounds))
 
 
 def _from_cells(column: pd.Series, whole: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -92,8 +92,8 @@ def _end(
     """One column of bounds, in the unit of the values."""
     if header is None:
         return np.full(len(frame), open_end)
-    own, unit = spelling.split_unit(header)[1], spelling.split_unit(value)[1]
-    if own and (not unit or units.conversion(own, unit) != (1, 0)):
+    bound_unit, unit = spelling.split_unit(header)[1], spelling.split_unit(value)[1]
+    if bound_unit and (not unit or units.conversion(bound_unit, unit) != (1, 0)):
         raise InputError(
             f"The columns {header!r} and {value!r} need the same unit in their headers."
         )

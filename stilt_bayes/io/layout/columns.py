@@ -60,9 +60,9 @@ def id_names(frame: pd.DataFrame) -> list[Hashable]:
 def named_id_column(frame: pd.DataFrame, hints: Hints) -> int | None:
     """The position of the column whose name says that it holds run ids."""
     if isinstance(hints.id_column, str):
-        found = spelling.locate(hints.id_column, list(frame.columns))
-        if found is not None:
-            return found
+        position = spelling.locate(hints.id_column, list(frame.columns))
+        if position is not None:
+            return position
     chosen = [str(name) for name in (*(hints.inputs or []), hints.variable)]
     names = [str(name) for name in frame.columns]
     named = [i for i in id_columns(frame) if names[i] not in chosen]
@@ -79,9 +79,9 @@ def time_column(frame: pd.DataFrame, hints: Hints, first: int) -> int | None:
         return None
     if hints.time_name is not None:
         return spelling.position("time column", hints.time_name, names)
-    found = Role.TIME.positions(names)
-    found = found or Role.WEAK_TIME.positions(names[:first])
-    return max(found, key=lambda i: frame.iloc[:, i].nunique(), default=None)
+    candidates = Role.TIME.positions(names)
+    candidates = candidates or Role.WEAK_TIME.positions(names[:first])
+    return max(candidates, key=lambda i: frame.iloc[:, i].nunique(), default=None)
 
 
 def names_variables(frame: pd.DataFrame) -> bool:

@@ -32,9 +32,9 @@ def remarks(runs: Runs) -> tuple[list[str], list[str]]:
             f"{text!r} does not hold in {counted(count, 'run')} of {len(runs)}. They are fitted all "
             "the same, but designs and analyses keep to it. If that is not meant, correct where=."
         )
-    if found := [relation.text for relation in runs.relations if not relation.stated]:
+    if inferred := [relation.text for relation in runs.relations if not relation.stated]:
         notes.append(
-            f"Every run keeps {listing(found)}, so designs and analyses do too (where=False lifts "
+            f"Every run keeps {listing(inferred)}, so designs and analyses do too (where=False lifts "
             "that)."
         )
     return notes, warnings

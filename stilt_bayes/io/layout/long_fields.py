@@ -51,14 +51,16 @@ def as_field(frame: pd.DataFrame, run: int, time: int | None, hints: Hints) -> x
         name, unit = spelling.split_unit(header)
         return name, xr.Variable(dim, np.asarray(values), {"units": unit} if unit else {})
 
-    own = [spelling.split_unit(name)[0] for name in dims]
-    coords = dict(map(coordinate, dims, own, axes[len(keys) :]))
+    bare_names = [spelling.split_unit(name)[0] for name in dims]
+    coords = dict(map(coordinate, dims, bare_names, axes[len(keys) :]))
     first = frame.groupby(codes[-1]).first()
-    coords |= dict(coordinate(name, own[0], first[name]) for name in placed if name not in dims)
+    coords |= dict(
+        coordinate(name, bare_names[0], first[name]) for name in placed if name not in dims
+    )
     coords["run"] = xr.Variable("run", np.asarray(axes[0]))
     if time is not None:
         coords["time"] = coordinate(keys[1], "time", parse_times(axes[1], hints.date_format))[1]
     name, unit = spelling.split_unit(value)
     return xr.DataArray(
-        values, coords, [*("run", "time")[: len(keys)], *own], name, {"units": unit}
+        values, coords, [*("run", "time")[: len(keys)], *bare_names], name, {"units": unit}
     )

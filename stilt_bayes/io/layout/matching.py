@@ -26,8 +26,8 @@ def match_runs(design: Design, output: Output, hints: Hints) -> tuple[np.ndarray
         if design.ids is not None or output.ids is not None or output.from_file:
             how = "" if (np.diff(order) > 0).all() else ", in the numeric order of the output's ids"
             hints.notes.append(Note(f"Runs: matched by position{how}.", Kind.BY_POSITION))
-        own = None if output.ids is None else output.ids[order]
-        usable = [i for i in (design.ids, own) if i is not None and len(set(i)) == runs]
+        output_ids = None if output.ids is None else output.ids[order]
+        usable = [i for i in (design.ids, output_ids) if i is not None and len(set(i)) == runs]
         return (usable[0] if usable else np.arange(runs)), order
 
     spelling.check_unique_ids(design.ids, "design")

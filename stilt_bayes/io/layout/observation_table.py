@@ -100,11 +100,11 @@ def positions_of(
     if has_index(frame) and index.is_unique and frame.index.isin(index).all():
         return index.get_indexer(frame.index)
     headers = [alignment.counterpart(name or "time", frame.columns) for name in index.names]
-    found = np.full(len(frame), -1)
+    positions = np.full(len(frame), -1)
     if None not in headers and index.is_unique:
         codes = []
         for i, header in enumerate(headers):
-            (own, values), (other, known) = (
+            (row_codes, values), (other, known) = (
                 pd.factorize(x) for x in (frame[header], index.get_level_values(i))
             )
             name, unit = spelling.split_unit(header)
@@ -113,19 +113,19 @@ def positions_of(
             at = alignment.same_labels(
                 coordinate, xr.DataArray(np.asarray(known), name=index.names[i] or name)
             )
-            codes.append((np.where(own < 0, -1, at[own]), other))
+            codes.append((np.where(row_codes < 0, -1, at[row_codes]), other))
         rows, known_rows = (pd.MultiIndex.from_arrays(side) for side in zip(*codes))
-        found = known_rows.get_indexer(rows)
-    if (found[wanted] >= 0).all():
-        return found
+        positions = known_rows.get_indexer(rows)
+    if (positions[wanted] >= 0).all():
+        return positions
     if (
         index.names == [None]
         and index.dtype.kind == "i"
         and len(index) == len(frame)
-        and not (found >= 0).all()
+        and not (positions >= 0).all()
     ):
         return np.arange(len(frame))  # the row numbers of some larger table
     raise InputError(
-        f"{option} has no value for row {np.flatnonzero(wanted & (found < 0))[0] + 1} of the "
+        f"{option} has no value for row {np.flatnonzero(wanted & (positions < 0))[0] + 1} of the "
         "observations. Label both alike, or give plain numbers in the observations' order."
     )

@@ -41,28 +41,30 @@ class Roles:
 
 
 def _time_columns(names: list[Hashable], time: Hashable) -> dict[str, Hashable]:
-    parts = {role.name.lower(): found[0] for role in _PARTS if (found := role.among(names))}
+    parts = {
+        role.name.lower(): candidates[0] for role in _PARTS if (candidates := role.among(names))
+    }
     dates = {key: parts[key] for key in itertools.takewhile(parts.get, ("year", "month", "day"))}
     if time is not None:
         named = names[spelling.position("column, for the time, named", time, names)]
         return dates if named == dates.get("year") else {"time": named}
     if "start" in parts and "end" in parts:
         return {"start": parts["start"], "end": parts["end"]}
-    found = [name for name in names if Role.TIME.match(name) and name != dates.get("year")]
-    if dates and (len(dates) > 1 or not found):
+    candidates = [name for name in names if Role.TIME.match(name) and name != dates.get("year")]
+    if dates and (len(dates) > 1 or not candidates):
         return dates
-    found = found or Role.WEAK_TIME.among(names)
-    if not found:
+    candidates = candidates or Role.WEAK_TIME.among(names)
+    if not candidates:
         raise InputError(f"None of the columns ({listing(names)}) is the time. Name it with time=.")
-    return {"time": found[0]}
+    return {"time": candidates[0]}
 
 
 def _value_column(names: list[Hashable], output: str) -> Hashable:
     if not names:
         raise InputError("No column holds the observed values. Add one, and call it value.")
-    own = [name for name in names if spelling.locate(name, [output]) == 0]
+    like_output = [name for name in names if spelling.locate(name, [output]) == 0]
     values = [name for name in names if not Role.SD.match(name) and not error_kind(name)]
-    likely = own or Role.VALUE.among(values)
+    likely = like_output or Role.VALUE.among(values)
     if len(likely or values) != 1:
         raise InputError(
             f"It is not clear which column is the value: {listing(names)}. Name it with variable=."
@@ -83,18 +85,18 @@ def _sd_column(names: list[Hashable], value: Hashable) -> Hashable:
     matches = {name: Role.SD.match(name) for name in names if name not in kinds}
     stems = {name: m["before"] or m["after"] or "" for name, m in matches.items() if m}
     stem = spelling.split_unit(value)[0].casefold()
-    own = [name for name, text in stems.items() if text.casefold() in ("", stem)]
+    of_value = [name for name, text in stems.items() if text.casefold() in ("", stem)]
     others = [name for name, kind in kinds.items() if kind.subject.casefold() in ("", stem)]
-    if others and not own:
+    if others and not of_value:
         return others[0]
-    stems |= {} if own else {name: f"two {kind.subject}" for name, kind in kinds.items()}
+    stems |= {} if of_value else {name: f"two {kind.subject}" for name, kind in kinds.items()}
     doubtful = any(_NOT_ONE_SD.search(text.replace("_", " ")) for text in stems.values())
-    if stems and len(own) != 1 and (len(names) > 1 or doubtful):
+    if stems and len(of_value) != 1 and (len(names) > 1 or doubtful):
         raise InputError(
             f"It is not clear which column is one standard deviation: {listing(stems)}. Name it "
             "with sd=, or give the numbers there."
         )
-    return next(iter(own or stems), None)
+    return next(iter(of_value or stems), None)
 
 
 def find_roles(
@@ -113,7 +115,9 @@ def find_roles(
     free = [name for name in free if not Role.ID.match(name) or Role.PLURAL.match(name)]
     ends = [name for name in free if spelling.locate(name, [output.name]) is None]
     bounds = {
-        r.name.lower(): found[0] for r in (Role.LOWER, Role.UPPER) if (found := r.among(ends))
+        r.name.lower(): headers_of_end[0]
+        for r in (Role.LOWER, Role.UPPER)
+        if (headers_of_end := r.among(ends))
     }
     free = [name for name in free if name not in bounds.values()]
     lone_end = False
@@ -133,8 +137,8 @@ def find_roles(
 def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:
     """A table whose date and time of day are in separate columns, with one column `time`."""
     dates = Role.DATE.among(frame)[:1]
-    if not dates and all(found := [role.among(frame) for role in _PARTS[:3]]):
-        dates = [names[0] for names in found]
+    if not dates and all(date_parts := [role.among(frame) for role in _PARTS[:3]]):
+        dates = [names[0] for names in date_parts]
     clocks = [name for name in frame if Role.CLOCK.match(name) or Role.HOUR.match(name)]
     if not dates or not clocks:
         return frame
@@ -214,10 +218,10 @@ def place(
         start = axis.calendar.of_days(months, _whole_numbers(column["day"], "day", 31) - 1.0)
         return start, start + axis.calendar.year / 366, True
     ((role, stamps),) = column.items()
-    found = parse_times(stamps, date_format)
-    start = axis.place(found, unit=unit[role])
-    years = found.dtype.kind in "iuf" and (found % 1 == 0).all() and " since " not in unit[role]
-    years = years and (role == "year" or axis.dated) and axis.reads_as_years(found, unit[role])
+    parsed = parse_times(stamps, date_format)
+    start = axis.place(parsed, unit=unit[role])
+    years = parsed.dtype.kind in "iuf" and (parsed % 1 == 0).all() and " since " not in unit[role]
+    years = years and (role == "year" or axis.dated) and axis.reads_as_years(parsed, unit[role])
     months = all(re.fullmatch(r"\d{4}[-/]\d\d?", str(stamp).strip()) for stamp in stamps)
     end = periods.through(axis, stamps, date_format, unit[role]) if years or months else start
-    return start, end, found.dtype.kind in "MO"
+    return start, end, parsed.dtype.kind in "MO"

@@ -36,25 +36,27 @@ def as_map(source: Table, sd: Table, variable: Variable) -> tuple[Table, Table]:
 
 def place_columns(names: list[Hashable], places: Places) -> dict[Hashable, Hashable]:
     """The headers that hold the grid's coordinates, by coordinate."""
-    found = {}
-    for own in dict.fromkeys([*places.mask.dims, *places.mask.coords]):
-        if (header := counterpart(own, names)) is not None and not Role.AREA.match(own):
-            found[own] = header
-    return found
+    headers = {}
+    for coordinate in dict.fromkeys([*places.mask.dims, *places.mask.coords]):
+        if (header := counterpart(coordinate, names)) is not None and not Role.AREA.match(
+            coordinate
+        ):
+            headers[coordinate] = header
+    return headers
 
 
 def coordinates(
     frame: pd.DataFrame, headers: Mapping[Hashable, Hashable], places: Places
 ) -> dict[Hashable, np.ndarray]:
     """Those columns, in the units of the grid."""
-    found = {}
-    for own, header in headers.items():
-        if places.mask[own].dtype.kind not in "iuf" or Role.SITE.match(own):
-            found[own] = frame[header].to_numpy()
+    by_coordinate = {}
+    for coordinate, header in headers.items():
+        if places.mask[coordinate].dtype.kind not in "iuf" or Role.SITE.match(coordinate):
+            by_coordinate[coordinate] = frame[header].to_numpy()
             continue
         values, unit = as_numbers(frame[header], "The table"), spelling.split_unit(header)[1]
-        found[own] = in_unit_of(places.mask[own], values, unit)
-    return found
+        by_coordinate[coordinate] = in_unit_of(places.mask[coordinate], values, unit)
+    return by_coordinate
 
 
 def _by_row(table: pd.DataFrame, variables: list[str], doubts: list[str]) -> dict[str, Table]:
@@ -68,11 +70,11 @@ def _by_row(table: pd.DataFrame, variables: list[str], doubts: list[str]) -> dic
         )
     spelled = {word: word if at is None else variables[at] for word, at in owners.items()}
     table = table.assign(variable=words.map(spelled))
-    found = {}
+    tables = {}
     for name in (name for i, name in enumerate(variables) if i in owners.values()):
         used = table[table["variable"] == name].notna().any()
-        found[name] = table.loc[:, used | (table.columns.astype(str).str.lower() == "value")]
-    return found
+        tables[name] = table.loc[:, used | (table.columns.astype(str).str.lower() == "value")]
+    return tables
 
 
 def for_each_variable(source: Table, variables: list[str], doubts: list[str]) -> dict[str, Table]:
@@ -84,10 +86,12 @@ def for_each_variable(source: Table, variables: list[str], doubts: list[str]) ->
         }
     if isinstance(source, dict):
         source = pd.DataFrame(source)
-    found: dict[str, Table] = {}
+    by_variable: dict[str, Table] = {}
     at = spelling.locate("variable", list(source)) if isinstance(source, pd.DataFrame) else None
     if at is not None and is_text(source.iloc[:, at]):
-        found = _by_row(source.rename(columns={source.columns[at]: "variable"}), variables, doubts)
+        by_variable = _by_row(
+            source.rename(columns={source.columns[at]: "variable"}), variables, doubts
+        )
     elif isinstance(source, pd.DataFrame | xr.Dataset):
         names = list(source)
         given = {v: names[at] for v in variables if (at := spelling.locate(v, names)) is not None}
@@ -103,14 +107,16 @@ def for_each_variable(source: Table, variables: list[str], doubts: list[str]) ->
             others = [h for h in given.values() if h != header] + ends
             lost = others + [name for name in names if any(error_of(name, h) for h in others)]
             if isinstance(source, pd.DataFrame):
-                found[variable] = source.drop(columns=lost)
+                by_variable[variable] = source.drop(columns=lost)
             else:
                 dims = set(source[header].dims)
-                own = [n for n in names if n not in lost and set(source[n].dims) == dims]
-                found[variable] = source[own + [n for n in bounds_in(source) if n not in own]]
-    if not found:
+                companions = [n for n in names if n not in lost and set(source[n].dims) == dims]
+                by_variable[variable] = source[
+                    companions + [n for n in bounds_in(source) if n not in companions]
+                ]
+    if not by_variable:
         raise InputError(
             f"The observations name none of the variables ({listing(variables)}). Give a table with a "
             "column `variable`, or a column for each, or a dict by name."
         )
-    return found
+    return by_variable

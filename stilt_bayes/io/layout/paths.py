@@ -27,14 +27,14 @@ def expand(source: object) -> list[Path] | None:
         return None
     path = Path(source).expanduser()
     if path.is_dir() and not is_zarr(path):
-        found = [child for child in path.iterdir() if not child.name.startswith(".")]
+        files = [child for child in path.iterdir() if not child.name.startswith(".")]
     elif not path.exists() and glob.has_magic(str(path)):
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+        files = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
     else:
         return None
-    if not (found := [child for child in found if child.is_file() or is_zarr(child)]):
+    if not (files := [child for child in files if child.is_file() or is_zarr(child)]):
         raise MissingFileError(f"No file matches {source}. Check the path.")
-    return sorted(found, key=spelling.natural_key)
+    return sorted(files, key=spelling.natural_key)
 
 
 def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
@@ -67,10 +67,10 @@ def ids_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
 def times_from_names(paths: Sequence[Path], pattern: str | None) -> np.ndarray:
     """Each file's time: a date in its name, or else what would be its id."""
     dates = [re.search(r"\d{4}-\d\d(-\d\d)?(?!\d)|\d+\.\d+", path.stem) for path in paths]
-    found = [match[0] for match in dates if match]
+    texts = [match[0] for match in dates if match]
     return (
-        np.array(found)
-        if pattern is None and len(set(found)) == len(paths)
+        np.array(texts)
+        if pattern is None and len(set(texts)) == len(paths)
         else ids_from_names(paths, pattern)
     )
 

@@ -63,10 +63,10 @@ def stack_runs(
     parts: list[xr.DataArray] = []
     kept = []
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with opened(paths[i], quiet, quieter) as (content, own):
+        with opened(paths[i], quiet, quieter) as (content, file_hints):
             if not isinstance(content, xr.Dataset):
                 raise InputError("Output on a grid must be NetCDF. Convert it.")
-            array, time = run_array(content, own)
+            array, time = run_array(content, file_hints)
             limits.check_values((len(paths), *array.shape), "The output", arrays.LESS)
             if time is not None and array.sizes[time] == 1:
                 array = array.squeeze(time, drop=True)
@@ -85,10 +85,10 @@ def stack_runs(
     return stacked.assign_coords({**extra, "run": ids_from_names(paths, pattern)[kept]})
 
 
-def _same_grid(own: xr.DataArray, first: xr.DataArray) -> bool:
-    if own.shape != first.shape or own.dtype.kind != "f":
-        return np.array_equal(own, first)
-    return np.allclose(own, first, 0, _SAME_GRID * np.abs(first.values).max())
+def _same_grid(coordinate: xr.DataArray, first: xr.DataArray) -> bool:
+    if coordinate.shape != first.shape or coordinate.dtype.kind != "f":
+        return np.array_equal(coordinate, first)
+    return np.allclose(coordinate, first, 0, _SAME_GRID * np.abs(first.values).max())
 
 
 def factor_to(unit: str, wanted: str, hints: Hints) -> float:
@@ -201,22 +201,25 @@ def read_files(
         raise InputError("Every run's file is empty. Check that the runs have written output.")
     firsts, named = [], False
     for path in filled[:_PEEKED]:
-        with opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (content, own):
-            many, field = _holds_many_runs(content, own), _is_field(content, own)
+        with opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (
+            content,
+            file_hints,
+        ):
+            many, field = _holds_many_runs(content, file_hints), _is_field(content, file_hints)
             if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
                 firsts.append(content.iloc[:, 0])
-                named = time_column(content, own, 1) is not None
+                named = time_column(content, file_hints, 1) is not None
         if many:
             return _read_parts(filled, pattern, reading, hints)
         if field:
             hints.notes.append("Output layout: a file for each run, with ids from the names.")
             return stack_runs(paths, pattern, reading, hints)
     if hints.layout == "times":
-        found = _read_runs(filled, np.arange(len(filled)), reading, hints, False)
+        output = _read_runs(filled, np.arange(len(filled)), reading, hints, False)
         hints.notes.append("Output layout: a file for each time, with the times from the names.")
         return replace(
-            found,
-            values=np.atleast_2d(found.values.T),
+            output,
+            values=np.atleast_2d(output.values.T),
             ids=None,
             times=times_from_names(filled, pattern),
             time_unit="",
@@ -228,24 +231,24 @@ def read_files(
         f"Output layout: a file for each run, with ids from the names ({paths[0].name} is run "
         f"{ids[0]}; id_pattern= overrides)."
     )
-    found = _read_runs(paths, ids, reading, hints, named or _are_times(firsts))
+    output = _read_runs(paths, ids, reading, hints, named or _are_times(firsts))
     if firsts and not named and of_kind(hints.notes, Kind.INTERPOLATED):
         hints.doubts.append(
             "The files' first column is taken for the time, though it differs between runs. Confirm it "
             "with time=, or add a column of times."
         )
-    return found
+    return output
 
 
 def _read_runs(
     paths: list[Path], ids: np.ndarray, reading: Reading, hints: Hints, first_is_time: bool
 ) -> Output:
     """Read every run's file and line them up by time. What a run lacks is NaN."""
-    found: dict[int, Output] = {}
+    by_run: dict[int, Output] = {}
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with opened(paths[i], quiet, quieter) as (content, own):
-            run = found[i] = series_of(content, own, first_is_time)
-            first = next(iter(found.values()))
+        with opened(paths[i], quiet, quieter) as (content, file_hints):
+            run = by_run[i] = series_of(content, file_hints, first_is_time)
+            first = next(iter(by_run.values()))
             limits.check_values((len(paths), len(run.values)), "The output")
             run.values = run.values * factor_to(run.unit, first.unit, hints)
             if (run.times is None) != (first.times is None):
@@ -256,13 +259,13 @@ def _read_runs(
                 TimeAxis(run.times)  # refuses a repeated time
                 if (factor := factor_to(run.time_unit, first.time_unit, hints)) != 1:
                     run.times = run.times * factor
-    runs, times = list(found.values()), None
+    runs, times = list(by_run.values()), None
     axes = [np.arange(len(run.values)) if run.times is None else run.times for run in runs]
     if not any(map(len, axes)):
         raise InputError("No run's file holds a value. Check that the runs have written output.")
     common, lined = aligning.line_up(axes, [run.values for run in runs], hints)
     values = np.full((len(paths), len(common)), np.nan)
-    values[list(found)] = lined
+    values[list(by_run)] = lined
     times = None if first.times is None else common
     whole = max(runs, key=lambda run: len(run.values))
     same = whole.offsets is not None and np.array_equal(whole.times, common)
@@ -285,9 +288,9 @@ def _read_parts(
     parts: list[xr.DataArray] = []
     total = 0
     for i, quiet, quieter in _in_turn(paths, reading, hints):
-        with opened(paths[i], quiet, quieter) as (content, own):
+        with opened(paths[i], quiet, quieter) as (content, file_hints):
             if isinstance(content, xr.Dataset):
-                array = arrays.select(arrays.pick_variable(content, own), own)
+                array = arrays.select(arrays.pick_variable(content, file_hints), file_hints)
                 limits.check_values([total := total + array.size], "The output")
                 parts.append(in_unit_of(array, parts, hints))
             else:
@@ -317,8 +320,10 @@ def _read_parts(
 def in_unit_of(array: xr.DataArray, earlier: list[xr.DataArray], hints: Hints) -> xr.DataArray:
     """An array in memory, in the unit of the first that was read."""
 
-    def factor(own: xr.DataArray, other: xr.DataArray) -> float:
-        return factor_to(str(own.attrs.get("units", "")), str(other.attrs.get("units", "")), hints)
+    def factor(array: xr.DataArray, other: xr.DataArray) -> float:
+        return factor_to(
+            str(array.attrs.get("units", "")), str(other.attrs.get("units", "")), hints
+        )
 
     first = earlier[0] if earlier else array
     for name in set(array.coords) & set(first.coords):

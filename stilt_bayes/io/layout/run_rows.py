@@ -64,7 +64,7 @@ def _series(groups: dict[str, _Group], hints: Hints, mixed: bool) -> dict[str, _
         k: v for k, v in groups.items() if _title(k) == hints.variable and len(v.columns) > 1
     }:
         return named
-    found = {
+    candidates = {
         prefix: group
         for prefix, group in groups.items()
         if not prefix
@@ -73,13 +73,17 @@ def _series(groups: dict[str, _Group], hints: Hints, mixed: bool) -> dict[str, _
         or len(group.columns) > 3
     }
     if hints.several:  # numbered results are then variables, unless they are surely times
-        found = {k: v for k, v in found.items() if not v.counts or _SURELY_TIME.fullmatch(k)}
+        candidates = {
+            k: v for k, v in candidates.items() if not v.counts or _SURELY_TIME.fullmatch(k)
+        }
     if not mixed:
-        return found
+        return candidates
     # Beside the inputs, x1, x2, ... are inputs, and plain times settle the matter.
-    small = [prefix for prefix, group in found.items() if str(group.stamps[0]) in ("0", "1")]
-    found = {k: v for k, v in found.items() if not (k in small and k[:1] in tuple("xXpP"))}
-    return {"": found[""]} if "" in found else found
+    small = [prefix for prefix, group in candidates.items() if str(group.stamps[0]) in ("0", "1")]
+    candidates = {
+        k: v for k, v in candidates.items() if not (k in small and k[:1] in tuple("xXpP"))
+    }
+    return {"": candidates[""]} if "" in candidates else candidates
 
 
 def _unlike_a_series(values: np.ndarray) -> bool:
@@ -170,8 +174,8 @@ def _results_beside(
     if hints.inputs is not None:
         return [at]
     if _is_dakota(headers):
-        if found := Role.DAKOTA_RESULT.positions(headers):
-            return [at, *range(min(found), len(headers))]
+        if results := Role.DAKOTA_RESULT.positions(headers):
+            return [at, *range(min(results), len(headers))]
         if sum(name != "interface" for name in headers[1:at]) > 1:
             raise InputError(
                 "A Dakota table does not say where its inputs end and its responses begin: "

@@ -20,10 +20,10 @@ _HUGE, _TYPED, _FLOAT32 = 1e15, 1e-3, 1e-7  # see `is_fill`; others match to sin
 
 def is_fill(values: np.ndarray, fills: list[float]) -> np.ndarray:
     """Where values equal a fill value. Huge ones match to the three digits that people type."""
-    found = np.zeros(values.shape, dtype=bool)
+    filled = np.zeros(values.shape, dtype=bool)
     for fill in fills:
-        found |= np.abs(values - fill) <= abs(fill) * (_TYPED if abs(fill) > _HUGE else _FLOAT32)
-    return found
+        filled |= np.abs(values - fill) <= abs(fill) * (_TYPED if abs(fill) > _HUGE else _FLOAT32)
+    return filled
 
 
 def looks_filled(values: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def _at_a_limit(output: np.ndarray) -> np.ndarray:
 
 def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[str]:
     """Messages about runs that look failed though they hold numbers."""
-    found = []
+    messages = []
     low, high = np.nanmin(output, axis=1), np.nanmax(output, axis=1)
     for ends in (low, high):
         filled = looks_filled(ends)
@@ -94,7 +94,7 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
             filled &= flat | (ends < floor - reach) | (ends > ceiling + reach)
             if filled.any():
                 value = ends[filled][0]
-                found.append(
+                messages.append(
                     f"Run {listing(ids[filled])} holds {value:.6g}, which looks like a fill value. "
                     f"If it marks a failure, pass missing={value:.6g}."
                 )
@@ -106,24 +106,24 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
             if (design[run] != design[other]).any():
                 twins.append(f"{ids[run]} repeats {ids[other]}")
         if twins:
-            found.append(
+            messages.append(
                 f"Some runs have another run's output but other inputs: {listing(twins)}. Check "
                 "that no file was copied twice, and leave such runs out if one was."
             )
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(messages))
 
 
 def alike_categories(design: Design) -> list[str]:
     """Messages about categories that differ only by a final full stop, or by full-width letters."""
-    found = []
+    messages = []
     for name, words in design.categories.items():
         keys = [unicodedata.normalize("NFKC", word).rstrip(".。 ") for word in words]
         if alike := [word for word, key in zip(words, keys) if keys.count(key) > 1]:
-            found.append(
+            messages.append(
                 f"The input {name!r} has the categories {listing(map(repr, alike))}, which look alike but "
                 "are kept apart. If they are one, spell them the same."
             )
-    return found
+    return messages
 
 
 def complete(

@@ -48,15 +48,17 @@ def each_variable(read: Callable[[Hints], T], hints: Hints, wanted: Wanted) -> l
     return [read(replace(hints, variable=name, several=len(wanted) > 1)) for name in wanted]
 
 
-def _shared_design(found: list[Matched]) -> Design:
+def _shared_design(matched: list[Matched]) -> Design:
     """The design, less any variable that one table holds beside its inputs."""
-    first, variables = found[0].design, [own.variable.name for own in found]
+    first, variables = matched[0].design, [part.variable.name for part in matched]
     if twice := spelling.repeated(variables):
         raise InputError(f"Several variables are named {listing(twice)}. Rename them.")
-    if any(not np.array_equal(own.design.ids, first.ids) for own in found):  # type: ignore[arg-type]
+    if any(not np.array_equal(part.design.ids, first.ids) for part in matched):  # type: ignore[arg-type]
         raise InputError("The variables label their runs differently. Give the design run ids.")
-    shared = [n for n in first.names if all(n in own.design.names for own in found)]
-    keep = [first.names.index(name) for name in shared if name not in variables or len(found) == 1]
+    shared = [n for n in first.names if all(n in part.design.names for part in matched)]
+    keep = [
+        first.names.index(name) for name in shared if name not in variables or len(matched) == 1
+    ]
     if not keep:
         raise InputError("Every column would be a variable. Name the inputs with inputs=.")
     names, units = ([items[i] for i in keep] for items in (first.names, first.units))
@@ -66,61 +68,67 @@ def _shared_design(found: list[Matched]) -> Design:
     )
 
 
-def _usable(own: Matched, known: np.ndarray, incomplete: str, notes: list[str]) -> Matched:
+def _usable(matched: Matched, known: np.ndarray, incomplete: str, notes: list[str]) -> Matched:
     """A variable without the times that too few runs have. Runs that are left out become NaN."""
-    present, variable = np.isfinite(own.values) & known[:, None], own.variable
+    present, variable = np.isfinite(matched.values) & known[:, None], matched.variable
     if not present.any():
         raise InputError(f"No run has a value of {variable.name}. Check the data and missing=.")
-    values, times = own.values, present.sum(axis=0) >= min(LEAST_RUNS, present.any(axis=1).sum())
+    values, times = (
+        matched.values,
+        present.sum(axis=0) >= min(LEAST_RUNS, present.any(axis=1).sum()),
+    )
     if incomplete == "runs":
         values = np.where(present[:, times].all(axis=1)[:, None], values, np.nan)
     elif incomplete == "times" and not variable.is_field:
         times = present[present.any(axis=1)].all(axis=0)
     if times.all() or not times.any() or variable.axis is None or variable.is_field:
-        return replace(own, values=values)
+        return replace(matched, values=values)
     if lost := int((present.any(axis=0) & ~times).sum()):
         notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that too few runs have"))
-    return Matched(own.design, values[:, times], replace(variable, axis=variable.axis.take(times)))
+    return Matched(
+        matched.design, values[:, times], replace(variable, axis=variable.axis.take(times))
+    )
 
 
-def _crashed(own: Matched) -> np.ndarray:
+def _crashed(matched: Matched) -> np.ndarray:
     """A mask of the runs that end early, and that would be left out of a single series for it."""
-    present = np.isfinite(own.values).reshape(-1, *own.variable.shape).any(axis=2)
-    if own.variable.axis is None or not present.any():
+    present = np.isfinite(matched.values).reshape(-1, *matched.variable.shape).any(axis=2)
+    if matched.variable.axis is None or not present.any():
         return np.zeros(len(present), dtype=bool)
     # A run has reached a time if it has a value then or later.
-    reached = np.logical_or.accumulate(present[:, own.variable.axis.order[::-1]], axis=1)
+    reached = np.logical_or.accumulate(present[:, matched.variable.axis.order[::-1]], axis=1)
     return present.any(axis=1) & ~screening.largest_block(reached, "auto")[0]
 
 
 def joined_variables(
-    found: list[Matched], incomplete: str, notes: list[str]
+    matched: list[Matched], incomplete: str, notes: list[str]
 ) -> tuple[Design, np.ndarray, Columns]:
     """The variables as one table, in which a run with gaps keeps the values that it has."""
-    design = _shared_design(found)
+    design = _shared_design(matched)
     known = np.isfinite(design.values).all(axis=1)
-    crashed = np.any([_crashed(own) for own in found], axis=0) & (incomplete == "auto")
+    crashed = np.any([_crashed(part) for part in matched], axis=0) & (incomplete == "auto")
     if (known & ~crashed).sum() >= LEAST_RUNS:
-        found = [
-            replace(own, values=np.where(crashed[:, None], np.nan, own.values)) for own in found
+        matched = [
+            replace(part, values=np.where(crashed[:, None], np.nan, part.values))
+            for part in matched
         ]
         if crashed.any():
             ids = listing(np.asarray(design.ids)[crashed], 50)
             notes.append(
                 f'Run {ids} ends early, and so counts as failed (incomplete="fill" keeps it).'
             )
-    parts = [_usable(own, known, incomplete, notes) for own in found]
-    limits.check_values((len(known), sum(own.values.shape[1] for own in parts)), "The output")
-    columns = Columns(tuple(own.variable for own in parts))
-    values = parts[0].values if len(parts) == 1 else np.hstack([own.values for own in parts])
+    parts = [_usable(part, known, incomplete, notes) for part in matched]
+    limits.check_values((len(known), sum(part.values.shape[1] for part in parts)), "The output")
+    columns = Columns(tuple(part.variable for part in parts))
+    values = parts[0].values if len(parts) == 1 else np.hstack([part.values for part in parts])
     design, values, _ = screening.complete(design, values, None, "fill", notes)
-    for own, at in columns.items():
+    for variable, at in columns.items():
         gaps = np.isnan(values[:, at])
         if (absent := gaps.all(axis=1)).any():
-            notes.append(f"Run {listing(np.asarray(design.ids)[absent])} has no {own.name}.")
+            notes.append(f"Run {listing(np.asarray(design.ids)[absent])} has no {variable.name}.")
         if count := int(gaps[~absent].any(axis=1).sum()):
             notes.append(
-                f"{own.name} has gaps in {counted(count, 'run')} ({gaps[~absent].mean():.1%} of its "
+                f"{variable.name} has gaps in {counted(count, 'run')} ({gaps[~absent].mean():.1%} of its "
                 "values). Each informs the values that it has."
             )
     return design, values, columns

@@ -143,8 +143,8 @@ def _ids_in(headers: Sequence[Hashable]) -> np.ndarray | None:
 def _share_of_ids(candidates: Collection[Hashable], design: Design) -> float:
     if design.ids is None or not len(candidates):
         return 0.0
-    found = spelling.find_ids(spelling.tidy_ids(candidates), design.ids) >= 0
-    return found.sum() / max(len(found), len(design.ids))
+    is_id = spelling.find_ids(spelling.tidy_ids(candidates), design.ids) >= 0
+    return is_id.sum() / max(len(is_id), len(design.ids))
 
 
 def orient(shape: tuple[int, ...], runs: int, hints: Hints, default: str | None) -> str:

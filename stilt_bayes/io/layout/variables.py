@@ -36,9 +36,13 @@ def _pick(
         return _named(items, name)
     others = [key for key, item in items.items() if item is not taken]
     matrices = [key for key in others if items[key].length is None and items[key].shape]
-    for found in (others, [key for key in _conventional(items, role) if key in others], matrices):
-        if len(found) == 1:
-            return items[found[0]]
+    for candidates in (
+        others,
+        [key for key in _conventional(items, role) if key in others],
+        matrices,
+    ):
+        if len(candidates) == 1:
+            return items[candidates[0]]
     shapes = listing((f"{key} {items[key].shape}" for key in matrices or others), 40)
     raise InputError(
         f"It is not clear which variable is the {role}: {shapes}. Name it with {option}=."
@@ -189,14 +193,16 @@ def _time_array(
 ) -> Unread | None:
     if hints.time is not None:
         return None if hints.time_name is None else _named(items, hints.time_name)
-    found = [items[key] for key in _conventional(items, "time") if items[key] not in taken]
-    found = [
-        item for item in found if item.length and any(size % item.length == 0 for size in shape)
+    candidates = [items[key] for key in _conventional(items, "time") if items[key] not in taken]
+    candidates = [
+        item
+        for item in candidates
+        if item.length and any(size % item.length == 0 for size in shape)
     ]
-    if len(found) != 1:
+    if len(candidates) != 1:
         return None
-    hints.notes.append(f"Time: the variable {found[0].name} (time= overrides).")
-    return found[0]
+    hints.notes.append(f"Time: the variable {candidates[0].name} (time= overrides).")
+    return candidates[0]
 
 
 def _on_grid(

@@ -43,7 +43,7 @@ class Adaptive(Model):
 
     def check(self, options: Options) -> None:
         super().check(options)
-        for name, value in options.own.items():
+        for name, value in options.of_model.items():
             if not isinstance(value, bool | np.bool_):
                 raise InputError(
                     f"{name}= is True, to use that where it helps, or False; not {value!r}."
@@ -53,7 +53,7 @@ class Adaptive(Model):
         return fitting.fit(options, ensemble, search([ensemble], TransformOptions().and_no_more()))
 
     def fit_through(self, options: Options, levels: Sequence[Runs]) -> tuple[View, Outcome]:
-        align, regimes, idle = (options.own.get(name, True) for name in self.options)
+        align, regimes, idle = (options.of_model.get(name, True) for name in self.options)
         transforms = replace(options.transforms, align=align, regimes=regimes, idle=idle)
         given = options.parameters, options.priors, options.bounds, options.start
         if any("phi" in named(option) for option in given):  # a range is in its input's own unit
@@ -98,7 +98,7 @@ class Adaptive(Model):
         if (labels := self.regimes(constants)) is None:
             return intervals.held_out_sd(runs, constants)
         each = (constants.isel(regime=k) for k in range(constants.sizes["regime"]))
-        sds = np.stack([intervals.held_out_sd(runs, own) for own in each])
+        sds = np.stack([intervals.held_out_sd(runs, regime) for regime in each])
         return sds[labels, np.arange(len(labels))]
 
     def aligns(self, constants: xr.Dataset) -> bool:

@@ -186,19 +186,19 @@ def fit_block(fitter: Fitter, folds: list[np.ndarray], overrides: list[Overrides
     def whole(kernel: int) -> tuple[Problem, Mode]:
         used = trusted if len(folds) > 1 else trusted & ~folds[0]
         problem, options = fitter.problem(kernel, used), overrides[kernel].options
-        heights = [evaluate(problem, pair[kernel])[0] for pair in found]
-        best = found[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
+        heights = [evaluate(problem, pair[kernel])[0] for pair in fold_modes]
+        best = fold_modes[int(np.argmax(np.nan_to_num(heights, nan=-np.inf)))][kernel]
         starts = overrides[kernel].starts(problem.sites, [best])
         search = options.search(fitter.search.tolerance, patience=fitter.search.patience)
         return problem, maximise(problem, starts, search)
 
-    found = side_by_side(fitter.fold, [trusted & ~mask for mask in folds])
+    fold_modes = side_by_side(fitter.fold, [trusted & ~mask for mask in folds])
     problems, modes = zip(*side_by_side(whole, range(len(KERNELS))))
     seen = np.any(folds, axis=0)
-    own = side_by_side(fitter.held_out, [mode.values for mode in modes])
-    predicted, spread = (np.stack(parts) for parts in zip(*own))
+    held_out = side_by_side(fitter.held_out, [mode.values for mode in modes])
+    predicted, spread = (np.stack(parts) for parts in zip(*held_out))
     in_sample = fitter.scores - predicted
-    for mask, pair in zip(folds, found) if len(folds) > 1 else ():
+    for mask, pair in zip(folds, fold_modes) if len(folds) > 1 else ():
         for kernel, values in enumerate(pair):
             scores, variances = fitter.held_out(values)
             predicted[kernel, mask], spread[kernel, mask] = scores[mask], variances[mask]

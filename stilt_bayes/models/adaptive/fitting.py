@@ -66,9 +66,10 @@ class _Regime:
         anomalies, centre, scale = standardise(table[gp.trusted])
         sd = anomalies.std(axis=0)
         sd = sd + _QUIET * np.median(sd[sd > 0]) if field else np.ones(len(sd))
-        found = principal_components(anomalies / sd)
+        components = principal_components(anomalies / sd)
         basis = fix_signs(
-            found.axes[found.sizes > _NEGLIGIBLE * found.sizes[0]] * anomalies.any(axis=0)
+            components.axes[components.sizes > _NEGLIGIBLE * components.sizes[0]]
+            * anomalies.any(axis=0)
         )
         scores = (table - centre) / (scale * sd) @ basis.T * gp.trusted[:, None]
         return cls(gp, scores, basis * sd, centre, scale)
@@ -103,15 +104,16 @@ def _warm_up(fitter: blocks.Fitter, fold: np.ndarray) -> None:
         side_by_side(lambda problem: evaluate(problem, fitter.start), problems)
 
 
-def _block_sites(own: dict[str, Site], index: int) -> list[dict[str, Site]]:
+def _block_sites(defaults: dict[str, Site], index: int) -> list[dict[str, Site]]:
     """The plain and the rich kernel's sites. Only earlier blocks can guide this one."""
     idle = np.where(np.arange(GUIDES) < index, np.nan, 0.0)
-    rich = own | {
-        "guide_growth": replace(own["guide_growth"], fixed=idle),
-        "guide_phi": replace(own["guide_phi"], fixed=idle + 1),
+    rich = defaults | {
+        "guide_growth": replace(defaults["guide_growth"], fixed=idle),
+        "guide_phi": replace(defaults["guide_phi"], fixed=idle + 1),
     }
     return [
-        rich | {name: replace(own[name], fixed=value) for name, value in _PLAIN_KERNEL.items()},
+        rich
+        | {name: replace(defaults[name], fixed=value) for name, value in _PLAIN_KERNEL.items()},
         rich,
     ]
 
@@ -136,7 +138,7 @@ def _fit_regime(
     (x, features), trusted = design_of(runs), regime.gp.trusted
     z = features(x) * live[features.owner]
     relevance = _relevance(regime.gp, np.asarray(features.owner), live)
-    own = blocks.default_sites(features.width, relevance)
+    defaults = blocks.default_sites(features.width, relevance)
     names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
     tolerance = _TOLERANCE * min(_TOLERANT_RUNS / min(len(x), blocks.EXACT_RUNS), 1)
     search = options.search(tolerance, _FOLD_ITERATIONS, _PATIENCE)
@@ -147,7 +149,7 @@ def _fit_regime(
     def block(i: int) -> blocks.Fitted:
         shape = (len(regimes), len(cuts), 2)
         overrides = [Overrides(options, names, ((k, i, j), shape)) for j in range(2)]
-        sites = [stated.apply(each) for stated, each in zip(overrides, _block_sites(own, i))]
+        sites = [stated.apply(each) for stated, each in zip(overrides, _block_sites(defaults, i))]
         fitter = blocks.Fitter(
             features,
             z,
@@ -155,18 +157,18 @@ def _fit_regime(
             guides=guides.copy(),
             scores=parts[i],
             problems=[Problem(adaptive_model, None, each, 1) for each in sites],
-            start=blocks.medians(own),
+            start=blocks.medians(defaults),
             search=search,
             groups=runs.repeats,
         )
         if i == 0:
             _warm_up(fitter, folds[0])
-        found = blocks.fit_block(fitter, folds, overrides)
+        fitted_block = blocks.fit_block(fitter, folds, overrides)
         if i < GUIDES:
             guide_scale[i] = np.sqrt(12) * parts[i][trusted, 0].std()
-            guides[:, i] = found.predicted[:, 0] / guide_scale[i]
+            guides[:, i] = fitted_block.predicted[:, 0] / guide_scale[i]
         advance(1)
-        return found
+        return fitted_block
 
     order = range(len(cuts))
     with task("Fitting the adaptive model", len(cuts)) as advance:
@@ -247,14 +249,14 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
             "so the fit ignores it. Check it for a failure of the simulator."
         )
     results = [
-        stack([_estimate(block, options, i + k * len(cuts)) for i, block in enumerate(own)])
-        for k, own in enumerate(fits)
+        stack([_estimate(block, options, i + k * len(cuts)) for i, block in enumerate(regime_fits)])
+        for k, regime_fits in enumerate(fits)
     ]
     if trial.regimes is None:
         return Outcome(
             estimate=results[0], dims=DIMS, coords=coords, constants=constants, notes=notes
         )
-    dims = {name: ("regime", *own) for name, own in DIMS.items()}
+    dims = {name: ("regime", *regime_dims) for name, regime_dims in DIMS.items()}
     constants = constants.merge(constants_of(trial.regimes, trial.classifiers))
     coords["regime"] = np.arange(1, len(parts) + 1)
     return Outcome(stack(results), dims, coords, constants, notes)

@@ -57,36 +57,36 @@ def learn(
     regimes: Sequence[HeldOutErrors], order: np.ndarray, groups: np.ndarray | None
 ) -> list[dict[str, object]]:
     """Each regime's constants: the errors' sd, their patterns (run, column), and their tails."""
-    found, standardised = [], []
-    for own in regimes:
+    by_regime, standardised = [], []
+    for regime in regimes:
         size, live, scaled = error_size.learn(
-            predicted=(own.predicted - own.centre) / own.scale,
-            errors=own.errors / own.scale,
-            spread=own.spread,
-            trusted=own.shown,
-            drift=own.centre / own.scale,
+            predicted=(regime.predicted - regime.centre) / regime.scale,
+            errors=regime.errors / regime.scale,
+            spread=regime.spread,
+            trusted=regime.shown,
+            drift=regime.centre / regime.scale,
             order=order,
             groups=groups,
         )
         standardised.append(scaled / size.level[live])
-        patterns = np.zeros(own.errors.shape)
+        patterns = np.zeros(regime.errors.shape)
         lengths = np.linalg.norm(standardised[-1], axis=1, keepdims=True)
         shapes = standardised[-1] / (lengths + SMALL)
-        patterns[np.ix_(own.shown, live)] = shapes / np.linalg.norm(shapes, axis=0)
-        found.append((own, size, patterns))
+        patterns[np.ix_(regime.shown, live)] = shapes / np.linalg.norm(shapes, axis=0)
+        by_regime.append((regime, size, patterns))
     dof, stretches = _tails(standardised)
     return [
         {
-            **to_arrays("size", replace(size, level=size.level * stretch / own.pessimism)),
-            "errors": np.where(own.shown[:, None], own.errors, np.nan),
-            "spread": own.spread,
+            **to_arrays("size", replace(size, level=size.level * stretch / regime.pessimism)),
+            "errors": np.where(regime.shown[:, None], regime.errors, np.nan),
+            "spread": regime.spread,
             "patterns": patterns,
             "dof": dof,
-            "series_centre": own.centre,
-            "series_scale": own.scale,
-            "shares": own.shares,
+            "series_centre": regime.centre,
+            "series_scale": regime.scale,
+            "shares": regime.shares,
         }
-        for (own, size, patterns), stretch in zip(found, stretches)
+        for (regime, size, patterns), stretch in zip(by_regime, stretches)
     ]
 
 

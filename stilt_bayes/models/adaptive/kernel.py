@@ -41,7 +41,7 @@ def _terms(u: Float[Array, "row c"]) -> Float[Array, "row 6*c"]:
     repeat = np.kron(np.stack([orders == 1, orders > 1]), np.eye(count))
     repeated = xp.hstack([u, xp.cos(np.pi * (u + 0.5))]) @ repeat
     powers = np.repeat(_CHEBYSHEV[orders].T, count, axis=1)
-    return functools.reduce(lambda found, own: found * repeated + own, powers[::-1])
+    return functools.reduce(lambda total, coefficient: total * repeated + coefficient, powers[::-1])
 
 
 class _Parts(NamedTuple):

@@ -70,8 +70,8 @@ _LEAST_VARIANCE = 1e-30  # so that its root has a derivative
 def registration_of(constants: xr.Dataset) -> Registration | Cycles | None:
     """The way in which the runs were aligned, if they were."""
     for kind, prefix in PREFIXES.items():
-        if own := [name for name in constants if str(name).startswith(f"{prefix}_")]:
-            return from_arrays(kind, prefix, archive.values_of(constants[own]))
+        if names := [name for name in constants if str(name).startswith(f"{prefix}_")]:
+            return from_arrays(kind, prefix, archive.values_of(constants[names]))
     return None
 
 
@@ -172,7 +172,9 @@ class AdaptiveSurrogate:
         x, features = design_of(ensemble)
         if "regime" in constants.dims:
             regimes = (constants.isel(regime=i) for i in range(constants.sizes["regime"]))
-            return Regimes.build([cls.build(ensemble, own) for own in regimes], features, constants)
+            return Regimes.build(
+                [cls.build(ensemble, regime) for regime in regimes], features, constants
+            )
         saved = archive.values_of(constants)
         parts: dict[str, Any] = saved | {
             "features": features,
@@ -191,15 +193,15 @@ class AdaptiveSurrogate:
 
     def condition(self, values: Parameters) -> _State:
         xp, z, scores = module_of(self.x), self._features(self.x), self.scores
-        edges, every = np.cumsum([own.shape[1] for own in scores[:-1]]), xp.hstack(scores)
+        edges, every = np.cumsum([score.shape[1] for score in scores[:-1]]), xp.hstack(scores)
 
         def block(part: tuple[Parameters, Array, Array]) -> PyTree:
             values, known, blend = part
             at = rows(z, self.guides * known, ~self.trusted)
 
-            def kernel(own: Parameters) -> tuple[Block, Array]:
-                found = Block.condition(kernel_of(self.features, own), at)
-                return found, found.white.T @ (found.white @ every)
+            def kernel(parameters: Parameters) -> tuple[Block, Array]:
+                block = Block.condition(kernel_of(self.features, parameters), at)
+                return block, block.white.T @ (block.white @ every)
 
             pair, solved = mapped(kernel, values)
             lead = jax.tree.map(lambda leaf: leaf[blend.argmax()], pair)
@@ -209,8 +211,8 @@ class AdaptiveSurrogate:
 
         known = np.arange(GUIDES) < np.arange(len(scores))[:, None]
         kernels, leads, usual, solved = mapped(block, (dict(values), known, self.blend))
-        own = (xp.split(each, edges.astype(int), axis=-1)[i] for i, each in enumerate(solved))
-        return _State(kernels, leads, usual, tuple(own))
+        by_block = (xp.split(each, edges.astype(int), axis=-1)[i] for i, each in enumerate(solved))
+        return _State(kernels, leads, usual, tuple(by_block))
 
     def _krige(self, state: _State, query: Query) -> tuple[Array, Array, Array]:
         """The table (q, entry), its relative variance or covariance, and the noise in that."""
@@ -228,8 +230,8 @@ class AdaptiveSurrogate:
             links = jax.vmap(link, (0, None, None))(pair, lead.z, at)
             weights = blend[:, None, None] * links
             if isinstance(query, NewPoints):
-                own = jnp.where(blend[0] >= blend[1], links[0], links[1])
-                _, spread, noise = query.krige(lead, at, link=own)
+                lead_link = jnp.where(blend[0] >= blend[1], links[0], links[1])
+                _, spread, noise = query.krige(lead, at, link=lead_link)
             else:
                 _, spread, noise = query.krige(lead, at)
                 spread = jnp.maximum(spread - IGNORED * ~self.trusted[query.rows], noise)
@@ -272,9 +274,9 @@ class AdaptiveSurrogate:
 
     def narrowed(self, states: _State, narrowing: Narrowing | None) -> tuple[Self, _State]:
         """Arrays may be led by regimes and draws, so their axes are counted from the last."""
-        own, width = self, padded_size(self.basis.shape[-2])
+        narrower, width = self, padded_size(self.basis.shape[-2])
         if narrowing is not None:
-            own = replace(
+            narrower = replace(
                 self,
                 centre=narrowing.series(self.centre),
                 basis=narrowing.series(self.basis),
@@ -295,12 +297,12 @@ class AdaptiveSurrogate:
         )
         # What only conditioning and withheld runs read is dropped.
         dropped: dict[str, Any] = dict.fromkeys(("x", "trusted", "groups", "scores", "guides"))
-        own = replace(
-            own,
-            basis=padded(own.basis, -2),
-            size=own.size.padded(),
-            patterns=np.linalg.norm(own.patterns, axis=-2, keepdims=True),
+        narrower = replace(
+            narrower,
+            basis=padded(narrower.basis, -2),
+            size=narrower.size.padded(),
+            patterns=np.linalg.norm(narrower.patterns, axis=-2, keepdims=True),
             dof=None,
             **dropped,
         )
-        return own, replace(states, leads=leads, solved=tuple(padded(x, -2) for x in solved))
+        return narrower, replace(states, leads=leads, solved=tuple(padded(x, -2) for x in solved))

@@ -27,8 +27,10 @@ def constants_of(labels: np.ndarray, classifiers: Sequence[Classifier]) -> xr.Da
     """What a file holds of the regimes themselves."""
     arrays = to_arrays("border", jax.tree.map(lambda *leaves: np.stack(leaves), *classifiers))
     dims = {name: _DIMS[name.removeprefix("border_")].split() for name in arrays}
-    found = xr.Dataset({name: (["border", *dims[name]], array) for name, array in arrays.items()})
-    return found.assign(labels=("run", labels))
+    constants = xr.Dataset(
+        {name: (["border", *dims[name]], array) for name, array in arrays.items()}
+    )
+    return constants.assign(labels=("run", labels))
 
 
 @pytree
@@ -57,11 +59,14 @@ class Regimes:
         )
 
     def condition(self, values: Parameters) -> PyTree:
-        states = mapped(lambda own: own[0].condition(own[1]), (self.parts, dict(values)))
+        states = mapped(
+            lambda part_and_values: part_and_values[0].condition(part_and_values[1]),
+            (self.parts, dict(values)),
+        )
         return self.parts, states, np.arange(self.regimes)
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        part, own, regime = state
+        part, part_state, regime = state
         if isinstance(query, NewPoints):
             steps = jax.vmap(Classifier.__call__, (0, None))(self.borders, self.features(query.x))
             chance = chances(steps, jnp)[regime]
@@ -69,7 +74,7 @@ class Regimes:
             chance = 1.0 * (self.labels[query.rows] == regime)
         else:
             chance = chances(self.borders.held_out[:, query.rows], jnp)[regime]
-        return replace(part.forecast(own, query), weight=self.regimes * chance)
+        return replace(part.forecast(part_state, query), weight=self.regimes * chance)
 
     @property
     def dof(self) -> float | None:
@@ -79,7 +84,7 @@ class Regimes:
         return self.parts.narrowing(columns, products)
 
     def narrowed(self, states: PyTree, narrowing: Narrowing | None) -> tuple[Self, PyTree]:
-        parts, own, regimes = states
+        parts, part_states, regimes = states
         borders = replace(
             self.borders,
             runs=padded(self.borders.runs, -2),
@@ -87,5 +92,5 @@ class Regimes:
             root=padded(self.borders.root, -1, -2),
             held_out=self.borders.held_out[:, :0],
         )
-        found = replace(self, parts=None, borders=borders, labels=self.labels[:0])
-        return found, (*parts.narrowed(own, narrowing), regimes)
+        without_parts = replace(self, parts=None, borders=borders, labels=self.labels[:0])
+        return without_parts, (*parts.narrowed(part_states, narrowing), regimes)

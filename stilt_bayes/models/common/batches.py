@@ -89,8 +89,8 @@ class Batches:
     ) -> Iterator[tuple[slice, PyTree]]:
         """Slices, each with what `Predictor.run` gives for it: arrays that are led by the points."""
         for rows, query in self.queries(width):
-            found = self.predictor.run(function, query, *arguments)
-            yield rows, jax.tree.map(operator.itemgetter(slice(rows.stop - rows.start)), found)
+            result = self.predictor.run(function, query, *arguments)
+            yield rows, jax.tree.map(operator.itemgetter(slice(rows.stop - rows.start)), result)
 
     def components(self) -> Iterator[tuple[slice, Components]]:
         """Slices with their mixtures, whose arrays are (component, point, column)."""
@@ -111,8 +111,8 @@ class Batches:
         """Each (point, column)."""
         mean, std = np.empty((2, self.count, self.predictor.columns))
         for rows, query in self.queries():
-            found = self.predictor.run(mixture_parts, query)[0]
-            mean[rows], std[rows] = (part[: rows.stop - rows.start] for part in found)
+            moments = self.predictor.run(mixture_parts, query)[0]
+            mean[rows], std[rows] = (part[: rows.stop - rows.start] for part in moments)
         return mean, std
 
     def sample(self, count: int, random: np.random.Generator) -> np.ndarray:

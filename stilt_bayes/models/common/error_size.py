@@ -78,14 +78,14 @@ class ErrorSize:
         weights = allowed * self.trusted * near * near * near
         alike = (weights @ self.relative + SMALL) / (weights.sum(axis=1, keepdims=True) + SMALL)
         slope = _slope(series, self.drift, self.neighbours) / self.steepness
-        own = xp.broadcast_to(0.5 * xp.log(spread).reshape(len(series), -1), slope.shape)
-        return [own, xp.log(alike + _LEAST_ALIKE), 0.5 * xp.log(slope**2 + _LEAST_SLOPE)]
+        log_sd = xp.broadcast_to(0.5 * xp.log(spread).reshape(len(series), -1), slope.shape)
+        return [log_sd, xp.log(alike + _LEAST_ALIKE), 0.5 * xp.log(slope**2 + _LEAST_SLOPE)]
 
     def __call__(self, series: Array, spread: Array, allowed: Numeric) -> Array:
         """The size, (q, n)."""
-        own, alike, slope = self.covariates(series, spread, allowed)
+        log_sd, alike, slope = self.covariates(series, spread, allowed)
         a, b, c = self.coefficients
-        return self.level * module_of(series).exp(a * own + b * alike + c * slope)
+        return self.level * module_of(series).exp(a * log_sd + b * alike + c * slope)
 
 
 def _slope(series: Array, drift: Array, neighbours: Array) -> Array:

@@ -64,7 +64,9 @@ class Model(ABC):
 
     name: ClassVar[str]
     surrogate: ClassVar[type[Surrogate]]
-    options: ClassVar[tuple[str, ...]] = ()  # its own keywords of `fit`, found in `Options.own`
+    options: ClassVar[
+        tuple[str, ...]
+    ] = ()  # its own keywords of `fit`, found in `Options.of_model`
     words: ClassVar[Mapping[str, list[str]]] = {}  # that priors= or bounds= may be, beside a dict
     trend_function: ClassVar[bool] = False  # its trend may be a function
     takes_levels: ClassVar[bool] = False  # it is fitted to several ensembles, from cheap to costly
@@ -101,7 +103,7 @@ class Model(ABC):
                 if name not in self.words:
                     raise InputError(f"For the {self.name} model, {name}= must be a dict by name.")
                 check_choice(name, word, self.words[name])
-        if callable(options.own.get("trend")) and not self.trend_function:
+        if callable(options.of_model.get("trend")) and not self.trend_function:
             raise InputError(
                 'Only model="conjugate" takes a function as its trend. Give names instead.'
             )

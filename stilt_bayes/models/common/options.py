@@ -46,19 +46,19 @@ class Options:
     log_inputs: Sequence[str] | str | bool | None = None
     transform: str | bool | None = None
     limits: Sequence[float | None] | bool | None = None
-    own: ByName = field(default_factory=dict)
+    of_model: ByName = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: ByName) -> Self:
         """Sort keywords into the common ones, which are checked, and a model's own."""
         common = {name: value for name, value in given.items() if name in COMMON}
-        own = {k: v for k, v in sorted(given.items()) if k not in COMMON and v is not None}
+        of_model = {k: v for k, v in sorted(given.items()) if k not in COMMON and v is not None}
         for name in ("parameters", "start", "priors", "bounds"):
             if not (isinstance(common.get(name), str) and name in ("priors", "bounds")):
                 common[name] = by_name(name, common.get(name))
         if isinstance(common["priors"], Mapping):
             common["priors"] = {k: as_numpyro(prior, k) for k, prior in common["priors"].items()}
-        options = cls(**common, own=own)
+        options = cls(**common, of_model=of_model)
         check_choice("method", options.method, ["map", "nuts"])
         for name in ("starts", "max_iterations"):
             if common.get(name) is not None:
@@ -90,12 +90,14 @@ class Options:
             name: getattr(self, name) for name in COMMON if name not in ("model", "method", "seed")
         }
         given = {k: v for k, v in given.items() if to_json_data(v) != getattr(Options, k)}
-        return [f"{name}={_spelled(value)}" for name, value in (given | dict(self.own)).items()]
+        return [
+            f"{name}={_spelled(value)}" for name, value in (given | dict(self.of_model)).items()
+        ]
 
     def to_json(self) -> dict[str, object]:
         """Plain data. What cannot be written as such becomes an `Unsaved`."""
         given = [name for name in COMMON if name not in _VIEWS or getattr(self, name) is not None]
-        return to_json_data({name: getattr(self, name) for name in given} | dict(self.own))
+        return to_json_data({name: getattr(self, name) for name in given} | dict(self.of_model))
 
     @classmethod
     def from_json(cls, data: ByName) -> Self:
@@ -103,13 +105,13 @@ class Options:
         return cls.of(from_json_data(data))
 
 
-COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "own")
+COMMON = tuple(entry.name for entry in fields(Options) if entry.name != "of_model")
 _VIEWS = ("log_inputs", "transform", "limits")
 
 
 def _spelled(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key}: {_spelled(own)}" for key, own in value.items()) + "}"
+        return "{" + ", ".join(f"{key}: {_spelled(item)}" for key, item in value.items()) + "}"
     if is_distribution(value):
         return name_of(value)
     saved = to_json_data(value)
@@ -145,9 +147,9 @@ class Unsaved:
 def distribution_class(name: str) -> type[dist.Distribution] | None:
     """A class of NumPyro's own distributions, and nothing else that a file might name."""
     for module in (dist, dist.truncated):
-        found = getattr(module, name, None)
-        if isinstance(found, type) and issubclass(found, dist.Distribution):
-            return found
+        member = getattr(module, name, None)
+        if isinstance(member, type) and issubclass(member, dist.Distribution):
+            return member
     return None
 
 

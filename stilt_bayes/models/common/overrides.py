@@ -128,12 +128,12 @@ class Overrides:
             result[name] = site
         return result
 
-    def starts(self, sites: Mapping[str, Site], own: Sequence[Start]) -> list[Start]:
+    def starts(self, sites: Mapping[str, Site], automatic: Sequence[Start]) -> list[Start]:
         """The user's start, completed from the model's best one, and then the model's own."""
         given = {
-            name: self._array("start", name, value, own[0][name], sites[name])
+            name: self._array("start", name, value, automatic[0][name], sites[name])
             for name, value in named(self.options.start).items()
             if name in sites
         }
-        first: list[Start] = [{**own[0], **given}] if given else []
-        return [*first, *own][: self.options.starts]
+        first: list[Start] = [{**automatic[0], **given}] if given else []
+        return [*first, *automatic][: self.options.starts]

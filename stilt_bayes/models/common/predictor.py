@@ -54,9 +54,9 @@ class _Linked:
         return self.inner.condition(values)
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        found = self.inner.forecast(state, query)
+        forecast = self.inner.forecast(state, query)
         own_scale = isinstance(query, Withheld) and query.as_fitted
-        return found if own_scale else replace(found, link=self.link)
+        return forecast if own_scale else replace(forecast, link=self.link)
 
 
 def regimes_of(surrogate: object) -> int:
@@ -104,8 +104,10 @@ def covariance(surrogate: Forecaster, states: PyTree, query: Query) -> Array:
 
     def add(total: jax.Array, one: Forecast) -> tuple[jax.Array, None]:
         offsets = one.mean - mean
-        own = one.covariance() + offsets[:, :, None] * offsets[:, None]
-        return total + (own if one.weight is None else one.weight[:, None, None] * own), None
+        second_moment = one.covariance() + offsets[:, :, None] * offsets[:, None]
+        return total + (
+            second_moment if one.weight is None else one.weight[:, None, None] * second_moment
+        ), None
 
     return jax.lax.scan(add, jnp.zeros((*mean.shape, mean.shape[1])), each)[0] / len(each.mean)
 
@@ -122,14 +124,16 @@ def paths(
 
     def one(part: tuple[Array, PyTree]) -> Array:
         which, (normal, stretch, uniform) = part
-        found, passed = jnp.zeros(()), jnp.zeros(())
+        samples, passed = jnp.zeros(()), jnp.zeros(())
         for component in which:
-            own = surrogate.forecast(jax.tree.map(operator.itemgetter(component), states), query)
-            series = own.mean + stretch[..., None] * own.errors(normal)
-            series = series if own.link is None else own.link.back(series, jnp)
-            found = jnp.where((uniform >= passed)[..., None], series, found)
-            passed += 1.0 if own.weight is None else own.weight / len(which)
-        return found
+            forecast = surrogate.forecast(
+                jax.tree.map(operator.itemgetter(component), states), query
+            )
+            series = forecast.mean + stretch[..., None] * forecast.errors(normal)
+            series = series if forecast.link is None else forecast.link.back(series, jnp)
+            samples = jnp.where((uniform >= passed)[..., None], series, samples)
+            passed += 1.0 if forecast.weight is None else forecast.weight / len(which)
+        return samples
 
     return jax.lax.map(one, (chosen, noise))
 
@@ -220,8 +224,8 @@ class Predictor:
 
     @property
     def _narrowable(self) -> Narrowable | None:
-        own = self.surrogate.inner if self.linked else self.surrogate
-        return own if isinstance(own, Narrowable) else None
+        unlinked = self.surrogate.inner if self.linked else self.surrogate
+        return unlinked if isinstance(unlinked, Narrowable) else None
 
     @property
     def dof(self) -> float | None:
@@ -236,13 +240,13 @@ class Predictor:
         """As `Narrowable.narrowed`, where the model has that."""
         if self._narrowable is None:
             return self
-        own, states = to_numpy(self._narrowable).narrowed(to_numpy(self.states), narrowing)
-        own = replace(self.surrogate, inner=own) if self.linked else own
+        surrogate, states = to_numpy(self._narrowable).narrowed(to_numpy(self.states), narrowing)
+        surrogate = replace(self.surrogate, inner=surrogate) if self.linked else surrogate
         with numerics():
-            own, states = jax.device_put((own, states))
+            surrogate, states = jax.device_put((surrogate, states))
         x, count = padded(self.x, 0), self.columns if narrowing is None else len(narrowing)
         width = self.draws * self.regimes * max(len(x), count)
-        return replace(self, surrogate=own, states=states, x=x, columns=count, width=width)
+        return replace(self, surrogate=surrogate, states=states, x=x, columns=count, width=width)
 
     def by_regime(self) -> Self:
         """With a state for each regime, which holds all its draws: for a wrapper that pools them."""

@@ -69,9 +69,9 @@ def choose_trend(
     else:
         terms = ([] if trend == "constant" else [trend]) if isinstance(trend, str) else list(trend)
         known = list(dict.fromkeys([*space.names, "time"]))
-        found = [known[spelling.position("trend term", term, known)] for term in terms]
-        wanted = [name for name in names if name in found]
-        has_time = "time" in found and "time" not in space.names
+        chosen = [known[spelling.position("trend term", term, known)] for term in terms]
+        wanted = [name for name in names if name in chosen]
+        has_time = "time" in chosen and "time" not in space.names
         if has_time and not timed:
             raise InputError('The output has a single time, so leave "time" out of the trend.')
         timed = has_time

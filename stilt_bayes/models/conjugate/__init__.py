@@ -34,7 +34,7 @@ class Conjugate(Model):
 
     def check(self, options: Options) -> None:
         super().check(options)
-        by_name("conjugate_prior", options.own.get("conjugate_prior"))
+        by_name("conjugate_prior", options.of_model.get("conjugate_prior"))
 
     def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
         return (
@@ -44,7 +44,7 @@ class Conjugate(Model):
 
     def extension(self, options: Options, space: InputSpace) -> Callable[[Array], Array] | None:
         """The terms of the user's own trend follow the inputs."""
-        if not callable(trend := options.own.get("trend")):
+        if not callable(trend := options.of_model.get("trend")):
             return None
 
         def extend(x: Array) -> Array:
@@ -57,12 +57,12 @@ class Conjugate(Model):
     def revive(
         self, options: Options, constants: xr.Dataset, runs: Runs, trend: TrendFunction | None
     ) -> Options:
-        if not isinstance(unsaved := options.own.get("trend"), Unsaved):
+        if not isinstance(unsaved := options.of_model.get("trend"), Unsaved):
             return options
         if trend is not None:
             saved, given = constants["basis"].values, evaluate_basis(trend, runs.x)
             if saved.shape == given.shape and np.allclose(saved, given, _SAME, 0):
-                return replace(options, own={**options.own, "trend": trend})
+                return replace(options, of_model={**options.of_model, "trend": trend})
         raise InputError(
             f"This emulator's trend is {unsaved.description}, and a file holds no code. Give that "
             "same function: load(path, trend=function)."

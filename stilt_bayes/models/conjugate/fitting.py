@@ -61,7 +61,7 @@ def evaluate_basis(function: TrendFunction, x: Array) -> Array:
 
 def _trend(ensemble: Runs, options: Options) -> tuple[xr.Dataset, list[str], list[str]]:
     """The constants that define the trend, the names of its terms, and notes."""
-    trend, has_prior = options.own.get("trend"), "conjugate_prior" in options.own
+    trend, has_prior = options.of_model.get("trend"), "conjugate_prior" in options.of_model
     spare = -len(ensemble.inputs) - 1 if has_prior else _SPARE_RUNS
     if not callable(trend):
         columns, _, notes = choose_trend(ensemble, trend, spare)
@@ -125,8 +125,8 @@ def _nugget(ensemble: Runs, options: Options, notes: list[str]) -> Site:
 def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the conjugate model."""
     constants, terms, notes = _trend(ensemble, options)
-    if "conjugate_prior" in options.own:
-        constants = constants.assign(_prior(options.own["conjugate_prior"], terms))
+    if "conjugate_prior" in options.of_model:
+        constants = constants.assign(_prior(options.of_model["conjugate_prior"], terms))
     surrogate = ConjugateSurrogate.build(ensemble, constants)
     if surrogate.dof < _SPARE_RUNS:
         raise InputError(
@@ -153,11 +153,11 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     )
     reach = features.width * np.sqrt(len(features.width)) / 2
     overrides = Overrides(options, {"phi": ensemble.space.active_names})
-    own = {
+    defaults = {
         "phi": log_normal(reach, _RANGE_SPREAD, reach.shape, reach=10),
         "zeta": _nugget(ensemble, options, notes),
     }
-    sites = overrides.apply(own)
+    sites = overrides.apply(defaults)
     problem = Problem(conjugate_model, data, sites, len(ensemble) * weight)
     starts = [{"phi": reach * factor, "zeta": _NUGGET} for factor in _STARTS]
     mode = maximise(problem, overrides.starts(sites, starts), options.search(FINE_TOLERANCE))
@@ -179,8 +179,10 @@ def _derived(
     """β and σ² are integrated out, so they are reported as posterior moments and not as draws."""
     most = int(np.clip(_DERIVED_VALUES // (len(terms) * ensemble.y.shape[1]), 1, _DERIVED_DRAWS))
     chosen = spaced(len(draws["zeta"]), most)
-    found = to_numpy(_estimates(surrogate, {name: value[chosen] for name, value in draws.items()}))
-    found["beta_std"] = np.sqrt(found["beta_std"] ** 2 + found["beta"].var(axis=0))
+    estimates = to_numpy(
+        _estimates(surrogate, {name: value[chosen] for name, value in draws.items()})
+    )
+    estimates["beta_std"] = np.sqrt(estimates["beta_std"] ** 2 + estimates["beta"].var(axis=0))
     dims = {"sigma2": (), "beta": ("term",), "beta_std": ("term",)}
     label = functools.partial(ensemble.columns.label, units=False)
-    return xr.Dataset({k: label(found[k].mean(axis=0), dims[k]) for k in dims}, {"term": terms})
+    return xr.Dataset({k: label(estimates[k].mean(axis=0), dims[k]) for k in dims}, {"term": terms})

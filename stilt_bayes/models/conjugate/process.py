@@ -111,8 +111,8 @@ class ConjugateSurrogate:
 
     def basis(self, x: Array) -> Array:
         """The trend's terms at points, (q, r)."""
-        own = x[:, len(self.features.width) :] if self.linear is None else self.linear(x)
-        return own @ self.mixing
+        terms = x[:, len(self.features.width) :] if self.linear is None else self.linear(x)
+        return terms @ self.mixing
 
     def condition(self, values: Parameters) -> tuple[Block, Patterns]:
         kernel = _kernel(self.features, values)

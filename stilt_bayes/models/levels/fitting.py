@@ -27,9 +27,11 @@ _START_NUGGET, _STARTS = 1e-2, (1.0, 0.3, 3.0)  # the latter times the prior's r
 
 
 def _check_alike(level: Runs, top: Runs, number: int) -> None:
-    found = [at for name in top.inputs if (at := spelling.locate(name, level.inputs)) is not None]
-    alike = len(found) == len(top.inputs) == len(level.inputs)
-    if not alike or list(level.space.text[found]) != list(top.space.text):
+    positions = [
+        at for name in top.inputs if (at := spelling.locate(name, level.inputs)) is not None
+    ]
+    alike = len(positions) == len(top.inputs) == len(level.inputs)
+    if not alike or list(level.space.text[positions]) != list(top.space.text):
         raise InputError(
             f"Level {number} has the inputs {listing(level.inputs)}, but the top level has "
             f"{listing(top.inputs)}. Give every level the same inputs."
@@ -67,15 +69,15 @@ def _problem(surrogate: LevelsSurrogate, index: int, overrides: Overrides) -> tu
     reach = features.width * np.sqrt(len(features.width)) / 2
     # rho is in the ratio of the two levels' sizes, which may be in different units.
     ratio = np.sqrt(np.sum(columns**2) / np.sum(below**2)) if below.any() else 1.0
-    own = {
+    defaults = {
         "rho": replace(normal(2 * ratio), unit=ratio),
         "kappa": log_normal(size, 2.0),
         "zeta": log_normal(1e-3, 3.0),
         "phi": log_normal(reach, 1.2, reach.shape),
     }
-    sites = overrides.apply(own)
+    sites = overrides.apply(defaults)
     if not index:
-        sites["rho"] = replace(own["rho"], fixed=0.0)
+        sites["rho"] = replace(defaults["rho"], fixed=0.0)
     problem = Problem(levels_model, data, sites, runs * weight)
     starts = [
         {"rho": slope, "kappa": size, "zeta": _START_NUGGET, "phi": reach * f} for f in _STARTS
@@ -93,7 +95,7 @@ def fit(options: Options, top: Runs, *lower: Runs) -> Outcome:
         _check_alike(level, top, i + 1)
         # By default only the cheapest level has a linear trend: the others have runs to spare
         # for no more than their difference from it.
-        trend = options.own.get("trend", "constant" if i else None)
+        trend = options.of_model.get("trend", "constant" if i else None)
         columns, _, said = choose_trend(level, trend, spare_runs=3)
         names = [level.space.active_names[column] for column in columns]
         columns = np.array(

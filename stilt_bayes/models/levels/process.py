@@ -26,9 +26,9 @@ def aligned(level: Runs, top: Runs) -> np.ndarray:
     """A level's design with the top level's order of inputs and its codes for categories."""
     x = level.x[:, [spelling.position("input", name, level.inputs) for name in top.inputs]]
     for name, known in top.categories.items():
-        own = level.categories[level.inputs[level.space.index(name)]]
+        words = level.categories[level.inputs[level.space.index(name)]]
         codes = np.array(
-            [known.index(word) if word in known else len(known) + j for j, word in enumerate(own)]
+            [known.index(word) if word in known else len(known) + j for j, word in enumerate(words)]
         )
         x[:, top.inputs.index(name)] = codes[x[:, top.inputs.index(name)].astype(int)]
     return x
@@ -132,17 +132,19 @@ class LevelsSurrogate:
     def condition(self, values: Parameters) -> tuple[_State, ...]:
         states = []
         for i, level in enumerate(self.levels):
-            own = {name: values[name][i] for name in self.parameters}
+            of_level = {name: values[name][i] for name in self.parameters}
             block = Block.condition(
-                _kernel(self.features, own), self.features(level.x), level.basis(level.x)
+                _kernel(self.features, of_level), self.features(level.x), level.basis(level.x)
             )
-            rows = block.residuals(level.output - own["rho"] * level.below)
+            rows = block.residuals(level.output - of_level["rho"] * level.below)
             # The residuals give the variance its shape along time, and kappa its size.
             size = jnp.mean(jnp.sum(rows**2, axis=0))
             rows = jnp.where(size > 0, rows, jnp.eye(len(rows), 1)) / jnp.sqrt(
                 jnp.where(size > 0, size, 1)
             )
-            states.append(_State(block, own["rho"], Patterns(rows * jnp.sqrt(own["kappa"]))))
+            states.append(
+                _State(block, of_level["rho"], Patterns(rows * jnp.sqrt(of_level["kappa"])))
+            )
         return tuple(states)
 
     def _krige(self, level: Level, block: Block, query: Query) -> Kriging:
@@ -161,9 +163,9 @@ class LevelsSurrogate:
         if query.groups is not None:
             slots = jnp.where(level.of_top < 0, runs, level.of_top)
             groups = (-1 - jnp.arange(runs)).at[slots].set(query.groups, mode="drop")
-        found = Withheld(query.x, jnp.maximum(rows, 0), groups).krige(*at)
-        weights = jnp.where(rows[:, None] < 0, new.weights, found.weights)
-        return Kriging(weights, jnp.where(rows < 0, new.spread, found.spread), found.noise)
+        withheld = Withheld(query.x, jnp.maximum(rows, 0), groups).krige(*at)
+        weights = jnp.where(rows[:, None] < 0, new.weights, withheld.weights)
+        return Kriging(weights, jnp.where(rows < 0, new.spread, withheld.spread), withheld.noise)
 
     def forecast(self, state: tuple[_State, ...], query: Query) -> Forecast:
         mean, terms = jnp.zeros(()), list[Term]()

@@ -29,7 +29,7 @@ class KernelMixture(Model):
 
     def check(self, options: Options) -> None:
         super().check(options)
-        check_count("regions", options.own.get("regions", 1))
+        check_count("regions", options.of_model.get("regions", 1))
 
     def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
         regions = counted(constants["weights"].shape[1], "region")

@@ -135,13 +135,13 @@ def _regions(
 
 def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     """Fit the mixture model."""
-    wanted = options.own.get("regions", 0)
+    wanted = options.of_model.get("regions", 0)
     if wanted > max(1, min(_MOST_ASKED, len(ensemble) // _RUNS_ASKED)):
         raise InputError(
             f"regions= may be at most 8, with three runs for each; there are {len(ensemble)} runs."
         )
     paper, names = options.priors == "paper", ensemble.space.active_names
-    columns, _, notes = choose_trend(ensemble, options.own.get("trend"), spare_runs=2)
+    columns, _, notes = choose_trend(ensemble, options.of_model.get("trend"), spare_runs=2)
     family = "squared_exponential" if paper else "matern52"
     constants = xr.Dataset({"trend_inputs": ("trend_input", columns)}, attrs={"family": family})
 

@@ -35,7 +35,7 @@ class Stilt(Model):
 
     def check(self, options: Options) -> None:
         super().check(options)
-        check_positive("time_step", options.own.get("time_step"))
+        check_positive("time_step", options.of_model.get("time_step"))
 
     def in_words(self, runs: Runs, constants: xr.Dataset) -> str:
         terms = [runs.space.active_names[i] for i in constants["trend_inputs"].values]

@@ -44,9 +44,11 @@ class Work:
 
     def __init__(self, ensemble: Runs, options: Options) -> None:
         self.ensemble, self.options = ensemble, options
-        columns, timed, self.notes = choose_trend(ensemble, options.own.get("trend"), spare_runs=2)
+        columns, timed, self.notes = choose_trend(
+            ensemble, options.of_model.get("trend"), spare_runs=2
+        )
         axis, inputs = ensemble.axis, ensemble.space.active_names
-        gaps = np.empty(0) if axis is None else axis.gaps(options.own.get("time_step"))
+        gaps = np.empty(0) if axis is None else axis.gaps(options.of_model.get("time_step"))
         self.constants = xr.Dataset(
             {"trend_inputs": ("trend_input", columns), "trend_time": timed, "gaps": ("gap", gaps)}
         )
@@ -60,25 +62,25 @@ class Work:
         self.overrides = Overrides(options, {"phi": inputs, "beta": self.terms})
 
         self.own_beta = any("beta" in named(o) for o in (options.priors, options.bounds))
-        if self.own_beta and options.own.get("fix_trend"):
+        if self.own_beta and options.of_model.get("fix_trend"):
             raise InputError(
                 "A fixed trend takes no prior or bounds on beta. Pass fix_trend=False."
             )
         self.own_beta |= "beta" in named(options.parameters)
-        fixed = options.own.get("fix_trend", options.method == "map")
+        fixed = options.of_model.get("fix_trend", options.method == "map")
         self.fixed_beta = fixed and not self.own_beta
 
     def sites(self, scaled: bool, beta: Site | None = None) -> dict[str, Site]:
         """stilt's box, or the one whose variances scale with the output; then the user's choices."""
         width = self.surrogate.features.width
         variances = variance_box(self.span, scaled)
-        own = {
+        defaults = {
             "rho": box(0, _MOST_RHO, scale="log1m", fixed=np.nan if self.data.times > 1 else 0.0),
             "kappa": box(*variances),
             "zeta": box(*variances),
             "phi": box(_RANGES[0] * width, _RANGES[1] * width, width.shape),
         }
-        return self.overrides.apply(own | ({"beta": beta} if beta else {}), ["beta"])
+        return self.overrides.apply(defaults | ({"beta": beta} if beta else {}), ["beta"])
 
     def problem(self, sites: dict[str, Site], beta: str) -> Problem:
         return Problem(stilt_model, replace(self.data, beta=beta), sites, self.ensemble.y.size)
@@ -118,11 +120,11 @@ class Work:
         best.sort(key=lambda pair: -pair[0])
         return [start for _, start in best] or [start]
 
-    def climb(self, scaled: bool, own: list[dict[str, Numeric]]) -> tuple[Problem, Mode]:
+    def climb(self, scaled: bool, candidates: list[dict[str, Numeric]]) -> tuple[Problem, Mode]:
         """The mode in one box."""
         search, sites = self.options.search(), self.sites(scaled)
         problem = self.problem(sites, "fixed" if self.fixed_beta else "profiled")
-        starts = self.overrides.starts(sites, own)
+        starts = self.overrides.starts(sites, candidates)
         if not self.own_beta:
             return problem, maximise(problem, starts, search)
         held = self.sites(
@@ -133,8 +135,8 @@ class Work:
             return problem, maximise(problem, starts, search)
         # A flat prior first shows where β lies and how wide it is.
         flat = maximise(problem, starts, search).values
-        found = problem.derived({name: value[None] for name, value in flat.items()})
-        centre, unit = found["beta_mean"][0], np.linalg.norm(found["beta_root"][0], axis=1)
+        derived = problem.derived({name: value[None] for name, value in flat.items()})
+        centre, unit = derived["beta_mean"][0], np.linalg.norm(derived["beta_root"][0], axis=1)
         problem = self.problem(self.sites(scaled, self.beta_site(centre, unit)), "sampled")
         return problem, maximise(problem, [flat | {"beta": centre}], search)
 
@@ -152,18 +154,20 @@ class Work:
         """The mode in stilt's box, or in the scaled one where stilt's does harm."""
         options, runs = self.options, len(self.ensemble)
         screen = self.problem(self.sites(True), "fixed" if self.fixed_beta else "profiled")
-        own = self.candidates(screen)
-        own += _scattered(own[0], (options.starts or 0) - len(own), options.seed)
-        own = own[: options.starts or (3 if runs <= _FEW_RUNS else 2 if runs <= _MANY_RUNS else 1)]
+        starts = self.candidates(screen)
+        starts += _scattered(starts[0], (options.starts or 0) - len(starts), options.seed)
+        starts = starts[
+            : options.starts or (3 if runs <= _FEW_RUNS else 2 if runs <= _MANY_RUNS else 1)
+        ]
         if isinstance(options.bounds, str):
-            return self.climb(options.bounds == "scaled", own)
+            return self.climb(options.bounds == "scaled", starts)
         try:
-            problem, mode = self.climb(False, own)
+            problem, mode = self.climb(False, starts)
         except FitError:
             mode = None
         if mode is not None and not self.cramped(problem, mode):
             return problem, mode
-        wider, better = self.climb(True, own)
+        wider, better = self.climb(True, starts)
         gain = np.inf if mode is None else better.log_likelihood - mode.log_likelihood
         if mode is not None and gain <= _WORTHWHILE_GAIN:
             return problem, mode
@@ -191,11 +195,11 @@ def fit(options: Options, ensemble: Runs, *lower: Runs) -> Outcome:
     result = estimate(problem, mode, options.sampling)
     shape = (*result.lead, len(work.terms))
     if free:
-        found = problem.derived(result.flat())
-        beta = found["beta_mean"]
+        derived = problem.derived(result.flat())
+        beta = derived["beta_mean"]
         if options.method == "nuts":
             noise = np.random.default_rng(options.seed).standard_normal(beta.shape)
-            beta = beta + np.einsum("dij,dj->di", found["beta_root"], noise)
+            beta = beta + np.einsum("dij,dj->di", derived["beta_root"], noise)
         result.add("beta", beta.reshape(shape), "")
     elif work.fixed_beta:
         result.add("beta", np.broadcast_to(work.least_squares, shape).copy(), FIXED)

@@ -32,7 +32,7 @@ def upgraded(groups: Groups, metadata: Metadata) -> tuple[Groups, Metadata]:
         groups["constants"] = _adaptive(groups["constants"], groups["ensemble"])
     return groups, {
         **metadata,
-        "ensembles": {name: with_kinds(own) for name, own in levels.items()},
+        "ensembles": {name: with_kinds(level_notes) for name, level_notes in levels.items()},
     }
 
 

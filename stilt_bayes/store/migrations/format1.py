@@ -34,21 +34,21 @@ class _Corrected:
     patterns: Float[Array, "pattern column"]
 
     def forecast(self, state: PyTree, query: Query) -> Forecast:
-        found = self.inner.forecast(state, query)
-        extra = replace(found.terms[0], along=Patterns(self.patterns))
-        mean = found.mean - (found.mean - self.centre) @ self.unskilled.T @ self.unskilled
-        return replace(found, mean=mean, terms=(*found.terms, extra))
+        forecast = self.inner.forecast(state, query)
+        extra = replace(forecast.terms[0], along=Patterns(self.patterns))
+        mean = forecast.mean - (forecast.mean - self.centre) @ self.unskilled.T @ self.unskilled
+        return replace(forecast, mean=mean, terms=(*forecast.terms, extra))
 
 
 class _Projection(Projection):
     def predictor(self) -> Predictor:
-        found, saved = self.predictive.thinned(_PROJECTED_DRAWS).joint, self.data
+        joint, saved = self.predictive.thinned(_PROJECTED_DRAWS).joint, self.data
         if "correction_centre" not in saved:
-            return found
+            return joint
         parts = archive.values_of(archive.prefixed("correction_", saved))
-        return found.through(
+        return joint.through(
             _Corrected(
-                inner=found.surrogate,
+                inner=joint.surrogate,
                 centre=parts["centre"],
                 unskilled=parts["unskilled"],
                 patterns=parts["patterns"],
@@ -63,8 +63,8 @@ class _Calibration(Calibration):
 class _HistoryMatch(HistoryMatch):
     @cached_property
     def measure(self) -> Measure:
-        own, seen = self.predictive.thinned(_MATCHED_DRAWS), self.observations
-        expected = Expected(own, seen, own.joint, seen.weights, cancelling=1.0)
+        thinned, seen = self.predictive.thinned(_MATCHED_DRAWS), self.observations
+        expected = Expected(thinned, seen, thinned.joint, seen.weights, cancelling=1.0)
         tolerance = Tolerance(self.data["tolerance"].values + rounding(self.ensemble))
         return measure_of(expected, tolerance, self.settings["rank"], inflation=1.0)
 
@@ -80,6 +80,7 @@ def class_of(kind: str, settings: Metadata) -> type[Result] | None:
     """The class of a result of format 1, even once it has been saved again; otherwise None."""
     if "held_out" in settings or "inflation" in settings:
         return None
-    return {own.kind: own for own in (_Projection, _Calibration, _HistoryMatch, _Propagation)}.get(
-        kind
-    )
+    return {
+        result_class.kind: result_class
+        for result_class in (_Projection, _Calibration, _HistoryMatch, _Propagation)
+    }.get(kind)

@@ -58,8 +58,8 @@ def upgraded(kind: str, data: xr.Dataset, predictive: Predictive) -> xr.Dataset:
 def _by_column(data: xr.Dataset, names: str) -> xr.Dataset:
     """A series was labelled by its times, and a number had no dimension for them."""
     for name in list(data):
-        if found := re.fullmatch(rf"(\d+_|)({names})", str(name)):
-            array, time, column = data[name].variable, f"{found[1]}time", f"{found[1]}column"
+        if match := re.fullmatch(rf"(\d+_|)({names})", str(name)):
+            array, time, column = data[name].variable, f"{match[1]}time", f"{match[1]}column"
             lead = [dim for dim in array.dims if dim not in (time, column)]
             data[name] = (*lead, column), array.values.reshape(*array.shape[: len(lead)], -1)
     return data.drop_dims([dim for dim in data.dims if re.fullmatch(r"(\d+_)?time", str(dim))])
@@ -76,19 +76,21 @@ def _by_variable(data: xr.Dataset, runs: Runs) -> xr.Dataset:
     owners = saved.get("owner", 0 * saved["row"])
     parts = {}
     for i in map(int, np.unique(owners)):
-        own, at = whole.take(owners == i), columns.slices[i]
-        baseline = None if own.baseline is None or not own.baseline[at].any() else own.baseline[at]
+        part, at = whole.take(owners == i), columns.slices[i]
+        baseline = (
+            None if part.baseline is None or not part.baseline[at].any() else part.baseline[at]
+        )
         sd, covariance = (
             None if x is None or np.isnan(x).any() else x
-            for x in (own.noise.sd, own.noise.covariance)
+            for x in (part.noise.sd, part.noise.covariance)
         )
         parts[i] = replace(
-            own,
-            weights=own.weights[:, at],
+            part,
+            weights=part.weights[:, at],
             noise=Noise(sd, covariance),
             baseline=baseline,
-            anchor=None if baseline is None else own.anchor,
-            position=own.position if columns.variables[i].is_field else None,
+            anchor=None if baseline is None else part.anchor,
+            position=part.position if columns.variables[i].is_field else None,
         )
     others = [name for name in data if not str(name).startswith("observed_")]
     return data[others].merge(ObservationModel(runs, parts).to_dataset())

@@ -60,9 +60,9 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
     control = np.array([12.0] * 4 + [17.0] * 2)
     anomaly = np.eye(12) - (np.isin(TIME, [2005, 2006, 2007]) / 3 if baseline else 0)
     seen = pd.DataFrame({"time": TIME[at], "value": (anomaly @ Y[0])[at], "B": control})
-    own = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
+    held = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
     with quietly():
-        found = sb.calibrate(emulator, seen, sd=0.2, fixed=own, baseline=baseline, **BRIEF)
+        found = sb.calibrate(emulator, seen, sd=0.2, fixed=held, baseline=baseline, **BRIEF)
     assert list(found.samples) == ["a"]
     settings = np.array([12.0, 17.0, 15.0])
     point, column = np.r_[[0] * 4, [1] * 2, [2] * 12], np.r_[at, np.arange(12)]
@@ -81,9 +81,11 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
         spread = dense.between(x, x, values) - gain @ dense.between(X, x, values)
         spread += values["zeta"] * np.eye(3)
         correlation = spread / np.sqrt(np.outer(np.diag(spread), np.diag(spread)))
-        own = emulator.predict(x)
+        prediction = emulator.predict(x)
         with numerics():
-            series, sd = map(np.ravel, law.moments(own.mean.values, own.std.values**2))
+            series, sd = map(
+                np.ravel, law.moments(prediction.mean.values, prediction.std.values**2)
+            )
         errors = np.outer(sd, sd) * np.kron(correlation, law.patterns.T @ law.patterns)
         mean, errors = 1.1 * pick @ series, 1.21 * pick @ errors @ pick.T
         others = 0.09 * dense.matern(places, places, 1) + np.diag([0.04] * 6 + [0] * 12)

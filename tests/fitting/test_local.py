@@ -47,7 +47,9 @@ def test_the_contraction_is_that_of_a_linear_model():
     random = np.random.default_rng(0)
     slopes, root = random.standard_normal((6, 3)), 0.7 * random.standard_normal((6, 2))
     blunt, sharp = np.linalg.inv(np.eye(6) + root @ root.T), np.eye(6)
-    wide, narrow = (np.linalg.inv(np.eye(3) + slopes.T @ own @ slopes) for own in (blunt, sharp))
+    wide, narrow = (
+        np.linalg.inv(np.eye(3) + slopes.T @ precision @ slopes) for precision in (blunt, sharp)
+    )
     x = random.multivariate_normal(np.zeros(3), wide, 200_000)
     wanted = 1 - np.sqrt(np.diag(narrow) / np.diag(wide))
     assert wanted.max() > 0.1
@@ -91,11 +93,13 @@ def test_a_refit_keeps_all_runs_unless_the_far_ones_harm_it():
 
 def test_a_local_emulator_keeps_the_first_prior():
     for name in ("a", "b"):
-        before, after = (own.to_arviz()["prior"][name] for own in (first(), second()))
+        before, after = (
+            calibration.to_arviz()["prior"][name] for calibration in (first(), second())
+        )
         assert np.allclose(before.quantile([0, 0.5, 1]), after.quantile([0, 0.5, 1]), atol=0.01)
     with quietly():
-        both = [sb.likelihood(own.emulator, SEEN) for own in (first(), second())]
-    sizes = [float(own._target.sites["discrepancy_sd"].upper) for own in both]
+        both = [sb.likelihood(calibration.emulator, SEEN) for calibration in (first(), second())]
+    sizes = [float(loglik._target.sites["discrepancy_sd"].upper) for loglik in both]
     assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
 
 
