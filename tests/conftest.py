@@ -4,7 +4,6 @@ import functools
 import gc
 import os
 import shutil
-import tempfile
 import warnings
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -20,9 +19,10 @@ import stilt_bayes as sb
 pytest.register_assert_rewrite("guides")
 matplotlib.use("Agg")
 os.environ["STILT_BAYES_CACHE"] = "off"
-# The tests are tiny, so tracing and compiling are most of their time. Each worker has one core.
+# The tests are tiny, so tracing and compiling are a third of their time. Each worker has one core.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
 # The package asks for XLA's quicker code generator itself, but the tests' own JAX code cannot.
 OLDER = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
 os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_parallel_codegen_split_count=1{OLDER}")
@@ -32,12 +32,10 @@ gc.set_threshold(100_000)  # tracing makes millions of objects, and keeps them
 
 
 def pytest_configure(config):
-    """All of one run's processes share what they compile."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    """All processes share what they compile, and so do later runs. `--cache-clear` forgets it."""
+    if hasattr(config, "cache"):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.cache.mkdir("jax")))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -49,9 +47,9 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
-    # The slow groups go first, so that the workers end together.
+    # The longest groups go first, and then those with slow tests, so that the workers end together.
     slow = {group(item) for item in items if item.get_closest_marker("slow")}
-    items.sort(key=lambda item: group(item) not in slow)
+    items.sort(key=lambda item: (group(item) not in LONGEST, group(item) not in slow))
 
 
 def pytest_sessionfinish():
@@ -68,11 +66,23 @@ def keep_every_program():
 
 
 ROOT = Path(__file__).resolve().parent.parent
+SAVED = ROOT / "tests" / "samples" / "format3"
 SHORT = {"method": "nuts", "chains": 2, "draws": 25, "warmup": 50, "target_accept": 0.8}
 BRIEF = {"chains": 1, "draws": 100, "warmup": 100, "target_accept": 0.85}
 HELD = {"rho": 0.8, "kappa": 1.3, "zeta": 0.02, "phi": [0.6, 7.0]}
 MODELS = ["stilt", "adaptive", "conjugate", "mixture", "levels"]
-SHARED = ["tipping", "melting", "growing", "pulse", "cycling", "joint", *MODELS[1:], "nuts"]
+LONGEST = ["test_manual", "first_study", "test_study", "test_running", "test_population"]
+SHARED = [
+    "first_study",
+    "tipping",
+    "melting",
+    "growing",
+    "pulse",
+    "cycling",
+    "joint",
+    *MODELS[1:],
+    "nuts",
+]
 
 
 def simulate(x, time):
@@ -187,6 +197,19 @@ X, Y, TIME = make()
 TRUTH = np.array([[0.4, 16.0]])
 NOISE = 0.03 * np.random.default_rng(0).standard_normal(12)
 SEEN = pd.DataFrame({"time": TIME, "value": simulate(TRUTH, TIME)[0] + NOISE, "sd": 0.03})
+
+
+@functools.cache
+def calibrated():
+    """The standard emulator's calibration to `SEEN`, made once."""
+    with quietly():
+        return sb.calibrate(fitted(), SEEN, **BRIEF)
+
+
+@functools.cache
+def saved(name):
+    """A finished result of the standard ensemble, for tests that only show one."""
+    return sb.load(SAVED / f"{name}.nc")
 
 
 @pytest.fixture

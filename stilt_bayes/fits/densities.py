@@ -55,12 +55,10 @@ def _run_densities(
         for start in range(0, total, size):
             rows = np.minimum(np.arange(start, start + size), total - 1)
             some = {name: array[rows] for name, array in values.items()}
-            left_out, weights = to_numpy(_left_out(predictor.surrogate, some, query, output))
-            if isinstance(left_out, tuple):
-                errors, variances = left_out
-                densities = components.log_density(errors, variances, predictor.outline.dof).sum(
-                    axis=-1
-                )
+            densities, weights = to_numpy(_left_out(predictor.surrogate, some, query, output))
+            if isinstance(densities, tuple):  # they are still each column's error and variance
+                (errors, variances), dof = densities, predictor.outline.dof
+                densities = components.log_density(errors, variances, dof).sum(axis=-1)
             shares = 1.0 if weights is None else weights / predictor.regimes
             parts.append(special.logsumexp(densities, axis=1, b=shares))
             advance(size)

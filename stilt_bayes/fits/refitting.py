@@ -57,7 +57,7 @@ def held_out_errors(
 ) -> Float[np.ndarray, "run column"]:
     """Each run less its prediction from those at other inputs, by parameters from a fold without it.
 
-    `predictor` and `own` are the full fit's. The runs of a fold that cannot be fitted are NaN.
+    `predictor` and `fitted_values` are the full fit's. The runs of a fold that cannot be fitted are NaN.
     """
     model, runs = REGISTRY[options.model], levels[-1]
     errors = runs.y - left_out(predictor, np.arange(len(runs)), runs.repeats)[0]

@@ -25,6 +25,7 @@ _COMPILER_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_prefer_vector_width": 512,  # where the processor has vectors so wide
 }
+_OPTIMISED = {"xla_backend_optimization_level": 3}  # XLA's default
 
 
 @functools.cache
@@ -46,8 +47,8 @@ def _compiler_options() -> dict[str, Any]:
 class _Program:
     """A function for arguments of one structure and shape, which takes their leaves."""
 
-    def __init__(self, function: Callable[..., object], structure: PyTreeDef) -> None:
-        self._function, self._structure = function, structure
+    def __init__(self, function: Callable[..., object], structure: PyTreeDef, hot: bool) -> None:
+        self._function, self._structure, self._hot = function, structure, hot
         self._lock = threading.Lock()
         self._ready: Callable[..., Any] | None = None
 
@@ -66,7 +67,8 @@ class _Program:
 
         traced.__name__ = self._function.__name__
         cache.start()
-        return jax.jit(traced).lower(*leaves).compile(_compiler_options())
+        options = _compiler_options() | (_OPTIMISED if self._hot else {})
+        return jax.jit(traced).lower(*leaves).compile(options)
 
 
 def _kind(leaf: object) -> Hashable:
@@ -80,8 +82,8 @@ class compiled(Generic[T]):
     All arguments are pytrees; what must be static sits in their `static` fields.
     """
 
-    def __init__(self, function: Callable[..., T]) -> None:
-        self._function, self._lock = function, threading.Lock()
+    def __init__(self, function: Callable[..., T], hot: bool = False) -> None:
+        self._function, self._hot, self._lock = function, hot, threading.Lock()
         self._programs: OrderedDict[Hashable, _Program] = OrderedDict()
         functools.update_wrapper(self, function)
 
@@ -106,9 +108,17 @@ class compiled(Generic[T]):
         key = structure, tuple(map(_kind, leaves))
         with self._lock:
             if key not in self._programs:
-                self._programs[key] = _Program(self._function, structure)
+                self._programs[key] = _Program(self._function, structure, self._hot)
                 if len(self._programs) > _KEPT_PROGRAMS:
                     self._programs.popitem(last=False)
             self._programs.move_to_end(key)
             program = self._programs[key]
         return program.ready(leaves), leaves
+
+
+def compiled_hot(function: Callable[..., T]) -> compiled[T]:
+    """For what a search or a sampler calls thousands of times.
+
+    It is optimised even where JAX is told to compile quickly, since that would double its time.
+    """
+    return compiled(function, hot=True)

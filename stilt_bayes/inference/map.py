@@ -18,7 +18,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult, minimize
 
-from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.programs import compiled_hot
 from stilt_bayes.gp.runtime import Array, Either, Numeric
 from stilt_bayes.inference.problem import Problem, Start, TracedModel, Values
 from stilt_bayes.support.errors import FitError
@@ -82,7 +82,7 @@ def _constrain(target: TracedModel, coordinates: Either, xp: ModuleType = jnp) -
     return target.split(xp.where(xp.isnan(fixed), values, fixed))
 
 
-@compiled
+@compiled_hot
 def _elbo(target: TracedModel, coordinates: Array) -> Array:
     """The negative ELBO, the log prior and the former's gradient, in one vector."""
 

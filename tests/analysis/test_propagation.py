@@ -50,7 +50,7 @@ def test_inputs_come_from_a_history_match(emulator):
 
 
 def test_only_the_default_number_of_samples_gives_way_to_wide_output(emulator, monkeypatch):
-    for module in ("propagation", "sensitivity"):
+    for module in ("propagate", "sensitivity"):
         monkeypatch.setattr(f"stilt_bayes.analysis.{module}._VALUES", 12 * 1024)
     assert len(sb.propagate(emulator).points) == 1024
     assert len(sb.propagate(emulator, samples=2048).points) == 2048

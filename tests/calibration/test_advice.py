@@ -41,6 +41,7 @@ def advice(result):
 
 
 @pytest.mark.parametrize("kind", list(DRAWN)[1:])
+@pytest.mark.slow
 def test_a_match_names_the_kind_and_keeps_the_truth(kind):
     emulator, seen, options = (
         emulator_of_counts(),

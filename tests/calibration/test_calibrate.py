@@ -5,7 +5,20 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from conftest import BRIEF, HELD, SEEN, TIME, TRUTH, X, Y, fitted, labelled, quietly, simulate
+from conftest import (
+    BRIEF,
+    HELD,
+    SEEN,
+    TIME,
+    TRUTH,
+    X,
+    Y,
+    calibrated,
+    fitted,
+    labelled,
+    quietly,
+    simulate,
+)
 from scipy.stats import lognorm, norm
 
 import stilt_bayes as sb
@@ -212,7 +225,7 @@ def test_a_misfit_that_the_emulators_error_absorbs_gets_a_warning(emulator):
     zigzag = simulate(TRUTH, TIME)[0] + 8 * size * (-1) ** np.arange(12)
     with quietly():
         strained = sb.calibrate(emulator, {"time": TIME, "value": zigzag}, sd=1e-3, **BRIEF)
-        sound = sb.calibrate(emulator, SEEN, **BRIEF)
+    sound = calibrated()
     assert strained.error_factor.median() > 3 > sound.error_factor.median()
     assert "times the emulator's usual error" in " ".join(strained.warnings)
     assert "discrepancy=True" not in " ".join(strained.warnings)

@@ -29,6 +29,7 @@ def test_a_narrowed_emulator_predicts_as_the_whole_one(habit):
         np.testing.assert_allclose(narrowed, other[:, columns], rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_adaptive_emulator_of_more_runs_calibrates_with_nothing_compiled(monkeypatch):
     with quietly():
         sb.calibrate(fitted("adaptive"), SEEN, **BRIEF)

@@ -5,7 +5,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from conftest import BRIEF, SEEN, TIME, X, Y, quietly
+from conftest import SEEN, TIME, X, Y, calibrated, quietly
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 from scipy import stats
 
@@ -27,8 +27,7 @@ def model_of(loglik):
 
 def test_it_is_what_calibrate_samples(emulator, float64):
     loglik = sb.likelihood(emulator, SEEN)
-    with quietly():
-        found = sb.calibrate(emulator, SEEN, **BRIEF)
+    found = calibrated()
     draws = {name: column.to_numpy() for name, column in found.to_dataframe().items()}
     draws["error_factor"] = found.error_factor.values.ravel() ** 2
     assert set(loglik.priors) == set(draws)

@@ -4,6 +4,7 @@ import io
 import json
 import re
 import shlex
+import shutil
 import sys
 
 import habits
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import HELD, fitted, labelled, make, quietly, simulate
+from conftest import HELD, SAVED, fitted, labelled, make, quietly, simulate
 from typer.main import get_command
 
 import stilt_bayes as sb
@@ -19,15 +20,8 @@ from stilt_bayes.cli import app, main
 from stilt_bayes.cli.flags import Flags
 
 
-@pytest.fixture(scope="module")
-def saved(tmp_path_factory):
-    fitted().predict([0.5, 15], held_out=True)  # so that no command has to find the errors again
-    fitted().save(path := tmp_path_factory.mktemp("saved") / "e.nc")
-    return path.read_bytes()
-
-
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys, runs, points, saved):
+def run(tmp_path, monkeypatch, capsys, runs, points):
     """Runs a command in a folder with a design, output, points, observations and an emulator."""
     monkeypatch.chdir(tmp_path)
     runs.design.to_pandas().to_csv("design.csv")
@@ -37,7 +31,7 @@ def run(tmp_path, monkeypatch, capsys, runs, points, saved):
     pd.DataFrame({"time": time, "value": simulate(points[:1], time)[0], "sd": 0.1}).to_csv(
         "seen.csv", index=False
     )
-    (tmp_path / "e.nc").write_bytes(saved)
+    shutil.copy(SAVED / "stilt.nc", "e.nc")  # which holds its held-out errors
 
     def call(line, status=0):
         with pytest.raises(SystemExit) as stop:

@@ -36,6 +36,7 @@ def test_a_later_process_finds_its_programs_and_survives_a_truncated_one(command
     assert set((tmp_path / "cache").glob("stilt-bayes/*/*-cache")) == stored
 
 
+@pytest.mark.slow
 def test_an_unwritable_home_and_an_ascii_console_lose_no_fit(command, tmp_path):
     (home := tmp_path / "file").touch()
     place = {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache"), "PYTHONIOENCODING": "ascii"}

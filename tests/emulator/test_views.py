@@ -37,6 +37,7 @@ def test_the_adaptive_model_says_what_it_found_and_predicts_well(habit, tmp_path
 
 
 @pytest.mark.parametrize("size", [1.5e-9, 3e-9, 6e-9, 1e-8, 2.1e-8, 3e-8])
+@pytest.mark.slow
 def test_intervals_hold_what_is_too_small_for_a_component(size):
     """Several sizes, since rounding decides how far the folds overstate the kernels' errors."""
 
@@ -87,6 +88,7 @@ def test_output_that_levels_off_is_put_on_a_logit_scale_between_its_levels(tmp_p
 
 
 @pytest.mark.parametrize("columns", [slice(None), 30], ids=["series", "scalar"])
+@pytest.mark.slow
 def test_clipped_output_is_followed_whichever_run_comes_first(columns):
     u = habits.square(40)
     for order in (np.argsort(u[:, 0]), np.argsort(np.abs(u[:, 0] - 0.5))):

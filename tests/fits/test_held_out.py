@@ -20,6 +20,7 @@ def drifting(count, seed):
     return x, simulate(x, TIME) + drift + 0.02 * random.standard_normal((count, 12))
 
 
+@pytest.mark.slow
 def test_a_change_is_covered_where_the_models_covariance_fails():
     emulator, (x, y) = (
         sb.fit(labelled(*drifting(60, 0), TIME), parameters={"rho": 0.05}),

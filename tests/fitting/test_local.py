@@ -13,7 +13,6 @@ from stilt_bayes.calibration.posterior.share import contraction
 from stilt_bayes.fitting import local
 from stilt_bayes.fitting.refit import runs_to_fit
 
-pytestmark = pytest.mark.slow
 BRIEF = {"chains": 1, "draws": 500, "discrepancy": False}
 
 
@@ -56,6 +55,7 @@ def test_the_contraction_is_that_of_a_linear_model():
     assert np.allclose(contraction(x, x @ slopes.T, sharp - blunt), wanted, atol=0.005)
 
 
+@pytest.mark.slow
 def test_the_emulators_share_is_what_an_exact_simulator_takes_away():
     x = first().ensemble.x
     noisy = simulate(x, TIME) + 0.03 * np.random.default_rng(0).standard_normal((20, 1))
@@ -83,7 +83,9 @@ def test_suggested_runs_lie_in_the_posterior():
 def test_a_refit_keeps_all_runs_unless_the_far_ones_harm_it():
     with quietly():
         smooth = sb.fit(
-            waves(lambda x: 3 * x[:, :1] * TIME / 2000 + x[:, 1:]), within=first(), model="stilt"
+            waves(lambda x: 3 * x[:, :1] * TIME / 2000 + x[:, 1:]),
+            within=first(),
+            model="stilt",
         )
     assert len(smooth.ensemble) == 40
     assert 20 <= len(second().ensemble) < 30
@@ -127,6 +129,7 @@ def test_a_posterior_that_is_cut_off_says_so_and_frees_the_next_fit():
     assert runs_to_fit(waves(wild), found).near is None
 
 
+@pytest.mark.slow
 def test_a_joint_prior_with_a_local_emulator():
     prior = pd.DataFrame(
         np.random.default_rng(0).normal([0.4, 16], [0.08, 1], (500, 2)), columns=["a", "b"]

@@ -27,9 +27,9 @@ def test_history_matching_follows_its_formula_and_keeps_the_truth(emulator):
 def test_a_tiny_region_is_found_and_an_empty_one_is_explained(emulator):
     from stilt_bayes.ensemble.inputs.region import RegionSearch
 
-    cube, fraction, _ = RegionSearch(0.01, 500, 0).explore(lambda u: np.abs(u - 0.3).max(axis=1), 4)
-    assert len(cube) == 500
-    assert fraction == pytest.approx(0.02**4, rel=0.5)
+    region = RegionSearch(0.01, 500, 0).explore(lambda u: np.abs(u - 0.3).max(axis=1), 4)
+    assert len(region.cube) == 500
+    assert region.fraction == pytest.approx(0.02**4, rel=0.5)
     with pytest.warns(sb.StiltBayesWarning):
         empty = sb.history_match(emulator, SEEN.assign(value=100.0))
     assert empty.fraction == 0

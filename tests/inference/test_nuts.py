@@ -84,6 +84,7 @@ def test_chains_are_seeded_and_short_ones_warn(runs):
         assert not sb.fit(runs, **SHORT, seed=1).parameters.equals(again.parameters)
 
 
+@pytest.mark.slow
 def test_toy_converges_with_defaults_and_says_that_its_nugget_piles_up():
     with pytest.warns(sb.StiltBayesWarning, match=r"bound of zeta \(lower\)"):
         emulator = sb.fit(sb.datasets.toy(), method="nuts")

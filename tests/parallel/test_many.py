@@ -25,6 +25,7 @@ def assert_same(found, wanted):
         xr.testing.assert_identical(a.parameters, b.parameters)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_executor(emulator):
     serial = [sb.fit(cell) for cell in CELLS]
     assert_same(sb.fit_many(CELLS, jobs=2), serial)

@@ -83,7 +83,11 @@ def test_versions_are_those_that_made_each_result(emulator, calibration):
 
 @pytest.mark.parametrize(
     "path",
-    sorted(ROOT.glob("tests/samples/*/*calibration*.nc")),
+    [  # all that were saved before priors and versions were recorded
+        *sorted(ROOT.glob("tests/samples/format[12]/*calibration*.nc")),
+        ROOT / "tests/samples/format3/joint_calibration.nc",
+        ROOT / "tests/samples/format3/two_series_calibration.nc",
+    ],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_what_an_earlier_format_lacks_is_not_made_up(path):

@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import pytest
-from conftest import fitted, make
+from conftest import make, saved
 
 import stilt_bayes as sb
 from stilt_bayes.io.writing import write_csv
@@ -27,11 +27,11 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize(
-    ("case", "words", "figures"),
-    [(("stilt", "nuts"), "Do not rely", 11), (("mixture", "map"), "WAIC", 8)],
+    ("name", "words", "figures"),
+    [("nuts", "Do not rely", 11), ("mixture", "WAIC", 8)],
 )
-def test_the_page_is_self_contained_and_leads_with_a_verdict(case, words, figures, tmp_path):
-    emulator = fitted(*case)
+def test_the_page_is_self_contained_and_leads_with_a_verdict(name, words, figures, tmp_path):
+    emulator = saved(name)
     page = Page(
         sb.report(
             emulator, tmp_path / "r.html", validation=sb.cross_validate(emulator, refit=False)

@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import fitted, make, quietly
+from conftest import fitted, make, quietly, saved
 
 import stilt_bayes as sb
 from stilt_bayes.study.result import Study
@@ -14,8 +14,13 @@ from stilt_bayes.study.result import Study
 def test_every_figure_names_its_axes(scalar, points):
     emulator = fitted(scalar=scalar)
     runs, check = emulator.ensemble, sb.cross_validate(emulator)
-    with quietly():
-        calibration = sb.calibrate(emulator, runs.output[0], sd=0.1, chains=1, draws=25, warmup=100)
+    if scalar:
+        with quietly():
+            calibration = sb.calibrate(
+                emulator, runs.output[0], sd=0.1, chains=1, draws=25, warmup=100
+            )
+    else:
+        calibration = saved("calibration")
     indices = sb.sensitivity(emulator, samples=64)
     rounds = {"runs": 20, "emulator_share": 0.1, "a 2.5%": 0.1, "a 50%": 0.2, "a 97.5%": 0.3}
     subjects = {
@@ -23,7 +28,7 @@ def test_every_figure_names_its_axes(scalar, points):
         "prediction": emulator.predict(points),
         "surface": emulator,
         "pit": check,
-        "regions": fitted("mixture", scalar=scalar),
+        "regions": fitted("mixture", scalar=True) if scalar else saved("mixture"),
         **dict.fromkeys(
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check
         ),
@@ -66,3 +71,11 @@ def test_percentages_are_labelled_with_the_values_of_their_ticks(name, emulator)
         float(label.get_text().rstrip("%").replace("−", "-")) for label in ax.get_yticklabels()
     ]
     np.testing.assert_allclose(labels, 100 * ax.get_yticks(), atol=1e-9)
+
+
+def test_a_prediction_at_one_time_shows_its_mean_and_its_interval(emulator, points):
+    prediction = emulator.predict(points[0], time=2003.5)
+    ax = sb.plots.prediction(prediction)
+    assert ax.lines[-1].get_marker() == "o"
+    ends = [(2003.5, end.item()) for end in prediction.interval()]
+    np.testing.assert_allclose(ax.collections[-1].get_segments()[0], ends)

@@ -26,6 +26,12 @@ SAMPLES = {
 UNDETERMINED = {("format2/mixture.nc", f".held_out.{name}") for name in ("std", "lower", "upper")}
 
 
+def is_costly(name):
+    """Whether it needs programs that no quick test compiles."""
+    kinds = "mixture", "levels", "viewed", "joint_", "two_series", "counts", "bounds"
+    return any(kind in name for kind in kinds)
+
+
 def check_answers(found, name):
     wanted, given = SAMPLES[name], answers(found, int(name.split("/")[0].removeprefix("format")))
     assert list(given) == list(wanted)
@@ -43,7 +49,9 @@ def test_every_sample_has_its_answers():
     assert {f"{p.parent.name}/{p.name}" for p in files if p.suffix != ".json"} == set(SAMPLES)
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * is_costly(name)) for name in SAMPLES]
+)
 def test_files_of_every_format_answer_as_they_did(name):
     found = sb.load(ROOT / "tests" / "samples" / name)
     check_answers(found, name)

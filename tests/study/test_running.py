@@ -195,6 +195,7 @@ def test_a_dask_worker_is_killed(first_design, tmp_path):
     assert np.array_equal(found.y, first_design(line, folder=tmp_path / "here").y)
 
 
+@pytest.mark.slow
 def test_a_function_that_kills_its_process_has_failed_and_harms_no_other_run(first_design):
     def crashes(inputs):
         return os._exit(1) if inputs["a"] > 5 / 6 else np.full(5, inputs["a"])

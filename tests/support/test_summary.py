@@ -5,7 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import BRIEF, MODELS, ROOT, SEEN, TIME, X, Y, fitted, labelled, make, quietly
+from conftest import (
+    MODELS,
+    ROOT,
+    SEEN,
+    TIME,
+    X,
+    Y,
+    calibrated,
+    fitted,
+    labelled,
+    make,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -31,8 +42,7 @@ def check(result, opening):
 
 def test_every_kind_of_result_leads_with_its_answer(emulator, runs, points):
     prediction = emulator.predict(points)
-    with quietly():
-        calibration = sb.calibrate(emulator, SEEN, **BRIEF)
+    calibration = calibrated()
     check(runs, "20 runs")
     check(prediction, "Prediction of heat")
     check(prediction.derive("max()"), "max()")

@@ -139,7 +139,7 @@ def fitting_kind(
 ) -> str | None:
     """The kind of noise that fits far better than the stated one, if there is any.
 
-    `own` is at some points that fit well, and `errors` is a sample of the emulator's there. `allowed`
+    `comparison` is at some points that fit well, and `errors` is a sample of the emulator's there. `allowed`
     is the variance of any further misfit that was stated. Less evidence is asked for if the noise is
     `suspect` already.
     """

@@ -14,7 +14,7 @@ from scipy import special
 
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData, log_likelihood
-from stilt_bayes.gp.programs import compiled
+from stilt_bayes.gp.programs import compiled_hot
 from stilt_bayes.gp.runtime import Array, numerics
 from stilt_bayes.inference.population import Density
 from stilt_bayes.inference.problem import Values
@@ -25,7 +25,7 @@ from stilt_bayes.support.arrays import Points, power_of_two
 _BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
 
 
-@compiled
+@compiled_hot
 def _evaluate(data: CalibrationData, values: Values) -> Array:
     return jax.vmap(log_likelihood, (None, 0))(data, values)
 

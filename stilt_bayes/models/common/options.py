@@ -27,7 +27,7 @@ FINE_TOLERANCE = 1e-10  # of a search with few parameters, which costs little to
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `fit`, which documents them. `own` holds those that only some models take."""
+    """The keywords of `fit`, which documents them. `of_model` holds those that only some models take."""
 
     model: str = "stilt"
     method: str = "map"
