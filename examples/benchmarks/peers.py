@@ -99,7 +99,8 @@ def stilt(runs, everything):
         tell(system.time(for (i in 1:10) predict(e, (x[i, ] + x[i + 1, ]) / 2))[3] / 10)
         """
     arrays = {"x": runs.design.values, "y": runs.output.values, "times": runs.output["time"].values}
-    told, _, memory = in_r("stilt", code, arrays)
+    # Its matrices are so small that a second BLAS thread can triple its time.
+    told, _, memory = in_r("stilt", code, arrays, OPENBLAS_NUM_THREADS="1")
     names = ("fit", "process", "leave-one-out", "predict")
     return {name: value.item() for name, value in zip(names, told)} | {"memory": memory}
 
