@@ -66,7 +66,8 @@ def _mixed(weights: Array, rows: Array) -> Array:
     return (weights @ rows.reshape(len(rows), weights.shape[1], -1)).reshape(len(rows), -1)
 
 
-def _weights(record: TimeAxis, wanted: TimeAxis) -> Float[np.ndarray, "wanted time"]:
+def weights_between(record: TimeAxis, wanted: TimeAxis) -> Float[np.ndarray, "wanted time"]:
+    """The share of each time of the record in each wanted one."""
     times = record.elapsed(record.labels), record.place(wanted.labels)
     return periods.interpolation(*times).toarray()
 
@@ -75,7 +76,7 @@ def between(predictor: Predictor, record: Variable, wanted: Variable) -> Predict
     """A variable's predictor at other times within its record."""
     if record.axis is None or wanted.axis is None or wanted is record:
         return predictor
-    wrapper = _Between(predictor.surrogate, _weights(record.axis, wanted.axis))
+    wrapper = _Between(predictor.surrogate, weights_between(record.axis, wanted.axis))
     return predictor.through(wrapper, len(wanted))
 
 
@@ -83,5 +84,5 @@ def patterns_between(patterns: Array, record: Variable, wanted: Variable) -> Arr
     """The same for the patterns of its errors' correlation."""
     if record.axis is None or wanted.axis is None or wanted is record:
         return patterns
-    rows = _mixed(_weights(record.axis, wanted.axis), patterns)
+    rows = _mixed(weights_between(record.axis, wanted.axis), patterns)
     return rows / np.maximum(np.linalg.norm(rows, axis=0), SMALL)

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from stilt_bayes.emulator.core import Emulator, predictive_of
-from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.predictive.interpolation import axis_at, weights_between
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.report import maps, style
@@ -175,8 +175,8 @@ def _runs_at_time(runs: Runs, time: Hashable) -> np.ndarray:
     column, cells = style.at_time(runs, time)[0], runs.variable.shape[1]
     if time is None or runs.axis is None:
         return runs.y[:, column]
-    weights = periods.interpolation(runs.axis.elapsed(runs.axis.labels), runs.axis.place([time]))
-    return runs.y[:, column % cells :: cells] @ weights.toarray()[0]
+    weights = weights_between(runs.axis, axis_at(runs.axis, time))
+    return runs.y[:, column % cells :: cells] @ weights[0]
 
 
 def surface_data(

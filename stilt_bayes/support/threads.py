@@ -62,13 +62,13 @@ def check_stopped() -> None:
 
 def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
     """The results of independent tasks, in order. The threads divide the cores, so calls may nest."""
-    items, outer_stop = list(items), _stop.get()
-    threads, stop = min(cores(), _MOST_THREADS, len(items)), outer_stop or threading.Event()
+    items, outer_stop, usable = list(items), _stop.get(), min(cores(), _MOST_THREADS)
+    threads, stop = min(usable, len(items)), outer_stop or threading.Event()
 
     def run(item: Item) -> T:
         _stop.set(stop)
         check_stopped()
-        with share_of_cores(min(cores(), _MOST_THREADS) // threads):
+        with share_of_cores(usable // threads):
             return function(item)
 
     with one_blas_thread():

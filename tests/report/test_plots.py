@@ -79,3 +79,11 @@ def test_a_prediction_at_one_time_shows_its_mean_and_its_interval(emulator, poin
     assert ax.lines[-1].get_marker() == "o"
     ends = [(2003.5, end.item()) for end in prediction.interval()]
     np.testing.assert_allclose(ax.collections[-1].get_segments()[0], ends)
+
+
+def test_a_curve_between_two_times_shows_the_runs_at_that_time():
+    x, y, time = make()
+    with quietly():
+        emulator = sb.fit(sb.Ensemble(x[:, :1], y, time))
+    shown = np.ravel(sb.plots.surface(emulator, time=2003.25))[0].collections[-1].get_offsets()
+    np.testing.assert_allclose(shown[:, 1], 0.75 * y[:, 3] + 0.25 * y[:, 4])
