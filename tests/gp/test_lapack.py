@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from conftest import labelled, make
 
 import stilt_bayes as sb
 from stilt_bayes.gp import lapack
@@ -33,3 +34,7 @@ def test_the_routines_equal_numpy(runs, order):
         np.testing.assert_allclose(use(matrix)[0], dense, atol=1e-12)
         assert use(matrix)[1] == pytest.approx(log_det)
     np.testing.assert_array_equal(matrix, before)
+
+
+def test_a_fit_that_calls_lapack_works_beside_a_cache():
+    assert sb.fit(labelled(*make(301, 3))).converged

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import X, Y, calibrated, fitted, quietly
+from conftest import BRIEF, SEEN, X, Y, fitted, quietly
 
 import stilt_bayes as sb
 
@@ -22,7 +22,7 @@ def made(kind):
             "prediction": lambda: fitted().predict(POINT),
             "posterior": lambda: fitted("stilt", "nuts").predict(POINT),
             "between": lambda: fitted().predict(POINT, time=[2001, 2004.5, 2011], held_out=True),
-            "projection": lambda: calibrated().predict(),
+            "projection": lambda: sb.calibrate(fitted(), SEEN[:6], **BRIEF).predict(),
             "propagation": lambda: sb.propagate(fitted(), samples=256),
             "derived": lambda: fitted().predict(POINT).derive("max()"),
         }[kind]()
