@@ -198,9 +198,7 @@ def _spread_like(given: Threshold, like: xr.DataArray) -> xr.DataArray:
             f"{listing(like.dims)} that are needed. Give it the same labels, or interpolate it."
         )
     source, target = (str(x.attrs.get("units", "")) for x in (threshold, like))
-    values = units.converted(
-        threshold.values, source, target, float(like.median()), "The threshold is"
-    )
+    values = units.converted(threshold.values, source, target, like.values, "The threshold is")
     return like.copy(data=np.where(like.isnull(), 0.0, values))
 
 

@@ -1,17 +1,56 @@
-"""Units as modellers spell them, converted by Pint."""
+"""Units, converted by UDUNITS as the CF conventions say; and the spellings that modellers add."""
 
 import functools
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stilt_bayes.support.errors import InputError, listing
 
-_CELSIUS = re.compile(r"(?i)°\s*C|℃|deg(?:rees?)?[ _.]*C(?:elsius)?\b|celsius")
-_KELVIN = re.compile(r"(?i)°\s*K|deg(?:rees?)?[ _.]*K\b|kelvins?")
+_DEGREES = r"(?i)(?:[°º]|\bdeg(?:rees?)?)[ _.]*"
+# What UDUNITS cannot read, or would take for something that nobody means: "degrees C" is coulombs.
+_SPELLINGS = {
+    _DEGREES + r"C(?:elsius)?\b": "degC",
+    _DEGREES + r"F(?:ahrenheit)?\b": "degF",
+    _DEGREES + r"K(?:elvin)?\b": "K",
+    r"\bdelta_degC\b": "K",
+    r"\bdelta_degF\b": "degR",
+    r"‰|\bper ?mil(?:le)?\b": "(1e-3)",
+    r"(?<=g)(?<!deg)(?=[CN]\b)": " ",  # as in gC, for grams of carbon
+    r"\s*[·⋅]\s*": " ",
+    r"^-$": "1",
+    r"^/": "1/",
+}
+# Words with another meaning in UDUNITS, or none. They count where its own gives no conversion: "m/a"
+# is metres for each are, until it is set beside a speed.
+_JARGON = {
+    "a": "year",
+    "y": "year",
+    "ka": "kyr",
+    "Ma": "Myr",
+    "Ga": "Gyr",
+    "yrs": "year",
+    "mon": "month",
+    "hrs": "hour",
+    "decade": "(10 year)",
+    "decades": "(10 year)",
+    "century": "(100 year)",
+    "mb": "mbar",
+    "Sv": "sverdrup",
+    "gal": "gallon",
+    "cfs": "(ft3/s)",
+    "cms": "(m3/s)",
+    "mph": "(mile/hour)",
+    "kph": "(km/hour)",
+    "dimensionless": "1",
+    "fraction": "1",
+    **{f"{prefix}M": f"({prefix}mol/L)" for prefix in ("", "m", "u", "μ", "µ", "n")},
+}
+_LONGEST = 200  # characters: a longer text is no unit
 _TIME_UNITS = {"a": "year", "y": "year", "yr": "year", "mon": "month", "d": "day", "hr": "hour"}
 _TIME = "|".join([*_TIME_UNITS, *_TIME_UNITS.values(), "week", "h", "min", "s", "sec"])
 _RATE = re.compile(
@@ -19,22 +58,44 @@ _RATE = re.compile(
     r"(?P<tail>(?:[ /].*)?)"
 )
 _PER_AREA = re.compile(r"/\s*([ck]?m)(?:\^|\*\*)?[2²]|\s([ck]?m)(?:\^|\*\*)?-2")
-_POWER = re.compile(r"(?<=[A-Za-z])(?<!\d[eE])\^?(-?\d+)\b")
-
-
-@functools.cache
-def _registry() -> Any:
-    import pint
-
-    return pint.UnitRegistry(on_redefinition="ignore")
 
 
 def _spelled(unit: str) -> str:
-    """CF's "m s-1" as Pint's "m s**-1"."""
-    unit = unicodedata.normalize("NFC", unit).replace("−", "-")
-    return _POWER.sub(r"**\1", _KELVIN.sub("K", _CELSIUS.sub("degC", unit))).replace(".", " ")
+    """With plain digits for superscripts, and with `_SPELLINGS` replaced."""
+    unit = unit.replace("º", "°")  # which is often typed for it
+    # UDUNITS has names with the micro sign and the double prime, which normalising would change.
+    unit = re.sub("[^µ″]+", lambda text: unicodedata.normalize("NFKC", text[0]), unit)
+    unit = unit.replace("−", "-").strip()
+    for pattern, plain in _SPELLINGS.items():
+        unit = re.sub(pattern, plain, unit)
+    return unit
 
 
+def _without_jargon(unit: str) -> str:
+    return re.sub(r"[^\W\d]+", lambda word: _JARGON.get(word[0], word[0]), unit)
+
+
+def _by_udunits(source: str, target: str) -> tuple[float, float] | None:
+    """None also where UDUNITS would convert by a reciprocal, a logarithm or a change of epoch."""
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            old, new = cf_units.Unit(source), cf_units.Unit(target)
+            zero, one, two = map(float, old.convert(np.arange(3.0), new))
+    except ValueError:
+        return None
+    if (
+        old.is_time_reference()
+        or old.is_unknown()
+        or not math.isclose(two - one, one - zero)
+        or one == zero
+    ):
+        return None
+    return float(f"{one - zero:.12g}"), float(f"{zero:.12g}")
+
+
+@functools.cache
 def conversion(source: str, target: str) -> tuple[float, float] | None:
     """(factor, offset) that turn values in one unit into another; None if none is known.
 
@@ -42,23 +103,26 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     """
     if not source or not target or source.split() == target.split():
         return 1.0, 0.0
-    # A qualifier that both share, as in "mm SLE" and "m SLE", is no part of the unit.
-    source_words, other = source.split(), target.split()
-    while len(source_words) > 1 < len(other) and source_words[-1] == other[-1]:
-        source_words, other = source_words[:-1], other[:-1]
-    spelled = _spelled(" ".join(source_words)), _spelled(" ".join(other))
-    if spelled[0] == spelled[1]:
-        return 1.0, 0.0
-    # Pint evaluates arithmetic, so only what looks like a unit reaches it.
-    if not all(
-        re.fullmatch(r"(?:[^\W\d]|[ /%‰()·*]|\*\*-?\d(?![\d *]*\*\*))*|1", u) for u in spelled
-    ):
+    if len(source + target) > _LONGEST:
         return None
-    try:
-        zero, one = (_registry().Quantity(x, spelled[0]).to(spelled[1]).magnitude for x in (0, 1))
-    except Exception:  # Pint's parser raises errors of many kinds
-        return None
-    return float(f"{one - zero:.12g}"), float(zero)
+    words = _spelled(source).split(), _spelled(target).split()
+    while words[0] != words[1]:
+        old, new = map(" ".join, words)
+        if known := _by_udunits(old, new) or _by_udunits(*map(_without_jargon, (old, new))):
+            return known
+        # A qualifier that both share, as in "mm SLE" and "m SLE", is no part of the unit.
+        shared = (word for word in reversed(words[0][1:]) if word in words[1][1:])
+        if (qualifier := next((word for word in shared if _is_qualifier(word)), None)) is None:
+            return None
+        for side in words:
+            side.remove(qualifier)
+    return 1.0, 0.0
+
+
+def _is_qualifier(word: str) -> bool:
+    """Whether a word is no unit, nor a sign between units."""
+    unit = _without_jargon(word)
+    return word[0].isalpha() and word != "per" and _by_udunits(unit, unit) is None
 
 
 def factor(source: str, target: str, refusal: str) -> float:
@@ -77,23 +141,25 @@ def one_unit(units: Iterable[str], what: str) -> str:
     return "".join(stated)
 
 
-def converted(values: np.ndarray, source: str, target: str, near: float, what: str) -> np.ndarray:
-    """Values in another unit, in which they should lie `near` some number.
+def converted(
+    values: np.ndarray, source: str, target: str, like: ArrayLike, what: str
+) -> np.ndarray:
+    """Values in another unit, in which they should be `like` some others.
 
-    A unit does not say whether temperatures are absolute or differences. Their size does.
+    A unit does not say whether temperatures are absolute or differences. They are absolute, unless
+    that puts them far from the others and differences do not.
     """
     if (factor_and_offset := conversion(source, target)) is None:
         raise InputError(
             f"{what} in {source}, where {target} is needed, and no conversion is known. Convert "
             "it, or correct the unit (Celsius is degC or °C)."
         )
-    values = factor_and_offset[0] * values
-    if factor_and_offset[1] and np.isfinite(values).any():
-        distance = np.nanmedian(values) - near
-        return values + factor_and_offset[1] * (
-            abs(distance + factor_and_offset[1]) < abs(distance)
-        )
-    return values
+    values, offset = factor_and_offset[0] * values, factor_and_offset[1]
+    if not offset or not np.isfinite(values).any():
+        return values
+    low, high = np.nanmin(np.asarray(like)), np.nanmax(np.asarray(like))
+    distance = np.nanmedian(values) - (low + high) / 2
+    return values + offset * (abs(distance + offset) <= max(abs(distance), (high - low) / 2))
 
 
 def per_time(unit: str) -> tuple[str, str] | None:
