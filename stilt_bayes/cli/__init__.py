@@ -15,7 +15,7 @@ from stilt_bayes.cli import analyse, build, demo, studying, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import remark, speech, tell
 from stilt_bayes.cli.flags import Flags
-from stilt_bayes.support import cache
+from stilt_bayes.support import cache, protection
 from stilt_bayes.support.errors import ResultWarning, StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.version import __version__
 
@@ -88,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         else:
             remark("Warning", [str(message)])
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), protection.as_one_command():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", StiltBayesWarning)
         warnings.showwarning = show  # type: ignore[assignment]

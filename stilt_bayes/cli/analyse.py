@@ -15,6 +15,7 @@ from stilt_bayes.cli.delivery import (
     as_netcdf,
     as_rows,
     check_outputs,
+    keeping,
     print_json,
     show,
     write,
@@ -43,21 +44,16 @@ def _deliver(
     table: Callable[[], object],
     summary: Callable[[], object] | None = None,
 ) -> None:
-    """Tell and write a result. `summary` replaces its own, where a question was asked of it."""
-    try:
-        show(summary() if summary else result, json, paths, emulator=emulator)
-        if json:
-            print_json(
-                {**facts, "notes": result.notes, "warnings": getattr(result, "warnings", [])}
-            )
-    finally:  # a summary takes seconds, and an interruption then must not lose the result
-        write(
-            paths,
-            table,
-            result.save,
-            lambda plots: getattr(plots, result.kind)(result),
-            lambda path: sb.report(result.emulator, path, **{result.kind: result}),
-        )
+    """Tell and write a result that `keeping` has saved. `summary` replaces its own."""
+    show(summary() if summary else result, json, paths, emulator=emulator)
+    if json:
+        print_json({**facts, "notes": result.notes, "warnings": getattr(result, "warnings", [])})
+    write(
+        paths,
+        table,
+        figure=lambda plots: getattr(plots, result.kind)(result),
+        page=lambda path: sb.report(result.emulator, path, **{result.kind: result}),
+    )
 
 
 def _uncertain(
@@ -120,11 +116,11 @@ def calibrate(
 ) -> None:
     """Learn the inputs from observations, and project."""
     controls = a.pairs(at, "--at") or None
-    paths = check_outputs(output, _SUFFIXES, emulator, observations, covariance, priors)
-    projections = check_outputs(
-        projection, [".csv", ".nc", *FIGURES], emulator, observations, covariance
-    )
+    paths = check_outputs(output, _SUFFIXES)
+    projections = check_outputs(projection, [".csv", ".nc", *FIGURES])
     fitted = a.open_emulator(emulator)
+    for name, value in (controls or {}).items():  # a slip is refused now, and not after sampling
+        fitted.ensemble.space.encode(fitted.ensemble.space.index(name), value)
     if question:
         question.check(fitted.ensemble)
     calibration = sb.calibrate(
@@ -140,17 +136,6 @@ def calibrate(
         warmup=warmup,
         **(sampler | comparing | naming | spelling),
     )
-    facts = {
-        "converged": calibration.converged,
-        "summary": calibration.summary(),
-        "best": calibration.best,
-    }
-    facts |= {"modes": calibration.modes, "probabilities": calibration.probabilities()}
-    facts["error_factor"] = float(calibration.error_factor.median())
-    subject = question.subject(calibration.predict(controls)) if question else None
-    facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
-    summary = partial(question.leading, calibration, subject) if subject else None
-    _deliver(calibration, emulator, paths, json, facts, calibration.to_dataframe, summary)
 
     def projected() -> Any:
         import xarray as xr
@@ -160,12 +145,21 @@ def calibrate(
         parts = [question.answer(question.subject(one)) for one in both]
         return xr.concat(parts, xr.Variable("kind", list(kinds)))
 
-    write(
-        projections,
-        lambda: as_rows(projected()),
-        as_netcdf(projected),
-        lambda plots: plots.projection(calibration, controls),
-    )
+    with keeping(calibration, paths):
+        facts = {"converged": calibration.converged, "summary": calibration.summary()}
+        facts |= {"best": calibration.best, "modes": calibration.modes}
+        facts["probabilities"] = calibration.probabilities()
+        facts["error_factor"] = float(calibration.error_factor.median())
+        subject = question.subject(calibration.predict(controls)) if question else None
+        facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
+        summary = partial(question.leading, calibration, subject) if subject else None
+        _deliver(calibration, emulator, paths, json, facts, calibration.to_dataframe, summary)
+        write(
+            projections,
+            lambda: as_rows(projected()),
+            as_netcdf(projected),
+            lambda plots: plots.projection(calibration, controls),
+        )
 
 
 def history_match(
@@ -190,7 +184,7 @@ def history_match(
     json: a.Json = False,
 ) -> None:
     """Rule out the inputs that cannot match observations."""
-    paths = check_outputs(output, _SUFFIXES, emulator, observations)
+    paths = check_outputs(output, _SUFFIXES)
     earlier = None if within is None else sb.load(within)
     match = sb.history_match(
         a.open_emulator(emulator),
@@ -205,9 +199,10 @@ def history_match(
         seed=seed,
         **(comparing | naming | spelling),
     )
-    facts = {"fraction": match.fraction, "cutoff": match.cutoff, "summary": match.summary()}
-    facts |= {"limited_by": match.limited_by}
-    _deliver(match, emulator, paths, json, facts, lambda: match.samples.rename_axis("point"))
+    with keeping(match, paths):
+        facts = {"fraction": match.fraction, "cutoff": match.cutoff, "summary": match.summary()}
+        facts |= {"limited_by": match.limited_by}
+        _deliver(match, emulator, paths, json, facts, lambda: match.samples.rename_axis("point"))
 
 
 def sensitivity(
@@ -226,7 +221,7 @@ def sensitivity(
     json: a.Json = False,
 ) -> None:
     """Find which inputs matter, by Sobol indices or Shapley effects."""
-    paths = check_outputs(output, _SUFFIXES, emulator, points)
+    paths = check_outputs(output, _SUFFIXES)
     fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     indices = sb.sensitivity(
         fitted,
@@ -238,16 +233,17 @@ def sensitivity(
         extrapolate=extrapolate,
         seed=seed,
     )
-    table = as_rows(indices.to_dataset())
-    facts = {"overall": indices.overall, "measure": indices.measure}
-    _deliver(
-        indices,
-        emulator,
-        paths,
-        json,
-        facts | ({"pairs": indices.pairs} if second_order else {}),
-        lambda: table,
-    )
+    with keeping(indices, paths):
+        table = as_rows(indices.to_dataset())
+        facts = {"overall": indices.overall, "measure": indices.measure}
+        _deliver(
+            indices,
+            emulator,
+            paths,
+            json,
+            facts | ({"pairs": indices.pairs} if second_order else {}),
+            lambda: table,
+        )
 
 
 def propagate(
@@ -264,25 +260,26 @@ def propagate(
     json: a.Json = False,
 ) -> None:
     """Find the output's distribution for uncertain inputs."""
-    paths = check_outputs(output, _SUFFIXES, emulator, points)
+    paths = check_outputs(output, _SUFFIXES)
     fitted, given, fixed = _uncertain(emulator, points, prior, fix)
     if question:
         question.check(fitted.ensemble)
     propagation = sb.propagate(
         fitted, given, fixed=fixed, samples=samples, extrapolate=extrapolate, seed=seed
     )
-    subject = question.subject(propagation, seed=seed)
-    table = as_rows(question.answer(subject, level))
-    summary = partial(question.leading, propagation, subject) if question else None
-    _deliver(
-        propagation,
-        emulator,
-        paths,
-        json,
-        {"level": level, "output": table},
-        lambda: table,
-        summary,
-    )
+    with keeping(propagation, paths):
+        subject = question.subject(propagation, seed=seed)
+        table = as_rows(question.answer(subject, level))
+        summary = partial(question.leading, propagation, subject) if question else None
+        _deliver(
+            propagation,
+            emulator,
+            paths,
+            json,
+            {"level": level, "output": table},
+            lambda: table,
+            summary,
+        )
 
 
 def design(
@@ -317,7 +314,7 @@ def design(
             "Give an emulator's file for the next runs, or --range NAME=A:B for a first design."
         )
     pages = [] if emulator is None else [".html"]
-    paths = check_outputs(output, [".csv", *FIGURES, *pages], emulator)
+    paths = check_outputs(output, [".csv", *FIGURES, *pages])
     fitted: Any = None
     region: Any = None
     if emulator is None and within:

@@ -64,13 +64,18 @@ def naming(
     variable: str | None = Option(
         None, metavar="NAME", help="The variable; or several as a,b, or all."
     ),
-    missing: list[str] | None = Option(None, metavar="VALUE", help="Marks a gap. Repeatable."),
+    missing: list[str] | None = Option(
+        None, metavar="VALUE", help="Marks a gap, or none. Repeatable."
+    ),
     date_format: str | None = Option(None, help="The format of dates, such as %d/%m/%Y."),
 ) -> Group:
     """Where a table's times and values are."""
     several = variable is not None and "," in re.sub(r"\(.*?\)|\[.*?\]", "", variable)
-    return {"time": time != "none" and time, "missing": missing, "date_format": date_format} | {
-        "variable": words(variable) if several else variable
+    return {
+        "time": time != "none" and time,
+        "missing": missing != ["none"] and missing,
+        "date_format": date_format,
+        "variable": words(variable) if several else variable,
     }
 
 
@@ -118,10 +123,16 @@ def comparing(
         None, metavar="FIRST:LAST", help="Compare anomalies from the mean over this period."
     ),
     average: bool | None = Option(
-        None, "--average/--no-average", help="Average observations over the output's periods."
+        None, "--average/--no-average", help="Compare means over periods, and not moments."
     ),
     total: bool | None = Option(
         None, "--total/--no-total", help="Each observation is the total over its period."
+    ),
+    statistic: str | None = Option(
+        None, help="What each is over its period: mean, maximum, minimum or median."
+    ),
+    ignore: str | None = Option(
+        None, metavar="A,B", help="Columns that make no difference to what a row means."
     ),
 ) -> Group:
     """How observations are set beside the output."""
@@ -133,7 +144,8 @@ def comparing(
         if noise and len(noise) == 1 and "=" not in noise[0]
         else pairs(noise, "--noise", str)
     )
-    return {"noise": kinds or None, "baseline": ends, "average": average, "total": total}
+    options = {"noise": kinds or None, "baseline": ends, "average": average, "total": total}
+    return options | {"statistic": statistic, "ignore": words(ignore)}
 
 
 def views(

@@ -12,6 +12,7 @@ from stilt_bayes.cli.delivery import (
     FIGURES,
     as_netcdf,
     check_outputs,
+    default_output,
     output_facts,
     print_json,
     remark,
@@ -47,8 +48,8 @@ def inspect(
     from stilt_bayes.io.layout.paths import wave_files
     from stilt_bayes.support.summary import summary_of
 
-    default = [] if json else [Path("ensemble.png")]
-    paths = check_outputs(output or default, [*FIGURES, ".csv", ".nc"], design, *(runs or []))
+    output = output or ([] if json else [default_output("ensemble.png")])
+    paths = check_outputs(output, [*FIGURES, ".csv", ".nc"])
     ensemble = read_waves(wave_files(design, runs), **arranged | naming | spelling)
     table = ensemble.to_table()
     if json:
@@ -73,8 +74,8 @@ def combine(
     files: Annotated[
         list[str], Argument(metavar="DESIGN OUTPUT...", help="Each wave's two files.")
     ],
-    output: Path = Option(
-        Path("ensemble.nc"), "--output", "-o", metavar="FILE", help="The file that `fit` reads."
+    output: Path | None = Option(
+        None, "--output", "-o", metavar="FILE", help="The file for `fit`. By default ensemble.nc."
     ),
     arranged: a.Group = a.group(a.arrangement),
     naming: a.Group = a.group(a.naming),
@@ -86,7 +87,9 @@ def combine(
     from stilt_bayes.support.steps import FIT
     from stilt_bayes.support.summary import summary_of
 
-    paths, waves = check_outputs([output], [".nc"], *files), wave_files(files[0], files[1:])
+    mark = {"kind": "ensemble", "stilt_bayes_version": sb.__version__}
+    paths = check_outputs([output or default_output("ensemble.nc", mark["kind"])], [".nc"])
+    waves = wave_files(files[0], files[1:])
     if len(waves) == 1:
         if len(files) % 2:
             raise InputError(
@@ -99,7 +102,7 @@ def combine(
         replace(summary, step=replace(FIT, command="stilt-bayes fit {result} --model adaptive")),
         paths=paths,
     )
-    write(paths, netcdf=as_netcdf(whole.with_failed))
+    write(paths, netcdf=as_netcdf(lambda: whole.with_failed().assign_attrs(mark)))
 
 
 def fit(
@@ -170,9 +173,9 @@ def fit(
     if within and (grid or cheaper):
         raise InputError("--within cannot be combined with --grid or --cheaper.")
     pages = check_outputs([report] if report else [], [".html"])
-    target = output or Path("emulators" if grid else "emulator.nc")
+    target = output or (Path("emulators") if grid else default_output("emulator.nc", "emulator"))
     if not grid:
-        check_outputs([target], [".nc", ".nc4", ""], design, *(runs or []))
+        check_outputs([target], [".nc", ".nc4", ""])
     data: Any = sb.read_grid(design, series, **reading) if grid else read_waves(files, **reading)
     data = data.derive(derive) if derive else data
     if not grid and (jobs or scheduler) and len(data.variables) == 1:

@@ -5,11 +5,13 @@ import math
 import shlex
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from stilt_bayes.support import protection
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.progress import working
 
@@ -33,6 +35,7 @@ class _Speech:
     respell: Callable[[str], str] = str  # turns Python's keywords into this command's words
     said: set[str] = field(default_factory=set)  # its notes and warnings so far
     held: list[str] = field(default_factory=list)  # warnings that wait for the answer
+    saved: list[Path] = field(default_factory=list)  # the files that hold its result so far
     closing: Callable[[], None] = lambda: None  # tells the next step, once all files are written
 
     def begin(self, words: Sequence[str]) -> None:
@@ -140,23 +143,47 @@ def print_json(value: object) -> None:
     print(json.dumps(_json_ready(value), indent=2, default=str))
 
 
-def check_outputs(
-    paths: Sequence[Path] | None, suffixes: Sequence[str], *inputs: Path | str | None
-) -> list[Path]:
-    """Refuse, before any work, a path that cannot be written or that would replace an input."""
+def check_outputs(paths: Sequence[Path] | None, suffixes: Sequence[str]) -> list[Path]:
+    """Refuse, before any work, a path that cannot be written. No input can then be read from one."""
     from stilt_bayes.support.archive import check_destination
 
     for path in paths or []:
-        check_destination(path)
+        protection.will_write(check_destination(path))
         if path.suffix.lower() not in suffixes:
             raise InputError(f"Cannot write {path}: its suffix must be one of {listing(suffixes)}.")
-        if path.exists() and any(
-            source and Path(source).exists() and path.samefile(source) for source in inputs
-        ):
-            raise InputError(
-                f"{path} is an input of this command, and would be lost. Choose another name."
-            )
     return list(paths or [])
+
+
+def default_output(name: str, kind: str | None = None) -> Path:
+    """Where to write if the user gave no name. `kind` is that of a NetCDF file."""
+    path = next(path for path in protection.names_like(name) if protection.is_free(path, kind))
+    if path != Path(name):
+        remark("Note", [f"{name} is a file of yours, so {path} is written instead."])
+    return path
+
+
+@contextmanager
+def keeping(result: Any, paths: Sequence[Path]) -> Iterator[None]:
+    """Save a costly result before anything else is done with it.
+
+    If no NetCDF file was asked for and a later step ends early, it is saved under a new name.
+    """
+    files = [path for path in paths if path.suffix.lower() == ".nc"]
+    try:
+        for path in files:
+            with working(f"Writing {path}"):
+                result.save(path)
+            speech.saved.append(path)
+        yield
+    except BaseException as error:
+        if not speech.saved and not isinstance(error, BrokenPipeError):  # as of `| head`
+            spare = next(x for x in protection.names_like(f"{result.kind}.nc") if not x.exists())
+            with suppress(OSError):
+                result.save(spare)
+                speech.saved.append(spare)
+        for path in speech.saved:
+            tell(f"The {result.kind.replace('_', ' ')} is saved in {path}.")
+        raise
 
 
 def write(
@@ -169,7 +196,8 @@ def write(
     """Write a result to each path, in the form that its suffix names. `figure` gets `sb.plots`."""
     from stilt_bayes.io.writing import text_file, write_csv
 
-    for path in paths:
+    # What is quick and sure comes first, so that a figure which fails costs nothing else.
+    for path in sorted(paths, key=lambda path: path.suffix.lower() in (*FIGURES, ".html")):
         suffix = path.suffix.lower()
         if suffix in FIGURES and figure is not None:
             from stilt_bayes.report import plots, style

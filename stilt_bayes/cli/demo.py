@@ -1,5 +1,6 @@
 """`demo`: one study of a small climate model, told in a dozen lines."""
 
+import hashlib
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -9,11 +10,17 @@ from typer import Option
 
 import stilt_bayes as sb
 from stilt_bayes.cli.delivery import speech
+from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.progress import working
 
 _RANGES = {"sensitivity": (1.5, 6.0), "uptake": (0.3, 1.2), "aerosol": (0.0, 1.5)}
 _TRUTH = {"sensitivity": 3.2, "uptake": 0.7, "aerosol": 0.8}
 _MODELS = "stilt", "adaptive"  # that are fitted to all the runs, to try the other commands on
+_FIGURES = "study", "ensemble", "prediction", "withheld", "surface", "projection"
+_FILES = [f"{name}.nc" for name in ("calibration", *_MODELS)] + ["report.html"]
+_FILES += [f"{name}.csv" for name in ("design", "output", "points", "observations")]
+_FILES += [f"{name}.png" for name in _FIGURES]
+_RECORD = ".stilt-bayes-demo"  # the digests of those, since a table has no room for a mark
 _RUNS, _BATCH = 36, 11
 _LAST_OBSERVED, _NOISE, _THRESHOLD = 2020, 0.05, 3.0  # a year, and twice in K
 _DOUBLING = 3.7  # W/m², the forcing of doubled CO₂
@@ -47,6 +54,7 @@ def demo(
     ),
 ) -> None:
     """Study a small climate model from its ranges to a projection, and write a report."""
+    _check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
     _say(
         f"A climate model has {len(_RANGES)} uncertain inputs. One run of it plays the real world."
@@ -55,9 +63,30 @@ def demo(
     # The verdict counts any warning, and the report has room to explain it.
     with working("Running the demo"), warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.StiltBayesWarning)
-        lines = _study(output)
+        try:
+            lines = _study(output)
+        finally:
+            (output / _RECORD).write_text("\n".join(_digests(output).values()))
     _say("\n".join(lines))
     _say(f"Next: see the evidence, and the methods for a paper, in {output / 'report.html'}")
+
+
+def _digests(folder: Path) -> dict[str, str]:
+    """Those of the files that have the demo's names."""
+    paths = (path for name in _FILES if (path := folder / name).is_file())
+    return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
+
+
+def _check_folder(folder: Path) -> None:
+    """Only what an earlier demo wrote, and nobody has changed since, may be replaced."""
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give -o the name of a folder.")
+    record = (folder / _RECORD).read_text().split() if (folder / _RECORD).is_file() else []
+    if yours := [name for name, digest in _digests(folder).items() if digest not in record]:
+        raise InputError(
+            f"The demo would replace {listing(yours, 4)} in {folder.absolute()}. Give it a folder of "
+            "its own, as in -o new-demo."
+        )
 
 
 def _study(folder: Path) -> list[str]:
@@ -120,6 +149,6 @@ def _figures(folder: Path, done: Any, validation: Any) -> None:
         "surface": lambda: plots.surface(emulator),
         "projection": lambda: plots.projection(calibration),
     }
-    for name, draw in figures.items():
+    for name in _FIGURES:
         with style.offscreen():
-            style.save(draw(), folder / f"{name}.png")
+            style.save(figures[name](), folder / f"{name}.png")

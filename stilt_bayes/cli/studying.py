@@ -19,6 +19,7 @@ from stilt_bayes.cli.delivery import (
     tell,
     write,
 )
+from stilt_bayes.support import protection
 from stilt_bayes.support.errors import InputError, MissingFileError
 
 _NEEDED = {
@@ -31,6 +32,7 @@ _NEEDED = {
 def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
+    protection.reads(path)
     try:
         settings = tomllib.loads(path.read_text("utf-8-sig"))
     except ValueError as error:
@@ -70,7 +72,7 @@ def study(
     """Run a program until the posterior of its inputs is found. The same command goes on after a kill."""
     speech.respell = str  # Python's keywords stay, since they are the file's keys
     options = _read(file)
-    paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES], file)
+    paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES])
     flags = {"runs": runs, "batch": batch, "jobs": jobs, "executor": scheduler, "seed": seed}
     flags["folder"] = folder and folder.absolute()  # type: ignore[assignment]
     options = {"folder": file.stem} | options | {k: v for k, v in flags.items() if v is not None}

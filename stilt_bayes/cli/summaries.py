@@ -24,7 +24,7 @@ def of_predictions(emulator: Emulator, points: Table, held_out: bool) -> Summary
     """Beside the predictions themselves."""
     x = emulator.ensemble.space.parse(points)[0]
     answer = f"Predicted {emulator.ensemble.columns.title} at {counted(len(x), 'point')}."
-    asked = emulator.predictive.asked(held_out=bool(held_out))
+    asked = emulator.predictive.covering(x).asked(held_out=bool(held_out))
     return Summary(answer, verdict=asked.verdict(x), step=VALIDATE)
 
 

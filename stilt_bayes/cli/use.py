@@ -13,6 +13,8 @@ from stilt_bayes.cli.delivery import (
     as_netcdf,
     as_rows,
     check_outputs,
+    default_output,
+    keeping,
     output_facts,
     print_json,
     remark,
@@ -55,8 +57,8 @@ def predict(
         raise InputError("Give either a file of points, or every input with --at INPUT=VALUE.")
     if time and question.derive:
         raise InputError("--derive takes its times from the formula. Leave out --time.")
-    figures = () if question else FIGURES
-    paths = check_outputs(output, [".csv", ".nc", *figures], emulator, points)
+    figures = () if question or failure_probability else FIGURES
+    paths = check_outputs(output, [".csv", ".nc", *figures])
     reading = Reading(**spelling)
     table = a.pairs(at, "--at") if points is None else read_table(points, reading)
     remark("Note", reading.notes)
@@ -122,7 +124,7 @@ def predict(
 def _failure_probability(chance: Any, paths: list[Path], json: bool) -> None:
     from stilt_bayes.io.writing import write_csv
 
-    write(check_outputs(paths, [".csv", ".nc"]), chance.to_dataframe, as_netcdf(chance.to_dataset))
+    write(paths, chance.to_dataframe, as_netcdf(chance.to_dataset))
     if json:
         print_json({"point": chance["point"], chance.name: chance, **chance.attrs})
     elif not paths:
@@ -170,7 +172,7 @@ def validate(
     """Check an emulator on runs that it has not seen."""
     compare = compare or models is not None
     paths = check_outputs(
-        output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES], emulator
+        output, [".csv", ".html"] if compare else [".csv", ".nc", ".html", *FIGURES]
     )
     fitted = a.open_emulator(emulator)
     left_out = of_kind(fitted.ensemble.notes, Kind.LEFT_OUT)
@@ -207,21 +209,26 @@ def validate(
         level=level,
         **shared,
     )
-    show(validation, json, emulator=emulator)
-    remark("Note", left_out)
-    if json:
-        names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
-        names += ("outliers", "skipped", "warnings")
-        extra = {name: getattr(validation, name) for name in names}
-        scores = validation.scores() if len(fitted.parts) == 1 else {"scores": validation.scores()}
-        print_json(scores | extra | {"notes": fitted.ensemble.notes + validation.notes})
-    write(
-        paths,
-        lambda: as_rows(validation.to_dataset()),
-        validation.save,
-        lambda plots: plots.validation(validation),
-        lambda path: sb.report(fitted, path, validation=validation),
-    )
+    with keeping(validation, paths):
+        show(validation, json, emulator=emulator)
+        remark("Note", left_out)
+        if json:
+            print_json(_facts_of(validation))
+        write(
+            paths,
+            lambda: as_rows(validation.to_dataset()),
+            figure=lambda plots: plots.validation(validation),
+            page=lambda path: sb.report(fitted, path, validation=validation),
+        )
+
+
+def _facts_of(validation: Any) -> dict[str, object]:
+    names: tuple[str, ...] = ("level", "coverage_by_quarter", "coverage_by_level", "quantities")
+    names += ("outliers", "skipped", "warnings")
+    scores, runs = validation.scores(), validation.ensemble
+    facts = scores if len(runs.variables) == 1 else {"scores": scores}
+    facts |= {name: getattr(validation, name) for name in names}
+    return facts | {"notes": runs.notes + validation.notes}
 
 
 def surface(
@@ -240,7 +247,7 @@ def surface(
     from stilt_bayes.report.emulator_plots import surface_data
 
     paths = check_outputs(
-        output or ([] if json else [Path("surface.png")]), [*FIGURES, ".csv", ".nc"], emulator
+        output or ([] if json else [default_output("surface.png")]), [*FIGURES, ".csv", ".nc"]
     )
     fitted, held = a.open_emulator(emulator, variable=variable), a.pairs(at, "--at")
     data = surface_data(fitted, x, y, time, held, points)[0]
@@ -263,15 +270,15 @@ def report(
         help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.",
         show_default=False,
     ),
-    output: Path = Option(
-        Path("report.html"), "--output", "-o", metavar="FILE", help="The page to write."
+    output: Path | None = Option(
+        None, "--output", "-o", metavar="FILE", help="The page to write. By default report.html."
     ),
 ) -> None:
     """Write one HTML page: a verdict, then the evidence."""
     from stilt_bayes.report.page import write_page
     from stilt_bayes.support.archive import kind_of
 
-    check_outputs([output], [".html", ".htm"])
+    (output,) = check_outputs([output or default_output("report.html")], [".html", ".htm"])
     fitted, sections = a.open_emulator(emulator), {}
     itself = [emulator] if kind_of(emulator) in _SECTIONS else []
     for path in [*itself, *(results or [])]:

@@ -19,6 +19,7 @@ from stilt_bayes.gp.runtime import Array, Numeric, Seed, pytree, side_by_side, s
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.peaks import Hops, Peak, constrain, evaluator, potential
 from stilt_bayes.inference.problem import Problem, TracedModel, Values
+from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import task
 
@@ -52,6 +53,12 @@ class Sampling:
         check_count("seed", self.seed, 0)
         if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise InputError("target_accept must lie between 0 and 1, such as 0.95.")
+        self.check_size(1)
+
+    def check_size(self, parameters: int) -> None:
+        """Refuse a sample that would not fit in memory. Each draw has its density too."""
+        shape = self.chains, self.draws or DEFAULT_DRAWS, parameters + 1
+        limits.check_values(shape, "The sample", "Lower chains= or draws=.")
 
 
 @dataclass(frozen=True)
@@ -187,6 +194,7 @@ def sample(
 ) -> Draws:
     """Draw from the posterior. Problems that are sampled side by side each take a `stream`."""
     centre, root = peaks[0].centre, peaks[0].root
+    sampling.check_size(len(centre))
     hops = Hops.between(peaks) if len(peaks) > 1 else None
     rates = _RATES if sampling.target_accept is None else (sampling.target_accept,)
     for attempt, rate in enumerate(rates):

@@ -20,7 +20,6 @@ from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.nuts import DEFAULT_DRAWS, MOST_DRAWS, Draws, Sampling
 from stilt_bayes.inference.proposal import FARTHEST, Proposal, log_normal_density
 from stilt_bayes.inference.transport import Population
-from stilt_bayes.support import limits
 from stilt_bayes.support.arrays import ROUNDING, TINY, resampled
 from stilt_bayes.support.errors import FitError
 from stilt_bayes.support.progress import task
@@ -235,9 +234,7 @@ def sample(density: Density, sampling: Sampling, title: str) -> Draws:
     The chains hold the populations in turn. A lone chain holds two, which R-hat splits it into.
     """
     dimension, wanted = len(density.bounded), sampling.draws or DEFAULT_DRAWS
-    limits.check_values(
-        (sampling.chains, wanted, dimension + 1), "The sample", "Lower chains= or draws=."
-    )
+    sampling.check_size(dimension)
     count = min(_PARTICLES * math.ceil(dimension / _COORDINATES), _MOST_PARTICLES)
     number = int(np.clip(sampling.chains, *_POPULATIONS))
     populations = [

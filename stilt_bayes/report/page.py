@@ -25,6 +25,7 @@ from stilt_bayes.study.result import Study
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task, working
+from stilt_bayes.support.protection import MARK
 from stilt_bayes.support.summary import Step, Summary
 from stilt_bayes.support.version import __version__
 from stilt_bayes.validation.cross_validate import CrossValidation, CrossValidations, cross_validate
@@ -167,6 +168,7 @@ def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary
         images=images,
         cell=printing.cell,
         version=__version__,
+        mark=MARK,
     )
     archive.write_bytes(path, page.encode())
     return replace(top, step=Step(f"Open {path} in a browser"))

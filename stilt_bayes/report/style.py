@@ -22,6 +22,7 @@ from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.support.protection import MARK
 from stilt_bayes.views.view import spread_over_decades
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -226,8 +227,8 @@ def render(drawn: Panels | Figure, kind: str = "png", dpi: int = 110) -> tuple[b
     buffer = io.BytesIO()
     with warnings.catch_warnings(record=True) as caught, plt.rc_context({"svg.fonttype": "none"}):
         warnings.simplefilter("always")
-        blank = {"png": {"Software": None}, "svg": {"Creator": None, "Date": None}}.get(kind)
-        figure_of(drawn).savefig(buffer, format=kind, dpi=dpi, bbox_inches="tight", metadata=blank)
+        about = {"png": {"Software": MARK}, "svg": {"Creator": MARK, "Date": None}}.get(kind)
+        figure_of(drawn).savefig(buffer, format=kind, dpi=dpi, bbox_inches="tight", metadata=about)
     return buffer.getvalue(), any("Glyph" in str(warning.message) for warning in caught)
 
 

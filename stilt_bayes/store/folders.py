@@ -13,7 +13,7 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.io.read_grid import Grid
 from stilt_bayes.models.common.options import TrendFunction
 from stilt_bayes.store.emulators import unpack_emulator
-from stilt_bayes.support import archive
+from stilt_bayes.support import archive, protection
 from stilt_bayes.support.errors import InputError, MissingFileError
 
 GRID_FILE = "grid.nc"
@@ -59,13 +59,20 @@ def resume(
 
     All others are set aside before anything is fitted, so that old and new are never mixed.
     """
+    if place.is_file():
+        raise InputError(f"{place} is a file. Give the name of a folder for the fits.")
+    keys, remedy = list(keys), "Give the fits a folder of their own."
+    protection.check_free(place / GRID_FILE, "grid", remedy)
+    for path in (place / file_name(key) for key in keys):
+        protection.check_free(path, "emulator", remedy)
+        protection.check_free(path.with_suffix(_SET_ASIDE), "emulator", remedy)
     place.mkdir(parents=True, exist_ok=True)
     (place / GRID_FILE).unlink(missing_ok=True)  # without it the folder cannot be opened
     emulators = {}
     for key in keys:
         path = place / file_name(key)
         for candidate in filter(Path.exists, (path, path.with_suffix(_SET_ASIDE))):
-            with suppress(InputError, KeyError):
+            with suppress(InputError, KeyError), protection.own_files():
                 saved = unpack_emulator(*archive.read(candidate)[1:], trend)
                 if is_current(key, saved):
                     emulators[key] = saved

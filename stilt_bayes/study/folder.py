@@ -9,10 +9,11 @@ Every file is written atomically, and only after all that it refers to.
 """
 
 import json
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,12 @@ from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.store.load import load
 from stilt_bayes.study.identity import Identity
 from stilt_bayes.study.run_files import RunFiles
-from stilt_bayes.support import archive
+from stilt_bayes.support import archive, protection
 from stilt_bayes.support.errors import InputError, listing
 
 _STATE, _SIMULATOR, _LOCK = "study.json", "simulator.json", ".lock"
-_OURS = "runs", "results", "round_*.nc", "rounds.csv", "ensemble.nc", "calibration.nc", _SIMULATOR
+_RESULTS = "rounds.csv", "ensemble.nc", "calibration.nc"
+_OURS = "runs", "results", "round_*.nc", *_RESULTS, _SIMULATOR
 
 
 @dataclass
@@ -48,11 +50,13 @@ class Folder:
     def __init__(self, path: Path) -> None:
         self.path, self.state = path, State()
         if (path / _STATE).exists():
-            self.state = State(**self._read(_STATE))
+            self.state = State(**self._read(_STATE, State))
         elif taken := [entry.name for pattern in _OURS for entry in path.glob(pattern)]:
             raise InputError(
                 f"{path} already has {taken[0]}, which a study would replace. Give a new folder=."
             )
+        for name in _RESULTS:
+            protection.check_unread(path / name)
         self.save()
         (path / "results").mkdir(exist_ok=True)
 
@@ -79,11 +83,13 @@ class Folder:
         with lock:
             yield cls(path)
 
-    def _read(self, name: str) -> dict[str, Any]:
+    def _read(self, name: str, record: type) -> dict[str, Any]:
         try:
             content = json.loads((self.path / name).read_bytes())
             newer = content.get("format", 0) > archive.FORMAT_VERSION
-        except (ValueError, AttributeError):
+            if not newer and set(content) != {member.name for member in fields(record)}:
+                raise ValueError(name)
+        except (ValueError, AttributeError, TypeError):
             raise InputError(
                 f"{self.path / name} is damaged, or was not written by a study. Restore it, or give "
                 "a new folder=."
@@ -109,7 +115,9 @@ class Folder:
     ) -> None:
         """Take the folder for a study. Runs of other ranges, or of another simulator, are refused."""
         known = (
-            Identity(**self._read(_SIMULATOR)) if (self.path / _SIMULATOR).exists() else simulator
+            Identity(**self._read(_SIMULATOR, Identity))
+            if (self.path / _SIMULATOR).exists()
+            else simulator
         )
         same = (ranges, simulator.code) == (self.state.ranges, known.code)
         if any(files.succeeded for files in self.runs):
@@ -169,7 +177,8 @@ class Folder:
     def latest(self) -> Calibration | None:
         """The last round's calibration."""
         rounds = self.state.rounds
-        return load(self._round_file(rounds[-1])) if rounds else None
+        with protection.own_files():
+            return load(self._round_file(rounds[-1])) if rounds else None
 
     def record(self, row: dict[str, Any], calibration: Calibration) -> None:
         """Add a round, in place of any with the same runs."""
@@ -179,8 +188,10 @@ class Folder:
             row,
         ]
         self.save()
-        for earlier in set(self.path.glob("round_*.nc")) - {path}:
-            earlier.unlink()
+        for earlier in self.path.iterdir():
+            is_round = re.fullmatch(r"round_\d+\.nc", earlier.name) and earlier != path
+            if is_round and protection.is_free(earlier, Calibration.kind):
+                earlier.unlink()
 
 
 def _differing(before: dict[str, str], now: dict[str, str]) -> list[str]:

@@ -1,7 +1,7 @@
 """The options that a study passes on, checked before any run is spent."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,7 @@ from stilt_bayes.models import make_options
 from stilt_bayes.models.common.options import to_json_data
 from stilt_bayes.observations.noise import KINDS
 from stilt_bayes.study.identity import digest
+from stilt_bayes.support import protection
 from stilt_bayes.support.errors import InputError, MissingFileError, check_choice
 
 _SAMPLER = ("chains", "draws", "warmup", "target_accept", "seed")
@@ -51,7 +52,8 @@ class Analysis:
         options, defaults = self.calibrating, inspect.signature(calibrate).parameters
         for name in options:
             check_choice("option named", name, dict.fromkeys([*_keywords(calibrate), *_READING]))
-        Sampling(**{name: options.get(name, defaults[name].default) for name in _SAMPLER})
+        sampler = {name: options.get(name, defaults[name].default) for name in _SAMPLER}
+        Sampling(**sampler).check_size(len(inputs))
         noise = options.get("noise")
         for kind in noise.values() if isinstance(noise, Mapping) else [noise]:
             check_choice("noise", kind, [None, *KINDS])
@@ -65,6 +67,8 @@ class Analysis:
         for path in (self.observations, options.get("covariance")):
             if is_path(path) and not expand(path) and not Path(path).expanduser().exists():
                 raise MissingFileError(f"There is no file {path}. Check the path.")
+        for path in _files(_content([self.observations, options])):
+            protection.reads(path)  # now, and not once the first runs are spent
         if not any(isinstance(option, Mapping) for option in self.fitting.values()):
             make_options(self.fitting)
 
@@ -98,3 +102,12 @@ def _content(option: Any) -> Any:
     if is_distribution(option):
         return to_json_data(option) if hasattr(option, "log_prob") else Stated.of(option, "").draws
     return option
+
+
+def _files(content: Any) -> Iterator[Path]:
+    """The files that `_content` found."""
+    if isinstance(content, Path):
+        yield content
+    elif isinstance(content, dict | list):
+        for item in content.values() if isinstance(content, dict) else content:
+            yield from _files(item)

@@ -18,6 +18,7 @@ import xarray as xr
 
 from stilt_bayes.io.single_run import RunReading
 from stilt_bayes.study import identity
+from stilt_bayes.support import protection
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import (
     InputError,
@@ -100,6 +101,8 @@ class Program:
         self._outputs = {key: _inside(path, "output=") for key, path in named.items()}
         self.command = [str(word) for word in command]
         self._files = {i: path for i in range(len(command)) if (path := self._file(i)) is not None}
+        for path in self._files.values():
+            protection.reads(path)
 
     def __repr__(self) -> str:
         return f"Program({self.command!r})"
@@ -242,6 +245,7 @@ def _read_templates(
     for name, source in sources.items():
         if not (path := Path(source).expanduser()).is_file():
             raise MissingFileError(f"There is no template {source}. Check the path.")
+        protection.reads(path)
         mode = path.stat().st_mode & 0o777 | 0o200
         contents[_inside(name, "templates=")] = path.read_bytes().decode(*_TEXT), mode
     return contents

@@ -17,7 +17,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from stilt_bayes.support import limits
+from stilt_bayes.support import limits, protection
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 from stilt_bayes.support.version import __version__
 
@@ -35,6 +35,7 @@ def check_destination(path: PathLike) -> Path:
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if not target.parent.is_dir():
         raise MissingFileError(f"The folder {target.parent} does not exist. Create it first.")
+    protection.check_unread(target)
     return target
 
 
@@ -83,7 +84,8 @@ def _marked(data: xr.Dataset) -> xr.Dataset:
         variable.encoding = {"_FillValue": None}
     for name in _times(data):
         if data[name].dtype.kind in "MmO":
-            data[name].attrs = {"stilt_bayes_type": str(data[name].dtype)}
+            attrs = {key: text for key, text in data[name].attrs.items() if key != "units"}
+            data[name].attrs = attrs | {"stilt_bayes_type": str(data[name].dtype)}
     return data
 
 
@@ -95,7 +97,7 @@ def _unmarked(data: xr.Dataset, name: Hashable) -> xr.Dataset:
     dates = xr.coders.CFDatetimeCoder(use_cftime=kind == "object", time_unit=unit)
     coder = xr.coders.CFTimedeltaCoder(time_unit=unit) if kind.startswith("timedelta") else dates
     time = coder.decode(data[name].variable.to_base_variable(), "time")
-    decoded = time.dims, np.asarray(time.values).astype(kind)
+    decoded = time.dims, np.asarray(time.values).astype(kind), time.attrs
     return (
         data.assign_coords({name: decoded}) if name in data.coords else data.assign({name: decoded})
     )
@@ -150,6 +152,7 @@ def read(path: PathLike) -> tuple[str, Groups, Metadata]:
     source = Path(path).expanduser()
     if not source.is_file():
         raise MissingFileError(f"There is no file {path}. Check the path.")
+    protection.reads(source)
     foreign = (
         f"{path} was not saved by stilt_bayes, or is damaged or cut short. Give the file that "
         "`save` or `stilt-bayes fit` wrote, or write it again."

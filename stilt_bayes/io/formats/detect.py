@@ -17,6 +17,7 @@ import xarray as xr
 from stilt_bayes.io.formats import containers, excel, netcdf, text
 from stilt_bayes.io.formats.containers import Items
 from stilt_bayes.io.formats.sheet import Reading
+from stilt_bayes.support import protection
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 
 Content: TypeAlias = pd.DataFrame | xr.Dataset | Items | dict[str, pd.DataFrame]
@@ -76,6 +77,7 @@ def decode(path: Path, reading: Reading, role: str, stack: ExitStack) -> Content
 
     `role` is "design", "output", "both" or "points". The file stays open until `stack` closes.
     """
+    protection.reads(path)
     if netcdf.is_zarr(path):
         with guarded(path):
             return netcdf.open_zarr(path)
