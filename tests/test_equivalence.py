@@ -142,6 +142,36 @@ def as_csv(data, folder):
     return folder / "data.csv"
 
 
+def in_a_udunits_spelling(data):
+    return data.assign(
+        {
+            k: x.copy(data=x.values / 0.3048e-3).assign_attrs(units="1e-3 ft")
+            for k, x in data.items()
+        }
+    )
+
+
+def with_copied_rows(data, folder):
+    table = pd.read_csv(path := as_csv(data, folder))
+    pd.concat([table, table[::2]]).to_csv(path, index=False)
+    return path
+
+
+def with_a_column_of_units(data, folder):
+    """Every other row is in centimetres."""
+    (name,), table = data, pd.read_csv(path := as_csv(data, folder))
+    values, odd = table.pop(f"{name} (m)"), table.index % 2 == 1
+    table[name], table["unit"] = values * np.where(odd, 100, 1), np.where(odd, "cm", "m")
+    table.to_csv(path, index=False)
+    return path
+
+
+def on_a_twelve_hour_clock(data, folder):
+    table = pd.read_csv(path := as_csv(data, folder))
+    table.rename(columns={"time": "date"}).assign(time="12:00 AM").to_csv(path, index=False)
+    return path
+
+
 # Each with the dimension that it needs: None for no need, and ... for any.
 RESTATEMENTS = {
     in_millimetres: None,
@@ -153,8 +183,10 @@ RESTATEMENTS = {
     in_single_precision: "lat",
     without_leap_days: "time",
     in_capitals: None,
+    in_a_udunits_spelling: None,
 }
 FILES = {as_netcdf: None, as_csv: None}
+TABLES = {with_copied_rows: None, with_a_column_of_units: None, on_a_twelve_hour_clock: "time"}
 
 
 # Operations. Each takes a shape and a restatement, and gives numbers.
@@ -219,6 +251,15 @@ def discrepancies(shape, restate):
     return match.implausibility(X).values
 
 
+def matches_within(shape, restate):
+    """The earlier wave's runs are restated. They size the default discrepancy of the later one."""
+    options = {"sd": xr.DataArray(0.01, attrs={"units": "m"}), "cutoff": 9, "samples": 1}
+    earlier = sb.fit(ensemble(restate(output_of(shape))), model="conjugate")
+    within = sb.history_match(earlier, truth_of(shape), discrepancy=1e9, **options)
+    match = sb.history_match(emulator_of(shape), truth_of(shape), within=within, **options)
+    return match.implausibility(X).values
+
+
 def later_waves(shape, restate):
     runs = sb.combine([wave(shape, slice(8)), wave(shape, slice(8, None), restate)])
     return runs.y[np.argsort(runs.ids)]
@@ -233,20 +274,22 @@ def formulas(shape, restate):
             if "time" in variable.output.dims:
                 variable = variable.derive(f"{kind}(2001:2004)")
             variable = variable.derive(f"{kind}()") if variable.output.ndim > 1 else variable
-            size = 1000 if runs[name].output.units == "mm" else 1
+            size = {"m": 1, "mm": 1000, "1e-3 ft": 1 / 0.3048e-3}[runs[name].output.units]
             found.append(variable.output.sortby("run").values / size)
     return np.sort(found, axis=0)
 
 
 OPERATIONS = {
-    observations: RESTATEMENTS | FILES,
+    observations: RESTATEMENTS | FILES | TABLES,
     sds: RESTATEMENTS,
     covariances: RESTATEMENTS,
     thresholds: RESTATEMENTS,
     discrepancies: RESTATEMENTS,
+    matches_within: {in_millimetres: None, shuffled: ...},
     later_waves: RESTATEMENTS | FILES,
     formulas: RESTATEMENTS | FILES,
 }
+SLOW = thresholds, discrepancies, matches_within
 
 
 def cells():
@@ -255,9 +298,9 @@ def cells():
         for operation, restatements in OPERATIONS.items():
             for restate, needs in restatements.items():
                 applies = needs is None or needs in dims or (needs is ... and dims)
-                if applies and (restate is not as_csv or len(variables) == 1):
+                if applies and (restate not in (as_csv, *TABLES) or len(variables) == 1):
                     name = f"{shape}: {operation.__name__} {restate.__name__}"
-                    marks = [pytest.mark.slow] if operation in (thresholds, discrepancies) else []
+                    marks = [pytest.mark.slow] if operation in SLOW else []
                     yield pytest.param(shape, operation, restate, id=name, marks=marks)
 
 
@@ -268,5 +311,15 @@ def as_first_stated(shape, operation):
 
 @pytest.mark.parametrize(("shape", "operation", "restate"), list(cells()))
 def test_the_same_thing_said_another_way_has_the_same_answer(shape, operation, restate, tmp_path):
-    restate = functools.partial(restate, folder=tmp_path) if restate in FILES else restate
+    if restate in FILES | TABLES:
+        restate = functools.partial(restate, folder=tmp_path)
     np.testing.assert_allclose(operation(shape, restate), as_first_stated(shape, operation), 1e-6)
+
+
+@pytest.mark.parametrize("shape", ["series", "stations", "map through time"])
+@pytest.mark.parametrize("times", [range(0, 101, 10), [0, 1, 2, 5, 10, 20, 50, 100], [100, 0, 70]])
+def test_the_mean_of_a_line_is_its_middle_at_any_times(shape, times):
+    start = output_of(shape)["level"].isel(time=0, drop=True)
+    line = start + xr.DataArray(np.array(times), {"time": list(times)})
+    middle = ensemble(line.to_dataset(name="level")).derive("mean(0:100)").output
+    np.testing.assert_allclose(middle, start + 50)

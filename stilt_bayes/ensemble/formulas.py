@@ -82,7 +82,8 @@ def _over_time(
     what = f"{kind}({times})"
     weights = periods.moment(axis, times) if kind == "at" else periods.span(axis, period, what)
     if kind in ("max", "min"):
-        return getattr(series.isel(time=weights > 0), kind)("time"), unit
+        (inside,) = periods.members(axis, *periods.ends(axis, period, what))
+        return getattr(series.isel(time=inside), kind)("time"), unit
     if kind == "sum":
         totals = periods.totals(axis, unit, *periods.ends(axis, period, what))
         weights, unit = totals.weights.toarray()[0], totals.unit

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.axes.places import Places
 from stilt_bayes.ensemble.columns import Columns, Variable
 from stilt_bayes.ensemble.labels import alignment, spelling, units
@@ -145,19 +146,19 @@ def _inputs(
     positions = [wave.space.index(name) for name in first.inputs]
     table = pd.concat([wave.space.table(wave.x), wave.space.table(wave.failed_x)])
     table = table.iloc[:, positions].set_axis(first.inputs, axis=1)
-    for name, i, unit, near in zip(first.inputs, positions, wanted, first.space.centre):
+    for name, i, unit, like in zip(first.inputs, positions, wanted, first.x.T):
         if not wave.space.text[i]:
             what = f"Wave {number} gives {name}"
             table[name] = _converted(
-                table[name].to_numpy(), wave.space.units[i], unit, near, what, notes
+                table[name].to_numpy(), wave.space.units[i], unit, like, what, notes
             )
     return table
 
 
 def _converted(
-    values: np.ndarray, unit: str, wanted: str, near: float, what: str, notes: list[str]
+    values: np.ndarray, unit: str, wanted: str, like: np.ndarray, what: str, notes: list[str]
 ) -> np.ndarray:
-    converted = units.converted(values, unit, wanted, near, what)
+    converted = units.converted(values, unit, wanted, like, what)
     if not np.array_equal(converted, values, equal_nan=True):
         notes.append(f"{what} in {unit}, which is converted to {wanted}.")
     return converted
@@ -186,11 +187,14 @@ def _stacked(waves: list[Runs], notes: list[str]) -> tuple[np.ndarray, Columns]:
     others = max(wave.variable.shape[0] - int((at >= 0).sum()) for wave, at in zip(waves, times))
     if lost := int((~shared).sum()) + others:
         notes.append(left_out(f"{counted(lost, 'time')} of {name} that a wave lacks"))
-    parts, near = [], float(np.median(waves[0].y))
+    parts, like = [], waves[0].y
     for wave, when, where in zip(waves, times[:, shared], cells[:, anywhere]):
         y = wave.known.reshape(-1, *wave.variable.shape)[:, when][:, :, where]
+        if (axis := wave.variable.axis) is not None:
+            by_month = periods.rate_factors(axis, None, wave.variable.unit, unit)
+            y = y * by_month[when, None]
         y = np.where(where >= 0, y, np.nan).reshape(len(y), -1)
-        parts.append(_converted(y, wave.variable.unit, unit, near, f"A wave gives {name}", notes))
+        parts.append(_converted(y, wave.variable.unit, unit, like, f"A wave gives {name}", notes))
     axis = None if first.axis is None else first.axis.take(shared)
     places = first.places and Places(
         first.places.mask.copy(data=anywhere.reshape(first.places.mask.shape))

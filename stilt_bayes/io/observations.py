@@ -74,7 +74,7 @@ def read_observations(
         runs, variable_options = ensemble[name], {key: values[i] for key, values in each.items()}
         if several:  # an option for all of them applies where it can
             idle = ["baseline"] * (runs.variable.is_field or not runs.axis)
-            idle += ["time", "total", "average"] * (not runs.axis)
+            idle += ["time", "total", "average", "statistic"] * (not runs.axis)
             kind = Noise(kind=variable_options.get("noise") or "normal")
             idle += ["sd"] * kind.counted + ["baseline"] * kind.positive
             variable_options |= {

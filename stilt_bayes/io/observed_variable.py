@@ -1,14 +1,13 @@
 """One variable's observations, read as forgivingly as ensembles, and made like the output."""
 
 import functools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse
 
 from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.axes.places import Places
@@ -23,28 +22,26 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.io import measures
 from stilt_bayes.io.formats import detect
 from stilt_bayes.io.formats.sheet import SPELLING, Reading
-from stilt_bayes.io.layout import censoring, observed, observed_fields, screening
+from stilt_bayes.io.layout import (
+    censoring,
+    clocks,
+    observed,
+    observed_fields,
+    other_columns,
+    screening,
+)
 from stilt_bayes.io.layout.columns import names_variables
 from stilt_bayes.io.layout.observation_table import observation_table, positions_of
+from stilt_bayes.io.observed_periods import Timing, is_finer_than_days, periods_of
 from stilt_bayes.io.reader import Missing, split_missing
 from stilt_bayes.observations import comparing
 from stilt_bayes.observations.noise import KINDS, Noise
 from stilt_bayes.observations.observed import Observations
+from stilt_bayes.observations.statistics import as_statistic
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
 from stilt_bayes.support.notes import left_out
 
 _LOG_SD = 2.3  # of a logarithm: a factor of ten, which no measurement is likely to state
-_ONE_STEP = 0.15  # of the output's step: observations so near to one step apart are of single steps
-
-
-class _Periods(NamedTuple):
-    """What some rows say of time."""
-
-    weights: sparse.csr_array  # (row, time), of the mean over each one's period
-    middle: np.ndarray
-    dated: bool
-    amounts: np.ndarray  # that turn each mean into what was stated: 1, or more for a total
-    unit: str  # of what was stated
 
 
 def read_variable(
@@ -59,8 +56,10 @@ def read_variable(
     baseline: Table = None,
     average: bool | None = None,
     total: bool | None = None,
+    statistic: str | None = None,
     time: Hashable = None,
     variable: Hashable = None,
+    ignore: str | Sequence[str] | None = None,
     missing: Missing = None,
     date_format: str | None = None,
     **text_options: Any,
@@ -81,10 +80,8 @@ def read_variable(
         table = observation_table(
             source, Reading(bounds=True, gaps=words, notes=notes, **text_options), ensemble
         )
-        frame = table.reset_index(drop=True)
-        if axis is not None and (time is None or Role.DATE.match(time)):
-            frame, before = observed.with_clock(frame, date_format, notes), frame
-            time = time if frame is before else None
+        frame = table.reset_index(drop=True).drop(columns=other_columns.ignored(table, ignore))
+        frame, time, zones = _with_one_time(frame, axis, time, date_format, notes)
         where = {} if places is None else observed_fields.place_columns(list(frame), places)
         located, frame = frame[list(where.values())], frame.drop(columns=list(where.values()))
         wanted = np.ones(len(frame), dtype=bool)
@@ -95,12 +92,12 @@ def read_variable(
         others = [name for name in frame.columns if name not in controls.values()]
         sought = covariance is None and not errors.counted
         roles = observed.find_roles(others, output, time, variable, sd if sought else 0.0)
-        if roles.others:
-            notes.append(
-                f"Observations: the column {roles.value!r} (variable= overrides). Not used: "
-                f"{listing(map(repr, roles.others))}."
-            )
+        frame = other_columns.with_signs(frame, roles.value, notes)
         stated = censoring.stated(frame, roles, fills, errors, wanted, notes, doubts)
+        unit, by_row = spelling.split_unit(roles.value)[1], np.ones(len(frame))
+        for header in Role.UNIT.among(roles.others)[:1]:
+            unit, by_row = other_columns.row_units(frame.pop(header), wanted, unit)
+            stated = censoring.StatedEnds(*(by_row * end for end in stated))
         raw = stated.value
         keep = np.isfinite(raw) & np.isfinite(settings).all(axis=1)
         keep &= (
@@ -113,16 +110,23 @@ def read_variable(
             notes.append(left_out(f"{counted(lost, 'observation')} with a gap"))
         if not keep.any():
             raise InputError("No observation has a value. Check the column, and missing=.")
-        frame.attrs = table.attrs | {"labelled": isinstance(source, xr.DataArray)}
-        when = _periods(frame[keep], roles, output, total, date_format, notes, doubts)
-        unit = spelling.split_unit(roles.value)[1] or when.unit
-        value, factor = _converted(raw[keep] / when.amounts, unit, when.unit, ensemble, notes)
+        places_and_settings = located.join(frame[list(controls.values())])[keep]
+        subject = _checked_rows(frame[keep], roles, places_and_settings, axis, notes)
+        frame.attrs |= table.attrs | {"labelled": isinstance(source, xr.DataArray)}
+        timing = Timing(average, total, statistic, date_format, zones)
+        when = periods_of(frame[keep], roles, output, timing, notes, doubts)
+        unit, amounts = unit or when.unit, when.amounts
+        if axis is not None and when.dated:
+            amounts = amounts / periods.rate_factors(axis, when.ends, unit, when.unit)
+        value, factor = _converted(raw[keep] / amounts, unit, when.unit, ensemble, notes)
         measured = measures.Measures(raw, unit, notes, doubts, errors.kind == "lognormal")
         match = functools.partial(positions_of, table, keep)
         if covariance is not None:
             errors = measured.covariance(covariance, match, keep)
         elif roles.sd is not None or sd is not None:
             sds = measured.sd(sd, match) if roles.sd is None else measured.column(frame[roles.sd])
+            if roles.sd is not None and not (spelling.split_unit(roles.sd)[1] or errors.positive):
+                sds = sds * by_row
             errors = replace(errors, sd=sds[keep])
         seen = Observations(
             value=value,
@@ -130,28 +134,94 @@ def read_variable(
             elapsed=when.middle,
             controls=np.array(list(controls), dtype=int),
             settings=settings[keep],
-            noise=errors.scaled(factor / when.amounts),
+            noise=errors.scaled(factor / amounts),
             row=np.flatnonzero(keep) + 1,
-            scale=factor / when.amounts,
+            scale=factor / amounts,
         )
         if (stated.lower < stated.upper)[keep].any():
             ends = value + seen.scale * (np.stack(stated)[:, keep] - raw[keep])
             seen = _with_bounds(seen, ends, notes)
-        seen = _usable(seen, raw[keep], ensemble, notes, doubts)
+        if covariance is None:
+            values = {"value": seen.value, "bounded": seen.bounded, "sd": seen.noise.sd}
+            values_table = pd.DataFrame(values, subject.index)
+            seen = seen.take(other_columns.first_copies(subject, values_table, notes))
+        seen = _usable(seen, raw[seen.row - 1], ensemble, notes, doubts)
         exact = seen.row[~seen.bounded | (raw[seen.row - 1] <= 0)]
         censoring.check_support(raw[exact - 1], exact, errors)
         if axis is not None:
             place = np.zeros(len(frame), dtype=int)
             if where:
                 place = located.groupby(list(located), dropna=False).ngroup().to_numpy()
-            seen = comparing.averaged(seen, place[seen.row - 1], axis, average, when.dated, notes)
+            if when.statistic == "mean" and not (average and when.span_steps):
+                at_place = place[seen.row - 1]
+                seen = comparing.averaged(seen, at_place, axis, average, when.dated, notes)
             seen = _within_record(seen, axis, notes)
         if places is not None:
             at = observed_fields.coordinates(located.iloc[seen.row - 1], where, places)
             seen = _on_grid(seen, places, at, notes)
         if seen.noise.sd is not None and (bad := np.isnan(seen.noise.sd)).any():
             raise InputError(f"Row {seen.row[bad][0]} has no sd. Give it one of zero or more.")
+        _check_exact(seen, raw, ensemble, baseline is not None)
+        if axis is not None and when.statistic != "mean":
+            rows = np.searchsorted(np.flatnonzero(keep), seen.row - 1)
+            members = periods.members(axis, *(end[rows] for end in when.ends))
+            seen = as_statistic(seen, ensemble, members, when.statistic, notes)
         return seen if baseline is None else comparing.as_anomalies(seen, axis, baseline, notes)
+
+
+def _with_one_time(
+    frame: pd.DataFrame,
+    axis: TimeAxis | None,
+    time: Hashable,
+    date_format: str | None,
+    notes: list[str],
+) -> tuple[pd.DataFrame, Hashable, np.ndarray | None]:
+    """The table with the parts of its time joined, what `time=` then names, and each row's zone."""
+    if axis is None:
+        return frame, time, None
+    at = None if time is None else spelling.locate(time, list(frame))
+    named = None if at is None else frame.columns[at]
+    frame, zones = clocks.without_zones(frame)
+    if time is None or Role.DATE.match(time):
+        frame = clocks.with_clock(clocks.with_day_of_year(frame), date_format, notes)
+    return frame, None if named is not None and named not in frame else time, zones
+
+
+def _checked_rows(
+    frame: pd.DataFrame,
+    roles: observed.Roles,
+    places: pd.DataFrame,
+    axis: TimeAxis | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    """What each row is an observation of, once no unused column could say otherwise."""
+    times, others = frame[list(roles.times.values())], [n for n in roles.others if n in frame]
+    clock_matters = axis is not None and is_finer_than_days(axis)
+    clock_matters &= times.shape[1] > 1 or any(clocks.has_no_clock(times[n]) for n in times)
+    other_columns.check_others(frame[others], times, places, clock_matters)
+    if others:
+        notes.append(
+            f"Observations: the column {roles.value!r} (variable= overrides). Not used: "
+            f"{listing(map(repr, others))}."
+        )
+    return pd.concat([times, places, frame[Role.REPLICATE.among(others)]], axis=1)
+
+
+def _check_exact(seen: Observations, raw: np.ndarray, runs: Runs, anomalies: bool) -> None:
+    """Ask about an sd of zero among others that are not, since the fit would be forced through it.
+
+    It is harmless where all runs agree, and right for the zero from which anomalies are counted.
+    """
+    if seen.noise.sd is None or seen.noise.covariance is not None or not seen.noise.sd.any():
+        return
+    exact = (seen.noise.sd == 0) & ~(anomalies & (raw[seen.row - 1] == 0))
+    exact[exact] = np.ptp(runs.y @ seen.weights[exact].T, axis=0) > 0
+    if exact.any():
+        raise InputError(
+            f"Row {listing(seen.row[exact])} has an sd of 0, and the others do not. Is it exact? The fit "
+            "would be forced through it. Give it the sd of a measurement like it, as for a single "
+            "replicate; or a tiny one, if it is exact."
+        )
 
 
 def _kind_of_noise(kind: str | None, sd: Table, covariance: Table, baseline: Table) -> Noise:
@@ -191,71 +261,11 @@ def _with_bounds(seen: Observations, ends: np.ndarray, notes: list[str]) -> Obse
     return replace(seen, noise=replace(seen.noise, sd=sd))
 
 
-def _periods(
-    frame: pd.DataFrame,
-    roles: observed.Roles,
-    output: Variable,
-    total: bool | None,
-    date_format: str | None,
-    notes: list[str],
-    doubts: list[str],
-) -> _Periods:
-    """The output's own stamps stand for its own periods."""
-    ones = np.ones(len(frame))
-    if (axis := output.axis) is None:
-        if total:
-            raise InputError("The output has no times to add up. Leave out total=.")
-        return _Periods(sparse.csr_array(ones[:, None]), 0 * ones, False, ones, output.unit)
-    start, end, dated = observed.place(frame, roles.times, axis, date_format)
-    cells, stamps = periods.bounds(axis), axis.elapsed(axis.labels)
-    if cells is not None and (start == end).all() and np.isin(start, stamps).all():
-        at = pd.Index(stamps).get_indexer(start)
-        if (stamps == cells[1]).all() and not frame.attrs["labelled"]:
-            doubts.append(
-                "The observations' times are the output's own stamps, which mark the end of each "
-                "period, so each is compared with the period that ends then. If they mark a start, "
-                "give the columns year and month, or start and end."
-            )
-        start, end = cells[0][at], cells[1][at]
-    weights, middle = periods.weights(axis, start, end), (start + end) / 2
-    if cells is None:
-        long = (end - start >= periods.ENOUGH * axis.step) & (weights.sum(axis=1) > 0)
-        middle = np.where(long, weights @ stamps, middle)
-    named_total = Role.TOTAL.match(roles.value) and not Role.TOTAL.match(output.name)
-    several_steps = (np.diff(weights.indptr) > 2).any()
-    if total is None and frame.attrs.get("total"):
-        total = True
-    elif total is None and named_total and several_steps:
-        doubts.append(
-            f"The column {roles.value!r} is compared with the output's mean over each period. If "
-            "it holds totals, pass total=True; if not, total=False."
-        )
-    if not total:
-        return _Periods(weights, middle, dated, ones, output.unit)
-    if (moments := start == end).any():
-        gaps = np.diff(np.unique(start))
-        if not gaps.size or abs(np.median(gaps) - axis.step) > _ONE_STEP * axis.step:
-            raise InputError(
-                "A total needs its period, and a time alone does not say whether that starts or "
-                "ends then. Give the columns start and end, or year and month."
-            )
-        start, end = start - moments * axis.step / 4, end + moments * axis.step / 4
-    totals = periods.totals(axis, output.unit, start, end)
-    notes.append(f"Each observation is a total: {totals.how} (total=False takes it for a mean).")
-    sums = totals.weights.sum(axis=1)
-    sums = np.where(sums > 0, sums, 1.0)
-    weights = sparse.csr_array(totals.weights / sums[:, None])
-    # A moment was given half a step, so that it takes in no neighbour, and stands for a whole one.
-    return _Periods(weights, middle, dated, sums * (1 + moments), totals.unit)
-
-
 def _converted(
     value: np.ndarray, unit: str, wanted: str, runs: Runs, notes: list[str]
 ) -> tuple[np.ndarray, float]:
     """The values in the output's unit, and the factor that this took."""
-    converted = units.converted(
-        value, unit, wanted, float(np.median(runs.y)), "The observations are"
-    )
+    converted = units.converted(value, unit, wanted, runs.y, "The observations are")
     factor, offset = units.conversion(unit, wanted) or (1.0, 0.0)
     if factor != 1 or offset:
         absolute = not np.array_equal(converted, factor * value)

@@ -44,7 +44,7 @@ def _epoch(unit: str) -> tuple[int | None, float, str]:
     )
 
 
-def _days(months: np.ndarray) -> np.ndarray:
+def days_since_1970(months: np.ndarray) -> np.ndarray:
     """Days from 1970 to the start of some months since year 0, in the Gregorian calendar."""
     return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[D]").astype(float)
 
@@ -90,9 +90,8 @@ class Calendar:
                 '"days since 2000-01-01"} when the ensemble is read.'
             )
         if isinstance(self.first, np.datetime64):
-            return _days(months) - (self.first - np.datetime64("1970-01-01")) / np.timedelta64(
-                1, "D"
-            )
+            first = (self.first - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
+            return days_since_1970(months) - first
         if not self._dated and " since " not in self.unit:
             return months / 12
         size, origin, unit = (None, 0.0, "") if self._dated else _epoch(self.unit)
@@ -116,13 +115,16 @@ class Calendar:
         if not self._daily or self._dated or self.year > 12:
             return self._whole(months)
         year = months // 12 * 12
-        share = (_days(months) - _days(year)) / (_days(year + 12) - _days(year))
+        start, day, end = map(days_since_1970, (year, months, year + 12))
+        share = (day - start) / (end - start)
         return self._whole(year) + share * self.year
 
     def of_days(self, months: np.ndarray, days: np.ndarray, short: bool = False) -> np.ndarray:
         """Days into some months. `short` ones have 30 days each."""
         start, end = self.of_months(months), self.of_months(months + 1)
-        length = end - start if self._dated else _days(months + 1) - _days(months)
+        length = (
+            end - start if self._dated else days_since_1970(months + 1) - days_since_1970(months)
+        )
         share = days / 30 if short else np.minimum(days, length - 1 + days % 1) / length
         return start + share * (end - start)
 

@@ -15,6 +15,7 @@ from stilt_bayes.support.errors import InputError
 _ISO = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?(?:[T ](\d\d?):(\d\d)(?::(\d\d))?)?")
 _ISO_LIKE = re.compile(_ISO.pattern + r"(\.\d+)? ?(Z|UTC|[-+]\d\d:?\d\d)?")
 _LOCAL = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}(?: .*)?")
+_TWELVE_HOURS = re.compile(r"(?i)(?<![^\sT])(0?\d|1[0-2])(:[\d:.]+)?\s*([ap])\.?\s?m\b\.?")
 _NAMED_MONTH = re.compile(
     r"(?i)(\d\d?[ ./-]+)?(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]{0,6}[ ./-]+(\d\d?,? )?\d{4}"
 )
@@ -22,10 +23,20 @@ _NAMED_MONTH = re.compile(
 SECONDS_A_DAY, DAYS_A_MONTH = 86400, 365.2425 / 12
 
 
+def on_24_hours(text: str) -> str:
+    """With "2:30 PM" as "14:30"."""
+
+    def respelled(clock: re.Match[str]) -> str:
+        hour = int(clock[1]) % 12 + 12 * (clock[3].lower() == "p")
+        return f"{hour:02d}{clock[2] or ':00'}"
+
+    return _TWELVE_HOURS.sub(respelled, text)
+
+
 def looks_like_date(label: object) -> bool:
     """Whether a label is a date, or text that spells one."""
     if isinstance(label, str):
-        text = label.strip()
+        text = on_24_hours(label.strip())
         return bool(
             _ISO_LIKE.fullmatch(text) or _LOCAL.fullmatch(text) or _NAMED_MONTH.fullmatch(text)
         )
@@ -52,6 +63,7 @@ def parse_times(labels: Table, date_format: str | None = None) -> np.ndarray:
             return numbers if numbers.dtype.kind in "if" else numbers.astype(float)
         except ValueError:
             pass
+        words = [on_24_hours(word) for word in words]
     return _parse_dates(words, date_format)
 
 

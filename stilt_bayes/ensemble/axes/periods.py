@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
-from stilt_bayes.ensemble.axes.calendars import is_years
+from stilt_bayes.ensemble.axes.calendars import days_since_1970, is_years
 from stilt_bayes.ensemble.axes.dates import calendar_fields, parse_times
-from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.axes.time import LEAST_YEAR, TimeAxis
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels import units
 from stilt_bayes.support import limits
@@ -25,6 +25,8 @@ INSTANT = 1e-6  # of a step: times that are nearer than this are the same
 _PRINTED = 0.05  # the same for numbers, since decimal years are rounded in print
 _YEARLY = 0.01  # a step within this share of a year is one, leap days and all
 _MONTHLY = 0.12  # steps that differ by less are months, from 28 to 31 days, and count as equals
+_UDUNITS_MONTH = 365.242198781 / 12  # days
+_DIGITS = 12  # of an interpolation's weights, so that a time on the axis has no neighbour
 
 
 def interpolation(grid: np.ndarray, at: np.ndarray, digits: int | None = None) -> sparse.csr_array:
@@ -73,9 +75,12 @@ def weights(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_ar
         slack = INSTANT * np.ptp(times)
         inside = (middle >= times.min() - slack) & (middle <= times.max() + slack)
         moments = _rows(inside) @ interpolation(times, middle)
-        means = _mean_of_samples(axis, start, end)
-        # Where the record has a gap, a period that holds none of its times is its middle.
-        long &= (means.sum(axis=1) > 0) | (start < times.min()) | (end > times.max())
+        if _regular(axis):
+            means = _mean_of_samples(axis, start, end)
+            # A period that holds none of the record's times is its middle.
+            long &= (means.sum(axis=1) > 0) | (start < times.min()) | (end > times.max())
+        else:
+            means, long = _mean_of_uneven(axis, start, end), end > start
     else:
         moments = _overlaps(cells, middle, middle + INSTANT * axis.step)
         means = _overlaps(cells, start, end)
@@ -96,7 +101,7 @@ class Totals(NamedTuple):
 def totals(axis: TimeAxis, unit: str, start: np.ndarray, end: np.ndarray) -> Totals:
     """A rate is integrated over time. Other output is added up, by duration where steps are uneven."""
     means, sizes = weights(axis, start, end), _durations(axis)
-    whole = (end - start >= ENOUGH * axis.step) & (axis.offsets is None)
+    whole = (end - start >= ENOUGH * axis.step) & (axis.offsets is None) & _regular(axis)
     members = sparse.csr_array((means != 0) * 1.0)
     rate, time_unit = (
         units.per_time(unit),
@@ -162,18 +167,109 @@ def _regular(axis: TimeAxis) -> bool:
     return bool(np.ptp(_durations(axis)) < _MONTHLY * axis.step) or len(axis) == 1
 
 
+def _held(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> Pair:
+    """The sorted times that each period holds, as positions [first, stop)."""
+    times = axis.elapsed(axis.labels)[axis.order]
+    return np.searchsorted(times, start - _slack(axis)), np.searchsorted(times, end - _slack(axis))
+
+
+def _slack(axis: TimeAxis) -> float:
+    """By how much a time may be off."""
+    if not _regular(axis):
+        return INSTANT * np.diff(np.sort(axis.elapsed(axis.labels))).min()
+    return axis.step * (INSTANT if axis.dated else _PRINTED)
+
+
 def _mean_of_samples(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
-    """The mean of the times in each period, each counted by the time that it stands for."""
-    order = axis.order
-    times = axis.elapsed(axis.labels)[order]
-    slack = axis.step * (INSTANT if axis.dated else _PRINTED)
-    at, rows = _ranges(np.searchsorted(times, start - slack), np.searchsorted(times, end - slack))
-    sizes = (
-        np.full(len(times), _durations(axis).mean()) if _regular(axis) else _durations(axis)[order]
-    )
+    """Of even times: the plain mean of those in each period."""
+    order, slack = axis.order, _slack(axis)
+    times, (at, rows) = axis.elapsed(axis.labels)[order], _ranges(*_held(axis, start, end))
     within = (start >= times[0] - slack) & (end <= times[-1] + 3 * slack)
     least = np.where(within, 0.0, end - start - 0.5 * axis.step)
-    return _normalised(sizes[at], rows, order[at], least, len(times))
+    sizes = np.full(len(at), _durations(axis).mean())
+    return _normalised(sizes, rows, order[at], least, len(times))
+
+
+def _named_length(axis: TimeAxis) -> float:
+    """The year or the day that each label names, if all are whole ones; or else 0."""
+    if axis.dated:
+        months, days = calendar_fields(axis.labels)
+        return 0.0 if (days % 1).any() else 1.0 if days.any() or (months % 12).any() else 365.0
+    whole = axis.labels.dtype.kind in "iuf" and not (axis.labels % 1).any()
+    return 1.0 * (whole and " since " not in axis.unit and axis.reads_as_years(axis.labels))
+
+
+def _mean_of_uneven(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
+    """The mean of the straight lines between the times, by the trapezoidal rule.
+
+    A stretch of even times that fills a period has its plain mean, as on an even axis.
+    """
+    times, named = axis.elapsed(axis.labels)[axis.order], _named_length(axis)
+    reach = np.minimum(np.diff(times)[[0, -1]], axis.step) / 2  # beyond the record's ends
+    first, stop = _held(axis, start, end)
+    rows, knots, shares = [np.arange(0)], [np.empty(0)], [np.empty(0)]
+    for row in np.flatnonzero(end > start):
+        at = times[first[row] : stop[row]]
+        gaps = np.diff(at)
+        if gaps.size and np.allclose(
+            np.r_[gaps, end[row] - start[row] - gaps.sum()], gaps.mean(), _MONTHLY, 0
+        ):
+            sizes = np.ones(len(at))
+        else:
+            # The years 2000 to 2050 end in 2051, and the value for the last stands at 2050.
+            low, high = start[row], max(end[row] - named, start[row])
+            if low < times[0] - reach[0] or high > times[-1] + reach[1]:
+                continue
+            at = np.clip(np.r_[low, at[at < high], high], times[0], times[-1])
+            halves = np.maximum(np.diff(at), TINY) / 2
+            sizes = np.r_[halves, 0] + np.r_[0, halves]
+        rows.append(np.full(len(at), row))
+        knots.append(at)
+        shares.append(sizes / sizes.sum())
+    at = np.concatenate(knots)
+    entries = np.concatenate(shares), (np.concatenate(rows), np.arange(len(at)))
+    to_knots = interpolation(axis.elapsed(axis.labels), at, _DIGITS)
+    return sparse.csr_array(entries, (len(start), len(at))) @ to_knots
+
+
+def members(axis: TimeAxis, start: np.ndarray, end: np.ndarray) -> list[np.ndarray]:
+    """The columns that lie in each period; or in one that holds none, those beside it."""
+    means = weights(axis, start, end)
+    used = np.split(means.indices, means.indptr[1:-1])
+    if axis.offsets is not None:
+        return used
+    held = (axis.order[first:stop] for first, stop in zip(*_held(axis, start, end)))
+    return [inside if inside.size and any_.size else any_ for inside, any_ in zip(held, used)]
+
+
+def _month_lengths(axis: TimeAxis, start: np.ndarray, end: np.ndarray, real: bool) -> np.ndarray:
+    """The length of the months that each period lies in, over that of the average month.
+
+    They are of the axis's own calendar, unless they are `real`.
+    """
+    calendar = axis.calendar
+    origin = calendar.of_months(np.array([12 * 2000]))
+    ends = 12 * 2000 + 12 * (np.array([start.min(), end.max()]) - origin) / calendar.year
+    months = np.arange(int(ends[0]) - 2, int(ends[1]) + 3)
+    edges, slack = calendar.of_months(months), INSTANT * calendar.year
+    first = np.searchsorted(edges, start + slack) - 1
+    stop = np.maximum(np.searchsorted(edges, end - slack), first + 1)
+    days = edges if axis.dated and not real else days_since_1970(months)
+    return (days[stop] - days[first]) / (stop - first) / _UDUNITS_MONTH
+
+
+def rate_factors(axis: TimeAxis, observed: Pair | None, source: str, target: str) -> np.ndarray:
+    """What a conversion of rates lacks, if just one of them is for a month: that month's length.
+
+    It is for some periods that were observed, or else for each of the axis's own times.
+    """
+    period = observed or bounds(axis) or (axis.elapsed(axis.labels),) * 2
+    by_month = [(units.per_time(unit) or ("", ""))[1] == "month" for unit in (source, target)]
+    counts = not axis.dated and " since " not in axis.unit and axis.labels.min() < LEAST_YEAR
+    if not (source and target and axis.calendar.known) or counts or by_month[0] == by_month[1]:
+        return np.ones(len(period[0]))
+    lengths = _month_lengths(axis, *period, real=by_month[0] and observed is not None)
+    return 1 / lengths if by_month[0] else lengths
 
 
 def _overlaps(cells: Pair, start: np.ndarray, end: np.ndarray) -> sparse.csr_array:
@@ -198,7 +294,7 @@ def through(
             return calendar.of_months(months + 1)
         if (days % 1 == 0).all():
             return placed + calendar.year / 366
-    return placed + 2 * axis.step * (INSTANT if axis.dated else _PRINTED)
+    return placed + 2 * _slack(axis)
 
 
 def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
@@ -211,7 +307,9 @@ def ends(axis: TimeAxis, period: Table, what: str) -> Pair:
         )
     (first, last), (low, high) = period, bounds(axis) or [axis.elapsed(axis.labels)] * 2
     start = np.array([low.min()]) if first is None else axis.place([first])
-    slack = axis.step * (axis.offsets is None) * 2 * _PRINTED
+    slack = (axis.offsets is None) * (
+        2 * _PRINTED * axis.step if _regular(axis) else _named_length(axis) or 2 * _slack(axis)
+    )
     end = np.array([high.max() + slack]) if last is None else through(axis, [last])
     if not start[0] < end[0]:
         raise InputError(f"{what} ends before it starts. Give its first time, and then its last.")

@@ -16,16 +16,18 @@ from stilt_bayes.ensemble.axes.dates import (
     calendar_fields,
     parse_times,
 )
+from stilt_bayes.ensemble.axes.zones import CONVERTED
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.labels.spelling import repeated, with_unit
 from stilt_bayes.ensemble.labels.units import factor
 from stilt_bayes.support.errors import InputError, listing
 
 OFFSETS = "time_offset_bounds"  # the name under which a dataset holds `TimeAxis.offsets`
+ZONE = "time_zone"  # and the attribute that holds `TimeAxis.zone`
 _MONTH_STARTS = np.cumsum([0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 # Of a step: an even axis that was rounded in print, or held as float32, is still even.
 _EVEN = 0.005
-_LEAST_YEAR = 1000  # a smaller number is more likely a count of years than a calendar year
+LEAST_YEAR = 1000  # a smaller number is more likely a count of years than a calendar year
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +39,24 @@ class TimeAxis:
     # Where values are means over periods: how far each period's ends lie from its label.
     offsets: Float[np.ndarray, "time 2"] | None = None
     summed: bool = False  # the values are totals over those periods instead
+    # Of dates with a time of day, where a header named it. Otherwise they are in UTC.
+    zone: str = ""
 
     @classmethod
     def of(cls, time: xr.DataArray) -> Self:
         """The axis of a labelled array."""
-        return cls(time.values, time.attrs.get("units", ""))
+        return cls(time.values, time.attrs.get("units", ""), zone=time.attrs.get(ZONE, ""))
 
     @property
     def coordinate(self) -> xr.Variable:
         """The inverse of `of`."""
-        return xr.Variable("time", self.labels, {"units": self.unit} if self.unit else {})
+        attrs = {"units": self.unit, ZONE: self.zone}
+        return xr.Variable("time", self.labels, {k: text for k, text in attrs.items() if text})
+
+    @property
+    def clock(self) -> str:
+        """The zone that the labels are in."""
+        return "UTC" if self.zone in ("", CONVERTED) else self.zone
 
     def take(self, keep: np.ndarray) -> Self:
         """Some of the times."""
@@ -166,10 +176,10 @@ class TimeAxis:
         if self.dated or not is_years(unit) or not self.calendar.known:
             return self.dated
         if " since " not in self.unit:
-            return bool(numbers.min() >= _LEAST_YEAR)
+            return bool(numbers.min() >= LEAST_YEAR)
         inside = (numbers >= self.labels.min()) & (numbers <= self.labels.max())
         return bool(
-            numbers.min() >= _LEAST_YEAR and (unit or not inside.any()) and unit != self.unit
+            numbers.min() >= LEAST_YEAR and (unit or not inside.any()) and unit != self.unit
         )
 
     def nearest(self, time: Hashable) -> int:

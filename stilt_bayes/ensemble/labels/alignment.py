@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.axes import zones
 from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.frames import Table, has_index
 from stilt_bayes.ensemble.labels import spelling, units
@@ -60,7 +61,10 @@ def nearest(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 def same_times(axis: TimeAxis, other: TimeAxis) -> np.ndarray:
     """For each time, its position on another axis or -1. Periods go by their ends, not their stamps."""
-    elapsed, placed = axis.elapsed(axis.labels), axis.place(other.labels, unit=other.unit)
+    labels = other.labels
+    if axis.clock != other.clock and labels.dtype.kind == "M":
+        labels = zones.shifted(labels, np.full(len(labels), other.clock), axis.clock)
+    elapsed, placed = axis.elapsed(axis.labels), axis.place(labels, unit=other.unit)
     if axis.offsets is None or other.offsets is None:
         return nearest(elapsed, placed)
     stretch = np.ptp(placed) / np.ptp(other.elapsed(other.labels)) if len(other) > 1 else 1.0

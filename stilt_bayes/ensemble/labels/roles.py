@@ -11,7 +11,7 @@ _RUN_WORDS = (
     "experiment|trial|job|point|%?eval(?=.?id)|real(?=.?name)"
 )
 _DAKOTA = r"response_fn|obj_fn|least_sq_term|nln_(in)?eq_con"  # its default names for results
-_TIME = r"times?|years?|yr|dates?|datetime|timestamp|time.?step"
+_TIME = r"times?|years?|yr|dates?|date[ _/]?time|timestamp|time.?step"
 _ID = rf"(?:{_RUN_WORDS})s?[ _.-]?(?:id|no\.?|nr|num|number|index|name|label|#)?|id|index|#"
 _ROW_NAMES = r"|(?-i:Unnamed): 0|\.\.\.1"
 _SITE = (
@@ -38,7 +38,13 @@ class Role(Enum):
     START = r"((time|date|year|period)[ _]?)?(start|begin|from)([ _]?(time|date|year))?"
     END = r"((time|date|year|period)[ _]?)?(end|stop|to|until)([ _]?(time|date|year))?"
     HOUR, MINUTE = r"hours?|hr|hh", r"minutes?|min"
-    DATE, CLOCK = r"dates?", r"times?|clock|time[ _]?of[ _]?day|time[ _](utc|gmt|local)|utc|hours?"
+    DATE, CLOCK = (
+        r"dates?",
+        r"times?|clock|time[ _]?of[ _]?day|time[ _](utc|gmt|local)|utc|hours?|hh:?mm",
+    )
+    DATE_AND_TIME = r"date[ _/-]?(and )?time|time[ _]?stamp"
+    DAY_OF_YEAR = r"doy|yday|jday|day[ _]?of[ _]?(the[ _])?year|julian[ _]?day"
+    ZONE = r"(time[ _]?)?zone|tz([ _]?(cd|code|name|offset))?|(utc|gmt)[ _]?offset|offset[ _]?(utc|gmt)"
     LATITUDE = r"(nav_|x|t|geo)?lat(itude)?(_rho|cell)?"
     LONGITUDE = r"(nav_|x|t|geo)?long?(itude)?(_rho|cell)?"
     PROJECTED = r"[xy]c?|easting|northing"
@@ -60,6 +66,26 @@ class Role(Enum):
     )
     PLURAL = rf"(?:{_RUN_WORDS})s"  # which may head the ids, but also a count such as of cases
     TOTAL = r"(.*[ _])?(totals?|sums?|accumulated)([ _].*)?"
+    STATISTIC = (  # with a short name in front, as in tmax
+        r"(.*[ _])?(?:[a-z]{1,3}(?=m(?:ax|in)))?(?:(?P<maximum>max(im(um|a))?|peak|high(est)?)|"
+        r"(?P<minimum>min(im(um|a))?|low(est)?)|(?P<median>median))([ _].*)?"
+    )
+    CENSORED = (
+        r"(.*[ _.])?(censor(ed)?|cens|nd|non.?detect(ed)?|bdl|(b|below.?)lo[dq]|excluded?|bad)"
+    )
+    FACTOR = r"(.*[ _.])?(scale|factor|multiplier|dilution)([ _.].*)?"
+    PERIOD = r"(.*[ _])?(?P<word>daily|monthly|annual|yearly)([ _].*)?"  # that a value is for
+    CONDITION = (  # under which a row was observed, or a flag on it
+        r"(.*[ _.])?(flags?|q[ac]|qaqc|qual(ity|ifiers?)?|remarks?|cd|censor(ed|ing)?|cens|(non)?detect.*|"
+        r"[bl]?lo[dq]|bdl|valid|good|bad|outlier|excluded?|use|status|conditions?|treatments?|"
+        r"scenarios?|depth|height|layer|zone|dose|species)([ _.].*)?"
+    )
+    REPLICATE = r"(rep(licate|eat)?s?|samples?|trials?|aliquot|plots?)([ _]?(id|no\.?|number))?"
+    PROVENANCE = (  # of a row, or its place in the calendar once more
+        r"(.*[ _.])?(notes?|comments?|description|observers?|operator|analyst|author|by|sources?|"
+        r"references?|citation|doi|url|file(name)?|agency|lab(oratory)?|id|seasons?|week(day)?)"
+        r"([ _.].*)?"
+    )
     DAKOTA_RESULT = rf"(?-i:{_DAKOTA}).*"
     SEPARATE = (  # what numbers separate results, or repeats of one, and not times
         rf"(.*[ _.])?({_DAKOTA}|responses?|objectives?|qois?|metrics?|reps?|repeats?|replicates?|"

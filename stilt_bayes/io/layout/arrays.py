@@ -10,7 +10,7 @@ import xarray as xr
 
 from stilt_bayes.ensemble.axes.dates import looks_like_date
 from stilt_bayes.ensemble.axes.places import flattened
-from stilt_bayes.ensemble.axes.time import OFFSETS
+from stilt_bayes.ensemble.axes.time import OFFSETS, ZONE
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.gaps import LEAST_RUNS
 from stilt_bayes.ensemble.inputs.space import Design
@@ -235,10 +235,15 @@ def time_bounds(data: xr.DataArray | xr.Dataset, time: Hashable) -> np.ndarray |
     return None
 
 
-def cell_method(array: xr.DataArray, time: Hashable) -> str | None:
-    """What CF's `cell_methods` says that each value is over its period, such as "mean" or "sum"."""
+def cell_methods(array: xr.DataArray, time: Hashable) -> list[str]:
+    """What CF's `cell_methods` says was taken over time, in turn, such as "mean" or "sum"."""
     pattern = rf"\b(?:time|{re.escape(str(time))}):\s*(?:\w+:\s*)*(\w+)"
-    return match[1] if (match := re.search(pattern, str(array.attrs.get("cell_methods")))) else None
+    return re.findall(pattern, str(array.attrs.get("cell_methods")))
+
+
+def cell_method(array: xr.DataArray, time: Hashable) -> str | None:
+    """The last of those, which is over each value's whole period."""
+    return next(reversed(cell_methods(array, time)), None)
 
 
 def period_offsets(
@@ -247,8 +252,9 @@ def period_offsets(
     """`TimeAxis.offsets`, where the values have time bounds and are means or sums over them."""
     if cell_method(array, time) not in ("mean", "average", "sum", None):
         return None
-    if isinstance(data, xr.Dataset) and OFFSETS in data and time in data[OFFSETS].dims:
-        return data[OFFSETS].values
+    for name in (f"{array.name}_{OFFSETS}", OFFSETS) if isinstance(data, xr.Dataset) else ():
+        if name in data and time in data[name].dims:
+            return data[name].values
     if (ends := time_bounds(data, time)) is None:
         return None
     kinds = {ends.dtype.kind, data[time].dtype.kind}
@@ -286,7 +292,8 @@ def recognise_labelled(data: xr.DataArray | xr.Dataset, design: Design, hints: H
     source = array if stamps in array.coords else data
     if stamps in source.coords or (isinstance(source, xr.Dataset) and stamps in source):
         output.times = source[stamps].values
-        output.time_unit = str(source[stamps].attrs.get("units", ""))
+        about = source[stamps].attrs
+        output.time_unit = str(about.get(ZONE) or about.get("units", ""))
         output.offsets = period_offsets(data, array, stamps)
         output.summed = cell_method(array, stamps) == "sum"
     return output

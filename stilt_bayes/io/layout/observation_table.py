@@ -49,6 +49,7 @@ def _tabulate(source: Table) -> pd.DataFrame:
     units = {name: str(x.attrs.get("units", "")) for name, x in data.variables.items()}
     frame = frame.rename(columns=lambda name: spelling.with_unit(str(name), units.get(name, "")))
     frame.attrs = {"half_open": True, "total": "sum" in methods}
+    frame.attrs["methods"] = {name: arrays.cell_methods(source[name], time) for name in names}
     return frame.reset_index(drop=True)
 
 

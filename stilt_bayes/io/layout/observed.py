@@ -3,15 +3,12 @@
 import calendar
 import itertools
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from stilt_bayes.ensemble.axes import periods
-from stilt_bayes.ensemble.axes.dates import SECONDS_A_DAY, parse_times
-from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table, as_numbers
 from stilt_bayes.ensemble.labels import spelling
@@ -24,7 +21,7 @@ from stilt_bayes.support.errors import InputError, listing
 _NOT_ONE_SD = re.compile(
     r"\b([2-9]|\d\d+|two|ci|lower|upper|low|high|rel|relative|percent)\b", re.I
 )
-_CLOCK = r"^\s*(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*$"
+CLOCK = r"^\s*(\d\d?):(\d\d)(?::(\d\d(?:\.\d*)?))?\s*$"
 _PARTS = (Role.YEAR, Role.MONTH, Role.DAY, Role.START, Role.END)
 
 
@@ -134,43 +131,7 @@ def find_roles(
     return Roles(times, value, error, bounds, lone_end, [name for name in rest if name not in used])
 
 
-def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:
-    """A table whose date and time of day are in separate columns, with one column `time`."""
-    dates = Role.DATE.among(frame)[:1]
-    if not dates and all(date_parts := [role.among(frame) for role in _PARTS[:3]]):
-        dates = [names[0] for names in date_parts]
-    clocks = [name for name in frame if Role.CLOCK.match(name) or Role.HOUR.match(name)]
-    if not dates or not clocks:
-        return frame
-    parts = frame[clocks[0]].astype(str).str.extract(_CLOCK).astype(float)
-    known = frame[[*dates, clocks[0]]].notna().all(axis=1)
-    if parts[0][known].notna().all():
-        used, seconds = clocks[:1], parts.fillna(0) @ [3600, 60, 1]
-    elif Role.HOUR.match(clocks[0]):
-        used = clocks[:1] + Role.MINUTE.among(frame)[:1]
-        seconds = pd.Series(
-            as_numbers(frame[used], "The table") @ [3600, 60][: len(used)], frame.index
-        )
-    else:
-        return frame
-    if not seconds[known].between(0, SECONDS_A_DAY).all():
-        raise InputError(f"The column {clocks[0]!r} is no time of day beside the date. Correct it.")
-    days = frame.loc[known, dates[0]]
-    if len(dates) > 1:
-        fields = map(_whole_numbers, (frame.loc[known, n] for n in dates), ("year", "month", "day"))
-        days, date_format = ["{:04d}-{:02d}-{:02d}".format(*each) for each in zip(*fields)], None
-    stamps = parse_times(days, date_format)
-    if stamps.dtype.kind not in "MO":
-        return frame
-    spans = (1000 * seconds[known].to_numpy()).astype("timedelta64[ms]")
-    times = pd.Series(
-        stamps + (spans.astype(object) if stamps.dtype.kind == "O" else spans), frame.index[known]
-    )
-    notes.append(f"Joined the columns {listing(map(repr, dates + used))} into one time.")
-    return frame.drop(columns=dates + used).assign(time=times)
-
-
-def _whole_numbers(column: pd.Series, part: str, most: int | None = None) -> np.ndarray:
+def whole_numbers(column: pd.Series, part: str, most: int | None = None) -> np.ndarray:
     if part == "month" and is_text(column):
         words = [name.lower() for name in calendar.month_abbr]
         column = column.map(
@@ -184,44 +145,3 @@ def _whole_numbers(column: pd.Series, part: str, most: int | None = None) -> np.
             "name one column of times with time=."
         )
     return values.astype(int)
-
-
-def place(
-    frame: pd.DataFrame, times: Mapping[str, Hashable], axis: TimeAxis, date_format: str | None
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each row's period [start, end), which may be a moment; and whether it was given as a date."""
-    column = {role: frame[name] for role, name in times.items()}
-    unit = {role: spelling.split_unit(name)[1] for role, name in times.items()}
-    if (
-        "time" in column
-        and is_text(column["time"])
-        and column["time"].astype(str).str.match(_CLOCK).all()
-    ):
-        raise InputError("The times are times of day, with no date. Add a column `date`.")
-    if "start" in column:
-        start, end = (axis.place(column[key], date_format, unit[key]) for key in ("start", "end"))
-        if (backward := end < start).any():
-            raise InputError(
-                f"Row {frame.index[backward][0] + 1} ends before it starts. Correct it."
-            )
-        # Where one period's end is the next one's start, it belongs to the next alone.
-        if not frame.attrs.get("half_open") and not np.isin(end[end > start], start).any():
-            end = periods.through(axis, column["end"], date_format, unit["end"])
-        return start, end, True
-    if "month" in column:
-        years = (
-            as_numbers(column["year"], "The table") // 1
-        )  # a decimal year may stand beside a month
-        months = 12 * years.astype(int) + _whole_numbers(column["month"], "month", 12) - 1
-        if "day" not in column:
-            return axis.calendar.of_months(months), axis.calendar.of_months(months + 1), True
-        start = axis.calendar.of_days(months, _whole_numbers(column["day"], "day", 31) - 1.0)
-        return start, start + axis.calendar.year / 366, True
-    ((role, stamps),) = column.items()
-    parsed = parse_times(stamps, date_format)
-    start = axis.place(parsed, unit=unit[role])
-    years = parsed.dtype.kind in "iuf" and (parsed % 1 == 0).all() and " since " not in unit[role]
-    years = years and (role == "year" or axis.dated) and axis.reads_as_years(parsed, unit[role])
-    months = all(re.fullmatch(r"\d{4}[-/]\d\d?", str(stamp).strip()) for stamp in stamps)
-    end = periods.through(axis, stamps, date_format, unit[role]) if years or months else start
-    return start, end, parsed.dtype.kind in "MO"
