@@ -89,7 +89,9 @@ def _ensemble(mpars: Mapping[str, object], moutput: Mapping[str, object]) -> Ens
         units[key] = "".join(_words(_part(moutput, part, "moutput", "")))
     name = "".join(_words(_part(moutput, "outname", "moutput", "output")))
     times = np.ravel(_part(moutput, "t", "moutput"))
-    ensemble = Ensemble(design, output.T, times, inputs=names, variable=name, units=units)
+    ensemble = Ensemble(
+        design, output.T, times, inputs=names, variable=name, units=units, missing=False
+    )
     if ensemble.y.shape != output.T.shape or len(ensemble.space.active) < len(names):
         raise InputError(
             "stilt needs complete output, and parameters that all vary. Use stilt_bayes.fit instead."
@@ -262,7 +264,7 @@ def test_csv(
     x = fitted.ensemble.x[rows]
     kept = ((x >= rest.min(axis=0)) & (x <= rest.max(axis=0))).all(axis=1)
     if kept.any():
-        validation = cross_validate(fitted, holdout=rows, extrapolate=False)
+        validation = cross_validate(fitted, holdout=rows, refit=False, extrapolate=False)
         tables[:, kept] = validation.actual, validation.mean, validation.std
         coverage = float(np.mean(np.abs(validation.standardized_errors.values) <= _BAND))
         if make_plot:
@@ -283,7 +285,7 @@ def test_all(final_emul: Mapping[str, object], t_plot: int) -> CrossValidation:
     fitted = _native(final_emul)
     times = fitted.ensemble.output["time"].values
     time = times[_index(t_plot, len(times), "t_plot")]
-    validation = cross_validate(fitted, extrapolate=False)
+    validation = cross_validate(fitted, refit=False, extrapolate=False)
     plots.predicted_vs_actual(validation, time=time)
     return validation
 

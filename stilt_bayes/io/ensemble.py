@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.ensemble.axes import zones
 from stilt_bayes.ensemble.axes.dates import parse_times
 from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Columns, Variable
@@ -17,7 +18,7 @@ from stilt_bayes.ensemble.inputs.space import Design
 from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.labels.roles import Role
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.io.layout import arrays, bookkeeping, constraints, screening, tables
+from stilt_bayes.io.layout import arrays, bookkeeping, constraints, results, screening, tables
 from stilt_bayes.io.layout.design import recognise_design
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.matching import match_runs
@@ -44,7 +45,8 @@ class Ensemble(Runs):
         layout: "rows" or "columns", whichever a run takes up; "long"; or "times" for a file each.
         id_column: The column or dimension of run ids; False if the design has none.
         match: "id", or "position" to ignore the ids.
-        missing: Values that mark a gap, such as -999.
+        missing: Values that mark a gap, such as -999. False keeps every number, also of a run that
+            seems to have crashed.
         incomplete: What to leave out where there are gaps: "runs", "times", or "auto" for
             whatever loses the least data. "fill" keeps all, as "auto" does for fields and several
             variables.
@@ -79,7 +81,8 @@ class Ensemble(Runs):
         where: Where = None,
     ) -> None:
         hints = Hints(time, inputs, select, layout, id_column, match, date_format)
-        if missing is not None:
+        hints.screens = missing is not False
+        if missing is not None and missing is not False:
             hints.fills = list(np.atleast_1d(as_numbers(missing, "missing=")))
         if variable is None and isinstance(output, xr.Dataset):
             variable = _every_variable(design, output, hints)
@@ -110,9 +113,8 @@ def matched(design: Table, output: Table, hints: Hints) -> Matched:
     if hints.fills:
         values[screening.is_fill(values, hints.fills)] = np.nan
         table.values[screening.is_fill(table.values, hints.fills)] = np.nan
-    return Matched(
-        table, values, Variable(series.name, series.unit, axis, series.places, series.dim)
-    )
+    variable = Variable(series.name, series.unit, axis, series.places, series.dim)
+    return Matched(table, values, variable, one_table=output is None and "design" not in design)
 
 
 def checked(
@@ -124,6 +126,8 @@ def checked(
 ) -> Ensemble:
     """The variables as one ensemble, without what cannot be used and with notes on all that is odd."""
     check_choice("incomplete", incomplete, ["auto", "runs", "times", "fill"])
+    if hints.screens:
+        _mark_failures(variables, hints)
     notes, table = hints.notes, variables[0].design
     values, first = variables[0].values, variables[0].variable
     if len(variables) == 1 and not first.is_field and incomplete != "fill":
@@ -143,6 +147,8 @@ def checked(
         if gaps[:, at].any():
             values[rows, at] = filled(values[rows, at], gaps[rows, at])
             values[~rows, at] = values[rows, at].mean(axis=0)
+    if variables[0].one_table and hints.inputs is None and not where:
+        results.check_no_results(table)
     runs = Ensemble.of(constraints.constrained(table, where), values, columns, gaps=gaps)
     kept, broken = constraints.remarks(runs)
     for message in dict.fromkeys(hints.doubts + suspect + broken):
@@ -150,6 +156,18 @@ def checked(
         warn(message)
     runs.notes = list(dict.fromkeys(notes + kept))
     return runs
+
+
+def _mark_failures(variables: list[Matched], hints: Hints) -> None:
+    """A run that has crashed in any variable loses its output in all."""
+    failures = []
+    for part in variables:
+        ids = np.asarray(part.design.ids)
+        crashed, messages = screening.mark_failures(part.values, part.variable, ids)
+        failures += list(ids[crashed])
+        hints.doubts += messages
+    for part in variables:
+        part.values[np.isin(np.asarray(part.design.ids), failures)] = np.nan
 
 
 def _recognise(design: Table, output: Table, hints: Hints) -> tuple[Design, Output]:
@@ -203,8 +221,11 @@ def _time_axis(output: Output, hints: Hints) -> TimeAxis | None:
         hints.notes.append(
             "The values are means or sums over the file's time bounds, and are compared as such."
         )
+    zone = zones.zone_in(unit) if times.dtype.kind == "M" else ""
+    if unit == zones.CONVERTED or zones.has_offset(np.ravel(given)[0]):
+        zone = zones.CONVERTED
     unit = "" if times.dtype.kind in "MOm" else unit
-    return TimeAxis(times, unit, offsets, summed=output.summed and offsets is not None)
+    return TimeAxis(times, unit, offsets, output.summed and offsets is not None, zone)
 
 
 def _set_units(units: Mapping[str, str], design: Design, columns: Columns) -> Columns:

@@ -102,4 +102,4 @@ def read_grid(
             raise InputError("The output has no dimension beyond runs and time. Use read_ensemble.")
         limits.check_values(array.shape, "The output")
         array = array.copy(data=np.array(array.values)).rename({run: "run"})
-    return Grid(table, array, dims, options | {"missing": fills or None})
+    return Grid(table, array, dims, options | {"missing": missing is not False and (fills or None)})

@@ -42,7 +42,9 @@ def _is_items(content: object) -> TypeGuard[Items]:
 
 def split_missing(missing: Missing) -> tuple[list[float], list[str]]:
     """Declared fill values, as numbers and as words."""
-    given = [] if missing is None else np.ravel(np.array(missing, dtype=object)).tolist()
+    if missing is None or missing is False:
+        return [], []
+    given = np.ravel(np.array(missing, dtype=object)).tolist()
     numbers = [to_number(value) if isinstance(value, str) else value for value in given]
     words = [value for value, number in zip(given, numbers) if number is None]
     return [number for number in numbers if number is not None], words
@@ -85,7 +87,7 @@ def read_ensemble(
             A dict gives one of these for each variable, by name.
         design_variable: The name of the design among a file's variables.
         id_pattern: A regular expression that captures a run's id in its file's path.
-        missing: Numbers or words that mark a gap.
+        missing: Numbers or words that mark a gap. False is as for `Ensemble`.
         header: Whether tables have a header; or a pair, for the design and the output.
         delimiter: The separator in text: one character, "tab" or "space".
         decimal: The decimal mark in text, "." or ",".
@@ -95,6 +97,7 @@ def read_ensemble(
     check_choice("decimal", decimal, [None, ".", ","])
     fills, words = split_missing(missing)
     hints = Hints(time, inputs, select, layout, id_column, match, date_format, fills=fills)
+    hints.screens = missing is not False
     headers = header if isinstance(header, tuple) else (header, header)
 
     def read(source: Table, variable_hints: Hints) -> Matched:

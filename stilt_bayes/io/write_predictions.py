@@ -39,8 +39,9 @@ def prediction_pieces(
     x, labels = ensemble.space.parse(
         read_table(points) if isinstance(points, str | Path) else points
     )
-    emulator.predictive.check(x, extrapolate)
-    asked = emulator.predictive.asked(time, held_out, noise)
+    predictive = emulator.predictive.covering(x)
+    predictive.check(x, extrapolate)
+    asked = predictive.asked(time, held_out, noise)
     size = power_of_two(_PIECE // len(ensemble.columns), most=_MOST_POINTS)
 
     @working("Predicting")

@@ -53,7 +53,7 @@ def test_suspect_runs_get_a_warning(value, words):
     y = Y.copy()
     y[4] = value
     with pytest.warns(sb.StiltBayesWarning, match=words):
-        assert len(sb.Ensemble(X, y)) == 20
+        assert len(sb.Ensemble(X, y)) == 19 + np.ndim(value)
     if np.ndim(value) == 0:
         assert len(sb.Ensemble(X, y, missing=float(f"{value:.3g}"))) == 19
 

@@ -28,6 +28,7 @@ class Hints:
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # guesses that call for a warning
     fills: list[float] = field(default_factory=list)  # values that mark a gap
+    screens: bool = True  # for undeclared fill values, and for runs that have crashed
     several: bool = False  # this variable is one of several that are wanted
     offered: list[Any] = field(default_factory=list)  # the variables among which none was chosen
     timeless: bool = False  # the output has places, and no times

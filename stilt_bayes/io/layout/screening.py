@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.ensemble.crashes import crashes
 from stilt_bayes.ensemble.inputs.space import Design, InputSpace
 from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.formats.cf import NETCDF_FILL
 from stilt_bayes.support.errors import InputError, counted, listing
 from stilt_bayes.support.notes import left_out
 
-# Common fill values. NetCDF's default, 9.97e36, is far beyond the last.
+# Common fill values.
 _FILLS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -99.99, 9999.0, 99999.0, 1e20, -1e20, -9e33)
+_NETCDF_DEFAULT = 9.97e36
 _HUGE, _TYPED, _FLOAT32 = 1e15, 1e-3, 1e-7  # see `is_fill`; others match to single precision
 
 
@@ -80,24 +83,45 @@ def _at_a_limit(output: np.ndarray) -> np.ndarray:
     return ~moving & np.isin(low, ends)
 
 
-def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[str]:
-    """Messages about runs that look failed though they hold numbers."""
-    messages = []
-    low, high = np.nanmin(output, axis=1), np.nanmax(output, axis=1)
+def _undeclared_fills(output: np.ndarray) -> dict[float, np.ndarray]:
+    """Common fill values that stand apart from the output, each with a mask of the runs that hold it."""
+    low, high = np.fmin.reduce(output, axis=1), np.fmax.reduce(output, axis=1)
+    fills: dict[float, np.ndarray] = {}
     for ends in (low, high):
-        filled = looks_filled(ends)
-        if filled.any() and not filled.all():
+        filled = is_fill(ends, [*_FILLS, _NETCDF_DEFAULT])
+        if filled.any() and (others := ~filled & ~np.isnan(ends)).any():
             # An honest -999 lies among the other runs' values; a fill stands apart or fills a run.
-            floor, ceiling = low[~filled].min(), high[~filled].max()
+            floor, ceiling = low[others].min(), high[others].max()
             reach = (ceiling - floor) / 2
             flat = (low == high) & (output.shape[1] > 1)
             filled &= flat | (ends < floor - reach) | (ends > ceiling + reach)
-            if filled.any():
-                value = ends[filled][0]
-                messages.append(
-                    f"Run {listing(ids[filled])} holds {value:.6g}, which looks like a fill value. "
-                    f"If it marks a failure, pass missing={value:.6g}."
-                )
+            fills |= {float(value): filled & (ends == value) for value in np.unique(ends[filled])}
+    return fills
+
+
+def mark_failures(
+    output: np.ndarray, variable: Variable, ids: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Make gaps of undeclared fill values. Returns a mask of the runs that crashed, and messages."""
+    messages, crashed = [], np.zeros(len(output), dtype=bool)
+    for value, runs in _undeclared_fills(output).items():
+        output[output == value] = np.nan
+        messages.append(
+            f"Run {listing(ids[runs])} holds {value:.6g}, which looks like a fill value, so it counts "
+            f"as a gap. Declare it with missing={value:.6g}, or keep it with missing=False."
+        )
+    for sign, runs in crashes(output, variable).items():
+        crashed |= runs
+        messages.append(
+            f"In run {listing(ids[runs], 50)}, {variable.name} {sign}. So it counts as failed. If that "
+            "is what the simulator really gives, keep it with missing=False."
+        )
+    return crashed, messages
+
+
+def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[str]:
+    """Messages about runs that repeat another's output."""
+    messages = []
     if output.shape[1] > 1 and np.ptp(output, axis=0).any():
         seen: dict[int, int] = {}
         twins = []
@@ -110,7 +134,7 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
                 f"Some runs have another run's output but other inputs: {listing(twins)}. Check "
                 "that no file was copied twice, and leave such runs out if one was."
             )
-    return list(dict.fromkeys(messages))
+    return messages
 
 
 def alike_categories(design: Design) -> list[str]:

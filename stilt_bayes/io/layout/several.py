@@ -27,6 +27,7 @@ class Matched:
     design: Design
     values: np.ndarray
     variable: Variable
+    one_table: bool = False  # the inputs are whatever else the output's own table holds
 
 
 def each_variable(read: Callable[[Hints], T], hints: Hints, wanted: Wanted) -> list[T]:
@@ -85,9 +86,8 @@ def _usable(matched: Matched, known: np.ndarray, incomplete: str, notes: list[st
         return replace(matched, values=values)
     if lost := int((present.any(axis=0) & ~times).sum()):
         notes.append(left_out(f"{counted(lost, 'time')} of {variable.name} that too few runs have"))
-    return Matched(
-        matched.design, values[:, times], replace(variable, axis=variable.axis.take(times))
-    )
+    variable = replace(variable, axis=variable.axis.take(times))
+    return replace(matched, values=values[:, times], variable=variable)
 
 
 def _crashed(matched: Matched) -> np.ndarray:
