@@ -1,5 +1,6 @@
 """The prior of an analysis: what the runs suggest, and what the user states."""
 
+import warnings
 from collections.abc import Mapping
 from typing import ClassVar, Protocol, runtime_checkable
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.distributions import is_distribution
 from stilt_bayes.ensemble.inputs.marginal import Marginal
@@ -16,7 +18,7 @@ from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import spaced
-from stilt_bayes.support.errors import InputError, listing, warn
+from stilt_bayes.support.errors import InputError, StiltBayesWarning, listing, warn
 from stilt_bayes.views.view import spread_over_decades
 
 # A numeric input may be a switch if it has at most so many values, each in so many runs on average.
@@ -112,6 +114,16 @@ def joint_table(given: Table) -> Table:
     return table
 
 
+def covering(emulator: Emulator, given: Table, fixed: ByName | None) -> Emulator:
+    """The emulator for an analysis. A local one serves only for joint samples within its region."""
+    space = predictive_of(emulator).runs.space
+    if emulator.ensemble.table.near is None or not is_joint(given):
+        return emulator.covering()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StiltBayesWarning)  # which `stated_prior` passes on
+        return emulator.covering(_joint_samples(space, given, fixed or {}))
+
+
 def stated_prior(
     predictive: Predictive, given: Table, fixed: ByName | None, extrapolate: bool
 ) -> InputPrior:
@@ -126,11 +138,6 @@ def stated_prior(
         return InputPrior.of_samples(space, x)
     if not isinstance(given, Mapping | None):
         raise InputError('Give the inputs by name, as in {"depth": Normal(2, 0.1)}.')
-    if predictive.runs.table.near is not None:
-        warn(
-            "This emulator was fitted near a posterior, so the answer is for the inputs there and not "
-            "for their whole ranges. Give the calibration as the inputs, or fit all the runs."
-        )
     return default_prior(predictive).given({**(given or {}), **(fixed or {})}, extrapolate)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.inputs import stated_prior
-from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.analysis.inputs import covering, stated_prior
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.columns import Labelled, named
 from stilt_bayes.ensemble.frames import Table
@@ -124,7 +124,8 @@ def propagate(
         extrapolate: Allow inputs outside the runs' range, in place of cutting distributions off.
         seed: The seed of all random choices.
     """
-    predictive = predictive_of(emulator)
+    emulator = covering(emulator, distributions, fixed)
+    predictive = emulator.predictive
     columns = len(predictive.columns)
     if samples is None:
         samples = int(np.clip(_VALUES // columns, _LEAST_SAMPLES, _SAMPLES))

@@ -9,9 +9,9 @@ import xarray as xr
 
 from stilt_bayes.analysis import shapley, sobol
 from stilt_bayes.analysis.decomposition import grouped
-from stilt_bayes.analysis.inputs import stated_prior
+from stilt_bayes.analysis.inputs import covering, stated_prior
 from stilt_bayes.emulator import words
-from stilt_bayes.emulator.core import Emulator, predictive_of
+from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
@@ -177,9 +177,7 @@ def _judged(result: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
     if accuracy.explained < _EXPLAINED:
         return Verdict(Grade.CARE, "Use the shares with care.", evidence), MORE_RUNS
     if accuracy.optimism:
-        return Verdict(Grade.CARE, "Use the shares with care.", evidence), words.step(
-            result.predictive
-        )
+        return Verdict(Grade.CARE, "Use the shares with care.", evidence), VALIDATE
     step = replace(CALIBRATE, purpose="Narrow the inputs that matter, by observations")
     return Verdict(Grade.GOOD, "The shares hold for the inputs' ranges as given.", evidence), step
 
@@ -212,7 +210,8 @@ def sensitivity(
         seed: The seed of the Sobol sequences.
         progress: As for `fit`.
     """
-    predictive = predictive_of(emulator)
+    emulator = covering(emulator, distributions, fixed)
+    predictive = emulator.predictive
     if samples is not None:
         shape = check_count("samples", samples, _FEWEST), 2 * len(predictive.runs.inputs)
         limits.check_values(shape, "The sample", "Lower samples=.")

@@ -21,6 +21,7 @@ from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import by_variable
 from stilt_bayes.support.progress import working
+from stilt_bayes.support.steps import VALIDATE
 from stilt_bayes.support.summary import Part, Summarised, Summary
 
 _METHODS = {"map": "its best parameters (MAP)", "nuts": "the full posterior (NUTS)"}
@@ -96,7 +97,7 @@ class Emulator(Summarised):
         extrapolate: bool = False,
         *,
         time: Table = None,
-        held_out: bool = False,
+        held_out: bool | None = None,
         noise: bool = True,
     ) -> Prediction:
         """Predict the output at new inputs.
@@ -105,12 +106,20 @@ class Emulator(Summarised):
             points: An array (point, input), or a dict or a DataFrame that names the inputs.
             extrapolate: Allow points outside the range of the runs.
             time: Times within the record, in place of its own. Between them the series is linear.
-            held_out: Take the errors that held-out runs show, in place of the model's own.
+            held_out: Take the errors that held-out runs show, in place of the model's own. By
+                default only samples have them, and False denies them to those too.
             noise: Predict one run. False predicts the mean response of a noisy simulator.
         """
         x, names = self.ensemble.space.parse(points)
-        self.predictive.check(x, extrapolate)
-        return Prediction(self.predictive.asked(time, held_out, noise), x, names)
+        predictive = self.predictive.covering(x)
+        predictive.check(x, extrapolate)
+        asked = predictive.asked(time, bool(held_out), noise)
+        return Prediction(asked, x, names, own_samples=held_out is not None and not held_out)
+
+    def covering(self, x: np.ndarray | None = None) -> Self:
+        """Itself; or of a local emulator, that of all the runs, unless some points are all near."""
+        (predictive := self.predictive.covering(x)).check_near(x)
+        return self if predictive is self.predictive else type(self)(predictive)
 
     def failure_probability(self, points: Table) -> xr.DataArray:
         """The chance that the simulator fails at some points, (point,).
@@ -161,6 +170,9 @@ class Emulator(Summarised):
 
     def save(self, path: archive.PathLike) -> None:
         """Write the emulator and its runs to one NetCDF file, which `load` reads."""
+        if any(fit.has_unrepeatable_errors for fit in self.predictive.fits):
+            # Those take a while to find, and meanwhile the fit itself must not be at risk.
+            archive.save(path, "emulator", *self.predictive.pack(complete=False))
         archive.save(path, "emulator", *self.predictive.pack())
 
     def headline(self) -> str:
@@ -173,7 +185,10 @@ class Emulator(Summarised):
         return advice + self.notes + self.predictive.failures.notes
 
     def same_as(self, other: "Emulator") -> bool:
-        """Whether both are one fit of the same runs."""
+        """Whether both are one fit of the same runs. A local one stands for its fit of all runs too."""
+        if (self.predictive.whole is None) != (other.predictive.whole is None):
+            each = (one.predictive.whole or one.predictive for one in (self, other))
+            return Emulator.same_as(*map(Emulator, each))
         runs, others = self.ensemble, other.ensemble
         alike = np.array_equal(runs.x, others.x) and np.array_equal(runs.y, others.y)
         return alike and self.parameters.equals(other.parameters)
@@ -195,7 +210,7 @@ class Emulator(Summarised):
             words.answer(whole),
             parts,
             words.verdict(whole),
-            words.step(whole),
+            VALIDATE,
             details,
             notes=self.all_notes(),
             warnings=self.warnings,

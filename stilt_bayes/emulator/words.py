@@ -12,14 +12,7 @@ from stilt_bayes.models.common.evenness import too_narrow
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
-from stilt_bayes.support.steps import VALIDATE
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Step, Verdict
-
-_REFIT = replace(
-    VALIDATE,
-    python="sb.cross_validate(emulator, refit=True)",
-    command=f"{VALIDATE.command} --refit",
-)
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict
 
 
 def _explained(fit: Fit) -> float:
@@ -112,9 +105,3 @@ def _verdict(fit: Fit, among: int) -> Verdict:
             Grade.GOOD, "No fault shows so far, but it has not been validated.", evidence
         )
     return Verdict(Grade.CARE, words, evidence)
-
-
-def step(predictive: Predictive) -> Step:
-    """A validation, which refits where the closed form would be too kind."""
-    optimistic = (fit for fit in predictive.fits if fit.accuracy and fit.accuracy.optimism)
-    return _REFIT if any(not fit.model.tuned_on_errors for fit in optimistic) else VALIDATE

@@ -89,7 +89,8 @@ class Scene:
         """From the emulator itself."""
         runs, space = self.emulator.ensemble, self.emulator.ensemble.space
         x = self.kept(x)
-        prediction = Prediction(self.emulator.predictive, x[None], np.zeros(1, dtype=int))
+        predictive = self.emulator.predictive.covering(x[None])
+        prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
         apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + TINY)
         nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
         lines, warnings = [f"Nearest runs: {listing(runs.ids[nearest])}"], []
@@ -99,7 +100,7 @@ class Scene:
                 f"{names}: outside the range of the runs. Do not rely on this prediction."
             )
         lines += [f"{space.title(i)} = {x[i]:.5g}, from the others" for i in self.prior.following]
-        warnings += filter(None, [self.emulator.predictive.breach(x[None])])
+        warnings += filter(None, [predictive.breach(x[None])])
         if (failures := self.emulator.predictive.failures).warning(x[None]):
             warnings.append(
                 f"The simulator fails here with a chance of {failures(x[None])[0]:.0%}."

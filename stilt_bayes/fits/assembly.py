@@ -1,7 +1,6 @@
 """From runs and options to a `Fit`: fit the model, and label and check what it returns."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,7 @@ from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.estimates import FIXED, PILED, check_draws, label_stats
 from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.model import Outcome, check_ensemble
-from stilt_bayes.models.common.options import Options, Unsaved
-from stilt_bayes.models.common.overrides import named
+from stilt_bayes.models.common.options import Options
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.limits import check_runs
@@ -43,12 +41,11 @@ def fit_runs(
                 f"The {options.model} model is for series, and {runs.variable.name} is a field. "
                 "Leave out model=, or fit each cell with read_grid and fit_many."
             )
-    for prior in named(options.priors).values():
-        if isinstance(prior, Unsaved):
-            raise InputError(
-                f"A file cannot hold {prior.description}, so this emulator cannot be refitted. "
-                "Fit it again from Python, or pass refit=False."
-            )
+    if lost := refitting.lost_priors(options):
+        raise InputError(
+            f"A file cannot hold {lost[0].description}, so this emulator cannot be refitted. "
+            "Fit it again from Python, or pass refit=False."
+        )
     with numerics(max(map(len, levels))):
         view, outcome = model.fit_through(options, levels)
     runs = levels[-1]
@@ -58,7 +55,9 @@ def fit_runs(
     if suggest and not model.finds_views:
         notes += suggestions(runs, options.transforms)
     fit = _assemble(levels, options, view, outcome, notes)
-    return replace(fit, warnings=[*fit.warnings, doubt]) if (doubt := _pairing(fit)) else fit
+    fit.notes.extend(_rare_runs(fit))
+    fit.warnings.extend(filter(None, [_pairing(fit)]))
+    return fit
 
 
 def _assemble(
@@ -124,6 +123,22 @@ def _bound_warnings(status: pd.Series) -> list[str]:
     ]
 
 
+def _rare_runs(fit: Fit) -> list[str]:
+    """Notes that name the runs which the model has set apart."""
+    if (apart := fit.set_apart) is None:
+        return []
+    ids, notes = fit.viewed[-1].ids, []
+    if fit.rare.any():
+        notes.append(
+            f"Run {listing(ids[fit.rare], 20)} is unlike all the others, as a run that tips is. It "
+            "counts as a rare regime: every answer keeps the chance of such output near its inputs. "
+            "More runs there would pin that chance down. If the simulator failed there, leave it out."
+        )
+    if (blown := apart & ~fit.rare).any():
+        notes.append(f"Run {listing(ids[blown], 20)} has blown up, so the fit ignores it.")
+    return notes
+
+
 def _pairing(fit: Fit) -> str | None:
     """A warning, where runs were paired by position and the inputs then explain next to nothing."""
     if len(fit.runs) < _LEAST_PAIRED or not of_kind(fit.runs.notes, Kind.BY_POSITION):
@@ -131,6 +146,8 @@ def _pairing(fit: Fit) -> str | None:
     runs = fit.viewed[-1]
     mean = refitting.left_out(fit.pooled, np.arange(len(runs)))[0]
     if not np.mean((runs.y - mean) ** 2) > _UNEXPLAINED * runs.y.var(axis=0).mean():
+        return None
+    if fit.rare.any() or np.any(fit.set_apart):  # which stand out since the others are explained
         return None
     return (
         "The inputs explain next to nothing of the output, and the runs were paired by position. Check "

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from stilt_bayes.ensemble.crashes import blown_up
 from stilt_bayes.ensemble.gaps import borrowed
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fits import refitting
@@ -23,6 +24,7 @@ from stilt_bayes.models.common.predictor import InputMap, Predictor
 from stilt_bayes.models.common.surrogate import Surrogate
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import InputError
+from stilt_bayes.views.search import outliers_among
 from stilt_bayes.views.view import View
 
 POOLED_DRAWS = 8  # of a posterior: enough for the mean and the variance that decisions take from it
@@ -76,6 +78,18 @@ class Fit:
     def regimes(self) -> np.ndarray | None:
         """If the runs fall into regimes: that of each run which the view keeps."""
         return self.model.regimes(self.constants)
+
+    @cached_property
+    def rare(self) -> Bool[np.ndarray, " run"]:
+        """Of the runs which the view keeps: those that are unlike all the others, and may be real."""
+        runs, apart = self.view.kept(self.runs), self.set_apart
+        unlike = outliers_among(self.viewed[-1]) if apart is None else apart
+        return unlike & ~blown_up(runs.y, runs.variable) if unlike.any() else unlike
+
+    @property
+    def set_apart(self) -> Bool[np.ndarray, " run"] | None:
+        """Those that the model was not fitted to. None for a model that is fitted to all."""
+        return self.model.set_apart(self.constants)
 
     @cached_property
     def viewed(self) -> list[Runs]:
@@ -180,6 +194,11 @@ class Fit:
         elif self.regimes is not None:
             optimism = "Each was predicted within its own regime, which for a new run is uncertain."
         return score(self.view.kept(self.runs), self.view.link, seen.y - errors, inside, optimism)
+
+    @property
+    def has_unrepeatable_errors(self) -> bool:
+        """Whether its held-out errors are yet to be found, by refits that rounding would change."""
+        return self.model.samples_in_fit and self.learnt.errors is None
 
     @property
     def has_few_runs(self) -> bool:

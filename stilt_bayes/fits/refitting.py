@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.ensemble.folds import equal_folds, shuffled
+from stilt_bayes.ensemble.folds import deal, equal_folds, shuffled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
@@ -37,6 +37,11 @@ def for_subset(options: Options, whole: Runs, part: Runs) -> Options:
     return replace(options, parameters={**named(options.parameters), "phi": held})
 
 
+def lost_priors(options: Options) -> list[Unsaved]:
+    """Those that a file could not hold, and without which there can be no refit."""
+    return [prior for prior in named(options.priors).values() if isinstance(prior, Unsaved)]
+
+
 def left_out(
     predictor: Predictor, rows: np.ndarray, groups: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -62,13 +67,16 @@ def held_out_errors(
     model, runs = REGISTRY[options.model], levels[-1]
     errors = runs.y - left_out(predictor, np.arange(len(runs)), runs.repeats)[0]
     ample = len(runs) > max(_AMPLE_RUNS, _RUNS_AN_INPUT * len(runs.space.active))
-    unsaved = any(isinstance(prior, Unsaved) for prior in named(options.priors).values())
+    unsaved = lost_priors(options)
     size = len(runs) // _FOLDS
     if (ample and not model.tuned_on_errors) or unsaved or len(runs) - size <= LEAST_RUNS:
         return errors
-    order = shuffled(np.arange(len(runs)), None, options.seed)
+    every = np.arange(len(runs))
+    # The few runs that equal folds leave over keep the full fit's errors.
+    folds = list(equal_folds(shuffled(every, None, options.seed), _FOLDS))
+    folds = folds if runs.repeats is None else deal(every, _FOLDS, runs.repeats, options.seed)
     with task("Finding held-out errors", _FOLDS) as advance, numerics(len(runs)):
-        for rows in equal_folds(order, _FOLDS):  # the few runs left over keep the full fit's errors
+        for rows in folds:
             try:
                 errors[rows] = runs.y[rows] - _refitted(
                     options, levels, rows, predictor, fitted_values

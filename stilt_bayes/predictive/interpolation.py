@@ -80,9 +80,14 @@ def between(predictor: Predictor, record: Variable, wanted: Variable) -> Predict
     return predictor.through(wrapper, len(wanted))
 
 
+def rows_between(rows: Array, record: Variable, wanted: Variable) -> Array:
+    """The same for rows of values (k, column)."""
+    if record.axis is None or wanted.axis is None or wanted is record:
+        return rows
+    return _mixed(weights_between(record.axis, wanted.axis), rows)
+
+
 def patterns_between(patterns: Array, record: Variable, wanted: Variable) -> Array:
     """The same for the patterns of its errors' correlation."""
-    if record.axis is None or wanted.axis is None or wanted is record:
-        return patterns
-    rows = _mixed(weights_between(record.axis, wanted.axis), patterns)
-    return rows / np.maximum(np.linalg.norm(rows, axis=0), SMALL)
+    rows = rows_between(patterns, record, wanted)
+    return rows if rows is patterns else rows / np.maximum(np.linalg.norm(rows, axis=0), SMALL)

@@ -1,6 +1,7 @@
 """The `Prediction`: what an emulator expects at some points, and how sure it is."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -35,19 +36,25 @@ class Prediction(Mixture):
     kind = "prediction"
 
     def __init__(
-        self, predictive: Predictive, x: Float[np.ndarray, "point input"], labels: np.ndarray
+        self,
+        predictive: Predictive,
+        x: Float[np.ndarray, "point input"],
+        labels: np.ndarray,
+        own_samples: bool = False,
     ) -> None:
+        """With `own_samples`, `sample` keeps the model's own errors."""
+        self.own_samples = own_samples
         self.predictive, self.x, self.labels = predictive, x, labels
         self.ensemble, self.columns, self._points = predictive.runs, predictive.columns, labels
         self._batches = [part.at(x) for part in predictive.parts]
         self._settle(*map(np.hstack, zip(*(batches.mean_and_std() for batches in self._batches))))
 
     def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
-        return type(self), (self.predictive, self.x, self.labels)
+        return type(self), (self.predictive, self.x, self.labels, self.own_samples)
 
     def __getitem__(self, name: str) -> Self:
         """One variable's prediction."""
-        return type(self)(self.predictive[name], self.x, self.labels)
+        return type(self)(self.predictive[name], self.x, self.labels, self.own_samples)
 
     __iter__ = None  # `[]` takes names, so Python must not count through it
 
@@ -64,7 +71,7 @@ class Prediction(Mixture):
     def regimes(self) -> xr.DataArray:
         """The probability of each regime, (point, regime). Most emulators have only one.
 
-        Of several variables, they are those of the one that has most.
+        Any rare runs are the last. Of several variables, they are those of the one that has most.
         """
         batches = max(self._batches, key=lambda batches: batches.predictor.regimes)
         count = batches.predictor.regimes
@@ -75,9 +82,17 @@ class Prediction(Mixture):
         coords = {"point": self.labels, "regime": np.arange(1, count + 1)}
         return xr.DataArray(chances, coords, tuple(coords), name="probability")
 
+    @property
+    def regime_names(self) -> list[str]:
+        """Each regime in words."""
+        names = [f"regime {number}" for number in self.regimes["regime"].values]
+        if self.predictive.rare_runs is None:
+            return names
+        return [*(names[:-1] if names[2:] else ["usual regime"]), "rare regime"]
+
     def first(self, count: int) -> Self:
         """The prediction at the first few points."""
-        return type(self)(self.predictive, self.x[:count], self.labels[:count])
+        return type(self)(self.predictive, self.x[:count], self.labels[:count], self.own_samples)
 
     def by_regime(self) -> list[Components]:
         """The mixture, given each regime in turn."""
@@ -87,28 +102,35 @@ class Prediction(Mixture):
     def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
         return self.predictive.at(self.x).sample(count, random)
 
-    def _check_covariance(self) -> None:
-        if self.predictive.contradiction:
-            warn(self.predictive.contradiction)
-
     @property
     def points(self) -> pd.DataFrame:
         """The inputs, a row for each point."""
         return self.ensemble.space.table(self.x).set_axis(pd.Index(self.labels, name="point"))
 
-    def sample(self, count: int = 100, seed: int = 0) -> xr.DataArray:
+    def sample(self, count: int = 100, seed: int = 0, *, held_out: bool | None = None) -> Labelled:
         """Series that the simulator might give, (sample, point, time).
 
         Each is correlated along time. The emulator's errors at different points are independent.
+        They are its held-out errors, as in `derive`, unless this or `predict` has `held_out=False`.
         """
-        drawn = super().sample(count, seed)
-        self._check_covariance()
+        if not self.own_samples if held_out is None else held_out:
+            return Mixture.sample(self._with(Errors.HELD_OUT), count, seed)
+        source = self._with(Errors.OWN)
+        drawn = Mixture.sample(source, count, seed)
+        if source.predictive.contradiction:
+            warn(source.predictive.contradiction)
         return drawn
 
     def derive(self, quantity: Quantity, *, samples: int = 4000, seed: int = 0) -> Derived:
         """As `Distribution.derive`. The samples always have the emulator's held-out errors."""
-        source = type(self)(self.predictive.held_out, self.x, self.labels)
-        return Mixture.derive(source, quantity, samples=samples, seed=seed)
+        return Mixture.derive(self._with(Errors.HELD_OUT), quantity, samples=samples, seed=seed)
+
+    def _with(self, errors: Errors) -> Self:
+        if errors is self.predictive.errors:
+            return self
+        is_own = errors is Errors.OWN
+        predictive = replace(self.predictive, errors=errors) if is_own else self.predictive.held_out
+        return type(self)(predictive, self.x, self.labels)
 
     def covariance(self) -> xr.DataArray:
         """The covariance along time at each point, (point, time, time2).
@@ -122,7 +144,8 @@ class Prediction(Mixture):
         result = self.covariances()
         if "time" not in self.mean.dims:
             return self._like_mean(result).drop_attrs(deep=False)
-        self._check_covariance()
+        if self.predictive.contradiction:
+            warn(self.predictive.contradiction)
         coords = {**self.mean.coords, "time2": self.mean["time"].values}
         return xr.DataArray(result, coords, ("point", "time", "time2"), name="covariance")
 
@@ -165,14 +188,16 @@ class Prediction(Mixture):
         data = xr.Dataset({"points": (("point", "input"), self.x)}, {"point": self.labels})
         if asked.times is not None:
             data = data.assign_coords(time=asked.times)
-        settings = {"held_out": asked.errors is not Errors.OWN, "noise": asked.noise}
+        held_out = asked.errors is not Errors.OWN or (False if self.own_samples else None)
+        settings = {"held_out": held_out, "noise": asked.noise}
         archive.save(path, self.kind, *asked.pack_with(data, settings, []))
 
     @classmethod
     def restore(cls, predictive: Predictive, data: xr.Dataset, settings: Metadata) -> Self:
         """The inverse of `save`."""
         time = TimeAxis.of(data["time"]).labels if "time" in data.coords else None
-        return cls(predictive.asked(time, **settings), data["points"].values, data["point"].values)
+        asked, own_samples = predictive.asked(time, **settings), settings["held_out"] is False
+        return cls(asked, data["points"].values, data["point"].values, own_samples)
 
     def verdict(self) -> Verdict:
         return self.predictive.verdict(self.x)
@@ -196,8 +221,9 @@ class Prediction(Mixture):
             for name, *moments in rows
         ]
         if self.regimes.sizes["regime"] > 1:
-            likeliest = zip(self.regimes.idxmax("regime").values, self.regimes.max("regime").values)
-            lines = [f"{line}; regime {k} with {p:.0%}" for line, (k, p) in zip(lines, likeliest)]
+            chances, names = self.regimes.values, self.regime_names
+            likeliest = zip(lines, chances.argmax(axis=1), chances.max(axis=1))
+            lines = [f"{line}; {names[k]} with {p:.0%}" for line, k, p in likeliest]
         head = f"Prediction of {self.columns.title} at {counted(len(self.x), 'point')}.{when}"
         lines += [line.strip() for line in printing.more(len(self.x) - printing.LISTED)]
         return Summary(head, lines, self.verdict(), self._step())

@@ -1,5 +1,6 @@
 """The `Predictive`: the joint distribution of all the output's columns, at any inputs."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -19,14 +20,16 @@ from stilt_bayes.fits.fit import Errors, Fit
 from stilt_bayes.fits.stored import pack_fit
 from stilt_bayes.gp.likelihood import compress
 from stilt_bayes.gp.link import Link
+from stilt_bayes.gp.runtime import Array
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.predictive import interpolation, joint_errors
 from stilt_bayes.predictive.failures import Failures
+from stilt_bayes.predictive.rare_runs import RareRuns
 from stilt_bayes.predictive.response import noiseless
 from stilt_bayes.support import archive, notes
 from stilt_bayes.support.archive import Groups, Metadata
-from stilt_bayes.support.errors import counted, warn
+from stilt_bayes.support.errors import ExtrapolationError, FitError, InputError, counted, warn
 from stilt_bayes.support.summary import UNCONVERGED, Grade, Verdict
 
 
@@ -55,6 +58,7 @@ class Predictive:
     # What is found of all the variables' errors on first use, and from then on is saved.
     learnt: dict[str, np.ndarray] = field(default_factory=dict)
     coherent: bool = True  # as in `fits.patterns`. The fits of format 2 were not
+    whole: "Predictive | None" = None  # of all the runs, where these are the ones near a posterior
 
     def __getstate__(self) -> dict[str, object]:
         return {member.name: getattr(self, member.name) for member in fields(self)}
@@ -93,7 +97,28 @@ class Predictive:
         """Each variable's own."""
         if len(self.fits) == 1:
             return (self,)
-        return tuple(replace(self, runs=fit.runs, fits=(fit,), learnt={}) for fit in self.fits)
+        wholes = [None] * len(self.fits) if self.whole is None else self.whole.parts
+        return tuple(
+            replace(self, runs=fit.runs, fits=(fit,), learnt={}, whole=whole)
+            for fit, whole in zip(self.fits, wholes)
+        )
+
+    def covering(self, x: np.ndarray | None = None) -> "Predictive":
+        """The fits for some points, or for all. A local emulator's hold only near its posterior."""
+        return self.whole if self.whole is not None and self.is_far(x) else self
+
+    def is_far(self, x: np.ndarray | None = None) -> bool:
+        """Whether these are a local emulator's fits, and some of the points lie outside its region."""
+        near = self.runs.table.near
+        return near is not None and (x is None or bool((near.excess(x) > 0).any()))
+
+    def check_near(self, x: np.ndarray | None = None) -> None:
+        """Refuse such points."""
+        if self.is_far(x):
+            raise ExtrapolationError(
+                "This emulator was fitted near a posterior, and has no runs elsewhere. Keep to the "
+                "calibration's inputs, or fit all the runs without within=."
+            )
 
     def __getitem__(self, name: str) -> Self:
         """One variable's own."""
@@ -121,10 +146,30 @@ class Predictive:
 
     def predictor_of(self, kept: np.ndarray | None) -> Predictor:
         """The predictor of some of the record's columns. It is cheaper, and serves only for moments."""
-        if len(self.fits) == 1:
-            return self._one(0, kept)
-        if self.errors is Errors.OWN:
+        if len(self.fits) > 1 and self.errors is Errors.OWN:
             return self.held_out.predictor_of(kept)
+        usual = self._one(0, kept) if len(self.fits) == 1 else self._together(kept)
+        return self.with_rare_runs(usual, kept)
+
+    def with_rare_runs(self, usual: Predictor, kept: np.ndarray | None = None) -> Predictor:
+        """A predictor of the fits, with a last regime for any rare runs."""
+
+        def as_predicted(rows: Array) -> Array:
+            if kept is not None:
+                return rows[:, kept]
+            each = zip(self.runs.columns.items(), self.columns.variables)
+            return np.hstack([interpolation.rows_between(rows[:, at], a, b) for (a, at), b in each])
+
+        return usual if self.rare_runs is None else self.rare_runs.beside(usual, as_predicted)
+
+    @cached_property
+    def rare_runs(self) -> RareRuns | None:
+        """None if there are none, or if these are the own errors of a model that is fitted to them."""
+        if self.errors is Errors.OWN and all(fit.set_apart is None for fit in self.fits):
+            return None
+        return RareRuns.of(self.runs, self.fits)
+
+    def _together(self, kept: np.ndarray | None) -> Predictor:
         chosen: dict[int, np.ndarray | None] = dict.fromkeys(range(len(self.fits)))
         if kept is None:
             each = zip(self.runs.columns.items(), self.columns.variables)
@@ -218,19 +263,16 @@ class Predictive:
     def check(self, x: np.ndarray, extrapolate: bool) -> None:
         """Refuse points outside the runs' range, and warn of those that no run supports."""
         for fit in () if extrapolate else self.fits:
+            self.check_near(x)
             fit.runs.space.check(x)
         for message in filter(None, (self.failures.warning(x), self.breach(x))):
             warn(message)
 
     def breach(self, x: np.ndarray) -> str | None:
         """A warning, if some points break a relation that every run keeps, or lie far from them all."""
-        runs, near = self.runs, self.runs.table.near
-        if near is not None and (far := int(np.sum(near.excess(x) > 0))):
-            return (
-                f"This emulator was fitted near a posterior, and {counted(far, 'point')} of "
-                f"{len(x):,} {'lies' if far == 1 else 'lie'} away from it. Do not rely on the "
-                "prediction there. For the whole ranges, fit all the runs without within=."
-            )
+        runs = self.runs
+        if self.is_far(x):
+            return "This emulator was fitted near a posterior. No run supports it away from there."
         tying = [relation for relation in runs.relations if relation.kind != "whole"]
         unkept = breaches(tying, runs.x, runs.space)
         for text, count in breaches(tying, x, runs.space).items():
@@ -263,8 +305,14 @@ class Predictive:
         evidence = f"The intervals are {source}, and a validation says how well they hold."
         return Verdict(Grade.GOOD, "It is within the range of the runs.", evidence)
 
-    def pack(self) -> tuple[Groups, Metadata]:
-        """The fits as a file holds them. Those of several variables each get a group."""
+    def pack(self, complete: bool = True) -> tuple[Groups, Metadata]:
+        """The fits as a file holds them. Those of several variables each get a group.
+
+        If it is `complete`, held-out errors that could not be found alike after loading are found now.
+        """
+        for fit in (fit for fit in self.fits if complete and fit.has_unrepeatable_errors):
+            with suppress(FitError, InputError):  # which an analysis that needs them will raise
+                fit.error_model(Errors.HELD_OUT)
         packed = [pack_fit(fit) for fit in self.fits]
         groups, metadata = packed[0]
         if len(packed) > 1:
@@ -274,6 +322,10 @@ class Predictive:
             each = [about for _, about in packed]
             remarks = notes.to_json(self.runs.notes)
             metadata = {"variables": each, "notes": remarks, "coherent": self.coherent}
+        if self.whole is not None:
+            of_whole, about_whole = self.whole.pack(complete)
+            groups = groups | archive.nest("whole", of_whole)
+            metadata = {**metadata, "whole": about_whole}
         return groups | ({"learnt": archive.as_group(self.learnt)} if self.learnt else {}), metadata
 
     def pack_with(

@@ -22,7 +22,7 @@ from stilt_bayes.support.errors import InputError, check_count, check_level, lis
 
 _MOST_LINES, _MOST_PANELS = 300, 12  # more runs merge into one blot; and panels of a first look
 _FAINT = 0.01  # the least probability of a regime that is drawn
-_DASHES = ("-", "--", ":")
+_DASHES = ("-", "--", ":", "-.")
 
 
 def draw_runs(
@@ -111,7 +111,7 @@ def _cases(prediction: Prediction, level: float) -> Iterator[tuple[int, int, str
     for regime, part in enumerate(prediction.by_regime()):
         lines = np.stack([part.moments()[0], part.quantile(tail), part.quantile(1 - tail)], axis=1)
         for i in np.flatnonzero(chances[:, regime] > _FAINT):
-            words = f", regime {regime + 1} ({chances[i, regime]:.0%})"
+            words = f", {prediction.regime_names[regime]} ({chances[i, regime]:.0%})"
             yield int(i), regime, words if chances.shape[1] > 1 else "", lines[i]
 
 
@@ -330,13 +330,17 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
 def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     """The runs by regime: their output, and their two inputs that tell the regimes apart best."""
     predictive_of(emulator)
-    if (labels := emulator.fit.regimes) is None:
+    labels, rare = emulator.fit.regimes, emulator.fit.rare
+    if labels is None and not rare.any():
         raise InputError("This emulator found no regimes. Only the adaptive model looks for them.")
+    count = 1 if labels is None else labels.max() + 1
+    names = [f"regime {number + 1}" for number in range(count)] if count > 1 else ["usual runs"]
+    labels, names = np.where(rare, count, 0 if labels is None else labels), [*names, "rare runs"]
     runs, axes = emulator.fit.view.kept(emulator.ensemble), style.panels(ax, 2, size=(5.2, 4.2))
     series, at = runs.axis is not None and not runs.variable.is_field, style.at_time(runs, None)[0]
     across, up = (leading_inputs(runs.changed(runs.x, labels[:, None] + 0 * runs.y)) * 2)[:2]
     for regime in np.unique(labels):
-        in_regime, colour, name = labels == regime, COLOURS[regime], f"regime {regime + 1}"
+        in_regime, colour, name = labels == regime, COLOURS[regime], names[regime]
         if not series:
             axes[0].scatter(
                 runs.x[in_regime, across], runs.y[in_regime, at], s=14, color=colour, label=name

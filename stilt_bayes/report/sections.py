@@ -76,7 +76,7 @@ def parameters(emulator: Emulator) -> Section:
     if emulator.fit.model.regions(emulator.fit.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
         section.figures = [(caption, lambda: plots.regions(emulator))]
-    if emulator.fit.regimes is not None:
+    if emulator.fit.regimes is not None or emulator.fit.rare.any():
         section.figures = [("The runs, coloured by regime.", lambda: plots.regimes(emulator))]
     return section
 

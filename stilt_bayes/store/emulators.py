@@ -35,4 +35,7 @@ def unpack_emulator(
         fits = (fit_in(groups, metadata),)
         runs = fits[0].runs
     learnt = archive.values_of(groups.get("learnt", xr.Dataset()))
-    return Emulator(Predictive(runs, fits, learnt=learnt, coherent=metadata.get("coherent", False)))
+    whole, coherent = None, metadata.get("coherent", False)
+    if "whole" in metadata:
+        whole = unpack_emulator(archive.under("whole", groups), metadata["whole"], trend).predictive
+    return Emulator(Predictive(runs, fits, learnt=learnt, coherent=coherent, whole=whole))

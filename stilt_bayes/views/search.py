@@ -8,6 +8,7 @@ import numpy as np
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.link import make_link
 from stilt_bayes.support.arrays import strided
+from stilt_bayes.support.threads import one_blas_thread
 from stilt_bayes.views import cycles, filling, outputs, regimes, registration, scales
 from stilt_bayes.views.options import TransformOptions
 from stilt_bayes.views.outliers import without_outliers
@@ -65,6 +66,16 @@ def _rejudged(trial: Trial) -> Trial:
 
 def _continued(trial: Trial) -> Trial:
     return trial.improved(outputs.continued(trial), _CONTINUED)
+
+
+def outliers_among(runs: Runs) -> np.ndarray:
+    """A mask of the runs that the others cannot begin to explain, with no change of view."""
+    if len(runs) < _LEAST_RUNS:
+        return np.zeros(len(runs), dtype=bool)
+    z, y = scales.features(runs, scales.first_origins(runs, None))[0], runs.y
+    y = y[:, strided(y.shape[1], _COLUMNS)]
+    with one_blas_thread():
+        return ~without_outliers(ScreeningGP.start(z, runs.repeats).fitted(y), y).trusted
 
 
 def search(levels: Sequence[Runs], transforms: TransformOptions) -> Trial:

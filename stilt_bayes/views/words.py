@@ -18,6 +18,7 @@ _MOST_COLUMNS, _MOST_NAMED = 200, 6  # that are glanced at; and idle inputs that
 # A search takes seconds, so it needs a clear sign: this share of the values within this share of an
 # sd from zero, a split that explains this much, or three components that explain less than this.
 _AT_ZERO, _NEAR_ZERO, _SPLIT, _RIGID = 0.1, 0.02, 0.88, 0.8
+_STANDS_OUT, _MOST = 3, 0.9  # or a run so many times further from the middle than this share are
 
 
 def _are(names: list[str]) -> str:
@@ -116,10 +117,12 @@ def _has_habit(runs: Runs) -> bool:
     if not y.size:
         return False
     near_zero = y.min() >= 0 and np.mean(y < _NEAR_ZERO * np.sqrt(y.var(axis=0).mean())) > _AT_ZERO
+    away = np.linalg.norm(y - np.median(y, axis=0), axis=1)
     return bool(
         any(spread_over_decades(runs.x[:, i]) for i in runs.space.active)
         or near_zero
         or np.isfinite(outputs.reached(y)).any()
+        or away.max() > _STANDS_OUT * np.quantile(away, _MOST)
         or regimes.otsu_split(y)[0] > _SPLIT
         or search.moves_in_time(y, _RIGID)
     )
@@ -151,6 +154,11 @@ def suggestions(runs: Runs, transforms: TransformOptions) -> list[str]:
         ends = ", ".join(f"{end:.12g}" if np.isfinite(end) else "None" for end in link.limits)
         kind = "is never negative" if link.limits[0] == 0 else "keeps within limits"
         notes.append(f"The output {kind}, but predictions can pass that: fit with limits=({ends}).")
+    if not best.gp.trusted.all():
+        notes.append(
+            f"Run {listing(runs.ids[~best.gp.trusted], 20)} is unlike all the others, as a run that "
+            'tips is, and spoils this model\'s fit elsewhere. Try model="adaptive".'
+        )
     if best.regimes is not None:
         notes.append(
             "The runs fall into regimes, and this model predicts series between them that no run "

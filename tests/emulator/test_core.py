@@ -35,7 +35,7 @@ def test_the_whole_interface(case, points, tmp_path):
     np.testing.assert_allclose(
         np.einsum("pii->pi", covariance).ravel(), found.std.values.ravel() ** 2, 1e-9
     )
-    paths = found.sample(4000, seed=1).values.reshape(4000, 3, -1)
+    paths = found.sample(4000, seed=1, held_out=False).values.reshape(4000, 3, -1)
     np.testing.assert_allclose(np.cov(paths[:, 0].T), covariance[0], atol=0.2 * covariance[0].max())
     inside = (lower.values.reshape(3, -1) < paths) & (paths < upper.values.reshape(3, -1))
     assert inside.mean() == pytest.approx(0.95, abs=0.01)

@@ -29,10 +29,15 @@ def test_a_change_is_covered_where_the_models_covariance_fails():
     truth, found = y[:, 9:].mean(axis=1) - y[:, :3].mean(axis=1), emulator.predict(x, True)
     lower, upper = found.derive(CHANGE, samples=400).interval(0.9)
     assert 0.85 < np.mean((lower < truth) & (truth < upper)) < 0.98
-    for call in (found.sample, found.covariance):
+    paths = found.sample(400)
+    ends = (paths[..., 9:].mean("time") - paths[..., :3].mean("time")).quantile(
+        [0.05, 0.95], "sample"
+    )
+    np.testing.assert_allclose(ends, [lower, upper], atol=1e-9)
+    own_paths = emulator.predict(x[:2], True, held_out=False).sample
+    for call in (own_paths, lambda: found.sample(held_out=False), found.covariance):
         with pytest.warns(sb.StiltBayesWarning, match="contradict.*held_out=True"):
             call()
-    emulator.predict(x[:2], True, held_out=True).sample()
     validation = sb.cross_validate(emulator)
     assert validation.quantities.loc["trend", "coverage"] < 0.8
     assert validation.quantities.loc["trend", "coverage_held_out"] > 0.88

@@ -46,7 +46,9 @@ def test_one_wild_run_spoils_nothing_and_is_pointed_to(points):
     x, y, time = make()
     y[7] += 40 * np.cos(time)
     emulator = sb.fit(labelled(x, y, time), model="adaptive")
-    assert np.abs(emulator.predict(points).mean - simulate(points, time)).max() < 0.06
+    prediction = emulator.predict(points)
+    assert np.abs(prediction.quantile(0.5) - simulate(points, time)).max() < 0.06
+    assert (prediction.regimes[:, -1] < 0.01).all()
     assert any(note.startswith("Run 7 ") for note in emulator.notes)
     assert sb.cross_validate(emulator, refit=False).outliers == [7]
 

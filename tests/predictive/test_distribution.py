@@ -19,8 +19,8 @@ KINDS = ["prediction", "posterior", "between", "projection", "propagation", "der
 def made(kind):
     with quietly():
         return {
-            "prediction": lambda: fitted().predict(POINT),
-            "posterior": lambda: fitted("stilt", "nuts").predict(POINT),
+            "prediction": lambda: fitted().predict(POINT, held_out=False),
+            "posterior": lambda: fitted("stilt", "nuts").predict(POINT, held_out=False),
             "between": lambda: fitted().predict(POINT, time=[2001, 2004.5, 2011], held_out=True),
             "projection": lambda: sb.calibrate(fitted(), SEEN[:6], **BRIEF).predict(),
             "propagation": lambda: sb.propagate(fitted(), samples=256),

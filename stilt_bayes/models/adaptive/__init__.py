@@ -78,12 +78,14 @@ class Adaptive(Model):
             parts.append("the phase and the shape of cycles were emulated apart (Bloomfield 2000)")
         elif aligned is not None:
             parts.append("the runs were aligned in time (Ramsay and Li 1998)")
-        live, trusted = (np.atleast_2d(constants[name]).any(axis=0) for name in ("live", "trusted"))
-        if not live.all():
+        if not (live := np.atleast_2d(constants["live"]).any(axis=0)).all():
             idle = np.array(runs.space.active_names)[~live]
             parts.append(f"it leaves out {in_prose(idle)}, which showed no effect")
-        if not trusted.all():
-            parts.append(f"it ignores {counted(int((~trusted).sum()), 'outlying run')}")
+        if count := int(self.set_apart(constants).sum()):
+            parts.append(
+                f"{counted(count, 'run')} unlike all others, left out of these processes, gave a rare "
+                "regime whose chance is from a Gaussian-process classifier"
+            )
         return "; ".join(parts)
 
     def held_out_errors(self, constants: xr.Dataset) -> np.ndarray | None:
@@ -106,3 +108,6 @@ class Adaptive(Model):
 
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         return constants["labels"].values if "labels" in constants else None
+
+    def set_apart(self, constants: xr.Dataset) -> np.ndarray:
+        return ~np.atleast_2d(constants["trusted"]).any(axis=0)

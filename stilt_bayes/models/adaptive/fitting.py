@@ -21,7 +21,6 @@ from stilt_bayes.models.common.options import Options
 from stilt_bayes.models.common.overrides import Overrides
 from stilt_bayes.models.common.surrogate import design_of, standardise
 from stilt_bayes.support.arrays import ROUNDING, SMALL
-from stilt_bayes.support.errors import listing
 from stilt_bayes.support.pca import fix_signs, principal_components
 from stilt_bayes.support.progress import task
 from stilt_bayes.views.screening import FAINT, ScreeningGP
@@ -243,11 +242,6 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
     labels = [str(end) if end == cut + 1 else f"{cut + 1}-{end}" for cut, end in zip(cuts, ends)]
     coords = {"block": labels, "kernel": list(blocks.KERNELS), "guide": np.arange(1, GUIDES + 1)}
     notes = findings(trial)
-    if (outliers := ~np.any([part.gp.trusted for part in parts], axis=0)).any():
-        notes.append(
-            f"Run {listing(runs.ids[outliers])} is far from anything that the other runs suggest, "
-            "so the fit ignores it. Check it for a failure of the simulator."
-        )
     results = [
         stack([_estimate(block, options, i + k * len(cuts)) for i, block in enumerate(regime_fits)])
         for k, regime_fits in enumerate(fits)

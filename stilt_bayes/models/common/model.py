@@ -71,6 +71,7 @@ class Model(ABC):
     trend_function: ClassVar[bool] = False  # its trend may be a function
     takes_levels: ClassVar[bool] = False  # it is fitted to several ensembles, from cheap to costly
     tuned_on_errors: ClassVar[bool] = False  # so that closed-form scores would flatter it
+    samples_in_fit: ClassVar[bool] = False  # even for MAP, so that a refit varies with rounding
     finds_views: ClassVar[bool] = False  # so that none need be suggested
     takes_fields: ClassVar[bool] = True  # and not only a series or a number
     most_runs: ClassVar[int] = limits.MAX_EXACT_RUNS
@@ -151,6 +152,10 @@ class Model(ABC):
 
     def regimes(self, constants: xr.Dataset) -> np.ndarray | None:
         """If the runs fall into regimes: each run's, counted from 0."""
+        return None
+
+    def set_apart(self, constants: xr.Dataset) -> np.ndarray | None:
+        """A mask of the runs that it was not fitted to, if it leaves out those unlike all others."""
         return None
 
     def lower_without(self, lower: Sequence[Runs], top: Runs, rows: np.ndarray) -> list[Runs]:

@@ -23,7 +23,7 @@ class KernelMixture(Model):
     surrogate = MixtureSurrogate
     options = ("trend", "regions")
     words = {"priors": ["paper"]}
-    tuned_on_errors = True
+    tuned_on_errors = samples_in_fit = True
     if_nonstationary = "More runs there would help."
     fit = staticmethod(fitting.fit)
 
