@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from stilt_bayes.calibration import stated_priors
 from stilt_bayes.calibration.checks import advice, evidence, signs
 from stilt_bayes.calibration.model import building
 from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, ERROR_PARAMETERS
@@ -26,7 +27,7 @@ from stilt_bayes.inference.nuts import Draws, Sampling
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
-from stilt_bayes.support.errors import warn_of_result
+from stilt_bayes.support.errors import warn, warn_of_result
 from stilt_bayes.support.progress import task, working
 from stilt_bayes.support.version import provenance
 
@@ -78,7 +79,8 @@ def calibrate(
         covariance: The noise's covariance matrix, or a file that holds it.
         baseline: A period (first, last). Both sides are then anomalies from their mean over it.
         average: Whether to average observations that are finer than the output over its periods.
-            By default, where the output is a mean over time bounds or years.
+            By default, where the output is a mean over time bounds or years. Where they are coarser,
+            whether each date stands for its whole day, month or year.
         total: Whether each value is the total over its period, and not the mean. By default, where
             its file says so.
         priors: By input, a SciPy or NumPyro distribution, a (lower, upper) range, or whole numbers
@@ -94,30 +96,33 @@ def calibrate(
         warmup: The longest stretch of moves that the particles take to settle.
         target_accept: A higher value makes their steps shorter.
         seed, progress: As for `fit`.
-        **reading: `time`, `variable`, `missing`, `date_format`, `header`, `delimiter`, `decimal`,
-            `encoding` and `sheet`, as for `read_ensemble`.
+        **reading: `statistic`, where each value is the "maximum", "minimum" or "median" over its
+            period; `ignore`, for columns that make no difference to a row; and `time`, `variable`,
+            `missing`, `date_format`, `header`, `delimiter`, `decimal`, `encoding` and `sheet`, as
+            for `read_ensemble`.
     """
     predictive = predictive_of(emulator)
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
     reading |= {"noise": noise, "sd": sd, "covariance": covariance}
     reading |= {"baseline": baseline, "average": average, "total": total}
     with numerics(), working("Calibrating", progress):
-        setup = Setup.of(
-            predictive,
-            observations,
-            reading,
-            priors=priors,
-            fixed=fixed,
-            discrepancy=discrepancy,
-            scale=scale,
-            extrapolate=extrapolate,
-            seed=seed,
-        )
+        while True:
+            setup = Setup.of(
+                predictive,
+                observations,
+                reading,
+                priors=priors,
+                fixed=fixed,
+                discrepancy=discrepancy,
+                scale=scale,
+                extrapolate=extrapolate,
+                seed=seed,
+            )
+            if (data := _sampled(setup, sampling)) is not None:
+                break
+            emulator = emulator.covering()
+            predictive = emulator.predictive
         checked, prior, notes, doubts = setup.checked, setup.prior, setup.notes, setup.doubts
-        target, saved = building.build(checked, prior, setup.options)
-        data = _gather(target, population.sample(target.density, sampling, "Calibrating"), seed)
-        data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
-        data = data.merge(archive.as_group(saved))
         later = _after_sampling(setup, data)
         later += _each_alone(setup, sampling, data)
     seen = checked.expected.seen
@@ -131,6 +136,27 @@ def calibrate(
     result = Calibration(emulator, data, settings, notes + prior.notes)
     warn_of_result(result.warnings[len(doubts) :])
     return result
+
+
+def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
+    """None where the posterior leaves a local emulator's region, and its fit of all runs must serve."""
+    is_local = setup.checked.expected.predictive.whole is not None
+    if is_local and setup.gross:
+        return None
+    for message in () if is_local else setup.doubts:  # in time to stop, and mend the observations
+        warn(message)
+    target, saved = building.build(setup.checked, setup.prior, setup.options)
+    drawn = population.sample(target.density, sampling, "Calibrating")
+    data, prior = _gather(target, drawn, sampling.seed), setup.prior.inputs
+    if is_local and signs.presses(
+        prior.near, data["posterior"].values.reshape(-1, len(prior.lower))
+    ):
+        return None
+    for message in setup.doubts if is_local else ():
+        warn(message)
+    data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
+    saved |= {stated_priors.PREFIX + k: x for k, x in setup.stated.to_arrays().items()}
+    return data.merge(archive.as_group(saved))
 
 
 def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:

@@ -9,7 +9,9 @@ from jaxtyping import Float
 from scipy import sparse
 
 from stilt_bayes.analysis.inputs import default_prior
+from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.ensemble.inputs.relations import Relation, breaches
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Predictor
@@ -20,6 +22,9 @@ from stilt_bayes.support.errors import InputError, listing, warn
 
 _BATCH = 128  # points in one call. One size is compiled, whatever their number
 _POSSIBLE = 0.002  # the least probability of a regime that a history match allows for
+# Rare runs are vague enough to fit an ordinary world too. So their regime counts only if it misses by
+# less than so many times a usual one: if the observations have gone a quarter of the way towards it.
+_TOWARDS_RARE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +78,9 @@ class Expected:
         return self._gather(x, at)
 
     def nearest(
-        self, x: np.ndarray, distance: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self,
+        x: np.ndarray,
+        distance: Callable[[np.ndarray, np.ndarray], np.ndarray] = lambda miss, _: np.abs(miss),
     ) -> Float[np.ndarray, "2 point observation"]:
         """`moments`, in the regime that suits the observations best, of those that are possible.
 
@@ -90,6 +97,9 @@ class Expected:
             sds = np.stack([self.sd(np.sqrt(variance)) for variance in variances])
             misses = np.max(at_setting * distance(means - self.seen.value, sds), axis=-1)
             possible = mixture.weights > _POSSIBLE * len(means)
+            if self.predictive.rare_runs is not None:
+                apart = np.linalg.norm(at_setting * (means - self.seen.value), axis=-1)
+                possible[-1] &= apart[-1] < _TOWARDS_RARE * apart[:-1].min(axis=0)
             best = np.where(possible, misses, np.inf).argmin(axis=0), np.arange(len(x))
             return means[best], sds[best]
 
@@ -122,18 +132,36 @@ def prior_beside(
         x[:, seen.controls] = seen.settings
         space.check(x)
     held = {space.names[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    prior, varied = default_prior(predictive), seen.controls[np.ptp(seen.settings, axis=0) > 0]
-    kept = tuple(
-        relation for relation in prior.relations if not np.isin(relation.inputs, varied).any()
-    )
-    if lost := [relation.text for relation in prior.relations if relation not in kept]:
-        warn(
-            f"The inputs cannot be made to keep {listing(lost)}, since a control input in it has "
-            "several settings. Narrow their ranges so that they do."
-        )
-    prior = replace(prior, relations=kept).given({**given, **held}, extrapolate)
+    prior = default_prior(predictive)
+    kept = filter(None, (_at_settings(relation, seen) for relation in prior.relations))
+    prior = replace(prior, relations=tuple(kept)).given({**given, **held}, extrapolate)
     if not prior.drawn.size:
         raise InputError(
             "Every input is fixed or a control input. Leave at least one to be learnt."
         )
     return prior
+
+
+def _at_settings(
+    relation: Relation | Neighbourhood, seen: ObservationModel
+) -> Relation | Neighbourhood | None:
+    """A relation that holds at every observed setting of the controls. None, if it is of those alone."""
+    varied = seen.controls[np.ptp(seen.settings, axis=0) > 0]
+    if isinstance(relation, Neighbourhood) or not np.isin(relation.inputs, varied).any():
+        return relation
+    names, settings = seen.runs.space.names, seen.groups()[0]
+    rows = np.full((len(settings), len(names)), np.nan)
+    rows[:, seen.controls] = settings
+    if not (others := [names[i] for i in relation.inputs if i not in seen.controls]):
+        if breaches([relation], np.nan_to_num(rows), seen.runs.space):
+            warn(f"Some observations do not keep {relation.text}, so no run supports the answer.")
+        return None
+    if relation.kind == "==":
+        raise InputError(
+            f"The inputs keep {relation.text}, so {listing(others)} must change with the control, and "
+            f"no one value holds for all observations. Give {listing(others)} in the observations too; "
+            "or restate the inputs, such as by shares of what the control leaves."
+        )
+    rows[:, np.setdiff1d(seen.controls, relation.inputs)] = np.nan
+    distinct = np.unique(np.nan_to_num(rows), return_index=True, axis=0)[1]
+    return replace(relation, settings=rows[distinct])

@@ -20,7 +20,7 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.tabulated import distribution_of
 from stilt_bayes.gp.runtime import Array, Numeric, numerics
 from stilt_bayes.models.common.options import ByName
-from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.errors import InputError, listing, warn
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import Step, Summarised, Summary, by_warnings
 
@@ -167,6 +167,8 @@ def likelihood(
             extrapolate=extrapolate,
             seed=seed,
         )
+        for message in setup.doubts:
+            warn(message)
         target = building.build(setup.checked, setup.prior, setup.options)[0]
     notes = setup.notes + setup.prior.notes
     return Likelihood(target, predictive.runs.variables, extrapolate, notes, setup.doubts)

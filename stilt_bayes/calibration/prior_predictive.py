@@ -108,7 +108,10 @@ class Comparison:
 
 @dataclass(frozen=True, eq=False)
 class PriorPredictive:
-    """The emulator's mean and sd at all the observations, for points that are drawn from a prior."""
+    """The emulator's mean and sd at all the observations, for points that are drawn from a prior.
+
+    Between regimes the mean is of no run at all, so each point has the regime that fits best.
+    """
 
     expected: Expected
     x: Float[np.ndarray, "point input"]
@@ -120,7 +123,7 @@ class PriorPredictive:
         """With as many points as fit in memory."""
         width = max(len(expected.predictive.columns), len(expected.seen))
         x = prior.sample(int(np.clip(_VALUES // width, _LEAST_POINTS, _POINTS)), seed)
-        mean, sd = expected.moments(x)
+        mean, sd = expected.nearest(x)
         return cls(expected, x, mean, sd)
 
     def at(self, x: np.ndarray, scale: np.ndarray | float = 1.0) -> Self:
@@ -128,7 +131,7 @@ class PriorPredictive:
         factors = np.broadcast_to(scale, len(self.expected.predictive.parts))[
             self.expected.seen.owners
         ]
-        mean, sd = factors * self.expected.moments(x)
+        mean, sd = factors * self.expected.nearest(x)
         return type(self)(self.expected, x, mean, sd)
 
     def best_fits(self, i: int, prior: InputPrior, count: int) -> Self:

@@ -5,18 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from stilt_bayes.analysis.inputs import is_joint
+from stilt_bayes.analysis.inputs import is_joint, joint_table
 from stilt_bayes.calibration.checks import signs
 from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.model import building
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS, ModelOptions
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.stated_priors import StatedPriors
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName, by_name
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support.errors import InputError, listing, warn
+from stilt_bayes.support.errors import InputError, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +28,10 @@ class Setup:
     prior: CalibrationPrior
     options: ModelOptions
     notes: list[str]
-    doubts: list[str]  # which have been warned of
+    doubts: list[str]  # to warn of before sampling
     read: int  # the number of observations, before they were thinned
     gross: bool  # a misfit that explains whatever else is odd, so that further checks would mislead
+    stated: StatedPriors
 
     @classmethod
     def of(
@@ -53,30 +55,47 @@ class Setup:
             )
         doubts: list[str] = []
         seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
-        samples, priors = (priors, None) if is_joint(priors) else (None, priors)
+        given, space = priors, predictive.runs.space
+        samples, priors = (joint_table(given), None) if is_joint(given) else (None, given)
         priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
         if both := set(priors) & set(fixed):
             raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
         names = [name for name in ERROR_PARAMETERS if name not in predictive.runs.inputs]
+        taken = {k if k in names else space.names[space.index(k)] for k in priors | fixed}
+        taken |= {space.names[i] for i in seen.controls}
+        earlier = StatedPriors.from_arrays(predictive.runs.table.stated_priors)
+        earlier = earlier.beside(given, taken, joint=samples is not None)
+        notes += earlier.notes
         options = ModelOptions(
             discrepancy,
-            scale or ("scale" in names and "scale" in priors | fixed),
+            scale or ("scale" in names and "scale" in {*priors, *fixed, *earlier.parameters}),
             priors={name: priors.pop(name) for name in names if name in priors},
             fixed={name: fixed.pop(name) for name in names if name in fixed},
+            earlier_priors=earlier.parameters,
         )
-        if samples is None:
-            prior = CalibrationPrior(prior_beside(predictive, seen, priors | fixed, extrapolate))
+        inputs = {**earlier.inputs, **priors, **fixed}
+        if (samples := earlier.samples if samples is None else samples) is None:
+            prior = CalibrationPrior(prior_beside(predictive, seen, inputs, extrapolate))
         else:
-            prior = CalibrationPrior.of_samples(predictive, seen, samples, fixed, extrapolate)
+            prior = CalibrationPrior.of_samples(predictive, seen, samples, inputs, extrapolate)
         checked = PriorPredictive.of(Expected.of(predictive, seen), prior.inputs, seed)
         doubts += checked.check(lambda comparison: signs.misfits(comparison, options.scale))
-        for message in doubts:
-            warn(message)
         compared = filter(None, (part.as_normal() for part in checked.parts.values()))
         gross = bool(doubts) and any(
             comparison.misfit > 2 * comparison.spread for comparison in compared
         )
-        return cls(_thinned(checked, notes), prior, options, notes, doubts, len(seen), gross)
+        stated = _stated(prior, inputs, options)
+        return cls(
+            _thinned(checked, notes), prior, options, notes, doubts, len(seen), gross, stated
+        )
+
+
+def _stated(prior: CalibrationPrior, inputs: ByName, options: ModelOptions) -> StatedPriors:
+    space, by_input = prior.inputs.space, {}
+    for i in map(space.index, inputs):
+        marginal, words = prior.inputs.marginals[i], space.categories.get(space.names[i])
+        by_input[space.names[i]] = words[int(marginal.lower)] if words else marginal
+    return StatedPriors(by_input, prior.samples, {**options.earlier_priors, **options.priors})
 
 
 def _thinned(checked: PriorPredictive, notes: list[str]) -> PriorPredictive:

@@ -156,13 +156,6 @@ class Columns:
         first, *others = self.variables
         return f"{len(self.variables)} variables" if others else first.text
 
-    def matches(self, other: "Columns") -> bool:
-        """Whether both have the same variables, at the same times and places."""
-        return len(self.variables) == len(other.variables) and all(
-            a.name == b.name and a.layout.equals(b.layout)
-            for a, b in zip(self.variables, other.variables)
-        )
-
     def each(self, given: Any, option: str) -> list[Any]:
         """An option for each variable: the same for all, or from a dict by name. None where it lacks one."""
         if not isinstance(given, Mapping):

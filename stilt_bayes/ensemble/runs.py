@@ -343,23 +343,19 @@ class Runs(Summarised):
         else:
             output = self.output.assign_attrs(name=self.variable.name)
             data = xr.Dataset({"design": self.design, "output": output})
-        methods = {}
+        if all(v.axis is None or v.axis.offsets is None for v in self.columns.variables):
+            return data
         for variable, name in zip(self.columns.variables, [n for n in data if n != "design"]):
-            if variable.axis is None or "time" not in data[name].dims:
+            if (axis := variable.axis) is None:
                 continue
-            method = (
-                "point"
-                if variable.axis.offsets is None
-                else "sum"
-                if variable.axis.summed
-                else "mean"
-            )
-            methods[name] = data[name].assign_attrs(cell_methods=f"time: {method}")
-            if variable.axis.offsets is not None and np.array_equal(
-                variable.axis.labels, data["time"]
-            ):
-                data[OFFSETS] = ("time", "end"), variable.axis.offsets
-        return data.assign(methods) if OFFSETS in data else data
+            time = next(d for d in (f"time_{name}", variable.dim, "time") if d in data[name].dims)
+            method = "point" if axis.offsets is None else "sum" if axis.summed else "mean"
+            data[name] = data[name].assign_attrs(cell_methods=f"{time}: {method}")
+            if axis.offsets is not None:  # which are NaN at the times that only others have
+                ends = xr.DataArray(axis.offsets, {time: axis.labels}, (time, "end"))
+                key = f"{name}_{OFFSETS}" if len(self.variables) > 1 else OFFSETS
+                data[key] = ends.reindex({time: data[time]}).variable
+        return data
 
     def with_failed(self) -> xr.Dataset:
         """`to_dataset`, with any failed runs as runs whose output is NaN."""

@@ -18,7 +18,7 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import archive
 
 _PLACE = "place_"  # in front of the grid's names, so that none of them can clash with ours
-_NEAR = "near_"
+_NEAR, _STATED = "near_", "stated_"
 
 
 def pack_design(runs: Runs) -> xr.Dataset:
@@ -32,6 +32,7 @@ def pack_design(runs: Runs) -> xr.Dataset:
         for k, marginal in runs.table.ranges.items()
     }
     known |= {} if runs.table.near is None else {_NEAR: runs.table.near.to_arrays()}
+    known[_STATED] = runs.table.stated_priors
     arrays = {prefix + name: x for prefix, arrays in known.items() for name, x in arrays.items()}
     return data.merge(archive.as_group(arrays))
 
@@ -56,6 +57,7 @@ def unpack_design(data: xr.Dataset) -> Design:
             unpacked.ranges[name] = Marginal.from_arrays(arrays)
     if arrays := archive.values_of(archive.prefixed(_NEAR, data)):
         unpacked.near = Neighbourhood.from_arrays(arrays)
+    unpacked.stated_priors = archive.values_of(archive.prefixed(_STATED, data))
     if "failed" in data:
         failed = InputSpace.spanning(unpacked).table(data["failed"].values)
         unpacked.failed = failed.set_axis(

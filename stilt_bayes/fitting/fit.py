@@ -61,9 +61,9 @@ def fit(
         model: "stilt", "adaptive", "conjugate" or "mixture". By default a series or a number
             gets the first, and a field the second.
         method: "map" for the best parameters, or "nuts" for their posterior.
-        within: An earlier calibration, whose ranges the emulator then keeps. If the runs near its
-            posterior are predicted much better without the others, the emulator is local: it is
-            fitted to those alone, and holds only there. The default model is the adaptive one.
+        within: An earlier calibration, whose ranges and priors the emulator then keeps. If the runs
+            near its posterior are predicted much better without the others, the emulator is local:
+            there it is fitted to those alone. The default model is the adaptive one.
         log_inputs: The inputs to take on a log scale. The adaptive model finds these three views by
             itself; False switches one off.
         transform: The scale of the output: "log", "sqrt", "asinh" or "logit".

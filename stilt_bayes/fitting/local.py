@@ -13,11 +13,13 @@ from stilt_bayes.analysis.inputs import default_prior
 from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.stated_priors import PREFIX, StatedPriors
 from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.ensemble.inputs.space import InputSpace
+from stilt_bayes.ensemble.labels import units
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.predictive.predictive import Predictive
+from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import Points
 from stilt_bayes.support.errors import InputError, listing
 
@@ -26,9 +28,9 @@ from stilt_bayes.support.errors import InputError, listing
 _REACH, _RUNS_AN_INPUT, _LEAST_RUNS = 1.5, 6, 15
 
 
-def with_first_prior(runs: Runs, predictive: Predictive) -> Runs:
-    """Runs that keep an earlier emulator's prior, in place of one that their own range suggests."""
-    earlier = predictive.runs
+def with_first_prior(runs: Runs, within: Calibration) -> Runs:
+    """Runs that keep an earlier calibration's prior, in place of one that their own range suggests."""
+    earlier, predictive = within.ensemble, within.predictive
     if set(earlier.inputs) != set(runs.inputs):
         raise InputError(
             f"The calibration in within= has the inputs {listing(earlier.inputs)}, and these runs "
@@ -40,20 +42,37 @@ def with_first_prior(runs: Runs, predictive: Predictive) -> Runs:
     where = tuple(dict.fromkeys([*runs.table.where, *earlier.where]))
     # Runs along a ridge obey relations that the prior does not.
     table = replace(runs.table, ranges=ranges, where=where, infer=False, near=None)
+    stated = StatedPriors.from_arrays(archive.values_of(archive.prefixed(PREFIX, within.data)))
+    if stated.parameters and set(_factors(earlier, runs).values()) - {1.0}:
+        raise InputError(
+            f"The calibration in within= had a prior for {listing(stated.parameters)}, and these runs "
+            "have their output in another unit. Fit combine([earlier runs, new runs]) instead."
+        )
+    table.stated_priors = stated.to_arrays()
     return runs.of(table, runs.y, runs.columns, runs.notes, runs.gaps)
 
 
 def neighbourhood(runs: Runs, within: Calibration) -> Neighbourhood:
     """That of a posterior, in terms of the inputs of some runs."""
     earlier, marginals = within.ensemble.space, default_prior(within.predictive).marginals
+    factors = _factors(within.ensemble, runs)
     # A file of an earlier format has no widened draws.
     draws = np.vstack([within.drawn_inputs, within.data.get("widened", within.drawn_inputs)])
     return Neighbourhood.around(
         converted(draws, earlier, runs.space),
         np.array([runs.space.index(earlier.names[i]) for i in within.data["free"].values]),
         [marginals[earlier.index(name)] for name in runs.inputs],
-        _spreads(within),
+        {name: factors.get(name, 1.0) * size for name, size in _spreads(within).items()},
     )
+
+
+def _factors(earlier: Runs, runs: Runs) -> dict[str, float]:
+    """By variable, from the unit of some earlier runs to that of these."""
+    before = {variable.name: variable.unit for variable in earlier.columns.variables}
+    return {
+        variable.name: (units.conversion(before.get(variable.name, ""), variable.unit) or (1.0,))[0]
+        for variable in runs.columns.variables
+    }
 
 
 def _spreads(within: Calibration) -> dict[str, float]:
@@ -91,6 +110,6 @@ def runs_near(runs: Runs, near: Neighbourhood) -> Runs | None:
     )
     note = (
         f"These are the {len(kept)} of {len(runs)} runs that lie nearest to a posterior. Their "
-        "emulator holds only there."
+        "emulator serves there, and one of all the runs serves elsewhere."
     )
     return runs.of(table, kept.y, kept.columns, [note], kept.gaps)

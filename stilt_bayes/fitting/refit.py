@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Choice(NamedTuple):
 
 def runs_to_fit(runs: Runs, within: Calibration) -> Choice:
     """Of all the runs so far. A posterior that was cut off is no guide to where a local fit should hold."""
-    runs = local.with_first_prior(runs, within.predictive)
+    runs = local.with_first_prior(runs, within)
     near = None if within.cut_off else local.runs_near(runs, local.neighbourhood(runs, within))
     x = np.random.default_rng(0).choice(within.candidates(), _JUDGED)
     alike = len(runs.columns) == len(within.ensemble.columns)
@@ -68,7 +69,9 @@ def refit(
             rival = fitted(rival_runs, {**options, "align": False} if free else options)
             if (error := _log_error(rival, choice) + np.log(handicap)) < least:
                 best, least = rival, error
-    return best
+    if best.ensemble.table.near is None:
+        return best
+    return Emulator(replace(best.predictive, whole=usual.predictive))
 
 
 def _log_error(emulator: Emulator, choice: Choice) -> float:

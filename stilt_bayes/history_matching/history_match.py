@@ -3,8 +3,10 @@
 Waves follow Vernon, Goldstein and Bower (2010).
 """
 
+import itertools
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +21,12 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.distributions import is_distribution
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.ensemble.inputs.region import Region, RegionSearch
+from stilt_bayes.ensemble.labels import units
 from stilt_bayes.ensemble.labels.alignment import as_labelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.history_matching.cutoff import LEAST, RATE, Trials, largest
 from stilt_bayes.history_matching.match import HistoryMatch, Measure, chained, measure_of
-from stilt_bayes.history_matching.tolerance import Tolerance, allowances, tolerance_of
+from stilt_bayes.history_matching.tolerance import Tolerance, allowances, spreads_at, tolerance_of
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.observations.model import ObservationModel
@@ -94,7 +97,8 @@ def history_match(
         progress: As for `fit`.
         **reading: As for `calibrate`.
     """
-    predictive = predictive_of(emulator)
+    predictive = predictive_of(emulator).covering()
+    emulator = emulator.covering()  # a local one could rule nothing out beyond its region
     doubts: list[str] = []
     reading |= {"noise": noise, "sd": sd, "baseline": baseline, "average": average, "total": total}
     seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
@@ -109,7 +113,6 @@ def history_match(
     earlier = {k: range(*v["range"]) if isinstance(v, dict) else v for k, v in earlier}
     fixed = {**earlier, **(fixed or {})}
     shapes = {k: fixed.pop(k) for k in SHAPES.values() if k in fixed and k not in first.runs.inputs}
-    alike = first.columns.matches(predictive.columns)
     stated = predictive.columns.each(discrepancy, "discrepancy=")
     for i in (i for i in seen.parts if as_labelled(stated[i]) is not None):
         # Labels are matched as those of an sd are.
@@ -117,7 +120,13 @@ def history_match(
         again = reading | {"noise": None, "sd": errors, "covariance": None, "average": False}
         part = read_observations(observations, predictive.runs, doubts=[], **again)[0].parts[i]
         stated[i] = part.noise.sd / part.scale  # type: ignore[operator]
-    allowed = allowances(seen, (first if alike else predictive).runs, stated, notes)
+    spreads = spreads_at(seen)
+    if within is not None:
+        _check_unit(seen, within.observations)
+        with suppress(InputError):  # the first wave may lack a variable, or these places
+            before = read_observations(observations, first.runs, doubts=[], **reading)[0]
+            spreads |= spreads_at(before, like=seen)
+    allowed = allowances(seen, spreads, stated, notes)
     prior = prior_beside(first, seen, fixed, False)
     with working("History matching", progress):
         expected = Expected.of(predictive, seen)
@@ -235,6 +244,18 @@ def _first_wave(runs: Runs, within: object) -> Predictive:
             "emulator to combine([earlier runs, new runs]), or leave out within=."
         )
     return within.waves[0].predictive
+
+
+def _check_unit(seen: ObservationModel, earlier: ObservationModel) -> None:
+    """Refuse the very numbers that an earlier wave took to be in another unit."""
+    for i, j in itertools.product(seen.parts, earlier.parts):
+        now, then = seen.runs.columns.variables[i].unit, earlier.runs.columns.variables[j].unit
+        same = np.array_equal(seen.parts[i].value, earlier.parts[j].value)
+        if same and seen.parts[i].value.any() and units.conversion(then, now) not in (None, (1, 0)):
+            raise InputError(
+                f"Are the observations in {then}, as the earlier wave's runs are, or in {now}, as these "
+                f'are? Put their unit in the header, as in "value ({then})".'
+            )
 
 
 def _region(

@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
 from stilt_bayes.ensemble.frames import Table, as_numbers
+from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.observations.model import ObservationModel
@@ -77,15 +79,43 @@ class Tolerance:
         return excess
 
 
+def spreads_at(
+    seen: ObservationModel, like: ObservationModel | None = None
+) -> dict[int, np.ndarray]:
+    """The runs' sd at each observation, by the position of its variable.
+
+    With `like`, they are for the same observations beside another wave's runs, and in its units.
+    """
+    like, spreads = like or seen, {}
+    for i, observed in like.parts.items():
+        variable, names = like.runs.columns.variables[i], seen.runs.variables
+        at = (
+            0
+            if len(names) == len(like.runs.variables) == 1
+            else spelling.locate(variable.name, names)
+        )
+        if (
+            at is None
+            or at not in seen.parts
+            or not np.isin(observed.row, seen.parts[at].row).all()
+        ):
+            continue
+        runs, part = seen.runs[names[at]], seen.parts[at]
+        if conversion := units.conversion(runs.variable.unit, variable.unit):
+            rows = pd.Index(part.row).get_indexer(observed.row)
+            spreads[i] = conversion[0] * (runs.y @ part.weights.T).std(axis=0)[rows]
+    return spreads
+
+
 def allowances(
-    seen: ObservationModel, runs: Runs, given: list[Table], notes: list[str]
+    seen: ObservationModel, spreads: dict[int, np.ndarray], given: list[Table], notes: list[str]
 ) -> np.ndarray:
     """The discrepancy's variance at each observation. `given` is each variable's, as an sd."""
     variances = []
     said: list[str] = []
     for i, observed in seen.parts.items():
-        part = runs[runs.variables[i]]
-        variances.append(_discrepancy_sd(part, observed, given[i], said) ** 2 + rounding(part))
+        sd = _discrepancy_sd(spreads[i], observed, given[i], said)
+        variances.append(sd**2 + rounding(seen.runs[seen.runs.variables[i]]))
     notes += dict.fromkeys(said)
     return np.concatenate(variances)
 
@@ -151,12 +181,14 @@ def _roughness(seen: Observations, option: str) -> float:
     return sd
 
 
-def _discrepancy_sd(runs: Runs, seen: Observations, given: Table, notes: list[str]) -> np.ndarray:
+def _discrepancy_sd(
+    spread: np.ndarray, seen: Observations, given: Table, notes: list[str]
+) -> np.ndarray:
     if given is None or given is True:
         notes.append(
             "The discrepancy's sd is a tenth of the runs' sd at each time (discrepancy= overrides)."
         )
-        return _DISCREPANCY * (runs.y @ seen.weights.T).std(axis=0)
+        return _DISCREPANCY * spread
     values = as_numbers(given, "discrepancy=")
     if values.shape not in ((), seen.value.shape) or not ((values >= 0) & (values < np.inf)).all():
         raise InputError(

@@ -12,12 +12,15 @@ import xarray as xr
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.each import Each
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.fits import refitting
 from stilt_bayes.fits.accuracy import POOR
+from stilt_bayes.fits.fit import Fit
 from stilt_bayes.models.common.evenness import (
     falls_short,
     too_narrow,
     uneven_intervals,
 )
+from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.support import printing
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import InputError, check_level, counted, listing
@@ -36,6 +39,7 @@ _LEVELS = (0.5, 0.8, 0.95)  # the core, the shoulders and the tails
 # Intervals are far too narrow if they hold so much less than they claim: of values, and of a quantity,
 # which fewer runs and samples judge.
 _FAR_SHORT, _QUANTITY_FAR_SHORT = 0.15, 0.25
+_MOST_REFITS = 30  # by default, for leave-one-out: with more runs, folds lose little by their size
 
 
 class CrossValidation(Result, Scores):
@@ -78,8 +82,8 @@ class CrossValidation(Result, Scores):
     def quantities(self) -> pd.DataFrame:
         """How well a series' period mean, change, trend and peak are predicted.
 
-        `coverage` is that of intervals from the model's own covariance, as `sample` has it.
-        `coverage_held_out` is with held-out errors, as `derive` and all decisions have them.
+        `coverage` is that of intervals from the model's own `covariance()`.
+        `coverage_held_out` is with held-out errors, as `sample`, `derive` and all decisions have them.
         """
         return self._quantities[0]
 
@@ -101,9 +105,9 @@ class CrossValidation(Result, Scores):
         interval = f"the {self.level * 100:g}% interval of a"
         if short := self.shortfall("coverage"):
             yield (
-                f"The model's covariance along time is wrong: from sample() or covariance(), {interval} "
+                f"The model's own covariance along time is wrong: from covariance(), {interval} "
                 f"{short[0]} covers {short[1]:.0%} of the withheld runs. For any quantity that spans "
-                "several times, use derive(), or predict with held_out=True."
+                "several times, use derive() or sample(), which have the held-out errors."
             )
         if short := self.shortfall("coverage_held_out"):
             yield (
@@ -128,7 +132,14 @@ class CrossValidation(Result, Scores):
                 for claim, share in self.coverage_by_level.items()
                 if falls_short(share, claim, len(self.inside), self.among)
             ][:1]
-        if self.explained < POOR:
+        fit = self.emulator.fit
+        if rare := [run for run in fit.viewed[-1].ids[fit.rare] if run in self.by_run.index]:
+            warnings.append(
+                f"Run {listing(rare, 6)} is unlike all the others, which cannot foretell it, and it "
+                "weighs on every score. The chance of such output is known only roughly. Add runs near "
+                "it; or leave it out, if the simulator failed there."
+            )
+        elif self.explained < POOR:
             cause = "The output may be mostly noise, or the runs too few for so many inputs."
             if of_kind(self.ensemble.notes, Kind.BY_POSITION):
                 cause += (
@@ -140,9 +151,9 @@ class CrossValidation(Result, Scores):
             )
         uneven = uneven_intervals(self.standardised, self.inside, self._quarters, level, model)
         warnings += [uneven] if uneven else []
-        if self.outliers:
+        if outliers := [run for run in self.outliers if run not in rare]:
             warnings.append(
-                f"Run {listing(self.outliers, 6)} is missed by far more than the others. Check it "
+                f"Run {listing(outliers, 6)} is missed by far more than the others. Check it "
                 "for a failure of the simulator, and leave it out if it failed."
             )
         # A model that is tuned on its errors has done what can be done, so only harm is worth a word.
@@ -293,8 +304,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Predict runs from the other runs. By default each run is left out in turn.
 
-    The adaptive and mixture models are tuned on their own errors, so their default is five
-    refitted folds.
+    With under five runs for each input, the default is to refit without it. The adaptive and mixture
+    models are tuned on their own errors, so their default is five refitted folds.
 
     Args:
         emulator: Any emulator.
@@ -326,14 +337,22 @@ def cross_validate(
     return CrossValidations.of(emulator, members)
 
 
+def _can_refit(fit: Fit, split: Split) -> bool:
+    """Whether enough runs would be left, and a file has not lost a prior."""
+    left = len(fit.runs) - max(map(len, split.of(fit.runs)[0]))
+    return left >= LEAST_RUNS and not refitting.lost_priors(fit.options)
+
+
 def _validated(
     emulator: Emulator, split: Split, scoring: Scoring, refit: bool | None, extrapolate: bool
 ) -> CrossValidation:
     """`cross_validate`, for one variable."""
     fit, ensemble, notes = emulator.fit, emulator.ensemble, []
+    together = refit is not False or split.folds is not None  # R stilt withholds a run alone
     if refit is None:
-        refit = fit.model.tuned_on_errors
-        if refit and not split.chosen:
+        refit = fit.model.tuned_on_errors or (fit.has_few_runs and _can_refit(fit, split))
+        costly = fit.model.tuned_on_errors or fit.stats is not None or len(ensemble) > _MOST_REFITS
+        if refit and costly and not split.chosen:
             split = replace(split, folds=min(DEFAULT_FOLDS, len(ensemble)))
     if not refit and fit.view.rows is not None:
         raise InputError(
@@ -345,14 +364,14 @@ def _validated(
     elif not refit and fit.has_few_runs:
         notes.append(
             f"With {len(ensemble)} runs for {counted(inputs, 'input')}, the full fit's parameters may "
-            "have memorised the withheld runs, and so flatter the scores. Check with refit=True."
+            "have memorised the withheld runs, and so flatter the scores."
         )
     if fit.lower_levels and not scoring.all_levels:
         notes.append(
             "Only top-level runs are withheld, and the cheaper runs at their inputs are kept. Errors "
             "are larger at inputs where no level was run: all_levels=True measures those."
         )
-    parts, scheme = split.of(ensemble)
+    parts, scheme = split.of(ensemble, together)
     rows = np.concatenate(parts)
     rows = rows if split.holdout is not None else np.sort(rows)
     outside = [] if extrapolate else [i for part in parts for i in outside_the_rest(ensemble, part)]

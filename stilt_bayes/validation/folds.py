@@ -15,7 +15,6 @@ from stilt_bayes.io.reader import is_path, read_table
 from stilt_bayes.support.errors import InputError, check_count
 
 DEFAULT_FOLDS = 5  # the usual compromise between the cost of refits and the runs that each lacks
-_SETS_A_FOLD = 4  # with fewer sets of replicates, folds that kept each whole would be too uneven
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +39,12 @@ class Split:
             return replace(self, holdout=rows[rows >= 0])
         return self if self.groups is None else replace(self, groups=np.ravel(self.groups)[at >= 0])
 
-    def of(self, ensemble: Runs) -> tuple[list[np.ndarray], str]:
-        """The sets of runs that are withheld together, and the scheme in words."""
-        runs = len(ensemble)
+    def of(self, ensemble: Runs, together: bool = True) -> tuple[list[np.ndarray], str]:
+        """The sets of runs that are withheld together, and the scheme in words.
+
+        Replicates would give each other away, so they stay `together`, where there are any.
+        """
+        runs, sets = len(ensemble), ensemble.repeats if together else None
         if self.chosen > 1:
             raise InputError("Give only one of holdout=, folds= and groups=.")
         if self.holdout is not None:
@@ -57,9 +59,8 @@ class Split:
         if (folds := self.folds) is not None:
             if check_count("folds", folds, 2) > runs:
                 raise InputError(f"{runs} runs cannot fill {folds} folds. Ask for fewer.")
-            sets, words = ensemble.repeats, " that keep alike runs together"
-            if sets is None or len(np.unique(sets)) < _SETS_A_FOLD * folds:
-                sets, words = None, ""
+            folds = folds if sets is None else min(folds, len(np.unique(sets)))
+            words = "" if sets is None else " that keep alike runs together"
             return deal(np.arange(runs), folds, sets, self.seed), f"{folds} folds{words}"
         if self.groups is not None:
             codes, names = pd.factorize(np.ravel(self.groups), use_na_sentinel=False)
@@ -68,7 +69,10 @@ class Split:
                     f"groups= needs a label for each of the {runs} runs, and two or more labels."
                 )
             return [np.flatnonzero(codes == i) for i in range(len(names))], f"{len(names)} groups"
-        return list(np.arange(runs)[:, None]), "leave-one-out"
+        if sets is None:
+            return list(np.arange(runs)[:, None]), "leave-one-out"
+        parts = [np.flatnonzero(sets == label) for label in np.unique(sets)]
+        return parts, "leave-one-out, with alike runs together"
 
 
 def outside_the_rest(ensemble: Runs, part: np.ndarray) -> np.ndarray:

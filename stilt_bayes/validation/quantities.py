@@ -42,7 +42,8 @@ def score_quantities(fit: Fit, scores: Scores) -> tuple[pd.DataFrame, int]:
         factor = np.divide(
             std[rows], np.sqrt(variance), out=np.ones_like(centre), where=variance > 0
         )
-        samples = mean[rows] + np.clip(factor, *_FACTORS) * (samples - centre)
+        if not fit.rare.any():  # or else those allow for a rare regime, which the samples lack
+            samples = mean[rows] + np.clip(factor, *_FACTORS) * (samples - centre)
         ends = [0.5 - scores.level / 2, 0.5 + scores.level / 2]
         lower, upper = np.quantile(standard(samples[..., order]), ends, axis=0, method="weibull")
         return (lower - rounding <= truth[rows]) & (truth[rows] <= upper + rounding)

@@ -13,6 +13,7 @@ from stilt_bayes.models import REGISTRY
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.model import LEAST_RUNS
 from stilt_bayes.models.common.options import Options
+from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.errors import InputError, check_level
 from stilt_bayes.support.executors import Pool, results_of
 from stilt_bayes.support.progress import task
@@ -51,7 +52,8 @@ def _refit_without(
     rest.append(top.subset(np.delete(np.arange(len(top)), part)))
     fit = fit_runs(rest, for_subset(options, top, rest[-1]))
     predictor = fit.predictor()
-    batches = Batches.points(predictor.narrowed(), top.x[part])  # all folds share its program
+    narrowed = predictor.narrowed()  # so that all folds share a program
+    batches = Batches.points(Predictive(fit.runs, (fit,)).with_rare_runs(narrowed), top.x[part])
     return _score(batches, predictor.dof, top.y[part], level), fit.converged
 
 

@@ -73,6 +73,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
     control = np.array([12.0] * 4 + [17.0] * 2)
     anomaly = np.eye(12) - (np.isin(TIME, [2005, 2006, 2007]) / 3 if baseline else 0)
     seen = pd.DataFrame({"time": TIME[at], "value": (anomaly @ Y[0])[at], "B": control})
+    seen["replicate"] = [1, 1, 2, 1, 1, 1]
     held = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
     with quietly():
         found = sb.calibrate(emulator, seen, sd=0.2, fixed=held, baseline=baseline, **BRIEF)

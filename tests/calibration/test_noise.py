@@ -220,7 +220,7 @@ def test_students_noise_with_light_tails_is_normal_noise_on_every_path():
             loglik = sb.likelihood(emulator, seen, **options)
             points = {"a": np.linspace(0.3, 0.5, 8), "error_factor": np.tile([0.3, 10], 4)}
             logs.append(np.asarray(jax.vmap(loglik)(points)))
-            found = sb.calibrate(emulator, seen, **options, chains=1, draws=400, warmup=30)
+            found = sb.calibrate(emulator, seen, **options, chains=2, draws=1000, warmup=30)
         projections.append(found.predict({"b": 15}))
     assert np.ptp(logs[0]) > 3
     assert np.ptp(logs[0] - logs[1]) < 0.1

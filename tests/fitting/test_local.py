@@ -2,18 +2,23 @@
 
 import functools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import SEEN, TIME, TRUTH, fitted, labelled, quietly, simulate
+from scipy import stats
 
 import stilt_bayes as sb
 from stilt_bayes.calibration.posterior.share import contraction
+from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.fitting import local
 from stilt_bayes.fitting.refit import runs_to_fit
 
 BRIEF = {"chains": 1, "draws": 500, "discrepancy": False}
+PLAIN = {"priors": None, "fixed": None, "discrepancy": False, "scale": False}
+PLAIN |= {"extrapolate": False, "seed": 0}
 
 
 def wild(x):
@@ -89,7 +94,7 @@ def test_a_refit_keeps_all_runs_unless_the_far_ones_harm_it():
         )
     assert len(smooth.ensemble) == 40
     assert 20 <= len(second().ensemble) < 30
-    assert "holds only there" in second().ensemble.notes[0]
+    assert "serves there" in second().ensemble.notes[0]
     assert not second().warnings
 
 
@@ -105,15 +110,17 @@ def test_a_local_emulator_keeps_the_first_prior():
     assert sizes[1] == pytest.approx(sizes[0], rel=0.05)
 
 
-def test_a_local_emulator_is_not_trusted_elsewhere(tmp_path, float64):
+def test_a_local_emulator_takes_all_the_runs_elsewhere(tmp_path, float64):
     second().save(tmp_path / "local.nc")
+    with quietly():
+        whole, far = sb.fit(waves(wild), model="stilt"), [[0.9, 11.0]]
     for found in (sb.load(tmp_path / "local.nc"), pickle.loads(pickle.dumps(second()))):
-        found.emulator.predict(TRUTH)
-        with pytest.warns(sb.StiltBayesWarning, match="Do not rely on the prediction"):
-            found.emulator.predict([[0.9, 11.0]])
-    sb.propagate(found.emulator, found, samples=64)
-    with pytest.warns(sb.StiltBayesWarning, match="not for their whole ranges"):
-        sb.propagate(found.emulator, samples=64)
+        assert found.emulator.predict(TRUTH).std.max() < whole.predict(TRUTH).std.max() / 2
+        np.testing.assert_allclose(found.emulator.predict(far).mean, whole.predict(far).mean)
+    assert len(sb.propagate(found.emulator, found, samples=64).ensemble) < 30
+    for analysis, answer in ((sb.propagate, "mean"), (sb.sensitivity, "overall")):
+        ours, wanted = (getattr(analysis(e, samples=64), answer) for e in (found.emulator, whole))
+        np.testing.assert_allclose(ours, wanted, atol=1e-6)
     with pytest.raises(sb.InputError, match="without within="):
         sb.calibrate(found.emulator, SEEN, fixed={"a": 0.9})
     likelihood = sb.likelihood(found.emulator, SEEN, discrepancy=False)
@@ -121,12 +128,41 @@ def test_a_local_emulator_is_not_trusted_elsewhere(tmp_path, float64):
     assert np.isfinite(likelihood({"a": 0.4, "b": 16.0, "error_factor": 1.0}))
 
 
-def test_a_posterior_that_is_cut_off_says_so_and_frees_the_next_fit():
+def test_a_posterior_that_leaves_the_region_takes_all_the_runs():
     moved = SEEN.assign(value=simulate(TRUTH + [0, 1.5], TIME)[0])
     with quietly():
         found = sb.calibrate(second().emulator, moved, **BRIEF)
+    assert len(found.ensemble) == 40
+    assert found.samples["b"].quantile(0.005) < 17.5 < found.samples["b"].quantile(0.995)
+
+
+def test_where_a_file_lacks_those_it_says_so_and_frees_the_next_fit():
+    alone = sb.Emulator(replace(second().emulator.predictive, whole=None))
+    moved = SEEN.assign(value=simulate(TRUTH + [0, 1.5], TIME)[0])
+    with quietly():
+        found = sb.calibrate(alone, moved, **BRIEF)
     assert any("reaches the edge" in text for text in found.warnings)
     assert runs_to_fit(waves(wild), found).near is None
+    with pytest.raises(sb.ExtrapolationError, match="without within="):
+        sb.propagate(alone)
+
+
+def test_a_refit_keeps_the_earlier_priors_through_a_file(tmp_path, float64):
+    with quietly():
+        stated = {"priors": {"a": stats.norm(0.4, 0.05)}, "fixed": {"b": 16}}
+        earlier = sb.calibrate(fitted(), SEEN, **stated, **BRIEF)
+        earlier.save(tmp_path / "c.nc")
+        runs = waves(lambda x: simulate(x, TIME))
+        sb.fit(runs, within=sb.load(tmp_path / "c.nc"), model="stilt").save(tmp_path / "e.nc")
+    later = sb.load(tmp_path / "e.nc")
+
+    def prior_of(**options):
+        return Setup.of(later.predictive, SEEN, {}, **PLAIN | options).prior.inputs.sample(500, 0)
+
+    np.testing.assert_allclose(prior_of().mean(axis=0), [0.4, 16], atol=0.005)
+    np.testing.assert_allclose(prior_of().std(axis=0), [0.05, 0], atol=0.005)
+    np.testing.assert_allclose(prior_of(fixed={"b": 15.9}).mean(axis=0), [0.4, 15.9], atol=0.005)
+    assert prior_of(priors={})[:, 1].std() > 0.05
 
 
 @pytest.mark.slow

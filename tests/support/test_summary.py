@@ -80,9 +80,11 @@ def test_the_adaptive_model_keeps_its_parameters_for_the_details():
 
 
 def test_few_runs_and_noise_are_not_passed_off_as_accuracy():
-    few = summary_of(sb.fit(labelled(*make(8))))
+    emulator = sb.fit(labelled(*make(8)))
+    assert "cross_validate" in summary_of(sb.sensitivity(emulator, samples=4096)).step.python
+    few = summary_of(emulator)
     assert "at best" in few.answer
-    assert "refit=True" in few.step.python
+    assert "cross_validate" in few.step.python
     noise = np.random.default_rng(0).standard_normal(Y.shape)
     assert summary_of(sb.fit(labelled(X, noise, TIME))).verdict.grade is Grade.CARE
 

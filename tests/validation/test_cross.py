@@ -5,11 +5,12 @@ from dataclasses import replace
 import dense
 import numpy as np
 import pytest
-from conftest import HELD, fitted, make
+from conftest import HELD, fitted, labelled, make
 from scipy.stats import binom, norm
 
 import stilt_bayes as sb
 from stilt_bayes.models.common.evenness import too_narrow
+from stilt_bayes.validation.folds import Split
 
 
 @pytest.mark.slow
@@ -105,10 +106,22 @@ def test_a_refit_never_sees_the_withheld_runs(emulator, runs):
     np.testing.assert_allclose(found.mean, alone.mean, rtol=1e-10)
 
 
-def test_scores_from_few_runs_ask_for_a_refit(emulator, runs):
+def test_few_runs_are_refitted_by_default(emulator, runs):
     few = sb.fit(runs.subset(slice(9)))
-    assert "refit=True" in sb.cross_validate(few).notes[0]
-    assert not sb.cross_validate(emulator).notes
+    default, closed = sb.cross_validate(few), sb.cross_validate(few, refit=False)
+    alone = sb.fit(runs.subset(slice(1, 9))).predict(runs.design[:1], extrapolate=True)
+    np.testing.assert_allclose(default.mean[:1], alone.mean, rtol=1e-10)
+    assert "flatter" in closed.notes[0]
+    assert not default.notes
+    assert "keeping the parameters" in sb.cross_validate(emulator).headline()
+
+
+def test_replicates_are_withheld_together():
+    x, y, time = make(5, noise=0)
+    twice = labelled(np.repeat(x, 4, axis=0), np.repeat(y, 4, axis=0), time)
+    for split in (Split(folds=3), Split(folds=8), Split()):
+        for part in split.of(twice)[0]:
+            assert len(part) == 4 * len(set(part // 4))
 
 
 def test_runs_outside_the_rest_can_be_skipped(emulator, runs):

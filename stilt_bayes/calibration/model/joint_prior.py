@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from stilt_bayes.analysis.inputs import joint_table
 from stilt_bayes.calibration.expected import prior_beside
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.prior import Cube, InputPrior
@@ -34,18 +33,19 @@ class CalibrationPrior:
     inputs: InputPrior
     joint: np.ndarray | None = None  # a mask of those, among the cube's coordinates
     density: Proposal | None = None
+    samples: pd.DataFrame | None = None  # that it was made from
 
     @classmethod
     def of_samples(
         cls,
         predictive: Predictive,
         seen: ObservationModel,
-        given: Table,
+        table: Table,
         fixed: ByName,
         extrapolate: bool,
     ) -> Self:
         """With a smooth density through the samples. Inputs that they lack keep their default."""
-        space, table = predictive.runs.space, joint_table(given)
+        space = predictive.runs.space
         names = space.names
         if isinstance(table, pd.DataFrame | xr.Dataset):
             names = [str(x) for x in (table.variables if isinstance(table, xr.Dataset) else table)]
@@ -65,9 +65,10 @@ class CalibrationPrior:
         ends = np.vstack([x, space.lower, space.upper])
         wider = {space.names[i]: (ends[:, i].min(), ends[:, i].max()) for i in beyond}
         inputs = prior_beside(predictive, seen, {**wider, **held, **fixed}, extrapolate)
+        samples = space.table(x[spaced(len(x), _MOST_SAMPLES)]).iloc[:, used]
         if not (joint := np.isin(inputs.drawn, used)).any():
-            return cls(inputs)
-        return cls(inputs, joint, _smoothed(inputs, x, joint))
+            return cls(inputs, samples=samples)
+        return cls(inputs, joint, _smoothed(inputs, x, joint), samples)
 
     def log_density(self, cube: Cube, x: Points) -> np.ndarray:
         """On the unit cube, at points whose inputs are x."""

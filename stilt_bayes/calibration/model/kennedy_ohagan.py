@@ -97,7 +97,9 @@ class CalibrationData:
 
         def case(components: Array) -> Forecast:
             mean, gain = (jnp.asarray(x)[components, at][None] for x in (each.mean, each.gain))
-            return replace(first, mean=mean, gain=gain)
+            # A regime of rare runs comes last, and its errors have patterns of their own.
+            terms = jax.tree.map(lambda leaf: leaf[components.max()][None], each.terms)
+            return replace(first, mean=mean, gain=gain, terms=terms)
 
         return jax.vmap(case)(regimes), logs
 

@@ -64,6 +64,7 @@ class ModelOptions:
     scale: bool
     priors: ByName  # of its own parameters
     fixed: ByName
+    earlier_priors: ByName  # that an earlier calibration had, and that count where they apply
 
     def alone(self, name: str, names: Sequence[str]) -> Self:
         """For one of several variables, with the priors and the held values that are meant for it."""
@@ -74,9 +75,10 @@ class ModelOptions:
             elif (position := spelling.locate(name, list(value))) is not None:
                 fixed[key] = list(value.values())[position]
 
-        priors = {key: as_numpyro(prior, key) for key, prior in self.priors.items()}
+        stated = {**self.earlier_priors, **self.priors}
+        priors = {key: as_numpyro(prior, key) for key, prior in stated.items()}
         priors = {key: element_of(prior, (len(names),), (at,)) for key, prior in priors.items()}
-        return replace(self, priors=priors, fixed=fixed)
+        return replace(self, priors=priors, fixed=fixed, earlier_priors={})
 
 
 def _default_sites(
@@ -130,6 +132,7 @@ def own_sites(
     sites, names = _default_sites(seen, yardsticks, options), seen.runs.variables
     fixed = {name: value for name, value in options.fixed.items() if strict or name in sites}
     priors = {name: value for name, value in options.priors.items() if strict or name in sites}
+    priors |= {name: value for name, value in options.earlier_priors.items() if name in sites}
     for kind, name in SHAPES.items():
         if name in {*fixed, *priors} - {*sites}:
             raise InputError(f'{name} belongs to noise="{kind}". Pass that, or leave {name} out.')

@@ -129,6 +129,7 @@ class Stated:
     upper: float
     whole: bool
     name: str = ""
+    fractions: bool = False  # it is discrete, on values that are not all whole
 
     @classmethod
     def of(cls, given: Any, name: str, element: tuple[int, ...] = ()) -> "Stated":
@@ -169,5 +170,8 @@ def _from_scipy(given: Any, element: tuple[int, ...]) -> Stated:
     draws = np.asarray(quantile(levels), dtype=float)
     if not np.isfinite(draws).all():
         raise ValueError("its parameters are not valid")
-    whole = hasattr(given, "logpmf") and bool(np.isfinite(given.logpmf(draws)).all())
-    return Stated(draws, given.logpmf if whole else given.logpdf, lower, upper, whole)
+    # The newer interface gives every distribution both densities, so the draws must tell.
+    whole = not (draws % 1).any() and hasattr(given, "logpmf")
+    if not whole and hasattr(given, "logpdf"):
+        return Stated(draws, given.logpdf, lower, upper, whole)
+    return Stated(draws, given.logpmf, lower, upper, whole, fractions=not whole)

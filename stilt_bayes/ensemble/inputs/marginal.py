@@ -36,10 +36,11 @@ class Marginal:
     upper: float
     log: bool = False  # it is uniform in its logarithm
     whole: bool = False  # it is rounded to whole numbers
-    levels: np.ndarray | None = None  # the only values that it takes, each as likely
+    levels: np.ndarray | None = None  # the only values that it takes
     table: CdfTable | None = None  # of the user's distribution, cut off at the ends
     note: str = ""
     name: str = ""  # of the user's distribution
+    chances: np.ndarray | None = None  # of the levels. By default each is as likely
 
     @classmethod
     def stated(
@@ -49,6 +50,11 @@ class Marginal:
         draws, whole = stated.draws, whole or stated.whole
         low, high = ends or (draws[0] - np.ptp(draws), draws[-1] + np.ptp(draws))
         lower, upper = max(stated.lower, low), min(stated.upper, high)
+        if stated.fractions:
+            levels = np.unique(draws[(draws >= lower) & (draws <= upper)])
+            chances = np.exp(stated.log_density(levels))
+            chances /= chances.sum()
+            return cls(levels[0], levels[-1], levels=levels, name=stated.name, chances=chances)
         inner = draws[(draws > lower) & (draws < upper)][strided(len(draws), _KNOTS)]
         knots = np.r_[inner, np.linspace(lower, upper, _KNOTS)]
         if whole:
@@ -69,15 +75,21 @@ class Marginal:
     def cut_off(cls, name: str, ends: tuple[float, float], given: Any, whole: bool) -> Self:
         """A user's distribution for an input, within the runs' range."""
         (lower, upper), stated = ends, Stated.of(given, name)
-        lost = np.mean((stated.draws < lower) | (stated.draws > upper))
-        text = f"{lost:.1%} of the distribution of {name} lies outside the range of the runs, "
-        text += f"{lower:.6g} to {upper:.6g}" if lower < upper else f"always {lower:.6g}"
-        if lost > _REFUSED:
-            raise ExtrapolationError(f"{text}. Check its unit, or pass extrapolate=True.")
-        note = f"{text}, and is cut off (extrapolate=True keeps it)." if lost > _NOTED else ""
-        if lost > _WARNED:
-            warn(note)
-        return replace(cls.stated(stated, (lower, upper), whole), note=note)
+        note = _cut(name, ends, np.mean((stated.draws < lower) | (stated.draws > upper)))
+        return replace(cls.stated(stated, ends, whole), note=note)
+
+    def within(self, name: str, ends: tuple[float, float]) -> Self:
+        """A user's range, cut off at the runs' as any distribution is."""
+        lower, upper = np.clip([self.lower, self.upper], *ends)
+        if self.lower == self.upper or (lower, upper) == (self.lower, self.upper):
+            return self
+        values = self.quantile((np.arange(_KNOTS) + 0.5) / _KNOTS)
+        inside = (values >= ends[0]) & (values <= ends[1])
+        note = _cut(name, ends, 1 - inside.mean())
+        if self.whole:
+            lower, upper = values[inside].min(), values[inside].max()
+        levels = None if self.levels is None else np.unique(values[inside])
+        return replace(self, lower=lower, upper=upper, levels=levels, note=note)
 
     @classmethod
     def counting(cls, values: range, name: str) -> Self:
@@ -96,6 +108,7 @@ class Marginal:
         }
         arrays |= {"name": np.array([self.name])} if self.name else {}
         arrays |= {} if self.levels is None else {"levels": self.levels}
+        arrays |= {} if self.chances is None else {"chances": self.chances}
         return arrays | ({} if self.table is None else vars(self.table))
 
     @classmethod
@@ -105,7 +118,8 @@ class Marginal:
         if "knots" in arrays:
             table = CdfTable(arrays["knots"], arrays["shares"], arrays["logs"])
         note, name = (str(arrays.get(key, [""])[0]) for key in ("note", "name"))
-        return cls(lower, upper, bool(log), bool(whole), arrays.get("levels"), table, note, name)
+        levels, chances = arrays.get("levels"), arrays.get("chances")
+        return cls(lower, upper, bool(log), bool(whole), levels, table, note, name, chances)
 
     def in_words(self) -> str:
         """For a paper."""
@@ -114,7 +128,8 @@ class Marginal:
             return f"held at {self.lower:.6g}"
         if self.levels is not None:
             values = [f"{value:.6g}" for value in self.levels]
-            return f"one of {listing(values, len(values))}, each as likely"
+            odds = "each as likely" if self.chances is None else f"by {self.name}"
+            return f"one of {listing(values, len(values))}, {odds}"
         kind = "log-uniform" if self.log else "uniform"
         if self.table is not None:
             kind = f"{self.name or 'a stated distribution'}, kept"
@@ -137,11 +152,19 @@ class Marginal:
         """Those of the values before they are rounded."""
         return self.lower - self.whole / 2, self.upper + self.whole / 2
 
+    @property
+    def edges(self) -> np.ndarray:
+        """The shares of it that lie under each of its levels, and then 1."""
+        assert self.levels is not None
+        if self.chances is None:
+            return np.arange(len(self.levels) + 1) / len(self.levels)
+        return np.r_[0, np.cumsum(self.chances)]
+
     def quantile(self, u: np.ndarray, rounded: bool = True) -> np.ndarray:
         """The values under which these shares of it lie."""
         low, high = self._ends
         if self.levels is not None:
-            return self.levels[np.minimum(u * len(self.levels), len(self.levels) - 1).astype(int)]
+            return self.levels[np.searchsorted(self.edges[1:-1], u, "right")]
         if self.table is not None:
             x = np.interp(u, self.table.shares, self.table.knots)
         else:
@@ -153,7 +176,7 @@ class Marginal:
         low, high = self._ends
         if self.levels is not None:
             nearest = np.abs(x[:, None] - self.levels).argmin(axis=1)
-            return (nearest + within) / len(self.levels)
+            return self.edges[nearest] + within * np.diff(self.edges)[nearest]
         x = np.round(x) + within - 0.5 if self.whole else x
         if self.table is not None:
             return np.interp(x, self.table.knots, self.table.shares)
@@ -162,6 +185,8 @@ class Marginal:
     def log_density(self, x: np.ndarray) -> np.ndarray:
         """Up to a constant, between its ends."""
         xp = x.__array_namespace__()
+        if self.chances is not None:
+            return xp.interp(x, self.levels, np.log(self.chances))
         if self.table is not None:
             knots = self.table.knots
             return xp.interp(x, (knots[1:] + knots[:-1]) / 2, self.table.logs)
@@ -173,3 +198,16 @@ class Marginal:
         if self.levels is not None:
             distance = abs(x[:, None] - self.levels).min(axis=1)
         return distance / (self.upper - self.lower or 1.0) - ROUNDING
+
+
+def _cut(name: str, ends: tuple[float, float], lost: float) -> str:
+    """A note on the share of a distribution that is cut off. Nearly all of it is refused."""
+    lower, upper = ends
+    text = f"{lost:.1%} of the distribution of {name} lies outside the range of the runs, "
+    text += f"{lower:.6g} to {upper:.6g}" if lower < upper else f"always {lower:.6g}"
+    if lost > _REFUSED:
+        raise ExtrapolationError(f"{text}. Check its unit, or pass extrapolate=True.")
+    note = f"{text}, and is cut off (extrapolate=True keeps it)." if lost > _NOTED else ""
+    if lost > _WARNED:
+        warn(note)
+    return note

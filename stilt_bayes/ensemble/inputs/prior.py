@@ -57,7 +57,7 @@ class InputPrior:
         text = [
             name
             for name, marginal in marginals.items()
-            if marginal.levels is not None and not marginal.whole
+            if marginal.levels is not None and not marginal.whole and not marginal.name
         ]
         lower, upper = np.array(
             [(marginal.lower, marginal.upper) for marginal in marginals.values()]
@@ -111,8 +111,15 @@ class InputPrior:
             return Marginal.stated(Stated.of(stated, name), whole=whole)
         if is_distribution(stated):
             return Marginal.cut_off(name, space.ends(i), stated, whole)
-        if isinstance(stated, range):
-            return Marginal.counting(stated, name)
+        if isinstance(stated, Marginal):
+            return stated
+        counts = isinstance(stated, range)
+        marginal = Marginal.counting(stated, name) if counts else self._between(i, stated)
+        return marginal if extrapolate else marginal.within(name, space.ends(i))
+
+    def _between(self, i: int, stated: Any) -> Marginal:
+        """From a range (lower, upper), or one value."""
+        space, name, whole = self.space, self.space.names[i], self.marginals[i].whole
         ends = space.encode(i, stated)
         if len(ends) > 2 - space.text[i] or not np.isfinite(ends).all() or ends[0] > ends[-1]:
             raise InputError(

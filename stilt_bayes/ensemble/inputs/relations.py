@@ -57,6 +57,8 @@ class Relation:
     expression: ast.expr
     kind: str  # "<", "<=", "==" or "whole"
     stated: bool  # by the user, and not merely obeyed by the runs
+    # Where it must hold at several settings of some controls: a row for each, with NaN for other inputs.
+    settings: Points | None = None
 
     @property
     def inputs(self) -> list[int]:
@@ -65,11 +67,13 @@ class Relation:
         return sorted({int(name[1:]) for name in names if name.startswith("_")})
 
     def __call__(self, x: Points) -> np.ndarray:
-        """The expression. Where it is not defined, it is infinite."""
+        """The expression, at the worst of any settings. Where it is not defined, it is infinite."""
+        xp, count = x.__array_namespace__(), 1 if self.settings is None else len(self.settings)
+        if self.settings is not None:
+            x = xp.where(np.isnan(self.settings[0]), x, self.settings[:, None])
         with np.errstate(all="ignore"):
-            values = _value(self.expression, x)
-        xp = x.__array_namespace__()
-        return xp.where(xp.isnan(values), np.inf, values)
+            values = _value(self.expression, x.reshape(-1, x.shape[-1]))
+        return xp.where(xp.isnan(values), np.inf, values).reshape(count, -1).max(axis=0)
 
     def _probes(self, space: InputSpace) -> Points:
         cube = np.random.default_rng(0).random((_PROBES, len(space.names)))

@@ -34,6 +34,8 @@ class Design:
     # By input, the prior that a study began with. The range of its later runs says nothing of it.
     ranges: dict[str, Marginal] = field(default_factory=dict)
     near: Neighbourhood | None = None  # where these runs were chosen to be fitted
+    # What the calibration before these runs was told, as `StatedPriors.to_arrays` has it.
+    stated_priors: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
