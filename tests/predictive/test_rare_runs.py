@@ -10,6 +10,7 @@ from conftest import BRIEF, fitted, quietly
 from habits import TIME, S, smooth, square
 
 import stilt_bayes as sb
+from stilt_bayes.views.search import outliers_among
 
 U = square(60)
 EDGE = np.sort(U.sum(axis=1))[-2:].mean()  # beyond which just one run lies
@@ -43,6 +44,14 @@ def test_a_rare_run_is_named_and_keeps_its_chance_near_its_inputs():
     np.testing.assert_allclose(sampled, chances, atol=0.04)
     assert "rare regime with 100%" in str(prediction)
     np.testing.assert_allclose(prediction.quantile(0.5)[2], smooth(FAR)[0], atol=0.005)
+
+
+@pytest.mark.parametrize("count", [2, 4, 7])
+@pytest.mark.parametrize("times", [slice(None), -1], ids=["series", "number"])
+def test_neighbours_that_tip_together_do_not_hide_each_other(count, times):
+    tipped = np.isin(np.arange(60), np.argsort(U[:, 0] - U[:, 1])[-count:])
+    y = smooth(U) * (1 - 0.9 * tipped[:, None] * S)
+    np.testing.assert_array_equal(outliers_among(sb.Ensemble(U, y[:, times])), tipped)
 
 
 def test_a_fit_without_rare_runs_has_no_such_regime(points):

@@ -93,7 +93,9 @@ def _doubt(column: pd.Series, when: np.ndarray, where: np.ndarray) -> str:
 
 def _may_be_clock(column: pd.Series) -> bool:
     named = any(role.match(column.name) for role in (Role.CLOCK, Role.HOUR, Role.MINUTE))
-    return named or bool(_words(column).map(on_24_hours).str.match(CLOCK).any())
+    return (named and column.notna().any()) or bool(
+        _words(column).map(on_24_hours).str.match(CLOCK).any()
+    )
 
 
 def check_others(
@@ -105,8 +107,9 @@ def check_others(
         name = spelling.split_unit(header)[0]
         if clock_matters and _may_be_clock(others[header]):
             raise InputError(
-                f"Is the column {header!r} each row's time of day? If so, head it `time` and write it "
-                f'like 14:30, 2:30 PM or 1430; or head it `hour`. If not, pass ignore=["{name}"].'
+                f"Is the column {header!r} each row's time of day? If so, head it `time`, and write it "
+                "in every row like 14:30, 2:30 PM or 1430, beside a date like 2020-03-01; or head it "
+                f'`hour`. If not, pass ignore=["{name}"].'
             )
         if doubt := _doubt(others[header], when, where):
             raise InputError(
