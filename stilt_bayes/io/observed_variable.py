@@ -32,6 +32,7 @@ from stilt_bayes.io.layout import (
 )
 from stilt_bayes.io.layout.columns import names_variables
 from stilt_bayes.io.layout.observation_table import observation_table, positions_of
+from stilt_bayes.io.layout.time_parts import without_counter
 from stilt_bayes.io.observed_periods import Timing, is_finer_than_days, periods_of
 from stilt_bayes.io.reader import Missing, split_missing
 from stilt_bayes.observations import comparing
@@ -65,7 +66,7 @@ def read_variable(
     **text_options: Any,
 ) -> Observations:
     """With the options of `calibrate`. `text_options` fills a `Reading`."""
-    errors = _kind_of_noise(noise, sd, covariance, baseline)
+    errors = kind_of_noise(noise, sd, covariance, baseline)
     for name in text_options:
         check_choice("option for reading named", name, SPELLING)
     fills, words = split_missing(missing)
@@ -184,6 +185,7 @@ def _with_one_time(
     frame, zones = clocks.without_zones(frame)
     if time is None or Role.DATE.match(time):
         frame = clocks.with_clock(clocks.with_day_of_year(frame), date_format, notes)
+    frame = without_counter(frame, notes, []) if time is None else frame
     return frame, None if named is not None and named not in frame else time, zones
 
 
@@ -224,7 +226,7 @@ def _check_exact(seen: Observations, raw: np.ndarray, runs: Runs, anomalies: boo
         )
 
 
-def _kind_of_noise(kind: str | None, sd: Table, covariance: Table, baseline: Table) -> Noise:
+def kind_of_noise(kind: str | None, sd: Table, covariance: Table, baseline: Table) -> Noise:
     """Refuses the options that do not go with it."""
     if sd is not None and covariance is not None:
         raise InputError("Give sd= or covariance=, not both.")

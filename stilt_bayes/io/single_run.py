@@ -23,12 +23,15 @@ from stilt_bayes.io.layout import aligning, arrays, run_files, screening
 from stilt_bayes.io.layout.columns import is_text, time_column
 from stilt_bayes.io.layout.hints import Hints, Output
 from stilt_bayes.io.layout.several import Wanted, each_variable
+from stilt_bayes.io.layout.time_parts import with_one_time
 from stilt_bayes.io.reader import Missing, split_missing
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.errors import InputError, check_choice, listing
 from stilt_bayes.support.notes import left_out
 
 UNTIMED = "step"  # the dimension of a bare array, whose times are not known
+_SAME = 1e-6  # relative: the rounding of single precision
+GUESSED = "guessed"  # marks times that are from a first column which is not named as such
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,10 @@ def _column(frame: pd.DataFrame, hints: Hints) -> xr.Dataset:
             i == (at or 0) or not is_text(column) for i, (_, column) in enumerate(frame.items())
         ]
         frame = frame.loc[:, kept]
-    return _labelled(run_files.series_of(frame, hints, timed and not hints.timeless))
+    data = _labelled(run_files.series_of(frame, hints, timed and not hints.timeless))
+    if at is None and "time" in data.coords:
+        data["time"].attrs[GUESSED] = "yes"
+    return data
 
 
 def _labelled(output: Output) -> xr.Dataset:
@@ -138,18 +144,25 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
         return arrays.with_places(arrays.with_time_coordinate(output, Hints()), Hints()).compute()
     if isinstance(output, pd.DataFrame):
         if has_index(output):
-            output = output.reset_index(names=output.index.name or "time")
+            is_idle = not any(output.index.names) and bool(
+                Role.TIME.among(output)
+            )  # rows were left out
+            names = [name or "time" for name in output.index.names]
+            output = output.reset_index(names=names, drop=is_idle)
+        output = with_one_time(output, Hints())
         return _merged(
             each_variable(lambda variable_hints: _column(output, variable_hints), Hints(), "all")
         )
     if isinstance(output, pd.Series):
         unnamed = not any(output.index.names)
+        if output.index.nlevels > 1 and all(map(_is_part_of_date, output.index.names)):
+            return as_dataset(output.to_frame(name or output.name or "output"))
         if unnamed and is_text(output.index.to_series()):
             return as_dataset(output.to_dict())
         if has_index(output.to_frame()) or not unnamed:
             return as_dataset((output.rename_axis("time") if unnamed else output).to_xarray(), name)
     if isinstance(output, Mapping):
-        if any(map(Role.TIME.match, output)):
+        if Role.TIME.among(output) or (Role.STEP.among(output) and Role.ELAPSED.among(output)):
             return as_dataset(pd.DataFrame(dict(output)))
         return _merged([as_dataset(part, key) for key, part in output.items()])
     name, unit = spelling.split_unit(str(name or getattr(output, "name", None) or "output"))
@@ -161,6 +174,10 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
             f"{'None' if output is None else f'an array of the shape {values.shape}'}."
         )
     return _labelled(Output(values.reshape(-1), name=str(name), unit=unit))
+
+
+def _is_part_of_date(name: Hashable) -> bool:
+    return any(role.match(name) for role in (Role.YEAR, Role.MONTH, Role.DAY, Role.DAY_OF_YEAR))
 
 
 def encode(data: xr.Dataset) -> bytes:
@@ -192,6 +209,15 @@ def decode(content: bytes) -> xr.Dataset:
     with xr.open_dataset(io.BytesIO(content), engine="h5netcdf", **raw) as file:
         data = cf.decoded(file, default_fills=False).load()
     return data.rename({name: unquote(str(name)) for name in {*data.variables, *data.dims}})
+
+
+def agree(one: bytes, other: bytes) -> bool:
+    """Whether two encoded runs have the same output."""
+    try:
+        xr.testing.assert_allclose(decode(one), decode(other), rtol=_SAME, atol=0)
+    except AssertionError:
+        return False
+    return True
 
 
 def _layout(data: xr.Dataset, time: Hashable) -> str:
@@ -235,6 +261,13 @@ def _at_common_times(
     runs = {i: run.assign_coords({time: run[time]}) for i, run in runs.items()}
     times = [run[time].values for run in runs.values()]
     first, longest = next(iter(runs.values())), max(times, key=len)
+    is_guessed = first[time].attrs.get(GUESSED) and longest.dtype.kind in "if"
+    if is_guessed and not run_files.are_times([pd.Series(x) for x in times if len(x) > 1]):
+        raise InputError(
+            "The first column of the output is not named as a time, and differs from run to run. If it "
+            'is the time, name it with time=, where "0" is the first of a table without a header. If it '
+            "is output, pass time=False."
+        )
     series = [name for name in variables_of(first) if time in first[name].dims]
     if all(np.isin(run_times, longest).all() for run_times in times) or any(
         first[n].ndim > 1 for n in series

@@ -34,6 +34,12 @@ class Role(Enum):
     TIME = _TIME
     # With those that are common names of inputs too, and so count only where time is expected.
     WEAK_TIME = rf"{_TIME}|t|days?|months?|hours?|seconds?|steps?|age|time[ _].*"
+    STEP = r"([nik]|time)?[ _.-]?steps?([ _]?(no\.?|nr|num|number|index))?|n?it(er(ations?)?)?|cycle|[nik]"
+    # Those that are the time beside such a counter. T is more likely a temperature.
+    ELAPSED = (
+        r"time[ _].*|(sim(ulat(ed|ion))?|model|physical)[ _]?time.*|(?-i:t)([ _]\w+)?|"
+        r"(elapsed[ _])?(seconds?|minutes|hours?|days?)"
+    )
     YEAR, MONTH, DAY = r"years?|yr|yyyy", r"months?|mon|mo|mm", r"days?|dd"
     START = r"((time|date|year|period)[ _]?)?(start|begin|from)([ _]?(time|date|year))?"
     END = r"((time|date|year|period)[ _]?)?(end|stop|to|until)([ _]?(time|date|year))?"

@@ -26,7 +26,8 @@ _HALVES = r"(?i)\s*[ap]\.?m\.?\s*"
 _SUFFIX = rf"^(.*\d:\d\d[\d:.]*(?: ?[AaPp][Mm])?) ?({zones.ZONE})$"  # as in "14:00 EST"
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a column's values are dates, and no numbers or times of day."""
     return column.notna().any() and looks_like_date(column.dropna().iloc[0])
 
 
@@ -98,10 +99,19 @@ def with_day_of_year(frame: pd.DataFrame) -> pd.DataFrame:
     if not years or not days or Role.MONTH.among(frame) or Role.DATE.among(frame):
         return frame
     known = frame[[years[0], days[0]]].dropna()
-    first = pd.to_datetime(whole_numbers(known[years[0]], "year").astype(str), format="%Y")
-    dates = first + pd.to_timedelta(whole_numbers(known[days[0]], "day of the year", 366) - 1, "D")
-    parts = pd.DataFrame({"month": dates.month, "day": dates.day}, known.index)
+    year = whole_numbers(known[years[0]], "year")
+    day = whole_numbers(known[days[0]], "day of the year", 366)
+    dates = (year - 1970).astype("datetime64[Y]") + (day - 1).astype("timedelta64[D]")
+    months, days_gone = calendar_fields(dates)
+    parts = pd.DataFrame({"month": months % 12 + 1, "day": days_gone + 1}, known.index)
     return frame.drop(columns=days[0]).join(parts)
+
+
+def spelt_dates(parts: pd.DataFrame) -> list[str]:
+    """From columns of the year, the month and perhaps the day, which is otherwise the first."""
+    kinds = ("year", None), ("month", 12), ("day", 31)
+    fields = (whole_numbers(parts[name], *kind) for name, kind in zip(parts, kinds))
+    return ["{:04d}-{:02d}-{:02d}".format(*date, 1) for date in zip(*fields)]
 
 
 def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -> pd.DataFrame:
@@ -111,11 +121,11 @@ def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -
         parts := [role.among(frame) for role in (Role.YEAR, Role.MONTH, Role.DAY)]
     ):
         dates = [names[0] for names in parts]
-    dates = dates or [name for name in Role.TIME.among(frame) if _holds_dates(frame[name])][:1]
+    dates = dates or [name for name in Role.TIME.among(frame) if holds_dates(frame[name])][:1]
     clocks = [n for n in frame if (Role.CLOCK.match(n) or Role.HOUR.match(n)) and n not in dates]
     if not dates or not clocks or frame[clocks[0]].isna().all():
         return frame
-    if _holds_dates(frame[clocks[0]]):  # so the date alone adds nothing
+    if holds_dates(frame[clocks[0]]):  # so the date alone adds nothing
         return frame.drop(columns=dates)
     if (clock := _seconds(frame, clocks[0])) is None:
         return frame
@@ -125,8 +135,7 @@ def with_clock(frame: pd.DataFrame, date_format: str | None, notes: list[str]) -
         raise InputError(f"The column {clocks[0]!r} is no time of day beside the date. Correct it.")
     days = frame.loc[known, dates[0]]
     if len(dates) > 1:
-        fields = map(whole_numbers, (frame.loc[known, n] for n in dates), ("year", "month", "day"))
-        days, date_format = ["{:04d}-{:02d}-{:02d}".format(*each) for each in zip(*fields)], None
+        days, date_format = spelt_dates(frame.loc[known, dates]), None
     stamps = parse_times(days, date_format)
     if stamps.dtype.kind not in "MO":
         return frame

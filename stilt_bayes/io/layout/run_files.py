@@ -1,6 +1,6 @@
 """Output that is kept in many files: one for each run, or one for each time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stilt_bayes.ensemble.axes.dates import parse_times
-from stilt_bayes.ensemble.axes.time import TimeAxis
+from stilt_bayes.ensemble.axes.time import LEAST_YEAR, TimeAxis
 from stilt_bayes.ensemble.frames import as_numbers, has_header
 from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.ensemble.labels.roles import Role
@@ -27,6 +27,7 @@ from stilt_bayes.io.layout.columns import (
 )
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.paths import ids_from_names, times_from_names
+from stilt_bayes.io.layout.time_parts import with_one_time
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.notes import Kind, of_kind
@@ -112,6 +113,11 @@ def opened(
         content: Content = detect.decode(path, reading, "output", stack)
         if isinstance(content, dict):
             content, hints = variables.pick_run(content, hints)
+        if isinstance(content, pd.DataFrame) and hints.layout != "times":
+            hints = replace(hints)  # whose time= may name a column that is joined with others
+            run = named_id_column(content, hints)
+            is_key = run is not None and not Role.COUNTER.match(content.columns[run])
+            content = with_one_time(content, hints, run if is_key else None)
         yield content, hints
 
 
@@ -155,7 +161,8 @@ def series_of(content: pd.DataFrame | xr.Dataset, hints: Hints, first_is_time: b
         column, (name, unit) = rest[0], (hints.variable or "output", "")
     else:
         column = choose_variable(rest, hints)
-        name, unit = spelling.split_unit(column) if isinstance(column, str) else ("output", "")
+        unnamed = f"output_{column}" if hints.several else "output"
+        name, unit = spelling.split_unit(column) if isinstance(column, str) else (unnamed, "")
     output = Output(
         as_numbers(content.iloc[:, names.index(column)], "The output"), name=name, unit=unit
     )
@@ -178,7 +185,7 @@ def _holds_many_runs(content: pd.DataFrame | xr.Dataset, hints: Hints) -> bool:
     return not content.iloc[:, time].is_unique if time is not None else not counter
 
 
-def _are_times(columns: list[pd.Series]) -> bool:
+def are_times(columns: list[pd.Series]) -> bool:
     """Whether the first columns of some files, which are not named as times, hold them."""
     if not columns or any(map(is_text, columns)):
         return bool(columns)
@@ -192,6 +199,22 @@ def _are_times(columns: list[pd.Series]) -> bool:
     return steady and (len({v[0] for v in values}) == 1 or len(set(map(len, values))) > 1)
 
 
+def check_no_counter(first: pd.Series, alike: Iterable[pd.Series]) -> None:
+    """Ask which is the time, if an unnamed first column may only count the steps.
+
+    `alike` are the other columns that are the same in every run.
+    """
+    values = numbers_in(first)
+    counts = (
+        not (values % 1).any() and len(np.unique(np.diff(values))) == 1 and values[0] < LEAST_YEAR
+    )
+    if counts and any((np.diff(numbers_in(column)) > 0).all() for column in alike):
+        raise InputError(
+            "The first column counts up, and another rises alike in every run. Which is the time? Name it "
+            'with time=. Without a header, the first column is "0" and the second is "1".'
+        )
+
+
 def read_files(
     paths: list[Path], pattern: str | None, reading: Reading, hints: Hints
 ) -> Output | pd.DataFrame | xr.DataArray:
@@ -199,7 +222,7 @@ def read_files(
     filled = [path for path in paths if not _is_empty(path)]
     if not filled:
         raise InputError("Every run's file is empty. Check that the runs have written output.")
-    firsts, named = [], False
+    tables, named = [], False
     for path in filled[:_PEEKED]:
         with opened(path, replace(reading, notes=[]), replace(hints, notes=[])) as (
             content,
@@ -207,7 +230,7 @@ def read_files(
         ):
             many, field = _holds_many_runs(content, file_hints), _is_field(content, file_hints)
             if isinstance(content, pd.DataFrame) and min(content.shape) > 1:
-                firsts.append(content.iloc[:, 0])
+                tables.append(content)
                 named = time_column(content, file_hints, 1) is not None
         if many:
             return _read_parts(filled, pattern, reading, hints)
@@ -231,7 +254,11 @@ def read_files(
         f"Output layout: a file for each run, with ids from the names ({paths[0].name} is run "
         f"{ids[0]}; id_pattern= overrides)."
     )
-    output = _read_runs(paths, ids, reading, hints, named or _are_times(firsts))
+    firsts = [table.iloc[:, 0] for table in tables]
+    if len(tables) > 1 and not named and not hints.timeless and min(x.shape[1] for x in tables) > 2:
+        second, other = (table.iloc[: min(map(len, tables)), 1] for table in tables[:2])
+        check_no_counter(firsts[0], [second] if second.equals(other) else [])
+    output = _read_runs(paths, ids, reading, hints, named or are_times(firsts))
     if firsts and not named and of_kind(hints.notes, Kind.INTERPOLATED):
         hints.doubts.append(
             "The files' first column is taken for the time, though it differs between runs. Confirm it "

@@ -28,6 +28,7 @@ from stilt_bayes.io.layout.design import one_header
 from stilt_bayes.io.layout.hints import Hints, Output, choose_variable
 from stilt_bayes.io.layout.long_fields import as_field
 from stilt_bayes.io.layout.run_rows import run_rows
+from stilt_bayes.io.layout.time_parts import with_one_time
 from stilt_bayes.support import limits
 from stilt_bayes.support.errors import InputError, unknown
 
@@ -238,6 +239,8 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
     if frame.empty:
         raise InputError("The output table is empty. It needs a value for each run and time.")
     frame = _select_rows(frame, hints)
+    if has_header(frame) and hints.layout != "rows":
+        frame = with_one_time(frame, hints, named_id_column(frame, hints))
     if hints.layout in (None, "long") and (run := named_id_column(frame, hints)) is not None:
         unique = not spelling.repeated(frame.columns)
         field = as_field(frame, run, time_column(frame, hints, 0), hints) if unique else None
@@ -277,6 +280,8 @@ def recognise_table(frame: pd.DataFrame, design: Design, hints: Hints) -> Output
 def split_table(frame: pd.DataFrame, hints: Hints) -> tuple[pd.DataFrame, Output]:
     """Separate a table that holds both the design and the output."""
     frame = _select_rows(_with_index_as_columns(frame), hints)
+    if hints.layout != "rows" and (run := named_id_column(frame, hints)) is not None:
+        frame = with_one_time(frame, hints, run)
     if long := _long_columns(frame, hints):
         output, design = _long_parts(frame, *long, hints)
     elif not has_header(frame) or (hints.layout != "rows" and time_column(frame, hints, 0) == 0):
