@@ -21,6 +21,7 @@ _STILL_MOVING = 0.25  # of its usual step: a run that has converged ends in far 
 _AT_A_LIMIT = 0.02  # of how far a run has moved: one that rests so near a floor has come down on it
 _RECENT = 3  # steps before a stop, that show how a run was moving
 _FEW = 0.25  # of the runs. What more of them do is a habit of the simulator
+FEW_COUNTS = 10  # of whole numbers, so few may die out by chance, and steps so small may cease
 
 
 def _by_time(y: RunValues, variable: Variable) -> Float[np.ndarray, "run time place"]:
@@ -104,6 +105,16 @@ def ends_frozen(y: RunValues, variable: Variable) -> RunMask:
     return frozen
 
 
+def _may_stop_by_chance(y: RunValues, variable: Variable) -> RunMask:
+    """The runs of counts whose last change is small, as that of an outbreak which dies out."""
+    if (np.nan_to_num(y) % 1).any():
+        return np.zeros(len(y), dtype=bool)
+    values = np.nan_to_num(_by_time(y, variable))
+    steps = np.abs(np.diff(values, axis=1, prepend=0)).max(axis=2)
+    last = np.maximum(steps.shape[1] - 1 - _tail(steps == 0), 0)
+    return steps[np.arange(len(y)), last] <= FEW_COUNTS
+
+
 def crashes(y: RunValues, variable: Variable) -> dict[str, RunMask]:
     """The runs that have failed, by what they do."""
     signs = {"blows up": blown_up(y, variable)}
@@ -112,5 +123,7 @@ def crashes(y: RunValues, variable: Variable) -> dict[str, RunMask]:
         "ends in zeros, where the others go on": ends_in_zeros(y, variable),
         "repeats its last value to the end, where the others go on": ends_frozen(y, variable),
     }
-    signs |= {sign: runs for sign, runs in stops.items() if runs.mean() <= _FEW}
+    if any(runs.any() for runs in stops.values()):
+        by_chance = _may_stop_by_chance(y, variable)
+        signs |= {sign: runs & ~by_chance for sign, runs in stops.items() if runs.mean() <= _FEW}
     return {sign: runs for sign, runs in signs.items() if runs.any()}

@@ -76,3 +76,12 @@ def test_a_run_that_tips_melts_or_settles_is_kept(habit):
     for seed in range(10):
         u = habits.square(40, seed)
         assert len(sb.Ensemble(u, habit(u), habits.TIME)) == 40
+
+
+def test_counts_that_die_out_by_chance_are_kept():
+    u = habits.square(40, 0)
+    daily = np.random.default_rng(0).poisson(20 + 10 * u[:, :1], (40, 12))
+    daily[:3] = 0
+    daily[0, :4], daily[1:3, 0] = [1, 2, 3, 4], 1
+    for counts in (daily, daily.cumsum(axis=1)):
+        assert len(sb.Ensemble(u, counts, range(12))) == 40

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
-from stilt_bayes.ensemble.crashes import crashes
+from stilt_bayes.ensemble.crashes import FEW_COUNTS, crashes
 from stilt_bayes.ensemble.inputs.space import Design, InputSpace
 from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.io.formats.cf import NETCDF_FILL
@@ -125,7 +125,10 @@ def suspicions(design: np.ndarray, output: np.ndarray, ids: np.ndarray) -> list[
     if output.shape[1] > 1 and np.ptp(output, axis=0).any():
         seen: dict[int, int] = {}
         twins = []
-        for run in np.flatnonzero(~_at_a_limit(output)).tolist():
+        # Counts that hardly move may agree by chance.
+        moves = np.abs(np.diff(output, axis=1)).sum(axis=1)
+        by_chance = (moves <= FEW_COUNTS) & (not (output % 1).any())
+        for run in np.flatnonzero(~_at_a_limit(output) & ~by_chance).tolist():
             other = seen.setdefault(hash(output[run].tobytes()), run)
             if (design[run] != design[other]).any():
                 twins.append(f"{ids[run]} repeats {ids[other]}")
