@@ -107,11 +107,19 @@ def joint_table(given: Table) -> Table:
     """The samples of a result, whose warnings are passed on. A table stays as it is."""
     if not isinstance(given, Constraint):
         return given
-    for message in given.warnings:
-        warn(f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning. {message}")
+    for message in warnings_of(given):
+        warn(message)
     if (table := given.joint_inputs()).empty:
         raise InputError("Every point is ruled out, so there are no inputs to use. Match again.")
     return table
+
+
+def warnings_of(given: Table) -> list[str]:
+    """Those of a result that gives the inputs, which whatever is made of it keeps."""
+    if not isinstance(given, Constraint):
+        return []
+    lead = f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning."
+    return [f"{lead} {message}" for message in given.warnings]
 
 
 def covering(emulator: Emulator, given: Table, fixed: ByName | None) -> Emulator:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.analysis.inputs import covering, stated_prior
+from stilt_bayes.analysis.inputs import covering, stated_prior, warnings_of
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.columns import Labelled, named
@@ -20,7 +20,7 @@ from stilt_bayes.support.arrays import TINY, pieces, power_of_two, stratified
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.steps import MORE_RUNS
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Step, Verdict
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Step, Verdict, by_warnings
 from stilt_bayes.support.version import provenance
 
 # By default the sample holds no more values than this, unless that leaves fewer than the least.
@@ -87,6 +87,8 @@ class Propagation(Result, Mixture):
             f"The emulator's error is included, and is {self._share.mean():.2%} of the variance on "
             f"average. There are {self.data.sizes['sample']:,} samples."
         )
+        if warnings := self.settings.get("warnings"):
+            return by_warnings(warnings, " ".join([*warnings, evidence]))
         if self._share.mean() > _BLUNT:
             return Verdict(Grade.CARE, "It is wider than the inputs alone would make it.", evidence)
         return Verdict(Grade.GOOD, "Its spread is the inputs' own.", evidence)
@@ -140,7 +142,11 @@ def propagate(
         )
     data = _carried(predictive.held_out, x, np.random.default_rng(seed))
     data["points"] = xr.DataArray(x, {"input": prior.space.names}, ("sample", "input"))
-    settings = {"dof": predictive.held_out.dof, "held_out": True}
+    settings = {
+        "dof": predictive.held_out.dof,
+        "held_out": True,
+        "warnings": warnings_of(distributions),
+    }
     return Propagation(emulator, data, settings | provenance(seed, inputs=prior.in_words()), notes)
 
 

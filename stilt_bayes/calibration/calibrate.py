@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from stilt_bayes.analysis.inputs import warnings_of
 from stilt_bayes.calibration import stated_priors
 from stilt_bayes.calibration.checks import advice, evidence, signs
 from stilt_bayes.calibration.model import building
@@ -131,6 +132,7 @@ def calibrate(
     if any(part.baseline is not None for part in seen.parts.values()):
         notes.append("Projections are anomalies from that baseline too.")
     data = data.merge(seen.to_dataset())
+    doubts = doubts + warnings_of(priors)  # both were told before sampling
     settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
     settings |= provenance(seed, inputs=prior.in_words(seen.controls), observations=setup.read)
     result = Calibration(emulator, data, settings, notes + prior.notes)
@@ -154,6 +156,11 @@ def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
         return None
     for message in setup.doubts if is_local else ():
         warn(message)
+    setup.doubts.extend(target.warnings)
+    for message in target.warnings:
+        warn(message)
+    if (power := float(target.data.power)) < 1:
+        data["likelihood_power"] = power
     data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
     saved |= {stated_priors.PREFIX + k: x for k, x in setup.stated.to_arrays().items()}
     return data.merge(archive.as_group(saved))

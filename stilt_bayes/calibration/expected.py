@@ -12,6 +12,7 @@ from stilt_bayes.analysis.inputs import default_prior
 from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.ensemble.inputs.relations import Relation, breaches
+from stilt_bayes.gp.forecast import Patterns, independent_part
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.models.common.predictor import Predictor
@@ -44,6 +45,9 @@ class Expected:
         median, mean = predictive.typical_sd
         usual = np.where(median > 0, median, mean)
         exact = np.linalg.norm(seen.weights @ (predictive.patterns * usual).T, axis=1)
+        if predictive.stochastic:
+            alone = independent_part(predictive.patterns) * usual
+            exact = np.sqrt(exact**2 + seen.weights.power(2) @ alone**2)
         cancelling = exact / np.maximum(abs(seen.weights) @ usual, TINY)
         predictor = predictive.predictor_of(seen.columns)
         return cls(predictive, seen, predictor, seen.weights[:, seen.columns], cancelling)
@@ -108,10 +112,11 @@ class Expected:
     def errors(self, x: np.ndarray) -> Float[np.ndarray, "point observation"]:
         """A sample of the emulator's error, as if it were normal."""
         patterns = self.predictive.patterns[:, self.seen.columns]
+        along = Patterns.of(patterns, bool(self.predictive.stochastic))
         random = np.random.default_rng(0)
 
         def at(batches: Batches, _: np.ndarray) -> Sequence[np.ndarray]:
-            shapes = random.standard_normal((len(x), len(patterns))) @ patterns
+            shapes = along.colour(random.standard_normal((len(x), along.rank)))
             return [(batches.mean_and_std()[1] * shapes) @ self.weights.T]
 
         return self._gather(x, at)[0]

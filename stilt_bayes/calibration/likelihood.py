@@ -167,8 +167,8 @@ def likelihood(
             extrapolate=extrapolate,
             seed=seed,
         )
-        for message in setup.doubts:
-            warn(message)
         target = building.build(setup.checked, setup.prior, setup.options)[0]
+        for message in (doubts := setup.doubts + target.warnings):
+            warn(message)
     notes = setup.notes + setup.prior.notes
-    return Likelihood(target, predictive.runs.variables, extrapolate, notes, setup.doubts)
+    return Likelihood(target, predictive.runs.variables, extrapolate, notes, doubts)

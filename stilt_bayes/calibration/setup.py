@@ -11,13 +11,14 @@ from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.model import building
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS, ModelOptions
-from stilt_bayes.calibration.prior_predictive import PriorPredictive
+from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.calibration.stated_priors import StatedPriors
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.ensemble.run_scatter import RunScatter
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName, by_name
 from stilt_bayes.predictive.predictive import Predictive
-from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.errors import InputError, counted, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,18 +49,12 @@ class Setup:
         seed: int,
     ) -> Self:
         """With the options of `calibrate`. `reading` has those of `read_observations`."""
-        if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
-            raise InputError(
-                "discrepancy= and scale= are True or False. To hold a size, pass "
-                'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
-            )
+        check_flags(discrepancy, scale)
         doubts: list[str] = []
         seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
         given, space = priors, predictive.runs.space
         samples, priors = (joint_table(given), None) if is_joint(given) else (None, given)
-        priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
-        if both := set(priors) & set(fixed):
-            raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
+        priors, fixed = priors_and_fixed(priors, fixed)
         names = [name for name in ERROR_PARAMETERS if name not in predictive.runs.inputs]
         taken = {k if k in names else space.names[space.index(k)] for k in priors | fixed}
         taken |= {space.names[i] for i in seen.controls}
@@ -85,9 +80,41 @@ class Setup:
             comparison.misfit > 2 * comparison.spread for comparison in compared
         )
         stated = _stated(prior, inputs, options)
+        notes += checked.check(_scatter_note)
         return cls(
             _thinned(checked, notes), prior, options, notes, doubts, len(seen), gross, stated
         )
+
+
+def check_flags(discrepancy: object, scale: object) -> None:
+    """Refuse a size in place of a choice."""
+    if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
+        raise InputError(
+            "discrepancy= and scale= are True or False. To hold a size, pass "
+            'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
+        )
+
+
+def priors_and_fixed(priors: Table, fixed: ByName | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Both by name. No name may be in both."""
+    priors, fixed = dict(by_name("priors", priors) or {}), dict(by_name("fixed", fixed) or {})
+    if both := set(priors) & set(fixed):
+        raise InputError(f"{listing(both)} is both fixed and given a prior. Choose one.")
+    return priors, fixed
+
+
+def _scatter_note(comparison: Comparison) -> list[str]:
+    """Of a stochastic simulator: how far its runs scatter."""
+    if not comparison.predictive.stochastic:
+        return []
+    runs = comparison.predictive.runs
+    scatter = RunScatter.of(runs.x, runs.y)
+    sd = f"{np.sqrt(scatter.variance.mean()):.2g} {runs.variable.unit}".strip()
+    return [
+        f"The simulator is stochastic: in {counted(scatter.repeats, 'repeat')}, runs at the same inputs "
+        f"scatter with an sd of about {sd}. The observed world counts as one such run, so that scatter is in "
+        "the likelihood and in projections."
+    ]
 
 
 def _stated(prior: CalibrationPrior, inputs: ByName, options: ModelOptions) -> StatedPriors:

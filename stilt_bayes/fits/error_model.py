@@ -17,8 +17,10 @@ from jaxtyping import Float, Int, PyTree
 from scipy import special
 
 from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.ensemble.run_scatter import RunScatter
 from stilt_bayes.fits.patterns import MOST_PATTERNS, blended, leading_patterns
 from stilt_bayes.fits.regression import Regression
+from stilt_bayes.fits.scatter_size import ScatterSize
 from stilt_bayes.gp import components
 from stilt_bayes.gp.conditioning import Query
 from stilt_bayes.gp.forecast import Forecast, Patterns, Term, total_moments
@@ -59,12 +61,22 @@ class ErrorModel:
     columns: Int[Array, " kept"]  # those that it is about
     regression: Regression | None  # that is applied to the mean first
     dof: float = static()
+    scatter: ScatterSize | None = None  # of a stochastic simulator
+
+    @property
+    def is_scatter(self) -> bool:
+        """Whether most of the errors are a stochastic simulator's own."""
+        return self.scatter is not None and bool(self.scatter.dominates)
 
     def moments(self, mean: Array, variance: Array, allowed: Numeric = 1.0) -> tuple[Array, Array]:
         """The mean and sd, (point, kept), from the model's own mean and variance."""
         mean = mean if self.regression is None else self.regression(mean)
         relative = variance[:, self.columns] / self.usual[self.columns] + _LEAST_VARIANCE
-        sd = self.scale * self.size((mean - self.centre) / self.scale, relative, allowed)
+        growth: Numeric = 1.0
+        if self.scatter is not None:
+            relative = self.scatter.pooled(relative, self.size.level > 0)
+            growth = self.scatter.growth(mean[:, self.columns])
+        sd = growth * self.scale * self.size((mean - self.centre) / self.scale, relative, allowed)
         # Where all runs agree there is nothing to emulate.
         mean = module_of(mean).where(
             self.size.level > 0, mean[:, self.columns], self.centre[self.columns]
@@ -87,6 +99,8 @@ class ErrorModel:
         regression = Regression.padded(self.regression, len(self.centre))
         patterns = compress(self.patterns[:, columns].T).T
         model = replace(self, size=size, patterns=patterns, columns=columns, regression=regression)
+        if self.scatter is not None:
+            model = replace(model, scatter=self.scatter.at(columns))
         if not predictor.linked:  # then no moment depends on the tails, and no program need
             model = replace(model, dof=_DOFS[0])
         read = np.r_[columns, np.ravel(size.neighbours)]
@@ -113,18 +127,22 @@ class ErrorModel:
         weights = None if mixtures.weights is None else mixtures.weights[:regimes]
         uniform = random.random((count, means.shape[1]))
         mean, variance = components.Components(means, sds**2, weights=weights).picked(uniform)
-        shapes = random.standard_normal((count, len(self.patterns))) @ self.patterns
+        along = Patterns.of(self.patterns, self.scatter is not None)
+        shapes = np.asarray(along.colour(random.standard_normal((count, along.rank))))
         shapes *= components.tail_factors(self.dof, (count, 1), random)
         return mixtures.back(mean + np.sqrt(variance) * shapes[:, None])
 
     @classmethod
     def restore(cls, name: str, arrays: Mapping[str, np.ndarray]) -> Self:
         """The inverse of `to_arrays`."""
-        regression = None
+        regression = scatter = None
+        if f"{name}_scatter_most" in arrays:
+            scatter = from_arrays(ScatterSize, f"{name}_scatter", arrays)
         if f"{name}_regression_axes" in arrays:
             regression = from_arrays(Regression, f"{name}_regression", arrays)
         size, dof = from_arrays(ErrorSize, f"{name}_size", arrays), float(arrays[f"{name}_dof"])
-        return from_arrays(cls, name, arrays, size=size, regression=regression, dof=dof)
+        given = {"regression": regression, "scatter": scatter}
+        return from_arrays(cls, name, arrays, size=size, dof=dof, **given)
 
 
 @pytree
@@ -141,9 +159,14 @@ class _Recalibrated:
         if between.ndim == 2 and len(mean) > 1:
             between = jax.vmap(_between_points)(each).mean(axis=0)
         noise = jax.vmap(_noise_share)(each).mean(axis=0)
-        term = Term(between, noise, Patterns(self.model.patterns))
+        along = Patterns.of(self.model.patterns, self.model.scatter is not None)
+        term = Term(between, noise, along)
         weight, link = jax.tree.map(lambda leaf: leaf[0], (each.weight, each.link))
-        return Forecast(mean, terms=(term,), gain=sd, dof=self.model.dof, weight=weight, link=link)
+        scatter = None
+        if self.model.scatter is not None:
+            # A nugget also stands for what is too rough to emulate, so the repeats set a limit.
+            scatter = jnp.minimum(noise[:, None], self.model.scatter.most / (sd**2 + SMALL))
+        return Forecast(mean, (term,), sd, self.model.dof, weight, link, scatter)
 
 
 def _noise_share(forecast: Forecast) -> Array:
@@ -177,6 +200,7 @@ class HeldOut:
     variance: Float[np.ndarray, "run column"]  # the model's own
     variable: Variable
     rows: Int[np.ndarray, " run"]  # among the ensemble's
+    repeats: RunScatter
 
     @classmethod
     def learn(
@@ -186,6 +210,7 @@ class HeldOut:
         variance: np.ndarray,
         variable: Variable,
         rows: np.ndarray,
+        repeats: RunScatter,
     ) -> Self:
         """From the runs at `rows`, their held-out errors and the model's own variance of those."""
         (runs, columns), (_, centre, scale) = actual.shape, standardise(actual)
@@ -193,18 +218,27 @@ class HeldOut:
         errors = np.where(np.abs(errors) > least, errors, least) * (least > 0)
         variance = np.maximum(variance, (_ROUNDING * scale) ** 2)
         usual = np.exp(np.log(variance).mean(axis=0))
+        relative = variance / usual + _LEAST_VARIANCE
+        scatter = ScatterSize.of(repeats, actual, errors) if repeats.is_stochastic else None
+        is_scatter = scatter is not None and bool(scatter.dominates)
         with numerics():
             size, live, scaled = error_size.learn(
                 predicted=(actual - errors - centre) / scale,
                 errors=errors / scale,
-                spread=variance / usual + _LEAST_VARIANCE,
+                spread=relative,
                 trusted=np.ones(runs, dtype=bool),
                 drift=centre / scale,
                 order=variable.order,
             )
+            if scatter is not None and is_scatter:
+                scatter, power, scaled = scatter.learn(actual, errors, relative, live)
+                scaled, level = scaled / scale, np.zeros(columns)
+                level[live] = np.sqrt(np.mean(scaled**2, axis=0))
+                size = replace(size, coefficients=np.array([power, 0, 0]), level=level)
             standardised = scaled / size.level[live]
             dof, stretch = _tails(standardised)
-            blend = blended(standardised, dof, variable, live)
+            stretch = 1.0 if is_scatter else stretch  # whose variance is what a likelihood needs
+            blend = blended(standardised, dof, variable, live, is_scatter)
             patterns = leading_patterns([blend], live, columns, MOST_PATTERNS)
             size = replace(size, level=size.level * stretch)
             every = np.arange(columns)
@@ -217,16 +251,21 @@ class HeldOut:
                 columns=every,
                 regression=None,
                 dof=dof,
+                scatter=scatter,
             )
             sd = np.asarray(model.moments(actual - errors, variance, ~np.eye(runs, dtype=bool))[1])
-        return cls(model, actual, errors, sd, variance, variable, rows)
+        return cls(model, actual, errors, sd, variance, variable, rows, repeats)
 
     def regressed(self) -> Self:
         """The errors that are left, once the mean is rid of what has no skill."""
+        if self.model.is_scatter:  # which a regression would take for features
+            return self
         regression, errors = Regression.learn(self.actual, self.errors)
         if regression is None:
             return self
-        relearnt = self.learn(self.actual, errors, self.variance, self.variable, self.rows)
+        relearnt = self.learn(
+            self.actual, errors, self.variance, self.variable, self.rows, self.repeats
+        )
         return replace(relearnt, model=replace(relearnt.model, regression=regression))
 
     def through(self, link: Link | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

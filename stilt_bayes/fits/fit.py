@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from stilt_bayes.ensemble.crashes import blown_up
 from stilt_bayes.ensemble.gaps import borrowed
+from stilt_bayes.ensemble.run_scatter import RunScatter
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.fits import refitting
 from stilt_bayes.fits.accuracy import RUNS_AN_INPUT, Accuracy, covered, score
@@ -165,7 +166,10 @@ class Fit:
                 "runs, or use a simpler trend=."
             )
         errors, rows = borrowed(errors, runs.gaps), np.flatnonzero(known)
-        return HeldOut.learn(runs.y[rows], errors[rows], sd[rows] ** 2, runs.variable, rows)
+        scatter = RunScatter.of(runs.x, runs.y)
+        return HeldOut.learn(
+            runs.y[rows], errors[rows], sd[rows] ** 2, runs.variable, rows, scatter
+        )
 
     @cached_property
     def _errors_and_sd(self) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,10 @@
 A few runs show only some of the shapes that an error can take. So their covariance is blended with a
 stationary one of the same spectrum, as far as that suits left-out runs best. Among variables on one
 grid, the stationary part is an intrinsic coregionalisation model (Goovaerts 1997).
+
+A stochastic simulator's scatter may be far from stationary, as a random walk is. So it may be blended with a
+Markov process in place of that: an antedependence model of the first order (Gabriel 1962).
+It may also be far rougher than a few patterns can hold, and the rest of it is taken for white noise.
 """
 
 import functools
@@ -20,14 +24,15 @@ from stilt_bayes.support.pca import fix_signs, principal_components
 
 # That are kept, and that show them: every analysis pays for each.
 MOST_PATTERNS, _MOST_RUNS = 96, 1000
-_SHARES = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
+_SHARES: tuple[float, ...] = (0.1, 0.2, 0.35, 0.5, 0.65, 0.8)  # of the stationary covariance
+_SHARES_OF_SCATTER = (*_SHARES, 0.9)  # which such a model often fits all but exactly
 _FLOOR = 1e-3  # of the variance: finer patterns are lost in any observation's noise
 # By which the blend is chosen, a matrix inverse for each fold.
 _SCORED_COLUMNS, _SCORED_RUNS, _FOLDS = 64, 400, 8
 
 
 class Waves(NamedTuple):
-    """Cosines over a grid, whose products are a stationary correlation."""
+    """Rows, each from one cosine over a grid, whose products are a correlation of a simple form."""
 
     rows: Float[np.ndarray, "wave column"]
     frequencies: Int[np.ndarray, " wave"]  # their positions in the grid's cosine transform
@@ -40,10 +45,14 @@ class Blend(NamedTuple):
     shapes: Float[np.ndarray, "run column"]
     waves: Waves
     share: float
+    is_scatter: bool = False  # then what its patterns lack is white noise
 
 
-def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> Waves:
-    """The strongest cosines of the shapes, over all the dimensions of their grid."""
+def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray, whole: bool) -> Waves:
+    """The strongest cosines of the shapes, over all the dimensions of their grid.
+
+    They stand for the `whole` variance, or else for their own share of it.
+    """
     grid: tuple[int, ...] = (len(live),)
     at = np.arange(len(live))
     if variable.places is not None:
@@ -52,9 +61,9 @@ def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> Waves:
         at = time * variable.places.mask.size + variable.places.cells[cell]
 
     def spectrum(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros(np.prod(grid))
-        whole[at] = values
-        return fft.dctn(whole.reshape(grid), norm="ortho").ravel()
+        on_grid = np.zeros(np.prod(grid))
+        on_grid[at] = values
+        return fft.dctn(on_grid.reshape(grid), norm="ortho").ravel()
 
     def wave(i: int) -> np.ndarray:
         alone = np.zeros(len(power))
@@ -65,18 +74,44 @@ def _waves(shapes: np.ndarray, variable: Variable, live: np.ndarray) -> Waves:
     frequencies = np.argsort(-power)[: 2 * MOST_PATTERNS]
     rows = np.stack([wave(i) for i in frequencies])
     rows /= np.linalg.norm(rows, axis=0) + SMALL
+    rows *= 1.0 if whole else np.sqrt(power[frequencies].sum() / power.sum())
     return Waves(rows, frequencies, grid=(grid, at.tobytes()))
 
 
-def blended(standardised: np.ndarray, dof: float, variable: Variable, live: np.ndarray) -> Blend:
+def _markov(shapes: np.ndarray, grid: Hashable) -> Waves:
+    """A process in which each time remembers the one before it, as the shapes do. Cosines drive it."""
+    count = shapes.shape[1]
+    memory = np.clip(np.sum(shapes[:, 1:] * shapes[:, :-1], axis=0), -1, 1)
+    frequencies = np.arange(min(count, 2 * MOST_PATTERNS))
+    rows = fft.idct(np.eye(len(frequencies), count), norm="ortho")
+    rows *= np.sqrt(len(rows) / count) / np.linalg.norm(rows, axis=0)
+    for time, kept in enumerate(memory, 1):
+        rows[:, time] = kept * rows[:, time - 1] + np.sqrt(1 - kept**2) * rows[:, time]
+    return Waves(rows / np.maximum(np.linalg.norm(rows, axis=0), 1), frequencies, grid)
+
+
+def blended(
+    standardised: np.ndarray,
+    dof: float,
+    variable: Variable,
+    live: np.ndarray,
+    is_scatter: bool = False,
+) -> Blend:
     """From errors over their sd, at the `live` columns in order of time."""
     standardised = standardised[spaced(len(standardised), _MOST_RUNS)]
     squares = np.mean(standardised**2, axis=1, keepdims=True)
     # No run may dominate.
     shapes = standardised / np.sqrt(dof * np.median(squares) + squares + TINY)
     shapes /= np.linalg.norm(shapes, axis=0) + TINY
-    waves = _waves(shapes, variable, live)
-    return Blend(shapes, waves, _share(shapes, waves.rows))
+    waves = _waves(shapes, variable, live, whole=not is_scatter)
+    rivals = [(waves, _SHARES)]
+    if is_scatter:
+        markov = [_markov(shapes, waves.grid)] if variable.places is None else []
+        rivals = [(target, _SHARES_OF_SCATTER) for target in (waves, *markov)]
+    blends = (
+        Blend(shapes, target, share, is_scatter) for target, shares in rivals for share in shares
+    )
+    return min(blends, key=_loss)
 
 
 def _coherence(shapes: Float[np.ndarray, "variable run column"]) -> np.ndarray:
@@ -127,19 +162,39 @@ def leading_patterns(
     leading = principal_components(weighted, min(len(live), most), quick=True)
     directions = fix_signs(leading.vectors.T @ rows)
     patterns = np.zeros((len(directions), columns))
-    patterns[:, live] = directions / np.linalg.norm(directions, axis=0)
+    blocks = np.split(directions, np.cumsum(sizes)[:-1], axis=1)
+    for blend, block, at in zip(blends, blocks, np.split(live, np.cumsum(sizes)[:-1])):
+        if blend.is_scatter:
+            held = np.sum(block**2, axis=1) / len(at) / np.maximum(leading.sizes**2, TINY)
+            patterns[:, at] = _above_white(block, held.sum())
+        else:
+            patterns[:, at] = block / np.linalg.norm(block, axis=0)
     return patterns
 
 
-def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
-    """The blend under which left-out shapes are likeliest, whatever their size."""
+def _above_white(directions: np.ndarray, count: float) -> np.ndarray:
+    """Leading directions, less the white noise that stands for all others (Tipping and Bishop 1999).
+
+    `count` is how many of them are this variable's.
+    """
+    variances, columns = np.sum(directions**2, axis=1), directions.shape[1]
+    white = max(columns - variances.sum(), 0) / max(columns - count, 1)
+    rows = directions * np.sqrt(np.maximum(1 - white / (variances + TINY), 0))[:, None]
+    return rows / np.maximum(np.linalg.norm(rows, axis=0), 1)
+
+
+def _loss(blend: Blend) -> float:
+    """How unlikely left-out shapes are under a blend, whatever their size."""
+    shapes, waves, share = blend.shapes, blend.waves.rows, blend.share
     times, count = spaced(shapes.shape[1], _SCORED_COLUMNS), min(len(shapes), _SCORED_RUNS)
     some = shapes[spaced(len(shapes), count)][:, times]
     stationary = waves[:, times].T @ waves[:, times]
+    if blend.is_scatter:
+        np.fill_diagonal(stationary, 1)
     some = some / np.sqrt(np.mean(some**2, axis=0) + TINY)
     folds, floor = np.arange(count) % _FOLDS, _FLOOR * np.eye(len(times))
 
-    def loss(share: float, fold: int) -> float:
+    def loss(fold: int) -> float:
         withheld, rest = some[folds == fold], some[folds != fold]
         inverse = np.linalg.inv(
             (1 - share) * rest.T @ rest / len(rest) + share * stationary + floor
@@ -147,4 +202,4 @@ def _share(shapes: np.ndarray, waves: np.ndarray) -> float:
         squares = np.sum(withheld @ inverse * withheld, axis=1) + _FLOOR * np.trace(inverse)
         return float(np.sum(len(times) * np.log(squares) - np.linalg.slogdet(inverse)[1]))
 
-    return min(_SHARES, key=lambda share: sum(loss(share, fold) for fold in range(_FOLDS)))
+    return sum(map(loss, range(_FOLDS)))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from stilt_bayes.gp.link import Link, Links
-from stilt_bayes.gp.runtime import Array, Either, Numeric, pytree, static, total
+from stilt_bayes.gp.runtime import Array, Either, Numeric, module_of, pytree, static, total
 from stilt_bayes.support.arrays import SMALL
 
 
@@ -43,27 +43,48 @@ class Invertible(Along, Protocol):
         """log|Σ|."""
 
 
+def independent_part(patterns: Float[Array, "term column"]) -> Float[Array, " column"]:
+    """The sd that each column must have alone, for some patterns to make a correlation."""
+    xp = module_of(patterns)
+    return xp.sqrt(xp.maximum(1 - xp.sum(patterns**2, axis=0), 0.0))
+
+
 @pytree
 class Patterns:
-    """A covariance along time that is a sum of patterns: Σ = rowsᵀ rows."""
+    """A covariance along time that is a sum of patterns, and of any white noise: Σ = rowsᵀ rows + alone²."""
 
     rows: Float[Array, "term column"]
+    alone: Float[Array, " column"] | None = None
+
+    @classmethod
+    def of(cls, rows: Array, with_white: bool) -> Self:
+        """A correlation. A stochastic simulator's is `with_white` noise, for all that its patterns lack."""
+        return cls(rows, independent_part(rows) if with_white else None)
 
     @property
     def rank(self) -> int:
-        return self.rows.shape[-2]
+        return self.rows.shape[-2] + (0 if self.alone is None else self.alone.shape[-1])
 
     def diagonal(self) -> Array:
-        return jnp.sum(self.rows**2, axis=0)
+        return jnp.sum(self.rows**2, axis=0) + (0 if self.alone is None else self.alone**2)
 
     def matrix(self) -> Array:
-        return self.rows.T @ self.rows
+        return self.rows.T @ self.rows + (0 if self.alone is None else jnp.diag(self.alone**2))
 
     def colour(self, noise: Array) -> Array:
-        return noise @ self.rows
+        if self.alone is None:
+            return noise @ self.rows
+        return noise[..., : len(self.rows)] @ self.rows + noise[..., len(self.rows) :] * self.alone
 
     def project(self, rows: Array) -> Array:
-        return rows @ self.rows.T
+        if self.alone is None:
+            return rows @ self.rows.T
+        return module_of(rows).concatenate([rows @ self.rows.T, rows * self.alone], axis=-1)
+
+
+def rows_of(along: Along) -> Float[Array, "term column"]:
+    """Patterns whose products are a covariance, apart from any white noise in it."""
+    return along.rows if isinstance(along, Patterns) else along.colour(jnp.eye(along.rank))
 
 
 @pytree
@@ -101,6 +122,25 @@ class Forecast:
     dof: float | None = static(default=None)
     weight: Array | None = None  # (q,) its regime's probability, times the number of regimes
     link: Link | Links | None = None
+    # Of a stochastic simulator: the share of the variance that is one run's own scatter.
+    scatter: Float[Array, "point column"] | None = None
+
+    def resized(self, error_factor: Numeric, scatter_factor: Numeric) -> Self:
+        """With factors on the variance of the emulator's error, and on that of a run's scatter."""
+        assert self.scatter is not None
+        (term,) = self.terms
+        scatter = scatter_factor * self.scatter
+        whole = error_factor * (1 - self.scatter) + scatter + SMALL
+        if (
+            term.spread.ndim == 2 and len(term.spread) > 1
+        ):  # points share the emulator's error alone
+            alone = jnp.minimum(self.scatter.mean(axis=1), term.noise)
+            pooled = error_factor * (1 - alone) + jnp.mean(scatter_factor) * alone
+            shared = jnp.sqrt(error_factor / (pooled + SMALL))
+            between = jnp.outer(shared, shared) * term.spread
+            term = replace(term, spread=jnp.where(jnp.eye(len(shared)), term.spread, between))
+        gain = self.gain * jnp.sqrt(whole)
+        return replace(self, terms=(term,), gain=gain, scatter=scatter / whole)
 
     def on_user_scale(self) -> Self:
         """A forecast with no link, whose mean and variance are those on the user's scale."""

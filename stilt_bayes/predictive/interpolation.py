@@ -12,7 +12,7 @@ from stilt_bayes.ensemble.axes.time import TimeAxis
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.gp.conditioning import Query
-from stilt_bayes.gp.forecast import Along, Forecast, Patterns
+from stilt_bayes.gp.forecast import Along, Forecast, Patterns, rows_of
 from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.models.common.surrogate import Forecaster
@@ -32,13 +32,14 @@ class _Between:
         at_record = self.inner.forecast(state, query)
         terms = tuple(replace(term, along=self._along(term.along)) for term in at_record.terms)
         gain = _mixed(self.weights, jnp.broadcast_to(at_record.gain, at_record.mean.shape))
-        return replace(at_record, mean=_mixed(self.weights, at_record.mean), terms=terms, gain=gain)
+        mean = _mixed(self.weights, at_record.mean)
+        return replace(at_record, mean=mean, terms=terms, gain=gain, scatter=None)
 
     def _along(self, along: Along) -> Patterns:
         if along.diagonal().shape[0] == self.weights.shape[1]:
             rows = along.project(self.weights).T
         else:
-            rows = _mixed(self.weights, along.colour(jnp.eye(along.rank)))
+            rows = _mixed(self.weights, rows_of(along))
         lengths = jnp.maximum(jnp.linalg.norm(rows, axis=0), SMALL)
         return Patterns(rows / lengths * _mixed(self.weights, jnp.sqrt(along.diagonal())[None]))
 

@@ -55,9 +55,18 @@ class _Together:
         noise = jnp.concatenate([term.noise for term in terms]).mean(axis=0)
         links = [jax.tree.map(lambda leaf: leaf[0], each.link) for each in forecasts_by_variable]
         weights = forecasts_by_variable[self.lead].weight
+        scatter = None
+        if any(each.scatter is not None for each in forecasts_by_variable):
+            scatter = jnp.hstack(
+                [
+                    0 * mean if each.scatter is None else each.scatter.mean(axis=0)
+                    for each, mean in zip(forecasts_by_variable, means)
+                ]
+            )
         return Forecast(
+            scatter=scatter,
             mean=jnp.hstack(means),
-            terms=(Term(between, noise, Patterns(self.patterns)),),
+            terms=(Term(between, noise, Patterns.of(self.patterns, scatter is not None)),),
             gain=jnp.sqrt(jnp.hstack(variances)),
             dof=self.dof,
             weight=None if weights is None else weights[regime],
@@ -125,6 +134,7 @@ def joint_patterns(
         held_out = fit.held_out(errors)
         varying = variable.order[np.asarray(held_out.model.size.level)[variable.order] > 0]
         standardised = held_out.errors[np.ix_(rows, varying)] / held_out.sd[np.ix_(rows, varying)]
-        blends.append(blended(standardised, held_out.model.dof, variable, varying))
+        model = held_out.model
+        blends.append(blended(standardised, model.dof, variable, varying, model.is_scatter))
         live.append(at.start + varying)
     return leading_patterns(blends, np.concatenate(live), len(columns), 2 * MOST_PATTERNS, coherent)

@@ -201,6 +201,17 @@ class Predictive:
         return min(fit.error_model(self.errors).dof for fit in self.fits)
 
     @property
+    def stochastic(self) -> list[int]:
+        """The positions of the variables in which runs at the same inputs differ."""
+        models = (fit.error_model(self.errors) for fit in self.fits)
+        return [i for i, model in enumerate(models) if model.scatter is not None]
+
+    @property
+    def mostly_scatter(self) -> list[int]:
+        """Those of them in which that makes most of the errors."""
+        return [i for i in self.stochastic if self.fits[i].error_model(self.errors).is_scatter]
+
+    @property
     def patterns(self) -> Float[np.ndarray, "pattern column"]:
         """Rows whose products are the correlation of held-out errors."""
         if len(self.fits) == 1:

@@ -22,7 +22,7 @@ from stilt_bayes.fits.fit import Fit
 from stilt_bayes.fits.refitting import left_out
 from stilt_bayes.gp.classifier import Classifier
 from stilt_bayes.gp.conditioning import NewPoints, Query
-from stilt_bayes.gp.forecast import Forecast, Patterns
+from stilt_bayes.gp.forecast import Forecast, Patterns, rows_of
 from stilt_bayes.gp.kernels import Features
 from stilt_bayes.gp.runtime import Array, numerics, pytree, static
 from stilt_bayes.models.common.batches import Batches
@@ -103,15 +103,19 @@ class _WithRare:
         share = 1.0 if usual.weight is None else usual.weight / self.regimes
 
         (term,) = usual.terms
-        rows = term.along.colour(jnp.eye(term.along.rank))
+        rows, alone = rows_of(term.along), getattr(term.along, "alone", None)
+        alone = None if alone is None else alone * ~is_rare
         own_rows = jnp.vstack([rows * self.usual_sd, self.patterns])
         own_rows /= jnp.linalg.norm(own_rows, axis=0) + SMALL
         rows = jnp.where(is_rare, own_rows, jnp.vstack([rows, 0 * self.patterns]))
+        gain = jnp.where(is_rare, jnp.sqrt(usual.gain**2 + variance + SMALL), usual.gain)
+        kept = usual.gain**2 / (gain**2 + SMALL)
         return replace(
             usual,
             mean=jnp.where(is_rare, self.follows * usual.mean + departure, usual.mean),
-            gain=jnp.where(is_rare, jnp.sqrt(usual.gain**2 + variance + SMALL), usual.gain),
-            terms=(replace(term, along=Patterns(rows)),),
+            gain=gain,
+            scatter=None if usual.scatter is None else usual.scatter * kept,
+            terms=(replace(term, along=Patterns(rows, alone)),),
             weight=(self.regimes + 1) * jnp.where(is_rare, chance, (1 - chance) * share),
         )
 

@@ -146,6 +146,8 @@ def fitting_kind(
     exact = np.flatnonzero(~comparison.seen.bounded)
     if len(exact) < LEAST or comparison.seen.noise.covariance is not None:
         return None
+    if comparison.predictive.mostly_scatter:  # then so are the residuals, of whatever kind
+        return None
     keep = np.isin(range(len(comparison.seen)), exact[spaced(len(exact), _MOST)])
     fine = comparison.seen.weights @ comparison.discrepancy.fine_sd(comparison.typical_sd)
     seen, allowed = comparison.seen.take(keep), np.broadcast_to(allowed, len(keep))[keep]

@@ -230,6 +230,8 @@ def uninformed(comparison: Comparison, narrowest: float) -> list[str]:
     comparison = comparison.as_normal() or comparison
     error, sd = np.median(np.sqrt(np.mean(comparison.sd**2, axis=1))), comparison.seen.noise.sd
     noise = comparison.seen.roughness() or 0.0 if sd is None else np.sqrt(np.mean(sd**2))
+    if comparison.predictive.mostly_scatter:  # for which no emulator is to blame
+        return []
     if narrowest < _UNNARROWED or error < max(2 * noise, comparison.spread / 2):
         return []
     outcome = (

@@ -13,6 +13,7 @@ from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData, Remainder
 from stilt_bayes.calibration.model.latent import Latent, Loadings
 from stilt_bayes.calibration.model.parameters import SCATTER, ModelOptions, own_sites
+from stilt_bayes.calibration.model.power import Power, likelihood_power
 from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.gp.runtime import to_arrays
@@ -141,6 +142,20 @@ def _joined(*leaves: np.ndarray) -> np.ndarray:
     return np.concatenate(leaves) if leaves[0].ndim == 1 else linalg.block_diag(*leaves)
 
 
+def _power(checked: PriorPredictive, maps: np.ndarray, owners: np.ndarray) -> Power:
+    """On the likelihood. `maps` are of the observed columns, and `owners` has each summary's variable."""
+    scattering = np.isin(owners, checked.expected.predictive.mostly_scatter)
+    if not scattering.any():
+        return Power()
+    noise = np.ones(len(owners))
+    for i, comparison in checked.parts.items():
+        if comparison.seen.gaussian and comparison.seen.noise.sd is None:  # then it is not whitened
+            roughness = comparison.seen.roughness() or 0.0
+            noise[owners == i] = max(roughness - comparison.sd[comparison.order[0]].mean(), 0)
+    # A run is at one setting of the controls, so it stands for the observations at any of them.
+    return likelihood_power(checked.expected, maps.sum(axis=0)[scattering], noise[scattering])
+
+
 def build(
     checked: PriorPredictive, prior: CalibrationPrior, options: ModelOptions, strict: bool = True
 ) -> tuple[Target, dict[str, np.ndarray]]:
@@ -156,7 +171,8 @@ def build(
         i: _part(comparison, expected, errors, options.discrepancy, most)
         for i, comparison in checked.parts.items()
     }
-    sites = own_sites(seen, {i: part.yardstick for i, part in parts.items()}, options, strict)
+    yardsticks = {i: part.yardstick for i, part in parts.items()}
+    sites = own_sites(seen, yardsticks, options, expected.predictive.stochastic, strict)
 
     owners = np.repeat(list(parts), [len(part.weights) for part in parts.values()])
     order = np.argsort([not seen.parts[i].gaussian for i in owners], kind="stable")
@@ -174,6 +190,7 @@ def build(
         loadings = jax.tree.map(_joined, *each)
         latent = Latent.of(seen, seen.columns, loadings)
         saved |= to_arrays("loadings", loadings)
+    power = _power(checked, saved["maps"][..., seen.columns], owners[order])
     data = CalibrationData(
         emulator=expected.predictor,
         points=points,
@@ -186,5 +203,6 @@ def build(
         knot_maps=(between.T @ weights.T).T,
         rest=jax.tree.map(lambda *each: np.array(each, dtype=float), *rests),
         latent=latent,
+        power=np.float64(power.whole),
     )
-    return Target(jax.device_put(data), prior, sites), saved
+    return Target(jax.device_put(data), prior, sites, power.warnings), saved

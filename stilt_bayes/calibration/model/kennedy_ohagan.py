@@ -2,7 +2,8 @@
 
     observation = scale × simulator(θ) + discrepancy + noise
 
-The emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
+The observed world is one run of a stochastic simulator, so it has that run's scatter too. This, the
+emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
 likelihood is that of r linear summaries of the observations; with few observations, of them all.
 Where the noise is not normal, the summaries are of the true values instead, as `latent` explains.
 """
@@ -17,7 +18,12 @@ from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Float, Int
 
 from stilt_bayes.calibration.model.latent import Latent, Sites
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, SCATTER, of_variables
+from stilt_bayes.calibration.model.parameters import (
+    ERROR_FACTOR,
+    RUN_SCATTER,
+    SCATTER,
+    of_variables,
+)
 from stilt_bayes.gp.conditioning import NewPoints
 from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.kernels import matern52, squared_distance
@@ -77,6 +83,7 @@ class CalibrationData:
     knot_maps: Float[Array, "term knot"]
     rest: Remainder | None  # by variable. Only the likelihood needs it
     latent: Latent | None  # the observations that the last summaries are the true values of
+    power: Numeric = 1.0  # on the likelihood. A stochastic simulator's is less, as `power` explains
 
     def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
         """The scaled joint forecasts at θ, led by (case, draw); and each case's log probability.
@@ -88,18 +95,26 @@ class CalibrationData:
         each = forecasts(self.emulator.surrogate, self.emulator.states, query)
         scale = of_variables(values, "scale", self.column_owners)
         gain = jax.vmap(jnp.multiply, (0, None))(each.gain, scale[None])
-        gain *= jnp.sqrt(values.get(ERROR_FACTOR, 1.0))
         each = replace(each, mean=scale * each.mean, gain=gain)
+        factor = values.get(ERROR_FACTOR, 1.0)
+        if RUN_SCATTER in values and each.scatter is not None:
+            on_scatter = of_variables(values, RUN_SCATTER, self.column_owners) ** 2
+            each = jax.vmap(lambda one: one.resized(factor, on_scatter))(each)
+        else:
+            each = replace(each, gain=gain * jnp.sqrt(factor), scatter=None)
         if each.weight is None:
             return jax.tree.map(lambda leaf: leaf[None], each), jnp.zeros(1)
         regimes, logs = _cases(jnp.log(each.weight + SMALL))
         first, at = jax.tree.map(lambda leaf: leaf[:1], each), jnp.arange(len(self.points))
 
         def case(components: Array) -> Forecast:
-            mean, gain = (jnp.asarray(x)[components, at][None] for x in (each.mean, each.gain))
+            mean, gain, scatter = jax.tree.map(
+                lambda leaf: jnp.asarray(leaf)[components, at][None],
+                (each.mean, each.gain, each.scatter),
+            )
             # A regime of rare runs comes last, and its errors have patterns of their own.
             terms = jax.tree.map(lambda leaf: leaf[components.max()][None], each.terms)
-            return replace(first, mean=mean, gain=gain, terms=terms)
+            return replace(first, mean=mean, gain=gain, terms=terms, scatter=scatter)
 
         return jax.vmap(case)(regimes), logs
 
@@ -182,4 +197,4 @@ def log_likelihood(data: CalibrationData, values: Parameters) -> Array:
         count, squares, least = map(jnp.asarray, data.rest)
         variance = data.noise(values, jnp.arange(len(count))) ** 2 + least
         total -= 0.5 * jnp.sum(count * jnp.log(variance) + squares / variance)
-    return total
+    return data.power * total

@@ -25,20 +25,27 @@ from stilt_bayes.support.errors import InputError
 ERROR_FACTOR, FACTOR_PRIOR = "error_factor", (0.1, 1.5)
 # Further noise of a field, in units of its own: whatever of its misfit is finer than the discrepancy.
 SCATTER = "scatter"
+# A factor on the sd of a stochastic simulator's scatter. The runs have measured that, so it is near 1.
+RUN_SCATTER, RUN_SCATTER_SPREAD = "run_scatter", 0.15
+DISCREPANCY_PARAMETERS = "discrepancy_sd", "discrepancy_range", "space_range", "control_range"
 # Those that a user may hold, or give a prior.
 ERROR_PARAMETERS = (
     "scale",
-    "discrepancy_sd",
-    "discrepancy_range",
-    "space_range",
-    "control_range",
+    *DISCREPANCY_PARAMETERS,
     "noise_sd",
     *SHAPES.values(),
     SCATTER,
+    RUN_SCATTER,
 )
 # The sds of their logarithms under the priors, which docs/methods/calibration.md gives. Ranges are
 # known to a factor of two, a scale somewhat better, and the noise hardly at all.
-_SPREADS = {"scale": 0.5, "noise_sd": 2.0, "noise_dispersion": 1.5, SCATTER: 1.0}
+_SPREADS = {
+    "scale": 0.5,
+    "noise_sd": 2.0,
+    "noise_dispersion": 1.5,
+    SCATTER: 1.0,
+    RUN_SCATTER: RUN_SCATTER_SPREAD,
+}
 _RANGE_SPREAD = 0.7
 # Their medians: a quarter of a field's extent, half of a control's range, a tenth of the yardstick.
 _SPACE_RANGE, _CONTROL_RANGE, _NOISE = 0.25, 0.5, 0.1
@@ -82,7 +89,10 @@ class ModelOptions:
 
 
 def _default_sites(
-    seen: ObservationModel, yardsticks: Mapping[int, float], options: ModelOptions
+    seen: ObservationModel,
+    yardsticks: Mapping[int, float],
+    options: ModelOptions,
+    stochastic: Sequence[int],
 ) -> dict[str, Site]:
     """Among several variables a parameter has a value for each, which is held where not needed."""
     count, sites = len(seen.discrepancies), {}
@@ -119,17 +129,23 @@ def _default_sites(
     for name, median in _SHAPES.items():
         add(name, dict.fromkeys(needing(name), median))
     add(SCATTER, dict.fromkeys(needing(SCATTER), 1.0), idle=_ABSENT)
+    add(RUN_SCATTER, {i: 1.0 for i in stochastic if i in seen.parts})
     return sites
 
 
 def own_sites(
-    seen: ObservationModel, yardsticks: Mapping[int, float], options: ModelOptions, strict: bool
+    seen: ObservationModel,
+    yardsticks: Mapping[int, float],
+    options: ModelOptions,
+    stochastic: Sequence[int],
+    strict: bool,
 ) -> dict[str, Site]:
     """The parameters that some observations need, with a yardstick for each variable's priors.
 
-    Unless `strict`, held values and priors that there is no use for are ignored.
+    `stochastic` has the positions of the variables whose runs scatter. Unless `strict`, held values
+    and priors that there is no use for are ignored.
     """
-    sites, names = _default_sites(seen, yardsticks, options), seen.runs.variables
+    sites, names = _default_sites(seen, yardsticks, options, stochastic), seen.runs.variables
     fixed = {name: value for name, value in options.fixed.items() if strict or name in sites}
     priors = {name: value for name, value in options.priors.items() if strict or name in sites}
     priors |= {name: value for name, value in options.earlier_priors.items() if name in sites}

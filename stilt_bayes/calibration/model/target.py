@@ -37,6 +37,7 @@ class Target:
     data: CalibrationData
     prior: CalibrationPrior
     sites: dict[str, Site]  # of the model's own parameters
+    warnings: list[str]  # that the model may not suit the simulator
     rounded: bool = True  # False lets whole numbers vary smoothly, which shows the true valleys
 
     @cached_property

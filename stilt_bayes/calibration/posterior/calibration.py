@@ -11,7 +11,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from stilt_bayes.calibration.checks.signs import presses
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, RUN_SCATTER
 from stilt_bayes.calibration.posterior import words
 from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.calibration.posterior.replicates import replicates
@@ -71,6 +71,11 @@ class Calibration(Result):
     def error_factor(self) -> xr.DataArray:
         """The posterior of the factor on the sd of the emulator's error, (chain, draw)."""
         return np.sqrt(self.data[ERROR_FACTOR])  # type: ignore[return-value]
+
+    @property
+    def has_run_scatter(self) -> bool:
+        """Whether the observed world counts as one run of a stochastic simulator."""
+        return RUN_SCATTER in self.parameters
 
     @cached_property
     def emulator_share(self) -> pd.Series:
@@ -269,8 +274,8 @@ class Calibration(Result):
         verdict = self.verdict()
         if verdict.grade is Grade.CARE:
             count = counted(len(self.warnings), "warning")
-            return Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
-        return verdict
+            verdict = Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
+        return replace(verdict, evidence=" ".join(self.warnings)) if self.warnings else verdict
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, SCATTER
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, RUN_SCATTER, SCATTER
 from stilt_bayes.calibration.posterior import conditional, saved
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.gp.components import Components, Empirical
@@ -78,6 +78,8 @@ class Projection(Result, Mixture):
         chosen = spaced(len(draws["theta"]), int(most))
         values = {name: x[chosen] for name, x in draws.items()}
         values[ERROR_FACTOR] = np.maximum(values[ERROR_FACTOR], self.data["least_factor"].item())
+        if RUN_SCATTER in values:
+            values[RUN_SCATTER] = np.maximum(values[RUN_SCATTER], self.data["least_factor"].item())
         return values | {"uniform": stratified(len(chosen), np.random.default_rng(0))}
 
     @cached_property

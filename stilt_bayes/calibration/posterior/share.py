@@ -2,7 +2,8 @@
 
 Without that error the summaries of the observations would be more precise. An ensemble Kalman update
 (Evensen 1994) with just this further precision says how far the draws would then contract. It is
-exact where the simulator is linear, and needs no second calibration.
+exact where the simulator is linear, and needs no second calibration. A stochastic simulator's scatter is
+no error of the emulator, so it stays.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from jaxtyping import Float
 
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
 from stilt_bayes.calibration.posterior import conditional, saved
+from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, numerics, to_numpy
 from stilt_bayes.models.common.surrogate import Parameters
@@ -28,18 +30,20 @@ _LEAST_DRAWS = 20  # of a mode, for its covariances to mean anything
 @compiled
 def _moments(data: CalibrationData, usual: Parameters, thetas: Array) -> tuple[Array, Array, Array]:
     """The summaries' mean at each draw; and their usual covariance, with and without the error."""
-    model, each = conditional.case(data, usual)
+    model = conditional.case(data, usual)[0]
 
-    def at(theta: Array) -> tuple[Array, Array]:
+    def without_error(each: Forecast) -> Forecast:
+        if each.scatter is None:
+            return replace(each, gain=0 * each.gain)
+        return jax.vmap(lambda one: one.resized(0.0, 1.0))(each)
+
+    def at(theta: Array) -> tuple[Array, Array, Array]:
         values = {**usual, "theta": theta}
-        return model.moments(values, conditional.case(model, values)[1])[:2]
+        each = conditional.case(model, values)[1]
+        return *model.moments(values, each)[:2], model.moments(values, without_error(each))[1]
 
-    means, covariances = jax.lax.map(at, thetas)
-    return (
-        means,
-        covariances.mean(axis=0),
-        model.moments(usual, replace(each, gain=0 * each.gain))[1],
-    )
+    means, covariances, exact = jax.lax.map(at, thetas)
+    return means, covariances.mean(axis=0), exact.mean(axis=0)
 
 
 def contraction(
