@@ -21,7 +21,7 @@ from .parallel.fit_many import fit_many as fit_many
 from .report import plots as plots
 from .report import report as report
 from .store.load import load as load
-from .study.program import Program as Program
+from .study.simulator.program import Program as Program
 from .study.study import study as study
 from .support.errors import ExtrapolationError as ExtrapolationError
 from .support.errors import FitError as FitError

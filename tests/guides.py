@@ -110,6 +110,8 @@ def scale(made):
 def study(made):
     output = made["model"]({"depth": 2.0, "rate": 0.1})
     assert output.to_dataarray().values.ravel().tolist() == [2.0, 0.1]
+    first, again, other = (made["arrivals"]({"rate": 9}, seed) for seed in (1, 1, 2))
+    assert first.tolist() == again.tolist() != other.tolist()
     assert len(pd.read_csv("design2.csv")) == 10
     holds_the_truth(sb.load("calibration2.nc"))
 

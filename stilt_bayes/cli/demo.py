@@ -21,7 +21,7 @@ _FILES = [f"{name}.nc" for name in ("calibration", *_MODELS)] + ["report.html"]
 _FILES += [f"{name}.csv" for name in ("design", "output", "points", "observations")]
 _FILES += [f"{name}.png" for name in _FIGURES]
 _RECORD = ".stilt-bayes-demo"  # the digests of those, since a table has no room for a mark
-_RUNS, _BATCH = 36, 11
+_RUNS, _BATCH = 37, 11  # one of the runs is the repeat that shows the model to be deterministic
 _LAST_OBSERVED, _NOISE, _THRESHOLD = 2020, 0.05, 3.0  # a year, and twice in K
 _DOUBLING = 3.7  # W/m², the forcing of doubled CO₂
 _CAPACITIES = 8.0, 100.0  # W yr/m²/K, of the upper and the deep ocean
@@ -126,7 +126,9 @@ def _study(folder: Path) -> list[str]:
 
 def _files(folder: Path, done: Any, seen: Any) -> None:
     """Those that the manual's guides work on."""
-    runs = done.ensemble
+    from stilt_bayes.study.repeats import informative
+
+    runs = informative(done.ensemble)
     done.calibration.save(folder / "calibration.nc")
     for model in _MODELS:
         sb.fit(runs, model=model).save(folder / f"{model}.nc")

@@ -60,6 +60,7 @@ def study(
     folder: Path | None = Option(
         None, help="Where the runs are kept. By default named after FILE."
     ),
+    retry: bool = Option(False, "--retry", help="Make the runs that have failed again."),
     jobs: a.Jobs = None,
     scheduler: a.Scheduler = None,
     seed: int | None = Option(None, min=0, help="The seed of all random choices."),
@@ -74,6 +75,7 @@ def study(
     options = _read(file)
     paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES])
     flags = {"runs": runs, "batch": batch, "jobs": jobs, "executor": scheduler, "seed": seed}
+    flags["retry"] = retry or None
     flags["folder"] = folder and folder.absolute()  # type: ignore[assignment]
     options = {"folder": file.stem} | options | {k: v for k, v in flags.items() if v is not None}
     for key in ("ranges", "priors", "fixed"):

@@ -14,6 +14,7 @@ import numpy as np
 from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.ensemble.run_scatter import RunScatter
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.inference import diagnostics
@@ -77,6 +78,10 @@ def _design(study: Study | None) -> Iterator[str]:
             "variance averaged over the posterior so far (Cohn 1996)"
         )
     yield f"{text}."
+    if repeats := RunScatter.of(study.ensemble.x, study.ensemble.y).repeats:
+        kind = "stochastic" if study.calibration.has_run_scatter else "deterministic"
+        count = counted(repeats, "run")
+        yield f"Of those, {count} repeated earlier inputs, by which the simulator is {kind}."
     share = printing.percent(study.rounds["emulator_share"].iloc[-1])
     why = {
         "settled": f"that share had stayed below {100 * study.settings['tolerance']:g}% for two rounds",
@@ -172,6 +177,7 @@ def _own_priors(calibration: Calibration) -> Iterator[str]:
 def _calibration(calibration: Calibration) -> Iterator[str]:
     estimated, parts = calibration.parameters, calibration.observations.parts.values()
     terms = ["a scale factor"] * ("scale" in estimated)
+    terms += ["the scatter of one run of the stochastic simulator"] * calibration.has_run_scatter
     terms.append(
         "a Matérn 5/2 process for the discrepancy"
         if "discrepancy_sd" in estimated
@@ -184,6 +190,12 @@ def _calibration(calibration: Calibration) -> Iterator[str]:
         f"We calibrated the inputs (Kennedy and O'Hagan 2001) to {_observed(calibration)}. The emulator was "
         f"held as fitted, with {in_prose(terms)}."
     )
+    if calibration.has_run_scatter:
+        power = float(calibration.data.get("likelihood_power", 1))
+        yield (
+            "That scatter was taken to be normal (Wood 2010), with the covariance of the held-out runs. "
+            f"To allow for that, the likelihood was raised to the power {power:.2f}."
+        )
     if (read := _recorded(calibration).get("observations", 0)) > len(calibration.observations):
         yield f"Those observations are an even sample of {read:,}."
     yield _inputs("The priors were", calibration)

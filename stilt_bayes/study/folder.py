@@ -1,8 +1,11 @@
 """A study's folder, from which it goes on after being killed at any moment.
 
     study.json        what the study is of, every run that was planned, and each round's figures
+    simulator.json    the digests by which its simulator is known
     runs/17/          where run 17 worked, with its log
     results/17.nc     its output; or 17.failed, with the reason
+    checks/           the same for the good runs that were made again, to see that the simulator works
+    earlier/          whatever was made again since, or was of another study. Nothing is deleted
     round_40.nc       the calibration that the next round starts from, here after 40 runs
 
 Every file is written atomically, and only after all that it refers to.
@@ -10,36 +13,44 @@ Every file is written atomically, and only after all that it refers to.
 
 import json
 import re
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.io.single_run import agree
 from stilt_bayes.store.load import load
-from stilt_bayes.study.identity import Identity
-from stilt_bayes.study.run_files import RunFiles
+from stilt_bayes.store.migrations import studies
+from stilt_bayes.study.run import EARLIER, Run, seed_of, set_aside
+from stilt_bayes.study.running import Simulator, output_of
+from stilt_bayes.study.simulator.identity import Identity
 from stilt_bayes.support import archive, protection
-from stilt_bayes.support.errors import InputError, listing
+from stilt_bayes.support.errors import InputError, RunError, listing
+from stilt_bayes.support.progress import say
 
-_STATE, _SIMULATOR, _LOCK = "study.json", "simulator.json", ".lock"
+FORMAT = 4
+_STATE, _SIMULATOR, _LOCK, _CHECKS = "study.json", "simulator.json", ".lock", "checks"
 _RESULTS = "rounds.csv", "ensemble.nc", "calibration.nc"
-_OURS = "runs", "results", "round_*.nc", *_RESULTS, _SIMULATOR
+_OURS = "runs", "results", _CHECKS, EARLIER, "round_*.nc", *_RESULTS, _SIMULATOR
 
 
 @dataclass
 class State:
     """What `study.json` holds."""
 
-    format: int = archive.FORMAT_VERSION
+    format: int = FORMAT
     ranges: dict[str, str] = field(default_factory=dict)  # digests, by input
     planning: str = ""  # a digest of what else the first design depends on
     analysis: str = ""  # a digest of the observations and the options
-    planned: list[dict[str, Any]] = field(default_factory=list)  # each run's id and inputs
+    planned: list[dict[str, Any]] = field(default_factory=list)  # each run's id, inputs and seed
+    failed: list[int] = field(
+        default_factory=list
+    )  # the runs that are known to fail for their inputs
+    in_outage: bool = False  # the study was last stopped by one
     rounds: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -49,8 +60,9 @@ class Folder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.state = path, State()
+        self.simulator = Identity({}, {})  # that made its runs
         if (path / _STATE).exists():
-            self.state = State(**self._read(_STATE, State))
+            self.state = State(**self._read(_STATE, State, lambda x: studies.state(x, seed_of)))
         elif taken := [entry.name for pattern in _OURS for entry in path.glob(pattern)]:
             raise InputError(
                 f"{path} already has {taken[0]}, which a study would replace. Give a new folder=."
@@ -83,13 +95,14 @@ class Folder:
         with lock:
             yield cls(path)
 
-    def _read(self, name: str, record: type) -> dict[str, Any]:
+    def _read(self, name: str, record: type, upgraded: Callable[[Any], Any]) -> dict[str, Any]:
         try:
             content = json.loads((self.path / name).read_bytes())
-            newer = content.get("format", 0) > archive.FORMAT_VERSION
+            newer = content.get("format", 0) > FORMAT
+            content = content if newer else upgraded(content)
             if not newer and set(content) != {member.name for member in fields(record)}:
                 raise ValueError(name)
-        except (ValueError, AttributeError, TypeError):
+        except (ValueError, AttributeError, TypeError, KeyError):
             raise InputError(
                 f"{self.path / name} is damaged, or was not written by a study. Restore it, or give "
                 "a new folder=."
@@ -106,70 +119,110 @@ class Folder:
         self._write(_STATE, asdict(self.state))
 
     @property
-    def runs(self) -> list[RunFiles]:
-        """Those of all the runs that were planned."""
-        return [RunFiles(self.path, planned["run"]) for planned in self.state.planned]
+    def runs(self) -> list[Run]:
+        """All that were planned."""
+        return [Run(self.path, x["run"], x["inputs"], x["seed"]) for x in self.state.planned]
+
+    def control(self, original: Run, attempt: int = 0) -> Run:
+        """A good run once more, under a number that no run has yet."""
+        number = self.state.planned[-1]["run"] + 1 + attempt
+        control = replace(original, root=self.path / _CHECKS, id=number)
+        control.start_afresh()
+        return control
+
+    def remember(self, simulator: Identity) -> None:
+        """Store how the simulator is known."""
+        self.simulator = simulator
+        self._write(_SIMULATOR, asdict(simulator))
 
     def adopt(
-        self, ranges: dict[str, str], simulator: Identity, analysis: str, planning: str
+        self, ranges: dict[str, str], simulator: Simulator, analysis: str, planning: str
     ) -> None:
         """Take the folder for a study. Runs of other ranges, or of another simulator, are refused."""
-        known = (
-            Identity(**self._read(_SIMULATOR, Identity))
-            if (self.path / _SIMULATOR).exists()
-            else simulator
-        )
-        same = (ranges, simulator.code) == (self.state.ranges, known.code)
-        if any(files.succeeded for files in self.runs):
-            self._check_same(ranges, known, simulator)
-            if known.reading != simulator.reading:
-                self._read_again()
-        elif same and (planning == self.state.planning or any(files.exited for files in self.runs)):
-            for files in self.runs:  # whatever made them all fail may have been mended since
-                files.forget()
+        known = now = simulator.identity()
+        if (self.path / _SIMULATOR).exists():
+            known = Identity(**self._read(_SIMULATOR, Identity, studies.simulator))
+        now, is_reread = replace(now, written=known.written), known.reading != now.reading
+        is_same = ranges == self.state.ranges and not known.changes(now)
+        if any(run.succeeded for run in self.runs):
+            self._check_same(ranges, known, now)
+            # What was changed in an outage is yet to be tested.
+            now = replace(now, data=now.data | known.data)
+            if is_reread or self._is_read_otherwise(simulator):
+                self._read_again(simulator)
+        elif is_same and (planning == self.state.planning or any(run.exited for run in self.runs)):
+            if is_reread:
+                self._read_again(simulator)
         else:
-            for name in ("runs", "results"):
-                shutil.rmtree(self.path / name, ignore_errors=True)
-            (self.path / "results").mkdir()
-            self.state = State(ranges=ranges, planning=planning)
+            self._start_anew(State(ranges=ranges, planning=planning))
+        for run in self.runs:  # whatever made it fail may have been mended since
+            if run.failed and run.id not in self.state.failed:
+                run.start_afresh()
         if analysis != self.state.analysis:
             self.state.analysis, self.state.rounds = analysis, []
         self.save()
-        self._write(_SIMULATOR, asdict(simulator))
+        self.remember(now)
 
-    def _check_same(self, ranges: dict[str, str], known: Identity, simulator: Identity) -> None:
-        if changed := _differing(self.state.ranges, ranges):
+    def _start_anew(self, state: State) -> None:
+        if any(run.ended or run.folder.exists() for run in self.runs):
+            names = "runs", "results", _CHECKS
+            place = set_aside(self.path, "study", [self.path / name for name in names])
+            archive.write_bytes(place / _STATE, (self.path / _STATE).read_bytes())
+            say(
+                f"No run so far has succeeded, so the study starts anew. Those runs are in {place}."
+            )
+        (self.path / "results").mkdir(exist_ok=True)
+        self.state = state
+
+    def another_simulator(self, changed: list[str]) -> InputError:
+        """The refusal to mix its runs with these."""
+        return InputError(
+            f"The runs in {self.path} were made by another simulator: {listing(changed)} has "
+            "changed. Restore that, or give a new folder=. If you are sure that its output is the "
+            f"same, delete {self.path / _SIMULATOR} instead."
+        )
+
+    def _check_same(self, ranges: dict[str, str], known: Identity, now: Identity) -> None:
+        before = self.state.ranges
+        if changed := [name for name in before | ranges if before.get(name) != ranges.get(name)]:
             raise InputError(
                 f"The runs in {self.path} were made with other ranges: {listing(changed)} has "
                 "changed. Restore that, or give a new folder=. To use the old runs there too, pass "
                 f'ensemble="{self.path / "ensemble.nc"}".'
             )
-        if changed := _differing(known.code, simulator.code):
-            raise InputError(
-                f"The runs in {self.path} were made by another simulator: {listing(changed)} has "
-                "changed. Give a new folder=. If you are sure that its output is the same, delete "
-                f"{self.path / _SIMULATOR} instead."
-            )
-        shared = {name: digest for name, digest in simulator.data.items() if name in known.data}
-        if changed := _differing({name: known.data[name] for name in shared}, shared):
-            self.state.warnings.append(
-                f"Since this study's first runs, {listing(changed)} has changed. If that changes the "
-                "simulator's output, two kinds of run are mixed: start again in a new folder."
-            )
+        if changed := known.changes_in_code(now) if self.state.in_outage else known.changes(now):
+            raise self.another_simulator(changed)
 
-    def _read_again(self) -> None:
-        """Forget what was read from the programs' files, which are now to be read otherwise."""
-        good = [files for files in self.runs if files.succeeded]
-        if lost := [files.run for files in good if not files.exited]:
+    def _is_read_otherwise(self, simulator: Simulator) -> bool:
+        """Whether a program's files now give other output than was stored, as by an earlier release."""
+        with suppress(RunError, StopIteration):  # its files may have been deleted
+            run = next(run for run in self.runs if run.succeeded and run.exited)
+            return not agree(output_of(simulator, run), run.output())
+        return False
+
+    def _read_again(self, simulator: Simulator) -> None:
+        """Forget what was read from the programs' files, if those can be read in the new way."""
+        remedy = "Restore output= and the options for reading it, or give a new folder=."
+        good = [run for run in self.runs if run.succeeded]
+        if lost := [run.id for run in good if not run.exited]:
             raise InputError(
-                f"The output is now read otherwise, but the folder of run {listing(lost)} is gone. "
-                "Restore output= and the options for reading it, or give a new folder=."
+                f"The output is now read otherwise, but the folder of run {listing(lost)} is gone. {remedy}"
             )
+        for run in good:
+            try:
+                output_of(simulator, run)
+                break
+            except RunError as error:
+                if run is good[-1]:
+                    raise InputError(
+                        f"The output is now read otherwise, and in that way no run has any: run {run.id} "
+                        f"{error}. {remedy}"
+                    ) from None
         self.state.rounds = []
         self.save()
-        for files in self.runs:
-            if files.exited:
-                files.forget()
+        for run in self.runs:
+            if run.exited:
+                run.forget_reading()
 
     def _round_file(self, row: dict[str, Any]) -> Path:
         return self.path / f"round_{row['runs']}.nc"
@@ -192,7 +245,3 @@ class Folder:
             is_round = re.fullmatch(r"round_\d+\.nc", earlier.name) and earlier != path
             if is_round and protection.is_free(earlier, Calibration.kind):
                 earlier.unlink()
-
-
-def _differing(before: dict[str, str], now: dict[str, str]) -> list[str]:
-    return [name for name in {**before, **now} if before.get(name) != now.get(name)]

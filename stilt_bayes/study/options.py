@@ -1,4 +1,4 @@
-"""The options that a study passes on, checked before any run is spent."""
+"""The observations, and the options that a study passes on to `calibrate` and `fit`."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -7,36 +7,34 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from stilt_bayes.analysis.inputs import Constraint
-from stilt_bayes.calibration.calibrate import calibrate
-from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.distributions import Stated, is_distribution
-from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.inference.nuts import Sampling
-from stilt_bayes.io.formats.sheet import SPELLING
+from stilt_bayes.io.ensemble import Ensemble
+from stilt_bayes.io.formats.sheet import SPELLING, Reading
+from stilt_bayes.io.layout.observation_table import observation_table
 from stilt_bayes.io.layout.paths import expand
 from stilt_bayes.io.observed_variable import read_variable
-from stilt_bayes.io.reader import is_path
-from stilt_bayes.models import make_options
+from stilt_bayes.io.reader import is_path, split_missing
 from stilt_bayes.models.common.options import to_json_data
-from stilt_bayes.observations.noise import KINDS
-from stilt_bayes.study.identity import digest
-from stilt_bayes.support import protection
-from stilt_bayes.support.errors import InputError, MissingFileError, check_choice
+from stilt_bayes.study.simulator.identity import digest
+from stilt_bayes.support.errors import InputError
 
-_SAMPLER = ("chains", "draws", "warmup", "target_accept", "seed")
 # Between rounds the posterior only steers the next runs, for which two populations are enough.
 _BRIEF = {"chains": 2, "draws": 512}
 
 
-def _keywords(function: Any) -> list[str]:
+def keywords_of(function: Any) -> list[str]:
+    """The names of its options."""
     parameters = inspect.signature(function).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
 
-_READING = [*_keywords(read_variable), *SPELLING]
+READING = [*keywords_of(read_variable), *SPELLING]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,35 +45,29 @@ class Analysis:
     calibrating: dict[str, Any]
     fitting: dict[str, Any]
 
-    def check(self, inputs: list[str]) -> None:
-        """Refuse what can be seen to be wrong without any output."""
-        options, defaults = self.calibrating, inspect.signature(calibrate).parameters
-        for name in options:
-            check_choice("option named", name, dict.fromkeys([*_keywords(calibrate), *_READING]))
-        sampler = {name: options.get(name, defaults[name].default) for name in _SAMPLER}
-        Sampling(**sampler).check_size(len(inputs))
-        noise = options.get("noise")
-        for kind in noise.values() if isinstance(noise, Mapping) else [noise]:
-            check_choice("noise", kind, [None, *KINDS])
-        for given in (options.get("priors"), options.get("fixed")):
-            for name in given if isinstance(given, Mapping) else ():
-                spelling.position("input or parameter", name, [*inputs, *ERROR_PARAMETERS])
-        if self.observations is None:
-            raise InputError(
-                "A study needs observations: a file, or a table of time, value and sd."
-            )
-        for path in (self.observations, options.get("covariance")):
-            if is_path(path) and not expand(path) and not Path(path).expanduser().exists():
-                raise MissingFileError(f"There is no file {path}. Check the path.")
-        for path in _files(_content([self.observations, options])):
-            protection.reads(path)  # now, and not once the first runs are spent
-        if not any(isinstance(option, Mapping) for option in self.fitting.values()):
-            make_options(self.fitting)
-
     @property
     def reading(self) -> dict[str, Any]:
         """The options by which the observations are read."""
-        return {name: option for name, option in self.calibrating.items() if name in _READING}
+        return {name: option for name, option in self.calibrating.items() if name in READING}
+
+    def spelling(self) -> Reading:
+        """Those of them by which their file is decoded."""
+        missing = self.reading.get("missing")
+        gaps = split_missing(None if isinstance(missing, Mapping) else missing)[1]
+        stated = {name: self.reading[name] for name in SPELLING if name in self.reading}
+        return Reading(bounds=True, gaps=gaps, **stated)
+
+    def table(self) -> pd.DataFrame:
+        """The observations, as they would be read beside a series of which no time is known."""
+        is_bare = not is_path(self.observations) and not hasattr(self.observations, "keys")
+        if is_bare and np.ndim(self.observations) < 2:
+            return pd.DataFrame()
+        series = Ensemble(np.eye(2), np.eye(2, 3), np.arange(3), layout="rows", where=False)
+        return observation_table(self.observations, self.spelling(), series)
+
+    def files(self) -> Iterator[Path]:
+        """Those that a calibration will read."""
+        return _files(_content([self.observations, self.calibrating]))
 
     def sampling(self, final: bool) -> dict[str, Any]:
         """The options of `calibrate`, for the last round or an earlier one."""

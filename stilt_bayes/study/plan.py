@@ -16,7 +16,7 @@ from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.model import LEAST_RUNS
-from stilt_bayes.study.identity import digest
+from stilt_bayes.study.simulator.identity import digest
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError, check_count, listing
 

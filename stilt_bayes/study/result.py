@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,16 @@ from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted
 from stilt_bayes.support.summary import (
-    Grade,
     Step,
     Summarised,
     Summary,
     Verdict,
-    by_warnings,
 )
 
 QUANTILES = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 OVERVIEW = ["runs", "failed", "fitted", "emulator_share", "moved"]
 _MORE = 0.5  # of the runs so far: how many more are advised, if they were too few
+_BLUNT = 0.2  # the emulator's share of the width, from which a warning asks for more runs
 
 
 def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str, Any]:
@@ -39,6 +39,28 @@ def round_of(calibration: Calibration, earlier: Calibration | None) -> dict[str,
         if name not in calibration.ensemble.categories:
             row |= {f"{name} {k}": float(table[name].quantile(q)) for k, q in QUANTILES.items()}
     return row
+
+
+def table_of(rounds: list[dict[str, Any]]) -> pd.DataFrame:
+    """`Study.rounds`, from the rows that a folder holds."""
+    table = pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
+    table = table[[*OVERVIEW, *table.columns.drop([*OVERVIEW, "good", "final", "warnings"])]]
+    return table.astype({"moved": float})
+
+
+def with_verdict(calibration: Calibration, doubts: list[str], share: float) -> Calibration:
+    """The last round's calibration with all that its study warns of, so that this goes where it goes."""
+    doubts = list(doubts)
+    if failing := calibration.predictive.failures.warning(calibration.candidates()):
+        doubts.append(f"Of the posterior's draws: {failing}")
+    if share > _BLUNT:
+        doubts.append(
+            f"The emulator's error is still {share:.0%} of the posterior's width, so the answer "
+            "is blunter than the observations allow. To go on, raise the study's runs=."
+        )
+    more = [doubt for doubt in dict.fromkeys(doubts) if doubt not in calibration.warnings]
+    warnings = [*calibration.settings["warnings"], *more]
+    return replace(calibration, settings={**calibration.settings, "warnings": warnings})
 
 
 def _moved(now: pd.DataFrame, before: pd.DataFrame) -> float:
@@ -67,6 +89,8 @@ class Study(Summarised):
         stopped: "settled", if the emulator's error no longer matters; "spent", if the runs are; or
             "exhausted", if the inputs are discrete and all that fit have been run.
         failures: Why each failed run failed, by its id.
+        seeds: Each run's random seed, by its id.
+        folder: Where the runs are kept. None for a function, unless it was given.
     """
 
     calibration: Calibration
@@ -74,9 +98,15 @@ class Study(Summarised):
     rounds: pd.DataFrame
     stopped: str
     failures: dict[int, str]
+    seeds: dict[int, int]
+    folder: Path | None
     notes: list[str]
-    warnings: list[str]
     settings: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the result needs care. Its calibration has the same."""
+        return self.calibration.warnings
 
     @property
     def emulator(self) -> Emulator:
@@ -97,11 +127,8 @@ class Study(Summarised):
         return f"{head}, since {why}. The emulator's error is {width}."
 
     def verdict(self) -> Verdict:
-        """The calibration's, with the study's own warnings."""
-        verdict = self.calibration.verdict()
-        return (
-            verdict if verdict.grade is Grade.BAD else by_warnings(self.warnings, verdict.evidence)
-        )
+        """The calibration's."""
+        return self.calibration.verdict()
 
     def _more_runs(self) -> Step:
         spent = self.rounds["runs"].iloc[-1]

@@ -30,6 +30,9 @@ _WINDOW = 256
 _WATCH = 0.1  # seconds between a worker's looks at its parent
 # Through these, a worker's libraries and programs learn how many threads to start.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", XLA_THREADS)
+LIMITED = (
+    "STILT_BAYES_LIMITED"  # in a local worker: which of those were set for it, and not by the user
+)
 
 
 def _attempt(function: Callable[..., T], share: int, *arguments: object) -> T | BaseException:
@@ -119,6 +122,7 @@ def _in_processes(
 
     share = max(cores() // jobs, 1)
     limits = {name: str(share) for name in _THREAD_VARIABLES if name not in os.environ}
+    limits[LIMITED] = " ".join(limits)
     while (first := next(tasks, None)) is not None:
         pool = ProcessPoolExecutor(jobs, initializer=_follow, initargs=(os.getpid(),), env=limits)
         try:

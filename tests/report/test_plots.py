@@ -37,7 +37,7 @@ def test_every_figure_names_its_axes(scalar, points):
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),
         "propagation": sb.propagate(emulator, samples=64),
         "design": pd.DataFrame(points, columns=["a", "b"]),
-        "study": Study(calibration, runs, pd.DataFrame([rounds]), "spent", {}, [], [], {}),
+        "study": Study(calibration, runs, pd.DataFrame([rounds]), "spent", {}, {}, None, [], {}),
     }
     assert {*subjects, "regimes"} == set(sb.plots.__all__)
     for name, subject in subjects.items():

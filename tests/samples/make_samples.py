@@ -16,6 +16,7 @@ from conftest import MODELS, SEEN, fitted, labelled, make, quietly
 from samples import answers, study
 
 import stilt_bayes as sb
+from stilt_bayes.study.folder import FORMAT as STUDY_FORMAT
 from stilt_bayes.support.archive import FORMAT_VERSION
 
 TINY = {"chains": 1, "draws": 25, "warmup": 50}
@@ -107,7 +108,7 @@ def main():
         runs = fitted().ensemble
         grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))
         sb.fit_many(grid, jobs=1, folder=folder / "grid")
-    if not (place := folder.with_name(f"study{FORMAT_VERSION}")).exists():
+    if not (place := folder.with_name(f"study{STUDY_FORMAT}")).exists():
         with quietly():
             study.run(place)
     answers.main(folder.name, "grid", *(f"{name}.nc" for name in results))

@@ -18,15 +18,11 @@ import psutil
 import pytest
 from conftest import quietly
 from processes import alive, notes, program, wait_until
+from studies import OPTIONS, SEEN, line, stopping_at_the_first_fit  # noqa: F401
 
 import stilt_bayes as sb
-from stilt_bayes.study import study as loop
 from stilt_bayes.study.folder import Folder
-from stilt_bayes.study.identity import of_function
 
-SEEN = pd.DataFrame({"time": range(5), "value": 0.4 * np.arange(5) + 0.16, "sd": 0.05})
-OPTIONS = {"runs": 15, "batch": 5, "discrepancy": False, "tolerance": 0, "chains": 1, "draws": 100}
-OPTIONS["fit_options"] = {"model": "conjugate"}  # the quickest to compile
 SCRIPT = """
 import pathlib, signal, sys, warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -38,27 +34,6 @@ folder, how, engine = pathlib.Path(sys.argv[1]), *sys.argv[2:]
 where = {"threads": {"executor": ThreadPoolExecutor(2)}, "processes": {"jobs": 2}, "here": {"jobs": 1}}
 sb.study(program(folder, how), {"a": (0, 1)}, %r, folder=folder / "study", **%r, **where[engine])
 """ % (SEEN.to_dict("list"), OPTIONS)  # noqa: UP031
-
-
-class Analysed(Exception):
-    """The study has got as far as its first fit."""
-
-
-@pytest.fixture
-def first_design(monkeypatch, tmp_path):
-    """Runs a study up to its first fit, and returns the runs that this is given."""
-
-    def stop(ensemble, **_):
-        raise Analysed(ensemble)
-
-    def run(simulator, ranges=None, seen=SEEN, **options):
-        options = OPTIONS | {"jobs": 1, "folder": tmp_path / "study"} | options
-        with pytest.raises(Analysed) as caught:
-            sb.study(simulator, ranges or {"a": (0, 1)}, seen, **options)
-        return caught.value.args[0]
-
-    monkeypatch.setattr(loop, "fit", stop)
-    return run
 
 
 @contextmanager
@@ -103,12 +78,6 @@ def test_a_file_system_without_locks_is_refused(first_design, monkeypatch):
     monkeypatch.setattr("fcntl.flock", flock)
     with pytest.raises(sb.InputError, match="cannot be locked"):
         first_design(line)
-
-
-def line(inputs, calls=None):
-    if calls is not None:
-        calls.append(inputs)
-    return pd.Series(inputs["a"] * np.arange(5) + inputs["a"] ** 2, pd.RangeIndex(5, name="time"))
 
 
 @pytest.mark.slow
@@ -230,7 +199,7 @@ def test_if_the_first_runs_all_fail_it_stops_and_can_be_mended(first_design, tmp
     with pytest.raises(sb.RunError, match="(?s)first 5 runs all failed.*the solver diverged"):
         first_design(program(tmp_path, "crash"), runs=30)
     assert len(notes(tmp_path)) == 5
-    with pytest.raises(sb.RunError, match="wrote no typo.csv"):
+    with pytest.raises(sb.RunError, match="check output=.*wrote no typo.csv"):
         first_design(program(tmp_path, "well", output="typo.csv"))
     assert len(first_design(program(tmp_path, "well"))) == 6
     assert len(notes(tmp_path)) == 5 + 6  # the five that only had to be read otherwise count once
@@ -259,23 +228,12 @@ def test_other_ranges_and_other_programs_are_refused(first_design, tmp_path):
     assert wider.space.ends(0) == (0, 2)
 
 
-def test_a_function_is_known_by_its_code_and_its_values():
-    def make(factor):
-        return lambda inputs: factor * line(inputs)
-
-    assert of_function(make(2)) == of_function(make(2))
-    assert of_function(make(2)).data != of_function(make(3)).data
-    assert of_function(lambda x: line(x) + 1).code != of_function(lambda x: line(x) + 2).code
-    assert of_function(functools.partial(line, calls=1)).code != of_function(line).code
-    assert "the function line" in of_function(make(2)).code
-
-
 def test_runs_are_kept_without_a_folder_too(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     calls, late = [], SEEN.assign(time=SEEN["time"] + 100)
     with pytest.raises(sb.InputError) as caught:
         sb.study(functools.partial(line, calls=calls), {"a": (0, 1)}, late, jobs=1)
-    assert len(calls) == 1  # the observations are checked against the first run
+    assert len(calls) == 2  # the first might have ended early
     (folder,) = tmp_path.iterdir()
     assert f'folder="{folder}"' in caught.value.__notes__[0]
     assert (folder / "results" / "1.nc").exists()
@@ -295,6 +253,29 @@ def test_runs_are_kept_without_a_folder_too(tmp_path, monkeypatch):
         ({"observations": "nowhere.csv"}, "no file nowhere.csv"),
         ({"ensemble": sb.datasets.toy()}, "ensemble= has the inputs"),
         ({"folder": "."}, "already has results"),
+        ({"retry": [3]}, "retry= is True"),
+        ({"executor": 4}, "use jobs="),
+        ({"discrepancy": 0.3}, "True or False"),
+        ({"priors": {"a": (2, 3)}}, "a"),
+        ({"priors": {"a": "wide"}}, "a"),
+        ({"priors": {"a": (0, 1)}, "fixed": {"a": 0.5}}, "both fixed"),
+        ({"priors": {"noise_sd": 0.1}}, "distribution"),
+        ({"priors": pd.DataFrame({"b": [0.1, 0.2]})}, "none of the inputs"),
+        ({"fixed": {"a": 0.5}}, "Every input is fixed"),
+        ({"fixed": {"noise_sd": -1}}, "zero or more"),
+        ({"fixed": {"noise_dof": 4}}, 'noise="student"'),
+        ({"fixed": {"discrepancy_sd": 1}, "discrepancy": False}, "discrepancy=True"),
+        ({"sd": -0.1}, "zero or more"),
+        ({"sd": "sigma"}, "no column, for sd=, named 'sigma'"),
+        ({"ignore": ["flag"]}, "named 'flag'"),
+        ({"sd": 0.1, "noise": "poisson"}, "Leave out sd="),
+        ({"statistic": "maximun"}, "Did you mean 'maximum'"),
+        ({"baseline": 1990}, "is a period"),
+        ({"time": ["never"]}, "neither a number nor a date"),
+        ({"observations": SEEN[:0]}, "no rows"),
+        ({"fit_options": {"transform": {"level": "cube"}}}, "cube"),
+        ({"fit_options": {"log_inputs": ["b"]}}, "'b'"),
+        ({"fit_options": {"model": "stilt", "parameters": {"rh": 0.5}}}, "Did you mean 'rho'"),
     ],
 )
 def test_mistakes_cost_no_run(options, words, tmp_path, monkeypatch):
@@ -330,9 +311,21 @@ def test_a_bare_array_gets_times(first_design, tmp_path):
         return list(line(inputs))
 
     later = SEEN.assign(time=SEEN["time"] + 1990)
-    assert list(first_design(bare, seen=later[::-1]).axis.labels) == list(later["time"])
+    assert list(first_design(bare, seen=later).axis.labels) == list(later["time"])
+    for listed in (later[::-1], later.iloc[[0, 1, 1, 2, 3]].assign(replicate=range(5))):
+        with pytest.raises(sb.InputError, match="order of time"):
+            first_design(bare, seen=listed)
+    newest_first = first_design(bare, seen=later[::-1], time=later["time"][::-1])
+    assert (newest_first.output.sel(time=1994) < newest_first.output.sel(time=1990)).all()
     assert list(first_design(bare, seen=later[:2], time=range(1989, 1994)).axis.labels)[0] == 1989
     assert list(first_design(bare, seen=SEEN[:2]).axis.labels) == list(range(5))
+
+
+def test_a_function_may_give_its_dates_in_parts(first_design):
+    months = pd.MultiIndex.from_product([[2020], range(1, 6)], names=["year", "month"])
+    seen = SEEN.drop(columns="time").assign(year=2020, month=range(1, 6))
+    runs = first_design(lambda x: line(x).set_axis(months), seen=seen)
+    assert np.array_equal(runs.axis.labels, pd.date_range("2020", periods=5, freq="MS"))
 
 
 def test_a_variable_that_no_input_moves_is_left_out(first_design):

@@ -19,10 +19,10 @@ import psutil
 
 _POLL = 0.05  # seconds between looks at the command
 _GRACE = 2.0  # seconds that a command gets to end by itself, as `mpirun` needs for its ranks
-# A command that was killed may be the first victim of something that kills the whole study, such as a
-# job's time limit. Its run counts as failed only if the study is still there so many seconds later.
-_AFTERMATH = 2.0
-_KILLS = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")
+# The signals by which a user, a scheduler or the system ends a command. Others come of its own faults.
+_KILLS = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGXCPU")
+_PASSED_ON = {241: 15, 247: 9}  # by a wrapper in Python, which exits with its child's negative code
+KILLED = "was killed from outside"  # how the verdict on such a command starts
 _SET_PDEATHSIG, _SET_CHILD_SUBREAPER = 1, 36  # options of Linux's `prctl`
 
 
@@ -60,12 +60,18 @@ def _failure(command: list[str], timeout: float | None, token: str | None) -> st
             break
         if timeout is not None and time.monotonic() - start > timeout:
             return f"took longer than the timeout of {timeout:g} s"
-    if (status := child.poll()) is None:
-        return None
-    if status >= 0:
-        return f"ended with status {status}" if status else ""
-    name = next((member.name for member in signal.Signals if member == -status), str(-status))
-    return None if name in _KILLS and abandoned.wait(_AFTERMATH) else f"was killed by {name}"
+    return None if (status := child.poll()) is None else _verdict(status)
+
+
+def _verdict(status: int) -> str:
+    """A shell, srun or mpirun reports the signal that ended its child as 128 plus its number."""
+    number = -status if status < 0 else _PASSED_ON.get(status, status - 128)
+    name = next((member.name for member in signal.Signals if member == number), str(number))
+    if name in _KILLS:
+        return f"{KILLED}, by {name}"
+    if status < 0:
+        return f"was killed by {name}"
+    return f"ended with status {status}" if status else ""
 
 
 def main(order: str) -> None:

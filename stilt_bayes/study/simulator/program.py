@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,9 @@ from typing import Any
 import xarray as xr
 
 from stilt_bayes.io.single_run import RunReading
-from stilt_bayes.study import identity
+from stilt_bayes.study.simulator import placeholders, schedulers
+from stilt_bayes.study.simulator.identity import FILE, Identity, digest, files_among
+from stilt_bayes.study.simulator.supervisor import KILLED
 from stilt_bayes.support import protection
 from stilt_bayes.support.archive import PathLike
 from stilt_bayes.support.errors import (
@@ -32,6 +34,8 @@ LOG, VERDICT, _STANDARD_OUTPUT = "log.txt", ".verdict", "stdout.txt"
 _SUPERVISOR = Path(__file__).with_name("supervisor.py")
 _SCRIPTS = (".py", ".r", ".jl", ".m", ".sh", ".pl", ".js", ".jar")
 _TAIL_LINES, _TAIL_BYTES = 15, 2000  # of a log, in a message
+_MOST_SCRIPT = 1_000_000  # bytes. A longer executable is compiled, and is not read as text
+_FULL_PATH = re.compile(r"(?<![\w.}])/[\w.+@/-]+|(?<=[\"'])/[^\"'\n\0]+(?=[\"'])")
 _TEXT = "utf-8", "surrogateescape"  # which gives back every byte of a template, in any encoding
 
 
@@ -44,28 +48,12 @@ def tail(log: Path) -> str:
     return ""
 
 
-def _placeholders(names: Iterable[str]) -> re.Pattern[str]:
-    """`{depth}`, or with a format `{depth:.3e}`. All other braces are the program's own."""
-    return re.compile(rf"\{{({'|'.join(map(re.escape, names))})(?::([\w<>^=+\-#,.% ]+))?\}}")
-
-
-def _filled(text: str, values: Mapping[str, object]) -> str:
-    def value(match: re.Match[str]) -> str:
-        try:
-            return format(values[match[1]], match[2] or "")
-        except ValueError as error:
-            raise InputError(
-                f"{match[0]} cannot be filled in: {error}. Correct its format."
-            ) from None
-
-    return _placeholders(values).sub(value, text)
-
-
 class Program:
     """An executable as the simulator of a `study`. Each run has a folder of its own to work in.
 
     In the command and the templates, `{depth}` stands for that input's value, `{depth:.3e}` formats
-    it, and `{run}` is the run's number. No shell is involved, so a value is only ever text.
+    it, `{run}` is the run's number and `{seed}` its random seed. `${depth}` is left to a shell. The
+    command itself goes through none, so a value is only ever text.
 
     Args:
         command: The executable and its arguments, as a list. Files that it names are looked for in
@@ -103,6 +91,7 @@ class Program:
         self._files = {i: path for i in range(len(command)) if (path := self._file(i)) is not None}
         for path in self._files.values():
             protection.reads(path)
+        schedulers.check_followable(self._shell_texts())
 
     def __repr__(self) -> str:
         return f"Program({self.command!r})"
@@ -127,77 +116,137 @@ class Program:
             f"There is no program {path}, here or on the PATH. Check the command."
         )
 
+    def _scripts(self) -> dict[str, str]:
+        """The text of each script that the command names, by its file's name."""
+        short = (path for path in self._code_files() if path.stat().st_size < _MOST_SCRIPT)
+        contents = {path.name: path.read_bytes() for path in short if os.access(path, os.R_OK)}
+        return {name: raw.decode(*_TEXT) for name, raw in contents.items() if b"\0" not in raw}
+
+    def _code_files(self) -> list[Path]:
+        files = self._files.values()
+        return [x for x in files if os.access(x, os.X_OK) or x.suffix.lower() in _SCRIPTS]
+
+    def _shell_texts(self) -> list[str]:
+        """The words of the command, and its shell scripts."""
+        texts = self._scripts() | {name: text for name, (text, _) in self._templates.items()}
+        named = {Path(word).name for word in self.command}
+        return self.command + [
+            text
+            for name, text in texts.items()
+            if name in named and (name.endswith(".sh") or re.match(r"#!.*sh\b", text))
+        ]
+
+    def formats(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """For each input that the program is told, the formats in which it is."""
+        formats: dict[str, list[str]] = {}
+        for text in [*self.command, *(text for text, _ in self._templates.values())]:
+            for name, spec in placeholders.pattern(names).findall(text):
+                formats.setdefault(name, []).append(spec)
+        return formats
+
+    def is_seeded(self, names: Sequence[str]) -> bool:
+        """Whether it is told each run's seed. An input of that name comes first."""
+        return "seed" not in names and bool(self.formats(["seed"]))
+
     def check(self, names: Sequence[str]) -> None:
         """Refuse inputs that the program would never be told."""
-        texts = [*self.command, *(text for text, _ in self._templates.values())]
-        told = {match[1] for text in texts for match in _placeholders(names).finditer(text)}
+        told = self.formats(names)
         if untold := [name for name in names if name not in told]:
             raise InputError(
                 f"Neither the command nor a template has the input {listing(untold)}. Write "
-                f"{{{untold[0]}}} where its value belongs."
+                f"{{{untold[0]}}} where its value belongs. With a $ in front, it is left to the shell."
             )
 
-    def identity(self) -> identity.Identity:
-        """By which a folder tells it from another program."""
-        runnable = {
-            i: path.name
-            for i, path in self._files.items()
-            if os.access(path, os.X_OK) or path.suffix.lower() in _SCRIPTS
+    def files(self) -> dict[str, Path]:
+        """Those that the command names, and any that its scripts and templates name by a full path."""
+        texts = [
+            *self.command,
+            *self._scripts().values(),
+            *(x for x, _ in self._templates.values()),
+        ]
+        paths = [*self._files.values(), *(x for text in texts for x in _FULL_PATH.findall(text))]
+        return {
+            k: path for k, path in files_among(paths).items() if not path.is_relative_to("/usr")
         }
-        words = [runnable.get(i, word) for i, word in enumerate(self.command)]
-        code = {"the command": identity.digest(words)}
-        code |= {f"the template {k}": identity.digest(x) for k, (x, _) in self._templates.items()}
-        data: dict[str, str] = {}
-        for i, path in self._files.items():
-            (code if i in runnable else data)[f"the file {path.name}"] = identity.digest(path)
-        return identity.Identity(code, data, identity.digest([self._outputs, vars(self.reading)]))
+
+    def identity(self) -> Identity:
+        """By which a folder tells it from another program."""
+        runnable = {i: path for i, path in self._files.items() if path in self._code_files()}
+        words = [runnable[i].name if i in runnable else x for i, x in enumerate(self.command)]
+        code = {"the command": digest(words)}
+        code |= {f"the template {k}": digest(x) for k, (x, _) in self._templates.items()}
+        code |= {FILE + path.name: digest(path) for path in runnable.values()}
+        data = {name: digest(path) for name, path in self.files().items() if name not in code}
+        return Identity(code, data, digest([self._outputs, vars(self.reading)]))
 
     def __call__(self, inputs: Mapping[str, object]) -> xr.Dataset:
         """The output of one run, to try the program out. The folder of a run that fails is kept."""
         self.check(list(inputs))
         folder = Path(tempfile.mkdtemp(prefix="stilt-bayes-run-"))
         try:
-            output = self.run({"run": 1, **inputs}, folder)
+            output = self.output(inputs, 1, 1, folder)
         except RunError as error:
             raise RunError(f"The run {error}.{tail(folder / LOG)}") from None
         shutil.rmtree(folder)
         return output
 
-    def run(
-        self, values: Mapping[str, object], folder: Path, token: Path | None = None
+    def output(
+        self,
+        inputs: Mapping[str, Any],
+        run: int,
+        seed: int,
+        folder: Path,
+        token: Path | None = None,
     ) -> xr.Dataset:
-        """Run in a folder, unless that has been done; and read the output.
+        """Run in a new folder, unless that has been done there; and read the output.
 
         The run is abandoned if the file `token` is deleted.
         """
+        values = {"run": run, "seed": seed, **inputs}
         if not (folder / VERDICT).exists():
             self._execute(values, folder, token)
         if failure := (folder / VERDICT).read_text("utf-8"):
             raise RunError(failure)
-        paths = {}
-        for key, name in self._outputs.items():
-            pattern = _filled(name, values)
-            matches = (
-                [folder / pattern] if (folder / pattern).exists() else list(folder.glob(pattern))
-            )
-            if len(matches) != 1:
-                present = listing(sorted(x.name for x in folder.iterdir() if x.name != VERDICT))
-                raise RunError(f"wrote {len(matches) or 'no'} {pattern} (its folder has {present})")
-            paths[key] = matches[0]
+        paths = {key: self._written(name, values, folder) for key, name in self._outputs.items()}
         try:
             return self.reading.read(paths)
         except InputError as error:
             raise RunError(f"wrote output that cannot be read: {str(error).rstrip('.')}") from None
 
+    def _copies(self, values: Mapping[str, object]) -> dict[str, bytes]:
+        """The templates, filled in. An old output or log among them is left behind."""
+        outputs = [placeholders.filled(name, values) for name in self._outputs.values()]
+        return {
+            name: content.encode(*_TEXT)
+            for name, (text, _) in self._templates.items()
+            if (content := placeholders.filled(text, values)) != text or name not in outputs
+            if name not in (LOG, VERDICT)
+        }
+
+    def _written(self, name: str, values: Mapping[str, object], folder: Path) -> Path:
+        """The one file of a name or a pattern that the run itself wrote."""
+        pattern, copies = placeholders.filled(name, values), self._copies(values)
+
+        def is_copy(path: Path) -> bool:
+            copy = copies.get(str(path.relative_to(folder)))
+            return copy is not None and path.is_file() and path.read_bytes() == copy
+
+        matches = [folder / pattern] if (folder / pattern).exists() else folder.glob(pattern)
+        if len(written := [path for path in matches if not is_copy(path)]) != 1:
+            present = listing(sorted(x.name for x in folder.iterdir() if x.name != VERDICT))
+            raise RunError(f"wrote {len(written) or 'no'} {pattern} (its folder has {present})")
+        return written[0]
+
     def _execute(self, values: Mapping[str, object], folder: Path, token: Path | None) -> None:
-        shutil.rmtree(folder, ignore_errors=True)  # what a run that was cut off has left
+        environment = schedulers.environment(self._shell_texts(), self.timeout)
         folder.mkdir(parents=True, exist_ok=True)
-        for name, (text, mode) in self._templates.items():
+        for name, content in self._copies(values).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(_filled(text, values).encode(*_TEXT))
-            (folder / name).chmod(mode)
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(self._templates[name][1])
         command = [
-            str(self._files.get(i) or _filled(x, values)) for i, x in enumerate(self.command)
+            str(self._files.get(i) or placeholders.filled(word, values))
+            for i, word in enumerate(self.command)
         ]
         order = {"command": command, "timeout": self.timeout, "verdict": VERDICT}
         order["token"] = None if token is None else str(token)
@@ -206,6 +255,7 @@ class Program:
             supervisor = subprocess.Popen(
                 [sys.executable, "-P", _SUPERVISOR, json.dumps(order)],
                 cwd=folder,
+                env=environment,
                 stdin=subprocess.PIPE,
                 stdout=out,
                 stderr=log,
@@ -219,8 +269,10 @@ class Program:
             supervisor.wait()
             with suppress(AttributeError, OSError):  # in case that it was killed itself
                 os.killpg(supervisor.pid, signal.SIGKILL)
+        if token is not None and not token.exists() and not (folder / VERDICT).exists():
+            raise InterruptedError("The study that asked for this run has ended.")
         if not (folder / VERDICT).exists():
-            raise InterruptedError(f"A run was cut off from outside.{tail(folder / LOG)}")
+            raise RunError(f"{KILLED}, with the process that watched it")
 
 
 def _inside(path: PathLike, option: str) -> str:
