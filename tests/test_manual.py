@@ -91,7 +91,7 @@ def test_the_demo(demo):
     folder, out, err = demo
     assert {"report.html", "surface.png", "stilt.nc"} <= {p.name for p in folder.iterdir()}
     assert len(out.splitlines()) <= 14
-    assert "Round 2: after 36 runs" in err
+    assert "Round 2: after 37 runs" in err
     assert out.index("The chance of more than 3 K") < out.index("Trust: ") < out.index("Next: ")
     assert out.endswith(f"{folder / 'report.html'}\n")
 

@@ -218,7 +218,7 @@ def too_poor(predictive: Predictive, outcome: str) -> str:
     """The warning that the emulator, and not the observations, is what limits an answer."""
     return (
         f"The emulator is too poor to tell inputs apart: {outcome}. {predictive.remedy} If the "
-        "simulator is noisy, average its output over time or over repeated runs."
+        "simulator is stochastic, repeat a few runs, so that its scatter can be told from that error."
     )
 
 
