@@ -162,7 +162,8 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
         if has_index(output.to_frame()) or not unnamed:
             return as_dataset((output.rename_axis("time") if unnamed else output).to_xarray(), name)
     if isinstance(output, Mapping):
-        if Role.TIME.among(output) or (Role.STEP.among(output) and Role.ELAPSED.among(output)):
+        counted = any(np.ndim(output[name]) for name in Role.STEP.among(output))
+        if Role.TIME.among(output) or (counted and Role.ELAPSED.among(output)):
             return as_dataset(pd.DataFrame(dict(output)))
         return _merged([as_dataset(part, key) for key, part in output.items()])
     name, unit = spelling.split_unit(str(name or getattr(output, "name", None) or "output"))

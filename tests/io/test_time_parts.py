@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import stilt_bayes as sb
+from stilt_bayes.io import single_run
 from stilt_bayes.io.observations import read_observations
 
 DAYS, STEPS = pd.date_range("2019-12-28", periods=6), np.arange(6)
@@ -69,3 +70,11 @@ def test_a_counter_without_a_header_gets_a_question(tmp_path):
         sb.read_ensemble(DESIGN, str(tmp_path / "out_*.txt"), variable="2")
     ensemble = sb.read_ensemble(DESIGN, str(tmp_path / "out_*.txt"), variable="2", time="1")
     assert np.array_equal(ensemble.axis.labels, STEPS / 2)
+
+
+@pytest.mark.parametrize("name", ["I", "N", "iterations", "steps"])
+def test_output_that_is_named_like_a_counter_stays_output(name):
+    counts = [1, 2, 4, 9, 7, 3]
+    table = pd.DataFrame({"time": STEPS, "S": STEPS / 2, name: counts})
+    assert list(single_run.as_dataset(table)[name]) == counts
+    assert list(single_run.as_dataset({name: 3, "days": 8})) == [name, "days"]

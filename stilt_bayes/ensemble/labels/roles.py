@@ -34,7 +34,10 @@ class Role(Enum):
     TIME = _TIME
     # With those that are common names of inputs too, and so count only where time is expected.
     WEAK_TIME = rf"{_TIME}|t|days?|months?|hours?|seconds?|steps?|age|time[ _].*"
-    STEP = r"([nik]|time)?[ _.-]?steps?([ _]?(no\.?|nr|num|number|index))?|n?it(er(ations?)?)?|cycle|[nik]"
+    STEP = r"([nik]|time)?[ _.-]?steps?([ _]?(no\.?|nr|num|number|index))?"
+    WEAK_STEP = (
+        r"n?it(er(ations?)?)?|cycle|[nik]"  # which may as well be output, as I is of an epidemic
+    )
     # Those that are the time beside such a counter. T is more likely a temperature.
     ELAPSED = (
         r"time[ _].*|(sim(ulat(ed|ion))?|model|physical)[ _]?time.*|(?-i:t)([ _]\w+)?|"

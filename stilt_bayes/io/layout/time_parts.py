@@ -91,6 +91,19 @@ def _with_named_parts(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def _counts_steps(
+    frame: pd.DataFrame, name: Hashable, time: Hashable, keys: list[Hashable]
+) -> bool:
+    """Whether a column has whole numbers that rise evenly. If it is named for steps, either will do."""
+    rows = frame[[*keys, time, name]].drop_duplicates()
+    values = pd.Series(numbers_in(rows[name]))
+    if (values % 1 != 0).any() or rows.duplicated([*keys, name]).any():
+        return False
+    rises = (values.groupby(rows[keys[0]].to_numpy()) if keys else values).diff().dropna() > 0
+    is_even = len(np.unique(np.diff(np.unique(values)))) == 1
+    return bool(rises.all() or is_even) if Role.STEP.match(name) else bool(rises.all() and is_even)
+
+
 def without_counter(
     frame: pd.DataFrame, notes: list[str], keys: list[Hashable], variable: Hashable = None
 ) -> pd.DataFrame:
@@ -100,9 +113,10 @@ def without_counter(
         names = dict.fromkeys(name for role in roles for name in role.among(frame))
         return [name for name in names if name != variable and _varies(frame, name, keys)]
 
-    counters = varying(Role.STEP)
-    times = [name for name in varying(Role.TIME, Role.ELAPSED) if name not in counters]
-    if not counters or not times:
+    named = varying(Role.STEP, Role.WEAK_STEP)
+    times = [name for name in varying(Role.TIME, Role.ELAPSED) if name not in named]
+    counters = [name for name in named if times and _counts_steps(frame, name, times[0], keys)]
+    if not counters:
         return frame
     notes.append(
         f"The time is {times[0]!r}, and {counters[0]!r} only counts the steps (time= overrides)."
