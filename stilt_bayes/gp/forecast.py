@@ -131,9 +131,8 @@ class Forecast:
         (term,) = self.terms
         scatter = scatter_factor * self.scatter
         whole = error_factor * (1 - self.scatter) + scatter + SMALL
-        if (
-            term.spread.ndim == 2 and len(term.spread) > 1
-        ):  # points share the emulator's error alone
+        # Points share the emulator's error alone.
+        if term.spread.ndim == 2 and len(term.spread) > 1:
             alone = jnp.minimum(self.scatter.mean(axis=1), term.noise)
             pooled = error_factor * (1 - alone) + jnp.mean(scatter_factor) * alone
             shared = jnp.sqrt(error_factor / (pooled + SMALL))

@@ -144,9 +144,8 @@ def as_dataset(output: object, name: Hashable = None) -> xr.Dataset:
         return arrays.with_places(arrays.with_time_coordinate(output, Hints()), Hints()).compute()
     if isinstance(output, pd.DataFrame):
         if has_index(output):
-            is_idle = not any(output.index.names) and bool(
-                Role.TIME.among(output)
-            )  # rows were left out
+            # Beside a column of times, an unnamed index only shows that rows were left out.
+            is_idle = not any(output.index.names) and bool(Role.TIME.among(output))
             names = [name or "time" for name in output.index.names]
             output = output.reset_index(names=names, drop=is_idle)
         output = with_one_time(output, Hints())

@@ -102,12 +102,12 @@ class Gathering:
     def _times(self, count: int, design: pd.DataFrame, notes: list[str]) -> np.ndarray:
         """For a bare array: those that are stated, or else those of what it is to be set beside."""
         if self.times is not None:
-            if len(times := self.times) != count:
+            if len(self.times) != count:
                 raise InputError(
-                    f"time= has {len(times)} times, but the simulator gives {count} values. Give a "
+                    f"time= has {len(self.times)} times, but the simulator gives {count} values. Give a "
                     "time for each."
                 )
-            return times
+            return self.times
         for variable in () if self.plan.given is None else self.plan.given.columns.variables:
             if variable.axis is not None and len(variable.axis) == count:
                 return variable.axis.labels

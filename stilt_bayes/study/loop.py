@@ -140,7 +140,7 @@ class Loop:
         self.folder.save()
         planned = [run for run in self.planned if run.ended]
         with _collecting([]):
-            ensemble = self.gathering.ensemble(planned) if self._has_enough(planned) else None
+            ensemble = self._gathered(planned)
         for run in self._failures(planned, ensemble):
             run.start_afresh()
 
@@ -163,22 +163,25 @@ class Loop:
             known = [run["inputs"] for run in planned]
             rows = [row for i, row in enumerate(rows) if row not in known and row not in rows[:i]]
         rows += [run.inputs for run in again or ()]
-        first = planned[-1]["run"] + 1 if planned else 1 if given is None else next_ids(given, 1)[0]
-        for number, inputs in enumerate(rows, int(first)):
+        first = 1 if given is None else int(next_ids(given, 1)[0])
+        for number, inputs in enumerate(rows, planned[-1]["run"] + 1 if planned else first):
             planned.append(
                 {"run": number, "inputs": inputs, "seed": seed_of(self.plan.seed, number)}
             )
         self.folder.save()
         return bool(rows)
 
-    def _has_enough(self, planned: list[Run]) -> bool:
-        return sum(run.succeeded for run in planned) + len(self.plan.given or ()) >= self.plan.least
+    def _good(self, planned: list[Run]) -> int:
+        return sum(run.succeeded for run in planned) + len(self.plan.given or ())
+
+    def _gathered(self, planned: list[Run]) -> Runs | None:
+        """The ensemble, unless too few runs have succeeded for a fit."""
+        return self.gathering.ensemble(planned) if self._good(planned) >= self.plan.least else None
 
     def _enough(self, planned: list[Run], left: int) -> Runs | None:
         """The runs so far, if they are enough for a fit. If not, more are spread over the ranges."""
-        good = sum(run.succeeded for run in planned) + len(self.plan.given or ())
-        ensemble = self.gathering.ensemble(planned) if self._has_enough(planned) else None
-        good = good if ensemble is None else len(ensemble)
+        ensemble = self._gathered(planned)
+        good = self._good(planned) if ensemble is None else len(ensemble)
         if good >= self.plan.least:
             return ensemble
         count = min(2 * (self.plan.least - good), left)
@@ -186,7 +189,7 @@ class Loop:
             return None
         # The inputs may take few values, and a run may have turned out to be of no use.
         if good >= LEAST_RUNS and (left > 0 or ensemble is not None):
-            return self.gathering.ensemble(planned)
+            return self.gathering.ensemble(planned) if ensemble is None else ensemble
         raise RunError(
             f"An emulator needs {self.plan.least} good runs that differ, and there are {good}. Raise "
             "runs=, or choose ranges in which the simulator works."

@@ -102,10 +102,9 @@ class Run:
     def symptom(self) -> str:
         """What failures of one cause have in common: their words, without any numbers."""
         lines = tail(self.folder / LOG).splitlines()[1:][-_LAST_LINES:]
-        status = re.match(r"ended with status \d+|", self.failure())
-        return f"{status and status[0]} " + re.sub(
-            r"[-+.\d\s]+", " ", " ".join([self.failure(), *lines])
-        )
+        failure = self.failure()
+        status = re.findall(r"^ended with status (\d+)", failure)  # the one number that tells
+        return " ".join([*status, re.sub(r"[-+.\d\s]+", " ", " ".join([failure, *lines]))])
 
     def keep(self, outcome: bytes | str) -> None:
         """Store its output, or why it failed."""

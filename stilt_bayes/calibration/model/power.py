@@ -26,13 +26,10 @@ _MOST_RUNS = 128  # that serve as worlds. The cost grows as their square
 _POWERS = np.geomspace(0.02, 1, 30)
 _SIZES = np.linspace(-5, 5, 41)  # of the factor on the scatter, in sds of its prior
 _AS_GOOD = 0.5  # a log score so near the best is within one standard error of it
-_LEVEL, _MOST_MISSED = (
-    0.95,
-    0.03,
-)  # a region of the posterior, and the share of worlds that it may miss
-_FAR_FROM_NORMAL = (
-    0.4  # a temperature. Chance alone hardly takes that of normal scatter under a half
-)
+# A region of the posterior, and the share of worlds that it may miss.
+_LEVEL, _MOST_MISSED = 0.95, 0.03
+# A temperature. Chance alone hardly takes that of normal scatter under a half.
+_FAR_FROM_NORMAL = 0.4
 
 
 class Power(NamedTuple):

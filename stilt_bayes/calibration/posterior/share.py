@@ -15,7 +15,6 @@ from jaxtyping import Float
 
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
 from stilt_bayes.calibration.posterior import conditional, saved
-from stilt_bayes.gp.forecast import Forecast
 from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, numerics, to_numpy
 from stilt_bayes.models.common.surrogate import Parameters
@@ -30,19 +29,20 @@ _LEAST_DRAWS = 20  # of a mode, for its covariances to mean anything
 @compiled
 def _moments(data: CalibrationData, usual: Parameters, thetas: Array) -> tuple[Array, Array, Array]:
     """The summaries' mean at each draw; and their usual covariance, with and without the error."""
-    model = conditional.case(data, usual)[0]
+    model, best = conditional.case(data, usual)
 
-    def without_error(each: Forecast) -> Forecast:
-        if each.scatter is None:
-            return replace(each, gain=0 * each.gain)
-        return jax.vmap(lambda one: one.resized(0.0, 1.0))(each)
-
-    def at(theta: Array) -> tuple[Array, Array, Array]:
+    def at(theta: Array) -> tuple[Array, Array, Array | None]:
         values = {**usual, "theta": theta}
         each = conditional.case(model, values)[1]
-        return *model.moments(values, each)[:2], model.moments(values, without_error(each))[1]
+        mean, covariance, _ = model.moments(values, each)
+        if each.scatter is None:
+            return mean, covariance, None
+        scatter_alone = jax.vmap(lambda one: one.resized(0.0, 1.0))(each)
+        return mean, covariance, model.moments(values, scatter_alone)[1]
 
     means, covariances, exact = jax.lax.map(at, thetas)
+    if exact is None:  # without any scatter, one point stands for all
+        exact = model.moments(usual, replace(best, gain=0 * best.gain))[1][None]
     return means, covariances.mean(axis=0), exact.mean(axis=0)
 
 

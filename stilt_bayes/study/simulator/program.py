@@ -118,13 +118,14 @@ class Program:
 
     def _scripts(self) -> dict[str, str]:
         """The text of each script that the command names, by its file's name."""
-        short = (path for path in self._code_files() if path.stat().st_size < _MOST_SCRIPT)
+        short = (path for path in self._code_files().values() if path.stat().st_size < _MOST_SCRIPT)
         contents = {path.name: path.read_bytes() for path in short if os.access(path, os.R_OK)}
         return {name: raw.decode(*_TEXT) for name, raw in contents.items() if b"\0" not in raw}
 
-    def _code_files(self) -> list[Path]:
-        files = self._files.values()
-        return [x for x in files if os.access(x, os.X_OK) or x.suffix.lower() in _SCRIPTS]
+    def _code_files(self) -> dict[int, Path]:
+        """The executables and the scripts, by their position in the command."""
+        files = self._files.items()
+        return {i: x for i, x in files if os.access(x, os.X_OK) or x.suffix.lower() in _SCRIPTS}
 
     def _shell_texts(self) -> list[str]:
         """The words of the command, and its shell scripts."""
@@ -171,7 +172,7 @@ class Program:
 
     def identity(self) -> Identity:
         """By which a folder tells it from another program."""
-        runnable = {i: path for i, path in self._files.items() if path in self._code_files()}
+        runnable = self._code_files()
         words = [runnable[i].name if i in runnable else x for i, x in enumerate(self.command)]
         code = {"the command": digest(words)}
         code |= {f"the template {k}": digest(x) for k, (x, _) in self._templates.items()}
