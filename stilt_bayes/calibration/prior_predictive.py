@@ -12,6 +12,7 @@ from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.observations.discrepancy import Discrepancy
 from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.noise import NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import ROUNDING, TINY
@@ -94,14 +95,16 @@ class Comparison:
             return self
         lower, upper = seen.ends
         keep = ~seen.bounded | (self.mean.max(axis=0) < lower) | (self.mean.min(axis=0) > upper)
-        if seen.noise.kind == "student":
+        if seen.noise.heavy_tailed:
             misses = keep * np.abs(seen.value - self.nearest)
             keep[np.argsort(-misses)[: round(_TRIMMED * keep.sum())]] = False
         # A value that lies too high may come from a level that the emulator cannot tell from zero.
         level = np.maximum(
             self.nearest, np.minimum(seen.value, self.nearest + 2 * self.sd[self.order[0]])
         )
-        seen = replace(seen, noise=seen.noise.as_normal(level), lower=None, upper=None).take(keep)
+        seen = replace(
+            seen, noise=NormalNoise.like(seen.noise, level), lower=None, upper=None
+        ).take(keep)
         normal = replace(self, seen=seen, mean=self.mean[:, keep], sd=self.sd[:, keep])
         return normal if keep.any() else None
 

@@ -30,7 +30,7 @@ from stilt_bayes.history_matching.tolerance import Tolerance, allowances, spread
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import SHAPES
+from stilt_bayes.observations.noise import SHAPES, StudentNoise
 from stilt_bayes.predictive.failures import LIKELY, Failures
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import limits
@@ -212,7 +212,7 @@ def _advised(
             return [
                 f"{advice.warning(comparison.seen.noise.kind, kind)} As it is, the truth may be ruled out."
             ]
-        parts[i] = replace(comparison.seen, noise=replace(comparison.seen.noise, kind="student"))
+        parts[i] = replace(comparison.seen, noise=StudentNoise(comparison.seen.noise.sd))
         return [
             f"{advice.warning('normal', kind)} Meanwhile this match allows for outliers, so that it "
             'keeps the truth (noise="normal" does not).'

@@ -12,7 +12,7 @@ from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import SHAPES, USUAL_SHAPES, Noise
+from stilt_bayes.observations.noise import SHAPES, Noise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import ROUNDING, SMALL
 from stilt_bayes.support.errors import InputError
@@ -130,7 +130,7 @@ def tolerance_of(
         if name in fixed and all(part.noise.kind != kind for part in seen.parts.values()):
             raise InputError(f'{name} belongs to noise="{kind}". Pass that, or leave {name} out.')
     for i, part in seen.parts.items():
-        shape = seen.runs.columns.each(fixed.get(SHAPES.get(part.noise.kind, "")), "fixed=")[i]
+        shape = seen.runs.columns.each(fixed.get(part.noise.shape_name), "fixed=")[i]
         noise, at = _known(part, shape, said), seen.owners == i
         if part.gaussian and noise.sd is not None:
             variance[at] += part.noise_variance(noise.sd)
@@ -156,15 +156,15 @@ def _known(seen: Observations, shape: object, notes: list[str]) -> Noise:
     """The noise, with what was not stated of it estimated or assumed."""
     noise = seen.noise
     if shape is not None and not (isinstance(shape, Real) and 0 < float(shape) < np.inf):
-        raise InputError(f"fixed= needs a positive number for {SHAPES[noise.kind]}, not {shape!r}.")
-    if shape is None and noise.kind in SHAPES:
-        shape = USUAL_SHAPES[noise.kind]
+        raise InputError(f"fixed= needs a positive number for {noise.shape_name}, not {shape!r}.")
+    if shape is None and noise.shape_name:
+        shape = noise.usual_shape
         if noise.counted:  # from how far the variance exceeds Poisson's, if that is more
             variance = _roughness(seen, "fixed={'noise_dispersion': ...}") ** 2
             excess = variance - np.mean(noise.unit * seen.value)
             shape = max(shape, excess / max(np.mean(seen.value**2) - variance, excess, SMALL))
-        notes.append(f"{SHAPES[noise.kind]} is taken to be {shape:.3g} (fixed= overrides).")
-    if noise.sd is None and not noise.counted:
+        notes.append(f"{noise.shape_name} is taken to be {shape:.3g} (fixed= overrides).")
+    if noise.lacks_sd:
         sd = _roughness(replace(seen, value=np.log(seen.value)) if noise.positive else seen, "sd=")
         notes.append(
             f"The observations' sd is estimated from their roughness as {sd:.3g} (sd= overrides)."

@@ -12,7 +12,7 @@ from stilt_bayes.ensemble.labels import spelling, units
 from stilt_bayes.io.formats.sheet import Reading
 from stilt_bayes.io.layout.error_columns import error_kind
 from stilt_bayes.io.reader import is_path, read_table
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import Noise, NormalNoise
 from stilt_bayes.support.errors import InputError
 
 _PRINTED = 1e-6  # of its largest value: what printing may do to a covariance
@@ -112,4 +112,4 @@ class Measures:
         symmetric = np.isfinite(size) and np.allclose(matrix, matrix.T, atol=_PRINTED * size)
         if not symmetric or np.linalg.eigvalsh(matrix)[0] < -_PRINTED * size:
             raise InputError("covariance= must be symmetric and positive semi-definite. Check it.")
-        return Noise(np.sqrt(np.abs(np.diag(matrix))), matrix)
+        return NormalNoise(np.sqrt(np.abs(np.diag(matrix))), matrix)

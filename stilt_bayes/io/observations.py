@@ -16,7 +16,7 @@ from stilt_bayes.io.layout.paths import expand, ids_from_names
 from stilt_bayes.io.observed_variable import read_variable
 from stilt_bayes.io.reader import read_table, split_missing
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import KINDS, NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.support.notes import by_variable
@@ -75,7 +75,7 @@ def read_observations(
         if several:  # an option for all of them applies where it can
             idle = ["baseline"] * (runs.variable.is_field or not runs.axis)
             idle += ["time", "total", "average", "statistic"] * (not runs.axis)
-            kind = Noise(kind=variable_options.get("noise") or "normal")
+            kind = KINDS.get(str(variable_options.get("noise")), NormalNoise)
             idle += ["sd"] * kind.counted + ["baseline"] * kind.positive
             variable_options |= {
                 key: None for key in idle if not isinstance(options.get(key), Mapping)

@@ -36,7 +36,7 @@ from stilt_bayes.io.layout.time_parts import without_counter
 from stilt_bayes.io.observed_periods import Timing, is_finer_than_days, periods_of
 from stilt_bayes.io.reader import Missing, split_missing
 from stilt_bayes.observations import comparing
-from stilt_bayes.observations.noise import KINDS, Noise
+from stilt_bayes.observations.noise import KINDS, Noise, NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.observations.statistics import as_statistic
 from stilt_bayes.support.errors import InputError, check_choice, counted, listing
@@ -120,7 +120,7 @@ def read_variable(
         if axis is not None and when.dated:
             amounts = amounts / periods.rate_factors(axis, when.ends, unit, when.unit)
         value, factor = _converted(raw[keep] / amounts, unit, when.unit, ensemble, notes)
-        measured = measures.Measures(raw, unit, notes, doubts, errors.kind == "lognormal")
+        measured = measures.Measures(raw, unit, notes, doubts, errors.relative)
         match = functools.partial(positions_of, table, keep)
         if covariance is not None:
             errors = measured.covariance(covariance, match, keep)
@@ -230,9 +230,9 @@ def kind_of_noise(kind: str | None, sd: Table, covariance: Table, baseline: Tabl
     """Refuses the options that do not go with it."""
     if sd is not None and covariance is not None:
         raise InputError("Give sd= or covariance=, not both.")
-    check_choice("noise", kind := "normal" if kind is None else kind, KINDS)
-    noise = Noise(kind=kind)
-    if covariance is not None and kind != "normal":
+    check_choice("noise", kind := "normal" if kind is None else kind, list(KINDS))
+    noise = KINDS[kind]()
+    if covariance is not None and not isinstance(noise, NormalNoise):
         raise InputError(
             f'noise="{kind}" has independent errors. Leave out covariance=, or noise=.'
         )
@@ -288,7 +288,7 @@ def _usable(
         raise InputError(
             f"Row {seen.row[sd < 0][0]} has a negative sd. Give it one of zero or more."
         )
-    if seen.noise.kind == "lognormal" and (large := np.isfinite(sd) & (sd > _LOG_SD)).any():
+    if seen.noise.relative and (large := np.isfinite(sd) & (sd > _LOG_SD)).any():
         doubts.append(
             f'With noise="lognormal" the sd is of the natural logarithm, so {sd[large][0]:.3g} in row '
             f"{seen.row[large][0]} is a huge factor. If it is in the value's unit, divide it by the value."

@@ -70,7 +70,7 @@ def averaged(
     certain = average or stated is not None or dated
     cyclic = whole.any() and _has_cycle(seen.take(whole), key[whole].to_numpy(), phase[whole])
     # A mean of normal values is normal, and a sum of counts is a count. No other kind is kept.
-    summable = seen.gaussian or (seen.noise.counted and not seen.bounded.any())
+    summable = seen.noise.summable and not seen.bounded.any()
     if not summable and (average or cyclic):
         what = "bounds" if seen.bounded.any() else f'values with noise="{seen.noise.kind}"'
         raise InputError(

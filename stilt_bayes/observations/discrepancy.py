@@ -18,7 +18,7 @@ from scipy.spatial.distance import cdist
 from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.runs import Runs
-from stilt_bayes.observations.noise import SHAPES, Noise
+from stilt_bayes.observations.noise import NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import mean_deviation, spread_out
 
@@ -86,8 +86,8 @@ class Discrepancy:
     def parameters(self, seen: Observations) -> set[str]:
         """Those that a calibration needs for these observations, beside the ones that all share."""
         noise = seen.noise
-        unknown = {"noise_sd"} if noise.sd is None and not noise.counted else set()
-        return unknown | ({SHAPES[noise.kind]} if noise.kind in SHAPES else set())
+        unknown = {"noise_sd"} if noise.lacks_sd else set()
+        return unknown | ({noise.shape_name} if noise.shape_name else set())
 
     @cached_property
     def amplitude(self) -> Float[np.ndarray, " column"]:
@@ -111,9 +111,9 @@ class Discrepancy:
         """The sd of errors that are too fine for the knots, or for the emulator's patterns."""
         return np.zeros(len(self.variable))
 
-    def noise(self, seen: Observations, fine_sd: np.ndarray) -> Noise:
-        """The observations' noise, with those errors."""
-        return seen.noise
+    def noise(self, seen: Observations, fine_sd: np.ndarray) -> NormalNoise:
+        """The observations' noise as if it were normal, with those errors."""
+        return seen.normal_noise
 
     def typical(self, variances: np.ndarray) -> float:
         """The variance of a new observation's noise, from that of the others."""
@@ -196,8 +196,8 @@ class FieldDiscrepancy(Discrepancy):
         variable_sd = emulator_sd[self.runs.columns.slices[self.index]]
         return np.hypot(_FINE_ERROR * variable_sd, _FINE_SPREAD * mean_deviation(self.y))
 
-    def noise(self, seen: Observations, fine_sd: np.ndarray) -> Noise:
-        return seen.noise.plus(seen.weights @ fine_sd)
+    def noise(self, seen: Observations, fine_sd: np.ndarray) -> NormalNoise:
+        return seen.normal_noise.plus(seen.weights @ fine_sd)
 
     def typical(self, variances: np.ndarray) -> float:
         return float(np.median(variances))

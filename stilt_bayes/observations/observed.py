@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from stilt_bayes.observations.noise import KINDS, Noise
+from stilt_bayes.observations.noise import KINDS, Noise, NormalNoise
 
 _LEAST_BENDS = 5  # from fewer, an estimate of the noise could be out by a factor of two
 _BEND_VARIANCE = 6  # of a second difference of white noise: 1 + 4 + 1 times the noise's own
@@ -59,7 +59,12 @@ class Observations:
     @property
     def gaussian(self) -> bool:
         """Whether all are values with normal noise, so that sums of them are too."""
-        return self.noise.kind == "normal" and not self.bounded.any()
+        return isinstance(self.noise, NormalNoise) and not self.bounded.any()
+
+    @property
+    def normal_noise(self) -> NormalNoise:
+        """Normal noise of about the same size as their own."""
+        return NormalNoise.like(self.noise, self.value)
 
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
         """See `distinct_settings`."""
@@ -114,7 +119,9 @@ class Observations:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """As a file holds them."""
-        fields = vars(self) | vars(self.noise) | {"kind": np.array(KINDS.index(self.noise.kind))}
+        fields = (
+            vars(self) | vars(self.noise) | {"kind": np.array(list(KINDS).index(self.noise.kind))}
+        )
         rows, columns, shares = sparse.find(self.weights)
         arrays = {name: x for name, x in fields.items() if isinstance(x, np.ndarray)}
         return arrays | {"weight_row": rows, "weight_column": columns, "weight_share": shares}
@@ -125,11 +132,8 @@ class Observations:
         entries = saved["weight_share"], (saved["weight_row"], saved["weight_column"])
         return cls(
             weights=sparse.csr_array(entries, (len(saved["value"]), columns)),
-            noise=Noise(
-                saved.get("sd"),
-                saved.get("covariance"),
-                KINDS[saved.get("kind", 0)],
-                saved.get("step"),
+            noise=list(KINDS.values())[saved.get("kind", 0)](
+                saved.get("sd"), saved.get("covariance"), saved.get("step")
             ),
             **{name: saved[name] for name in cls.__dataclass_fields__ if name in saved},
         )

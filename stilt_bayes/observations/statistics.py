@@ -66,7 +66,7 @@ def as_statistic(
     sd = np.sqrt(np.mean(np.square(errors), axis=1))
     share = float(np.linalg.norm(sd) / (np.linalg.norm(np.std(values, axis=1)) + TINY))
     noise = seen.noise
-    additive = noise.kind in ("normal", "student") and noise.sd is not None
+    additive = not noise.positive and noise.sd is not None
     if share > (_TOO_ROUGH if additive else _NEGLIGIBLE):
         raise InputError(
             f"The observations are each period's {statistic}, whose time differs so much among the runs "

@@ -1,7 +1,6 @@
 """Figures of calibration and history matching."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,9 +65,9 @@ def _draw_observed(
         "observations",
     )
     if bars and noise.sd is not None and len(seen) <= _MOST_BARS:
-        stated = replace(noise, kind="normal") if noise.kind == "student" else noise
+        stated = seen.normal_noise if noise.heavy_tailed else noise
         errors = np.abs([stated.confidence_limit(value, z) - value for z in (-2.0, 2.0)])
-        label += " ± 2 scales" if noise.kind == "student" else " ± 2 sd"
+        label += " ± 2 scales" if noise.heavy_tailed else " ± 2 sd"
     if exact.any():
         shown = errors[:, exact] if errors.any() else None
         ax.errorbar(where[exact], value[exact], shown, label=label, **_OBSERVED)
@@ -126,9 +125,7 @@ def predictive_check(
         panel.set(
             xlabel=title,
             ylabel=literal(spelling.with_unit(quantity, variable.unit), 45),
-            yscale="log"
-            if observed.noise.kind == "lognormal" and lower.min() > SMALL**0.5
-            else "linear",
+            yscale="log" if observed.noise.relative and lower.min() > SMALL**0.5 else "linear",
             title=f"{outside.sum()} of {len(observed)} outside, where about {expected:.1f} are expected",
         )
     axes[0].legend(frameon=False, fontsize="small")

@@ -17,7 +17,7 @@ import stilt_bayes as sb
 from stilt_bayes.calibration.model.tilted import LikeObservations, tilted
 from stilt_bayes.inference import arviz
 from stilt_bayes.io.observations import read_observations
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import KINDS as CLASSES
 
 SD, SHAPE = 0.3, {"student": 3.0, "negative_binomial": 0.2}
 COUNTED = "poisson", "negative_binomial"
@@ -234,7 +234,7 @@ def test_students_noise_with_light_tails_is_normal_noise_on_every_path():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_samples_and_confidence_limits_are_those_of_the_kind(kind):
-    noise = Noise(np.full(3, SD), kind=kind, shape=SHAPE.get(kind))
+    noise = CLASSES[kind](np.full(3, SD), shape=SHAPE.get(kind))
     true, value = np.array([0.5, 4, 300]), np.array([1.0, 4, 300])
     drawn = noise.sample(np.tile(true, (20_000, 1)), np.random.default_rng(0))
     np.testing.assert_allclose(

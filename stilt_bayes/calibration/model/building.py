@@ -18,7 +18,7 @@ from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.observations.discrepancy import Locations
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import Noise, NormalNoise
 from stilt_bayes.support.arrays import TINY, mean_deviation, strided
 
 _ERRORS = 128  # samples of the emulator's error, whose directions the summaries span
@@ -37,7 +37,7 @@ _NO_REST = Remainder(0.0, 0.0, 1.0)
 def thinned(comparison: Comparison) -> np.ndarray:
     """A mask of the observations to use: of too many, an even sample of those that say most."""
     noise, most = (
-        comparison.seen.noise.as_normal(comparison.seen.value),
+        comparison.seen.normal_noise,
         comparison.discrepancy.most_observations,
     )
     if len(comparison.seen) <= most or noise.covariance is not None:
@@ -91,7 +91,7 @@ def _rough_noise(comparison: Comparison, yardstick: float) -> Noise:
         noise = replace(
             noise, sd=np.full(len(comparison.seen), _ROUGH * (1 if noise.positive else yardstick))
         )
-    return noise.as_normal(comparison.seen.value)
+    return NormalNoise.like(noise, comparison.seen.value)
 
 
 def _part(

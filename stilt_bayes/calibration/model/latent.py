@@ -106,7 +106,9 @@ class Latent:
         """For an emulator of some columns. The loadings are in the observations' own order."""
         each = seen.parts.values()
         rows = np.flatnonzero(np.repeat([not part.gaussian for part in each], list(map(len, each))))
-        kinds = np.concatenate([np.full(len(part), KINDS.index(part.noise.kind)) for part in each])
+        kinds = np.concatenate(
+            [np.full(len(part), list(KINDS).index(part.noise.kind)) for part in each]
+        )
         unit = np.concatenate([np.broadcast_to(part.noise.unit, len(part)) for part in each])
         ends = np.hstack([part.ends for part in each]) / unit
         keys = 2 * kinds + (ends[0] < ends[1])
@@ -120,7 +122,7 @@ class Latent:
                 LikeObservations(
                     *finite,
                     *known,
-                    kind=KINDS[key // 2],
+                    kind=list(KINDS)[key // 2],
                     bounded=bool(key % 2),
                     intervals=bool(key % 2 and np.all(known, axis=0).any()),
                 )

@@ -27,7 +27,7 @@ def reduce(
     `means` are the emulator's over the prior, and `patterns` are typical errors and discrepancies.
     `floor` is the least sd of any observation.
     """
-    count, whiten = len(seen), seen.noise.whitener(floor)
+    count, whiten = len(seen), seen.normal_noise.whitener(floor)
     # Where a group's own mean was taken off, no summary may depend on its level.
     levels = np.linalg.qr(whiten(seen.levels()).T)[0]
     if count <= most:

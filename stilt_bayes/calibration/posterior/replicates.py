@@ -95,7 +95,7 @@ def _observed(
     part, discrepancy, noise = seen.parts[i], seen.discrepancies[i], saved.noise_of(seen, i, draws)
     if SCATTER in discrepancy.parameters(part):
         fine = part.weights @ discrepancy.fine_sd(typical_sd)
-        unit = part.noise.as_normal(part.value).plus(fine).sd
+        unit = part.normal_noise.plus(fine).sd
         sd = np.hypot(fine, saved.of_variable(draws, SCATTER, i) * unit)
         true = true + sd * random.standard_normal(true.shape)
     if noise.sd is None and not noise.counted:  # for which the scatter stands in

@@ -115,17 +115,8 @@ def _on_support(
 
 def check_support(value: np.ndarray, rows: np.ndarray, noise: Noise) -> None:
     """Refuse values, as they were given, that the noise cannot have produced."""
-    if noise.kind == "lognormal" and (wrong := value <= 0).any():
-        remedy = (
-            'Write a value under a detection limit as a bound, such as "<0.01", or choose another '
-            "noise=."
-        )
-    elif noise.counted and (wrong := (value < 0) | ~np.isclose(value, np.round(value), 1e-9)).any():
-        remedy = (
-            "It needs whole numbers from zero up. Correct the row, declare a fill value with "
-            "missing=, or choose another noise=."
-        )
-    else:
+    wrong, remedy = noise.cannot_give(value)
+    if not wrong.any():
         return
     raise InputError(
         f'Row {listing(rows[wrong])} holds {value[wrong][0]:.6g}, which noise="{noise.kind}" cannot '

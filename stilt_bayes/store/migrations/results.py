@@ -12,7 +12,7 @@ from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.gp.components import Components
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import Noise
+from stilt_bayes.observations.noise import NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive
@@ -87,7 +87,7 @@ def _by_variable(data: xr.Dataset, runs: Runs) -> xr.Dataset:
         parts[i] = replace(
             part,
             weights=part.weights[:, at],
-            noise=Noise(sd, covariance),
+            noise=NormalNoise(sd, covariance),
             baseline=baseline,
             anchor=None if baseline is None else part.anchor,
             position=part.position if columns.variables[i].is_field else None,
