@@ -14,8 +14,9 @@ import xarray as xr
 import stilt_bayes as sb
 from stilt_bayes.cli.demo import _TRUTH as TRUTH
 from stilt_bayes.cli.demo import _climate as climate
+from stilt_bayes.cli.demo import _world
 
-WORLD = climate(TRUTH)
+WORLD = _world()
 
 
 def holds_the_truth(calibration):
@@ -30,7 +31,7 @@ def in_2100(points):
 
 def answers(made):
     lower, upper = made["rise"].interval(0.99)
-    assert lower < WORLD.loc[2081:].mean() - WORLD.loc[1995:2014].mean() < upper < lower + 2
+    assert lower < WORLD.loc[2081:].mean() - WORLD.loc[1995:2014].mean() < upper < lower + 3
     assert made["year"].mean > 2095
     central = climate({"sensitivity": 3, "uptake": 0.7, "aerosol": 0.8})[2100]
     assert made["spread"].mean[-1] == pytest.approx(central, abs=0.1)
@@ -41,6 +42,8 @@ def calibration(made):
     holds_the_truth(sb.load("posterior.nc"))
     lower, upper = made["projection"].interval(0.99)
     assert lower[-1] < WORLD[2100] < upper[-1]
+    assert made["check"].to_dataframe()["held"].size == 6
+    assert made["check"].coverage > 0.8
 
 
 def fields(made):
@@ -80,10 +83,10 @@ def noise(made):
 def numpyro(made):
     with jax.enable_x64(True):
         at_truth, elsewhere = (
-            made["loglik"](TRUTH | {"sensitivity": value, "error_factor": 1.0})
+            made["loglik"](made["middle"] | TRUTH | {"sensitivity": value})
             for value in (TRUTH["sensitivity"], 1.8)
         )
-        assert at_truth > elsewhere + 10
+        assert at_truth > elsewhere + 3
     assert set(TRUTH) <= set(made["draws"])
 
 
@@ -102,7 +105,9 @@ def reading(made):
 
 def scale(made):
     assert not made["fits"].failures
-    assert made["fits"]["peak"].predict(TRUTH).mean.item() == pytest.approx(WORLD.max(), abs=0.05)
+    assert made["fits"]["peak"].predict(TRUTH).mean.item() == pytest.approx(
+        climate(TRUTH).max(), abs=0.05
+    )
     written = xr.load_dataset("predictions.nc", engine="h5netcdf")["mean"]
     np.testing.assert_allclose(written[:, 0], made["ensemble"].output[:, -1], atol=0.05)
 

@@ -123,13 +123,15 @@ def check(calibration):
     for name, value in world["TRUTH"].items():
         assert abs(summary.loc[name, "mean"] - value) < 3 * summary.loc[name, "sd"]
     lower, upper = calibration.predict().derive("max(4:6)").interval()
-    assert lower < world["simulate"](world["TRUTH"]).loc[4:].max() < upper
+    assert lower < world["real"]().loc[4:].max() < upper
 
 
 @pytest.mark.slow
 def test_the_first_study_in_python(first_study, tmp_path):
     study = run(first_study, "python")["study"]
     check(study.calibration)
+    assert study.score.coverage > 0.9
+    assert study.calibration.best_run.words in " ".join(str(study).split())
     assert all("the spring broke" in why for why in study.failures.values())
     page = (tmp_path / "report.html").read_text("utf-8")
     for words in (
@@ -137,6 +139,7 @@ def test_the_first_study_in_python(first_study, tmp_path):
         "runs nearest to",
         "The first 18 runs",
         "Cohn, D",
+        "We withheld 24 observations",
     ):
         assert words in page
 
@@ -147,6 +150,7 @@ def test_the_first_study_on_the_command_line_and_then_by_hand(first_study, capsy
     out, err = capsys.readouterr()
     assert "The chance that it is above 1.4" in out.splitlines()[1]
     assert "Round 2: after 32 runs" in err
+    assert "of 24 withheld observations" in " ".join(out.split())
     check(sb.load(saved := "spring-runs/calibration.nc"))
     command("study", "spring.toml", "--json")
     assert json.loads(capsys.readouterr().out)["rounds"]["1"]["runs"] == 18

@@ -32,7 +32,7 @@ def numbers(site, example, pattern):
 
 def test_each_example_asks_a_question_and_draws_a_figure(site, shared):
     pages = set(site.glob("gallery/*.html")) - {site / "gallery" / "index.html"}
-    assert len(pages) == 8
+    assert len(pages) == 9
     for page in pages:
         assert re.search(r"<h1>[^<]+\?<", source := page.read_text("utf-8")), page
         assert "sphx-glr-single-img" in source, page
@@ -50,6 +50,10 @@ def test_the_examples_answers_are_right(site):
     for name, truth in {"load": 0.12, "loss": 0.3, "recycling": 0.35}.items():
         _, lower, upper = numbers(site, "lake_study", rf"\n +{name} +# +# to #")
         assert lower < truth < upper < 2 * lower
+
+    assert numbers(site, "river", "intervals hold #% of 104")[0] >= 90
+    ours, naive = numbers(site, "river", "CRPS is # l/s, where .+? has #[.] Lower")
+    assert ours < naive
 
     exact = numbers(site, "outbreak_counts", "of reproduction is # to #")
     assert numbers(site, "outbreak_counts", r"reproduction +# +# to #")[1:] == pytest.approx(

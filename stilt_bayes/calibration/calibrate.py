@@ -14,12 +14,17 @@ from stilt_bayes.analysis.inputs import warnings_of
 from stilt_bayes.calibration import stated_priors
 from stilt_bayes.calibration.checks import advice, evidence, signs
 from stilt_bayes.calibration.model import building
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, ERROR_PARAMETERS
+from stilt_bayes.calibration.model.errors import ERROR_PARAMETERS
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.posterior.calibration import LEAST_MODE, Calibration
+from stilt_bayes.calibration.posterior.learnt_error import LearntError
+from stilt_bayes.calibration.posterior.saved import scale_of
+from stilt_bayes.calibration.posterior.withheld import lasting_options
 from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.ensemble.frames import Table
+from stilt_bayes.gp.components import tail_factors
 from stilt_bayes.gp.runtime import numerics, side_by_side
 from stilt_bayes.inference import population
 from stilt_bayes.inference.basins import basins, summit
@@ -53,6 +58,7 @@ def calibrate(
     priors: Table = None,
     fixed: ByName | None = None,
     discrepancy: bool = True,
+    nonnegative: bool | Mapping[str, bool] | None = None,
     scale: bool = False,
     extrapolate: bool = False,
     chains: int = 4,
@@ -89,7 +95,10 @@ def calibrate(
             distributions too. Or a joint prior: an earlier calibration, or a table of samples.
         fixed: Values to hold, by input or by the name of one of the model's own parameters, such
             as `noise_dof` and `noise_dispersion`.
-        discrepancy: Allow for a smooth error of the simulator itself.
+        discrepancy: Learn the simulator's own error: its size, its memory and its growth. False says
+            that the simulator is exact at the true inputs, as in a test on its own output.
+        nonnegative: Whether the output cannot be negative. By default, where no run and no
+            observation is. Several variables take a dict by name.
         scale: Estimate a factor between the simulator and the observations, in place of 1.
         extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
         chains, draws: The shape of the posterior's sample. By default 500 draws, and more until the
@@ -115,6 +124,7 @@ def calibrate(
                 priors=priors,
                 fixed=fixed,
                 discrepancy=discrepancy,
+                nonnegative=nonnegative,
                 scale=scale,
                 extrapolate=extrapolate,
                 seed=seed,
@@ -133,7 +143,8 @@ def calibrate(
         notes.append("Projections are anomalies from that baseline too.")
     data = data.merge(seen.to_dataset())
     doubts = doubts + warnings_of(priors)  # both were told before sampling
-    settings = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
+    settings: dict[str, Any] = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
+    settings["reading"] = lasting_options(reading)
     settings |= provenance(seed, inputs=prior.in_words(seen.controls), observations=setup.read)
     result = Calibration(emulator, data, settings, notes + prior.notes)
     warn_of_result(result.warnings[len(doubts) :])
@@ -150,6 +161,9 @@ def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
     target, saved = building.build(setup.checked, setup.prior, setup.options)
     drawn = population.sample(target.density, sampling, "Calibrating")
     data, prior = _gather(target, drawn, sampling.seed), setup.prior.inputs
+    if ERROR_FACTOR not in data:  # then only the runs speak for it, by the tails of their errors
+        random, dof = np.random.default_rng(sampling.seed), setup.checked.expected.predictive.dof
+        data[ERROR_FACTOR] = ("chain", "draw"), tail_factors(dof, drawn.z.shape[:2], random) ** 2
     if is_local and signs.presses(
         prior.near, data["posterior"].values.reshape(-1, len(prior.lower))
     ):
@@ -169,18 +183,27 @@ def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
 def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:
     checked, prior = setup.checked, setup.prior.inputs
     posterior, best = data["posterior"].values.reshape(-1, len(prior.lower)), data["best"].values
-    scale = data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
+    scale = scale_of(data)
     warnings, free = signs.piled(prior, posterior, best), prior.free
     discrepancy = "own_discrepancy_sd" in data
     fits = checked.at(posterior[spaced(len(posterior), advice.POINTS)], scale)
+    learnt = LearntError(data, checked.expected.seen)
+    sizes = {
+        i: learnt.sizes(i, part.seen, np.median(part.mean, axis=0))
+        for i, part in fits.parts.items()
+        if learnt.premises.learnt[i]
+    }
     biased = "own_scale" not in data and any(part.biased for part in checked.parts.values())
-    missed = [] if biased else advice.warnings(fits)
+    missed = [] if biased else advice.warnings(fits, sizes)
     if setup.gross:
         return missed
     warnings += signs.confined(prior, posterior)
     if not missed and not discrepancy:
         missed = checked.at(best[None], scale).check(signs.unexplained)
-    warnings += missed or signs.strained(data[ERROR_FACTOR].values, discrepancy)
+        missed = missed or signs.strained(data[ERROR_FACTOR].values, checked)
+    warnings += missed or fits.check(
+        lambda fit: signs.unskilled(fit, sizes.get(fit.discrepancy.index))
+    )
     narrowed = posterior[:, free].std(axis=0) / data["prior"].values[:, free].std(axis=0)
     return warnings + checked.check(lambda comparison: signs.uninformed(comparison, narrowed.min()))
 
@@ -237,6 +260,8 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     ):
         dataset[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
         dataset[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
+    if ERROR_FACTOR in values:
+        dataset[ERROR_FACTOR] = ("chain", "draw"), values[ERROR_FACTOR]
     return dataset.assign(
         posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
         prior=(("prior_draw", "input"), target.inputs(cube)),
@@ -247,7 +272,7 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
         free=("free_input", prior.free),
         switches=("switch", np.array(prior.levels, dtype=int)),
         points=(("setting", "input"), data.points),
-        error_factor=(("chain", "draw"), values[ERROR_FACTOR]),
+        corrects_simulator=0,
         least_factor=_LEAST_FACTOR,
         summaries=("summary", data.summaries),
         summary_owners=("summary", data.summary_owners),

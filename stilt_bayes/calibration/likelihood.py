@@ -130,6 +130,7 @@ def likelihood(
     priors: Table = None,
     fixed: ByName | None = None,
     discrepancy: bool = True,
+    nonnegative: bool | Mapping[str, bool] | None = None,
     scale: bool = False,
     extrapolate: bool = False,
     seed: int = 0,
@@ -142,8 +143,8 @@ def likelihood(
     and `vmap`. It needs float64: call `numpyro.enable_x64()` first.
 
     Args:
-        emulator, observations, fixed, discrepancy, scale, extrapolate, seed, progress: As for
-            `calibrate`.
+        emulator, observations, fixed, discrepancy, nonnegative, scale, extrapolate, seed, progress:
+            As for `calibrate`.
         priors: As for `calibrate`, by name. They should cover all that your own model allows, since
             a long record is summarised for that region.
         **reading: `noise`, `sd`, `covariance`, `baseline`, `average`, `total` and the other options
@@ -163,6 +164,7 @@ def likelihood(
             priors=priors,
             fixed=fixed,
             discrepancy=discrepancy,
+            nonnegative=nonnegative,
             scale=scale,
             extrapolate=extrapolate,
             seed=seed,

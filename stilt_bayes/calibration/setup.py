@@ -1,5 +1,6 @@
 """From a user's observations and options to the model: what `calibrate` and `likelihood` share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,8 +10,9 @@ from stilt_bayes.analysis.inputs import is_joint, joint_table
 from stilt_bayes.calibration.checks import signs
 from stilt_bayes.calibration.expected import Expected, prior_beside
 from stilt_bayes.calibration.model import building
+from stilt_bayes.calibration.model.errors import ERROR_PARAMETERS
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
-from stilt_bayes.calibration.model.parameters import ERROR_PARAMETERS, ModelOptions
+from stilt_bayes.calibration.model.parameters import ModelOptions
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.calibration.stated_priors import StatedPriors
 from stilt_bayes.ensemble.frames import Table
@@ -44,12 +46,13 @@ class Setup:
         priors: Table,
         fixed: ByName | None,
         discrepancy: bool,
+        nonnegative: bool | Mapping[str, bool] | None,
         scale: bool,
         extrapolate: bool,
         seed: int,
     ) -> Self:
         """With the options of `calibrate`. `reading` has those of `read_observations`."""
-        check_flags(discrepancy, scale)
+        check_flags(discrepancy, scale, nonnegative)
         doubts: list[str] = []
         seen, notes = read_observations(observations, predictive.runs, doubts=doubts, **reading)
         given, space = priors, predictive.runs.space
@@ -64,6 +67,7 @@ class Setup:
         options = ModelOptions(
             discrepancy,
             scale or ("scale" in names and "scale" in {*priors, *fixed, *earlier.parameters}),
+            predictive.runs.columns.each(nonnegative, "nonnegative="),
             priors={name: priors.pop(name) for name in names if name in priors},
             fixed={name: fixed.pop(name) for name in names if name in fixed},
             earlier_priors=earlier.parameters,
@@ -86,12 +90,17 @@ class Setup:
         )
 
 
-def check_flags(discrepancy: object, scale: object) -> None:
+def check_flags(discrepancy: object, scale: object, nonnegative: object) -> None:
     """Refuse a size in place of a choice."""
     if not all(isinstance(flag, bool | np.bool_) for flag in (discrepancy, scale)):
         raise InputError(
             "discrepancy= and scale= are True or False. To hold a size, pass "
             'fixed={"discrepancy_sd": ...} or fixed={"scale": ...}.'
+        )
+    each = nonnegative.values() if isinstance(nonnegative, Mapping) else [nonnegative]
+    if not all(isinstance(flag, bool | np.bool_ | None) for flag in each):
+        raise InputError(
+            f"nonnegative= is True or False, or a dict of those by variable, not {nonnegative!r:.60}."
         )
 
 

@@ -39,6 +39,7 @@ for command in (
     use.report,
     use.explore,
     analyse.calibrate,
+    analyse.score,
     analyse.history_match,
     analyse.sensitivity,
     analyse.propagate,

@@ -104,7 +104,10 @@ def calibrate(
     ),
     fix: a.Fix = None,
     discrepancy: bool = Option(
-        True, "--discrepancy/--no-discrepancy", help="Allow for a smooth error of the simulator."
+        True, "--discrepancy/--no-discrepancy", help="Learn the simulator's own error."
+    ),
+    nonnegative: bool | None = Option(
+        None, "--nonnegative/--no-nonnegative", help="Whether the output cannot be negative."
     ),
     scale: bool = Option(False, "--scale", help="Estimate a factor on the simulator."),
     extrapolate: a.Extrapolate = False,
@@ -131,6 +134,7 @@ def calibrate(
         priors=uncertain_inputs(priors, prior),
         fixed=a.pairs(fix, "--fix"),
         discrepancy=discrepancy,
+        nonnegative=nonnegative,
         scale=scale,
         extrapolate=extrapolate,
         warmup=warmup,
@@ -162,6 +166,52 @@ def calibrate(
         )
 
 
+def score(
+    calibration: Annotated[Path, Argument(help="A saved calibration.")],
+    withheld: Annotated[
+        Path, Argument(help="Observations that it never saw, or the whole record.")
+    ],
+    output: list[Path] | None = _OUTPUTS,
+    sd: _Sd = None,
+    comparing: a.Group = a.group(a.comparing),
+    seed: a.SeedOption = 0,
+    naming: a.Group = a.group(a.naming),
+    spelling: a.Group = a.group(a.spelling),
+    json: a.Json = False,
+) -> None:
+    """Check a calibration's forecast on withheld observations."""
+    paths, fitted = check_outputs(output, _SUFFIXES), sb.load(calibration)
+    if getattr(fitted, "kind", "") != "calibration":
+        raise InputError(
+            f"{calibration} holds no calibration. Give the file that `calibrate` wrote."
+        )
+    reading = {"sd": sd and a.value(sd)} | comparing | naming | spelling
+    stated = {name: option for name, option in reading.items() if option not in (None, [], ())}
+    check = fitted.score(withheld, seed=seed, **stated)
+    with keeping(check, paths):
+        show(check, json, paths)
+        if json:
+            facts = {
+                "coverage": check.coverage,
+                "scores": check.scores(),
+                "by_level": check.by_level(),
+            }
+            print_json(
+                facts
+                | {
+                    "verdict": str(check.verdict()),
+                    "notes": check.notes,
+                    "warnings": check.warnings,
+                }
+            )
+        write(
+            paths,
+            check.to_dataframe,
+            figure=lambda plots: plots.forecast(check),
+            page=lambda path: sb.report(fitted.emulator, path, calibration=fitted, score=check),
+        )
+
+
 def history_match(
     emulator: a.EmulatorPath,
     observations: _Observations,
@@ -171,7 +221,7 @@ def history_match(
     discrepancy: float | None = Option(
         None,
         metavar="SD",
-        help="The sd of the simulator's error. By default a tenth of the runs' sd.",
+        help="The sd of the simulator's error. By default a tenth of the runs' sd, or learnt.",
     ),
     cutoff: float | None = Option(None, help="Rule out points above this implausibility."),
     rank: int = Option(1, help="Judge by the largest implausibility (1), the next (2), ..."),

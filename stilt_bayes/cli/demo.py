@@ -23,11 +23,12 @@ _FILES += [f"{name}.png" for name in _FIGURES]
 _RECORD = ".stilt-bayes-demo"  # the digests of those, since a table has no room for a mark
 _RUNS, _BATCH = 37, 11  # one of the runs is the repeat that shows the model to be deterministic
 _LAST_OBSERVED, _NOISE, _THRESHOLD = 2020, 0.05, 3.0  # a year, and twice in K
+_EFFICACY, _SWINGS, _SWING_YEARS = 1.2, 0.07, 4  # what the model lacks. The swings' sd is in K
 _DOUBLING = 3.7  # W/m², the forcing of doubled CO₂
 _CAPACITIES = 8.0, 100.0  # W yr/m²/K, of the upper and the deep ocean
 
 
-def _climate(inputs: dict[str, float]) -> Any:
+def _climate(inputs: dict[str, float], efficacy: float = 1.0) -> Any:
     """Warming under an idealised forcing, by the two-layer model of Geoffroy et al. (2013)."""
     import numpy as np
     import pandas as pd
@@ -38,10 +39,20 @@ def _climate(inputs: dict[str, float]) -> Any:
     upper, deep, warming = 0.0, 0.0, []
     for this_year in forcing:
         flux = inputs["uptake"] * (upper - deep)
-        upper += (this_year - _DOUBLING / inputs["sensitivity"] * upper - flux) / _CAPACITIES[0]
+        radiated = _DOUBLING / inputs["sensitivity"] * upper
+        upper += (this_year - radiated - efficacy * flux) / _CAPACITIES[0]
         deep += flux / _CAPACITIES[1]
         warming.append(upper)
     return pd.Series(warming, years, name="warming (K)")
+
+
+def _world() -> Any:
+    """The real one. Its ocean cools the surface more than the model's does, and its climate swings."""
+    import numpy as np
+
+    warming = _climate(_TRUTH, _EFFICACY)
+    weather = np.random.default_rng(1).normal(0, _SWINGS, len(warming) + _SWING_YEARS - 1)
+    return warming + np.convolve(weather, np.ones(_SWING_YEARS), "valid") / np.sqrt(_SWING_YEARS)
 
 
 def _say(text: str) -> None:
@@ -57,7 +68,7 @@ def demo(
     _check_folder(output)
     output.mkdir(parents=True, exist_ok=True)
     _say(
-        f"A climate model has {len(_RANGES)} uncertain inputs. One run of it plays the real world."
+        f"A climate model has {len(_RANGES)} uncertain inputs, and lacks some of what its world does."
     )
     _say(f"A study may make {_RUNS} runs to fit that world's past. That takes about a minute.")
     # The verdict counts any warning, and the report has room to explain it.
@@ -97,11 +108,11 @@ def _study(folder: Path) -> list[str]:
     from stilt_bayes.support import printing
     from stilt_bayes.support.summary import summary_of
 
-    world = _climate(_TRUTH)
+    world = _world()
     past = world.loc[:_LAST_OBSERVED:5]
     seen = past + _NOISE * np.random.default_rng(0).standard_normal(len(past))
     seen = seen.to_frame("value").assign(sd=_NOISE)
-    done = sb.study(_climate, _RANGES, seen, discrepancy=False, runs=_RUNS, batch=_BATCH, jobs=1)
+    done = sb.study(_climate, _RANGES, seen, runs=_RUNS, batch=_BATCH, jobs=1)
     warming = done.calibration.predict().derive("mean(2081:2100)")
     lower, upper = map(float, warming.interval())
     chance = printing.percent(float(warming.probability(above=_THRESHOLD)))
@@ -110,7 +121,7 @@ def _study(folder: Path) -> list[str]:
         f"The warming of 2081 to 2100 is {lower:.1f} to {upper:.1f} K (95%); the truth is {truth:.1f} K.",
         f"  The chance of more than {_THRESHOLD:g} K is {chance}.",
     ]
-    for name, row in done.calibration.summary().iterrows():
+    for name, row in done.calibration.summary().loc[list(_TRUTH)].iterrows():
         interval = f"{row['2.5%']:.2f} to {row['97.5%']:.2f}"
         lines.append(f"  {name} is {interval} (95%); the truth is {_TRUTH[name]:.2f}.")
     lines.append(printing.wrapped(f"  {done.headline()}"))

@@ -55,6 +55,9 @@ def study(
     file: Annotated[
         Path, Argument(help="A TOML file: the program, its ranges and the observations.")
     ],
+    withheld: Path | None = Option(
+        None, metavar="FILE", help="Further observations, on which the forecast is scored."
+    ),
     runs: int | None = Option(None, help="The most runs. A larger number goes on with a study."),
     batch: int | None = Option(None, help="The runs of each round after the first."),
     folder: Path | None = Option(
@@ -74,9 +77,16 @@ def study(
     speech.respell = str  # Python's keywords stay, since they are the file's keys
     options = _read(file)
     paths = check_outputs(output, [".csv", ".nc", ".html", *FIGURES])
-    flags = {"runs": runs, "batch": batch, "jobs": jobs, "executor": scheduler, "seed": seed}
+    flags: dict[str, Any] = {
+        "runs": runs,
+        "batch": batch,
+        "jobs": jobs,
+        "executor": scheduler,
+        "seed": seed,
+    }
     flags["retry"] = retry or None
-    flags["folder"] = folder and folder.absolute()  # type: ignore[assignment]
+    flags["folder"] = folder and folder.absolute()
+    flags["withheld"] = withheld and withheld.absolute()
     options = {"folder": file.stem} | options | {k: v for k, v in flags.items() if v is not None}
     for key in ("ranges", "priors", "fixed"):
         if isinstance(options.get(key), dict):
@@ -99,6 +109,9 @@ def study(
     if json:
         facts = {"stopped": done.stopped, "rounds": done.rounds, "failures": done.failures}
         facts |= {"summary": done.calibration.summary(), "best": done.calibration.best}
+        if best := done.calibration.best_run:
+            facts |= {"best_run": best.run, "best_run_scores": best.scores}
+        facts |= {"scores": done.score.scores()} if done.score else {}
         facts |= {"answer": as_rows(question.answer(subject))} if subject else {}
         print_json(facts | {"notes": done.notes, "warnings": done.warnings, "folder": str(place)})
     tell(f"Wrote calibration.nc, ensemble.nc and rounds.csv in {place}")

@@ -25,7 +25,14 @@ from stilt_bayes.cli.delivery import (
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.notes import Kind, of_kind
 
-_SECTIONS = ("cross_validation", "calibration", "history_match", "sensitivity", "propagation")
+_SECTIONS = (
+    "cross_validation",
+    "calibration",
+    "score",
+    "history_match",
+    "sensitivity",
+    "propagation",
+)
 
 
 def predict(
@@ -267,7 +274,7 @@ def report(
     emulator: a.EmulatorPath,
     results: list[Path] | None = Argument(
         None,
-        help="Saved results to add: of validate, calibrate, history-match, sensitivity or propagate.",
+        help="Saved results to add: of validate, calibrate, score, history-match, sensitivity or propagate.",
         show_default=False,
     ),
     output: Path | None = Option(
@@ -286,7 +293,7 @@ def report(
         if getattr(result, "kind", "") not in _SECTIONS or not result.emulator.same_as(fitted):
             raise InputError(
                 f"{path} is not a result of the emulator in {emulator}. Make it from that file, with "
-                "validate, calibrate, history-match, sensitivity or propagate."
+                "validate, calibrate, score, history-match, sensitivity or propagate."
             )
         sections[result.kind.removeprefix("cross_")] = result
     show(write_page(fitted, output, sections), beside=True)

@@ -25,6 +25,7 @@ from stilt_bayes.ensemble.labels import units
 from stilt_bayes.ensemble.labels.alignment import as_labelled
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.history_matching.cutoff import LEAST, RATE, Trials, largest
+from stilt_bayes.history_matching.learnt_discrepancy import calibrated, learnt_variance, misfitting
 from stilt_bayes.history_matching.match import HistoryMatch, Measure, chained, measure_of
 from stilt_bayes.history_matching.tolerance import Tolerance, allowances, spreads_at, tolerance_of
 from stilt_bayes.io.observations import read_observations
@@ -49,6 +50,7 @@ _FAILING = 0.1  # the share of the region in which runs fail, from which that is
 _NEARLY_ALL = 0.8  # of the space: where so much is kept, the match has told little
 _TRUTHS, _OTHERS = 32, 256  # points of the prior that show what an exact emulator would keep
 _TOO_MANY = 10 * RATE  # held-out runs that a cutoff loses: more than their few could by chance
+_LEARNT = "No inputs fit within that, so the discrepancy is widened to the error that a calibration learns."
 
 
 def history_match(
@@ -83,7 +85,8 @@ def history_match(
         sd: As for `calibrate`. Where there is none, it is estimated from the series' roughness.
         discrepancy: The sd of the simulator's own error, in the observations' unit: a number, or
             one for each observation.
-            By default a tenth of the runs' sd there. Several variables take a dict by name.
+            By default a tenth of the runs' sd there; or, where no inputs fit within that, the error
+            that `calibrate` learns. Several variables take a dict by name.
         baseline, average, total: As for `calibrate`.
         cutoff: Rule out points above this. By default the least, from 3 up, that would keep the
             true inputs of 99% of the held-out runs.
@@ -132,11 +135,27 @@ def history_match(
         expected = Expected.of(predictive, seen)
         checked = PriorPredictive.of(expected, prior, seed)
         doubts += checked.check(signs.misfits)
+        best_fits = {
+            i: checked.best_fits(i, prior, advice.POINTS)
+            for i, part in checked.parts.items()
+            if len(part.seen) >= advice.LEAST and not part.biased
+        }
+        # After a doubt, it may be the observations that are wrong.
+        default = [] if doubts else [i for i in best_fits if stated[i] is None]
+        tolerance = tolerance_of(seen, allowed, shapes, [])
+        if wrong := [i for i in default if misfitting(best_fits[i], tolerance, i)]:
+            learnt = calibrated(
+                emulator, observations, reading | {"fixed": fixed | shapes, "seed": seed}
+            )
+            for i in wrong:
+                rows = seen.owners == i
+                allowed[rows] = np.maximum(allowed[rows], learnt_variance(learnt, checked, i))
+            notes += [_LEARNT, *learnt.learnt_error.words()]
         kinds, tolerance = (
             predictive.columns.each(noise, "noise="),
             tolerance_of(seen, allowed, shapes, []),
         )
-        seen = _advised(checked, prior, tolerance, allowed, kinds, doubts)
+        seen = _advised(checked, best_fits, tolerance, allowed, kinds, doubts)
         tolerance = tolerance_of(seen, allowed, shapes, notes)
         for message in doubts:
             warn(message)
@@ -176,7 +195,7 @@ def history_match(
         "warnings": doubts + later,
         "limited_by": limit,
         "fixed": _as_json(fixed),
-        **provenance(seed, own_cutoff=own_cutoff, discrepancy=_in_words(discrepancy)),
+        **provenance(seed, own_cutoff=own_cutoff, discrepancy=_in_words(discrepancy, bool(wrong))),
     }
     result = HistoryMatch(emulator, data, settings, notes=notes + prior.notes, earlier=within)
     warn_of_result(result.warnings[len(doubts) :])
@@ -185,7 +204,7 @@ def history_match(
 
 def _advised(
     checked: PriorPredictive,
-    prior: InputPrior,
+    best_fits: Mapping[int, PriorPredictive],
     tolerance: Tolerance,
     allowed: np.ndarray,
     stated: list[str | None],
@@ -199,9 +218,8 @@ def _advised(
 
     def check(comparison: Comparison) -> list[str]:
         i, rows = comparison.discrepancy.index, seen.owners == comparison.discrepancy.index
-        if len(comparison.seen) < advice.LEAST or comparison.biased:
+        if (fits := best_fits.get(i)) is None:
             return []
-        fits = checked.best_fits(i, prior, advice.POINTS)
         mean, sd = fits.mean[:, rows], fits.sd[:, rows]
         distances = tolerance.at(rows).distance(mean - comparison.seen.value, sd)
         suspect = distances.max(axis=1).min() > _exact_cutoff(tolerance)
@@ -320,7 +338,9 @@ def _kept_if_exact(expected: Expected, x: np.ndarray, tolerance: Tolerance, rank
     return float(np.mean(largest(tolerance.distance(misses), rank) <= _exact_cutoff(tolerance)))
 
 
-def _in_words(discrepancy: Table) -> str:
+def _in_words(discrepancy: Table, is_learnt: bool) -> str:
+    if is_learnt:
+        return "that which a calibration to the same observations learnt (Kennedy and O'Hagan 2001)"
     if discrepancy is None:
         return "a tenth of the runs' at each time"
     return f"{discrepancy:.6g}" if isinstance(discrepancy, numbers.Real) else "given value by value"

@@ -28,6 +28,7 @@ class Site:
         unit: The size of a sensible step, for a linear coordinate.
         log_mode: Seek the mode of the parameter's logarithm. A wide log-normal density peaks far
             below its median, which is not what such a prior is meant to favour.
+        may_be_zero: Whether a user may hold it at zero, although it is sought on a log scale.
     """
 
     lower: np.ndarray
@@ -37,6 +38,7 @@ class Site:
     fixed: Numeric = np.nan
     unit: Numeric = 1.0
     log_mode: bool = False
+    may_be_zero: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,8 +65,9 @@ class Site:
         prior = self.distribution() if self.prior is None else self.prior
         if type(prior) is dist.LogNormal:
             return np.exp(np.asarray(prior.loc) + np.asarray(prior.scale) * special.ndtri(u))
-        if type(prior) is dist.HalfNormal:
-            return np.asarray(prior.scale) * np.sqrt(2) * special.erfinv(u)
+        if type(prior) is dist.Beta:
+            ends = np.asarray(prior.concentration1), np.asarray(prior.concentration0)
+            return special.betaincinv(*ends, u)
         columns = (
             table.quantile(shares) for table, shares in zip(self._tables, u.reshape(len(u), -1).T)
         )
@@ -101,7 +104,7 @@ def box(lower: Numeric, upper: Numeric, shape: tuple[int, ...] = (), **options: 
 
 
 def log_normal(
-    median: Numeric, spread: float, shape: tuple[int, ...] = (), reach: float = _REACH
+    median: Numeric, spread: Numeric, shape: tuple[int, ...] = (), reach: float = _REACH
 ) -> Site:
     """A positive parameter whose logarithm is normal, sought within `reach` of its sds."""
     median = np.broadcast_to(np.asarray(median, dtype=float), shape)

@@ -137,4 +137,4 @@ def as_anomalies(
     names = [name for name in ("value", "lower", "upper") if getattr(seen, name) is not None]
     moved = {name: getattr(seen, name) - level for name in names}
     weights = sparse.csr_array(seen.weights - members @ reference)
-    return replace(seen, **moved, weights=weights, baseline=mean, anchor=anchor)
+    return replace(seen, **moved, weights=weights, baseline=mean, anchor=anchor, taken_off=level)

@@ -17,9 +17,11 @@ from scipy.spatial.distance import cdist
 
 from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.columns import Variable
+from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.observations.noise import NormalNoise
 from stilt_bayes.observations.observed import Observations
+from stilt_bayes.support import printing
 from stilt_bayes.support.arrays import mean_deviation, spread_out
 
 # A discrepancy is smooth, so this many knots carry it; a sample of it is drawn at some more places.
@@ -66,6 +68,7 @@ class Discrepancy:
     Where the noise is that of a positive quantity, its size goes with the output's level instead.
     """
 
+    has_places: ClassVar[bool] = False
     most_summaries: ClassVar[float] = math.inf
     most_observations: ClassVar[float] = math.inf
     stray: ClassVar[float] = 0.0  # the share of many sound observations that no run may match
@@ -83,11 +86,21 @@ class Discrepancy:
     def y(self) -> Float[np.ndarray, "run column"]:
         return self.runs.y[:, self.runs.columns.slices[self.index]]
 
-    def parameters(self, seen: Observations) -> set[str]:
-        """Those that a calibration needs for these observations, beside the ones that all share."""
-        noise = seen.noise
-        unknown = {"noise_sd"} if noise.lacks_sd else set()
-        return unknown | ({noise.shape_name} if noise.shape_name else set())
+    @property
+    def is_timed(self) -> bool:
+        """Whether its variable has several times."""
+        return bool(np.ptp(self.variable.elapsed))
+
+    def duration(self, elapsed: float) -> str:
+        """A length of time in words."""
+        axis = self.variable.axis
+        assert axis is not None
+        unit = "days" if axis.dated else spelling.split_unit(axis.title)[1] or "units of time"
+        return f"{printing.two_digits(elapsed)} {unit}"
+
+    def learns_noise(self, seen: Observations) -> bool:
+        """Whether a calibration needs a parameter for the noise's sd."""
+        return seen.noise.lacks_sd
 
     @cached_property
     def amplitude(self) -> Float[np.ndarray, " column"]:
@@ -176,13 +189,14 @@ class Discrepancy:
 class FieldDiscrepancy(Discrepancy):
     """That of a field. Its cells differ in size, and much of their misfit is too fine for knots."""
 
+    has_places = True
     most_summaries = 16  # held-out runs show too little of a field's errors to vouch for more
     most_observations = 400  # its errors are so correlated that more would add next to nothing
     stray = 0.05  # any large map has a few cells that no run matches
 
-    def parameters(self, seen: Observations) -> set[str]:
+    def learns_noise(self, seen: Observations) -> bool:
         # The scatter stands in for normal noise that is unknown.
-        return {"space_range", "scatter"} | (set() if seen.gaussian else super().parameters(seen))
+        return seen.noise.lacks_sd and not seen.gaussian
 
     @cached_property
     def amplitude(self) -> np.ndarray:

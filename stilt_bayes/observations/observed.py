@@ -36,6 +36,7 @@ class Observations:
     row: Int[np.ndarray, " observation"]  # in the user's table, counted from 1
     baseline: np.ndarray | None = None  # the weights of its mean, if both sides are anomalies
     anchor: np.ndarray | None = None  # its share in the mean that is taken off its own group
+    taken_off: np.ndarray | None = None  # that mean
     position: np.ndarray | None = None  # (observation, 3) in a field, as `Places.positions` has it
     scale: np.ndarray | None = None  # that turned its stated unit, or its total, into the output's
     # Where some are bounds, the ends between which each lies; they meet for the others. A bound's

@@ -153,8 +153,8 @@ def projection(
     ensemble, seen = calibration.ensemble, calibration.observations
     if controls is None:
         controls = {ensemble.inputs[i]: value for i, value in zip(seen.controls, seen.settings[0])}
-    cases = {"simulator": calibration.predict(controls, discrepancy=False)}
-    if "discrepancy_sd" in calibration.parameters:
+    cases = {"simulator": calibration.predict(controls, discrepancy=calibration.is_exact)}
+    if not calibration.is_exact:
         cases["simulator + discrepancy"] = calibration.predict(controls)
     bands = {name: case.band(level) for name, case in cases.items()}
     observed, names = _observed(calibration, controls), ensemble.variables

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from stilt_bayes.calibration.model.errors import TERMS
+from stilt_bayes.calibration.model.errors.scale import LOG, ROOT
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.run_scatter import RunScatter
@@ -23,13 +26,7 @@ from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import counted, in_prose, listing
 from stilt_bayes.views.words import describe
 
-_NOISES = {
-    "normal": "normal",
-    "student": "Student-t",
-    "lognormal": "log-normal",
-    "poisson": "Poisson",
-    "negative_binomial": "negative binomial",
-}
+_SCALES = {ROOT: "square root (McInerney et al. 2017)", LOG: "logarithm"}
 _OURS = "an unpublished method of stilt_bayes"
 
 
@@ -82,6 +79,8 @@ def _design(study: Study | None) -> Iterator[str]:
         kind = "stochastic" if study.calibration.has_run_scatter else "deterministic"
         count = counted(repeats, "run")
         yield f"Of those, {count} repeated earlier inputs, by which the simulator is {kind}."
+    if (best := study.calibration.best_run) is not None:
+        yield best.words
     share = printing.percent(study.rounds["emulator_share"].iloc[-1])
     why = {
         "settled": f"that share had stayed below {100 * study.settings['tolerance']:g}% for two rounds",
@@ -154,7 +153,7 @@ def _inputs(lead: str, result: Result) -> str:
 
 def _observed(result: Calibration | HistoryMatch) -> str:
     parts = result.observations.parts.values()
-    kinds = " or ".join(dict.fromkeys(_NOISES[part.noise.kind] for part in parts))
+    kinds = " or ".join(dict.fromkeys(part.noise.title for part in parts))
     text = counted(len(result.observations), "observation")
     if any(part.baseline is not None for part in parts):
         text += ", as anomalies from a baseline period"
@@ -174,14 +173,41 @@ def _own_priors(calibration: Calibration) -> Iterator[str]:
             yield f"{name} held at {low:.6g}"
 
 
+def _learnt_error(calibration: Calibration) -> Iterator[str]:
+    premises, estimated = calibration.learnt_error.premises, calibration.parameters
+    if terms := [term.method for term in TERMS if term.method and set(term.idle) & set(estimated)]:
+        yield f"Beside that process, the simulator's error had {in_prose(terms)}."
+    names = calibration.ensemble.variables
+    for power, words in _SCALES.items():
+        if scaled := [name for name, its in zip(names, premises.scale.powers) if its == power]:
+            yield f"Those errors were added to the {words} of {in_prose(scaled)}."
+    if (lanes := int(premises.lanes.max())) > 1:
+        yield (
+            f"Since neighbouring errors were much alike, we used the geometric mean of the likelihoods of up "
+            f"to {lanes} interleaved parts of the record (Varin et al. 2011)."
+        )
+    yield from calibration.learnt_error.words()
+
+
+def _score(score: ForecastScore) -> Iterator[str]:
+    yield (
+        f"We withheld {counted(len(score.observations), 'observation')} from the calibration. The forecast's "
+        f"95% intervals held {score.coverage:.0%} of them."
+    )
+    for name, row in score.scores().dropna().iterrows():
+        yield (
+            f"For {name} its continuous ranked probability score (Gneiting and Raftery 2007) was "
+            f"{row['crps']:.3g}, against {row['naive_crps']:.3g} for {row['naive']}."
+        )
+    yield from _raised("That check", score.warnings)
+
+
 def _calibration(calibration: Calibration) -> Iterator[str]:
     estimated, parts = calibration.parameters, calibration.observations.parts.values()
     terms = ["a scale factor"] * ("scale" in estimated)
     terms += ["the scatter of one run of the stochastic simulator"] * calibration.has_run_scatter
     terms.append(
-        "a Matérn 5/2 process for the discrepancy"
-        if "discrepancy_sd" in estimated
-        else "no discrepancy"
+        "no discrepancy" if calibration.is_exact else "a Matérn 5/2 process for the discrepancy"
     )
     if not all(seen.noise.counted for seen in parts):
         learnt = "noise_sd" in estimated and np.ptp(estimated["noise_sd"].values, axis=(0, 1)).any()
@@ -190,6 +216,7 @@ def _calibration(calibration: Calibration) -> Iterator[str]:
         f"We calibrated the inputs (Kennedy and O'Hagan 2001) to {_observed(calibration)}. The emulator was "
         f"held as fitted, with {in_prose(terms)}."
     )
+    yield from _learnt_error(calibration)
     if calibration.has_run_scatter:
         power = float(calibration.data.get("likelihood_power", 1))
         yield (
@@ -201,9 +228,15 @@ def _calibration(calibration: Calibration) -> Iterator[str]:
     yield _inputs("The priors were", calibration)
     if others := list(_own_priors(calibration)):
         yield f"Those of the other parameters, as 95% intervals, were {in_prose(others)}."
-    if not all(seen.gaussian for seen in parts):
+    premises, seen = calibration.learnt_error.premises, calibration.observations.parts
+    logged = [
+        i for i, part in seen.items() if premises.scale.powers[i] == LOG and not part.bounded.any()
+    ]
+    if not all(part.gaussian or i in logged for i, part in seen.items()):
         yield "The normal errors were integrated out by expectation propagation (Minka 2001)."
-    elif (summaries := len(calibration.data["summaries"])) < len(calibration.observations):
+    elif not premises.by_row and (summaries := len(calibration.data["summaries"])) < len(
+        calibration.observations
+    ):
         yield f"The observations were reduced to {summaries} linear summaries."
     sampler = diagnostics.headline(calibration.checks, archive.prefixed("stat_", calibration.data))
     # Format 3 was the first to record how a result was made, and earlier ones had other samplers.
@@ -247,6 +280,7 @@ def _propagation(propagation: Result) -> Iterator[str]:
 _ANALYSES = {
     "validation": _validation,
     "calibration": _calibration,
+    "score": _score,
     "history_match": _history_match,
     "sensitivity": _sensitivity,
     "propagation": _propagation,

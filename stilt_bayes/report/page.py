@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.history_matching.match import HistoryMatch
@@ -35,6 +36,7 @@ _KINDS: dict[str, tuple[type, ...]] = {
     "comparison": (pd.DataFrame,),
     "study": (Study,),
     "calibration": (Calibration,),
+    "score": (ForecastScore,),
     "history_match": (HistoryMatch,),
     "sensitivity": (Sensitivity, Sensitivities),
     "propagation": (Propagation,),
@@ -58,7 +60,7 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
         return [getattr(sections, kind)(given[kind]) for kind in kinds if kind in given]
 
     # The answers come first, and then the emulator that they rest on.
-    yield from asked("calibration", "study", "history_match")
+    yield from asked("calibration", "score", "study", "history_match")
     if (indices := given.get("sensitivity")) is not None:
         if len(names) > 1:
             text = "Each input's share of each variable's variance."
@@ -100,6 +102,7 @@ def report(
     comparison: pd.DataFrame | None = None,
     study: Study | None = None,
     calibration: Calibration | None = None,
+    score: ForecastScore | None = None,
     history_match: HistoryMatch | None = None,
     sensitivity: Sensitivity | None = None,
     propagation: Propagation | None = None,
@@ -116,7 +119,8 @@ def report(
         validation: The result of `cross_validate`. By default it is run with its defaults.
         comparison, calibration, history_match, sensitivity, propagation: The results of
             `compare_models`, `calibrate` and so on, each of which adds a section.
-        study: The result of `study`, which adds its rounds and its calibration.
+        score: The result of a calibration's `score`.
+        study: The result of `study`, which adds its rounds, its calibration and any score.
         design: The result of `suggest_runs`.
         progress: As for `fit`.
     """
@@ -136,7 +140,8 @@ def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary
     """`report`, with the results by its keywords. Returns what the page opens with."""
     predictive_of(emulator)
     if isinstance(given.get("study"), Study):
-        given = {"calibration": given["study"].calibration} | given
+        of_study = {"calibration": given["study"].calibration, "score": given["study"].score}
+        given = {name: result for name, result in of_study.items() if result is not None} | given
     for name, result in given.items():
         if not isinstance(result, _KINDS[name]):
             wanted = _KINDS[name][0].__name__

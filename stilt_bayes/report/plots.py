@@ -14,6 +14,7 @@ from stilt_bayes.report.calibration_plots import (
     projection,
 )
 from stilt_bayes.report.emulator_plots import ensemble, prediction, regimes, regions, surface
+from stilt_bayes.report.forecast_plots import forecast, residuals
 from stilt_bayes.report.study_plots import study
 from stilt_bayes.report.validation_plots import (
     coverage,

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivity
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.inference import arviz
@@ -154,7 +155,7 @@ def calibration(calibration: Calibration) -> Section:
     ]
     text = (
         f"Calibrated to {calibration.headline()}. {calibration.convergence()} "
-        f"{calibration.inflation()} The column "
+        f"{' '.join([*calibration.learnt_error.words(), calibration.inflation()])} The column "
         "“narrowed” is the posterior's sd over the prior's, so a small value means that much was learnt."
     )
     figures = [
@@ -164,6 +165,11 @@ def calibration(calibration: Calibration) -> Section:
             "A posterior predictive check: the observations, and where the calibrated model would "
             "put new ones. Far too many outside speak against the noise or the simulator.",
             lambda: plots.predictive_check(calibration),
+        ),
+        (
+            "The residuals against time and against the output, their autocorrelation and their "
+            "quantiles. Each band is where the error model puts them.",
+            lambda: plots.residuals(calibration),
         ),
     ]
     if calibration.data.sizes["free_input"] > 1:
@@ -176,12 +182,27 @@ def calibration(calibration: Calibration) -> Section:
     return Section("Calibration", text, tables, figures, calibration.notes, calibration.warnings)
 
 
+def score(score: ForecastScore) -> Section:
+    text = (
+        f"{score.headline()} {' '.join(score.comparisons())} {score.verdict()} The table has the share that "
+        "each interval holds: of all, and of the thirds where least and most was forecast."
+    )
+    figures = [
+        ("The forecast, and the observations that it never saw.", lambda: plots.forecast(score))
+    ]
+    return Section(
+        "Forecast", text, [score.by_level().round(2)], figures, score.notes, score.warnings
+    )
+
+
 def study(study: Study) -> Section:
     caption = "The posterior after each round, and how much of its width an exact emulator would take away."
     text = (
         f"{study.headline()} “moved” is how far a round moved the posterior, in its sds; “fitted” "
         "counts the runs near enough to it to be used."
     )
+    if (best := study.calibration.best_run) is not None:
+        text += f" {best.words}"
     last = study.calibration  # which has a section of its own
     return Section(
         title="Study",

@@ -16,6 +16,7 @@ _RESULTS = (
     "prediction",
     "cross_validation",
     "calibration",
+    "score",
     "projection",
     "history_match",
     "sensitivity",

@@ -5,6 +5,7 @@ from typing import Any
 from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore
 from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.models.common.options import TrendFunction
@@ -16,7 +17,15 @@ from stilt_bayes.support import archive
 from stilt_bayes.support.archive import Groups, Metadata
 from stilt_bayes.validation.cross_validate import CrossValidation, CrossValidations
 
-_ALONE = (CrossValidation, Calibration, Projection, HistoryMatch, Sensitivity, Propagation)
+_ALONE = (
+    CrossValidation,
+    Calibration,
+    ForecastScore,
+    Projection,
+    HistoryMatch,
+    Sensitivity,
+    Propagation,
+)
 _EACH = (CrossValidations, Sensitivities)
 
 

@@ -13,12 +13,10 @@ import pandas as pd
 
 from stilt_bayes.analysis.inputs import is_joint, joint_table
 from stilt_bayes.calibration.calibrate import calibrate
-from stilt_bayes.calibration.model.parameters import (
-    DISCREPANCY_PARAMETERS,
-    ERROR_PARAMETERS,
-    ModelOptions,
-    own_sites,
-)
+from stilt_bayes.calibration.model.errors import DISCREPANCY_PARAMETERS, ERROR_PARAMETERS
+from stilt_bayes.calibration.model.parameters import ModelOptions, circumstances, own_sites
+from stilt_bayes.calibration.model.settling import foreseen
+from stilt_bayes.calibration.posterior.withheld import lasting_options, read_withheld
 from stilt_bayes.calibration.setup import check_flags, priors_and_fixed
 from stilt_bayes.ensemble.frames import has_header
 from stilt_bayes.ensemble.inputs.distributions import is_distribution
@@ -61,7 +59,9 @@ def before_any_run(analysis: Analysis, plan: Plan) -> None:
         check_choice("option named", name, dict.fromkeys([*keywords_of(calibrate), *READING]))
     sampler = {name: options.get(name, defaults[name].default) for name in _SAMPLER}
     Sampling(**sampler).check_size(len(plan.names))
-    check_flags(options.get("discrepancy", True), options.get("scale", False))
+    check_flags(
+        options.get("discrepancy", True), options.get("scale", False), options.get("nonnegative")
+    )
     _check_noise(analysis.reading)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StiltBayesWarning)  # which the real analysis gives
@@ -74,8 +74,16 @@ def beside(analysis: Analysis, runs: Runs) -> None:
     """Refuse what can be seen to be wrong once the output's variables and times are known."""
     options = analysis.calibrating
     seen = read_observations(analysis.observations, runs, **analysis.reading)[0]
-    model = ModelOptions(options.get("discrepancy", True), True, {}, {}, {})
-    needed = own_sites(seen, dict.fromkeys(seen.parts, 1.0), model, list(seen.parts), strict=True)
+    if analysis.withheld is not None:
+        try:
+            read_withheld(analysis.withheld, seen, lasting_options(analysis.reading), [])
+        except InputError as error:
+            raise InputError(f"In withheld=: {error}") from None
+    nonnegative = runs.columns.each(options.get("nonnegative"), "nonnegative=")
+    held = {k: x for k, x in _priors_and_fixed(options)[1].items() if k == "noise_sd"}
+    model = ModelOptions(options.get("discrepancy", True), True, nonnegative, {}, held, {})
+    cases = circumstances(seen, foreseen(seen, model), model.discrepancy, True, list(seen.parts))
+    needed = own_sites(cases, model, strict=False)
     for name in {name for stated in _priors_and_fixed(options) for name in stated}:
         if name in ERROR_PARAMETERS and name not in (*needed, *runs.inputs):
             raise InputError(f"With these observations the model has no {name}. Leave it out.")
@@ -114,7 +122,7 @@ def _check_observations(analysis: Analysis) -> None:
     source, reading = analysis.observations, analysis.reading
     if source is None:
         raise InputError("A study needs observations: a file, or a table of time, value and sd.")
-    for path in (source, reading.get("covariance")):
+    for path in (source, analysis.withheld, reading.get("covariance")):
         if is_path(path) and not expand(path) and not Path(path).expanduser().exists():
             raise MissingFileError(f"There is no file {path}. Check the path.")
     for path in analysis.files():

@@ -274,6 +274,11 @@ class Loop:
         assert self.calibration is not None
         state, last = self.folder.state, self.folder.state.rounds[-1]
         doubts = [*state.warnings, *last["warnings"]]
+        score = None
+        if self.analysis.withheld is not None:
+            with _collecting([]):
+                score = self.calibration.score(self.analysis.withheld, seed=self.plan.seed)
+            doubts += score.warnings
         calibration = with_verdict(self.calibration, doubts, last["emulator_share"])
         calibration.save(self.folder.path / "calibration.nc")
         with text_file(self.folder.path / "rounds.csv") as file:
@@ -288,6 +293,7 @@ class Loop:
         notes += calibration.ensemble.notes if calibration.ensemble.table.near else []
         return Study(
             calibration=calibration,
+            score=score,
             ensemble=ensemble,
             rounds=table,
             stopped=stopped,

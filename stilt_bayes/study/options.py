@@ -44,6 +44,7 @@ class Analysis:
     observations: Table
     calibrating: dict[str, Any]
     fitting: dict[str, Any]
+    withheld: Table = None  # on which the last forecast is scored. No round depends on them
 
     @property
     def reading(self) -> dict[str, Any]:
@@ -67,7 +68,7 @@ class Analysis:
 
     def files(self) -> Iterator[Path]:
         """Those that a calibration will read."""
-        return _files(_content([self.observations, self.calibrating]))
+        return _files(_content([self.observations, self.withheld, self.calibrating]))
 
     def sampling(self, final: bool) -> dict[str, Any]:
         """The options of `calibrate`, for the last round or an earlier one."""

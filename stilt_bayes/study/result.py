@@ -10,12 +10,14 @@ import pandas as pd
 from scipy import stats
 
 from stilt_bayes.calibration.posterior.calibration import Calibration
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore
 from stilt_bayes.calibration.posterior.words import PROJECT, WORTH_RUNS
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted
 from stilt_bayes.support.summary import (
+    Grade,
     Step,
     Summarised,
     Summary,
@@ -82,6 +84,7 @@ class Study(Summarised):
 
     Attributes:
         calibration: The posterior after the last round.
+        score: That of its forecast on `withheld`, if those were given.
         ensemble: All the runs, with those that failed in its `failed`.
         rounds: For each round: the runs so far, how many of them failed, and how many were fitted;
             the emulator's share of the posterior's width; how many sds the posterior moved; and
@@ -94,6 +97,7 @@ class Study(Summarised):
     """
 
     calibration: Calibration
+    score: ForecastScore | None
     ensemble: Runs
     rounds: pd.DataFrame
     stopped: str
@@ -127,8 +131,22 @@ class Study(Summarised):
         return f"{head}, since {why}. The emulator's error is {width}."
 
     def verdict(self) -> Verdict:
-        """The calibration's."""
-        return self.calibration.verdict()
+        """The calibration's, with what any score adds. That one's warnings are among the calibration's."""
+        verdict = self.calibration.verdict()
+        if self.score is None or verdict.grade is Grade.BAD:
+            return verdict
+        if (of_score := self.score.verdict()).grade is Grade.BAD:
+            return of_score
+        return replace(verdict, evidence=f"The sampler converged. {of_score.words}")
+
+    def fits(self) -> list[str]:
+        """How well the best real run fits, and how well the forecast holds."""
+        lines = [] if (best := self.calibration.best_run) is None else [best.words]
+        return (
+            lines
+            if self.score is None
+            else [*lines, self.score.headline(), *self.score.comparisons()]
+        )
 
     def _more_runs(self) -> Step:
         spent = self.rounds["runs"].iloc[-1]
@@ -140,7 +158,7 @@ class Study(Summarised):
         )
 
     def to_summary(self) -> Summary:
-        summary = self.calibration.described(self.headline())
+        summary = self.calibration.described(self.headline(), *self.fits())
         step = replace(
             PROJECT, python="study.calibration.predict()", command="{again} -o report.html"
         )

@@ -39,6 +39,7 @@ def study(
     ranges: Mapping[str, Any],
     observations: Table,
     *,
+    withheld: Table = None,
     runs: int | None = None,
     batch: int | None = None,
     log: Sequence[str] = (),
@@ -63,6 +64,7 @@ def study(
             `seed` gets one for each run.
         ranges, log, where: The inputs, as for `latin_hypercube`. They are the prior.
         observations: As for `calibrate`.
+        withheld: Further observations that it is not fitted to. Its forecast is scored on them.
         runs: The most runs to make, with those that fail. By default twenty for each input.
             Tests of whether a failure is an outage are not counted.
         batch: The runs of each round after the first, such as the number of your workers. By
@@ -93,7 +95,7 @@ def study(
     model = simulator if isinstance(simulator, Program) else Function(simulator)
     times = None if isinstance(options.get("time"), str | Mapping) else options.pop("time", None)
     fitting = {"model": "adaptive", "seed": seed, **(by_name("fit_options", fit_options) or {})}
-    analysis = Analysis(observations, options | {"seed": seed}, fitting)
+    analysis = Analysis(observations, options | {"seed": seed}, fitting, withheld)
     checks.before_any_run(analysis, plan)
     model.check(plan.names)
     rounding = Rounding(plan.prior, model.formats(plan.names))

@@ -21,7 +21,7 @@ from stilt_bayes.support import limits, protection
 from stilt_bayes.support.errors import InputError, MissingFileError, StiltBayesError
 from stilt_bayes.support.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PathLike = str | os.PathLike[str]
 Groups = dict[str, xr.Dataset]

@@ -98,6 +98,11 @@ def _to_digit(value: float, last: int, size: float) -> str:
     return f"{value:.{first - last}e}"
 
 
+def two_digits(number: SupportsFloat) -> str:
+    """A rough size, with no exponent unless it is very large or small."""
+    return f"{float(f'{float(number):.2g}'):g}"
+
+
 def share(explained: float) -> str:
     """A share of the variance that is explained, which is never rounded up to all of it."""
     if explained <= 0:

@@ -13,7 +13,6 @@ from conftest import (
     TRUTH,
     X,
     Y,
-    calibrated,
     fitted,
     labelled,
     quietly,
@@ -75,8 +74,11 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
     seen = pd.DataFrame({"time": TIME[at], "value": (anomaly @ Y[0])[at], "B": control})
     seen["replicate"] = [1, 1, 2, 1, 1, 1]
     held = {"scale": 1.1, "discrepancy_sd": 0.3, "discrepancy_range": 4.0, "control_range": 0.7}
+    held |= {"memory_sd": 0, "memory_range": 1, "variability_sd": 0, "error_growth": 0}
+    held |= {} if baseline else {"error_power": 0, "error_floor": 0}
+    options = {"fixed": held, "baseline": baseline, "nonnegative": False}
     with quietly():
-        found = sb.calibrate(emulator, seen, sd=0.2, fixed=held, baseline=baseline, **BRIEF)
+        found = sb.calibrate(emulator, seen, sd=0.2, **options, **BRIEF)
     assert list(found.samples) == ["a"]
     settings = np.array([12.0, 17.0, 15.0])
     point, column = np.r_[[0] * 4, [1] * 2, [2] * 12], np.r_[at, np.arange(12)]
@@ -103,7 +105,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
         errors = np.outer(sd, sd) * np.kron(correlation, law.patterns.T @ law.patterns)
         mean, errors = 1.1 * pick @ series, 1.21 * pick @ errors @ pick.T
         others = 0.09 * dense.matern(places, places, 1) + np.diag([0.04] * 6 + [0] * 12)
-        known, error = (factor * errors + others)[:6, :6], seen["value"].to_numpy() - mean[:6]
+        known, error = (errors + others)[:6, :6], seen["value"].to_numpy() - mean[:6]
         densities.append(
             -0.5 * (np.linalg.slogdet(known)[1] + error @ np.linalg.solve(known, error))
         )
@@ -114,8 +116,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(runs, baseline):
         variances.append(np.diag(joint[6:, 6:] - link @ joint[:6, 6:]))
 
     assert factors.min() < 1 < factors.max()
-    priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0]))) + np.log(factors)
-    priors += FACTOR.logpdf(factors)
+    priors = norm.logpdf(norm.ppf((inputs - X[:, 0].min()) / np.ptp(X[:, 0])))
     lp = found.to_arviz()["sample_stats"]["lp"].values.ravel()
     assert np.ptp(lp - priors - densities) < 1e-6
     projection = found.predict({"b": 15})
@@ -221,14 +222,16 @@ def test_bad_calibrations_are_refused(emulator, seen, options, words):
 
 @pytest.mark.slow
 def test_a_misfit_that_the_emulators_error_absorbs_gets_a_warning(emulator):
-    """A zigzag is too rough for the discrepancy, and too large for the noise."""
+    """The simulator is said to be exact, and a zigzag is too large for the noise."""
     size = emulator.predict(TRUTH, held_out=True).std.values.ravel()
-    zigzag = simulate(TRUTH, TIME)[0] + 8 * size * (-1) ** np.arange(12)
+    zigzag = {"time": TIME, "value": simulate(TRUTH, TIME)[0] + 8 * size * (-1) ** np.arange(12)}
     with quietly():
-        strained = sb.calibrate(emulator, {"time": TIME, "value": zigzag}, sd=1e-3, **BRIEF)
-    sound = calibrated()
+        strained, sound = (
+            sb.calibrate(emulator, seen, sd=sd, discrepancy=False, **BRIEF)
+            for seen, sd in ((zigzag, 1e-3), (SEEN, 0.03))
+        )
     assert strained.error_factor.median() > 3 > sound.error_factor.median()
-    assert "times the emulator's usual error" in " ".join(strained.warnings)
-    assert "discrepancy=True" not in " ".join(strained.warnings)
-    assert "usual error" not in " ".join(sound.warnings)
+    assert "best fit misses" in " ".join(strained.warnings)
+    assert "discrepancy=True" in " ".join(strained.warnings)
+    assert "best fit misses" not in " ".join(sound.warnings)
     assert "The emulator's error counts" in " ".join(summary_of(sound).opening(verbose=True))

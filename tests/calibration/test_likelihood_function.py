@@ -29,7 +29,7 @@ def test_it_is_what_calibrate_samples(emulator, float64):
     loglik = sb.likelihood(emulator, SEEN)
     found = calibrated()
     draws = {name: column.to_numpy() for name, column in found.to_dataframe().items()}
-    draws["error_factor"] = found.error_factor.values.ravel() ** 2
+    assert np.ptp(draws.pop("error_growth")) == 0  # which is held
     assert set(loglik.priors) == set(draws)
     # The sampler's density is that of the priors' normal scores.
     scores = [stats.norm.ppf(prior.cdf(draws[name])) for name, prior in loglik.priors.items()]
@@ -77,7 +77,8 @@ def test_its_gradient_is_its_slope(emulator, noise, float64):
     seen = SEEN.drop(columns="sd").assign(value=["<6", *np.round(SEEN["value"][1:] + TIME[1:] % 2)])
     with quietly():
         loglik = sb.likelihood(emulator, seen, noise=noise)
-    point = {name: float(prior.icdf(0.6)) for name, prior in loglik.priors.items()}
+    draws = {name: prior.sample(jax.random.key(0), (99,)) for name, prior in loglik.priors.items()}
+    point = {name: float(np.quantile(values, 0.6)) for name, values in draws.items()}
     slopes = jax.jit(jax.grad(loglik))(point)
     for name, value in point.items():
         low, high = (loglik(point | {name: value * (1 + step)}) for step in (-1e-5, 1e-5))

@@ -14,7 +14,8 @@ from conftest import BRIEF, SEEN, TIME, TRUTH, X, fitted, quietly, simulate
 from scipy import special, stats
 
 import stilt_bayes as sb
-from stilt_bayes.calibration.model.tilted import LikeObservations, tilted
+from stilt_bayes.calibration.model.errors.noise import LIKELIHOODS
+from stilt_bayes.calibration.model.tilted import LikeObservations
 from stilt_bayes.inference import arviz
 from stilt_bayes.io.observations import read_observations
 from stilt_bayes.observations.noise import KINDS as CLASSES
@@ -58,7 +59,9 @@ def test_one_observation_equals_plain_quadrature(kind, ends, float64):
     finite = np.where(known[0], lower, upper), np.where(known[1], upper, lower)
     mean, bounded = finite[0] + 0.3 + z * sd, bool(lower[0] < upper[0])
     rows = LikeObservations(*finite, *known, kind, bounded, bounded and bool(known[0][0]))
-    found = jax.jit(tilted)(rows, mean, sd, SD + 0 * sd, SHAPE.get(kind, 1.0) + 0 * sd)
+    found = jax.jit(LIKELIHOODS[kind].tilted)(
+        rows, mean, sd, SD + 0 * sd, SHAPE.get(kind, 1.0) + 0 * sd
+    )
     for i, (log_mass, first, _) in enumerate(np.transpose(found)):
         edges = np.r_[mean[i] + sd[i] * np.linspace(-8, 8, 2001), np.linspace(-20, 60, 4001)]
         true, widths = (
@@ -83,43 +86,53 @@ def observations(kind):
     lower, upper = value.copy(), value.copy()
     lower[1], upper[1], lower[9], upper[9] = -np.inf, 6, 6, np.inf
     table = pd.DataFrame({"time": TIME, "lower": lower, "upper": upper})
-    fixed = {
-        "discrepancy_sd": 0.7 if kind in ("normal", "student") else 1.5,
-        "discrepancy_range": 4.0,
-    }
+    signed = kind in ("normal", "student")
+    fixed = {"discrepancy_sd": 0.5 if signed else 1.2, "discrepancy_range": 4.0}
+    fixed |= {"memory_sd": fixed["discrepancy_sd"] / 2, "memory_range": 2.0}
+    fixed |= {"variability_sd": 0, "error_power": 0, "error_floor": 1} if signed else {}
     fixed |= {"noise_dof": 3} if kind == "student" else {}
     fixed |= {"noise_dispersion": 0.2} if kind == "negative_binomial" else {}
-    return table, {"noise": kind, "fixed": fixed} | ({} if kind in COUNTED else {"sd": SD})
+    options = {"noise": kind, "fixed": fixed} | ({} if kind in COUNTED else {"sd": SD})
+    return table, options | ({"nonnegative": False} if signed else {})
 
 
-def weighted_paths(kind, table, emulator, x, factor, amplitude, count, seed=0):
-    """True series from the emulator's dense covariance and the discrepancy's; and their likelihoods."""
+def weighted_paths(kind, table, emulator, x, factor, size, count, seed=0):
+    """True series from the dense covariances of all errors; and their likelihoods.
+
+    `size` is the slow error's sd, and the memory's is half of that. Those of counts are relative.
+    """
     predictive, random = emulator.predictive.regressed, np.random.default_rng(seed)
     (mean,), (sd,) = predictive.at(np.array([x])).mean_and_std()
     errors = factor * np.outer(sd, sd) * (predictive.patterns.T @ predictive.patterns)
-    discrepancy = np.outer(amplitude, amplitude) * dense.matern(
-        TIME[:, None] / 4, TIME[:, None] / 4, 1
-    )
+    slow, remembered = np.full((2, len(TIME)), [[size], [size / 2]])
+    if kind in COUNTED:
+        seen = read_observations(table, emulator.ensemble, noise=kind, average=False)[0]
+        amplitude, at = seen.discrepancies[0].amplitude, seen.discrepancies[0].at(seen.parts[0])
+        usual = np.mean(seen.value / at.amplitude)
+        slow, remembered = slow * amplitude, remembered * (amplitude + mean) / (1 + usual)
+    discrepancy = np.outer(slow, slow) * dense.matern(TIME[:, None], TIME[:, None], 4)
+    discrepancy += np.outer(remembered, remembered) * np.exp(-abs(TIME[:, None] - TIME) / 2)
     paths = random.multivariate_normal(mean, errors + discrepancy, count, method="eigh")
-    each = (
-        chance(kind, true, *ends) for true, *ends in zip(paths.T, table["lower"], table["upper"])
-    )
+    rows = zip(paths.T[(table["time"] - TIME[0]).astype(int)], table["lower"], table["upper"])
+    each = (chance(kind, *row) for row in rows)
     return paths, np.prod(list(each), axis=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_shared_errors_are_integrated_out(kind, emulator, float64):
+    """Beside a learnt error, log-normal noise is normal on its own scale. So its simulator is exact here."""
     table, options = observations(kind)
+    is_exact, size = kind == "lognormal", options["fixed"]["discrepancy_sd"]
     with quietly():
-        loglik = sb.likelihood(emulator, table, **options)
-    seen = read_observations(table, emulator.ensemble, noise=kind)[0]
-    amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
-    for x, factor in (([0.4, 16], 1.0), ([0.4, 16], 100.0), ([0.5, 15], 10.0)):
+        stated = options | ({"discrepancy": False, "fixed": {}} if is_exact else {})
+        loglik = sb.likelihood(emulator, table, **stated)
+    for x, factor in (([0.4, 16], 1.0), ([0.3, 17], 100.0), ([0.5, 15], 10.0)):
         count = 1_200_000 if kind == "normal" else 300_000  # its weights are the least even
-        weights = weighted_paths(kind, table, emulator, x, factor, amplitude, count)[1]
+        errors = (factor, 0) if is_exact else (1, size)
+        weights = weighted_paths(kind, table, emulator, x, *errors, count)[1]
         error = weights.std() / weights.mean() / np.sqrt(len(weights))
-        found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
+        found = loglik({"a": x[0], "b": x[1]} | ({"error_factor": factor} if is_exact else {}))
         assert error < 0.05
         assert found == pytest.approx(np.log(weights.mean()), abs=0.03 + 3 * error)
 
@@ -132,16 +145,10 @@ def test_a_record_of_more_values_than_summaries_is_integrated_too(emulator, floa
     table, options = pd.concat(tables, ignore_index=True), observations(kind)[1]
     with quietly():
         loglik = sb.likelihood(emulator, table, average=False, **options)
-    seen = read_observations(table, emulator.ensemble, noise=kind, average=False)[0]
-    amplitude = options["fixed"]["discrepancy_sd"] * seen.discrepancies[0].amplitude
-    for x, factor in (([0.4, 16], 1.0), ([0.6, 13], 100.0)):
-        # One seed gives each repeat the same paths.
-        each = (
-            weighted_paths(kind, table, emulator, x, factor, amplitude, 20_000) for table in tables
-        )
-        weights = np.prod([part[1] for part in each], axis=0)
+    for x in ([0.4, 16], [0.6, 13]):
+        weights = weighted_paths(kind, table, emulator, x, 1, 1.2, 40_000)[1]
         error = weights.std() / weights.mean() / np.sqrt(len(weights))
-        found = loglik({"a": x[0], "b": x[1], "error_factor": factor})
+        found = loglik({"a": x[0], "b": x[1]})
         assert error < 0.05
         assert found == pytest.approx(np.log(weights.mean()), abs=0.03 + 3 * error)
 
@@ -169,11 +176,11 @@ def test_a_projection_of_counts_equals_the_dense_one_and_is_whole(emulator, tmp_
     with quietly():
         sb.calibrate(emulator, table, **options, **BRIEF).save(tmp_path / "c.nc")
     found = sb.load(tmp_path / "c.nc")
-    amplitude, means, squares = 1.5 * found.observations.discrepancies[0].amplitude, [], []
+    means, squares = [], []
     draws = zip(found.data["posterior"].values[0], found.data["error_factor"].values[0])
     for seed, (x, factor) in enumerate(draws):
         paths, weights = weighted_paths(
-            "poisson", table, emulator, x, max(factor, 1), amplitude, 4000, seed
+            "poisson", table, emulator, x, max(factor, 1), 1.2, 4000, seed
         )
         means.append(weights @ paths / weights.sum())
         squares.append(weights @ paths**2 / weights.sum())
@@ -212,13 +219,14 @@ def test_students_noise_with_light_tails_is_normal_noise_on_every_path():
     total = {"value": [simulate(np.array([[0.4, 13.0]]), TIME).sum()], "sd": 0.5, "b": 13.0}
     seen = {"heat": pd.concat(parts, ignore_index=True), "total": pd.DataFrame(total)}
     fixed = {"discrepancy_sd": 0.1, "discrepancy_range": 4.0, "control_range": 1.0}
+    fixed |= {"memory_sd": 0.05, "memory_range": 2.0, "variability_sd": 0.02}
     student = {"noise": {"heat": "student"}, "fixed": fixed | {"noise_dof": 1e5}}
     logs, projections = [], []
     for options in ({"fixed": fixed}, student):
         options |= {"baseline": (2000, 2003)}
         with quietly(), jax.enable_x64(True):
             loglik = sb.likelihood(emulator, seen, **options)
-            points = {"a": np.linspace(0.3, 0.5, 8), "error_factor": np.tile([0.3, 10], 4)}
+            points = {"a": np.linspace(0.3, 0.5, 8)}
             logs.append(np.asarray(jax.vmap(loglik)(points)))
             found = sb.calibrate(emulator, seen, **options, chains=2, draws=1000, warmup=30)
         projections.append(found.predict({"b": 15}))
@@ -246,11 +254,10 @@ def test_samples_and_confidence_limits_are_those_of_the_kind(kind):
 
 
 def test_arviz_gets_the_posterior_predictive(emulator):
-    """Replicates are the projection plus each observation's own noise."""
+    """With no memory, which they draw afresh, replicates are the projection plus each one's own noise."""
+    options = {"sd": np.linspace(0.1, 0.3, 12), "fixed": {"memory_sd": 0, "memory_range": 1}}
     with quietly():
-        found = sb.calibrate(
-            emulator, SEEN, sd=np.linspace(0.1, 0.3, 12), chains=2, draws=500, warmup=30
-        )
+        found = sb.calibrate(emulator, SEEN, **options, chains=2, draws=500, warmup=30)
     data, real = found.to_arviz(), found.predict()
     drawn = data["posterior_predictive"]["value"]
     assert drawn.sizes == {"chain": 2, "draw": 500, "observation": 12}

@@ -106,7 +106,7 @@ def test_a_study_of_a_map(tmp_path):
     results = {"calibration": found, "sensitivity": indices, "propagation": sb.propagate(emulator)}
     validation = sb.cross_validate(emulator, refit=False)
     page = sb.report(emulator, tmp_path / "r.html", validation=validation, **results)
-    assert page.read_text("utf-8").count("<img") == 14
+    assert page.read_text("utf-8").count("<img") == 15
     mesh = sb.plots.prediction(emulator.predict(TRUTH))[0].collections[0]
     np.testing.assert_allclose(mesh.get_array().filled(np.nan), truth, atol=0.03)
 

@@ -17,7 +17,7 @@ from stilt_bayes.fitting import local
 from stilt_bayes.fitting.refit import runs_to_fit
 
 BRIEF = {"chains": 1, "draws": 500, "discrepancy": False}
-PLAIN = {"priors": None, "fixed": None, "discrepancy": False, "scale": False}
+PLAIN = {"priors": None, "fixed": None, "discrepancy": False, "nonnegative": None, "scale": False}
 PLAIN |= {"extrapolate": False, "seed": 0}
 
 

@@ -21,6 +21,8 @@ def test_every_figure_names_its_axes(scalar, points):
             )
     else:
         calibration = saved("calibration")
+    with quietly():
+        score = calibration.score(runs.output[1], sd=0.1)
     indices = sb.sensitivity(emulator, samples=64)
     rounds = {"runs": 20, "emulator_share": 0.1, "a 2.5%": 0.1, "a 50%": 0.2, "a 97.5%": 0.3}
     subjects = {
@@ -33,11 +35,15 @@ def test_every_figure_names_its_axes(scalar, points):
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check
         ),
         **dict.fromkeys(["calibration", "projection", "pairs", "predictive_check"], calibration),
+        "residuals": calibration,
+        "forecast": score,
         **dict.fromkeys(["sensitivity", "main_effects"], indices),
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),
         "propagation": sb.propagate(emulator, samples=64),
         "design": pd.DataFrame(points, columns=["a", "b"]),
-        "study": Study(calibration, runs, pd.DataFrame([rounds]), "spent", {}, {}, None, [], {}),
+        "study": Study(
+            calibration, None, runs, pd.DataFrame([rounds]), "spent", {}, {}, None, [], {}
+        ),
     }
     assert {*subjects, "regimes"} == set(sb.plots.__all__)
     for name, subject in subjects.items():

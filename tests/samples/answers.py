@@ -66,6 +66,8 @@ def of_result(found, version):
     if hasattr(found, "implausibility"):
         region = {"fraction": found.fraction, "cutoff": found.cutoff, "samples": found.samples}
         return region | {"implausibility": found.implausibility(POINTS)}
+    if hasattr(found, "by_level"):
+        return {"scores": found.scores(), "levels": found.by_level(), "rows": found.to_dataframe()}
     if hasattr(found, "crps"):
         scores = {"crps": found.crps, "coverage": found.coverage, "by_run": found.by_run}
         return scores | {"mean": found.mean, "std": found.std, "actual": found.actual}

@@ -2,11 +2,13 @@
 
 Run it once for each new format:
 
-    cd tests && python -m samples.make_samples
+    cd tests && python -m samples.make_samples [NAME ...]
 
-A sample that is there is never written again. `samples.answers` then records what each one answers.
+With names, only those are written. A sample that is there is never written again.
+`samples.answers` then records what each one answers.
 """
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +47,7 @@ def of_a_series():
     return found | {
         "nuts": fitted("stilt", "nuts"),
         "projection": found["calibration"].predict(noise=True),
+        "score": sb.calibrate(emulator, SEEN[:8], **TINY).score(SEEN),
         "derived": emulator.predict(answers.POINTS).derive("max()", samples=8),
         "waves": sb.history_match(emulator, SEEN[:3], samples=10, within=found["history_match"]),
         "controlled": sb.calibrate(emulator, controlled, baseline=(2000, 2003), scale=True, **TINY),
@@ -92,27 +95,28 @@ def paired_by_position():
     return sb.fit(sb.Ensemble(pd.DataFrame(x, columns=["a", "b"]), output.rename_axis("run")))
 
 
-def main():
+def main(*names):
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     with quietly():
         results = {model: fitted(model) for model in MODELS} | {"paired": paired_by_position()}
         results |= of_a_series() | of_a_series_and_a_profile() | of_two_series()
         results |= of_other_noise()
+        results = {name: results[name] for name in names or results}
         for result in results.values():
             answers.answers(result, FORMAT_VERSION)  # so that the files hold all that is learnt
     for name, result in results.items():
         if not (folder / f"{name}.nc").exists():
             result.save(folder / f"{name}.nc")
-    if not (folder / "grid").exists():
+    if not (names or (folder / "grid").exists()):
         runs = fitted().ensemble
         grid = sb.read_grid(runs.design, runs.output * xr.DataArray([2.0], {"lat": [60]}))
         sb.fit_many(grid, jobs=1, folder=folder / "grid")
     if not (place := folder.with_name(f"study{STUDY_FORMAT}")).exists():
         with quietly():
             study.run(place)
-    answers.main(folder.name, "grid", *(f"{name}.nc" for name in results))
+    answers.main(folder.name, *["grid"] * (not names), *(f"{name}.nc" for name in results))
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

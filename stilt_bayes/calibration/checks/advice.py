@@ -4,14 +4,17 @@ Any smooth misfit is taken off first, since that is the discrepancy's. Each kind
 parameters that suit it best, and their likelihoods are compared.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 from scipy.spatial.distance import cdist
 
+from stilt_bayes.calibration.posterior.learnt_error import ErrorSizes
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
+from stilt_bayes.observations.noise import NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import ROUNDING, SMALL, spaced
 
@@ -53,12 +56,26 @@ def warning(stated: str, fitting: str) -> str:
     return f'The residuals contradict {stated} noise. {sign}: pass noise="{fitting}"{how}.'
 
 
-def warnings(fits: PriorPredictive) -> list[str]:
-    """The advice for each variable, from the emulator at some points that fit well."""
+def warnings(fits: PriorPredictive, learnt: Mapping[int, ErrorSizes]) -> list[str]:
+    """The advice for each variable, from the emulator at some points that fit well.
+
+    Where the error is `learnt` its size follows the output, so only outliers can call for another kind.
+    """
     errors, owners = fits.expected.errors(fits.x), fits.expected.seen.owners
 
     def check(comparison: Comparison) -> list[str]:
-        kind = fitting_kind(comparison, errors[:, owners == comparison.discrepancy.index])
+        i, seen = comparison.discrepancy.index, comparison.seen
+        if (sizes := learnt.get(i)) is None:
+            kind = fitting_kind(comparison, errors[:, owners == i])
+        elif isinstance(seen.noise, NormalNoise):
+            sd = seen.noise.sd if sizes.noise is None else sizes.noise
+            noise = replace(seen.noise, sd=None if sd is None else np.hypot(sd, sizes.variability))
+            comparison = replace(comparison, seen=replace(seen, noise=noise))
+            kind = fitting_kind(
+                comparison, errors[:, owners == i], sizes.lasting**2, rivals=["student"]
+            )
+        else:
+            kind = None
         if kind is None:
             return []
         return [
@@ -136,6 +153,7 @@ def fitting_kind(
     errors: np.ndarray,
     allowed: np.ndarray | float = 0.0,
     suspect: bool = False,
+    rivals: Sequence[str] | None = None,
 ) -> str | None:
     """The kind of noise that fits far better than the stated one, if there is any.
 
@@ -180,7 +198,7 @@ def fitting_kind(
     # An sd that was stated may be too large, which does no harm.
     as_stated = slice(None if noise.sd is None else np.searchsorted(_FACTORS, 1) + 1)
     gains = {}
-    for kind in (kind for kind in _RIVALS[noise.kind] if possible.get(kind, True)):
+    for kind in (kind for kind in rivals or _RIVALS[noise.kind] if possible.get(kind, True)):
         rows = resolved | ("lognormal" not in (kind, noise.kind))
         rival = best(kind, rows)
         gain = rival - best(noise.kind, rows)

@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.calibration.prior_predictive import Comparison
+from stilt_bayes.calibration.posterior.best_run import efficiency
+from stilt_bayes.calibration.posterior.learnt_error import ErrorSizes
+from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.ensemble.inputs.neighbourhood import Neighbourhood
 from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.observations.noise import NegativeBinomialNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import TINY, strided
@@ -43,6 +46,8 @@ _STEEP = 1.12
 # The draws that a neighbourhood is built on lie within 2/3 of its radius. A posterior is cut off by it
 # if more than such a share lies beyond this much.
 _RIM, _ON_RIM = 0.85, 0.01
+_LEAST_JUDGED = 10  # observations, whose variation can be told from their noise
+_LEAST_EFFICIENCY = 0.1  # the share of that variation under which a fit explains next to none
 _UNNARROWED = 0.75  # a posterior whose every sd is above this share of the prior's learnt little
 
 
@@ -144,7 +149,11 @@ def _misfit(
 def unexplained(given: Comparison) -> list[str]:
     """Without a discrepancy: whether even the best fit misses by more than the errors allow."""
     best = given.as_normal()
-    if best is None or best.seen.noise.sd is None or given.seen.noise.kind == "negative_binomial":
+    if (
+        best is None
+        or best.seen.noise.sd is None
+        or isinstance(given.seen.noise, NegativeBinomialNoise)
+    ):
         return []  # noise that is estimated takes up any misfit
     seen = best.seen
     variance = seen.noise_variance(best.seen.noise.sd) + (_HEAVY_TAILS * best.sd[0]) ** 2
@@ -154,22 +163,39 @@ def unexplained(given: Comparison) -> list[str]:
     return [] if ratio < allowed else [_missed(ratio, "their error")]
 
 
-def strained(factors: np.ndarray, discrepancy: bool) -> list[str]:
-    """Whether the fit needs emulator errors far beyond their usual size, which hide a misfit."""
+def unskilled(given: Comparison, sizes: ErrorSizes | None) -> list[str]:
+    """With a learnt error: whether that is all that fits, where the simulator does no better than a mean."""
+    fits = given.as_normal()
+    if sizes is None or fits is None or len(fits.seen) < _LEAST_JUDGED:
+        return []
+    seen, noise = fits.seen, fits.seen.noise.sd if sizes.noise is None else sizes.noise
+    if noise is None:  # for which a field's scatter stands in
+        return []
+    misses = seen.value - np.median(fits.mean, axis=0)
+    rmse, known = np.sqrt(np.mean(misses**2)), np.sqrt(np.mean(noise**2) + np.mean(fits.sd**2))
+    if rmse < _HEAVY_TAILS * known or not efficiency(misses, seen.value) < _LEAST_EFFICIENCY:
+        return []
+    size = f"{rmse:.3g} {given.discrepancy.variable.unit}".strip()
+    return [
+        f"The calibrated simulator misses the observations by {size}, and explains next to none of their "
+        "variation. Its learnt error does the fitting, so the inputs may mean little. Check the "
+        "observations' unit and times, and whether the inputs need wider ranges."
+    ]
+
+
+def strained(factors: np.ndarray, checked: PriorPredictive) -> list[str]:
+    """Without a discrepancy: whether the fit needs emulator errors far beyond their usual size."""
     if all(np.quantile(factors, share) < most**2 for share, most in _STRAINED.items()):
         return []
-    return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error", discrepancy)]
+    has_sd = any(part.seen.noise.sd is not None for part in checked.parts.values())
+    return [_missed(np.sqrt(np.median(factors)), "the emulator's usual error", has_sd)]
 
 
-def _missed(ratio: float, yardstick: str, discrepancy: bool = False) -> str:
-    remedy = (
-        "The discrepancy does not account for it. Check the sd, and add runs near the best fit."
-        if discrepancy
-        else "Allow for the simulator's own error with discrepancy=True, or check the sd."
-    )
+def _missed(ratio: float, yardstick: str, has_sd: bool = True) -> str:
     return (
         f"The best fit misses the observations by {ratio:.1f} times {yardstick}, so the posterior may "
-        f"be too narrow and lie in the wrong place. {remedy}"
+        "be too narrow and lie in the wrong place. Allow for the simulator's own error with "
+        f"discrepancy=True{', or check the sd' * has_sd}."
     )
 
 

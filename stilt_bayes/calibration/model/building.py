@@ -9,20 +9,26 @@ from scipy import linalg, sparse
 
 from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.calibration.model import reduction
+from stilt_bayes.calibration.model.errors.premises import Premises
+from stilt_bayes.calibration.model.errors.scale import PLAIN
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData, Remainder
+from stilt_bayes.calibration.model.lanes import lanes_of
 from stilt_bayes.calibration.model.latent import Latent, Loadings
-from stilt_bayes.calibration.model.parameters import SCATTER, ModelOptions, own_sites
+from stilt_bayes.calibration.model.parameters import ModelOptions, circumstances, own_sites
 from stilt_bayes.calibration.model.power import Power, likelihood_power
+from stilt_bayes.calibration.model.settling import premises_of
 from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.prior_predictive import Comparison, PriorPredictive
 from stilt_bayes.gp.runtime import to_arrays
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.noise import Noise, NormalNoise
+from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import TINY, mean_deviation, strided
 
 _ERRORS = 128  # samples of the emulator's error, whose directions the summaries span
 _ALL_SUMMARIES, _LEAST_SUMMARIES = 80, 8  # of all variables together, and of any one
+_BESIDE_LEARNT = 24  # are enough where a learnt error takes up whatever they miss
 _BUMPS = 200  # smooth bumps at the knots stand for the discrepancy's directions
 # Narrower than its ranges are likely to be, so that none is lost.
 _BUMP_TIME, _BUMP_WIDTH = 0.15, 0.3
@@ -31,6 +37,7 @@ _FLOOR = 1e-4
 # An observation is worth its signal's share beside so many times its noise, and this much in any case.
 _NOISE_WEIGHT, _LEAST_WORTH = 10, 0.02
 _ROUGH = 0.2  # unknown noise is taken for this share of the yardstick, or of a log-normal value
+_WHITE = 64  # samples of noise, whose mean autocorrelation is then known to about 0.01
 _NO_REST = Remainder(0.0, 0.0, 1.0)
 
 
@@ -61,97 +68,111 @@ def thinned(comparison: Comparison) -> np.ndarray:
 class _Part:
     """One variable's share of the model."""
 
-    yardstick: float  # of its priors
     weights: Float[np.ndarray, "summary observation"]
     rest: Remainder
     knots: Locations
     between: sparse.csr_array  # (observation, knot)
     loadings: Loadings | None  # unless the summaries themselves are normal observations
+    lanes: int = 1
 
 
-def _yardstick(comparison: Comparison) -> float:
-    """How far the simulator's output ranges at the observations, or how far it stays from them.
-
-    A misfit then widens the posterior, where a tighter prior would drag it to a corner.
-    """
-    comparison = comparison.as_normal() or comparison
-    sizes = comparison.discrepancy.amplitude_at(comparison.seen)
-    seen = replace(comparison.seen, value=comparison.seen.value / sizes)
-    relative = replace(comparison, mean=comparison.mean / sizes, seen=seen)
-    widening = comparison.spread / comparison.spread_here if comparison.spread_here else 1.0
-    return max(widening * relative.spread_here, relative.misfit) or float(
-        comparison.discrepancy.y.std()
-    )
-
-
-def _rough_noise(comparison: Comparison, yardstick: float) -> Noise:
+def _rough_noise(comparison: Comparison, premises: Premises) -> Noise:
     """Normal noise that is like the real one. It only chooses the summaries."""
-    noise = comparison.seen.noise
-    if noise.sd is None and not noise.counted:
-        noise = replace(
-            noise, sd=np.full(len(comparison.seen), _ROUGH * (1 if noise.positive else yardstick))
-        )
-    return NormalNoise.like(noise, comparison.seen.value)
+    seen, i = comparison.seen, comparison.discrepancy.index
+    if seen.gaussian and i not in premises.by_row:
+        return seen.noise
+    noise = replace(seen.noise, covariance=None)
+    if comparison.discrepancy.learns_noise(seen):
+        size = 1.0 if noise.relative else premises.yardstick[i]
+        # Noise that is learnt is of about one size on the error's scale.
+        owners, usual = np.full(len(seen), i), np.full(len(seen), premises.usual[i])
+        slopes = [premises.scale.slope(level, owners) for level in (usual, seen.value)]
+        size *= np.ones(len(seen)) if noise.relative else slopes[0] / slopes[1]
+        noise = replace(noise, sd=_ROUGH * np.asarray(size))
+    return NormalNoise.like(noise, seen.value)
+
+
+def _bumps(knots: Locations, seen: Observations) -> Float[np.ndarray, "bump knot"]:
+    time = knots.time / (_BUMP_TIME * (np.ptp(seen.elapsed) or 1.0))
+    scaled = np.column_stack([time, np.hstack([knots.controls, knots.position]) / _BUMP_WIDTH])
+    bumps = np.exp(-np.sum((scaled[strided(len(scaled), _BUMPS), None] - scaled) ** 2, axis=-1))
+    return bumps / np.sqrt(len(bumps))
 
 
 def _part(
-    comparison: Comparison, expected: Expected, errors: np.ndarray, smooth: bool, most: int
+    comparison: Comparison,
+    expected: Expected,
+    premises: Premises,
+    errors: np.ndarray,
+    smooth: bool,
+    most: int,
 ) -> _Part:
-    """`errors` is a sample of the emulator's at all the observations."""
-    discrepancy, yardstick = comparison.discrepancy, _yardstick(comparison)
-    rows = expected.seen.owners == discrepancy.index
-    errors = patterns = errors[:, rows]
+    """`errors` is a sample of the emulator's at all the observations. The part is on the error's scale."""
+    discrepancy, scale, seen = comparison.discrepancy, premises.scale, comparison.seen
+    i, at = discrepancy.index, discrepancy.at(seen)
+    rows, yardstick, owners = expected.seen.owners == i, premises.yardstick[i], at.variable
+    amplitude, slope = premises.rescaled(at).amplitude, scale.slope(seen.value, owners)
+    errors = errors[:, rows] * scale.slope(
+        comparison.mean[:_ERRORS], owners, comparison.sd[:_ERRORS]
+    )
+    means, patterns = scale.forward(comparison.mean, owners), errors
     fine_sd = discrepancy.fine_sd(expected.predictive.typical_sd[0])
-    noise = (
-        comparison.seen.noise if comparison.seen.gaussian else _rough_noise(comparison, yardstick)
-    )
-    seen = replace(
-        comparison.seen, noise=discrepancy.noise(replace(comparison.seen, noise=noise), fine_sd)
-    )
+    noise = discrepancy.noise(replace(seen, noise=_rough_noise(comparison, premises)), fine_sd)
+    seen = replace(seen, value=scale.forward(seen.value, owners), noise=noise.scaled(slope))
     knots, between = discrepancy.knots(seen)
+    between = sparse.csr_array(between.multiply((amplitude / at.amplitude)[:, None]))
     if smooth:
-        time = knots.time / (_BUMP_TIME * (np.ptp(seen.elapsed) or 1.0))
-        scaled = np.column_stack([time, np.hstack([knots.controls, knots.position]) / _BUMP_WIDTH])
-        bumps = np.exp(-np.sum((scaled[strided(len(scaled), _BUMPS), None] - scaled) ** 2, axis=-1))
-        patterns = np.vstack([errors, yardstick * (between @ bumps.T).T / np.sqrt(len(bumps))])
-    floor = _FLOOR * yardstick * discrepancy.amplitude_at(seen).min()
-    most = int(min(most, discrepancy.most_summaries))
-    weights, rest = reduction.reduce(seen, comparison.mean, patterns, floor, most)
-    if comparison.seen.gaussian:
-        return _Part(yardstick, weights, rest, knots, between, None)
+        patterns = np.vstack([errors, yardstick * (between @ _bumps(knots, seen).T).T])
+    floor, most = _FLOOR * yardstick * amplitude.min(), int(min(most, discrepancy.most_summaries))
+    most = min(most, _BESIDE_LEARNT) if premises.learnt[i] else most
+    weights, rest = reduction.reduce(seen, means, patterns, floor, most)
+    if i not in premises.by_row:
+        return _Part(weights, rest, knots, between, None)
     assert seen.noise.sd is not None
-    sd, fine_sd = np.maximum(seen.noise.sd, floor), seen.weights @ fine_sd
+    sd, nearest = np.maximum(seen.noise.sd, floor), means[comparison.order[0]]
     inverse, levels = (weights * sd**2).T, seen.levels()
-    # What the summaries leave of the errors, apart from any level, which is unknown anyway.
-    missed = errors - errors @ weights.T @ inverse.T
-    missed -= (missed / sd**2) @ levels.T / (levels @ sd**-2) @ levels
-    share = np.sqrt(np.sum(missed**2, axis=0) / (np.sum(errors**2, axis=0) + TINY))
+
+    def unexplained(series: np.ndarray) -> np.ndarray:
+        """What the summaries leave, apart from any level, which is unknown anyway."""
+        left = series - series @ weights.T @ inverse.T
+        return left - (left / sd**2) @ levels.T / (levels @ sd**-2) @ levels
+
+    share = np.sqrt(np.sum(unexplained(errors) ** 2, axis=0) / (np.sum(errors**2, axis=0) + TINY))
+    is_relative = comparison.seen.noise.positive and scale.powers[i] == PLAIN
     loadings = Loadings(
         on_summaries=inverse,
         on_levels=levels.T * max(np.ptp(seen.value), yardstick),
         left_over=np.minimum(share, 1) * np.broadcast_to(expected.cancelling, len(rows))[rows],
-        fine_sd=fine_sd,
-        scatter_sd=sd * (SCATTER in discrepancy.parameters(seen)),
-        held=comparison.nearest - inverse @ weights @ comparison.nearest,
-        least_sd=np.full(len(sd), _FLOOR if comparison.seen.noise.positive else floor),
+        fine_sd=slope * (seen.weights @ fine_sd),
+        scatter_sd=sd * discrepancy.has_places,
+        held=nearest - inverse @ weights @ nearest,
+        least_sd=np.full(len(sd), _FLOOR if is_relative else floor),
     )
-    return _Part(yardstick, weights, _NO_REST, knots, between, loadings)
+    white = unexplained(sd * np.random.default_rng(0).standard_normal((_WHITE, len(sd))))
+    lanes = lanes_of(unexplained(seen.value - nearest), white, at) if i in premises.timed else 1
+    return _Part(weights, _NO_REST, knots, between, loadings, lanes)
 
 
 def _joined(*leaves: np.ndarray) -> np.ndarray:
     return np.concatenate(leaves) if leaves[0].ndim == 1 else linalg.block_diag(*leaves)
 
 
-def _power(checked: PriorPredictive, maps: np.ndarray, owners: np.ndarray) -> Power:
+def _power(
+    checked: PriorPredictive, premises: Premises, maps: np.ndarray, owners: np.ndarray
+) -> Power:
     """On the likelihood. `maps` are of the observed columns, and `owners` has each summary's variable."""
     scattering = np.isin(owners, checked.expected.predictive.mostly_scatter)
     if not scattering.any():
         return Power()
     noise = np.ones(len(owners))
     for i, comparison in checked.parts.items():
-        if comparison.seen.gaussian and comparison.seen.noise.sd is None:  # then it is not whitened
+        if comparison.seen.gaussian and comparison.seen.noise.sd is None:
             roughness = comparison.seen.roughness() or 0.0
-            noise[owners == i] = max(roughness - comparison.sd[comparison.order[0]].mean(), 0)
+            sd = max(roughness - comparison.sd[comparison.order[0]].mean(), 0)
+            # The summaries are then whitened by the rough noise, or not at all.
+            noise[owners == i] = sd / (
+                _ROUGH * premises.yardstick[i] if i in premises.by_row else 1
+            )
     # A run is at one setting of the controls, so it stands for the observations at any of them.
     return likelihood_power(checked.expected, maps.sum(axis=0)[scattering], noise[scattering])
 
@@ -161,21 +182,25 @@ def build(
 ) -> tuple[Target, dict[str, np.ndarray]]:
     """The posterior, which sees the observed columns alone; and what a projection needs beside it.
 
-    That is the summaries as `maps` (setting, summary, column) of all columns, and any loadings.
+    That is the summaries as `maps` (setting, summary, column) of all columns, the premises, and any loadings.
     `strict` is as for `own_sites`.
     """
     expected, seen = checked.expected, checked.expected.seen
     errors = expected.errors(checked.x[:_ERRORS]) / np.sqrt(_ERRORS)
     most = int(np.clip(_ALL_SUMMARIES // len(seen.parts), _LEAST_SUMMARIES, reduction.SUMMARIES))
+    premises = premises_of(checked, options)
     parts = {
-        i: _part(comparison, expected, errors, options.discrepancy, most)
+        i: _part(comparison, expected, premises, errors, options.discrepancy, most)
         for i, comparison in checked.parts.items()
     }
-    yardsticks = {i: part.yardstick for i, part in parts.items()}
-    sites = own_sites(seen, yardsticks, options, expected.predictive.stochastic, strict)
+    lanes = [parts[i].lanes if i in parts else 1 for i in range(len(premises.lanes))]
+    premises = replace(premises, lanes=np.array(lanes))
+    stochastic = expected.predictive.stochastic
+    cases = circumstances(seen, premises, options.discrepancy, options.scale, stochastic)
+    sites = own_sites(cases, options, strict)
 
     owners = np.repeat(list(parts), [len(part.weights) for part in parts.values()])
-    order = np.argsort([not seen.parts[i].gaussian for i in owners], kind="stable")
+    order = np.argsort(np.isin(owners, premises.by_row), kind="stable")
     weights = linalg.block_diag(*(part.weights for part in parts.values()))[order]
     between = sparse.block_diag([part.between for part in parts.values()], "csr")
     settings, group = seen.groups()
@@ -188,9 +213,9 @@ def build(
     latent = None
     if each := [part.loadings for part in parts.values() if part.loadings is not None]:
         loadings = jax.tree.map(_joined, *each)
-        latent = Latent.of(seen, seen.columns, loadings)
+        latent = Latent.of(seen, seen.columns, loadings, premises)
         saved |= to_arrays("loadings", loadings)
-    power = _power(checked, saved["maps"][..., seen.columns], owners[order])
+    power = _power(checked, premises, saved["maps"][..., seen.columns], owners[order])
     data = CalibrationData(
         emulator=expected.predictor,
         points=points,
@@ -203,6 +228,7 @@ def build(
         knot_maps=(between.T @ weights.T).T,
         rest=jax.tree.map(lambda *each: np.array(each, dtype=float), *rests),
         latent=latent,
+        premises=premises,
         power=np.float64(power.whole),
     )
-    return Target(jax.device_put(data), prior, sites, power.warnings), saved
+    return Target(jax.device_put(data), prior, sites, power.warnings), saved | premises.to_arrays()

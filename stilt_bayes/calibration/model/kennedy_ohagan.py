@@ -3,30 +3,29 @@
     observation = scale × simulator(θ) + discrepancy + noise
 
 The observed world is one run of a stochastic simulator, so it has that run's scatter too. This, the
-emulator's error and the discrepancy are normal given their sizes, and are integrated out. The
-likelihood is that of r linear summaries of the observations; with few observations, of them all.
-Where the noise is not normal, the summaries are of the true values instead, as `latent` explains.
+emulator's error and the terms of the discrepancy are normal given their sizes, and are integrated out. The
+emulator's error and the slow one are carried by r linear summaries of the observations; with few
+observations, by them all. The likelihood is that of the summaries, or as `latent` explains of each row.
 """
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
-from stilt_bayes.calibration.model.latent import Latent, Sites
-from stilt_bayes.calibration.model.parameters import (
-    ERROR_FACTOR,
-    RUN_SCATTER,
-    SCATTER,
-    of_variables,
-)
+from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER, SCATTER
+from stilt_bayes.calibration.model.errors.premises import Premises
+from stilt_bayes.calibration.model.errors.slow import Slow
+from stilt_bayes.calibration.model.errors.term import of_variables
+from stilt_bayes.calibration.model.latent import Latent
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
+from stilt_bayes.calibration.model.rows import RowErrors, Sites
 from stilt_bayes.gp.conditioning import NewPoints
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.kernels import matern52, squared_distance
 from stilt_bayes.gp.runtime import Array, Numeric, one_by_one, pytree
 from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Parameters
@@ -45,19 +44,18 @@ class Remainder(NamedTuple):
     least: Numeric  # the least variance that it can have
 
 
-def discrepancy_covariance(values: Parameters, a: Locations, b: Locations) -> Array:
-    """A Matérn 5/2 covariance within each variable, and none between variables."""
+class Summaries(NamedTuple):
+    """Their distribution at one point, without any noise; and the forecast that it comes from."""
 
-    def scaled(at: Locations) -> tuple[Array, Array]:
-        time = at.time / of_variables(values, "discrepancy_range", at.variable)
-        controls = at.controls / values.get("control_range", 1.0)
-        position = at.position / of_variables(values, "space_range", at.variable)[:, None]
-        sd = at.amplitude * of_variables(values, "discrepancy_sd", at.variable)
-        return jnp.column_stack([time, controls, position]), sd
+    mean: Float[Array, " term"]
+    covariance: Float[Array, "term term"]
+    offsets: Float[Array, "draw term"]  # of each of the emulator's draws from that mean
+    forecast: Forecast  # on the error's scale, as the rest
 
-    (first, size), (second, other) = scaled(a), scaled(b)
-    same = a.variable[:, None] == b.variable
-    return same * size[:, None] * other * matern52(squared_distance(first, second))
+
+def _sd(each: Forecast) -> Array:
+    variance = jax.vmap(Forecast.variance)(each).mean(axis=0)
+    return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
 
 
 @one_by_one
@@ -83,6 +81,7 @@ class CalibrationData:
     knot_maps: Float[Array, "term knot"]
     rest: Remainder | None  # by variable. Only the likelihood needs it
     latent: Latent | None  # the observations that the last summaries are the true values of
+    premises: Premises
     power: Numeric = 1.0  # on the likelihood. A stochastic simulator's is less, as `power` explains
 
     def forecasts(self, values: Parameters) -> tuple[Forecast, Array]:
@@ -118,65 +117,62 @@ class CalibrationData:
 
         return jax.vmap(case)(regimes), logs
 
-    def log_density(self, values: Parameters, each: Forecast) -> Array:
-        """That of the observations, in one case."""
-        return self._conditioned(values, each)[0]
-
     @property
-    def _observed(self) -> int:
+    def observed(self) -> int:
         """The number of summaries that are observed themselves, with normal noise."""
         return len(self.summaries) - (0 if self.latent is None else self.latent.terms)
 
-    def _conditioned(
-        self, values: Parameters, each: Forecast
-    ) -> tuple[Array, tuple[Sites, Array, Array] | None]:
-        """The log-density; and any sites, with their summaries' mean and how far the others move it."""
-        (mean, covariance, _), k = self.moments(values, each), self._observed
-        root, white = _whitened(covariance, (self.summaries - mean)[:k])
+    def log_density(self, values: Parameters, each: Forecast) -> Array:
+        """That of the observations, in one case."""
+        return self.conditioned(values, each, self.moments(values, each))[0]
+
+    def rows(self, values: Parameters, each: Forecast, prior: Summaries) -> RowErrors:
+        """The observations that count one by one."""
+        assert self.latent is not None
+        series, sd = each.mean.mean(axis=0), _sd(prior.forecast)
+        return self.latent.rows(values, self.premises, series, sd, prior.mean[self.observed :])
+
+    def conditioned(
+        self, values: Parameters, each: Forecast, prior: Summaries
+    ) -> tuple[Array, tuple[RowErrors, Sites] | None]:
+        """The log-density; and any rows, with the normal sites that stand for their observations."""
+        k = self.observed
+        noise = self.noise(values, self.summary_owners) ** 2
+        covariance = prior.covariance + jnp.diag(
+            jnp.where(np.arange(len(noise)) < k, noise, _JITTER)
+        )
+        root, white = _whitened(covariance, (self.summaries - prior.mean)[:k])
         log_density = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
         if self.latent is None:
             return log_density, None
-        true, alone = self.latent.prior(values, each, mean[k:])
-        moved = root[k:, :k] @ white
-        true += self.latent.loadings.on_summaries @ moved
-        rest, sites = self.latent.integrate(values, true, alone, root[k:, k:])
-        return log_density + rest, (sites, mean[k:], moved)
-
-    def as_normal(self, values: Parameters, each: Forecast) -> Self:
-        """With normal summaries that say as much as the other observations do, at these values."""
-        if self.latent is None or (of_latent := self._conditioned(values, each)[1]) is None:
-            return self
-        (sites, mean, moved), k = of_latent, self._observed
-        weights, errors = self.latent.as_summaries(sites, moved)
-        noise = self.noise(values, self.summary_owners[k:])
-        whole = block_diag(jnp.eye(k), noise[:, None] * weights)
-        return replace(
-            self,
-            maps=whole @ self.maps,
-            summaries=jnp.append(self.summaries[:k], noise * (errors + weights @ mean)),
-            knot_maps=whole @ self.knot_maps,
-            latent=None,
+        rows = self.rows(values, each, prior)
+        moved = self.latent.loadings.on_summaries @ (root[k:, :k] @ white)
+        rest, sites = self.latent.integrate(
+            values, rows._replace(mean=rows.mean + moved), root[k:, k:]
         )
+        return log_density + rest, (rows, sites._replace(error=sites.error + moved))
 
     def noise(self, values: Parameters, owners: Array) -> Array:
         """The sd of the whitened noise, for some variables."""
         sd = of_variables(values, "noise_sd", owners)
         return jnp.hypot(sd, of_variables(values, SCATTER, owners)) if SCATTER in values else sd
 
-    def moments(self, values: Parameters, each: Forecast) -> tuple[Array, Array, Array]:
-        """The summaries' mean and covariance, and each draw's offset from that mean."""
+    def moments(self, values: Parameters, each: Forecast) -> Summaries:
+        """Those of the summaries, in one case."""
+        if not (scale := self.premises.scale).is_plain:
+            slope = scale.slope(each.mean, self.column_owners, _sd(each))
+            each = replace(
+                each, mean=scale.forward(each.mean, self.column_owners), gain=each.gain * slope
+            )
         means, covariances = jax.vmap(lambda one: one.project(self.maps))(each)
-        offsets = means - means.mean(axis=0)
-        observed = np.arange(len(self.summaries)) < self._observed
-        noise = jnp.where(observed, self.noise(values, self.summary_owners) ** 2, _JITTER)
-        total = covariances.mean(axis=0) + jnp.diag(noise)
+        offsets, total = means - means.mean(axis=0), covariances.mean(axis=0)
         if len(offsets) > 1:
             total += offsets.T @ offsets / len(offsets)
-        if "discrepancy_sd" in values:
-            at_knots = discrepancy_covariance(values, self.knots, self.knots)
+        if Slow.size in values:
+            at_knots = Slow.covariance(values, self.knots, self.knots)
             total += (at_knots @ self.knot_maps.T).T @ self.knot_maps.T
         total += _JITTER * total * jnp.eye(len(total))
-        return means.mean(axis=0), total, offsets
+        return Summaries(means.mean(axis=0), total, offsets, each)
 
 
 def _cases(logs: Float[Array, "regime point"]) -> tuple[Array, Array]:

@@ -1,38 +1,37 @@
-"""Observations whose noise is not normal, or that are bounds.
+"""Observations that count one by one: where the error is learnt, the noise is not normal, or some are bounds.
 
-Their true values are the emulator's mean plus normal errors: the emulator's own, and the discrepancy.
-Those are integrated out by expectation propagation (Minka 2001; Rasmussen and Williams 2006, §3.6).
-It replaces each observation's likelihood by a normal "site" with the same local effect, in a few
-parallel sweeps. The number of sweeps is fixed, so the result is a smooth function of the inputs.
+Their summaries are of the true values. Those carry the emulator's error and the slow one, and `Loadings`
+spread them over the rows again. The other terms are added row by row.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Float, Int
-from scipy import sparse
+from jaxtyping import Bool, Float, Int
+from scipy import linalg, sparse
 
-from stilt_bayes.calibration.model.parameters import SCATTER, of_variables
-from stilt_bayes.calibration.model.tilted import LikeObservations, Tilted, tilted
-from stilt_bayes.gp.basis import Basis
-from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.likelihood import whitener
+from stilt_bayes.calibration.model.errors import TERMS
+from stilt_bayes.calibration.model.errors.factors import SCATTER
+from stilt_bayes.calibration.model.errors.memory import Chains, Memory
+from stilt_bayes.calibration.model.errors.premises import Premises
+from stilt_bayes.calibration.model.errors.scale import LOG
+from stilt_bayes.calibration.model.errors.size import Size
+from stilt_bayes.calibration.model.errors.term import Simulated, of_variables
+from stilt_bayes.calibration.model.propagation import Propagated
+from stilt_bayes.calibration.model.rows import RowErrors, Sites
+from stilt_bayes.calibration.model.settling import NEARLY_ZERO
 from stilt_bayes.gp.runtime import Array, pytree
 from stilt_bayes.models.common.surrogate import Parameters
+from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import KINDS, SHAPES
+from stilt_bayes.observations.noise import NormalNoise
+from stilt_bayes.support.arrays import TINY
 
-# After which the log-likelihood has settled to about 0.01. Bounds take one more, to get a first site.
-_SWEEPS = 3
-_JITTER = 1e-8  # of a true value's variance, as an error of its own, against rounding
-# Of the noise: a true value counts as no more certain, so that it can be divided by.
-_LEAST_SD = 1e-4
-_SHARPEST = 4.0  # times the precision of its noise: no site is sharper, whatever quadrature says
-_RANK = 1e-12  # of the greatest eigenvalue: a direction in which the sites say less says nothing
+_FACTORS = 40  # of a stated covariance. Each costs as much as a summary
+_EVEN = 12  # a uniform distribution's squared length over its variance
 
 
 @pytree
@@ -60,6 +59,22 @@ class Sampled:
         return jnp.sum(jnp.ravel(sd)[self.at] * jnp.abs(self.shares), axis=1)
 
 
+def places_of(seen: ObservationModel) -> Locations:
+    """Those of all the observations."""
+    each = (seen.discrepancies[i].at(part).matrix() for i, part in seen.parts.items())
+    return Locations.of(np.vstack(list(each)))
+
+
+def periods_of(seen: ObservationModel) -> Float[np.ndarray, "2 observation"]:
+    """`averaging` and `period`, as `Simulated` has them."""
+    shares = sparse.csr_array(seen.weights.maximum(0))  # without any baseline
+    shares = sparse.csr_array(shares.multiply(1 / (shares.sum(axis=1)[:, None] + TINY)))
+    times = np.concatenate([variable.elapsed for variable in seen.runs.columns.variables])
+    row, column, share = sparse.find(shares)
+    variance = np.bincount(row, share * (times[column] - (shares @ times)[row]) ** 2, len(seen))
+    return np.stack([shares.power(2).sum(axis=1), np.sqrt(_EVEN * variance)])
+
+
 @pytree
 class Loadings:
     """How the true values depend on the summaries, and what is left over. A calibration saves it."""
@@ -74,68 +89,73 @@ class Loadings:
     least_sd: Float[Array, " row"]  # of the noise
 
 
-class Sites(NamedTuple):
-    """Each is exp(shift × e − precision × e² / 2), where e is the true value's shared error."""
-
-    precision: Array
-    shift: Array
-
-
-class _Cavity(NamedTuple):
-    """Each row's shared error given all other sites; and the part of the evidence that those give."""
-
-    mean: Array
-    variance: Array
-    log_evidence: Array
+def _on_error_scale(seen: ObservationModel, i: int, premises: Premises) -> dict[str, np.ndarray]:
+    """One variable's observations and their noise. Every array is led by the rows."""
+    part, scale, discrepancy = seen.parts[i], premises.scale, seen.discrepancies[i]
+    noise, owners, is_logged = part.noise, np.full(len(part), i), scale.powers[i] == LOG
+    unknown = noise.counted or discrepancy.learns_noise(part)
+    shared, sd = np.empty((len(part), 0)), np.full(len(part), float(unknown))
+    if isinstance(noise, NormalNoise) and noise.covariance is not None:
+        shared, sd = noise.factored(_FACTORS)
+    elif noise.sd is not None:
+        sd = noise.sd
+    # Log-normal noise is normal on the scale of the logarithm.
+    slope = scale.slope(part.value, owners) * (part.value if is_logged else 1.0)
+    ends = np.where(np.isinf(part.ends), part.ends, scale.forward(np.nan_to_num(part.ends), owners))
+    nearly_zero = NEARLY_ZERO * premises.usual[i] * discrepancy.amplitude_at(part)
+    may_be_zero = premises.noise_follows[i] and premises.noise_is_floored[i]
+    return {
+        "kind": np.full(len(part), NormalNoise.kind if is_logged else noise.kind),
+        "ends": ends.T,
+        "unit": np.broadcast_to(noise.unit, len(part)),
+        "sd": sd * slope,
+        "shared": shared * slope[:, None],
+        "is_zero": may_be_zero & (part.value < nearly_zero) & ~part.bounded,
+    }
 
 
 @pytree
 class Latent:
-    """All such observations. Rows of one kind follow each other."""
+    """All such observations, in the order of their chains."""
 
-    groups: tuple[LikeObservations, ...]
     sampled: Sampled
     loadings: Loadings
-    basis: Basis  # the loadings on the summaries, and then those on the levels
-    owners: Int[Array, " row"]
-    unit: Float[Array, " row"]  # in which counts are whole numbers
-    sd: Float[Array, " row"]  # of the noise, or 1 where it is not given
+    places: Locations
+    periods: Float[Array, "2 row"]
+    chains: Chains
+    value: Float[Array, " row"]  # on the error's scale, as all that follows
+    sd: Float[Array, " row"]  # of the noise, or what turns a learnt one into that
+    shared: Float[Array, "row factor"]  # the levels, and the noise that a covariance correlates
+    is_zero: Bool[Array, " row"]  # of an output that cannot be negative, with no stated sd
+    others: Propagated | None  # unless all are values with normal noise
 
     @classmethod
-    def of(cls, seen: ObservationModel, columns: np.ndarray, loadings: Loadings) -> Self:
+    def of(
+        cls, seen: ObservationModel, columns: np.ndarray, loadings: Loadings, premises: Premises
+    ) -> Self:
         """For an emulator of some columns. The loadings are in the observations' own order."""
-        each = seen.parts.values()
-        rows = np.flatnonzero(np.repeat([not part.gaussian for part in each], list(map(len, each))))
-        kinds = np.concatenate(
-            [np.full(len(part), list(KINDS).index(part.noise.kind)) for part in each]
-        )
-        unit = np.concatenate([np.broadcast_to(part.noise.unit, len(part)) for part in each])
-        ends = np.hstack([part.ends for part in each]) / unit
-        keys = 2 * kinds + (ends[0] < ends[1])
-        order = np.argsort(keys[rows], kind="stable")
-        rows, groups = rows[order], []
-        for key in np.unique(keys[rows]):
-            lower, upper = ends[:, rows[keys[rows] == key]]
-            known = np.isfinite(lower), np.isfinite(upper)
-            finite = np.where(known[0], lower, upper), np.where(known[1], upper, lower)
-            groups.append(
-                LikeObservations(
-                    *finite,
-                    *known,
-                    kind=list(KINDS)[key // 2],
-                    bounded=bool(key % 2),
-                    intervals=bool(key % 2 and np.all(known, axis=0).any()),
-                )
-            )
+        rows = np.flatnonzero(np.isin(seen.owners, premises.by_row))
+        places = places_of(seen).matrix()
+        chains = Chains.of(Locations.of(places[rows]), premises.lanes)
+        order, rows = chains.order, rows[chains.order]
+        each = [_on_error_scale(seen, i, premises) for i in premises.by_row]
+        shared = linalg.block_diag(*(part.pop("shared") for part in each))[order]
+        table = {name: np.concatenate([part[name] for part in each])[order] for name in each[0]}
         loadings = jax.tree.map(lambda leaf: leaf[order], loadings)
+        ends, others = table["ends"].T, None
+        if (table["kind"] != NormalNoise.kind).any() or np.less(*ends).any():
+            others = Propagated.of(table["kind"], ends, table["unit"], seen.owners[rows])
         return cls(
-            groups=tuple(groups),
             sampled=Sampled.of(seen, columns, rows),
             loadings=loadings,
-            basis=Basis.of(np.hstack([loadings.on_summaries, loadings.on_levels])),
-            owners=seen.owners[rows],
-            unit=unit[rows],
-            sd=np.nan_to_num(seen.sd[rows], nan=1.0),
+            places=Locations.of(places[rows]),
+            periods=periods_of(seen)[:, rows],
+            chains=chains,
+            value=ends[0] if others is None else others.value,
+            sd=table["sd"],
+            shared=np.hstack([loadings.on_levels, shared]),
+            is_zero=table["is_zero"],
+            others=others,
         )
 
     @property
@@ -143,122 +163,47 @@ class Latent:
         """The number of its summaries, which are the last ones."""
         return self.loadings.on_summaries.shape[1]
 
-    def prior(self, values: Parameters, each: Forecast, summaries: Array) -> tuple[Array, Array]:
-        """The true values' mean, and the variance of the errors that each has alone."""
-        loadings, seen = self.loadings, self.loadings.on_summaries @ summaries
-        mean = jnp.where(
-            loadings.scatter_sd > 0, loadings.held + seen, self.sampled(each.mean.mean(axis=0))
+    def rows(
+        self, values: Parameters, premises: Premises, series: Array, sd: Array, summaries: Array
+    ) -> RowErrors:
+        """From the emulator's series; and on the error's scale, their sd and their summaries."""
+        loadings, owners = self.loadings, self.places.variable
+        level = self.sampled(series)
+        mean = premises.scale.forward(level, owners)
+        size = Size.at(values, premises, self.places, level)
+        output = Simulated(self.places, size, *self.periods)
+        scatter = of_variables(values, SCATTER, owners) * loadings.scatter_sd
+        alone = (loadings.left_over * self.sampled.bound(sd)) ** 2
+        alone += loadings.fine_sd**2 + scatter**2
+        noise = jnp.where(jnp.asarray(premises.noise_follows)[owners], size, self.sd)
+        rows = RowErrors(
+            mean=jnp.where(
+                loadings.scatter_sd > 0, loadings.held + loadings.on_summaries @ summaries, mean
+            ),
+            shapes=jnp.hstack([loadings.on_summaries, self.shared]),
+            alone=alone + sum(term.variance(values, output) for term in TERMS),
+            noise=jnp.maximum(noise * of_variables(values, "noise_sd", owners), loadings.least_sd),
+            weight=1 / jnp.asarray(premises.lanes, dtype=float)[owners],
         )
-        variance = jax.vmap(Forecast.variance)(each).mean(axis=0)
-        sd = self.sampled.bound(jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0))
-        scatter = of_variables(values, SCATTER, self.owners) * loadings.scatter_sd
-        return mean, (loadings.left_over * sd) ** 2 + loadings.fine_sd**2 + scatter**2
+        if Memory.size not in values:
+            return rows
+        return rows._replace(
+            keep=Memory.keep(values, self.chains), load=Memory.sd_at(values, output)
+        )
 
-    def integrate(
-        self, values: Parameters, mean: Array, alone: Array, root: Array
-    ) -> tuple[Array, Sites]:
+    def integrate(self, values: Parameters, rows: RowErrors, root: Array) -> tuple[Array, Sites]:
         """The log-likelihood, and the sites that stand for it.
 
         The summaries' errors are `root` times standard normal numbers.
         """
-        basis, noise = self.basis, self._noise(values)
-        root = block_diag(root, jnp.eye(self.loadings.on_levels.shape[1]))
-        value, width = noise["value"] * self.unit, noise["width"] * self.unit
-        alone += _JITTER * basis.variances(root @ root.T) + (_LEAST_SD * width) ** 2
-
-        def shared(precision: Array, shift: Array) -> Sites:
-            """Sites on the true values, as sites on their shared errors alone."""
-            return Sites(*(x / (1 + precision * alone) for x in (precision, shift)))
-
-        def sweep(sites: Sites, _: None) -> tuple[Sites, Array]:
-            cavity = _cavity(basis, root, sites)
-            centre, sd = mean + cavity.mean, jnp.sqrt(cavity.variance + alone)
-            moments = self._tilted(noise, centre / self.unit, sd / self.unit)
-            moved, slope = centre + sd * moments.first, moments.first / sd
-            precision = (1 / jnp.maximum(moments.second - moments.first**2, _JITTER) - 1) / sd**2
-            # Heavy tails can give a site no curvature, and all of them together would then overshoot.
-            # So none pulls beyond its observation, as in iteratively reweighted least squares.
-            least = jnp.abs(slope) / (jnp.abs(value - moved) + width)
-            precision = jnp.maximum(jnp.minimum(precision, _SHARPEST / width**2), least)
-            sites = shared(precision, slope + precision * (moved - mean))
-            return sites, cavity.log_evidence + moments.log_mass.sum()
-
-        first = self._first_precision(noise, mean / self.unit) / self.unit**2
-        count = _SWEEPS + any(rows.bounded for rows in self.groups)
-        sites, totals = jax.lax.scan(sweep, shared(first, first * (value - mean)), length=count)
-        return totals[-1], sites
-
-    def _first_precision(self, noise: Mapping[str, Array], mean: Array) -> Array:
-        """The weights of least squares, from which the sweeps start. A bound has none."""
-        parts = []
-        for rows, at in self._each():
-            value, width, dof = (noise[name][at] for name in ("value", "width", "shape"))
-            if rows.bounded:
-                parts.append(jnp.zeros(len(value)))
-            elif rows.kind == "normal":
-                parts.append(1 / width**2)
-            elif rows.kind == "student":
-                parts.append((dof + 1) / (dof * width**2 + (value - mean[at]) ** 2))
-            else:  # the noise is wider about a mean that is greater
-                level = value + (rows.kind != "lognormal")  # a count may be zero
-                parts.append(level / jnp.maximum(level, mean[at]) / width**2)
-        return jnp.concatenate(parts)
-
-    def _noise(self, values: Parameters) -> dict[str, Array]:
-        """Each row's noise parameters; and its value and the noise's size there, in its own unit."""
-        sd = self.sd * of_variables(values, "noise_sd", self.owners)
-        sd, parts = jnp.maximum(sd, self.loadings.least_sd), []
-        for rows, at in self._each():
-            shape = of_variables(values, SHAPES.get(rows.kind, ""), self.owners[at])
-            value = (rows.lower + rows.upper) / 2
-            width = {
-                "lognormal": value * sd[at],
-                "poisson": jnp.sqrt(value + 1),
-                "negative_binomial": jnp.sqrt(value + 1 + shape * value**2),
-            }.get(rows.kind, sd[at])
-            parts.append({"sd": sd[at], "shape": shape, "value": value, "width": width})
-        return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
-    def _each(self) -> list[tuple[LikeObservations, slice]]:
-        ends = np.cumsum([0, *(len(rows.lower) for rows in self.groups)])
-        return [(rows, slice(*at)) for rows, *at in zip(self.groups, ends, ends[1:])]
-
-    def _tilted(self, noise: Mapping[str, Array], mean: Array, sd: Array) -> Tilted:
-        parts = (
-            tilted(rows, mean[at], sd[at], noise["sd"][at], noise["shape"][at])
-            for rows, at in self._each()
-        )
-        return Tilted(*map(jnp.concatenate, zip(*parts)))
-
-    def as_summaries(self, sites: Sites, moved: Array) -> tuple[Array, Array]:
-        """Weights on the summaries' errors, and values with white noise, that say what the sites say.
-
-        `moved` is the part of those errors that the sites do not count, since it was known.
-        """
-        on_summaries, on_levels = self.loadings.on_summaries, self.loadings.on_levels
-        precision = self.basis.gram(sites.precision)
-        shift = self.basis.matrix.T @ (sites.shift + sites.precision * (on_summaries @ moved))
-        # The levels are integrated out.
-        r = self.terms
-        gain = jnp.linalg.solve(
-            precision[r:, r:] + jnp.eye(on_levels.shape[1]), precision[r:, :r]
-        ).T
-        sizes, axes = jnp.linalg.eigh(precision[:r, :r] - gain @ precision[r:, :r])
-        telling = sizes > _RANK * sizes.max()
-        roots = jnp.sqrt(jnp.where(telling, sizes, 1.0))
-        values = (shift[:r] - gain @ shift[r:]) @ axes / roots
-        return (telling * roots * axes).T, telling * values
-
-
-def _cavity(basis: Basis, root: Float[Array, "term term"], sites: Sites) -> _Cavity:
-    """For shared errors whose coefficients on the basis are `root` times standard normal numbers."""
-    precision = jnp.eye(len(root)) + root.T @ basis.gram(sites.precision) @ root
-    inverse, log_det = whitener(precision)
-    white = inverse @ root.T
-    pull = white @ (sites.shift @ basis.matrix)
-    mean, variance = basis.matrix @ (pull @ white), basis.variances(white.T @ white)
-    kept = jnp.maximum(1 - sites.precision * variance, _JITTER / 2)
-    slope = sites.shift - sites.precision * mean
-    quadratic = jnp.sum(slope**2 * variance / kept - jnp.log(kept)) - jnp.sum((pull @ inverse) ** 2)
-    log_evidence = (quadratic - log_det) / 2
-    return _Cavity(mean - variance * slope / kept, variance / kept, log_evidence)
+        root = block_diag(root, jnp.eye(rows.shapes.shape[1] - len(root)))
+        if self.others is None:
+            sites = Sites(1 / (rows.noise**2 + rows.alone), self.value - rows.mean)
+            whole = rows.integrated(sites, root)
+            total = whole.log_evidence + rows.weight @ jnp.log(sites.precision / (2 * np.pi)) / 2
+            variance = rows.remembered(whole.filtered) + 1 / sites.precision
+        else:
+            total, sites, variance = self.others.integrate(values, rows, root)
+        # A zero has a chance, and no density. So a dry season that is matched exactly does not count as
+        # evidence that errors are tiny, while a miss still counts against the inputs.
+        return total + (self.is_zero * rows.weight) @ jnp.log(variance) / 2, sites

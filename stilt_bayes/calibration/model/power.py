@@ -17,7 +17,7 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 from stilt_bayes.calibration.expected import Expected
-from stilt_bayes.calibration.model.parameters import RUN_SCATTER_SPREAD
+from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER_SPREAD
 from stilt_bayes.gp.forecast import Patterns
 from stilt_bayes.models.common.batches import Batches
 from stilt_bayes.support.arrays import ROUNDING, TINY, spaced

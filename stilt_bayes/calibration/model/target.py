@@ -14,15 +14,18 @@ from scipy import special
 
 from stilt_bayes.calibration.model.joint_prior import CalibrationPrior
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData, log_likelihood
+from stilt_bayes.calibration.model.shear import Shear
 from stilt_bayes.gp.programs import compiled_hot
 from stilt_bayes.gp.runtime import Array, numerics
 from stilt_bayes.inference.population import Density
 from stilt_bayes.inference.problem import Values
+from stilt_bayes.inference.proposal import FARTHEST, log_normal_density
 from stilt_bayes.inference.sites import Site
 from stilt_bayes.support.arrays import Points, power_of_two
 
 # The particles of one call may hold so many numbers; but they are neither fewer nor more than this.
 _BATCH, _LEAST_BATCH, _MOST_BATCH = 4_000_000, 16, 128
+_COPIES = 6  # of the rows' loadings, that are held while they are filtered
 
 
 @compiled_hot
@@ -48,9 +51,21 @@ class Target:
         """All the inputs."""
         return self.prior.inputs.transform(cube[:, : self._count], self.rounded)
 
+    @cached_property
+    def _shears(self) -> list[Shear]:
+        return list(Shear.all_of(self.sites, self.data.latent))
+
+    def _scores(self, cube: np.ndarray) -> np.ndarray:
+        """The model's own parameters, as their priors' normal scores."""
+        scores = special.ndtri(cube[:, self._count :])
+        for shear in self._shears:
+            scores = shear.back(scores)
+        return scores
+
     def parameters(self, cube: np.ndarray) -> Values:
         """The model's own parameters, each led by the points."""
-        values, start = {}, self._count
+        values, start = {}, 0
+        cube = special.ndtr(np.clip(self._scores(cube), -FARTHEST, FARTHEST))
         for name, site in self.sites.items():
             free, shares = np.isnan(site.held), np.full((len(cube), *site.shape), 0.5)
             shares.reshape(len(cube), -1)[:, free.ravel()] = cube[:, start : start + free.sum()]
@@ -63,7 +78,11 @@ class Target:
     @cached_property
     def _batch(self) -> int:
         width = self.data.emulator.width + math.prod(self.data.maps.shape[1:])
-        return power_of_two(_BATCH / (len(self.data.points) * width), _LEAST_BATCH, _MOST_BATCH)
+        latent = self.data.latent
+        of_rows = 0 if latent is None else _COPIES * latent.loadings.on_summaries.size
+        return power_of_two(
+            _BATCH / (len(self.data.points) * width + of_rows), _LEAST_BATCH, _MOST_BATCH
+        )
 
     def _values(self, cube: np.ndarray) -> Values:
         return self.parameters(cube) | {"theta": self.inputs(cube)[:, self.prior.inputs.free]}
@@ -87,11 +106,17 @@ class Target:
         parameters = sum(int(np.isnan(site.held).sum()) for site in self.sites.values())
 
         def start(draws: int, seed: int) -> np.ndarray:
-            rest = np.random.default_rng(seed).random((draws, parameters))
-            return np.hstack([self.prior.cube(draws, seed), rest])
+            scores = special.ndtri(np.random.default_rng(seed).random((draws, parameters)))
+            for shear in self._shears:
+                scores = shear.forward(scores)
+            return np.hstack([self.prior.cube(draws, seed), special.ndtr(scores)])
 
         def log_prior(cube: np.ndarray) -> np.ndarray:
-            return self.prior.log_density(cube[:, :count], inputs.transform(cube[:, :count]))
+            of_inputs = self.prior.log_density(cube[:, :count], inputs.transform(cube[:, :count]))
+            if not self._shears:
+                return of_inputs
+            sheared = log_normal_density(special.ndtri(cube[:, count:]))
+            return of_inputs + log_normal_density(self._scores(cube)) - sheared
 
         bounded = [inputs.marginals[i].table is None for i in inputs.drawn] + [False] * parameters
         return Density(log_prior, self._log_likelihood, start, np.array(bounded))

@@ -60,18 +60,6 @@ class Tilted(NamedTuple):
         return Tilted(self.log_mass + log_weight, self.first, self.second)
 
 
-def tilted(rows: LikeObservations, mean: Array, sd: Array, noise_sd: Array, shape: Array) -> Tilted:
-    """For true values that are N(mean, sd²). `shape` is the degrees of freedom or the dispersion."""
-    if rows.kind == "normal":
-        moments, factor = _with_normal_noise(rows, mean, sd, 1 / (sd**2 + noise_sd**2))
-        return moments.weighted(jnp.log(factor))
-    if rows.kind == "student":
-        return _with_student_noise(rows, mean, sd, noise_sd, shape)
-    if rows.kind == "lognormal":
-        return _positive(rows, mean, sd, _LogNormal(noise_sd))
-    return _positive(rows, mean, sd, _Counts(None if rows.kind == "poisson" else shape))
-
-
 def _log1p(x: Array) -> Array:
     """log(1 + x) for x ≥ 0, and quicker than XLA's. The lower bound serves for tiny x."""
     return jnp.maximum(jnp.log(1 + x), x / (1 + x))
@@ -129,7 +117,7 @@ def _between(low: Array, high: Array, has_low: Numeric, has_high: Numeric) -> Ti
     return Tilted(log_mass, first, jnp.where(far, nearest**2, 1 + low * at_low - high * at_high))
 
 
-def _with_normal_noise(
+def with_normal_noise(
     rows: LikeObservations, mean: Array, sd: Array, precision: Array
 ) -> tuple[Tilted, Numeric]:
     """For an observation of that precision in all. A factor of the mass stays apart, to save a log."""
@@ -146,7 +134,7 @@ def _with_normal_noise(
     return of_true_value, 1.0 if rows.bounded else root
 
 
-def _with_student_noise(
+def with_student_noise(
     rows: LikeObservations, mean: Array, sd: Array, scale: Array, dof: Array
 ) -> Tilted:
     """A Student-t is a normal whose precision has a gamma distribution. Its logarithm is integrated."""
@@ -167,13 +155,15 @@ def _with_student_noise(
     logs = left + (right - left) * _SHARES
     precision = jnp.exp(logs)
     constant = half * jnp.log(half) - special.gammaln(half) + jnp.log((right - left) / len(_SHARES))
-    each, factors = _with_normal_noise(rows, mean, sd, precision / (precision * sd**2 + scale**2))
+    each, factors = with_normal_noise(rows, mean, sd, precision / (precision * sd**2 + scale**2))
     each = each.weighted(half * (logs - precision) + constant)
     return _summed(each, -0.5 * jnp.minimum(allowed, squared / (1 + belief)), factors)
 
 
 @dataclass(frozen=True)
-class _LogNormal:
+class ByFactor:
+    """Log-normal noise."""
+
     sd: Array
     shift: ClassVar = 0.0  # the noise is nearly normal in log(true value + shift)
 
@@ -192,8 +182,8 @@ class _LogNormal:
 
 
 @dataclass(frozen=True)
-class _Counts:
-    """As `_LogNormal`. The variance is mean + dispersion × mean²; None is the Poisson."""
+class ByCounting:
+    """As `ByFactor`. The variance is mean + dispersion × mean²; None is the Poisson."""
 
     dispersion: Array | None
     shift: ClassVar = 1.0
@@ -233,7 +223,7 @@ class _Counts:
 
 
 def _window(
-    value: Array, mean: Array, sd: Array, noise: _LogNormal | _Counts
+    value: Array, mean: Array, sd: Array, noise: ByFactor | ByCounting
 ) -> tuple[Array, Array]:
     """The ends between which both the belief and an observation of `value` allow the true value."""
     shift, width, least = noise.shift, noise.width(value), _LEAST * (value + noise.shift)
@@ -257,8 +247,8 @@ def _window(
     return low, jnp.maximum(jnp.minimum(high, (value + shift) * factor - shift), low)
 
 
-def _positive(
-    rows: LikeObservations, mean: Array, sd: Array, noise: _LogNormal | _Counts
+def with_positive_noise(
+    rows: LikeObservations, mean: Array, sd: Array, noise: ByFactor | ByCounting
 ) -> Tilted:
     """Quadrature where the likelihood changes, and a closed form where it is flat."""
     shift, least = noise.shift, _LEAST * (rows.upper + noise.shift)

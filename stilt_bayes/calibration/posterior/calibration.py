@@ -11,26 +11,36 @@ import xarray as xr
 from jaxtyping import Float
 
 from stilt_bayes.calibration.checks.signs import presses
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, RUN_SCATTER
-from stilt_bayes.calibration.posterior import words
+from stilt_bayes.calibration.expected import Expected
+from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER
+from stilt_bayes.calibration.model.errors.slow import Slow
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
+from stilt_bayes.calibration.posterior import saved, words
+from stilt_bayes.calibration.posterior.best_run import BestRun
+from stilt_bayes.calibration.posterior.forecast_score import ForecastScore, scored
+from stilt_bayes.calibration.posterior.learnt_error import LearntError
 from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.calibration.posterior.replicates import replicates
 from stilt_bayes.calibration.posterior.share import emulator_share
+from stilt_bayes.calibration.posterior.withheld import forecast_of, read_withheld
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.arrays import ROUNDING, spaced
-from stilt_bayes.support.errors import InputError, counted, listing
+from stilt_bayes.support.errors import InputError, counted, listing, warn_of_result
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Summary, Verdict, by_warnings
+from stilt_bayes.support.version import provenance
 
 Controls = Mapping[str, float | str]  # the values of the control inputs, by name
 
 LEAST_MODE = 0.01  # the share of the draws that makes a mode worth reporting
 
 _REPLICATED = 20_000_000  # values of the posterior predictive, beyond which its draws are thinned
+_FITTED = 128  # draws whose mean is the calibrated simulator
 _MOST_COLUMNS = 6  # variables whose constraints still fit a line of the summary
 
 
@@ -69,7 +79,10 @@ class Calibration(Result):
 
     @property
     def error_factor(self) -> xr.DataArray:
-        """The posterior of the factor on the sd of the emulator's error, (chain, draw)."""
+        """The factor on the sd of the emulator's error, (chain, draw).
+
+        It is learnt where the simulator is exact. Otherwise it has the tails of the held-out errors.
+        """
         return np.sqrt(self.data[ERROR_FACTOR])  # type: ignore[return-value]
 
     @property
@@ -83,12 +96,41 @@ class Calibration(Result):
         shares = emulator_share(self.predictive, self.observations, self.data)
         return pd.Series(shares, pd.Index(list(self._names), name="input"), name="emulator_share")
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the simulator was taken to be so."""
+        return Slow.size not in self.parameters
+
+    @cached_property
+    def learnt_error(self) -> LearntError:
+        return LearntError(self.data, self.observations)
+
     def inflation(self) -> str:
         """`error_factor` in words."""
+        if not (self.is_exact or self.data["corrects_simulator"]):
+            return "The emulator's error has the size that held-out runs show."
         low, middle, high = np.quantile(self.error_factor, [0.05, 0.5, 0.95])
         return (
             f"The emulator's error counts {middle:.1f} times its usual size (90% interval: "
             f"{low:.1f} to {high:.1f})."
+        )
+
+    @cached_property
+    def best_run(self) -> BestRun | None:
+        """The run that fits best, of those that were really made. None with several control settings."""
+        return BestRun.of(
+            self.predictive.covering().runs, self.observations, saved.scale_of(self.data)
+        )
+
+    @cached_property
+    def fitted(self) -> Float[np.ndarray, " observation"]:
+        """The calibrated simulator alone, at the observations."""
+        seen, x = self.observations, self.drawn_inputs
+        mean = (
+            Expected.of(self.predictive, seen).nearest(x[spaced(len(x), _FITTED)])[0].mean(axis=0)
+        )
+        return (
+            mean * np.broadcast_to(saved.scale_of(self.data), len(seen.runs.variables))[seen.owners]
         )
 
     @cached_property
@@ -256,7 +298,8 @@ class Calibration(Result):
 
         Args:
             controls: By name, the control inputs' values. Needed where several were observed.
-            discrepancy: Predict the real system. False predicts the calibrated simulator alone.
+            discrepancy: Predict the real system. False predicts what the simulator itself gives at
+                the posterior's inputs.
             noise: Add the observations' typical noise, of their own kind, to predict a new one.
         """
         setting = tuple(map(float, self.setting(controls)))
@@ -269,6 +312,29 @@ class Calibration(Result):
             }
             self._projections[key] = self.projection(self.emulator, self.data, settings, self.notes)
         return self._projections[key]
+
+    @working("Scoring the forecast")
+    def score(self, withheld: Table, *, seed: int = 0, **reading: Any) -> ForecastScore:
+        """Check the forecast on observations that this calibration never saw.
+
+        Args:
+            withheld: As `calibrate` takes observations. Any that it saw are left out, so the whole
+                record will do.
+            seed: The seed of the draws.
+            **reading: `sd`, `total` and the other options by which `calibrate` reads them. By
+                default they are the calibration's.
+        """
+        doubts: list[str] = []
+        reading = {**self.settings.get("reading", {}), **reading}
+        later, notes = read_withheld(withheld, self.observations, reading, doubts)
+        if "reading" not in self.settings:
+            notes.append(
+                "This calibration's file lacks the options by which it read. Pass any here too."
+            )
+        data = scored(self.observations, later, forecast_of(later, self.predict, seed))
+        score = ForecastScore(self.emulator, data, {"doubts": doubts} | provenance(seed), notes)
+        warn_of_result(score.warnings)
+        return score
 
     def _verdict_on_projections(self) -> Verdict:
         verdict = self.verdict()
@@ -317,7 +383,7 @@ class Calibration(Result):
 
     def headline(self) -> str:
         learnt = self.parameters
-        parts = ["with a discrepancy" if "discrepancy_sd" in learnt else "without a discrepancy"]
+        parts = ["without a discrepancy" if self.is_exact else "with a discrepancy"]
         noises = [seen.noise for seen in self.observations.parts.values()]
         kinds = dict.fromkeys(noise.kind for noise in noises)
         parts += [] if set(kinds) == {"normal"} else [f"{' and '.join(kinds)} noise"]
@@ -340,6 +406,8 @@ class Calibration(Result):
             return Verdict(Grade.BAD, "Do not rely on it yet: the sampler did not converge.")
         evidence = (
             "The sampler converged. The answer rests on the priors and the noise that it was given."
+            if self.is_exact
+            else "The sampler converged. Only withheld observations can test a forecast: see score."
         )
         return by_warnings(self.warnings, evidence)
 
@@ -359,15 +427,16 @@ class Calibration(Result):
         whole = self.summary()
         return whole[whole.index.isin(self._names)]
 
-    def described(self, sharpness: str) -> Summary:
-        """Its summary without a next step, given a sentence on how much the emulator blunts it."""
+    def described(self, *sharpness: str) -> Summary:
+        """Its summary without a next step, given sentences on the emulator and the runs."""
         whole, modes = self.summary(), self.modes
         units = dict(zip(self.ensemble.inputs, self.ensemble.space.units))
         subject = counted(len(self.observations), "observation")
         parts: list[Part] = [
             modes if len(modes) > 1 else self.overview(),  # a mean of modes fits nothing
             words.switches(self.probabilities()),
-            sharpness,
+            *self.learnt_error.words()[:_MOST_COLUMNS],
+            *sharpness,
         ]
         details: list[Part] = [
             f"Calibration to {self.headline()}.",

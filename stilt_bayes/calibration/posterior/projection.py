@@ -6,18 +6,25 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 
+from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER, SCATTER
+from stilt_bayes.calibration.model.errors.memory import Chains
+from stilt_bayes.calibration.model.errors.slow import Slow
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
-from stilt_bayes.calibration.model.parameters import ERROR_FACTOR, RUN_SCATTER, SCATTER
+from stilt_bayes.calibration.model.latent import Sampled
+from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.posterior import conditional, saved
 from stilt_bayes.emulator.results import Result
+from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.gp.components import Components, Empirical
-from stilt_bayes.gp.link import Link, Links, joined_links, make_link
-from stilt_bayes.gp.runtime import numerics
+from stilt_bayes.gp.link import Link
+from stilt_bayes.gp.runtime import numerics, to_numpy
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.observations.noise import Noise, NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
 from stilt_bayes.support.arrays import spaced, stratified
@@ -37,20 +44,22 @@ class Projection(Result, Mixture):
         super().__post_init__()
         self._seen = ObservationModel.from_dataset(self.data, self.ensemble)
         self._model, point = self._model_at(self.settings["setting"])
-        self._subject = self._subject_at(point)
-        self._values = self._draws()
+        self._subject, self._values = self._subject_at(point), self._draws()
         with numerics():
             moments = conditional.moments(self._model, self._subject, self._values)
-        means, variances = np.asarray(moments).swapaxes(0, 1)
-        self._mixture = Components(means, variances + self._noise**2, link=self._limits)
+        self._means, variances, self._sizes = np.asarray(moments).swapaxes(0, 1)
+        self._variances = variances + self._noise**2
         self.columns = (
             self.ensemble.columns.as_anomalies() if self._moved else self.ensemble.columns
         )
-        self._parts = (
-            list(self._by_variable()) if self._other_noise else [(slice(None), self._mixture)]
-        )
+        self._parts = list(self._by_variable())
         mean, variance = np.hstack([mixture.moments() for _, mixture in self._parts])
         self._settle(mean, np.sqrt(variance))
+
+    @cached_property
+    def _informed(self) -> bool:
+        """Whether the observations correct the output. The simulator alone is as the runs say it is."""
+        return bool(self.settings["discrepancy"] or self.data["corrects_simulator"])
 
     def verdict(self) -> Verdict | None:
         """Its calibration's. A file of an earlier format has none."""
@@ -64,6 +73,8 @@ class Projection(Result, Mixture):
         """The calibration's model over all columns, and which of its points has this setting."""
         every, controls = np.arange(len(self.ensemble.columns)), self._seen.controls
         model = saved.model_of(self.data, self._seen, self.predictor(), every)
+        if not self._informed:
+            model = replace(model, premises=model.premises.on_plain_scale())
         points, maps = np.asarray(model.points), np.asarray(model.maps)
         if not (observed := (points[:, controls] == setting).all(axis=1)).any():
             # A setting that was not observed is one more point, on which no summary depends.
@@ -99,119 +110,165 @@ class Projection(Result, Mixture):
         baselines = np.zeros((len(self._moved), len(columns)))
         for row, (i, part) in zip(baselines, self._moved.items()):
             row[columns.slices[i]] = part.baseline
+        places, count = Locations.of(np.vstack(along)), len(columns)
+        real = self.settings["discrepancy"] and f"own_{Slow.size}" in self.data
+        anchored = [1.0 * part.levels().any() for part in self._moved.values()]
         return conditional.Subject(
-            point=np.asarray(point),
-            places=Locations.of(np.vstack(along)),
+            points=np.array([point]),
+            sampled=Sampled(np.arange(count)[:, None], np.ones((count, 1))),
+            places=places,
+            periods=np.stack([np.ones(count), np.zeros(count)]),
             supports=Locations.of(np.unique(joined.matrix(), axis=0)),
+            chains=conditional.chains_with(self._model, places) if real else None,
+            series=Chains.of(places) if real and self._model.premises.timed else None,
             baselines=baselines,
             members=1.0 * (np.array(list(self._moved))[:, None] == columns.owners),
-            anchored=np.array([1.0 * part.levels().any() for part in self._moved.values()])[
-                :, None
-            ],
-            real=self.settings["discrepancy"] and "own_discrepancy_sd" in self.data,
+            anchored=np.array(anchored)[:, None],
+            real=real,
+            informed=self._informed,
         )
 
     @cached_property
-    def _noise(self) -> np.ndarray:
-        """The sd of what is independent between columns: any scatter, and any normal noise."""
-        variance = np.zeros(len(self.ensemble.columns))
+    def _noise(self) -> Float[np.ndarray, "draw column"]:
+        """On the error's scale, the sd of any scatter and any normal noise. Both are independent."""
+        columns, premises = self.ensemble.columns, self._model.premises
+        variance = np.zeros(self._means.shape)
 
         def squared(name: str, i: int) -> float:
             draws = self.data[f"own_{name}"]
             return float((draws.isel(variable=i, missing_dims="ignore") ** 2).mean())
 
         for i, seen in self._seen.parts.items():
-            discrepancy, at = self._seen.discrepancies[i], self.ensemble.columns.slices[i]
-            if self.settings["discrepancy"] and SCATTER in discrepancy.parameters(seen):
-                variance[at] = (
-                    squared(SCATTER, i)
-                    * discrepancy.fine_sd(self.predictive.regressed.typical_sd[0]) ** 2
-                )
-            if not self.settings["noise"] or seen.noise.kind != "normal":
-                continue
-            if seen.noise.sd is not None:
-                variance[at] += discrepancy.typical(seen.noise.sd**2)
-            elif "noise_sd" in discrepancy.parameters(seen):
-                variance[at] += squared("noise_sd", i)
+            discrepancy, at, constant = self._seen.discrepancies[i], columns.slices[i], np.zeros(1)
+            if self.settings["discrepancy"] and discrepancy.has_places:
+                fine_sd = discrepancy.fine_sd(self.predictive.regressed.typical_sd[0])
+                constant = squared(SCATTER, i) * fine_sd**2
+            if self.settings["noise"] and isinstance(seen.noise, NormalNoise):
+                if premises.noise_follows[i]:
+                    sd = saved.of_variable(self._values, "noise_sd", i)
+                    variance[:, at] = (sd * self._sizes[:, at]) ** 2
+                elif seen.noise.sd is not None:
+                    constant = constant + discrepancy.typical(seen.noise.sd**2)
+                elif discrepancy.learns_noise(seen):
+                    constant = constant + squared("noise_sd", i)
+            level = self._links[i].back(self._means[:, at])
+            variance[:, at] += constant * premises.scale.slope(level, columns.owners[at]) ** 2
         return np.sqrt(variance)
 
     @cached_property
     def _other_noise(self) -> list[int]:
         """The variables of which new observations are projected, with noise that is not normal."""
         parts = self._seen.parts.items() if self.settings["noise"] else ()
-        return [i for i, part in parts if part.noise.kind != "normal"]
+        return [i for i, part in parts if not isinstance(part.noise, NormalNoise)]
+
+    def _typical_noise(self, i: int, which: np.ndarray) -> Noise:
+        """A variable's, for the draws at some positions. A count is of the output's own unit."""
+        noise = saved.noise_of(self._seen, i, {k: x[which] for k, x in self._values.items()})
+        if (sd := self._seen.parts[i].noise.sd) is not None:
+            noise = replace(noise, sd=np.sqrt(self._seen.discrepancies[i].typical(sd**2)))
+        return replace(noise, step=None, covariance=None)
 
     def _observed(
         self, i: int, true: np.ndarray, which: np.ndarray, random: np.random.Generator
     ) -> np.ndarray:
-        """New observations of one variable's columns, for the draws at some positions.
-
-        A count is a whole number of the output's own unit.
-        """
-        noise = saved.noise_of(self._seen, i, {k: x[which] for k, x in self._values.items()})
-        if (sd := self._seen.parts[i].noise.sd) is not None:
-            noise = replace(noise, sd=np.sqrt(self._seen.discrepancies[i].typical(sd**2)))
-        return replace(noise, step=None).sample(true, random)
+        """New observations of one variable's columns, for the draws at some positions."""
+        size = self._sizes[which, self.ensemble.columns.slices[i]]
+        noise = self._typical_noise(i, which)
+        return saved.observed(self._model.premises, i, noise, true, size, random)
 
     def _by_variable(self) -> Iterator[tuple[slice, Components | Empirical]]:
-        """With such noise there is no closed form, so a large sample stands for the distribution."""
+        """Where noise is not normal there is no closed form, so a large sample stands for it."""
         random = np.random.default_rng(0)
         for i, at in enumerate(self.ensemble.columns.slices):
-            mixture = self._mixture.at(at)
+            means, variances, link = self._means[:, at], self._variances[:, at], self._links[i]
             if i not in self._other_noise:
-                yield at, mixture
+                is_idle = link.transform is None and np.isinf(link.limits).all()
+                yield at, Components(means, variances, link=None if is_idle else link)
                 continue
-            count = int(np.clip(_VALUES // mixture.means.shape[1], *_SAMPLES))
-            which = np.arange(count) % len(mixture.means)
-            errors = np.sqrt(mixture.variances)[which] * random.standard_normal(
-                (count, mixture.means.shape[1])
-            )
-            noisy = self._observed(i, mixture.means[which] + errors, which, random)
+            count = int(np.clip(_VALUES // means.shape[1], *_SAMPLES))
+            which = np.arange(count) % len(means)
+            errors = np.sqrt(variances)[which] * random.standard_normal((count, means.shape[1]))
+            noisy = self._observed(i, np.asarray(link.back(means[which] + errors)), which, random)
             # The sample's mean may never settle under heavy tails, which leave the true one as it is.
-            symmetric = not self._seen.parts[i].noise.positive
-            yield (
-                at,
-                Empirical(
-                    np.sort(noisy, axis=0), (mixture.means if symmetric else noisy).mean(axis=0)
-                ),
+            centre = means if self._seen.parts[i].noise.heavy_tailed else noisy
+            centre = np.maximum(centre.mean(axis=0), noisy.min(axis=0))
+            yield at, Empirical(np.sort(noisy, axis=0), centre)
+
+    def _limits(self, i: int) -> np.ndarray:
+        """A variable's floor and ceiling. Anomalies have none, and noisy observations at most a floor."""
+        premises, link, none = self._model.premises, self.predictive.links[i], [-np.inf, np.inf]
+        if i in self._moved:
+            return np.array(none)
+        if self.settings["noise"]:
+            is_floored = (
+                premises.noise_is_floored[i] if i in self._seen.parts else premises.floor[i] == 0
             )
+            return np.array([0.0, np.inf] if is_floored else none)
+        limits = np.array(none if link is None else link.limits)
+        if premises.floor[i] < 0:
+            limits[0] = -np.inf
+        limits[0] = np.fmax(limits[0], premises.floor[i])
+        # A scale moves any limit but zero.
+        return np.where(limits == 0, 0.0, none) if "own_scale" in self.data else limits
 
-    @property
-    def _limits(self) -> Link | Links | None:
-        """The output's floor and ceiling. They do not bind anomalies or noisy observations."""
-
-        def clipping(i: int, link: Link | None) -> Link | None:
-            if i in self._moved or self.settings["noise"]:
-                return None
-            if i in self._seen.parts and self._seen.parts[i].noise.positive:
-                floor, ceiling = (0.0, np.inf) if link is None else map(float, link.limits)
-                link = make_link(np.empty(0), limits=(max(floor, 0.0), ceiling))
-            if link is None:
-                return None
-            limits = link.limits
-            if "own_scale" in self.data:  # which moves any limit but zero
-                limits = np.where(limits == 0, 0.0, [-np.inf, np.inf])
-            return replace(link, limits=limits, transform=None)
-
-        links = [clipping(i, link) for i, link in enumerate(self.predictive.links)]
-        return joined_links(links, [len(variable) for variable in self.ensemble.columns.variables])
+    @cached_property
+    def _links(self) -> list[Link]:
+        """For each variable, the way from the error's scale to the user's."""
+        scale = self._model.premises.scale
+        return [scale.link(i, self._limits(i)) for i in range(len(scale.powers))]
 
     def _components(self) -> Iterator[tuple[slice, Components | Empirical]]:
         return iter(self._parts)
 
-    def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+    def _paths(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Joint samples (sample, column) before any noise that is not normal, and the draw of each."""
         model, chosen = self._model, random.permutation(len(self._values["theta"]))[:count]
         lead = len(chosen), math.ceil(count / len(chosen))
-        errors = len(model.points), model.emulator.outline.rank
-        shapes = errors, self._subject.supports.time.shape, model.summaries.shape
-        which = random.integers(model.emulator.draws, size=lead)
-        noise = which, *(random.standard_normal(lead + shape) for shape in shapes)
+        randomness = conditional.Randomness.of(model, self._subject, lead, random)
         values = {name: array[chosen] for name, array in self._values.items()}
         with numerics():
-            paths = conditional.paths(model, self._subject, values, noise)
-        drawn = np.asarray(paths).swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
-        drawn = self._mixture.back(drawn + self._noise * random.standard_normal(drawn.shape))
+            paths = to_numpy(conditional.paths(model, self._subject, values, randomness)[0])
+        drawn = paths.swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
+        which = np.resize(chosen, count)
+        drawn = drawn + self._noise[which] * random.standard_normal(drawn.shape)
+        each = zip(self._links, self.ensemble.columns.slices)
+        return np.hstack([link.back(drawn[:, at]) for link, at in each]), which
+
+    def _draw(self, count: int, random: np.random.Generator) -> np.ndarray:
+        drawn, which = self._paths(count, random)
         for i in self._other_noise:
             at = self.ensemble.columns.slices[i]
-            drawn[:, at] = self._observed(i, drawn[:, at], np.resize(chosen, count), random)
+            drawn[:, at] = self._observed(i, drawn[:, at], which, random)
         return drawn
+
+    def measured(
+        self, seen: ObservationModel, count: int, random: np.random.Generator
+    ) -> np.ndarray:
+        """Draws (draw, observation) of what some other observations of the real system may be.
+
+        Their noise is their own, if they and the calibration's both state it. Otherwise it is the
+        calibration's.
+        """
+        (drawn, which), parts = self._paths(count, random), []
+        for i, part in seen.parts.items():
+            at, noise = self.ensemble.columns.slices[i], part.noise
+            if i in self._seen.parts:
+                typical = self._typical_noise(i, which)
+                is_stated = noise.sd is not None and self._seen.parts[i].noise.sd is not None
+                noise = replace(
+                    noise if is_stated else typical, shape=typical.shape, step=noise.step
+                )
+            if noise.lacks_sd:  # a field's scatter stands in for it
+                noise = replace(noise, sd=np.zeros(len(part)))
+            true, size = drawn[:, at] @ part.weights.T, self._sizes[which, at] @ part.weights.T
+            true -= self._of_anchors(i, drawn[:, at])
+            parts.append(saved.observed(self._model.premises, i, noise, true, size, random))
+        return np.hstack(parts)
+
+    def _of_anchors(self, i: int, series: np.ndarray) -> np.ndarray | float:
+        """The mean of some anomalies (draw, column) where the calibration's observations lost their own."""
+        if (seen := self._moved.get(i)) is None or seen.anchor is None:
+            return 0.0
+        anchor = seen.anchor * (seen.settings == self.settings["setting"]).all(axis=1)
+        times = self.ensemble.columns.variables[i].elapsed
+        return (series @ (anchor @ periods.interpolation(times, seen.elapsed)))[:, None]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from stilt_bayes.calibration.model.errors.premises import Premises
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
 from stilt_bayes.calibration.model.latent import Latent, Loadings
 from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
@@ -13,8 +14,13 @@ from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.observations.discrepancy import Locations
 from stilt_bayes.observations.model import ObservationModel
-from stilt_bayes.observations.noise import SHAPES, Noise
+from stilt_bayes.observations.noise import Noise
 from stilt_bayes.support import archive
+
+
+def premises_of(data: xr.Dataset) -> Premises:
+    """Those of its errors."""
+    return Premises.from_arrays(archive.values_of(data))
 
 
 def model_of(
@@ -22,8 +28,8 @@ def model_of(
 ) -> CalibrationData:
     """With an emulator of some columns, among which are all that were observed."""
     saved, latent = archive.values_of(data), None
-    if not all(part.gaussian for part in seen.parts.values()):
-        latent = Latent.of(seen, columns, from_arrays(Loadings, "loadings", saved))
+    if (premises := premises_of(data)).by_row:
+        latent = Latent.of(seen, columns, from_arrays(Loadings, "loadings", saved), premises)
     return CalibrationData(
         emulator=emulator,
         points=saved["points"],
@@ -36,6 +42,7 @@ def model_of(
         knot_maps=saved["knot_maps"],
         rest=None,
         latent=latent,
+        premises=premises,
     )
 
 
@@ -47,6 +54,11 @@ def draws_of(data: xr.Dataset) -> Values:
     return {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in draws.items()}
 
 
+def scale_of(data: xr.Dataset) -> np.ndarray | float:
+    """The median factor on the simulator, for each variable."""
+    return data["own_scale"].median(["chain", "draw"]).values if "own_scale" in data else 1.0
+
+
 def of_variable(draws: Values, name: str, i: int) -> np.ndarray:
     """A parameter's draws for the variable at a position, as a column."""
     return draws[name][:, None] if draws[name].ndim == 1 else draws[name][:, [i]]
@@ -55,9 +67,26 @@ def of_variable(draws: Values, name: str, i: int) -> np.ndarray:
 def noise_of(seen: ObservationModel, i: int, draws: Values) -> Noise:
     """A variable's noise, whose unknown parameters have a row for each draw."""
     part = seen.parts[i]
-    noise, needed = part.noise, seen.discrepancies[i].parameters(part)
-    if "noise_sd" in needed:
+    noise = part.noise
+    if seen.discrepancies[i].learns_noise(part):
         noise = replace(noise, sd=of_variable(draws, "noise_sd", i))
-    if noise.kind in SHAPES:
-        noise = replace(noise, shape=of_variable(draws, SHAPES[noise.kind], i))
+    if noise.shape_name:
+        noise = replace(noise, shape=of_variable(draws, noise.shape_name, i))
     return noise
+
+
+def observed(
+    premises: Premises,
+    i: int,
+    noise: Noise,
+    true: np.ndarray,
+    size: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """New observations of one variable's true values. `size` is that of the errors there."""
+    floor = 0.0 if premises.noise_is_floored[i] else -np.inf
+    if not premises.noise_follows[i]:
+        return np.maximum(noise.sample(true, random), floor)
+    scale, owners = premises.scale, np.full(true.shape[-1], i)
+    noisy = scale.forward(true, owners) + size * noise.sample(np.zeros(true.shape), random)
+    return np.asarray(scale.link(i, np.array([floor, np.inf])).back(noisy))

@@ -9,12 +9,14 @@ no error of the emulator, so it stays.
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
 from stilt_bayes.calibration.model.kennedy_ohagan import CalibrationData
-from stilt_bayes.calibration.posterior import conditional, saved
+from stilt_bayes.calibration.posterior import saved
+from stilt_bayes.calibration.posterior.measurements import Measurements, case
 from stilt_bayes.gp.programs import compiled
 from stilt_bayes.gp.runtime import Array, numerics, to_numpy
 from stilt_bayes.models.common.surrogate import Parameters
@@ -28,22 +30,26 @@ _LEAST_DRAWS = 20  # of a mode, for its covariances to mean anything
 
 @compiled
 def _moments(data: CalibrationData, usual: Parameters, thetas: Array) -> tuple[Array, Array, Array]:
-    """The summaries' mean at each draw; and their usual covariance, with and without the error."""
-    model, best = conditional.case(data, usual)
+    """The measurements' mean at each draw; and their usual covariance, with and without the error."""
 
-    def at(theta: Array) -> tuple[Array, Array, Array | None]:
+    def at(theta: Array) -> tuple[Array, Array, Array, Array | None]:
         values = {**usual, "theta": theta}
-        each = conditional.case(model, values)[1]
-        mean, covariance, _ = model.moments(values, each)
-        if each.scatter is None:
-            return mean, covariance, None
-        scatter_alone = jax.vmap(lambda one: one.resized(0.0, 1.0))(each)
-        return mean, covariance, model.moments(values, scatter_alone)[1]
+        each = case(data, values)
+        prior, exact = data.moments(values, each), None
+        of_rows = jnp.zeros(0) if data.latent is None else data.rows(values, each, prior).mean
+        if each.scatter is not None:
+            scatter_alone = jax.vmap(lambda one: one.resized(0.0, 1.0))(each)
+            exact = data.moments(values, scatter_alone).covariance
+        return prior.mean, of_rows, prior.covariance, exact
 
-    means, covariances, exact = jax.lax.map(at, thetas)
+    of_summaries, of_rows, covariances, exact = jax.lax.map(at, thetas)
+    best = case(data, usual)
     if exact is None:  # without any scatter, one point stands for all
-        exact = model.moments(usual, replace(best, gain=0 * best.gain))[1][None]
-    return means, covariances.mean(axis=0), exact.mean(axis=0)
+        exact = data.moments(usual, replace(best, gain=0 * best.gain)).covariance[None]
+    means = of_summaries.T, of_rows.T
+    measurements = Measurements.of(data, usual, best, data.moments(usual, best), means)
+    total, clean = (measurements.covariance(x.mean(axis=0)) for x in (covariances, exact))
+    return measurements.measured.T, total, clean
 
 
 def contraction(

@@ -61,7 +61,7 @@ class Overrides:
             each = f", or one for each of {listing(self.names[name])}" if name in self.names else ""
             raise InputError(f"{option}= needs one number for {name}{each}, not {value}.") from None
         low, high = _DOMAINS[site.scale]
-        zero_is_fine = name in ("zeta", "rho") or option == "bounds"
+        zero_is_fine = site.may_be_zero or name in ("zeta", "rho") or option == "bounds"
         wrong = (result < low) | (result >= high) | ((result == low) & (not zero_is_fine))
         if wrong.any() or np.isinf(result).any():
             raise InputError(f"{option}= needs {name} between {low:g} and {high:g}, not {value}.")
@@ -104,7 +104,15 @@ class Overrides:
             upper = np.where(upper < np.inf, upper, _OPEN * np.maximum(site.upper, lower))
         elif site.scale == "log1m":
             upper = np.minimum(upper, 1 - _HAIR)
-        return box(lower, upper, site.shape, scale=site.scale, prior=prior, unit=site.unit)
+        return box(
+            lower,
+            upper,
+            site.shape,
+            scale=site.scale,
+            prior=prior,
+            unit=site.unit,
+            may_be_zero=site.may_be_zero,
+        )
 
     def apply(self, sites: Mapping[str, Site], others: Sequence[str] = ()) -> dict[str, Site]:
         """The sites as the user wants them. `others` are names that the caller deals with."""

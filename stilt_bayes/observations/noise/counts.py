@@ -56,7 +56,7 @@ class _CountNoise(Noise):
 class PoissonNoise(_CountNoise):
     """The count's variance is m."""
 
-    kind = "poisson"
+    kind, title = "poisson", "Poisson"
 
     def _rate(self, mean: np.ndarray, random: np.random.Generator) -> np.ndarray:
         return mean
@@ -68,7 +68,7 @@ class PoissonNoise(_CountNoise):
 class NegativeBinomialNoise(_CountNoise):
     """The count's variance is m + dispersion × m², and `shape` is the dispersion."""
 
-    kind = "negative_binomial"
+    kind, title = "negative_binomial", "negative binomial"
     shape_name = "noise_dispersion"
     usual_shape = 0.1  # counts that scatter by a third beyond Poisson's
 

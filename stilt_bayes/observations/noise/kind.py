@@ -17,6 +17,7 @@ class Noise(ABC):
     """
 
     kind: ClassVar[str]  # as `noise=` names it
+    title: ClassVar[str]  # as a paper does
     shape_name: ClassVar[str] = ""  # that of its further parameter, if it has one
     usual_shape: ClassVar[float] = 0.0  # what is assumed of that before any is learnt
     counted: ClassVar[bool] = False  # observations are counts, which have no sd of their own

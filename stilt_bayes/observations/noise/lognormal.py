@@ -11,7 +11,7 @@ from stilt_bayes.support.arrays import SMALL
 class LogNormalNoise(Noise):
     """An observation is true × exp(sd × N(0, 1))."""
 
-    kind = "lognormal"
+    kind, title = "lognormal", "log-normal"
     positive = relative = True
 
     def cannot_give(self, value: np.ndarray) -> tuple[np.ndarray, str]:
@@ -27,6 +27,7 @@ class LogNormalNoise(Noise):
         return None if self.sd is None else true * np.sinh(self.sd)
 
     def sample(self, true: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        assert self.sd is not None
         return np.maximum(true, SMALL) * np.exp(self.sd * random.standard_normal(true.shape))
 
     def confidence_limit(self, value: np.ndarray, z: float) -> np.ndarray:

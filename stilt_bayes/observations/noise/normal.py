@@ -27,7 +27,7 @@ class _AddedNoise(Noise):
 class NormalNoise(_AddedNoise):
     """An observation is true + sd × N(0, 1)."""
 
-    kind = "normal"
+    kind, title = "normal", "normal"
     summable = True
 
     @classmethod
@@ -75,6 +75,7 @@ class NormalNoise(_AddedNoise):
     def sample(self, true: np.ndarray, random: np.random.Generator) -> np.ndarray:
         z = random.standard_normal(true.shape)
         if self.covariance is None:
+            assert self.sd is not None
             return true + self.sd * z
         values, vectors = np.linalg.eigh(self.covariance)
         return true + z @ (vectors * np.sqrt(np.maximum(values, 0))).T
@@ -87,12 +88,13 @@ class NormalNoise(_AddedNoise):
 class StudentNoise(_AddedNoise):
     """An observation is true + sd × t, and `shape` is t's degrees of freedom."""
 
-    kind = "student"
+    kind, title = "student", "Student-t"
     shape_name = "noise_dof"
     usual_shape = 4.0  # the usual choice for outliers (Lange, Little and Taylor 1989)
     heavy_tailed = True
 
     def sample(self, true: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        assert self.sd is not None
         return true + self.sd * random.standard_t(self.shape, true.shape)
 
     def confidence_limit(self, value: np.ndarray, z: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The data of results in files of formats 1 and 2. Each upgrade leaves newer data as it is."""
+"""The data of results in files of formats 1 to 3. Each upgrade leaves newer data as it is."""
 
 import re
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from stilt_bayes.calibration.model.errors.premises import Premises
 from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.ensemble.runs import Runs
@@ -52,6 +53,9 @@ def upgraded(kind: str, data: xr.Dataset, predictive: Predictive) -> xr.Dataset:
         data[ERROR_FACTOR] = xr.ones_like(data["stat_lp"])
     if ERROR_FACTOR in data and "least_factor" not in data:
         data["least_factor"] = 0.0
+    if ERROR_FACTOR in data and "corrects_simulator" not in data:
+        premises = Premises.plain(ObservationModel.from_dataset(data, predictive.runs))
+        data = data.merge(archive.as_group(premises.to_arrays())).assign(corrects_simulator=1)
     return data
 
 

@@ -1,0 +1,95 @@
+"""Coordinates in which the sizes of the white and the remembered error are easy to sample.
+
+A record fixes their joint variance from one observation to the next, and leaves open how they share it. In
+the priors' normal scores that is a thin ridge with a right angle, on whose arms a sampler sticks. So the
+sampler moves in the joint size and in their ratio. The change keeps volumes, so it needs no Jacobian.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+import numpyro.distributions as dist
+
+from stilt_bayes.calibration.model.errors.memory import Memory
+from stilt_bayes.calibration.model.errors.variability import Variability
+from stilt_bayes.calibration.model.latent import Latent
+from stilt_bayes.inference.sites import Site
+
+_NARROWER = 0.6  # on the ratio, to keep it as well within the sampler's reach as a normal score
+
+
+class _Coordinate(NamedTuple):
+    """That of a parameter whose logarithm is centre + spread × its normal score."""
+
+    position: int
+    centre: float
+    spread: float
+
+    def logarithm(self, scores: np.ndarray) -> np.ndarray:
+        return self.centre + self.spread * scores[:, self.position]
+
+
+def _coordinates(sites: Mapping[str, Site], i: int) -> dict[str, _Coordinate]:
+    """Those of a variable's parameters that are sampled under a log-normal prior."""
+    by_name, start = {}, 0
+    for name, site in sites.items():
+        free, prior = np.isnan(site.held).ravel(), site.prior
+        if isinstance(prior, dist.LogNormal) and i < len(free) and free[i]:
+            centre, spread = (np.resize(x, len(free))[i] for x in (prior.loc, prior.scale))
+            by_name[name] = _Coordinate(start + free[:i].sum(), centre, spread)
+        start += free.sum()
+    return by_name
+
+
+class Shear(NamedTuple):
+    """That of one variable. It acts on the normal scores (point, parameter) of the model's own parameters."""
+
+    white: _Coordinate
+    memory: _Coordinate
+    range: _Coordinate
+    gap: float  # the usual time between observations
+
+    @classmethod
+    def all_of(cls, sites: Mapping[str, Site], latent: Latent | None) -> Iterator[Self]:
+        """One for each variable that has those three parameters."""
+        if latent is None:
+            return
+        owners, gaps = np.asarray(latent.chains.owners), np.asarray(latent.chains.gaps)
+        for i in np.unique(owners[gaps > 0]):
+            each = _coordinates(sites, i)
+            white = each.get(Variability.size, each.get("noise_sd"))
+            if white is not None and {Memory.size, "memory_range"} <= each.keys():
+                gap = float(np.median(gaps[(owners == i) & (gaps > 0)]))
+                yield cls(white, each[Memory.size], each["memory_range"], gap)
+
+    def _fresh(self, scores: np.ndarray) -> np.ndarray:
+        """The logarithm of the share of the memory's sd that is new at each observation."""
+        return np.log(-np.expm1(-2 * self.gap * np.exp(-self.range.logarithm(scores)))) / 2
+
+    def forward(self, scores: np.ndarray) -> np.ndarray:
+        """From the priors' scores to the sampler's."""
+        white, moved = self.white.logarithm(scores), scores.copy()
+        memory = self.memory.logarithm(scores) + self._fresh(scores)
+        joint = np.logaddexp(2 * white, 2 * memory) / 2
+        moved[:, self.white.position] = (joint - self.white.centre) / self._spread
+        moved[:, self.memory.position] = _NARROWER * (memory - white) / self._spread
+        return moved
+
+    def back(self, moved: np.ndarray) -> np.ndarray:
+        """The inverse of `forward`."""
+        joint = self.white.centre + self._spread * moved[:, self.white.position]
+        ratio, scores = self._spread * moved[:, self.memory.position] / _NARROWER, moved.copy()
+        white = joint - np.logaddexp(0, 2 * ratio) / 2
+        for one, logarithm in (
+            (self.white, white),
+            (self.memory, white + ratio - self._fresh(moved)),
+        ):
+            scores[:, one.position] = (logarithm - one.centre) / one.spread
+        return scores
+
+    @property
+    def _spread(self) -> float:
+        """The unit of both. It is large enough for any stated priors, however far apart."""
+        apart = abs(self.white.centre - self.memory.centre) / 2
+        return max(self.white.spread, self.memory.spread, self.range.spread, apart)
