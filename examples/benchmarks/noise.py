@@ -10,7 +10,6 @@ from scipy import stats
 
 import stilt_bayes as sb
 from stilt_bayes.calibration.checks import advice
-from stilt_bayes.calibration.model.parameters import FACTOR_PRIOR
 from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.gp.runtime import numerics
 
@@ -27,6 +26,9 @@ KINDS = {
     ),
     "normal": (lambda true, sd: stats.norm(true, sd), "noise_sd", (0, 0.4)),
 }
+# The mean and the sd of the logarithm of each parameter of the simulator's error.
+ERRORS = {"discrepancy_sd": (-0.5, 0.7), "memory_sd": (0, 0.7), "memory_range": (0.7, 0.7)}
+SLOW_RANGE = 4.0
 
 
 def wave(x, times):
@@ -49,35 +51,48 @@ def observed(kind, true, times, random, parameter=None, limit=None):
     return pd.DataFrame({"time": times, "value": value}), options
 
 
+def _drawn(kind, signed, emulator, x, errors, random):
+    """True values from the error model's own equations, with a constant size on its scale."""
+    predictive, times = emulator.predictive.regressed, emulator.ensemble.output["time"].values
+    (mean,), (sd,) = predictive.at(x[None]).mean_and_std()
+    true = mean + sd * (random.standard_normal(len(predictive.patterns)) @ predictive.patterns)
+    apart = np.abs(times[:, None] - times)
+    r = np.sqrt(5) * apart / SLOW_RANGE
+    covariance = errors["discrepancy_sd"] ** 2 * (1 + r + r**2 / 3) * np.exp(-r)
+    covariance += errors["memory_sd"] ** 2 * np.exp(-apart / errors["memory_range"])
+    error = random.multivariate_normal(0 * times, covariance, method="eigh")
+    if signed:
+        return true + error
+    true, relative = np.maximum(true, 1e-6), error / mean.mean()
+    return (
+        true * np.exp(relative) if kind == "lognormal" else np.maximum(true + mean * relative, 1e-6)
+    )
+
+
 def _ranks(kind, limit, cases):
     """The truth's rank among 49 posterior draws, for data that is drawn from the model itself."""
     times, random, ranks = np.linspace(0, 12, 16), np.random.default_rng(0), []
     emulator = emulator_of(12, times)  # so few runs that its error is like the noise
     lower, upper = emulator.ensemble.x.min(axis=0), emulator.ensemble.x.max(axis=0)
-    predictive, (_, name, prior) = emulator.predictive.regressed, KINDS[kind]
-    apart = np.sqrt(5) * np.abs(times[:, None] - times) / 4
-    matern = (1 + apart + apart**2 / 3) * np.exp(-apart)
-    priors = {"discrepancy_sd": dist.HalfNormal(1.0)} | (
-        {name: dist.LogNormal(*prior)} if name else {}
+    (_, name, prior), signed = KINDS[kind], kind in ("student", "normal")
+    priors = ERRORS | ({name: prior} if name else {})
+    fixed = {"discrepancy_range": SLOW_RANGE} | (
+        {"error_power": 0, "error_floor": 1} if signed else {}
     )
-    while len(ranks) < cases:
-        x, size, parameter = (
+    fixed |= {"variability_sd": 0} if kind == "student" else {}
+    for seed in range(cases):
+        x, truth = (
             random.uniform(lower, upper),
-            abs(random.normal()),
-            random.lognormal(*prior),
+            {k: random.lognormal(*p) for k, p in priors.items()},
         )
-        (mean,), (sd,) = predictive.at(x[None]).mean_and_std()
-        shape = random.standard_normal(len(predictive.patterns)) @ predictive.patterns
-        level = 1.0 if kind in ("student", "normal") else mean / mean.mean()
-        true = mean + np.sqrt(random.lognormal(*FACTOR_PRIOR)) * sd * shape
-        true += size * level * random.multivariate_normal(0 * times, matern, method="eigh")
-        true = true if kind in ("student", "normal") else np.maximum(true, 1e-6)
-        seen, options = observed(kind, true, times, random, parameter, limit)
-        held = {"fixed": {"discrepancy_range": 4.0}, "chains": 1, "draws": 49, "seed": len(ranks)}
-        draws = sb.calibrate(emulator, seen, priors=priors, **options, **held).to_dataframe()
-        truth = (
-            dict(zip(RANGES, x)) | {"discrepancy_sd": size} | ({name: parameter} if name else {})
-        )
+        true = _drawn(kind, signed, emulator, x, truth, random)
+        seen, options = observed(kind, true, times, random, truth.get(name), limit)
+        options |= {"nonnegative": False} if signed else {}
+        options |= {"priors": {k: dist.LogNormal(*p) for k, p in priors.items()}, "fixed": fixed}
+        draws = sb.calibrate(
+            emulator, seen, **options, chains=1, draws=49, seed=seed
+        ).to_dataframe()
+        truth |= dict(zip(RANGES, x))
         ranks.append({key: int((draws[key] < value).sum()) for key, value in truth.items()})
     return pd.DataFrame(ranks)
 
@@ -94,13 +109,13 @@ def _uniform(kind, limit, cases):
 
 
 def calibration():
-    """Simulation-based calibration (Talts et al. 2018) on 100 data sets: p-values of uniform ranks."""
-    for kind in list(KINDS)[:4]:
-        _uniform(kind, None, 100)
+    """Simulation-based calibration (Talts et al. 2018) on 40 data sets: p-values of uniform ranks."""
+    for kind in KINDS:
+        _uniform(kind, None, 40)
 
 
 def bounds():
-    """The same on 40 data sets in which values under 4 are only bounds."""
+    """The same where values under 4 are only bounds."""
     for kind in ("normal", "lognormal"):
         _uniform(kind, 4, 40)
 
@@ -132,6 +147,7 @@ def _advised(emulator, seen, options):
         "priors": None,
         "fixed": None,
         "discrepancy": True,
+        "nonnegative": None,
         "scale": False,
         "extrapolate": False,
     }
