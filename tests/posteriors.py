@@ -1,9 +1,38 @@
 """Posteriors on the unit cube that are hard to sample, and whose exact draws are known.
 
-Each gives a log-likelihood, and a function that draws from the posterior directly.
+Each gives a log-likelihood, and a function that draws from the posterior directly. Those of many
+coordinates take JAX's arrays too, for their gradients.
 """
 
+import functools
+
+import jax
 import numpy as np
+
+from stilt_bayes.inference.density import Density
+
+
+@functools.cache
+def _smooth(log_likelihood):
+    return jax.tree_util.Partial(lambda place: (0.0, log_likelihood(place[None])[0]))
+
+
+def density(log_likelihood, dimension, **changes):
+    """Under a uniform prior."""
+    every = np.ones(dimension, dtype=bool)
+    parts = {
+        "log_prior": lambda u: 0.0,
+        "start": lambda count, seed: np.random.default_rng(seed).random((count, dimension)),
+        "discrete": ~every,
+    }
+    smooth = _smooth(log_likelihood)
+    return Density(
+        log_likelihood=log_likelihood,
+        smooth=smooth,
+        bounded=every,
+        searched=every,
+        **parts | changes,
+    )
 
 
 def _sheet(curve, width, dimension):
@@ -78,20 +107,74 @@ def funnel():
     return log_likelihood, draw
 
 
-def modes():
-    """Three far apart, with shares of 60, 30 and 10%. The lightest is also the narrowest."""
-    centres = np.array([[0.2, 0.2, 0.7, 0.5], [0.8, 0.3, 0.2, 0.4], [0.5, 0.85, 0.5, 0.8]])
-    shares, sds = np.array([0.6, 0.3, 0.1]), np.array([0.02, 0.015, 0.01])
+def _normals(centres, shares, sds):
+    centres, shares, sds = map(np.array, (centres, shares, sds))
+    dimension = centres.shape[1]
 
     def log_likelihood(u):
-        squares = np.sum((u[:, None] - centres) ** 2, axis=-1) / sds**2
-        return np.logaddexp.reduce(np.log(shares / sds**4) - squares / 2, axis=1)
+        xp, squares = u.__array_namespace__(), (u[:, None] - centres) ** 2
+        logs = np.log(shares) - np.log(sds * np.ones(dimension)).sum(axis=1)
+        terms = logs - (squares / sds**2).sum(axis=-1) / 2
+        top = terms.max(axis=1)
+        return top + xp.log(xp.exp(terms - top[:, None]).sum(axis=1))
 
     def draw(count, random):
-        which = random.choice(3, count, p=shares)
-        return centres[which] + sds[which, None] * random.standard_normal((count, 4))
+        which = random.choice(len(shares), count, p=shares)
+        return centres[which] + sds[which] * random.standard_normal((count, dimension))
 
     return log_likelihood, draw
+
+
+def modes():
+    """Three far apart, with shares of 60, 30 and 10%. The lightest is also the narrowest."""
+    centres = [[0.2, 0.2, 0.7, 0.5], [0.8, 0.3, 0.2, 0.4], [0.5, 0.85, 0.5, 0.8]]
+    return _normals(centres, [0.6, 0.3, 0.1], [[0.02], [0.015], [0.01]])
+
+
+def needle():
+    """A tenth of the posterior, at 0.4 of the main mode's width. Tempering gives it one particle in 250."""
+    centres = [[0.3, 0.35, 0.3, 0.6, 0.4, 0.3], [0.75, 0.7, 0.65, 0.3, 0.7, 0.7]]
+    return _normals(centres, [0.9, 0.1], [[0.02], [0.008]])
+
+
+def haystack():
+    """A needle in four of thirty coordinates. The others are hardly informed."""
+    centres = np.pad(
+        [[0.3, 0.35, 0.3, 0.6], [0.75, 0.7, 0.65, 0.3]], [(0, 0), (0, 26)], constant_values=0.5
+    )
+    return _normals(
+        centres,
+        [0.85, 0.15],
+        np.pad([[0.02] * 4, [0.008] * 4], [(0, 0), (0, 26)], constant_values=0.3),
+    )
+
+
+def _bent(dimension):
+    """Every third coordinate is a curved function of two others."""
+    count = dimension // 3
+
+    def curve(u):
+        a, b = u[:, :count], u[:, count : 2 * count]
+        return 0.15 + 1.6 * (a - 0.5) ** 2 + 0.3 * a * b
+
+    def draw(draws, random):
+        u = random.random((draws, dimension))
+        u[:, 2 * count :] = curve(u) + 0.01 * random.standard_normal((draws, count))
+        return u
+
+    return lambda u: -0.5 * (((u[:, 2 * count :] - curve(u)) / 0.01) ** 2).sum(axis=1), draw
+
+
+def bent15():
+    return _bent(15)
+
+
+def bent30():
+    return _bent(30)
+
+
+def bent60():
+    return _bent(60)
 
 
 def many():
@@ -102,10 +185,11 @@ def many():
     def draw(count, random):
         return 0.5 + (sds * random.standard_normal((count, 20))) @ axes
 
-    return lambda u: -0.5 * np.sum(((u - 0.5) @ axes.T / sds) ** 2, axis=1), draw
+    return lambda u: -0.5 * (((u - 0.5) @ axes.T / sds) ** 2).sum(axis=1), draw
 
 
-HARD = ratio, product, banana, wave, helix, ring, funnel, modes, many
+HARD = ratio, product, banana, wave, helix, ring, funnel, modes, needle
+LARGE = many, haystack, bent15, bent30, bent60
 
 
 def exact(make, count=40_000):

@@ -2,11 +2,16 @@
 
 import importlib
 import sys
+from dataclasses import replace
 
+import numpy as np
 from common import Skip, main, reference
 from imperfect_worlds import WORLDS
 
+import stilt_bayes as sb
+
 REPEATS = 24  # worlds of each problem: with eight, a coverage is uncertain by about 0.1
+MATCHES = 16
 
 
 def _script(name):
@@ -38,6 +43,23 @@ def others():
     reality.score(map(as_problem, WORLDS), REPEATS // 2)
 
 
+def matches():
+    """How often a history match with no options rules out the inputs of those six problems' worlds."""
+    for make in _script("reality").PROBLEMS:
+        problem = make()
+        design = sb.latin_hypercube(problem.ranges, runs=30 * len(problem.ranges), seed=0)
+        runs = sb.Ensemble(design, problem.simulate(design), time=problem.times)
+        emulator, lost = sb.fit(runs, model="adaptive"), 0
+        for seed in range(MATCHES):
+            # A world that returns its own inputs shows which they are.
+            truth = replace(problem, world=lambda random, *inputs: np.ravel(inputs)).measure(seed)
+            seen = {"time": problem.times, "value": problem.measure(seed)}
+            seen = {name: column[: problem.seen] for name, column in seen.items()}
+            match = sb.history_match(emulator, seen, sd=problem.sd, samples=10)
+            lost += match.implausibility(truth).item() > match.cutoff
+        print(f"{make.__name__}: {lost} of {MATCHES} lost", flush=True)
+
+
 def river():
     """Studies of a real river, by the week and by the day. They need SPOTPY."""
     for days in (7, 1):
@@ -45,4 +67,4 @@ def river():
 
 
 if __name__ == "__main__":
-    main([development, others, river], __doc__)
+    main([development, others, matches, river], __doc__)

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from stilt_bayes.analysis.inputs import warnings_of
 from stilt_bayes.calibration import stated_priors
@@ -224,7 +223,7 @@ def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]
     def sampled(target: Target) -> np.ndarray:
         drawn = population.sample(target.density, brief, "Calibrating")
         advance(1)
-        return target.inputs(special.ndtr(drawn.z[0]))[:, free]
+        return target.inputs(drawn.z[0])[:, free]
 
     with task("Calibrating to each variable alone", len(targets)) as advance:
         alone = dict(zip(targets, side_by_side(sampled, targets.values())))
@@ -240,10 +239,8 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
     data, prior = jax.device_get(target.data), target.prior.inputs
     lead, z = draws.z.shape[:2], draws.z.reshape(-1, draws.z.shape[-1])
-    x = target.inputs(special.ndtr(z))
-    values = {
-        k: v.reshape(*lead, *v.shape[1:]) for k, v in target.parameters(special.ndtr(z)).items()
-    }
+    x = target.inputs(z)
+    values = {k: v.reshape(*lead, *v.shape[1:]) for k, v in target.parameters(z).items()}
     kinds = np.unique(x[:, prior.levels], False, True, axis=0)[1].ravel()
     labels = basins(*target.smooth(z), kinds)
     shares = np.bincount(labels) / len(labels)
@@ -251,12 +248,11 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     held = np.zeros(z.shape[1], dtype=bool)
     held[: len(prior.drawn)] = [i in prior.levels or prior.marginals[i].whole for i in prior.drawn]
     tops, heights = zip(*(summit(target.height, z[labels == label], held) for label in order))
-    modes = target.inputs(special.ndtr(np.stack(tops)))
+    modes = target.inputs(np.stack(tops))
     dataset = label_stats(draws.stats).rename({name: f"stat_{name}" for name in draws.stats})
-    whole = replace(target, prior=replace(target.prior, inputs=prior.unconfined))
-    cube = whole.density.start(_PRIOR_DRAWS, seed)
+    of_prior = target.prior_sample(_PRIOR_DRAWS, seed)
     for name, before in (
-        (k, v) for k, v in target.parameters(cube).items() if k in ERROR_PARAMETERS
+        (k, v) for k, v in target.parameters(of_prior).items() if k in ERROR_PARAMETERS
     ):
         dataset[f"own_{name}"] = ("chain", "draw", "variable")[: values[name].ndim], values[name]
         dataset[f"prior_{name}"] = ("prior_draw", "variable")[: before.ndim], before
@@ -264,8 +260,8 @@ def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
         dataset[ERROR_FACTOR] = ("chain", "draw"), values[ERROR_FACTOR]
     return dataset.assign(
         posterior=(("chain", "draw", "input"), x.reshape(*lead, -1)),
-        prior=(("prior_draw", "input"), target.inputs(cube)),
-        widened=(("widened_draw", "input"), target.inputs(special.ndtr(draws.widened))),
+        prior=(("prior_draw", "input"), target.inputs(of_prior)),
+        widened=(("widened_draw", "input"), target.inputs(draws.widened)),
         best=("input", modes[np.argmax(heights)]),
         modes=(("mode", "input"), modes),
         mode_share=("mode", shares[order]),

@@ -79,7 +79,7 @@ class Likelihood(Summarised):
         inputs = self._target.prior.inputs
         given = jnp.stack([values[name] for name in self._drawn])
         point: Any = jnp.asarray(inputs.lower).at[inputs.drawn].set(given)
-        x = inputs.solved(point[None])
+        x = inputs.equalities.solve(point[None])
         parameters = {name: jnp.asarray(site.held) for name, site in self._target.sites.items()}
         for name, (site, at) in self._free.items():
             parameters[site] = parameters[site].at[at].set(values[name])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from stilt_bayes.gp.runtime import Array, Either, Numeric, module_of, pytree, static, total
+from stilt_bayes.gp.runtime import Array, Either, Numeric, module_of, picked, pytree, static, total
 from stilt_bayes.support.arrays import TINY, pieces
 
 _JITTER = 1e-15  # of the signal, for each run: about what rounding adds up to
@@ -132,7 +132,7 @@ class Features:
 
     def __call__(self, x: Either) -> Either:
         """(q, m) to (q, c), for NumPy and for JAX arrays alike."""
-        offset = x[:, self.owner] - self.centre
+        offset = picked(x, self.owner) - self.centre
         chosen = (offset**2 < 1 / 4) * np.sqrt(1 / 2)
         return cast(Either, self.text * chosen + ~self.text * offset / self.width[self.owner])
 

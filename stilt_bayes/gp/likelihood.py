@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from stilt_bayes.gp import lapack
-from stilt_bayes.gp.runtime import Array, Numeric, one_by_one
+from stilt_bayes.gp.cholesky import root_and_inverse
+from stilt_bayes.gp.runtime import Array, Numeric
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -28,20 +29,12 @@ class Solved(NamedTuple):
     gram: Array  # Uᵀ K⁻¹ U, for the extra columns U
 
 
-@one_by_one
-def _whitener(matrix: Array) -> tuple[Array, Array]:
-    root = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
-    # XLA's fast products cannot transpose their left factor, which Lᵀ⁻¹ most often is.
-    upper = jax.lax.linalg.triangular_solve(root, jnp.eye(len(root)), lower=True, transpose_a=True)
-    return upper, 2 * jnp.log(jnp.diagonal(root)).sum()
-
-
 def whitener(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log|K|, where K = L Lᵀ."""
     if isinstance(matrix, np.ndarray):
         return lapack.whitener(matrix)
-    upper, log_det = _whitener(matrix)
-    return upper.T, log_det
+    root, upper = root_and_inverse(matrix)
+    return upper.T, 2 * jnp.log(jnp.diagonal(root)).sum()
 
 
 def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyTree]:

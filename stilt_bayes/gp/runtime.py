@@ -11,8 +11,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 
 from stilt_bayes.support import threads
 
@@ -25,6 +24,7 @@ Numeric = Array | np.floating | float  # a number, or an array of them
 
 # Below this many runs, waking a second BLAS thread costs more than it saves.
 THREADED_RUNS = 300
+_SHORT = 256  # columns, up to which a square matrix of them is quick to multiply by
 
 
 def static(**options: Any) -> Any:
@@ -75,20 +75,44 @@ def side_by_side(function: Callable[[Item], T], items: Iterable[Item]) -> list[T
     return threads.side_by_side(run, items)
 
 
-def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
-    """A function whose factorisations `vmap` does not batch.
+def in_batches(program: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """A program that takes so many rows at once, for any number of them. Any spare cores share them."""
+    count = len(jax.tree.leaves(rows)[0])
 
-    JAX shares out a batch of them among its threads, and waits. Where each of those threads runs a
-    program that does so, they wait for ever.
-    """
-    serial = jax.custom_jvp(sequential_vmap(function))
-    serial.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    return serial
+    def batch(start: int) -> PyTree:
+        taken = np.arange(start, start + size) % count
+        return to_numpy(program(jax.tree.map(operator.itemgetter(taken), rows)))
+
+    results = side_by_side(batch, range(0, count, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def module_of(*arrays: object) -> ModuleType:
     """NumPy for its own arrays, so that nothing is compiled for them; or else JAX's."""
     return np if all(isinstance(array, np.ndarray | np.generic) for array in arrays) else jnp
+
+
+@jax.custom_jvp
+def _picked(array: Array, positions: Array) -> Array:
+    return array[..., positions]
+
+
+@_picked.defjvp
+def _picked_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    array, positions = primals
+    return _picked(*primals), tangents[0] @ (np.arange(array.shape[-1])[:, None] == positions)
+
+
+def picked(array: Array, positions: Int[Array, " picked"]) -> Any:
+    """`array[..., positions]`. A short one's gradient is a product, in place of XLA's slow loop."""
+    is_plain = isinstance(array, np.ndarray) or array.shape[-1] > _SHORT
+    return (array[..., positions]) if is_plain else _picked(array, positions)
+
+
+def with_columns(array: Array, positions: Int[Array, " column"], columns: Array) -> Array:
+    """A copy of an array with some of its few columns set, by a product for the same reason."""
+    is_set = positions[:, None] == np.arange(array.shape[-1])
+    return module_of(array, positions, columns).where(is_set.any(axis=0), columns @ is_set, array)
 
 
 def mapped(function: Callable[[PyTree], PyTree], stacked: PyTree) -> PyTree:

@@ -9,11 +9,11 @@ from jaxtyping import Float
 from stilt_bayes.inference.transport import Population
 from stilt_bayes.support.arrays import ROUNDING, TINY
 
-_POINTS_A_COORDINATE = 7  # a part needs so many points to show its covariance
+_POINTS_A_COORDINATE = 4  # a part needs so many points to show its covariance
 _ROUNDS = 6  # of expectation maximisation, which need not converge
 _BROAD, _BROAD_SHARE = 2.0, 0.05  # one part is this much wider than all the points
 _JITTER, _LEAST_VARIANCE = 1e-6, 1e-20  # relative and absolute, for points that have collapsed
-# A part's least share of the whole covariance; and a margin on its own.
+# A part's least share of the whole covariance; and a margin on its own, which few points widen.
 _LEAST_SHAPE, _WIDER = 1e-4, 1.1
 
 
@@ -39,16 +39,19 @@ class Normals:
     roots: Float[np.ndarray, "part coordinate coordinate"]
 
     @classmethod
-    def fit(cls, z: Population, parts: int, random: np.random.Generator) -> Self:
-        """By expectation maximisation, from at most so many parts around points that lie far apart."""
-        count, dimension = z.shape
+    def fit(cls, z: Population, parts: int, distinct: int, random: np.random.Generator) -> Self:
+        """By expectation maximisation, from at most so many parts around points that lie far apart.
+
+        The points are worth so many `distinct` ones.
+        """
+        dimension = z.shape[1]
         whole = np.atleast_2d(np.cov(z.T))
         whole += np.diag(_JITTER * whole.diagonal() + _LEAST_VARIANCE)
         root = np.linalg.cholesky(whole)
-        parts = int(np.clip(count // (_POINTS_A_COORDINATE * (dimension + 1)), 1, parts))
+        parts = int(np.clip(distinct // (_POINTS_A_COORDINATE * (dimension + 1)), 1, parts))
         belonging = np.eye(parts)[_clusters(z / np.sqrt(whole.diagonal()), parts, random)].T
         for _ in range(_ROUNDS):
-            mixture = cls._of(z, belonging, whole)
+            mixture = cls._of(z, belonging, whole, distinct)
             belonging = mixture.belonging(z)[1]
         return cls(
             np.r_[(1 - _BROAD_SHARE) * mixture.shares, _BROAD_SHARE],
@@ -57,7 +60,7 @@ class Normals:
         )
 
     @classmethod
-    def _of(cls, z: Population, belonging: np.ndarray, whole: np.ndarray) -> Self:
+    def _of(cls, z: Population, belonging: np.ndarray, whole: np.ndarray, distinct: int) -> Self:
         counts = belonging.sum(axis=1) + ROUNDING
         centres = belonging @ z / counts[:, None]
         offsets = z - centres[:, None]
@@ -65,7 +68,8 @@ class Normals:
         # A part with few points borrows the shape that all parts have in common.
         common, borrowed = scatter.sum(axis=0) / len(z) + _LEAST_SHAPE * whole, z.shape[1] + 2
         covariances = (scatter + borrowed * common) / (counts + borrowed)[:, None, None]
-        return cls(counts / counts.sum(), centres, np.linalg.cholesky(_WIDER * covariances))
+        margin = _WIDER + z.shape[1] / (2 * distinct)
+        return cls(counts / counts.sum(), centres, np.linalg.cholesky(margin * covariances))
 
     def belonging(self, z: Population) -> tuple[np.ndarray, Float[np.ndarray, "part point"]]:
         """The log-density up to a constant, and each part's share in it."""

@@ -88,7 +88,8 @@ class _Setup:
     def hop(self, state: HMCState) -> HMCState:
         assert self.hops is not None
         key, choice, chance = jax.random.split(state.rng_key, 3)
-        z, log_factor = self.hops.propose(self.centre + self.root @ state.z, choice)
+        onward = jax.random.randint(choice, (), 1, self.hops.count)
+        z, log_factor = self.hops.carry(self.centre + self.root @ state.z, onward)
         w = jnp.linalg.solve(self.root, z - self.centre)
         value, gradient = jax.value_and_grad(self.potential)(w)
         accept = jnp.log(jax.random.uniform(chance)) < state.potential_energy - value + log_factor

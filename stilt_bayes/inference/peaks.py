@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 from scipy.optimize import OptimizeResult
 
 from stilt_bayes.gp.programs import compiled
-from stilt_bayes.gp.runtime import Array, pytree
+from stilt_bayes.gp.runtime import Array, module_of, pytree
 from stilt_bayes.inference.map import NO_MASS, Search, descend
 from stilt_bayes.inference.problem import Problem, Start, TracedModel, Values
 from stilt_bayes.support.errors import FitError
@@ -124,10 +124,12 @@ class Peak:
     weight: float  # its share of the posterior, by that approximation
 
 
-def _shape(evaluate: Evaluator, centre: np.ndarray) -> np.ndarray:
+def laplace_root(gradients: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> np.ndarray:
+    """The symmetric root of the covariance at a top, from the potential's gradients at many points."""
+
     def curvature(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = [evaluate(centre + d)[1] - evaluate(centre - d)[1] for d in directions.T]
-        hessian = np.nan_to_num(np.array(rows) @ directions / 2, posinf=0, neginf=0)
+        ahead, behind = np.split(gradients(centre + np.vstack([directions.T, -directions.T])), 2)
+        hessian = np.nan_to_num((ahead - behind) @ directions / 2, posinf=0, neginf=0)
         return np.linalg.eigh((hessian + hessian.T) / 2)
 
     # First tiny steps, to learn the scales; then steps of half a standard deviation, which see
@@ -155,7 +157,7 @@ def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
             not np.max(path) < top.fun + _VALLEY for path in between
         ):
             kept.append(top)
-    roots = [_shape(evaluate, top.x) for top in kept]
+    roots = [laplace_root(lambda z: np.array([evaluate(x)[1] for x in z]), top.x) for top in kept]
     mass = np.array([np.linalg.slogdet(root)[1] - top.fun for root, top in zip(roots, kept)])
     weights = np.exp(mass - np.logaddexp.reduce(mass))
     order = np.argsort(-weights)[:MOST_PEAKS]
@@ -168,7 +170,7 @@ def find_peaks(problem: Problem, starts: Sequence[Start]) -> list[Peak]:
 class Hops:
     """Metropolis proposals that carry a point to the same place relative to another peak.
 
-    NUTS cannot cross a deep valley. With these hops every chain visits every peak, as often as
+    No other move can cross a deep valley. With these hops every chain visits every peak, as often as
     its mass demands.
     """
 
@@ -197,13 +199,12 @@ class Hops:
         offsets = self.inverses @ (z[..., None, :] - self.centres)[..., None]
         return ((offsets**2).sum(axis=(-2, -1)) / 2 + self.log_dets).argmin(axis=-1)
 
-    def propose(self, z: Array, key: Array) -> tuple[Array, Array]:
-        """A proposal, and the log of the factor that it adds to the acceptance ratio."""
+    def carry(self, z: Array, onward: Array) -> tuple[Array, Array]:
+        """Points (..., d) at the peak so many further on, and the log of their factor in the odds."""
         here = self.nearest(z)
-        there = (here + jax.random.randint(key, (), 1, self.count)) % self.count
-        moved = self.centres[there] + self.roots[there] @ (
-            self.inverses[here] @ (z - self.centres[here])
-        )
+        there = (here + onward) % self.count
+        offsets = self.inverses[here] @ (z - self.centres[here])[..., None]
+        moved = self.centres[there] + (self.roots[there] @ offsets)[..., 0]
         # The way back exists only from the target peak's own ground.
         volume = self.log_dets[there] - self.log_dets[here]
-        return moved, jnp.where(self.nearest(moved) == there, volume, -jnp.inf)
+        return moved, module_of(z).where(self.nearest(moved) == there, volume, -np.inf)

@@ -74,17 +74,18 @@ class Proposal:
         parts: int,
         distinct: int,
         random: np.random.Generator,
-        straighten: bool = True,
         unskew: bool = False,
     ) -> Self:
         """With at most so many parts, to points that are worth so many `distinct` ones."""
         points = np.where(in_cube, special.ndtr(z), z)
         skew = _Skew.fit(points) if unskew else _Skew.none(len(in_cube))
-        points, transport = skew.forward(points)[0], Transport.identity(len(in_cube))
-        if straighten:
-            transport = Transport.fit(points, distinct, random)
+        points = skew.forward(points)[0]
+        transport = Transport.fit(points, distinct, random)
         return cls(
-            in_cube, skew, transport, Normals.fit(transport.forward(points)[0], parts, random)
+            in_cube,
+            skew,
+            transport,
+            Normals.fit(transport.forward(points)[0], parts, distinct, random),
         )
 
     def _residuals(self, z: Population) -> tuple[Population, np.ndarray]:

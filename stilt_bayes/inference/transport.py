@@ -159,12 +159,6 @@ class Transport:
             residuals[:, i] = (y - mean) * np.exp(-log_sd)
         return cls(order, tuple(regressions))
 
-    @classmethod
-    def identity(cls, dimension: int) -> Self:
-        """The map that changes nothing."""
-        zeros = (np.zeros(i + 1) for i in range(dimension))
-        return cls(np.arange(dimension), tuple(_Regression(_monomials(0), x, x) for x in zeros))
-
     def forward(self, points: Population) -> tuple[Population, np.ndarray]:
         """The residuals, and the log of the map's Jacobian."""
         residuals, log_jacobian = np.empty(points.shape), np.zeros(len(points))

@@ -222,7 +222,7 @@ def test_a_history_match_keeps_the_truth_of_a_simulator_that_is_wrong(emulator):
 
 def test_the_samplers_shear_keeps_volumes_and_can_be_undone():
     shear = Shear(
-        _Coordinate(2, -1.0, 2.0), _Coordinate(0, 0.5, 1.5), _Coordinate(1, 2.0, 2.0), 1.0
+        _Coordinate(2, -1.0, 2.0), _Coordinate(0, 0.5, 1.5), _Coordinate(1, 2.0, 2.0), 1.0, 2.0
     )
     scores, step = np.random.default_rng(0).normal(size=(50, 3)), 1e-6
     np.testing.assert_allclose(shear.back(shear.forward(scores)), scores, atol=1e-10)

@@ -1,29 +1,30 @@
 """The calibration's sampler, with no emulator, on posteriors whose answers are known."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 import posteriors
 import pytest
-from scipy import special
+from scipy import special, stats
 
+from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference import diagnostics, population
+from stilt_bayes.inference.hamiltonian import Trajectories
 from stilt_bayes.inference.nuts import Sampling
 from stilt_bayes.inference.proposal import Proposal
 
 
-def sampled(log_likelihood, dimension, seed, start=None, log_prior=lambda u: 0.0):
-    density = population.Density(
-        log_prior=log_prior,
-        log_likelihood=log_likelihood,
-        start=start or (lambda count, seed: np.random.default_rng(seed).random((count, dimension))),
-        bounded=np.ones(dimension, dtype=bool),
-    )
-    return population.sample(density, Sampling(2, 1000, 300, None, seed), "Sampling").z
+def sampled(log_likelihood, dimension, seed, **changes):
+    density = posteriors.density(log_likelihood, dimension, **changes)
+    with numerics():
+        return population.sample(density, Sampling(2, 1000, 300, None, seed), "Sampling").z
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    "make", [posterior for posterior in posteriors.HARD if posterior is not posteriors.many]
+    ("make", "seed"),
+    [*itertools.product(posteriors.HARD, range(3)), *((make, 0) for make in posteriors.LARGE)],
 )
 def test_the_whole_posterior_is_found(make, seed):
     truth = posteriors.exact(make)
@@ -33,17 +34,70 @@ def test_the_whole_posterior_is_found(make, seed):
     assert posteriors.distance(drawn, truth) < 0.08
 
 
-def test_populations_that_found_different_modes_fail_r_hat():
-    """Each population is made to start in one half of the cube, and so finds one of two modes."""
-    halves = iter([0.0, 0.5])
+def two_corners(u):
+    return -0.5 * np.minimum(*(np.sum((u - c) ** 2, axis=1) for c in (0.1, 0.9))) / 0.002**2
 
-    def start(count, seed):
-        return next(halves) + np.random.default_rng(seed).random((count, 2)) / 2
+
+def in_halves():
+    """Each population is made to start in one half of the cube, and so finds one of two modes."""
+    halves = iter([0.0, 0.5, 0.0])
+    return lambda count, seed: next(halves) + np.random.default_rng(seed).random((count, 2)) / 2
+
+
+def test_populations_that_found_different_modes_share_them():
+    z = sampled(two_corners, 2, 0, start=in_halves())
+    np.testing.assert_allclose((z[..., 0] > 0).mean(axis=1), 0.5, atol=0.06)
+    assert diagnostics.mixed(z)
+
+
+def test_populations_that_stay_in_different_modes_fail_r_hat(monkeypatch):
+    monkeypatch.setattr(population, "find_modes", lambda *_: [])
+    assert not diagnostics.mixed(sampled(two_corners, 2, 0, start=in_halves()))
+
+
+def test_tempering_alone_loses_the_needle(monkeypatch):
+    """So it is the search that finds it, in the test above."""
+    monkeypatch.setattr(population, "find_modes", lambda *_: [])
+    shares = [np.mean(sampled(posteriors.needle()[0], 6, seed)[..., 0] > 0) for seed in range(4)]
+    assert min(shares) == 0
+
+
+def test_discrete_coordinates_move_beside_gradients():
+    """The first of 14 coordinates is a switch that is on with a chance of 0.8, and shifts the second."""
 
     def log_likelihood(u):
-        return -0.5 * np.minimum(*(np.sum((u - c) ** 2, axis=1) for c in (0.1, 0.9))) / 0.002**2
+        is_on = u[:, 0] > 0.5
+        return np.log(4) * is_on - 0.5 * ((u[:, 1] - 0.4 - 0.15 * is_on) / 0.08) ** 2
 
-    assert not diagnostics.mixed(sampled(log_likelihood, 2, 0, start))
+    u = special.ndtr(sampled(log_likelihood, 14, 0, discrete=np.arange(14) == 0)).reshape(-1, 14)
+    is_on = u[:, 0] > 0.5
+    np.testing.assert_allclose(is_on.mean(), 0.8, atol=0.04)
+    np.testing.assert_allclose([u[is_on, 1].mean(), u[~is_on, 1].mean()], [0.55, 0.4], atol=0.02)
+
+
+def test_trajectories_keep_a_posterior_that_is_pressed_into_a_corner():
+    """Two shares with exponential densities, and a normal score with a normal likelihood."""
+
+    def log_likelihood(places):
+        return -6 * places[:, 0] + 3 * places[:, 1] - 1.5 * (places[:, 2] - 1) ** 2
+
+    density = replace(posteriors.density(log_likelihood, 3), bounded=np.arange(3) < 2)
+    random, laws = np.random.default_rng(0), [stats.truncexpon(k, scale=1 / k) for k in (6, 3)]
+    laws.append(stats.norm(0.75, 0.5))
+    mirrored = np.array([False, True, False])
+    places = np.column_stack([law.rvs(4096, random_state=random) for law in laws])
+    z = density.scores(np.where(mirrored, 1 - places, places))
+    mass = np.array([[30.0, 15, 4], [15, 20, 0], [4, 0, 4]])  # so that each bounce turns all three
+    with numerics():
+        for _ in range(5):
+            moved, odds = Trajectories(density, 1.0, mass, 1.0).move(
+                z, np.full(4096, 0.3), 5, random
+            )
+            taken = np.log(random.random(4096)) < odds + density(moved) - density(z)
+            z[taken] = moved[taken]
+    assert taken.mean() > 0.6
+    places = np.where(mirrored, 1 - density.places(z), density.places(z))
+    assert min(stats.kstest(x, law.cdf).pvalue for x, law in zip(places.T, laws)) > 0.01
 
 
 def test_particles_start_from_the_prior_and_keep_to_it():
@@ -55,7 +109,9 @@ def test_particles_start_from_the_prior_and_keep_to_it():
     def log_prior(u):
         return np.where(((u > 0.3) & (u < 0.3001)).all(axis=1), 0.0, -np.inf)
 
-    drawn = special.ndtr(sampled(lambda u: np.log(u[:, 0] - 0.3), 2, 0, start, log_prior))
+    drawn = special.ndtr(
+        sampled(lambda u: np.log(u[:, 0] - 0.3), 2, 0, start=start, log_prior=log_prior)
+    )
     np.testing.assert_allclose((drawn.mean(axis=(0, 1)) - 0.3) / 1e-4, [2 / 3, 1 / 2], atol=0.03)
 
 

@@ -83,7 +83,8 @@ def misfits(given: Comparison, scaled: bool = False) -> list[str]:
         return [
             f"Row {listing(seen.row[far])} of the observations lies far outside every "
             f"run: {seen.value[at]:.6g}, against {low[at]:.4g} to {high[at]:.4g}. If it is a fill "
-            "value, declare it with missing=. Otherwise correct it or leave it out."
+            "value, declare it with missing=, and if it is a slip, correct it. If it is real, the "
+            'simulator misses that event: pass noise="student", so that it does not pull the inputs.'
         ]
     misfit = _misfit(seen, mean, tolerance, comparison.spread, comparison.discrepancy.variable.unit)
     return [misfit] if misfit else []

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
 
 from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER, SCATTER
@@ -24,9 +23,10 @@ from stilt_bayes.calibration.model.errors.term import of_variables
 from stilt_bayes.calibration.model.latent import Latent
 from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.model.rows import RowErrors, Sites
+from stilt_bayes.gp.cholesky import root_and_whitened
 from stilt_bayes.gp.conditioning import NewPoints
 from stilt_bayes.gp.forecast import Forecast
-from stilt_bayes.gp.runtime import Array, Numeric, one_by_one, pytree
+from stilt_bayes.gp.runtime import Array, Numeric, pytree, with_columns
 from stilt_bayes.models.common.predictor import Predictor, forecasts
 from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.observations.discrepancy import Locations
@@ -58,13 +58,6 @@ def _sd(each: Forecast) -> Array:
     return jnp.sqrt(jnp.where(variance > 0, variance, 1.0)) * (variance > 0)
 
 
-@one_by_one
-def _whitened(covariance: Array, misses: Array) -> tuple[Array, Array]:
-    """The Cholesky factor, and the misses of the first summaries as independent standard normals."""
-    root = jax.lax.linalg.cholesky(jnp.asarray(covariance), symmetrize_input=False)
-    return root, solve_triangular(root[: len(misses), : len(misses)], misses, lower=True)
-
-
 @pytree
 class CalibrationData:
     """The emulator, and the observations reduced to r summaries."""
@@ -89,7 +82,7 @@ class CalibrationData:
 
         A case says which regime holds at each setting of the controls.
         """
-        x = jnp.asarray(self.points).at[:, self.free].set(values["theta"])
+        x = with_columns(self.points, self.free, values["theta"])
         query = NewPoints(self.emulator.inputs(x), joint=True)
         each = forecasts(self.emulator.surrogate, self.emulator.states, query)
         scale = of_variables(values, "scale", self.column_owners)
@@ -141,7 +134,7 @@ class CalibrationData:
         covariance = prior.covariance + jnp.diag(
             jnp.where(np.arange(len(noise)) < k, noise, _JITTER)
         )
-        root, white = _whitened(covariance, (self.summaries - prior.mean)[:k])
+        root, white = root_and_whitened(covariance, (self.summaries - prior.mean)[:k])
         log_density = -0.5 * white @ white - jnp.log(jnp.diagonal(root)[:k]).sum()
         if self.latent is None:
             return log_density, None

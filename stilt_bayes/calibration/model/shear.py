@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from stilt_bayes.calibration.model.errors.memory import Memory
 from stilt_bayes.calibration.model.errors.variability import Variability
 from stilt_bayes.calibration.model.latent import Latent
+from stilt_bayes.gp.runtime import Array, module_of
 from stilt_bayes.inference.sites import Site
 
 _NARROWER = 0.6  # on the ratio, to keep it as well within the sampler's reach as a normal score
@@ -26,8 +27,12 @@ class _Coordinate(NamedTuple):
     centre: float
     spread: float
 
-    def logarithm(self, scores: np.ndarray) -> np.ndarray:
+    def logarithm(self, scores: Array) -> Array:
         return self.centre + self.spread * scores[:, self.position]
+
+    def set(self, scores: Array, column: Array) -> Array:
+        is_its = np.arange(scores.shape[1]) == self.position
+        return module_of(scores).where(is_its, column[:, None], scores)
 
 
 def _coordinates(sites: Mapping[str, Site], i: int) -> dict[str, _Coordinate]:
@@ -49,6 +54,7 @@ class Shear(NamedTuple):
     memory: _Coordinate
     range: _Coordinate
     gap: float  # the usual time between observations
+    unit: float  # of both new coordinates
 
     @classmethod
     def all_of(cls, sites: Mapping[str, Site], latent: Latent | None) -> Iterator[Self]:
@@ -61,35 +67,30 @@ class Shear(NamedTuple):
             white = each.get(Variability.size, each.get("noise_sd"))
             if white is not None and {Memory.size, "memory_range"} <= each.keys():
                 gap = float(np.median(gaps[(owners == i) & (gaps > 0)]))
-                yield cls(white, each[Memory.size], each["memory_range"], gap)
+                three = white, each[Memory.size], each["memory_range"]
+                # The unit is large enough for any stated priors, however far apart.
+                apart = abs(white.centre - each[Memory.size].centre) / 2
+                yield cls(*three, gap, max(apart, *(one.spread for one in three)))
 
-    def _fresh(self, scores: np.ndarray) -> np.ndarray:
+    def _fresh(self, scores: Array) -> Array:
         """The logarithm of the share of the memory's sd that is new at each observation."""
-        return np.log(-np.expm1(-2 * self.gap * np.exp(-self.range.logarithm(scores)))) / 2
+        xp = module_of(scores)
+        return xp.log(-xp.expm1(-2 * self.gap * xp.exp(-self.range.logarithm(scores)))) / 2
 
-    def forward(self, scores: np.ndarray) -> np.ndarray:
+    def forward(self, scores: Array) -> Array:
         """From the priors' scores to the sampler's."""
-        white, moved = self.white.logarithm(scores), scores.copy()
+        white = self.white.logarithm(scores)
         memory = self.memory.logarithm(scores) + self._fresh(scores)
         joint = np.logaddexp(2 * white, 2 * memory) / 2
-        moved[:, self.white.position] = (joint - self.white.centre) / self._spread
-        moved[:, self.memory.position] = _NARROWER * (memory - white) / self._spread
+        moved = self.white.set(scores, (joint - self.white.centre) / self.unit)
+        return self.memory.set(moved, _NARROWER * (memory - white) / self.unit)
+
+    def back(self, moved: Array) -> Array:
+        """The inverse of `forward`, in NumPy or JAX."""
+        joint = self.white.centre + self.unit * moved[:, self.white.position]
+        ratio = self.unit * moved[:, self.memory.position] / _NARROWER
+        white = joint - module_of(moved).logaddexp(0, 2 * ratio) / 2
+        memory = white + ratio - self._fresh(moved)
+        for one, logarithm in ((self.white, white), (self.memory, memory)):
+            moved = one.set(moved, (logarithm - one.centre) / one.spread)
         return moved
-
-    def back(self, moved: np.ndarray) -> np.ndarray:
-        """The inverse of `forward`."""
-        joint = self.white.centre + self._spread * moved[:, self.white.position]
-        ratio, scores = self._spread * moved[:, self.memory.position] / _NARROWER, moved.copy()
-        white = joint - np.logaddexp(0, 2 * ratio) / 2
-        for one, logarithm in (
-            (self.white, white),
-            (self.memory, white + ratio - self._fresh(moved)),
-        ):
-            scores[:, one.position] = (logarithm - one.centre) / one.spread
-        return scores
-
-    @property
-    def _spread(self) -> float:
-        """The unit of both. It is large enough for any stated priors, however far apart."""
-        apart = abs(self.white.centre - self.memory.centre) / 2
-        return max(self.white.spread, self.memory.spread, self.range.spread, apart)

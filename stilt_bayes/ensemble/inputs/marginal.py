@@ -158,18 +158,18 @@ class Marginal:
         assert self.levels is not None
         if self.chances is None:
             return np.arange(len(self.levels) + 1) / len(self.levels)
-        return np.r_[0, np.cumsum(self.chances)]
+        return self.chances.__array_namespace__().append(0, self.chances.cumsum())
 
     def quantile(self, u: np.ndarray, rounded: bool = True) -> np.ndarray:
-        """The values under which these shares of it lie."""
-        low, high = self._ends
+        """The values under which these shares of it lie, in NumPy or JAX."""
+        xp, (low, high) = u.__array_namespace__(), self._ends
         if self.levels is not None:
-            return self.levels[np.searchsorted(self.edges[1:-1], u, "right")]
+            return self.levels[xp.searchsorted(self.edges[1:-1], u, side="right")]
         if self.table is not None:
-            x = np.interp(u, self.table.shares, self.table.knots)
+            x = xp.interp(u, self.table.shares, self.table.knots)
         else:
             x = low * (high / low) ** u if self.log else low + u * (high - low)
-        return np.clip(np.floor(x + 0.5) if self.whole and rounded else x, self.lower, self.upper)
+        return xp.clip(xp.floor(x + 0.5) if self.whole and rounded else x, self.lower, self.upper)
 
     def share(self, x: np.ndarray, within: np.ndarray | float = 0.5) -> np.ndarray:
         """The inverse of `quantile`. `within` says where in the stretch that is rounded to x."""

@@ -27,12 +27,22 @@ _POOL = 16  # points for each that is wanted, where they have weights
 _RELUCTANCE = 1e-4  # to let an input follow from an equality, if its own distribution then suffers
 
 
-class _Solved(NamedTuple):
-    """The inputs that follow from the others by equalities: x[:, inputs] = x @ slopes + constants."""
+class Equalities(NamedTuple):
+    """The inputs that follow from the others: x[:, inputs] = x @ slopes + constants."""
 
     inputs: np.ndarray
     slopes: Float[np.ndarray, "input solved"]
     constants: np.ndarray
+    whole: np.ndarray  # a mask of those that are whole numbers
+
+    def solve(self, x: Points) -> Points:
+        """Points with those inputs worked out, in NumPy or JAX."""
+        if not len(self.inputs):
+            return x
+        xp, values = x.__array_namespace__(), x @ self.slopes + self.constants
+        values = xp.where(self.whole, values.round(6), values)  # less the elimination's rounding
+        is_solved = self.inputs[:, None] == np.arange(x.shape[1])
+        return xp.where(is_solved.any(axis=0), values @ is_solved, x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +172,7 @@ class InputPrior:
     def _with_solved_held(self) -> Self:
         """An input that follows from held ones alone is held too."""
         marginals, x = list(self.marginals), self.transform(np.zeros((1, len(self.drawn))))[0]
-        for i, slopes in zip(self._solved.inputs, self._solved.slopes.T):
+        for i, slopes in zip(self.equalities.inputs, self.equalities.slopes.T):
             if not slopes[self.free].any():
                 marginals[i] = Marginal(x[i], x[i])
         return replace(self, marginals=tuple(marginals))
@@ -200,7 +210,7 @@ class InputPrior:
     @cached_property
     def drawn(self) -> np.ndarray:
         """Those of them that follow from no equality: the coordinates of the unit cube."""
-        return np.setdiff1d(self.free, self._solved.inputs)
+        return np.setdiff1d(self.free, self.equalities.inputs)
 
     @property
     def levels(self) -> list[int]:
@@ -237,12 +247,13 @@ class InputPrior:
         return phrases + ([f"all keeping {listing(kept)}"] if kept else [])
 
     @cached_property
-    def _solved(self) -> _Solved:
+    def equalities(self) -> Equalities:
         """By elimination, with pivots at wide and uniform inputs, which waste the fewest points."""
         formulas = (relation for relation in self.relations if isinstance(relation, Relation))
         rows = [formula.linear(self.space) for formula in formulas if formula.kind == "=="]
         if not rows:
-            return _Solved(np.arange(0), np.empty((len(self.marginals), 0)), np.empty(0))
+            none = np.arange(0)
+            return Equalities(none, np.empty((len(self.marginals), 0)), np.empty(0), none > 0)
         matrix, constants = map(np.array, zip(*rows))
         liking = [1.0 if marginal.uniform else _RELUCTANCE for marginal in self.marginals]
         scaled = matrix * (self.upper - self.lower)
@@ -251,31 +262,20 @@ class InputPrior:
         inputs = np.sort(linalg.qr(scaled * liking, pivoting=True)[2][:rank])
         inverse = -np.linalg.pinv(matrix[:, inputs])
         matrix[:, inputs] = 0
-        return _Solved(inputs, (inverse @ matrix).T, inverse @ constants)
+        whole = np.array([self.marginals[i].whole for i in inputs], dtype=bool)
+        return Equalities(inputs, (inverse @ matrix).T, inverse @ constants, whole)
 
     def transform(self, u: Cube, rounded: bool = True) -> Points:
         """Inputs from points of the unit cube. They keep the equalities, but perhaps no more."""
         x = np.tile(self.lower, (len(u), 1))
         for i, column in zip(self.drawn, u.T):
             x[:, i] = self.marginals[i].quantile(column, rounded)
-        return self.solved(x)
+        return self.equalities.solve(x)
 
     @property
     def following(self) -> np.ndarray:
         """The positions of the inputs that follow from the others by an equality."""
-        return self._solved.inputs
-
-    def solved(self, x: Points) -> Points:
-        """Points with those inputs worked out."""
-        xp, solved = x.__array_namespace__(), self._solved
-        values = x @ solved.slopes + solved.constants
-        whole = np.array([self.marginals[i].whole for i in solved.inputs], dtype=bool)
-        values = xp.where(
-            whole, values.round(6), values
-        )  # which takes off the elimination's rounding
-        order = np.arange(x.shape[1])
-        order[solved.inputs] = x.shape[1] + np.arange(len(solved.inputs))
-        return xp.take(xp.hstack([x, values]), order, axis=1)
+        return self.equalities.inputs
 
     def to_cube(self, x: Points, within: np.ndarray | float = 0.5) -> Cube:
         """The inverse of `transform`. `within` is as for `Marginal.share`."""
@@ -287,12 +287,12 @@ class InputPrior:
     def excess(self, x: Points) -> np.ndarray:
         """By how much each point breaks a relation or a range. Not above 0 where it keeps all."""
         each = [relation.excess(x, self.space) for relation in self.relations]
-        each += [self.marginals[i].excess(x[:, i]) for i in self._solved.inputs]
+        each += [self.marginals[i].excess(x[:, i]) for i in self.equalities.inputs]
         return x.__array_namespace__().stack([np.zeros(len(x)), *each]).max(axis=0)
 
     def log_weight(self, x: Points) -> np.ndarray:
         """The log-density, on the unit cube, of the points that were transformed to these."""
-        logs = sum(self.marginals[i].log_density(x[:, i]) for i in self._solved.inputs)
+        logs = sum(self.marginals[i].log_density(x[:, i]) for i in self.equalities.inputs)
         return np.where(self.excess(x) > 0, -np.inf, logs)
 
     def _search(self, count: int, seed: int) -> Cube:
@@ -307,7 +307,7 @@ class InputPrior:
 
     def cube(self, count: int, seed: int) -> Cube:
         """Evenly spread points of the unit cube, which `transform` makes a sample of the prior."""
-        solved = (self.marginals[i] for i in self._solved.inputs)
+        solved = (self.marginals[i] for i in self.equalities.inputs)
         if all(marginal.table is None and not marginal.log for marginal in solved):
             return np.resize(self._search(count, seed), (count, len(self.drawn)))
         pool = self._search(_POOL * count, seed)

@@ -22,6 +22,7 @@ _CHEBYSHEV = np.array(
 _DECAY = 1.5  # the power by which finer terms of a main effect are smaller
 # A squared distance at which no correlation is left; and see `Flexible.noise`.
 _FAR, _FLOOR = 1e4, 1e-11
+_BY_PRODUCT = 12  # coordinates, from which a matrix product gives distances fastest
 
 
 def rows(z: Array, guides: Array, ignored: Array) -> Array:
@@ -51,6 +52,22 @@ class _Parts(NamedTuple):
     terms: Float[Array, "row term"]  # of the trend, beside its constant
     sizes: Float[Array, " term"]  # their variances
     amplitude: Float[Array, " row"]
+
+
+class Anchors(NamedTuple):
+    """The same of the runs, laid out once for the many predictions that read it."""
+
+    place: Float[Array, "coordinate run"]
+    terms: Float[Array, "term run"]  # times their variances
+    amplitude: Float[Array, " run"]
+
+
+def _squared_distances(a: Float[Array, "row c"], b: Float[Array, "c run"]) -> Array:
+    if module_of(a, b) is np:
+        return cdist(a, b.T, "sqeuclidean")
+    if len(b) < _BY_PRODUCT:
+        return squared_distance(a, b.T)
+    return jnp.abs(jnp.sum(a**2, axis=1, keepdims=True) + jnp.sum(b**2, axis=0) - 2 * a @ b)
 
 
 def _own_forward(parts: _Parts, share: Array) -> tuple[Array, PyTree]:
@@ -106,18 +123,29 @@ class Flexible:
     def _parts(self, a: Array) -> _Parts:
         return (_parts if module_of(a, self.ranges) is np else _traced_parts)(self, a)
 
-    def between(self, a: Array, b: Array) -> Array:
-        first, share = self._parts(a), self.roughness / (1 + self.roughness)
-        in_numpy = module_of(*first, b) is np
-        if b is a and not in_numpy:
-            return _own_covariance(first, share)
-        second = self._parts(b)
-        a, b = first.place, second.place
-        d2 = cdist(a, b, "sqeuclidean") if in_numpy else squared_distance(a, b)
+    @property
+    def _share(self) -> Array:
+        """That of Matérn 5/2."""
+        return self.roughness / (1 + self.roughness)
+
+    def anchors(self, runs: Array) -> Anchors:
+        """For `towards`."""
+        place, terms, sizes, amplitude = self._parts(runs)
+        return Anchors(place.T, (terms * sizes).T, amplitude)
+
+    def towards(self, a: Array, runs: Anchors) -> Array:
+        """The covariances of some rows with some runs."""
+        parts = self._parts(a)
+        d2 = _squared_distances(parts.place, runs.place)
+        rough = matern52.fun(d2) if module_of(d2) is np else matern52(d2)
         smooth = squared_exponential(SMOOTH_REACH * d2)
-        blend = smooth + share * ((matern52.fun if in_numpy else matern52)(d2) - smooth)
-        trend = 1 + first.terms @ (second.terms * second.sizes).T
-        return blend * first.amplitude[:, None] * second.amplitude + trend
+        blend = smooth + self._share * (rough - smooth)
+        return blend * parts.amplitude[:, None] * runs.amplitude + (1 + parts.terms @ runs.terms)
+
+    def between(self, a: Array, b: Array) -> Array:
+        if b is a and module_of(a, self.ranges) is jnp:
+            return _own_covariance(self._parts(a), self._share)
+        return self.towards(a, self.anchors(b))
 
     def signal(self, a: Array) -> Array:
         parts = self._parts(a)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from stilt_bayes.gp.forecast import Forecast, Patterns, Term
 from stilt_bayes.gp.kernels import Features, covariance
 from stilt_bayes.gp.likelihood import Scatter, compress, log_likelihood, solve, whitener
 from stilt_bayes.gp.runtime import Array, Numeric, from_arrays, mapped, module_of, pytree, static
-from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Flexible, rows
+from stilt_bayes.models.adaptive.kernel import GUIDES, IGNORED, Anchors, Flexible, rows
 from stilt_bayes.models.adaptive.regimes import Regimes
 from stilt_bayes.models.common.error_size import ErrorSize
 from stilt_bayes.models.common.narrowing import Narrowing, padded, padded_size
@@ -134,6 +134,7 @@ class _State:
     """The blocks, conditioned. All but `solved` is led by the block."""
 
     kernels: Flexible  # and then by its two kernels
+    anchors: Anchors  # and so are these
     leads: Block  # the kernel with the larger weight, which gives the variance
     usual: Float[Array, " block"]  # that variance, for a typical left-out run
     solved: tuple[Float[Array, "kernel run block_column"], ...]
@@ -199,35 +200,36 @@ class AdaptiveSurrogate:
             values, known, blend = part
             at = rows(z, self.guides * known, ~self.trusted)
 
-            def kernel(parameters: Parameters) -> tuple[Block, Array]:
+            def kernel(parameters: Parameters) -> tuple[Block, Anchors, Array]:
                 block = Block.condition(kernel_of(self.features, parameters), at)
-                return block, block.white.T @ (block.white @ every)
+                anchors = cast(Flexible, block.kernel).anchors(at)
+                return block, anchors, block.white.T @ (block.white @ every)
 
-            pair, solved = mapped(kernel, values)
+            pair, anchors, solved = mapped(kernel, values)
             lead = jax.tree.map(lambda leaf: leaf[blend.argmax()], pair)
             logs = xp.log(leave_one_out(lead, every[:, :0], self.groups)[1])
             usual = xp.exp(xp.sum(logs * self.trusted) / self.trusted.sum())
-            return pair.kernel, lead, usual, solved
+            return pair.kernel, anchors, lead, usual, solved
 
         known = np.arange(GUIDES) < np.arange(len(scores))[:, None]
-        kernels, leads, usual, solved = mapped(block, (dict(values), known, self.blend))
+        kernels, anchors, leads, usual, solved = mapped(block, (dict(values), known, self.blend))
         by_block = (xp.split(each, edges.astype(int), axis=-1)[i] for i, each in enumerate(solved))
-        return _State(kernels, leads, usual, tuple(by_block))
+        return _State(kernels, anchors, leads, usual, tuple(by_block))
 
     def _krige(self, state: _State, query: Query) -> tuple[Array, Array, Array]:
         """The table (q, entry), its relative variance or covariance, and the noise in that."""
         z, new = self._features(query.x), isinstance(query, NewPoints)
         columns = state.solved if new else [jnp.stack([scores] * 2) for scores in self.scores]
 
-        def link(kernel: Flexible, runs: Array, at: Array) -> Array:
+        def link(kernel: Flexible, anchors: Anchors, runs: Array, at: Array) -> Array:
             if new:
-                return kernel.between(at, runs)
+                return kernel.towards(at, anchors)
             return query.krige(Block.condition(kernel, runs), at).weights
 
         def step(guides: jax.Array, block: PyTree) -> tuple[jax.Array, PyTree]:
-            pair, lead, blend, first, fills = block
+            pair, anchors, lead, blend, first, fills = block
             at = rows(z, guides, jnp.zeros(len(z)))
-            links = jax.vmap(link, (0, None, None))(pair, lead.z, at)
+            links = jax.vmap(link, (0, 0, None, None))(pair, anchors, lead.z, at)
             weights = blend[:, None, None] * links
             if isinstance(query, NewPoints):
                 lead_link = jnp.where(blend[0] >= blend[1], links[0], links[1])
@@ -240,7 +242,7 @@ class AdaptiveSurrogate:
 
         firsts = jnp.stack([each[..., 0] for each in columns])
         fills = np.eye(len(columns), GUIDES) / self.guide_scale
-        blocks = state.kernels, state.leads, self.blend, firsts, fills
+        blocks = state.kernels, state.anchors, state.leads, self.blend, firsts, fills
         weights, spread, noise = jax.lax.scan(step, jnp.zeros((len(z), GUIDES)), blocks)[1]
         scores = [jnp.einsum("kqp,kpc->qc", *pair) for pair in zip(weights, columns)]
         shares = self.shares / state.usual
@@ -305,4 +307,6 @@ class AdaptiveSurrogate:
             dof=None,
             **dropped,
         )
-        return narrower, replace(states, leads=leads, solved=tuple(padded(x, -2) for x in solved))
+        anchors = Anchors(*(padded(x, -1) for x in states.anchors))
+        solved = tuple(padded(x, -2) for x in solved)
+        return narrower, replace(states, anchors=anchors, leads=leads, solved=solved)

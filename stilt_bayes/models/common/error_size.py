@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from stilt_bayes.gp.runtime import Array, Numeric, module_of, pytree
+from stilt_bayes.gp.runtime import Array, Numeric, module_of, picked, pytree
 from stilt_bayes.models.common.narrowing import Narrowing, padded
 from stilt_bayes.support.arrays import ROUNDING, SMALL, strided
 from stilt_bayes.support.pca import principal_components
@@ -90,7 +90,7 @@ class ErrorSize:
 
 def _slope(series: Array, drift: Array, neighbours: Array) -> Array:
     before, after = neighbours
-    return series[:, after] - series[:, before] + (drift[after] - drift[before])
+    return picked(series, after) - picked(series, before) + (drift[after] - drift[before])
 
 
 def learn(

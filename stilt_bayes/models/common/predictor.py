@@ -15,7 +15,7 @@ from stilt_bayes.gp.conditioning import NewPoints, Query, Withheld
 from stilt_bayes.gp.forecast import Forecast, total_moments
 from stilt_bayes.gp.link import Link
 from stilt_bayes.gp.programs import compiled
-from stilt_bayes.gp.runtime import Array, mapped, numerics, pytree, static, to_numpy
+from stilt_bayes.gp.runtime import Array, mapped, numerics, picked, pytree, static, to_numpy
 from stilt_bayes.models.common.narrowing import Narrowing, padded
 from stilt_bayes.models.common.surrogate import Forecaster, Narrowable, Parameters, Surrogate
 from stilt_bayes.support.arrays import spaced
@@ -35,7 +35,7 @@ class InputMap:
     extend: Callable[[Array], Array] | None = static(default=None)  # adds a user's trend terms
 
     def __call__(self, x: Float[Array, "point input"]) -> Array:
-        seen = scaled(x[:, self.active], self.origins)
+        seen = scaled(picked(x, self.active), self.origins)
         return seen if self.extend is None else self.extend(seen)
 
 
