@@ -18,7 +18,7 @@ from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.model.target import Target
 from stilt_bayes.calibration.posterior.calibration import LEAST_MODE, Calibration
 from stilt_bayes.calibration.posterior.learnt_error import LearntError
-from stilt_bayes.calibration.posterior.saved import scale_of
+from stilt_bayes.calibration.posterior.saved import draws_of, scale_of
 from stilt_bayes.calibration.posterior.withheld import lasting_options
 from stilt_bayes.calibration.setup import Setup
 from stilt_bayes.emulator.core import Emulator, predictive_of
@@ -32,7 +32,7 @@ from stilt_bayes.inference.nuts import Draws, Sampling
 from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
-from stilt_bayes.support.errors import warn, warn_of_result
+from stilt_bayes.support.errors import InputError, warn, warn_of_result
 from stilt_bayes.support.progress import task, working
 from stilt_bayes.support.version import provenance
 
@@ -60,6 +60,7 @@ def calibrate(
     nonnegative: bool | Mapping[str, bool] | None = None,
     scale: bool = False,
     extrapolate: bool = False,
+    start: Calibration | None = None,
     chains: int = 4,
     draws: int | None = None,
     warmup: int = 300,
@@ -100,9 +101,11 @@ def calibrate(
             observation is. Several variables take a dict by name.
         scale: Estimate a factor between the simulator and the observations, in place of 1.
         extrapolate: Allow inputs outside the runs' range, in place of cutting priors off.
+        start: An earlier calibration with nearly the same posterior, from which the sampler starts.
+            That is quicker, but it may keep that one's gaps, so leave it out of a final answer.
         chains, draws: The shape of the posterior's sample. By default 500 draws, and more until the
-            chains agree. Up to four chains are populations of particles that share nothing.
-        warmup: The longest stretch of moves that the particles take to settle.
+            chains agree. They come from two populations of particles.
+        warmup: The most moves that the particles wait, before a draw and between two.
         target_accept: A higher value makes their steps shorter.
         seed, progress: As for `fit`.
         **reading: `statistic`, where each value is the "maximum", "minimum" or "median" over its
@@ -112,6 +115,12 @@ def calibrate(
     """
     predictive = predictive_of(emulator)
     sampling = Sampling(chains, draws, warmup, target_accept, seed)
+    if not isinstance(start, Calibration | None) or (
+        start is not None and start.ensemble.inputs != predictive.runs.inputs
+    ):
+        raise InputError(
+            "start= takes the result of calibrate, for the same inputs in the same order."
+        )
     reading |= {"noise": noise, "sd": sd, "covariance": covariance}
     reading |= {"baseline": baseline, "average": average, "total": total}
     with numerics(), working("Calibrating", progress):
@@ -128,7 +137,7 @@ def calibrate(
                 extrapolate=extrapolate,
                 seed=seed,
             )
-            if (data := _sampled(setup, sampling)) is not None:
+            if (data := _sampled(setup, sampling, start)) is not None:
                 break
             emulator = emulator.covering()
             predictive = emulator.predictive
@@ -150,7 +159,7 @@ def calibrate(
     return result
 
 
-def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
+def _sampled(setup: Setup, sampling: Sampling, start: Calibration | None) -> xr.Dataset | None:
     """None where the posterior leaves a local emulator's region, and its fit of all runs must serve."""
     is_local = setup.checked.expected.predictive.whole is not None
     if is_local and setup.gross:
@@ -158,7 +167,7 @@ def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
     for message in () if is_local else setup.doubts:  # in time to stop, and mend the observations
         warn(message)
     target, saved = building.build(setup.checked, setup.prior, setup.options)
-    drawn = population.sample(target.density, sampling, "Calibrating")
+    drawn = population.sample(target.density, sampling, "Calibrating", _scores(target, start))
     data, prior = _gather(target, drawn, sampling.seed), setup.prior.inputs
     if ERROR_FACTOR not in data:  # then only the runs speak for it, by the tails of their errors
         random, dof = np.random.default_rng(sampling.seed), setup.checked.expected.predictive.dof
@@ -177,6 +186,15 @@ def _sampled(setup: Setup, sampling: Sampling) -> xr.Dataset | None:
     data["maps"] = ("setting", "summary", "model_time"), saved.pop("maps")
     saved |= {stated_priors.PREFIX + k: x for k, x in setup.stated.to_arrays().items()}
     return data.merge(archive.as_group(saved))
+
+
+def _scores(target: Target, start: Calibration | None) -> np.ndarray | None:
+    """An earlier calibration's widened draws, as the sampler takes them. The first format has none."""
+    if start is None or "widened" not in start.data:
+        return None
+    draws, x = draws_of(start.data), start.data["widened"].values
+    chosen = np.arange(len(x)) * len(draws["theta"]) // len(x)
+    return target.scores_of(x, {name: values[chosen] for name, values in draws.items()})
 
 
 def _after_sampling(setup: Setup, data: xr.Dataset) -> list[str]:

@@ -15,7 +15,7 @@ from stilt_bayes.cli import analyse, build, demo, studying, use
 from stilt_bayes.cli.arguments import grouped
 from stilt_bayes.cli.delivery import remark, speech, tell
 from stilt_bayes.cli.flags import Flags
-from stilt_bayes.support import cache, protection
+from stilt_bayes.support import cache, devices, protection
 from stilt_bayes.support.errors import ResultWarning, StiltBayesError, StiltBayesWarning
 from stilt_bayes.support.version import __version__
 
@@ -68,6 +68,7 @@ def _options(
 def _tune_process() -> None:
     """Settings that shorten a command, but that a library must not make for its caller."""
     cache.enable()
+    devices.claim_process()
     # Every result is awaited at once, so handing work to another thread only adds delay.
     os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     # Imports make many objects and no garbage, and none needs collecting at the exit.

@@ -56,8 +56,9 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def available() -> bool:
-    """Whether `factorise` can be used."""
-    return buffer_callback is not None and jax.default_backend() == "cpu"
+    """Whether `factorise` can be used. A user's own model may run on a GPU."""
+    device = jax.config.jax_default_device or jax.default_backend()
+    return buffer_callback is not None and getattr(device, "platform", device) == "cpu"
 
 
 def _factorise(context: object, outputs: Sequence[ArrayLike], *inputs: ArrayLike) -> None:

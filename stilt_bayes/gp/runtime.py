@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from stilt_bayes.support import threads
+from stilt_bayes.support.devices import float64_on_cpu
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -58,10 +59,10 @@ def from_arrays(kind: type[T], prefix: str, arrays: Mapping[str, np.ndarray], **
 
 @contextmanager
 def numerics(runs: int = 0) -> Iterator[None]:
-    """Compute in float64 inside the block, and leave the caller's settings as they were."""
+    """Compute in float64 on the CPU inside the block, and leave the caller's settings as they were."""
     threads.keep_to_quota()
     blas = threads.one_blas_thread if runs < THREADED_RUNS else threads.blas_within_cores
-    with jax.enable_x64(True), blas():
+    with float64_on_cpu(), blas():
         yield
 
 

@@ -20,12 +20,13 @@ from stilt_bayes.inference.moves import (
 )
 from stilt_bayes.inference.peaks import Hops
 from stilt_bayes.inference.proposal import FARTHEST
+from stilt_bayes.inference.transport import Population
 from stilt_bayes.support.arrays import ROUNDING, TINY, resampled, spaced
 from stilt_bayes.support.errors import FitError
 
-# Their usual number; that for a hard posterior, whose shape they must show; and that for long trajectories.
+# Their usual number; that for a hard posterior, whose shape they must show; and that beside gradients.
 _PARTICLES, _MOST_PARTICLES, _LEAST_PARTICLES = 256, 1024, 128
-_HARD, _DEAR = 20, 30  # moves within a step of tempering; and evaluations for one move
+_HARD = 20  # moves within one step of tempering
 _KEPT = 0.5  # the share of the particles that a step of tempering leaves, effectively
 # The greatest factor on the inverse temperature. Where the data narrow a single direction, the weights would
 # allow one of 8, and the ridge's ends could not follow.
@@ -102,6 +103,19 @@ class Particles:
     @property
     def _best(self) -> Move:
         return max(self.worths, key=self._worth)
+
+    def resume(self, z: Population) -> None:
+        """Go on from about the widened posterior of a like problem, unless most of that is now ruled out."""
+        z = np.clip(z[spaced(len(z), self.count)], -FARTHEST, FARTHEST)
+        prior, likelihood = self.density.parts(z)
+        if np.mean(alive := np.isfinite(likelihood)) < _KEPT:
+            return
+        kept = resampled(alive, self.count)
+        self.z, self.prior, self.likelihood = z[kept], prior[kept], likelihood[kept]
+        self.beta = WIDENED
+        self.history.add(self.z, self.likelihood, self.beta)
+        self.moves = self._moves()
+        self.mix(_MOST_MOVES, is_for_a_draw=False)
 
     def temper(self) -> None:
         """Raise the inverse temperature as far as the particles can follow, and resample them."""
@@ -215,9 +229,9 @@ class Particles:
             is_hard |= self._free() or self._best.is_intricate
             if self.beta == 1:
                 return
-            if self._best.cost > _DEAR:
+            if isinstance(self._best, HamiltonianMove):
                 self.count = _LEAST_PARTICLES
-            elif is_hard and not isinstance(self._best, HamiltonianMove):
+            elif is_hard:
                 most = _MOST_PARTICLES if self._best.is_intricate else 2 * _PARTICLES
                 self.count = max(min(2 * self.count, most), self.count)
         raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")

@@ -24,10 +24,13 @@ _POPULATIONS = 2
 _LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
 
 
-def sample(density: Density, sampling: Sampling, title: str) -> Draws:
+def sample(
+    density: Density, sampling: Sampling, title: str, start: np.ndarray | None = None
+) -> Draws:
     """Draw from the posterior. The draws' `z` are normal scores, and they have no `values`.
 
     The chains hold the populations in turn. A lone chain holds both, which R-hat splits it into.
+    `start` is like the `widened` draws, and spares the way there from the prior.
     """
     dimension, most = len(density.bounded), max(sampling.warmup, _LEAST_WARMUP)
     sampling.check_size(dimension)
@@ -38,6 +41,8 @@ def sample(density: Density, sampling: Sampling, title: str) -> Draws:
 
     def annealed(number: int) -> Particles:
         particles = Particles(density, sampling.target_accept, [sampling.seed, number])
+        if start is not None:
+            particles.resume(np.array_split(start, _POPULATIONS)[number])
         particles.anneal(lambda share: advance(round(100 * share)))
         return particles
 

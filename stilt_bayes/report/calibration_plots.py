@@ -21,6 +21,7 @@ from stilt_bayes.support.errors import check_level
 _OBSERVED: dict[str, Any] = {"fmt": "ko", "ms": 2.5, "lw": 0.5}
 _REPLICATES = 500  # draws of the posterior predictive: enough for the ends of a 95% interval
 _THIN = 0.05  # of the observations' range: a shorter interval would hide behind its dot
+_MOST_ROWS, _MOST_COMBINATIONS = 60, 6  # that still fit a page
 _MOST_BARS = 60  # observations whose error bars can still be told apart
 
 
@@ -33,9 +34,9 @@ def _bins(ensemble: Runs, i: int, values: np.ndarray) -> list[float]:
 
 
 def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
-    """Each input's prior against its posterior."""
+    """Each input's prior against its posterior. Of very many, those that are narrowed most."""
     ensemble, data = calibration.ensemble, calibration.data
-    shown = data["free"].values[: style.MOST_PANELS]
+    shown = calibration.narrowest(style.MOST_PANELS)
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         prior, posterior = data["prior"].values[:, i], data["posterior"].values[..., i].ravel()
@@ -51,6 +52,31 @@ def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
         panel.set(ylabel="density", yticks=[])
         style.input_axis(panel, ensemble, i)
     axes[0].legend(frameon=False, fontsize="small")
+    return style.finish(axes)
+
+
+def informed(calibration: Calibration, ax: Panels | None = None) -> Panels:
+    """How far each input is narrowed, beside its weights in the combinations that are known best."""
+    known, table = calibration.informed, calibration.combinations.head(_MOST_COMBINATIONS)
+    order = [known.names.index(name) for group in known.groups() for name in group][:_MOST_ROWS]
+    rows, size = np.arange(len(order)), (4.2, 1.6 + 0.17 * len(order))
+    axes = style.panels(ax, 1 + bool(len(table)), 2, size)
+    ratios = known.posterior.std(axis=0) / known.prior.std(axis=0)
+    axes[0].barh(rows, ratios[order], color=BLUE)
+    axes[0].axvline(1, color=GREY, lw=1)
+    axes[0].set(xlabel="posterior sd / prior sd", ylabel="input", title="Each input on its own")
+    axes[0].set_yticks(rows, [literal(known.names[i], 30) for i in order], fontsize="small")
+    if len(table):
+        weights = table.to_numpy()[:, 1:].T[order]
+        image = axes[1].imshow(weights, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
+        axes[1].figure.colorbar(image, ax=axes[1], label="weight")
+        axes[1].set_xticks(
+            range(len(table)), [f"{x:.2f}" for x in table.iloc[:, 0]], fontsize="small"
+        )
+        axes[1].set(yticks=[], xlabel="posterior sd / prior sd", ylabel="the same inputs")
+        axes[1].set_title("The best known combinations")
+    for panel in axes:
+        panel.set_ylim(len(order) - 0.5, -0.5)
     return style.finish(axes)
 
 

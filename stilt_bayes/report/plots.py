@@ -9,6 +9,7 @@ from stilt_bayes.report.analysis_plots import (
 from stilt_bayes.report.calibration_plots import (
     calibration,
     history_match,
+    informed,
     pairs,
     predictive_check,
     projection,

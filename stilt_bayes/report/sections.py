@@ -176,6 +176,14 @@ def calibration(calibration: Calibration) -> Section:
         figures.insert(
             1, ("How the inputs depend on each other.", lambda: plots.pairs(calibration))
         )
+    if calibration.data.sizes["free_input"] > style.MOST_PANELS:
+        figures[0] = (
+            "The prior and the posterior of the inputs that are narrowed most.",
+            figures[0][1],
+        )
+    if informed := calibration.informed.words():
+        text += f" {' '.join(informed)}"
+        figures.insert(0, ("What the observations inform.", lambda: plots.informed(calibration)))
     if "alone" in calibration.data:
         tables.append(calibration.constraints.round(2))
         text += " The last table gives that ratio for each variable's observations alone."

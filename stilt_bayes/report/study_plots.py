@@ -11,9 +11,15 @@ _MOST_INPUTS = 11  # which fill four rows, with the panel of the emulator's shar
 
 
 def study(study: Study, ax: Panels | None = None) -> Panels:
-    """How each input's posterior settles as runs are added, and the emulator's share of its width."""
+    """How each input's posterior settles as runs are added, and the emulator's share of its width.
+
+    Of many inputs, those that are narrowed most are shown.
+    """
     rounds, ensemble = study.rounds, study.ensemble
-    names = [name for name in ensemble.inputs if f"{name} 50%" in rounds][:_MOST_INPUTS]
+    shown = (
+        study.calibration.ensemble.inputs[i] for i in study.calibration.narrowest(_MOST_INPUTS)
+    )
+    names = [name for name in shown if f"{name} 50%" in rounds]
     axes = style.panels(ax, len(names) + 1, 2 if len(names) == 3 else 3)
     for panel, name in zip(axes, names):
         lower, middle, upper = (rounds[f"{name} {label}"] for label in QUANTILES)

@@ -197,7 +197,12 @@ class Loop:
         )
 
     def _calibrated(self, emulator: Emulator, final: bool) -> Calibration:
-        return calibrate(emulator, self.analysis.observations, **self.analysis.sampling(final))
+        """A round starts from the one before. The last does not, so that no gap is handed down to it."""
+        options = self.analysis.sampling(final)
+        if not final and self.calibration is not None:
+            is_alike = self.calibration.ensemble.inputs == emulator.ensemble.inputs
+            options = options | {"start": self.calibration if is_alike else None}
+        return calibrate(emulator, self.analysis.observations, **options)
 
     def _analyse(self, ensemble: Runs, row: dict[str, Any]) -> None:
         """One round's fit and calibration, which complete its row."""

@@ -24,7 +24,7 @@ from stilt_bayes.models.common.options import to_json_data
 from stilt_bayes.study.simulator.identity import digest
 from stilt_bayes.support.errors import InputError
 
-# Between rounds the posterior only steers the next runs, for which two populations are enough.
+# Between rounds the posterior only steers the next runs, for which half the draws are enough.
 _BRIEF = {"chains": 2, "draws": 512}
 
 

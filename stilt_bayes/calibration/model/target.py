@@ -162,6 +162,12 @@ class Target:
         whole = replace(self, prior=replace(self.prior, inputs=inputs))
         return self.density.scores(whole.density.start(draws, seed))
 
+    def scores_of(self, x: Points, parameters: Values) -> np.ndarray:
+        """The inverse of `inputs` and `parameters`. Any of the latter that are missing are drawn."""
+        within = np.random.default_rng(0).random((len(x), self._count))
+        of_inputs = special.ndtri(np.clip(self.prior.inputs.to_cube(x, within), 0, 1))
+        return np.hstack([of_inputs, self._parameters.sample(len(x), 0, parameters)])
+
     def height(self, z: np.ndarray) -> np.ndarray:
         """The log-density of the inputs themselves, and of the others' normal scores."""
         inputs, x = self.prior.inputs, self.inputs(z)

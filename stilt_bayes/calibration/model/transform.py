@@ -99,9 +99,18 @@ class ParameterTransform:
             tuple((name, tuple(mask.tolist())) for name, mask in free.items()),
         )
 
-    def sample(self, count: int, seed: int) -> np.ndarray:
-        """Places from the prior."""
+    def sample(
+        self, count: int, seed: int, known: Mapping[str, np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Places from the prior; but of any `known` values, which are led by the points."""
         places = np.random.default_rng(seed).standard_normal((count, len(self.tables)))
+        numbers = ((name, i) for name, free in self.free for i in np.flatnonzero(free))
+        for column, (name, i) in enumerate(numbers):
+            if known and name in known and known[name].shape[1:] == self.held[name].shape:
+                table = (
+                    np.exp(self.tables[column]) if self.is_logged[column] else self.tables[column]
+                )
+                places[:, column] = np.interp(known[name].reshape(count, -1)[:, i], table, _SCORES)
         for shear in self.shears:
             places = np.asarray(shear.forward(places))
         return places

@@ -18,6 +18,7 @@ from stilt_bayes.calibration.model.parameters import ERROR_FACTOR
 from stilt_bayes.calibration.posterior import saved, words
 from stilt_bayes.calibration.posterior.best_run import BestRun
 from stilt_bayes.calibration.posterior.forecast_score import ForecastScore, scored
+from stilt_bayes.calibration.posterior.informed import Informed
 from stilt_bayes.calibration.posterior.learnt_error import LearntError
 from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.calibration.posterior.replicates import replicates
@@ -150,6 +151,30 @@ class Calibration(Result):
         )
         table = alone.set_axis(prior.index).assign(together=posterior / prior)
         return table.rename_axis(index="input", columns=None)
+
+    @cached_property
+    def informed(self) -> Informed:
+        switches = self.probabilities()
+        at = {name: i for name, i in self._names.items() if name not in switches}
+        prior, columns = self.data["prior"].values, list(at.values())
+        return Informed(list(at), prior[:, columns], self.drawn_inputs[:, columns])
+
+    @property
+    def combinations(self) -> pd.DataFrame:
+        """The weighted sums of inputs that the observations narrow to under half, the narrowest first.
+
+        `narrowed` is the sum's sd over its prior's. The other columns are weights, on each input divided
+        by its prior's sd.
+        """
+        return self.informed.combinations
+
+    def narrowest(self, most: int) -> np.ndarray:
+        """The positions of at most so many learnt inputs, those whose sd shrank most, in their own order."""
+        free = self.data["free"].values
+        ratios = self.drawn_inputs[:, free].std(axis=0) / self.data["prior"].values[:, free].std(
+            axis=0
+        )
+        return np.sort(free[np.argsort(ratios)[:most]])
 
     def _table(self, x: np.ndarray) -> pd.DataFrame:
         return self.ensemble.space.table(np.atleast_2d(x))[list(self._names)]
@@ -435,6 +460,7 @@ class Calibration(Result):
         parts: list[Part] = [
             modes if len(modes) > 1 else self.overview(),  # a mean of modes fits nothing
             words.switches(self.probabilities()),
+            *(self.informed.words() if len(modes) == 1 else ()),
             *self.learnt_error.words()[:_MOST_COLUMNS],
             *sharpness,
         ]

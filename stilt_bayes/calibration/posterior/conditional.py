@@ -190,38 +190,32 @@ def _with_baselines(
     return subject.correction(sample(*transposed(jnp.asarray(subject.baselines))), True)
 
 
-@compiled
-def moments(
-    model: CalibrationData, subject: Subject, draws: Parameters
-) -> Float[Array, "draw 3 column"]:
-    """For each draw of the posterior: the mean, the variance and the errors' size, at every column."""
+def _moments(
+    model: CalibrationData, subject: Subject, values: Parameters, given: _Conditional
+) -> Float[Array, "3 column"]:
+    """The mean, the variance and the errors' size, at every column."""
     point, baselines = subject.points[0], subject.baselines
     places = model.premises.rescaled(subject.places)
-
-    def one(values: Parameters) -> Array:
-        given = _conditional(model, values, subject)
-        each = given.prior.forecast
-        spread = each.mean[:, point] - each.mean[:, point].mean(axis=0)
-        variance = jax.vmap(Forecast.variance)(each)[:, point].mean(axis=0) + spread.var(axis=0)
-        if subject.real:
-            variance += Slow.sd_at(values, places) ** 2
-        if len(baselines):
-            maps = jnp.zeros((len(model.maps), *baselines.shape)).at[point].set(baselines)
-            variance += subject.correction(_cross(each, maps, spread @ baselines.T, subject))
-        if len(baselines) and subject.real:
-            variance += _with_baselines(
-                lambda normals: Slow.paths(values, subject.supports, normals, places)[0],
-                subject.supports.time.shape,
-                subject,
-            )
-        if len(baselines) and (remembered := given.remembered) is not None:
-            variance += _with_baselines(remembered.unexplained, (2, len(remembered.order)), subject)
-        variance = jnp.maximum(variance + given.change, 0.0) + given.independent
-        if given.growth is not None:
-            variance += jnp.sum(given.growth**2, axis=0)
-        return jnp.stack([given.mean, variance, given.size])
-
-    return jax.lax.map(one, draws)
+    each = given.prior.forecast
+    spread = each.mean[:, point] - each.mean[:, point].mean(axis=0)
+    variance = jax.vmap(Forecast.variance)(each)[:, point].mean(axis=0) + spread.var(axis=0)
+    if subject.real:
+        variance += Slow.sd_at(values, places) ** 2
+    if len(baselines):
+        maps = jnp.zeros((len(model.maps), *baselines.shape)).at[point].set(baselines)
+        variance += subject.correction(_cross(each, maps, spread @ baselines.T, subject))
+    if len(baselines) and subject.real:
+        variance += _with_baselines(
+            lambda normals: Slow.paths(values, subject.supports, normals, places)[0],
+            subject.supports.time.shape,
+            subject,
+        )
+    if len(baselines) and (remembered := given.remembered) is not None:
+        variance += _with_baselines(remembered.unexplained, (2, len(remembered.order)), subject)
+    variance = jnp.maximum(variance + given.change, 0.0) + given.independent
+    if given.growth is not None:
+        variance += jnp.sum(given.growth**2, axis=0)
+    return jnp.stack([given.mean, variance, given.size])
 
 
 class Randomness(NamedTuple):
@@ -249,47 +243,83 @@ class Randomness(NamedTuple):
         return cls._make([which, *normals, random.spawn(1)[0].integers(2**31, size=lead[0])])
 
 
+def _paths(
+    model: CalibrationData,
+    subject: Subject,
+    values: Parameters,
+    given: _Conditional,
+    random: Randomness,
+) -> Float[Array, "repeat place"]:
+    """Joint samples.
+
+    Each is drawn with its own measurements, and then moved by what those miss. This is Matheron's rule
+    (Wilson et al. 2020).
+    """
+    places, repeats = model.premises.rescaled(subject.places), len(random.which)
+    each = given.prior.forecast
+    each = replace(each, mean=each.mean - each.mean.mean(axis=0))
+    drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(random.emulator))(each)
+    errors = drawn[random.which, jnp.arange(repeats)]
+    series = given.mean + subject.anomaly(jax.vmap(subject.sampled)(errors[:, subject.points]))
+    if given.measurements is None or given.direct is None or given.gain is None:
+        return series
+    summaries = jnp.einsum("qrn,kqn->kr", model.maps, errors)
+    if Slow.size in values:
+        along, at_knots = Slow.paths(values, subject.supports, random.slow, places, model.knots)
+        summaries += at_knots @ model.knot_maps.T
+        series += subject.anomaly(along, True) * subject.real
+    coefficients, noise = summaries, random.noise
+    if given.measurements.rows is not None:
+        further = len(given.measurements.weights) - summaries.shape[1]
+        nodes = 0 if given.remembered is None else len(given.remembered.order)
+        growth = jnp.zeros((0, series.shape[1])) if given.growth is None else given.growth
+        sizes = np.cumsum([further, further, 2 * nodes, *growth.shape])
+        normals = jax.random.normal(jax.random.key(random.seed), (repeats, sizes[-1]))
+        of_shapes, of_noise, of_memory, of_growth, of_places = jnp.split(normals, sizes[:-1], 1)
+        coefficients, noise = jnp.hstack([summaries, of_shapes]), jnp.hstack([noise, of_noise])
+        series += coefficients @ given.direct + jnp.sqrt(given.independent) * of_places
+        series += of_growth @ growth
+        if given.remembered is not None:
+            rest = given.remembered.unexplained(of_memory.reshape(repeats, 2, nodes))
+            series += subject.anomaly(rest, True)
+    measured = coefficients @ given.measurements.weights.T + noise
+    return series - measured @ given.gain
+
+
 @compiled
 def paths(
     model: CalibrationData, subject: Subject, draws: Parameters, randomness: Randomness
 ) -> tuple[Float[Array, "draw repeat place"], Float[Array, "draw place"]]:
-    """Joint samples, and the errors' size.
-
-    Each sample is drawn with its own measurements, and then moved by what those miss. This is Matheron's
-    rule (Wilson et al. 2020).
-    """
-    places = model.premises.rescaled(subject.places)
+    """For each draw of the posterior: joint samples, and the errors' size."""
 
     def one(draw: tuple[Parameters, Randomness]) -> tuple[Array, Array]:
-        (values, random), repeats = draw, len(draw[1].which)
-        given = _conditional(model, values, subject)
-        each = given.prior.forecast
-        each = replace(each, mean=each.mean - each.mean.mean(axis=0))
-        drawn = jax.vmap(lambda forecast: forecast.mean + forecast.errors(random.emulator))(each)
-        errors = drawn[random.which, jnp.arange(repeats)]
-        series = given.mean + subject.anomaly(jax.vmap(subject.sampled)(errors[:, subject.points]))
-        if given.measurements is None or given.direct is None or given.gain is None:
-            return series, given.size
-        summaries = jnp.einsum("qrn,kqn->kr", model.maps, errors)
-        if Slow.size in values:
-            along, at_knots = Slow.paths(values, subject.supports, random.slow, places, model.knots)
-            summaries += at_knots @ model.knot_maps.T
-            series += subject.anomaly(along, True) * subject.real
-        coefficients, noise = summaries, random.noise
-        if given.measurements.rows is not None:
-            further = len(given.measurements.weights) - summaries.shape[1]
-            nodes = 0 if given.remembered is None else len(given.remembered.order)
-            growth = jnp.zeros((0, series.shape[1])) if given.growth is None else given.growth
-            sizes = np.cumsum([further, further, 2 * nodes, *growth.shape])
-            normals = jax.random.normal(jax.random.key(random.seed), (repeats, sizes[-1]))
-            of_shapes, of_noise, of_memory, of_growth, of_places = jnp.split(normals, sizes[:-1], 1)
-            coefficients, noise = jnp.hstack([summaries, of_shapes]), jnp.hstack([noise, of_noise])
-            series += coefficients @ given.direct + jnp.sqrt(given.independent) * of_places
-            series += of_growth @ growth
-            if given.remembered is not None:
-                rest = given.remembered.unexplained(of_memory.reshape(repeats, 2, nodes))
-                series += subject.anomaly(rest, True)
-        measured = coefficients @ given.measurements.weights.T + noise
-        return series - measured @ given.gain, given.size
+        given = _conditional(model, draw[0], subject)
+        return _paths(model, subject, draw[0], given, draw[1]), given.size
+
+    return jax.lax.map(one, (draws, randomness))
+
+
+@compiled
+def moments_or_paths(
+    model: CalibrationData,
+    subject: Subject,
+    draws: Parameters,
+    randomness: Randomness,
+    wants_paths: Array,
+) -> tuple[Float[Array, "draw 3 column"], Float[Array, "draw repeat column"]]:
+    """For each draw of the posterior, the one that is wanted; and zeros for the other.
+
+    Compiling takes ten times as long as running, and most of it is for what the two share.
+    """
+    columns, repeats = len(subject.places.time), randomness.which.shape[1]
+
+    def one(draw: tuple[Parameters, Randomness]) -> tuple[Array, Array]:
+        values, random = draw
+        shared = model, subject, values, _conditional(model, values, subject)
+        return jax.lax.cond(
+            wants_paths,
+            lambda: (jnp.zeros((3, columns)), _paths(*shared, random)),
+            lambda: (_moments(*shared), jnp.zeros((repeats, columns))),
+        )
 
     return jax.lax.map(one, (draws, randomness))

@@ -19,7 +19,7 @@ from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.axes import periods
 from stilt_bayes.gp.components import Components, Empirical
 from stilt_bayes.gp.link import Link
-from stilt_bayes.gp.runtime import numerics, to_numpy
+from stilt_bayes.gp.runtime import numerics
 from stilt_bayes.inference.problem import Values
 from stilt_bayes.models.common.predictor import Predictor
 from stilt_bayes.observations.discrepancy import Locations
@@ -27,11 +27,12 @@ from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.observations.noise import Noise, NormalNoise
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
-from stilt_bayes.support.arrays import spaced, stratified
+from stilt_bayes.support.arrays import pieces, spaced, stratified
 from stilt_bayes.support.summary import Verdict
 
 # So many draws of the posterior are mixed, unless they would hold more values than this.
 _DRAWS, _LEAST_DRAWS, _VALUES = 400, 50, 10_000_000
+_MOST_REPEATS = 10  # with which all draws give the usual sample of a derived quantity
 _SAMPLES = (1000, 40_000)  # the least and the most that stand for a column's distribution
 
 
@@ -45,9 +46,8 @@ class Projection(Result, Mixture):
         self._seen = ObservationModel.from_dataset(self.data, self.ensemble)
         self._model, point = self._model_at(self.settings["setting"])
         self._subject, self._values = self._subject_at(point), self._draws()
-        with numerics():
-            moments = conditional.moments(self._model, self._subject, self._values)
-        self._means, variances, self._sizes = np.asarray(moments).swapaxes(0, 1)
+        moments = self._at_draws(np.arange(len(self._values["theta"])), None)
+        self._means, variances, self._sizes = moments.swapaxes(0, 1)
         self._variances = variances + self._noise**2
         self.columns = (
             self.ensemble.columns.as_anomalies() if self._moved else self.ensemble.columns
@@ -92,6 +92,27 @@ class Projection(Result, Mixture):
         if RUN_SCATTER in values:
             values[RUN_SCATTER] = np.maximum(values[RUN_SCATTER], self.data["least_factor"].item())
         return values | {"uniform": stratified(len(chosen), np.random.default_rng(0))}
+
+    @cached_property
+    def _repeats(self) -> int:
+        """The samples that each draw gives at once."""
+        return int(np.clip(_VALUES // (_DRAWS * len(self.ensemble.columns)), 1, _MOST_REPEATS))
+
+    def _at_draws(self, chosen: np.ndarray, random: np.random.Generator | None) -> np.ndarray:
+        """For some draws, their moments; or with a generator, samples. Any number shares one program."""
+        model, subject, parts = self._model, self._subject, []
+        lead, wants_paths = (_LEAST_DRAWS, self._repeats), random is not None
+        for piece in pieces(len(chosen), _LEAST_DRAWS):
+            values = {k: x[np.resize(chosen[piece], _LEAST_DRAWS)] for k, x in self._values.items()}
+            randomness = conditional.Randomness.of(
+                model, subject, lead, random or np.random.default_rng(0)
+            )
+            with numerics():
+                both = conditional.moments_or_paths(
+                    model, subject, values, randomness, np.bool_(wants_paths)
+                )
+            parts.append(np.asarray(both[wants_paths]))
+        return np.concatenate(parts)[: len(chosen)]
 
     @cached_property
     def _moved(self) -> dict[int, Observations]:
@@ -222,14 +243,10 @@ class Projection(Result, Mixture):
 
     def _paths(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Joint samples (sample, column) before any noise that is not normal, and the draw of each."""
-        model, chosen = self._model, random.permutation(len(self._values["theta"]))[:count]
-        lead = len(chosen), math.ceil(count / len(chosen))
-        randomness = conditional.Randomness.of(model, self._subject, lead, random)
-        values = {name: array[chosen] for name, array in self._values.items()}
-        with numerics():
-            paths = to_numpy(conditional.paths(model, self._subject, values, randomness)[0])
-        drawn = paths.swapaxes(0, 1).reshape(-1, paths.shape[-1])[:count]
-        which = np.resize(chosen, count)
+        chosen = random.permutation(len(self._values["theta"]))[:count]
+        rounds = math.ceil(count / (len(chosen) * self._repeats))
+        paths = (self._at_draws(chosen, random).swapaxes(0, 1) for _ in range(rounds))
+        drawn, which = np.vstack([np.vstack(x) for x in paths])[:count], np.resize(chosen, count)
         drawn = drawn + self._noise[which] * random.standard_normal(drawn.shape)
         each = zip(self._links, self.ensemble.columns.slices)
         return np.hstack([link.back(drawn[:, at]) for link, at in each]), which

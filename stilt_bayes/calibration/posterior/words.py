@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from stilt_bayes.calibration.posterior.informed import UNCHANGED
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.summary import Step
 
-_UNCHANGED = 0.8  # of the prior's sd: a posterior that is still so wide has learnt next to nothing
 WORTH_RUNS = 0.05  # of the posterior's width: a gain that a figure would show
 
 PROJECT = Step(
@@ -32,7 +32,7 @@ def answer(subject: str, inputs: pd.DataFrame, units: Mapping[str, str], modes: 
         return f"This is what is learnt from {subject}."
     name = inputs["narrowed"].idxmin()
     row = inputs.loc[name]
-    if row["narrowed"] > _UNCHANGED:
+    if row["narrowed"] > UNCHANGED:
         return f"No input on its own is narrowed much by {subject}."
     mean, low, high = _rounded(row)
     return (

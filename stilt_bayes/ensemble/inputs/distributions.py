@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from stilt_bayes.support.devices import float64_on_cpu
 from stilt_bayes.support.errors import InputError, listing
 
 _DRAWS = 2**17  # that show where a distribution lies, down to shares of 0.01%
@@ -91,7 +92,7 @@ def as_numpyro(given: Any, name: str) -> Any:
         names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         stated = {"loc": 0, "scale": 1} | dict(zip(names, given.args)) | given.kwds
         *shapes, loc, scale = (np.asarray(stated[key], dtype=float) for key in names)
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             if family in _SHIFTED:
                 return _SHIFTED[family](*shapes, loc, scale)
             if not loc.any():
@@ -149,11 +150,11 @@ def _from_numpyro(given: dist.Distribution, element: tuple[int, ...]) -> Stated:
         raise ValueError(f"its shape is {given.shape()}")
 
     def log_density(x: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             values = x.astype(int) if given.support.is_discrete else x
             return np.asarray(given.log_prob(values.reshape(-1, *[1] * len(element)))[:, *element])
 
-    with jax.enable_x64(True):
+    with float64_on_cpu():
         draws = np.asarray(given.sample(jax.random.key(0), (_DRAWS,))[:, *element], dtype=float)
     if given.support.is_discrete:
         return Stated(draws, log_density, draws.min(), draws.max(), whole=True)

@@ -45,15 +45,26 @@ _SIZES, _STEP = (32, 64, 80, 104, 128), 16
 MASKED_RUNS = _SIZES[-1]
 # A start: the trend's slopes under this penalty, at half the prior's length.
 _RIDGE, _DIRECTION = 0.1, 0.15
+# Several directions start longer, and the inputs' own ranges too, so that the directions get their chance.
+_SEVERAL, _LONGER = 0.5, 2.0
+# The rich kernel has so many directions from so many inputs on, if it has the runs to learn them from.
+_DIRECTIONS, _MANY_INPUTS, _RUNS_AN_INPUT = 4, 12, 4
 _SHARES = np.linspace(0, 1, 21)  # of the rich kernel in a blend
 
 
-def default_sites(width: Array, relevance: np.ndarray) -> dict[str, Site]:
+def count_directions(inputs: int, runs: int) -> int:
+    """Those of the rich kernel. Many inputs often act through a few combinations (Constantine 2015)."""
+    is_worth_it = inputs >= _MANY_INPUTS and runs >= _RUNS_AN_INPUT * inputs
+    return _DIRECTIONS if is_worth_it else 1
+
+
+def default_sites(width: Array, relevance: np.ndarray, directions: int = 1) -> dict[str, Site]:
     """Priors for a block whose columns have unit variance, over features whose range is 1.
 
     `relevance` is each input's ARD relevance, over the greatest. Zero switches it off.
     """
     each, live = (len(width),), relevance > 0
+    combined = each if directions == 1 else (directions, *each)
     reach, relevance = np.linalg.norm(relevance), np.where(live, relevance, 1.0)
     sites = {
         "kappa": log_normal(1.0, 2.0),
@@ -62,7 +73,7 @@ def default_sites(width: Array, relevance: np.ndarray) -> dict[str, Site]:
         "guide_phi": log_normal(2.7, 1.5, (GUIDES,)),
         "roughness": log_normal(1.0, 2.0, reach=10),
         "warp": normal(1.0, each),
-        "direction": replace(normal(0.3 * relevance, each), unit=0.2 * relevance),
+        "direction": replace(normal(0.3 * relevance, combined), unit=0.2 * relevance),
         "growth": replace(normal(0.5 * relevance, each), unit=relevance),
         "guide_growth": normal(0.5, (GUIDES,)),
         "linear": log_normal(0.05, 3.0),
@@ -95,6 +106,7 @@ class Fitter:
     trusted: np.ndarray
     guides: np.ndarray
     scores: Float[np.ndarray, "run block_column"]  # by falling variance
+    leading: Float[np.ndarray, "run component"]  # the scores of all blocks
     problems: list[Problem]  # for each kernel, as yet without data
     start: Values
     search: Search
@@ -121,11 +133,23 @@ class Fitter:
         return problem.on(data, size, problem.join(steps))
 
     def enriched(self, plain: Values, used: np.ndarray) -> Values:
-        """A start for the rich kernel, whose direction is that of the linear trend."""
-        z = self.z[used] - self.z[used].mean(axis=0)
-        slopes = np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ self.scores[used, 0])
-        slopes = np.bincount(self.features.owner, slopes * ~self.features.text)
-        return plain | {"direction": _DIRECTION * slopes / (np.linalg.norm(slopes) + SMALL)}
+        """A start for the rich kernel. Its first direction is that of the block's linear trend.
+
+        Any others are those in which the trends of all the components have most that is left.
+        """
+        z, shape = self.z[used] - self.z[used].mean(axis=0), plain["direction"].shape
+        scores = np.column_stack([self.scores[used, 0], self.leading[used]])
+        slopes = np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ scores)
+        slopes = np.transpose(
+            [np.bincount(self.features.owner, x * ~self.features.text) for x in slopes.T]
+        )
+        first = slopes[:, 0] / (np.linalg.norm(slopes[:, 0]) + SMALL)
+        slopes = slopes[:, 1:] / np.sqrt(scores[:, 1:].std(axis=0) + SMALL)
+        if len(shape) == 1:
+            return plain | {"direction": _DIRECTION * first}
+        others = np.linalg.svd(slopes - np.outer(first, first @ slopes))[0].T
+        directions = np.vstack([first, others])[: shape[0]]
+        return plain | {"direction": _SEVERAL * directions, "phi": _LONGER * plain["phi"]}
 
     def fold(self, used: np.ndarray) -> list[Values]:
         """Both kernels' parameters, from these runs alone."""

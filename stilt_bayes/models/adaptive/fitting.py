@@ -28,6 +28,7 @@ from stilt_bayes.views.trial import Trial
 from stilt_bayes.views.words import findings
 
 _CUTS = (0, 1, 2, 5)  # the component at which each block starts
+_LEADING = 12  # components, whose trends give the first guess of the directions
 # A fold that stops much earlier than the full fit overstates the errors, and so the intervals.
 _TOLERANCE, _PATIENCE, _FOLD_ITERATIONS = 1.5e-4, 3, 150
 # The tolerance is a gain for each run. With more runs than this it shrinks, or a search would end on
@@ -137,7 +138,9 @@ def _fit_regime(
     (x, features), trusted = design_of(runs), regime.gp.trusted
     z = features(x) * live[features.owner]
     relevance = _relevance(regime.gp, np.asarray(features.owner), live)
-    defaults = blocks.default_sites(features.width, relevance)
+    defaults = blocks.default_sites(
+        features.width, relevance, blocks.count_directions(live.sum(), len(x))
+    )
     names = {name: runs.space.active_names for name, dims in DIMS.items() if dims[-1] == "input"}
     tolerance = _TOLERANCE * min(_TOLERANT_RUNS / min(len(x), blocks.EXACT_RUNS), 1)
     search = options.search(tolerance, _FOLD_ITERATIONS, _PATIENCE)
@@ -155,6 +158,7 @@ def _fit_regime(
             trusted,
             guides=guides.copy(),
             scores=parts[i],
+            leading=regime.scores[:, :_LEADING],
             problems=[Problem(adaptive_model, None, each, 1) for each in sites],
             start=blocks.medians(defaults),
             search=search,
@@ -246,11 +250,13 @@ def fit(options: Options, runs: Runs, trial: Trial) -> Outcome:
         stack([_estimate(block, options, i + k * len(cuts)) for i, block in enumerate(regime_fits)])
         for k, regime_fits in enumerate(fits)
     ]
+    dims = dict(DIMS)
+    if len(shape := fits[0][0].modes[0].values["direction"].shape) > 1:
+        dims["direction"] = (*DIMS["direction"][:-1], "combination", "input")
+        coords["combination"] = np.arange(1, shape[0] + 1)
     if trial.regimes is None:
-        return Outcome(
-            estimate=results[0], dims=DIMS, coords=coords, constants=constants, notes=notes
-        )
-    dims = {name: ("regime", *regime_dims) for name, regime_dims in DIMS.items()}
+        return Outcome(results[0], dims, coords, constants, notes)
+    dims = {name: ("regime", *regime_dims) for name, regime_dims in dims.items()}
     constants = constants.merge(constants_of(trial.regimes, trial.classifiers))
     coords["regime"] = np.arange(1, len(parts) + 1)
     return Outcome(stack(results), dims, coords, constants, notes)

@@ -114,7 +114,7 @@ class Flexible:
     roughness: Float[Array, ""]  # the odds of Matérn 5/2 against the squared exponential
     nugget: Float[Array, ""]
     warp: Array  # stretches one end of an input's range and squeezes the other
-    direction: Array  # a combination of inputs along which distance also counts
+    directions: Float[Array, "combination feature"]  # of inputs, along which distance also counts
     growth: Float[Array, " feature+guide"]  # of the log of the local amplitude
     linear: Array  # the variance of the trend's slopes
     additive: Array  # the variance of each input's main effect
@@ -163,9 +163,7 @@ def _parts(kernel: Flexible, a: Array) -> _Parts:
     # (exp(w z) − 1) / w to fifth order: increasing, smooth at w = 0, and tame outside the box.
     s = kernel.warp * z
     u = z * (1 + s / 2 * (1 + s / 3 * (1 + s / 4 * (1 + s / 5)))) / (1 + kernel.warp**2 / 24)
-    place = xp.hstack(
-        [u / kernel.ranges, u @ kernel.direction[:, None], guides / kernel.guide_ranges]
-    )
+    place = xp.hstack([u / kernel.ranges, u @ kernel.directions.T, guides / kernel.guide_ranges])
     # Finer waves are ever smaller.
     waves = kernel.additive * (_WAVES[:, None] - 1.0) ** (-2 * _DECAY)
     sizes = xp.vstack([12 * kernel.linear, waves]).ravel()

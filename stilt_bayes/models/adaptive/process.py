@@ -85,7 +85,7 @@ def kernel_of(features: Features, values: Parameters) -> Flexible:
         roughness=values["roughness"],
         nugget=values["zeta"],
         warp=values["warp"][owner] * numeric,
-        direction=values["direction"][owner] * numeric,
+        directions=values["direction"].reshape(-1, len(features.width))[:, owner] * numeric,
         growth=module_of(values["growth"]).concatenate(
             [values["growth"][owner] * numeric, values["guide_growth"]]
         ),

@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.inputs.distributions import as_numpyro, is_distributio
 from stilt_bayes.gp.runtime import Array
 from stilt_bayes.inference.map import Search
 from stilt_bayes.inference.nuts import Sampling
+from stilt_bayes.support.devices import float64_on_cpu
 from stilt_bayes.support.errors import InputError, check_choice, check_count, check_positive
 from stilt_bayes.views.options import TransformOptions
 
@@ -169,7 +170,7 @@ def to_json_data(value: object) -> Any:
                 return {"__distribution__": name, "arguments": to_json_data(arguments)}
         except (TypeError, AttributeError):
             pass
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             draws = np.asarray(value.sample(jax.random.key(0), (_DIGESTED,)), dtype=np.float32)
         return to_json_data(
             Unsaved(f"the prior {name}", hashlib.sha256(draws.tobytes()).hexdigest())

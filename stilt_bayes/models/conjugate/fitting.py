@@ -23,6 +23,7 @@ from stilt_bayes.models.common.surrogate import Parameters
 from stilt_bayes.models.common.trends import choose_trend, independent_columns
 from stilt_bayes.models.conjugate.process import ConjugateData, ConjugateSurrogate, conjugate_model
 from stilt_bayes.support.arrays import spaced
+from stilt_bayes.support.devices import float64_on_cpu
 from stilt_bayes.support.errors import InputError, listing
 
 _SPARE_RUNS = 3  # a Student-t has a variance only above 2 degrees of freedom
@@ -44,7 +45,7 @@ def evaluate_basis(function: TrendFunction, x: Array) -> Array:
     """A user's trend at points (q, input), checked: (q, term)."""
     traced = isinstance(x, jax.Array)
     try:
-        with jax.enable_x64(True):
+        with float64_on_cpu():
             terms = (jnp if traced else np).asarray(function(x), dtype=float)
     except jax.errors.JAXTypeError as error:
         raise InputError(
