@@ -1,6 +1,7 @@
 """What the benchmarks share: other people's ensembles, timing, and tables."""
 
 import argparse
+import importlib
 import os
 import sys
 import time
@@ -23,6 +24,16 @@ def reference(*parts):
     if not folder:
         raise Skip("STILT_BAYES_REFERENCE_DIR is unset")
     return Path(folder).resolve().joinpath(*parts)
+
+
+def reference_script(name):
+    """One of that folder's scripts, as a module. They import each other, and some share a name with ours."""
+    sys.path.insert(0, str(reference()))
+    sys.dont_write_bytecode = True
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise Skip(f"{error.name} is not installed") from None
 
 
 def ensemble(name, design="design.csv", output="output.csv", **options):

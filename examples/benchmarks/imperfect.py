@@ -1,11 +1,9 @@
 """Measure whether forecasts hold when the simulator is wrong."""
 
-import importlib
-import sys
 from dataclasses import replace
 
 import numpy as np
-from common import Skip, main, reference
+from common import main, reference_script
 from imperfect_worlds import WORLDS
 
 import stilt_bayes as sb
@@ -14,24 +12,15 @@ REPEATS = 24  # worlds of each problem: with eight, a coverage is uncertain by a
 MATCHES = 16
 
 
-def _script(name):
-    sys.path.append(str(reference()))
-    sys.dont_write_bytecode = True
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        raise Skip(f"{error.name} is not installed") from None
-
-
 def development():
     """The six problems of the reference folder's reality.py, beside its expert."""
-    reality = _script("reality")
+    reality = reference_script("reality")
     reality.score(reality.PROBLEMS, REPEATS)
 
 
 def others():
     """Five more, by the same protocol."""
-    reality = _script("reality")
+    reality = reference_script("reality")
 
     def as_problem(fields):
         def make():
@@ -45,7 +34,7 @@ def others():
 
 def matches():
     """How often a history match with no options rules out the inputs of those six problems' worlds."""
-    for make in _script("reality").PROBLEMS:
+    for make in reference_script("reality").PROBLEMS:
         problem = make()
         design = sb.latin_hypercube(problem.ranges, runs=30 * len(problem.ranges), seed=0)
         runs = sb.Ensemble(design, problem.simulate(design), time=problem.times)
@@ -63,7 +52,7 @@ def matches():
 def river():
     """Studies of a real river, by the week and by the day. They need SPOTPY."""
     for days in (7, 1):
-        _script("river").score(days)
+        reference_script("river").score(days)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def root_and_inverse(matrix: Array) -> Pair:
 @root_and_inverse.defjvp
 def _root_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     root, upper = root_and_inverse(*primals)
-    # L⁻¹ dL is the lower half of this symmetric matrix (Murray 2016).
+    # L⁻¹ dL is the lower half of this symmetric matrix.
     relative = (upper.T @ tangents[0] @ upper) * (np.tri(len(root)) - np.eye(len(root)) / 2)
     return (root, upper), (root @ relative, -upper @ relative.T)
 

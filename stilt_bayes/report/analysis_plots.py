@@ -46,7 +46,7 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
 def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
     """Sobol indices of the whole series with twice their error, and total ones along time or as maps."""
     ensemble = sensitivity.ensemble
-    table, measure = sensitivity.ranked().head(style.MOST_PANELS), sensitivity.measure
+    table, measure = sensitivity.ranked().head(2 * style.MOST_PANELS), sensitivity.measure
     heading, along = (
         ("Sobol indices", "total index")
         if measure == "total"

@@ -20,7 +20,7 @@ from stilt_bayes.report.style import BLUE, COLOURS, GREY, Panels, literal
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, check_count, check_level, listing
 
-_MOST_LINES, _MOST_PANELS = 300, 12  # more runs merge into one blot; and panels of a first look
+_MOST_LINES = 300  # more runs merge into one blot
 _FAINT = 0.01  # the least probability of a regime that is drawn
 _DASHES = ("-", "--", ":", "-.")
 
@@ -96,7 +96,7 @@ def ensemble(ensemble: Runs, ax: Panels | None = None) -> Panels:
         some = f", of which {_MOST_LINES} are shown" if len(ensemble) > _MOST_LINES else ""
         ax.set_title(f"{len(ensemble)} runs{some}")
         return style.finish(ax)
-    shown = leading_inputs(ensemble)[:_MOST_PANELS]
+    shown = leading_inputs(ensemble)[: style.MOST_PANELS]
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         panel.scatter(ensemble.x[:, i], ensemble.y[:, 0], s=12, color=BLUE)
@@ -312,7 +312,7 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
         raise InputError('Only an emulator with model="mixture" has regions.')
     runs, (errors, region) = emulator.ensemble, regions
     links = [abs(np.corrcoef(runs.x[:, i], np.abs(errors))[0, 1]) for i in runs.space.active]
-    shown = np.sort(runs.space.active[np.argsort(links)[::-1][:_MOST_PANELS]])
+    shown = np.sort(runs.space.active[np.argsort(links)[::-1][: style.MOST_PANELS]])
     axes = style.panels(ax, len(shown))
     for panel, i in zip(axes, shown):
         for number in np.unique(region):

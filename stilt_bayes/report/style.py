@@ -35,7 +35,7 @@ Drawn = TypeVar("Drawn", bound=Panels | list[Axes])
 Plot = TypeVar("Plot", bound=Callable[..., Panels])
 MOST_VARIABLES = 4  # in one figure
 # Inputs in a triangle of pairs, and panels, that a page has room for.
-MOST_PAIRS, MOST_PANELS = 6, 24
+MOST_PAIRS, MOST_PANELS = 6, 12  # inputs. The panels of so many fill a page
 
 
 def literal(text: object, width: int = 0) -> str:

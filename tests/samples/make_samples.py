@@ -95,13 +95,23 @@ def paired_by_position():
     return sb.fit(sb.Ensemble(pd.DataFrame(x, columns=["a", "b"]), output.rename_axis("run")))
 
 
+def of_many_inputs():
+    """A calibration whose emulator has several learnt directions."""
+    x, _, time = make(48)
+    x = np.hstack([x, np.random.default_rng(0).random((48, 10))])
+    y = np.sin(x[:, :1] + x[:, 2:].sum(axis=1, keepdims=True) / 3 + time[:4]) + x[:, 1:2] / 10
+    design = pd.DataFrame(x, columns=list("abcdefghijkl"))
+    emulator = sb.fit(sb.Ensemble(design, y, time[:4]), model="adaptive", switch_off=False)
+    return sb.calibrate(emulator, emulator.ensemble.output[0], sd=0.1, discrepancy=False, **TINY)
+
+
 def main(*names):
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
     folder.mkdir(exist_ok=True)
     with quietly():
         results = {model: fitted(model) for model in MODELS} | {"paired": paired_by_position()}
         results |= of_a_series() | of_a_series_and_a_profile() | of_two_series()
-        results |= of_other_noise()
+        results |= of_other_noise() | {"directions_calibration": of_many_inputs()}
         results = {name: results[name] for name in names or results}
         for result in results.values():
             answers.answers(result, FORMAT_VERSION)  # so that the files hold all that is learnt

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from stilt_bayes.calibration.model.errors.memory import PLACE_DIGITS
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.support.arrays import spaced
 
 NAIVE = "climatology", "persistence"
 _MOST = 400  # values that stand for a naive forecast
-_DIGITS = 6  # to which two places must agree, to be the same
 
 
 def crps_of(draws: Float[np.ndarray, "draw ..."], value: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def crps_of(draws: Float[np.ndarray, "draw ..."], value: np.ndarray) -> np.ndarr
 def keys_of(seen: Observations) -> list[tuple[float, ...]]:
     """Each observation's setting of the controls, and its place."""
     position = np.zeros((len(seen), 0)) if seen.position is None else seen.position
-    return list(map(tuple, np.round(np.hstack([seen.settings, position]), _DIGITS).tolist()))
+    return list(map(tuple, np.round(np.hstack([seen.settings, position]), PLACE_DIGITS).tolist()))
 
 
 def naive_crps(earlier: Observations, later: Observations) -> Float[np.ndarray, "2 observation"]:

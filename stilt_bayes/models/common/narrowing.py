@@ -46,7 +46,9 @@ class Narrowing:
     @classmethod
     def keeping(cls, columns: np.ndarray, products: Sequence[Array]) -> Self:
         """Some columns, and the products with some series (..., column)."""
-        series = np.vstack([np.reshape(product, (-1, product.shape[-1])) for product in products])
+        series = np.vstack(
+            [np.asarray(product).reshape(-1, product.shape[-1]) for product in products]
+        )
         kept = np.unique(columns)
         rest = np.setdiff1d(np.arange(series.shape[1]), kept)
         return cls(kept, rest, np.linalg.qr(series[:, rest].T)[0])

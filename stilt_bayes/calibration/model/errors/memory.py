@@ -26,7 +26,7 @@ from stilt_bayes.support.arrays import SMALL
 # Its sd in yardsticks and its range in observed spans are hardly known: each to a factor of seven.
 _SD, _RANGE, _SPREAD = 0.05, 0.2, 2.0
 _SHORT = 1e-4  # of the range: a mean over a shorter period is as good as an instant
-_DIGITS = 6  # to which two places must agree, to be the same
+PLACE_DIGITS = 6  # to which two places must agree, to be the same
 
 
 @pytree
@@ -41,7 +41,7 @@ class Chains:
     @classmethod
     def of(cls, at: Locations, lanes: Array | None = None) -> Self:
         """With each variable's `lanes`, its places are dealt out in turn to so many chains."""
-        keys = np.round(np.column_stack([at.variable, at.controls, at.position]), _DIGITS)
+        keys = np.round(np.column_stack([at.variable, at.controls, at.position]), PLACE_DIGITS)
         chain = np.unique(keys, return_inverse=True, axis=0)[1].ravel()
         order = np.lexsort([at.time, chain])
         if lanes is not None:

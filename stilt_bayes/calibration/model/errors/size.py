@@ -58,7 +58,8 @@ class Size(ErrorTerm):
         )
         every = np.arange(len(premises.usual))
         resting, remembered = premises.resting_power, of_variables(values, Memory.size, every, 0.0)
-        stated = jnp.where(resting == 1, 1.0, of_variables(values, "error_power", every, 0.0))
+        is_relative = resting == 1  # as counts and factors are, for which no power is learnt
+        stated = jnp.where(is_relative, 1.0, of_variables(values, "error_power", every, 0.0))
         power = _power(stated, remembered, premises.misleading, resting)[owners]
         floor = offset + of_variables(values, "error_floor", owners, 0.0)
         ratio = (floor + jnp.abs(output) / at.amplitude) / (floor + usual)
