@@ -14,15 +14,8 @@ from stilt_bayes.models.adaptive import blocks
 RUNS_AN_INPUT = 10
 
 
-def distance():
-    """A study, and an ensemble smoother of as many runs, against the exact posterior."""
+def _studied(make):
     many = reference_script("many")
-    for way in ("study", "smoother"):
-        print(way)
-        many.score(many.PROBLEMS, way, RUNS_AN_INPUT)
-
-
-def _costs(make):
     problem, row = make(), {"problem": make.__name__}
     seen, runs = problem.observations(0), RUNS_AN_INPUT * len(problem.ranges)
     design = sb.latin_hypercube(problem.ranges, runs)
@@ -42,14 +35,26 @@ def _costs(make):
         "calibration", sb.calibrate, emulator, seen, discrepancy=False
     ).converged
     options = {"runs": runs, "jobs": 1, "discrepancy": False}
-    timed("study", sb.study, simulator, problem.ranges, seen, **options)
-    ratios = {f"{name} / fit": row[name] / row["fit"] for name in ("calibration", "study")}
-    return row | ratios | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000}
+    study = timed("study", sb.study, simulator, problem.ranges, seen, **options)
+    row |= {f"{name} / fit": row[name] / row["fit"] for name in ("calibration", "study")}
+    show([row | {"MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000}])
+
+    exact = many.exact(problem, seen, 0, walkers=3000, effort=len(problem.ranges) // 2)
+    ways = {
+        "study": study.calibration.drawn_inputs,
+        "smoother": many.smoother(problem, seen, runs, 0),
+    }
+    rows = []
+    for way, draws in ways.items():
+        outputs = many.compare(*(problem.simulate(x)[:, 2::6] for x in (draws, exact)))
+        rows.append({"way": way, **many.compare(draws, exact), "outputs": outputs["distance"]})
+    show(rows)
 
 
-def cost():
-    """The seconds of a calibration and of a study, beside one adaptive fit. Each includes its compiling."""
-    show(map(_costs, reference_script("many").PROBLEMS))
+def studies():
+    """Seconds beside one adaptive fit, with compiling; and distances as many.py has them."""
+    for make in reference_script("many").PROBLEMS:
+        _studied(make)
 
 
 def directions():
@@ -77,4 +82,4 @@ def directions():
 
 
 if __name__ == "__main__":
-    main([distance, cost, directions], __doc__)
+    main([studies, directions], __doc__)

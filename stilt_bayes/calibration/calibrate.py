@@ -255,6 +255,7 @@ def _each_alone(setup: Setup, sampling: Sampling, data: xr.Dataset) -> list[str]
 
 def _gather(target: Target, draws: Draws, seed: int) -> xr.Dataset:
     """All that a `Calibration` needs, with its modes."""
+    assert draws.widened is not None
     data, prior = jax.device_get(target.data), target.prior.inputs
     lead, z = draws.z.shape[:2], draws.z.reshape(-1, draws.z.shape[-1])
     x = target.inputs(z)

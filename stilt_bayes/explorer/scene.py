@@ -83,7 +83,7 @@ class Scene:
     def kept(self, x: np.ndarray) -> np.ndarray:
         """With whole numbers rounded, and the inputs that follow from others worked out."""
         x = np.where([marginal.whole for marginal in self.prior.marginals], np.round(x), x)
-        return self.prior.solved(x[None])[0]
+        return self.prior.equalities.solve(x[None])[0]
 
     def at(self, x: Float[np.ndarray, " input"]) -> Frame:
         """From the emulator itself."""

@@ -29,7 +29,7 @@ class _Course(NamedTuple):
     """What all particles of a call share."""
 
     beta: Numeric  # the power of the likelihood
-    steps: Numeric
+    steps: np.integer | Array
     covariance: Float[Array, "coordinate coordinate"]  # of the velocities
     bounded: Bool[Array, " coordinate"]
 
@@ -50,7 +50,7 @@ def _drift(place: Array, velocity: Array, time: Array, course: _Course) -> tuple
     def is_under_way(state: tuple[Array, ...]) -> Array:
         return (state[2] > 0) & (state[3] <= _BOUNCES * len(place))
 
-    start = place, velocity, time, jnp.zeros(())
+    start: tuple[Array, ...] = place, velocity, time, jnp.zeros(())
     place, velocity, left, _ = jax.lax.while_loop(is_under_way, to_next_end, start)
     return jnp.where(left > 0, jnp.nan, place), velocity
 

@@ -119,7 +119,10 @@ class HamiltonianMove(Move):
     def propose(self, z: Population) -> tuple[Population, np.ndarray]:
         time = _QUARTER_TURN * np.mean([half.crossing_time for half in self.halves])
         leaps = int(np.clip(math.ceil(time / self.step), 1, _MOST_LEAPS))
-        self.cost, self.is_cut_short = 1 + _GRADIENT_COST * leaps, 2 * leaps * self.step < time
+        self.cost, self.is_cut_short = (
+            1 + _GRADIENT_COST * leaps,
+            bool(2 * leaps * self.step < time),
+        )
         steps = self.step * np.exp(_STEP_SPREAD * self.random.standard_normal(len(z)))
         halves = zip(self.halves[::-1], np.split(z, 2), np.split(steps, 2))
         moved, factors = zip(*(each.move(z, step, leaps, self.random) for each, z, step in halves))

@@ -4,15 +4,13 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import special
 from scipy.optimize import brentq
 
 from stilt_bayes.inference import diagnostics
 from stilt_bayes.inference.density import Density
 from stilt_bayes.inference.history import History
+from stilt_bayes.inference.mixing import drift_of, memory_of
 from stilt_bayes.inference.moves import (
-    FittedInCube,
-    FittedMove,
     HamiltonianMove,
     Hop,
     Move,
@@ -20,13 +18,14 @@ from stilt_bayes.inference.moves import (
 )
 from stilt_bayes.inference.peaks import Hops
 from stilt_bayes.inference.proposal import FARTHEST
+from stilt_bayes.inference.repertoire import Repertoire
 from stilt_bayes.inference.transport import Population
 from stilt_bayes.support.arrays import ROUNDING, TINY, resampled, spaced
 from stilt_bayes.support.errors import FitError
 
 # Their usual number; that for a hard posterior, whose shape they must show; and that beside gradients.
 _PARTICLES, _MOST_PARTICLES, _LEAST_PARTICLES = 256, 1024, 128
-_HARD = 20  # moves within one step of tempering
+_HARD = 20  # moves within one step of tempering, from which a posterior counts as hard
 _KEPT = 0.5  # the share of the particles that a step of tempering leaves, effectively
 # The greatest factor on the inverse temperature. Where the data narrow a single direction, the weights would
 # allow one of 8, and the ridge's ends could not follow.
@@ -34,41 +33,25 @@ _FASTEST = 3.0
 _ACCEPTED, _AIMS = 0.3, (0.1, 0.5)  # the acceptance rate of local steps, and the range of a user's
 _MOST_STEPS, _MOST_MOVES = 200, 40  # of tempering, and within each
 _FIRST_WAIT = 2  # turns at the posterior, before the first draw
-_FEATURES = 10  # a drift is as rare by chance as the greatest of so many
 STATS = "lp", "acceptance_rate", "memory"
-# A move's worth is how far it takes the slowest coordinate, as a share of a fresh draw, for each evaluation.
-# The kind that is worth most takes the turns. Another gets one in so many, unless that worth is enough.
-# It gets none, if it was worth less than this share of the best.
-_RETRY, _GOOD_ENOUGH, _HOPELESS = 4, 0.15, 0.2
-_SOME_COORDINATES = (
-    10  # with fewer, gradients do not repay their compiling even on a hard posterior
-)
 # A particle is stuck once the others have made so many moves without it, which chance allows one in 150. More
 # than this share of them get up to so many further tries.
 _LONG_WAIT, _STUCK, _MOST_FREEING = 5.0, 0.02, 10
 _LEAST_LOG_STEP = -700  # of the inverse temperature: about the least that a float holds
 # The inverse temperature whose particles are kept too. They spread 1.4 times as far as a normal
 # posterior, and much further where the emulator is unsure. They hold modes down to about a millionth.
-WIDENED = 0.5
+_WIDENED = 0.5
 _HOPS_A_MODE = 4  # that each particle tries, once the modes are known
-
-
-def _rank_scores(table: np.ndarray) -> np.ndarray:
-    """Each column's ranks as normal scores, so that no few strays make a correlation or a drift."""
-    ranks = np.argsort(np.argsort(table, axis=0, kind="stable"), axis=0)
-    return special.ndtri((np.arange(len(table)) + 0.5) / len(table))[ranks]
-
-
-def _drift(before: np.ndarray, after: np.ndarray) -> float:
-    """The greatest change of a column's mean, in standard errors, with an allowance for many columns."""
-    scores = _rank_scores(np.vstack([before, after]))
-    greatest = np.abs(scores[: len(before)].mean(axis=0)).max() * np.sqrt(len(scores))
-    log_chance = special.log_ndtr(-greatest) + np.log(max(scores.shape[1] / _FEATURES, 1))
-    return float(-special.ndtri_exp(min(log_chance, np.log(0.5))))
 
 
 class Particles:
     """Points of prior × likelihood^β, for an inverse temperature β."""
+
+    moves: Iterator[None]  # each `next` makes one, at the present β
+    accepted: np.ndarray  # each particle's last chance of moving
+    memory: float  # the correlation with their start, after the last `mix`
+    widened: Population
+    states: list[np.ndarray]  # that were drawn
 
     def __init__(self, density: Density, target_accept: float | None, seed: list[int]) -> None:
         self.density, self.random = density, np.random.default_rng(seed)
@@ -81,28 +64,12 @@ class Particles:
                 "The posterior density is zero nearly everywhere. Check the priors and fixed values."
             )
         # A higher aim can only shorten the steps, so it is held to what still moves.
-        self.aim = _ACCEPTED if target_accept is None else np.clip(target_accept / 2, *_AIMS)
+        aim = _ACCEPTED if target_accept is None else np.clip(target_accept / 2, *_AIMS)
         self.waited = np.zeros(self.count)  # by each for a move, in moves that the others have made
-        self.beta, self.history, self.turns = 0.0, History(), 0
-        # By kind, and with the one that has waited longest first: what it is worth for each coordinate.
-        self.worths: dict[Move, np.ndarray] = {}
-        self._admit(by_gradients=density.has_many_inputs)
+        self.beta, self.history = 0.0, History()
+        self.kinds = Repertoire(density, aim, self.random)
         self.hop: Hop | None = None
-        self.redraw = Redraw(density, self.aim, self.random) if density.discrete.any() else None
-
-    def _admit(self, by_gradients: bool) -> None:
-        """An untried kind is taken to be worth everything."""
-        fitted = (FittedMove, FittedInCube)[: 1 + self.density.bounded.any()]
-        for kind in (HamiltonianMove,) if by_gradients else fitted:
-            if kind not in map(type, self.worths):
-                self.worths[kind(self.density, self.aim, self.random)] = np.array([np.inf])
-
-    def _worth(self, move: Move) -> float:
-        return self.worths[move].min(initial=np.inf)
-
-    @property
-    def _best(self) -> Move:
-        return max(self.worths, key=self._worth)
+        self.redraw = Redraw(density, aim, self.random) if density.discrete.any() else None
 
     def resume(self, z: Population) -> None:
         """Go on from about the widened posterior of a like problem, unless most of that is now ruled out."""
@@ -112,7 +79,7 @@ class Particles:
             return
         kept = resampled(alive, self.count)
         self.z, self.prior, self.likelihood = z[kept], prior[kept], likelihood[kept]
-        self.beta = WIDENED
+        self.beta = _WIDENED
         self.history.add(self.z, self.likelihood, self.beta)
         self.moves = self._moves()
         self.mix(_MOST_MOVES, is_for_a_draw=False)
@@ -132,8 +99,8 @@ class Particles:
         step = room = min(1 - self.beta, (_FASTEST - 1) * self.beta or 1.0)
         if spare(np.log(room)) < 0:
             step = np.exp(brentq(spare, _LEAST_LOG_STEP, np.log(room)))
-        if self.beta <= WIDENED:
-            partway = weights(min(step, WIDENED - self.beta))
+        if self.beta <= _WIDENED:
+            partway = weights(min(step, _WIDENED - self.beta))
             self.widened = self.z[alive][resampled(partway, len(alive))]
         self.beta = 1.0 if step == 1 - self.beta else self.beta + step
         # Systematic resampling keeps relatives side by side, where diagnostics can see them.
@@ -151,25 +118,18 @@ class Particles:
         odds = odds + prior - self.prior + self.beta * (likelihood - self.likelihood)
         chances = np.exp(np.minimum(odds, 0))
         taken = self.random.random(len(odds)) < chances
-        if move in self.worths:
+        if move in self.kinds.worths:
             jumps = chances @ (moved - self.z) ** 2 / (2 * len(odds) * self.z.var(axis=0) + TINY)
-            worth, before = jumps[~self.density.discrete] / move.cost, self.worths.pop(move)
-            self.worths[move] = worth if np.isinf(before).any() else (before + worth) / 2
+            self.kinds.record(move, jumps)
             self.accepted, self.waited = chances, ~taken * (self.waited + taken.mean())
         self.z = np.where(taken[:, None], moved, self.z)
         self.prior[taken], self.likelihood[taken] = prior[taken], likelihood[taken]
         move.adapt(taken)
 
-    def _next_kind(self) -> Move:
-        self.turns, best = self.turns + 1, self._best
-        if self.turns % _RETRY or self._worth(best) > _GOOD_ENOUGH:
-            return best
-        return next(x for x in self.worths if self._worth(x) >= _HOPELESS * self._worth(best))
-
     def _moves(self) -> Iterator[None]:
         """Move for as long as the caller goes on."""
         while True:
-            move = self._next_kind()
+            move = self.kinds.next()
             move.fit(self.history)
             if self.hop is not None:
                 self.move(self.hop)
@@ -182,20 +142,13 @@ class Particles:
                 yield
 
     def mix(self, most: int, least: int = 1, is_for_a_draw: bool = True) -> int:
-        """Move until the particles have forgotten their start, and return the number of moves.
-
-        `memory` is what they still recall: the greatest correlation, less its standard error.
-        """
-        start = _rank_scores(self._features())
+        """Move until the particles have forgotten their start, and return the number of moves."""
+        start = self._features()
         for count, _ in enumerate(self.moves, 1):
-            if least < count == _MOST_MOVES - 1 and self.z.shape[1] >= _SOME_COORDINATES:
-                self._admit(by_gradients=True)
-            if self._best.is_cut_short:
-                self._admit(by_gradients=False)
+            self.kinds.widen(is_slow=least < count == _MOST_MOVES - 1)
             if count >= min(least, most):
-                recalled = np.mean(start * _rank_scores(self._features()), axis=0).max()
-                self.memory = recalled - (1 - recalled**2) / np.sqrt(len(start))
-                enough = self._best.settled if is_for_a_draw else self._best.on_the_way
+                self.memory = memory_of(start, self._features())
+                enough = self.kinds.best.settled if is_for_a_draw else self.kinds.best.on_the_way
                 if self.memory < enough or count >= most:
                     break
         return count
@@ -226,13 +179,13 @@ class Particles:
             advance(self.beta**0.25 - before)
             self.moves = self._moves()
             is_hard = self.mix(_MOST_MOVES, is_for_a_draw=False) >= _HARD
-            is_hard |= self._free() or self._best.is_intricate
+            is_hard |= self._free() or self.kinds.best.is_intricate
             if self.beta == 1:
                 return
-            if isinstance(self._best, HamiltonianMove):
+            if isinstance(self.kinds.best, HamiltonianMove):
                 self.count = _LEAST_PARTICLES
             elif is_hard:
-                most = _MOST_PARTICLES if self._best.is_intricate else 2 * _PARTICLES
+                most = _MOST_PARTICLES if self.kinds.best.is_intricate else 2 * _PARTICLES
                 self.count = max(min(2 * self.count, most), self.count)
         raise FitError("The posterior is too sharp to be reached. Check the observations' sd.")
 
@@ -250,12 +203,12 @@ class Particles:
         Particles that change places may still be spreading, as into the neck of a funnel. Returns their
         last drift. No wait is of more than `most` moves.
         """
-        wait = _FIRST_WAIT * self._best.turn
+        wait = _FIRST_WAIT * self.kinds.best.turn
         while True:
             self.mix(max(wait, _MOST_MOVES), wait)
             before, self.states = self._features(), [self._state()]
             self.draws(max(wanted, 2 * len(self.z)), most)
-            drift = _drift(before, self._features())
+            drift = drift_of(before, self._features())
             is_settled = drift < diagnostics.MOST_DRIFT and self.memory < diagnostics.MOST_MEMORY
             if is_settled or (wait := 3 * wait) > most:
                 return drift

@@ -6,6 +6,7 @@ R-hat can tell whether they found the same. They share only the modes that a sea
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,13 @@ from stilt_bayes.support.progress import task
 
 _POPULATIONS = 2
 _LEAST_WARMUP = 30  # moves, however short a warm-up is asked for
+
+
+def _compile(density: Density) -> None:
+    """Where two programs are needed, they compile at once."""
+    programs: list[Callable[[np.ndarray], object]] = [density.log_likelihood]
+    programs += [partial(gradients, density)] if density.has_many_inputs else []
+    side_by_side(lambda program: program(np.full((1, len(density.bounded)), 0.5)), programs)
 
 
 def sample(
@@ -47,9 +55,7 @@ def sample(
         return particles
 
     with task(title, 100 * _POPULATIONS) as advance:
-        if density.has_many_inputs:  # then two programs are needed, which can compile at once
-            programs = partial(gradients, density), density.log_likelihood
-            side_by_side(lambda program: program(np.full((1, dimension), 0.5)), programs)
+        _compile(density)
         populations = side_by_side(annealed, range(_POPULATIONS))
         peaks = find_modes(density, np.vstack([each.z for each in populations]), sampling.seed)
 

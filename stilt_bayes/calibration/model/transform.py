@@ -5,7 +5,7 @@ A place has the inputs that are drawn, and then the parameters that are not held
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -64,10 +64,12 @@ class InputTransform:
         """All the inputs. Unless they are `rounded`, whole numbers vary smoothly."""
         values = []
         for marginal, coordinate in zip(self.marginals, place):
-            share = coordinate if marginal.table is None else jax.scipy.special.ndtr(coordinate)
+            share: Any = (
+                coordinate if marginal.table is None else jax.scipy.special.ndtr(coordinate)
+            )
             value = marginal.quantile(share, rounded=False)
             values.append(jnp.where(rounded, marginal.quantile(share), value))
-        x = with_columns(self.held, self.drawn, jnp.array(values))
+        x: Any = with_columns(self.held, self.drawn, jnp.array(values))
         return self.equalities.solve(x[None])[0]
 
 

@@ -246,7 +246,10 @@ class Projection(Result, Mixture):
         chosen = random.permutation(len(self._values["theta"]))[:count]
         rounds = math.ceil(count / (len(chosen) * self._repeats))
         paths = (self._at_draws(chosen, random).swapaxes(0, 1) for _ in range(rounds))
-        drawn, which = np.vstack([np.vstack(x) for x in paths])[:count], np.resize(chosen, count)
+        drawn, which = (
+            np.vstack([x.reshape(-1, x.shape[-1]) for x in paths])[:count],
+            np.resize(chosen, count),
+        )
         drawn = drawn + self._noise[which] * random.standard_normal(drawn.shape)
         each = zip(self._links, self.ensemble.columns.slices)
         return np.hstack([link.back(drawn[:, at]) for link, at in each]), which
