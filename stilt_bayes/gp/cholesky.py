@@ -15,21 +15,27 @@ from stilt_bayes.gp.runtime import Array
 Pair = tuple[Array, Array]
 
 
-@jax.custom_jvp
-@sequential_vmap
-def root_and_inverse(matrix: Array) -> Pair:
-    """L and Lᵀ⁻¹, where the matrix is L Lᵀ."""
+def factorised(matrix: Array) -> Pair:
+    """Lᵀ⁻¹ and the matrix's log-determinant, where it is L Lᵀ. This plain form is not for `vmap`."""
     root = cholesky(jnp.asarray(matrix), symmetrize_input=False)
     # XLA's fast products cannot transpose their left factor, which Lᵀ⁻¹ most often is.
-    return root, triangular_solve(root, jnp.eye(len(root)), lower=True, transpose_a=True)
+    upper = triangular_solve(root, jnp.eye(len(root)), lower=True, transpose_a=True)
+    return upper, 2 * jnp.log(jnp.diagonal(root)).sum()
 
 
-@root_and_inverse.defjvp
-def _root_and_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
-    root, upper = root_and_inverse(*primals)
-    # L⁻¹ dL is the lower half of this symmetric matrix.
-    relative = (upper.T @ tangents[0] @ upper) * (np.tri(len(root)) - np.eye(len(root)) / 2)
-    return (root, upper), (root @ relative, -upper @ relative.T)
+def _relative(upper: Array, change: Array) -> Array:
+    """L⁻¹ dL, from Lᵀ⁻¹ and the change of L Lᵀ."""
+    return (upper.T @ change @ upper) * (np.tri(len(upper)) - np.eye(len(upper)) / 2)
+
+
+inverse_and_log_det = jax.custom_jvp(sequential_vmap(factorised))
+
+
+@inverse_and_log_det.defjvp
+def _inverse_and_log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
+    upper, log_det = inverse_and_log_det(*primals)
+    relative = _relative(upper, *tangents)
+    return (upper, log_det), (-upper @ relative.T, 2 * jnp.sum(relative * np.eye(len(upper))))
 
 
 @jax.custom_jvp
@@ -42,8 +48,7 @@ def root_and_whitened(matrix: Array, errors: Array) -> Pair:
 
 @root_and_whitened.defjvp
 def _root_and_whitened_jvp(primals: Pair, tangents: Pair) -> tuple[Pair, Pair]:
-    def by_inverse(matrix: Array, errors: Array) -> Pair:
-        root, upper = root_and_inverse(matrix)
-        return root, errors @ upper[: len(errors), : len(errors)]
-
-    return jax.jvp(by_inverse, primals, tangents)
+    (root, white), upper = root_and_whitened(*primals), inverse_and_log_det(primals[0])[0]
+    relative, first = _relative(upper, tangents[0]), slice(len(white))
+    moved = tangents[1] @ upper[first, first] - relative[first, first] @ white
+    return (root, white), (root @ relative, moved)

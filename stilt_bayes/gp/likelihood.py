@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from stilt_bayes.gp import lapack
-from stilt_bayes.gp.cholesky import root_and_inverse
+from stilt_bayes.gp.cholesky import factorised, inverse_and_log_det
 from stilt_bayes.gp.runtime import Array, Numeric
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -33,8 +33,8 @@ def whitener(matrix: Array) -> tuple[Array, Array]:
     """L⁻¹ and log|K|, where K = L Lᵀ."""
     if isinstance(matrix, np.ndarray):
         return lapack.whitener(matrix)
-    root, upper = root_and_inverse(matrix)
-    return upper.T, 2 * jnp.log(jnp.diagonal(root)).sum()
+    upper, log_det = inverse_and_log_det(matrix)
+    return upper.T, log_det
 
 
 def _forward(matrix: Array, scatter: Scatter, extra: Array) -> tuple[Solved, PyTree]:
@@ -101,8 +101,8 @@ def integrate_trend(
     """
     terms = basis.shape[1]
     solved = solve(matrix, Scatter(), jnp.hstack([basis, columns]))
-    white, log_det = whitener(solved.gram[:terms, :terms] + ridge.T @ ridge)
-    explained = jnp.sum((white @ solved.gram[:terms, terms:]) ** 2)
+    upper, log_det = factorised(solved.gram[:terms, :terms] + ridge.T @ ridge)
+    explained = jnp.sum((upper.T @ solved.gram[:terms, terms:]) ** 2)
     return solved.log_det + log_det, jnp.trace(solved.gram[terms:, terms:]) - explained
 
 

@@ -29,7 +29,10 @@ CASES = {
 class DenseModel:
     """The real system at all times and its observations, jointly normal on the error's scale."""
 
-    def __init__(self, emulator, options, premises):
+    def __init__(self, emulator, options, calibration):
+        premises = calibration.learnt_error.premises
+        # It is 1, except that errors by a factor follow the nearest runs.
+        self.amplitude = calibration.observations.discrepancies[0].along(()).amplitude
         self.predictive, self.options = emulator.predictive.regressed, options
         self.offset, self.yardstick = premises.scale.offset[0], premises.yardstick[0]
         self.power = 1 if "noise" in options else 0.5 * options.get("nonnegative", True)
@@ -49,8 +52,8 @@ class DenseModel:
         sd, usual, apart = sd * self.slope(mean, sd), self.usual, abs(TIME[:, None] - TIME)
         total = np.outer(sd, sd) * (self.predictive.patterns.T @ self.predictive.patterns)
         slow = dense.matern(TIME[:, None], TIME[:, None], values["discrepancy_range"])
-        total += (values["discrepancy_sd"] * self.slope(usual)) ** 2 * slow
-        size = np.full(len(TIME), self.slope(usual))
+        size = self.amplitude * self.slope(self.amplitude * usual)
+        total += values["discrepancy_sd"] ** 2 * np.outer(size, size) * slow
         if "error_power" in values:
             floor = self.offset + values["error_floor"]
             say = 1 / (1 + (values["memory_sd"] / (0.3 * usual)) ** 2)
@@ -95,7 +98,7 @@ def test_the_likelihood_and_the_projection_equal_the_dense_ones(emulator, case, 
     with quietly():
         loglik = sb.likelihood(emulator, EARLY, **CASES[case])
         calibration = sb.calibrate(emulator, EARLY, **CASES[case], **BRIEF)
-    model = DenseModel(emulator, CASES[case], calibration.learnt_error.premises)
+    model = DenseModel(emulator, CASES[case], calibration)
     table = calibration.to_dataframe()
     fast = jax.jit(jax.vmap(loglik))({name: table[name].to_numpy() for name in loglik.priors})
     plain = [model.log_likelihood(values) for values in table.to_dict("records")]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import stilt_bayes as sb
 from stilt_bayes.calibration.posterior.informed import Informed
-from stilt_bayes.gp.cholesky import root_and_inverse, root_and_whitened
+from stilt_bayes.gp.cholesky import inverse_and_log_det, root_and_whitened
 from stilt_bayes.gp.runtime import numerics, picked
 from stilt_bayes.inference import hamiltonian
 from stilt_bayes.models.adaptive import blocks
@@ -203,12 +203,13 @@ def test_derivatives_of_cholesky_factors_and_of_picked_columns_are_the_plain_one
 
     def ours(half):
         root, white = root_and_whitened(half @ half.T, errors * half[0, 0])
-        return root, white, root_and_inverse(half @ half.T)[1], picked(half, at)
+        return root, white, *inverse_and_log_det(half @ half.T), picked(half, at)
 
     def plain(half):
         root = jax.numpy.linalg.cholesky(half @ half.T)
         inverse = jax.numpy.linalg.inv(root)
-        return root, inverse[:4, :4] @ errors * half[0, 0], inverse.T, half[:, at]
+        log_det = jax.numpy.linalg.slogdet(half @ half.T)[1]
+        return root, inverse[:4, :4] @ errors * half[0, 0], inverse.T, log_det, half[:, at]
 
     with numerics():
         both = (jax.jit(jax.vmap(jax.jacrev(function)))(halves) for function in (ours, plain))

@@ -129,16 +129,16 @@ def test_a_local_emulator_takes_all_the_runs_elsewhere(tmp_path, float64):
 
 
 def test_a_posterior_that_leaves_the_region_takes_all_the_runs():
-    moved = SEEN.assign(value=simulate(TRUTH + [0, 1.5], TIME)[0])
+    moved = SEEN.assign(value=simulate(TRUTH + [0, 3], TIME)[0])
     with quietly():
         found = sb.calibrate(second().emulator, moved, **BRIEF)
     assert len(found.ensemble) == 40
-    assert found.samples["b"].quantile(0.005) < 17.5 < found.samples["b"].quantile(0.995)
+    assert found.samples["b"].quantile(0.005) < 19 < found.samples["b"].quantile(0.995)
 
 
 def test_where_a_file_lacks_those_it_says_so_and_frees_the_next_fit():
     alone = sb.Emulator(replace(second().emulator.predictive, whole=None))
-    moved = SEEN.assign(value=simulate(TRUTH + [0, 1.5], TIME)[0])
+    moved = SEEN.assign(value=simulate(TRUTH + [0, 3], TIME)[0])
     with quietly():
         found = sb.calibrate(alone, moved, **BRIEF)
     assert any("reaches the edge" in text for text in found.warnings)

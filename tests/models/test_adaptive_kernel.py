@@ -11,9 +11,10 @@ from stilt_bayes.models.adaptive import kernel as flexible
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def test_the_flexible_kernel_with_itself_equals_the_general_form():
+@pytest.mark.parametrize("directions", [1, 8])  # with many, distances come from a product
+def test_the_flexible_kernel_with_itself_equals_the_general_form(directions):
     random = np.random.default_rng(0)
-    shapes = [(), (3,), (2,), (), (), (3,), (3,), (5,), (3,), (3,), (3,)]
+    shapes = [(), (3,), (2,), (), (), (3,), (directions, 3), (5,), (3,), (3,), (3,)]
     kernel = flexible.Flexible(*(random.uniform(0.3, 1.5, shape) for shape in shapes))
     rows = np.c_[random.uniform(-0.5, 0.5, (6, 5)), np.zeros(6)]
     weights = random.standard_normal((6, 6))

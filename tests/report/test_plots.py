@@ -35,7 +35,7 @@ def test_every_figure_names_its_axes(scalar, points):
             ["withheld", "predicted_vs_actual", "errors_by_input", "coverage", "validation"], check
         ),
         **dict.fromkeys(["calibration", "projection", "pairs", "predictive_check"], calibration),
-        "residuals": calibration,
+        **dict.fromkeys(["residuals", "informed"], calibration),
         "forecast": score,
         **dict.fromkeys(["sensitivity", "main_effects"], indices),
         "history_match": sb.history_match(emulator, runs.output[0], sd=0.1),

@@ -1,5 +1,6 @@
 """A failure counts against its inputs only if nothing else is to blame, and no run's files are lost."""
 
+import importlib
 import itertools
 import json
 
@@ -10,6 +11,7 @@ from processes import program
 from studies import OPTIONS, SEEN, line, stopping_at_the_first_fit  # noqa: F401
 
 import stilt_bayes as sb
+from stilt_bayes.study.result import with_verdict
 
 # It fails if the file `$3/$2` exists, with the status in that, once unless there is a file `$3/stays`.
 MODEL = """
@@ -140,6 +142,12 @@ def test_no_folder_with_output_is_ever_deleted(first_design, tmp_path):
 def test_a_verdict_travels_and_names_no_folder(tmp_path, monkeypatch):
     (private := tmp_path / "alice private").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(private))
+    # So that the study itself warns, whatever the emulator of so rough a function says.
+    monkeypatch.setattr(
+        importlib.import_module("stilt_bayes.study.loop"),
+        "with_verdict",
+        lambda *given: with_verdict(*given[:2], share=0.3),
+    )
     table = "awk 'BEGIN { for (t = 0; t < 5; t++) print t, t * sin(90 * {a}) }'"
     script = f"[ {{run}} = 3 ] && echo time,h || {table}"
     with quietly():

@@ -138,17 +138,18 @@ class Fitter:
         Any others are those in which the trends of all the components have most that is left.
         """
         z, shape = self.z[used] - self.z[used].mean(axis=0), plain["direction"].shape
-        scores = np.column_stack([self.scores[used, 0], self.leading[used]])
-        slopes = np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ scores)
-        slopes = np.transpose(
-            [np.bincount(self.features.owner, x * ~self.features.text) for x in slopes.T]
-        )
-        first = slopes[:, 0] / (np.linalg.norm(slopes[:, 0]) + SMALL)
-        slopes = slopes[:, 1:] / np.sqrt(scores[:, 1:].std(axis=0) + SMALL)
+
+        def slopes(score: np.ndarray) -> np.ndarray:
+            by_feature = np.linalg.solve(z.T @ z + _RIDGE * np.eye(z.shape[1]), z.T @ score)
+            return np.bincount(self.features.owner, by_feature * ~self.features.text)
+
+        length = np.linalg.norm(first := slopes(self.scores[used, 0])) + SMALL
         if len(shape) == 1:
-            return plain | {"direction": _DIRECTION * first}
-        others = np.linalg.svd(slopes - np.outer(first, first @ slopes))[0].T
-        directions = np.vstack([first, others])[: shape[0]]
+            return plain | {"direction": _DIRECTION * first / length}
+        # A small component counts for more than its size, since it may show a further direction.
+        trends = np.array([slopes(x) / np.sqrt(x.std() + SMALL) for x in self.leading[used].T])
+        others = np.linalg.svd(trends - np.outer(trends @ first, first) / length**2)[2]
+        directions = np.vstack([first / length, others])[: shape[0]]
         return plain | {"direction": _SEVERAL * directions, "phi": _LONGER * plain["phi"]}
 
     def fold(self, used: np.ndarray) -> list[Values]:
