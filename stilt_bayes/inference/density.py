@@ -39,6 +39,8 @@ class Density:
     bounded: Bool[np.ndarray, " coordinate"]  # those that are the share of a range
     discrete: Bool[np.ndarray, " coordinate"]  # those that stand for one of a few values
     searched: Bool[np.ndarray, " coordinate"]  # those in which separate modes are looked for
+    # From normal scores to what is reported of them, in which the chains must agree.
+    reported: Callable[[Population], Population] = np.asarray
     batch: int = 64  # of points, whose gradients are taken at once
 
     @property

@@ -28,7 +28,11 @@ _GRADIENT_COST = 3.0  # in evaluations of the likelihood. It is 2 to 6
 _GRADIENTS = 128  # that give the mass. Few directions are informed, so few are enough
 _QUARTER_TURN = np.pi / 2  # the time after which a particle in a normal has forgotten its start
 _MOST_LEAPS = 48  # of a trajectory. A longer one is too often lost near its end
-_STEP_SPREAD = 0.3  # of the logarithm of each particle's step, since some need a short one
+_STEP_SPREAD = (
+    0.3  # of the logarithm of each particle's step, so that no trajectory comes back on itself
+)
+# This share of the steps is so much shorter. A particle where the posterior is thinnest moves by no other.
+_CAUTIOUS, _SHORTER = 0.15, 0.4
 
 
 class Move(ABC):
@@ -124,13 +128,14 @@ class HamiltonianMove(Move):
             bool(2 * leaps * self.step < time),
         )
         steps = self.step * np.exp(_STEP_SPREAD * self.random.standard_normal(len(z)))
+        steps *= np.where(self.random.random(len(z)) < _CAUTIOUS, _SHORTER, 1.0)
         halves = zip(self.halves[::-1], np.split(z, 2), np.split(steps, 2))
         moved, factors = zip(*(each.move(z, step, leaps, self.random) for each, z, step in halves))
         return np.concatenate(moved), np.concatenate(factors)
 
     def adapt(self, taken: np.ndarray) -> None:
-        # A rejection wastes a whole trajectory, so it should be three times rarer than in a random walk.
-        self.step = min(self.step * np.exp(1.5 * (taken.mean() - (2 + self.aim) / 3)), 1.0)
+        # A rejection wastes a whole trajectory, so it should be four times rarer than in a random walk.
+        self.step = min(self.step * np.exp(1.5 * (taken.mean() - (3 + self.aim) / 4)), 1.0)
 
 
 class Redraw(Move):

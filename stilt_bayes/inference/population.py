@@ -68,7 +68,10 @@ def sample(
         while True:
             flat = np.vstack(side_by_side(lambda each: each.draws(share(), most), populations))
             drawn = flat[: sampling.chains * draws].reshape(sampling.chains, draws, -1)
-            if sampling.draws or draws >= MOST_DRAWS or diagnostics.mixed(drawn[..., :dimension]):
+            reported = density.reported(np.vstack(drawn[..., :dimension])).reshape(
+                *drawn.shape[:2], -1
+            )
+            if sampling.draws or draws >= MOST_DRAWS or diagnostics.mixed(reported):
                 break
             draws *= 2
     stats = dict(zip(STATS, np.moveaxis(drawn[..., dimension:], -1, 0)))

@@ -47,7 +47,7 @@ def table_of(rounds: list[dict[str, Any]]) -> pd.DataFrame:
     """`Study.rounds`, from the rows that a folder holds."""
     table = pd.DataFrame(rounds, pd.RangeIndex(1, len(rounds) + 1, name="round"))
     table = table[[*OVERVIEW, *table.columns.drop([*OVERVIEW, "good", "final", "warnings"])]]
-    return table.astype({"moved": float})
+    return table.astype({"moved": float}).copy()  # which joins the many columns again
 
 
 def with_verdict(calibration: Calibration, doubts: list[str], share: float) -> Calibration:

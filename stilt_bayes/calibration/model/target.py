@@ -112,6 +112,14 @@ class Target:
         log_prior = self.prior.log_density(cube, self.prior.inputs.transform(cube))
         return log_prior + self._parameters.log_prior(of_parameters)
 
+    def _reported(self, z: np.ndarray) -> np.ndarray:
+        """The numbers that `Calibration.checks` judges, and the scores that stand for discrete inputs."""
+        inputs = self.prior.inputs
+        smooth = [i for i in inputs.free if i not in inputs.levels]
+        parameters = (x.reshape(len(z), -1) for x in self.parameters(z).values())
+        table = np.hstack([z[:, : self._count], self.inputs(z)[:, smooth], *parameters])
+        return table[:, np.ptp(table, axis=0) > 0]
+
     def _joint(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The linear and the quadratic term of a normal that stands for any joint prior."""
         if (joint := self.prior.joint) is None:
@@ -153,6 +161,7 @@ class Target:
             bounded=np.r_[self._bounded, parameters],
             discrete=np.r_[np.array(discrete, dtype=bool), parameters],
             searched=np.r_[np.ones(self._count, dtype=bool), parameters],
+            reported=self._reported,
             batch=self._batch,
         )
 
