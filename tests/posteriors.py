@@ -107,7 +107,7 @@ def funnel():
     return log_likelihood, draw
 
 
-def _normals(centres, shares, sds):
+def normals(centres, shares, sds):
     centres, shares, sds = map(np.array, (centres, shares, sds))
     dimension = centres.shape[1]
 
@@ -128,13 +128,13 @@ def _normals(centres, shares, sds):
 def modes():
     """Three far apart, with shares of 60, 30 and 10%. The lightest is also the narrowest."""
     centres = [[0.2, 0.2, 0.7, 0.5], [0.8, 0.3, 0.2, 0.4], [0.5, 0.85, 0.5, 0.8]]
-    return _normals(centres, [0.6, 0.3, 0.1], [[0.02], [0.015], [0.01]])
+    return normals(centres, [0.6, 0.3, 0.1], [[0.02], [0.015], [0.01]])
 
 
 def needle():
     """A tenth of the posterior, at 0.4 of the main mode's width. Tempering gives it one particle in 250."""
     centres = [[0.3, 0.35, 0.3, 0.6, 0.4, 0.3], [0.75, 0.7, 0.65, 0.3, 0.7, 0.7]]
-    return _normals(centres, [0.9, 0.1], [[0.02], [0.008]])
+    return normals(centres, [0.9, 0.1], [[0.02], [0.008]])
 
 
 def haystack():
@@ -142,7 +142,7 @@ def haystack():
     centres = np.pad(
         [[0.3, 0.35, 0.3, 0.6], [0.75, 0.7, 0.65, 0.3]], [(0, 0), (0, 26)], constant_values=0.5
     )
-    return _normals(
+    return normals(
         centres,
         [0.85, 0.15],
         np.pad([[0.02] * 4, [0.008] * 4], [(0, 0), (0, 26)], constant_values=0.3),

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from stilt_bayes.inference import hamiltonian
@@ -111,28 +112,40 @@ def _climbed(
     return z, heights
 
 
+def _separate(
+    height: _Slice, tops: Population, heights: np.ndarray, order: np.ndarray
+) -> list[int]:
+    """Of some tops in turn, those that a valley parts from all that were kept before."""
+    kept = [order[0]]
+    for i in order[1:]:
+        ways = tops[i] + _BETWEEN[:, None, None] * (tops[kept] - tops[i])
+        floors = height(np.vstack(ways)).reshape(len(ways), -1).min(axis=0)
+        if np.all(floors < np.minimum(heights[i], heights[kept]) - _VALLEY):
+            kept.append(i)
+    return kept[:_MOST_MODES]
+
+
 def find_modes(density: Density, particles: Population, seed: int) -> list[Peak]:
-    """Those that hold some mass, in the searched coordinates. It need not give a lone one."""
+    """Those that hold some mass or some particles, in the searched coordinates; or none, for a lone one.
+
+    The particles' own count however little mass they hold, since a hop must start from them.
+    """
     if density.discrete[density.searched].all():
         return []
     height = _Slice(density, np.median(particles, axis=0))
     known = particles[spaced(len(particles), _SCREENED // 16)][:, density.searched]
-    starts = np.vstack([_surprising(height, known, seed), known[spread_out(known, _KNOWN)]])
+    settled = known[spread_out(known, _KNOWN)]
+    starts = np.vstack([settled, _surprising(height, known, seed)])
     tops, heights = _climbed(height, height.gradients, starts)
-    kept: list[int] = []
-    for i in np.argsort(-heights)[: np.sum(heights > heights.max() - _TOO_LOW)]:
-        ways = tops[i] + _BETWEEN[:, None, None] * (tops[kept] - tops[i])
-        if not kept or np.all(
-            height(np.vstack(ways)).reshape(len(ways), -1).min(axis=0) < heights[i] - _VALLEY
-        ):
-            kept.append(i)
-    if len(kept) < 2:
+    is_new = np.arange(len(tops)) >= len(settled)
+    order = np.lexsort([-heights, is_new])
+    is_worth = ~is_new | (heights > heights.max() - _TOO_LOW)
+    if len(kept := _separate(height, tops, heights, order[is_worth[order]])) < 2:
         return []
-    roots = {i: laplace_root(lambda z: -height.gradients(z), tops[i]) for i in kept[:_MOST_MODES]}
-    mass = np.array([heights[i] + np.linalg.slogdet(root)[1] for i, root in roots.items()])
-    weights = np.exp(mass - np.logaddexp.reduce(mass))
+    roots = [laplace_root(lambda z: -height.gradients(z), tops[i]) for i in kept]
+    weights = special.softmax(heights[kept] + np.linalg.slogdet(roots)[1])
     return [
         Peak(tops[i], root, float(weight))
-        for (i, root), weight in zip(roots.items(), weights)
-        if weight > _LEAST_WEIGHT
+        for i, root, weight in zip(kept, roots, weights)
+        if weight > _LEAST_WEIGHT or not is_new[i]
     ]

@@ -28,9 +28,8 @@ _GRADIENT_COST = 3.0  # in evaluations of the likelihood. It is 2 to 6
 _GRADIENTS = 128  # that give the mass. Few directions are informed, so few are enough
 _QUARTER_TURN = np.pi / 2  # the time after which a particle in a normal has forgotten its start
 _MOST_LEAPS = 48  # of a trajectory. A longer one is too often lost near its end
-_STEP_SPREAD = (
-    0.3  # of the logarithm of each particle's step, so that no trajectory comes back on itself
-)
+# Of the logarithm of each particle's step, so that no trajectory always comes back on itself.
+_STEP_SPREAD = 0.3
 # This share of the steps is so much shorter. A particle where the posterior is thinnest moves by no other.
 _CAUTIOUS, _SHORTER = 0.15, 0.4
 

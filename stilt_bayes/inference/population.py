@@ -51,7 +51,7 @@ def sample(
         particles = Particles(density, sampling.target_accept, [sampling.seed, number])
         if start is not None:
             particles.resume(np.array_split(start, _POPULATIONS)[number])
-        particles.anneal(lambda share: advance(round(100 * share)))
+        particles.anneal(lambda part: advance(round(100 * part)))
         return particles
 
     with task(title, 100 * _POPULATIONS) as advance:
@@ -68,10 +68,10 @@ def sample(
         while True:
             flat = np.vstack(side_by_side(lambda each: each.draws(share(), most), populations))
             drawn = flat[: sampling.chains * draws].reshape(sampling.chains, draws, -1)
-            reported = density.reported(np.vstack(drawn[..., :dimension])).reshape(
-                *drawn.shape[:2], -1
+            reported = np.split(
+                density.reported(drawn[..., :dimension].reshape(-1, dimension)), len(drawn)
             )
-            if sampling.draws or draws >= MOST_DRAWS or diagnostics.mixed(reported):
+            if sampling.draws or draws >= MOST_DRAWS or diagnostics.mixed(np.stack(reported)):
                 break
             draws *= 2
     stats = dict(zip(STATS, np.moveaxis(drawn[..., dimension:], -1, 0)))

@@ -62,6 +62,17 @@ def test_tempering_alone_loses_the_needle(monkeypatch):
     assert min(shares) == 0
 
 
+@pytest.mark.parametrize("left", [1e-4, 1e-20])
+def test_a_lost_mode_takes_all_the_particles_if_it_holds_all_the_mass(left):
+    """Tempering sees its slopes too late, so it ends in a mode that holds next to nothing."""
+    centres = [[0.3, 0.35, 0.3, 0.6, 0.4, 0.3], [0.75, 0.7, 0.65, 0.3, 0.7, 0.7]]
+    log_likelihood = posteriors.normals(centres, [left, 1 - left], [[0.005], [0.002]])[0]
+    for seed in range(3):
+        u = special.ndtr(sampled(log_likelihood, 6, seed))
+        assert np.mean(u[..., 0] > 0.5) > 0.995
+        np.testing.assert_allclose(np.median(np.abs(u - centres[1])), 0.002 * 0.674, rtol=0.1)
+
+
 def test_discrete_coordinates_move_beside_gradients():
     """The first of 14 coordinates is a switch that is on with a chance of 0.8, and shifts the second."""
 

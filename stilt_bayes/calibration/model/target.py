@@ -35,7 +35,7 @@ class _Posterior:
     data: CalibrationData
     inputs: InputTransform
     parameters: ParameterTransform
-    # The centre and the precision of a normal that stands for a joint prior, over the independent one.
+    # The linear and the quadratic term of a normal that stands for a joint prior.
     joint: tuple[Array, Array] | None
 
     def log_likelihood(self, place: Float[Array, " coordinate"], rounded: Array | bool) -> Array:
