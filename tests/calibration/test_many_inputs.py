@@ -61,7 +61,10 @@ def calibration():
 
 
 def uniform():
-    return np.random.default_rng(1).random((600_000, 14))
+    """The prior, within five posterior sds of the slope. So several thousand of its draws count."""
+    prior = np.random.default_rng(1).random((1_500_000, 14))
+    prior[:, 3] = 0.15 + 0.3 * prior[:, 3]
+    return prior
 
 
 @pytest.mark.slow
