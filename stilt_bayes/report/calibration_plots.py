@@ -61,8 +61,7 @@ def informed(calibration: Calibration, ax: Panels | None = None) -> Panels:
     order = [known.names.index(name) for group in known.groups() for name in group][:_MOST_ROWS]
     rows, size = np.arange(len(order)), (4.2, 1.6 + 0.17 * len(order))
     axes = style.panels(ax, 1 + bool(len(table)), 2, size)
-    ratios = known.posterior.std(axis=0) / known.prior.std(axis=0)
-    axes[0].barh(rows, ratios[order], color=BLUE)
+    axes[0].barh(rows, known.narrowed[order], color=BLUE)
     axes[0].axvline(1, color=GREY, lw=1)
     axes[0].set(xlabel="posterior sd / prior sd", ylabel="input", title="Each input on its own")
     axes[0].set_yticks(rows, [literal(known.names[i], 30) for i in order], fontsize="small")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -101,8 +101,8 @@ class Target:
             _BATCH / (len(self.data.points) * width + of_rows), _LEAST_BATCH, _MOST_BATCH
         )
 
-    def _start(self, draws: int, seed: int) -> np.ndarray:
-        cube = self.prior.cube(draws, seed)
+    def _start(self, prior: CalibrationPrior, draws: int, seed: int) -> np.ndarray:
+        cube = prior.cube(draws, seed)
         of_inputs = np.where(self._bounded, cube, special.ndtri(cube))
         return np.hstack([of_inputs, self._parameters.sample(draws, seed)])
 
@@ -124,7 +124,7 @@ class Target:
         """The linear and the quadratic term of a normal that stands for any joint prior."""
         if (joint := self.prior.joint) is None:
             return None
-        draws = self._start(_JOINT_DRAWS, 0)[:, : self._count]
+        draws = self._start(self.prior, _JOINT_DRAWS, 0)[:, : self._count]
         precision = np.zeros((self._count,) * 2)
         precision[np.ix_(joint, joint)] = np.linalg.pinv(np.atleast_2d(np.cov(draws[:, joint].T)))
         # A range's own width is no pull towards its middle, and a score's counts already.
@@ -156,7 +156,7 @@ class Target:
             log_likelihood=lambda places: in_batches(
                 lambda batch: self._program(batch), places, self._batch
             ),
-            start=self._start,
+            start=partial(self._start, self.prior),
             smooth=self._posterior,
             bounded=np.r_[self._bounded, parameters],
             discrete=np.r_[np.array(discrete, dtype=bool), parameters],
@@ -167,9 +167,8 @@ class Target:
 
     def prior_sample(self, draws: int, seed: int) -> np.ndarray:
         """Normal scores from the whole prior, even where a local emulator confines the sampler."""
-        inputs = self.prior.inputs.unconfined
-        whole = replace(self, prior=replace(self.prior, inputs=inputs))
-        return self.density.scores(whole.density.start(draws, seed))
+        whole = replace(self.prior, inputs=self.prior.inputs.unconfined)
+        return self.density.scores(self._start(whole, draws, seed))
 
     def scores_of(self, x: Points, parameters: Values) -> np.ndarray:
         """The inverse of `inputs` and `parameters`. Any of the latter that are missing are drawn."""

@@ -170,11 +170,8 @@ class Calibration(Result):
 
     def narrowest(self, most: int) -> np.ndarray:
         """The positions of at most so many learnt inputs, those whose sd shrank most, in their own order."""
-        free = self.data["free"].values
-        ratios = self.drawn_inputs[:, free].std(axis=0) / self.data["prior"].values[:, free].std(
-            axis=0
-        )
-        return np.sort(free[np.argsort(ratios)[:most]])
+        order = np.argsort(self.constraints["together"].to_numpy())
+        return np.sort(self.data["free"].values[order[:most]])
 
     def _table(self, x: np.ndarray) -> pd.DataFrame:
         return self.ensemble.space.table(np.atleast_2d(x))[list(self._names)]

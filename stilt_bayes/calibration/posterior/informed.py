@@ -37,6 +37,11 @@ class Informed:
         sd = self.prior.std(axis=0)
         return [np.atleast_2d(np.cov((x / sd).T)) for x in (self.prior, self.posterior)]
 
+    @property
+    def narrowed(self) -> np.ndarray:
+        """Each input's own sd, over its prior's."""
+        return np.sqrt(self._covariances[1].diagonal() / self._covariances[0].diagonal())
+
     @cached_property
     def _directions(self) -> tuple[np.ndarray, Float[np.ndarray, "input direction"]]:
         """The posterior's sd over the prior's, from the least on; and weights that give a prior sd of 1."""
@@ -60,7 +65,7 @@ class Informed:
     def groups(self) -> tuple[list[str], list[str], list[str]]:
         """The inputs that are informed alone, those that are only together, and the rest; the best first."""
         ratios, directions = self._directions
-        alone = np.sqrt(self._covariances[1].diagonal() / self._covariances[0].diagonal())
+        alone = self.narrowed
         moved = np.abs(self.posterior.mean(axis=0) - self.prior.mean(axis=0)) / self.prior.std(
             axis=0
         )
