@@ -118,7 +118,7 @@ def warnings_of(given: Table) -> list[str]:
     """Those of a result that gives the inputs, which whatever is made of it keeps."""
     if not isinstance(given, Constraint):
         return []
-    lead = f"The {given.kind.replace('_', ' ')} that gives the inputs has a warning."
+    lead = f"In the {given.kind.replace('_', ' ')} that gives the inputs:"
     return [f"{lead} {message}" for message in given.warnings]
 
 

@@ -20,7 +20,7 @@ from stilt_bayes.support.arrays import TINY, pieces, power_of_two, stratified
 from stilt_bayes.support.errors import check_count
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.steps import MORE_RUNS
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Step, Verdict, by_warnings
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Step, Verdict, spelt_out
 from stilt_bayes.support.version import provenance
 
 # By default the sample holds no more values than this, unless that leaves fewer than the least.
@@ -86,9 +86,11 @@ class Propagation(Result, Mixture):
             f"average. There are {self.data.sizes['sample']:,} samples."
         )
         if warnings := self.settings.get("warnings"):
-            return by_warnings(warnings, " ".join([*warnings, evidence]))
+            verdict = spelt_out(warnings)
+            return replace(verdict, evidence=f"{verdict.evidence} {evidence}".strip())
         if self._share.mean() > _BLUNT:
-            return Verdict(Grade.CARE, "It is wider than the inputs alone would make it.", evidence)
+            words = "The emulator's error makes it wider than the inputs alone would."
+            return Verdict(Grade.CARE, words, evidence)
         return Verdict(Grade.GOOD, "Its spread is the inputs' own.", evidence)
 
     def _step(self) -> Step:

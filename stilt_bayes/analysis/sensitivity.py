@@ -24,7 +24,7 @@ from stilt_bayes.support.arrays import power_of_two
 from stilt_bayes.support.errors import InputError, check_count
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, with_care
 from stilt_bayes.support.version import provenance
 
 # By default a sample holds no more values than this, unless that leaves fewer than the least.
@@ -173,11 +173,18 @@ def _judged(result: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
         evidence += f" Their Monte Carlo error is at most {errors.max().max():.1g}."
         if errors.max().max() > _ROUGH:
             step = Step("Use more samples, for a smaller Monte Carlo error")
-            return Verdict(Grade.CARE, "The shares are rough.", evidence), step
+            return Verdict(
+                Grade.CARE, "The shares are rough: they rest on too few samples.", evidence
+            ), step
     if accuracy.explained < _EXPLAINED:
-        return Verdict(Grade.CARE, "Use the shares with care.", evidence), MORE_RUNS
+        fault = "The emulator leaves too much of the variance unexplained."
+        return with_care([fault], evidence, "the shares"), MORE_RUNS
     if accuracy.optimism:
-        return Verdict(Grade.CARE, "Use the shares with care.", evidence), VALIDATE
+        return with_care(
+            ["The emulator may be worse than it seems."],
+            f"{evidence} {accuracy.optimism}",
+            "the shares",
+        ), VALIDATE
     step = replace(CALIBRATE, purpose="Narrow the inputs that matter, by observations")
     return Verdict(Grade.GOOD, "The shares hold for the inputs' ranges as given.", evidence), step
 

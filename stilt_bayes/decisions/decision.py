@@ -11,7 +11,7 @@ from stilt_bayes.analysis.suggest_runs import suggest_runs
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import in_prose
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, by_warnings
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, by_warnings, together
 
 # The emulator's error decides, if the choices that it could lead to span so much of the objective's range;
 # or if so many of them would turn the answer from safe to unsafe, or back.
@@ -199,7 +199,8 @@ class Decision(Result):
         counted = f"It counts {self.counted}."
         if given.grade is Grade.GOOD:
             return by_warnings(self.warnings, counted)
-        return replace(given, evidence=f"{given.evidence} {counted}".strip())
+        verdict = together(given, by_warnings(self.warnings, ""))
+        return replace(verdict, evidence=f"{verdict.evidence} {counted}".strip())
 
     def to_summary(self) -> Summary:
         step = _MORE_RUNS if self.emulator_decides else _DRAW

@@ -80,7 +80,9 @@ class GridEmulator(Summarised, FitDict):
         verdict = Verdict(Grade.GOOD, "Each fit converged, but none has been validated.")
         if unconverged or not self:
             words = f"Use them with care: {counted(unconverged, 'fit')} did not converge."
-            verdict = Verdict(Grade.CARE, words if self else "There is nothing to rely on.")
+            verdict = Verdict(
+                Grade.CARE, words if self else "There is nothing to rely on: every fit failed."
+            )
         step = Step(
             "Predict over the grid",
             "cells.predict(points)",

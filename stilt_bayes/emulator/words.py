@@ -12,7 +12,7 @@ from stilt_bayes.models.common.evenness import too_narrow
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict, with_care
 
 
 def _explained(fit: Fit) -> float:
@@ -91,15 +91,16 @@ def _verdict(fit: Fit, among: int) -> Verdict:
         evidence = f"Its {LEVEL:.0%} intervals hold {accuracy.coverage:.0%} of the left-out values."
     evidence = f"{evidence} {accuracy.optimism}".strip()
     if accuracy.explained < POOR:
-        words = "Use it with care: the output may be mostly noise, or the runs too few."
+        words = (
+            f"Use it with care: it explains {accuracy.share} of the variance between runs. The output may "
+            "be mostly noise, or the runs too few."
+        )
     elif accuracy.coverage is not None and too_narrow(
         accuracy.coverage, LEVEL, accuracy.runs, among
     ):
         words = "Use it with care: its intervals are too narrow."
-    elif fit.advice:
-        words = "Use it with care: its intervals have a fault, which a note describes."
-    elif fit.warnings:
-        words = "Use it with care, and read the warning."
+    elif faults := [*fit.warnings, *fit.advice]:
+        return with_care(faults, evidence)
     else:
         return Verdict(
             Grade.GOOD, "No fault shows so far, but it has not been validated.", evidence

@@ -29,8 +29,15 @@ from stilt_bayes.predictive.rare_runs import RareRuns
 from stilt_bayes.predictive.response import noiseless
 from stilt_bayes.support import archive, notes
 from stilt_bayes.support.archive import Groups, Metadata
-from stilt_bayes.support.errors import ExtrapolationError, FitError, InputError, counted, warn
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Verdict
+from stilt_bayes.support.errors import (
+    ExtrapolationError,
+    FitError,
+    InputError,
+    counted,
+    listing,
+    warn,
+)
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Verdict, spelt_out
 
 
 class HeldOutRuns(NamedTuple):
@@ -296,12 +303,14 @@ class Predictive:
 
     def verdict_outside(self, x: np.ndarray) -> Verdict | None:
         """On any answer at some points, if some are outside the range of the runs."""
-        outside = np.any([fit.runs.space.outside(x).any(axis=1) for fit in self.fits], axis=0)
+        outside = np.any([fit.runs.space.outside(x) for fit in self.fits], axis=0)
         if outside.any():
-            words = "Do not rely on it outside the range of the runs, where nothing has tested it."
-            return Verdict(
-                Grade.BAD, words, f"That is so of {outside.sum():,} of {counted(len(x), 'point')}."
+            names = listing((self.runs.inputs[i] for i in np.flatnonzero(outside.any(axis=0))), 6)
+            words = f"Do not rely on it outside the range of the runs, which it leaves in {names}."
+            some = f"That is so of {outside.any(axis=1).sum():,} of {len(x):,} points. " * (
+                len(x) > 1
             )
+            return Verdict(Grade.BAD, words, f"{some}Nothing has tested it there.")
         return None
 
     def verdict(self, x: np.ndarray) -> Verdict:
@@ -311,7 +320,7 @@ class Predictive:
         if outside := self.verdict_outside(x):
             return outside
         if doubt := self.breach(x) or self.failures.warning(x):
-            return Verdict(Grade.CARE, "Use it with care.", doubt)
+            return spelt_out([doubt])
         source = "the model's own" if self.errors is Errors.OWN else "sized on held-out runs"
         evidence = f"The intervals are {source}, and a validation says how well they hold."
         return Verdict(Grade.GOOD, "It is within the range of the runs.", evidence)

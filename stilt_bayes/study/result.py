@@ -160,7 +160,8 @@ class Study(Summarised):
             return verdict
         if (of_score := self.score.verdict()).grade is Grade.BAD:
             return of_score
-        return replace(verdict, evidence=f"The sampler converged. {of_score.words}")
+        held = of_score.words if of_score.grade is Grade.GOOD else ""
+        return replace(verdict, evidence=f"The sampler converged. {held}".strip())
 
     def fits(self) -> list[str]:
         """How well the best real run fits, and how well the forecast holds."""

@@ -53,8 +53,8 @@ def cell(column: object, value: object) -> str:
     if np.isnan(value):
         return ""
     name = str(column)
-    if name.startswith(("ess", "r_hat")):
-        return f"{value:.0f}" if name.startswith("ess") else f"{value:.3f}"
+    if name in ("ess_bulk", "ess_tail", "r_hat"):
+        return f"{value:.3f}" if name == "r_hat" else f"{value:.0f}"
     if name.startswith("coverage"):
         return f"{value:.1%}"
     # A correlation of 0.999989 must not print as 1.

@@ -3,6 +3,7 @@
 It is text in a terminal and HTML in a notebook. The commands and the report say the same.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -18,6 +19,8 @@ from stilt_bayes.support.progress import working
 
 _MOST_ROWS, _OPEN_ROWS = 400, 15  # of a table in a notebook; a longer one than the latter is folded
 _SCREEN_LINES, _SCREEN_NOTES = 16, 6  # of a list, and remarks, that still fit on a screen
+_NAMED_FAULTS = 3  # that still leave a verdict a few lines long
+_END_OF_FAULT = re.compile(r"\. (?=\S)|, (?=so )")
 _WARNING = "border-left:4px solid #c98500;padding-left:.6em"
 
 Part: TypeAlias = str | list[str] | pd.DataFrame  # a sentence, aligned lines, or a table
@@ -52,17 +55,41 @@ class Verdict:
         return cls(Grade(saved[0]), *saved[1:]) if saved else None
 
 
+def _split(warning: str) -> tuple[str, str]:
+    """A warning's fault, which it opens with; and the rest, which has its effect and its remedy."""
+    fault, *rest = _END_OF_FAULT.split(warning, maxsplit=1)
+    return f"{fault.rstrip('.')}.", "".join(text[0].upper() + text[1:] for text in rest)
+
+
+def with_care(warnings: Sequence[str], evidence: str = "", subject: str = "it") -> Verdict:
+    """A verdict that names the faults of some warnings, since it is often shown without them."""
+    faults = list(dict.fromkeys(_split(warning)[0] for warning in warnings))
+    unnamed = len(faults) - _NAMED_FAULTS
+    more = [f"It has {counted(unnamed, 'more fault')}."] if unnamed > 0 else []
+    words = " ".join([f"Use {subject} with care.", *faults[:_NAMED_FAULTS], *more])
+    return Verdict(Grade.CARE, words, evidence)
+
+
+def spelt_out(warnings: Sequence[str]) -> Verdict:
+    """The same with their remedies, for a result whose summary does not list them."""
+    return with_care(warnings, _split(warnings[0])[1] if len(warnings) == 1 else " ".join(warnings))
+
+
 def by_warnings(warnings: Sequence[str], evidence: str, sound: str = "No check failed.") -> Verdict:
     """The verdict on a result that has no graver fault than its warnings."""
-    if not warnings:
-        return Verdict(Grade.GOOD, sound, evidence)
-    words = f"Use it with care: it has {counted(len(warnings), 'warning')}."
-    return Verdict(Grade.CARE, words, evidence)
+    return with_care(warnings, evidence) if warnings else Verdict(Grade.GOOD, sound, evidence)
 
 
 def worst(*verdicts: Verdict | None) -> Verdict | None:
     """The gravest of those that are known."""
     return min(filter(None, verdicts), key=lambda verdict: verdict.grade, default=None)
+
+
+def together(*verdicts: Verdict) -> Verdict:
+    """The gravest, whose evidence also names the faults of the others."""
+    gravest = min(verdicts, key=lambda verdict: verdict.grade)
+    others = (x.words for x in verdicts if x.grade < Grade.GOOD and x.words != gravest.words)
+    return replace(gravest, evidence=" ".join([gravest.evidence, *dict.fromkeys(others)]).strip())
 
 
 UNCONVERGED = Verdict(Grade.BAD, "Do not rely on it yet: the emulator's fit did not converge.")

@@ -28,7 +28,7 @@ from stilt_bayes.support.executors import Pool
 from stilt_bayes.support.notes import Kind, by_variable, of_kind
 from stilt_bayes.support.progress import working
 from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, summary_of
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, summary_of, with_care
 from stilt_bayes.support.version import provenance
 from stilt_bayes.validation.folds import DEFAULT_FOLDS, Split, group_labels, outside_the_rest
 from stilt_bayes.validation.quantities import score_quantities
@@ -207,7 +207,7 @@ class CrossValidation(Result, Scores):
         if held < self.level - _QUANTITY_FAR_SHORT:
             return Verdict(Grade.BAD, narrow.format(f" for a {quantity}"))
         if self.warnings:
-            return Verdict(Grade.CARE, "Use this emulator with care: validation found weak points.")
+            return with_care(self.warnings, subject="this emulator")
         near = self.ensemble.table.near or self.settings.get("near")
         where = "near the posterior" if near else "within the range of the runs"
         return Verdict(Grade.GOOD, f"This emulator passed its checks, {where}.")
@@ -279,8 +279,16 @@ class CrossValidations(Each):
     def to_summary(self) -> Summary:
         weakest = self.weakest()
         scheme = f"That is the weakest variable. Cross-validation: {weakest.headline()}"
+        verdict = weakest.verdict()
+        if verdict.grade is Grade.CARE:
+            verdict = with_care(self.warnings, subject="this emulator")
+        elif verdict.grade is Grade.BAD:
+            verdict = replace(
+                verdict, words=f"For {weakest.ensemble.variable.name}: {verdict.words}"
+            )
         return replace(
             summary_of(weakest),
+            verdict=verdict,
             parts=[scheme, self.scores().sort_values("explained")],
             notes=self.notes,
             warnings=self.warnings,

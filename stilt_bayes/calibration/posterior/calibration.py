@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from stilt_bayes.analysis.controls import ControlSpace
+from stilt_bayes.analysis.controls import ControlSpace, Settings
 from stilt_bayes.calibration.checks.signs import presses
 from stilt_bayes.calibration.expected import Expected
 from stilt_bayes.calibration.model.errors.factors import RUN_SCATTER
@@ -44,6 +44,8 @@ from stilt_bayes.support.summary import (
     Summary,
     Verdict,
     by_warnings,
+    spelt_out,
+    together,
 )
 from stilt_bayes.support.version import provenance
 
@@ -358,20 +360,30 @@ class Calibration(Result):
             extrapolate: Allow settings outside the runs' range.
         """
         settings, labels = asking.settings_of(controls, self.observations)
-        points = asking.points_at(settings, self.observations)
         if not extrapolate:
-            self.ensemble.space.check(points)
-        asked = {"setting": settings.tolist(), "labels": labels}
-        asked |= {"discrepancy": bool(discrepancy), "noise": bool(noise)}
-        if (key := repr(asked)) not in self._projections:
-            doubts = asking.doubts_about(
-                settings, self.observations, self.predictive, self.drawn_inputs
-            )
+            self.ensemble.space.check(asking.points_at(settings, self.observations))
+        key = repr((settings.tolist(), labels, bool(discrepancy), bool(noise)))
+        if key not in self._projections:
+            self._projections[key], doubts = self.project(settings, labels, discrepancy, noise)
             warn_of_result(doubts)
-            verdict = self.predictive.verdict_outside(points) or self.verdict_on_answers(doubts)
-            asked = {**self.settings, **asked, "verdict": verdict.to_json()}
-            self._projections[key] = self.projection(self.emulator, self.data, asked, self.notes)
         return self._projections[key]
+
+    def project(
+        self,
+        settings: Settings,
+        labels: list[Any] | None = None,
+        discrepancy: bool = True,
+        noise: bool = False,
+    ) -> tuple[Projection, list[str]]:
+        """The work of `predict`, for settings as numbers: the projection, and the warnings of those."""
+        doubts = asking.doubts_about(
+            settings, self.observations, self.predictive, self.drawn_inputs
+        )
+        outside = self.predictive.verdict_outside(asking.points_at(settings, self.observations))
+        verdict = together(*filter(None, [outside, self.verdict_on_answers(doubts)]))
+        asked = {"setting": settings.tolist(), "labels": labels, "verdict": verdict.to_json()}
+        asked |= {"discrepancy": bool(discrepancy), "noise": bool(noise)}
+        return self.projection(self.emulator, self.data, self.settings | asked, self.notes), doubts
 
     @working("Scoring the forecast")
     def score(self, withheld: Table, *, seed: int = 0, **reading: Any) -> ForecastScore:
@@ -400,14 +412,12 @@ class Calibration(Result):
 
     def verdict_on_answers(self, doubts: list[str]) -> Verdict:
         """On what is made of it, given that one's own warnings."""
-        verdict = self.verdict()
-        if verdict.grade is Grade.CARE:
-            count = counted(len(self.warnings), "warning")
-            verdict = Verdict(Grade.CARE, f"Use it with care: its calibration has {count}.")
-        elif doubts and verdict.grade is Grade.GOOD:
-            verdict = by_warnings(doubts, "")
-        warnings = " ".join([*doubts, *self.warnings])
-        return replace(verdict, evidence=warnings) if warnings else verdict
+        verdict, warnings = self.verdict(), [*doubts, *self.warnings]
+        if not warnings:
+            return verdict
+        if verdict.grade is Grade.BAD:
+            return replace(verdict, evidence=" ".join(warnings))
+        return spelt_out(warnings)
 
     def joint_inputs(self) -> pd.DataFrame:
         """The posterior's draws with the inputs that were held, and any one setting of the controls."""

@@ -13,7 +13,7 @@ from stilt_bayes.observations.model import ObservationModel
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.errors import counted
 from stilt_bayes.support.notes import by_variable
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, with_care
 
 LEVELS = 0.5, 0.8, 0.9, 0.95  # of the intervals. The last is the one that is judged
 THIRDS = "low", "middle", "high"  # of the observations, by what was forecast
@@ -189,8 +189,7 @@ class ForecastScore(Result):
         if any(grade is Grade.BAD for each in self._all_faults for grade, _ in each):
             return Verdict(Grade.BAD, "Do not rely on the forecast: it misses what was withheld.")
         if self.warnings:
-            count = counted(len(self.warnings), "warning")
-            return Verdict(Grade.CARE, f"Use the forecast with care: its score has {count}.")
+            return with_care(self.warnings, subject="the forecast")
         evidence = "One record is a mild test, since its errors are correlated."
         if self.coverage < _DOUBTED[0]:
             evidence = (
