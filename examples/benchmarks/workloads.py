@@ -185,13 +185,19 @@ def long_propagation():
 
 
 def redraw():
-    from stilt_bayes.explorer.scene import Scene
-    from stilt_bayes.explorer.sliders import Page
+    from stilt_bayes.explorer.page import Page
+    from stilt_bayes.explorer.predictions import Predictions
 
     runs = ensemble("warming")
     emulator = sb.fit(runs, model="adaptive")
     match = sb.history_match(emulator, runs.output[0, :170], sd=0.1)
-    return {"the explorer's redraw": seconds(Page(Scene(emulator, match)).redraw, 21)}
+    page = Page(Predictions(emulator, match))
+
+    def move():
+        page.dials[0].set(page.dials[0].value * 1.0001)
+        page.redraw()
+
+    return {"the explorer's redraw": seconds(move, 21)}
 
 
 def analysis():

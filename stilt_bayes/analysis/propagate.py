@@ -1,6 +1,7 @@
 """The distribution of the output, where the inputs are uncertain."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd

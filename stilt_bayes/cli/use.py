@@ -302,8 +302,16 @@ def report(
 
 
 def explore(
-    emulator: Annotated[Path, Argument(help="The file that `fit` or `history-match` wrote.")],
+    emulator: Annotated[
+        Path,
+        Argument(help="The file of `fit`, `history-match` or `calibrate`, or a study's folder."),
+    ],
     observations: Path | None = Argument(None, help="Show these, and their implausibility."),
+    limit: str | None = Option(
+        None,
+        metavar="EVENT",
+        help="For a calibration, what must not happen, such as 'max() > 2.5'.",
+    ),
     sd: str | None = Option(None, metavar="SD|NAME", help="The noise's sd, or its column."),
     comparing: a.Group = a.group(a.comparing),
     port: int = Option(
@@ -311,19 +319,20 @@ def explore(
     ),
     browser: bool = Option(True, help="Open the page in a browser."),
 ) -> None:
-    """Move the inputs with sliders in a browser, and see the output."""
+    """Move the inputs, or a calibration's controls, with sliders in a browser, and see the output."""
     import webbrowser
     from contextlib import suppress
 
     from stilt_bayes.cli import summaries
-    from stilt_bayes.support.archive import kind_of
 
-    matched = observations is None and kind_of(emulator) == "history_match"
-    seen = sb.load(emulator) if matched else observations
+    saved = sb.load(emulator)
+    if getattr(saved, "kind", "") not in ("calibration", "history_match"):
+        saved = a.open_emulator(emulator)
     options = {"sd": sd and a.value(sd), **comparing} if observations else {}
-    fitted = a.open_emulator(emulator)
-    with sb.explore(fitted, seen, port=port, **options) as explorer:
-        show(summaries.of_explorer(explorer.url, fitted), emulator=emulator)
+    with sb.explore(
+        saved, observations, limit=limit, file=emulator, port=port, **options
+    ) as explorer:
+        show(summaries.of_explorer(explorer.url, explorer.verdict), emulator=emulator)
         if browser:
             webbrowser.open(explorer.url)
         with suppress(KeyboardInterrupt):

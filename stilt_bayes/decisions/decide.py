@@ -12,7 +12,7 @@ from stilt_bayes.decisions.basis import of_calibration, of_emulator
 from stilt_bayes.decisions.decision import Decision
 from stilt_bayes.decisions.doubt import doubt_about
 from stilt_bayes.decisions.futures import CalibratedFutures, Futures
-from stilt_bayes.decisions.goals import Aim, Limit, Objective, limits_of
+from stilt_bayes.decisions.goals import USUAL_RISK, Aim, Limit, Objective, limits_of
 from stilt_bayes.decisions.landscape import Landscape, Prospects
 from stilt_bayes.decisions.search import SettingSearch
 from stilt_bayes.emulator.core import Emulator
@@ -37,7 +37,7 @@ def decide(
     minimize: Aim | None = None,
     maximize: Aim | None = None,
     limit: str | Sequence[str] | None = None,
-    risk: float | Sequence[float] = 0.05,
+    risk: float | Sequence[float] = USUAL_RISK,
     controls: Declared = None,
     fixed: ByName | None = None,
     seed: int = 0,

@@ -27,6 +27,7 @@ Series = Float[np.ndarray, "sample column"]
 
 _LIMIT = re.compile(rf"([^<>]*)(<=|>=|<|>)\s*({NUMBER})\s*")
 _SIGNS = {"≤": "<=", "≥": ">=", "−": "-"}
+USUAL_RISK = 0.05  # that is accepted unless the user says otherwise
 _LEAST_RISK = 0.001  # a smaller chance rests on tails that neither the draws nor the runs can show
 
 
@@ -58,6 +59,7 @@ class Limit:
     sign: float  # 1 if values above the threshold pass it
     threshold: float
     allowed: float
+    is_of_cells: bool
     endless: float  # the margin that stands for never, so that margins can be interpolated
 
     @classmethod
@@ -79,7 +81,7 @@ class Limit:
         margins = np.abs(quantity_of(formula, runs.y, runs.columns).values - threshold)
         words = " ".join(plain.split()) + " in any cell" * (margins.ndim > 1)
         endless = float(margins[np.isfinite(margins)].max(initial=0.0)) or 1.0
-        return cls(words, formula, sign, threshold, float(allowed), endless)
+        return cls(words, formula, sign, threshold, float(allowed), margins.ndim > 1, endless)
 
     def margins(self, series: Series, columns: Columns) -> Float[np.ndarray, " sample"]:
         """By how much each series passes it. Above zero is passed."""

@@ -1,118 +1,125 @@
-"""What the explorer shows at one setting of the inputs."""
+"""What the explorer can show, and what it shows at one setting of its dials."""
 
+import shlex
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from stilt_bayes.emulator.core import Emulator
-from stilt_bayes.ensemble.inputs.marginal import Marginal
 from stilt_bayes.ensemble.inputs.prior import InputPrior
-from stilt_bayes.history_matching.match import HistoryMatch
-from stilt_bayes.predictive.prediction import Prediction
-from stilt_bayes.report.style import is_log
-from stilt_bayes.support.arrays import TINY
-from stilt_bayes.support.errors import listing
+from stilt_bayes.ensemble.runs import Runs
+from stilt_bayes.explorer.scales import InputScale
+from stilt_bayes.observations.observed import Observations
+from stilt_bayes.predictive.distribution import Mixture
+from stilt_bayes.support.summary import Grade, Verdict
 
-LEVEL, NEAREST = 0.95, 3  # of the band; and the runs that are drawn beside it
-_CENTRAL = 256  # points that keep the relations, of which the most central is the first
-_BEYOND = 0.1  # the share of an input's range by which its slider goes past the runs
+LEVEL = 0.95  # of the band
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The prediction, the nearest runs, and words for them."""
+class Finding:
+    """What the setting comes to, in a few words that stand out and then in full."""
 
-    band: Float[np.ndarray, "3 column"]  # the mean and the ends of the interval
-    std: Float[np.ndarray, " column"]
-    nearest: np.ndarray  # their positions
-    lines: list[str]
-    warnings: list[str]
+    headline: str
+    detail: str
+    grade: Grade | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
-    """An emulator and any observations."""
+class Frame:
+    """The answer at one setting, the words for it, and the code that gives it again."""
 
-    emulator: Emulator
-    match: HistoryMatch | None
-
-    @cached_property
-    def logged(self) -> np.ndarray:
-        """A mask of the inputs whose slider is on a log scale."""
-        runs = self.emulator.ensemble
-        return np.array([is_log(runs, i) for i in range(len(runs.inputs))])
-
-    def to_slider(self, x: np.ndarray) -> np.ndarray:
-        """Inputs as positions on their sliders."""
-        return np.where(self.logged, np.log10(np.where(self.logged, x, 1.0)), x)
-
-    def from_slider(self, positions: np.ndarray) -> np.ndarray:
-        """The inverse of `to_slider`."""
-        return np.where(self.logged, 10 ** (positions * self.logged), positions)
-
-    @cached_property
-    def ends(self) -> Float[np.ndarray, "2 input"]:
-        """Those of the sliders."""
-        space = self.emulator.ensemble.space
-        low, high = self.to_slider(np.stack([space.lower, space.upper]))
-        return np.stack([low, high]) + np.outer([-_BEYOND, _BEYOND], high - low)
-
-    @cached_property
-    def prior(self) -> InputPrior:
-        """Over the sliders' own range, with the relations that the runs keep."""
-        runs = self.emulator.ensemble
-        marginals = tuple(map(Marginal, runs.space.lower, runs.space.upper))
-        return InputPrior(runs.space, marginals).keeping(runs.relations)
+    answer: Mixture
+    band: Float[np.ndarray, "3 column"]  # the mean and the ends of the interval, as they are drawn
+    nearest: Float[np.ndarray, "run column"]  # the output of some runs, likewise
+    observed: Mapping[int, Observations]  # by variable
+    verdict: Verdict
+    finding: Finding | None
+    lines: Sequence[str]
+    inputs: pd.DataFrame
+    command: str
+    python: str
 
     @property
-    def start(self) -> np.ndarray:
-        """The inputs at first: their middle, or a point that is not ruled out."""
-        if self.match is not None and self.match.fraction:
-            return self.match.candidates()[0]
-        space = self.emulator.ensemble.space
-        middle = np.where(space.text, space.lower, self.from_slider(self.ends.mean(axis=0)))
-        if self.prior.relations:
-            x = self.prior.sample(_CENTRAL, seed=0)
-            middle = x[
-                np.argmin(np.sum(((x - x.mean(axis=0)) / (x.std(axis=0) + TINY)) ** 2, axis=1))
-            ]
-        return self.kept(middle)
+    def std(self) -> Float[np.ndarray, " column"]:
+        return np.ravel(self.answer.moments[1])
+
+
+class Scene(ABC):
+    """It holds nothing of a visitor's, so that all can share it."""
+
+    runs: Runs
+    file: str | None  # in which it was saved, if that is known
+    prior: InputPrior  # whose ranges are those of the dials, with the relations that they keep
+    shown: np.ndarray  # the positions of the inputs that it is a function of
+    observed: Mapping[int, Observations]  # all that a frame may have
+    name: str  # of the thing, as a variable in Python
+    verb: str  # the command that gives a frame's answer
+    curve: str  # the name of that answer's mean
+    has_nearest = False  # whether its frames have any runs
+    beyond = 0.0  # the share of an input's range by which its slider goes past the runs
+    limit: str | None = None  # the one that it starts with, if it can tell a risk
+    matching: tuple[str, pd.DataFrame] | None = None  # all inputs that fit, and words for them
+
+    @property
+    @abstractmethod
+    def start(self) -> Float[np.ndarray, " input"]:
+        """The inputs at first."""
+
+    @abstractmethod
+    def at(self, x: Float[np.ndarray, " input"], limit: str = "") -> Frame:
+        """It raises an `InputError` for a limit that cannot be read."""
+
+    @cached_property
+    def scales(self) -> dict[int, InputScale]:
+        """By position, that of each input which has a dial."""
+        movable = np.setdiff1d(self.shown, self.prior.following)
+        return {
+            int(i): InputScale.of(self.runs, i, self.prior.marginals[i].whole, self.beyond)
+            for i in movable
+        }
 
     def kept(self, x: np.ndarray) -> np.ndarray:
-        """With whole numbers rounded, and the inputs that follow from others worked out."""
-        x = np.where([marginal.whole for marginal in self.prior.marginals], np.round(x), x)
+        """With the inputs that follow from others worked out."""
         return self.prior.equalities.solve(x[None])[0]
 
-    def at(self, x: Float[np.ndarray, " input"]) -> Frame:
-        """From the emulator itself."""
-        runs, space = self.emulator.ensemble, self.emulator.ensemble.space
-        x = self.kept(x)
-        predictive = self.emulator.predictive.covering(x[None])
-        prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
-        apart = (self.to_slider(runs.x) - self.to_slider(x)) / (np.ptp(self.ends, axis=0) + TINY)
-        nearest = np.argsort(np.sum(np.where(space.text, apart != 0, apart**2), axis=1))[:NEAREST]
-        lines, warnings = [f"Nearest runs: {listing(runs.ids[nearest])}"], []
-        if (outside := np.flatnonzero(space.outside(x[None])[0])).size:
-            names = listing(space.names[i] for i in outside)
-            warnings.append(
-                f"{names}: outside the range of the runs. Do not rely on this prediction."
-            )
-        lines += [f"{space.title(i)} = {x[i]:.5g}, from the others" for i in self.prior.following]
-        warnings += filter(None, [predictive.breach(x[None])])
-        if (failures := self.emulator.predictive.failures).warning(x[None]):
-            warnings.append(
-                f"The simulator fails here with a chance of {failures(x[None])[0]:.0%}."
-            )
-        if self.match is not None:
-            value, cutoff = self.match.measure(x[None])[0], self.match.cutoff
-            verdict = "ruled out" if value > cutoff else "not ruled out"
-            lines.append(f"Implausibility {value:.2f}, against a cutoff of {cutoff:.2f}: {verdict}")
-        return Frame(
-            band=prediction.band(LEVEL)[:, 0],
-            std=prediction.moments[1][0],
-            nearest=nearest,
-            lines=lines,
-            warnings=warnings,
-        )
+    def rounded(self, x: np.ndarray) -> np.ndarray:
+        """To values that the sliders could have given."""
+        x = x.copy()
+        for i, scale in self.scales.items():
+            x[i] = scale.value_at(scale.position_of(x[i]))
+        return self.kept(x)
+
+    def anomalies(self, y: Float[np.ndarray, "series column"]) -> np.ndarray:
+        """The simulator's output, less its mean over any baseline of the observations."""
+        y = y.copy()
+        for i, seen in self.observed.items():
+            if seen.baseline is not None:
+                at = self.runs.columns.slices[i]
+                y[:, at] -= (y[:, at] @ seen.baseline)[:, None]
+        return y
+
+    def following(self, x: np.ndarray) -> list[str]:
+        """A line for each input that has no dial, since the others give it."""
+        title = self.runs.space.title
+        return [f"{title(i)} = {x[i]:.6g}, from the others" for i in self.prior.following]
+
+    def code(
+        self, x: np.ndarray, extrapolate: bool, options: Sequence[str] = ()
+    ) -> tuple[str, str]:
+        """A command and a call of Python that give the answer at some inputs."""
+        space = self.runs.space
+        values = {space.names[i]: space.value(i, x[i]) for i in self.shown}
+        words = ["stilt-bayes", self.verb, self.file or f"{self.name}.nc"]
+        words += [word for name, value in values.items() for word in ("--at", f"{name}={value}")]
+        words += [*options, *["--extrapolate"] * extrapolate]
+        arguments = [repr(values)] * bool(values) + ["extrapolate=True"] * extrapolate
+        return shlex.join(words), f"{self.name}.predict({', '.join(arguments)})"
+
+    def table(self, x: np.ndarray) -> pd.DataFrame:
+        """Points (point, input), as a file of points has them."""
+        return self.runs.space.table(x).iloc[:, self.shown].rename_axis("point")

@@ -306,7 +306,7 @@ class Predictive:
         outside = np.any([fit.runs.space.outside(x) for fit in self.fits], axis=0)
         if outside.any():
             names = listing((self.runs.inputs[i] for i in np.flatnonzero(outside.any(axis=0))), 6)
-            words = f"Do not rely on it outside the range of the runs, which it leaves in {names}."
+            words = f"Do not rely on it outside the range of the runs, as here for {names}."
             some = f"That is so of {outside.any(axis=1).sum():,} of {len(x):,} points. " * (
                 len(x) > 1
             )

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from matplotlib.patches import Patch
 
 from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivity
@@ -34,9 +33,7 @@ def design(runs: pd.DataFrame, ensemble: Runs | None = None, ax: Panels | None =
                 for n in (across, up)
             )
             panel.scatter(x, y, s=size, color=colour)
-        panel.tick_params(labelleft=column == 0)
-        panel.set_xlabel(literal(titles[across], 20) if row == len(grid) - 1 else "")
-        panel.set_ylabel("" if column else literal(titles[up], 20))
+        panel.set(xlabel=literal(titles[across], 20), ylabel=literal(titles[up], 20))
     if ax is None and ensemble is not None:
         grid[0, 0].figure.suptitle("New runs (orange) among the existing ones")
     return style.finish(grid)
@@ -60,9 +57,9 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
         label, reach = name.replace("_", " "), 2 * table[f"{name}_error"]
         axes[0].barh(rows + shift, table[name], 0.4, xerr=reach, color=colour, label=label)
     axes[0].set_yticks(rows, [literal(name, 24) for name in table.index])
-    axes[0].set(xlabel="share of the variance", ylabel="input", title=heading)
+    axes[0].set(xlabel="share of the variance, ± 2 standard errors", ylabel="input", title=heading)
     axes[0].set_ylim(len(table) - 0.4, -0.6)
-    axes[0].legend(frameon=False, loc="lower right", title="± 2 standard errors")
+    style.legend(axes[0])
     if len(mapped):
         shares = {name: sensitivity.data[measure].sel(input=name).values for name in mapped}
         fields = {f"{name}: {along}": (x, maps.SHARE) for name, x in shares.items()}
@@ -74,7 +71,7 @@ def sensitivity(sensitivity: Sensitivity, ax: Panels | None = None) -> Panels:
             total = sensitivity.data[measure].sel(input=name).values + idle
             axes[1].plot(times, total[order], color=colour, label=literal(name, 24))
         axes[1].set(xlabel=title, ylabel=along, title="Along time", ylim=(0, None))
-        axes[1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        style.legend(axes[1])
     return style.finish(axes)
 
 
@@ -123,10 +120,9 @@ def _spread(propagation: Propagation, i: int, ax: Panels | None) -> Panels:
         ax.hist(propagation.data["samples"].values[:, at], 40, density=True, color=BLUE)
         ax.set(xlabel=literal(variable.title), ylabel="density")
         return style.finish(ax)
-    keys = []
-    for level, alpha in ((0.95, 0.25), (0.5, 0.44)):
+    for level, label in ((0.95, "mean"), (0.5, None)):
         mean, *ends = propagation.band(level)[:, at]
-        draw_band(ax, variable, mean, ends, BLUE, "mean")
-        keys.append(Patch(color=BLUE, alpha=alpha, lw=0, label=f"{level:.0%} interval"))
-    ax.legend(handles=[ax.lines[-1], *keys], frameon=False)
+        draw_band(ax, variable, mean, ends, BLUE, label, f"{level:.0%} interval")
+    ax.collections[-1].set_alpha(0.5)  # so that the legend tells the bands apart
+    style.legend(ax)
     return style.finish(ax)

@@ -49,7 +49,7 @@ def calibration(calibration: Calibration, ax: Panels | None = None) -> Panels:
         panel.axvline(data["best"].values[i], color=RED, lw=1.2, label="best fit")
         panel.set(ylabel="density", yticks=[])
         style.input_axis(panel, ensemble, i)
-    axes[0].legend(frameon=False, fontsize="small")
+    style.legend(axes[0])
     return style.finish(axes)
 
 
@@ -57,12 +57,11 @@ def informed(calibration: Calibration, ax: Panels | None = None) -> Panels:
     """How far each input is narrowed, beside its weights in the combinations that are known best."""
     known, table = calibration.informed, calibration.combinations.head(_MOST_COMBINATIONS)
     order = [known.names.index(name) for group in known.groups() for name in group][:_MOST_ROWS]
-    rows, size = np.arange(len(order)), (4.2, 1.6 + 0.17 * len(order))
+    rows, size = np.arange(len(order)), (4.6, 1.6 + 0.17 * len(order))
     axes = style.panels(ax, 1 + bool(len(table)), 2, size)
     axes[0].barh(rows, known.narrowed[order], color=BLUE)
     axes[0].axvline(1, color=GREY, lw=1)
     axes[0].set(xlabel="posterior sd / prior sd", ylabel="input", title="Each input on its own")
-    axes[0].set_yticks(rows, [literal(known.names[i], 30) for i in order], fontsize="small")
     if len(table):
         weights = table.to_numpy()[:, 1:].T[order]
         image = axes[1].imshow(weights, cmap="RdBu", vmin=-1, vmax=1, aspect="auto")
@@ -70,9 +69,10 @@ def informed(calibration: Calibration, ax: Panels | None = None) -> Panels:
         axes[1].set_xticks(
             range(len(table)), [f"{x:.2f}" for x in table.iloc[:, 0]], fontsize="small"
         )
-        axes[1].set(yticks=[], xlabel="posterior sd / prior sd", ylabel="the same inputs")
+        axes[1].set(xlabel="posterior sd / prior sd", ylabel="input")
         axes[1].set_title("The best known combinations")
     for panel in axes:
+        panel.set_yticks(rows, [literal(known.names[i], 30) for i in order], fontsize="small")
         panel.set_ylim(len(order) - 0.5, -0.5)
     return style.finish(axes)
 
@@ -131,7 +131,6 @@ def predictive_check(
         if not observed.noise.positive and np.median(upper - lower) < _THIN * np.ptp(value):
             lower, upper, value = lower - middle, upper - middle, value - middle
             quantity = f"{quantity} − predicted"
-            panel.margins(y=0.4)  # for the legend
         label = f"{level * 100:g}% predictive intervals"
         panel.vlines(
             where,
@@ -151,7 +150,7 @@ def predictive_check(
             yscale="log" if observed.noise.relative and lower.min() > SMALL**0.5 else "linear",
             title=f"{outside.sum()} of {len(observed)} outside, where about {expected:.1f} are expected",
         )
-    axes[0].legend(frameon=False, fontsize="small")
+    style.legend(axes[0])
     return style.finish(axes if len(axes) > 1 else axes[0])
 
 
@@ -184,18 +183,12 @@ def _corner(
                 )
             elif row != column:
                 panel.scatter(x[:, i], x[:, j], s=4, color=colour, alpha=0.6, lw=0)
+        style.input_axis(panel, ensemble, i, width=20)
         if row == column:
-            panel.set(yticks=[], ylabel="" if row else "share of points")
-        if row == len(shown) - 1:
-            style.input_axis(panel, ensemble, i, width=20)
-        elif style.is_log(ensemble, i):
-            panel.set_xscale("log")
-        if column == 0 and row:
+            panel.set(yticks=[], ylabel="share of points")
+        else:
             style.input_axis(panel, ensemble, j, "y", 20)
-        elif row != column and style.is_log(ensemble, j):
-            panel.set_yscale("log")
-    place = {"loc": "upper left", "bbox_to_anchor": (1.05, 1)}
-    grid[0, 0].legend(frameon=False, **place).set_in_layout(len(shown) == 1)
+    style.legend(grid[0, 0])
     if ax is None:
         grid[0, 0].figure.suptitle(title)
     return style.finish(grid)

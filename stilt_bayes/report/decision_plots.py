@@ -51,9 +51,10 @@ def decision(choice: Decision, ax: Panels | None = None) -> Panels:
             panel.yaxis.set_major_formatter(PercentFormatter(1))
         label = "the choice" if choice.safe else "the nearest to safe"
         panel.plot(x[0], y[0], "o", color=RED, ms=8, label=label, zorder=4)
-        panel.legend(frameon=False, fontsize="small")
     title = f"Choose {choice.setting_words}" if choice.safe else "No setting is safe"
     axes[0].set_title(literal(title, 50))
+    for panel in axes:
+        style.legend(panel)
     return style.finish(axes if len(axes) > 1 else axes[0])
 
 

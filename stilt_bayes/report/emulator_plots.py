@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -52,33 +51,18 @@ def draw_band(
     ends: Sequence[ArrayLike] | None,
     colour: str,
     label: str | None,
+    band_label: str | None = None,
 ) -> None:
-    """A mean along time, inside its interval if there is one. `legend` explains the band."""
+    """A mean along time, inside its interval if there is one."""
     times, order, title = style.times_of(variable)
     lone = len(times) == 1  # then a line and a band would have no length
+    marker, band = "o" if lone else "", {"color": colour, "alpha": 0.25, "label": band_label}
+    ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6, marker=marker)
     if ends is not None and lone:
-        ax.vlines(times, ends[0], ends[1], color=colour, alpha=0.25, lw=8)
+        ax.vlines(times, ends[0], ends[1], lw=8, **band)
     elif ends is not None:
-        ax.fill_between(
-            times, *(np.asarray(end)[order] for end in ends), color=colour, alpha=0.25, lw=0
-        )
-    ax.plot(
-        times,
-        np.asarray(mean)[order],
-        color=colour,
-        label=label,
-        lw=1.6,
-        marker="o" if lone else "",
-    )
+        ax.fill_between(times, *(np.asarray(end)[order] for end in ends), lw=0, **band)
     ax.set(xlabel=title, ylabel=literal(variable.title, 45))
-
-
-def legend(ax: Axes, level: float | None) -> None:
-    """The legend of what is drawn, with an entry for the bands if there are any."""
-    handles = ax.get_legend_handles_labels()[0]
-    if level is not None:
-        handles.append(Patch(color=GREY, alpha=0.4, lw=0, label=f"band: {level * 100:g}% interval"))
-    ax.legend(handles=handles, frameon=False)
 
 
 @style.by_variable
@@ -144,7 +128,7 @@ def prediction(prediction: Prediction, level: float = 0.95, ax: Panels | None = 
     for i, regime, words, (mean, *ends) in sorted(cases, key=lambda case: case[:2]):
         draw_band(ax, variable, mean, ends, COLOURS[i], literal(f"point {labels[i]}{words}"))
         ax.lines[-1].set(linestyle=_DASHES[regime])
-    legend(ax, level)
+    style.legend(ax)
     return style.finish(ax)
 
 
@@ -284,7 +268,7 @@ def surface(
             ax.scatter(runs.x[:, chosen[0]], output, s=14, color="k", label="runs", zorder=3)
         ax.set(ylabel=literal(runs.variable.title, 45), title=literal(f"Emulator{when}"))
         style.input_axis(ax, runs, chosen[0])
-        ax.legend(frameon=False)
+        style.legend(ax)
         return style.finish(ax)
     axes = style.panels(ax, 1 + std, size=(5.2, 4.2))
     for panel, name, title, colours in zip(
@@ -322,7 +306,7 @@ def regions(emulator: Emulator, ax: Panels | None = None) -> Panels:
             )
         panel.set_ylabel("standardised error" if runs.y.shape[1] == 1 else "RMS standardised error")
         style.input_axis(panel, runs, i)
-    axes[0].legend()
+    style.legend(axes[0])
     return style.finish(axes)
 
 
@@ -351,7 +335,7 @@ def regimes(emulator: Emulator, ax: Panels | None = None) -> Panels:
     if not series:
         axes[0].set_ylabel(literal(runs.variable.title, 45))
         style.input_axis(axes[0], runs, across)
-    axes[0].legend(frameon=False)
+    style.legend(axes[0])
     style.input_axis(axes[1], runs, across)
     style.input_axis(axes[1], runs, up, "y")
     return style.finish(axes)

@@ -95,7 +95,7 @@ def _residuals_of(
         axes[2].annotate("too few times", (0.5, 0.5), xycoords="axes fraction", ha="center")
     panel(axes[3], special.ndtri((np.arange(len(seen)) + 0.5) / len(seen)), np.sort(standardised))
     axes[3].set(xlabel="normal quantile", ylabel="standardised residual")
-    axes[3].legend(frameon=False, fontsize="small")
+    style.legend(axes[0])
 
 
 def residuals(calibration: Calibration, level: float = 0.95, ax: Panels | None = None) -> Panels:
@@ -152,7 +152,7 @@ def _coverage_of(score: ForecastScore, i: int, ax: Axes) -> None:
     ax.set(xlabel="interval", ylabel="share held", xlim=(0.45, 1), ylim=(-0.02, 1.02))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(PercentFormatter(1, 0))
-    ax.legend(frameon=False, fontsize="small")
+    style.legend(ax)
 
 
 def forecast(score: ForecastScore, ax: Panels | None = None) -> Panels:
@@ -166,7 +166,5 @@ def forecast(score: ForecastScore, ax: Panels | None = None) -> Panels:
     for i, (left, right) in zip(shown, axes.reshape(-1, 2)):
         _forecast_of(score, i, left)
         _coverage_of(score, i, right)
-    axes[0].legend(
-        frameon=False, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=4
-    )
+    style.legend(axes[0])
     return style.finish(axes)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 
 import numpy as np
+import xarray as xr
 from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -39,6 +40,12 @@ def is_logarithmic(norm: colors.Normalize) -> bool:
     return isinstance(norm, colors.LogNorm)
 
 
+def is_to_scale(plane: xr.DataArray) -> bool:
+    """Whether both of its axes are known to have one unit."""
+    units = {plane[dim].attrs.get("units") for dim in plane.dims}
+    return len(units) == 1 and None not in units
+
+
 def _title(places: Places, name: Hashable) -> str:
     return literal(spelling.with_unit(str(name), places.mask[name].attrs.get("units", "")))
 
@@ -69,8 +76,7 @@ def draw(
         north, east = plane.dims
         grid = plane[east].values, plane[north].values, plane.values
         drawn = ax.pcolormesh(*grid, shading="nearest", rasterized=True, **style_of)
-        units = {plane[dim].attrs.get("units") for dim in plane.dims}
-        ax.set_aspect("equal" if len(units) == 1 and None not in units else "auto")
+        ax.set_aspect("equal" if is_to_scale(plane) else "auto")
     ax.figure.colorbar(drawn, ax=ax, label=name, shrink=0.8)
     ax.locator_params(nbins=4)
     ax.set(xlabel=_title(places, east), ylabel=_title(places, north), label="framed")

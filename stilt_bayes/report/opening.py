@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.report import projected
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.summary import Grade, Summary, Verdict, summary_of
 
@@ -33,6 +34,9 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     validation = results["validation"]
     checked = whole = summary_of(validation)
     findings = [*(summary.answer for summary in each.values()), whole.answer]
+    if "calibration" in results:
+        after_decision = int("decision" in results)
+        findings[after_decision:after_decision] = projected.lines(results["calibration"])
     evidence = []
     if set(kinds) - {"score", "decision"} == {"study"}:
         near = _near(results["calibration"])

@@ -1,6 +1,5 @@
 """`report`: one HTML page that opens offline."""
 
-import base64
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import resources
@@ -9,7 +8,6 @@ from typing import Any
 
 import jinja2
 import pandas as pd
-from matplotlib.figure import Figure
 
 from stilt_bayes.analysis.propagate import Propagation
 from stilt_bayes.analysis.sensitivity import Sensitivities, Sensitivity
@@ -19,12 +17,13 @@ from stilt_bayes.decisions.decision import Decision
 from stilt_bayes.emulator.core import Emulator, predictive_of
 from stilt_bayes.emulator.results import Result
 from stilt_bayes.history_matching.match import HistoryMatch
-from stilt_bayes.report import sections, style
+from stilt_bayes.report import sections
+from stilt_bayes.report.images import image_of
 from stilt_bayes.report.opening import opening
 from stilt_bayes.report.sections import Section
-from stilt_bayes.report.style import MOST_VARIABLES, Panels
+from stilt_bayes.report.style import MOST_VARIABLES
 from stilt_bayes.study.result import Study
-from stilt_bayes.support import archive, printing
+from stilt_bayes.support import archive
 from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.progress import show_progress, task, working
 from stilt_bayes.support.protection import MARK
@@ -62,7 +61,10 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
         return [getattr(sections, kind)(given[kind]) for kind in kinds if kind in given]
 
     # The answers come first, and then the emulator that they rest on.
-    yield from asked("decision", "calibration", "score", "study", "history_match")
+    yield from asked("decision")
+    if "calibration" in given:
+        yield sections.projection(given["calibration"])
+    yield from asked("calibration", "score", "study", "history_match")
     if (indices := given.get("sensitivity")) is not None:
         if len(names) > 1:
             text = "Each input's share of each variable's variance."
@@ -85,15 +87,6 @@ def _sections(emulator: Emulator, given: dict[str, Any]) -> Iterator[Section]:
     if "design" in given:
         yield sections.design(given["design"], emulator)
     yield sections.methods(emulator, given)
-
-
-def _embed(draw: Callable[[], Panels | Figure]) -> str:
-    """A figure as a data address. Where no font here has its characters, the browser sets them."""
-    with style.offscreen():
-        drawn = draw()
-        content, lacking = style.render(drawn)
-        kind, content = ("svg+xml", style.render(drawn, "svg")[0]) if lacking else ("png", content)
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 def report(
@@ -163,7 +156,7 @@ def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary
         images = {}
         for section in parts:
             for _, draw in section.figures:
-                images[draw] = _embed(draw)
+                images[draw] = image_of(draw)
                 advance(1)
 
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
@@ -175,7 +168,7 @@ def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary
         opening=(top := opening(emulator, given)),
         sections=parts,
         images=images,
-        cell=printing.cell,
+        widths=sorted({grid.width for section in parts for grid in section.grids}),
         version=__version__,
         mark=MARK,
     )

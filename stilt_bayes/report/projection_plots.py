@@ -10,6 +10,7 @@ from stilt_bayes.calibration.posterior.asking import Controls
 from stilt_bayes.calibration.posterior.calibration import Calibration
 from stilt_bayes.calibration.posterior.projection import Projection
 from stilt_bayes.ensemble.axes import periods
+from stilt_bayes.ensemble.columns import Variable
 from stilt_bayes.ensemble.formulas import SEARCHED
 from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.ensemble.runs import Runs
@@ -18,11 +19,11 @@ from stilt_bayes.predictive import lines
 from stilt_bayes.predictive.distribution import Derived
 from stilt_bayes.report import maps, style
 from stilt_bayes.report.calibration_plots import draw_observed
-from stilt_bayes.report.emulator_plots import draw_band, draw_runs, legend
-from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
+from stilt_bayes.report.emulator_plots import draw_band, draw_runs
+from stilt_bayes.report.style import COLOURS, GREY, Panels, literal
 from stilt_bayes.support.errors import InputError
 
-_ALONE, _REAL = "simulator", "simulator + discrepancy"
+_REAL, _ALONE = "projection", "without the simulator's error"
 _ZOOM = 0.3  # of the record: observations that cover less get a panel of their own
 
 
@@ -71,15 +72,16 @@ def _bands(
         raise InputError(f"A figure has room for {len(COLOURS)} settings. Ask for fewer.")
     bands = shown.band(level).reshape(3, len(words), -1)
     if len(words) > 1 or isinstance(subject, Projection):
-        return shown, dict(zip(words if len(words) > 1 else ["mean"], bands.swapaxes(0, 1)))
+        return shown, dict(
+            zip(
+                words if len(words) > 1 else ["difference" if shown.is_difference else _REAL],
+                bands.swapaxes(0, 1),
+            )
+        )
     if subject.is_exact:
-        return shown, {_ALONE: bands[:, 0]}
+        return shown, {_REAL: bands[:, 0]}
     alone = subject.predict(controls, discrepancy=False).band(level).reshape(3, -1)
-    return shown, {_ALONE: alone, _REAL: bands[:, 0]}
-
-
-def _colours(bands: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-    return (RED, BLUE) if _REAL in bands else COLOURS
+    return shown, {_REAL: bands[:, 0], _ALONE: alone}
 
 
 def _maps(
@@ -93,7 +95,7 @@ def _maps(
     title += f" for {shown.cases.words[0]}" if shown.cases.words[0] else ""
     fields = {title: (mean, kind), "Standard deviation": (std, maps.SIZE)}
     return fields | (
-        {"Discrepancy": (mean - bands[_ALONE][0], maps.ERROR)} if _REAL in bands else {}
+        {"Discrepancy": (mean - bands[_ALONE][0], maps.ERROR)} if _ALONE in bands else {}
     )
 
 
@@ -105,7 +107,7 @@ def _of_number(
     ax: Panels | None,
 ) -> Axes:
     ax = style.one_panel(ax)
-    for (name, (mean, *ends)), colour in zip(bands.items(), _colours(bands)):
+    for (name, (mean, *ends)), colour in zip(bands.items(), COLOURS):
         ax.vlines([literal(name, 24)], *ends, color=colour)
         ax.plot([literal(name, 24)], mean, "o", color=colour)
     if seen is not None:
@@ -119,6 +121,18 @@ def _of_number(
     return style.finish(ax)
 
 
+def beside(
+    variable: Variable, seen: Observations, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values at which observations are drawn beside a series."""
+    value, (times, order, _) = seen.value, style.times_of(variable)
+    if seen.anchor is not None:
+        # Observations that cover a part of the baseline were compared as anomalies from that part.
+        shift = periods.interpolation(variable.elapsed, seen.elapsed) @ mean
+        value = value + seen.anchor @ shift / max(len(seen.levels()), 1)
+    return np.interp(seen.elapsed, variable.elapsed[order], times), value
+
+
 def _of_series(
     shown: Projection,
     i: int,
@@ -130,13 +144,9 @@ def _of_series(
     """The variable at a position."""
     runs, anomalies = shown.ensemble[shown.ensemble.variables[i]], shown.observations.anomalies
     variable, baseline = runs.variable, anomalies[i].baseline if i in anomalies else None
-    value, elapsed = np.empty((2, 0)) if seen is None else (seen.value, seen.elapsed)
-    if seen is not None and seen.anchor is not None:
-        # Observations that cover a part of the baseline were compared as anomalies from that part.
-        shift = periods.interpolation(variable.elapsed, elapsed) @ [*bands.values()][-1][0]
-        value = value + seen.anchor @ shift / max(len(seen.levels()), 1)
+    mean = next(iter(bands.values()))[0]
+    when, value = np.empty((2, 0)) if seen is None else beside(variable, seen, mean)
     times, order, _ = style.times_of(variable)
-    when = np.interp(elapsed, variable.elapsed[order], times)
     zoom = ax is None and len(when) > 1 and 0 < np.ptp(when) < _ZOOM * np.ptp(times)
     axes = style.panels(None, 2, size=(5.4, 4.2)) if zoom else style.flat(style.one_panel(ax))
     quantity = variable.name if baseline is None else f"{variable.name} anomaly"
@@ -146,12 +156,24 @@ def _of_series(
             panel.axhline(0, color=GREY, lw=0.8)
         elif len(shown.cases.words) == 1:
             draw_runs(panel, runs, "#cccccc", baseline=baseline)
-        for (name, (mean, *ends)), colour in zip(bands.items(), _colours(bands)):
-            draw_band(panel, variable, mean, ends, colour, literal(name, 45))
+        for (name, (mean, *ends)), colour in zip(bands.items(), COLOURS):
+            if name == _ALONE:  # as lines, since a second band would muddy the first
+                drawn = panel.plot(times, np.transpose(ends)[order], "--", color=colour, lw=1)
+                drawn[0].set_label(name)
+            else:
+                draw_band(
+                    panel,
+                    variable,
+                    mean,
+                    ends,
+                    colour,
+                    literal(name, 45),
+                    "its interval" * (name == _REAL),
+                )
         bars = 0.0 if seen is None else draw_observed(panel, when, value, seen)
         panel.set_ylabel(literal(spelling.with_unit(quantity, variable.unit), 45))
     axes[0].set_title(literal(title, 48 if zoom else 70))
-    legend(axes[0], None)
+    style.legend(axes[0])
     if zoom:
         low, high, room = value.min(), value.max(), 0.1 * np.ptp(when)
         reach = 0.5 * (high - low) + bars or 1.0
@@ -177,6 +199,5 @@ def crossing(when: Derived, ax: Panels | None = None) -> Panels:
     ax.set(xlabel="time (year)" if "units" in when.samples.attrs else "time")
     ax.set(ylabel="chance that it has happened", title=literal(f"{when.samples.name}{rest}", 70))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    if any(names):
-        ax.legend(frameon=False)
+    style.legend(ax)
     return style.finish(ax)

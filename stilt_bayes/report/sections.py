@@ -18,14 +18,17 @@ from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.inference import arviz
 from stilt_bayes.report import methods as paper
-from stilt_bayes.report import plots, style
+from stilt_bayes.report import plots, projected, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
-from stilt_bayes.study.result import Study
+from stilt_bayes.report.tables import Grid
+from stilt_bayes.study.result import PROJECTION_SHARE, Study
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
+from stilt_bayes.support.summary import Grade
 from stilt_bayes.validation.cross_validate import CrossValidation
 
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
+_SHARES = {"emulator_share": "emulator's share", PROJECTION_SHARE: "of a projection"}
 _CHAIN_PLOTS = {
     "trace": "Trace plot: the chains should overlap, with no drift.",
     "rank": "Rank plot: no chain should stand out from the others.",
@@ -40,12 +43,17 @@ class Section:
 
     title: str
     text: str
-    tables: list[pd.DataFrame] = field(default_factory=list)
+    tables: Sequence[pd.DataFrame | Grid] = ()
     figures: Sequence[tuple[str, Callable[[], Panels | Figure]]] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    folded: bool = False  # its notes come first, and its tables open on a click
+    findings: Sequence[str] = ()  # which are listed before the tables
     references: Sequence[str] = ()
+
+    @functools.cached_property
+    def grids(self) -> list[Grid]:
+        grids = (table if isinstance(table, Grid) else Grid(table) for table in self.tables)
+        return [grid for grid in grids if grid.table.size]
 
 
 def data(emulator: Emulator) -> Section:
@@ -72,9 +80,12 @@ def parameters(emulator: Emulator) -> Section:
     section = Section("Parameters", text, [table], notes=emulator.notes)
     if emulator.fit.model.finds_views:
         lead = "What the model found:" if emulator.notes else "The runs are smooth as they are."
-        section.text, section.folded = f"{emulator.fit.convergence()} {lead}", True
+        folded = Grid(table, "All parameters", folded=True)
+        section = Section(
+            "Parameters", f"{emulator.fit.convergence()} {lead}", [folded], findings=emulator.notes
+        )
     tables = emulator.fit.model.tables(emulator.fit.constants)
-    section.tables += [series.to_frame(heading) for heading, series in tables.items()]
+    section.tables = [*section.tables, *(x.to_frame(heading) for heading, x in tables.items())]
     if emulator.fit.model.regions(emulator.fit.constants) is not None:
         caption = "The errors of a stationary fit, coloured by the region that each run falls in."
         section.figures = [(caption, lambda: plots.regions(emulator))]
@@ -86,7 +97,8 @@ def parameters(emulator: Emulator) -> Section:
 def validation(validation: CrossValidation) -> Section:
     text = (
         f"Each withheld run is predicted from other runs ({validation.headline()}). Coverage should be "
-        "near the interval's level; for the other scores lower is better."
+        "near the interval's level, and the variance explained near 100%. RMSE, CRPS and the interval score "
+        "measure errors, so of those lower is better."
     )
     drawn: dict[str, Callable[..., Panels]] = {
         "Withheld runs, from the best predicted to the worst.": plots.withheld,
@@ -100,16 +112,16 @@ def validation(validation: CrossValidation) -> Section:
         figures[0] = "A withheld run with a typical error.", figures[0][1]
     elif validation.ensemble.axis is None:
         del figures[1]
-    if validation.quantities.size:
-        text += (
-            " The second table scores quantities of whole series: with the model's own covariance, and "
-            "with the held-out errors that calibration, history matching and propagation use."
-        )
+    quantities = Grid(
+        validation.quantities.round(3),
+        "Quantities of whole series: with the model's own covariance, and with the held-out errors that "
+        "calibration, history matching and propagation use.",
+    )
     table = pd.Series(validation.rows(), name="value").rename_axis("score").to_frame()
     return Section(
         title="Validation",
         text=text,
-        tables=[table, validation.quantities.round(3)],
+        tables=[table, quantities],
         figures=figures,
         notes=validation.notes,
         warnings=validation.warnings,
@@ -144,25 +156,42 @@ def chains(emulator: Emulator) -> Section:
     return Section("Sampler", text, [table], figures)
 
 
-def calibration(calibration: Calibration) -> Section:
-    tables = [
-        calibration.overview(),
-        *([calibration.modes] if len(calibration.modes) > 1 else []),
-        calibration.summary(),
-    ]
-    tables += [
-        pd.Series(c, name="probability").rename_axis(n).to_frame()
-        for n, c in calibration.probabilities().items()
-    ]
-    findings = [*calibration.learnt_error.words(), *calibration.control_words()]
-    text = (
-        f"Calibrated to {calibration.headline()}. {calibration.convergence()} "
-        f"{' '.join([*findings, calibration.inflation()])} The column "
-        "“narrowed” is the posterior's sd over the prior's, so a small value means that much was learnt."
+def projection(calibration: Calibration) -> Section:
+    shown = projected.usual(calibration)
+    text = "This is what the real system may do, given the observations. The intervals count "
+    text += (
+        "the inputs' posterior and the emulator's error, and take the simulator to be exact."
+        if calibration.is_exact
+        else "the inputs' posterior, the simulator's error and the emulator's."
     )
+    tables = [Grid(table, caption) for caption, table in projected.tables(shown).items()]
+    figures = [("The projection over the whole record.", lambda: plots.projection(calibration))]
+    verdict = shown.verdict()
+    doubts = [] if verdict is None or verdict.grade is Grade.GOOD else [verdict.words]
+    return Section("Projection", text, tables, figures, warnings=doubts)
+
+
+def calibration(calibration: Calibration) -> Section:
+    inputs, whole = calibration.overview(), calibration.summary()
+    caption = "The inputs. A small ratio of the sd to the prior's means that much was learnt."
+    tables = [
+        Grid(inputs.join(calibration.checks[["r_hat", "ess_bulk"]]).rename_axis("input"), caption)
+    ]
+    if len(calibration.modes) > 1:
+        tables.append(Grid(calibration.modes, "The separate sets of inputs that fit."))
+    tables += [
+        Grid(pd.Series(chances, name="probability").rename_axis(name).to_frame())
+        for name, chances in calibration.probabilities().items()
+    ]
+    if "alone" in calibration.data:
+        caption = "That ratio of sds, given each variable's observations alone."
+        tables.append(Grid(calibration.constraints.round(2), caption))
+    errors = whole.drop(index=inputs.index, columns="narrowed", errors="ignore")
+    tables.append(Grid(errors, "The parameters of the errors", folded=True))
+    informed = calibration.informed.words()
+    findings = [" ".join(informed), *calibration.learnt_error.words(), *calibration.control_words()]
     figures = [
         ("Each input's prior and posterior.", lambda: plots.calibration(calibration)),
-        ("The projection over the whole record.", lambda: plots.projection(calibration)),
         (
             "A posterior predictive check: the observations, and where the calibrated model would "
             "put new ones. Far too many outside speak against the noise or the simulator.",
@@ -183,13 +212,17 @@ def calibration(calibration: Calibration) -> Section:
             "The prior and the posterior of the inputs that are narrowed most.",
             figures[0][1],
         )
-    if informed := calibration.informed.words():
-        text += f" {' '.join(informed)}"
+    if informed:
         figures.insert(0, ("What the observations inform.", lambda: plots.informed(calibration)))
-    if "alone" in calibration.data:
-        tables.append(calibration.constraints.round(2))
-        text += " The last table gives that ratio for each variable's observations alone."
-    return Section("Calibration", text, tables, figures, calibration.notes, calibration.warnings)
+    return Section(
+        title="Calibration",
+        text=f"Calibrated to {calibration.headline()}. {calibration.convergence()}",
+        tables=tables,
+        figures=figures,
+        notes=calibration.notes,
+        warnings=calibration.warnings,
+        findings=list(filter(None, [*findings, calibration.inflation()])),
+    )
 
 
 def score(score: ForecastScore) -> Section:
@@ -215,9 +248,14 @@ def decision(choice: Decision) -> Section:
 
 def study(study: Study) -> Section:
     caption = "The posterior after each round, and how much of its width an exact emulator would take away."
-    text = (
-        f"{study.headline()} “moved” is how far a round moved the posterior, in its sds; “fitted” "
-        "counts the runs near enough to it to be used."
+    rounds, text = study.rounds[study.overview().columns], study.headline()
+    for column, name in _SHARES.items():
+        if column in rounds:
+            shares = rounds[column].map(printing.percent, na_action="ignore")
+            rounds = rounds.assign(**{column: shares}).rename(columns={column: name})
+    about = (
+        "“fitted” counts the runs near enough to the posterior to be used, and “moved” is how far a round "
+        "moved it, in its sds."
     )
     if (best := study.calibration.best_run) is not None:
         text += f" {best.words}"
@@ -225,7 +263,7 @@ def study(study: Study) -> Section:
     return Section(
         title="Study",
         text=text,
-        tables=[study.overview()],
+        tables=[Grid(rounds.round(2), about)],
         figures=[(caption, lambda: plots.study(study))],
         notes=[note for note in study.notes if note not in last.notes],
         warnings=[warning for warning in study.warnings if warning not in last.warnings],

@@ -28,11 +28,14 @@ def study(study: Study, ax: Panels | None = None) -> Panels:
         panel.plot(rounds["runs"], middle, "o-", color=BLUE, lw=1, mfc="w", label="median")
         style.input_axis(panel, ensemble, ensemble.space.index(name), "y", 24)
     if names:
-        axes[0].legend(frameon=False, fontsize="small")
-    axes[-1].plot(rounds["runs"], rounds["emulator_share"], "o-", color=RED, clip_on=False)
+        style.legend(axes[0])
+    marks = {"clip_on": False, "marker": "o"}
+    axes[-1].plot(rounds["runs"], rounds["emulator_share"], color=RED, label="posterior", **marks)
     if PROJECTION_SHARE in rounds:
-        axes[-1].plot(rounds["runs"], rounds[PROJECTION_SHARE], "s-", color=BLUE, clip_on=False)
-        axes[-1].legend(["posterior", "projections"], frameon=False, fontsize="small")
+        axes[-1].plot(
+            rounds["runs"], rounds[PROJECTION_SHARE], color=BLUE, label="projections", **marks
+        )
+        style.legend(axes[-1])
     axes[-1].set(ylabel="emulator's share\nof the width", ylim=(0, None))
     axes[-1].yaxis.set_major_formatter(PercentFormatter(1))
     for panel in np.ravel(axes):

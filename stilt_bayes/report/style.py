@@ -36,6 +36,18 @@ Plot = TypeVar("Plot", bound=Callable[..., Panels])
 MOST_VARIABLES = 4  # in one figure
 # Inputs in a triangle of pairs, and panels, that a page has room for.
 MOST_PAIRS, MOST_PANELS = 6, 12  # inputs. The panels of so many fill a page
+_POINTS_AN_INCH, _ABOVE_LEGEND = 72, 6  # the latter in points
+_LEGEND: dict[str, Any] = {
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1),
+    "borderaxespad": 0.2,
+    "borderpad": 0.1,
+    "columnspacing": 1.2,
+    "handlelength": 1.6,
+    "handletextpad": 0.5,
+    "fontsize": "small",
+    "frameon": False,
+}
 
 
 def literal(text: object, width: int = 0) -> str:
@@ -81,7 +93,7 @@ def panels(
 
 
 def pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, int, int]]]:
-    """A triangle of panels, each with its row and column."""
+    """A triangle of panels, each with its row and column. The names of inner axes are hidden."""
     grid = panels(ax, count**2, count, (2.1, 2.0)).reshape(count, count)
     for spare in grid[np.triu_indices(count, 1)]:
         spare.set_visible(False)
@@ -89,10 +101,24 @@ def pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, i
         (grid[row, column], int(row), int(column)) for row, column in zip(*np.tril_indices(count))
     ]
     for panel, row, column in cells:
-        panel.tick_params(
-            labelbottom=row == count - 1, labelleft=column == 0 and row > 0, labelsize="small"
-        )
+        panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize="small")
+        panel.xaxis.label.set_visible(row == count - 1)
+        panel.yaxis.label.set_visible(column == 0)
     return grid, cells
+
+
+def legend(ax: Axes) -> None:
+    """Name what is drawn, in rows between a panel and its title. There it can cover nothing."""
+    handles, labels = ax.get_legend_handles_labels()
+    if not handles:
+        return
+    for rows in range(1, len(handles) + 1):
+        drawn = ax.legend(handles, labels, ncols=math.ceil(len(handles) / rows), **_LEGEND)
+        size = drawn.get_window_extent()
+        if size.width <= ax.bbox.width:
+            break
+    points = size.height * _POINTS_AN_INCH / ax.figure.dpi
+    ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), pad=points + _ABOVE_LEGEND)
 
 
 def times_of(variable: Variable) -> tuple[np.ndarray, np.ndarray, str]:
@@ -105,12 +131,16 @@ def times_of(variable: Variable) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, literal(title)
 
 
-def when(variable: Variable, at: int) -> tuple[int, str]:
-    """A time's position, and the words for it."""
+def time_text(variable: Variable, at: int) -> str:
+    """The time at a position."""
     assert variable.axis is not None
     label = variable.axis.labels[at]
-    text = f"{label:.6g}" if isinstance(label, np.floating) else variable.axis.text[at]
-    return at, f" at time {text}"
+    return f"{label:.6g}" if isinstance(label, np.floating) else variable.axis.text[at]
+
+
+def when(variable: Variable, at: int) -> tuple[int, str]:
+    """A time's position, and the words for it."""
+    return at, f" at time {time_text(variable, at)}"
 
 
 def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:

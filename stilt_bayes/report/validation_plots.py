@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from stilt_bayes.ensemble.labels.spelling import find_ids
 from stilt_bayes.report import maps, style
-from stilt_bayes.report.emulator_plots import draw_band, legend
+from stilt_bayes.report.emulator_plots import draw_band
 from stilt_bayes.report.style import BLUE, COLOURS, GREY, RED, Panels, literal
 from stilt_bayes.support.errors import InputError, listing
 from stilt_bayes.validation.cross_validate import CrossValidation
@@ -67,7 +67,7 @@ def withheld(
             label = literal(f"run {str(ids[row]).removeprefix('run')}") if i < 10 else None
             draw_band(ax, ensemble.variable, mean[row], ends, COLOURS[i % 6], label)
         ax.plot(times, actual[rows][:, order].T, "--", color="k", lw=0.9)[0].set_label("actual")
-    legend(ax, validation.level if band and ensemble.axis else None)
+    style.legend(ax)
     return style.finish(ax)
 
 
@@ -98,7 +98,7 @@ def predicted_vs_actual(
     right.set(
         xlabel=name, ylabel="predicted − actual (% of the runs' range)", title="Relative errors"
     )
-    left.legend(frameon=False)
+    style.legend(left)
     return style.finish(axes)
 
 
@@ -121,7 +121,7 @@ def errors_by_input(
         )
         panel.set_ylabel(literal(f"standardised error{when}", 24))
         style.input_axis(panel, ensemble, i)
-    axes[0].legend(frameon=False, fontsize="small")
+    style.legend(axes[0])
     return style.finish(axes)
 
 
@@ -144,7 +144,7 @@ def coverage(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     ax.set(ylim=(min(shares.min(), level - 0.15) - 0.03, 1.01), ylabel="share of withheld runs")
     _in_whole_percent(ax)
     ax.set_title("Coverage of the intervals")
-    ax.legend(frameon=False, loc="lower left", ncols=1 if ensemble.axis is None else 2)
+    style.legend(ax)
     return style.finish(ax)
 
 
@@ -157,9 +157,9 @@ def pit(validation: CrossValidation, ax: Panels | None = None) -> Panels:
     ax.hist(values, _BINS, range=(0, 1), weights=weights, color=BLUE, rwidth=0.94, label="withheld")
     ax.axhline(1 / _BINS, color="k", ls="--", lw=1, label="claimed")
     ax.set(xlabel="predicted probability of a lower value (PIT)", ylabel="share of values")
-    ax.set(title="Shape of the errors", xlim=(0, 1), ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.set(title="Shape of the errors", xlim=(0, 1))
     _in_whole_percent(ax)
-    ax.legend(frameon=False, loc="upper center", ncols=2)
+    style.legend(ax)
     return style.finish(ax)
 
 

@@ -21,6 +21,7 @@ _MOST_ROWS, _OPEN_ROWS = 400, 15  # of a table in a notebook; a longer one than 
 _SCREEN_LINES, _SCREEN_NOTES = 16, 6  # of a list, and remarks, that still fit on a screen
 _NAMED_FAULTS = 3  # that still leave a verdict a few lines long
 _END_OF_FAULT = re.compile(r"\. (?=\S)|, (?=so )")
+_ADVICE = re.compile(r"Use it with care[.:] ")  # which would soften a graver verdict
 _WARNING = "border-left:4px solid #c98500;padding-left:.6em"
 
 Part: TypeAlias = str | list[str] | pd.DataFrame  # a sentence, aligned lines, or a table
@@ -89,7 +90,8 @@ def together(*verdicts: Verdict) -> Verdict:
     """The gravest, whose evidence also names the faults of the others."""
     gravest = min(verdicts, key=lambda verdict: verdict.grade)
     others = (x.words for x in verdicts if x.grade < Grade.GOOD and x.words != gravest.words)
-    return replace(gravest, evidence=" ".join([gravest.evidence, *dict.fromkeys(others)]).strip())
+    faults = (_ADVICE.sub("Also: ", words) for words in dict.fromkeys(others))
+    return replace(gravest, evidence=" ".join([gravest.evidence, *faults]).strip())
 
 
 UNCONVERGED = Verdict(Grade.BAD, "Do not rely on it yet: the emulator's fit did not converge.")

@@ -10,7 +10,7 @@ from conftest import BRIEF, SEEN, TIME, quietly
 from scipy import stats
 
 import stilt_bayes as sb
-from stilt_bayes.explorer.scene import Scene
+from stilt_bayes.explorer.predictions import Predictions
 
 RANGES = {"base": (0, 9), "top": (0, 9), "sand": (0, 1), "clay": (0, 1), "layers": range(2, 12)}
 WHERE = ["base < top", "sand + clay == 1"]
@@ -41,7 +41,7 @@ def calibrated(emulator):
 
 
 def explored(emulator):
-    return emulator.ensemble.space.table(Scene(emulator, None).start[None])
+    return emulator.ensemble.space.table(Predictions(emulator).start[None])
 
 
 DRAWS = {

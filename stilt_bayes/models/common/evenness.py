@@ -55,14 +55,22 @@ def uneven_intervals(
     short &= too_narrow(coverage.min(), level, len(inside), among=len(parts))
     if not (lopsided or short):
         return None
-    fault = "do not hold evenly along time" if short else "do not follow the errors along time"
-    text = (
-        f"The intervals {fault}: the {level * 100:g}% interval covers "
-        f"{listing(f'{share:.0%}' for share in coverage)} in the four quarters of the record."
+    covers = (
+        f"the {level * 100:g}% interval covers {listing(f'{share:.0%}' for share in coverage)} in the four "
+        "quarters of the record"
     )
-    if lopsided:
-        ratio = size.max() / size.min()
-        text += f" Relative to the errors, it is {ratio:.0f} times wider in one than in another."
+    ratio = f"{size.max() / size.min():.0f}" if lopsided else ""
+    if short:
+        text = f"The intervals do not hold evenly along time: {covers}."
+        text += (
+            f" Relative to the errors, it is {ratio} times wider in one than in another."
+            * bool(ratio)
+        )
+    else:
+        text = (
+            f"The intervals do not follow the errors along time: relative to those, they are {ratio} times "
+            f"wider in one quarter than in another. Even so, {covers}."
+        )
     return f"{text} {model.if_uneven}"
 
 

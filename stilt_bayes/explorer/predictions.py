@@ -1,0 +1,96 @@
+"""The scene of an emulator: its prediction at any inputs, and whether observations rule those out."""
+
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from stilt_bayes.emulator import words
+from stilt_bayes.emulator.core import Emulator
+from stilt_bayes.ensemble.inputs.marginal import Marginal
+from stilt_bayes.ensemble.inputs.prior import InputPrior
+from stilt_bayes.explorer.scene import LEVEL, Finding, Frame, Scene
+from stilt_bayes.history_matching.match import HistoryMatch
+from stilt_bayes.predictive.prediction import Prediction
+from stilt_bayes.support.arrays import TINY
+from stilt_bayes.support.errors import listing
+from stilt_bayes.support.summary import Grade, together
+
+_NEAREST = 3  # runs that are drawn beside the prediction
+_CENTRAL = 256  # points that keep the relations, of which the most central is the first
+
+
+class Predictions(Scene):
+    name, verb, curve = "emulator", "predict", "mean"
+    has_nearest, beyond = True, 0.1
+
+    def __init__(
+        self, emulator: Emulator, match: HistoryMatch | None = None, file: str | None = None
+    ) -> None:
+        self.emulator, self.match, self.file = emulator, match, file
+        self.runs, space = emulator.ensemble, emulator.ensemble.space
+        self.shown = space.active
+        marginals = tuple(map(Marginal, space.lower, space.upper))
+        self.prior = InputPrior(space, marginals).keeping(self.runs.relations)
+        self.observed = {} if match is None else match.observations.parts
+        if match is not None and match.fraction:
+            points = self.table(match.candidates())
+            self.matching = f"{len(points):,} points that are not ruled out", points
+
+    @cached_property
+    def start(self) -> Float[np.ndarray, " input"]:
+        """The least implausible point that the match has, or else the middle."""
+        if self.match is not None and self.match.fraction:
+            x = self.match.candidates()
+            best = x[self.match.measure(x).argmin()]
+            rounded = self.rounded(best)
+            return rounded if self.match.measure(rounded[None])[0] <= self.match.cutoff else best
+        if self.prior.relations:
+            x = self.prior.sample(_CENTRAL, seed=0)
+            apart = (x - x.mean(axis=0)) / (x.std(axis=0) + TINY)
+            return self.rounded(x[np.sum(apart**2, axis=1).argmin()])
+        middle = self.runs.space.centre
+        for i, scale in self.scales.items():
+            if not scale.choices:
+                middle[i] = scale.value_at(float(np.mean(scale.slider[:2])))
+        return middle
+
+    def _nearest(self, x: np.ndarray) -> np.ndarray:
+        """The positions of those runs, by their distance along the sliders."""
+        distance = np.zeros(len(self.runs))
+        for i, scale in self.scales.items():
+            low, high, _ = scale.slider
+            apart = np.vectorize(scale.position_of)(self.runs.x[:, i]) - scale.position_of(x[i])
+            distance += apart != 0 if scale.choices else (apart / (high - low)) ** 2
+        return np.argsort(distance)[:_NEAREST]
+
+    def _finding(self, x: np.ndarray) -> Finding | None:
+        if self.match is None:
+            return None
+        value, cutoff = self.match.measure(x[None])[0], self.match.cutoff
+        detail = f"The implausibility is {value:.2f}, against a cutoff of {cutoff:.2f}."
+        if value > cutoff:
+            return Finding("✗ Ruled out", detail, Grade.BAD)
+        return Finding("✓ Not ruled out", detail, Grade.GOOD)
+
+    def at(self, x: Float[np.ndarray, " input"], limit: str = "") -> Frame:
+        x = self.kept(x)
+        predictive, nearest = self.emulator.predictive.covering(x[None]), self._nearest(x)
+        prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
+        band = prediction.band(LEVEL)[:, 0]
+        verdicts = [words.verdict(predictive), predictive.verdict(x[None])]
+        verdicts += [] if self.match is None else [self.match.verdict()]
+        is_outside = bool(predictive.verdict_outside(x[None])) or predictive.is_far(x[None])
+        command, python = self.code(x, is_outside)
+        return Frame(
+            answer=prediction,
+            band=band - (band[:1] - self.anomalies(band[:1])),
+            nearest=self.anomalies(self.runs.y[nearest]),
+            observed=self.observed,
+            verdict=together(*verdicts),
+            finding=self._finding(x),
+            lines=[*self.following(x), f"Nearest runs: {listing(self.runs.ids[nearest])}"],
+            inputs=self.table(x[None]),
+            command=command,
+            python=python,
+        )

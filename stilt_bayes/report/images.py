@@ -1,0 +1,94 @@
+"""A figure as a page holds it: as it was drawn, and with its panels stacked for a narrow screen."""
+
+import base64
+import math
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stilt_bayes.report import style
+from stilt_bayes.report.style import Panels
+
+_NARROW = 4.2  # inches: on a phone of 390 px, type of 10 points is then 12 px high
+_LEAST_PIXELS = 76  # for an inch of a figure, below which its small type is under 9 px
+_MARGINS = 32  # px, of the page
+_SMALL = 2.2  # inches: panels that are no wider still fit side by side
+_HEIGHTS = 2.3, 3.6  # inches, of a stacked panel: enough for its labels, and no more than is square
+_ROW = 0.17  # inches for each named row of a panel, and then it may be taller
+_TITLE, _LABEL = 36, 44  # characters that fit a line of a stacked panel
+
+
+@dataclass(frozen=True)
+class Image:
+    """Data addresses. A screen of under `least_width` px gets the stacked one."""
+
+    wide: str
+    stacked: str | None = None
+    least_width: int = 0
+
+
+def image_of(draw: Callable[[], Panels | Figure]) -> Image:
+    with style.offscreen():
+        figure = style.figure_of(draw())
+        wide, inches = _address(figure), figure.get_figwidth()
+        if inches <= _NARROW:
+            return Image(wide)
+        stack(figure)
+        return Image(wide, _address(figure), round(inches * _LEAST_PIXELS) + _MARGINS)
+
+
+def _address(figure: Figure) -> str:
+    """Where no font here has the figure's characters, the browser sets them."""
+    content, lacking = style.render(figure)
+    kind, content = ("svg+xml", style.render(figure, "svg")[0]) if lacking else ("png", content)
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def stack(figure: Figure) -> None:
+    """Put the panels of a figure that has been drawn one below the other, each with all its labels."""
+    panels = []
+    for ax in figure.axes:
+        if not (ax.get_visible() and ax.axison):
+            ax.remove()
+        elif ax.get_label() != "<colorbar>":  # which follows its panel
+            panels.append(ax)
+    panels.sort(key=_in_reading_order)
+    across = (
+        2 if max(ax.bbox.width for ax in panels) < _SMALL * figure.dpi and len(panels) > 4 else 1
+    )
+    rows = [panels[i : i + across] for i in range(0, len(panels), across)]
+    heights = [max(map(_height, row)) for row in rows]
+    figure.set_size_inches(_NARROW, sum(heights))
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(len(rows), across, height_ratios=heights)
+    for i, ax in enumerate(panels):
+        ax.set_subplotspec(grid[i])
+        _label_fully(ax, across)
+    if title := figure.get_suptitle():
+        figure.suptitle(textwrap.fill(title, _TITLE))
+    style.finish(panels)
+
+
+def _in_reading_order(ax: Axes) -> tuple[float, float]:
+    cell = ax.get_position(original=True)
+    return -round(cell.y1 * ax.figure.bbox.height / ax.figure.dpi), cell.x0
+
+
+def _height(ax: Axes) -> float:
+    """In inches, with its labels."""
+    whole = ax.get_tightbbox()
+    assert whole is not None
+    named_rows = len(ax.get_yticks()) * _ROW + _HEIGHTS[0] / 2
+    return max(min(whole.height / ax.figure.dpi + 0.4, _HEIGHTS[1]), _HEIGHTS[0], named_rows)
+
+
+def _label_fully(ax: Axes, across: int) -> None:
+    """A panel may have leant on its neighbours' labels, and had more room for its own."""
+    ax.tick_params(labelbottom=True, labelleft=True)
+    for text, width in ((ax.title, _TITLE), (ax.xaxis.label, _LABEL), (ax.yaxis.label, _LABEL)):
+        text.set(text=textwrap.fill(text.get_text(), math.ceil(width / across)), visible=True)
+    if ax.get_legend() is not None:
+        style.legend(ax)
