@@ -34,6 +34,7 @@ from stilt_bayes.models.common.options import ByName
 from stilt_bayes.support import archive
 from stilt_bayes.support.arrays import spaced
 from stilt_bayes.support.errors import InputError, warn, warn_of_result
+from stilt_bayes.support.notes import Kind, of_kind
 from stilt_bayes.support.progress import task, working
 from stilt_bayes.support.version import provenance
 
@@ -159,6 +160,7 @@ def calibrate(
         data["feeling"] = ("control", "model_time"), setup.feeling
     doubts = doubts + warnings_of(priors)  # both were told before sampling
     settings: dict[str, Any] = {"held_out": True, "warnings": doubts + later, "doubts": len(doubts)}
+    settings["unmatched"] = bool(of_kind(doubts, Kind.UNMATCHED))
     settings["reading"] = lasting_options(reading)
     settings["controls"] = list(declared(setup.stated.controls, predictive.runs.space))
     settings |= provenance(seed, inputs=prior.in_words(seen), observations=setup.read)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from stilt_bayes.report import style
 from stilt_bayes.report.style import Panels
@@ -16,8 +17,9 @@ _NARROW = 4.2  # inches: on a phone of 390 px, type of 10 points is then 12 px h
 _LEAST_PIXELS = 76  # for an inch of a figure, below which its small type is under 9 px
 _MARGINS = 32  # px, of the page
 _SMALL = 2.2  # inches: panels that are no wider still fit side by side
-_HEIGHTS = 2.3, 3.6  # inches, of a stacked panel: enough for its labels, and no more than is square
+_HEIGHTS = 2.3, 3.8  # inches, of a stacked panel: enough for its labels, and no more than is square
 _ROW = 0.17  # inches for each named row of a panel, and then it may be taller
+_GAP = 0.1  # inches above and below each, so that a title is not read with the axis above it
 _TITLE, _LABEL = 36, 44  # characters that fit a line of a stacked panel
 
 
@@ -56,13 +58,14 @@ def stack(figure: Figure) -> None:
         elif ax.get_label() != "<colorbar>":  # which follows its panel
             panels.append(ax)
     panels.sort(key=_in_reading_order)
+    _borrow_labels(panels)
     across = (
         2 if max(ax.bbox.width for ax in panels) < _SMALL * figure.dpi and len(panels) > 4 else 1
     )
     rows = [panels[i : i + across] for i in range(0, len(panels), across)]
     heights = [max(map(_height, row)) for row in rows]
     figure.set_size_inches(_NARROW, sum(heights))
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", h_pad=_GAP)
     grid = figure.add_gridspec(len(rows), across, height_ratios=heights)
     for i, ax in enumerate(panels):
         ax.set_subplotspec(grid[i])
@@ -77,17 +80,30 @@ def _in_reading_order(ax: Axes) -> tuple[float, float]:
     return -round(cell.y1 * ax.figure.bbox.height / ax.figure.dpi), cell.x0
 
 
+def _borrow_labels(panels: list[Axes]) -> None:
+    """An axis with no name takes that of one which it shares, as in ArviZ's triangle of pairs."""
+    for side in "xy":
+        axes = [getattr(ax, f"{side}axis") for ax in panels]
+        names = {
+            tuple(x.get_view_interval()): x.get_label_text() for x in axes if x.get_label_text()
+        }
+        for axis in (axis for axis in axes if not axis.get_label_text()):
+            axis.set_label_text(names.get(tuple(axis.get_view_interval()), ""))
+
+
 def _height(ax: Axes) -> float:
     """In inches, with its labels."""
     whole = ax.get_tightbbox()
     assert whole is not None
     named_rows = len(ax.get_yticks()) * _ROW + _HEIGHTS[0] / 2
-    return max(min(whole.height / ax.figure.dpi + 0.4, _HEIGHTS[1]), _HEIGHTS[0], named_rows)
+    return max(min(whole.height / ax.figure.dpi + 4 * _GAP, _HEIGHTS[1]), _HEIGHTS[0], named_rows)
 
 
 def _label_fully(ax: Axes, across: int) -> None:
-    """A panel may have leant on its neighbours' labels, and had more room for its own."""
+    """A panel may have hidden the labels that its neighbours showed, and had more room for the others."""
     ax.tick_params(labelbottom=True, labelleft=True)
+    if across > 1 and isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
+        ticks.set_params(nbins=2)
     for text, width in ((ax.title, _TITLE), (ax.xaxis.label, _LABEL), (ax.yaxis.label, _LABEL)):
         text.set(text=textwrap.fill(text.get_text(), math.ceil(width / across)), visible=True)
     if ax.get_legend() is not None:

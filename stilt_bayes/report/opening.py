@@ -35,8 +35,10 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     checked = whole = summary_of(validation)
     findings = [*(summary.answer for summary in each.values()), whole.answer]
     if "calibration" in results:
-        after_decision = int("decision" in results)
-        findings[after_decision:after_decision] = projected.lines(results["calibration"])
+        calibration = results["calibration"]
+        place = int("decision" in results or not projected.looks_ahead(calibration))
+        findings[place:place] = projected.lines(calibration)
+        each["The projection"] = summary_of(projected.usual(calibration))
     evidence = []
     if set(kinds) - {"score", "decision"} == {"study"}:
         near = _near(results["calibration"])
@@ -56,6 +58,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     if subject:
         words, evidence = f"{subject} needs attention. {words}", [worst.verdict.evidence, *evidence]
     warnings = [
+        *worst.warnings,
         *checked.warnings,
         *emulator.warnings,
         *(w for summary in each.values() for w in summary.warnings),

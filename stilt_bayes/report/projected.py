@@ -21,6 +21,20 @@ def usual(calibration: Calibration) -> Projection:
     return calibration.predict(calibration.usual_controls())
 
 
+def looks_ahead(calibration: Calibration) -> bool:
+    """Whether it tells of a setting, a variable or a time that was not observed."""
+    seen = calibration.observations
+    each = enumerate(calibration.ensemble.columns.variables)
+    return not seen.is_stated.all() or any(_is_later(x, seen.parts.get(i)).any() for i, x in each)
+
+
+def _is_later(variable: Variable, seen: Observations | None) -> np.ndarray:
+    """A mask of its times that follow any observations."""
+    return variable.elapsed[:: variable.shape[1]] > (
+        -np.inf if seen is None else seen.elapsed.max()
+    )
+
+
 def lines(calibration: Calibration) -> list[str]:
     """Where it ends."""
     return [f"Projected {line}." for line in usual(calibration).last()[:_MOST_LINES]]
@@ -55,7 +69,7 @@ def _times(variable: Variable, seen: Observations | None) -> dict[int, str]:
     if variable.axis is None:
         return {0: variable.name}
     times, order, _ = style.times_of(variable)
-    is_later = variable.elapsed[order] > (-np.inf if seen is None else seen.elapsed.max())
+    is_later = _is_later(variable, seen)[order]
     if is_later.any():
         times, order = times[is_later], order[is_later]
     wanted = MaxNLocator(_TIMES, steps=[1, 2, 2.5, 5, 10]).tick_values(times[0], times[-1])

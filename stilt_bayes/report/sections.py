@@ -28,6 +28,7 @@ from stilt_bayes.support.summary import Grade
 from stilt_bayes.validation.cross_validate import CrossValidation
 
 _TRACED, _PAIRED = 9, 5  # the most parameters in ArviZ's plots
+_SAMPLER_CHECKS = ["r_hat", "ess_bulk", "ess_tail"]
 _SHARES = {"emulator_share": "emulator's share", PROJECTION_SHARE: "of a projection"}
 _CHAIN_PLOTS = {
     "trace": "Trace plot: the chains should overlap, with no drift.",
@@ -64,6 +65,7 @@ def data(emulator: Emulator) -> Section:
     )
     span = f", from {listing(spans)}" if spans else ""
     table = pd.DataFrame(ranges, pd.Index(space.names, name="input"))
+    table = table if any(space.units) else table.drop(columns="unit")
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
     notes = runs.notes + emulator.predictive.failures.notes
     return Section(
@@ -76,7 +78,7 @@ def parameters(emulator: Emulator) -> Section:
         f"{emulator.fit.convergence()} A range (phi) is how far an input must move for the output to "
         "change markedly, and the nugget (zeta) is what no input explains."
     )
-    table = emulator.summary().drop(columns=["r_hat", "ess_bulk", "ess_tail"], errors="ignore")
+    table = emulator.summary().drop(columns=_SAMPLER_CHECKS, errors="ignore")
     section = Section("Parameters", text, [table], notes=emulator.notes)
     if emulator.fit.model.finds_views:
         lead = "What the model found:" if emulator.notes else "The runs are smooth as they are."
@@ -153,7 +155,7 @@ def chains(emulator: Emulator) -> Section:
     text += " R-hat should be below 1.01, and the effective sample size (ESS) above 400."
     if len(table) > len(names):
         text += f" The plots show the {len(names)} parameters with the lowest ESS."
-    return Section("Sampler", text, [table], figures)
+    return Section("Sampler", text, [table[_SAMPLER_CHECKS]], figures)
 
 
 def projection(calibration: Calibration) -> Section:

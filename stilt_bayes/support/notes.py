@@ -13,6 +13,7 @@ class Kind(StrEnum):
     REMARK = "remark"  # on which no code acts. Any plain sentence is one
     BY_POSITION = "by_position"  # no ids paired the design with the output
     LEFT_OUT = "left_out"  # some of the user's data is not used
+    UNMATCHED = "unmatched"  # a warning that the observations are nothing like the runs
     INTERPOLATED = "interpolated"  # runs were brought to common times
 
 

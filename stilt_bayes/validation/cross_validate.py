@@ -224,6 +224,8 @@ class CrossValidation(Result, Scores):
     def _step(self) -> Step:
         if self.verdict().grade is Grade.GOOD:
             return CALIBRATE
+        if not self.emulator.converged:
+            return Step("Fit again, as the fit's warnings advise")
         if self.emulator.fit.model.finds_views:  # then no other model is likely to do better
             return MORE_RUNS
         return Step(

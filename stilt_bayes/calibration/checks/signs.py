@@ -18,6 +18,7 @@ from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support.arrays import TINY, strided
 from stilt_bayes.support.errors import listing
+from stilt_bayes.support.notes import Kind, Note
 
 _MAD_TO_SD = 1.47  # for a normal variable, about its sd over its median size
 _UNKNOWN_NOISE = 1 / 3  # of the output's spread, where nothing shows the noise
@@ -137,14 +138,16 @@ def _misfit(
     )
     factor = _factors(seen.value, mean.mean(axis=0)[None], tolerance)[0]
     if stretched.min() < _GROSS * usual and not 1 / _FACTOR < factor < _FACTOR:
-        return (
-            f"{text} They are about {factor:.2g} times the runs, so check their unit and sign. A "
-            'unit in the header, as in "value (mm)", is converted.'
+        remedy = (
+            f"They are about {factor:.2g} times the runs, so check their unit and sign. A unit in the "
+            'header, as in "value (mm)", is converted.'
         )
-    return (
-        f"{text} Check their unit, their times, and that they are of this variable; give baseline= "
-        "for anomalies. If all is right, the simulator needs wider ranges of its inputs."
-    )
+    else:
+        remedy = (
+            "Check their unit, their times, and that they are of this variable; give baseline= for "
+            "anomalies. If all is right, the simulator needs wider ranges of its inputs."
+        )
+    return Note(f"{text} {remedy}", Kind.UNMATCHED)
 
 
 def unexplained(given: Comparison) -> list[str]:

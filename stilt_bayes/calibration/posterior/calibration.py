@@ -473,6 +473,8 @@ class Calibration(Result):
         """Whether the posterior may be used, as far as its own checks can tell."""
         if not self.emulator.converged:
             return UNCONVERGED
+        if self.settings.get("unmatched"):
+            return Verdict(Grade.BAD, "Do not rely on it: the observations do not match the runs.")
         if not self.converged:
             return Verdict(Grade.BAD, "Do not rely on it yet: the sampler did not converge.")
         evidence = (
