@@ -1,7 +1,6 @@
 """A figure as a page holds it: as it was drawn, and with its panels stacked for a narrow screen."""
 
 import base64
-import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ _SMALL = 2.2  # inches: panels that are no wider still fit side by side
 _HEIGHTS = 2.3, 3.8  # inches, of a stacked panel: enough for its labels, and no more than is square
 _ROW = 0.17  # inches for each named row of a panel, and then it may be taller
 _GAP = 0.1  # inches above and below each, so that a title is not read with the axis above it
+_INTERVALS = 5  # between the ticks of a horizontal axis, so that their numbers do not touch
 _TITLE, _LABEL = 36, 44  # characters that fit a line of a stacked panel
 
 
@@ -102,9 +102,10 @@ def _height(ax: Axes) -> float:
 def _label_fully(ax: Axes, across: int) -> None:
     """A panel may have hidden the labels that its neighbours showed, and had more room for the others."""
     ax.tick_params(labelbottom=True, labelleft=True)
-    if across > 1 and isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
-        ticks.set_params(nbins=2)
-    for text, width in ((ax.title, _TITLE), (ax.xaxis.label, _LABEL), (ax.yaxis.label, _LABEL)):
-        text.set(text=textwrap.fill(text.get_text(), math.ceil(width / across)), visible=True)
+    if isinstance(ticks := ax.xaxis.get_major_locator(), MaxNLocator):
+        ticks.set_params(nbins=_INTERVALS // across)
+    for text, width in ((ax.title, _TITLE), (ax.xaxis.label, _LABEL)):
+        text.set(text=textwrap.fill(text.get_text(), width // across), visible=True)
+    ax.yaxis.label.set_visible(True)
     if ax.get_legend() is not None:
         style.legend(ax)

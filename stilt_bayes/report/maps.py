@@ -17,6 +17,9 @@ from stilt_bayes.support.arrays import TINY
 
 VALUE, SIZE, ERROR, SHARE = "viridis", "magma_r", "RdBu_r", "cividis"  # colours, by what is shown
 _DECADES = 100  # the ratio of high to low values, from which colours are on a log scale
+_TAIL = (
+    3  # and of high values to the upper quartile. Otherwise it is only that some are nearly zero
+)
 
 
 def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
@@ -30,7 +33,7 @@ def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
         if 0 < 20 * usual < reach < 1e8 * usual:
             return colors.SymLogNorm(10 ** np.ceil(np.log10(usual)), vmin=-reach, vmax=reach)
         return colors.Normalize(-reach, reach)
-    if low > 0 and high > _DECADES * low:
+    if low > 0 and high > _DECADES * low and high > _TAIL * np.quantile(values, 0.75):
         return colors.LogNorm(low, high, clip=True)
     return colors.Normalize(low, high)
 

@@ -30,7 +30,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     kinds = [kind for kind in _ANSWERS if kind in results]
     if "study" in results and results["calibration"] is results["study"].calibration:
         kinds.remove("calibration")  # which the study speaks for
-    each = {f"The {kind.replace('_', ' ')}": summary_of(results[kind]) for kind in kinds}
+    each = {f"the {kind.replace('_', ' ')}": summary_of(results[kind]) for kind in kinds}
     validation = results["validation"]
     checked = whole = summary_of(validation)
     findings = [*(summary.answer for summary in each.values()), whole.answer]
@@ -38,7 +38,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
         calibration = results["calibration"]
         place = int("decision" in results or not projected.looks_ahead(calibration))
         findings[place:place] = projected.lines(calibration)
-        each["The projection"] = summary_of(projected.usual(calibration))
+        each["the projection"] = summary_of(projected.usual(calibration))
     evidence = []
     if set(kinds) - {"score", "decision"} == {"study"}:
         near = _near(results["calibration"])
@@ -56,7 +56,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     assert worst.verdict is not None
     grade, words = worst.verdict.grade, worst.verdict.words
     if subject:
-        words, evidence = f"{subject} needs attention. {words}", [worst.verdict.evidence, *evidence]
+        words, evidence = f"For {subject}: {words}", [worst.verdict.evidence, *evidence]
     warnings = [
         *worst.warnings,
         *checked.warnings,

@@ -69,7 +69,11 @@ def data(emulator: Emulator) -> Section:
     figures = [("The simulator's runs.", lambda: plots.ensemble(runs))]
     notes = runs.notes + emulator.predictive.failures.notes
     return Section(
-        title="Data", text=f"{runs.headline()}{span}.", tables=[table], figures=figures, notes=notes
+        title="Data",
+        text=f"{runs.headline()}{span}.",
+        tables=[Grid(table, "The inputs.")],
+        figures=figures,
+        notes=notes,
     )
 
 
