@@ -39,9 +39,8 @@ html_show_copyright = html_copy_source = False
 html_math_renderer = "mathml"
 
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
+    "examples_dirs": pages.scripts_alone(),
     "gallery_dirs": "gallery",
-    "ignore_pattern": rf"^(?!(.*[/\\])?({'|'.join(pages.GALLERY)})$)",
     # Two of the paper's examples need data that is not ours. Without it they are shown, but not run.
     "filename_pattern": "." if pages.ENSEMBLES else r"^(?!.*paper_(korea|sicopolis))",
     "within_subsection_order": "pages.gallery_order",

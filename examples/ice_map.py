@@ -37,10 +37,19 @@ prediction = emulator.predict(point)
 sb.plots.prediction(prediction)
 plt.show()
 
+mean, std = prediction.mean[0], prediction.std[0]
+margin, interior = (mean > 1) & (mean < 200), mean > 500
+assert std.where(margin).mean() > 2 * std.where(interior).mean()
+
 # %%
-# This simulator is cheap, so we can see whether the intervals hold.
+# This simulator is cheap, so we can see that the intervals hold: those of the cells, and that of their mean.
 truth = simulate(**point)
 lower, upper = prediction.interval(0.95)
-print(f"Cells inside their 95% interval: {((lower <= truth) & (truth <= upper)).mean():.0%}")
-print(prediction.derive("mean()"))
+held = ((lower <= truth) & (truth <= upper)).mean()
+print(f"Cells inside their 95% interval: {held:.0%}")
+assert held > 0.9
+
+overall = prediction.derive("mean()")
+print(overall)
 print(f"The true mean thickness: {truth.mean():.2f} m")
+assert overall.interval()[0] < truth.mean() < overall.interval()[1]

@@ -62,6 +62,8 @@ print(choice)
 sb.plots.decision(choice)
 plt.show()
 
+assert 0.08 < choice.risk <= 0.1  # so no lesser cut would do
+
 # %%
 # This model is cheap, so it can check that itself, at the posterior's inputs. It passes the limit no more
 # often than was stated, since the decision also allows for its being wrong.

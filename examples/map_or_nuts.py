@@ -33,17 +33,22 @@ posterior = sb.fit(ensemble, trend="constant", method="nuts")
 print(posterior)
 
 # %%
-# ArviZ takes the draws as they are. The chains overlap, and the ranges are far from known.
+# ArviZ takes the draws as they are. The chains overlap, and the ranges are not known to a factor of two.
 data = posterior.to_arviz()
 az.plot_trace(data, var_names=["rho", "phi"])
 plt.tight_layout()
 plt.show()
 
+ranges = posterior.summary().loc[["phi[a]", "phi[b]"]]
+assert posterior.converged
+assert (ranges["97.5%"] > 2 * ranges["2.5%"]).all()
+
 # %%
-# The answer: with so few runs. NUTS gives the wider band, since it allows for all that the parameters
+# The answer: with so few runs NUTS gives the wider band, since it allows for all that the parameters
 # may be. On such ensembles the benchmarks find MAP's band too narrow, and this one right.
 a = np.linspace(design["a"].min(), design["a"].max(), 64)
 points = {"a": a, "b": np.full(64, 0.85)}
+widths = {}
 figure, panels = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
 for axes, (name, emulator) in zip(panels, {"MAP": best, "NUTS": posterior}.items()):
     prediction = emulator.predict(points)
@@ -52,7 +57,10 @@ for axes, (name, emulator) in zip(panels, {"MAP": best, "NUTS": posterior}.items
     axes.plot(a, prediction.mean[:, -1], label="mean")
     axes.plot(a, simulate(**points)[:, -1], "k--", label="truth")
     axes.set(title=name, xlabel="a")
-    print(f"{name}: the interval is {(upper - lower).mean():.2f} wide on average")
+    widths[name] = (upper - lower).mean()
+    print(f"{name}: the interval is {widths[name]:.2f} wide on average")
 panels[0].set_ylabel("output at the last time")
 panels[0].legend()
 plt.show()
+
+assert widths["NUTS"] > 1.2 * widths["MAP"]

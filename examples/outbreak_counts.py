@@ -33,25 +33,38 @@ emulator = sb.fit(sb.Ensemble(design, output, DAYS, variable="cases"), model="ad
 
 # %%
 # The real outbreak has a reproduction number of 2, and five infectious days.
-counts = np.random.default_rng(1).poisson(simulate(2.0, 5.0))
+truth = {"reproduction": 2.0, "infectious_days": 5.0}
+counts = np.random.default_rng(1).poisson(simulate(**truth))
 observations = {"time": DAYS, "value": counts}
 calibration = sb.calibrate(emulator, observations, noise="poisson", discrepancy=False)
 print(calibration)
 
 # %%
-# This simulator is cheap, so a grid gives the exact posterior to compare with.
+# This simulator is cheap, so a grid gives the exact posterior. The emulator's agrees with it.
 grid = np.meshgrid(*(np.linspace(design[name].min(), design[name].max(), 200) for name in design))
 logs = stats.poisson.logpmf(counts[:, None, None], simulate(*grid)).sum(axis=0)
 weights = np.exp(logs - logs.max())
 lower, upper = np.quantile(grid[0], [0.025, 0.975], weights=weights, method="inverted_cdf")
 print(f"The exact 95% interval of reproduction is {lower:.2f} to {upper:.2f}")
 
+posterior = calibration.summary()
+assert np.allclose(posterior.loc["reproduction", ["2.5%", "97.5%"]], [lower, upper], atol=0.06)
+
 # %%
 # The answer: the counts narrow both inputs, around their true values.
 sb.plots.calibration(calibration)
 plt.show()
 
+for name, value in truth.items():
+    assert posterior.loc[name, "2.5%"] < value < posterior.loc[name, "97.5%"]
+    assert posterior.loc[name, "narrowed"] < 0.7
+
 # %%
 # The check: the counts scatter as the calibrated model says that new ones would.
 sb.plots.predictive_check(calibration)
 plt.show()
+
+replicates = calibration.to_arviz().posterior_predictive["value"]
+least, most = np.quantile(replicates, [0.025, 0.975], axis=(0, 1))
+assert np.mean((least <= counts) & (counts <= most)) > 0.9
+assert not calibration.warnings

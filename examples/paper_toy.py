@@ -14,14 +14,20 @@ import stilt_bayes as sb
 
 emulator = sb.fit(sb.datasets.toy(), trend=["time"])
 print(emulator)
+assert round(emulator.log_likelihood, 4) == -464.4824
 
 # %%
 # Leave each run out in turn, and predict it from the others. As in the paper, the two runs at the
 # ends are skipped.
 validation = sb.cross_validate(emulator, extrapolate=False)
 print(validation)
+assert len(validation.skipped) == 2
 
 # %%
-# The answer: yes. The predictions lie on the line of the actual values.
+# The answer: yes. The predictions lie on the line of the actual values. The verdict asks for care only
+# with the intervals, which are as wide at the small early values as at the large late ones.
 sb.plots.predicted_vs_actual(validation, time=8)
 plt.show()
+
+assert validation.explained > 0.999
+assert "do not follow the errors along time" in validation.verdict().words

@@ -52,12 +52,21 @@ print(study)
 
 # %%
 # The answer: the intervals hold, in floods as in droughts, and none reaches below zero. They are wide, since
-# HYMOD is a poor model of this river. More runs would not mend that.
+# HYMOD is a poor model of this river. The emulator's error is a small part, so more runs would do little.
 sb.plots.forecast(study.score)
 plt.show()
 print(study.score)
 
+assert (study.score.by_level()["95%"] > 0.85).all()
+assert study.calibration.predict(noise=True).interval()[0].min() >= 0
+assert study.calibration.emulator_share.max() < 0.25
+
 # %%
-# The residuals show what it misses. They last for months: the model's summers are too wet.
+# The residuals show what it misses. They follow the seasons: the model's summers are too wet, and its late
+# winters too dry.
 sb.plots.residuals(study.calibration)
 plt.show()
+
+residuals = measured[:"2014"] - study.calibration.fitted
+by_month = residuals.groupby(residuals.index.month).mean()
+assert by_month.loc[7:9].mean() < 0 < by_month.loc[2:3].mean()

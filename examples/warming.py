@@ -30,14 +30,16 @@ print(calibration)
 # %%
 # The answer: the past narrows the future, and the band holds the truth.
 axes = sb.plots.projection(calibration)[0]
-axes.plot(truth["time"], truth, "k--", linewidth=1, label="truth")
-axes.legend()
+axes.plot(truth["time"], truth, "k--", linewidth=1)
+axes.annotate("truth", (truth["time"][-1], truth[-1]), va="center")
 plt.show()
 
-for name, distribution in {
-    "Before": sb.propagate(emulator, belief),
-    "After": calibration.predict(),
-}.items():
-    lower, upper = distribution.interval(0.95)
-    print(f"{name} calibration: {lower[-1]:.1f} to {upper[-1]:.1f} K in 2100")
+before = [end[-1] for end in sb.propagate(emulator, belief).interval(0.95)]
+after = [end[-1] for end in calibration.predict().interval(0.95)]
+print("Before calibration: {:.1f} to {:.1f} K in 2100".format(*before))
+print("After calibration: {:.1f} to {:.1f} K in 2100".format(*after))
 print(f"The truth: {truth[-1]:.1f} K")
+
+assert after[1] - after[0] < 0.5 * (before[1] - before[0])
+assert after[0] < truth[-1] < after[1]
+assert not calibration.warnings

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from pathlib import Path
 
 from sphinx.application import Sphinx
@@ -24,9 +25,20 @@ GALLERY = [
     "paper_sicopolis.py",
 ]
 gallery_order = ExplicitOrder(GALLERY)
+_ROOT = Path(__file__).resolve().parents[2]
 _reference = os.environ.get("STILT_BAYES_REFERENCE_DIR")
 # Sphinx reads this from within docs/, but a relative path is meant from the project's root.
-ENSEMBLES = _reference and Path(__file__).resolve().parents[2] / _reference / "ensembles"
+ENSEMBLES = _reference and _ROOT / _reference / "ensembles"
+
+
+def scripts_alone() -> str:
+    """A folder with the examples' scripts and nothing else. They run there, as a download would."""
+    folder = _ROOT / "build" / "examples"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    for name in [*GALLERY, "GALLERY_HEADER.rst"]:
+        shutil.copy(_ROOT / "examples" / name, folder)
+    return str(folder)
 
 
 def example_arguments(gallery_conf: dict, script_vars: dict) -> list[str]:
