@@ -174,8 +174,19 @@ def browser(tmp_path):
     flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
     for flag in (*flags.split(), f"user-data-dir={tmp_path}"):
         options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as driver:
         yield driver
+
+
+def resize(browser, width):
+    """A phone's browser lays a page out for a desktop, unless the page says that it need not."""
+    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": width < 500}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+
+
+def page_width(browser):
+    return browser.execute_script("return document.documentElement.scrollWidth")
 
 
 @pytest.fixture(autouse=True)

@@ -135,6 +135,11 @@ def study(made):
     holds_the_truth(sb.load("calibration2.nc"))
 
 
+def explorer(made):
+    assert made["explorer"].url.startswith("http://127.0.0.1:")
+    assert made["forecast"].verdict == sb.load("calibration.nc").verdict()
+
+
 def validation(made):
     np.testing.assert_array_equal(made["validation"].actual, made["emulator"].ensemble.output)
     assert made["validation"].explained > 0.95

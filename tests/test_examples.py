@@ -1,17 +1,11 @@
-"""The examples give the right answers. Those that only the site runs are checked in test_site.py."""
+"""The examples give the right answers. Those of the gallery assert theirs, when the site is built."""
 
 import runpy
-import shutil
-import subprocess
 import warnings
 
-import pandas as pd
 import pytest
 from conftest import ROOT
 from numpyro.infer import MCMC
-
-import stilt_bayes as sb
-from stilt_bayes.cli import main
 
 
 @pytest.fixture
@@ -61,22 +55,3 @@ def test_three_sites(example, monkeypatch, float64):
         assert abs(draws[name].mean() - value) < 3 * draws[name].std()
     assert draws["flushing_south"].std() > 2 * draws["flushing_north"].std()
     assert set(wanted) <= set(found["summary"].index)
-
-
-@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
-def test_the_lakes_program(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples" / "lake", tmp_path, dirs_exist_ok=True)
-    subprocess.run(["cc", "-o", "lake", "lake.c"], cwd=tmp_path, check=True)
-    called = {}
-
-    def study(simulator, ranges, observations, **options):
-        called.update(output=simulator({"load": 0.12, "loss": 0.3, "recycling": 0.35}))
-        called.update(seen=pd.read_csv(observations), design=sb.latin_hypercube(ranges, 50))
-        raise sb.RunError("enough")  # the tutorial's test takes a program through a whole study
-
-    monkeypatch.setattr(sb, "study", study)
-    with pytest.raises(SystemExit, match="1"):
-        main(["study", str(tmp_path / "study.toml")])
-    true = called["output"]["phosphorus"].sel(time=called["seen"]["time"].values)
-    assert (called["seen"]["value"] - true.values).std() == pytest.approx(0.01, rel=0.3)
-    assert called["design"]["load"].median() == pytest.approx((0.02 * 0.3) ** 0.5, rel=0.1)

@@ -1,16 +1,18 @@
 """The built site, in a real browser. STILT_BAYES_SITE names its folder, as .ci/run does."""
 
+import ast
 import html
+import json
 import os
 import re
+import zipfile
 from pathlib import Path
 
 import pytest
+from conftest import ROOT, page_width, resize
 from selenium.webdriver.support.ui import WebDriverWait
 
 import stilt_bayes as sb
-
-NUMBER = r"(-?[\d.]+)"
 
 
 @pytest.fixture
@@ -25,11 +27,6 @@ def text_of(page):
     return html.unescape(re.sub(r"<[^>]+>", "", article))
 
 
-def numbers(site, example, pattern):
-    found = re.search(pattern.replace("#", NUMBER), text_of(site / "gallery" / f"{example}.html"))
-    return [float(number) for number in found.groups()]
-
-
 def test_each_example_asks_a_question_and_draws_a_figure(site, shared):
     pages = set(site.glob("gallery/*.html")) - {site / "gallery" / "index.html"}
     assert len(pages) == 10
@@ -38,35 +35,25 @@ def test_each_example_asks_a_question_and_draws_a_figure(site, shared):
         assert "sphx-glr-single-img" in source, page
 
 
-def test_the_examples_answers_are_right(site):
-    (truth,) = numbers(site, "warming", "The truth: # K")
-    before, after = (
-        numbers(site, "warming", f"{when} calibration: # to #") for when in ("Before", "After")
-    )
-    assert after[0] < truth < after[1]
-    assert after[1] - after[0] < before[1] - before[0]
-    assert "The sampler converged" in text_of(site / "gallery" / "warming.html")
-
-    for name, truth in {"load": 0.12, "loss": 0.3, "recycling": 0.35}.items():
-        _, lower, upper = numbers(site, "lake_study", rf"\n +{name} +# +# to #")
-        assert lower < truth < upper < 2 * lower
-
-    assert numbers(site, "river", "intervals hold #% of 104")[0] >= 90
-    ours, naive = numbers(site, "river", "CRPS is # l/s, where .+? has #[.] Lower")
-    assert ours < naive
-
-    exact = numbers(site, "outbreak_counts", "of reproduction is # to #")
-    assert numbers(site, "outbreak_counts", r"reproduction +# +# to #")[1:] == pytest.approx(
-        exact, abs=0.06
-    )
-
-    _, lower, upper = numbers(site, "ice_map", "point 0: #, with a 95% interval of # to #")
-    assert lower < numbers(site, "ice_map", "thickness: # m")[0] < upper
-
-    widths = [
-        numbers(site, "map_or_nuts", f"{name}: the interval is #") for name in ("MAP", "NUTS")
-    ]
-    assert widths[1][0] > 1.2 * widths[0][0]
+def test_each_download_has_run_alone_and_asserts_its_claims(site, shared):
+    """The build fails if an example does. It ran them in a folder that holds none of our other files."""
+    folder = ROOT / "build" / "examples"
+    assert {path.suffix for path in folder.iterdir()} == {".py", ".rst"}
+    scripts = list(folder.glob("*.py"))
+    assert len(scripts) == 10
+    for script in scripts:
+        code = script.read_text("utf-8")
+        (download,), (notebook,), (archive,) = (
+            list(site.glob(f"_downloads/*/{script.stem}.{kind}")) for kind in ("py", "ipynb", "zip")
+        )
+        assert download.read_text("utf-8") == code
+        assert zipfile.ZipFile(archive).read(script.name).decode() == code
+        cells = json.loads(notebook.read_text("utf-8"))["cells"]
+        of_notebook = "\n".join("".join(x["source"]) for x in cells if x["cell_type"] == "code")
+        statements = ast.parse(code).body[1:]  # after the docstring
+        assert list(map(ast.dump, ast.parse(of_notebook).body)) == list(map(ast.dump, statements))
+        assert any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(code))), script
+        assert "Total running time" in text_of(site / "gallery" / f"{script.stem}.html"), script
 
 
 def test_the_reference_has_every_function_and_command(site):
@@ -98,8 +85,7 @@ def test_search_works_and_no_page_is_wider_than_a_phone(site, browser):
     )
     assert any("history-matching" in link.get_attribute("href") for link in found)
 
-    phone = {"width": 375, "height": 800, "deviceScaleFactor": 1, "mobile": True}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    resize(browser, 375)
     for page in site.glob("**/*.html"):
         browser.get(page.as_uri())
-        assert browser.execute_script("return document.documentElement.scrollWidth") <= 375, page
+        assert page_width(browser) <= 375, page

@@ -71,7 +71,7 @@ def demo(
         f"A climate model has {len(_RANGES)} uncertain inputs, and lacks some of what its world does."
     )
     _say(f"A study may make {_RUNS} runs to fit that world's past. That takes about a minute.")
-    # The verdict counts any warning, and the report has room to explain it.
+    # The verdict names any fault, and the report has room to explain it.
     with working("Running the demo"), warnings.catch_warnings():
         warnings.simplefilter("ignore", sb.StiltBayesWarning)
         try:

@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 from bokeh import layouts, models
 
 from stilt_bayes.explorer.panels import panel_of
-from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
+from stilt_bayes.explorer.scene import Frame, Scene
 from stilt_bayes.explorer.widgets import (
     BOX,
     COLOURS,
@@ -19,7 +19,6 @@ from stilt_bayes.explorer.widgets import (
     side_by_side,
     words,
 )
-from stilt_bayes.io.writing import tabulate
 from stilt_bayes.support.errors import InputError, counted
 from stilt_bayes.support.progress import show_progress
 
@@ -154,7 +153,7 @@ class Page:
             download(
                 "CSV of the output",
                 "explored-output.csv",
-                lambda: tabulate(self.frame.answer.to_dataset(LEVEL)),
+                lambda: self.frame.output(),
             ),
         ]
         if scene.matching is not None:

@@ -47,6 +47,7 @@ class Panel(ABC):
         self.scene, self.i, self._changed = scene, i, changed
         self.variable, self.at = scene.runs.columns.variables[i], scene.runs.columns.slices[i]
         self.runs = self._part(scene.anomalies(scene.runs.y))
+        self.ends = np.stack([self.runs.min(axis=0), self.runs.max(axis=0)])
         is_anomaly = i in scene.observed and scene.observed[i].baseline is not None
         self.title = self.variable.title + ", as an anomaly" * is_anomaly
         axis, self.clock = self.variable.axis, None
@@ -149,7 +150,7 @@ class Curve(Panel):
         ]
 
     def _update(self, frame: Frame) -> None:
-        band, runs = self._along(self._part(frame.band)), self._along(self.runs)
+        band, ends = self._along(self._part(frame.band)), self._along(self.ends)
         said = [
             "{}: {} ({} to {})".format(
                 self.labels[at], *printing.to_width(three, three[2] - three[1])
@@ -160,7 +161,7 @@ class Curve(Panel):
         self.band.data = {"x": self.x, **lines, "words": [text.removeprefix(": ") for text in said]}
         nearest = list(self._along(self._part(frame.nearest)))
         self.near.data = {"x": [self.x] * len(nearest), "y": nearest}
-        self.span.data = {"x": self.x[[0, -1]], "y": [np.nanmin(runs), np.nanmax(runs)]}
+        self.span.data = {"x": self.x[[0, -1]], "y": [ends.min(), ends.max()]}
         is_chosen = self.order == (self.cell if self.variable.is_field else self.time)
         self.mark.data = {"x": self.x[is_chosen], "y": band[0, is_chosen]}
         self.seen.data = self._observations(frame)
@@ -199,8 +200,8 @@ class Maps(Panel):
         if self.cell not in self.drawn:
             self.cell = int(self.drawn[0])
         self.mark = models.ColumnDataSource()
-        self.usual = maps.norm_of(self.runs[:, self.time, self.drawn], maps.VALUE)
-        self.mean = _Map(self, "Mean", palettes.Viridis256, maps.is_logarithmic(self.usual))
+        usual = maps.norm_of(np.median(self.runs[:, self.time, self.drawn], axis=0), maps.VALUE)
+        self.mean = _Map(self, "Mean", palettes.Viridis256, maps.is_logarithmic(usual))
         self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], False)
         return side_by_side(self.mean.figure, self.std.figure)
 
@@ -212,8 +213,7 @@ class Maps(Panel):
     def _update(self, frame: Frame) -> None:
         mean, std = (self._part(x)[self.time] for x in (frame.band[0], frame.std))
         # The colours stay as they are while the mean is like the runs, so that its changes show.
-        of_runs = np.nanquantile(self.runs[:, self.time, self.drawn], [0.01, 0.99])
-        self.mean.show(mean, of_runs)
+        self.mean.show(mean, _bulk(self.ends[:, self.time, self.drawn]))
         self.std.show(std, np.zeros(1))
         self.mark.data = {"x": self.x[[self.cell]], "y": self.y[[self.cell]]}
 
@@ -251,7 +251,7 @@ class _Map:
     def show(self, values: np.ndarray, spanning: np.ndarray) -> None:
         """Values (cell,), on a scale that also spans some others."""
         panel = self.panel
-        ends = np.r_[np.nanquantile(values[panel.drawn], [0.01, 0.99]), spanning]
+        ends = np.r_[_bulk(values[panel.drawn]), spanning]
         ends = ends[ends > 0] if self.is_logarithmic and (ends > 0).any() else ends
         self.colours.update(low=ends.min(), high=ends.max())
         if panel.pixels is None:
@@ -259,6 +259,11 @@ class _Map:
         else:
             cells = np.nan_to_num(panel.pixels, nan=-1).astype(int)
             self.source.data = {"image": [np.r_[values, np.nan][cells]]}
+
+
+def _bulk(values: np.ndarray) -> np.ndarray:
+    """The ends of a colour scale that a few extreme cells do not wash out."""
+    return np.nanquantile(values, [0.01, 0.99])
 
 
 def _numbers(values: np.ndarray, labels: np.ndarray) -> np.ndarray:

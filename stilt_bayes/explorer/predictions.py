@@ -60,7 +60,7 @@ class Predictions(Scene):
         distance = np.zeros(len(self.runs))
         for i, scale in self.scales.items():
             low, high, _ = scale.slider
-            apart = np.vectorize(scale.position_of)(self.runs.x[:, i]) - scale.position_of(x[i])
+            apart = scale.positions_of(self.runs.x[:, i]) - scale.position_of(x[i])
             distance += apart != 0 if scale.choices else (apart / (high - low)) ** 2
         return np.argsort(distance)[:_NEAREST]
 

@@ -72,7 +72,10 @@ class InputScale:
         return low, high, (high - low) / _STEPS
 
     def position_of(self, value: float) -> float:
-        return math.log10(value) if self.logged else float(value)
+        return float(self.positions_of(np.asarray(value)))
+
+    def positions_of(self, values: np.ndarray) -> np.ndarray:
+        return np.log10(values) if self.logged else values
 
     def value_at(self, position: float) -> float:
         """In few digits. A position within the runs' range gives a value within it."""

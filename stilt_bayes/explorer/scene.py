@@ -13,6 +13,7 @@ from jaxtyping import Float
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.ensemble.runs import Runs
 from stilt_bayes.explorer.scales import InputScale
+from stilt_bayes.io.writing import tabulate
 from stilt_bayes.observations.observed import Observations
 from stilt_bayes.predictive.distribution import Mixture
 from stilt_bayes.support.summary import Grade, Verdict
@@ -47,6 +48,10 @@ class Frame:
     @property
     def std(self) -> Float[np.ndarray, " column"]:
         return np.ravel(self.answer.moments[1])
+
+    def output(self) -> pd.DataFrame:
+        """The answer, with a row for each time and place."""
+        return tabulate(self.answer.to_dataset(LEVEL).drop_dims("input", errors="ignore"))
 
 
 class Scene(ABC):
@@ -96,10 +101,9 @@ class Scene(ABC):
 
     def anomalies(self, y: Float[np.ndarray, "series column"]) -> np.ndarray:
         """The simulator's output, less its mean over any baseline of the observations."""
-        y = y.copy()
         for i, seen in self.observed.items():
             if seen.baseline is not None:
-                at = self.runs.columns.slices[i]
+                y, at = y.copy(), self.runs.columns.slices[i]
                 y[:, at] -= (y[:, at] @ seen.baseline)[:, None]
         return y
 

@@ -1,6 +1,7 @@
 """Figures of an ensemble and of an emulator's predictions."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -56,7 +57,8 @@ def draw_band(
     """A mean along time, inside its interval if there is one."""
     times, order, title = style.times_of(variable)
     lone = len(times) == 1  # then a line and a band would have no length
-    marker, band = "o" if lone else "", {"color": colour, "alpha": 0.25, "label": band_label}
+    band: dict[str, Any] = {"color": colour, "alpha": 0.25, "label": band_label}
+    marker = "o" if lone else ""
     ax.plot(times, np.asarray(mean)[order], color=colour, label=label, lw=1.6, marker=marker)
     if ends is not None and lone:
         ax.vlines(times, ends[0], ends[1], lw=8, **band)

@@ -49,6 +49,7 @@ def _address(figure: Figure) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
+@style.measuring()
 def stack(figure: Figure) -> None:
     """Put the panels of a figure that has been drawn one below the other, each with all its labels."""
     panels = []

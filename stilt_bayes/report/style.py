@@ -107,6 +107,15 @@ def pairs(ax: Panels | None, count: int) -> tuple[np.ndarray, list[tuple[Axes, i
     return grid, cells
 
 
+@contextmanager
+def measuring() -> Iterator[None]:
+    """A character that has no font yet still has a size. `finish` finds it one, and `render` tells if not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
+
+
+@measuring()
 def legend(ax: Axes) -> None:
     """Name what is drawn, in rows between a panel and its title. There it can cover nothing."""
     handles, labels = ax.get_legend_handles_labels()

@@ -90,7 +90,7 @@ def together(*verdicts: Verdict) -> Verdict:
     """The gravest, whose evidence also names the faults of the others."""
     gravest = min(verdicts, key=lambda verdict: verdict.grade)
     others = (x.words for x in verdicts if x.grade < Grade.GOOD and x.words != gravest.words)
-    faults = (_ADVICE.sub("Also: ", words) for words in dict.fromkeys(others))
+    faults = (f"Also: {_ADVICE.sub('', words)}" for words in dict.fromkeys(others))
     return replace(gravest, evidence=" ".join([gravest.evidence, *faults]).strip())
 
 

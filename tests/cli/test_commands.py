@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from conftest import HELD, SAVED, fitted, labelled, make, quietly, simulate
+from conftest import HELD, SAVED, SEEN, fitted, labelled, make, quietly, simulate
 from typer.main import get_command
 
 import stilt_bayes as sb
@@ -140,6 +140,7 @@ def test_each_command_answers_judges_and_advises_up_to_the_adaptive_fit(run, mon
         "propagate e.nc --samples 64 --above 7",
         "surface e.nc -o s.csv",
         "explore e.nc --no-browser",
+        f"explore {SAVED / 'calibration.nc'} --limit 'max() > 7' --no-browser",
     ):
         out = run(line)[0]
         assert 0 < out.index("\nTrust: ") < out.index("\nNext: ")
@@ -397,3 +398,27 @@ def test_the_kind_of_noise_reaches_a_match(run):
         found = json.loads(run(f"history-match e.nc counts.csv --noise {noise} --json")[0])
         assert found["fraction"] > 0.9
         assert "Bounds, and not values: 1 observation." in found["notes"]
+
+
+def test_a_studys_file_has_paths_relative_to_itself_and_distributions(tmp_path, monkeypatch):
+    (folder := tmp_path / "elsewhere").mkdir()
+    (folder / "model.sh").write_text("printf 'time,value\\n1,%s\\n2,0\\n' $(cat params.txt)")
+    (folder / "params.txt").write_text("{load}")
+    SEEN.to_csv(folder / "seen.csv", index=False)
+    (folder / "study.toml").write_text(
+        'observations = "seen.csv"\n[program]\ncommand = ["sh", "model.sh"]\ntemplates = ["params.txt"]\n'
+        '[ranges]\nload = "LogUniform(0.02, 0.3)"'
+    )
+    called = {}
+
+    def study(simulator, ranges, observations, **options):
+        called.update(output=simulator({"load": 0.12}), design=sb.latin_hypercube(ranges, 50))
+        called.update(seen=pd.read_csv(observations))
+        raise sb.RunError("enough")  # the tutorial's test takes a program through a whole study
+
+    monkeypatch.setattr(sb, "study", study)
+    with pytest.raises(SystemExit, match="1"):
+        main(["study", str(folder / "study.toml")])
+    assert called["output"]["value"][0] == 0.12
+    assert len(called["seen"]) == len(SEEN)
+    assert called["design"]["load"].median() == pytest.approx((0.02 * 0.3) ** 0.5, rel=0.1)

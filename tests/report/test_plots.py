@@ -5,13 +5,26 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import fitted, make, quietly, saved
+from matplotlib.collections import PolyCollection
 
 import stilt_bayes as sb
+from stilt_bayes.report import images, maps, style
 from stilt_bayes.study.result import Study
 
 
+def check_legends(figure):
+    """None covers a panel or a title."""
+    figure.draw_without_rendering()
+    shown = [ax for ax in figure.axes if ax.get_visible()]
+    others = [ax.bbox for ax in shown] + [
+        ax.title.get_window_extent() for ax in shown if ax.get_title()
+    ]
+    for legend in filter(None, (ax.get_legend() for ax in shown)):
+        assert not legend.get_window_extent().count_overlaps(others)
+
+
 @pytest.mark.parametrize("scalar", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_every_figure_names_its_axes(scalar, points):
+def test_every_figure_names_its_axes_and_can_be_read_on_a_phone(scalar, points):
     emulator = fitted(scalar=scalar)
     runs, check = emulator.ensemble, sb.cross_validate(emulator)
     if scalar:
@@ -53,6 +66,14 @@ def test_every_figure_names_its_axes(scalar, points):
         assert axes[-1].get_xlabel(), name
         assert axes[0].get_ylabel(), name
         given.figure.canvas.draw()
+        figure = style.figure_of(getattr(sb.plots, name)(subject))
+        check_legends(figure)
+        images.stack(figure)
+        check_legends(figure)
+        assert figure.get_tightbbox().width < 4.5, name
+        for ax in (ax for ax in figure.axes if ax.get_label() != "<colorbar>"):
+            assert ax.get_xlabel(), name
+            assert ax.xaxis.label.get_visible(), name
         plt.close("all")
     ax = sb.plots.surface(emulator, "b", "a")[0]
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b (m)", "a")
@@ -93,3 +114,19 @@ def test_a_curve_between_two_times_shows_the_runs_at_that_time():
         emulator = sb.fit(sb.Ensemble(x[:, :1], y, time))
     shown = np.ravel(sb.plots.surface(emulator, time=2003.25))[0].collections[-1].get_offsets()
     np.testing.assert_allclose(shown[:, 1], 0.75 * y[:, 3] + 0.25 * y[:, 4])
+
+
+def test_a_projections_legend_names_its_line_and_has_its_bands_colour():
+    ax = sb.plots.projection(saved("calibration"))
+    legend = ax.get_legend()
+    keys = dict(zip((text.get_text() for text in legend.texts), legend.legend_handles))
+    (band,) = (x for x in ax.collections if isinstance(x, PolyCollection))
+    assert keys["its interval"].get_facecolor() == tuple(band.get_facecolor()[0])
+    (line,) = (line for line in ax.lines if line.get_label() == "projection")
+    np.testing.assert_allclose(line.get_ydata(), saved("calibration").predict().mean)
+
+
+def test_only_a_map_with_a_long_tail_gets_a_log_scale():
+    assert maps.is_logarithmic(maps.norm_of(np.geomspace(1, 1e4, 200), maps.VALUE))
+    ice_cap = np.r_[np.full(90, 0.01), np.linspace(1, 800, 110)]
+    assert not maps.is_logarithmic(maps.norm_of(ice_cap, maps.VALUE))

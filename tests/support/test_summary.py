@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from choices import calibration_of_warming
 from conftest import (
     MODELS,
     ROOT,
@@ -21,9 +22,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stilt_bayes as sb
+from stilt_bayes.cli import summaries
+from stilt_bayes.report.emulator_plots import surface_data
 from stilt_bayes.support import printing
 from stilt_bayes.support.notes import left_out
-from stilt_bayes.support.summary import Grade, Summary, summary_of
+from stilt_bayes.support.summary import (
+    Grade,
+    Summary,
+    Verdict,
+    spelt_out,
+    summary_of,
+    together,
+    with_care,
+)
 
 SCREEN = 24  # lines
 
@@ -145,3 +156,43 @@ def test_a_notebook_gets_tables_and_names_stay_text():
         assert "&lt;b&gt;a" in page
         assert "<b>" not in page
     assert "<table" in page
+
+
+def test_a_verdict_names_its_faults_and_leaves_their_remedies_to_the_warnings():
+    warnings = [f"Run {i}.5 is odd, so it weighs on all. Leave it out." for i in range(5)]
+    assert with_care(warnings[:1]).words == "Use it with care. Run 0.5 is odd."
+    assert with_care(warnings).words.endswith("Run 2.5 is odd. It has 2 more faults.")
+    assert spelt_out(warnings[:1]).evidence == "So it weighs on all. Leave it out."
+    both = together(with_care(warnings[:1]), Verdict(Grade.BAD, "Do not rely on it: it is far."))
+    assert str(both) == "Do not rely on it: it is far. Also: Run 0.5 is odd."
+
+
+def test_wherever_uneven_intervals_spoil_a_verdict_it_says_so():
+    emulator = sb.fit(sb.datasets.toy())
+    for summary in (
+        summary_of(emulator),
+        summary_of(sb.cross_validate(emulator)),
+        summaries.of_surface(surface_data(emulator, None, None, None, None, 4)[0], emulator),
+    ):
+        assert summary.verdict.grade is Grade.CARE
+        assert "times wider in one quarter than in another" in summary.verdict.words
+
+
+def test_choices_name_the_fault_of_their_calibration():
+    calibration = calibration_of_warming()
+    doubted = replace(
+        calibration, settings=calibration.settings | {"warnings": ["It leans. Prop it."]}
+    )
+    projection = doubted.predict({"cut": 0.5, "scenario": "low"})
+    for result in (
+        doubted,
+        projection,
+        projection.derive("max()"),
+        sb.decide(doubted, minimize="cut", limit="max() > 5"),
+    ):
+        assert "It leans." in result.verdict().words
+    assert "Prop it." in str(projection)
+
+
+def test_an_input_is_not_printed_as_the_samplers_statistic_that_its_name_begins_with():
+    assert printing.cell("essential_flow", 0.34) == "0.34"

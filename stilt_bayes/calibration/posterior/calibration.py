@@ -383,7 +383,9 @@ class Calibration(Result):
         verdict = together(*filter(None, [outside, self.verdict_on_answers(doubts)]))
         asked = {"setting": settings.tolist(), "labels": labels, "verdict": verdict.to_json()}
         asked |= {"discrepancy": bool(discrepancy), "noise": bool(noise)}
-        return self.projection(self.emulator, self.data, self.settings | asked, self.notes), doubts
+        return self.projection(
+            self.emulator, self.data, {**self.settings, **asked}, self.notes
+        ), doubts
 
     @working("Scoring the forecast")
     def score(self, withheld: Table, *, seed: int = 0, **reading: Any) -> ForecastScore:
