@@ -56,10 +56,12 @@ def of_failure_probability(emulator: Emulator, points: Table, chance: xr.DataArr
     )
 
 
-def of_explorer(url: str, verdict: Verdict) -> Summary:
+def of_explorer(url: str, verdict: Verdict, is_calibrated: bool) -> Summary:
     """Where the page is, and whether to trust what it shows."""
     answer = f"The explorer is at {url} (Ctrl-C stops it)"
-    return Summary(answer, verdict=verdict, step=Step("Open that in a browser"))
+    return Summary(
+        answer, verdict=verdict, step=Step("Open that in a browser") if is_calibrated else VALIDATE
+    )
 
 
 def of_surface(data: xr.Dataset, emulator: Emulator) -> Summary:

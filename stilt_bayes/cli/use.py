@@ -332,7 +332,10 @@ def explore(
     with sb.explore(
         saved, observations, limit=limit, file=emulator, port=port, **options
     ) as explorer:
-        show(summaries.of_explorer(explorer.url, explorer.verdict), emulator=emulator)
+        is_calibrated = getattr(saved, "kind", "") == "calibration"
+        show(
+            summaries.of_explorer(explorer.url, explorer.verdict, is_calibrated), emulator=emulator
+        )
         if browser:
             webbrowser.open(explorer.url)
         with suppress(KeyboardInterrupt):

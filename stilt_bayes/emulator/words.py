@@ -12,7 +12,7 @@ from stilt_bayes.models.common.evenness import too_narrow
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict, with_care
+from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict, by_warnings
 
 
 def _explained(fit: Fit) -> float:
@@ -90,19 +90,12 @@ def _verdict(fit: Fit, among: int) -> Verdict:
     if accuracy.coverage is not None:
         evidence = f"Its {LEVEL:.0%} intervals hold {accuracy.coverage:.0%} of the left-out values."
     evidence = f"{evidence} {accuracy.optimism}".strip()
+    faults = [*fit.warnings, *fit.advice]
     if accuracy.explained < POOR:
-        words = (
-            f"Use it with care: it explains {accuracy.share} of the variance between runs. The output may "
-            "be mostly noise, or the runs too few."
-        )
+        cause = "the output may be mostly noise, or the runs too few"
+        faults.insert(0, f"It explains {accuracy.share} of the variance between runs: {cause}.")
     elif accuracy.coverage is not None and too_narrow(
         accuracy.coverage, LEVEL, accuracy.runs, among
     ):
-        words = "Use it with care: its intervals are too narrow."
-    elif faults := [*fit.warnings, *fit.advice]:
-        return with_care(faults, evidence)
-    else:
-        return Verdict(
-            Grade.GOOD, "No fault shows so far, but it has not been validated.", evidence
-        )
-    return Verdict(Grade.CARE, words, evidence)
+        faults.insert(0, "Its intervals are too narrow.")
+    return by_warnings(faults, evidence, "No fault shows so far, but it has not been validated.")

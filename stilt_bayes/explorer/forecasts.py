@@ -30,6 +30,7 @@ class Forecasts(Scene):
             calibration.observations.controls,
             calibration.observations.parts,
         )
+        self.anomalies = calibration.observations.anomalies
         self.controls = ControlSpace.of(calibration.predictive, self.shown)
         self.prior = self.controls.prior
         draws = calibration.joint_inputs().rename_axis("point")

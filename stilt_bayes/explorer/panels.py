@@ -46,10 +46,9 @@ class Panel(ABC):
     def __init__(self, scene: Scene, i: int, changed: Callable[[], None]) -> None:
         self.scene, self.i, self._changed = scene, i, changed
         self.variable, self.at = scene.runs.columns.variables[i], scene.runs.columns.slices[i]
-        self.runs = self._part(scene.anomalies(scene.runs.y))
+        self.runs = self._part(scene.output)
         self.ends = np.stack([self.runs.min(axis=0), self.runs.max(axis=0)])
-        is_anomaly = i in scene.observed and scene.observed[i].baseline is not None
-        self.title = self.variable.title + ", as an anomaly" * is_anomaly
+        self.title = self.variable.title + ", as an anomaly" * (i in scene.anomalies)
         axis, self.clock = self.variable.axis, None
         if axis is not None and len(axis) > 1:
             self.clock = Dial(
@@ -128,13 +127,19 @@ class Curve(Panel):
         figure.hover.renderers = [mean]
         drawn = {self.scene.curve: mean, f"{LEVEL:.0%} interval": band}
         drawn |= {"nearest runs": near} if self.scene.has_nearest else {}
-        drawn |= {"observations": seen} if self.i in self.scene.observed and places is None else {}
+        if self.i in self.scene.observed and places is None:
+            drawn["observations" + " + baseline" * self._lifts_anomalies] = seen
         items = [(label, [renderer]) for label, renderer in drawn.items()]
         legend = models.Legend(items=items, ncols=2, location="left", border_line_color=None)
         legend.update(margin=0, padding=2, spacing=2, glyph_height=14, label_height=14)
         figure.add_layout(legend, "above")
         figure.on_event(events.Tap, self._tapped)
         return figure
+
+    @property
+    def _lifts_anomalies(self) -> bool:
+        """Whether the observations are anomalies while the curve is none, so that they get its level."""
+        return self.scene.observed[self.i].baseline is not None and not self.scene.anomalies
 
     def _tapped(self, event: Any) -> None:
         nearest = int(self.order[np.abs(self.x - event.x).argmin()])
@@ -172,7 +177,10 @@ class Curve(Panel):
             return {name: [] for name in ("x", "y", "marker", "size")}
         x, y = np.zeros(len(seen)), seen.value
         if len(self.variable) > 1:
-            x, y = beside(self.variable, seen, frame.band[0, self.at])
+            mean = frame.band[0, self.at]
+            level = mean @ seen.baseline if self._lifts_anomalies else 0.0
+            x, y = beside(self.variable, seen, mean - level)
+            y = y + level
         shapes = np.select(np.isinf(seen.ends), ["inverted_triangle", "triangle"], "circle")
         return {"x": x, "y": y, "marker": list(shapes), "size": 4 + 4 * seen.bounded}
 

@@ -33,6 +33,7 @@ class Predictions(Scene):
         marginals = tuple(map(Marginal, space.lower, space.upper))
         self.prior = InputPrior(space, marginals).keeping(self.runs.relations)
         self.observed = {} if match is None else match.observations.parts
+        self.anomalies = {}
         if match is not None and match.fraction:
             points = self.table(match.candidates())
             self.matching = f"{len(points):,} points that are not ruled out", points
@@ -77,15 +78,14 @@ class Predictions(Scene):
         x = self.kept(x)
         predictive, nearest = self.emulator.predictive.covering(x[None]), self._nearest(x)
         prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
-        band = prediction.band(LEVEL)[:, 0]
         verdicts = [words.verdict(predictive), predictive.verdict(x[None])]
         verdicts += [] if self.match is None else [self.match.verdict()]
         is_outside = bool(predictive.verdict_outside(x[None])) or predictive.is_far(x[None])
         command, python = self.code(x, is_outside)
         return Frame(
             answer=prediction,
-            band=band - (band[:1] - self.anomalies(band[:1])),
-            nearest=self.anomalies(self.runs.y[nearest]),
+            band=prediction.band(LEVEL)[:, 0],
+            nearest=self.runs.y[nearest],
             observed=self.observed,
             verdict=together(*verdicts),
             finding=self._finding(x),

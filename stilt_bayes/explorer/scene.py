@@ -35,8 +35,8 @@ class Frame:
     """The answer at one setting, the words for it, and the code that gives it again."""
 
     answer: Mixture
-    band: Float[np.ndarray, "3 column"]  # the mean and the ends of the interval, as they are drawn
-    nearest: Float[np.ndarray, "run column"]  # the output of some runs, likewise
+    band: Float[np.ndarray, "3 column"]  # the mean and the ends of the interval
+    nearest: Float[np.ndarray, "run column"]  # the output of some runs
     observed: Mapping[int, Observations]  # by variable
     verdict: Verdict
     finding: Finding | None
@@ -62,6 +62,7 @@ class Scene(ABC):
     prior: InputPrior  # whose ranges are those of the dials, with the relations that they keep
     shown: np.ndarray  # the positions of the inputs that it is a function of
     observed: Mapping[int, Observations]  # all that a frame may have
+    anomalies: Mapping[int, Observations]  # those of them whose baseline its answers have lost
     name: str  # of the thing, as a variable in Python
     verb: str  # the command that gives a frame's answer
     curve: str  # the name of that answer's mean
@@ -99,12 +100,13 @@ class Scene(ABC):
             x[i] = scale.value_at(scale.position_of(x[i]))
         return self.kept(x)
 
-    def anomalies(self, y: Float[np.ndarray, "series column"]) -> np.ndarray:
-        """The simulator's output, less its mean over any baseline of the observations."""
-        for i, seen in self.observed.items():
-            if seen.baseline is not None:
-                y, at = y.copy(), self.runs.columns.slices[i]
-                y[:, at] -= (y[:, at] @ seen.baseline)[:, None]
+    @cached_property
+    def output(self) -> Float[np.ndarray, "run column"]:
+        """That of the runs, less its mean over the baseline where a frame's answer is an anomaly."""
+        y = self.runs.y.copy() if self.anomalies else self.runs.y
+        for i, seen in self.anomalies.items():
+            at = self.runs.columns.slices[i]
+            y[:, at] -= (y[:, at] @ seen.baseline)[:, None]
         return y
 
     def following(self, x: np.ndarray) -> list[str]:

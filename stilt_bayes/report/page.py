@@ -168,7 +168,7 @@ def write_page(emulator: Emulator, path: Path, given: dict[str, Any]) -> Summary
         opening=(top := opening(emulator, given)),
         sections=parts,
         images=images,
-        widths=sorted({grid.width for section in parts for grid in section.grids}),
+        widths=sorted({table.width for section in parts for table in section.page_tables}),
         version=__version__,
         mark=MARK,
     )

@@ -20,7 +20,7 @@ from stilt_bayes.inference import arviz
 from stilt_bayes.report import methods as paper
 from stilt_bayes.report import plots, projected, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
-from stilt_bayes.report.tables import Grid
+from stilt_bayes.report.tables import PageTable
 from stilt_bayes.study.result import PROJECTION_SHARE, Study
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
@@ -44,7 +44,7 @@ class Section:
 
     title: str
     text: str
-    tables: Sequence[pd.DataFrame | Grid] = ()
+    tables: Sequence[pd.DataFrame | PageTable] = ()
     figures: Sequence[tuple[str, Callable[[], Panels | Figure]]] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -52,9 +52,11 @@ class Section:
     references: Sequence[str] = ()
 
     @functools.cached_property
-    def grids(self) -> list[Grid]:
-        grids = (table if isinstance(table, Grid) else Grid(table) for table in self.tables)
-        return [grid for grid in grids if grid.table.size]
+    def page_tables(self) -> list[PageTable]:
+        tables = (
+            table if isinstance(table, PageTable) else PageTable(table) for table in self.tables
+        )
+        return [table for table in tables if table.data.size]
 
 
 def data(emulator: Emulator) -> Section:
@@ -71,7 +73,7 @@ def data(emulator: Emulator) -> Section:
     return Section(
         title="Data",
         text=f"{runs.headline()}{span}.",
-        tables=[Grid(table, "The inputs.")],
+        tables=[PageTable(table, "The inputs.")],
         figures=figures,
         notes=notes,
     )
@@ -86,7 +88,7 @@ def parameters(emulator: Emulator) -> Section:
     section = Section("Parameters", text, [table], notes=emulator.notes)
     if emulator.fit.model.finds_views:
         lead = "What the model found:" if emulator.notes else "The runs are smooth as they are."
-        folded = Grid(table, "All parameters", folded=True)
+        folded = PageTable(table, "All parameters", folded=True)
         section = Section(
             "Parameters", f"{emulator.fit.convergence()} {lead}", [folded], findings=emulator.notes
         )
@@ -118,7 +120,7 @@ def validation(validation: CrossValidation) -> Section:
         figures[0] = "A withheld run with a typical error.", figures[0][1]
     elif validation.ensemble.axis is None:
         del figures[1]
-    quantities = Grid(
+    quantities = PageTable(
         validation.quantities.round(3),
         "Quantities of whole series: with the model's own covariance, and with the held-out errors that "
         "calibration, history matching and propagation use.",
@@ -170,7 +172,7 @@ def projection(calibration: Calibration) -> Section:
         if calibration.is_exact
         else "the inputs' posterior, the simulator's error and the emulator's."
     )
-    tables = [Grid(table, caption) for caption, table in projected.tables(shown).items()]
+    tables = [PageTable(table, caption) for caption, table in projected.tables(shown).items()]
     figures = [("The projection over the whole record.", lambda: plots.projection(calibration))]
     verdict = shown.verdict()
     doubts = [] if verdict is None or verdict.grade is Grade.GOOD else [verdict.words]
@@ -181,19 +183,21 @@ def calibration(calibration: Calibration) -> Section:
     inputs, whole = calibration.overview(), calibration.summary()
     caption = "The inputs. A small ratio of the sd to the prior's means that much was learnt."
     tables = [
-        Grid(inputs.join(calibration.checks[["r_hat", "ess_bulk"]]).rename_axis("input"), caption)
+        PageTable(
+            inputs.join(calibration.checks[["r_hat", "ess_bulk"]]).rename_axis("input"), caption
+        )
     ]
     if len(calibration.modes) > 1:
-        tables.append(Grid(calibration.modes, "The separate sets of inputs that fit."))
+        tables.append(PageTable(calibration.modes, "The separate sets of inputs that fit."))
     tables += [
-        Grid(pd.Series(chances, name="probability").rename_axis(name).to_frame())
+        PageTable(pd.Series(chances, name="probability").rename_axis(name).to_frame())
         for name, chances in calibration.probabilities().items()
     ]
     if "alone" in calibration.data:
         caption = "That ratio of sds, given each variable's observations alone."
-        tables.append(Grid(calibration.constraints.round(2), caption))
+        tables.append(PageTable(calibration.constraints.round(2), caption))
     errors = whole.drop(index=inputs.index, columns="narrowed", errors="ignore")
-    tables.append(Grid(errors, "The parameters of the errors", folded=True))
+    tables.append(PageTable(errors, "The parameters of the errors", folded=True))
     informed = calibration.informed.words()
     findings = [" ".join(informed), *calibration.learnt_error.words(), *calibration.control_words()]
     figures = [
@@ -269,7 +273,7 @@ def study(study: Study) -> Section:
     return Section(
         title="Study",
         text=text,
-        tables=[Grid(rounds.round(2), about)],
+        tables=[PageTable(rounds.round(2), about)],
         figures=[(caption, lambda: plots.study(study))],
         notes=[note for note in study.notes if note not in last.notes],
         warnings=[warning for warning in study.warnings if warning not in last.warnings],

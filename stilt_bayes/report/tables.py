@@ -15,24 +15,24 @@ _GAP, _BOLD = 2, 1.2
 
 
 @dataclass
-class Grid:
+class PageTable:
     """Where the page has less room than `width`, each row becomes a block. So no number is cut off."""
 
-    table: pd.DataFrame
+    data: pd.DataFrame
     caption: str = ""
     folded: bool = False
 
     def __post_init__(self) -> None:
-        self.folded |= len(self.table) > _OPEN_ROWS
+        self.folded |= len(self.data) > _OPEN_ROWS
 
     @cached_property
     def head(self) -> list[str]:
-        return [str(name) for name in (self.table.index.name or "", *self.table.columns)]
+        return [str(name) for name in (self.data.index.name or "", *self.data.columns)]
 
     @cached_property
     def rows(self) -> list[list[str]]:
-        names = ["", *self.table.columns]
-        return [list(map(printing.cell, names, row)) for row in self.table.itertuples(name=None)]
+        names = ["", *self.data.columns]
+        return [list(map(printing.cell, names, row)) for row in self.data.itertuples(name=None)]
 
     @cached_property
     def width(self) -> int:

@@ -108,7 +108,13 @@ def test_anomalies_are_drawn_beside_their_observations(emulator):
     np.testing.assert_allclose(
         model("band of heat").data["mean"], page.panels[0].seen.data["y"], atol=0.1
     )
+    np.testing.assert_allclose(
+        model("band of heat").data["mean"], emulator.predict([0.4, 16]).mean[0]
+    )
+
+    page, model = opened(Forecasts(saved("controlled")))
     assert "as an anomaly" in model("readout 0").text
+    assert page.panels[0].ends.max() < 0.5 * Y.max()
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)

@@ -87,7 +87,7 @@ def test_choices_are_projected_as_numbers_and_no_table_repeats_another():
     assert projected.looks_ahead(calibration)
     assert not projected.looks_ahead(saved("calibration"))
 
-    rows = [row[0] for grid in sections.calibration(calibration).grids for row in grid.rows]
+    rows = [row[0] for table in sections.calibration(calibration).page_tables for row in table.rows]
     assert {"rate", "discrepancy_sd"} <= set(rows)
     assert len(rows) == len(set(rows))
 
