@@ -163,6 +163,8 @@ def forecast(score: ForecastScore, ax: Panels | None = None) -> Panels:
     axes = style.panels(ax, 2 * len(shown), 2, (5.4, 3.8))
     if ax is None:
         axes[0].get_gridspec().set_width_ratios([2.2, 1])
+        for panel in axes:  # which only now get those widths, that their legends must fit
+            panel.set_subplotspec(panel.get_subplotspec())
     for i, (left, right) in zip(shown, axes.reshape(-1, 2)):
         _forecast_of(score, i, left)
         _coverage_of(score, i, right)

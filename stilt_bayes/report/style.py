@@ -126,6 +126,8 @@ def legend(ax: Axes) -> None:
         size = drawn.get_window_extent()
         if size.width <= ax.bbox.width:
             break
+    for key in drawn.get_lines():  # one faint line of many, as a run is, would not be seen alone
+        key.set(alpha=1, linewidth=max(key.get_linewidth(), 1))
     points = size.height * _POINTS_AN_INCH / ax.figure.dpi
     ax.set_title(ax.get_title(), fontsize=ax.title.get_fontsize(), pad=points + _ABOVE_LEGEND)
 
