@@ -30,7 +30,7 @@ def speed():
     ratios = column("R / repeated")
     assert ratios["Fit"][0] > 100
     whole = min(ratios["The whole `stilt-bayes fit` process"])
-    yield f"over 100 times as fast, and the whole command about {whole:.0f} times"
+    yield f"over 100 times as fast, and the whole command at least {whole:.0f} times"
 
 
 def accuracy():

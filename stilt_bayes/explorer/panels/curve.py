@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from bokeh import events, models
 
-from stilt_bayes.explorer.panels.panel import HEIGHT, Panel, name_axes, new_figure
+from stilt_bayes.explorer.panels.panel import Panel, name_axes, new_figure
 from stilt_bayes.explorer.scene import LEVEL, Frame
 from stilt_bayes.explorer.widgets import plain
 from stilt_bayes.report import style
@@ -13,7 +13,7 @@ from stilt_bayes.report.projection_plots import beside
 from stilt_bayes.report.style import BLUE, GREY, RED
 from stilt_bayes.support import printing
 
-_NUMBER_HEIGHT = 200  # px, since a level line needs little room
+_HEIGHT, _NUMBER_HEIGHT = 360, 200  # px. A level line needs little room
 
 
 class Curve(Panel):
@@ -33,7 +33,7 @@ class Curve(Panel):
             along = "time (year)" if variable.axis.dated else variable.axis.title
             self.labels = variable.axis.text
         figure = new_figure(
-            [("", "@words")], "vline", height=_NUMBER_HEIGHT if is_number else HEIGHT
+            [("", "@words")], "vline", height=_NUMBER_HEIGHT if is_number else _HEIGHT
         )
         name_axes(figure, along, variable.unit)
         figure.xaxis.visible, figure.name = not is_number, f"figure of {variable.name}"

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from bokeh import events, models, palettes
 
-from stilt_bayes.explorer.panels.panel import HEIGHT, Panel, name_axes, new_figure
+from stilt_bayes.explorer.panels.panel import Panel, name_axes, new_figure
 from stilt_bayes.explorer.scene import Frame
 from stilt_bayes.explorer.widgets import plain, side_by_side
 from stilt_bayes.report import maps
 from stilt_bayes.report.style import RED
 
+_HEIGHT = 440  # px, with the colour bar
 _PIXELS = 600  # along a side of a map whose cells are of unequal size
 
 
@@ -38,8 +39,9 @@ class Maps(Panel):
             self.cell = int(self.drawn[0])
         self.mark = models.ColumnDataSource()
         usual = maps.norm_of(np.median(self.runs[:, self.time, self.drawn], axis=0), maps.VALUE)
-        self.mean = _Map(self, "Mean", palettes.Viridis256, maps.is_logarithmic(usual))
-        self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], False)
+        is_logarithmic = maps.is_logarithmic(usual)
+        self.mean = _Map(self, "Mean", palettes.Viridis256, is_logarithmic)
+        self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], is_logarithmic)
         return side_by_side(self.mean.figure, self.std.figure)
 
     def tapped(self, event: Any) -> None:
@@ -65,7 +67,7 @@ class _Map:
         self.source = models.ColumnDataSource(name=f"{kind} of {panel.variable.name}")
         tooltips = [("", "@image" if panel.pixels is not None else "@value")]
         self.figure = figure = new_figure(
-            tooltips, "mouse", height=HEIGHT, title=plain(kind + panel.cut)
+            tooltips, "mouse", height=_HEIGHT, title=plain(kind + panel.cut)
         )
         figure.update(styles={"flex": "1 1 300px"}, name=f"figure: {self.source.name}")
         name_axes(figure, *panel.names[::-1])

@@ -12,8 +12,6 @@ from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
 from stilt_bayes.explorer.widgets import WIDE, Dial, plain, words
 from stilt_bayes.support import printing
 
-HEIGHT = 360  # px, of a figure
-
 
 def new_figure(tooltips: list[tuple[str, str]], mode: str, **options: Any) -> Any:
     """Dragging does nothing at first, so that a finger can scroll the page."""
@@ -23,7 +21,7 @@ def new_figure(tooltips: list[tuple[str, str]], mode: str, **options: Any) -> An
         toolbar_location="above",
         **WIDE | options,
     )
-    figure.toolbar.logo = None
+    figure.toolbar.logo, figure.xaxis.major_label_policy = None, models.NoOverlap(min_distance=12)
     figure.add_tools(models.HoverTool(tooltips=tooltips, mode=mode, renderers=[], visible=False))
     return figure
 
