@@ -26,11 +26,8 @@ class Forecasts(Scene):
         self, calibration: Calibration, limit: str | None = None, file: str | None = None
     ) -> None:
         self.calibration, self.runs, self.file = calibration, calibration.ensemble, file
-        self.shown, self.observed = (
-            calibration.observations.controls,
-            calibration.observations.parts,
-        )
-        self.anomalies = calibration.observations.anomalies
+        seen = calibration.observations
+        self.shown, self.observed, self.anomalies = seen.controls, seen.parts, seen.anomalies
         self.controls = ControlSpace.of(calibration.predictive, self.shown)
         self.prior = self.controls.prior
         draws = calibration.joint_inputs().rename_axis("point")

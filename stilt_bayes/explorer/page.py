@@ -23,11 +23,11 @@ from stilt_bayes.support.errors import InputError, counted
 from stilt_bayes.support.progress import show_progress
 
 _MOST_VARIABLES = 12  # panels, all of which are drawn again at each move
-_PAUSE = (
-    20  # ms before a frame is worked out. Of the moves that have queued up, only the last counts
-)
+# The ms before a frame is worked out. Of the moves that queue up meanwhile, only the last counts.
+_PAUSE = 20
 # In the address, an input has its own name. The other keys begin with a full stop.
 _LIMIT, _TIME, _CELL = ".limit", ".time{}", ".cell{}"
+_INPUTS, _OUTPUT, _MATCHING = "explored-inputs.csv", "explored-output.csv", "matching-inputs.csv"
 _FOLLOW = """
 const [query, is_stale] = cb_obj.tags
 document.body.classList.toggle("stale", is_stale)
@@ -109,12 +109,15 @@ class Page:
         self._tell(self.frame)
         self.trust.tags = [self.query(), False]
 
+    def _latest(self) -> Frame:
+        """A click on a button may be what ends the typing of a value, which is then not yet drawn."""
+        self.redraw()
+        return self.frame
+
     def _tell(self, frame: Frame) -> None:
         strong, tint = COLOURS[frame.verdict.grade]
-        self.verdict.text, self.evidence.text = (
-            f"Trust: {frame.verdict.words}",
-            frame.verdict.evidence,
-        )
+        self.verdict.text = f"Trust: {frame.verdict.words}"
+        self.evidence.text = frame.verdict.evidence
         box = {"border-left": f"6px solid {strong}", "background": tint, "padding": "6px 10px"}
         self.trust.styles = box | {"box-sizing": "border-box"}
         self.finding.visible = self.detail.visible = frame.finding is not None
@@ -146,19 +149,13 @@ class Page:
         copy = models.Button(label="Copy the command", margin=0)
         code = "navigator.clipboard.writeText(command.text)"
         copy.js_on_click(models.CustomJS(args={"command": self.command}, code=code))
-        buttons = [
-            copy,
-            *[download("CSV of these inputs", "explored-inputs.csv", lambda: self.frame.inputs)]
-            * bool(self.dials),
-            download(
-                "CSV of the output",
-                "explored-output.csv",
-                lambda: self.frame.output(),
-            ),
-        ]
+        buttons = [copy]
+        if self.dials:
+            buttons.append(download("CSV of these inputs", _INPUTS, lambda: self._latest().inputs))
+        buttons.append(download("CSV of the output", _OUTPUT, lambda: self._latest().output()))
         if scene.matching is not None:
             which, points = scene.matching
-            buttons.append(download(f"CSV of {which}", "matching-inputs.csv", lambda: points))
+            buttons.append(download(f"CSV of {which}", _MATCHING, lambda: points))
         saving = f', after {scene.name}.save("{scene.name}.nc")' * (scene.file is None)
         return [
             side_by_side(*buttons),

@@ -13,10 +13,11 @@ from stilt_bayes.explorer.scene import LEVEL, Finding, Frame, Scene
 from stilt_bayes.history_matching.match import HistoryMatch
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.support.arrays import TINY
-from stilt_bayes.support.errors import listing
-from stilt_bayes.support.summary import Grade, together
+from stilt_bayes.support.errors import in_prose, listing
+from stilt_bayes.support.summary import Grade, by_warnings, together
 
 _NEAREST = 3  # runs that are drawn beside the prediction
+_POSSIBLE = 0.05  # the chance of a second regime, from which it plainly moves the mean
 _CENTRAL = 256  # points that keep the relations, of which the most central is the first
 
 
@@ -79,6 +80,7 @@ class Predictions(Scene):
         predictive, nearest = self.emulator.predictive.covering(x[None]), self._nearest(x)
         prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
         verdicts = [words.verdict(predictive), predictive.verdict(x[None])]
+        verdicts.append(by_warnings(_between_regimes(prediction), ""))
         verdicts += [] if self.match is None else [self.match.verdict()]
         is_outside = bool(predictive.verdict_outside(x[None])) or predictive.is_far(x[None])
         command, python = self.code(x, is_outside)
@@ -94,3 +96,10 @@ class Predictions(Scene):
             command=command,
             python=python,
         )
+
+
+def _between_regimes(prediction: Prediction) -> list[str]:
+    """A warning, if its curve is a blend of outcomes, which no run would give."""
+    each = zip(prediction.regime_names, prediction.regimes.values[0])
+    possible = [f"{name} ({chance:.0%})" for name, chance in each if chance >= _POSSIBLE]
+    return [f"The mean lies between {in_prose(possible)}, and no run would."] * (len(possible) > 1)

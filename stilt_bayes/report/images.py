@@ -15,7 +15,7 @@ from stilt_bayes.report.style import Panels
 _NARROW = 4.2  # inches: on a phone of 390 px, type of 10 points is then 12 px high
 _LEAST_PIXELS = 76  # for an inch of a figure, below which its small type is under 9 px
 _MARGINS = 32  # px, of the page
-_SMALL = 2.2  # inches: panels that are no wider still fit side by side
+_SMALL, _FEW = 2.2, 4  # panels that are no wider, in inches, go side by side if they are more
 _HEIGHTS = 2.3, 3.8  # inches, of a stacked panel: enough for its labels, and no more than is square
 _ROW = 0.17  # inches for each named row of a panel, and then it may be taller
 _GAP = 0.1  # inches above and below each, so that a title is not read with the axis above it
@@ -60,9 +60,8 @@ def stack(figure: Figure) -> None:
             panels.append(ax)
     panels.sort(key=_in_reading_order)
     _borrow_labels(panels)
-    across = (
-        2 if max(ax.bbox.width for ax in panels) < _SMALL * figure.dpi and len(panels) > 4 else 1
-    )
+    are_small = max(ax.bbox.width for ax in panels) < _SMALL * figure.dpi
+    across = 2 if are_small and len(panels) > _FEW else 1
     rows = [panels[i : i + across] for i in range(0, len(panels), across)]
     heights = [max(map(_height, row)) for row in rows]
     figure.set_size_inches(_NARROW, sum(heights))

@@ -48,15 +48,12 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
                 f"The posterior needs the emulator only where it lies. For the {count} runs nearest to "
                 f"it, the intervals hold {nearby.weakest().coverage:.1%} of the withheld values."
             )
-            if _grade(whole) < _grade(checked):
-                evidence.append(
-                    "Further away it has weak points, which the validation below lists."
-                )
-    subject, worst = min([("", checked), *each.items()], key=lambda pair: _grade(pair[1]))
-    assert worst.verdict is not None
-    grade, words = worst.verdict.grade, worst.verdict.words
+            if _verdict(whole).grade < _verdict(checked).grade:
+                evidence.append(f"Further away: {_verdict(whole).words}")
+    subject, worst = min([("", checked), *each.items()], key=lambda pair: _verdict(pair[1]).grade)
+    grade, words = _verdict(worst).grade, _verdict(worst).words
     if subject:
-        words, evidence = f"For {subject}: {words}", [worst.verdict.evidence, *evidence]
+        words, evidence = f"For {subject}: {words}", [_verdict(worst).evidence, *evidence]
     warnings = [
         *worst.warnings,
         *checked.warnings,
@@ -72,9 +69,9 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     )
 
 
-def _grade(summary: Summary) -> Grade:
+def _verdict(summary: Summary) -> Verdict:
     assert summary.verdict is not None
-    return summary.verdict.grade
+    return summary.verdict
 
 
 def _near(calibration: Calibration) -> np.ndarray:

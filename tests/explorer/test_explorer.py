@@ -2,9 +2,11 @@
 
 from urllib.parse import parse_qsl
 
+import habits
 import numpy as np
 import pytest
 from bokeh.document import Document
+from bokeh.events import ButtonClick
 from choices import calibration_of_warming
 from conftest import HELD, SEEN, TIME, X, Y, quietly, saved
 from hypothesis import given, settings
@@ -167,3 +169,19 @@ def test_what_it_cannot_show_is_refused_before_it_serves(emulator):
         sb.explore(emulator, sd=0.1)
     with pytest.raises(sb.InputError, match="needs a fitted emulator"):
         sb.explore(emulator.ensemble)
+
+
+def test_near_a_tipping_point_the_verdict_says_that_the_mean_is_no_outcome():
+    emulator = habits.adaptive(habits.tipping)
+    x = habits.square(200, seed=1)
+    chances = emulator.predict(x, extrapolate=True).regimes.values[:, 0]
+    scene = Predictions(emulator)
+    assert "The mean lies between regime 1" in str(scene.at(x[abs(chances - 0.5).argmin()]).verdict)
+    assert "between" not in str(scene.at(x[chances.argmax()]).verdict)
+
+
+def test_a_download_has_the_value_that_was_typed_a_moment_before(emulator):
+    _, model = opened(Predictions(emulator))
+    model("input 0").value = "0.2345"
+    (button := model("explored-inputs.csv"))._trigger_event(ButtonClick(button))
+    assert button.tags[-1].splitlines()[1].startswith("0,0.2345,")
