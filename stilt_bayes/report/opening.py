@@ -1,5 +1,6 @@
 """What a report opens with: each result's finding, and one verdict on them all."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -53,7 +54,7 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     subject, worst = min([("", checked), *each.items()], key=lambda pair: _verdict(pair[1]).grade)
     grade, words = _verdict(worst).grade, _verdict(worst).words
     if subject:
-        words, evidence = f"For {subject}: {words}", [_verdict(worst).evidence, *evidence]
+        words, evidence = _said_of(subject, words), [_verdict(worst).evidence, *evidence]
     warnings = [
         *worst.warnings,
         *checked.warnings,
@@ -67,6 +68,12 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
         None if grade is Grade.GOOD else worst.step,
         warnings=list(dict.fromkeys(warnings)),
     )
+
+
+def _said_of(subject: str, words: str) -> str:
+    """A verdict's words, among several results of which "it" might be any."""
+    named, count = re.subn(r"^(Use|Do not rely on) it\b", rf"\1 {subject}", words)
+    return named if count else f"For {subject}: {words}"
 
 
 def _verdict(summary: Summary) -> Verdict:

@@ -117,6 +117,6 @@ def test_the_verdict_is_the_worst_of_all_results(emulator, calibration):
     assert opening(emulator, {"validation": validation}).verdict.grade > Grade.BAD
     top = opening(emulator, {"validation": validation, "calibration": calibration})
     assert top.verdict.grade is Grade.BAD
-    assert top.verdict.words.startswith("For the calibration: Do not rely")
+    assert top.verdict.words.startswith("Do not rely on the calibration yet")
     assert set(calibration.warnings) <= set(top.warnings)
     assert "best constrained" in top.answer

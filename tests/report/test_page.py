@@ -96,7 +96,7 @@ def test_a_failed_verdict_comes_before_the_numbers(emulator, tmp_path):
     with quietly():
         calibration = sb.calibrate(emulator, SEEN.assign(value=SEEN["value"] * 50), **BRIEF)
     text = Page(sb.report(emulator, tmp_path / "r.html", calibration=calibration)).text
-    verdict = text.index("Do not rely on it: the observations do not match the runs")
+    verdict = text.index("Do not rely on the calibration: the observations do not match")
     assert verdict < text.index("times the runs") < text.index("Projected heat (K) at 2011: ")
     assert "the variance explained near 100%" in text
 
