@@ -68,9 +68,14 @@ def predict(
     figures = () if question or failure_probability else FIGURES
     paths = check_outputs(output, [".csv", ".nc", *figures])
     reading = Reading(**spelling)
-    table = a.pairs(at, "--at") if points is None else read_table(points, reading)
+    table = a.pairs(at, "--at", str.strip) if points is None else read_table(points, reading)
     remark("Note", reading.notes)
     fitted = a.open_emulator(emulator, True, variable)
+    if points is None:  # a category may look like a list or a range, as "1:2" does
+        categories = {} if isinstance(fitted, dict) else fitted.ensemble.categories
+        table = {
+            name: x if x in categories.get(name, ()) else a.value(x) for name, x in table.items()
+        }
     if isinstance(fitted, dict):
         if (
             json

@@ -185,3 +185,15 @@ def test_a_download_has_the_value_that_was_typed_a_moment_before(emulator):
     model("input 0").value = "0.2345"
     (button := model("explored-inputs.csv"))._trigger_event(ButtonClick(button))
     assert button.tags[-1].splitlines()[1].startswith("0,0.2345,")
+
+
+@pytest.mark.parametrize("category", ["1:2", "Fine(3)"])
+def test_the_command_takes_a_category_that_looks_like_a_range(category, tmp_path, capsys):
+    design = {"a": X[:, 0], "b": X[:, 1], "mix": ["1:2", "Fine(3)"] * 10}
+    sb.fit(sb.Ensemble(design, Y + np.arange(20)[:, None] % 2, TIME)).save(
+        file := tmp_path / "e.nc"
+    )
+    page, model = opened(Predictions(sb.load(file), file=str(file)), mix=category)
+    assert f"mix={category}" in page.command.text
+    shown = model("band of output").data["mean"]
+    np.testing.assert_allclose(means_by(page.command.text, capsys), shown)
