@@ -92,10 +92,7 @@ class CalibratedFutures(Futures):
         regimes: np.ndarray | None = None,
     ) -> Series:
         series = self._scale * super().series(mixture, shapes, regimes)
-        for i, part in self.calibration.observations.anomalies.items():
-            at = self.predictive.columns.slices[i]
-            series[:, at] -= series[:, at] @ np.asarray(part.baseline)[:, None]
-        return series
+        return self.calibration.observations.less_baselines(series)
 
     def sample(self, setting: np.ndarray) -> Series:
         calibration = self.calibration

@@ -28,6 +28,7 @@ class Forecasts(Scene):
         self.calibration, self.runs, self.file = calibration, calibration.ensemble, file
         seen = calibration.observations
         self.shown, self.observed, self.anomalies = seen.controls, seen.parts, seen.anomalies
+        self.output = seen.less_baselines(self.runs.y)
         self.controls = ControlSpace.of(calibration.predictive, self.shown)
         self.prior = self.controls.prior
         draws = calibration.joint_inputs().rename_axis("point")

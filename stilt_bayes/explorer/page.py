@@ -16,8 +16,8 @@ from stilt_bayes.explorer.widgets import (
     Dial,
     complaint,
     download,
-    side_by_side,
     words,
+    wrapping_row,
 )
 from stilt_bayes.support.errors import InputError, counted
 from stilt_bayes.support.progress import show_progress
@@ -139,7 +139,7 @@ class Page:
         return [*parts, self.lines]
 
     def _answers(self) -> list[Any]:
-        parts = [side_by_side(self.finding, self.detail), *(panel.layout for panel in self.panels)]
+        parts = [wrapping_row(self.finding, self.detail), *(panel.layout for panel in self.panels)]
         if rest := len(self.scene.runs.variables) - len(self.panels):
             parts.append(words(text=f"The CSV of the output has {counted(rest, 'more variable')}."))
         return parts
@@ -158,7 +158,7 @@ class Page:
             buttons.append(download(f"CSV of {which}", _MATCHING, lambda: points))
         saving = f', after {scene.name}.save("{scene.name}.nc")' * (scene.file is None)
         return [
-            side_by_side(*buttons),
+            wrapping_row(*buttons),
             words(text=f"In a shell{saving}:"),
             self.command,
             words(text="In Python:"),

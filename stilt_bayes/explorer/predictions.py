@@ -34,7 +34,7 @@ class Predictions(Scene):
         marginals = tuple(map(Marginal, space.lower, space.upper))
         self.prior = InputPrior(space, marginals).keeping(self.runs.relations)
         self.observed = {} if match is None else match.observations.parts
-        self.anomalies = {}
+        self.anomalies, self.output = {}, self.runs.y
         if match is not None and match.fraction:
             points = self.table(match.candidates())
             self.matching = f"{len(points):,} points that are not ruled out", points

@@ -58,6 +58,7 @@ class Scene(ABC):
     """It holds nothing of a visitor's, so that all can share it."""
 
     runs: Runs
+    output: Float[np.ndarray, "run column"]  # that of the runs, as anomalies where the answers are
     file: str | None  # in which it was saved, if that is known
     prior: InputPrior  # whose ranges are those of the dials, with the relations that they keep
     shown: np.ndarray  # the positions of the inputs that it is a function of
@@ -99,15 +100,6 @@ class Scene(ABC):
         for i, scale in self.scales.items():
             x[i] = scale.value_at(scale.position_of(x[i]))
         return self.kept(x)
-
-    @cached_property
-    def output(self) -> Float[np.ndarray, "run column"]:
-        """That of the runs, less its mean over the baseline where a frame's answer is an anomaly."""
-        y = self.runs.y.copy() if self.anomalies else self.runs.y
-        for i, seen in self.anomalies.items():
-            at = self.runs.columns.slices[i]
-            y[:, at] -= (y[:, at] @ seen.baseline)[:, None]
-        return y
 
     def following(self, x: np.ndarray) -> list[str]:
         """A line for each input that has no dial, since the others give it."""

@@ -15,7 +15,7 @@ from stilt_bayes.support.errors import InputError
 from stilt_bayes.support.summary import Grade
 
 WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0}
-# By grade: a strong colour, and a tint of it. They are those of the report.
+# By grade: a strong colour, and a tint of it. The strong ones are dark enough for white text.
 COLOURS = {
     Grade.GOOD: ("#00724f", "#ebf7f2"),
     Grade.CARE: ("#9a6500", "#fdf6e5"),
@@ -54,9 +54,9 @@ def complaint(name: str) -> Any:
     return place
 
 
-def side_by_side(*parts: Any, **options: Any) -> Any:
+def wrapping_row(*parts: Any) -> Any:
     """A row, which breaks where the screen is too narrow."""
-    return layouts.row(*parts, styles={"flex-wrap": "wrap", "gap": "8px"}, **WIDE, **options)
+    return layouts.row(*parts, styles={"flex-wrap": "wrap", "gap": "8px"}, **WIDE)
 
 
 def download(label: str, file: str, table: Callable[[], pd.DataFrame]) -> Any:

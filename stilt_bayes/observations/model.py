@@ -81,6 +81,14 @@ class ObservationModel:
         """The parts that have a baseline."""
         return {i: part for i, part in self.parts.items() if part.baseline is not None}
 
+    def less_baselines(self, series: np.ndarray) -> np.ndarray:
+        """Output (series, column), in which each of those variables has lost its mean over the baseline."""
+        series = series.copy() if self.anomalies else series
+        for i, part in self.anomalies.items():
+            at = self.runs.columns.slices[i]
+            series[:, at] -= series[:, at] @ np.asarray(part.baseline)[:, None]
+        return series
+
     @cached_property
     def discrepancies(self) -> list[Discrepancy]:
         """That of each variable, observed or not."""

@@ -68,9 +68,9 @@ def of_intervals(
     data, where = at_the_end(xr.Dataset({"mean": mean, "lower": lower, "upper": upper}))
 
     def words(i: int) -> str:
-        middle, low, high = (np.ravel(data[name])[i] for name in ("mean", "lower", "upper"))
-        value, start, end = printing.to_width([middle, low, high], high - low)
-        return f"{value}, with a 95% interval of {start} to {end}"
+        return printing.with_interval(
+            *(np.ravel(data[name])[i] for name in ("mean", "lower", "upper"))
+        )
 
     return _lines(mean, where, settings, words)
 

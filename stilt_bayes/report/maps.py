@@ -17,17 +17,21 @@ from stilt_bayes.support.arrays import TINY
 
 VALUE, SIZE, ERROR, SHARE = "viridis", "magma_r", "RdBu_r", "cividis"  # colours, by what is shown
 _DECADES = 100  # the ratio of high to low values, from which colours are on a log scale
-_TAIL = (
-    3  # and of high values to the upper quartile. Otherwise it is only that some are nearly zero
-)
+# And that of high values to the upper quartile. Under it, some cells are merely near zero.
+_TAIL = 3
+
+
+def bulk(values: np.ndarray) -> np.ndarray:
+    """The ends of a colour scale that a few extreme cells do not wash out."""
+    return np.nanquantile(values, [0.01, 0.99])
 
 
 def norm_of(values: np.ndarray, kind: str) -> colors.Normalize:
-    """A colour scale that a few extreme cells do not wash out."""
+    """A colour scale over the `bulk` of some values."""
     values = values[np.isfinite(values)]
     if kind == SHARE or not values.size:
         return colors.Normalize(min(np.floor(2 * values.min(initial=1)) / 2, 0.5), 1)
-    low, high = np.quantile(values, [0.01, 0.99])
+    low, high = bulk(values)
     if kind == ERROR:
         usual, reach = np.quantile(np.abs(values), [0.5, 0.99]) + TINY
         if 0 < 20 * usual < reach < 1e8 * usual:

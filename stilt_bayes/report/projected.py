@@ -48,7 +48,7 @@ def tables(projection: Projection) -> dict[str, pd.DataFrame]:
         times = _times(variable, projection.observations.parts.get(i))
         shown = bands[..., at].reshape(3, -1, *variable.shape)[:, :, list(times)].mean(axis=-1)
         columns = {
-            words or "projection": [_in_words(*band) for band in of_setting.T]
+            words or "projection": [printing.bracketed(*band) for band in of_setting.T]
             for words, of_setting in zip(projection.cases.words, shown.swapaxes(0, 1))
         }
         title = variable.title + ", as an anomaly" * (i in projection.observations.anomalies)
@@ -58,10 +58,6 @@ def tables(projection: Projection) -> dict[str, pd.DataFrame]:
             columns, index
         )
     return by_caption
-
-
-def _in_words(mean: float, lower: float, upper: float) -> str:
-    return "{} ({} to {})".format(*printing.to_width([mean, lower, upper], upper - lower))
 
 
 def _times(variable: Variable, seen: Observations | None) -> dict[int, str]:
@@ -75,4 +71,4 @@ def _times(variable: Variable, seen: Observations | None) -> dict[int, str]:
     wanted = MaxNLocator(_TIMES, steps=[1, 2, 2.5, 5, 10]).tick_values(times[0], times[-1])
     wanted = np.r_[wanted[wanted >= times[0]], times[-1]]
     nearest = np.unique(np.abs(times[:, None] - wanted).argmin(axis=0))
-    return {int(at): style.time_text(variable, at) for at in order[nearest]}
+    return {int(at): variable.axis.text[at] for at in order[nearest]}

@@ -21,7 +21,7 @@ from stilt_bayes.report import methods as paper
 from stilt_bayes.report import plots, projected, style
 from stilt_bayes.report.style import MOST_VARIABLES, Panels
 from stilt_bayes.report.tables import PageTable
-from stilt_bayes.study.result import PROJECTION_SHARE, Study
+from stilt_bayes.study.result import PROJECTION_SHARE, Study, overview_of
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import listing
 from stilt_bayes.support.summary import Grade
@@ -258,7 +258,7 @@ def decision(choice: Decision) -> Section:
 
 def study(study: Study) -> Section:
     caption = "The posterior after each round, and how much of its width an exact emulator would take away."
-    rounds, text = study.rounds[study.overview().columns], study.headline()
+    rounds, text = study.rounds[overview_of(study.rounds.columns)], study.headline()
     for column, name in _SHARES.items():
         if column in rounds:
             shares = rounds[column].map(printing.percent, na_action="ignore")

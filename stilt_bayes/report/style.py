@@ -142,16 +142,12 @@ def times_of(variable: Variable) -> tuple[np.ndarray, np.ndarray, str]:
     return axis.elapsed(axis.labels)[axis.order], axis.order, literal(title)
 
 
-def time_text(variable: Variable, at: int) -> str:
-    """The time at a position."""
-    assert variable.axis is not None
-    label = variable.axis.labels[at]
-    return f"{label:.6g}" if isinstance(label, np.floating) else variable.axis.text[at]
-
-
 def when(variable: Variable, at: int) -> tuple[int, str]:
     """A time's position, and the words for it."""
-    return at, f" at time {time_text(variable, at)}"
+    assert variable.axis is not None
+    label = variable.axis.labels[at]
+    text = f"{label:.6g}" if isinstance(label, np.floating) else variable.axis.text[at]
+    return at, f" at time {text}"
 
 
 def at_time(ensemble: Runs, time: Hashable) -> tuple[int, str]:

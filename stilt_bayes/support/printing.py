@@ -91,6 +91,18 @@ def to_width(given: Iterable[SupportsFloat], width: float) -> list[str]:
     return [_to_digit(x, last, max(width, *map(abs, values))) for x in values]
 
 
+def with_interval(mean: float, lower: float, upper: float) -> str:
+    """A value and its 95% interval, for a sentence."""
+    return "{}, with a 95% interval of {} to {}".format(
+        *to_width([mean, lower, upper], upper - lower)
+    )
+
+
+def bracketed(mean: float, lower: float, upper: float) -> str:
+    """The same in short, for a table."""
+    return "{} ({} to {})".format(*to_width([mean, lower, upper], upper - lower))
+
+
 def _to_digit(value: float, last: int, size: float) -> str:
     first = math.floor(math.log10(size))
     if first > -5 and last < 4:  # beyond these, zeros would be hard to count

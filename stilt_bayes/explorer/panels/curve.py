@@ -83,12 +83,7 @@ class Curve(Panel):
 
     def _update(self, frame: Frame) -> None:
         band, ends = self._along(self._part(frame.band)), self._along(self.ends)
-        said = [
-            "{}: {} ({} to {})".format(
-                self.labels[at], *printing.to_width(three, three[2] - three[1])
-            )
-            for at, three in zip(self.order, band.T)
-        ]
+        said = [f"{self.labels[at]}: {printing.bracketed(*x)}" for at, x in zip(self.order, band.T)]
         lines = dict(zip(("mean", "lower", "upper"), band))
         self.band.data = {"x": self.x, **lines, "words": [text.removeprefix(": ") for text in said]}
         nearest = list(self._along(self._part(frame.nearest)))

@@ -7,7 +7,7 @@ from bokeh import events, models, palettes
 
 from stilt_bayes.explorer.panels.panel import Panel, name_axes, new_figure
 from stilt_bayes.explorer.scene import Frame
-from stilt_bayes.explorer.widgets import plain, side_by_side
+from stilt_bayes.explorer.widgets import plain, wrapping_row
 from stilt_bayes.report import maps
 from stilt_bayes.report.style import RED
 
@@ -28,13 +28,13 @@ class Maps(Panel):
             _numbers(places.values_of(name), cells[name].values) for name in (east, north)
         )
         self.drawn = cells.values[np.isfinite(cells.values)].astype(int)
-        self.pixels: np.ndarray | None = None  # for each, the position of its cell, or NaN
+        self.pixels: np.ndarray | None = None  # for each, the position of its cell, or -1
         if not places.scattered:
             (left, width, columns), (bottom, height, rows) = (
                 _pixels(_numbers(cells[name].values, cells[name].values)) for name in (east, north)
             )
             self.box = {"x": left, "y": bottom, "dw": width, "dh": height}
-            self.pixels = cells.values[np.ix_(rows, columns)]
+            self.pixels = cells.fillna(-1).values.astype(int)[np.ix_(rows, columns)]
         if self.cell not in self.drawn:
             self.cell = int(self.drawn[0])
         self.mark = models.ColumnDataSource()
@@ -42,7 +42,7 @@ class Maps(Panel):
         is_logarithmic = maps.is_logarithmic(usual)
         self.mean = _Map(self, "Mean", palettes.Viridis256, is_logarithmic)
         self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], is_logarithmic)
-        return side_by_side(self.mean.figure, self.std.figure)
+        return wrapping_row(self.mean.figure, self.std.figure)
 
     def tapped(self, event: Any) -> None:
         x, y = self.x[self.drawn], self.y[self.drawn]
@@ -52,7 +52,7 @@ class Maps(Panel):
     def _update(self, frame: Frame) -> None:
         mean, std = (self._part(x)[self.time] for x in (frame.band[0], frame.std))
         # The colours stay as they are while the mean is like the runs, so that its changes show.
-        self.mean.show(mean, _bulk(self.ends[:, self.time, self.drawn]))
+        self.mean.show(mean, maps.bulk(self.ends[:, self.time, self.drawn]))
         self.std.show(std, np.zeros(1))
         self.mark.data = {"x": self.x[[self.cell]], "y": self.y[[self.cell]]}
 
@@ -90,19 +90,13 @@ class _Map:
     def show(self, values: np.ndarray, spanning: np.ndarray) -> None:
         """Values (cell,), on a scale that also spans some others."""
         panel = self.panel
-        ends = np.r_[_bulk(values[panel.drawn]), spanning]
+        ends = np.r_[maps.bulk(values[panel.drawn]), spanning]
         ends = ends[ends > 0] if self.is_logarithmic and (ends > 0).any() else ends
         self.colours.update(low=ends.min(), high=ends.max())
         if panel.pixels is None:
             self.source.data = {"x": panel.x, "y": panel.y, "value": values}
         else:
-            cells = np.nan_to_num(panel.pixels, nan=-1).astype(int)
-            self.source.data = {"image": [np.r_[values, np.nan][cells]]}
-
-
-def _bulk(values: np.ndarray) -> np.ndarray:
-    """The ends of a colour scale that a few extreme cells do not wash out."""
-    return np.nanquantile(values, [0.01, 0.99])
+            self.source.data = {"image": [np.r_[values, np.nan][panel.pixels]]}
 
 
 def _numbers(values: np.ndarray, labels: np.ndarray) -> np.ndarray:

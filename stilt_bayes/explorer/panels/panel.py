@@ -8,7 +8,7 @@ import numpy as np
 from bokeh import layouts, models, plotting
 
 from stilt_bayes.explorer.scales import TimeScale
-from stilt_bayes.explorer.scene import LEVEL, Frame, Scene
+from stilt_bayes.explorer.scene import Frame, Scene
 from stilt_bayes.explorer.widgets import WIDE, Dial, plain, words
 from stilt_bayes.support import printing
 
@@ -28,10 +28,8 @@ def new_figure(tooltips: list[tuple[str, str]], mode: str, **options: Any) -> An
 
 def name_axes(figure: Any, across: object, up: object) -> None:
     figure.xaxis.axis_label, figure.yaxis.axis_label = plain(across), plain(up)
-    figure.axis.major_label_text_font_size, figure.axis.axis_label_text_font_style = (
-        "12px",
-        "normal",
-    )
+    figure.axis.major_label_text_font_size = "12px"
+    figure.axis.axis_label_text_font_style = "normal"
 
 
 class Panel(ABC):
@@ -67,14 +65,11 @@ class Panel(ABC):
         self._changed()
 
     def show(self, frame: Frame) -> None:
-        mean, lower, upper = self._part(frame.band)[:, self.time, self.cell]
+        band = self._part(frame.band)[:, self.time, self.cell]
         axis, places = self.variable.axis, self.variable.places
         where = "" if axis is None else f" at {axis.text[self.time]}"
         where += "" if places is None else f", {places.describe(self.cell)}"
-        value, start, end = printing.to_width([mean, lower, upper], upper - lower)
-        self.readout.text = (
-            f"{self.title}{where}: {value}, with a {LEVEL:.0%} interval of {start} to {end}"
-        )
+        self.readout.text = f"{self.title}{where}: {printing.with_interval(*band)}"
         self._update(frame)
 
     @abstractmethod
