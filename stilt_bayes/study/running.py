@@ -1,8 +1,9 @@
-"""Running a batch, here or on an executor. Each run is stored as it ends, by whoever sees it first."""
+"""Running a batch, here or on an executor. Each run is stored as it ends."""
 
+import functools
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +18,11 @@ from stilt_bayes.study.simulator.function import Function
 from stilt_bayes.study.simulator.program import VERDICT, Program
 from stilt_bayes.study.simulator.supervisor import KILLED
 from stilt_bayes.support.errors import InputError, RunError, counted
-from stilt_bayes.support.executors import Pool, run_all
+from stilt_bayes.support.executors import PATIENCE, Pool, run_all
 from stilt_bayes.support.progress import task
 from stilt_bayes.support.threads import cores
 
 Simulator = Function | Program
-_PATIENCE = 5.0  # seconds that an interrupted study waits for each of its programs to be ended
 
 
 def output_of(simulator: Simulator, run: Run, token: Path | None = None) -> bytes:
@@ -34,7 +34,7 @@ def output_of(simulator: Simulator, run: Run, token: Path | None = None) -> byte
         raise RunError(f"gave output that cannot be used: {str(error).rstrip('.')}") from None
 
 
-def _outcome(simulator: Simulator, run: Run, token: Path) -> bytes | str:
+def _outcome(simulator: Simulator, run: Run, token: Path, store: bool) -> bytes | str:
     """One run's encoded output, or why it failed. A worker need not see the study's folder."""
     shared = run.lock.parent.is_dir()
     # The lock waits for a worker that has outlived a killed study, and is still on this run.
@@ -49,7 +49,7 @@ def _outcome(simulator: Simulator, run: Run, token: Path) -> bytes | str:
             outcome: bytes | str = output_of(simulator, run, token if shared else None)
         except RunError as error:
             outcome = str(error)
-        if shared:
+        if shared and store:
             run.keep(outcome)
     return outcome
 
@@ -61,6 +61,15 @@ class Engine:
     simulator: Simulator
     executor: Pool | None
     jobs: int | None
+
+    @property
+    def _workers_outlive_study(self) -> bool:
+        """Only such workers store their runs themselves.
+
+        Ctrl-C or a kill also ends the commands that a local worker or a thread has started. What a
+        function then returns is cut short, and must not be kept.
+        """
+        return not isinstance(self.executor, ThreadPoolExecutor | None)
 
     def _local_jobs(self) -> int:
         """A function that cannot be sent to another process runs in this one, unless told otherwise."""
@@ -85,10 +94,12 @@ class Engine:
         for run in pending:
             run.lock.parent.mkdir(parents=True, exist_ok=True)
         with _token(pending) as token, generators.shared_ones_kept():
-            tasks = ((run, (self.simulator, run, token)) for run in pending)
+            store = self._workers_outlive_study
+            tasks = ((run, (self.simulator, run, token, store)) for run in pending)
+            wind_down = functools.partial(_end_programs, token, pending)
             with (
                 task(label, len(pending)) as advance,
-                closing(run_all(_outcome, tasks, self.executor, jobs)) as outcomes,
+                closing(run_all(_outcome, tasks, self.executor, jobs, wind_down)) as outcomes,
             ):
                 for run, outcome in outcomes:
                     if not run.ended:
@@ -116,8 +127,13 @@ def _token(pending: list[Run]) -> Iterator[Path]:
     try:
         yield token
     finally:
-        for path in token.parent.glob(".running-*"):  # also that of a study that was killed
-            path.unlink()
-        for run in (run for run in pending if not run.ended and run.folder.exists()):
-            with suppress(Timeout), FileLock(run.lock, _PATIENCE):
-                pass
+        _end_programs(token, pending)
+
+
+def _end_programs(token: Path, pending: list[Run]) -> None:
+    """Remove the token, and wait for the programs that are under way to be ended."""
+    for path in token.parent.glob(".running-*"):  # also that of a study that was killed
+        path.unlink()
+    for run in (run for run in pending if not run.ended and run.folder.exists()):
+        with suppress(Timeout), FileLock(run.lock, PATIENCE):
+            pass

@@ -28,6 +28,10 @@ Pool = Any  # an executor, a Dask client or a scheduler's address
 # Tasks that are handed over at once: enough for a cluster, few enough to bound the memory.
 _WINDOW = 256
 _WATCH = 0.1  # seconds between a worker's looks at its parent
+# Seconds that a task's processes get to end by themselves. A program's supervisor may need four.
+PATIENCE = 5.0
+# A local worker whose parent is gone takes this for good, so that its task is its last.
+_ENDING = threading.Lock()
 # Through these, a worker's libraries and programs learn how many threads to start.
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", XLA_THREADS)
 LIMITED = (
@@ -45,6 +49,9 @@ def _attempt(function: Callable[..., T], share: int, *arguments: object) -> T | 
             return function(*arguments)
     except Exception as error:
         return error
+    finally:
+        with _ENDING:
+            pass
 
 
 def _resolve(executor: Pool, stack: ExitStack) -> Executor:
@@ -97,24 +104,43 @@ def _drain(
             future.cancel()
 
 
+def _end_descendants() -> None:
+    """Only this process's own children are asked first, since they may end theirs more gently."""
+    import psutil
+
+    this_process = psutil.Process()
+    children, family = this_process.children(), this_process.children(recursive=True)
+    for child in children:
+        with suppress(psutil.Error):
+            child.terminate()
+    psutil.wait_procs(children, PATIENCE)
+    for member in [*family, *this_process.children(recursive=True)]:
+        with suppress(psutil.Error):
+            member.kill()
+
+
 def _follow(parent: int) -> None:
     """Make a worker leave Ctrl-C to its parent, and end with it if that is killed."""
-    import psutil
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(_WATCH)
-        for child in psutil.Process().children(recursive=True):
-            with suppress(psutil.Error):
-                child.kill()
-        os._exit(1)
+        _ENDING.acquire()
+        try:
+            _end_descendants()
+        finally:
+            os._exit(1)
 
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=watch, daemon=True).start()
 
 
 def _in_processes(
-    function: Callable[..., T], tasks: Iterator[Task[Key]], jobs: int, retry: bool = True
+    function: Callable[..., T],
+    tasks: Iterator[Task[Key]],
+    jobs: int,
+    wind_down: Callable[[], None],
+    retry: bool = True,
 ) -> Iterator[tuple[Key, T | BaseException]]:
     """A worker that dies takes its pool down, so the tasks in hand are tried again one by one."""
     # loky starts fresh interpreters, as JAX needs, without running the user's script again.
@@ -134,15 +160,26 @@ def _in_processes(
                     lost.append(item)
                 else:
                     yield item[0], outcome
+        except BaseException:
+            wind_down()
+            raise
         finally:
             pool.shutdown(kill_workers=True)
-        yield from _in_processes(function, iter(lost), 1, retry=False)
+        yield from _in_processes(function, iter(lost), 1, wind_down, retry=False)
 
 
 def run_all(
-    function: Callable[..., T], tasks: Iterable[Task[Key]], executor: Pool | None, jobs: int
+    function: Callable[..., T],
+    tasks: Iterable[Task[Key]],
+    executor: Pool | None,
+    jobs: int,
+    wind_down: Callable[[], None] = lambda: None,
 ) -> Generator[tuple[Key, T | BaseException], None, None]:
-    """Yield each task's key with its result or its exception, as they finish."""
+    """Yield each task's key with its result or its exception, as they finish.
+
+    If that is broken off, local workers are killed with all that they have started. `wind_down` is
+    called first, and may end their tasks more gently.
+    """
     tasks = iter(tasks)
     if executor is not None:
         with ExitStack() as stack:
@@ -151,7 +188,7 @@ def run_all(
         for key, _ in tasks:
             yield key, BrokenExecutor("the executor broke before this task could start")
     elif check_count("jobs", jobs) > 1:
-        yield from _in_processes(function, tasks, jobs)
+        yield from _in_processes(function, tasks, jobs, wind_down)
     else:
         for key, arguments in tasks:
             yield key, _attempt(function, cores(), *arguments)

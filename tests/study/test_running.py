@@ -17,22 +17,23 @@ import pandas as pd
 import psutil
 import pytest
 from conftest import quietly
-from processes import alive, notes, program, wait_until
+from processes import alive, is_running, notes, program, wait_until
 from studies import OPTIONS, SEEN, line, stopping_at_the_first_fit  # noqa: F401
 
 import stilt_bayes as sb
 from stilt_bayes.study.folder import Folder
 
 SCRIPT = """
-import pathlib, signal, sys, warnings
+import functools, pathlib, signal, sys, warnings
 from concurrent.futures import ThreadPoolExecutor
-from processes import program
+from processes import careless, program
 import stilt_bayes as sb
 warnings.simplefilter("ignore")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 folder, how, engine = pathlib.Path(sys.argv[1]), *sys.argv[2:]
 where = {"threads": {"executor": ThreadPoolExecutor(2)}, "processes": {"jobs": 2}, "here": {"jobs": 1}}
-sb.study(program(folder, how), {"a": (0, 1)}, %r, folder=folder / "study", **%r, **where[engine])
+model = functools.partial(careless, folder) if how == "careless" else program(folder, how)
+sb.study(model, {"a": (0, 1)}, %r, folder=folder / "study", **%r, **where[engine])
 """ % (SEEN.to_dict("list"), OPTIONS)  # noqa: UP031
 
 
@@ -123,19 +124,36 @@ def test_a_study_that_is_killed_goes_on_to_the_same_result(tmp_path):
     assert len(notes(cut)) == starts + 3
 
 
+def interrupt(folder, model, engine, how):
+    """Stops a study while runs are under way, and waits for all that they have started to end."""
+    with started(folder, model, engine) as process:
+        wait_until(lambda: len(notes(folder)) >= (1 if engine == "here" else 2))
+        assert alive(folder)
+        workers = psutil.Process(process.pid).children()
+        (os.killpg if how == "SIGINT" else os.kill)(process.pid, getattr(signal, how))
+        assert process.wait(120) != 0
+    wait_until(lambda: not alive(folder) and not any(is_running(x.pid) for x in workers), 30)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "how"),
     [("processes", "SIGINT"), ("threads", "SIGINT"), ("here", "SIGINT"), ("processes", "SIGKILL")],
 )
-def test_an_interrupted_study_leaves_no_child(tmp_path, engine, how):
-    with started(tmp_path, "hang", engine) as process:
-        wait_until(lambda: len(notes(tmp_path)) >= (1 if engine == "here" else 2))
-        assert alive(tmp_path)
-        (os.killpg if how == "SIGINT" else os.kill)(process.pid, getattr(signal, how))
-        assert process.wait(120) != 0
-    wait_until(lambda: not alive(tmp_path), 30)
-    assert not list((tmp_path / "study" / "results").glob("[0-9]*"))  # none counts as failed
+def test_an_interrupted_study_lets_its_programs_tidy_up_and_leaves_no_child(tmp_path, engine, how):
+    interrupt(tmp_path, "hang", engine, how)
+    assert not list(tmp_path.glob("study/results/[0-9]*"))  # none counts as failed
+    assert not list(tmp_path.glob("study/runs/*/.verdict"))  # nor as done, for its status of 0
+    assert len(list(tmp_path.glob("study/runs/*/tidied"))) == len(notes(tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("engine", "how"), [("processes", "SIGINT"), ("threads", "SIGINT"), ("processes", "SIGKILL")]
+)
+def test_what_a_function_returns_once_its_commands_were_ended_is_not_kept(tmp_path, engine, how):
+    interrupt(tmp_path, "careless", engine, how)
+    assert not list(tmp_path.glob("study/results/[0-9]*"))
 
 
 @pytest.mark.slow
