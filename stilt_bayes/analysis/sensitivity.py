@@ -17,6 +17,7 @@ from stilt_bayes.emulator.results import Result
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.models.common.options import ByName
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, limits
 from stilt_bayes.support.archive import Metadata
@@ -165,7 +166,7 @@ def _judged(result: Sensitivity | Sensitivities) -> tuple[Verdict, Step]:
     """The indices are those of the emulator's mean, so they are as good as that is."""
     accuracy = words.weakest(result.predictive).accuracy
     if not result.emulator.converged or accuracy is None:
-        return words.verdict(result.predictive), VALIDATE
+        return verdicts.on_emulator(result.predictive), VALIDATE
     evidence = (
         f"They are the emulator's, which explains {accuracy.share} of the variance between runs."
     )

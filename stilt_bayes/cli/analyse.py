@@ -62,7 +62,8 @@ def _uncertain(
     """The emulator, its uncertain inputs, and those that are held."""
     from stilt_bayes.support.archive import kind_of
 
-    fitted, fixed = a.open_emulator(emulator), a.pairs(fix, "--fix")
+    fitted = a.open_emulator(emulator)
+    fixed = a.pairs(fix, "--fix", runs=fitted.ensemble)
     if points is None and kind_of(emulator) in _CONSTRAINTS:
         warn(f"Only the emulator in {emulator} is used. For its inputs too, name the file twice.")
     return fitted, uncertain_inputs(points, prior), fixed
@@ -136,7 +137,7 @@ def calibrate(
         sd=sd and a.value(sd),
         covariance=covariance,
         priors=uncertain_inputs(priors, prior),
-        fixed=a.pairs(fix, "--fix"),
+        fixed=a.pairs(fix, "--fix", runs=fitted.ensemble),
         discrepancy=discrepancy,
         nonnegative=nonnegative,
         scale=scale,
@@ -248,15 +249,16 @@ def history_match(
     """Rule out the inputs that cannot match observations."""
     paths = check_outputs(output, _SUFFIXES)
     earlier = None if within is None else sb.load(within)
+    fitted = a.open_emulator(emulator)
     match = sb.history_match(
-        a.open_emulator(emulator),
+        fitted,
         observations,
         sd=sd and a.value(sd),
         discrepancy=discrepancy,
         cutoff=cutoff,
         rank=rank,
         within=earlier,
-        fixed=a.pairs(fix, "--fix"),
+        fixed=a.pairs(fix, "--fix", runs=fitted.ensemble),
         samples=samples,
         seed=seed,
         **(comparing | naming | spelling),

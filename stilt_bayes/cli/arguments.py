@@ -268,22 +268,34 @@ def _distribution(name: str, inside: str) -> object:
 
 
 def pairs(
-    items: Sequence[str] | None, option: str, parse: Callable[[str], object] = value
+    items: Sequence[str] | None,
+    option: str,
+    parse: Callable[[str], object] = value,
+    runs: Any = None,
 ) -> dict[str, Any]:
-    """NAME=VALUE options as a dict. A name may hold an = sign; only a distribution's value may."""
+    """NAME=VALUE options as a dict.
+
+    A name may hold an = sign, and so may a distribution. A category of the `runs` is taken as it
+    stands, though it may look like something else, as 1:2 and >=5 do.
+    """
+    categories = {} if runs is None else runs.categories
+    chosen = {f"{name}={x}": (name, x) for name, each in categories.items() for x in each}
     by_name = {}
     for item in items or []:
-        match = re.fullmatch(r"(.+?)=(\s*[A-Z][A-Za-z]+\(.*\)|[^=]+)", item)
-        if match is None:
+        if item in chosen:
+            name, given = chosen[item]
+        elif match := re.fullmatch(r"(.+?)=(\s*[A-Z][A-Za-z]+\(.*\)|[^=]+)", item):
+            name, given = match[1].strip(), parse(match[2])
+        else:
             raise InputError(f"{option} takes NAME=VALUE, not {item!r}.")
-        by_name[match[1].strip()] = parse(match[2])
+        by_name[name] = given
     return by_name
 
 
 def settings(items: Sequence[str] | None, runs: Any, option: str = "--at") -> dict[str, Any]:
     """INPUT=VALUE options, under the inputs' own names. Categories may be a list too."""
     space, by_name = runs.space, {}
-    for name, text in pairs(items, option, str.strip).items():
+    for name, text in pairs(items, option, str.strip, runs).items():
         name = space.names[space.index(name)]
         if name not in space.categories:
             by_name[name] = value(text)

@@ -112,7 +112,7 @@ def decide(
         limit=limit[0] if limit and len(limit) == 1 else limit,
         risk=risk,
         controls=a.controls(controls, fitted.ensemble),
-        fixed=a.pairs(fix, "--fix"),
+        fixed=a.pairs(fix, "--fix", runs=fitted.ensemble),
         seed=seed,
     )
     with keeping(choice, paths):

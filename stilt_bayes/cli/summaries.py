@@ -5,16 +5,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from stilt_bayes.emulator import words
 from stilt_bayes.emulator.collections import GridEmulator
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.ensemble.runs import verdict_on_size
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.failures import LIKELY
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted, listing
 from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, worst
 
 _CLOSE = 1.1  # a ratio of two models' CRPS that another split of the runs could reverse
 _SHORT = 0.9  # a coverage of 95% intervals below which a user would mind
@@ -25,17 +25,17 @@ def of_predictions(emulator: Emulator, points: Table, held_out: bool) -> Summary
     x = emulator.ensemble.space.parse(points)[0]
     answer = f"Predicted {emulator.ensemble.columns.title} at {counted(len(x), 'point')}."
     asked = emulator.predictive.covering(x).asked(held_out=bool(held_out))
-    return Summary(answer, verdict=asked.verdict(x), step=VALIDATE)
+    return Summary(answer, verdict=verdicts.on_prediction(asked, x), step=VALIDATE)
 
 
 def of_grid_predictions(grid: GridEmulator, points: Table) -> Summary:
     """Beside a grid's predictions. The worst cell decides the verdict."""
-    verdicts = []
+    of_cells = []
     for cell in grid.values():
         x = cell.ensemble.space.parse(points)[0]
-        verdicts.append(cell.predictive.verdict(x))
+        of_cells.append(verdicts.on_prediction(cell.predictive, x))
     answer = f"Predicted {len(grid):,} of {grid.cells.size:,} cells at {counted(len(x), 'point')}."
-    verdict = min(verdicts, key=lambda of_cell: of_cell.grade)
+    verdict = worst(*of_cells)
     step = Step("Check some cells on withheld runs", "", "stilt-bayes validate {emulator}/fit_N.nc")
     return Summary(answer, verdict=verdict, step=step)
 
@@ -52,7 +52,7 @@ def of_failure_probability(emulator: Emulator, points: Table, chance: xr.DataArr
         evidence = f"Failure depends on {listing(failures.inputs, 4)} (skill {failures.skill:.0%})."
         verdict = Verdict(Grade.GOOD, "Held-out runs bear the pattern out.", evidence)
     return Summary(
-        answer, verdict=emulator.predictive.verdict_outside(x) or verdict, step=MORE_RUNS
+        answer, verdict=verdicts.if_outside(emulator.predictive, x) or verdict, step=MORE_RUNS
     )
 
 
@@ -70,7 +70,7 @@ def of_surface(data: xr.Dataset, emulator: Emulator) -> Summary:
     low, high = printing.to_width([mean.min(), mean.max()], float(mean.max() - mean.min()))
     inputs = " and ".join(data[dim].attrs["name"] for dim in mean.dims)
     answer = f"Over {inputs}, the mean goes from {low} to {high}. Its sd is at most {sd:.2g}."
-    return Summary(answer, verdict=words.verdict(emulator.predictive), step=VALIDATE)
+    return Summary(answer, verdict=verdicts.on_emulator(emulator.predictive), step=VALIDATE)
 
 
 def of_comparison(table: pd.DataFrame, emulator: Emulator) -> Summary:

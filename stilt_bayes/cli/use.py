@@ -68,14 +68,13 @@ def predict(
     figures = () if question or failure_probability else FIGURES
     paths = check_outputs(output, [".csv", ".nc", *figures])
     reading = Reading(**spelling)
-    table = a.pairs(at, "--at", str.strip) if points is None else read_table(points, reading)
-    remark("Note", reading.notes)
     fitted = a.open_emulator(emulator, True, variable)
-    if points is None:  # a category may look like a list or a range, as "1:2" does
-        categories = {} if isinstance(fitted, dict) else fitted.ensemble.categories
-        table = {
-            name: x if x in categories.get(name, ()) else a.value(x) for name, x in table.items()
-        }
+    if points is None:
+        cell = next(iter(fitted.values()), None) if isinstance(fitted, dict) else fitted
+        table: Any = a.pairs(at, "--at", runs=None if cell is None else cell.ensemble)
+    else:
+        table = read_table(points, reading)
+    remark("Note", reading.notes)
     if isinstance(fitted, dict):
         if (
             json
@@ -262,7 +261,8 @@ def surface(
     paths = check_outputs(
         output or ([] if json else [default_output("surface.png")]), [*FIGURES, ".csv", ".nc"]
     )
-    fitted, held = a.open_emulator(emulator, variable=variable), a.pairs(at, "--at")
+    fitted = a.open_emulator(emulator, variable=variable)
+    held = a.pairs(at, "--at", runs=fitted.ensemble)
     data = surface_data(fitted, x, y, time, held, points)[0]
     names = {dim: data[dim].attrs["name"] for dim in data["mean"].dims}
     if json:

@@ -15,6 +15,7 @@ from stilt_bayes.ensemble.labels import spelling
 from stilt_bayes.fits import densities
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.gp.runtime import Array
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, printing
@@ -209,7 +210,7 @@ class Emulator(Summarised):
         return Summary(
             words.answer(whole),
             parts,
-            words.verdict(whole),
+            verdicts.on_emulator(whole),
             VALIDATE,
             details,
             notes=self.all_notes(),

@@ -1,18 +1,14 @@
-"""What a fitted emulator says of itself: how accurate it is, and whether that has been checked."""
+"""What a fitted emulator says of itself: how accurate it is, and what was fitted."""
 
 import math
-from dataclasses import replace
 
 import pandas as pd
 
-from stilt_bayes.fits.accuracy import LEVEL, POOR
 from stilt_bayes.fits.fit import Fit
 from stilt_bayes.inference.estimates import FIXED
-from stilt_bayes.models.common.evenness import too_narrow
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import printing
-from stilt_bayes.support.errors import listing
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Part, Verdict, by_warnings
+from stilt_bayes.support.summary import Part
 
 
 def _explained(fit: Fit) -> float:
@@ -67,35 +63,3 @@ def parameters(fit: Fit) -> list[Part]:
     table = fit.table()
     table = table[~table["status"].isin([FIXED, "derived"])]
     return [table] if len(table) <= printing.LISTED and not fit.model.finds_views else []
-
-
-def verdict(predictive: Predictive) -> Verdict:
-    """What is known before a validation, which alone can pass an emulator. The worst variable decides."""
-    each = [(_verdict(fit, len(predictive.fits)), fit) for fit in predictive.fits]
-    worst = min((judged for judged, _ in each), key=lambda judged: judged.grade)
-    if len(each) > 1 and worst.grade < Grade.GOOD:
-        names = listing(
-            (fit.runs.variable.name for other, fit in each if other.words == worst.words), 6
-        )
-        return replace(worst, words=f"For {names}: {worst.words}")
-    return worst
-
-
-def _verdict(fit: Fit, among: int) -> Verdict:
-    if not fit.converged:
-        return UNCONVERGED
-    if (accuracy := fit.accuracy) is None:
-        return Verdict(Grade.BAD, "Do not rely on it: no run can be predicted from the others.")
-    evidence = f"Its intervals are sized on the errors of {accuracy.runs:,} left-out runs."
-    if accuracy.coverage is not None:
-        evidence = f"Its {LEVEL:.0%} intervals hold {accuracy.coverage:.0%} of the left-out values."
-    evidence = f"{evidence} {accuracy.optimism}".strip()
-    faults = [*fit.warnings, *fit.advice]
-    if accuracy.explained < POOR:
-        cause = "the output may be mostly noise, or the runs too few"
-        faults.insert(0, f"It explains {accuracy.share} of the variance between runs: {cause}.")
-    elif accuracy.coverage is not None and too_narrow(
-        accuracy.coverage, LEVEL, accuracy.runs, among
-    ):
-        faults.insert(0, "Its intervals are too narrow.")
-    return by_warnings(faults, evidence, "No fault shows so far, but it has not been validated.")

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from stilt_bayes.emulator import words
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.inputs.marginal import Marginal
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.explorer.scene import LEVEL, Finding, Frame, Scene
 from stilt_bayes.history_matching.match import HistoryMatch
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import in_prose, listing
@@ -79,17 +79,17 @@ class Predictions(Scene):
         x = self.kept(x)
         predictive, nearest = self.emulator.predictive.covering(x[None]), self._nearest(x)
         prediction = Prediction(predictive, x[None], np.zeros(1, dtype=int))
-        verdicts = [words.verdict(predictive), predictive.verdict(x[None])]
-        verdicts.append(by_warnings(_between_regimes(prediction), ""))
-        verdicts += [] if self.match is None else [self.match.verdict()]
-        is_outside = bool(predictive.verdict_outside(x[None])) or predictive.is_far(x[None])
+        judged = [verdicts.on_emulator(predictive), verdicts.on_points(predictive, x[None])]
+        judged.append(by_warnings(_between_regimes(prediction), ""))
+        judged += [] if self.match is None else [self.match.verdict()]
+        is_outside = bool(verdicts.if_outside(predictive, x[None])) or predictive.is_far(x[None])
         command, python = self.code(x, is_outside)
         return Frame(
             answer=prediction,
             band=prediction.band(LEVEL)[:, 0],
             nearest=self.runs.y[nearest],
             observed=self.observed,
-            verdict=together(*verdicts),
+            verdict=together(*judged),
             finding=self._finding(x),
             lines=[*self.following(x), f"Nearest runs: {listing(self.runs.ids[nearest])}"],
             inputs=self.table(x[None]),

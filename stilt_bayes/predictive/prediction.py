@@ -16,6 +16,7 @@ from stilt_bayes.ensemble.quantities import Quantity
 from stilt_bayes.fits.fit import Errors
 from stilt_bayes.gp.components import Components
 from stilt_bayes.models.common.predictor import covariance
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.distribution import Derived, Index, Mixture
 from stilt_bayes.predictive.predictive import Predictive
 from stilt_bayes.support import archive, limits, printing
@@ -201,10 +202,10 @@ class Prediction(Mixture):
         return cls(asked, data["points"].values, data["point"].values, own_samples)
 
     def verdict(self) -> Verdict:
-        return self.predictive.verdict(self.x)
+        return verdicts.on_prediction(self.predictive, self.x)
 
     def _verdict_on_quantities(self) -> Verdict:
-        return self.predictive.held_out.verdict(self.x)
+        return verdicts.on_prediction(self.predictive.held_out, self.x)
 
     def _step(self) -> Step:
         return VALIDATE

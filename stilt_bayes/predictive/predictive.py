@@ -34,10 +34,8 @@ from stilt_bayes.support.errors import (
     FitError,
     InputError,
     counted,
-    listing,
     warn,
 )
-from stilt_bayes.support.summary import UNCONVERGED, Grade, Verdict, spelt_out
 
 
 class HeldOutRuns(NamedTuple):
@@ -300,30 +298,6 @@ class Predictive:
                     f"{'does' if count == 1 else 'do'} not. No run supports a prediction there."
                 )
         return None
-
-    def verdict_outside(self, x: np.ndarray) -> Verdict | None:
-        """On any answer at some points, if some are outside the range of the runs."""
-        outside = np.any([fit.runs.space.outside(x) for fit in self.fits], axis=0)
-        if outside.any():
-            names = listing((self.runs.inputs[i] for i in np.flatnonzero(outside.any(axis=0))), 6)
-            words = f"Do not rely on it outside the range of the runs, as here for {names}."
-            some = f"That is so of {outside.any(axis=1).sum():,} of {len(x):,} points. " * (
-                len(x) > 1
-            )
-            return Verdict(Grade.BAD, words, f"{some}Nothing has tested it there.")
-        return None
-
-    def verdict(self, x: np.ndarray) -> Verdict:
-        """On a prediction at some points, as far as that is known without a validation."""
-        if not self.converged:
-            return UNCONVERGED
-        if outside := self.verdict_outside(x):
-            return outside
-        if doubt := self.breach(x) or self.failures.warning(x):
-            return spelt_out([doubt])
-        source = "the model's own" if self.errors is Errors.OWN else "sized on held-out runs"
-        evidence = f"The intervals are {source}, and a validation says how well they hold."
-        return Verdict(Grade.GOOD, "It is within the range of the runs.", evidence)
 
     def pack(self, complete: bool = True) -> tuple[Groups, Metadata]:
         """The fits as a file holds them. Those of several variables each get a group.

@@ -18,6 +18,7 @@ from typer.main import get_command
 import stilt_bayes as sb
 from stilt_bayes.cli import app, main
 from stilt_bayes.cli.flags import Flags
+from stilt_bayes.report.emulator_plots import surface_data
 
 
 @pytest.fixture
@@ -365,6 +366,20 @@ def test_relations_and_whole_numbers_reach_a_design_and_a_fit(run):
     run("fit design.csv output.csv --where 'a + b < 20.8' -o kept.nc")
     assert "a + b < 20.8" in run("propagate kept.nc --samples 64")[1]
     assert "Give --where to `fit`" in run("design kept.nc --runs 2 --where 'a < 1'", 1)[1]
+
+
+def test_an_input_can_be_held_at_a_category_with_an_equals_sign(run):
+    x, y, time = make()
+    design = {"a": x[:, 0], "b": x[:, 1], "depth": np.resize([">=5", "<5"], len(x))}
+    emulator = sb.fit(sb.Ensemble(design, y + 10 * (design["depth"] == ">=5")[:, None], time))
+    emulator.save("kinds.nc")
+    held = {"depth": ">=5"}
+    printed = json.loads(run("surface kinds.nc --points 4 --at 'depth=>=5' --json")[0])
+    wanted = surface_data(emulator, None, None, None, held, 4)[0]["mean"]
+    np.testing.assert_allclose(printed["mean"], wanted)
+    printed = json.loads(run("propagate kinds.nc --fix 'depth=>=5' --json")[0])["output"]
+    wanted = sb.propagate(emulator, fixed=held).mean
+    np.testing.assert_allclose([row["mean"] for row in printed.values()], wanted)
 
 
 def test_sensitivity_of_groups_and_pairs(run):

@@ -187,9 +187,9 @@ def test_a_download_has_the_value_that_was_typed_a_moment_before(emulator):
     assert button.tags[-1].splitlines()[1].startswith("0,0.2345,")
 
 
-@pytest.mark.parametrize("category", ["1:2", "Fine(3)"])
-def test_the_command_takes_a_category_that_looks_like_a_range(category, tmp_path, capsys):
-    design = {"a": X[:, 0], "b": X[:, 1], "mix": ["1:2", "Fine(3)"] * 10}
+@pytest.mark.parametrize("category", ["1:2", "Fine(3)", ">=5", "clay, wet"])
+def test_the_command_takes_a_category_that_looks_like_something_else(category, tmp_path, capsys):
+    design = {"a": X[:, 0], "b": X[:, 1], "mix": [category, "plain"] * 10}
     sb.fit(sb.Ensemble(design, Y + np.arange(20)[:, None] % 2, TIME)).save(
         file := tmp_path / "e.nc"
     )

@@ -172,10 +172,27 @@ def test_wherever_uneven_intervals_spoil_a_verdict_it_says_so():
     for summary in (
         summary_of(emulator),
         summary_of(sb.cross_validate(emulator)),
+        summary_of(emulator.predict(point := {"theta": 2.5})),
+        summaries.of_predictions(emulator, point, held_out=False),
         summaries.of_surface(surface_data(emulator, None, None, None, None, 4)[0], emulator),
     ):
         assert summary.verdict.grade is Grade.CARE
         assert "times wider in one quarter than in another" in summary.verdict.words
+    # Held-out errors are sized for each time, so what has them is not spoilt.
+    assert emulator.predict(point, held_out=True).verdict().grade is Grade.GOOD
+    assert emulator.predict(point).derive("max()").verdict().grade is Grade.GOOD
+
+
+def test_the_answers_of_an_emulator_without_skill_say_so():
+    emulator = sb.fit(sb.Ensemble(X, np.random.default_rng(0).normal(size=Y.shape), TIME))
+    inside, outside = emulator.predict(X[:2]), emulator.predict(X[:2] + 1, extrapolate=True)
+    for answer, grade in [
+        (inside, Grade.CARE),
+        (inside.derive("max()"), Grade.CARE),
+        (outside, Grade.BAD),
+    ]:
+        assert answer.verdict().grade is grade
+        assert "the output may be mostly noise" in str(answer.verdict())
 
 
 def test_choices_name_the_fault_of_their_calibration():

@@ -32,6 +32,7 @@ from stilt_bayes.ensemble.frames import Table
 from stilt_bayes.inference import arviz, diagnostics
 from stilt_bayes.inference.estimates import check_draws
 from stilt_bayes.observations.model import ObservationModel
+from stilt_bayes.predictive import verdicts
 from stilt_bayes.support import archive, printing
 from stilt_bayes.support.arrays import ROUNDING, spaced
 from stilt_bayes.support.errors import counted, listing, warn_of_result
@@ -379,7 +380,9 @@ class Calibration(Result):
         doubts = asking.doubts_about(
             settings, self.observations, self.predictive, self.drawn_inputs
         )
-        outside = self.predictive.verdict_outside(asking.points_at(settings, self.observations))
+        outside = verdicts.if_outside(
+            self.predictive, asking.points_at(settings, self.observations)
+        )
         verdict = together(*filter(None, [outside, self.verdict_on_answers(doubts)]))
         asked = {"setting": settings.tolist(), "labels": labels, "verdict": verdict.to_json()}
         asked |= {"discrepancy": bool(discrepancy), "noise": bool(noise)}
