@@ -1,5 +1,6 @@
 """What the commands say of results that are plain tables, and so have no summary of their own."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,7 @@ from stilt_bayes.predictive.failures import LIKELY
 from stilt_bayes.support import printing
 from stilt_bayes.support.errors import counted, listing
 from stilt_bayes.support.steps import CALIBRATE, MORE_RUNS, VALIDATE
-from stilt_bayes.support.summary import Grade, Step, Summary, Verdict, worst
+from stilt_bayes.support.summary import Grade, Step, Summary, Verdict
 
 _CLOSE = 1.1  # a ratio of two models' CRPS that another split of the runs could reverse
 _SHORT = 0.9  # a coverage of 95% intervals below which a user would mind
@@ -30,12 +31,17 @@ def of_predictions(emulator: Emulator, points: Table, held_out: bool) -> Summary
 
 def of_grid_predictions(grid: GridEmulator, points: Table) -> Summary:
     """Beside a grid's predictions. The worst cell decides the verdict."""
-    of_cells = []
-    for cell in grid.values():
+    of_cells = {}
+    for indices, cell in grid.items():
         x = cell.ensemble.space.parse(points)[0]
-        of_cells.append(verdicts.on_prediction(cell.predictive, x))
+        of_cells[indices] = verdicts.on_prediction(cell.predictive, x)
     answer = f"Predicted {len(grid):,} of {grid.cells.size:,} cells at {counted(len(x), 'point')}."
-    verdict = worst(*of_cells)
+    gravest = min(of_cell.grade for of_cell in of_cells.values())
+    worst = [indices for indices, of_cell in of_cells.items() if of_cell.grade == gravest]
+    verdict = of_cells[worst[0]]
+    if len(worst) < len(grid):
+        share = f"For {len(worst):,} of {len(grid):,} cells, such as {worst[0]}"
+        verdict = replace(verdict, words=f"{share}: {verdict.words}")
     step = Step("Check some cells on withheld runs", "", "stilt-bayes validate {emulator}/fit_N.nc")
     return Summary(answer, verdict=verdict, step=step)
 

@@ -194,6 +194,15 @@ def test_a_grid(run, runs):
     assert "Trust: Do not rely on it outside" in err
 
 
+def test_a_grids_verdict_says_which_cells_have_no_skill(run, runs):
+    noise = runs.output.copy(data=np.random.default_rng(0).normal(size=runs.output.shape))
+    field = xr.concat([runs.output, noise], pd.Index([0, 60], name="lat"))
+    field.rename("heat").to_netcdf("field.nc", engine="h5netcdf")
+    run("fit design.csv field.nc --grid --jobs 1 -o cells")
+    err = run("predict cells points.csv -o map.nc")[1]
+    assert "Trust: For 1 of 2 cells, such as (1,): Use it with care. It explains" in err
+
+
 def test_the_chance_of_failure_is_judged(run):
     out, err = run("predict e.nc points.csv --failure-probability")
     assert len(pd.read_csv(io.StringIO(out))) == 3
