@@ -80,6 +80,9 @@ class compiled(Generic[T]):
     """`jax.jit` that keeps only the latest programs, so that memory stays flat over many shapes.
 
     All arguments are pytrees; what must be static sits in their `static` fields.
+
+    A call waits for its result. Otherwise the work could go on after the block that limits BLAS's
+    threads, and round differently from one time to the next.
     """
 
     def __init__(self, function: Callable[..., T], hot: bool = False) -> None:
@@ -90,7 +93,7 @@ class compiled(Generic[T]):
     def __call__(self, *arguments: PyTree) -> T:
         check_stopped()
         program, leaves = self._look_up(arguments)
-        return program(*leaves)
+        return jax.block_until_ready(program(*leaves))
 
     def bound(self, first: PyTree, like: PyTree) -> Callable[[PyTree], T]:
         """A function of the second of two arguments, for hot loops: `first` is flattened once."""
@@ -99,7 +102,7 @@ class compiled(Generic[T]):
 
         def call(second: PyTree) -> T:
             check_stopped()
-            return program(*fixed, *jax.tree.leaves(second))
+            return jax.block_until_ready(program(*fixed, *jax.tree.leaves(second)))
 
         return call
 

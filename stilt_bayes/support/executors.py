@@ -50,7 +50,7 @@ def _attempt(function: Callable[..., T], share: int, *arguments: object) -> T | 
     except Exception as error:
         return error
     finally:
-        with _ENDING:
+        with _ENDING:  # which holds an orphaned worker here until it has ended
             pass
 
 

@@ -29,3 +29,13 @@ def test_sorted_distributions_come_back_whole(float64):
     assert not any(isinstance(node, dist.Distribution) for node in nodes)
     for name, found in _Sorted.restored(structure.unflatten(leaves)).items():
         assert found.log_prob(0.7) == priors[name].log_prob(0.7)
+
+
+def test_no_work_goes_on_after_a_call_under_another_number_of_threads(float64):
+    @programs.compiled
+    def factor(scale, matrix):
+        return jax.numpy.linalg.cholesky(scale * matrix)
+
+    large = np.eye(1500)  # which JAX would leave to another thread
+    assert factor(2.0, large).is_ready()
+    assert factor.bound(2.0, large)(large).is_ready()

@@ -203,7 +203,7 @@ class Predictor:
                 states = _condition(linked, values)
         return cls(
             surrogate=linked,
-            states=jax.block_until_ready(states),
+            states=states,
             inputs=inputs or InputMap(np.arange(x.shape[1])),
             x=x,
             columns=columns,
