@@ -331,16 +331,15 @@ def explore(
     from stilt_bayes.cli import summaries
 
     saved = sb.load(emulator)
-    if getattr(saved, "kind", "") not in ("calibration", "history_match"):
+    kind = getattr(saved, "kind", "")
+    if kind not in ("calibration", "history_match"):
         saved = a.open_emulator(emulator)
     options = {"sd": sd and a.value(sd), **comparing} if observations else {}
     with sb.explore(
         saved, observations, limit=limit, file=emulator, port=port, **options
     ) as explorer:
-        is_calibrated = getattr(saved, "kind", "") == "calibration"
-        show(
-            summaries.of_explorer(explorer.url, explorer.verdict, is_calibrated), emulator=emulator
-        )
+        summary = summaries.of_explorer(explorer.url, explorer.verdict, kind == "calibration")
+        show(summary, emulator=emulator)
         if browser:
             webbrowser.open(explorer.url)
         with suppress(KeyboardInterrupt):

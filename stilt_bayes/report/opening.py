@@ -38,8 +38,9 @@ def opening(emulator: Emulator, results: Mapping[str, Any]) -> Summary:
     if "calibration" in results:
         calibration = results["calibration"]
         place = int("decision" in results or not projected.looks_ahead(calibration))
-        findings[place:place] = projected.lines(calibration)
-        each["the projection"] = summary_of(projected.usual(calibration))
+        projection = projected.usual(calibration)
+        findings[place:place] = projected.lines(projection)
+        each["the projection"] = summary_of(projection)
     evidence = []
     if set(kinds) - {"score", "decision"} == {"study"}:
         near = _near(results["calibration"])

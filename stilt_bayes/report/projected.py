@@ -35,9 +35,9 @@ def _is_later(variable: Variable, seen: Observations | None) -> np.ndarray:
     )
 
 
-def lines(calibration: Calibration) -> list[str]:
+def lines(projection: Projection) -> list[str]:
     """Where it ends."""
-    return [f"Projected {line}." for line in usual(calibration).last()[:_MOST_LINES]]
+    return [f"Projected {line}." for line in projection.last()[:_MOST_LINES]]
 
 
 def tables(projection: Projection) -> dict[str, pd.DataFrame]:
