@@ -73,7 +73,7 @@ def _on_fit(fit: Fit, among: int, errors: Errors) -> Verdict:
     evidence = f"{evidence} {accuracy.optimism}".strip()
     faults = [*fit.warnings, *advice]
     if accuracy.explained < POOR:
-        cause = "the output may be mostly noise, or the runs too few"
+        cause = fit.model.if_poor
         faults.insert(0, f"It explains {accuracy.share} of the variance between runs: {cause}.")
     elif coverage is not None and too_narrow(coverage, LEVEL, accuracy.runs, among):
         faults.insert(0, "Its intervals are too narrow.")

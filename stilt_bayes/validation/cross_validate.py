@@ -140,14 +140,14 @@ class CrossValidation(Result, Scores):
                 "it; or leave it out, if the simulator failed there."
             )
         elif self.explained < POOR:
-            cause = "The output may be mostly noise, or the runs too few for so many inputs."
+            cause = f"{model.if_poor}."
             if of_kind(self.ensemble.notes, Kind.BY_POSITION):
                 cause += (
                     " Or the runs, which were paired by position, are in another order: check that."
                 )
             warnings.append(
                 f"The emulator explains only {max(self.explained, 0):.0%} of the variance between "
-                f"runs. {cause}"
+                f"runs: {cause}"
             )
         uneven = uneven_intervals(self.standardised, self.inside, self._quarters, level, model)
         warnings += [uneven] if uneven else []

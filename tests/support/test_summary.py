@@ -192,7 +192,18 @@ def test_the_answers_of_an_emulator_without_skill_say_so():
         (outside, Grade.BAD),
     ]:
         assert answer.verdict().grade is grade
-        assert "the output may be mostly noise" in str(answer.verdict())
+        assert "the output is mostly noise" in str(answer.verdict())
+
+
+def test_poor_skill_that_is_the_models_own_fault_names_the_model_that_mends_it():
+    time = np.linspace(0, 1, 400)
+    exact = np.sin(6 * time + 4 * X[:, :1])
+    runs = sb.Ensemble(X, exact + np.random.default_rng(0).normal(0, 0.1, exact.shape), time)
+    emulator = sb.fit(runs)
+    for summary in (summary_of(emulator), summary_of(sb.cross_validate(emulator))):
+        assert 'model="adaptive" may do far better' in summary.verdict.words
+    assert emulator.fit.accuracy.explained < 0.5
+    assert sb.fit(runs, model="adaptive").fit.accuracy.explained > 0.9
 
 
 def test_choices_name_the_fault_of_their_calibration():

@@ -37,6 +37,7 @@ class Adaptive(Model):
     options = ("align", "regimes", "switch_off")
     tuned_on_errors = finds_views = True
     most_runs = limits.MAX_RUNS
+    if_poor = "the output may be mostly noise, or the runs too few for so many inputs"
     if_narrow = "Add runs."
     if_uneven = "More runs would help."
     if_nonstationary = "More runs there would help."

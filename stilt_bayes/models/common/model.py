@@ -77,6 +77,11 @@ class Model(ABC):
     most_runs: ClassVar[int] = limits.MAX_EXACT_RUNS
     one_variance: ClassVar[bool] = False  # for the whole series
 
+    # What a verdict says of a fit that explains little. In a long series, for one, a little noise
+    # sets the nugget of stilt's model, which then predicts little more than its trend.
+    if_poor: ClassVar[str] = (
+        'model="adaptive" may do far better, unless the output is mostly noise or the runs too few'
+    )
     # The remedies that validation gives for each fault of the intervals.
     if_narrow: ClassVar[str] = 'Try model="adaptive", or add runs.'
     if_uneven: ClassVar[str] = 'Try model="adaptive", whose variance follows the series.'
