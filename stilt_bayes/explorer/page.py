@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 
 from bokeh import layouts, models
 
-from stilt_bayes.explorer.panels import panel_of
+from stilt_bayes.explorer.panels.panel import Panel
 from stilt_bayes.explorer.scene import Frame, Scene
 from stilt_bayes.explorer.widgets import (
     BOX,
@@ -52,7 +52,8 @@ class Page:
             for i, scale in scene.scales.items()
         }
         count = min(len(scene.runs.variables), _MOST_VARIABLES)
-        self.panels = [panel_of(scene, i, self._changed) for i in range(count)]
+        self.panels = [Panel(scene, i, self._changed) for i in range(count)]
+        self.cursors = [panel.cursor for panel in self.panels]
         self.limit = models.TextInput(name="limit", value=scene.limit or "", **WIDE, **BOX)
         self.complaint, self.lines = complaint("limit"), words("lines")
         self.verdict, self.evidence = words("verdict", font_weight="bold"), words("evidence")
@@ -68,23 +69,23 @@ class Page:
 
     def _named_dials(self) -> dict[str, Dial]:
         named = {self.scene.runs.inputs[i]: dial for i, dial in self.dials.items()}
-        return named | {_TIME.format(x.i): x.clock for x in self.panels if x.clock is not None}
+        return named | {_TIME.format(x.i): x.clock for x in self.cursors if x.clock is not None}
 
     def _open(self, query: Mapping[str, str]) -> None:
         for key, dial in self._named_dials().items():
             if key in query:
                 dial.type(query[key])
-        for panel in self.panels:
-            cell = query.get(_CELL.format(panel.i), "")
-            if cell in map(str, range(panel.variable.shape[1])):
-                panel.choose(int(cell))
+        for cursor in self.cursors:
+            cell = query.get(_CELL.format(cursor.i), "")
+            if cell in map(str, range(cursor.variable.shape[1])):
+                cursor.choose(int(cell))
         if self.scene.limit is not None:
             self.limit.value = query.get(_LIMIT, self.scene.limit)
 
     def query(self) -> str:
         """That which opens the page as it is now."""
         values = {key: dial.text for key, dial in self._named_dials().items()}
-        values |= {_CELL.format(x.i): str(x.cell) for x in self.panels if x.variable.is_field}
+        values |= {_CELL.format(x.i): str(x.cell) for x in self.cursors if x.variable.is_field}
         return urlencode(values | ({} if self.scene.limit is None else {_LIMIT: self.limit.value}))
 
     def _changed(self) -> None:

@@ -1,15 +1,18 @@
 """The scene of an emulator: its prediction at any inputs, and whether observations rule those out."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial.distance import cdist
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.inputs.marginal import Marginal
 from stilt_bayes.ensemble.inputs.prior import InputPrior
 from stilt_bayes.explorer.scene import LEVEL, Finding, Frame, Scene
 from stilt_bayes.history_matching.match import HistoryMatch
+from stilt_bayes.observations.observed import Observations, distinct_settings
 from stilt_bayes.predictive import verdicts
 from stilt_bayes.predictive.prediction import Prediction
 from stilt_bayes.support.arrays import TINY
@@ -66,6 +69,16 @@ class Predictions(Scene):
             distance += apart != 0 if scale.choices else (apart / (high - low)) ** 2
         return np.argsort(distance)[:_NEAREST]
 
+    def _observations(self, x: np.ndarray) -> tuple[Mapping[int, Observations], list[str]]:
+        """Those made at the nearest setting of any controls, and a line that names it."""
+        if self.match is None or not (seen := self.match.observations).is_stated.any():
+            return self.observed, []
+        space, controls = self.runs.space, seen.controls[seen.is_stated]
+        settings, group = distinct_settings(seen.settings[:, seen.is_stated])
+        apart = cdist(*(space.features(controls, y) for y in (x[None, controls], settings)))
+        words = space.in_words(controls, settings[nearest := apart.argmin()])
+        return seen.take(group == nearest).parts, [f"The observations shown are for {words}."]
+
     def _finding(self, x: np.ndarray) -> Finding | None:
         if self.match is None:
             return None
@@ -84,14 +97,19 @@ class Predictions(Scene):
         judged += [] if self.match is None else [self.match.verdict()]
         is_outside = bool(verdicts.if_outside(predictive, x[None])) or predictive.is_far(x[None])
         command, python = self.code(x, is_outside)
+        observed, setting = self._observations(x)
         return Frame(
             answer=prediction,
             band=prediction.band(LEVEL)[:, 0],
             nearest=self.runs.y[nearest],
-            observed=self.observed,
+            observed=observed,
             verdict=together(*judged),
             finding=self._finding(x),
-            lines=[*self.following(x), f"Nearest runs: {listing(self.runs.ids[nearest])}"],
+            lines=[
+                *self.following(x),
+                *setting,
+                f"Nearest runs: {listing(self.runs.ids[nearest])}",
+            ],
             inputs=self.table(x[None]),
             command=command,
             python=python,

@@ -68,8 +68,8 @@ def draw(
     """One value for each of a field's cells."""
     places, name = variable.places, "share" if kind == SHARE else literal(variable.title, 40)
     assert places is not None
-    plane, where = places.plane(values)
-    ax.set_title(literal(title + where, 38), fontsize="medium")
+    plane, level = places.plane(values)
+    ax.set_title(literal(f"{title}, {level}" if level else title, 38), fontsize="medium")
     drawn: ScalarMappable
     style_of: dict = {"cmap": kind, "norm": norm or norm_of(values, kind)}
     if pair := places.scattered:

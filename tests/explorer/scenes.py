@@ -33,6 +33,19 @@ def of_every_shape():
     return sb.fit(sb.Ensemble(design, xr.Dataset(output)), model="conjugate")
 
 
+@functools.cache
+def of_layers():
+    """An emulator of an aquifer whose top layer is dry, and whose second is so in a corner.
+
+    Its layers are the last dimension and the longest, and so are known only by not being x or y.
+    """
+    shape = xr.DataArray(np.arange(24.0).reshape(4, 2, 3), dims=("layer", "y", "x"))
+    shape[0] = shape[1, 0, 0] = np.nan
+    shape = shape.assign_coords(layer=[1, 2, 3, 4], y=[0.0, 10], x=[0.0, 10, 20])
+    head = xr.DataArray(Y[:, -1], dims="run") * shape.transpose("y", "x", "layer")
+    return sb.fit(sb.Ensemble(X, head.rename("head"), inputs=["a", "b"]), model="conjugate")
+
+
 def printed_by(command, capsys):
     """What a line of the shell prints."""
     program, *words = shlex.split(command)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from choices import calibration_of_warming
 from conftest import HELD, SEEN, TIME, X, Y, page_width, resize
-from scenes import means_by, numbers_of, of_every_shape
+from scenes import means_by, numbers_of, of_every_shape, of_layers
 from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.support.ui import WebDriverWait
+from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import stilt_bayes as sb
 
@@ -72,7 +72,9 @@ class Visitor:
         return self.folder / file
 
     def curve(self, name, variable="output"):
-        return np.array(self.read(f"band of {variable}", f"data.{name}.join(' ')").split(), float)
+        return np.array(
+            self.read(f"band: record of {variable}", f"data.{name}.join(' ')").split(), float
+        )
 
     def errors(self):
         return [entry["message"] for entry in self.browser.get_log("browser")]
@@ -128,8 +130,8 @@ def test_the_curve_and_its_band_stay_in_the_frame(emulator, visitor):
         visitor.type("input 1", "35")
         lower, upper = visitor.curve("lower").min(), visitor.curve("upper").max()
         assert upper > Y.max() + 0.1 * np.ptp(Y)
-        visitor.until(lambda: visitor.read("figure of output", "y_range.end") > upper)
-        assert visitor.read("figure of output", "y_range.start") < lower
+        visitor.until(lambda: visitor.read("record of output", "y_range.end") > upper)
+        assert visitor.read("record of output", "y_range.start") < lower
 
 
 def test_typed_inputs_are_read_off_survive_a_reload_and_can_be_taken_away(
@@ -142,7 +144,7 @@ def test_typed_inputs_are_read_off_survive_a_reload_and_can_be_taken_away(
         visitor.open(explorer.url)
         visitor.type("input 0", "0.4012345")
         visitor.type("input 1", "16")
-        visitor.click("figure of output", 2004.1, 6, "readout 0")
+        visitor.click("record of output", 2004.1, 6, "readout 0")
         visitor.until(lambda: "time0=2004" in visitor.browser.current_url)
         visitor.open(visitor.browser.current_url)
         assert [float(visitor.read(f"input {i}", "value")) for i in range(2)] == point
@@ -181,12 +183,25 @@ def test_maps_and_several_variables_fit_a_phone_with_the_sliders_in_sight(visito
         visitor.open(explorer.url)
         assert page_width(visitor.browser) == 390
         for figure in (
-            "figure of series",
-            "figure: Mean of map",
-            "figure: Standard deviation of map",
+            "record of series",
+            "Mean of map",
+            "Standard deviation of map",
         ):
             assert visitor.view(figure, "el.offsetWidth") > 340
-        visitor.click("figure: Mean of map", 1.5, 4, "readout 4")
+        visitor.click("Mean of map", 1.5, 4, "readout 4")
         assert "depth 5, x 1: " in visitor.read("readout 4")
         assert 0 < visitor.view("input 0 slider", "el.getBoundingClientRect().y") < 800
+        assert not visitor.errors()
+
+
+def test_a_layer_and_an_observed_well_can_be_chosen(visitor):
+    mean = of_layers().predict([0.4, 16]).mean.isel(point=0).sel(layer=3, y=0)
+    wells = {"layer": 3, "y": 0, "x": [0, 20], "value": mean.values[::2], "sd": 1.0}
+    with sb.explore(of_layers(), pd.DataFrame(wells)) as explorer:
+        visitor.open(explorer.url)
+        visitor.click("Misfit of head", 8, 9, "readout 0")
+        assert "y 0, x 0, layer 3: " in visitor.read("readout 0")
+        menu = Select(visitor.element("level 0", "select"))
+        visitor.change(lambda: menu.select_by_visible_text("layer 4"), "readout 0")
+        assert "y 0, x 0, layer 4: " in visitor.read("readout 0")
         assert not visitor.errors()

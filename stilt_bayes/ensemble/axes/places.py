@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,14 @@ from stilt_bayes.support.arrays import TINY
 from stilt_bayes.support.errors import InputError
 
 _APART = 100.0  # the distance between cells that have only names, at which none is like another
+
+
+def _is_east(dim: Hashable) -> bool:
+    return bool(Role.LONGITUDE.match(dim)) or str(dim).lower() in ("x", "xc")
+
+
+def _is_north(dim: Hashable) -> bool:
+    return bool(Role.LATITUDE.match(dim)) or str(dim).lower() in ("y", "yc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +60,46 @@ class Places:
         """For cells along one dimension that lie on the globe, the names of latitude and longitude."""
         return self.geographic(self.mask.coords) if self.mask.ndim == 1 else None
 
-    def plane(self, values: np.ndarray) -> tuple[xr.DataArray, str]:
-        """Values (cell,) on the grid, cut down to its last two dimensions; and the cut in words."""
+    @cached_property
+    def level_dims(self) -> list[Hashable]:
+        """The dimensions beside the two that a map spans: the horizontal ones, or else the longest."""
+        sizes = self.mask.sizes
+        spanned = sorted(sizes, key=lambda dim: (_is_east(dim) or _is_north(dim), sizes[dim]))[-2:]
+        return [dim for dim in sizes if dim not in spanned]
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """For each cell, which of the grid's planes it lies in."""
+        at, levels = self._indices(np.arange(len(self))), np.zeros(len(self), dtype=int)
+        for dim in self.level_dims:
+            levels = levels * self.mask.sizes[dim] + at[dim]
+        return levels
+
+    def _indices(self, cells: int | np.ndarray) -> dict[Hashable, Any]:
+        """The positions of some cells along each dimension."""
+        return dict(zip(self.mask.dims, np.unravel_index(self.cells[cells], self.mask.shape)))
+
+    def plane(self, values: np.ndarray, cell: int | None = None) -> tuple[xr.DataArray, str]:
+        """Values (cell,) on the plane through a cell, and its level in words.
+
+        By default it is the plane with the most cells, since one such as a dry top layer has none.
+        """
+        if cell is None:
+            cell = int(np.argmax(self.levels == np.bincount(self.levels).argmax()))
         whole = np.full(self.mask.size, np.nan)
         whole[self.cells] = values
         grid = self.mask.copy(data=whole.reshape(self.mask.shape))
-        cut = dict.fromkeys(grid.dims[:-2], 0)
-        grid, words = grid.isel(cut), "".join(f", {dim} {grid[dim].values[0]}" for dim in cut)
-        across = Role.LONGITUDE.match(grid.dims[0]) or str(grid.dims[0]).lower() in ("x", "xc")
-        return grid.T if across else grid, words
+        grid = grid.isel({dim: self._indices(cell)[dim] for dim in self.level_dims})
+        return grid.T if _is_east(grid.dims[0]) else grid, self.level_of(cell)
 
-    def describe(self, cell: int) -> str:
-        """Where a cell lies, in words."""
-        values = ((dim, self.values_of(dim)[cell]) for dim in self.mask.dims)
+    def level_of(self, cell: int) -> str:
+        """The plane that a cell lies in, in words. There are none, if the grid is one plane."""
+        return self.describe(cell, self.level_dims)
+
+    def describe(self, cell: int, dims: Iterable[Hashable] | None = None) -> str:
+        """Where a cell lies, in words: along some dimensions, or all."""
+        at = self._indices(cell)
+        values = ((dim, self.mask[dim].values[at[dim]]) for dim in (at if dims is None else dims))
         return ", ".join(
             f"{dim} {x if isinstance(x, str) else format(x, '.6g')}" for dim, x in values
         )

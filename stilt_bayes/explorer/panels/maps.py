@@ -1,102 +1,179 @@
-"""The panel of a field over a grid, or at places on the globe."""
+"""A field as maps: over a grid, or at places on the globe."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from bokeh import events, models, palettes
+from bokeh import events, layouts, models, palettes
 
-from stilt_bayes.explorer.panels.panel import Panel, name_axes, new_figure
+from stilt_bayes.explorer.panels.cursor import Cursor
+from stilt_bayes.explorer.panels.drawing import name_axes, new_figure
 from stilt_bayes.explorer.scene import Frame
-from stilt_bayes.explorer.widgets import plain, wrapping_row
+from stilt_bayes.explorer.widgets import BOX, WIDE, plain, wrapping_row
 from stilt_bayes.report import maps
-from stilt_bayes.report.style import RED
+from stilt_bayes.report.style import GREY, RED
+from stilt_bayes.support.arrays import TINY
 
 _HEIGHT = 440  # px, with the colour bar
 _PIXELS = 600  # along a side of a map whose cells are of unequal size
+_MOST_DOTS = 400  # observed cells of a grid that get a dot each. More would hide each other
 
 
-class Maps(Panel):
-    """The mean and the sd at one time: over a grid, or at scattered places."""
+class Maps:
+    """The mean and the sd at the cursor's time, and the misfit of any observations."""
 
-    def _draw(self) -> Any:
-        places = self.variable.places
-        assert places is not None
-        cells, self.cut = places.plane(np.arange(len(places)))
-        self.is_to_scale = not places.scattered and maps.is_to_scale(cells)
-        self.names = north, east = places.scattered or cells.dims
+    def __init__(self, cursor: Cursor) -> None:
+        assert cursor.variable.places is not None
+        self.cursor, self.places = cursor, cursor.variable.places
+        places, self.every = self.places, np.arange(len(self.places))
+        plane = places.plane(self.every)[0]
+        self.is_to_scale = not places.scattered and maps.is_to_scale(plane)
+        self.names = north, east = places.scattered or plane.dims
         self.x, self.y = (
-            _numbers(places.values_of(name), cells[name].values) for name in (east, north)
+            _numbers(places.values_of(name), plane[name].values) for name in (east, north)
         )
-        self.drawn = cells.values[np.isfinite(cells.values)].astype(int)
-        self.pixels: np.ndarray | None = None  # for each, the position of its cell, or -1
+        self.pixels = None  # for a grid, the row and the column of the plane that each pixel shows
         if not places.scattered:
             (left, width, columns), (bottom, height, rows) = (
-                _pixels(_numbers(cells[name].values, cells[name].values)) for name in (east, north)
+                _pixels(_numbers(plane[name].values, plane[name].values)) for name in (east, north)
             )
             self.box = {"x": left, "y": bottom, "dw": width, "dh": height}
-            self.pixels = cells.fillna(-1).values.astype(int)[np.ix_(rows, columns)]
-        if self.cell not in self.drawn:
-            self.cell = int(self.drawn[0])
+            self.pixels = np.ix_(rows, columns)
         self.mark = models.ColumnDataSource()
-        usual = maps.norm_of(np.median(self.runs[:, self.time, self.drawn], axis=0), maps.VALUE)
-        is_logarithmic = maps.is_logarithmic(usual)
-        self.mean = _Map(self, "Mean", palettes.Viridis256, is_logarithmic)
-        self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], is_logarithmic)
-        return wrapping_row(self.mean.figure, self.std.figure)
+        usual = maps.norm_of(np.median(cursor.runs[:, cursor.time], axis=0), maps.VALUE)
+        is_logarithmic, dotted = (
+            maps.is_logarithmic(usual),
+            self.every[: 0 if self.pixels else None],
+        )
+        self.mean = _Map(self, "Mean", palettes.Viridis256, is_logarithmic, dotted)
+        self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], is_logarithmic, dotted)
+        self.misfit = self._of_misfit() if len(cursor.observed_cells) else None
+        self.layout = wrapping_row(*(x.figure for x in (self.mean, self.std, self.misfit) if x))
+        self.menu = self._of_levels() if places.level_dims else None
+        if self.menu is not None:
+            self.layout = layouts.column(self.menu, self.layout, spacing=4, **WIDE)
 
-    def tapped(self, event: Any) -> None:
-        x, y = self.x[self.drawn], self.y[self.drawn]
-        apart = np.hypot((x - event.x) / (np.ptp(x) or 1), (y - event.y) / (np.ptp(y) or 1))
-        self.choose(int(self.drawn[apart.argmin()]))
+    def _of_misfit(self) -> "_Map":
+        cells, palette = self.cursor.observed_cells, palettes.interp_palette(palettes.RdBu11, 255)
+        is_dense = (
+            self.pixels is not None and np.bincount(self.places.levels[cells]).max() > _MOST_DOTS
+        )
+        misfit = _Map(self, "Misfit", palette, False, cells[:0] if is_dense else cells, among=cells)
+        misfit.bar.title = "observed − mean" + ", over all times" * (self.cursor.clock is not None)
+        return misfit
 
-    def _update(self, frame: Frame) -> None:
-        mean, std = (self._part(x)[self.time] for x in (frame.band[0], frame.std))
+    @cached_property
+    def _usual_misfit(self) -> float:
+        """Two sds of the runs where they were observed. A misfit well within it gets pale colours."""
+        seen = self.cursor.scene.observed[self.cursor.i]
+        at_observations = seen.weights @ self.cursor.scene.output[:, self.cursor.at].T
+        return float(2 * np.median(at_observations.std(axis=1))) + TINY
+
+    def _of_levels(self) -> Any:
+        """A menu of the planes that have cells."""
+        levels, first = np.unique(self.places.levels, return_index=True)
+        options = [(str(level), self.places.level_of(cell)) for level, cell in zip(levels, first)]
+        menu = models.Select(name=f"level {self.cursor.i}", options=options, margin=0, **BOX)
+        menu.on_change("value", lambda attr, old, new: self._go_to(int(new)))
+        return menu
+
+    def _go_to(self, level: int) -> None:
+        if level != self.places.levels[cell := self.cursor.cell]:
+            self.choose(self.x[cell], self.y[cell], self.every[self.places.levels == level])
+
+    def choose(self, x: float, y: float, cells: np.ndarray) -> None:
+        """Move the cursor to the nearest of some cells, if there are any."""
+        if len(cells):
+            across, up = (np.ptp(coordinate) or 1 for coordinate in (self.x, self.y))
+            apart = np.hypot((self.x[cells] - x) / across, (self.y[cells] - y) / up)
+            self.cursor.choose(int(cells[apart.argmin()]))
+
+    def in_plane(self, cells: np.ndarray) -> np.ndarray:
+        """Those of some cells that lie in the cursor's plane."""
+        return cells[self.places.levels[cells] == self.places.levels[self.cursor.cell]]
+
+    def show(self, frame: Frame) -> None:
+        cursor, cells = self.cursor, self.in_plane(self.every)
+        mean, std = (cursor.part(x)[cursor.time] for x in (frame.band[0], frame.std))
         # The colours stay as they are while the mean is like the runs, so that its changes show.
-        self.mean.show(mean, maps.bulk(self.ends[:, self.time, self.drawn]))
-        self.std.show(std, np.zeros(1))
-        self.mark.data = {"x": self.x[[self.cell]], "y": self.y[[self.cell]]}
+        usual = maps.bulk(cursor.ends[:, cursor.time, cells])
+        self.mean.show(mean, np.r_[maps.bulk(mean[cells]), usual])
+        self.std.show(std, np.r_[0, maps.bulk(std[cells])])
+        if self.misfit is not None:
+            misfit = self._misfits(frame)
+            known = np.abs(misfit[np.isfinite(misfit)])
+            reach = max(maps.bulk(known)[1] if len(known) else 0.0, self._usual_misfit)
+            self.misfit.show(misfit, np.array([-reach, reach]))
+        self.mark.data = {"x": self.x[[cursor.cell]], "y": self.y[[cursor.cell]]}
+        if self.menu is not None:
+            self.menu.value = str(self.places.levels[cursor.cell])
+
+    def _misfits(self, frame: Frame) -> np.ndarray:
+        """For each cell, the mean of its observations less their predictions. A bound that holds adds 0."""
+        if (seen := frame.observed.get(self.cursor.i)) is None:
+            return np.full(len(self.every), np.nan)
+        predicted, cells = seen.weights @ frame.band[0, self.cursor.at], self.cursor.cells_of(seen)
+        misfits = np.clip(predicted, *seen.ends) - predicted
+        total, count = (np.bincount(cells, x, len(self.every)) for x in (misfits, None))
+        return total / np.where(count, count, np.nan)
 
 
 class _Map:
-    """One of the two."""
+    """One figure. The cells `dotted` get a dot, and a click chooses from those `among`, or from all."""
 
-    def __init__(self, panel: Maps, kind: str, palette: Any, is_logarithmic: bool) -> None:
-        self.panel, self.is_logarithmic = panel, is_logarithmic
+    def __init__(
+        self,
+        shared: Maps,
+        title: str,
+        palette: Any,
+        is_logarithmic: bool,
+        dotted: np.ndarray,
+        among: np.ndarray | None = None,
+    ) -> None:
+        self.shared, self.is_logarithmic, self.dotted = shared, is_logarithmic, dotted
+        self.among = shared.every if among is None else among
         mapper = models.LogColorMapper if is_logarithmic else models.LinearColorMapper
         self.colours = mapper(palette=palette, nan_color="white")
-        self.source = models.ColumnDataSource(name=f"{kind} of {panel.variable.name}")
-        tooltips = [("", "@image" if panel.pixels is not None else "@value")]
-        self.figure = figure = new_figure(
-            tooltips, "mouse", height=_HEIGHT, title=plain(kind + panel.cut)
+        name = f"{title} of {shared.cursor.variable.name}"
+        self.image, self.dots = (
+            models.ColumnDataSource(name=f"{x}: {name}") for x in ("image", "dots")
         )
-        figure.update(styles={"flex": "1 1 300px"}, name=f"figure: {self.source.name}")
-        name_axes(figure, *panel.names[::-1])
-        if panel.pixels is None:
-            colour = {"field": "value", "transform": self.colours}
-            drawn = figure.scatter("x", "y", source=self.source, size=9, color=colour)
-        else:
+        tooltips = [("", "@value" if len(dotted) else "@image")]
+        self.figure = figure = new_figure(tooltips, "mouse", height=_HEIGHT, title=title, name=name)
+        figure.styles = {"flex": "1 1 300px"}
+        name_axes(figure, *shared.names[::-1])
+        if shared.pixels is not None:
             drawn = figure.image(
-                "image", source=self.source, color_mapper=self.colours, **panel.box
+                "image", source=self.image, color_mapper=self.colours, **shared.box
             )
             figure.x_range.range_padding = figure.y_range.range_padding = 0
-            figure.match_aspect = panel.is_to_scale
+            figure.match_aspect = shared.is_to_scale
+        if len(dotted):
+            colour = {"field": "value", "transform": self.colours}
+            drawn = figure.scatter("x", "y", source=self.dots, size=9, color=colour)
+            drawn.glyph.line_color = colour if among is None else GREY
         figure.scatter(
-            "x", "y", source=panel.mark, size=11, fill_color=None, line_color=RED, line_width=2
+            "x", "y", source=shared.mark, size=11, fill_color=None, line_color=RED, line_width=2
         )
         figure.hover.renderers, figure.grid.visible = [drawn], False
-        figure.add_layout(models.ColorBar(color_mapper=self.colours, height=12), "below")
-        figure.on_event(events.Tap, panel.tapped)
+        self.bar = models.ColorBar(color_mapper=self.colours, height=12)
+        self.bar.update(title=plain(shared.cursor.variable.title), title_text_font_style="normal")
+        figure.add_layout(self.bar, "below")
+        figure.on_event(events.Tap, self._tapped)
 
-    def show(self, values: np.ndarray, spanning: np.ndarray) -> None:
-        """Values (cell,), on a scale that also spans some others."""
-        panel = self.panel
-        ends = np.r_[maps.bulk(values[panel.drawn]), spanning]
+    def _tapped(self, event: Any) -> None:
+        self.shared.choose(event.x, event.y, self.shared.in_plane(self.among))
+
+    def show(self, values: np.ndarray, ends: np.ndarray) -> None:
+        """Values (cell,), on a scale of colours that spans some others."""
+        shared = self.shared
         ends = ends[ends > 0] if self.is_logarithmic and (ends > 0).any() else ends
         self.colours.update(low=ends.min(), high=ends.max())
-        if panel.pixels is None:
-            self.source.data = {"x": panel.x, "y": panel.y, "value": values}
-        else:
-            self.source.data = {"image": [np.r_[values, np.nan][panel.pixels]]}
+        cells = shared.in_plane(self.dotted[np.isfinite(values[self.dotted])])
+        self.dots.data = {"x": shared.x[cells], "y": shared.y[cells], "value": values[cells]}
+        if shared.pixels is not None:
+            plane = shared.places.plane(values, shared.cursor.cell)[0]
+            self.image.data = {"image": [plane.values[shared.pixels]]}
 
 
 def _numbers(values: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -1,80 +1,41 @@
-"""What all panels share: a title, and the value at a time and a place that can be chosen."""
+"""The panel of one variable: a readout, and the drawings that suit its shape."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
-import numpy as np
-from bokeh import layouts, models, plotting
+from bokeh import layouts
 
-from stilt_bayes.explorer.scales import TimeScale
+from stilt_bayes.explorer.panels.cursor import Cursor
+from stilt_bayes.explorer.panels.curves import AcrossPlaces, AlongTime
+from stilt_bayes.explorer.panels.drawing import Drawing
+from stilt_bayes.explorer.panels.maps import Maps
 from stilt_bayes.explorer.scene import Frame, Scene
-from stilt_bayes.explorer.widgets import WIDE, Dial, plain, words
+from stilt_bayes.explorer.widgets import WIDE, words
 from stilt_bayes.support import printing
 
 
-def new_figure(tooltips: list[tuple[str, str]], mode: str, **options: Any) -> Any:
-    """Dragging does nothing at first, so that a finger can scroll the page."""
-    figure = plotting.figure(
-        tools="box_zoom,pan,reset,save",
-        active_drag=None,
-        toolbar_location="above",
-        **WIDE | options,
-    )
-    figure.toolbar.logo, figure.xaxis.major_label_policy = None, models.NoOverlap(min_distance=12)
-    figure.add_tools(models.HoverTool(tooltips=tooltips, mode=mode, renderers=[], visible=False))
-    return figure
-
-
-def name_axes(figure: Any, across: object, up: object) -> None:
-    figure.xaxis.axis_label, figure.yaxis.axis_label = plain(across), plain(up)
-    figure.axis.major_label_text_font_size = "12px"
-    figure.axis.axis_label_text_font_style = "normal"
-
-
-class Panel(ABC):
-    """`changed` is called when another time or place is chosen."""
+class Panel:
+    """A field is drawn at the cursor's time, and any record at the cursor's cell."""
 
     def __init__(self, scene: Scene, i: int, changed: Callable[[], None]) -> None:
-        self.scene, self.i, self._changed = scene, i, changed
-        self.variable, self.at = scene.runs.columns.variables[i], scene.runs.columns.slices[i]
-        self.runs = self._part(scene.output)
-        self.ends = np.stack([self.runs.min(axis=0), self.runs.max(axis=0)])
-        self.title = self.variable.title + ", as an anomaly" * (i in scene.anomalies)
-        axis, self.clock = self.variable.axis, None
-        if axis is not None and len(axis) > 1:
-            self.clock = Dial(
-                f"time {i}", TimeScale(axis, f"Read at {axis.title}"), axis.nearest(None), changed
-            )
-        self.cell = int(self.runs[:, self.time].std(axis=0).argmax())
+        self.cursor = cursor = Cursor(scene, i, changed)
+        self.title = cursor.variable.title + ", as an anomaly" * (i in scene.anomalies)
         self.readout = words(f"readout {i}", font_weight="bold")
-        parts = self.readout, self._draw(), self.clock and self.clock.layout
-        self.layout = layouts.column(*filter(None, parts), spacing=4, **WIDE)
-
-    @property
-    def time(self) -> int:
-        """The position of the one that is chosen."""
-        return 0 if self.clock is None else int(self.clock.value)
-
-    def _part(self, values: np.ndarray) -> np.ndarray:
-        """This variable's columns of some values, as (..., time, cell)."""
-        return values[..., self.at].reshape(*values.shape[:-1], *self.variable.shape)
-
-    def choose(self, cell: int) -> None:
-        self.cell = cell
-        self._changed()
+        self.drawings: list[Drawing] = []
+        if (places := cursor.variable.places) is not None:
+            is_map = places.mask.ndim > 1 or places.scattered
+            self.drawings.append(Maps(cursor) if is_map else AcrossPlaces(cursor))
+        if places is None or cursor.clock is not None:
+            self.drawings.append(AlongTime(cursor))
+        parts = [self.readout, *(drawing.layout for drawing in self.drawings)]
+        parts += [] if cursor.clock is None else [cursor.clock.layout]
+        self.layout = layouts.column(*parts, spacing=4, **WIDE)
 
     def show(self, frame: Frame) -> None:
-        band = self._part(frame.band)[:, self.time, self.cell]
-        axis, places = self.variable.axis, self.variable.places
-        where = "" if axis is None else f" at {axis.text[self.time]}"
-        where += "" if places is None else f", {places.describe(self.cell)}"
+        cursor = self.cursor
+        band = cursor.part(frame.band)[:, cursor.time, cursor.cell]
+        axis, places = cursor.variable.axis, cursor.variable.places
+        where = "" if axis is None else f" at {axis.text[cursor.time]}"
+        where += "" if places is None else f", {places.describe(cursor.cell)}"
         self.readout.text = f"{self.title}{where}: {printing.with_interval(*band)}"
-        self._update(frame)
-
-    @abstractmethod
-    def _draw(self) -> Any:
-        """Its figures, as yet without data."""
-
-    @abstractmethod
-    def _update(self, frame: Frame) -> None: ...
+        for drawing in self.drawings:
+            drawing.show(frame)
