@@ -7,7 +7,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +74,9 @@ def show(
     from stilt_bayes.support.summary import Summary, summary_of
 
     summary = result if isinstance(result, Summary) else summary_of(result)
+    if (verdict := summary.verdict) is not None:
+        words, evidence = map(speech.respell, (verdict.words, verdict.evidence))
+        summary = replace(summary, verdict=replace(verdict, words=words, evidence=evidence))
     stream, width = sys.stderr if beside else sys.stdout, printing.WIDTH
     if stream.isatty():
         width = min(shutil.get_terminal_size().columns, width)

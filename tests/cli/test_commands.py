@@ -201,6 +201,7 @@ def test_a_grids_verdict_says_which_cells_have_no_skill(run, runs):
     run("fit design.csv field.nc --grid --jobs 1 -o cells")
     err = run("predict cells points.csv -o map.nc")[1]
     assert "Trust: For 1 of 2 cells, such as (1,): Use it with care. It explains" in err
+    assert "--model adaptive may do far better" in " ".join(err.split())
 
 
 def test_the_chance_of_failure_is_judged(run):
