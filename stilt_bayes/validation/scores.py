@@ -15,6 +15,9 @@ from stilt_bayes.support.archive import Metadata
 
 _OUTLIER = 4.0  # the RMS standardised error that marks an outlier
 _APART, _TIMES_THE_REST = 2.5, 10  # so does one this large, and so many times the upper quartile
+_NEGLIGIBLE = (
+    1e-3  # of the runs' sd: a run that is missed by less shows no failure of the simulator
+)
 _TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at which all runs agree
 # Spearman's test of the errors' size takes so many runs, and has this level over all inputs together.
 _LEAST_RUNS, _FALSE_ALARM = 10, 0.01
@@ -165,11 +168,13 @@ class Scores:
     @property
     def outliers(self) -> list[Hashable]:
         """The runs that are missed by far more than the rest and the intervals allow, worst first."""
-        size = self.by_run["rms_standardized_error"].sort_values(ascending=False)
+        runs = self.by_run.sort_values("rms_standardized_error", ascending=False)
+        size = runs["rms_standardized_error"]
+        matters = runs["rmse"] > _NEGLIGIBLE * np.sqrt(self.ensemble.y.var(axis=0).mean())
         # One outlier can inflate a fitted variance until nothing looks large, so the others'
         # errors are a yardstick too.
         apart = (size > _APART) & (size > _TIMES_THE_REST * size.quantile(0.75))
-        return size.index[(size > _OUTLIER * max(1, size.median())) | apart].tolist()
+        return size.index[matters & ((size > _OUTLIER * max(1, size.median())) | apart)].tolist()
 
     @property
     def x(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.stats import binom, norm
 import stilt_bayes as sb
 from stilt_bayes.models.common.evenness import too_narrow
 from stilt_bayes.validation.folds import Split
+from stilt_bayes.validation.scores import Scores
 
 
 @pytest.mark.slow
@@ -165,3 +166,18 @@ def test_groups_may_be_labels_a_size_or_a_file(emulator, put):
         np.testing.assert_allclose(sb.cross_validate(emulator, groups=groups).mean, wanted)
     with pytest.raises(sb.InputError, match="a row for every run"):
         sb.cross_validate(emulator, groups=put("few.csv", "run,group\n0,a\n1,b\n"))
+
+
+def test_a_miss_that_is_only_rounding_is_not_blamed_on_the_simulator():
+    x, time = np.random.default_rng(4).random((40, 2)), np.linspace(0, 1, 30)
+    y = 10 + x[:, :1] * np.sin(6 * time) + x[:, 1:] * time
+    validation = sb.cross_validate(sb.fit(sb.Ensemble(x, y, time)), refit=False)
+
+    def outliers_if_run_7_is_missed_by(error):
+        data = validation.data.copy(deep=True)
+        data["mean"][:], data["std"][:] = data["actual"].values, 1e-9
+        data["mean"][7] += error
+        return Scores(validation.ensemble, data, validation.settings).outliers
+
+    assert outliers_if_run_7_is_missed_by(1e-6) == []
+    assert outliers_if_run_7_is_missed_by(1e-2) == [7]
