@@ -60,7 +60,7 @@ def decisions():
     stated, real, off = (
         np.array([*column(x).values()]) for x in ("Stated risk", "Real risk", "Off, %")
     )
-    yield f"at most {(real - stated).max():.2f} above the stated one"
+    yield f"at most {(real - stated).max():.3f} above the stated one"
     yield f"within {off.max()}% of"
 
 

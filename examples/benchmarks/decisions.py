@@ -7,7 +7,7 @@ and `real` the share of the draws at which the simulator passes the limit. `off`
 from the simulator's own best, as a share of a control's range; and `loss` is the objective that this costs,
 as a share of its range. `ends` is the greater error of the ends of a 90% interval for a difference, at the
 last time, as a share of the end. `before` is the greatest difference within the observed period.
-`time` is that of the decision over that of one calibration, which both compile afresh.
+`time` is that of the decision over that of one calibration. With STILT_BAYES_CACHE=off, both compile afresh.
 
 By default the simulator's error is learnt, though it has none. That widens the risk, so the choice is more
 cautious than the simulator's own best. `--exact` says that it has none.

@@ -41,10 +41,8 @@ class Maps:
             self.pixels = np.ix_(rows, columns)
         self.mark = models.ColumnDataSource()
         usual = maps.norm_of(np.median(cursor.runs[:, cursor.time], axis=0), maps.VALUE)
-        is_logarithmic, dotted = (
-            maps.is_logarithmic(usual),
-            self.every[: 0 if self.pixels else None],
-        )
+        is_logarithmic = maps.is_logarithmic(usual)
+        dotted = self.every if places.scattered else self.every[:0]
         self.mean = _Map(self, "Mean", palettes.Viridis256, is_logarithmic, dotted)
         self.std = _Map(self, "Standard deviation", palettes.Magma256[::-1], is_logarithmic, dotted)
         self.misfit = self._of_misfit() if len(cursor.observed_cells) else None
