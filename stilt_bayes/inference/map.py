@@ -191,15 +191,19 @@ def climb(problem: Problem, start: Start, search: Search) -> Values:
     return _constrain(problem.target, point, np)
 
 
-def maximise(problem: Problem, starts: Sequence[Start], search: Search) -> Mode:
-    """Climb from every start, and finish the highest climb."""
-    points = [_coordinates(problem, start) for start in starts]
+def maximise(
+    problem: Problem, starts: Sequence[Start], search: Search, long_shots: Sequence[Start] = ()
+) -> Mode:
+    """Climb from every start, and finish the highest climb. A long shot wins only on a higher top."""
+    points = [_coordinates(problem, start) for start in [*starts, *long_shots]]
     point, converged, rivals = points[0], True, []
     if problem.free.any():
         if len(points) > 1:
             rough = replace(search, tolerance=max(search.tolerance, _ROUGH))
             climbs = [_descent(problem, x, rough) for x in points]
-            point, top = min(((c.x, c.fun) for c in climbs), key=lambda pair: pair[1])
+            losses = [c.fun + _SAME_TOP * (i >= len(starts)) for i, c in enumerate(climbs)]
+            highest = climbs[int(np.argmin(losses))]
+            point, top = highest.x, highest.fun
             rivals = [c.x for c in climbs if top + _SAME_TOP < c.fun < top + NO_MASS]
         point, converged = _finish(problem, point, search)
 

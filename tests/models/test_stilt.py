@@ -144,3 +144,19 @@ def test_stilts_box_is_widened_only_where_it_does_harm():
     assert "scaled bounds" in default.notes[0]
     assert not kept.notes
     assert default.log_likelihood > kept.log_likelihood + 100
+
+
+def test_a_little_noise_in_a_long_series_does_not_hold_the_fit_on_a_lower_peak():
+    random, time = np.random.default_rng(0), np.linspace(0, 1, 1000)
+
+    def exact(x):
+        return (1 + x[:, :1]) * np.sin(6 * time + 3 * x[:, 1:2]) + x[:, 2:] * time
+
+    x, new = random.random((100, 3)), random.uniform(0.1, 0.9, (50, 3))
+    runs = sb.Ensemble(x, exact(x) + random.normal(0, 0.1, (100, 1000)), time)
+    emulator = sb.fit(runs)
+    for rho in (0.1, 0.5, 0.99):
+        held = sb.fit(runs, parameters={"rho": rho})
+        assert emulator.fit.log_likelihood >= held.fit.log_likelihood
+    errors = emulator.predict(new).mean.values - exact(new)
+    assert np.mean(errors**2) < 0.01 * exact(new).var(axis=0).mean()

@@ -77,8 +77,7 @@ class Model(ABC):
     most_runs: ClassVar[int] = limits.MAX_EXACT_RUNS
     one_variance: ClassVar[bool] = False  # for the whole series
 
-    # What a verdict says of a fit that explains little. In a long series, for one, a little noise
-    # sets the nugget of stilt's model, which then predicts little more than its trend.
+    # What a verdict says of a fit that explains little. The model itself may be why.
     if_poor: ClassVar[str] = (
         'model="adaptive" may do far better, unless the output is mostly noise or the runs too few'
     )

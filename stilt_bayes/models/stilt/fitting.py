@@ -1,5 +1,6 @@
 """Fitting stilt's model: its prior box, its starts, and the treatment of β."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,7 +31,9 @@ _FLAT = 1e3  # times its size: a range of β that is too wide to matter
 _PAIRS, _ROUGHNESS = 500, (1e-6, 0.9)
 # Starts are screened over ranges and ratios of nugget to sill; with many runs, over fewer.
 _REACHES, _RATIOS = (0.05, 0.125, 0.25, 0.5, 1.0), (1e-5, 1e-2, 1.0)
-_FEW_RUNS, _MANY_RUNS = 300, 1000  # up to which three starts are climbed from, and two
+_FEW_RUNS, _MANY_RUNS = 300, 1000  # up to which three of them are climbed from, and two
+
+Starts = list[dict[str, Numeric]]
 
 
 def variance_box(span: float, scaled: bool) -> tuple[float, float]:
@@ -90,24 +93,27 @@ class Work:
         reach = _FLAT * (np.abs(centre) + unit)
         return box(centre - reach, centre + reach, centre.shape, scale="linear", unit=unit)
 
-    def candidates(self, problem: Problem) -> list[dict[str, Numeric]]:
-        """For each of several ranges its best ratio of nugget to sill, best first."""
-        residuals, width = self.surrogate.residuals, self.surrogate.features.width
+    def _variance_and_roughness(self) -> tuple[float, float]:
+        """Of what the trend leaves. The roughness is 1 less its correlation over one step."""
+        residuals, order = self.surrogate.residuals, self.surrogate.order
         pairs = np.unique(np.linspace(0, residuals.shape[1] - 2, _PAIRS).astype(int).clip(0))
-        order = self.surrogate.order
         now = residuals[:, order[pairs]]
         then = residuals[:, order[np.minimum(pairs + 1, len(order) - 1)]]
         variance = max(np.mean(now**2), _LEAST_SCALED * self.span**2)
         roughness = np.mean((then - now) ** 2) / (2 * variance)
-        u = np.clip(roughness, *_ROUGHNESS) if len(order) > 1 else 1.0
-        size = variance * u * (2 - u)
-        large = len(residuals) > _MANY_RUNS
+        return variance, np.clip(roughness, *_ROUGHNESS) if len(order) > 1 else 1.0
+
+    def candidates(
+        self, problem: Problem, variance: float, roughness: float, ratios: Sequence[float]
+    ) -> Starts:
+        """For each of several ranges its best ratio of nugget to sill, best first."""
+        width, size = self.surrogate.features.width, variance * roughness * (2 - roughness)
         best = []
-        for reach in _REACHES[2::2] if large else _REACHES:
+        for reach in _REACHES[2::2] if len(self.ensemble) > _MANY_RUNS else _REACHES:
             tried = []
-            for ratio in _RATIOS[1:2] if large else _RATIOS:
+            for ratio in ratios:
                 phi = width * reach * np.sqrt(len(width))
-                start = {"rho": 1 - u, "kappa": size, "zeta": ratio * size, "phi": phi}
+                start = {"rho": 1 - roughness, "kappa": size, "zeta": ratio * size, "phi": phi}
                 start["beta"] = self.least_squares
                 density, slope = evaluate(problem, start)
                 # The slope in a common factor of both variances tells that factor's best value.
@@ -120,21 +126,39 @@ class Work:
         best.sort(key=lambda pair: -pair[0])
         return [start for _, start in best] or [start]
 
-    def climb(self, scaled: bool, candidates: list[dict[str, Numeric]]) -> tuple[Problem, Mode]:
+    def starts(self) -> tuple[Starts, Starts]:
+        """Where to climb from, and a long shot.
+
+        Smooth output with some noise can have two peaks. At one, rho is the output's own. At the
+        other it is the noise's, and the nugget is that noise. Only a climb shows which is higher.
+        """
+        options, runs = self.options, len(self.ensemble)
+        screen = self.problem(self.sites(True), "fixed" if self.fixed_beta else "profiled")
+        variance, roughness = self._variance_and_roughness()
+        ratios = _RATIOS[1:2] if runs > _MANY_RUNS else _RATIOS
+        starts = self.candidates(screen, variance, roughness, ratios)
+        count = options.starts or (3 if runs <= _FEW_RUNS else 2 if runs <= _MANY_RUNS else 1)
+        starts = (starts + _scattered(starts[0], count - len(starts), options.seed))[:count]
+        if options.starts == 1 or roughness >= (roughest := _ROUGHNESS[1]):
+            return starts, []
+        # If all change from step to step is noise, the roughness is its share of the variance.
+        return starts, self.candidates(screen, variance, roughest, [roughness])[:1]
+
+    def climb(self, scaled: bool, candidates: Starts, long_shots: Starts) -> tuple[Problem, Mode]:
         """The mode in one box."""
         search, sites = self.options.search(), self.sites(scaled)
         problem = self.problem(sites, "fixed" if self.fixed_beta else "profiled")
         starts = self.overrides.starts(sites, candidates)
         if not self.own_beta:
-            return problem, maximise(problem, starts, search)
+            return problem, maximise(problem, starts, search, long_shots)
         held = self.sites(
             scaled, self.beta_site(self.least_squares, np.ones(len(self.terms)) * self.span)
         )
         if not np.isnan(held["beta"].held).any():
             problem = self.problem(held, "sampled")
-            return problem, maximise(problem, starts, search)
+            return problem, maximise(problem, starts, search, long_shots)
         # A flat prior first shows where β lies and how wide it is.
-        flat = maximise(problem, starts, search).values
+        flat = maximise(problem, starts, search, long_shots).values
         derived = problem.derived({name: value[None] for name, value in flat.items()})
         centre, unit = derived["beta_mean"][0], np.linalg.norm(derived["beta_root"][0], axis=1)
         problem = self.problem(self.sites(scaled, self.beta_site(centre, unit)), "sampled")
@@ -152,22 +176,16 @@ class Work:
 
     def mode(self) -> tuple[Problem, Mode]:
         """The mode in stilt's box, or in the scaled one where stilt's does harm."""
-        options, runs = self.options, len(self.ensemble)
-        screen = self.problem(self.sites(True), "fixed" if self.fixed_beta else "profiled")
-        starts = self.candidates(screen)
-        starts += _scattered(starts[0], (options.starts or 0) - len(starts), options.seed)
-        starts = starts[
-            : options.starts or (3 if runs <= _FEW_RUNS else 2 if runs <= _MANY_RUNS else 1)
-        ]
+        options, (starts, long_shots) = self.options, self.starts()
         if isinstance(options.bounds, str):
-            return self.climb(options.bounds == "scaled", starts)
+            return self.climb(options.bounds == "scaled", starts, long_shots)
         try:
-            problem, mode = self.climb(False, starts)
+            problem, mode = self.climb(False, starts, long_shots)
         except FitError:
             mode = None
         if mode is not None and not self.cramped(problem, mode):
             return problem, mode
-        wider, better = self.climb(True, starts)
+        wider, better = self.climb(True, starts, long_shots)
         gain = np.inf if mode is None else better.log_likelihood - mode.log_likelihood
         if mode is not None and gain <= _WORTHWHILE_GAIN:
             return problem, mode
@@ -179,7 +197,7 @@ class Work:
         return wider, better
 
 
-def _scattered(best: dict[str, Numeric], count: int, seed: int) -> list[dict[str, Numeric]]:
+def _scattered(best: dict[str, Numeric], count: int, seed: int) -> Starts:
     """Further starts, with each range drawn around the best start's."""
     factors = np.exp(np.random.default_rng(seed).normal(size=(max(count, 0), np.size(best["phi"]))))
     return [best | {"phi": best["phi"] * factor} for factor in factors]
