@@ -70,10 +70,14 @@ class Variable:
         return self.order[:0] if self.is_field else self.order
 
     @property
+    def times(self) -> np.ndarray:
+        """Its times, on the scale of `TimeAxis.elapsed`."""
+        return np.zeros(1) if self.axis is None else self.axis.elapsed(self.axis.labels)
+
+    @property
     def elapsed(self) -> np.ndarray:
-        """Each column's time, on the scale of `TimeAxis.elapsed`."""
-        times = np.zeros(1) if self.axis is None else self.axis.elapsed(self.axis.labels)
-        return np.repeat(times, self.shape[1])
+        """Each column's time, on that scale."""
+        return np.repeat(self.times, self.shape[1])
 
     @property
     def positions(self) -> np.ndarray:

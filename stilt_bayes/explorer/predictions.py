@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 from stilt_bayes.emulator.core import Emulator
 from stilt_bayes.ensemble.inputs.marginal import Marginal
@@ -75,8 +74,8 @@ class Predictions(Scene):
             return self.observed, []
         space, controls = self.runs.space, seen.controls[seen.is_stated]
         settings, group = distinct_settings(seen.settings[:, seen.is_stated])
-        apart = cdist(*(space.features(controls, y) for y in (x[None, controls], settings)))
-        words = space.in_words(controls, settings[nearest := apart.argmin()])
+        nearest = space.nearest(controls, x[None, controls], settings)[0]
+        words = space.in_words(controls, settings[nearest])
         return seen.take(group == nearest).parts, [f"The observations shown are for {words}."]
 
     def _finding(self, x: np.ndarray) -> Finding | None:

@@ -30,9 +30,7 @@ def looks_ahead(calibration: Calibration) -> bool:
 
 def _is_later(variable: Variable, seen: Observations | None) -> np.ndarray:
     """A mask of its times that follow any observations."""
-    return variable.elapsed[:: variable.shape[1]] > (
-        -np.inf if seen is None else seen.elapsed.max()
-    )
+    return variable.times > (-np.inf if seen is None else seen.elapsed.max())
 
 
 def lines(projection: Projection) -> list[str]:

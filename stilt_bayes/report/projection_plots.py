@@ -128,9 +128,9 @@ def beside(
     value, (times, order, _) = seen.value, style.times_of(variable)
     if seen.anchor is not None:
         # Observations that cover a part of the baseline were compared as anomalies from that part.
-        shift = periods.interpolation(variable.elapsed, seen.elapsed) @ mean
+        shift = periods.interpolation(variable.times, seen.elapsed) @ mean
         value = value + seen.anchor @ shift / max(len(seen.levels()), 1)
-    return np.interp(seen.elapsed, variable.elapsed[order], times), value
+    return np.interp(seen.elapsed, variable.times[order], times), value
 
 
 def _of_series(

@@ -66,3 +66,9 @@ def resampled(weights: np.ndarray, count: int, offset: float = 0.5) -> np.ndarra
     """Positions that are repeated in proportion to some weights: systematic resampling."""
     sums = np.cumsum(weights)
     return np.searchsorted(sums[:-1], (np.arange(count) + offset) / count * sums[-1])
+
+
+def nearest_among(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """For each wanted number, the position of the nearest among some that are known, in any order."""
+    order = np.argsort(known)
+    return order[np.searchsorted((known[order][1:] + known[order][:-1]) / 2, wanted)]

@@ -15,9 +15,7 @@ from stilt_bayes.support.archive import Metadata
 
 _OUTLIER = 4.0  # the RMS standardised error that marks an outlier
 _APART, _TIMES_THE_REST = 2.5, 10  # so does one this large, and so many times the upper quartile
-_NEGLIGIBLE = (
-    1e-3  # of the runs' sd: a run that is missed by less shows no failure of the simulator
-)
+_NEGLIGIBLE = 1e-3  # of the runs' sd: a smaller miss shows no failure of the simulator
 _TRANSFORMED = 1e-13  # relative: the rounding of a transform, at a time at which all runs agree
 # Spearman's test of the errors' size takes so many runs, and has this level over all inputs together.
 _LEAST_RUNS, _FALSE_ALARM = 10, 0.01

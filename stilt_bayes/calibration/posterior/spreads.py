@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 from stilt_bayes.analysis.controls import ControlSpace, Settings
 from stilt_bayes.ensemble.columns import Columns
@@ -59,5 +58,5 @@ class Spreads(NamedTuple):
         for at in self.columns.slices:
             sd[:, at] += _QUIET * sd[:, at].mean(axis=1, keepdims=True)
         space, positions = self.controls.space, self.controls.positions
-        apart = cdist(*(space.features(positions, y) for y in (x[:, positions], self.settings)))
-        return np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)[apart.argmin(axis=1)]
+        nearest = space.nearest(positions, x[:, positions], self.settings)
+        return np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)[nearest]

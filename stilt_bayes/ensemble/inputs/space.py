@@ -128,6 +128,12 @@ class InputSpace:
                 features.append((column[:, None] - lower) / (upper - lower or 1.0))
         return np.hstack(features)
 
+    def nearest(self, inputs: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """For some inputs' values (point, input), the position of the nearest among known ones."""
+        from scipy.spatial.distance import cdist
+
+        return cdist(self.features(inputs, values), self.features(inputs, known)).argmin(axis=1)
+
     def value(self, i: int, number: float) -> float | str:
         """The inverse of `encode`, for one value."""
         levels = self.categories.get(self.names[i])

@@ -8,6 +8,7 @@ from stilt_bayes.explorer.scales import TimeScale
 from stilt_bayes.explorer.scene import Scene
 from stilt_bayes.explorer.widgets import Dial
 from stilt_bayes.observations.observed import Observations
+from stilt_bayes.support.arrays import nearest_among
 
 
 class Cursor:
@@ -48,6 +49,4 @@ class Cursor:
 
     def times_of(self, seen: Observations) -> np.ndarray:
         """The position of the time nearest to each observation."""
-        times = self.variable.elapsed[:: self.variable.shape[1]]
-        order = np.argsort(times)
-        return order[np.searchsorted((times[order][1:] + times[order][:-1]) / 2, seen.elapsed)]
+        return nearest_among(self.variable.times, seen.elapsed)

@@ -2,12 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from bokeh import events, models
-from bokeh.core.properties import value
 
 from stilt_bayes.explorer.panels.cursor import Cursor
 from stilt_bayes.explorer.panels.drawing import name_axes, new_figure
@@ -48,12 +46,9 @@ class Curve(ABC):
         drawn = {scene.curve: mean, f"{LEVEL:.0%} interval": band}
         drawn |= {"nearest runs": near} if scene.has_nearest else {}
         drawn[self._observed_as()] = seen
-        *items, self.of_seen = (
-            models.LegendItem(label=value(label), renderers=[glyph])
-            for label, glyph in drawn.items()
-        )
-        legend = models.Legend(items=[*items, self.of_seen], ncols=2, location="left")
-        legend.border_line_color = None
+        items = [(label, [glyph]) for label, glyph in drawn.items()]
+        legend = models.Legend(items=items, ncols=2, location="left", border_line_color=None)
+        self.of_seen = legend.items[-1]
         legend.update(margin=0, padding=2, spacing=2, glyph_height=14, label_height=14)
         figure.add_layout(legend, "above")
         figure.on_event(events.Tap, self._tapped)
@@ -157,7 +152,7 @@ class AlongTime(Curve):
             return np.zeros(len(seen)), seen.value
         mean = self._cut(self.cursor.part(frame.band[0]))
         level = mean @ seen.baseline if self._lifts_anomalies else 0.0
-        x, y = beside(replace(self.cursor.variable, places=None), seen, mean - level)
+        x, y = beside(self.cursor.variable, seen, mean - level)
         return x, y + level
 
 

@@ -12,7 +12,7 @@ from stilt_bayes.explorer.scene import Frame
 from stilt_bayes.explorer.widgets import BOX, WIDE, plain, wrapping_row
 from stilt_bayes.report import maps
 from stilt_bayes.report.style import GREY, RED
-from stilt_bayes.support.arrays import TINY
+from stilt_bayes.support.arrays import TINY, nearest_among
 
 _HEIGHT = 440  # px, with the colour bar
 _PIXELS = 600  # along a side of a map whose cells are of unequal size
@@ -188,5 +188,4 @@ def _pixels(centres: np.ndarray) -> tuple[float, float, np.ndarray]:
     start, end = ordered[0] - gaps[0] / 2, ordered[-1] + gaps[-1] / 2
     count = len(centres) if np.allclose(gaps, gaps[0], rtol=1e-3) else max(_PIXELS, len(centres))
     middles = start + (np.arange(count) + 0.5) * (end - start) / count
-    nearest = np.searchsorted((ordered[1:] + ordered[:-1]) / 2, middles)
-    return start, end - start, np.argsort(centres)[nearest]
+    return start, end - start, nearest_among(centres, middles)
